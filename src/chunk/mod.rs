@@ -1,0 +1,1 @@
+//! The chunkers: a plain reference for each, and its vector forms behind one dispatch.

@@ -1,0 +1,1 @@
+//! Finds stored chunks: equal ones by fingerprint, similar ones by sketch.

@@ -1,0 +1,10 @@
+//! The parts of the `dedupfs` program.
+//!
+//! This library exists for the binary, its tests and its benchmarks. It is no API: any release may
+//! change it. Programs may rely on the command line and the disk format.
+#![doc(hidden)]
+
+pub mod chunk;
+pub mod fingerprint;
+pub mod gpu;
+pub mod index;
