@@ -1,1 +1,145 @@
-//! Finds stored chunks: equal ones by fingerprint, similar ones by sketch.
+//! From a fingerprint to the descriptors that may have it.
+//!
+//! An index keeps only a short tag of each fingerprint, so it answers with candidates, which the
+//! caller checks against the descriptors. It is a cache of them, filled anew at each mount.
+
+mod backref;
+mod hashmap;
+mod id;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::fingerprint::Fingerprint;
+use backref::Backref;
+use hashmap::Hashmap;
+pub use id::ChunkId;
+
+/// How duplicates are found. A store can be mounted either way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum IndexKind {
+    /// Look each fingerprint up in a table
+    #[default]
+    Hashmap,
+    /// Compare each batch with all earlier fingerprints: less memory, but slower as the store grows
+    Backref,
+}
+
+impl fmt::Display for IndexKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            IndexKind::Hashmap => "hashmap",
+            IndexKind::Backref => "backref",
+        })
+    }
+}
+
+/// An index of either kind, for any number of threads.
+pub struct Index(Form);
+
+enum Form {
+    Hashmap(Hashmap),
+    Backref(Backref),
+}
+
+impl Index {
+    /// Past `memory` bytes, a hashmap moves entries to an unnamed file in the folder `spill`.
+    /// Backward referencing reads every entry for every batch, so it keeps them all in memory.
+    pub fn new(kind: IndexKind, memory: usize, spill: &Path) -> Index {
+        Index(match kind {
+            IndexKind::Hashmap => Form::Hashmap(Hashmap::new(memory, spill)),
+            IndexKind::Backref => Form::Backref(Backref::new()),
+        })
+    }
+
+    /// Adds an entry. Backward referencing needs each id to be higher than those before it; a
+    /// hashmap takes any order, and any number of fingerprints for one id.
+    pub fn insert(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {
+        if id > ChunkId::MAX {
+            let message = format!("chunk {id} is past the highest number that an index holds");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        match &self.0 {
+            Form::Hashmap(index) => {
+                index.insert(fingerprint, id);
+                Ok(())
+            }
+            Form::Backref(index) => index.insert(fingerprint, id),
+        }
+    }
+
+    /// Undoes one `insert`. An entry that is not there is no error.
+    pub fn remove(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {
+        match &self.0 {
+            Form::Hashmap(index) => index.remove(fingerprint, id),
+            Form::Backref(index) => {
+                index.remove(fingerprint, id);
+                Ok(())
+            }
+        }
+    }
+
+    /// Sorted pairs of a position in `batch` and an id, no lower than `since`, whose tag matches.
+    /// No true match is left out.
+    pub fn candidates(
+        &self,
+        batch: &[Fingerprint],
+        since: ChunkId,
+    ) -> io::Result<Vec<(usize, ChunkId)>> {
+        let mut found = match &self.0 {
+            Form::Hashmap(index) => index.candidates(batch, since)?,
+            Form::Backref(index) => index.candidates(batch, since),
+        };
+        found.sort_unstable();
+        Ok(found)
+    }
+
+    /// For each fingerprint, the position of the first equal one in `batch`, which may be its own.
+    pub fn first_equal(&self, batch: &[Fingerprint]) -> Vec<usize> {
+        first_equal_by_sorting(batch)
+    }
+
+    pub fn kind(&self) -> IndexKind {
+        match self.0 {
+            Form::Hashmap(_) => IndexKind::Hashmap,
+            Form::Backref(_) => IndexKind::Backref,
+        }
+    }
+
+    /// What the index has allocated in main memory.
+    pub fn memory_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Hashmap(index) => index.memory_bytes(),
+            Form::Backref(index) => index.memory_bytes(),
+        }
+    }
+}
+
+fn first_equal_by_sorting(batch: &[Fingerprint]) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..batch.len()).collect();
+    order.sort_unstable_by_key(|&at| (batch[at].prefix(), &batch[at].0, at));
+    let mut first = vec![0; batch.len()];
+    for equal in order.chunk_by(|&a, &b| batch[a] == batch[b]) {
+        equal.iter().for_each(|&at| first[at] = equal[0]);
+    }
+    first
+}
+
+/// Makes room for one more item. Doubling, as `Vec` does, would leave up to half the memory idle.
+fn reserve_one<T>(items: &mut Vec<T>) {
+    if items.len() == items.capacity() {
+        items.reserve_exact(items.len() / 8 + 1);
+    }
+}
+
+/// Gives back spare room, once there is too much for `reserve_one` to ask for it again at once.
+fn trim<T>(items: &mut Vec<T>) {
+    if items.capacity() > items.len() + items.len() / 4 {
+        items.shrink_to_fit();
+    }
+}
