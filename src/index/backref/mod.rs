@@ -18,9 +18,7 @@ pub struct Backref {
 
 impl Backref {
     pub fn new() -> Backref {
-        Backref {
-            list: RwLock::default(),
-        }
+        Backref { list: RwLock::default() }
     }
 
     pub fn insert(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {
