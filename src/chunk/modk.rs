@@ -1,0 +1,98 @@
+//! Incremental Modulo-K: the window as one big-endian number, modulo a prime K.
+
+use super::rolling::{Earliest, RollingHash, WINDOW};
+use super::vector::{ROW, Unit, prefetch};
+
+/// 2³¹ is 1 modulo this prime, so multiplying by a power of two rotates the 31 bits.
+pub const K: u32 = (1 << 31) - 1;
+
+/// A byte that has just left the window weighs 256 to the power of `WINDOW`, which is 2 to this.
+pub const OUTGOING_SHIFT: u32 = 8 * WINDOW as u32 % 31;
+
+#[derive(Clone, Copy, Debug)]
+pub struct ModK;
+
+impl RollingHash for ModK {
+    const RANGE: u64 = K as u64;
+
+    fn roll(hash: u32, incoming: u8, outgoing: u8) -> u32 {
+        let change = u64::from(K) + u64::from(incoming) - (u64::from(outgoing) << OUTGOING_SHIFT);
+        ((u64::from(hash) * 256 + change) % u64::from(K)) as u32
+    }
+
+    fn stripes<U: Unit>() -> usize {
+        U::LANES
+    }
+
+    #[inline(always)]
+    fn scan_stripes<U: Unit>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
+        let threshold = unit.splat(threshold);
+        let mut hash = unit.splat(0);
+        let mut window = [[unit.splat(0); ROW / 4]; WINDOW / ROW];
+        let mut earliest = Earliest::default();
+        for row in 0..(WINDOW + stripe) / ROW {
+            prefetch(data, (stripe + row * ROW) * U::LANES, ROW * U::LANES);
+            let incoming = unit.load_word_stripes(&data[row * ROW..], stripe);
+            let outgoing = std::mem::replace(&mut window[row % (WINDOW / ROW)], incoming);
+            for word in 0..ROW / 4 {
+                for byte in 0..4 {
+                    let incoming = unit.shift_right(incoming[word], 8 * byte as u32);
+                    let outgoing = unit.shift_right(outgoing[word], 8 * byte as u32);
+                    hash = roll_lanes(unit, hash, incoming, outgoing);
+                    let hits = unit.equal(unit.min_unsigned(hash, threshold), threshold);
+                    earliest.note(hits.into(), stripe, row * ROW + word * 4 + byte);
+                }
+            }
+        }
+        earliest.0
+    }
+}
+
+/// [`ModK::roll`] in each lane, with the lowest byte of `incoming` and of `outgoing`.
+#[inline(always)]
+fn roll_lanes<U: Unit>(
+    unit: U,
+    hash: U::Words,
+    incoming: U::Words,
+    outgoing: U::Words,
+) -> U::Words {
+    let (k, byte) = (unit.splat(K), unit.splat(0xFF));
+    let outgoing = unit.shift_left(unit.and(outgoing, byte), OUTGOING_SHIFT);
+    let change = unit.sub(unit.and(incoming, byte), outgoing);
+    // What falls below zero wraps around and is huge, so each minimum picks the value in 0..K.
+    let change = unit.min_unsigned(change, unit.add(change, k));
+    let rotated = unit.xor(unit.and(unit.shift_left(hash, 8), k), unit.shift_right(hash, 31 - 8));
+    let sum = unit.add(rotated, change);
+    unit.min_unsigned(sum, unit.sub(sum, k))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rolling_equals_the_remainder_of_the_window() {
+        let mut data = [0; 500];
+        fastrand::Rng::with_seed(1).fill(&mut data);
+        let mut hash = ModK::of(&data[..WINDOW]);
+        for slide in data.windows(WINDOW + 1) {
+            hash = ModK::roll(hash, slide[WINDOW], slide[0]);
+            let digits = slide[1..].iter().map(|&byte| u64::from(byte));
+            let remainder = digits.fold(0, |rest, digit| (rest * 256 + digit) % 0x7FFF_FFFF);
+            assert_eq!(u64::from(hash), remainder);
+        }
+    }
+
+    #[test]
+    #[cfg(target_arch = "x86_64")]
+    fn lanes_roll_alike_where_the_sum_wraps_past_zero_or_k() {
+        let unit = crate::chunk::vector::Sse::detect().expect("this test needs SSE4.1");
+        for hash in [0, 1, 1 << 23, K - (1 << 23), K - (255 << 23), K - 1] {
+            for (incoming, outgoing) in (0..=255).flat_map(|byte| [(byte, 0), (byte, 255)]) {
+                let [a, b, c] = [hash, incoming.into(), outgoing.into()].map(|x| unit.splat(x));
+                let rolled = unit.smallest_signed(roll_lanes(unit, a, b, c));
+                assert_eq!(rolled as u32, ModK::roll(hash, incoming, outgoing));
+            }
+        }
+    }
+}

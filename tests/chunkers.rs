@@ -1,0 +1,299 @@
+//! Cuts depend on the bytes and the settings alone, and never change.
+
+use std::process::Command;
+
+use clap::ValueEnum;
+use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Error};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+const CONTENT_DEFINED: [Algorithm; 5] = [
+    Algorithm::SeqCdc,
+    Algorithm::SeqCdcDecreasing,
+    Algorithm::MinCdc,
+    Algorithm::Rabin,
+    Algorithm::ModK,
+];
+
+/// Bytes that no release of any crate can change.
+fn noise(len: usize) -> Vec<u8> {
+    let mut data = vec![0; len];
+    blake3::Hasher::new().finalize_xof().fill(&mut data);
+    data
+}
+
+/// The start of a tar of this project's sources and the system's programs.
+fn real_tar(len: usize) -> Vec<u8> {
+    let script = format!("tar -cf - src tests -C /usr bin | head -c {len}");
+    let output = Command::new("sh").args(["-c", &script]).output().unwrap();
+    assert_eq!(output.stdout.len(), len, "this test needs tar");
+    output.stdout
+}
+
+fn periodic(period: &[u8], len: usize) -> Vec<u8> {
+    period.iter().copied().cycle().take(len).collect()
+}
+
+/// Noise, runs of one byte and ramps in short stretches, so that ties and runs fall everywhere.
+fn patchwork(len: usize) -> Vec<u8> {
+    let mut dice = noise(2 * len + KIB).into_iter();
+    let mut roll = || dice.next().unwrap();
+    let mut data = Vec::new();
+    while data.len() < len {
+        let (kind, first) = (roll() % 5, roll());
+        let stretch = (usize::from(roll()) * 8) >> (roll() % 10);
+        data.extend((0..stretch.min(len - data.len())).map(|i| match kind {
+            0 => roll(),
+            1 => 126 + roll() % 4,
+            2 => [0, 0xFF][usize::from(first & 1)],
+            3 => first.wrapping_add((i % 9) as u8),
+            _ => first.wrapping_sub((i % 7) as u8),
+        }));
+    }
+    data
+}
+
+fn samples(len: usize) -> Vec<(String, Vec<u8>)> {
+    let ramp: Vec<u8> = (0..=255).collect();
+    let mut samples = vec![
+        ("a tar".into(), real_tar(len)),
+        ("noise".into(), noise(len)),
+        ("patchwork".into(), patchwork(len)),
+        ("zeros".into(), vec![0; len]),
+        ("ones".into(), vec![0xFF; len]),
+        ("a ramp".into(), periodic(&ramp, len)),
+    ];
+    for period in [2, 3, 7, 48, 65] {
+        samples.push((format!("period {period}"), periodic(&noise(period), len)));
+    }
+    samples
+}
+
+fn reference(algorithm: Algorithm, mean: usize) -> Chunker {
+    Chunker::new(algorithm, mean, Device::Scalar).unwrap()
+}
+
+fn on_every_device(algorithm: Algorithm, mean: usize) -> Vec<Chunker> {
+    let chunker = |cpu: Cpu| Chunker::new(algorithm, mean, cpu.device()).unwrap();
+    Cpu::available().map(chunker).collect()
+}
+
+/// Each algorithm with those of `means` that it accepts.
+fn settings(means: &[usize]) -> Vec<(Algorithm, usize)> {
+    let mut all = vec![(Algorithm::Adaptive, 4 * KIB)];
+    for algorithm in CONTENT_DEFINED.into_iter().chain([Algorithm::Fixed]) {
+        all.extend(means.iter().map(|&mean| (algorithm, mean)));
+    }
+    all
+}
+
+fn cut(chunker: &Chunker, data: &[u8], last: bool, threads: usize) -> Vec<usize> {
+    let mut lengths = Vec::new();
+    chunker.cut_parallel(data, last, threads, &mut lengths);
+    lengths
+}
+
+/// Cuts as the mount does: as each write arrives, with the uncut tail carried over.
+fn cut_in_writes(chunker: &Chunker, data: &[u8], write: usize) -> Vec<usize> {
+    let mut lengths = Vec::new();
+    let mut start = 0;
+    for end in (write..data.len()).step_by(write) {
+        let known = lengths.len();
+        chunker.cut(&data[start..end], false, &mut lengths);
+        start += lengths[known..].iter().sum::<usize>();
+        assert!(end - start < chunker.max_size(), "long tail: {chunker:?}");
+    }
+    chunker.cut(&data[start..], true, &mut lengths);
+    lengths
+}
+
+#[test]
+fn every_device_and_thread_count_gives_the_cuts_of_the_reference() {
+    for (name, data) in samples(2 * MIB + 13) {
+        for (algorithm, mean) in settings(&[KIB, 5003, 64 * KIB]) {
+            let expected = cut(&reference(algorithm, mean), &data, true, 1);
+            assert_eq!(expected.iter().sum::<usize>(), data.len());
+            for chunker in on_every_device(algorithm, mean) {
+                for threads in [1, 7] {
+                    let lengths = cut(&chunker, &data, true, threads);
+                    assert!(lengths == expected, "{name}, {threads} threads, {chunker:?}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn every_mean_size_cuts_alike_everywhere_and_within_its_limits() {
+    let data = real_tar(6 * MIB);
+    let means: Vec<usize> = (10..20).map(|bits| (3 << (bits - 1)) + 1).collect();
+    for (algorithm, mean) in settings(&[&means[..], &[MIB]].concat()) {
+        let reference = reference(algorithm, mean);
+        let data = &data[..data.len().min(128 * mean)];
+        let expected = cut(&reference, data, false, 1);
+        assert!(algorithm == Algorithm::Adaptive || reference.max_size() <= 2 * mean);
+        let limits = mean / 2..=reference.max_size();
+        assert!(expected.iter().all(|length| limits.contains(length)));
+        for chunker in on_every_device(algorithm, mean) {
+            assert!(cut(&chunker, data, false, 7) == expected, "{chunker:?}");
+        }
+    }
+}
+
+#[test]
+fn the_size_of_the_writes_changes_no_cut() {
+    for (name, data) in samples(300 * KIB) {
+        for (algorithm, mean) in settings(&[KIB, 16 * KIB]) {
+            for (write, len) in [(1, 3 * KIB), (511, 40 * KIB), (10_007, data.len())] {
+                let expected = cut(&reference(algorithm, mean), &data[..len], true, 1);
+                for chunker in on_every_device(algorithm, mean) {
+                    let lengths = cut_in_writes(&chunker, &data[..len], write);
+                    assert!(lengths == expected, "{name}, writes of {write}, {chunker:?}");
+                }
+            }
+        }
+    }
+}
+
+/// Every length up to past the largest chunk meets each limit, vector, block and stripe boundary.
+#[test]
+fn streams_of_every_short_length_cut_alike_everywhere() {
+    for data in [noise(2200), patchwork(2200), vec![0; 2200]] {
+        for (algorithm, mean) in settings(&[KIB]) {
+            let reference = reference(algorithm, mean);
+            let chunkers = on_every_device(algorithm, mean);
+            for len in 0..=data.len() {
+                let expected = cut(&reference, &data[..len], true, 1);
+                assert_eq!(expected.iter().sum::<usize>(), len);
+                assert!(!expected.contains(&0));
+                for chunker in &chunkers {
+                    let lengths = cut(chunker, &data[..len], true, 7);
+                    assert_eq!(lengths, expected, "{len} bytes, {chunker:?}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_lone_cut_is_found_at_every_distance_from_the_start() {
+    let data = noise(64 * KIB);
+    for algorithm in CONTENT_DEFINED {
+        let reference = reference(algorithm, KIB);
+        let chunkers = on_every_device(algorithm, KIB);
+        let max = reference.max_size();
+        let first = cut(&reference, &data, true, 1)[0];
+        assert!(first < max, "{algorithm} found no cut in the content");
+        let ending = &data[first - 48..first];
+        for distance in 0..max + 2 {
+            let mut data = vec![0; 2 * max];
+            data[distance..][..ending.len()].copy_from_slice(ending);
+            let expected = cut(&reference, &data, true, 1);
+            for chunker in &chunkers {
+                let lengths = cut(chunker, &data, true, 1);
+                assert_eq!(lengths, expected, "at {distance}, {chunker:?}");
+            }
+        }
+    }
+}
+
+/// Stores already hold these cuts. With others, what is written again would match nothing in them.
+#[test]
+fn cuts_never_change() {
+    let data = [noise(5 * MIB), patchwork(3 * MIB)].concat();
+    let digest = |algorithm| {
+        let mut hasher = blake3::Hasher::new();
+        for mean in (10..=20).map(|bits| 1 << bits).chain([5003, 100_000]) {
+            let chunker = Chunker::new(algorithm, mean, Device::Auto).unwrap();
+            let lengths = cut(&chunker, &data, true, 1);
+            hasher.update(format!("{lengths:?}").as_bytes());
+        }
+        hasher.finalize().to_hex()[..16].to_owned()
+    };
+    let pinned = [
+        "4a06d5c60390c87e",
+        "e237068974716780",
+        "38eebeca31749514",
+        "73f9fc2c8a86bb9f",
+        "99d62cf2d2861858",
+    ];
+    assert_eq!(CONTENT_DEFINED.map(digest), pinned);
+}
+
+#[test]
+fn fixed_and_adaptive_cut_whole_blocks_and_the_rest() {
+    let data = noise(300 * KIB);
+    let lengths = |algorithm, size| cut(&reference(algorithm, size), &data, true, 1);
+    assert_eq!(lengths(Algorithm::Fixed, 100_000), [100_000, 100_000, 100_000, 7200]);
+    assert_eq!(lengths(Algorithm::Adaptive, 4 * KIB), [128 * KIB, 128 * KIB, 44 * KIB]);
+}
+
+#[test]
+fn noise_is_cut_near_the_size_asked_for() {
+    let data = noise(64 * MIB);
+    for algorithm in CONTENT_DEFINED {
+        // SeqCDC's parameters are a compromise, as real data has other odds of a run than noise.
+        let near = match algorithm {
+            Algorithm::SeqCdc | Algorithm::SeqCdcDecreasing => 0.6..1.2,
+            _ => 0.9..1.1,
+        };
+        for mean in (10..=20).map(|bits| 1 << bits).chain([5003, 100_000]) {
+            let data = &data[..data.len().min(500 * mean)];
+            let chunker = Chunker::new(algorithm, mean, Device::Auto).unwrap();
+            let share = data.len() as f64 / (cut(&chunker, data, true, 1).len() * mean) as f64;
+            assert!(near.contains(&share), "{share} of {mean} with {algorithm}");
+        }
+    }
+}
+
+#[test]
+fn the_cuts_come_back_after_an_insertion() {
+    let data = noise(4 * MIB);
+    for inserted in [3, 5000] {
+        let shifted = [&vec![b'+'; inserted], &data[..]].concat();
+        for algorithm in CONTENT_DEFINED {
+            let chunker = Chunker::new(algorithm, 16 * KIB, Device::Auto).unwrap();
+            let [before, after] = [&data, &shifted].map(|data| cut(&chunker, data, true, 1));
+            assert!(after.ends_with(&before[20..]), "{algorithm}, {inserted} bytes");
+        }
+    }
+}
+
+#[test]
+fn sizes_out_of_range_are_refused() {
+    for algorithm in CONTENT_DEFINED.into_iter().chain([Algorithm::Fixed]) {
+        for mean in [0, KIB - 1, MIB + 1, usize::MAX] {
+            let result = Chunker::new(algorithm, mean, Device::Auto);
+            assert!(matches!(result, Err(Error::SizeOutOfRange(_))));
+        }
+    }
+    for smallest in [0, 512, 3 * KIB, 256 * KIB] {
+        let result = Chunker::new(Algorithm::Adaptive, smallest, Device::Auto);
+        assert!(matches!(result, Err(Error::AdaptiveSize(_))));
+    }
+}
+
+#[test]
+fn a_chunker_names_the_device_that_really_runs() {
+    let device = |algorithm, asked| Chunker::new(algorithm, KIB, asked).unwrap().device();
+    assert_ne!(device(Algorithm::MinCdc, Device::Auto), Device::Auto);
+    for asked in Cpu::available().map(Cpu::device) {
+        assert_eq!(device(Algorithm::MinCdc, asked), asked);
+        assert_eq!(device(Algorithm::Fixed, asked), Device::Scalar);
+    }
+}
+
+#[test]
+fn names_are_the_same_on_the_command_line_and_in_json() {
+    fn names<T: ValueEnum + ToString + serde::Serialize>() -> String {
+        let name = |choice: &T| {
+            assert_eq!(serde_json::json!(choice), choice.to_string());
+            choice.to_string()
+        };
+        let names: Vec<_> = T::value_variants().iter().map(name).collect();
+        names.join(" ")
+    }
+    assert_eq!(names::<Algorithm>(), "seqcdc seqcdc-decreasing mincdc rabin modk fixed adaptive");
+    assert_eq!(names::<Device>(), "auto gpu avx512 avx2 sse scalar");
+}
