@@ -54,10 +54,14 @@ impl Cpu {
         detected.into_iter().flatten()
     }
 
-    /// The one named, or the widest for [`Device::Auto`].
+    pub fn widest() -> Cpu {
+        Cpu::available().next().unwrap_or(Cpu::Scalar)
+    }
+
+    /// The one named, or else the widest, which also does what a GPU leaves.
     pub fn new(device: Device) -> Result<Cpu, Error> {
         Cpu::available()
-            .find(|cpu| device == Device::Auto || device == cpu.device())
+            .find(|cpu| matches!(device, Device::Auto | Device::Gpu) || device == cpu.device())
             .ok_or(Error::DeviceMissing(device))
     }
 

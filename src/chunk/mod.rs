@@ -7,6 +7,7 @@ mod chunker;
 mod device;
 pub mod mincdc;
 pub mod modk;
+pub mod offload;
 mod parallel;
 pub mod rabin;
 pub mod rolling;
@@ -29,6 +30,8 @@ pub enum Error {
     AdaptiveSize(usize),
     #[error("this machine has no {0} device; leave out --device, or see `dedupfs devices`")]
     DeviceMissing(Device),
+    #[error("no GPU can be used, as {0}; leave out --device, or see `dedupfs devices`")]
+    Gpu(crate::gpu::Error),
 }
 
 /// Prints a choice as the command line spells it.
