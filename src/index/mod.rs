@@ -14,8 +14,10 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use crate::chunk::Device;
 use crate::fingerprint::Fingerprint;
 use backref::Backref;
+pub use backref::Offload;
 use hashmap::Hashmap;
 pub use id::ChunkId;
 
@@ -44,16 +46,17 @@ pub struct Index(Form);
 
 enum Form {
     Hashmap(Hashmap),
-    Backref(Backref),
+    Backref(Box<Backref>),
 }
 
 impl Index {
     /// Past `memory` bytes, a hashmap moves entries to an unnamed file in the folder `spill`.
-    /// Backward referencing reads every entry for every batch, so it keeps them all in memory.
-    pub fn new(kind: IndexKind, memory: usize, spill: &Path) -> Index {
+    /// Backward referencing reads every entry for every batch, so it keeps them all in memory;
+    /// it alone uses `device`.
+    pub fn new(kind: IndexKind, device: Device, memory: usize, spill: &Path) -> Index {
         Index(match kind {
             IndexKind::Hashmap => Form::Hashmap(Hashmap::new(memory, spill)),
-            IndexKind::Backref => Form::Backref(Backref::new()),
+            IndexKind::Backref => Form::Backref(Box::new(Backref::new(device))),
         })
     }
 
@@ -101,7 +104,19 @@ impl Index {
 
     /// For each fingerprint, the position of the first equal one in `batch`, which may be its own.
     pub fn first_equal(&self, batch: &[Fingerprint]) -> Vec<usize> {
-        first_equal_by_sorting(batch)
+        let on_gpu = match &self.0 {
+            Form::Hashmap(_) => None,
+            Form::Backref(index) => index.first_equal_on_gpu(batch),
+        };
+        on_gpu.unwrap_or_else(|| first_equal_by_sorting(batch))
+    }
+
+    /// What runs the longest scans of backward referencing; never [`Device::Auto`].
+    pub fn device(&self) -> Device {
+        match &self.0 {
+            Form::Hashmap(_) => Device::Scalar,
+            Form::Backref(index) => index.device(),
+        }
     }
 
     pub fn kind(&self) -> IndexKind {

@@ -14,7 +14,7 @@ fn fingerprint(number: u64) -> Fingerprint {
 }
 
 fn index(kind: IndexKind, memory: usize) -> Index {
-    Index::new(kind, memory, &std::env::temp_dir())
+    Index::new(kind, Device::Scalar, memory, &std::env::temp_dir())
 }
 
 fn fill(index: &Index, count: u64) {
@@ -103,7 +103,7 @@ fn memory_follows_the_number_of_chunks_up_and_down() {
 fn a_hashmap_keeps_to_its_share_and_leaves_no_file() {
     let folder = tempfile::tempdir().unwrap();
     let share = 200_000;
-    let index = Index::new(IndexKind::Hashmap, share, folder.path());
+    let index = Index::new(IndexKind::Hashmap, Device::Scalar, share, folder.path());
     fill(&index, 100_000);
     assert!(index.memory_bytes() < share + share / 20);
     assert_finds_all(&index, 100_000);
@@ -114,7 +114,7 @@ fn a_hashmap_keeps_to_its_share_and_leaves_no_file() {
 fn a_hashmap_stays_in_memory_while_the_disk_refuses() {
     let folder = tempfile::tempdir().unwrap();
     let missing = folder.path().join("missing");
-    let index = Index::new(IndexKind::Hashmap, 0, &missing);
+    let index = Index::new(IndexKind::Hashmap, Device::Scalar, 0, &missing);
     fill(&index, 20_000);
     assert!(index.memory_bytes() > 200_000);
     assert_finds_all(&index, 20_000);

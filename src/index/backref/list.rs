@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::fingerprint::Fingerprint;
+use crate::gpu::tags::Tags;
 use crate::index::{ChunkId, reserve_one};
 
 /// Stands where a tag was removed, until the list is compacted.
@@ -28,11 +29,12 @@ pub struct List {
     low_ids: Vec<u16>,
     runs: Vec<Run>,
     removed: usize,
+    compactions: u64,
 }
 
 impl List {
-    pub fn tags(&self) -> &[u32] {
-        &self.tags
+    pub fn tags(&self) -> Tags<'_> {
+        Tags { all: &self.tags, edition: self.compactions }
     }
 
     pub fn push(&mut self, tag: u32, id: ChunkId) -> io::Result<()> {
@@ -108,6 +110,7 @@ impl List {
         cut_to(&mut self.low_ids, kept);
         cut_to(&mut self.runs, kept_runs);
         self.removed = 0;
+        self.compactions += 1;
     }
 }
 

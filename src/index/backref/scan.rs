@@ -1,14 +1,80 @@
 //! The scan of backward referencing on the CPU.
+//!
+//! Comparing each earlier tag with each wanted one would cost their product. So the wanted tags
+//! are first made into a sieve of bits, and only the few earlier tags that pass it are compared.
 
-/// Rising positions in `tags`, among them all that hold one of `wanted`, and a few others.
-pub fn places(tags: &[u32], wanted: &[u32]) -> Vec<usize> {
-    // This lets about one other tag in 256 through.
-    let bits = (wanted.len() * 256).next_power_of_two().max(64);
-    let slot = |tag: u32| (tag as usize & (bits - 1)) / 64;
-    let mut sieve = vec![0u64; bits / 64];
-    for &tag in wanted {
-        sieve[slot(tag)] |= 1 << (tag % 64);
+#[cfg(target_arch = "x86_64")]
+use super::vector;
+use crate::chunk::{Cpu, Device};
+
+/// The sieve lets about one other tag in this many through.
+const SIEVE_BITS_FOR_A_TAG: usize = 512;
+
+/// The places in `tags` that hold one of `wanted`, which is sorted.
+pub fn places(cpu: Cpu, tags: &[u32], wanted: &[u32]) -> Vec<usize> {
+    let mut places = Vec::new();
+    let compare = |at: usize| {
+        if wanted.binary_search(&tags[at]).is_ok() {
+            places.push(at);
+        }
+    };
+    match (cpu, wanted.len()) {
+        // SAFETY: the variant proves the instruction set.
+        #[cfg(target_arch = "x86_64")]
+        (Cpu::Avx512(_), ..=vector::MOST_FOR_AVX512) => unsafe {
+            vector::sift_on_avx512(tags, wanted, compare);
+        },
+        // SAFETY: as above.
+        #[cfg(target_arch = "x86_64")]
+        (Cpu::Avx2(_), ..=vector::MOST_FOR_AVX2) => unsafe {
+            vector::sift_on_avx2(tags, wanted, compare);
+        },
+        _ => sift(tags, wanted, compare),
     }
-    let passes = |tag: u32| sieve[slot(tag)] & 1 << (tag % 64) != 0;
-    (0..tags.len()).filter(|&at| passes(tags[at])).collect()
+    places
+}
+
+/// What scans on `cpu`. SSE cannot shift each lane by its own count, which a sieve needs.
+pub fn device(cpu: Cpu) -> Device {
+    match cpu.device() {
+        Device::Sse => Device::Scalar,
+        device => device,
+    }
+}
+
+/// Calls `passed`, in order, with each place in `tags` that may hold one of `wanted`.
+fn sift(tags: &[u32], wanted: &[u32], mut passed: impl FnMut(usize)) {
+    let words = (wanted.len() * SIEVE_BITS_FOR_A_TAG / 64).next_power_of_two();
+    let word_of = |tag: u32| (tag as usize / 64) & (words - 1);
+    let mut sieve = vec![0u64; words];
+    for &tag in wanted {
+        sieve[word_of(tag)] |= 1 << (tag % 64);
+    }
+    for (at, &tag) in tags.iter().enumerate() {
+        if sieve[word_of(tag)] >> (tag % 64) & 1 == 1 {
+            passed(at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_instruction_set_finds_exactly_the_wanted_tags() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut some_tag = || random.u32(..500).wrapping_mul(0x9E37_79B1);
+        for len in [0, 1, 7, 8, 15, 16, 17, 5000] {
+            let tags: Vec<u32> = (0..len).map(|_| some_tag()).collect();
+            for count in [0, 1, 32, 96, 97, 256, 257] {
+                let mut wanted: Vec<u32> = (0..count).map(|_| some_tag()).collect();
+                wanted.sort_unstable();
+                let expected: Vec<_> = (0..len).filter(|&at| wanted.contains(&tags[at])).collect();
+                for cpu in Cpu::available() {
+                    assert_eq!(places(cpu, &tags, &wanted), expected, "{cpu:?}");
+                }
+            }
+        }
+    }
 }
