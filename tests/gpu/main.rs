@@ -1,0 +1,9 @@
+//! The kernels and their host code, on a stand-in for the NVIDIA driver or, through
+//! `tools/gpu-test.sh`, on a real GPU.
+
+mod backref;
+mod cuts;
+#[path = "../samples/mod.rs"]
+mod samples;
+mod simulated;
+mod standin;

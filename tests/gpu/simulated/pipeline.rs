@@ -1,0 +1,86 @@
+//! What goes to the GPU, and how.
+
+use dedupfs::chunk::offload::SMALLEST_BUFFER;
+use dedupfs::chunk::{Algorithm, Chunker, Device};
+use dedupfs::gpu::Gpu;
+use dedupfs::gpu::marks::{Kernel, PAIRS, Ring, SLICE};
+
+use crate::backref::Both;
+use crate::cuts::on_gpu;
+use crate::samples::*;
+use crate::standin::Driver;
+
+#[test]
+fn a_buffer_takes_a_launch_for_each_slice_on_two_streams_and_no_allocation() {
+    let driver = Driver::load();
+    let chunker = on_gpu(Algorithm::Rabin, KIB);
+    driver.reset("");
+    assert!(cut(&chunker, &noise(4 * SLICE), true, 1).len() > 1000);
+    assert_eq!(driver.count(c"cuLaunchKernel"), 4);
+    assert_eq!(driver.count(c"most busy streams"), 2);
+    assert_eq!(driver.count(c"cuMemAlloc_v2") + driver.count(c"cuMemHostAlloc"), 0);
+}
+
+#[test]
+fn small_files_stay_on_the_cpu() {
+    let driver = Driver::load();
+    let chunker = on_gpu(Algorithm::MinCdc, KIB);
+    driver.reset("");
+    for (len, launches) in [(0, 0), (SMALLEST_BUFFER - 1, 0), (SMALLEST_BUFFER, 1)] {
+        cut(&chunker, &noise(len), true, 1);
+        assert_eq!(driver.count(c"cuLaunchKernel"), launches);
+    }
+}
+
+#[test]
+fn a_thread_that_will_not_wait_is_turned_away_while_the_ring_is_full() {
+    let driver = Driver::load();
+    let kernel = Kernel::ModK { threshold: 1 };
+    let ring = Ring::new(&Gpu::shared().unwrap(), kernel).unwrap();
+    let is_marked = || ring.mark(kernel, b"bytes", false).unwrap().is_some();
+    driver.hold(true);
+    std::thread::scope(|scope| {
+        let holders: Vec<_> = (0..PAIRS).map(|_| scope.spawn(is_marked)).collect();
+        while driver.count(c"cuStreamSynchronize") < PAIRS {
+            std::thread::yield_now();
+        }
+        let got_in = is_marked();
+        driver.hold(false);
+        assert!(!got_in && holders.into_iter().all(|holder| holder.join().unwrap()));
+    });
+    assert!(is_marked());
+}
+
+#[test]
+fn auto_races_the_gpu_and_lets_go_of_one_that_loses() {
+    let driver = Driver::load();
+    drop(on_gpu(Algorithm::MinCdc, KIB));
+    let self_test = driver.count(c"cuLaunchKernel");
+    driver.reset("delay=50");
+    let chunker = Chunker::new(Algorithm::MinCdc, KIB, Device::Auto).unwrap();
+    assert!(driver.count(c"cuLaunchKernel") > self_test);
+    assert_ne!(chunker.device(), Device::Gpu);
+    let both = Both::new(Device::Auto);
+    assert_ne!(both.backref.device(), Device::Gpu);
+    assert_eq!(driver.count(c"contexts"), 0);
+}
+
+#[test]
+fn a_named_vector_unit_leaves_the_driver_alone() {
+    let driver = Driver::load();
+    let _unused = (reference(Algorithm::MinCdc, KIB), Both::new(Device::Scalar));
+    assert_eq!(driver.count(c"any"), 0);
+}
+
+#[test]
+fn each_tag_crosses_the_bus_once() {
+    let driver = Driver::load();
+    let both = Both::new(Device::Gpu);
+    both.fill(1..50_000);
+    both.compare([1], 0);
+    driver.reset("");
+    both.fill(50_000..50_100);
+    assert_eq!(both.compare([1, 50_099], 0), 2);
+    assert_eq!(driver.count(c"cuLaunchKernel"), 1);
+    assert!(driver.count(c"bytes to device") < 500);
+}
