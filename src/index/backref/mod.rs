@@ -71,7 +71,7 @@ impl Backref {
     pub fn device(&self) -> Device {
         match &self.offload {
             Some(offload) if !offload.has_failed() => Device::Gpu,
-            _ => scan::device(self.cpu),
+            _ => self.cpu.device(),
         }
     }
 

@@ -5,7 +5,7 @@
 
 #[cfg(target_arch = "x86_64")]
 use super::vector;
-use crate::chunk::{Cpu, Device};
+use crate::chunk::Cpu;
 
 /// The sieve lets about one other tag in this many through.
 const SIEVE_BITS_FOR_A_TAG: usize = 512;
@@ -18,28 +18,25 @@ pub fn places(cpu: Cpu, tags: &[u32], wanted: &[u32]) -> Vec<usize> {
             places.push(at);
         }
     };
-    match (cpu, wanted.len()) {
-        // SAFETY: the variant proves the instruction set.
+    match cpu {
+        // SAFETY: `unit` proves the instruction set.
         #[cfg(target_arch = "x86_64")]
-        (Cpu::Avx512(_), ..=vector::MOST_FOR_AVX512) => unsafe {
-            vector::sift_on_avx512(tags, wanted, compare);
+        Cpu::Avx512(unit) if vector::pays(unit, wanted.len()) => unsafe {
+            vector::sift_on_avx512(unit, tags, wanted, compare);
         },
-        // SAFETY: as above.
+        // SAFETY: `unit` proves the instruction set.
         #[cfg(target_arch = "x86_64")]
-        (Cpu::Avx2(_), ..=vector::MOST_FOR_AVX2) => unsafe {
-            vector::sift_on_avx2(tags, wanted, compare);
+        Cpu::Avx2(unit) if vector::pays(unit, wanted.len()) => unsafe {
+            vector::sift_on_avx2(unit, tags, wanted, compare);
+        },
+        // SAFETY: `unit` proves the instruction set.
+        #[cfg(target_arch = "x86_64")]
+        Cpu::Sse(unit) if vector::pays(unit, wanted.len()) => unsafe {
+            vector::sift_on_sse(unit, tags, wanted, compare);
         },
         _ => sift(tags, wanted, compare),
     }
     places
-}
-
-/// What scans on `cpu`. SSE cannot shift each lane by its own count, which a sieve needs.
-pub fn device(cpu: Cpu) -> Device {
-    match cpu.device() {
-        Device::Sse => Device::Scalar,
-        device => device,
-    }
 }
 
 /// Calls `passed`, in order, with each place in `tags` that may hold one of `wanted`.
@@ -65,9 +62,9 @@ mod tests {
     fn every_instruction_set_finds_exactly_the_wanted_tags() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut some_tag = || random.u32(..500).wrapping_mul(0x9E37_79B1);
-        for len in [0, 1, 7, 8, 15, 16, 17, 5000] {
+        for len in [0, 1, 15, 16, 17, 63, 64, 65, 5000] {
             let tags: Vec<u32> = (0..len).map(|_| some_tag()).collect();
-            for count in [0, 1, 32, 96, 97, 256, 257] {
+            for count in [0, 1, 48, 49, 96, 192, 384, 385] {
                 let mut wanted: Vec<u32> = (0..count).map(|_| some_tag()).collect();
                 wanted.sort_unstable();
                 let expected: Vec<_> = (0..len).filter(|&at| wanted.contains(&tags[at])).collect();

@@ -1,81 +1,97 @@
-//! The vector forms of the scan's sieve, which is a Bloom filter small enough to stay in registers.
+//! The vector form of the scan's sieve.
 //!
-//! A tag is split into fields. Each field picks a word of its own table with a permute, and a bit
-//! of that word with its low five bits. A tag passes if all its bits are set.
+//! The wanted tags are dealt into eight buckets. For each of a tag's eight nibbles, a table of 16
+//! bytes says which buckets have a tag with that nibble there, and one shuffle reads it for a
+//! whole register of tags. A tag passes if some bucket has all its nibbles.
 
-use std::arch::x86_64::*;
-use std::mem::transmute;
+use crate::chunk::vector::{Avx2, Avx512, PREFETCH_DISTANCE, ROW, Sse, Unit, prefetch};
 
-/// With more wanted tags than these, the tables are so full that the plain sieve is faster.
-pub const MOST_FOR_AVX512: usize = 256;
-pub const MOST_FOR_AVX2: usize = 96;
+const TAG: usize = size_of::<u32>();
+const NIBBLES: usize = 2 * TAG;
+/// With this many in its buckets, a sieve lets one other tag in a thousand through.
+const TAGS_FOR_A_SIEVE: usize = 48;
 
-/// Three fields of ten bits, with a table in two registers for each.
-#[target_feature(enable = "avx512f")]
-pub fn sift_on_avx512(tags: &[u32], wanted: &[u32], passed: impl FnMut(usize)) {
-    // SAFETY: any bits are a vector.
-    let tables: [[__m512i; 2]; 3] = unsafe { transmute(tables::<3, 32>(wanted)) };
-    let test = |tags: [u32; 16]| {
-        // SAFETY: as above.
-        let mut field: __m512i = unsafe { transmute(tags) };
-        let mut bits = _mm512_set1_epi32(1);
-        for [low, high] in tables {
-            let word = _mm512_permutex2var_epi32(low, _mm512_srli_epi32::<5>(field), high);
-            bits = _mm512_and_si512(bits, _mm512_rorv_epi32(word, field));
-            field = _mm512_srli_epi32::<10>(field);
-        }
-        u32::from(_mm512_test_epi32_mask(bits, bits))
-    };
-    each_vector(tags, test, passed);
+/// A table for each nibble, repeated for each row of the widest register.
+type Sieve = [[u8; 4 * ROW]; NIBBLES];
+
+/// Whether the sieves for that many wanted tags take less time than the plain one.
+pub fn pays<U: Unit>(_: U, wanted: usize) -> bool {
+    wanted <= U::LANES * TAGS_FOR_A_SIEVE / 2
 }
 
-/// Four fields of eight bits, with a table in one register for each.
+#[target_feature(enable = "avx512f,avx512bw")]
+pub fn sift_on_avx512(unit: Avx512, tags: &[u32], wanted: &[u32], passed: impl FnMut(usize)) {
+    sift(unit, tags, wanted, passed);
+}
+
 #[target_feature(enable = "avx2")]
-pub fn sift_on_avx2(tags: &[u32], wanted: &[u32], passed: impl FnMut(usize)) {
-    // SAFETY: any bits are a vector.
-    let tables: [__m256i; 4] = unsafe { transmute(tables::<4, 8>(wanted)) };
-    let test = |tags: [u32; 8]| {
-        // SAFETY: as above.
-        let mut field: __m256i = unsafe { transmute(tags) };
-        let mut bits = _mm256_set1_epi32(1);
-        for table in tables {
-            let word = _mm256_permutevar8x32_epi32(table, _mm256_srli_epi32::<5>(field));
-            let bit = _mm256_and_si256(field, _mm256_set1_epi32(31));
-            bits = _mm256_and_si256(bits, _mm256_srlv_epi32(word, bit));
-            field = _mm256_srli_epi32::<8>(field);
-        }
-        _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_slli_epi32::<31>(bits))) as u32
-    };
-    each_vector(tags, test, passed);
+pub fn sift_on_avx2(unit: Avx2, tags: &[u32], wanted: &[u32], passed: impl FnMut(usize)) {
+    sift(unit, tags, wanted, passed);
 }
 
-fn tables<const FIELDS: usize, const WORDS: usize>(wanted: &[u32]) -> [[u32; WORDS]; FIELDS] {
-    let mut tables = [[0; WORDS]; FIELDS];
-    for &tag in wanted {
-        let mut field = tag as usize;
-        for table in &mut tables {
-            table[field / 32 % WORDS] |= 1 << (field % 32);
-            field /= 32 * WORDS;
-        }
-    }
-    tables
+#[target_feature(enable = "sse4.1")]
+pub fn sift_on_sse(unit: Sse, tags: &[u32], wanted: &[u32], passed: impl FnMut(usize)) {
+    sift(unit, tags, wanted, passed);
 }
 
-/// `test` answers with a bit for each lane that passes. Tags that fill no vector all pass.
+/// A block has a tag for each byte of a register. Tags that fill no block all pass.
 #[inline(always)]
-fn each_vector<const LANES: usize>(
-    tags: &[u32],
-    test: impl Fn([u32; LANES]) -> u32,
-    mut passed: impl FnMut(usize),
-) {
-    let (vectors, rest) = tags.as_chunks();
-    for (number, vector) in vectors.iter().enumerate() {
-        let mut lanes = test(*vector);
-        while lanes != 0 {
+fn sift<U: Unit>(unit: U, tags: &[u32], wanted: &[u32], mut passed: impl FnMut(usize)) {
+    let sieves: Vec<Sieve> = wanted.chunks(TAGS_FOR_A_SIEVE).map(sieve_of).collect();
+    // SAFETY: these are the bytes of `tags`, which has no padding.
+    let bytes = unsafe { std::slice::from_raw_parts(tags.as_ptr().cast(), size_of_val(tags)) };
+    for (number, block) in bytes.chunks_exact(U::BYTES * TAG).enumerate() {
+        prefetch(block, PREFETCH_DISTANCE, block.len());
+        let nibbles = nibbles_of(unit, block);
+        let mut passing = 0;
+        for sieve in &sieves {
+            let mut buckets = unit.splat(u32::MAX);
+            for (table, nibble) in sieve.iter().zip(nibbles) {
+                buckets = unit.and(buckets, unit.shuffle(unit.load(table), nibble));
+            }
+            passing |= unit.greater(buckets, unit.splat(0));
+        }
+        while passing != 0 {
             std::hint::cold_path();
-            passed(number * LANES + lanes.trailing_zeros() as usize);
-            lanes &= lanes - 1;
+            passed(number * U::BYTES + passing.trailing_zeros() as usize);
+            passing &= passing - 1;
         }
     }
-    (tags.len() - rest.len()..tags.len()).for_each(passed);
+    (tags.len() / U::BYTES * U::BYTES..tags.len()).for_each(passed);
+}
+
+fn sieve_of(wanted: &[u32]) -> Sieve {
+    let mut sieve = [[0; 4 * ROW]; NIBBLES];
+    for (number, &tag) in wanted.iter().enumerate() {
+        for (nibble, table) in sieve.iter_mut().enumerate() {
+            let entry = (tag >> (4 * nibble)) as usize % ROW;
+            table.iter_mut().skip(entry).step_by(ROW).for_each(|it| *it |= 1 << (number % 8));
+        }
+    }
+    sieve
+}
+
+/// Byte `i` of register `j` gets nibble `j` of tag `i`.
+#[inline(always)]
+fn nibbles_of<U: Unit>(unit: U, block: &[u8]) -> [U::Words; NIBBLES] {
+    let mut bytes = [unit.splat(0); TAG];
+    for (index, rows) in bytes.iter_mut().enumerate() {
+        *rows = unit.load_rows(&block[index * ROW..], TAG * ROW);
+    }
+    // Each round moves one bit of a tag's number from the register's number to the column's.
+    for _ in 0..ROW.ilog2() {
+        let [a, b, c, d] = bytes;
+        bytes = [
+            unit.zip_low_bytes(a, c),
+            unit.zip_high_bytes(a, c),
+            unit.zip_low_bytes(b, d),
+            unit.zip_high_bytes(b, d),
+        ];
+    }
+    let mut nibbles = [unit.splat(0); NIBBLES];
+    for (index, nibble) in nibbles.iter_mut().enumerate() {
+        let shifted = unit.shift_right(bytes[index / 2], index as u32 % 2 * 4);
+        *nibble = unit.and(shifted, unit.splat_byte(0x0F));
+    }
+    nibbles
 }
