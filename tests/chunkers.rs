@@ -2,6 +2,8 @@
 
 mod samples;
 
+use std::io::Write;
+
 use clap::ValueEnum;
 use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Error};
 use samples::*;
@@ -22,6 +24,12 @@ fn settings(means: &[usize]) -> Vec<(Algorithm, usize)> {
 
 #[test]
 fn every_device_and_thread_count_gives_the_cuts_of_the_reference() {
+    for device in [Device::Avx512, Device::Avx2, Device::Sse] {
+        if Cpu::new(device).is_err() {
+            // Written past the test harness, which would hide it.
+            writeln!(std::io::stderr(), "not tested: this processor has no {device}").unwrap();
+        }
+    }
     for (name, data) in samples(2 * MIB + 13) {
         for (algorithm, mean) in settings(&[KIB, 5003, 64 * KIB]) {
             let expected = cut(&reference(algorithm, mean), &data, true, 1);
@@ -124,8 +132,8 @@ fn cuts_never_change() {
         hasher.finalize().to_hex()[..16].to_owned()
     };
     let pinned = [
-        "4a06d5c60390c87e",
-        "e237068974716780",
+        "89c102ebfcb33c37",
+        "233134bf117708f2",
         "38eebeca31749514",
         "73f9fc2c8a86bb9f",
         "99d62cf2d2861858",
@@ -143,7 +151,7 @@ fn fixed_and_adaptive_cut_whole_blocks_and_the_rest() {
 
 #[test]
 fn noise_is_cut_near_the_size_asked_for() {
-    let data = noise(64 * MIB);
+    let data = noise(192 * MIB);
     for algorithm in CONTENT_DEFINED {
         // SeqCDC's parameters are a compromise, as real data has other odds of a run than noise.
         let near = match algorithm {
@@ -151,7 +159,7 @@ fn noise_is_cut_near_the_size_asked_for() {
             _ => 0.9..1.1,
         };
         for mean in (10..=20).map(|bits| 1 << bits).chain([5003, 100_000]) {
-            let data = &data[..data.len().min(500 * mean)];
+            let data = &data[..data.len().min(1000 * mean)];
             let chunker = Chunker::new(algorithm, mean, Device::Auto).unwrap();
             let share = data.len() as f64 / (cut(&chunker, data, true, 1).len() * mean) as f64;
             assert!(near.contains(&share), "{share} of {mean} with {algorithm}");

@@ -11,7 +11,6 @@ use super::modk::ModK;
 use super::rabin::Rabin;
 use super::rolling::Rolling;
 use super::seqcdc::{Direction, SeqCdc};
-use super::vector::Unit;
 
 /// The mean chunk sizes that a store may have.
 pub const MEAN_SIZES: RangeInclusive<usize> = 1 << 10..=1 << 20;
@@ -102,8 +101,9 @@ impl Rule {
     }
 
     /// The vector form of [`Self::find`].
+    #[cfg(target_arch = "x86_64")]
     #[inline(always)]
-    pub(super) fn find_with(&self, unit: impl Unit, data: &[u8]) -> Option<usize> {
+    pub(super) fn find_with(&self, unit: impl super::vector::Unit, data: &[u8]) -> Option<usize> {
         match self {
             Rule::SeqCdc(rule) => rule.find_with(unit, data),
             Rule::MinCdc(rule) => rule.find_with(unit, data),

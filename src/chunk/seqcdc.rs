@@ -13,13 +13,13 @@ const PAIRS: usize = 64;
 /// by `tools/bench/seqcdc_search.rs`.
 #[rustfmt::skip]
 const INCREASING: [(usize, usize); 11] = [
-    (5, 439), (6, 17), (6, 168), (6, 370), (6, 854), (7, 130),
-    (7, 418), (7, 1092), (8, 33), (8, 215), (8, 557),
+    (5, 386), (6, 16), (6, 165), (6, 439), (7, 43), (7, 246),
+    (7, 648), (7, 1553), (7, 3414), (8, 34), (8, 271),
 ];
 #[rustfmt::skip]
 const DECREASING: [(usize, usize); 11] = [
-    (5, 300), (5, 693), (6, 21), (6, 156), (6, 458), (6, 1130),
-    (7, 88), (7, 321), (7, 823), (8, 63), (8, 304),
+    (5, 149), (5, 431), (6, 16), (6, 124), (6, 484), (7, 16),
+    (7, 125), (7, 427), (8, 16), (8, 132), (8, 449),
 ];
 
 /// The paper's value. Half of all pairs in noise oppose, so twice as many lie between two skips.
