@@ -24,7 +24,7 @@ pub struct MinCdc {
 }
 
 impl MinCdc {
-    /// Only the bytes between the limits are read. Wider limits save no more, and narrower less.
+    /// Only the bytes between the limits are read, so wider limits cost speed, and save little more.
     pub fn new(mean: usize) -> MinCdc {
         MinCdc { min: mean - mean / 4, max: mean + mean / 4 }
     }
