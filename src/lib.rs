@@ -4,7 +4,12 @@
 //! change it. Programs may rely on the command line and the disk format.
 #![doc(hidden)]
 
+pub mod bytes;
 pub mod chunk;
 pub mod fingerprint;
 pub mod gpu;
 pub mod index;
+pub mod memory;
+pub mod progress;
+pub mod store;
+pub mod text;

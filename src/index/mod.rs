@@ -6,6 +6,8 @@
 mod backref;
 mod hashmap;
 mod id;
+mod similar;
+mod sketch;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +22,8 @@ use backref::Backref;
 pub use backref::Offload;
 use hashmap::Hashmap;
 pub use id::ChunkId;
+pub use similar::SimilarIndex;
+pub use sketch::{FEATURES, Sketch};
 
 /// How duplicates are found. A store can be mounted either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

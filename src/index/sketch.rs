@@ -1,0 +1,92 @@
+//! A few numbers that similar chunks are likely to share.
+//!
+//! About one position in 64 is an anchor, chosen by the bytes there so that shifted data picks the
+//! same ones. Each feature is the smallest value of one hash over the 16 bytes at every anchor. Two
+//! chunks agree on a feature about as often as a window of one is also in the other.
+
+use serde::{Deserialize, Serialize};
+use wide::u8x16;
+
+pub const FEATURES: usize = 4;
+const WINDOW: usize = 16;
+const BLOCK: usize = 64;
+
+/// Any odd numbers with well-mixed bits would do, but stored sketches depend on these.
+const MULTIPLIERS: [u64; FEATURES] =
+    [0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0xd6e8_feb8_6659_fd93, 0xa076_1d64_78bd_642f];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sketch([[u8; 4]; FEATURES]);
+
+impl Sketch {
+    /// `None` if the chunk is too short or too uniform to have an anchor.
+    pub fn of(chunk: &[u8]) -> Option<Sketch> {
+        let mut minima = [u64::MAX; FEATURES];
+        let mut rest = chunk;
+        while let Some(block) = rest.first_chunk::<{ BLOCK + WINDOW }>() {
+            let mut anchors = anchors(block);
+            while anchors != 0 {
+                let hash = window_hash(&block[anchors.trailing_zeros() as usize..]);
+                for (minimum, multiplier) in minima.iter_mut().zip(MULTIPLIERS) {
+                    *minimum = hash.wrapping_mul(multiplier).min(*minimum);
+                }
+                anchors &= anchors - 1;
+            }
+            rest = &rest[BLOCK..];
+        }
+        // The high bits of a minimum are mostly zero, so the low ones name it.
+        (minima[0] != u64::MAX).then(|| Sketch(minima.map(|least| (least as u32).to_le_bytes())))
+    }
+
+    pub fn features(&self) -> [u32; FEATURES] {
+        self.0.map(u32::from_le_bytes)
+    }
+
+    /// How many features the two have in common.
+    pub fn shared_with(&self, other: &Sketch) -> usize {
+        self.0.iter().zip(other.0).filter(|(a, b)| *a == b).count()
+    }
+}
+
+/// A bit for each anchor among the block's first 64 positions. The byte weights add up to an even
+/// number and the target is odd, so a run of one value has no anchors.
+fn anchors(block: &[u8; BLOCK + WINDOW]) -> u64 {
+    let load = |at: usize| u8x16::from_array(std::array::from_fn(|i| block[at + i]));
+    (0..BLOCK).step_by(16).fold(0, |anchors, at| {
+        let (a, b, c) = (load(at), load(at + 1), load(at + 3));
+        let mixed = (a + b + b + c + c + c) & u8x16::splat(63);
+        anchors | u64::from(mixed.simd_eq(u8x16::splat(37)).to_bitmask()) << at
+    })
+}
+
+fn window_hash(window: &[u8]) -> u64 {
+    let word = |at: usize| u64::from_le_bytes(std::array::from_fn(|i| window[at + i]));
+    let product = u128::from(word(0) ^ MULTIPLIERS[0]) * u128::from(word(8) ^ MULTIPLIERS[1]);
+    product as u64 ^ (product >> 64) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn noise(seed: u64) -> Vec<u8> {
+        let mut bytes = vec![0; 50_000];
+        fastrand::Rng::with_seed(seed).fill(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn a_shifted_and_edited_chunk_keeps_its_features() {
+        let mut edited = noise(1)[3..].to_vec();
+        edited[20_000] ^= 1;
+        let sketch = Sketch::of(&noise(1)).unwrap();
+        assert_eq!(sketch.shared_with(&Sketch::of(&edited).unwrap()), FEATURES);
+        assert_eq!(sketch.shared_with(&Sketch::of(&noise(2)).unwrap()), 0);
+    }
+
+    #[test]
+    fn runs_and_crumbs_have_no_sketch() {
+        assert!((0..=255).all(|byte| Sketch::of(&[byte; 1000]).is_none()));
+        assert_eq!(Sketch::of(b"short"), None);
+    }
+}

@@ -1,0 +1,98 @@
+//! How `--memory` is shared among the buffers, caches and indexes.
+
+use std::fs;
+
+const MIB: usize = 1 << 20;
+
+/// Code, stacks, request buffers and codec state.
+const FIXED: usize = 24 * MIB;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Memory(usize);
+
+impl Memory {
+    /// The least that works with chunks of up to `max_chunk` bytes.
+    pub fn least(max_chunk: usize) -> usize {
+        (64 * MIB).max(FIXED + 80 * max_chunk).next_multiple_of(MIB)
+    }
+
+    pub fn new(bytes: usize) -> Memory {
+        Memory(bytes)
+    }
+
+    /// A 64th of the machine or cgroup, raised towards 256 MiB as far as a quarter of it allows.
+    pub fn default_for(max_chunk: usize) -> Memory {
+        let available = available().unwrap_or(usize::MAX >> 30);
+        let share = (available / 64).max((256 * MIB).min(available / 4));
+        Memory(share.max(Memory::least(max_chunk)))
+    }
+
+    pub fn total(self) -> usize {
+        self.0
+    }
+
+    pub fn write_buffers(self) -> usize {
+        self.percent(18)
+    }
+
+    pub fn chunk_cache(self) -> usize {
+        self.percent(24)
+    }
+
+    /// For changed rows. Twice this is in use while one set is saved and the next gathers.
+    pub fn unsaved_rows(self) -> usize {
+        self.percent(6)
+    }
+
+    pub fn database_cache(self) -> usize {
+        self.percent(10)
+    }
+
+    pub fn fingerprint_index(self) -> usize {
+        self.percent(22)
+    }
+
+    pub fn sketch_index(self) -> usize {
+        self.percent(8)
+    }
+
+    /// The shares add up to 94%; the rest is the allocator's waste.
+    fn percent(self, share: usize) -> usize {
+        self.0.saturating_sub(FIXED) / 100 * share
+    }
+}
+
+/// By default glibc keeps up to eight heaps for each core, and what is freed in one is of no use to
+/// the others. It would also return and fault in large buffers again and again.
+pub fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` takes only numbers.
+    unsafe {
+        libc::mallopt(
+            libc::M_ARENA_MAX,
+            std::thread::available_parallelism().map_or(1, |cores| cores.get() / 4 + 1) as i32,
+        );
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+    }
+}
+
+/// The machine's memory, or the tightest limit of a cgroup that this process is in.
+fn available() -> Option<usize> {
+    let machine = usize::try_from(nix::sys::sysinfo::sysinfo().ok()?.ram_total()).ok()?;
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let limits = groups.lines().filter_map(|line| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (root, file) = match controllers {
+            "" => ("/sys/fs/cgroup", "memory.max"),
+            "memory" => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+            _ => return None,
+        };
+        let limit = |group: &std::path::Path| {
+            let text = fs::read_to_string(format!("{root}{}/{file}", group.display())).ok()?;
+            text.trim().parse::<usize>().ok()
+        };
+        std::path::Path::new(group).ancestors().filter_map(limit).min()
+    });
+    limits.chain([machine]).min()
+}

@@ -1,0 +1,42 @@
+//! How long work tells its caller how far it is, and learns that it should stop.
+
+use std::time::{Duration, Instant};
+
+/// The caller no longer wants the work done.
+#[derive(Debug)]
+pub struct Stopped;
+
+pub trait Progress: Sync {
+    /// A new stage begins, with `total` units to do.
+    fn begin(&self, stage: &str, total: u64);
+
+    fn advance(&self, done: u64) -> Result<(), Stopped>;
+}
+
+/// For work that is welcome only until a deadline.
+pub struct Until(Instant);
+
+impl Until {
+    pub fn after(time: Duration) -> Until {
+        Until(Instant::now() + time)
+    }
+}
+
+impl Progress for Until {
+    fn begin(&self, _stage: &str, _total: u64) {}
+
+    fn advance(&self, _done: u64) -> Result<(), Stopped> {
+        if Instant::now() < self.0 { Ok(()) } else { Err(Stopped) }
+    }
+}
+
+/// For callers that neither watch nor stop the work.
+pub struct Unwatched;
+
+impl Progress for Unwatched {
+    fn begin(&self, _stage: &str, _total: u64) {}
+
+    fn advance(&self, _done: u64) -> Result<(), Stopped> {
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! The folder under a store, behind traits so that tests can stand a faulty disk in its place.
+
+mod local;
+mod shadow;
+
+use std::io;
+use std::sync::Arc;
+
+pub use local::{LocalDisk, open_folder};
+pub use shadow::Shadow;
+
+/// Names are relative to the store's folder, and `""` is that folder. Nothing is durable until it
+/// is synced: a file's bytes by [`DiskFile::sync`], and its name by [`Disk::sync_folder`].
+pub trait Disk: Send + Sync {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+    /// Makes an empty file, in place of any of that name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+    fn create_folder(&self, name: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// The room that a file, or a folder with all in it, takes: what `du` counts.
+    fn usage(&self, name: &str) -> io::Result<u64>;
+    fn room(&self) -> io::Result<Room>;
+}
+
+pub trait DiskFile: Send + Sync {
+    /// Fills `buffer`, or fails.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    fn resize(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Starts writing a range out, so that a later sync has less to wait for.
+    fn start_sync(&self, _offset: u64, _len: u64) {}
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// Turns "no such file" into `None`.
+pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,97 @@
+//! The store: chunks in packs, behind counted descriptors, and the rows of the layers above.
+//!
+//! Locks are taken in this order: `reclaiming`, `log`, whatever [`Pause`] takes, `publishing`, the
+//! pins, the metadata.
+
+pub mod codec;
+mod commit;
+pub mod descriptor;
+pub mod disk;
+mod error;
+pub mod frozen;
+mod indexes;
+pub mod meta;
+mod open;
+pub mod pack;
+mod pins;
+mod publish;
+mod read;
+pub mod rebuild;
+mod reclaim;
+mod recover;
+pub mod settings;
+mod space;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use crossbeam::atomic::AtomicCell;
+use parking_lot::Mutex;
+
+pub use commit::{Alone, Commit, Pause};
+pub use error::{Error, Result};
+pub use open::{Options, Vacancy, repair_mark};
+pub use pack::record::{Kind, Uses};
+pub use pins::Pins;
+pub use publish::NewChunk;
+pub use read::Chunk;
+pub use reclaim::{Effort, Reclaimer, unless_full};
+pub use settings::{Compression, Identity, Settings};
+pub use space::BALLAST_SIZE;
+
+use crate::index::ChunkId;
+
+pub struct Store {
+    pub meta: meta::Meta,
+    pub space: space::Space,
+    pub packs: Arc<pack::Packs>,
+    disk: Arc<dyn disk::Disk>,
+    identity: Identity,
+    options: Options,
+    /// `None` when the store is open read-only.
+    writer: Option<pack::Writer>,
+    cache: read::ChunkCache,
+    indexes: OnceLock<indexes::Indexes>,
+    /// The next id. Held from a record's append until its descriptor points at it.
+    publishing: Mutex<ChunkId>,
+    indexed: AtomicU64,
+    pin_counts: Arc<pins::PinCounts>,
+    log: Mutex<commit::Log>,
+    appended_at_checkpoint: AtomicCell<u64>,
+    reclaiming: Mutex<reclaim::Memo>,
+    /// Rises before descriptors or packs are removed.
+    removals: AtomicU64,
+}
+
+impl Store {
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.identity.settings
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// All that the store takes on its disk.
+    pub fn usage(&self) -> Result<u64> {
+        Ok(self.disk.usage("")?)
+    }
+
+    pub fn has_whole_settings(&self) -> bool {
+        Identity::is_whole(&*self.disk)
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.writer().map(drop)
+    }
+
+    fn writer(&self) -> Result<&pack::Writer> {
+        let writer = self.writer.as_ref().ok_or(Error::ReadOnly)?;
+        writer.check()?;
+        Ok(writer)
+    }
+}

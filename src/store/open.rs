@@ -1,0 +1,188 @@
+//! Makes a store, and opens one, which includes recovering it from a crash.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+
+use super::commit::{Checkpoint, Log, checkpoint_row};
+use super::descriptor::next_id;
+use super::disk::Disk;
+use super::frozen::Stale;
+use super::meta::{self, Key, Meta, RowsExt, State, Txn};
+use super::pack::{self, PackId, Packs, Writer};
+use super::space::Space;
+use super::{Error, Identity, Result, Store, read, recover, settings};
+use crate::chunk::Device;
+use crate::index::{ChunkId, IndexKind};
+use crate::memory::Memory;
+
+/// How a store is used this time. None of it is kept.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub writable: bool,
+    pub memory: Memory,
+    pub index: IndexKind,
+    pub device: Device,
+    /// A folder for the part of the index that does not fit in memory.
+    pub spill: PathBuf,
+    /// By default it follows from the size of the disk.
+    pub pack_size: Option<u64>,
+}
+
+impl Options {
+    pub fn new(writable: bool, memory: Memory) -> Options {
+        let (index, device) = Default::default();
+        Options { writable, memory, index, device, spill: std::env::temp_dir(), pack_size: None }
+    }
+}
+
+/// What a folder holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vacancy {
+    /// Nothing, or a store whose making was cut short.
+    Vacant,
+    Store,
+    OtherFiles,
+}
+
+impl Vacancy {
+    pub fn of(disk: &dyn Disk) -> Result<Vacancy> {
+        let names = disk.list("")?;
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let has_copy = || has(pack::FOLDER) && disk.open(settings::COPY).is_ok();
+        let unfinished = [settings::UNFINISHED, pack::FOLDER, meta::FILE];
+        let may_go = |name: &str| {
+            name == "lost+found" || (has(settings::UNFINISHED) && unfinished.contains(&name))
+        };
+        Ok(if has(settings::FILE) {
+            Vacancy::Store
+        } else if names.iter().all(|name| may_go(name)) && Packs::list_in(disk)?.is_empty() {
+            Vacancy::Vacant
+        } else if has_copy() {
+            Vacancy::Store
+        } else {
+            Vacancy::OtherFiles
+        })
+    }
+
+    /// Removes the files of a store that was just made and never used.
+    pub fn restore(disk: &dyn Disk) {
+        let _ = disk.rename(settings::FILE, settings::UNFINISHED);
+        [meta::FILE, settings::COPY, settings::UNFINISHED]
+            .iter()
+            .for_each(|name| drop(disk.remove(name)));
+    }
+}
+
+/// This row exists from the start of a repair to its end. The counts cannot be trusted meanwhile.
+/// After a rebuild it holds the first chunk that is newer than the restored tree.
+pub fn repair_mark() -> Key<Option<ChunkId>> {
+    Key::state(State::Repair)
+}
+
+impl Store {
+    /// Makes a store with the rows that `fill` writes. It becomes one in the very last step.
+    pub fn create<E: From<Error>>(
+        disk: &Arc<dyn Disk>,
+        identity: &Identity,
+        fill: impl FnOnce(&mut Txn) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let meta = Store::lay_out(disk, identity)?;
+        meta.write(|txn| {
+            let position = PackId(1).start();
+            txn.put(
+                &checkpoint_row(),
+                &Checkpoint { sequence: 0, position, second_copy_is_current: false },
+            );
+            fill(txn)
+        })?;
+        meta.seal(|_| ());
+        meta.save()?;
+        drop(meta);
+        Ok(Identity::finish(&**disk)?)
+    }
+
+    fn lay_out(disk: &Arc<dyn Disk>, identity: &Identity) -> Result<Meta> {
+        match Vacancy::of(&**disk)? {
+            Vacancy::Vacant => {}
+            Vacancy::Store => return Err(Error::Exists),
+            Vacancy::OtherFiles => return Err(Error::NotEmpty),
+        }
+        identity.write(&**disk, settings::UNFINISHED)?;
+        disk.create_folder(pack::FOLDER)?;
+        identity.write(&**disk, settings::COPY)?;
+        let meta = Meta::create(disk.clone(), meta::FILE, 1 << 20)?;
+        disk.sync_folder("")?;
+        Ok(meta)
+    }
+
+    pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Store> {
+        let identity = Identity::read(&*disk)?;
+        let meta = Meta::open(disk.clone(), options.writable, options.memory.database_cache())?;
+        Store::assemble(disk, identity, meta, options)
+    }
+
+    pub(super) fn assemble(
+        disk: Arc<dyn Disk>,
+        identity: Identity,
+        meta: Meta,
+        options: Options,
+    ) -> Result<Store> {
+        let packs = Arc::new(Packs::new(disk.clone(), identity.salt));
+        let space = Space::new(disk.clone())?;
+
+        let checkpoint = meta.read().get(&checkpoint_row())?;
+        let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
+        let recovered = recover::read_log(&packs, &checkpoint)?;
+        let mut stale =
+            if checkpoint.second_copy_is_current { Stale::default() } else { Stale::all() };
+        stale.note(&recovered.changes);
+        meta.amend(recovered.changes);
+        let log = Log {
+            sequence: recovered.sequence,
+            checkpoint,
+            is_complete: true,
+            stale,
+            is_copying: false,
+        };
+
+        let mut writer = None;
+        if options.writable {
+            // After a kill, a name or a checkpoint may be in the kernel's cache alone.
+            disk.sync_folder("")?;
+            let end = recover::trim(&*disk, &packs, recovered.end)?;
+            writer = Some(Writer::new(
+                packs.clone(),
+                end,
+                options.pack_size.unwrap_or(space.pack_size()),
+            ));
+        }
+        let next = meta.read().get(&next_id())?.unwrap_or(ChunkId(1));
+        Ok(Store {
+            cache: read::new_cache(options.memory.chunk_cache())?,
+            indexes: Default::default(),
+            publishing: Mutex::new(next),
+            indexed: AtomicU64::new(next.0),
+            pin_counts: Default::default(),
+            log: Mutex::new(log),
+            appended_at_checkpoint: Default::default(),
+            reclaiming: Default::default(),
+            removals: Default::default(),
+            meta,
+            space,
+            packs,
+            disk,
+            identity,
+            options,
+            writer,
+        })
+    }
+
+    /// Makes durable what the last commit left to follow it.
+    pub fn sync_packs(&self) -> Result<()> {
+        let _one_committer = self.log.lock();
+        self.writer()?.sync().map(drop)
+    }
+}

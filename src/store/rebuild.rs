@@ -1,0 +1,168 @@
+//! Makes a new database from the packs, for a store whose own is ruined or gone.
+//!
+//! The result has a descriptor for every sound record and the best tree to be had, but no counts.
+//! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::codec::{self, Codec};
+use super::commit::{Checkpoint, checkpoint_row};
+use super::descriptor::{Descriptor, descriptors, next_id};
+use super::disk::{Disk, if_present};
+use super::frozen::Frozen;
+use super::meta::{self, Key, Meta, Rows, RowsExt, Table};
+use super::pack::record::{ChunkHead, Head};
+use super::pack::{Found, PackId, Packs};
+use super::{Error, Identity, Kind, Options, Result, Store, recover, repair_mark};
+use crate::index::{ChunkId, Sketch};
+use crate::progress::Progress;
+
+const NEW: &str = "meta.redb.rebuilt";
+/// The old database is kept under this name, in case someone can still get more out of it.
+pub const SET_ASIDE: &str = "meta.redb.damaged";
+
+/// Where the tree came from.
+#[derive(Debug)]
+pub enum Source {
+    /// The old database, whose tree was sound, though it may be older than the packs.
+    Database,
+    /// The second copy, made at `time` in seconds since 1970.
+    SecondCopy {
+        time: u64,
+        lost_pages: u64,
+    },
+    Nowhere,
+}
+
+pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress) -> Result<Source> {
+    let identity = Identity::read(&**disk)?;
+    let meta = Meta::create(disk.clone(), NEW, options.memory.database_cache())?;
+    let packs = Packs::new(disk.clone(), identity.salt);
+    let roots = describe_records(&packs, &meta, options, progress)?;
+    let store = Store::assemble(
+        disk.clone(),
+        identity,
+        meta,
+        Options { writable: false, ..options.clone() },
+    )?;
+    let (source, first_newer) = restore_tree(&store, &roots, whole_database(&store))?;
+    store.meta.write(|txn| {
+        txn.put(&repair_mark(), &Some(first_newer));
+        Ok::<_, Error>(())
+    })?;
+    save(&store.meta)?;
+    drop(store);
+    if_present(disk.rename(meta::FILE, SET_ASIDE))?;
+    disk.rename(NEW, meta::FILE)?;
+    disk.sync_folder("")?;
+    Ok(source)
+}
+
+fn save(meta: &Meta) -> Result<()> {
+    meta.seal(|_| ());
+    meta.save()
+}
+
+fn save_if_due(meta: &Meta, options: &Options) -> Result<()> {
+    if meta.unsaved() > options.memory.unsaved_rows() { save(meta) } else { Ok(()) }
+}
+
+/// Returns the roots of frozen trees. Of several records with one id, the last is the true one.
+fn describe_records(
+    packs: &Packs,
+    meta: &Meta,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<BTreeSet<ChunkId>> {
+    let all = packs.list()?;
+    progress.begin("reading the packs", all.len() as u64);
+    let (mut roots, mut newest, mut last_commit) = (BTreeSet::new(), ChunkId(0), 0);
+    for &pack in &all {
+        packs.file(pack)?.sync()?;
+        for found in packs.scan(pack.start())? {
+            let Ok(Found::Record(place, record)) = found else { continue };
+            match &record.head {
+                Head::Intent { sequence, .. } => last_commit = last_commit.max(*sequence),
+                Head::Chunk(head) => {
+                    newest = newest.max(head.id);
+                    roots.extend((head.kind == Kind::Root).then_some(head.id));
+                    let sketch = sketch_of(head, record.payload());
+                    meta.write(|txn| {
+                        let old = txn.get(&descriptors().at(head.id.0))?;
+                        txn.replace_descriptor(
+                            head.id,
+                            old.as_ref(),
+                            Some(&Descriptor { sketch, ..Descriptor::new(head, place) }),
+                        )
+                    })?;
+                    save_if_due(meta, options)?;
+                }
+            }
+        }
+        progress.advance(1)?;
+    }
+    let position = all.last().map_or(PackId(1), |last| last.next()).start();
+    meta.write(|txn| {
+        let sequence = last_commit + 1;
+        txn.put(
+            &checkpoint_row(),
+            &Checkpoint { sequence, position, second_copy_is_current: false },
+        );
+        txn.put(&next_id(), &ChunkId(newest.0 + 1));
+        Ok::<_, Error>(())
+    })?;
+    Ok(roots)
+}
+
+fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
+    match (head.kind, head.codec) {
+        (Kind::Plain, Codec::Raw) => Sketch::of(payload),
+        (Kind::Plain, Codec::Zstd) => Sketch::of(&codec::decode(payload, &[], head.size as usize)?),
+        _ => None,
+    }
+}
+
+/// The old database and its last commit, if all of its tree can be read.
+fn whole_database(store: &Store) -> Option<(Meta, u64)> {
+    let old = Meta::open(store.disk.clone(), false, store.options.memory.database_cache()).ok()?;
+    let checkpoint = old.moment().get(&checkpoint_row()).ok()??;
+    let mut sequence = checkpoint.sequence;
+    if let Ok(logged) = recover::read_log(&store.packs, &checkpoint) {
+        old.amend(logged.changes);
+        sequence = logged.sequence;
+    }
+    old.moment().scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true)).ok()?;
+    Some((old, sequence))
+}
+
+/// Also returns the first chunk that is newer than the tree.
+fn restore_tree(
+    store: &Store,
+    roots: &BTreeSet<ChunkId>,
+    old: Option<(Meta, u64)>,
+) -> Result<(Source, ChunkId)> {
+    let mut copy_row = |key: &[u8], value: &[u8]| {
+        store.meta.write(|txn| {
+            txn.set_raw(key, Some(value));
+            Ok::<_, Error>(())
+        })?;
+        save_if_due(&store.meta, &store.options).map(|()| true)
+    };
+    let newest = roots.iter().rev().find_map(|&root| Frozen::open(store, root).ok());
+    let newest_commit = newest.as_ref().map_or(0, Frozen::sequence);
+    if let Some((old, _)) = old.filter(|(_, sequence)| *sequence >= newest_commit) {
+        let (moment, tree) = (old.moment(), Key::<()>::new(Table::Tree));
+        moment.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
+        let first_newer = moment.get(&next_id()).ok().flatten().unwrap_or_default();
+        return Ok((Source::Database, first_newer));
+    }
+    Ok(match newest {
+        Some(frozen) => {
+            let lost_pages = frozen.salvage(&mut copy_row)?;
+            let first_newer = if lost_pages == 0 { frozen.first_newer() } else { ChunkId(0) };
+            (Source::SecondCopy { time: frozen.time(), lost_pages }, first_newer)
+        }
+        None => (Source::Nowhere, ChunkId(0)),
+    })
+}

@@ -1,0 +1,170 @@
+//! Removes dead packs, and empties sparse ones by copying their live records in order, which keeps
+//! each file's chunks together.
+
+use std::sync::atomic::Ordering;
+
+use super::{Effort, Reclaimer};
+use crate::progress::Progress;
+use crate::store::descriptor::{live_bytes, totals};
+use crate::store::meta::RowsExt;
+use crate::store::pack::record::{Head, Payload, Record};
+use crate::store::pack::{Found, PackId, Place};
+use crate::store::{Commit, Pause, Result, Store};
+
+/// Bytes of records that move in one step.
+const MOVE_BATCH: u64 = 256 << 10;
+/// Emptied packs are removed once they add up to this, or at once when the disk is nearly full.
+const REMOVAL_BATCH: u64 = 256 << 20;
+
+struct Usage {
+    pack: PackId,
+    size: u64,
+    live: u64,
+}
+
+impl Usage {
+    fn dead(&self) -> u64 {
+        self.size.saturating_sub(self.live)
+    }
+
+    fn is_worth_emptying(&self, effort: Effort) -> bool {
+        match effort {
+            Effort::Routine => self.dead() > self.size / 3 && self.dead() > 256 << 10,
+            Effort::Thorough => self.dead() > self.size / 50 && self.dead() > 4 << 10,
+        }
+    }
+}
+
+impl Store {
+    fn live_in(&self, pack: PackId) -> Result<u64> {
+        Ok(self.meta.read().get(&live_bytes().at(pack.0))?.unwrap_or(0))
+    }
+
+    fn pack_usage(&self) -> Result<Vec<Usage>> {
+        let usage = |pack| {
+            Ok(Usage { pack, size: self.packs.size(pack)?.unwrap_or(0), live: self.live_in(pack)? })
+        };
+        self.packs.list()?.into_iter().map(usage).collect()
+    }
+
+    /// The bytes in packs that nothing needs.
+    pub fn reclaimable(&self) -> Result<u64> {
+        let dead: u64 = self.pack_usage()?.iter().map(Usage::dead).sum();
+        Ok(dead + self.meta.read().get(&totals())?.unwrap_or_default().unused.stored)
+    }
+}
+
+impl Reclaimer<'_> {
+    pub(super) fn compact(
+        &mut self,
+        effort: Effort,
+        above: &dyn Pause,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let store = self.store;
+        let effort = if store.space.is_tight()? { Effort::Thorough } else { effort };
+        let mut sparse = store.pack_usage()?;
+        sparse.retain(|usage| {
+            usage.is_worth_emptying(effort) && !self.memo.damaged_packs.contains(&usage.pack)
+        });
+        let Some(last) = sparse.last() else { return Ok(()) };
+        store.writer()?.close(last.pack);
+        progress.begin("rewriting sparse packs", sparse.iter().map(|usage| usage.size).sum());
+        let mut emptied = 0;
+        for usage in sparse {
+            self.empty(usage.pack, above, progress)?;
+            emptied += usage.size;
+            if emptied >= REMOVAL_BATCH || store.space.is_tight()? {
+                self.remove_dead_packs(above)?;
+                emptied = 0;
+            }
+        }
+        self.remove_dead_packs(above)
+    }
+
+    fn empty(&mut self, pack: PackId, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
+        let store = self.store;
+        // A writer may still be about to describe what it appended here.
+        drop(store.publishing.lock());
+        let (mut batch, mut batched) = (Vec::new(), 0);
+        for found in store.packs.scan(pack.start())? {
+            let Ok(Found::Record(place, record)) = found else { continue };
+            progress.advance(place.len.into())?;
+            if let Head::Chunk(head) = &record.head
+                && store.descriptor(head.id)?.is_some_and(|descriptor| descriptor.place == place)
+            {
+                batched += u64::from(place.len);
+                batch.push((place, record));
+            }
+            if batched >= MOVE_BATCH {
+                self.move_records(std::mem::take(&mut batch))?;
+                self.relieve_unless_full(above)?;
+                batched = 0;
+            }
+        }
+        self.move_records(batch)?;
+        if store.live_in(pack)? > 0 {
+            tracing::warn!("{pack} is damaged and stays as it is; run `dedupfs fsck --data`");
+            self.memo.damaged_packs.insert(pack);
+        }
+        Ok(())
+    }
+
+    fn move_records(&self, records: Vec<(Place, Record)>) -> Result<()> {
+        if records.is_empty() {
+            return Ok(());
+        }
+        let store = self.store;
+        let mut copies: Vec<_> = records
+            .iter()
+            .map(|(from, record)| (*from, (record.head.clone(), Payload::new(record.payload()))))
+            .collect();
+        let _publishing = store.publishing.lock();
+        // A chunk that was healed meanwhile has a better record, which must stay its last.
+        let is_current = |from: Place, head: &Head| match head {
+            Head::Chunk(head) => {
+                store.descriptor(head.id).is_ok_and(|found| found.is_some_and(|d| d.place == from))
+            }
+            Head::Intent { .. } => false,
+        };
+        copies.retain(|(from, (head, _))| is_current(*from, head));
+        let copies: Vec<_> = copies.into_iter().map(|(_, copy)| copy).collect();
+        let places = store.writer()?.append(&copies)?;
+        store.meta.write(|txn| {
+            for ((head, _), place) in copies.iter().zip(places) {
+                if let Head::Chunk(head) = head {
+                    txn.change_descriptor(head.id, |descriptor| {
+                        descriptor.place = place;
+                        Ok(())
+                    })?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// A pack goes only once neither the database, nor the log, nor the second copy needs it.
+    pub(super) fn remove_dead_packs(&mut self, above: &dyn Pause) -> Result<()> {
+        let store = self.store;
+        let open = store.writer()?.end().pack;
+        // Whatever was appended to the closed packs has its descriptor by the time we get this.
+        drop(store.publishing.lock());
+        let mut dead = Vec::new();
+        for pack in store.packs.list()? {
+            if pack < open && store.live_in(pack)? == 0 {
+                dead.push(pack);
+            }
+        }
+        if dead.is_empty() {
+            return Ok(());
+        }
+        self.refresh_unless_full(above)?;
+        store.commit(Commit::Checkpoint, above)?;
+        store.removals.fetch_add(1, Ordering::SeqCst);
+        for pack in dead {
+            store.packs.remove(pack)?;
+            self.memo.damaged_packs.remove(&pack);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,169 @@
+//! Gives space back: unused descriptors, bases that no longer pay, sparse packs and free pages.
+//!
+//! Each step is an ordinary transaction, so a crash at any point loses nothing.
+
+mod compact;
+mod fold;
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering;
+
+use parking_lot::MutexGuard;
+
+use super::descriptor::{descriptors, totals, unused_chunks};
+use super::meta::{ALL, RowsExt};
+use super::pack::PackId;
+use super::{Commit, Error, Pause, Result, Store};
+use crate::index::ChunkId;
+use crate::progress::Progress;
+
+/// Descriptors removed in one transaction. Readers and writers wait for that long.
+const REAP_BATCH: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Only what clearly pays for its work.
+    Routine,
+    Thorough,
+}
+
+/// What one round of reclaiming tells the next.
+#[derive(Default)]
+pub(super) struct Memo {
+    /// Packs with live records that cannot be read. They stay as they are.
+    damaged_packs: HashSet<PackId>,
+    /// The stored bytes of chunks that were only bases, when folding last ran.
+    bases_left: u64,
+    /// The rows that had been saved when the metadata's size was last looked at.
+    rows_saved: u64,
+}
+
+/// The sole right to reclaim. While it is held, no descriptor or pack goes away in any other way.
+pub struct Reclaimer<'a> {
+    pub(super) store: &'a Store,
+    memo: MutexGuard<'a, Memo>,
+}
+
+impl Store {
+    pub fn reclaimer(&self) -> Reclaimer<'_> {
+        Reclaimer { store: self, memo: self.reclaiming.lock() }
+    }
+
+    /// Commits if the changes in memory have outgrown their share. Long work calls this often.
+    pub fn relieve(&self, above: &dyn Pause) -> Result<()> {
+        if self.checkpoint_pressure() > 0 { self.commit(Commit::Checkpoint, above) } else { Ok(()) }
+    }
+}
+
+impl Reclaimer<'_> {
+    pub fn reclaim(
+        &mut self,
+        effort: Effort,
+        above: &dyn Pause,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let store = self.store;
+        store.check_writable()?;
+        self.reap(above, progress)?;
+        // Dead packs go first: on a full disk the other steps need their room.
+        self.remove_dead_packs(above)?;
+        if store.space.require(0).is_ok() {
+            self.fold(effort, above, progress)?;
+        }
+        if effort == Effort::Thorough {
+            self.refresh_unless_full(above)?;
+            self.reap(above, progress)?;
+        }
+        self.compact(effort, above, progress)?;
+        self.shrink_metadata(effort, above, progress)?;
+        store.space.restore_ballast()
+    }
+
+    /// Removes the descriptors that nothing refers to and nobody has pinned.
+    pub fn reap(&mut self, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
+        let unused = self.store.meta.read().get(&totals())?.unwrap_or_default().unused.chunks;
+        if unused > 0 {
+            progress.begin("dropping unused chunks", unused);
+        }
+        // A removal may leave lower ids unused: bases, or two levels of pages.
+        for _ in 0..3 {
+            let mut from = 0;
+            loop {
+                let batch =
+                    self.store.meta.read().first(&unused_chunks(), from..ALL.end, REAP_BATCH)?;
+                let Some(&(last, ())) = batch.last() else { break };
+                from = last + 1;
+                self.reap_batch(batch.iter().map(|&(id, ())| ChunkId(id)))?;
+                self.relieve_unless_full(above)?;
+                progress.advance(batch.len() as u64)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reap_batch(&self, ids: impl Iterator<Item = ChunkId>) -> Result<()> {
+        let store = self.store;
+        let indexes = store.indexes()?;
+        let pinned = store.pin_counts.lock();
+        store.removals.fetch_add(1, Ordering::SeqCst);
+        let reaped = store.meta.write(|txn| {
+            let mut reaped = Vec::new();
+            for id in ids.filter(|id| !pinned.contains_key(id)) {
+                if let Some(descriptor) =
+                    txn.get(&descriptors().at(id.0))?.filter(|found| found.count == 0)
+                {
+                    txn.replace_descriptor(id, Some(&descriptor), None)?;
+                    txn.count_uses(&descriptor.uses, -1)?;
+                    reaped.push((id, descriptor));
+                }
+            }
+            Ok::<_, Error>(reaped)
+        })?;
+        drop(pinned);
+        for (id, descriptor) in reaped {
+            store.cache.remove(&id);
+            if descriptor.kind.is_data() {
+                indexes.remove(id, &descriptor)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn shrink_metadata(
+        &mut self,
+        effort: Effort,
+        above: &dyn Pause,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let meta = &self.store.meta;
+        if effort == Effort::Thorough {
+            self.store.commit(Commit::Checkpoint, above)?;
+        } else if !meta.may_have_waste(self.memo.rows_saved) {
+            return Ok(());
+        }
+        self.memo.rows_saved = meta.rows_saved();
+        meta.shrink(if effort == Effort::Thorough { 20 } else { 60 }, progress)
+    }
+
+    /// For a store that is being closed: worth it if a good part of the rows has changed.
+    pub fn shrink_changed_metadata(&mut self, progress: &dyn Progress) -> Result<()> {
+        let meta = &self.store.meta;
+        if meta.may_have_waste(0) { meta.shrink(20, progress) } else { Ok(()) }
+    }
+
+    fn relieve_unless_full(&self, above: &dyn Pause) -> Result<()> {
+        unless_full(self.store.relieve(above))
+    }
+
+    pub fn refresh_unless_full(&mut self, above: &dyn Pause) -> Result<()> {
+        unless_full(self.refresh_second_copy(above))
+    }
+}
+
+/// For steps that a full disk must not let stand in the way of making room.
+pub fn unless_full(result: Result<()>) -> Result<()> {
+    match result {
+        Err(Error::NoSpace) => Ok(()),
+        other => other,
+    }
+}

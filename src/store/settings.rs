@@ -1,0 +1,203 @@
+//! `dedupfs.json`: the format version, and the settings that a store keeps for life.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::disk::{Disk, if_present};
+use super::{Error, Result};
+use crate::chunk::Algorithm;
+use crate::fingerprint::Hash;
+
+pub const FORMAT_VERSION: u64 = 1;
+pub const FILE: &str = "dedupfs.json";
+/// The packs cannot be read without the salt, so they have a copy beside them.
+pub const COPY: &str = "packs/dedupfs.json";
+/// The file's name until the store around it is complete.
+pub const UNFINISHED: &str = "dedupfs.json.new";
+
+/// What a store may name under `features`. One that is not here makes us refuse the store.
+const KNOWN_FEATURES: [&str; 1] = [DIFFERENCES];
+const DIFFERENCES: &str = "differences";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub chunker: Algorithm,
+    pub chunk_size: usize,
+    pub hash: Hash,
+    pub compression: Compression,
+    pub delta: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        Settings {
+            chunker: Algorithm::MinCdc,
+            chunk_size: 64 << 10,
+            hash: Hash::Blake3,
+            compression: Compression::Zstd(Compression::DEFAULT_LEVEL),
+            delta: true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Compression {
+    None,
+    Zstd(i32),
+}
+
+impl Compression {
+    pub const DEFAULT_LEVEL: i32 = 1;
+}
+
+impl FromStr for Compression {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Compression, String> {
+        let text = text.trim().to_ascii_lowercase();
+        match (text.as_str(), text.strip_prefix("zstd:").map(str::parse)) {
+            ("none", _) => Ok(Compression::None),
+            ("zstd", _) => Ok(Compression::Zstd(Compression::DEFAULT_LEVEL)),
+            (_, Some(Ok(level @ 1..=22))) => Ok(Compression::Zstd(level)),
+            _ => Err("write none, zstd, or zstd:LEVEL with a level from 1 to 22".into()),
+        }
+    }
+}
+
+impl fmt::Display for Compression {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Compression::None => f.write_str("none"),
+            Compression::Zstd(level) => write!(f, "zstd:{level}"),
+        }
+    }
+}
+
+impl TryFrom<String> for Compression {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Compression, String> {
+        text.parse()
+    }
+}
+
+impl From<Compression> for String {
+    fn from(compression: Compression) -> String {
+        compression.to_string()
+    }
+}
+
+/// What makes a store this store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// Random. It keys the hash of file names, so that nobody can make names collide.
+    pub salt: [u8; 16],
+    pub settings: Settings,
+}
+
+/// The part of the file that every version will be able to read.
+#[derive(Serialize, Deserialize)]
+struct Version {
+    format: u64,
+    #[serde(default)]
+    features: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    #[serde(flatten)]
+    version: Version,
+    #[serde(flatten)]
+    settings: Settings,
+    salt: String,
+    checksum: u32,
+}
+
+impl Identity {
+    pub fn new(settings: Settings) -> Result<Identity> {
+        let mut salt = [0; 16];
+        getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
+        Ok(Identity { salt, settings })
+    }
+
+    pub fn read(disk: &dyn Disk) -> Result<Identity> {
+        match Identity::read_file(disk, FILE) {
+            Err(Error::NotAStore) if disk.open(COPY).is_ok() => Err(Error::Settings),
+            result => result,
+        }
+    }
+
+    /// Whether the file and its copy are both sound.
+    pub fn is_whole(disk: &dyn Disk) -> bool {
+        let [file, copy] = [FILE, COPY].map(|name| Identity::read_file(disk, name).ok());
+        file.is_some() && file == copy
+    }
+
+    /// Restores the file from its copy, or the copy from the file.
+    pub fn mend(disk: &dyn Disk) -> Result<()> {
+        match Identity::read(disk) {
+            Ok(identity) => {
+                disk.create_folder(super::pack::FOLDER)?;
+                identity.write(disk, COPY)
+            }
+            Err(Error::Settings) => Identity::read_file(disk, COPY)?.write(disk, FILE),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {
+        let file = if_present(disk.open(name))?.ok_or(Error::NotAStore)?;
+        let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
+        file.read_at(&mut bytes, 0)?;
+        Identity::parse(&bytes)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Identity> {
+        let Version { format, features } =
+            serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
+        if format != FORMAT_VERSION {
+            return Err(Error::Unknown(format!("format version {format}")));
+        }
+        if let Some(feature) = features.iter().find(|name| !KNOWN_FEATURES.contains(&name.as_str()))
+        {
+            return Err(Error::Unknown(format!("the feature {feature:?}")));
+        }
+        let contents: Contents = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
+        let salt = u128::from_str_radix(&contents.salt, 16).map_err(|_| Error::Settings)?;
+        let identity = Identity { salt: salt.to_be_bytes(), settings: contents.settings };
+        if identity.checksum() != contents.checksum {
+            return Err(Error::Settings);
+        }
+        Ok(identity)
+    }
+
+    pub(super) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
+        let features = self.settings.delta.then(|| DIFFERENCES.to_owned());
+        let contents = Contents {
+            version: Version { format: FORMAT_VERSION, features: features.into_iter().collect() },
+            settings: self.settings,
+            salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
+            checksum: self.checksum(),
+        };
+        let text = serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n";
+        let file = disk.create(name)?;
+        file.write_at(text.as_bytes(), 0)?;
+        file.sync()?;
+        Ok(disk.sync_folder(name.rsplit_once('/').map_or("", |(folder, _)| folder))?)
+    }
+
+    /// Gives the unfinished file its real name.
+    pub(super) fn finish(disk: &dyn Disk) -> Result<()> {
+        disk.rename(UNFINISHED, FILE)?;
+        Ok(disk.sync_folder("")?)
+    }
+
+    fn checksum(&self) -> u32 {
+        let Settings { chunker, chunk_size, hash, compression, delta } = self.settings;
+        let text = format!("{chunker} {chunk_size} {hash} {compression} {delta} ");
+        crc32fast::hash(&[text.as_bytes(), &self.salt].concat())
+    }
+}
