@@ -9,6 +9,7 @@ pub mod chunk;
 pub mod fingerprint;
 pub mod gpu;
 pub mod index;
+pub mod ingest;
 pub mod memory;
 pub mod progress;
 pub mod store;

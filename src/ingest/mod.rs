@@ -1,0 +1,180 @@
+//! The pipeline from bytes to chunk references: cut, fingerprint, look up, encode, append.
+//!
+//! A writer cuts its bytes into a [`Batch`]. Any thread then takes the batch through all the other
+//! stages, so batches of one file run side by side and each stays in one core's cache.
+
+mod adaptive;
+mod cutter;
+mod difference;
+mod pool;
+mod shelf;
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+pub use cutter::{BLOCK, Cut, Cutter};
+use difference::Candidate;
+pub use difference::Trail;
+pub use pool::{Pool, cores};
+pub use shelf::{Shelf, StoreShelf};
+
+use crate::chunk::Algorithm;
+use crate::index::{ChunkId, Sketch};
+use crate::store::{Error, NewChunk, Result};
+
+/// Bytes of one file that have been cut.
+#[derive(Default)]
+pub struct Batch {
+    pub data: Vec<u8>,
+    pub spans: Vec<Span>,
+}
+
+/// A chunk or a hole: where it belongs in the file, and where it is in its batch's data.
+pub struct Span {
+    pub offset: u64,
+    pub range: Range<usize>,
+    pub is_hole: bool,
+}
+
+/// A range of a file, and where its bytes are stored. A hole has no source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    pub offset: u64,
+    pub len: u64,
+    pub source: Option<Source>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub chunk: ChunkId,
+    /// How far into the chunk the bytes start.
+    pub skip: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Block<'a> {
+    offset: u64,
+    bytes: &'a [u8],
+}
+
+impl Block<'_> {
+    fn piece(&self, source: Option<Source>) -> Piece {
+        Piece { offset: self.offset, len: self.bytes.len() as u64, source }
+    }
+}
+
+impl Batch {
+    /// Adds spans for cuts of the bytes at `start` in the data and `offset` in the file. Returns
+    /// how many bytes they cover.
+    pub fn describe(&mut self, start: usize, offset: u64, cuts: &[Cut]) -> usize {
+        cuts.iter().fold(0, |done, &Cut { len, is_hole }| {
+            let range = start + done..start + done + len;
+            self.spans.push(Span { offset: offset + done as u64, range, is_hole });
+            done + len
+        })
+    }
+}
+
+/// Stores a batch's chunks, and says where each range of it now is.
+pub struct Pipeline<'a> {
+    pub shelf: &'a mut dyn Shelf,
+    pub trail: &'a mut Trail,
+    /// The chunk that the file has at an offset, before this batch.
+    pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
+}
+
+impl Pipeline<'_> {
+    pub fn store(&mut self, batch: &Batch) -> Result<Vec<Piece>> {
+        let (mut pieces, mut blocks) = (Vec::new(), Vec::new());
+        for span in &batch.spans {
+            let block = Block { offset: span.offset, bytes: &batch.data[span.range.clone()] };
+            if span.is_hole { pieces.push(block.piece(None)) } else { blocks.push(block) }
+        }
+        if self.shelf.settings().chunker == Algorithm::Adaptive {
+            // One at a time, so that each can match parts of the one before.
+            for block in blocks {
+                let fingerprint = self.shelf.settings().hash.of(block.bytes);
+                let unmatched = match self.shelf.find(&[block.bytes], &[fingerprint])?[..] {
+                    [Some(_)] => vec![block],
+                    _ => adaptive::match_halves(self.shelf, block, &mut pieces)?,
+                };
+                self.store_blocks(&unmatched, &mut pieces)?;
+            }
+        } else {
+            self.store_blocks(&blocks, &mut pieces)?;
+        }
+        pieces.sort_by_key(|piece| piece.offset);
+        Ok(pieces)
+    }
+
+    fn store_blocks(&mut self, blocks: &[Block], pieces: &mut Vec<Piece>) -> Result<()> {
+        let settings = self.shelf.settings();
+        let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
+        let fingerprints: Vec<_> = chunks.iter().map(|chunk| settings.hash.of(chunk)).collect();
+        let mut ids = self.shelf.find(&chunks, &fingerprints)?;
+        let mut firsts = self.shelf.first_equal(&fingerprints)?;
+        let mut pending = Pending::default();
+        for (at, &Block { offset, bytes }) in blocks.iter().enumerate() {
+            if let Some(id) = ids[at] {
+                self.trail.follow(id);
+                continue;
+            }
+            if firsts[at] < at && (settings.hash.is_trusted() || chunks[firsts[at]] == bytes) {
+                continue;
+            }
+            firsts[at] = at;
+            let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
+            if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
+                pending.publish(self.shelf, &mut ids)?;
+            }
+            let new = Candidate {
+                bytes,
+                fingerprint: fingerprints[at],
+                sketch,
+                replaced: (self.replaced)(offset),
+            };
+            let mut chunk = difference::encode(self.shelf, &new, self.trail)?;
+            if settings.chunker == Algorithm::Adaptive {
+                chunk.parts = adaptive::tags(bytes, settings.chunk_size);
+            }
+            pending.add(at, chunk);
+        }
+        pending.publish(self.shelf, &mut ids)?;
+        for (at, block) in blocks.iter().enumerate() {
+            let chunk = ids[at].or(ids[firsts[at]]).ok_or(Error::Bug)?;
+            pieces.push(block.piece(Some(Source { chunk, skip: 0 })));
+        }
+        Ok(())
+    }
+}
+
+/// Encoded chunks that wait to be appended together. They cannot be bases until they are.
+#[derive(Default)]
+struct Pending<'a> {
+    positions: Vec<usize>,
+    chunks: Vec<NewChunk<'a>>,
+    features: HashSet<u32>,
+}
+
+impl<'a> Pending<'a> {
+    fn add(&mut self, position: usize, chunk: NewChunk<'a>) {
+        self.features.extend(chunk.sketch.iter().flat_map(Sketch::features));
+        self.positions.push(position);
+        self.chunks.push(chunk);
+    }
+
+    fn resembles(&self, sketch: &Sketch) -> bool {
+        sketch.features().iter().any(|feature| self.features.contains(feature))
+    }
+
+    fn publish(&mut self, shelf: &mut dyn Shelf, ids: &mut [Option<ChunkId>]) -> Result<()> {
+        let Pending { positions, chunks, .. } = std::mem::take(self);
+        if !chunks.is_empty() {
+            positions
+                .into_iter()
+                .zip(shelf.publish(&chunks)?)
+                .for_each(|(at, id)| ids[at] = Some(id));
+        }
+        Ok(())
+    }
+}
