@@ -7,6 +7,7 @@
 pub mod bytes;
 pub mod chunk;
 pub mod fingerprint;
+pub mod fs;
 pub mod gpu;
 pub mod index;
 pub mod ingest;

@@ -1,0 +1,106 @@
+//! The two threads beside a mount: one commits, and one gives space back.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::{Error, Fs, Result};
+use crate::progress::{Progress, Stopped};
+use crate::store::{self, Commit, Effort};
+
+const TICK: Duration = Duration::from_millis(50);
+/// With the time that a commit takes, nothing stays unsaved for 5 seconds.
+const COMMIT_EVERY: Duration = Duration::from_secs(3);
+/// Chunks that lose their last user stay this long, for a file that is being written anew.
+const RECLAIM_EVERY: Duration = Duration::from_secs(5);
+const SECOND_COPY_EVERY: Duration = Duration::from_secs(30);
+
+/// Dropping it stops the threads and waits for them.
+pub struct Background {
+    stop: Arc<Stop>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Stop(AtomicBool);
+
+impl Progress for Stop {
+    fn begin(&self, _stage: &str, _total: u64) {}
+
+    fn advance(&self, _done: u64) -> Result<(), Stopped> {
+        if self.0.load(SeqCst) { Err(Stopped) } else { Ok(()) }
+    }
+}
+
+impl Background {
+    pub fn start(fs: &Arc<Fs>) -> io::Result<Background> {
+        let mut background = Background { stop: Arc::default(), threads: Vec::new() };
+        if !fs.store.options().writable {
+            return Ok(background);
+        }
+        let mut committed = Instant::now();
+        background.repeat("committer", fs, TICK, move |fs, _| {
+            if committed.elapsed() < COMMIT_EVERY && fs.store.checkpoint_pressure() == 0 {
+                return Ok(());
+            }
+            committed = Instant::now();
+            fs.commit(Commit::Checkpoint)
+        })?;
+        let (mut reclaimed, mut copied) = (Instant::now(), Instant::now());
+        background.repeat("janitor", fs, 10 * TICK, move |fs, stop| {
+            fs.store.indexes()?;
+            fs.purge(stop)?;
+            if copied.elapsed() >= SECOND_COPY_EVERY {
+                copied = Instant::now();
+                fs.store.reclaimer().refresh_unless_full(fs)?;
+            }
+            if reclaimed.elapsed() >= RECLAIM_EVERY || fs.store.space.is_tight()? {
+                let result = fs.collect(Effort::Routine, stop);
+                reclaimed = Instant::now();
+                result?;
+            }
+            Ok(())
+        })?;
+        Ok(background)
+    }
+
+    /// A failure that repeats is logged once.
+    fn repeat(
+        &mut self,
+        name: &'static str,
+        fs: &Arc<Fs>,
+        pause: Duration,
+        mut round: impl FnMut(&Fs, &Stop) -> Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let (fs, stop) = (fs.clone(), self.stop.clone());
+        let run = move || {
+            let mut last_failure = String::new();
+            while !stop.0.load(SeqCst) {
+                match catch_unwind(AssertUnwindSafe(|| round(&fs, &stop))) {
+                    Ok(Err(Error::Store(store::Error::Stopped)) | Ok(())) | Err(_) => {}
+                    Ok(Err(error)) if error.to_string() == last_failure => {}
+                    Ok(Err(error)) => {
+                        last_failure = error.to_string();
+                        tracing::error!("the {name} cannot work on the store: {error}");
+                    }
+                }
+                thread::park_timeout(pause);
+            }
+        };
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(run)?);
+        Ok(())
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.stop.0.store(true, SeqCst);
+        for thread in self.threads.drain(..) {
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
+    }
+}

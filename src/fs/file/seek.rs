@@ -1,0 +1,38 @@
+//! Finding data and holes.
+
+use nix::errno::Errno;
+
+use crate::fs::error::require;
+use crate::fs::{Fs, Ino, Result, extents, inode};
+use crate::ingest::BLOCK;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+impl Fs {
+    /// Answers in whole blocks, as programs expect: a block with any data in it is data.
+    pub fn seek(&self, ino: Ino, offset: u64, seek: Seek) -> Result<u64> {
+        self.flush(ino)?;
+        let rows = self.store.meta.read();
+        let size = inode::load(&*rows, ino)?.size;
+        require(offset < size, Errno::ENXIO)?;
+        let block_of = |offset: u64| offset - offset % BLOCK as u64;
+        let (mut data, mut hole) = (None, block_of(offset));
+        extents::visit(&*rows, ino, &(block_of(offset)..size), |extent| {
+            let start = *data.insert(block_of(extent.offset));
+            let goes_on = seek == Seek::Hole && start <= hole;
+            if goes_on {
+                hole = extent.end().next_multiple_of(BLOCK as u64);
+            }
+            goes_on
+        })?;
+        let found = match seek {
+            Seek::Data => data.ok_or(Errno::ENXIO)?,
+            Seek::Hole => hole.min(size),
+        };
+        Ok(found.max(offset))
+    }
+}

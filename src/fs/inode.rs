@@ -1,0 +1,217 @@
+//! Inodes, and the keys of all rows in the tree.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::Result;
+use crate::store::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
+
+/// An inode number. None is ever used twice.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Ino(pub u64);
+
+/// What follows the inode number in a key of the tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Inode,
+    Entries,
+    Extents,
+    Attributes,
+}
+
+impl Ino {
+    /// Owns the rows that belong to no one file.
+    pub const COMMON: Ino = Ino(0);
+    pub const ROOT: Ino = Ino(1);
+
+    pub fn key<V>(self, part: Part) -> Key<V> {
+        Key::new(Table::Tree).at(self.0).with(&[part as u8])
+    }
+
+    pub fn inode(self) -> Key<Inode> {
+        self.key(Part::Inode)
+    }
+
+    /// Splits a key of the tree, given without its table.
+    pub fn parse_key(mut key: &[u8]) -> Option<(Ino, Part, &[u8])> {
+        let ino = Ino(take_number(&mut key)?);
+        let (&part, rest) = key.split_first()?;
+        let parts = [Part::Inode, Part::Entries, Part::Extents, Part::Attributes];
+        Some((ino, *parts.get(usize::from(part))?, rest))
+    }
+}
+
+impl fmt::Display for Ino {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    /// Since 1970, rounded down.
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Time {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Time {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> SystemTime {
+        let (epoch, seconds) =
+            (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
+        let whole =
+            if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
+        whole
+            .and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into())))
+            .unwrap_or(epoch)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    /// The type and the permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// A file's bytes, or a folder's entries.
+    pub size: u64,
+    /// The bytes of a file that are not holes.
+    pub mapped: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    /// The length of its list of extended attributes. Zero saves looking for any.
+    pub attribute_names: u32,
+    /// Of a folder.
+    pub parent: Ino,
+    /// Of a device node.
+    pub device: u32,
+    /// Of a symbolic link.
+    #[serde(with = "serde_bytes")]
+    pub target: Vec<u8>,
+}
+
+impl Inode {
+    pub fn new(mode: u32, uid: u32, gid: u32) -> Inode {
+        let now = Time::now();
+        Inode { mode, uid, gid, atime: now, mtime: now, ctime: now, ..Inode::default() }
+    }
+
+    pub fn format(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.format() == libc::S_IFDIR
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.format() == libc::S_IFREG
+    }
+
+    pub(super) fn touch(&mut self) {
+        self.mtime = Time::now();
+        self.ctime = self.mtime;
+    }
+}
+
+/// What the tree holds. Files that are deleted but still open are not counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Census {
+    pub files: u64,
+    pub inodes: u64,
+    pub logical_bytes: u64,
+}
+
+impl Census {
+    pub fn of(inode: Option<&Inode>) -> Census {
+        inode.filter(|inode| inode.links > 0).map_or(Census::default(), |inode| Census {
+            files: inode.is_file().into(),
+            inodes: 1,
+            logical_bytes: inode.mapped,
+        })
+    }
+
+    /// Clones can take the bytes past any limit, so the sums wrap.
+    pub fn replace(&mut self, old: Census, new: Census) {
+        self.files = self.files.wrapping_sub(old.files).wrapping_add(new.files);
+        self.inodes = self.inodes.wrapping_sub(old.inodes).wrapping_add(new.inodes);
+        self.logical_bytes =
+            self.logical_bytes.wrapping_sub(old.logical_bytes).wrapping_add(new.logical_bytes);
+    }
+}
+
+pub fn census() -> Key<Census> {
+    Key::state(State::Files)
+}
+
+/// The last number given to an inode or a shared row.
+pub fn last_number() -> Key<u64> {
+    Key::state(State::LastNumber)
+}
+
+/// Inodes with no name left, which are still open or wait to be purged.
+pub fn orphans() -> Key<()> {
+    Key::list(List::Orphans)
+}
+
+pub fn load(rows: &dyn Rows, ino: Ino) -> Result<Inode> {
+    Ok(rows.get(&ino.inode())?.ok_or(Errno::ENOENT)?)
+}
+
+pub fn take_next_number(txn: &mut Txn) -> Result<u64> {
+    Ok(txn.update(&last_number(), |last| {
+        *last += 1;
+        *last
+    })?)
+}
+
+/// The one place where an inode is written, so that the census and the orphans follow it.
+pub fn replace(txn: &mut Txn, ino: Ino, old: Option<&Inode>, new: Option<&Inode>) -> Result<()> {
+    txn.set(&ino.inode(), new);
+    let is_orphan = |inode: Option<&Inode>| inode.is_some_and(|inode| inode.links == 0);
+    if is_orphan(old) != is_orphan(new) {
+        txn.set(&orphans().at(ino.0), is_orphan(new).then_some(&()));
+    }
+    if Census::of(old) != Census::of(new) {
+        txn.update(&census(), |census| census.replace(Census::of(old), Census::of(new)))?;
+    }
+    Ok(())
+}
+
+/// Changes an inode, and returns it as it then is.
+pub fn update(
+    txn: &mut Txn,
+    ino: Ino,
+    change: impl FnOnce(&mut Txn, &mut Inode) -> Result<()>,
+) -> Result<Inode> {
+    let old = load(txn, ino)?;
+    let mut new = old.clone();
+    change(txn, &mut new)?;
+    replace(txn, ino, Some(&old), Some(&new))?;
+    Ok(new)
+}

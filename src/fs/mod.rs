@@ -1,0 +1,187 @@
+//! The POSIX file system: inodes, folders, write buffers and extent maps. It needs no mount, and
+//! leaves the checking of permissions to the kernel.
+//!
+//! Locks are taken in this order: the store's right to commit, `gate`, a file's state, the store's
+//! other locks.
+
+mod acl;
+mod background;
+mod error;
+pub mod extents;
+mod file;
+pub mod folder;
+pub mod inode;
+mod lookup;
+mod names;
+mod purge;
+mod report;
+mod setattr;
+pub mod xattr;
+
+use std::collections::HashSet;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+pub use acl::ACCESS as ACCESS_ACL;
+pub use background::Background;
+pub use error::{Error, Result};
+pub use file::{Allocate, MAX_SIZE, Seek, untidy_rows};
+pub use inode::{Ino, Inode, Time};
+pub use names::Rename;
+pub use report::{Stats, Usage};
+pub use setattr::SetAttr;
+pub use xattr::SetXattr;
+
+use crate::ingest::{Cutter, Pool};
+use crate::progress::{Progress, Until};
+use crate::store::disk::Disk;
+use crate::store::meta::{RowsExt, Txn};
+use crate::store::{self, Commit, Effort, Identity, Pause, Store};
+
+/// How long closing may spend on work that could also wait for the next mount.
+const CLOSING_CHORES: Duration = Duration::from_secs(3);
+
+pub struct Fs {
+    pub store: Store,
+    this: Weak<Fs>,
+    cutter: Cutter,
+    pool: Pool,
+    files: file::Files,
+    /// Every change holds this shared and a commit holds it alone, so a commit is one moment.
+    gate: RwLock<()>,
+    /// Inodes with no name that the kernel may still ask about.
+    lingering: Mutex<HashSet<Ino>>,
+}
+
+/// What a change needs of the disk. Those that free room must work when there is none.
+#[derive(Clone, Copy)]
+enum Need {
+    Nothing,
+    Room,
+    RoomFor(usize),
+}
+
+impl Fs {
+    /// Makes a store with an empty root folder.
+    pub fn format(disk: &Arc<dyn Disk>, identity: &Identity, uid: u32, gid: u32) -> Result<()> {
+        let root =
+            Inode { links: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
+        Store::create(disk, identity, |txn| {
+            txn.put(&inode::last_number(), &Ino::ROOT.0);
+            inode::replace(txn, Ino::ROOT, None, Some(&root))
+        })
+    }
+
+    pub fn new(store: Store, threads: usize) -> Result<Arc<Fs>> {
+        if store.meta.read().get(&store::repair_mark())?.is_some() {
+            return Err(store::Error::metadata("a repair of it was not finished").into());
+        }
+        let cutter = Cutter::new(store.settings(), store.options().device)?;
+        // Each worker needs a batch, and room for what it makes of it.
+        let threads =
+            threads.min(store.options().memory.write_buffers() / cutter.batch_size() / 3 + 1);
+        let pool = Pool::new(threads).map_err(store::Error::from)?;
+        let files = file::Files::new(cutter.batch_size(), threads + 1);
+        let (gate, lingering) = Default::default();
+        Ok(Arc::new_cyclic(|this| Fs {
+            store,
+            this: this.clone(),
+            cutter,
+            pool,
+            files,
+            gate,
+            lingering,
+        }))
+    }
+
+    pub fn commit(&self, commit: Commit) -> Result<()> {
+        Ok(self.store.commit(commit, self)?)
+    }
+
+    /// Gives the room of deleted data back to the disk.
+    pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<()> {
+        let mut reclaimer = self.store.reclaimer();
+        self.store.check_writable()?;
+        if effort == Effort::Thorough {
+            store::unless_full(self.store.commit(Commit::Intent, self))?;
+        }
+        self.purge(progress)?;
+        self.tidy(effort, progress)?;
+        reclaimer.reclaim(effort, self, progress)?;
+        if effort == Effort::Thorough {
+            self.commit(Commit::Checkpoint)?;
+        }
+        Ok(())
+    }
+
+    /// Makes everything durable, when nothing uses the file system any more.
+    pub fn close(&self) -> Result<()> {
+        if !self.store.options().writable {
+            return Ok(());
+        }
+        self.files.abandon_handles().into_iter().for_each(|ino| self.release(ino));
+        self.lingering.lock().clear();
+        let saved = self.commit(Commit::Intent);
+        let deadline = Until::after(CLOSING_CHORES);
+        let mut reclaimer = self.store.reclaimer();
+        let chores = self
+            .purge(&deadline)
+            .and_then(|()| Ok(reclaimer.reclaim(Effort::Routine, self, &deadline)?));
+        reclaimer.refresh_unless_full(self)?;
+        match self.commit(Commit::Checkpoint) {
+            Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
+            result => result?,
+        }
+        match chores.and_then(|()| Ok(reclaimer.shrink_changed_metadata(&deadline)?)) {
+            Ok(()) | Err(Error::Store(store::Error::Stopped | store::Error::NoSpace)) => {}
+            Err(error) => tracing::warn!("the store's dead space stays for now: {error}"),
+        }
+        Ok(self.store.sync_packs()?)
+    }
+
+    /// Starts a change. No lock may be held, since this may commit.
+    fn begin(&self, need: Need) -> Result<RwLockReadGuard<'_, ()>> {
+        self.store.check_writable()?;
+        let bytes = match need {
+            Need::Nothing => None,
+            Need::Room => Some(0),
+            Need::RoomFor(bytes) => Some(bytes),
+        };
+        if self.store.checkpoint_pressure() > 1 {
+            match self.store.relieve(self) {
+                Err(store::Error::NoSpace) if bytes.is_none() => {}
+                result => result?,
+            }
+        }
+        // Buffers are counted as if nothing in them will compress, until that is known.
+        if let Some(bytes) = bytes
+            && self.store.space.require((bytes + self.files.memory()) as u64).is_err()
+        {
+            self.flush_all();
+            self.store.space.require(bytes as u64)?;
+        }
+        Ok(self.gate.read())
+    }
+
+    /// A change that is one transaction.
+    fn change<T>(&self, need: Need, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        let _operation = self.begin(need)?;
+        self.store.meta.write(change)
+    }
+
+    fn in_pool(&self, job: impl FnOnce(&Fs) + Send + 'static) {
+        if let Some(fs) = self.this.upgrade() {
+            self.pool.run(move || job(&fs));
+        }
+    }
+}
+
+impl Pause for Fs {
+    fn pause(&self, work: &mut dyn FnMut()) {
+        let _no_changes = self.gate.write();
+        self.flush_all();
+        work();
+    }
+}

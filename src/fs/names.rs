@@ -1,0 +1,147 @@
+//! Making, linking, renaming and removing names.
+
+use nix::errno::Errno;
+
+use super::error::require;
+use super::folder::{Entry, Name};
+use super::inode::{self, Ino, Inode, Time};
+use super::{Fs, Need, Result, acl};
+use crate::store::meta::{Rows, Txn};
+
+const MAX_TARGET: usize = 4095;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Fs {
+    pub(super) fn name<'a>(&self, folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
+        Name::new(&self.store.identity().salt, folder, bytes)
+    }
+
+    /// Makes `new` an inode in `folder`. With no name it lasts until it is linked or forgotten.
+    pub fn create(
+        &self,
+        folder: Ino,
+        name: Option<&[u8]>,
+        mut new: Inode,
+        umask: u32,
+    ) -> Result<(Ino, Inode)> {
+        let name = name.map(|name| self.name(folder, name)).transpose()?;
+        require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
+        self.change(Need::Room, |txn| {
+            let ino = Ino(inode::take_next_number(txn)?);
+            let parent = inode::load(txn, folder)?;
+            if parent.mode & libc::S_ISGID != 0 {
+                new.gid = parent.gid;
+                new.mode |= if new.is_folder() { libc::S_ISGID } else { 0 };
+            }
+            acl::inherit(txn, (folder, &parent), (ino, &mut new), umask)?;
+            match &name {
+                Some(name) => name.insert(txn, ino, new.mode)?,
+                None => drop(self.lingering.lock().insert(ino)),
+            }
+            (new.links, new.parent) =
+                if new.is_folder() { (2, folder) } else { (name.is_some().into(), Ino(0)) };
+            inode::replace(txn, ino, None, Some(&new))?;
+            Ok((ino, new))
+        })
+    }
+
+    pub fn link(&self, ino: Ino, folder: Ino, name: &[u8]) -> Result<Inode> {
+        let name = self.name(folder, name)?;
+        self.change(Need::Room, |txn| {
+            let linked = inode::update(txn, ino, |_, inode| {
+                require(!inode.is_folder(), Errno::EPERM)?;
+                require(inode.links > 0 || self.lingering.lock().remove(&ino), Errno::ENOENT)?;
+                inode.links = inode.links.checked_add(1).ok_or(Errno::EMLINK)?;
+                inode.ctime = Time::now();
+                Ok(())
+            })?;
+            name.insert(txn, ino, linked.mode).inspect_err(|_| {
+                self.lingering.lock().extend((linked.links == 1).then_some(ino));
+            })
+        })?;
+        self.stat(ino)
+    }
+
+    pub fn unlink(&self, folder: Ino, name: &[u8]) -> Result<()> {
+        self.remove(&self.name(folder, name)?, false)
+    }
+
+    pub fn rmdir(&self, folder: Ino, name: &[u8]) -> Result<()> {
+        self.remove(&self.name(folder, name)?, true)
+    }
+
+    fn remove(&self, name: &Name, is_folder: bool) -> Result<()> {
+        self.change(Need::Nothing, |txn| {
+            let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
+            self.drop_link(txn, &entry, is_folder)
+        })
+    }
+
+    /// An inode that loses its last name stays until the kernel forgets it.
+    fn drop_link(&self, txn: &mut Txn, entry: &Entry, is_folder: bool) -> Result<()> {
+        let inode = inode::update(txn, entry.ino, |_, inode| {
+            require(
+                inode.is_folder() == is_folder,
+                if is_folder { Errno::ENOTDIR } else { Errno::EISDIR },
+            )?;
+            require(!is_folder || inode.size == 0, Errno::ENOTEMPTY)?;
+            inode.links = if is_folder { 0 } else { inode.links.saturating_sub(1) };
+            inode.ctime = Time::now();
+            Ok(())
+        })?;
+        if inode.links == 0 {
+            self.lingering.lock().insert(entry.ino);
+        }
+        Ok(())
+    }
+
+    /// The kernel no longer refers to the inode.
+    pub fn forget(&self, ino: Ino) {
+        self.lingering.lock().remove(&ino);
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
+        self.change(Need::Nothing, |txn| {
+            let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
+            let other = to.find(txn)?.map(|(_, entry)| entry);
+            require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
+            require(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
+            if other.as_ref().is_some_and(|other| other.ino == moved.ino) {
+                return Ok(());
+            }
+            from.remove(txn)?;
+            to.remove(txn)?;
+            place(txn, &moved, &to)?;
+            match other {
+                Some(other) if how == Rename::Exchange => place(txn, &other, &from),
+                Some(other) => self.drop_link(txn, &other, moved.is_folder()),
+                None => Ok(()),
+            }
+        })
+    }
+}
+
+fn place(txn: &mut Txn, entry: &Entry, name: &Name) -> Result<()> {
+    require(!entry.is_folder() || !is_within(txn, name.folder, entry.ino)?, Errno::EINVAL)?;
+    name.insert(txn, entry.ino, entry.mode())?;
+    let placed = inode::update(txn, entry.ino, |_, inode| {
+        inode.parent = if inode.is_folder() { name.folder } else { inode.parent };
+        inode.ctime = Time::now();
+        Ok(())
+    });
+    placed.map(drop)
+}
+
+fn is_within(rows: &dyn Rows, mut folder: Ino, ancestor: Ino) -> Result<bool> {
+    while folder != ancestor && folder != Ino::ROOT {
+        folder = inode::load(rows, folder)?.parent;
+    }
+    Ok(folder == ancestor)
+}
