@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod bytes;
+pub mod check;
 pub mod chunk;
 pub mod fingerprint;
 pub mod fs;

@@ -1,0 +1,213 @@
+//! Checks every count against the references, and the totals against the descriptors.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::Checker;
+use crate::fs::Ino;
+use crate::fs::extents::{self, Row};
+use crate::fs::inode::Part;
+use crate::index::ChunkId;
+use crate::store::Result;
+use crate::store::descriptor::{
+    Descriptor, Totals, descriptors, live_bytes, next_id, totals, unused_chunks,
+};
+use crate::store::frozen::{Listed, listed_pages, second_copy};
+use crate::store::meta::{ALL, Key, Rows, RowsExt, decode};
+
+/// The references seen to each of some numbered things, and to numbers between them.
+struct Window {
+    numbers: std::ops::Range<u64>,
+    /// A number, all references to it, and those among them from chunks.
+    counts: Vec<(u64, u64, u64)>,
+    missing: HashSet<u64>,
+}
+
+impl Window {
+    fn of<V: serde::de::DeserializeOwned>(
+        rows: &dyn Rows,
+        family: &Key<V>,
+        from: u64,
+        most: usize,
+    ) -> Result<Window> {
+        let mut window =
+            Window { numbers: from..ALL.end, counts: Vec::new(), missing: HashSet::new() };
+        rows.scan(family, from..ALL.end, |number, _| {
+            if window.counts.len() == most {
+                window.numbers.end = number;
+                return Ok(false);
+            }
+            window.counts.push((number, 0, 0));
+            Ok(true)
+        })?;
+        Ok(window)
+    }
+
+    fn add(&mut self, number: u64, is_from_chunk: bool) {
+        if self.numbers.contains(&number) {
+            match self.counts.binary_search_by_key(&number, |count| count.0) {
+                Ok(at) => {
+                    self.counts[at].1 += 1;
+                    self.counts[at].2 += u64::from(is_from_chunk);
+                }
+                Err(_) => drop(self.missing.insert(number)),
+            }
+        }
+    }
+}
+
+impl Checker<'_> {
+    /// Visits each row of extents as it is stored: a shared one once, and its users as such.
+    fn scan_extent_rows(&mut self, stage: &str, mut visit: impl FnMut(Row)) -> Result<()> {
+        self.scan_tree(stage, |_, row| {
+            (row.part == Part::Extents).then(|| decode(row.value).map(&mut visit));
+            Ok(())
+        })
+    }
+
+    pub(super) fn check_shared_rows(&mut self) -> Result<()> {
+        let (rows, shared_rows, counts) =
+            (self.rows.clone(), extents::rows_of(Ino::COMMON), extents::shared_counts());
+        let mut from = 0;
+        while from < ALL.end {
+            let mut window = Window::of(&rows, &shared_rows, from, self.window())?;
+            if !window.counts.is_empty() {
+                self.scan_extent_rows("counting shared rows", |row| {
+                    if let Row::Shared(shared) = row {
+                        window.add(shared, false);
+                    }
+                })?;
+            }
+            for (shared, users, _) in window.counts {
+                if users == 0 {
+                    self.wrong_row(
+                        format!("shared row {shared} has no user"),
+                        &shared_rows.at(shared),
+                        None,
+                    )?;
+                } else if rows.get(&counts.at(shared))? != Some(users) {
+                    self.wrong_row(
+                        format!("shared row {shared} is miscounted"),
+                        &counts.at(shared),
+                        Some(&users),
+                    )?;
+                }
+            }
+            from = window.numbers.end;
+        }
+        rows.scan(&counts, ALL, |shared, _| {
+            if rows.get(&shared_rows.at(shared))?.is_none() {
+                self.wrong_row(
+                    format!("shared row {shared} is counted and missing"),
+                    &counts.at(shared),
+                    None,
+                )?;
+            }
+            Ok(true)
+        })
+    }
+
+    /// Returns the chunks that are referred to and have no descriptor.
+    pub(super) fn check_counts(&mut self) -> Result<HashSet<ChunkId>> {
+        let (mut from, mut missing, mut highest) = (0, HashSet::new(), 0);
+        while from < ALL.end {
+            let mut window = Window::of(&self.rows, &descriptors(), from, self.window())?;
+            self.count_references(&mut window)?;
+            for &(id, count, dependents) in &window.counts {
+                let Some(stored) = self.rows.get(&descriptors().at(id))? else { continue };
+                if (stored.count, stored.dependents) != (count, dependents) {
+                    let what = format!(
+                        "chunk {id} has a count of {}, and {count} references",
+                        stored.count
+                    );
+                    self.wrong_row(
+                        what,
+                        &descriptors().at(id),
+                        Some(&Descriptor { count, dependents, ..stored }),
+                    )?;
+                }
+            }
+            highest = window
+                .missing
+                .iter()
+                .chain(window.counts.last().map(|last| &last.0))
+                .fold(highest, |a, &b| b.max(a));
+            missing.extend(window.missing.into_iter().map(ChunkId));
+            from = window.numbers.end;
+        }
+        if self.rows.get(&next_id())?.unwrap_or(ChunkId(1)).0 <= highest {
+            self.wrong_row(
+                "the next chunk id is too low".into(),
+                &next_id(),
+                Some(&ChunkId(highest + 1)),
+            )?;
+        }
+        Ok(missing)
+    }
+
+    fn count_references(&mut self, window: &mut Window) -> Result<()> {
+        self.scan_extent_rows("counting references", |row| {
+            if let Row::Own(packed) = row {
+                let extents = extents::unpack(&packed, 0).unwrap_or_default();
+                extents.iter().for_each(|extent| window.add(extent.source.chunk.0, false));
+            }
+        })?;
+        self.rows.scan(&descriptors(), ALL, |_, descriptor| {
+            descriptor.uses.iter().for_each(|used| window.add(used.0, true));
+            Ok(true)
+        })?;
+        self.second_copy_pages()?.iter().for_each(|page| window.add(page.0, false));
+        Ok(())
+    }
+
+    pub(super) fn second_copy_pages(&self) -> Result<Vec<ChunkId>> {
+        let mut pages: Vec<ChunkId> = self.rows.get(&second_copy())?.into_iter().collect();
+        self.rows.scan_all(&listed_pages(), |_, listed| {
+            pages.push(decode::<Listed>(listed)?.page);
+            Ok(true)
+        })?;
+        Ok(pages)
+    }
+
+    pub(super) fn check_totals(&mut self) -> Result<()> {
+        let rows = self.rows.clone();
+        let (mut right, mut live) = (Totals::default(), BTreeMap::new());
+        rows.scan(&descriptors(), ALL, |id, descriptor| {
+            right.add(&descriptor);
+            *live.entry(descriptor.place.at.pack.0).or_default() += u64::from(descriptor.place.len);
+            if descriptor.count == 0 && rows.get(&unused_chunks().at(id))?.is_none() {
+                self.wrong_row(
+                    format!("chunk {id} is unused and not listed so"),
+                    &unused_chunks().at(id),
+                    Some(&()),
+                )?;
+            }
+            self.progress.advance(0)?;
+            Ok(true)
+        })?;
+        rows.scan(&unused_chunks(), ALL, |id, ()| {
+            if rows.get(&descriptors().at(id))?.is_none_or(|descriptor| descriptor.count > 0) {
+                self.wrong_row(
+                    format!("chunk {id} is wrongly listed as unused"),
+                    &unused_chunks().at(id),
+                    None,
+                )?;
+            }
+            Ok(true)
+        })?;
+        if rows.get(&totals())?.unwrap_or_default() != right {
+            self.wrong_row("the totals of chunks are wrong".into(), &totals(), Some(&right))?;
+        }
+        let stored: BTreeMap<u64, u64> =
+            rows.first(&live_bytes(), ALL, usize::MAX)?.into_iter().collect();
+        for pack in stored.keys().chain(live.keys().filter(|pack| !stored.contains_key(pack))) {
+            if stored.get(pack) != live.get(pack) {
+                self.wrong_row(
+                    format!("the live bytes of pack {pack} are miscounted"),
+                    &live_bytes().at(*pack),
+                    live.get(pack),
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! Checks each inode against its own rows.
+
+use super::{Checker, TreeRow};
+use crate::fs::extents::{self, Extent, Row, row_numbers, row_range};
+use crate::fs::folder::{Entry, Name};
+use crate::fs::inode::{self, Census, Part};
+use crate::fs::{Ino, Inode};
+use crate::index::ChunkId;
+use crate::ingest::Source;
+use crate::store::Result;
+use crate::store::meta::{ALL, Key, RowsExt, Table, Txn, decode};
+
+/// A file that lacks more rows than this is sparse, and the rest are taken for holes.
+const MOST_LOST_ROWS: usize = 1 << 16;
+
+/// An inode, and what its rows add up to.
+#[derive(Default)]
+struct Sums {
+    ino: Ino,
+    inode: Option<Inode>,
+    entries: u64,
+    subfolders: u32,
+    mapped: u64,
+    end: u64,
+    attribute_names: u32,
+}
+
+impl Checker<'_> {
+    pub(super) fn check_inodes(&mut self) -> Result<()> {
+        let (mut sums, mut census, mut last) = (Sums::default(), Census::default(), Ino::ROOT.0);
+        self.scan_tree("checking inodes", |checker, row| {
+            if row.ino != sums.ino {
+                checker.check_sums(
+                    std::mem::replace(&mut sums, Sums { ino: row.ino, ..Sums::default() }),
+                    &mut census,
+                )?;
+            }
+            last = last.max(if row.ino == Ino::COMMON {
+                row.number().unwrap_or(0)
+            } else {
+                row.ino.0
+            });
+            if checker.add_row(&mut sums, &row).is_none() {
+                let what = format!("inode {} has a malformed row", row.ino);
+                checker.wrong_row(what, &row.ino.key::<()>(row.part).with(row.rest), None)?;
+            }
+            Ok(())
+        })?;
+        self.check_sums(sums, &mut census)?;
+        self.check_keys()?;
+
+        if !self
+            .rows
+            .get(&Ino::ROOT.inode())
+            .ok()
+            .flatten()
+            .is_some_and(|root| root.is_folder() && root.links > 0)
+        {
+            let root = Inode { links: 2, parent: Ino::ROOT, ..stand_in(libc::S_IFDIR | 0o755) };
+            self.wrong_row("the root folder is missing".into(), &Ino::ROOT.inode(), Some(&root))?;
+        }
+        if self.rows.get(&inode::census()).ok().flatten() != Some(census) {
+            self.wrong_row(
+                "the totals of files are wrong".into(),
+                &inode::census(),
+                Some(&census),
+            )?;
+        }
+        if self.rows.get(&inode::last_number()).ok().flatten().is_none_or(|stored| stored < last) {
+            // Inodes that were lost may have had the next numbers, which must not come again.
+            self.wrong_row(
+                "the next inode number is too low".into(),
+                &inode::last_number(),
+                Some(&(last + (1 << 32))),
+            )?;
+        }
+        let rows = self.rows.clone();
+        rows.scan(&inode::orphans(), ALL, |ino, ()| {
+            if rows.get(&Ino(ino).inode()).ok().flatten().is_none_or(|inode| inode.links > 0) {
+                self.wrong_row(
+                    format!("inode {ino} is wrongly listed as deleted"),
+                    &inode::orphans().at(ino),
+                    None,
+                )?;
+            }
+            Ok(true)
+        })
+    }
+
+    fn check_keys(&mut self) -> Result<()> {
+        let tree = Key::<()>::new(Table::Tree);
+        self.rows.clone().scan_all(&tree, |key, _| {
+            if Ino::parse_key(key).is_none() {
+                self.wrong_row("a row has a malformed key".into(), &tree.with(key), None)?;
+            }
+            Ok(true)
+        })
+    }
+
+    /// `None` if the row makes no sense.
+    fn add_row(&self, sums: &mut Sums, row: &TreeRow) -> Option<()> {
+        match row.part {
+            Part::Extents if row.ino == Ino::COMMON => match decode(row.value).ok()? {
+                Row::Own(packed) => drop(extents::unpack(&packed, 0).ok().zip(row.number())?),
+                Row::Shared(_) => return None,
+            },
+            _ if row.ino == Ino::COMMON => return None,
+            Part::Inode => {
+                sums.inode = Some(decode(row.value).ok().filter(|_| row.rest.is_empty())?)
+            }
+            Part::Entries => {
+                let entry: Entry = decode(row.value).ok()?;
+                let name = Name::new(&self.store.identity().salt, row.ino, &entry.name).ok()?;
+                (name.places.contains(&row.number()?)
+                    && sums.inode.as_ref().is_none_or(Inode::is_folder))
+                .then_some(())?;
+                sums.entries += 1;
+                sums.subfolders += u32::from(entry.is_folder());
+            }
+            Part::Extents => {
+                let extents =
+                    decode::<Row>(row.value).ok()?.extents(&self.rows, row.number()?).ok()?;
+                sums.inode.as_ref().is_none_or(Inode::is_file).then_some(())?;
+                sums.mapped += extents.iter().map(|extent| extent.len).sum::<u64>();
+                sums.end = extents.last()?.end();
+            }
+            Part::Attributes => {
+                decode::<&[u8]>(row.value).ok()?;
+                sums.attribute_names += row.rest.len() as u32 + 1;
+            }
+        }
+        Some(())
+    }
+
+    fn check_sums(&mut self, sums: Sums, census: &mut Census) -> Result<()> {
+        let ino = sums.ino;
+        if ino == Ino::COMMON {
+            return Ok(());
+        }
+        let mut right = sums.inode.clone().unwrap_or_else(|| {
+            let mode = if sums.entries > 0 { libc::S_IFDIR | 0o700 } else { libc::S_IFREG | 0o600 };
+            Inode { links: 1, parent: Ino::ROOT, ..stand_in(mode) }
+        });
+        let has_lost_rows = right.is_file() && (sums.inode.is_none() || right.mapped > sums.mapped);
+        (right.mapped, right.attribute_names) = (sums.mapped, sums.attribute_names);
+        if right.is_folder() {
+            right.size = sums.entries;
+            right.links = if right.links > 0 || sums.entries > 0 { 2 + sums.subfolders } else { 0 };
+        }
+        right.size = right.size.max(sums.end);
+        census.replace(Census::default(), Census::of(Some(&right)));
+        if right.links == 0 && self.rows.get(&inode::orphans().at(ino.0))?.is_none() {
+            self.wrong_row(
+                format!("inode {ino} is deleted and not listed so"),
+                &inode::orphans().at(ino.0),
+                Some(&()),
+            )?;
+        }
+        if sums.inode.as_ref() == Some(&right) {
+            return Ok(());
+        }
+        let what = if sums.inode.is_some() { "does not agree with its rows" } else { "is missing" };
+        self.fault(format!("inode {ino} {what}"), |txn| {
+            if has_lost_rows {
+                right.mapped += mark_lost_rows(txn, ino, right.size)?;
+            }
+            txn.put(&ino.inode(), &right);
+            Ok(())
+        })
+    }
+}
+
+pub(super) fn stand_in(mode: u32) -> Inode {
+    Inode::new(mode, nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())
+}
+
+/// A row that was lost must not read as a hole. Chunk zero never exists, so it gives `EIO`.
+fn mark_lost_rows(txn: &mut Txn, ino: Ino, size: u64) -> Result<u64> {
+    let (mut marked, mut bytes) = (0, 0);
+    for number in row_numbers(&(0..size)) {
+        let key = extents::rows_of(ino).at(number);
+        if marked == MOST_LOST_ROWS {
+            break;
+        } else if txn.get(&key)?.is_none() {
+            let range = row_range(number);
+            let (offset, len) = (range.start, range.end.min(size) - range.start);
+            txn.put(
+                &key,
+                &Row::pack(&[Extent {
+                    offset,
+                    len,
+                    source: Source { chunk: ChunkId(0), skip: 0 },
+                }]),
+            );
+            (marked, bytes) = (marked + 1, bytes + len);
+        }
+    }
+    Ok(bytes)
+}

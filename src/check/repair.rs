@@ -1,0 +1,129 @@
+//! `fsck --repair`. Every step is a transaction or a rename, and the store refuses to mount between
+//! the first fix and the last, so a repair can be interrupted and run again.
+
+use std::sync::Arc;
+
+use super::{Checker, Report, lost_and_found};
+use crate::fs::Result;
+use crate::index::ChunkId;
+use crate::progress::Progress;
+use crate::store::descriptor::descriptors;
+use crate::store::disk::Disk;
+use crate::store::meta::{ALL, Key, RowsExt, Table};
+use crate::store::rebuild::{self, SET_ASIDE, Source};
+use crate::store::{self, Alone, Commit, Identity, Options, Store};
+use crate::text;
+
+/// One fix can bring the next fault to light, but not for this many rounds.
+const MOST_ROUNDS: usize = 12;
+
+/// Mends what keeps a store from opening: its settings and its database.
+pub fn prepare_repair(
+    disk: &Arc<dyn Disk>,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<Report> {
+    let mut report = Report::default();
+    if !Identity::is_whole(&**disk) {
+        Identity::mend(&**disk)?;
+        report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
+    }
+    let why = match read_all_metadata(disk, options) {
+        Err(store::Error::Metadata(why)) => why,
+        result => return Ok(result.map(|()| report)?),
+    };
+    report.add_mended(format!(
+        "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
+    ));
+    report.add_mended(match rebuild::rebuild(disk, options, progress)? {
+        Source::Database => {
+            "the tree is the one in that database; any later changes are lost".into()
+        }
+        Source::SecondCopy { time, lost_pages: 0 } => {
+            format!(
+                "the tree is restored as it was at {}; any later changes are lost",
+                text::utc(time)
+            )
+        }
+        Source::SecondCopy { time, lost_pages } => {
+            format!(
+                "the tree is restored as it was at {}, less {lost_pages} damaged pages of it",
+                text::utc(time)
+            )
+        }
+        Source::Nowhere => "the packs hold no copy of the tree, so all names are lost".into(),
+    });
+    Ok(report)
+}
+
+fn read_all_metadata(disk: &Arc<dyn Disk>, options: &Options) -> store::Result<()> {
+    let store = Store::open(disk.clone(), Options { writable: false, ..options.clone() })?;
+    let rows = store.meta.moment();
+    Table::ALL
+        .into_iter()
+        .try_for_each(|table| rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true)))?;
+    rows.scan(&descriptors(), ALL, |_, _| Ok(true))
+}
+
+/// `so_far` is what [`prepare_repair`] did.
+pub fn repair(
+    disk: &Arc<dyn Disk>,
+    options: &Options,
+    suspects: &[ChunkId],
+    mut so_far: Report,
+    progress: &dyn Progress,
+) -> Result<Report> {
+    let store = Store::open(disk.clone(), options.clone())?;
+    let is_rebuilt = store.meta.read().get(&store::repair_mark())?.flatten().is_some();
+    let mut left = None;
+    for _ in 0..MOST_ROUNDS {
+        let mut checker = Checker::new(&store, progress, true);
+        checker.run(suspects)?;
+        if checker.report.mended_count == 0 {
+            left = Some(checker.report);
+            break;
+        }
+        // A new database has no counts at all, which is no news.
+        let mut mended = checker.report.mended;
+        mended.retain(|what| !is_rebuilt || what.contains("lost"));
+        so_far.mended_count +=
+            if is_rebuilt { 0 } else { checker.report.mended_count - mended.len() as u64 };
+        mended.into_iter().for_each(|what| so_far.add_mended(what));
+    }
+    let left = left.ok_or(store::Error::Bug)?;
+    if let Some((name, size)) = lost_and_found::gather_newer_data(&store)? {
+        so_far.add_mended(format!(
+            "{} that no file claims are in lost+found/{name}",
+            text::size(size)
+        ));
+    }
+    if store.meta.read().get(&store::repair_mark())?.is_none() && left.clean {
+        return Ok(Report { mended: so_far.mended, mended_count: so_far.mended_count, ..left });
+    }
+    if so_far.mended_count == 0 && left.clean {
+        so_far.add_mended("an earlier repair was not finished".into());
+    }
+    store.meta.write(|txn| {
+        txn.delete(&store::repair_mark());
+        Ok::<_, store::Error>(())
+    })?;
+    store.commit(Commit::Checkpoint, &Alone)?;
+    // Opening again makes the store take up the mended counters.
+    drop(store);
+    let store = Store::open(disk.clone(), options.clone())?;
+    renew_second_copy(&store, progress)?;
+    let after = super::check(&store, &Alone, suspects, progress)?;
+    if after.problem_count < left.problem_count {
+        so_far.add_mended("the second copy of the metadata was damaged".into());
+    }
+    Ok(Report { mended: so_far.mended, mended_count: so_far.mended_count, ..after })
+}
+
+fn renew_second_copy(store: &Store, progress: &dyn Progress) -> store::Result<()> {
+    let mut reclaimer = store.reclaimer();
+    reclaimer.distrust_second_copy();
+    reclaimer.refresh_unless_full(&Alone)?;
+    reclaimer.reap(&Alone, progress)?;
+    store.commit(Commit::Checkpoint, &Alone)?;
+    store.sync_packs()
+}
