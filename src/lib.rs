@@ -7,8 +7,11 @@
 pub mod bytes;
 pub mod check;
 pub mod chunk;
+pub mod cli;
+pub mod control;
 pub mod fingerprint;
 pub mod fs;
+pub mod fuse;
 pub mod gpu;
 pub mod index;
 pub mod ingest;

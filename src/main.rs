@@ -1,1 +1,5 @@
-fn main() {}
+//! The `dedupfs` program.
+
+fn main() -> std::process::ExitCode {
+    dedupfs::cli::main()
+}

@@ -1,0 +1,58 @@
+//! Puts a mount in the background, while the command waits to hear whether it came up.
+
+use std::fs::OpenOptions;
+use std::io::{self, PipeWriter, Read, Write};
+
+use anyhow::{Result, bail};
+use nix::unistd::{self, ForkResult};
+
+use super::log;
+
+const READY: &str = "ready";
+
+/// The way back to the waiting command, until it has been told. In the foreground there is none.
+pub struct Starter(Option<PipeWriter>);
+
+impl Starter {
+    pub fn ready(&mut self) -> Result<()> {
+        if let Some(mut pipe) = self.0.take() {
+            log::move_to_syslog();
+            let null = OpenOptions::new().read(true).write(true).open("/dev/null")?;
+            unistd::dup2_stdin(&null)?;
+            unistd::dup2_stdout(&null)?;
+            unistd::dup2_stderr(&null)?;
+            // If the command was interrupted meanwhile, the mount stays all the same.
+            let _ = pipe.write_all(READY.as_bytes());
+        }
+        Ok(())
+    }
+}
+
+/// Runs `serve`. In the background, returns as soon as that is ready or has failed. No thread may
+/// have been started before.
+pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) -> Result<()> {
+    if !in_background {
+        return serve(&mut Starter(None));
+    }
+    let (mut from_child, to_parent) = io::pipe()?;
+    // SAFETY: the process has one thread, so the child may do anything.
+    if let ForkResult::Parent { .. } = unsafe { unistd::fork() }? {
+        drop(to_parent);
+        let mut news = String::new();
+        from_child.read_to_string(&mut news)?;
+        match news.as_str() {
+            READY => return Ok(()),
+            "" => bail!("the mount's process died as it started; try --foreground to see why"),
+            failure => bail!("{failure}"),
+        }
+    }
+    drop(from_child);
+    let _ = unistd::setsid();
+    let mut starter = Starter(Some(to_parent));
+    let Err(error) = serve(&mut starter) else { std::process::exit(0) };
+    match starter.0 {
+        Some(mut pipe) => drop(write!(pipe, "{error}")),
+        None => tracing::error!("{error}"),
+    }
+    std::process::exit(1)
+}

@@ -1,0 +1,87 @@
+//! The pass of `fsck --data` over all chunks. It notes how far it is in the user's cache folder,
+//! since it may not change the store, so that `--resume` can go on from there.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::check::DataSlice;
+use crate::index::ChunkId;
+use crate::progress::Progress;
+use crate::store::Identity;
+use crate::store::disk::LocalDisk;
+
+const NOTE_EVERY: Duration = Duration::from_secs(1);
+
+pub struct DataPass {
+    note: Option<PathBuf>,
+    so_far: SoFar,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct SoFar {
+    next: ChunkId,
+    damaged: Vec<ChunkId>,
+}
+
+/// Named after the store's path and salt, so that neither a copy nor a successor shares it.
+fn note_for(store: &Path) -> Option<PathBuf> {
+    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache")))?;
+    let salt = Identity::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
+    let name = blake3::hash(&[store.as_os_str().as_encoded_bytes(), &salt].concat());
+    Some(cache.join("dedupfs").join(format!("fsck-{}.json", &name.to_hex()[..16])))
+}
+
+impl DataPass {
+    pub fn start(store: &Path, resume: bool) -> DataPass {
+        let note = note_for(store);
+        let noted = note
+            .as_ref()
+            .filter(|_| resume)
+            .and_then(|note| serde_json::from_slice(&fs::read(note).ok()?).ok());
+        match &noted {
+            Some(SoFar { next, .. }) => tracing::info!("going on from chunk {next}"),
+            None if resume => {
+                tracing::info!("no interrupted check is noted, so all chunks are read")
+            }
+            None => {}
+        }
+        DataPass { note, so_far: noted.unwrap_or_default() }
+    }
+
+    /// Returns the damaged chunks.
+    pub fn run(
+        mut self,
+        progress: &dyn Progress,
+        slice: impl Fn(ChunkId) -> Result<DataSlice>,
+    ) -> Result<Vec<ChunkId>> {
+        let (first, mut noted_at) = (self.so_far.next, None::<Instant>);
+        loop {
+            let DataSlice { next, end, damaged } = slice(self.so_far.next)?;
+            self.so_far.damaged.extend(damaged);
+            let Some(next) = next else { break };
+            if self.so_far.next == first {
+                progress.begin("reading every chunk", end.0.saturating_sub(first.0));
+            }
+            let _ = progress.advance(next.0 - std::mem::replace(&mut self.so_far.next, next).0);
+            if noted_at.is_none_or(|at| at.elapsed() >= NOTE_EVERY) {
+                noted_at = Some(Instant::now());
+                // Without a note the check is as good, only not resumable.
+                let _ = self.write_note();
+            }
+        }
+        self.note.map(fs::remove_file);
+        Ok(self.so_far.damaged)
+    }
+
+    fn write_note(&self) -> Option<()> {
+        let note = self.note.as_ref()?;
+        fs::create_dir_all(note.parent()?).ok()?;
+        fs::write(note.with_extension("new"), serde_json::to_vec(&self.so_far).ok()?).ok()?;
+        fs::rename(note.with_extension("new"), note).ok()
+    }
+}

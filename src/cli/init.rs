@@ -1,0 +1,108 @@
+//! `dedupfs init`, and the making of a store that `mount` shares.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use nix::unistd::{getegid, geteuid};
+
+use super::output::{about, unusable};
+use super::settings::SettingsFlags;
+use super::target::{self, Target};
+use crate::fs::Fs;
+use crate::store::disk::{Disk, LocalDisk};
+use crate::store::{self, Identity, Settings, Vacancy};
+
+/// Make a store, with settings that it keeps for life
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedupfs init /data --chunk-size 16K --compression zstd:3")]
+pub struct Init {
+    /// A folder that is missing or empty
+    store: PathBuf,
+    #[command(flatten)]
+    settings: SettingsFlags,
+}
+
+impl Init {
+    pub fn run(self) -> Result<()> {
+        let settings = self.settings.settings()?;
+        let target = Target { store: target::resolve(&self.store)?, mount: None };
+        let mut new = NewStore::make_folder(&target.store)?;
+        new.format(&target.lock(true)?, settings)?;
+        new.keep();
+        Ok(())
+    }
+}
+
+/// A store in the making. Unless it is kept, all that was made is removed again.
+pub struct NewStore {
+    path: PathBuf,
+    /// The innermost first.
+    made_folders: Vec<PathBuf>,
+    /// Set once the folder has been changed. Its lock is held until that is kept or undone.
+    formatted: Option<(Permissions, Arc<LocalDisk>)>,
+}
+
+impl NewStore {
+    pub fn make_folder(path: &Path) -> Result<NewStore> {
+        let missing = path.ancestors().take_while(|folder| folder.symlink_metadata().is_err());
+        let new = NewStore {
+            path: path.to_owned(),
+            made_folders: missing.map(Path::to_owned).collect(),
+            formatted: None,
+        };
+        if path.is_file() {
+            return Err(about(
+                path,
+                "it is a file, and a store is a folder; choose an empty or new folder",
+            ));
+        }
+        fs::create_dir_all(path).map_err(|error| unusable(path, &error))?;
+        for parent in new.made_folders.iter().filter_map(|folder| folder.parent()) {
+            fs::File::open(parent)
+                .and_then(|parent| parent.sync_all())
+                .map_err(|error| unusable(parent, &error))?;
+        }
+        Ok(new)
+    }
+
+    pub fn format(&mut self, disk: &Arc<LocalDisk>, settings: Settings) -> Result<()> {
+        let failed = |error: crate::fs::Error| about(&self.path, error);
+        match Vacancy::of(&**disk).map_err(|error| failed(error.into()))? {
+            Vacancy::Vacant => {}
+            Vacancy::Store => return Err(failed(store::Error::Exists.into())),
+            Vacancy::OtherFiles => return Err(failed(store::Error::NotEmpty.into())),
+        }
+        let before =
+            self.path.metadata().map_err(|error| unusable(&self.path, &error))?.permissions();
+        fs::set_permissions(&self.path, Permissions::from_mode(0o700))
+            .map_err(|error| unusable(&self.path, &error))?;
+        self.formatted = Some((before, disk.clone()));
+        let identity = Identity::new(settings).map_err(|error| failed(error.into()))?;
+        Fs::format(
+            &(disk.clone() as Arc<dyn Disk>),
+            &identity,
+            geteuid().as_raw(),
+            getegid().as_raw(),
+        )
+        .map_err(failed)
+    }
+
+    pub fn keep(mut self) {
+        self.made_folders.clear();
+        self.formatted = None;
+    }
+}
+
+impl Drop for NewStore {
+    fn drop(&mut self) {
+        if let Some((permissions, disk)) = self.formatted.take() {
+            Vacancy::restore(&*disk);
+            let _ = fs::remove_dir(disk.path(store::pack::FOLDER));
+            let _ = fs::set_permissions(&self.path, permissions);
+        }
+        self.made_folders.iter().for_each(|folder| drop(fs::remove_dir(folder)));
+    }
+}

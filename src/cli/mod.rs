@@ -1,0 +1,111 @@
+//! The command line: a file for each command, with arguments in and text or JSON out.
+
+mod chunks;
+mod daemon;
+mod data_pass;
+mod du;
+mod fsck;
+mod gc;
+mod init;
+mod log;
+mod mount;
+pub mod mount_options;
+mod output;
+mod settings;
+mod stats;
+mod target;
+mod unmount;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+/// A deduplicating file system: use it like any folder, and store each piece of data once
+#[derive(Parser)]
+#[command(
+    name = "dedupfs",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Example:
+  dedupfs mount /data /mnt
+  cp -a backup-*.tar /mnt
+  dedupfs stats /mnt
+  dedupfs unmount /mnt && dedupfs fsck --data /data
+
+Sizes are written 4096, 64K, 64KiB or 1.5G, in powers of 1024."
+)]
+pub enum Command {
+    Mount(mount::Mount),
+    #[command(alias = "umount")]
+    Unmount(unmount::Unmount),
+    Init(init::Init),
+    Stats(stats::Stats),
+    Fsck(fsck::Fsck),
+    Gc(gc::Gc),
+    Du(du::Du),
+    Chunks(chunks::Chunks),
+}
+
+/// A call that is wrong in a way that the parser cannot see. It exits with 2 all the same.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct WrongCall(String);
+
+pub fn main() -> ExitCode {
+    let arguments = with_command(std::env::args_os().collect());
+    let is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
+    log::start();
+    let result = match Command::try_parse_from(&arguments) {
+        Ok(command) => run(command, arguments),
+        Err(error) => Err(error.into()),
+    };
+    result.unwrap_or_else(|error| {
+        let code = match error.downcast_ref::<clap::Error>() {
+            Some(error) => error.print().map_or(error.exit_code(), |()| error.exit_code()) as u8,
+            None => {
+                output::complain(&error);
+                if error.is::<WrongCall>() { 2 } else { 1 }
+            }
+        };
+        ExitCode::from(if is_fsck && code != 0 { fsck::COULD_NOT_RUN } else { code })
+    })
+}
+
+fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Fsck(fsck) => return fsck.run(),
+        Command::Du(du) => return du.run(),
+        Command::Mount(mount) => mount.with_flags_from_options(arguments)?.run(),
+        Command::Unmount(unmount) => unmount.run(),
+        Command::Init(init) => init.run(),
+        Command::Stats(stats) => stats.run(),
+        Command::Gc(gc) => gc.run(),
+        Command::Chunks(chunks) => chunks.run(),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// mount(8) calls `dedupfs SOURCE MOUNTPOINT -o OPTIONS`, and fsck(8) calls `fsck.dedupfs`.
+fn with_command(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let program =
+        arguments.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
+    let is_command =
+        |word: &OsString| word == "help" || Command::command().find_subcommand(word).is_some();
+    let is_path = |word: &OsString| {
+        word.as_encoded_bytes().contains(&b'/') && !word.as_encoded_bytes().starts_with(b"-")
+    };
+    let implied = match (program.and_then(|name| name.split_once('.')), &arguments[..]) {
+        (Some(("mount", _)), _) => "mount",
+        (Some(("fsck", _)), _) => "fsck",
+        (_, [_, source, _, rest @ ..])
+            if !is_command(source) && (is_path(source) || rest.iter().any(|word| word == "-o")) =>
+        {
+            "mount"
+        }
+        _ => return arguments,
+    };
+    arguments.insert(1, implied.into());
+    arguments
+}

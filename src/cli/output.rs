@@ -1,0 +1,95 @@
+//! Results on standard output; errors and progress on standard error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::progress::{Progress, Stopped};
+use crate::text;
+
+/// The exit code of a program that SIGPIPE has ended.
+const READER_HAS_GONE: i32 = 141;
+
+pub fn print(text: impl Display) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match write!(out, "{text}").and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            std::process::exit(READER_HAS_GONE)
+        }
+        result => {
+            result.map_err(|error| anyhow!("cannot write the output: {}", text::cause(&error)))
+        }
+    }
+}
+
+pub fn print_json(value: &impl Serialize) -> Result<()> {
+    print(serde_json::to_string(value)? + "\n")
+}
+
+pub fn complain(error: &anyhow::Error) {
+    let _ = writeln!(io::stderr(), "dedupfs: {error}");
+}
+
+/// An error about a path. `what` gives the cause and what to do.
+pub fn about(path: &Path, what: impl Display) -> anyhow::Error {
+    anyhow!("{}: {what}", text::printable(path))
+}
+
+/// The same, for a failed system call.
+pub fn unusable(path: &Path, error: &io::Error) -> anyhow::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::PermissionDenied => "run this as its owner or as root",
+        io::ErrorKind::NotConnected => {
+            "its mount has died, so run `dedupfs mount` or `dedupfs unmount` on it"
+        }
+        _ => "check the path",
+    };
+    about(path, format_args!("{}; {advice}", text::cause(error)))
+}
+
+/// A progress bar. It shows only on a terminal, and leaves nothing behind.
+pub struct Bar(ProgressBar);
+
+impl Bar {
+    pub fn new() -> Bar {
+        Bar(ProgressBar::new(0).with_style(style("")))
+    }
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
+}
+
+impl Progress for Bar {
+    fn begin(&self, stage: &str, total: u64) {
+        self.0.reset();
+        self.0.set_length(total);
+        self.0.set_message(stage.to_owned());
+        self.0.set_style(style(if total > 0 {
+            "{msg} {wide_bar} {percent}%, {eta} left"
+        } else {
+            "{msg} {spinner}"
+        }));
+        if !self.0.is_hidden() {
+            self.0.enable_steady_tick(Duration::from_millis(200));
+        }
+    }
+
+    fn advance(&self, done: u64) -> Result<(), Stopped> {
+        if done > 0 {
+            self.0.inc(done);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}

@@ -1,0 +1,79 @@
+//! The command's end.
+
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::message::{self, Reply, Request};
+use super::{SOCKET, address_of, mounts, peer_uid};
+use crate::progress::Progress;
+use crate::store::disk::open_folder;
+
+pub struct Client(BufReader<UnixStream>);
+
+pub enum Answer {
+    Done(Value),
+    Failed(String),
+    Closing,
+}
+
+impl Client {
+    /// `None` if no mount of the store listens. `device` picks one of several read-only mounts.
+    pub fn connect(store: &Path, device: Option<&str>) -> io::Result<Option<Client>> {
+        // Through the open folder, because a socket's path may have only about a hundred bytes.
+        let folder: File = open_folder(store)?;
+        let mut stream =
+            UnixStream::connect(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())).ok();
+        for mount in mounts::of_store(store)?
+            .iter()
+            .filter(|mount| device.is_none_or(|it| it == mount.device))
+        {
+            stream = stream.or_else(|| UnixStream::connect_addr(&address_of(mount).ok()?).ok());
+        }
+        let trusted = [0, folder.metadata()?.uid(), nix::unistd::geteuid().as_raw()];
+        let stream =
+            stream.filter(|stream| peer_uid(stream).is_ok_and(|uid| trusted.contains(&uid)));
+        Ok(stream.map(|stream| Client(BufReader::new(stream))))
+    }
+
+    fn send(&self, request: &Request) -> io::Result<()> {
+        message::send(self.0.get_ref(), request)
+    }
+
+    /// Returns once the mount has promised an answer for when it has ended.
+    pub fn await_end(mut self) -> io::Result<Client> {
+        self.send(&Request::AwaitEnd)?;
+        match message::receive(&mut self.0)? {
+            Reply::Advance(_) => Ok(self),
+            _ => Err(io::ErrorKind::PermissionDenied.into()),
+        }
+    }
+
+    pub fn answer(mut self, progress: &dyn Progress) -> io::Result<Answer> {
+        loop {
+            match message::receive(&mut self.0)? {
+                Reply::Begin { stage, total } => progress.begin(&stage, total),
+                Reply::Advance(done) => drop(progress.advance(done)),
+                Reply::Done(value) => return Ok(Answer::Done(value)),
+                Reply::Failed(why) => return Ok(Answer::Failed(why)),
+                Reply::Closing => return Ok(Answer::Closing),
+            }
+        }
+    }
+
+    /// A mount that hangs up has ended or died. Either way its store will be free.
+    pub fn ask(self, request: &Request, progress: &dyn Progress) -> io::Result<Answer> {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        match self.send(request).and_then(|()| self.answer(progress)) {
+            Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
+                Ok(Answer::Closing)
+            }
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What a command and a mount say to each other: lines of JSON.
+
+use std::io::{self, BufRead, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::check;
+use crate::fs::{self, Fs, Ino};
+use crate::index::ChunkId;
+use crate::progress::Progress;
+use crate::store::{self, Commit, Effort};
+
+/// Only a list of damage can come near this.
+const LONGEST: u64 = 256 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Ping,
+    /// Answered once the mount has ended, all is durable and the store is free.
+    AwaitEnd,
+    Sync,
+    Stats,
+    Usage(Ino),
+    Collect,
+    CheckData {
+        from: ChunkId,
+    },
+    Check {
+        suspects: Vec<ChunkId>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Begin {
+        stage: String,
+        total: u64,
+    },
+    Advance(u64),
+    Done(Value),
+    /// The second half of a sentence about the store.
+    Failed(String),
+    /// The mount is ending. Ask again, or open the store once it is free.
+    Closing,
+}
+
+impl Request {
+    pub fn changes_the_store(&self) -> bool {
+        matches!(self, Request::Collect)
+    }
+
+    /// The same for a mount and for a store that the command has opened itself.
+    pub fn run(&self, fs: &Fs, progress: &dyn Progress) -> fs::Result<Value> {
+        let value = match self {
+            Request::Ping | Request::AwaitEnd => Ok(Value::Null),
+            Request::Sync => serde_json::to_value(fs.commit(Commit::Intent)?),
+            Request::Stats => serde_json::to_value(fs.stats()?),
+            Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),
+            Request::Collect => {
+                let before = fs.store.usage()?;
+                fs.collect(Effort::Thorough, progress)?;
+                serde_json::to_value((before, fs.store.usage()?))
+            }
+            Request::CheckData { from } => {
+                serde_json::to_value(check::data_slice(&fs.store, *from)?)
+            }
+            Request::Check { suspects } => {
+                serde_json::to_value(check::check(&fs.store, fs, suspects, progress)?)
+            }
+        };
+        Ok(value.map_err(|_| store::Error::Bug)?)
+    }
+}
+
+pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
+    let mut line = Vec::new();
+    if stream.take(LONGEST).read_until(b'\n', &mut line)? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(serde_json::from_slice(&line)?)
+}

@@ -1,0 +1,86 @@
+//! Serves the file system to the kernel, and mounts and unmounts it.
+
+mod convert;
+mod page_cache;
+mod privileges;
+mod requests;
+mod server;
+
+use std::io;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+
+pub use fuser::{MountOption, SessionACL};
+use nix::errno::Errno;
+use nix::mount::MntFlags;
+
+use crate::control::mounts::{self, Mount};
+use crate::fs::Fs;
+use requests::Requests;
+pub use server::Server;
+
+/// Enough that a few requests which wait for the disk do not hold up the rest.
+const LEAST_THREADS: usize = 6;
+const MOST_THREADS: usize = 16;
+const READ_AHEAD_KIB: &str = "4096";
+
+pub struct Session(fuser::Session<Requests>);
+
+impl Session {
+    pub fn mount(
+        fs: Arc<Fs>,
+        store: &Path,
+        mountpoint: &Path,
+        options: &[MountOption],
+        acl: SessionACL,
+    ) -> io::Result<(Session, Arc<Server>)> {
+        let mut config = fuser::Config::default();
+        config.mount_options = options.to_vec();
+        config.mount_options.extend([
+            MountOption::FSName(mounts::source_for(store)),
+            // As `Subtype` it would be dropped when root mounts.
+            MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
+            MountOption::DefaultPermissions,
+            if fs.store.options().writable { MountOption::RW } else { MountOption::RO },
+        ]);
+        config.acl = acl;
+        config.n_threads = Some(crate::ingest::cores().clamp(LEAST_THREADS, MOST_THREADS));
+        let server = Arc::new(Server::new(fs)?);
+        let session = fuser::Session::new(Requests(server.clone()), mountpoint, &config)?;
+        server.page_cache.connect(session.notifier());
+        Ok((Session(session), server))
+    }
+
+    /// Returns when the file system has been unmounted.
+    pub fn run(self) -> io::Result<()> {
+        self.0.run()
+    }
+}
+
+/// Only root may. Other mounts rely on our own reading ahead.
+pub fn raise_read_ahead(mount: &Mount) {
+    let _ =
+        std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
+}
+
+/// With `lazily`, a busy mount is taken out of the tree at once and ends with its last user.
+pub fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
+    let flags = if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    match nix::mount::umount2(mountpoint, flags) {
+        Err(Errno::EPERM) => {}
+        result => return Ok(result?),
+    }
+    let output = Command::new("fusermount3")
+        .arg(if lazily { "-uz" } else { "-u" })
+        .arg("--")
+        .arg(mountpoint)
+        .env("LC_ALL", "C")
+        .output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    match output.status.success() {
+        true => Ok(()),
+        false if complaint.trim_end().ends_with("busy") => Err(Errno::EBUSY.into()),
+        false => Err(io::Error::other(complaint.trim().to_owned())),
+    }
+}

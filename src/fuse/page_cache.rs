@@ -1,0 +1,145 @@
+//! Keeps the kernel's page cache true to the files.
+//!
+//! Writes go through the cache at once, so it is always right and can be kept between opens. Two
+//! things need more. A handle that only writes bypasses the cache, which is much faster, so pages
+//! that others read meanwhile must be dropped. And pages changed through `mmap` reach us only when
+//! the kernel writes them back, which dropping them forces.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{FileHandle, FopenFlags, INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use crate::fs::Ino;
+use crate::ingest::Pool;
+
+/// How a handle uses the cache. It is all that a handle's number holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    Reads,
+    ReadsAndWrites,
+    Bypasses,
+}
+
+impl From<FileHandle> for Use {
+    fn from(handle: FileHandle) -> Use {
+        *[Use::Reads, Use::ReadsAndWrites].get(handle.0 as usize).unwrap_or(&Use::Bypasses)
+    }
+}
+
+#[derive(Default)]
+struct Handles {
+    /// By [`Use`].
+    counts: [usize; 3],
+    /// Whether pages may have been read since the first of these handles was opened.
+    may_be_cached: bool,
+}
+
+pub struct PageCache {
+    open: Mutex<HashMap<Ino, Handles>>,
+    notifier: Arc<OnceLock<Notifier>>,
+    /// Dropping pages waits for requests, so no thread that serves requests may do it.
+    droppers: Pool,
+}
+
+impl PageCache {
+    pub fn new() -> io::Result<PageCache> {
+        Ok(PageCache { open: Mutex::default(), notifier: Arc::default(), droppers: Pool::new(2)? })
+    }
+
+    pub fn connect(&self, notifier: Notifier) {
+        let _ = self.notifier.set(notifier);
+    }
+
+    pub fn open(&self, ino: Ino, flags: i32) -> (FileHandle, FopenFlags) {
+        let mut open = self.open.lock();
+        let handles = open.entry(ino).or_default();
+        let (kind, flags) = match flags & libc::O_ACCMODE {
+            libc::O_RDONLY => {
+                (Use::Reads, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)
+            }
+            libc::O_WRONLY if !handles.may_be_cached => {
+                (Use::Bypasses, FopenFlags::FOPEN_DIRECT_IO)
+            }
+            _ => (Use::ReadsAndWrites, FopenFlags::FOPEN_KEEP_CACHE),
+        };
+        handles.counts[kind as usize] += 1;
+        handles.may_be_cached |= kind != Use::Bypasses;
+        // The kernel may not have dropped the old pages for the bypassing handle yet.
+        let is_bypassed = handles.counts[Use::Bypasses as usize] > 0;
+        (
+            FileHandle(kind as u64),
+            if is_bypassed { flags - FopenFlags::FOPEN_KEEP_CACHE } else { flags },
+        )
+    }
+
+    pub fn release(&self, ino: Ino, handle: FileHandle) {
+        let mut open = self.open.lock();
+        if let Some(handles) = open.get_mut(&ino) {
+            let count = &mut handles.counts[Use::from(handle) as usize];
+            *count = count.saturating_sub(1);
+            if handles.counts == [0; 3] {
+                open.remove(&ino);
+            }
+        }
+    }
+
+    /// Runs `reply` once no page holds what the write has replaced.
+    pub fn after_write(
+        &self,
+        ino: Ino,
+        handle: FileHandle,
+        range: Range<u64>,
+        reply: impl FnOnce() + Send + 'static,
+    ) {
+        let is_stale = Use::from(handle) == Use::Bypasses
+            && self.open.lock().get(&ino).is_some_and(|it| it.may_be_cached);
+        if is_stale { self.drop_pages(ino, range, reply) } else { reply() }
+    }
+
+    /// Runs `then` once all that was written to the file through `mmap` has reached us.
+    pub fn after_write_back(&self, ino: Ino, then: impl FnOnce() + Send + 'static) {
+        let may_be_dirty = self.open.lock().get(&ino).is_some_and(Handles::may_be_dirty);
+        if may_be_dirty { self.drop_pages(ino, 0..0, then) } else { then() }
+    }
+
+    /// The same for every file, and waits for it. Not for a thread that serves requests.
+    pub fn write_back_all(&self) {
+        let dirty: Vec<Ino> = self
+            .open
+            .lock()
+            .iter()
+            .filter(|(_, it)| it.may_be_dirty())
+            .map(|(&ino, _)| ino)
+            .collect();
+        dirty.into_iter().for_each(|ino| invalidate(&self.notifier, ino, 0, 0));
+    }
+
+    /// This touches no page, and so is safe while serving a request.
+    pub fn drop_attributes(&self, ino: Ino) {
+        invalidate(&self.notifier, ino, -1, 0);
+    }
+
+    /// An empty range reaches to the end of the file.
+    fn drop_pages(&self, ino: Ino, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
+        let notifier = self.notifier.clone();
+        self.droppers.run(move || {
+            invalidate(&notifier, ino, range.start as i64, (range.end - range.start) as i64);
+            then();
+        });
+    }
+}
+
+impl Handles {
+    fn may_be_dirty(&self) -> bool {
+        self.counts[Use::ReadsAndWrites as usize] > 0
+    }
+}
+
+/// It fails only where the kernel has nothing of the inode, or no mount, any more.
+fn invalidate(notifier: &OnceLock<Notifier>, ino: Ino, offset: i64, len: i64) {
+    let _ = notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), offset, len));
+}

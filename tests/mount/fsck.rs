@@ -1,0 +1,63 @@
+//! fsck finds what is wrong.
+
+use std::fs;
+use std::sync::Arc;
+
+use dedupfs::index::ChunkId;
+use dedupfs::memory::Memory;
+use dedupfs::store::disk::LocalDisk;
+use dedupfs::store::{Alone, Commit, Options, Store};
+use serde_json::json;
+
+use crate::common::*;
+
+/// An unmounted store whose first chunks are those of `folder/file`.
+fn filled() -> Site {
+    let site = Site::mounted(&[]);
+    fs::create_dir(site.path("folder")).unwrap();
+    fs::write(site.path("folder/file"), noise(1, 1_000_000)).unwrap();
+    fs::write(site.path("other"), noise(2, 1_000_000)).unwrap();
+    site.unmount();
+    site.assert_clean();
+    site
+}
+
+#[test]
+fn a_wrong_count_is_found_and_mended() {
+    for change in [1, -1] {
+        let site = filled();
+        let disk = Arc::new(LocalDisk::lock(&site.store, true).unwrap().unwrap());
+        let store = Store::open(disk.clone(), Options::new(true, Memory::new(64 << 20))).unwrap();
+        store.meta.write(|txn| txn.count(ChunkId(3), change)).unwrap();
+        store.commit(Commit::Checkpoint, &Alone).unwrap();
+        drop((store, disk));
+
+        let (code, report) = site.json(&["fsck", "store"]);
+        assert_eq!((code, &report["clean"]), (4, &json!(false)));
+        assert!(
+            report["problems"][0].as_str().unwrap().contains("chunk 3 has a count"),
+            "{report}"
+        );
+        assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+        site.assert_clean();
+        site.mount(&[]);
+        assert_holds(&site.path("folder/file"), &noise(1, 1_000_000));
+    }
+}
+
+#[test]
+fn a_missing_pack_is_found_without_reading_data() {
+    let site = filled();
+    fs::remove_file(&site.packs()[0]).unwrap();
+    let (code, report) = site.json(&["fsck", "store"]);
+    assert_eq!((code, &report["damaged_files"]), (4, &json!(["folder/file", "other"])), "{report}");
+}
+
+#[test]
+fn a_flipped_byte_is_found_by_reading_data() {
+    let site = filled();
+    flip_byte(&site.packs()[0], 500_000);
+    assert_eq!(site.json(&["fsck", "store"]).0, 0);
+    let (code, report) = site.json(&["fsck", "--data", "store"]);
+    assert_eq!((code, &report["damaged_files"]), (4, &json!(["folder/file"])), "{report}");
+}

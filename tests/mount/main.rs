@@ -1,0 +1,8 @@
+//! The program as users run it, on real mounts.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bad_input;
+mod basics;
+mod fsck;
