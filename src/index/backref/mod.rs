@@ -38,6 +38,9 @@ impl Backref {
     }
 
     pub fn candidates(&self, batch: &[Fingerprint], since: ChunkId) -> Vec<(usize, ChunkId)> {
+        if batch.is_empty() {
+            return Vec::new();
+        }
         let mut by_tag: Vec<(u32, usize)> = batch.iter().map(tag_of).zip(0..).collect();
         by_tag.sort_unstable();
         let mut wanted: Vec<u32> = by_tag.iter().map(|&(tag, _)| tag).collect();
