@@ -3,6 +3,7 @@
 mod chunks;
 mod daemon;
 mod data_pass;
+mod devices;
 mod du;
 mod fsck;
 mod gc;
@@ -46,6 +47,7 @@ pub enum Command {
     Gc(gc::Gc),
     Du(du::Du),
     Chunks(chunks::Chunks),
+    Devices(devices::Devices),
 }
 
 /// A call that is wrong in a way that the parser cannot see. It exits with 2 all the same.
@@ -83,6 +85,7 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Stats(stats) => stats.run(),
         Command::Gc(gc) => gc.run(),
         Command::Chunks(chunks) => chunks.run(),
+        Command::Devices(devices) => devices.run(),
     }?;
     Ok(ExitCode::SUCCESS)
 }

@@ -16,7 +16,7 @@ pub use marks::Marks;
 /// Shorter buffers, such as small files, are never worth a launch.
 pub const SMALLEST_BUFFER: usize = 256 << 10;
 /// About as much as a mount cuts at once.
-const USUAL_BUFFER: usize = 2 << 20;
+pub const USUAL_BUFFER: usize = 2 << 20;
 
 /// A GPU that has passed its known-answer test for one rule.
 pub struct Offload {
@@ -118,9 +118,10 @@ pub fn cuts_on_cpu(cpu: Cpu, rule: &Rule, data: &[u8]) -> Vec<usize> {
 }
 
 /// Bytes to test and time a device on: noise, with a stretch of zeros and one of a short period.
+/// They never change, so neither do their cuts.
 pub fn sample(len: usize) -> Vec<u8> {
     let mut data = vec![0; len];
-    fastrand::Rng::with_seed(1).fill(&mut data);
+    blake3::Hasher::new().finalize_xof().fill(&mut data);
     for (at, byte) in data[len / 2..][..len / 64].iter_mut().enumerate() {
         *byte = if at < len / 128 { 0 } else { (at % 11) as u8 };
     }
