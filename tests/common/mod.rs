@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Output};
+use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use dedupfs::control::mounts;
@@ -97,7 +97,13 @@ impl Site {
 
     /// Mounts with `--foreground`, and returns the process once the mount answers.
     pub fn mount_in_foreground(&self, flags: &[&str]) -> Child {
+        self.mount_with_log(flags, Stdio::inherit())
+    }
+
+    /// The same, with a place for its standard error.
+    pub fn mount_with_log(&self, flags: &[&str], log: impl Into<Stdio>) -> Child {
         let mut command = self.command(&["mount", "--foreground"]);
+        command.stderr(log);
         let mut child = command.arg(&self.store).arg("mnt").args(flags).spawn().unwrap();
         eventually("the mount answers", || {
             assert_eq!(child.try_wait().unwrap(), None, "the mount ended");

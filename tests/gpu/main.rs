@@ -2,7 +2,10 @@
 //! `tools/gpu-test.sh`, on a real GPU.
 
 mod backref;
+#[path = "../common/mod.rs"]
+mod common;
 mod cuts;
+mod program;
 #[path = "../samples/mod.rs"]
 mod samples;
 mod simulated;

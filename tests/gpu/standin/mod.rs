@@ -46,6 +46,15 @@ fn build() -> PathBuf {
     folder
 }
 
+/// What a child process needs in its environment to have a GPU with these stand-in settings.
+pub fn environment(settings: &str) -> Vec<(String, PathBuf)> {
+    if is_real() {
+        assert_eq!(settings, "", "this test needs the stand-in");
+        return Vec::new();
+    }
+    vec![("LD_LIBRARY_PATH".into(), FOLDER.clone()), ("STANDIN".into(), settings.into())]
+}
+
 /// Gives this process a GPU, to one test at a time. Declare it before whatever uses the GPU.
 pub struct Driver {
     /// Null for a real driver.
