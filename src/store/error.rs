@@ -50,10 +50,7 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::NoSpace,
-            _ => Error::Io(error),
-        }
+        if super::disk::is_full(&error) { Error::NoSpace } else { Error::Io(error) }
     }
 }
 

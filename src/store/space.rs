@@ -8,7 +8,11 @@ use super::{Error, Result};
 
 /// Real blocks to give up when something else has filled the disk.
 const BALLAST: &str = "reserve";
-pub const BALLAST_SIZE: u64 = 1 << 20;
+/// A larger store has a 1,024th of its size, up to [`MOST_BALLAST`].
+pub const BALLAST_SIZE: u64 = 256 << 10;
+const MOST_BALLAST: u64 = 16 << 20;
+/// What reclaiming leaves free for the commit that ends it.
+const FOR_A_COMMIT: u64 = 128 << 10;
 
 pub struct Space {
     disk: Arc<dyn Disk>,
@@ -46,12 +50,23 @@ impl Space {
         Ok(if_present(self.disk.remove(BALLAST))?.is_some())
     }
 
-    pub(super) fn restore_ballast(&self) -> Result<()> {
-        if self.disk.usage(BALLAST)? < BALLAST_SIZE && self.require(BALLAST_SIZE).is_ok() {
+    /// Whether reclaiming may write `bytes`, from the reserve and if need be from the ballast.
+    pub(super) fn can_spare(&self, bytes: u64) -> io::Result<bool> {
+        let lacking = (bytes + FOR_A_COMMIT).saturating_sub(self.disk.room()?.free);
+        Ok(lacking == 0 || (lacking <= self.disk.usage(BALLAST)? && self.drop_ballast()?))
+    }
+
+    /// `stored` is the size of the store's data.
+    pub(super) fn restore_ballast(&self, stored: u64) -> Result<()> {
+        let size = 1 << (stored / 1024).clamp(BALLAST_SIZE, MOST_BALLAST).ilog2();
+        let has = self.disk.usage(BALLAST)?;
+        if !(size..4 * size).contains(&has) && self.require(size).is_ok() {
             // Noise, so that a compressing file system below has to set the room aside too.
-            let mut noise = vec![0; BALLAST_SIZE as usize];
-            fastrand::fill(&mut noise);
-            self.disk.create(BALLAST)?.write_at(&noise, 0)?;
+            let (file, mut noise) = (self.disk.create(BALLAST)?, vec![0; BALLAST_SIZE as usize]);
+            for offset in (0..size).step_by(noise.len()) {
+                fastrand::fill(&mut noise);
+                file.write_at(&noise, offset)?;
+            }
         }
         Ok(())
     }

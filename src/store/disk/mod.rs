@@ -1,11 +1,13 @@
 //! The folder under a store, behind traits so that tests can stand a faulty disk in its place.
 
+mod backlog;
 mod local;
 mod shadow;
 
 use std::io;
 use std::sync::Arc;
 
+pub use backlog::Backlog;
 pub use local::{LocalDisk, open_folder};
 pub use shadow::Shadow;
 
@@ -40,6 +42,10 @@ pub trait DiskFile: Send + Sync {
 pub struct Room {
     pub total: u64,
     pub free: u64,
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Turns "no such file" into `None`.

@@ -14,7 +14,7 @@ pub struct Shadow {
 }
 
 struct Changes {
-    /// Oldest first. There are only the few that opening and closing make.
+    /// Oldest first. There are only those of opening and closing, or of one commit.
     writes: Vec<(u64, Vec<u8>)>,
     size: u64,
     /// The real file shows through below this offset.

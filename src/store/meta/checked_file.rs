@@ -84,8 +84,7 @@ impl StorageBackend for CheckedFile {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        // A write may be tried again when there is room. A sync may not, so it must not look alike.
-        Ok(self.0.sync().map_err(io::Error::other)?)
+        Ok(self.0.sync()?)
     }
 }
 

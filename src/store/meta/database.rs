@@ -14,12 +14,15 @@ use super::Changes;
 use super::checked_file::CheckedFile;
 use super::key::Table;
 use super::rows::{Rows, Visit};
-use crate::store::disk::DiskFile;
+use crate::store::disk::{Backlog, DiskFile};
 use crate::store::{Error, Result};
 
 type Bytes = &'static [u8];
 
-pub struct Database(Arc<redb::Database>);
+pub struct Database {
+    redb: Arc<redb::Database>,
+    file: Arc<Backlog>,
+}
 
 /// The rows of one commit. They stay readable while later ones are made.
 pub struct Saved {
@@ -48,21 +51,25 @@ impl Database {
     /// Opens the database in `file`, or makes one if the file is empty.
     pub fn open(file: Arc<dyn DiskFile>, cache: usize) -> Result<Database> {
         let is_new = file.size()? == 0;
+        let file = Arc::new(Backlog::over(file));
         // The header is the one page that we do not check, and redb asserts things about it.
         let opened = catch_unwind(AssertUnwindSafe(|| {
-            redb::Builder::new().set_cache_size(cache).create_with_backend(CheckedFile(file))
+            redb::Builder::new()
+                .set_cache_size(cache)
+                .create_with_backend(CheckedFile(file.clone()))
         }));
         let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
-        let database = Database(Arc::new(opened.map_err(convert)?));
+        let database = Database { redb: Arc::new(opened.map_err(convert)?), file };
         if is_new {
             database.save(&Changes::default())?;
         }
         Ok(database)
     }
 
-    /// Writes the changes durably, all or none.
+    /// Writes the changes durably, all or none. On a full disk it may be called again.
     pub fn save(&self, changes: &Changes) -> Result<()> {
-        let mut transaction = self.0.begin_write().map_err(convert)?;
+        self.file.catch_up()?;
+        let mut transaction = self.redb.begin_write().map_err(convert)?;
         // Otherwise opening after a crash reads the whole file.
         transaction.set_quick_repair(true);
         let mut changes = changes.iter().peekable();
@@ -78,15 +85,16 @@ impl Database {
                 .map_err(convert)?;
             }
         }
-        transaction.commit().map_err(convert)
+        transaction.commit().map_err(convert)?;
+        Ok(self.file.catch_up()?)
     }
 
     pub fn saved(&self) -> Result<Saved> {
-        let transaction = self.0.begin_read().map_err(convert)?;
+        let transaction = self.redb.begin_read().map_err(convert)?;
         let tables = Table::ALL
             .iter()
             .map(|&table| transaction.open_table(definition(table)).map_err(convert));
-        Ok(Saved { tables: tables.collect::<Result<_>>()?, _database: self.0.clone() })
+        Ok(Saved { tables: tables.collect::<Result<_>>()?, _database: self.redb.clone() })
     }
 }
 

@@ -37,7 +37,7 @@ pub struct Meta {
 }
 
 struct Writer {
-    /// `None` only after it failed and could not be opened again.
+    /// `None` only after a shrunk copy failed to take its place.
     database: Option<Database>,
     /// While the database is being copied: what was saved since the copy began.
     missed: Option<Changes>,
@@ -137,29 +137,15 @@ impl Meta {
         let mut writer = self.writer.lock();
         let sealed = self.moment().sealed;
         let database = writer.database.as_ref().ok_or(Error::Failed)?;
-        match database.save(&sealed) {
-            Ok(()) => {
-                let moment = Moment { sealed: Arc::default(), saved: Arc::new(database.saved()?) };
-                let _dropped_outside_the_lock =
-                    std::mem::replace(&mut self.layers.write().moment, moment);
-                writer.rows_saved += sealed.iter().count() as u64;
-                if let Some(missed) = &mut writer.missed {
-                    missed.absorb(Arc::unwrap_or_clone(sealed));
-                }
-                writer.missed.take_if(|missed| missed.memory() > self.cache);
-                Ok(())
-            }
-            // redb refuses even reads after an I/O error, until it is opened again.
-            Err(Error::NoSpace) => {
-                let mut layers = self.layers.write();
-                writer.database = None;
-                let database = Database::open(self.disk.open(FILE)?, self.cache)?;
-                layers.moment.saved = Arc::new(database.saved()?);
-                writer.database = Some(database);
-                Err(Error::NoSpace)
-            }
-            Err(error) => Err(error),
+        database.save(&sealed)?;
+        let moment = Moment { sealed: Arc::default(), saved: Arc::new(database.saved()?) };
+        let _dropped_outside_the_lock = std::mem::replace(&mut self.layers.write().moment, moment);
+        writer.rows_saved += sealed.iter().count() as u64;
+        if let Some(missed) = &mut writer.missed {
+            missed.absorb(Arc::unwrap_or_clone(sealed));
         }
+        writer.missed.take_if(|missed| missed.memory() > self.cache);
+        Ok(())
     }
 }
 

@@ -62,16 +62,24 @@ impl Reclaimer<'_> {
         progress: &dyn Progress,
     ) -> Result<()> {
         let store = self.store;
-        let effort = if store.space.is_tight()? { Effort::Thorough } else { effort };
+        let is_tight = store.space.is_tight()?;
+        let effort = if is_tight { Effort::Thorough } else { effort };
         let mut sparse = store.pack_usage()?;
         sparse.retain(|usage| {
             usage.is_worth_emptying(effort) && !self.memo.damaged_packs.contains(&usage.pack)
         });
         let Some(last) = sparse.last() else { return Ok(()) };
         store.writer()?.close(last.pack);
+        if is_tight {
+            // Each pack that is emptied makes room for a fuller one.
+            sparse.sort_by_key(|usage| usage.live);
+        }
         progress.begin("rewriting sparse packs", sparse.iter().map(|usage| usage.size).sum());
         let mut emptied = 0;
         for usage in sparse {
+            if usage.live > 0 && !store.space.can_spare(usage.live)? {
+                break;
+            }
             self.empty(usage.pack, above, progress)?;
             emptied += usage.size;
             if emptied >= REMOVAL_BATCH || store.space.is_tight()? {

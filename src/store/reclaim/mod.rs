@@ -76,7 +76,8 @@ impl Reclaimer<'_> {
         }
         self.compact(effort, above, progress)?;
         self.shrink_metadata(effort, above, progress)?;
-        store.space.restore_ballast()
+        let totals = store.meta.read().get(&totals())?.unwrap_or_default();
+        store.space.restore_ballast(totals.plain.stored + totals.differences.stored)
     }
 
     /// Removes the descriptors that nothing refers to and nobody has pinned.
