@@ -124,6 +124,5 @@ fn renew_second_copy(store: &Store, progress: &dyn Progress) -> store::Result<()
     reclaimer.distrust_second_copy();
     reclaimer.refresh_unless_full(&Alone)?;
     reclaimer.reap(&Alone, progress)?;
-    store.commit(Commit::Checkpoint, &Alone)?;
-    store.sync_packs()
+    store.commit(Commit::Checkpoint, &Alone)
 }

@@ -138,7 +138,7 @@ impl Fs {
             Ok(()) | Err(Error::Store(store::Error::Stopped | store::Error::NoSpace)) => {}
             Err(error) => tracing::warn!("the store's dead space stays for now: {error}"),
         }
-        Ok(self.store.sync_packs()?)
+        Ok(())
     }
 
     /// Starts a change. No lock may be held, since this may commit.

@@ -179,10 +179,4 @@ impl Store {
             writer,
         })
     }
-
-    /// Makes durable what the last commit left to follow it.
-    pub fn sync_packs(&self) -> Result<()> {
-        let _one_committer = self.log.lock();
-        self.writer()?.sync().map(drop)
-    }
 }

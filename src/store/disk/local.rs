@@ -7,6 +7,8 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
 use super::{Disk, DiskFile, Room, if_present};
 
 pub struct LocalDisk {
@@ -135,7 +137,11 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        // The kernel keeps pages that it failed to write, as clean ones. The next mount would take
+        // them for durable.
+        self.sync_data().inspect_err(|_| {
+            let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        })
     }
 
     fn start_sync(&self, offset: u64, len: u64) {

@@ -13,6 +13,8 @@ pub use shadow::Shadow;
 
 /// Names are relative to the store's folder, and `""` is that folder. Nothing is durable until it
 /// is synced: a file's bytes by [`DiskFile::sync`], and its name by [`Disk::sync_folder`].
+///
+/// Syncs track their callers, so that a test can ignore each in turn and show that it is needed.
 pub trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
     /// Makes an empty file, in place of any of that name.
@@ -21,6 +23,7 @@ pub trait Disk: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    #[track_caller]
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     /// The room that a file, or a folder with all in it, takes: what `du` counts.
     fn usage(&self, name: &str) -> io::Result<u64>;
@@ -33,6 +36,7 @@ pub trait DiskFile: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
     fn resize(&self, size: u64) -> io::Result<()>;
+    #[track_caller]
     fn sync(&self) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for.
     fn start_sync(&self, _offset: u64, _len: u64) {}

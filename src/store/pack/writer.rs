@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::record::{self, Head, Payload};
 use super::{FOLDER, PackId, Packs, Place, Position};
@@ -26,8 +26,8 @@ struct Tail {
     end: Position,
     /// The open pack, once it exists.
     file: Option<Arc<dyn DiskFile>>,
-    /// Full packs that have not been synced.
-    closed: Vec<Arc<dyn DiskFile>>,
+    /// Packs to sync before the next commit is written: full ones, and any that was cut back.
+    unsynced: Vec<Arc<dyn DiskFile>>,
     has_unsynced_names: bool,
     durable: Position,
     written_out: u64,
@@ -41,7 +41,7 @@ impl Writer {
         let tail = Tail {
             end,
             file: None,
-            closed: Vec::new(),
+            unsynced: Vec::new(),
             has_unsynced_names: false,
             durable: end,
             written_out: end.offset,
@@ -103,10 +103,11 @@ impl Writer {
     /// Appends a commit. Earlier packs are synced first, so only the commit's own can be torn.
     pub fn append_intent(&self, sequence: u64, rows: &[u8]) -> Result<()> {
         let payload = Payload::new(rows);
-        let closed = std::mem::take(&mut self.tail.lock().closed);
-        self.sync_files(closed)?;
         let mut tail = self.tail.lock();
-        self.sync_files(std::mem::take(&mut tail.closed))?;
+        while !tail.unsynced.is_empty() {
+            let files = std::mem::take(&mut tail.unsynced);
+            MutexGuard::unlocked(&mut tail, || self.sync_files(files))?;
+        }
         if tail.durable.pack < tail.end.pack {
             self.sync_names(std::mem::take(&mut tail.has_unsynced_names))?;
             tail.durable = tail.end.pack.start();
@@ -121,10 +122,11 @@ impl Writer {
 
     /// Makes all that was appended durable, and says where it ends. Only one thread at a time
     /// calls this or [`Self::append_intent`].
+    #[track_caller]
     pub fn sync(&self) -> Result<Position> {
         self.check()?;
         let mut tail = self.tail.lock();
-        let mut files = std::mem::take(&mut tail.closed);
+        let mut files = std::mem::take(&mut tail.unsynced);
         files.extend(tail.file.clone().filter(|_| tail.durable < tail.end));
         let (end, has_names) = (tail.end, std::mem::take(&mut tail.has_unsynced_names));
         drop(tail);
@@ -134,10 +136,15 @@ impl Writer {
         Ok(end)
     }
 
+    #[track_caller]
     fn sync_files(&self, files: Vec<Arc<dyn DiskFile>>) -> Result<()> {
-        files.iter().try_for_each(|file| file.sync()).map_err(|error| self.fail(error))
+        for file in files {
+            file.sync().map_err(|error| self.fail(error))?;
+        }
+        Ok(())
     }
 
+    #[track_caller]
     fn sync_names(&self, needed: bool) -> Result<()> {
         if needed {
             self.packs.disk.sync_folder(FOLDER).map_err(|error| self.fail(error))?;
@@ -158,6 +165,10 @@ impl Writer {
         }
         if let Err(error) = file.write_at(&tail.buffer, tail.end.offset) {
             file.resize(tail.end.offset).map_err(|error| self.fail(error))?;
+            // After a power cut, what was cut off could pass for the records that replace it.
+            if !tail.unsynced.iter().any(|listed| Arc::ptr_eq(listed, &file)) {
+                tail.unsynced.push(file);
+            }
             return Err(error.into());
         }
         tail.end.offset += tail.buffer.len() as u64;
@@ -180,7 +191,7 @@ impl Writer {
 
 impl Tail {
     fn close(&mut self) {
-        self.closed.extend(self.file.take());
+        self.unsynced.extend(self.file.take());
         self.end = self.end.pack.next().start();
         self.written_out = 0;
     }
