@@ -6,8 +6,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::descriptor::next_id;
 use super::frozen::Stale;
-use super::meta::{Changes, Key, State, encode};
+use super::meta::{Changes, Key, RowsExt, State, encode};
 use super::pack::Position;
 use super::{Error, Result, Store};
 
@@ -80,7 +81,7 @@ impl Store {
     pub fn checkpoint_pressure(&self) -> u64 {
         let appended = self.writer.as_ref().map_or(0, |writer| writer.appended());
         let unscanned = appended.saturating_sub(self.appended_at_checkpoint.load());
-        let rows = self.meta.unsaved() / self.options.memory.unsaved_rows();
+        let rows = self.meta.unsaved() / self.options.memory.unsaved_rows().max(1);
         (unscanned / MOST_BETWEEN_CHECKPOINTS).max(rows as u64)
     }
 
@@ -130,6 +131,11 @@ impl Store {
         };
         let mut note = Changes::default();
         note.set(checkpoint_row().raw().clone(), Some(encode(&checkpoint).into()));
+        // Records that no commit describes may lie before the position. Their ids must not come
+        // again, or a rebuild could take one of them for the chunk that a file means.
+        let taken = *self.publishing.lock();
+        let next = self.meta.read().get(&next_id())?.map_or(taken, |next| next.max(taken));
+        note.set(next_id().raw().clone(), Some(encode(&next).into()));
         self.meta.amend(note);
         log.is_complete = false;
         self.meta.save().map_err(|error| match error {

@@ -159,7 +159,8 @@ impl Store {
                 options.pack_size.unwrap_or(space.pack_size()),
             ));
         }
-        let next = meta.read().get(&next_id())?.unwrap_or(ChunkId(1));
+        let next = meta.read().get(&next_id())?.unwrap_or_default();
+        let next = next.max(ChunkId(recovered.newest_chunk.0.saturating_add(1)));
         Ok(Store {
             cache: read::new_cache(options.memory.chunk_cache())?,
             indexes: Default::default(),

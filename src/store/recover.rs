@@ -8,12 +8,15 @@ use super::meta::Changes;
 use super::pack::record::Head;
 use super::pack::{FOLDER, Found, Packs, Position};
 use super::{Error, Result};
+use crate::index::ChunkId;
 
 pub(super) struct Recovered {
     pub changes: Changes,
     pub sequence: u64,
     /// What follows this was never committed.
     pub end: Position,
+    /// The highest id in the log, described or not.
+    pub newest_chunk: ChunkId,
 }
 
 struct Intent {
@@ -25,28 +28,31 @@ struct Intent {
 pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recovered> {
     let start = checkpoint.position;
     let (mut intents, mut gaps, mut synced) = (Vec::new(), Vec::new(), start);
+    let mut newest_chunk = ChunkId(0);
     for pack in packs.list()?.into_iter().filter(|&pack| pack >= start.pack) {
         for found in packs.scan(start.max(pack.start()))? {
             match found? {
                 Found::Gap(at) => gaps.push(at),
-                Found::Record(place, record) => {
-                    if let Head::Intent { sequence, durable } = record.head {
+                Found::Record(place, record) => match &record.head {
+                    Head::Chunk(head) => newest_chunk = newest_chunk.max(head.id),
+                    &Head::Intent { sequence, durable } => {
                         synced = synced.max(durable);
-                        intents.push(Intent {
-                            sequence,
-                            end: place.end(),
-                            rows: record.payload().to_vec(),
-                        });
+                        let rows = record.payload().to_vec();
+                        intents.push(Intent { sequence, end: place.end(), rows });
                     }
-                }
+                },
             }
         }
     }
     // A gap in what had been synced is rot, and spoils only its own chunks. A later gap is a torn
     // write, and no commit after it had been reported as done.
     let torn = gaps.into_iter().find(|&gap| gap >= synced);
-    let mut recovered =
-        Recovered { changes: Changes::default(), sequence: checkpoint.sequence, end: start };
+    let mut recovered = Recovered {
+        changes: Changes::default(),
+        sequence: checkpoint.sequence,
+        end: start,
+        newest_chunk,
+    };
     for intent in intents.into_iter().filter(|intent| torn.is_none_or(|torn| intent.end <= torn)) {
         if intent.sequence != recovered.sequence + 1 {
             return Err(Error::metadata("the packs show commits that it lacks"));
