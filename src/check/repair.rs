@@ -28,8 +28,12 @@ pub fn prepare_repair(
         Identity::mend(&**disk)?;
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
     }
+    rebuild::resume(disk, options)?;
     let why = match read_all_metadata(disk, options) {
         Err(store::Error::Metadata(why)) => why,
+        Err(store::Error::Io(error)) if error.raw_os_error() == Some(libc::EIO) => {
+            text::cause(&error)
+        }
         result => return Ok(result.map(|()| report)?),
     };
     report.add_mended(format!(

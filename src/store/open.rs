@@ -120,7 +120,12 @@ impl Store {
 
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Store> {
         let identity = Identity::read(&*disk)?;
-        let meta = Meta::open(disk.clone(), options.writable, options.memory.database_cache())?;
+        let meta = Meta::open(
+            disk.clone(),
+            meta::FILE,
+            options.writable,
+            options.memory.database_cache(),
+        )?;
         Store::assemble(disk, identity, meta, options)
     }
 

@@ -3,7 +3,7 @@
 //! The result has a descriptor for every sound record and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::codec::{self, Codec};
@@ -18,7 +18,6 @@ use super::{Error, Identity, Kind, Options, Result, Store, recover, repair_mark}
 use crate::index::{ChunkId, Sketch};
 use crate::progress::Progress;
 
-const NEW: &str = "meta.redb.rebuilt";
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
 
@@ -35,9 +34,10 @@ pub enum Source {
     Nowhere,
 }
 
+/// The new database has its name for good once the store has been opened for writing.
 pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress) -> Result<Source> {
     let identity = Identity::read(&**disk)?;
-    let meta = Meta::create(disk.clone(), NEW, options.memory.database_cache())?;
+    let meta = Meta::create(disk.clone(), meta::REBUILT, options.memory.database_cache())?;
     let packs = Packs::new(disk.clone(), identity.salt);
     let roots = describe_records(&packs, &meta, options, progress)?;
     let store = Store::assemble(
@@ -54,9 +54,21 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
     save(&store.meta)?;
     drop(store);
     if_present(disk.rename(meta::FILE, SET_ASIDE))?;
-    disk.rename(NEW, meta::FILE)?;
-    disk.sync_folder("")?;
+    disk.rename(meta::REBUILT, meta::FILE)?;
     Ok(source)
+}
+
+/// Ends a rebuild that stopped between its two renames. Starting anew would lose what it took from
+/// the old database.
+pub fn resume(disk: &Arc<dyn Disk>, options: &Options) -> Result<()> {
+    let is_complete = || {
+        Meta::open(disk.clone(), meta::REBUILT, false, options.memory.database_cache())
+            .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
+    };
+    if if_present(disk.open(meta::FILE))?.is_none() && is_complete() {
+        disk.rename(meta::REBUILT, meta::FILE)?;
+    }
+    Ok(())
 }
 
 fn save(meta: &Meta) -> Result<()> {
@@ -68,25 +80,29 @@ fn save_if_due(meta: &Meta, options: &Options) -> Result<()> {
     if meta.unsaved() > options.memory.unsaved_rows() { save(meta) } else { Ok(()) }
 }
 
-/// Returns the roots of frozen trees. Of several records with one id, the last is the true one.
+/// Returns the roots of frozen trees, and whether each is known to have been synced. Of several
+/// records with one id, the last is the true one.
 fn describe_records(
     packs: &Packs,
     meta: &Meta,
     options: &Options,
     progress: &dyn Progress,
-) -> Result<BTreeSet<ChunkId>> {
+) -> Result<BTreeMap<ChunkId, bool>> {
     let all = packs.list()?;
     progress.begin("reading the packs", all.len() as u64);
-    let (mut roots, mut newest, mut last_commit) = (BTreeSet::new(), ChunkId(0), 0);
+    let (mut roots, mut newest, mut last_commit) = (Vec::new(), ChunkId(0), 0);
+    let mut synced = PackId(0).start();
     for &pack in &all {
         packs.file(pack)?.sync()?;
         for found in packs.scan(pack.start())? {
             let Ok(Found::Record(place, record)) = found else { continue };
             match &record.head {
-                Head::Intent { sequence, .. } => last_commit = last_commit.max(*sequence),
+                &Head::Intent { sequence, durable } => {
+                    (last_commit, synced) = (last_commit.max(sequence), synced.max(durable));
+                }
                 Head::Chunk(head) => {
                     newest = newest.max(head.id);
-                    roots.extend((head.kind == Kind::Root).then_some(head.id));
+                    roots.extend((head.kind == Kind::Root).then_some((head.id, place.end())));
                     let sketch = sketch_of(head, record.payload());
                     meta.write(|txn| {
                         let old = txn.get(&descriptors().at(head.id.0))?;
@@ -112,7 +128,8 @@ fn describe_records(
         txn.put(&next_id(), &ChunkId(newest.0 + 1));
         Ok::<_, Error>(())
     })?;
-    Ok(roots)
+    // Of a root that was moved, the first record counts.
+    Ok(roots.into_iter().rev().map(|(root, end)| (root, end <= synced)).collect())
 }
 
 fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
@@ -125,7 +142,9 @@ fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
 
 /// The old database and its last commit, if all of its tree can be read.
 fn whole_database(store: &Store) -> Option<(Meta, u64)> {
-    let old = Meta::open(store.disk.clone(), false, store.options.memory.database_cache()).ok()?;
+    let old =
+        Meta::open(store.disk.clone(), meta::FILE, false, store.options.memory.database_cache())
+            .ok()?;
     let checkpoint = old.moment().get(&checkpoint_row()).ok()??;
     let mut sequence = checkpoint.sequence;
     if let Ok(logged) = recover::read_log(&store.packs, &checkpoint) {
@@ -139,7 +158,7 @@ fn whole_database(store: &Store) -> Option<(Meta, u64)> {
 /// Also returns the first chunk that is newer than the tree.
 fn restore_tree(
     store: &Store,
-    roots: &BTreeSet<ChunkId>,
+    roots: &BTreeMap<ChunkId, bool>,
     old: Option<(Meta, u64)>,
 ) -> Result<(Source, ChunkId)> {
     let mut copy_row = |key: &[u8], value: &[u8]| {
@@ -149,7 +168,11 @@ fn restore_tree(
         })?;
         save_if_due(&store.meta, &store.options).map(|()| true)
     };
-    let newest = roots.iter().rev().find_map(|&root| Frozen::open(store, root).ok());
+    // A copy that a power cut tore gives way to the one before it.
+    let newest = roots.iter().rev().find_map(|(&root, &was_synced)| {
+        let is_whole = |frozen: &Frozen| matches!(frozen.salvage(&mut |_, _| Ok(true)), Ok(0));
+        Frozen::open(store, root).ok().filter(|frozen| was_synced || is_whole(frozen))
+    });
     let newest_commit = newest.as_ref().map_or(0, Frozen::sequence);
     if let Some((old, _)) = old.filter(|(_, sequence)| *sequence >= newest_commit) {
         let (moment, tree) = (old.moment(), Key::<()>::new(Table::Tree));

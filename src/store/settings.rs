@@ -126,6 +126,10 @@ impl Identity {
     pub fn read(disk: &dyn Disk) -> Result<Identity> {
         match Identity::read_file(disk, FILE) {
             Err(Error::NotAStore) if disk.open(COPY).is_ok() => Err(Error::Settings),
+            // With another store's salt every record would look torn, and recovery would cut it off.
+            Ok(identity) if Identity::read_file(disk, COPY).is_ok_and(|copy| copy != identity) => {
+                Err(Error::Settings)
+            }
             result => result,
         }
     }

@@ -27,6 +27,8 @@ use super::disk::{Disk, Shadow, if_present};
 use super::{Error, Result};
 
 pub const FILE: &str = "meta.redb";
+/// A database that a repair is making.
+pub const REBUILT: &str = "meta.redb.rebuilt";
 
 pub struct Meta {
     disk: Arc<dyn Disk>,
@@ -70,13 +72,14 @@ impl Meta {
         Meta::new(disk, database, cache)
     }
 
-    pub fn open(disk: Arc<dyn Disk>, writable: bool, cache: usize) -> Result<Meta> {
-        let mut file = match if_present(disk.open(FILE))? {
+    pub fn open(disk: Arc<dyn Disk>, name: &str, writable: bool, cache: usize) -> Result<Meta> {
+        let mut file = match if_present(disk.open(name))? {
             Some(file) if file.size()? > 0 => file,
-            _ => return Err(Error::metadata(format!("{FILE} is missing or empty"))),
+            _ => return Err(Error::metadata(format!("{name} is missing or empty"))),
         };
         if writable {
             if_present(disk.remove(shrink::COPY))?;
+            if_present(disk.remove(REBUILT))?;
         } else {
             file = Arc::new(Shadow::over(file)?);
         }
