@@ -69,7 +69,12 @@ impl Client {
     /// A mount that hangs up has ended or died. Either way its store will be free.
     pub fn ask(self, request: &Request, progress: &dyn Progress) -> io::Result<Answer> {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-        match self.send(request).and_then(|()| self.answer(progress)) {
+        // A mount that refuses us says so and hangs up, perhaps before we have asked.
+        let sent = match self.send(request) {
+            Err(error) if error.kind() == BrokenPipe => Ok(()),
+            sent => sent,
+        };
+        match sent.and_then(|()| self.answer(progress)) {
             Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
                 Ok(Answer::Closing)
             }

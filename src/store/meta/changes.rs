@@ -6,7 +6,7 @@ use std::ops::{Bound, Range};
 
 use serde_bytes::Bytes;
 
-use super::key::RawKey;
+use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit, encode};
 use crate::store::{Error, Result};
 
@@ -60,6 +60,9 @@ impl Changes {
             .map_err(|_| Error::metadata("a list of rows is malformed"))?;
         let mut changes = Changes::default();
         for (key, value) in rows {
+            if key.first().is_none_or(|&table| usize::from(table) >= Table::ALL.len()) {
+                return Err(Error::metadata("a row belongs to no table"));
+            }
             changes.set(key.into(), value.map(Box::from));
         }
         Ok(changes)

@@ -81,8 +81,11 @@ impl Packs {
 
     pub fn list_in(disk: &dyn Disk) -> io::Result<Vec<PackId>> {
         let names = if_present(disk.list(FOLDER))?.unwrap_or_default();
-        let number = |name: &String| name.strip_suffix(".pack")?.parse().ok();
-        let mut packs: Vec<PackId> = names.iter().filter_map(number).map(PackId).collect();
+        let pack_named = |name: &String| {
+            let pack = PackId(name.strip_suffix(".pack")?.parse().ok()?);
+            (pack.0 < u64::MAX - 1 && pack.file() == format!("{FOLDER}/{name}")).then_some(pack)
+        };
+        let mut packs: Vec<PackId> = names.iter().filter_map(pack_named).collect();
         packs.sort_unstable();
         Ok(packs)
     }
