@@ -13,7 +13,7 @@ use super::disk::{Disk, if_present};
 use super::frozen::Frozen;
 use super::meta::{self, Key, Meta, Rows, RowsExt, Table};
 use super::pack::record::{ChunkHead, Head};
-use super::pack::{Found, PackId, Packs};
+use super::pack::{self, Found, PackId, Packs};
 use super::{Error, Identity, Kind, Options, Result, Store, recover, repair_mark};
 use crate::index::{ChunkId, Sketch};
 use crate::progress::Progress;
@@ -39,6 +39,8 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
     let identity = Identity::read(&**disk)?;
     let meta = Meta::create(disk.clone(), meta::REBUILT, options.memory.database_cache())?;
     let packs = Packs::new(disk.clone(), identity.salt);
+    // After a kill, what the new database describes may be in the kernel's cache alone.
+    disk.sync_folder(pack::FOLDER)?;
     let roots = describe_records(&packs, &meta, options, progress)?;
     let store = Store::assemble(
         disk.clone(),
@@ -53,6 +55,7 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
     })?;
     save(&store.meta)?;
     drop(store);
+    disk.sync_folder("")?;
     if_present(disk.rename(meta::FILE, SET_ASIDE))?;
     disk.rename(meta::REBUILT, meta::FILE)?;
     Ok(source)
