@@ -12,6 +12,8 @@ mod links;
 mod lost_and_found;
 mod repair;
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
 pub use data::{DataSlice, data_slice};
@@ -65,7 +67,7 @@ pub fn check(
         Err(crate::fs::Error::Store(error @ store::Error::Metadata(_))) => {
             checker.report.add_problem(error.to_string())
         }
-        result => result?,
+        result => drop(result?),
     }
     Ok(checker.report)
 }
@@ -105,7 +107,8 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn run(&mut self, suspects: &[ChunkId]) -> Result<()> {
+    /// Returns the chunks that are referred to and have no descriptor.
+    fn run(&mut self, suspects: &[ChunkId]) -> Result<HashSet<ChunkId>> {
         if !self.store.has_whole_settings() {
             self.report.add_problem("dedupfs.json or its copy in packs/ is damaged".into());
         }
@@ -122,7 +125,8 @@ impl<'a> Checker<'a> {
         self.next_pass()?;
         self.check_totals()?;
         self.next_pass()?;
-        self.name_damaged_files(missing, suspects)
+        self.name_damaged_files(missing.clone(), suspects)?;
+        Ok(missing)
     }
 
     /// Lets the next pass see what this one mended.

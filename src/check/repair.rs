@@ -1,15 +1,18 @@
 //! `fsck --repair`. Every step is a transaction or a rename, and the store refuses to mount between
 //! the first fix and the last, so a repair can be interrupted and run again.
 
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::{Checker, Report, lost_and_found};
-use crate::fs::Result;
+use crate::fs::{Error, Result};
 use crate::index::ChunkId;
 use crate::progress::Progress;
-use crate::store::descriptor::descriptors;
+use crate::store::descriptor::{Descriptor, descriptors};
 use crate::store::disk::Disk;
-use crate::store::meta::{ALL, Key, RowsExt, Table};
+use crate::store::meta::{Key, RowsExt, Table};
+use crate::store::pack::Found;
+use crate::store::pack::record::Head;
 use crate::store::rebuild::{self, SET_ASIDE, Source};
 use crate::store::{self, Alone, Commit, Identity, Options, Store};
 use crate::text;
@@ -29,12 +32,12 @@ pub fn prepare_repair(
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
     }
     rebuild::resume(disk, options)?;
-    let why = match read_all_metadata(disk, options) {
-        Err(store::Error::Metadata(why)) => why,
-        Err(store::Error::Io(error)) if error.raw_os_error() == Some(libc::EIO) => {
+    let why = match read_all_metadata(disk, options, progress) {
+        Err(Error::Store(store::Error::Metadata(why))) => why,
+        Err(Error::Store(store::Error::Io(error))) if error.raw_os_error() == Some(libc::EIO) => {
             text::cause(&error)
         }
-        result => return Ok(result.map(|()| report)?),
+        result => return result.map(|()| report),
     };
     report.add_mended(format!(
         "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
@@ -60,13 +63,45 @@ pub fn prepare_repair(
     Ok(report)
 }
 
-fn read_all_metadata(disk: &Arc<dyn Disk>, options: &Options) -> store::Result<()> {
+/// Fails if there are rows that the passes of a repair could not read or make sense of.
+fn read_all_metadata(
+    disk: &Arc<dyn Disk>,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<()> {
     let store = Store::open(disk.clone(), Options { writable: false, ..options.clone() })?;
     let rows = store.meta.moment();
-    Table::ALL
-        .into_iter()
-        .try_for_each(|table| rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true)))?;
-    rows.scan(&descriptors(), ALL, |_, _| Ok(true))
+    for table in Table::ALL {
+        rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
+    }
+    Checker::new(&store, progress, false).run(&[]).map(drop)
+}
+
+/// Gives descriptors back to the chunks that files need and the packs still hold. Otherwise their
+/// records would count as dead space.
+fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> store::Result<()> {
+    // Chunk zero stands for what an earlier repair found to be lost.
+    if missing.iter().all(|id| id.0 == 0) {
+        return Ok(());
+    }
+    let (packs, mut latest) = (&checker.store.packs, BTreeMap::new());
+    let all = packs.list()?;
+    checker.progress.begin("looking for lost chunks", all.len() as u64);
+    for pack in all {
+        for found in packs.scan(pack.start())? {
+            if let Ok(Found::Record(place, record)) = found
+                && let Head::Chunk(head) = &record.head
+                && missing.contains(&head.id)
+            {
+                latest.insert(head.id, Descriptor::new(head, place));
+            }
+        }
+        checker.progress.advance(1)?;
+    }
+    latest.iter().try_for_each(|(id, descriptor)| {
+        let what = format!("chunk {id} had no descriptor");
+        checker.wrong_row(what, &descriptors().at(id.0), Some(descriptor))
+    })
 }
 
 /// `so_far` is what [`prepare_repair`] did.
@@ -82,7 +117,10 @@ pub fn repair(
     let mut left = None;
     for _ in 0..MOST_ROUNDS {
         let mut checker = Checker::new(&store, progress, true);
-        checker.run(suspects)?;
+        let missing = checker.run(suspects)?;
+        if checker.report.mended_count == 0 && !is_rebuilt {
+            describe_again(&mut checker, &missing)?;
+        }
         if checker.report.mended_count == 0 {
             left = Some(checker.report);
             break;
