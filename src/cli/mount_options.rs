@@ -17,7 +17,7 @@ const FLAGS: [&str; 10] = [
 ];
 
 /// These are for mount(8) and systemd, or ask for what we do anyway.
-const IGNORED: [&str; 20] = [
+const IGNORED: &[&str] = &[
     "defaults",
     "auto",
     "noauto",
@@ -38,6 +38,10 @@ const IGNORED: [&str; 20] = [
     "nolazytime",
     "default_permissions",
     "acl",
+    "user_xattr",
+    "nostrictatime",
+    "silent",
+    "loud",
 ];
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -78,7 +82,7 @@ impl MountOptions {
                 "allow_root" => options.acl = SessionACL::RootAndOwner,
                 "remount" => {
                     return Err(
-                        "a mount cannot be changed while it runs; unmount it and mount it again"
+                        "a running mount takes no new options; use `mount -i -o remount,...` for ro, rw and the kernel's other flags, or mount it anew"
                             .into(),
                     );
                 }
