@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Result;
 use crate::store::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
-/// An inode number. None is ever used twice.
+/// An inode number. None that was committed is ever used again.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -113,6 +113,8 @@ pub struct Inode {
     /// Of a symbolic link.
     #[serde(with = "serde_bytes")]
     pub target: Vec<u8>,
+    /// Tells it from an inode of the same number that a crash took back, for file handles.
+    pub generation: u16,
 }
 
 impl Inode {

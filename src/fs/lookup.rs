@@ -24,10 +24,16 @@ impl Fs {
         Ok(inode)
     }
 
+    /// Whether [`Self::stat`] has to guess at `mapped`, because bytes are still buffered.
+    pub fn has_buffered(&self, ino: Ino) -> bool {
+        self.files.buffered(ino).1 > 0
+    }
+
     /// Also answers for "." and "..", which file handles are resolved through.
     pub fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
         let ino = match name {
-            b"." => Some(folder),
+            // A deleted inode may be half taken apart, so its handle must be stale already.
+            b"." => (self.stat(folder)?.links > 0).then_some(folder),
             b".." => Some(self.stat(folder)?.parent),
             _ => {
                 self.name(folder, name)?.find(&*self.store.meta.read())?.map(|(_, entry)| entry.ino)

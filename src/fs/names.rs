@@ -1,5 +1,7 @@
 //! Making, linking, renaming and removing names.
 
+use std::sync::LazyLock;
+
 use nix::errno::Errno;
 
 use super::error::require;
@@ -9,6 +11,9 @@ use super::{Fs, Need, Result, acl};
 use crate::store::meta::{Rows, Txn};
 
 const MAX_TARGET: usize = 4095;
+
+/// Of the inodes that this process makes.
+static GENERATION: LazyLock<u16> = LazyLock::new(|| fastrand::u16(..));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
@@ -27,27 +32,17 @@ impl Fs {
         &self,
         folder: Ino,
         name: Option<&[u8]>,
-        mut new: Inode,
+        new: Inode,
         umask: u32,
     ) -> Result<(Ino, Inode)> {
         let name = name.map(|name| self.name(folder, name)).transpose()?;
         require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
         self.change(Need::Room, |txn| {
-            let ino = Ino(inode::take_next_number(txn)?);
-            let parent = inode::load(txn, folder)?;
-            if parent.mode & libc::S_ISGID != 0 {
-                new.gid = parent.gid;
-                new.mode |= if new.is_folder() { libc::S_ISGID } else { 0 };
+            let (ino, inode) = make(txn, folder, name.as_ref(), new, umask)?;
+            if name.is_none() {
+                self.lingering.lock().insert(ino);
             }
-            acl::inherit(txn, (folder, &parent), (ino, &mut new), umask)?;
-            match &name {
-                Some(name) => name.insert(txn, ino, new.mode)?,
-                None => drop(self.lingering.lock().insert(ino)),
-            }
-            (new.links, new.parent) =
-                if new.is_folder() { (2, folder) } else { (name.is_some().into(), Ino(0)) };
-            inode::replace(txn, ino, None, Some(&new))?;
-            Ok((ino, new))
+            Ok((ino, inode))
         })
     }
 
@@ -107,8 +102,19 @@ impl Fs {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// In the same step, `whiteout` becomes a new inode under the old name, as overlayfs needs.
+    pub fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<Inode>,
+    ) -> Result<()> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
-        self.change(Need::Nothing, |txn| {
+        self.change(if whiteout.is_some() { Need::Room } else { Need::Nothing }, |txn| {
             let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
             let other = to.find(txn)?.map(|(_, entry)| entry);
             require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
@@ -119,6 +125,9 @@ impl Fs {
             from.remove(txn)?;
             to.remove(txn)?;
             place(txn, &moved, &to)?;
+            if let Some(whiteout) = whiteout {
+                make(txn, from.folder, Some(&from), whiteout, 0)?;
+            }
             match other {
                 Some(other) if how == Rename::Exchange => place(txn, &other, &from),
                 Some(other) => self.drop_link(txn, &other, moved.is_folder()),
@@ -126,6 +135,30 @@ impl Fs {
             }
         })
     }
+}
+
+fn make(
+    txn: &mut Txn,
+    folder: Ino,
+    name: Option<&Name>,
+    mut new: Inode,
+    umask: u32,
+) -> Result<(Ino, Inode)> {
+    let ino = Ino(inode::take_next_number(txn)?);
+    new.generation = *GENERATION;
+    let parent = inode::load(txn, folder)?;
+    if parent.mode & libc::S_ISGID != 0 {
+        new.gid = parent.gid;
+        new.mode |= if new.is_folder() { libc::S_ISGID } else { 0 };
+    }
+    acl::inherit(txn, (folder, &parent), (ino, &mut new), umask)?;
+    if let Some(name) = name {
+        name.insert(txn, ino, new.mode)?;
+    }
+    (new.links, new.parent) =
+        if new.is_folder() { (2, folder) } else { (name.is_some().into(), Ino(0)) };
+    inode::replace(txn, ino, None, Some(&new))?;
+    Ok((ino, new))
 }
 
 fn place(txn: &mut Txn, entry: &Entry, name: &Name) -> Result<()> {

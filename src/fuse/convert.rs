@@ -1,6 +1,6 @@
 //! From our types to the kernel's. The one place where an error becomes an errno.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo};
 
 use crate::fs::{Error, Ino, Inode};
 use crate::store;
@@ -33,6 +33,10 @@ pub fn file_type(mode: u32) -> FileType {
         libc::S_IFBLK => FileType::BlockDevice,
         _ => FileType::RegularFile,
     }
+}
+
+pub fn generation(inode: &Inode) -> Generation {
+    Generation(inode.generation.into())
 }
 
 pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {

@@ -10,15 +10,13 @@ use std::time::{Duration, SystemTime};
 use fuser::*;
 use nix::errno::Errno as Refusal;
 
-use super::convert::{attr, file_type};
+use super::convert::{attr, file_type, generation};
 use super::privileges::{self, is_root};
 use super::server::Server;
-use crate::fs::{self, Allocate, Ino, Inode, Rename, Seek, SetAttr, SetXattr, Time, folder};
+use crate::fs::{self, Allocate, Fs, Ino, Inode, Rename, Seek, SetAttr, SetXattr, Time, folder};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
-/// Inode numbers are never used twice.
-const GENERATION: Generation = Generation(0);
 const MAX_WRITE: u32 = 1 << 20;
 const BLOCK: u64 = 4096;
 
@@ -43,22 +41,29 @@ macro_rules! answer {
 
 impl Requests {
     fn make(&self, folder: INodeNo, name: &OsStr, new: Inode, umask: u32, reply: ReplyEntry) {
-        answer!(reply, self.0.create(folder, Some(name), new, umask), |made| reply
-            .entry(TTL, &made, GENERATION));
+        answer_entry(reply, self.0.create(folder, Some(name), new, umask));
     }
 
-    fn open_made(&self, made: Result<FileAttr, Errno>, flags: i32, reply: ReplyCreate) {
-        let opened =
-            made.and_then(|made| self.0.serve(|fs| fs.open_file(Ino(made.ino.0))).map(|()| made));
-        answer!(reply, opened, |made| {
-            let (handle, flags) = self.0.page_cache.open(Ino(made.ino.0), flags);
-            reply.created(TTL, &made, GENERATION, handle, flags);
+    fn open_made(&self, made: Result<(Ino, Inode), Errno>, flags: i32, reply: ReplyCreate) {
+        let opened = made.and_then(|made| self.0.serve(|fs| fs.open_file(made.0)).map(|()| made));
+        answer!(reply, opened, |(ino, inode)| {
+            let (handle, flags) = self.0.page_cache.open(ino, flags);
+            reply.created(TTL, &attr(ino, &inode), generation(&inode), handle, flags);
         });
     }
 }
 
+fn answer_entry(reply: ReplyEntry, entry: Result<(Ino, Inode), Errno>) {
+    answer!(reply, entry, |(ino, inode)| reply.entry(TTL, &attr(ino, &inode), generation(&inode)));
+}
+
 fn new_inode(format: u32, mode: u32, owner: Owner) -> Inode {
     Inode::new(format | (mode & 0o7777), owner.uid, owner.gid)
+}
+
+/// A count of blocks that is still a guess is not for the kernel to keep.
+fn ttl(fs: &Fs, ino: Ino) -> &'static Duration {
+    if fs.has_buffered(ino) { &Duration::ZERO } else { TTL }
 }
 
 fn time(time: TimeOrNow) -> Time {
@@ -95,11 +100,9 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        answer!(reply, self.0.serve(|fs| fs.lookup(Ino(folder.0), name.as_bytes())), |found| {
-            // Inode zero lets the kernel remember that the name is not there.
-            let (ino, inode) = found.unwrap_or_default();
-            reply.entry(TTL, &attr(ino, &inode), GENERATION);
-        });
+        let found = self.0.serve(|fs| fs.lookup(Ino(folder.0), name.as_bytes()));
+        // Inode zero lets the kernel remember that the name is not there.
+        answer_entry(reply, found.map(Option::unwrap_or_default));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
@@ -111,8 +114,8 @@ impl Filesystem for Requests {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ino = Ino(ino.0);
-        answer!(reply, self.0.serve(|fs| fs.stat(ino)), |inode| reply
-            .attr(TTL, &attr(ino, &inode)));
+        let found = self.0.serve(|fs| Ok((ttl(fs, ino), fs.stat(ino)?)));
+        answer!(reply, found, |(ttl, inode)| reply.attr(ttl, &attr(ino, &inode)));
     }
 
     fn setattr(
@@ -141,9 +144,10 @@ impl Filesystem for Requests {
             } else {
                 0
             };
-            fs.set_attr(ino, SetAttr { mode, uid, gid, size, atime, mtime, clear })
+            let set = SetAttr { mode, uid, gid, size, atime, mtime, clear };
+            Ok((ttl(fs, ino), fs.set_attr(ino, set)?))
         });
-        answer!(reply, changed, |inode| reply.attr(TTL, &attr(ino, &inode)));
+        answer!(reply, changed, |(ttl, inode)| reply.attr(ttl, &attr(ino, &inode)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -255,22 +259,23 @@ impl Filesystem for Requests {
         to: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags.bits() {
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((Ino(folder.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
-        answer!(reply, self.0.serve(|fs| fs.rename(from, to, how)));
+        let whiteout = whiteout_owner.map(|owner| new_inode(libc::S_IFCHR, 0, owner));
+        answer!(reply, self.0.serve(|fs| fs.rename_leaving(from, to, how, whiteout)));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.0.serve(|fs| fs.link(Ino(ino.0), Ino(folder.0), name.as_bytes()));
-        answer!(reply, linked, |inode| reply.entry(TTL, &attr(Ino(ino.0), &inode), GENERATION));
+        answer_entry(reply, linked.map(|inode| (Ino(ino.0), inode)));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -412,9 +417,9 @@ impl Filesystem for Requests {
             for (place, entry) in
                 fs.list(Ino(folder.0), after, reply.remaining_capacity() / 160 + 1)?
             {
-                let (name, attr) =
-                    (OsStr::from_bytes(&entry.name), attr(entry.ino, &fs.stat(entry.ino)?));
-                if reply.add(attr.ino, place, name, TTL, &attr, GENERATION) {
+                let inode = fs.stat(entry.ino)?;
+                let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, &inode));
+                if reply.add(attr.ino, place, name, TTL, &attr, generation(&inode)) {
                     break;
                 }
             }

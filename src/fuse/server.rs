@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use fuser::{Errno, FileAttr, INodeNo, Request};
+use fuser::{Errno, INodeNo, Request};
 use parking_lot::RwLock;
 
 use super::page_cache::PageCache;
@@ -47,10 +47,8 @@ impl Server {
         name: Option<&OsStr>,
         new: Inode,
         umask: u32,
-    ) -> Result<FileAttr, Errno> {
-        let created =
-            self.serve(|fs| fs.create(Ino(folder.0), name.map(OsStr::as_bytes), new, umask));
-        created.map(|(ino, inode)| convert::attr(ino, &inode))
+    ) -> Result<(Ino, Inode), Errno> {
+        self.serve(|fs| fs.create(Ino(folder.0), name.map(OsStr::as_bytes), new, umask))
     }
 
     /// Runs a change of a file's content, which is given the set-id bits to clear.
