@@ -1,17 +1,20 @@
 //! Decides whether a new chunk is stored alone or against similar ones, and against which.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 
 use super::Shelf;
 use crate::fingerprint::Fingerprint;
-use crate::index::{ChunkId, FEATURES, Sketch};
+use crate::index::{ChunkId, Sketch};
+use crate::store::codec::{self, Encoded, patch};
 use crate::store::descriptor::Descriptor;
-use crate::store::{Chunk, Kind, NewChunk, Result, Uses, codec};
+use crate::store::{Kind, NewChunk, Result, Uses};
 
 const MOST_BASES: usize = 3;
 /// Below this, naming the bases costs about what they could save.
 const LEAST_SIZE: usize = 128;
+/// A difference cannot be a base, so it must take under half of what the chunk would alone. Chunks
+/// below this size compress badly alone, and there a smaller gain from their neighbours pays.
+const SMALL: usize = 32 << 10;
 /// After this many guesses in a row came to nothing, only every so many is tried.
 const PATIENCE: u32 = 16;
 
@@ -41,14 +44,16 @@ impl Trail {
 struct Base {
     id: ChunkId,
     descriptor: Descriptor,
-    /// How many features it has in common with the new chunk.
-    shared: usize,
 }
 
 impl Base {
     /// What `size` bytes would take if they compressed as this does.
     fn alone(&self, size: usize) -> usize {
         size * self.descriptor.place.len as usize / self.descriptor.size.max(1) as usize
+    }
+
+    fn shared_with(&self, sketch: Option<Sketch>) -> usize {
+        sketch.zip(self.descriptor.sketch).map_or(0, |(a, b)| a.shared_with(&b))
     }
 
     /// Along a series of versions the differences from one base keep growing. A fresh base pays
@@ -61,112 +66,151 @@ impl Base {
     }
 }
 
+/// A chunk that is not stored yet, on its way to being encoded.
 pub(super) struct Candidate<'a> {
-    pub bytes: &'a [u8],
-    pub fingerprint: Fingerprint,
-    pub sketch: Option<Sketch>,
-    /// The chunk that the file has had in this place.
-    pub replaced: Option<ChunkId>,
+    bytes: &'a [u8],
+    fingerprint: Fingerprint,
+    guesses: Vec<ChunkId>,
 }
 
-pub(super) fn encode<'a>(
+impl<'a> Candidate<'a> {
+    /// `replaced` is the chunk that the file has had in this place.
+    pub fn new(
+        bytes: &'a [u8],
+        fingerprint: Fingerprint,
+        replaced: Option<ChunkId>,
+        trail: &Trail,
+    ) -> Self {
+        Candidate { bytes, fingerprint, guesses: trail.guesses(replaced) }
+    }
+
+    fn may_differ(&self, shelf: &dyn Shelf) -> bool {
+        shelf.settings().delta && self.bytes.len() >= LEAST_SIZE
+    }
+
+    /// The quick way, which needs no sketch: a small patch against the guesses.
+    pub fn patch_guesses(
+        &self,
+        shelf: &mut dyn Shelf,
+        trail: &mut Trail,
+    ) -> Result<Option<NewChunk<'a>>> {
+        if !self.may_differ(shelf) {
+            return Ok(None);
+        }
+        let bases = plain_chunks(shelf, &self.guesses, None)?;
+        self.patch(shelf, &bases, trail)
+    }
+
+    pub fn encode(
+        &self,
+        shelf: &mut dyn Shelf,
+        sketch: Option<Sketch>,
+        trail: &mut Trail,
+    ) -> Result<NewChunk<'a>> {
+        let compression = shelf.settings().compression;
+        let plain = || {
+            Ok(NewChunk { sketch, ..NewChunk::plain(self.bytes, self.fingerprint, compression)? })
+        };
+        if !self.may_differ(shelf) {
+            return plain();
+        }
+        trail.lose();
+        let similar = sketch.map_or(Ok(Vec::new()), |sketch| shelf.similar(&sketch))?;
+        let bases = plain_chunks(shelf, &[&similar[..], &self.guesses].concat(), sketch)?;
+        if similar.iter().any(|id| !self.guesses.contains(id))
+            && let Some(patched) = self.patch(shelf, &bases, trail)?
+        {
+            return Ok(patched);
+        }
+
+        // zstd finds the nearest match cheapest, so the closest base goes last.
+        let mut sound = Vec::new();
+        for base in bases.iter().rev() {
+            sound.extend(shelf.read_sound(base.id, Kind::Plain)?.map(|chunk| (base, chunk)));
+        }
+        let Some(&(closest, _)) = sound.last() else { return plain() };
+        let prefix: Vec<&[u8]> = sound.iter().map(|(_, chunk)| &chunk[..]).collect();
+        let encoded = codec::difference(self.bytes, &prefix, compression)?;
+        let len = encoded.bytes.len();
+
+        // Compressing alone is the slowest step, and is skipped where it cannot come close.
+        let alone = if len * 5 < closest.alone(self.bytes.len()) { None } else { Some(plain()?) };
+        let percent = if self.bytes.len() < SMALL { 80 } else { 50 };
+        if let Some(alone) = alone.filter(|alone| len * 100 >= alone.payload().len() * percent) {
+            return Ok(alone);
+        }
+        let matched = bases.iter().filter(|base| base.shared_with(sketch) > 0).map(|base| base.id);
+        trail.follow(matched.filter(|id| id.0 <= closest.id.0 + 2).max().unwrap_or(closest.id));
+        if closest.is_spent(len) {
+            return plain();
+        }
+        Ok(self.difference(sound.iter().map(|(base, _)| base.id).collect(), encoded))
+    }
+
+    /// Only so small a patch is taken that zstd could not do much better.
+    fn patch(
+        &self,
+        shelf: &mut dyn Shelf,
+        bases: &[Base],
+        trail: &mut Trail,
+    ) -> Result<Option<NewChunk<'a>>> {
+        let (size, mut failure) = (self.bytes.len(), None);
+        let load = |number: usize| {
+            let read = shelf.read_sound(bases[number].id, Kind::Plain);
+            read.map_err(|error| failure = Some(error)).ok()?
+        };
+        let made = patch::make(self.bytes, bases.len(), load, size / 16);
+        failure.map_or(Ok(()), Err)?;
+        let Some(made) = made else { return Ok(None) };
+        let Some(last) = made.uses.last().map(|&number| &bases[number]) else { return Ok(None) };
+        let encoded = codec::packed_patch(made.bytes)?;
+        if encoded.bytes.len() > 32 + last.alone(size) / 12 || last.is_spent(encoded.bytes.len()) {
+            return Ok(None);
+        }
+        trail.follow(last.id);
+        Ok(Some(
+            self.difference(made.uses.iter().map(|&number| bases[number].id).collect(), encoded),
+        ))
+    }
+
+    fn difference(&self, uses: Uses, encoded: Encoded) -> NewChunk<'a> {
+        let (bytes, fingerprint, kind) = (self.bytes, self.fingerprint, Kind::Difference);
+        NewChunk {
+            bytes,
+            fingerprint,
+            kind,
+            uses,
+            encoded: Some(encoded),
+            sketch: None,
+            parts: Vec::new(),
+        }
+    }
+}
+
+/// The most promising of these chunks, in that order. A difference stands for its bases.
+fn plain_chunks(
     shelf: &mut dyn Shelf,
-    new: &Candidate<'a>,
-    trail: &mut Trail,
-) -> Result<NewChunk<'a>> {
-    let settings = shelf.settings();
-    let plain = || {
-        let chunk = NewChunk::plain(new.bytes, new.fingerprint, settings.compression);
-        chunk.map(|chunk| NewChunk { sketch: new.sketch, ..chunk })
-    };
-    if !settings.delta || new.bytes.len() < LEAST_SIZE {
-        return plain();
-    }
-    let bases = choose_bases(shelf, new, trail)?;
-    trail.lose();
-    let Some((uses, frame)) = best_difference(shelf, new.bytes, &bases)? else { return plain() };
-    let Some(closest) = bases.iter().find(|base| Some(&base.id) == uses.last()) else {
-        return plain();
-    };
-
-    // Compressing alone is the slowest step, and is skipped where it cannot come close.
-    let alone =
-        if frame.len() * 5 < closest.alone(new.bytes.len()) { None } else { Some(plain()?) };
-    if let Some(alone) = alone.filter(|alone| frame.len() * 2 >= alone.payload().len()) {
-        return Ok(alone);
-    }
-    let matched = bases.iter().filter(|base| base.shared > 0).map(|base| base.id);
-    trail.follow(matched.filter(|id| id.0 <= closest.id.0 + 2).max().unwrap_or(closest.id));
-    if closest.is_spent(frame.len()) {
-        return plain();
-    }
-    let (bytes, fingerprint, kind) = (new.bytes, new.fingerprint, Kind::Difference);
-    Ok(NewChunk {
-        bytes,
-        fingerprint,
-        kind,
-        uses,
-        frame: Some(frame),
-        sketch: None,
-        parts: Vec::new(),
-    })
-}
-
-/// Plain chunks, the most promising first. A guess that is a difference stands for its bases.
-fn choose_bases(shelf: &mut dyn Shelf, new: &Candidate, trail: &Trail) -> Result<Vec<Base>> {
-    let mut ids = new.sketch.map_or(Ok(Vec::new()), |sketch| shelf.similar(&sketch))?;
-    ids.extend(trail.guesses(new.replaced));
-    ids.reverse();
-    let mut bases: Vec<Base> = Vec::new();
-    let mut seen = Vec::new();
-    while let Some(id) = ids.pop() {
+    ids: &[ChunkId],
+    sketch: Option<Sketch>,
+) -> Result<Vec<Base>> {
+    let mut waiting: Vec<ChunkId> = ids.iter().rev().copied().collect();
+    let (mut bases, mut seen) = (Vec::new(), Vec::new());
+    while let Some(id) = waiting.pop() {
         if seen.contains(&id) {
             continue;
         }
         seen.push(id);
         match shelf.describe(id)? {
             Some(descriptor) if descriptor.kind == Kind::Plain => {
-                let shared =
-                    new.sketch.zip(descriptor.sketch).map_or(0, |(a, b)| a.shared_with(&b));
-                bases.push(Base { id, descriptor, shared });
+                bases.push(Base { id, descriptor })
             }
-            Some(descriptor) if descriptor.kind == Kind::Difference => ids.extend(descriptor.uses),
+            Some(descriptor) if descriptor.kind == Kind::Difference => {
+                waiting.extend(descriptor.uses)
+            }
             _ => {}
         }
     }
-    bases.sort_by_key(|base| Reverse(base.shared));
+    bases.sort_by_key(|base| Reverse(base.shared_with(sketch)));
     bases.truncate(MOST_BASES);
     Ok(bases)
-}
-
-/// Each base makes reading slower and keeps a chunk alive, so one that looks good enough by
-/// itself is tried by itself first. The closest base comes last.
-fn best_difference(
-    shelf: &mut dyn Shelf,
-    bytes: &[u8],
-    bases: &[Base],
-) -> Result<Option<(Uses, Vec<u8>)>> {
-    let compression = shelf.settings().compression;
-    let mut against = |bases: &[Base]| {
-        let mut sound: Vec<(ChunkId, Arc<Chunk>)> = Vec::new();
-        for base in bases.iter().rev() {
-            sound.extend(shelf.read_sound(base.id, Kind::Plain)?.map(|chunk| (base.id, chunk)));
-        }
-        let prefix: Vec<&[u8]> = sound.iter().map(|(_, chunk)| &chunk[..]).collect();
-        let uses: Uses = sound.iter().map(|&(id, _)| id).collect();
-        let frame = (!sound.is_empty()).then(|| codec::difference(bytes, &prefix, compression));
-        frame.transpose().map(|frame| frame.map(|frame| (uses, frame)))
-    };
-    let [closest, _, ..] = bases else { return against(bases) };
-    let is_twin = closest.descriptor.size as usize == bytes.len();
-    if !is_twin && closest.shared < FEATURES {
-        return against(bases);
-    }
-    let Some(single) = against(&bases[..1])? else { return against(&bases[1..]) };
-    if single.1.len() * 12 < closest.alone(bytes.len()) {
-        return Ok(Some(single));
-    }
-    let several =
-        against(bases)?.filter(|(_, frame)| frame.len() < single.1.len() - single.1.len() / 10);
-    Ok(several.or(Some(single)))
 }

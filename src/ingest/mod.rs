@@ -123,23 +123,24 @@ impl Pipeline<'_> {
                 continue;
             }
             firsts[at] = at;
-            let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
-            if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
-                pending.publish(self.shelf, &mut ids)?;
-            }
-            let new = Candidate {
-                bytes,
-                fingerprint: fingerprints[at],
-                sketch,
-                replaced: (self.replaced)(offset),
+            let new = Candidate::new(bytes, fingerprints[at], (self.replaced)(offset), self.trail);
+            let mut chunk = match new.patch_guesses(self.shelf, self.trail)? {
+                Some(patched) => patched,
+                None => {
+                    let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
+                    if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
+                        pending.publish(self.shelf, &mut ids)?;
+                    }
+                    new.encode(self.shelf, sketch, self.trail)?
+                }
             };
-            let mut chunk = difference::encode(self.shelf, &new, self.trail)?;
             if settings.chunker == Algorithm::Adaptive {
                 chunk.parts = adaptive::tags(bytes, settings.chunk_size);
             }
             pending.add(at, chunk);
         }
         pending.publish(self.shelf, &mut ids)?;
+
         for (at, block) in blocks.iter().enumerate() {
             let chunk = ids[at].or(ids[firsts[at]]).ok_or(Error::Bug)?;
             pieces.push(block.piece(Some(Source { chunk, skip: 0 })));

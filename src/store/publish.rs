@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::codec::{self, Codec};
+use super::codec::{self, Codec, Encoded};
 use super::descriptor::{Descriptor, descriptors, next_id};
 use super::meta::RowsExt;
 use super::pack::record::{ChunkHead, Head, Kind, Payload, Uses};
@@ -17,8 +17,8 @@ pub struct NewChunk<'a> {
     pub kind: Kind,
     /// The caller keeps these pinned.
     pub uses: Uses,
-    /// The zstd frame, or `None` to store the bytes as they are.
-    pub frame: Option<Vec<u8>>,
+    /// `None` to store the bytes as they are.
+    pub encoded: Option<Encoded>,
     pub sketch: Option<Sketch>,
     pub parts: Vec<[u8; 8]>,
 }
@@ -29,13 +29,13 @@ impl<'a> NewChunk<'a> {
         fingerprint: Fingerprint,
         compression: Compression,
     ) -> Result<Self> {
-        let frame = codec::compress(bytes, compression)?;
+        let encoded = codec::compress(bytes, compression)?;
         let (kind, uses) = (Kind::Plain, Uses::new());
-        Ok(NewChunk { bytes, fingerprint, kind, uses, frame, sketch: None, parts: Vec::new() })
+        Ok(NewChunk { bytes, fingerprint, kind, uses, encoded, sketch: None, parts: Vec::new() })
     }
 
     pub fn payload(&self) -> &[u8] {
-        self.frame.as_deref().unwrap_or(self.bytes)
+        self.encoded.as_ref().map_or(self.bytes, |encoded| &encoded.bytes)
     }
 
     pub fn head(&self, id: ChunkId) -> ChunkHead {
@@ -45,7 +45,7 @@ impl<'a> NewChunk<'a> {
             size: self.bytes.len() as u32,
             kind: self.kind,
             uses: self.uses.clone(),
-            codec: if self.frame.is_some() { Codec::Zstd } else { Codec::Raw },
+            codec: self.encoded.as_ref().map_or(Codec::Raw, |encoded| encoded.codec),
         }
     }
 }

@@ -157,11 +157,12 @@ impl Store {
         let (codec, record) = self.record(id, descriptor)?;
         let (buffer, start) = match codec {
             Codec::Raw => record.into_payload(),
-            Codec::Zstd => {
+            _ => {
                 let bases = descriptor.uses.iter().filter(|_| descriptor.kind == Kind::Difference);
                 let bases = bases.map(|&base| self.read_base(base)).collect::<Result<Vec<_>>>()?;
                 let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
-                let bytes = codec::decode(record.payload(), &bases, descriptor.size as usize);
+                let bytes =
+                    codec::decode_as(codec, record.payload(), &bases, descriptor.size as usize);
                 (bytes.ok_or_else(|| damaged(id, "it does not decode"))?, 0)
             }
         };
