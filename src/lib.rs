@@ -9,6 +9,7 @@ pub mod check;
 pub mod chunk;
 pub mod cli;
 pub mod control;
+pub mod estimate;
 pub mod fingerprint;
 pub mod fs;
 pub mod fuse;

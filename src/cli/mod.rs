@@ -5,6 +5,7 @@ mod daemon;
 mod data_pass;
 mod devices;
 mod du;
+mod estimate;
 mod fsck;
 mod gc;
 mod init;
@@ -46,6 +47,7 @@ pub enum Command {
     Fsck(fsck::Fsck),
     Gc(gc::Gc),
     Du(du::Du),
+    Estimate(estimate::Estimate),
     Chunks(chunks::Chunks),
     Devices(devices::Devices),
 }
@@ -84,6 +86,7 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Init(init) => init.run(),
         Command::Stats(stats) => stats.run(),
         Command::Gc(gc) => gc.run(),
+        Command::Estimate(estimate) => estimate.run(),
         Command::Chunks(chunks) => chunks.run(),
         Command::Devices(devices) => devices.run(),
     }?;

@@ -59,6 +59,11 @@ impl Bar {
     pub fn new() -> Bar {
         Bar(ProgressBar::new(0).with_style(style("")))
     }
+
+    /// Hides the bar while something else is printed.
+    pub fn beside(&self, print: impl FnOnce()) {
+        self.0.suspend(print);
+    }
 }
 
 fn style(template: &str) -> ProgressStyle {

@@ -17,6 +17,7 @@ use nix::mount::MntFlags;
 
 use crate::control::mounts::{self, Mount};
 use crate::fs::Fs;
+pub use convert::attr;
 use requests::Requests;
 pub use server::Server;
 

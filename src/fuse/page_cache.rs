@@ -124,7 +124,7 @@ impl PageCache {
     }
 
     /// An empty range reaches to the end of the file.
-    fn drop_pages(&self, ino: Ino, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
+    pub fn drop_pages(&self, ino: Ino, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
         let notifier = self.notifier.clone();
         self.droppers.run(move || {
             invalidate(&notifier, ino, range.start as i64, (range.end - range.start) as i64);

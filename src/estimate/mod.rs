@@ -1,0 +1,152 @@
+//! What files would take in a store. They go through the real pipeline, onto a shelf that only
+//! counts; the metadata is reckoned from the sizes of its rows.
+
+mod shelf;
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+
+use nix::unistd::{Whence, lseek};
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::ingest::{Batch, Cutter, Pipeline, Trail, cores};
+use crate::memory::Memory;
+use crate::progress::Progress;
+use crate::store::meta::encode;
+use crate::store::{Error, Result, Settings};
+use shelf::{CountingShelf, Ledger};
+
+// What real stores take, in the database and its second copy together, beyond names and descriptors.
+const EMPTY_STORE: u64 = 400 << 10;
+const PER_INODE: u64 = 170;
+const PER_EXTENT: u64 = 10;
+const PER_DESCRIPTOR: u64 = 22;
+
+/// The keys are those of `dedupfs estimate --json`.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Estimate {
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub unique_bytes: u64,
+    pub stored_bytes: u64,
+}
+
+struct Job {
+    file: Arc<Path>,
+    offset: u64,
+    batch: Batch,
+}
+
+/// Takes the files that are to be estimated.
+pub struct Feed<'a> {
+    cutter: &'a Cutter,
+    jobs: crossbeam::channel::Sender<Job>,
+    work: &'a (dyn Fn(Job) + Sync),
+    progress: &'a dyn Progress,
+    estimate: Estimate,
+}
+
+pub fn estimate(
+    settings: Settings,
+    cutter: &Cutter,
+    progress: &dyn Progress,
+    feed: impl FnOnce(&mut Feed),
+) -> Result<Estimate> {
+    let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
+    let (last_trail, failure) = (Mutex::new(Trail::default()), Mutex::new(None::<Error>));
+    let work = |Job { file, offset, batch }| {
+        let mut shelf = CountingShelf { ledger: &ledger, file: &file, batch: &batch, offset };
+        let mut trail = *last_trail.lock();
+        match (Pipeline { shelf: &mut shelf, trail: &mut trail, replaced: &|_| None }).store(&batch)
+        {
+            Ok(_) => *last_trail.lock() = trail,
+            Err(error) => *failure.lock() = Some(error),
+        }
+    };
+    let mut estimate = thread::scope(|scope| {
+        let (jobs, queue) = crossbeam::channel::bounded(1);
+        for queue in std::iter::repeat_n(queue, cores()) {
+            scope.spawn(|| queue.into_iter().for_each(work));
+        }
+        let estimate = Estimate { stored_bytes: EMPTY_STORE, ..Estimate::default() };
+        let mut feeding = Feed { cutter, jobs, work: &work, progress, estimate };
+        feed(&mut feeding);
+        feeding.estimate
+    });
+    for descriptor in ledger.into_descriptors() {
+        estimate.unique_bytes += u64::from(descriptor.size);
+        estimate.stored_bytes +=
+            u64::from(descriptor.place.len) + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
+    }
+    failure.into_inner().map_or(Ok(estimate), Err)
+}
+
+impl Feed<'_> {
+    /// Counts a file, folder or link, by the length of its name and target.
+    pub fn add_name(&mut self, len: usize) {
+        self.estimate.stored_bytes += PER_INODE + len as u64 * 2;
+    }
+
+    /// Reads a file's data as `cp` would, skipping its holes.
+    pub fn add_data(&mut self, path: &Path) -> io::Result<()> {
+        let (mut file, path) = (File::open(path)?, Arc::from(path));
+        let (size, mut done) = (file.seek(SeekFrom::End(0))?, 0);
+        while let Some(stretch) = next_data(&file, done..size) {
+            let _ = self.progress.advance(stretch.start - done);
+            done = stretch.end;
+            file.seek(SeekFrom::Start(stretch.start))?;
+            self.add_stretch(&path, &file, stretch)?;
+        }
+        let _ = self.progress.advance(size - done);
+        self.estimate.files += 1;
+        Ok(())
+    }
+
+    fn add_stretch(
+        &mut self,
+        path: &Arc<Path>,
+        file: &File,
+        Range { start: mut offset, end }: Range<u64>,
+    ) -> io::Result<()> {
+        let (start, mut tail) = (offset, Vec::new());
+        while offset < end {
+            let wanted = (end - offset).min(self.cutter.batch_size() as u64) as usize;
+            let mut batch = Batch { data: tail, spans: Vec::new() };
+            batch.data.reserve_exact(wanted - batch.data.len());
+            file.take((wanted - batch.data.len()) as u64).read_to_end(&mut batch.data)?;
+            let is_last = batch.data.len() < wanted || offset + wanted as u64 == end;
+            let covered = batch.describe(0, offset, &self.cutter.cut(&batch.data, offset, is_last));
+            tail = batch.data[covered..].to_vec();
+            for span in batch.spans.iter().filter(|span| !span.is_hole) {
+                self.estimate.logical_bytes += span.range.len() as u64;
+                self.estimate.stored_bytes += PER_EXTENT;
+            }
+            let job = Job { file: path.clone(), offset, batch };
+            // A mount stores small files one after the other, and each guides the next.
+            if is_last && offset == start {
+                (self.work)(job)
+            } else {
+                drop(self.jobs.send(job))
+            }
+            let _ = self.progress.advance(covered as u64);
+            offset = if is_last { end } else { offset + covered as u64 };
+        }
+        Ok(())
+    }
+}
+
+/// The first stretch of data within `rest`. What cannot tell its holes has none.
+fn next_data(file: &File, rest: Range<u64>) -> Option<Range<u64>> {
+    let start = match lseek(file, rest.start as i64, Whence::SeekData) {
+        Err(nix::errno::Errno::ENXIO) => return None,
+        found => found.map_or(rest.start, |start| start as u64),
+    };
+    let end = lseek(file, start as i64, Whence::SeekHole)
+        .map_or(rest.end, |end| rest.end.min(end as u64));
+    (start < end).then_some(start..end)
+}
