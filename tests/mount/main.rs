@@ -5,4 +5,8 @@ mod common;
 
 mod bad_input;
 mod basics;
+mod estimate;
 mod fsck;
+mod model;
+mod reclaim;
+mod savings;

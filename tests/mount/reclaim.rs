@@ -1,0 +1,120 @@
+//! The room of deleted data comes back, and nothing else goes with it.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, thread};
+
+use crate::common::*;
+
+#[test]
+fn deleting_old_versions_leaves_about_a_fresh_store_of_the_newest_and_then_nothing() {
+    let (site, fresh) = (Site::mounted(&[]), Site::mounted(&[]));
+    let mut version = prose(1, 20_000_000);
+    for n in 0..4 {
+        version = edited(&version, n, 60);
+        fs::write(site.path(n.to_string()), &version).unwrap();
+    }
+    fs::write(fresh.path("3"), &version).unwrap();
+    fresh.unmount();
+    (0..3).for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    site.remount(&[]);
+    site.ok(&["gc", "mnt"]);
+    assert!(
+        site.disk_usage() < fresh.disk_usage() * 11 / 10,
+        "{} beside {}",
+        site.stats(),
+        fresh.stats()
+    );
+    assert_holds(&site.path("3"), &version);
+    site.assert_clean();
+
+    fs::remove_file(site.path("3")).unwrap();
+    site.remount(&[]);
+    site.ok(&["gc", "mnt"]);
+    assert!(site.stat("chunks") == 0 && site.disk_usage() < 1_000_000, "{}", site.stats());
+}
+
+#[test]
+fn dead_and_sparse_packs_go_by_themselves() {
+    let site = Site::mounted(&[]);
+    (0..80).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());
+    assert!(site.stat("stored_bytes") > 80_000_000);
+    let is_kept = |n: &u64| *n > 40 && n.is_multiple_of(4);
+    (0..80)
+        .filter(|n| !is_kept(n))
+        .for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    eventually("the room comes back", || site.disk_usage() < 11_000_000);
+    site.remount(&[]);
+    (0..80)
+        .filter(is_kept)
+        .for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 1_000_000)));
+}
+
+#[test]
+fn the_metadata_shrinks_too() {
+    let site = Site::mounted(&["--chunker", "fixed", "--chunk-size", "1K"]);
+    let database = || site.store.join("meta.redb").metadata().unwrap().len();
+    fs::write(site.path("file"), noise(1, 60_000_000)).unwrap();
+    site.stats();
+    assert!(database() > 4_000_000);
+    fs::remove_file(site.path("file")).unwrap();
+    eventually("the store is small again", || site.disk_usage() < 2_000_000);
+    site.assert_clean();
+}
+
+#[test]
+fn a_long_series_gets_fresh_bases_and_levels_off() {
+    let site = Site::mounted(&[]);
+    let (mut version, mut sizes) = (noise(1, 2_000_000), Vec::new());
+    let mut rng = fastrand::Rng::with_seed(1);
+    for n in 0..90 {
+        for _ in 0..200 {
+            let at = rng.usize(..version.len() - 100);
+            rng.fill(&mut version[at..at + 100]);
+        }
+        fs::write(site.path(n.to_string()), &version).unwrap();
+        if n >= 10 {
+            fs::remove_file(site.path((n - 10).to_string())).unwrap();
+        }
+        if n % 5 == 4 {
+            site.ok(&["gc", "mnt"]);
+            sizes.push(site.disk_usage());
+        }
+    }
+    let (early, late) = sizes.split_at(sizes.len() / 2);
+    let [early, late] = [early, late].map(|sizes| *sizes.iter().max().unwrap());
+    assert!(late < early * 12 / 10 && late < 9_000_000, "{sizes:?}");
+    site.remount(&[]);
+    assert_holds(&site.path("89"), &version);
+}
+
+#[test]
+fn writers_of_the_same_content_race_deletes_and_gc() {
+    let site = Site::mounted(&["--chunk-size", "8K", "--memory", "64M"]);
+    let contents: Vec<_> = (0..6).map(|n| edited(&prose(n / 3, 300_000), n, 2000)).collect();
+    let is_done = AtomicBool::new(false);
+    let write_and_delete = |seed: u64| {
+        let (mut rng, path) = (fastrand::Rng::with_seed(seed), site.path(seed.to_string()));
+        for _ in 0..150 {
+            let content = &contents[rng.usize(..contents.len())];
+            fs::write(&path, content).unwrap();
+            assert_holds(&path, content);
+            fs::remove_file(&path).unwrap();
+        }
+        fs::write(&path, &contents[seed as usize]).unwrap();
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::SeqCst) {
+                site.ok(&["gc", "mnt"]);
+            }
+        });
+        let writers: Vec<_> =
+            (0..4).map(|seed| scope.spawn(move || write_and_delete(seed))).collect();
+        let results: Vec<_> = writers.into_iter().map(|writer| writer.join().is_ok()).collect();
+        is_done.store(true, Ordering::SeqCst);
+        assert_eq!(results, [true; 4]);
+    });
+    site.remount(&[]);
+    (0..4).for_each(|n| assert_holds(&site.path(n.to_string()), &contents[n]));
+    site.assert_clean();
+}
