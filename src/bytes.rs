@@ -12,6 +12,12 @@ pub fn copy_overlap(from: &[u8], from_at: u64, to: &mut [u8], to_at: u64) {
     }
 }
 
+/// An empty buffer with room for `len` bytes, rounded up to one of a few sizes. The allocator is
+/// slow to search among many different free sizes.
+pub fn buffer(len: usize) -> Vec<u8> {
+    Vec::with_capacity(len.next_multiple_of(len.next_power_of_two().div_ceil(16)))
+}
+
 pub fn is_zero(bytes: &[u8]) -> bool {
     // Whole blocks are folded without a branch, which compiles to vector code.
     bytes.chunks(64).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0)

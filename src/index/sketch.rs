@@ -10,6 +10,7 @@ use wide::u8x16;
 pub const FEATURES: usize = 4;
 const WINDOW: usize = 16;
 const BLOCK: usize = 64;
+const STRETCH: usize = 64 * BLOCK;
 
 /// Any odd numbers with well-mixed bits would do, but stored sketches depend on these.
 const MULTIPLIERS: [u64; FEATURES] =
@@ -22,17 +23,16 @@ impl Sketch {
     /// `None` if the chunk is too short or too uniform to have an anchor.
     pub fn of(chunk: &[u8]) -> Option<Sketch> {
         let mut minima = [u64::MAX; FEATURES];
-        let mut rest = chunk;
-        while let Some(block) = rest.first_chunk::<{ BLOCK + WINDOW }>() {
-            let mut anchors = anchors(block);
-            while anchors != 0 {
-                let hash = window_hash(&block[anchors.trailing_zeros() as usize..]);
+        let mut places = [0; STRETCH + 4];
+        for start in (0..chunk.len()).step_by(STRETCH) {
+            let stretch = &chunk[start..chunk.len().min(start + STRETCH + WINDOW)];
+            let count = list_anchors(stretch, &mut places);
+            for &at in &places[..count] {
+                let hash = stretch[usize::from(at)..].first_chunk().map_or(0, window_hash);
                 for (minimum, multiplier) in minima.iter_mut().zip(MULTIPLIERS) {
                     *minimum = hash.wrapping_mul(multiplier).min(*minimum);
                 }
-                anchors &= anchors - 1;
             }
-            rest = &rest[BLOCK..];
         }
         // The high bits of a minimum are mostly zero, so the low ones name it.
         (minima[0] != u64::MAX).then(|| Sketch(minima.map(|least| (least as u32).to_le_bytes())))
@@ -48,6 +48,28 @@ impl Sketch {
     }
 }
 
+/// Writes the anchors' positions to the front of `places`, and returns how many there are. A block
+/// nearly always has fewer than four. Taking three whether they are there or not avoids a branch
+/// that no processor can predict, and which took half the time.
+fn list_anchors(stretch: &[u8], places: &mut [u16; STRETCH + 4]) -> usize {
+    let (mut count, mut start) = (0, 0);
+    while let Some(block) = stretch[start..].first_chunk() {
+        let mut left = anchors(block);
+        loop {
+            for _ in 0..3 {
+                places[count] = start as u16 + left.trailing_zeros() as u16;
+                count += usize::from(left != 0);
+                left &= left.wrapping_sub(1);
+            }
+            if left == 0 {
+                break;
+            }
+        }
+        start += BLOCK;
+    }
+    count
+}
+
 /// A bit for each anchor among the block's first 64 positions. The byte weights add up to an even
 /// number and the target is odd, so a run of one value has no anchors.
 fn anchors(block: &[u8; BLOCK + WINDOW]) -> u64 {
@@ -59,7 +81,7 @@ fn anchors(block: &[u8; BLOCK + WINDOW]) -> u64 {
     })
 }
 
-fn window_hash(window: &[u8]) -> u64 {
+fn window_hash(window: &[u8; WINDOW]) -> u64 {
     let word = |at: usize| u64::from_le_bytes(std::array::from_fn(|i| window[at + i]));
     let product = u128::from(word(0) ^ MULTIPLIERS[0]) * u128::from(word(8) ^ MULTIPLIERS[1]);
     product as u64 ^ (product >> 64) as u64

@@ -88,7 +88,7 @@ fn with_prefix<T>(bases: &[&[u8]], work: impl FnOnce(&[u8]) -> T) -> T {
 }
 
 fn zstd_decode(frame: &[u8], prefix: &[u8], most: usize) -> Option<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(most);
+    let mut bytes = crate::bytes::buffer(most);
     DECODER
         .with_borrow_mut(|decoder| decoder.decompress_using_dict(&mut bytes, frame, prefix))
         .ok()?;

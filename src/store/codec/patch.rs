@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 const LEAST_RESUMED: usize = 12;
 const MOST_REPLACED: usize = 64;
 /// What is searched for when the bytes have moved, and how far past the change it is taken.
-const NEEDLE: usize = 48;
+const NEEDLE: usize = 32;
 const NEEDLES_AT: [usize; 3] = [8, 128, 512];
 const MOST_SEARCHES: usize = 24;
 
@@ -82,7 +82,7 @@ pub fn make<B: Deref<Target: Deref<Target = [u8]>>>(
 
 /// `None` unless the patch makes exactly `size` bytes.
 pub fn apply(mut patch: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
-    let (mut chunk, mut from) = (Vec::with_capacity(size), 0usize);
+    let (mut chunk, mut from) = (crate::bytes::buffer(size), 0usize);
     while !patch.is_empty() {
         let step: Step;
         (step, patch) = postcard::take_from_bytes(patch).ok()?;
