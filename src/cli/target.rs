@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde::de::DeserializeOwned;
 
 use super::output::{about, unusable};
-use crate::chunk::{Cpu, Device, Rule};
+use crate::chunk::{Cpu, Rule};
 use crate::control::mounts::{self, Mount};
 use crate::control::{Answer, Client, Request};
 use crate::fs::Fs;
@@ -198,7 +198,7 @@ pub fn options_for(disk: &LocalDisk, writable: bool) -> Options {
     let settings = Identity::read(disk).map_or(Settings::default(), |identity| identity.settings);
     let memory = Memory::default_for(largest_chunk(&settings));
     Options {
-        device: Cpu::available().next().map_or(Device::Scalar, Cpu::device),
+        device: Cpu::widest().device(),
         spill: disk.path(""),
         ..Options::new(writable, memory)
     }

@@ -3,13 +3,13 @@
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::output::{about, unusable};
 use super::target::{self, Target};
-use crate::control::{Answer, mounts};
+use crate::control::{Answer, Request, mounts};
 use crate::fuse;
 use crate::progress::Unwatched;
 use crate::text;
@@ -31,7 +31,7 @@ impl Unmount {
                 "no dedupfs store is mounted there; `dedupfs stats` lists the mounts",
             )
         })?;
-        let (is_stale, device) = (mount.is_stale(), mount.device.clone());
+        let is_stale = mount.is_stale();
         let target = Target::from(mount);
         // Asked beforehand, because afterwards the mount may be gone before it can say how it went.
         let waiting = target.connect().ok().flatten().and_then(|client| client.await_end().ok());
@@ -49,9 +49,11 @@ impl Unmount {
             ErrorKind::Other => about(&mountpoint, format_args!("{}; run this as the user who mounted it", text::cause(&error))),
             _ => unusable(&mountpoint, &error),
         })?;
-        if mounts::ours()?.iter().any(|other| other.device == device) {
-            // It is bound somewhere else too, and lives on there.
-            return target.ask(&crate::control::Request::Sync, &Unwatched).map(|((), _)| ());
+        if !is_stale && lives_on(&target) {
+            tracing::warn!(
+                "all is saved, but the store stays in use: a bind mount or another mount namespace still has it"
+            );
+            return target.ask(&Request::Sync, &Unwatched).map(|((), _)| ());
         }
         match waiting.map(|client| client.answer(&Unwatched)) {
             Some(Ok(Answer::Done(_))) => Ok(()),
@@ -63,4 +65,16 @@ impl Unmount {
             None => target.reach(false).map(drop),
         }
     }
+}
+
+/// Whether the mount still serves, well after it would have noticed its end.
+fn lives_on(target: &Target) -> bool {
+    let start = Instant::now();
+    while target.ask_mount::<()>(&Request::Ping, &Unwatched).is_ok_and(|answer| answer.is_some()) {
+        if start.elapsed() > Duration::from_secs(5) {
+            return true;
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+    false
 }
