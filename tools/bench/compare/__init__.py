@@ -1,0 +1,1 @@
+"""Measures dedupfs beside its peers. Run it through tools/benchmark."""

@@ -1,0 +1,100 @@
+"""Runs each workload on each system in turn, several times over, and reports the figures."""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from . import report, scale, workloads
+from .backups import TOOLS
+from .data import files_of
+from .shell import ROOT
+from .systems import SYSTEMS
+from .workloads import Figures
+
+MOUNTS = [name for name in SYSTEMS if name != "null"]
+ALL = [*MOUNTS, *TOOLS]
+US = ["dedupfs"]
+# Columns that are dedupfs again, run in another way.
+VARIANTS: dict[str, Callable[..., Figures]] = {
+    "one-core": scale.one_core,
+    "no-delta": scale.without_differences,
+}
+
+
+@dataclass
+class Work:
+    run: Callable[..., Figures]
+    data: str | None
+    systems: list[str]
+
+
+WORKS = {
+    "kernels": Work(workloads.large_files, "kernels", [*ALL, "one-core"]),
+    "headers": Work(workloads.large_files, "headers", ALL),
+    "images": Work(workloads.large_files, "images", ALL),
+    "noise": Work(workloads.large_files, "noise", [*US, "no-delta", "ext4", "null"]),
+    "second-copy": Work(
+        lambda it, tars: workloads.second_copy(it, tars[0]), "kernels", [*US, "null"]
+    ),
+    "small-files": Work(workloads.small_files, "headers", MOUNTS),
+    "small-operations": Work(workloads.small_operations, "headers", MOUNTS),
+    "gc-latency": Work(scale.reading_during_gc, "headers", US),
+    "ageing": Work(scale.ageing, "headers", US),
+    "many-chunks": Work(scale.many_chunks, None, US),
+    "many-files": Work(scale.many_files, None, US),
+    "many-writers": Work(scale.many_writers, None, US),
+}
+
+
+def run_once(work: Work, name: str, arguments: list[Any], folder: Path) -> Figures:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        if name in TOOLS:
+            return workloads.backed_up(TOOLS[name], Path(scratch), *arguments)
+        system = SYSTEMS["dedupfs" if name in VARIANTS else name](Path(scratch))
+        try:
+            return VARIANTS.get(name, work.run)(system, *arguments)
+        finally:
+            system.unmount()
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
+    add = parser.add_argument
+    add("--work", nargs="+", choices=WORKS, default=list(WORKS), help="default: all")
+    add("--systems", nargs="+", choices=[*SYSTEMS, *TOOLS, *VARIANTS], help="default: all")
+    add("--runs", type=int, choices=range(1, 100), default=3, metavar="N", help="default: 3")
+    add("--own", type=Path, metavar="FOLDER", help="measure the files in this folder instead")
+    add("--folder", type=Path, default=ROOT / "target/benchmark", help="for the data and stores")
+    add("--publish", action="store_true", help="write the figures into docs/performance.md")
+    return parser.parse_args()
+
+
+def main() -> None:
+    options = parse()
+    folder = options.folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    own = {"own": Work(workloads.large_files, None, ALL)}
+    for title, work in (own if options.own else {it: WORKS[it] for it in options.work}).items():
+        arguments = [files_of(work.data, folder)] if work.data else []
+        if options.own:
+            arguments = [[options.own.resolve(strict=True)]]
+        results: report.Results = {}
+        for name in [it for it in work.systems if it in (options.systems or [it])] * options.runs:
+            figures = run_once(work, name, arguments, folder)
+            print(f"{title} on {name}: {figures}", file=sys.stderr)
+            for figure, value in figures.items():
+                results.setdefault(figure, {}).setdefault(name, []).append(value)
+        if results:
+            print(f"\n{title}\n\n{report.table(results)}", flush=True)
+            if options.publish:
+                report.publish(ROOT / "docs/performance.md", title, results)
+
+
+try:
+    main()
+except (RuntimeError, OSError) as error:
+    sys.exit(f"benchmark: {error}")

@@ -1,0 +1,152 @@
+"""Workloads for dedupfs alone: its memory limit, growth, ageing, and reading during gc."""
+
+import os
+import random
+import resource
+import subprocess
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from .shell import evict, measure, read_all, run
+from .systems import DEDUPFS, Dedupfs
+from .workloads import MB, Figures, fio, large_files, mount_cold
+
+
+def one_core(system: Dedupfs, sources: list[Path]) -> Figures:
+    """The writer and the mount share the core."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return large_files(system, sources)
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def without_differences(system: Dedupfs, sources: list[Path]) -> Figures:
+    system.flags = ("--no-delta",)
+    return large_files(system, sources)
+
+
+def write_noise(path: Path, mebibytes: range) -> None:
+    with path.open("ab") as file:
+        file.writelines(random.Random(seed).randbytes(1 << 20) for seed in mebibytes)
+
+
+def many_chunks(system: Dedupfs) -> Figures:
+    """4 million chunks of 1 KiB, written twice, deleted and collected within --memory 256M."""
+    system.flags = ("--chunker", "fixed", "--chunk-size", "1K", "--memory", "256M")
+    first, second = system.top / "first", system.top / "second"
+    system.mount()
+    tenth = measure(lambda: write_noise(first, range(400))).seconds
+    whole = tenth + measure(lambda: write_noise(first, range(400, 4000))).seconds
+    system.unmount()
+    figures = {"time per chunk, all against the first tenth": whole / 10 / tenth}
+    figures["mount, s"] = measure(system.mount).seconds
+    before = system.stored_bytes()
+    write_noise(second, range(4000))
+    system.unmount()
+    figures["second copy, MB"] = (system.stored_bytes() - before) / MB
+    system.mount()
+    figures["delete, s"] = measure(first.unlink, second.unlink).seconds
+    figures["gc, s"] = measure(lambda: run(DEDUPFS, "gc", system.top)).seconds
+    system.unmount()
+    left = system.stored_bytes() / MB
+    return figures | {"left, MB": left, "peak memory, MB": system.peak_memory / MB}
+
+
+def many_files(system: Dedupfs) -> Figures:
+    """A million empty files in one folder, within --memory 256M."""
+    system.flags = ("--memory", "256M")
+
+    def create(numbers: range) -> None:
+        for number in numbers:
+            os.mknod(f"{system.top}/file-{number}")
+
+    system.mount()
+    tenth = measure(lambda: create(range(100_000))).seconds
+    whole = tenth + measure(lambda: create(range(100_000, 1_000_000))).seconds
+    system.unmount()
+    figures = {"create, s": whole, "time per file, all against the first tenth": whole / 10 / tenth}
+    system.mount()
+    names: set[str] = set()
+    figures["list, s"] = measure(lambda: names.update(os.listdir(system.top))).seconds
+    if len(names) != 1_000_000:
+        raise RuntimeError(f"{len(names)} of a million files are listed")
+    system.unmount()
+    stored = system.stored_bytes() / MB
+    return figures | {"stored, MB": stored, "peak memory, MB": system.peak_memory / MB}
+
+
+def many_writers(system: Dedupfs) -> Figures:
+    """A thousand files of 512 KiB, written in turns of 32 KiB, within --memory 256M."""
+    system.flags = ("--memory", "256M")
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    system.mount()
+    files = [((system.top / str(n)).open("wb", buffering=0), random.Random(n)) for n in range(1000)]
+    for file, rng in files * 16:
+        file.write(rng.randbytes(32 << 10))
+    for file, _ in files:
+        file.close()
+    for n in range(1000):
+        if (system.top / str(n)).read_bytes() != random.Random(n).randbytes(512 << 10):
+            raise RuntimeError(f"file {n} reads back wrong")
+    system.unmount()
+    return {"peak memory, MB": system.peak_memory / MB}
+
+
+def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
+    """100 generations of 200 MB, each with 1% changed in edits of 200 bytes; the last 10 stay."""
+    data, rng = (
+        bytearray(b"".join(tar.read_bytes() for tar in tars)[:200_000_000]),
+        random.Random(1),
+    )
+    figures, sizes = {}, []
+    system.mount()
+    for generation in range(1, 101):
+        path = system.top / str(generation)
+        for _ in range(10_000):
+            to, source = rng.randrange(len(data) - 200), rng.randrange(len(data) - 200)
+            data[to : to + 200] = data[source : source + 200]
+        path.write_bytes(data)
+        (system.top / str(generation - 10)).unlink(missing_ok=True)
+        if generation in (1, 100):
+            system.unmount()
+            mount_cold(system)
+            seconds = measure(partial(read_all, path)).seconds
+            figures[f"read of generation {generation}, MB/s"] = len(data) / MB / seconds
+        sizes.append(system.stored_bytes() / MB)
+    if path.read_bytes() != data:
+        raise RuntimeError("the last generation reads back wrong")
+    for end in (25, 50, 75, 100):
+        figures[f"most stored up to generation {end}, MB"] = max(sizes[end - 25 : end])
+    return figures
+
+
+def reading_during_gc(system: Dedupfs, tars: list[Path]) -> Figures:
+    """Random 4 KiB reads while gc rewrites 2 GB of packs, of which a quarter was deleted."""
+    path = system.top / "file"
+    system.mount()
+    run("sh", "-c", 'cat "$@" >"$0"', path, *tars)
+    for number in range(1000):
+        write_noise(system.top / str(number), range(2 * number, 2 * number + 2))
+
+    def latency(beside: Callable[[], "subprocess.Popen[bytes] | None"]) -> float:
+        system.unmount()
+        system.mount()
+        evict(path)
+        other = beside()
+        job = fio(path, "--rw=randread", "--runtime=2")
+        if other and other.poll() is not None:
+            raise RuntimeError("gc ended before the reader did")
+        if other:
+            other.wait()
+        return float(job["read"]["clat_ns"]["percentile"]["99.000000"]) / 1000
+
+    def start_gc() -> "subprocess.Popen[bytes]":
+        for number in range(0, 1000, 4):
+            (system.top / str(number)).unlink()
+        return subprocess.Popen([DEDUPFS, "gc", system.top], stdout=subprocess.DEVNULL)
+
+    return {"p99 alone, µs": latency(lambda: None), "p99 during gc, µs": latency(start_gc)}
