@@ -102,17 +102,18 @@ impl Fs {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
-        self.rename_leaving(from, to, how, None)
+        self.rename_leaving(from, to, how, None).map(drop)
     }
 
     /// In the same step, `whiteout` becomes a new inode under the old name, as overlayfs needs.
+    /// Returns the folders that have a new parent.
     pub fn rename_leaving(
         &self,
         from: (Ino, &[u8]),
         to: (Ino, &[u8]),
         how: Rename,
         whiteout: Option<Inode>,
-    ) -> Result<()> {
+    ) -> Result<Vec<Ino>> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
         self.change(if whiteout.is_some() { Need::Room } else { Need::Nothing }, |txn| {
             let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
@@ -120,7 +121,7 @@ impl Fs {
             require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
             require(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
             if other.as_ref().is_some_and(|other| other.ino == moved.ino) {
-                return Ok(());
+                return Ok(Vec::new());
             }
             from.remove(txn)?;
             to.remove(txn)?;
@@ -128,11 +129,14 @@ impl Fs {
             if let Some(whiteout) = whiteout {
                 make(txn, from.folder, Some(&from), whiteout, 0)?;
             }
-            match other {
-                Some(other) if how == Rename::Exchange => place(txn, &other, &from),
-                Some(other) => self.drop_link(txn, &other, moved.is_folder()),
-                None => Ok(()),
+            match &other {
+                Some(other) if how == Rename::Exchange => place(txn, other, &from)?,
+                Some(other) => self.drop_link(txn, other, moved.is_folder())?,
+                None => {}
             }
+            let placed = other.filter(|_| how == Rename::Exchange).into_iter().chain([moved]);
+            let adopted = placed.filter(|entry| entry.is_folder() && from.folder != to.folder);
+            Ok(adopted.map(|entry| entry.ino).collect())
         })
     }
 }

@@ -270,7 +270,9 @@ impl Filesystem for Requests {
         };
         let (from, to) = ((Ino(folder.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
         let whiteout = whiteout_owner.map(|owner| new_inode(libc::S_IFCHR, 0, owner));
-        answer!(reply, self.0.serve(|fs| fs.rename_leaving(from, to, how, whiteout)));
+        let renamed = self.0.serve(|fs| fs.rename_leaving(from, to, how, whiteout));
+        // The kernel would go on listing their old "..".
+        answer!(reply, renamed, |adopted| self.0.drop_listings(adopted, move || reply.ok()));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {

@@ -51,6 +51,17 @@ impl Server {
         self.serve(|fs| fs.create(Ino(folder.0), name.map(OsStr::as_bytes), new, umask))
     }
 
+    /// Runs `then` once the kernel has no copy of these folders' listings.
+    pub(super) fn drop_listings(
+        self: &Arc<Self>,
+        mut folders: Vec<Ino>,
+        then: impl FnOnce() + Send + 'static,
+    ) {
+        let Some(folder) = folders.pop() else { return then() };
+        let server = self.clone();
+        self.page_cache.drop_pages(folder, 0..0, move || server.drop_listings(folders, then));
+    }
+
     /// Runs a change of a file's content, which is given the set-id bits to clear.
     pub(super) fn change_content<T>(
         &self,

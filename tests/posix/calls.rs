@@ -46,6 +46,16 @@ pub fn copy(from: &File, mut start: i64, to: &File, mut at: i64, len: i64) {
     }
 }
 
+/// The inode number that a folder's listing gives for "..", which is its second entry.
+pub fn listed_parent(folder: &Path) -> u64 {
+    let (folder, mut words) = (File::open(folder).unwrap(), [0u64; 512]);
+    let (call, fd) = (libc::SYS_getdents64, folder.as_raw_fd());
+    // Only a listing that was read to its end is kept by the kernel.
+    // SAFETY: the buffer has that much room.
+    while unsafe { libc::syscall(call, fd, words.as_mut_ptr(), size_of_val(&words)) } > 0 {}
+    words[3]
+}
+
 pub fn set_xattr(file: &File, name: &str, value: &[u8], flags: i32) -> nix::Result<()> {
     let (fd, name) = (file.as_raw_fd(), CString::new(name).unwrap());
     // SAFETY: the name ends in a zero, and the length is the value's.

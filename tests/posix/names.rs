@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, RenameFlags, renameat2};
 use nix::sys::stat::Mode;
 
-use crate::calls::{Handle, errno, open};
+use crate::calls::{Handle, errno, listed_parent, open};
 use crate::common::{Site, assert_holds, eventually, has_root_for, noise};
 
 fn rename(site: &Site, from: &str, to: &str, flags: RenameFlags) -> nix::Result<()> {
@@ -51,6 +51,25 @@ fn rename_can_refuse_to_replace_exchange_or_leave_a_whiteout() {
         "a d 2\na/folder f 1\nb d 3\nb/file d 3\nb/file/inner d 2\nb/new c 1\nb/newer f 1\n"
     );
     assert_eq!(site.path("b/new").metadata().unwrap().rdev(), 0);
+}
+
+#[test]
+fn a_moved_folder_lists_its_new_parent() {
+    let site = Site::mounted(&[]);
+    site.sh("mkdir -p a/one b/two");
+    let assert_parents = || {
+        for (parent, folder) in [("a", "a/one"), ("b", "b/two")] {
+            assert_eq!(
+                listed_parent(&site.path(folder)),
+                site.path(parent).metadata().unwrap().ino()
+            );
+        }
+    };
+    assert_parents();
+    rename(&site, "a/one", "b/two", RenameFlags::RENAME_EXCHANGE).unwrap();
+    assert_parents();
+    site.sh("mv a/one b/spare; mv b/two a/one; mv b/spare b/two");
+    assert_parents();
 }
 
 #[test]
