@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 
 use crate::calls::{copy, open};
-use crate::common::{Site, assert_holds, noise};
+use crate::common::{Site, assert_holds, eventually, noise};
 
 /// Longer than two rows of the extent map.
 const LEN: usize = 9 << 20;
@@ -122,4 +122,19 @@ fn a_file_patched_all_over_is_cut_again() {
         patches()
             .for_each(|patch| file.write_all_at(&data[patch.clone()], patch.start as u64).unwrap());
     });
+}
+
+#[test]
+fn a_file_left_alone_is_cut_again_unasked_while_it_is_open() {
+    let (site, data) = (Site::mounted(EXACT), noise(1, 2 << 20));
+    fs::write(site.path("plain"), &data).unwrap();
+    let file = open(&site.path("file"), libc::O_WRONLY | libc::O_SYNC);
+    for (n, piece) in data.chunks(16 << 10).enumerate().rev() {
+        file.write_all_at(piece, n as u64 * (16 << 10)).unwrap();
+    }
+    eventually("it shares all its chunks", || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        site.stat("unique_bytes") == data.len() as u64
+    });
+    assert_holds(&site.path("file"), &data);
 }
