@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::{Error, Fs, Result};
 use crate::progress::{Progress, Stopped};
-use crate::store::{self, Commit, Effort};
+use crate::store::{self, Effort};
 
 const TICK: Duration = Duration::from_millis(50);
 /// With the time that a commit takes, nothing stays unsaved for 5 seconds.
@@ -41,13 +41,15 @@ impl Background {
         if !fs.store.options().writable {
             return Ok(background);
         }
+        // The janitor tries again, and reports what stands in the way.
+        let _ = fs.store.restore_ballast();
         let mut committed = Instant::now();
         background.repeat("committer", fs, TICK, move |fs, _| {
             if committed.elapsed() < COMMIT_EVERY && fs.store.checkpoint_pressure() == 0 {
                 return Ok(());
             }
             committed = Instant::now();
-            fs.commit(Commit::Checkpoint)
+            fs.commit(fs.store.routine_commit()?)
         })?;
         let (mut reclaimed, mut copied) = (Instant::now(), Instant::now());
         background.repeat("janitor", fs, 10 * TICK, move |fs, stop| {

@@ -130,7 +130,7 @@ impl Fs {
             .purge(&deadline)
             .and_then(|()| Ok(reclaimer.reclaim(Effort::Routine, self, &deadline)?));
         reclaimer.refresh_unless_full(self)?;
-        match self.commit(Commit::Checkpoint) {
+        match self.commit(self.store.routine_commit()?) {
             Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
             result => result?,
         }

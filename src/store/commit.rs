@@ -77,6 +77,11 @@ impl Store {
         }
     }
 
+    /// A checkpoint, unless its room is better kept for deleting.
+    pub fn routine_commit(&self) -> Result<Commit> {
+        Ok(if self.space.is_exhausted()? { Commit::Intent } else { Commit::Checkpoint })
+    }
+
     /// How urgently a checkpoint is needed: from 1 it is due, and from 2 writers should wait.
     pub fn checkpoint_pressure(&self) -> u64 {
         let appended = self.writer.as_ref().map_or(0, |writer| writer.appended());
@@ -100,7 +105,12 @@ impl Store {
             });
         });
         if let Some(rows) = intent {
-            match writer.append_intent(log.sequence + 1, &rows) {
+            let append = || writer.append_intent(log.sequence + 1, &rows);
+            let appended = match append() {
+                Err(Error::NoSpace) if self.space.drop_ballast()? => append(),
+                result => result,
+            };
+            match appended {
                 Ok(()) => {
                     log.sequence += 1;
                     writer.sync()?;

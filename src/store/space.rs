@@ -41,6 +41,12 @@ impl Space {
         Ok(self.room()?.free < self.reserve)
     }
 
+    /// Whether something else has taken most of the reserve. What is left is then kept for intents,
+    /// which take far less room than a checkpoint or the second copy.
+    pub fn is_exhausted(&self) -> Result<bool> {
+        Ok(self.disk.room()?.free < self.reserve / 4)
+    }
+
     pub fn require(&self, bytes: u64) -> Result<()> {
         if self.room()?.free > bytes { Ok(()) } else { Err(Error::NoSpace) }
     }

@@ -163,14 +163,25 @@ impl Reclaimer<'_> {
                 dead.push(pack);
             }
         }
+        if !dead.is_empty() && store.space.is_exhausted()? {
+            // An intent is enough to let go of the packs that are no part of the log.
+            store.commit(Commit::Intent, above)?;
+            let first_of_log = store.log.lock().checkpoint.position.pack;
+            let in_log = dead.split_off(dead.partition_point(|&pack| pack < first_of_log));
+            self.remove(std::mem::replace(&mut dead, in_log))?;
+        }
         if dead.is_empty() {
             return Ok(());
         }
         self.refresh_unless_full(above)?;
         store.commit(Commit::Checkpoint, above)?;
-        store.removals.fetch_add(1, Ordering::SeqCst);
-        for pack in dead {
-            store.packs.remove(pack)?;
+        self.remove(dead)
+    }
+
+    fn remove(&mut self, packs: Vec<PackId>) -> Result<()> {
+        self.store.removals.fetch_add(1, Ordering::SeqCst);
+        for pack in packs {
+            self.store.packs.remove(pack)?;
             self.memo.damaged_packs.remove(&pack);
         }
         Ok(())

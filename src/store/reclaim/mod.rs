@@ -49,6 +49,11 @@ impl Store {
         Reclaimer { store: self, memo: self.reclaiming.lock() }
     }
 
+    pub fn restore_ballast(&self) -> Result<()> {
+        let totals = self.meta.read().get(&totals())?.unwrap_or_default();
+        self.space.restore_ballast(totals.plain.stored + totals.differences.stored)
+    }
+
     /// Commits if the changes in memory have outgrown their share. Long work calls this often.
     pub fn relieve(&self, above: &dyn Pause) -> Result<()> {
         if self.checkpoint_pressure() > 0 { self.commit(Commit::Checkpoint, above) } else { Ok(()) }
@@ -76,8 +81,7 @@ impl Reclaimer<'_> {
         }
         self.compact(effort, above, progress)?;
         self.shrink_metadata(effort, above, progress)?;
-        let totals = store.meta.read().get(&totals())?.unwrap_or_default();
-        store.space.restore_ballast(totals.plain.stored + totals.differences.stored)
+        store.restore_ballast()
     }
 
     /// Removes the descriptors that nothing refers to and nobody has pinned.
@@ -157,6 +161,9 @@ impl Reclaimer<'_> {
     }
 
     pub fn refresh_unless_full(&mut self, above: &dyn Pause) -> Result<()> {
+        if self.store.space.is_exhausted()? {
+            return Ok(());
+        }
         unless_full(self.refresh_second_copy(above))
     }
 }
