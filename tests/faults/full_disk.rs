@@ -1,0 +1,149 @@
+//! A store on a real, small ext4 that fills up.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::common::*;
+
+const MIB: usize = 1 << 20;
+
+/// The site goes first when this is dropped.
+struct OnSmallDisk {
+    site: Site,
+    disk: SmallDisk,
+}
+
+struct SmallDisk {
+    root: PathBuf,
+    _folder: tempfile::TempDir,
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.root).status();
+    }
+}
+
+impl OnSmallDisk {
+    fn mounted() -> OnSmallDisk {
+        let folder = tempfile::tempdir().unwrap();
+        let (image, root) = (folder.path().join("image"), folder.path().join("disk"));
+        File::create(&image).unwrap().set_len(64 << 20).unwrap();
+        fs::create_dir(&root).unwrap();
+        succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&image));
+        succeed(Command::new("mount").arg("-oloop").arg(&image).arg(&root));
+        let mut site = Site::new();
+        site.store = root.join("store");
+        let disk = SmallDisk { root, _folder: folder };
+        site.mount(&[]);
+        OnSmallDisk { site, disk }
+    }
+
+    fn free(&self) -> usize {
+        let disk = nix::sys::statvfs::statvfs(&self.disk.root).unwrap();
+        (disk.blocks_available() * disk.fragment_size()) as usize
+    }
+
+    /// Takes every block that is left, as another program might.
+    fn fill_from_outside(&self) {
+        let path = self.disk.root.join("filler");
+        let mut file = File::options().append(true).create(true).open(path).unwrap();
+        for size in [MIB, 4096, 4096] {
+            while file.write_all(&vec![1; size]).is_ok() {}
+            file.sync_all().unwrap();
+        }
+    }
+}
+
+fn write_and_sync(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut file = File::create(path)?;
+    file.write_all(bytes)?;
+    file.sync_all()
+}
+
+#[track_caller]
+fn assert_full(result: io::Result<()>) {
+    assert_eq!(result.map_err(|error| error.raw_os_error()), Err(Some(libc::ENOSPC)));
+}
+
+#[test]
+fn a_store_that_fills_its_disk_stays_readable_and_frees_room_by_itself() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let site = &small.site;
+    // Files so small that deleting every other one leaves no pack dead.
+    let (path, bytes) = (|n: u64| site.path(n.to_string()), |n| noise(n, MIB / 2));
+    let mut stored = 0;
+    assert_full(loop {
+        match write_and_sync(&path(stored), &bytes(stored)) {
+            Ok(()) => stored += 1,
+            failure => break failure,
+        }
+    });
+    assert!(stored > 80, "only {stored} files fit");
+    site.remount(&[]);
+    (0..stored).for_each(|n| assert_holds(&path(n), &bytes(n)));
+    assert_full(write_and_sync(&site.path("more"), &noise(1000, 4 * MIB)));
+
+    (0..stored).step_by(2).for_each(|n| fs::remove_file(path(n)).unwrap());
+    eventually("the room comes back", || small.free() > 22 * MIB);
+    write_and_sync(&site.path("more"), &noise(1000, 12 * MIB)).unwrap();
+    site.remount(&[]);
+    (1..stored).step_by(2).for_each(|n| assert_holds(&path(n), &bytes(n)));
+    site.assert_clean();
+}
+
+#[test]
+fn a_disk_that_something_else_fills_can_be_mounted_and_cleared() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let (site, kept) = (&small.site, noise(1, 3 * MIB));
+    write_and_sync(&site.path("kept"), &kept).unwrap();
+    write_and_sync(&site.path("large"), &noise(2, 20 * MIB)).unwrap();
+    (0..300).for_each(|n| fs::write(site.path(format!("small{n}")), noise(n, 1000)).unwrap());
+    site.remount(&[]);
+
+    small.fill_from_outside();
+    assert_full(write_and_sync(&site.path("more"), &noise(3, MIB)));
+    assert_holds(&site.path("kept"), &kept);
+    site.unmount();
+    small.fill_from_outside();
+    site.assert_clean();
+    site.mount(&[]);
+    assert_holds(&site.path("kept"), &kept);
+
+    (0..300).for_each(|n| fs::remove_file(site.path(format!("small{n}"))).unwrap());
+    fs::remove_file(site.path("large")).unwrap();
+    eventually("the room comes back", || small.free() > 18 * MIB);
+    write_and_sync(&site.path("more"), &noise(3, 5 * MIB)).unwrap();
+    site.remount(&[]);
+    assert_holds(&site.path("kept"), &kept);
+    site.assert_clean();
+}
+
+#[test]
+fn a_killed_store_is_checked_and_read_on_read_only_media() {
+    if !has_root_for("a read-only ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let site = &small.site;
+    site.unmount();
+    let mut mount = site.mount_in_foreground(&[]);
+    write_and_sync(&site.path("file"), &noise(1, MIB)).unwrap();
+    mount.kill().unwrap();
+    mount.wait().unwrap();
+    site.unmount();
+    succeed(Command::new("mount").arg("-oremount,ro").arg(&small.disk.root));
+
+    site.assert_clean();
+    site.mount(&["--read-only"]);
+    assert_holds(&site.path("file"), &noise(1, MIB));
+    site.assert_clean();
+}

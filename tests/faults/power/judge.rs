@@ -1,0 +1,96 @@
+//! Cuts the power, and holds what is left against the promises.
+
+use anyhow::{Context, Result, bail, ensure};
+use dedupfs::fs::Fs;
+use dedupfs::store::{Settings, Vacancy};
+use fastrand::Rng;
+
+use crate::simulated::*;
+
+/// With a sync ignored, the cuts tried are those where it shows soonest: this many after it, and
+/// those just before a folder is synced.
+const NEAR_AN_IGNORED_SYNC: usize = 12;
+
+/// What it may take to get the store back.
+#[derive(Clone, Copy)]
+pub enum Remedy {
+    Mount,
+    /// The store was still being made.
+    Format(Settings),
+    /// The store was damaged on purpose.
+    Repair,
+}
+
+pub struct Judge {
+    pub rng: Rng,
+    pub ignored: Option<SyncSite>,
+    pub cuts: usize,
+}
+
+impl Remedy {
+    pub fn apply(self, disk: &SimulatedDisk) -> Result<()> {
+        match self {
+            Remedy::Format(settings) if Vacancy::of(disk)? != Vacancy::Store => {
+                disk.format(settings).context("making the store again")
+            }
+            Remedy::Repair => {
+                let report = disk.repair(&options()).context("repairing")?;
+                ensure!(report.clean, "the repair left {report:?}");
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The tree, which must be one of those allowed.
+pub fn one_of(allowed: &[Tree], fs: &Fs) -> Result<Tree> {
+    let tree = tree_of(fs).context("reading the tree")?;
+    if !allowed.contains(&tree) {
+        let differs = |path: &&String| allowed.iter().all(|it| it.get(*path) != tree.get(*path));
+        bail!(
+            "the tree {:?} is none of the {} allowed; these files are in none: {:?}",
+            tree.keys(),
+            allowed.len(),
+            tree.keys().filter(differs).collect::<Vec<_>>()
+        );
+    }
+    Ok(tree)
+}
+
+impl Judge {
+    pub fn try_each(&mut self, cuts: &[Cut], remedy: Remedy, allowed: &[Tree]) -> Result<()> {
+        for (number, cut) in cuts.iter().enumerate() {
+            let is_near = cut
+                .since_ignored
+                .is_some_and(|since| since < NEAR_AN_IGNORED_SYNC || cut.next == Call::SyncFolder);
+            if self.ignored.is_none() || is_near {
+                self.try_one(&cut.image, remedy, allowed)
+                    .with_context(|| format!("cut {number} of {}", cuts.len()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// For a disk on which something has just been reported as durable.
+    pub fn try_promise(&mut self, disk: &SimulatedDisk, allowed: &[Tree]) -> Result<()> {
+        if self.ignored.is_none() || disk.state().since_ignored.is_some() {
+            for _ in 0..2 {
+                self.try_one(&disk.image(), Remedy::Mount, allowed).context("a cut at its end")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn try_one(&mut self, image: &Image, remedy: Remedy, allowed: &[Tree]) -> Result<()> {
+        self.cuts += 1;
+        let disk = SimulatedDisk::holding(image.after_power_cut(&mut self.rng));
+        remedy.apply(&disk)?;
+        let fs = disk.mount().context("mounting")?;
+        one_of(allowed, &fs)?;
+        ensure_clean(&fs)?;
+        // That spares the time of closing the database.
+        disk.fail(Fault::Dead, 0);
+        Ok(())
+    }
+}

@@ -1,0 +1,75 @@
+//! Power cuts at every write and sync of seeded workloads.
+//!
+//! `DEDUPFS_CUTS` sets how many cuts to make at least, and `DEDUPFS_SEED` the first seed.
+
+mod judge;
+mod operation;
+mod workload;
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+
+use workload::Workload;
+
+/// Every sync must be missed by one of this many workloads.
+const TEETH_SEEDS: u64 = 150;
+
+fn number_from(variable: &str, otherwise: u64) -> u64 {
+    std::env::var(variable).map_or(otherwise, |text| text.parse().expect(variable))
+}
+
+#[test]
+fn no_power_cut_loses_what_was_synced() {
+    let (first, wanted) = (number_from("DEDUPFS_SEED", 0), number_from("DEDUPFS_CUTS", 10_000));
+    let (mut seed, mut cuts) = (first, 0);
+    while cuts < wanted {
+        let mut workload = Workload::new(seed, None);
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| workload.run()));
+        if let Err(error) = result.unwrap_or_else(|_| Err(anyhow::anyhow!("it panicked"))) {
+            let story = workload.story.join("\n");
+            panic!("{story}\n{error:#}\nreplay with DEDUPFS_SEED={seed} DEDUPFS_CUTS=1");
+        }
+        (seed, cuts) = (seed + 1, cuts + workload.judge.cuts as u64);
+    }
+    println!("{cuts} cuts in {} workloads", seed - first);
+}
+
+#[test]
+fn a_seed_replays_to_the_byte() {
+    let hasher = RandomState::new();
+    for seed in 0..4 {
+        let [first, second] = [(); 2].map(|()| {
+            let workload = unjudged(seed);
+            (hasher.hash_one(workload.disk.image()), workload.story)
+        });
+        assert_eq!(first, second, "seed {seed}");
+    }
+}
+
+/// Ignoring a sync that is never made means that no cut is tried.
+fn unjudged(seed: u64) -> Workload {
+    let mut workload = Workload::new(seed, Some((std::panic::Location::caller(), "nothing")));
+    workload.run().unwrap_or_else(|error| panic!("seed {seed}: {error:#}"));
+    workload
+}
+
+#[test]
+fn ignoring_any_one_sync_fails_a_workload() {
+    let reached: Vec<_> = (0..TEETH_SEEDS).map(|seed| (seed, unjudged(seed).sites)).collect();
+    let sites: BTreeSet<_> = reached.iter().flat_map(|(_, sites)| sites).collect();
+    assert!(sites.len() >= 18, "only these were reached: {sites:#?}");
+    let mut needless = Vec::new();
+    for site @ (place, what) in sites {
+        let mut seeds = reached.iter().filter(|(_, sites)| sites.contains(site));
+        let failure = seeds.find_map(|&(seed, _)| {
+            Workload::new(seed, Some(*site)).run().err().map(|error| (seed, error))
+        });
+        match failure {
+            Some((seed, error)) => {
+                println!("without the {what} sync at {place}, seed {seed}: {error:#}")
+            }
+            None => needless.push(format!("the {what} sync at {place}")),
+        }
+    }
+    assert!(needless.is_empty(), "no workload misses {needless:#?}");
+}

@@ -1,0 +1,200 @@
+//! What a workload does. To add an operation: give it a chance in [`Operation::choose`], its
+//! meaning in [`Operation::expect`], and its calls in [`Operation::run`].
+//!
+//! Each operation changes the tree all at once, so a crash leaves it done or not done.
+
+use std::path::Path;
+
+use dedupfs::fs::extents::ROW;
+use dedupfs::fs::{self, Fs, Rename, SetAttr};
+use dedupfs::progress::Unwatched;
+use dedupfs::store::{Commit, Effort};
+use fastrand::Rng;
+
+use crate::common::{edited, noise};
+use crate::simulated::{Node, Tree, create, locate};
+
+const FOLDER: &str = "d";
+const PATHS: [&str; 5] = ["a", "b", "c", "d/a", "d/b"];
+
+type Name = &'static str;
+
+pub enum Operation {
+    MakeFolder,
+    Create(Name),
+    /// A file that is left open keeps the bytes in its buffers, and outlives its name.
+    Write {
+        file: Name,
+        offset: usize,
+        bytes: Vec<u8>,
+        leaves_open: bool,
+    },
+    Truncate(Name, usize),
+    Clone {
+        from: Name,
+        to: Name,
+    },
+    Rename {
+        from: Name,
+        to: Name,
+    },
+    Delete(Name),
+    Fsync(Name),
+    Checkpoint,
+    CopyMetadata,
+    Collect(Effort),
+    Unmount,
+}
+
+fn content<'a>(tree: &'a Tree, file: &str) -> &'a [u8] {
+    match &tree[file] {
+        Node::File(bytes) => bytes,
+        Node::Folder => &[],
+    }
+}
+
+fn change(tree: &mut Tree, file: &str, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = content(tree, file).to_vec();
+    change(&mut bytes);
+    tree.insert(file.into(), Node::File(bytes.into()));
+}
+
+fn overwrite(bytes: &mut Vec<u8>, offset: usize, new: &[u8]) {
+    bytes.resize(bytes.len().max(offset + new.len()), 0);
+    bytes[offset..][..new.len()].copy_from_slice(new);
+}
+
+impl Operation {
+    pub fn choose(rng: &mut Rng, tree: &Tree, may_leave_open: bool) -> Operation {
+        if !tree.contains_key(FOLDER) {
+            return Operation::MakeFolder;
+        }
+        let [file, other] = [(); 2].map(|()| PATHS[rng.usize(..PATHS.len())]);
+        if !tree.contains_key(file) {
+            return Operation::Create(file);
+        }
+        let size = content(tree, file).len();
+        let known = if tree.contains_key(other) { content(tree, other) } else { &[] };
+        let known = &known[..known.len().min(20_000)];
+        let leaves_open = may_leave_open && rng.bool();
+        let write = |offset, bytes| Operation::Write { file, offset, bytes, leaves_open };
+        match rng.u8(..100) {
+            0..12 if !known.is_empty() => write(0, edited(known, rng.u64(..), 1500)),
+            12..16 if !known.is_empty() => write(0, known.to_vec()),
+            16..22 => write(rng.usize(..=size), noise(rng.u64(..), rng.usize(1..600))),
+            22..27 => Operation::Truncate(file, rng.usize(..=size.min(20_000) + 100)),
+            // Clones share the rows that they copy whole.
+            27 => Operation::Truncate(file, ROW as usize + 100),
+            28..35 if file != other && !known.is_empty() => {
+                Operation::Clone { from: other, to: file }
+            }
+            35..41 if file != other => Operation::Rename { from: file, to: other },
+            41..48 => Operation::Delete(file),
+            48..66 => Operation::Fsync(file),
+            66..69 => Operation::Checkpoint,
+            69..73 => Operation::CopyMetadata,
+            73..75 => Operation::Collect(Effort::Routine),
+            75..79 => Operation::Collect(Effort::Thorough),
+            79 => Operation::Unmount,
+            _ => write(size.min(rng.usize(..12_000)), noise(rng.u64(..), rng.usize(1..14_000))),
+        }
+    }
+
+    pub fn expect(&self, before: &Tree) -> Tree {
+        let mut tree = before.clone();
+        match *self {
+            Operation::MakeFolder => drop(tree.insert(FOLDER.into(), Node::Folder)),
+            Operation::Create(file) => drop(tree.insert(file.into(), Node::File(vec![].into()))),
+            Operation::Write { file, offset, ref bytes, .. } => {
+                change(&mut tree, file, |old| overwrite(old, offset, bytes));
+            }
+            Operation::Truncate(file, size) => change(&mut tree, file, |old| old.resize(size, 0)),
+            Operation::Clone { from, to } => {
+                change(&mut tree, to, |old| overwrite(old, 0, content(before, from)));
+            }
+            Operation::Rename { from, to } => {
+                let moved = tree.remove(from);
+                tree.extend(moved.map(|moved| (to.into(), moved)));
+            }
+            Operation::Delete(file) => drop(tree.remove(file)),
+            _ => {}
+        }
+        tree
+    }
+
+    /// Whether all that came before it is durable once it has succeeded.
+    pub fn syncs(&self) -> bool {
+        use Operation::*;
+        matches!(self, Fsync(_) | Checkpoint | CopyMetadata | Collect(Effort::Thorough) | Unmount)
+    }
+
+    /// Whether the second copy of the metadata then has it too.
+    pub fn copies(&self) -> bool {
+        use Operation::*;
+        matches!(self, CopyMetadata | Collect(Effort::Thorough) | Unmount)
+    }
+
+    pub fn run(&self, fs: &Fs) -> fs::Result<()> {
+        let ino = |file: &str| fs.resolve(Path::new(file));
+        match *self {
+            Operation::MakeFolder => create(fs, FOLDER, libc::S_IFDIR).map(drop),
+            Operation::Create(file) => create(fs, file, libc::S_IFREG).map(drop),
+            Operation::Write { file, offset, ref bytes, leaves_open } => {
+                let ino = ino(file)?;
+                fs.open_file(ino)?;
+                let written = fs.write(ino, offset as u64, bytes, 0);
+                if leaves_open {
+                    return written;
+                }
+                let flushed = written.and_then(|()| fs.flush(ino));
+                fs.release(ino);
+                flushed
+            }
+            Operation::Truncate(file, size) => {
+                let set = SetAttr { size: Some(size as u64), ..SetAttr::default() };
+                fs.set_attr(ino(file)?, set).map(drop)
+            }
+            Operation::Clone { from, to } => {
+                fs.copy_range((ino(from)?, 0), (ino(to)?, 0), u64::MAX, 0).map(drop)
+            }
+            Operation::Rename { from, to } => {
+                let replaced = ino(to);
+                fs.rename(locate(fs, from)?, locate(fs, to)?, Rename::Replace)?;
+                replaced.into_iter().for_each(|replaced| fs.forget(replaced));
+                Ok(())
+            }
+            Operation::Delete(file) => {
+                let (deleted, (folder, name)) = (ino(file)?, locate(fs, file)?);
+                fs.unlink(folder, name).map(|()| fs.forget(deleted))
+            }
+            Operation::Fsync(file) => fs.fsync(ino(file)?),
+            Operation::Checkpoint => fs.commit(Commit::Checkpoint),
+            Operation::CopyMetadata => {
+                fs.store.reclaimer().refresh_second_copy(fs)?;
+                fs.commit(Commit::Intent)
+            }
+            Operation::Collect(effort) => fs.collect(effort, &Unwatched),
+            Operation::Unmount => fs.close(),
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        match self {
+            Operation::MakeFolder => format!("mkdir {FOLDER}"),
+            Operation::Create(file) => format!("create {file}"),
+            Operation::Write { file, offset, bytes, leaves_open } => {
+                format!("write {} at {offset} in {file}, left open: {leaves_open}", bytes.len())
+            }
+            Operation::Truncate(file, size) => format!("truncate {file} to {size}"),
+            Operation::Clone { from, to } => format!("clone {from} to {to}"),
+            Operation::Rename { from, to } => format!("rename {from} to {to}"),
+            Operation::Delete(file) => format!("delete {file}"),
+            Operation::Fsync(file) => format!("fsync {file}"),
+            Operation::Checkpoint => "checkpoint".into(),
+            Operation::CopyMetadata => "copy the metadata".into(),
+            Operation::Collect(Effort::Routine) => "reclaim".into(),
+            Operation::Collect(Effort::Thorough) => "gc".into(),
+            Operation::Unmount => "unmount".into(),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! A store on a simulated disk, driven in this process.
+
+mod clock;
+mod disk;
+mod image;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Once};
+
+use anyhow::{Result, ensure};
+pub use clock::with_time_stopped;
+use dedupfs::check::{self, Report};
+use dedupfs::chunk::Device;
+use dedupfs::fs::{self, Fs, Ino, Inode};
+use dedupfs::index::ChunkId;
+use dedupfs::memory::Memory;
+use dedupfs::progress::Unwatched;
+use dedupfs::store::descriptor::descriptors;
+use dedupfs::store::meta::{ALL, RowsExt};
+use dedupfs::store::{Identity, Options, Settings, Store};
+pub use disk::{Call, Cut, Fault, SimulatedDisk, SyncSite};
+pub use image::Image;
+
+use crate::common::{edited, noise, prose};
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Node {
+    Folder,
+    File(Arc<Vec<u8>>),
+}
+
+/// All that a user sees, by path.
+pub type Tree = BTreeMap<String, Node>;
+
+/// Chunks and packs are tiny, so that little data makes many of them.
+pub fn settings() -> Settings {
+    Settings { chunk_size: 2048, ..Settings::default() }
+}
+
+pub fn options() -> Options {
+    let options = Options::new(true, Memory::new(64 << 20));
+    Options { pack_size: Some(16 << 10), device: Device::Scalar, ..options }
+}
+
+/// A process draws its inodes' generation when it makes the first. For a seed to replay in another
+/// process, that draw has a seed of its own.
+fn fix_the_generation() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let (disk, seed) = (SimulatedDisk::default(), fastrand::get_seed());
+        Fs::format(&disk.shared(), &Identity { salt: [0; 16], settings: settings() }, 0, 0)
+            .unwrap();
+        fastrand::seed(0);
+        create(&disk.mount().unwrap(), "first", libc::S_IFREG).unwrap();
+        fastrand::seed(seed);
+    });
+}
+
+impl SimulatedDisk {
+    pub fn format(&self, settings: Settings) -> fs::Result<()> {
+        fix_the_generation();
+        Fs::format(&self.shared(), &Identity { salt: [7; 16], settings }, 0, 0)
+    }
+
+    /// With no threads.
+    pub fn mount(&self) -> fs::Result<Arc<Fs>> {
+        Fs::new(Store::open(self.shared(), options())?, 0)
+    }
+
+    pub fn repair(&self, options: &Options) -> fs::Result<Report> {
+        let so_far = check::prepare_repair(&self.shared(), options, &Unwatched)?;
+        check::repair(&self.shared(), options, &[], so_far, &Unwatched)
+    }
+}
+
+/// A path's folder and name.
+pub fn locate<'a>(fs: &Fs, path: &'a str) -> fs::Result<(Ino, &'a [u8])> {
+    let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
+    Ok((fs.resolve(Path::new(folder))?, name.as_bytes()))
+}
+
+pub fn create(fs: &Fs, path: &str, format: u32) -> fs::Result<Ino> {
+    let (folder, name) = locate(fs, path)?;
+    Ok(fs.create(folder, Some(name), Inode::new(format | 0o700, 0, 0), 0)?.0)
+}
+
+pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
+    let ino = create(fs, path, libc::S_IFREG).unwrap();
+    fs.write(ino, 0, bytes, 0).unwrap();
+    ino
+}
+
+/// A store that was closed in good order, with shared chunks, differences and a folder.
+pub fn filled() -> (SimulatedDisk, Tree) {
+    let disk = SimulatedDisk::default();
+    disk.format(settings()).unwrap();
+    let (fs, first) = (disk.mount().unwrap(), noise(1, 70_000));
+    create(&fs, "folder", libc::S_IFDIR).unwrap();
+    put(&fs, "folder/first", &first);
+    put(&fs, "copy", &first[..30_000]);
+    put(&fs, "later", &edited(&first[..30_000], 2, 1500));
+    put(&fs, "text", &prose(3, 20_000));
+    fs.close().unwrap();
+    let tree = tree_of(&fs).unwrap();
+    drop(fs);
+    (disk, tree)
+}
+
+pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    fs.read(ino, 0, usize::MAX, &mut bytes).map(|()| bytes)
+}
+
+/// Reads everything but `lost+found`.
+pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
+    let (mut tree, mut folders) = (Tree::new(), vec![(Ino::ROOT, String::new())]);
+    while let Some((folder, prefix)) = folders.pop() {
+        for (_, entry) in fs.list(folder, 2, usize::MAX)? {
+            let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
+            if !entry.is_folder() {
+                tree.insert(path, Node::File(read(fs, entry.ino)?.into()));
+            } else if path != "lost+found" {
+                folders.push((entry.ino, format!("{path}/")));
+                tree.insert(path, Node::Folder);
+            }
+        }
+    }
+    Ok(tree)
+}
+
+/// As `fsck --data`.
+pub fn fsck(fs: &Fs) -> fs::Result<Report> {
+    let chunks = fs.store.meta.read().first(&descriptors(), ALL, usize::MAX)?;
+    let chunks: Vec<_> = chunks.iter().map(|&(id, _)| ChunkId(id)).collect();
+    check::check(&fs.store, fs, &chunks, &Unwatched)
+}
+
+pub fn ensure_clean(fs: &Fs) -> Result<()> {
+    let report = fsck(fs)?;
+    ensure!(report.clean, "fsck found {:?} in {:?}", report.problems, report.damaged_files);
+    Ok(())
+}
