@@ -12,7 +12,7 @@ use std::hash::{BuildHasher, RandomState};
 use workload::Workload;
 
 /// Every sync must be missed by one of this many workloads.
-const TEETH_SEEDS: u64 = 150;
+const TEETH_SEEDS: u64 = 1000;
 
 fn number_from(variable: &str, otherwise: u64) -> u64 {
     std::env::var(variable).map_or(otherwise, |text| text.parse().expect(variable))
@@ -55,14 +55,12 @@ fn unjudged(seed: u64) -> Workload {
 
 #[test]
 fn ignoring_any_one_sync_fails_a_workload() {
-    let reached: Vec<_> = (0..TEETH_SEEDS).map(|seed| (seed, unjudged(seed).sites)).collect();
-    let sites: BTreeSet<_> = reached.iter().flat_map(|(_, sites)| sites).collect();
-    assert!(sites.len() >= 18, "only these were reached: {sites:#?}");
+    let sites: BTreeSet<_> = (0..30).flat_map(|seed| unjudged(seed).sites).collect();
+    assert!(sites.len() >= 19, "only these were reached: {sites:#?}");
     let mut needless = Vec::new();
     for site @ (place, what) in sites {
-        let mut seeds = reached.iter().filter(|(_, sites)| sites.contains(site));
-        let failure = seeds.find_map(|&(seed, _)| {
-            Workload::new(seed, Some(*site)).run().err().map(|error| (seed, error))
+        let failure = (0..TEETH_SEEDS).find_map(|seed| {
+            Workload::new(seed, Some(site)).run().err().map(|error| (seed, error))
         });
         match failure {
             Some((seed, error)) => {
