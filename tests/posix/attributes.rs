@@ -31,6 +31,15 @@ fn a_default_access_list_is_inherited_as_on_the_disk_below() {
 }
 
 #[test]
+fn an_access_list_has_at_most_511_entries() {
+    // The owner, the group, the mask and all others take four.
+    let said = Site::mounted(&[]).sh("touch file; setfacl -m $(seq -s , -f u:%g:r 507) file
+        getfacl -c file | grep -c :
+        setfacl -m u:508:r file 2>&1 || true");
+    assert_eq!(said, "511\nsetfacl: file: Argument list too long\n");
+}
+
+#[test]
 fn access_lists_are_enforced_and_trusted_attributes_hidden() {
     if !has_root_for("access lists of other users") {
         return;
