@@ -154,6 +154,9 @@ impl<'a> Candidate<'a> {
         bases: &[Base],
         trail: &mut Trail,
     ) -> Result<Option<NewChunk<'a>>> {
+        if bases.is_empty() {
+            return Ok(None);
+        }
         let (size, mut failure) = (self.bytes.len(), None);
         let load = |number: usize| {
             let read = shelf.read_sound(bases[number].id, Kind::Plain);

@@ -12,7 +12,7 @@ from . import report, scale, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
-from .systems import SYSTEMS
+from .systems import SYSTEMS, Dedupfs
 from .workloads import Figures
 
 MOUNTS = [name for name in SYSTEMS if name != "null"]
@@ -25,28 +25,43 @@ VARIANTS: dict[str, Callable[..., Figures]] = {
 }
 
 
+# And with other settings.
+SETTINGS = {
+    "defaults": "",
+    "seqcdc": "--chunker seqcdc",
+    "rabin": "--chunker rabin",
+    "adaptive-4K": "--chunker adaptive --chunk-size 4K",
+    "32K": "--chunk-size 32K",
+    "128K": "--chunk-size 128K",
+    "zstd:3": "--compression zstd:3",
+}
+
+
 @dataclass
 class Work:
     run: Callable[..., Figures]
-    data: str | None
+    data: list[str]
     systems: list[str]
 
 
 WORKS = {
-    "kernels": Work(workloads.large_files, "kernels", [*ALL, "one-core"]),
-    "headers": Work(workloads.large_files, "headers", ALL),
-    "images": Work(workloads.large_files, "images", ALL),
-    "noise": Work(workloads.large_files, "noise", [*US, "no-delta", "ext4", "null"]),
-    "second-copy": Work(
-        lambda it, tars: workloads.second_copy(it, tars[0]), "kernels", [*US, "null"]
+    "kernels": Work(workloads.large_files, ["kernels"], [*ALL, "one-core"]),
+    "headers": Work(workloads.large_files, ["headers"], ALL),
+    "images": Work(workloads.large_files, ["images"], ALL),
+    "noise": Work(workloads.large_files, ["noise"], [*US, "no-delta", "ext4", "null"]),
+    "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "null"]),
+    "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
+    "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
+    "settings": Work(
+        scale.room,
+        ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
+        list(SETTINGS),
     ),
-    "small-files": Work(workloads.small_files, "headers", MOUNTS),
-    "small-operations": Work(workloads.small_operations, "headers", MOUNTS),
-    "gc-latency": Work(scale.reading_during_gc, "headers", US),
-    "ageing": Work(scale.ageing, "headers", US),
-    "many-chunks": Work(scale.many_chunks, None, US),
-    "many-files": Work(scale.many_files, None, US),
-    "many-writers": Work(scale.many_writers, None, US),
+    "gc-latency": Work(scale.reading_during_gc, ["headers"], US),
+    "ageing": Work(scale.ageing, ["headers"], US),
+    "many-chunks": Work(scale.many_chunks, [], US),
+    "many-files": Work(scale.many_files, [], US),
+    "many-writers": Work(scale.many_writers, [], US),
 }
 
 
@@ -54,7 +69,8 @@ def run_once(work: Work, name: str, arguments: list[Any], folder: Path) -> Figur
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         if name in TOOLS:
             return workloads.backed_up(TOOLS[name], Path(scratch), *arguments)
-        system = SYSTEMS["dedupfs" if name in VARIANTS else name](Path(scratch))
+        system = SYSTEMS.get(name, Dedupfs)(Path(scratch))
+        system.flags = tuple(SETTINGS.get(name, "").split())
         try:
             return VARIANTS.get(name, work.run)(system, *arguments)
         finally:
@@ -65,7 +81,12 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
     add = parser.add_argument
     add("--work", nargs="+", choices=WORKS, default=list(WORKS), help="default: all")
-    add("--systems", nargs="+", choices=[*SYSTEMS, *TOOLS, *VARIANTS], help="default: all")
+    add(
+        "--systems",
+        nargs="+",
+        choices=[*SYSTEMS, *TOOLS, *VARIANTS, *SETTINGS],
+        help="default: all",
+    )
     add("--runs", type=int, choices=range(1, 100), default=3, metavar="N", help="default: 3")
     add("--own", type=Path, metavar="FOLDER", help="measure the files in this folder instead")
     add("--folder", type=Path, default=ROOT / "target/benchmark", help="for the data and stores")
@@ -77,9 +98,9 @@ def main() -> None:
     options = parse()
     folder = options.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    own = {"own": Work(workloads.large_files, None, ALL)}
+    own = {"own": Work(workloads.large_files, [], ALL)}
     for title, work in (own if options.own else {it: WORKS[it] for it in options.work}).items():
-        arguments = [files_of(work.data, folder)] if work.data else []
+        arguments = [files_of(name, folder) for name in work.data]
         if options.own:
             arguments = [[options.own.resolve(strict=True)]]
         results: report.Results = {}

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from .other_data import make_databases, make_dumps, make_logs
 from .shell import need_packages, run
 
 IMAGES = {"base": "less", "web": "nginx-light,python3", "dev": "python3,gcc,make,git"}
@@ -48,6 +49,15 @@ def make_images(out: Path, scratch: Path) -> None:
         run("mke2fs", "-t", "ext4", "-d", root, out / f"{name}.img", "2G")
 
 
+def make_layers(out: Path, scratch: Path) -> None:
+    """The images' files as tars, which is what a container's layers are."""
+    for image in files_of("images", out.parent):
+        root = scratch / image.stem
+        root.mkdir()
+        run("debugfs", "-R", "rdump / .", image, cwd=root)
+        run("tar", "--sort=name", "-cf", out / f"{image.stem}.tar", "-C", root, ".")
+
+
 def make_noise(out: Path, _scratch: Path) -> None:
     with (out / "noise.bin").open("wb") as file:
         file.writelines(os.urandom(1_000_000) for _ in range(1000))
@@ -58,6 +68,10 @@ MAKERS = {
     "headers": make_headers,
     "images": make_images,
     "noise": make_noise,
+    "logs": make_logs,
+    "databases": make_databases,
+    "dumps": make_dumps,
+    "layers": make_layers,
 }
 
 

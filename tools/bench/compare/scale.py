@@ -3,12 +3,13 @@
 import os
 import random
 import resource
+import shutil
 import subprocess
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from .shell import evict, measure, read_all, run
+from .shell import disk_usage, evict, measure, read_all, run
 from .systems import DEDUPFS, Dedupfs
 from .workloads import MB, Figures, fio, large_files, mount_cold
 
@@ -26,6 +27,22 @@ def one_core(system: Dedupfs, sources: list[Path]) -> Figures:
 def without_differences(system: Dedupfs, sources: list[Path]) -> Figures:
     system.flags = ("--no-delta",)
     return large_files(system, sources)
+
+
+def room(system: Dedupfs, *sets: list[Path]) -> Figures:
+    """A fresh store of each set, and the CPU time of the mount and of cp for the first."""
+    figures = {}
+    for sources in sets:
+        name, before = sources[0].parent.name, os.times()
+        shutil.rmtree(system.store)
+        system.mount()
+        run("cp", "--", *sources, system.top)
+        system.unmount()
+        figures[f"{name}, {disk_usage(*sources) / MB:,.0f} MB"] = system.stored_bytes() / MB
+        if sources is sets[0]:
+            seconds = sum(os.times()[2:4]) - sum(before[2:4])
+            figures[f"{name}, CPU s per GB"] = seconds / (disk_usage(*sources) / 1e9)
+    return figures
 
 
 def write_noise(path: Path, mebibytes: range) -> None:

@@ -15,6 +15,7 @@ class System:
     """A plain folder on the file system that holds the others' stores."""
 
     packages: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
 
     def __init__(self, folder: Path) -> None:
         need_packages(*self.packages)
@@ -57,8 +58,6 @@ class System:
 
 
 class Dedupfs(System):
-    flags: tuple[str, ...] = ()
-
     def format(self) -> None:
         pass
 

@@ -62,7 +62,8 @@ def backed_up(tool: Tool, folder: Path, sources: list[Path]) -> Figures:
     return speed("write", size, cost) | {"stored, MB": disk_usage(store) / MB}
 
 
-def second_copy(system: System, source: Path) -> Figures:
+def second_copy(system: System, sources: list[Path]) -> Figures:
+    source = sources[0]
     size = read_all(source)
     system.mount()
     run("cp", source, system.top / "first")
