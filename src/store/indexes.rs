@@ -52,6 +52,14 @@ impl Store {
         self.indexes.get().ok_or(Error::Bug)
     }
 
+    /// The chunk cache may use what the fingerprint indexes do not need yet, less room to grow.
+    pub(super) fn lend_index_memory(&self, indexes: &Indexes) {
+        let (memory, used) =
+            (self.options.memory, indexes.exact.memory_bytes() + indexes.parts.memory_bytes());
+        let spare = memory.fingerprint_index().saturating_sub(used + used / 4 + (1 << 20));
+        self.cache.set_capacity((memory.chunk_cache() + spare) as u64);
+    }
+
     fn load_indexes(&self) -> Result<Indexes> {
         let options = &self.options;
         let memory = options.memory.fingerprint_index();
@@ -69,6 +77,7 @@ impl Store {
             }
             Ok(true)
         })?;
+        self.lend_index_memory(&indexes);
         Ok(indexes)
     }
 }

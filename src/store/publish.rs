@@ -123,7 +123,9 @@ impl Store {
         for (id, descriptor) in &added {
             indexes.add(*id, descriptor)?;
         }
-        self.indexed.store(next.0, Ordering::SeqCst);
+        if self.indexed.swap(next.0, Ordering::SeqCst) / 1024 != next.0 / 1024 {
+            self.lend_index_memory(indexes);
+        }
         let mut added = added.into_iter().map(|(id, _)| id);
         ids.into_iter().map(|id| id.or_else(|| added.next()).ok_or(Error::Bug)).collect()
     }
