@@ -105,6 +105,31 @@ fn paths_of_any_bytes_work_and_print_as_text() {
 }
 
 #[test]
+fn an_ordinary_user_mounts_through_fusermount3_and_is_told_when_that_is_missing() {
+    if has_root_for("an ordinary user's mount") {
+        let site = Site::new();
+        fs::copy(PROGRAM, site.outside("dedupfs")).unwrap();
+        // In a mount namespace of its own, where /dev/fuse has its usual mode.
+        let script = "set -e; chown -R 65534 .; mkdir dev; mount -t tmpfs none dev
+            mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+            as_user() { setpriv --reuid 65534 --regid 65534 --clear-groups sh -c \"$1\"; }
+            as_user './dedupfs mount store mnt; echo kept >mnt/file; cat mnt/file; ./dedupfs unmount mnt'
+            mount --bind /dev/null $(command -v fusermount3)
+            as_user './dedupfs mount other mnt 2>&1 || echo refused'";
+        let output = succeed(
+            Command::new("unshare").args(["-m", "sh", "-c", script]).current_dir(site.outside("")),
+        );
+        assert!(
+            output.starts_with("kept\n")
+                && output.ends_with("install the package fuse3\nrefused\n"),
+            "{output}"
+        );
+        assert!(!site.outside("other").exists());
+        site.assert_clean();
+    }
+}
+
+#[test]
 fn a_machine_without_fuse_is_told_what_to_do() {
     if has_root_for("a machine without FUSE") {
         let site = Site::new();
