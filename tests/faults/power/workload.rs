@@ -196,7 +196,10 @@ impl Workload {
         }
         let fs = self.disk.mount().context("mounting")?;
         let mut in_recovery = self.take_cuts();
-        self.judge.try_each(&in_recovery, Remedy::Mount, &self.history[self.synced..])?;
+        // A store whose making was killed is one for good only once it has been mounted. Until then
+        // `dedupfs mount` may have to make it again.
+        let then = if let Remedy::Format(_) = remedy { remedy } else { Remedy::Mount };
+        self.judge.try_each(&in_recovery, then, &self.history[self.synced..])?;
         cuts.append(&mut in_recovery);
         if self.rng.u8(..6) == 0 {
             let image = self.crash_at_one_of(&cuts);
