@@ -1,7 +1,14 @@
 //! The room of deleted data comes back, and nothing else goes with it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
+
+use dedupfs::fs::{Fs, Ino, Inode};
+use dedupfs::memory::Memory;
+use dedupfs::progress::Unwatched;
+use dedupfs::store::disk::LocalDisk;
+use dedupfs::store::{Effort, Options, Store};
 
 use crate::common::*;
 
@@ -47,6 +54,28 @@ fn dead_and_sparse_packs_go_by_themselves() {
     (0..80)
         .filter(is_kept)
         .for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 1_000_000)));
+}
+
+#[test]
+fn a_pack_that_goes_while_others_are_rewritten_is_not_missed() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    let disk = Arc::new(LocalDisk::lock(&site.store, true).unwrap().unwrap());
+    let options = Options { pack_size: Some(600_000), ..Options::new(true, Memory::new(64 << 20)) };
+    let fs = Fs::new(Store::open(disk, options).unwrap(), 0).unwrap();
+    // Twelve packs that are half dead, and an open one that is all dead.
+    for n in 0..25 {
+        let (name, new) = ([b'a' + n], Inode::new(libc::S_IFREG | 0o600, 0, 0));
+        let (ino, _) = fs.create(Ino::ROOT, Some(&name), new, 0).unwrap();
+        fs.write(ino, 0, &noise(n.into(), 300_000), 0).unwrap();
+        if n % 2 == 0 {
+            fs.unlink(Ino::ROOT, &name).unwrap();
+            fs.forget(ino);
+        }
+    }
+    assert_eq!(site.packs().len(), 13);
+    fs.collect(Effort::Routine, &Unwatched).unwrap();
+    assert!(site.disk_usage() < 4_500_000, "{}", site.disk_usage());
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use super::{Effort, Reclaimer};
 use crate::progress::Progress;
 use crate::store::descriptor::{live_bytes, totals};
+use crate::store::disk::if_present;
 use crate::store::meta::RowsExt;
 use crate::store::pack::record::{Head, Payload, Record};
 use crate::store::pack::{Found, PackId, Place};
@@ -13,8 +14,8 @@ use crate::store::{Commit, Pause, Result, Store};
 
 /// Bytes of records that move in one step.
 const MOVE_BATCH: u64 = 256 << 10;
-/// Emptied packs are removed once they add up to this, or at once when the disk is nearly full.
-const REMOVAL_BATCH: u64 = 256 << 20;
+/// Emptied packs are removed this many at a time, or at once when the disk is nearly full.
+const REMOVAL_BATCH: usize = 8;
 
 struct Usage {
     pack: PackId,
@@ -81,7 +82,7 @@ impl Reclaimer<'_> {
                 break;
             }
             self.empty(usage.pack, above, progress)?;
-            emptied += usage.size;
+            emptied += 1;
             if emptied >= REMOVAL_BATCH || store.space.is_tight()? {
                 self.remove_dead_packs(above)?;
                 emptied = 0;
@@ -94,8 +95,12 @@ impl Reclaimer<'_> {
         let store = self.store;
         // A writer may still be about to describe what it appended here.
         drop(store.publishing.lock());
+        // One with nothing live may have been removed since it was listed.
+        if store.live_in(pack)? == 0 {
+            return Ok(());
+        }
         let (mut batch, mut batched) = (Vec::new(), 0);
-        for found in store.packs.scan(pack.start())? {
+        for found in if_present(store.packs.scan(pack.start()))?.into_iter().flatten() {
             let Ok(Found::Record(place, record)) = found else { continue };
             progress.advance(place.len.into())?;
             if let Head::Chunk(head) = &record.head
