@@ -60,6 +60,7 @@ impl Request {
             Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),
             Request::Collect => {
                 let before = fs.store.usage()?;
+                fs.await_forgetting();
                 fs.collect(Effort::Thorough, progress)?;
                 serde_json::to_value((before, fs.store.usage()?))
             }

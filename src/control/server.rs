@@ -35,14 +35,17 @@ impl Server {
             if_present(fs::remove_file(disk.path(SOCKET)))?;
             let listener = UnixListener::bind(disk.path(SOCKET))?;
             disk.give_to_owner(SOCKET)?;
-            listener
+            Some(listener)
         } else {
-            UnixListener::bind_addr(&address_of(mount)?)?
+            // Anyone can take that name first. Commands then open the store beside this mount.
+            UnixListener::bind_addr(&address_of(mount)?).ok()
         };
         let (is_closing, running, awaiting_end) = Default::default();
         let server = Arc::new(Server { fs, disk, is_closing, running, awaiting_end });
         let this = server.clone();
-        let accept = move || listener.incoming().for_each(|stream| this.admit(stream));
+        let accept = move || {
+            listener.iter().flat_map(UnixListener::incoming).for_each(|stream| this.admit(stream))
+        };
         thread::Builder::new().name("control".into()).spawn(accept)?;
         Ok(server)
     }

@@ -105,7 +105,7 @@ impl Fs {
         let mut reclaimer = self.store.reclaimer();
         self.store.check_writable()?;
         if effort == Effort::Thorough {
-            store::unless_full(self.store.commit(Commit::Intent, self))?;
+            store::unless_full(self.store.commit(self.store.routine_commit()?, self))?;
         }
         self.purge(progress)?;
         self.tidy(effort, progress)?;
@@ -116,6 +116,14 @@ impl Fs {
         Ok(())
     }
 
+    /// The kernel says a moment after `rm` has returned that it has let go of a file. This gives
+    /// it that moment, so that a `gc` which follows finds the file deleted.
+    pub fn await_forgetting(&self) {
+        for _ in (0..30).take_while(|_| !self.lingering.lock().is_empty()) {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
     /// Makes everything durable, when nothing uses the file system any more.
     pub fn close(&self) -> Result<()> {
         if !self.store.options().writable {
@@ -123,7 +131,7 @@ impl Fs {
         }
         self.files.abandon_handles().into_iter().for_each(|ino| self.release(ino));
         self.lingering.lock().clear();
-        let saved = self.commit(Commit::Intent);
+        let saved = self.commit(self.store.routine_commit()?);
         let deadline = Until::after(CLOSING_CHORES);
         let mut reclaimer = self.store.reclaimer();
         let chores = self

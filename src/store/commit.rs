@@ -77,7 +77,7 @@ impl Store {
         }
     }
 
-    /// A checkpoint, unless its room is better kept for deleting.
+    /// A checkpoint, which leaves no dead rows in the packs, unless its room is better kept for deleting.
     pub fn routine_commit(&self) -> Result<Commit> {
         Ok(if self.space.is_exhausted()? { Commit::Intent } else { Commit::Checkpoint })
     }

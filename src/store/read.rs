@@ -162,7 +162,7 @@ impl Store {
                 let bases = bases.map(|&base| self.read_base(base)).collect::<Result<Vec<_>>>()?;
                 let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
                 let bytes =
-                    codec::decode_as(codec, record.payload(), &bases, descriptor.size as usize);
+                    codec::decode(codec, record.payload(), &bases, descriptor.size as usize);
                 (bytes.ok_or_else(|| damaged(id, "it does not decode"))?, 0)
             }
         };

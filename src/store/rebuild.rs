@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::codec::{self, Codec};
+use super::codec;
 use super::commit::{Checkpoint, checkpoint_row};
 use super::descriptor::{Descriptor, descriptors, next_id};
 use super::disk::{Disk, if_present};
@@ -136,11 +136,8 @@ fn describe_records(
 }
 
 fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
-    match (head.kind, head.codec) {
-        (Kind::Plain, Codec::Raw) => Sketch::of(payload),
-        (Kind::Plain, Codec::Zstd) => Sketch::of(&codec::decode(payload, &[], head.size as usize)?),
-        _ => None,
-    }
+    let decode = || codec::decode(head.codec, payload, &[], head.size as usize);
+    Sketch::of(&(head.kind == Kind::Plain).then(decode)??)
 }
 
 /// The old database and its last commit, if all of its tree can be read.

@@ -9,6 +9,7 @@ use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use dedupfs::control::mounts;
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
 use serde_json::Value;
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_dedupfs");
@@ -107,7 +108,8 @@ impl Site {
         let mut child = command.arg(&self.store).arg("mnt").args(flags).spawn().unwrap();
         eventually("the mount answers", || {
             assert_eq!(child.try_wait().unwrap(), None, "the mount ended");
-            mounts::at(&self.mountpoint).unwrap().is_some_and(|mount| !mount.is_stale())
+            // Between a stale mount and the new one, the folder below them answers.
+            statfs(&self.mountpoint).is_ok_and(|found| found.filesystem_type() == FUSE_SUPER_MAGIC)
         });
         child
     }

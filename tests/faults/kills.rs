@@ -7,8 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 use std::{process, thread};
 
-use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
-
 use crate::common::*;
 
 const KILLS: u64 = 200;
@@ -73,10 +71,6 @@ fn no_kill_loses_a_synced_file_or_keeps_the_next_mount_out() {
     for round in 0..=KILLS {
         // From the second round on, the mount point is the stale one of the killed mount.
         let mount = Killed(site.mount_in_foreground(&[]));
-        // Between the stale mount and the new one, the folder below them answers.
-        eventually("the new mount answers", || {
-            statfs(&site.mountpoint).is_ok_and(|found| found.filesystem_type() == FUSE_SUPER_MAGIC)
-        });
         for (writer, synced) in (0..).zip(&synced) {
             fs::create_dir_all(folder(writer)).unwrap();
             assert_survived(&folder(writer), writer, synced.load(SeqCst));

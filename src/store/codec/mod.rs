@@ -60,13 +60,8 @@ pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
     })
 }
 
-/// `None` unless the zstd frame holds exactly `size` bytes.
-pub fn decode(frame: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
-    decode_as(Codec::Zstd, frame, bases, size)
-}
-
 /// `None` unless the payload makes exactly `size` bytes.
-pub fn decode_as(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
+pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
     let most = size.min(MAX_RECORD);
     let bytes = match codec {
         Codec::Raw => payload.to_vec(),
@@ -133,7 +128,7 @@ mod tests {
         chunk[100_000] ^= 1;
         let Encoded { codec, bytes } = difference(&chunk, &[&base], Compression::Zstd(1)).unwrap();
         assert!(bytes.len() < 100, "{} bytes", bytes.len());
-        assert_eq!(decode_as(codec, &bytes, &[&base], chunk.len()), Some(chunk));
-        assert_eq!(decode_as(codec, &bytes, &[&base], 1000), None);
+        assert_eq!(decode(codec, &bytes, &[&base], chunk.len()), Some(chunk));
+        assert_eq!(decode(codec, &bytes, &[&base], 1000), None);
     }
 }

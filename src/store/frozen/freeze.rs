@@ -8,9 +8,7 @@ use super::{Listed, Root, Stale, listed_pages, second_copy};
 use crate::index::ChunkId;
 use crate::store::descriptor::next_id;
 use crate::store::meta::{Key, Moment, Rows, RowsExt, Table, decode, encode};
-use crate::store::{
-    Commit, Compression, Kind, NewChunk, Pause, Pins, Reclaimer, Result, Store, Uses,
-};
+use crate::store::{Compression, Kind, NewChunk, Pause, Pins, Reclaimer, Result, Store, Uses};
 
 /// A page of twice this size is split, and one under a quarter of it joins the next.
 const PAGE: usize = 12 << 10;
@@ -18,10 +16,6 @@ const PAGE: usize = 12 << 10;
 type Row = (ByteBuf, ByteBuf);
 
 impl Reclaimer<'_> {
-    pub fn second_copy_is_stale(&self) -> bool {
-        !self.store.log.lock().stale.is_empty()
-    }
-
     /// Has the next refresh look at every page, and replace those that are damaged.
     pub fn distrust_second_copy(&self) {
         self.store.log.lock().stale = Stale::all();
@@ -31,7 +25,7 @@ impl Reclaimer<'_> {
     pub fn refresh_second_copy(&mut self, above: &dyn Pause) -> Result<()> {
         let store = self.store;
         let mut log = store.log.lock();
-        store.commit_in(&mut log, Commit::Intent, above)?;
+        store.commit_in(&mut log, store.routine_commit()?, above)?;
         if log.stale.is_empty() {
             return Ok(());
         }

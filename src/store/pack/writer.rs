@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -19,6 +19,7 @@ pub struct Writer {
     /// A pack that has reached this size takes no more chunks.
     limit: u64,
     tail: Mutex<Tail>,
+    appended: AtomicU64,
     failed: AtomicBool,
 }
 
@@ -31,7 +32,6 @@ struct Tail {
     has_unsynced_names: bool,
     durable: Position,
     written_out: u64,
-    appended: u64,
     buffer: Vec<u8>,
 }
 
@@ -45,10 +45,10 @@ impl Writer {
             has_unsynced_names: false,
             durable: end,
             written_out: end.offset,
-            appended: 0,
             buffer: Vec::new(),
         };
-        Writer { packs, limit, tail: Mutex::new(tail), failed: AtomicBool::new(false) }
+        let (appended, failed) = Default::default();
+        Writer { packs, limit, tail: Mutex::new(tail), appended, failed }
     }
 
     pub fn end(&self) -> Position {
@@ -57,7 +57,7 @@ impl Writer {
 
     /// Bytes appended since the store was opened.
     pub fn appended(&self) -> u64 {
-        self.tail.lock().appended
+        self.appended.load(Ordering::SeqCst)
     }
 
     /// From now on nothing is written. After a failed sync the kernel may have dropped the bytes
@@ -172,7 +172,7 @@ impl Writer {
             return Err(error.into());
         }
         tail.end.offset += tail.buffer.len() as u64;
-        tail.appended += tail.buffer.len() as u64;
+        self.appended.fetch_add(tail.buffer.len() as u64, Ordering::SeqCst);
         Ok(places)
     }
 

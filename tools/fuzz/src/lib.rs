@@ -37,7 +37,7 @@ pub fn pack_record(bytes: &[u8]) {
     let record = Record::parse(written, context()).expect("a written record reads back");
     assert_eq!((&record.head, record.payload()), (&head, payload));
     if let Head::Chunk(chunk) = head
-        && let Some(decoded) = codec::decode_as(chunk.codec, payload, &[bytes], chunk.size as usize)
+        && let Some(decoded) = codec::decode(chunk.codec, payload, &[bytes], chunk.size as usize)
     {
         assert_eq!(decoded.len(), chunk.size as usize);
     }
