@@ -9,7 +9,7 @@ use crate::fs::inode::Part;
 use crate::index::ChunkId;
 use crate::store::Result;
 use crate::store::descriptor::{
-    Descriptor, Totals, descriptors, live_bytes, next_id, totals, unused_chunks,
+    Descriptor, Totals, descriptors, live_bytes, loose_pages, next_id, totals, unused_chunks,
 };
 use crate::store::frozen::{Listed, listed_pages, second_copy};
 use crate::store::meta::{ALL, Key, Rows, RowsExt, decode};
@@ -17,9 +17,24 @@ use crate::store::meta::{ALL, Key, Rows, RowsExt, decode};
 /// The references seen to each of some numbered things, and to numbers between them.
 struct Window {
     numbers: std::ops::Range<u64>,
-    /// A number, all references to it, and those among them from chunks.
-    counts: Vec<(u64, u64, u64)>,
+    counts: Vec<Counts>,
     missing: HashSet<u64>,
+}
+
+/// All references to a thing, and those among them from chunks and from snapshots.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    number: u64,
+    count: u64,
+    dependents: u64,
+    held: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum From {
+    Row,
+    Chunk,
+    Snapshot,
 }
 
 impl Window {
@@ -36,18 +51,20 @@ impl Window {
                 window.numbers.end = number;
                 return Ok(false);
             }
-            window.counts.push((number, 0, 0));
+            window.counts.push(Counts { number, ..Counts::default() });
             Ok(true)
         })?;
         Ok(window)
     }
 
-    fn add(&mut self, number: u64, is_from_chunk: bool) {
+    fn add(&mut self, number: u64, from: From) {
         if self.numbers.contains(&number) {
-            match self.counts.binary_search_by_key(&number, |count| count.0) {
+            match self.counts.binary_search_by_key(&number, |counts| counts.number) {
                 Ok(at) => {
-                    self.counts[at].1 += 1;
-                    self.counts[at].2 += u64::from(is_from_chunk);
+                    let counts = &mut self.counts[at];
+                    counts.count += 1;
+                    counts.dependents += u64::from(from == From::Chunk);
+                    counts.held += u64::from(from == From::Snapshot);
                 }
                 Err(_) => drop(self.missing.insert(number)),
             }
@@ -73,11 +90,11 @@ impl Checker<'_> {
             if !window.counts.is_empty() {
                 self.scan_extent_rows("counting shared rows", |row| {
                     if let Row::Shared(shared) = row {
-                        window.add(shared, false);
+                        window.add(shared, From::Row);
                     }
                 })?;
             }
-            for (shared, users, _) in window.counts {
+            for Counts { number: shared, count: users, .. } in window.counts {
                 if users == 0 {
                     self.wrong_row(
                         format!("shared row {shared} has no user"),
@@ -112,9 +129,9 @@ impl Checker<'_> {
         while from < ALL.end {
             let mut window = Window::of(&self.rows, &descriptors(), from, self.window())?;
             self.count_references(&mut window)?;
-            for &(id, count, dependents) in &window.counts {
+            for &Counts { number: id, count, dependents, held } in &window.counts {
                 let Some(stored) = self.rows.get(&descriptors().at(id))? else { continue };
-                if (stored.count, stored.dependents) != (count, dependents) {
+                if (stored.count, stored.dependents, stored.held) != (count, dependents, held) {
                     let what = format!(
                         "chunk {id} has a count of {}, and {count} references",
                         stored.count
@@ -122,14 +139,14 @@ impl Checker<'_> {
                     self.wrong_row(
                         what,
                         &descriptors().at(id),
-                        Some(&Descriptor { count, dependents, ..stored }),
+                        Some(&Descriptor { count, dependents, held, ..stored }),
                     )?;
                 }
             }
             highest = window
                 .missing
                 .iter()
-                .chain(window.counts.last().map(|last| &last.0))
+                .chain(window.counts.last().map(|last| &last.number))
                 .fold(highest, |a, &b| b.max(a));
             missing.extend(window.missing.into_iter().map(ChunkId));
             from = window.numbers.end;
@@ -148,15 +165,15 @@ impl Checker<'_> {
         self.scan_extent_rows("counting references", |row| {
             if let Row::Own(packed) = row {
                 let extents = extents::unpack(&packed, 0).unwrap_or_default();
-                extents.iter().for_each(|extent| window.add(extent.source.chunk.0, false));
+                extents.iter().for_each(|extent| window.add(extent.source.chunk.0, From::Row));
             }
         })?;
         self.rows.scan(&descriptors(), ALL, |_, descriptor| {
-            descriptor.uses.iter().for_each(|used| window.add(used.0, true));
+            descriptor.uses.iter().for_each(|used| window.add(used.0, From::Chunk));
             Ok(true)
         })?;
-        self.second_copy_pages()?.iter().for_each(|page| window.add(page.0, false));
-        Ok(())
+        self.second_copy_pages()?.iter().for_each(|page| window.add(page.0, From::Row));
+        self.visit_holds(&mut |id| window.add(id.0, From::Snapshot))
     }
 
     pub(super) fn second_copy_pages(&self) -> Result<Vec<ChunkId>> {
@@ -178,6 +195,13 @@ impl Checker<'_> {
                 self.wrong_row(
                     format!("chunk {id} is unused and not listed so"),
                     &unused_chunks().at(id),
+                    Some(&()),
+                )?;
+            }
+            if descriptor.is_loose() && rows.get(&loose_pages().at(id))?.is_none() {
+                self.wrong_row(
+                    format!("page {id} is loose and not listed so"),
+                    &loose_pages().at(id),
                     Some(&()),
                 )?;
             }

@@ -7,11 +7,12 @@ use super::{Checker, data};
 use crate::fs::extents::Row;
 use crate::fs::folder::{self, Entry};
 use crate::fs::inode::Part;
-use crate::fs::{self, Ino};
+use crate::fs::{self, Ino, snapshot};
 use crate::index::ChunkId;
 use crate::store::descriptor::descriptors;
-use crate::store::meta::{ALL, RowsExt, decode};
-use crate::store::{Kind, Result};
+use crate::store::frozen::Frozen;
+use crate::store::meta::{ALL, Key, Rows, RowsExt, Table, decode};
+use crate::store::{Error, Kind, Result};
 use crate::text::printable_bytes;
 
 impl Checker<'_> {
@@ -34,28 +35,17 @@ impl Checker<'_> {
         if self.second_copy_pages()?.iter().any(|page| damaged.contains(page)) {
             self.report.add_problem("the second copy of the metadata is damaged".into());
         }
-        let mut hit = HashSet::new();
-        self.scan_tree("finding damaged files", |checker, row| {
-            if let (Part::Extents, Ok(stored)) = (row.part, decode::<Row>(row.value)) {
-                let extents = stored.extents(&checker.rows, 0).unwrap_or_default();
-                hit.extend(
-                    extents
-                        .iter()
-                        .any(|extent| damaged.contains(&extent.source.chunk))
-                        .then_some(row.ino),
-                );
+        self.progress.begin("naming damaged files", 0);
+        let mut paths = self.files_using(&self.rows, &damaged)?;
+        for (_, snapshot) in snapshot::all(&self.rows)? {
+            let top = [snapshot::FOLDER, &snapshot.name].join(&b'/');
+            let frozen = Frozen::open(self.store, snapshot.root);
+            match frozen.and_then(|frozen| self.files_using(&frozen, &damaged)) {
+                Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
+                Err(Error::Chunk(..)) => drop(paths.insert(top)),
+                Err(error) => return Err(error.into()),
             }
-            Ok(())
-        })?;
-        let (mut paths, mut folders) = (BTreeSet::new(), HashMap::new());
-        self.scan_tree("naming damaged files", |checker, row| {
-            if let (Part::Entries, Ok(entry)) = (row.part, decode::<Entry>(row.value))
-                && hit.contains(&entry.ino)
-            {
-                paths.insert(checker.path_in(row.ino, &entry.name, &mut folders)?);
-            }
-            Ok(())
-        })?;
+        }
         self.report.clean &= paths.is_empty();
         self.report.damaged_files = paths.iter().map(|path| printable_bytes(path)).collect();
         Ok(())
@@ -89,36 +79,56 @@ impl Checker<'_> {
         })
     }
 
-    /// The path from the root. `known` remembers folders' names. One that has none shows as `#N`.
-    pub(super) fn path_in(
-        &self,
-        mut folder: Ino,
-        name: &[u8],
-        known: &mut HashMap<Ino, Vec<u8>>,
-    ) -> Result<Vec<u8>> {
-        let (mut parts, mut walked) = (vec![name.to_vec()], HashSet::new());
-        while folder != Ino::ROOT && walked.insert(folder) {
-            let parent = self
-                .rows
-                .get(&folder.inode())
-                .ok()
-                .flatten()
-                .map_or(Ino::ROOT, |inode| inode.parent);
-            if !known.contains_key(&folder) {
-                self.rows.scan_all(&folder::entries(parent), |_, entry| {
-                    known.extend(
-                        decode::<Entry>(entry)
-                            .ok()
-                            .filter(Entry::is_folder)
-                            .map(|entry| (entry.ino, entry.name)),
-                    );
-                    Ok(true)
-                })?;
-            }
-            parts.push(known.entry(folder).or_insert_with(|| format!("#{folder}").into()).clone());
-            folder = parent;
+    /// The paths in one tree of the files that use any of the chunks.
+    fn files_using(&self, rows: &dyn Rows, chunks: &HashSet<ChunkId>) -> Result<BTreeSet<Vec<u8>>> {
+        let scan = |part, visit: &mut dyn FnMut(Ino, &[u8]) -> Result<()>| {
+            rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
+                self.progress.advance(0)?;
+                let row = Ino::parse_key(key).filter(|row| row.1 == part);
+                row.map_or(Ok(()), |(ino, ..)| visit(ino, value)).map(|()| true)
+            })
+        };
+        let (mut hit, mut paths, mut folders) = (HashSet::new(), BTreeSet::new(), HashMap::new());
+        scan(Part::Extents, &mut |ino, value| {
+            let extents = decode::<Row>(value).and_then(|row| row.extents(rows, 0));
+            let is_hit = extents.iter().flatten().any(|it| chunks.contains(&it.source.chunk));
+            hit.extend(is_hit.then_some(ino));
+            Ok(())
+        })?;
+        if !hit.is_empty() {
+            scan(Part::Entries, &mut |folder, value| {
+                if let Some(entry) = decode::<Entry>(value).ok().filter(|it| hit.contains(&it.ino))
+                {
+                    paths.insert(path_in(rows, folder, &entry.name, &mut folders)?);
+                }
+                Ok(())
+            })?;
         }
-        parts.reverse();
-        Ok(parts.join(&b'/'))
+        Ok(paths)
     }
+}
+
+/// The path from the root. `known` remembers folders' names. One that has none shows as `#N`.
+pub(super) fn path_in(
+    rows: &dyn Rows,
+    mut folder: Ino,
+    name: &[u8],
+    known: &mut HashMap<Ino, Vec<u8>>,
+) -> Result<Vec<u8>> {
+    let (mut parts, mut walked) = (vec![name.to_vec()], HashSet::new());
+    while folder != Ino::ROOT && walked.insert(folder) {
+        let inode = rows.get(&folder.inode()).ok().flatten();
+        let parent = inode.map_or(Ino::ROOT, |inode| inode.parent);
+        if !known.contains_key(&folder) {
+            rows.scan_all(&folder::entries(parent), |_, entry| {
+                let entry = decode::<Entry>(entry).ok().filter(Entry::is_folder);
+                known.extend(entry.map(|entry| (entry.ino, entry.name)));
+                Ok(true)
+            })?;
+        }
+        parts.push(known.entry(folder).or_insert_with(|| format!("#{folder}").into()).clone());
+        folder = parent;
+    }
+    parts.reverse();
+    Ok(parts.join(&b'/'))
 }

@@ -4,6 +4,7 @@ use super::{Checker, TreeRow};
 use crate::fs::extents::{self, Extent, Row, row_numbers, row_range};
 use crate::fs::folder::{Entry, Name};
 use crate::fs::inode::{self, Census, Part};
+use crate::fs::snapshot::Snapshot;
 use crate::fs::{Ino, Inode};
 use crate::index::ChunkId;
 use crate::ingest::Source;
@@ -35,10 +36,9 @@ impl Checker<'_> {
                     &mut census,
                 )?;
             }
-            last = last.max(if row.ino == Ino::COMMON {
-                row.number().unwrap_or(0)
-            } else {
-                row.ino.0
+            last = last.max(match (row.ino, row.part) {
+                (Ino::COMMON, Part::Extents) => row.number().unwrap_or(0),
+                _ => row.ino.0,
             });
             if checker.add_row(&mut sums, &row).is_none() {
                 let what = format!("inode {} has a malformed row", row.ino);
@@ -104,6 +104,9 @@ impl Checker<'_> {
                 Row::Own(packed) => drop(extents::unpack(&packed, 0).ok().zip(row.number())?),
                 Row::Shared(_) => return None,
             },
+            Part::Snapshots if row.ino != Ino::COMMON => return None,
+            Part::Snapshots if row.rest.is_empty() => drop(decode::<u64>(row.value).ok()?),
+            Part::Snapshots => drop(decode::<Snapshot>(row.value).ok().zip(row.number())?),
             _ if row.ino == Ino::COMMON => return None,
             Part::Inode => {
                 sums.inode = Some(decode(row.value).ok().filter(|_| row.rest.is_empty())?)
@@ -145,7 +148,9 @@ impl Checker<'_> {
         (right.mapped, right.attribute_names) = (sums.mapped, sums.attribute_names);
         if right.is_folder() {
             right.size = sums.entries;
-            right.links = if right.links > 0 || sums.entries > 0 { 2 + sums.subfolders } else { 0 };
+            let is_listed = self.rows.get(&inode::orphans().at(ino.0))?.is_some();
+            let is_named = right.links > 0 || (sums.entries > 0 && !is_listed);
+            right.links = if is_named { 2 + sums.subfolders } else { 0 };
         }
         right.size = right.size.max(sums.end);
         census.replace(Census::default(), Census::of(Some(&right)));

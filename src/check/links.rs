@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::damage::path_in;
 use super::{Checker, lost_and_found};
 use crate::fs::folder::{self, Entry};
 use crate::fs::inode::Part;
@@ -46,7 +47,7 @@ impl Checker<'_> {
                     (named.names, named.folder, named.place) = (named.names + 1, row.ino, place);
                     return Ok(());
                 }
-                let path = checker.path_in(row.ino, &entry.name, &mut Default::default())?;
+                let path = path_in(&checker.rows, row.ino, &entry.name, &mut Default::default())?;
                 let what = format!(
                     "{} is lost: its name leads to no inode of its own",
                     printable_bytes(&path)

@@ -11,6 +11,7 @@ mod inodes;
 mod links;
 mod lost_and_found;
 mod repair;
+mod snapshots;
 
 use std::collections::HashSet;
 
@@ -120,6 +121,8 @@ impl<'a> Checker<'a> {
         self.check_links()?;
         self.next_pass()?;
         self.check_shared_rows()?;
+        self.next_pass()?;
+        self.check_snapshots()?;
         self.next_pass()?;
         let missing = self.check_counts()?;
         self.next_pass()?;

@@ -13,7 +13,9 @@ mod log;
 mod mount;
 pub mod mount_options;
 mod output;
+mod prune;
 mod settings;
+mod snapshot;
 mod stats;
 mod target;
 mod unmount;
@@ -47,6 +49,8 @@ pub enum Command {
     Fsck(fsck::Fsck),
     Gc(gc::Gc),
     Du(du::Du),
+    #[command(subcommand)]
+    Snapshot(snapshot::Snapshot),
     Estimate(estimate::Estimate),
     Chunks(chunks::Chunks),
     Devices(devices::Devices),
@@ -86,6 +90,7 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Init(init) => init.run(),
         Command::Stats(stats) => stats.run(),
         Command::Gc(gc) => gc.run(),
+        Command::Snapshot(snapshot) => snapshot.run(),
         Command::Estimate(estimate) => estimate.run(),
         Command::Chunks(chunks) => chunks.run(),
         Command::Devices(devices) => devices.run(),

@@ -18,7 +18,7 @@ use super::target::{self, Target};
 use super::{Command, WrongCall};
 use crate::chunk::Device;
 use crate::control::{self, mounts};
-use crate::fs::{Background, Fs};
+use crate::fs::{Background, Fs, Kernel};
 use crate::index::IndexKind;
 use crate::memory::{self, Memory};
 use crate::store::disk::LocalDisk;
@@ -262,7 +262,7 @@ impl Running<'_> {
                 fuse::unmount(self.mountpoint, true)
                     .unwrap_or_else(|error| tracing::warn!("cannot unmount: {error}"));
             }
-            server.page_cache.write_back_all();
+            server.page_cache.write_back();
         }
         server.stop();
         control.begin_closing();

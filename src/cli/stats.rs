@@ -102,6 +102,10 @@ fn as_text(Report { store, mountpoint, stats }: &Report) -> String {
             "deleted data that differences need".into(),
         );
     }
+    if stats.snapshots > 0 || stats.snapshot_only_bytes > 0 {
+        let (count, all) = (stats.snapshots, text::size(stats.snapshot_logical_bytes));
+        line("  snapshots", "+", stats.snapshot_only_bytes, format!("{count}, which show {all}"));
+    }
     line("  metadata", "+", stats.metadata_bytes, String::new());
     line("  reclaimable", "+", stats.reclaimable_bytes, String::new());
     line("stored", "", stats.stored_bytes, format!("ratio {:.2}", stats.ratio));

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::check;
-use crate::fs::{self, Fs, Ino};
+use crate::fs::{self, Fs, Ino, snapshot};
 use crate::index::ChunkId;
 use crate::progress::Progress;
 use crate::store::{self, Commit, Effort};
@@ -30,6 +30,10 @@ pub enum Request {
     Check {
         suspects: Vec<ChunkId>,
     },
+    ListSnapshots,
+    CreateSnapshot(Vec<u8>),
+    DeleteSnapshots(Vec<Vec<u8>>),
+    RestoreSnapshot(Vec<u8>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -48,7 +52,8 @@ pub enum Reply {
 
 impl Request {
     pub fn changes_the_store(&self) -> bool {
-        matches!(self, Request::Collect)
+        use Request::*;
+        matches!(self, Collect | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_))
     }
 
     /// The same for a mount and for a store that the command has opened itself.
@@ -63,6 +68,14 @@ impl Request {
                 fs.await_forgetting();
                 fs.collect(Effort::Thorough, progress)?;
                 serde_json::to_value((before, fs.store.usage()?))
+            }
+            Request::ListSnapshots => serde_json::to_value(snapshot::all(&*fs.store.meta.read())?),
+            Request::CreateSnapshot(name) => {
+                serde_json::to_value(fs.create_snapshot(name, progress)?)
+            }
+            Request::DeleteSnapshots(names) => serde_json::to_value(fs.delete_snapshots(names)?),
+            Request::RestoreSnapshot(name) => {
+                serde_json::to_value(fs.restore_snapshot(name, progress)?)
             }
             Request::CheckData { from } => {
                 serde_json::to_value(check::data_slice(&fs.store, *from)?)

@@ -14,6 +14,8 @@ pub enum Error {
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
+    Snapshot(#[from] super::snapshot::Refusal),
+    #[error(transparent)]
     Chunker(#[from] chunk::Error),
 }
 

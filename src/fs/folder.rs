@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Result;
 use super::error::require;
-use super::inode::{self, Ino, Part};
+use super::inode::{self, Ino, Inode, Part};
 use crate::store::meta::{Key, Rows, RowsExt, Txn};
 
 pub const MAX_NAME: usize = 255;
@@ -45,6 +45,15 @@ pub fn entries(folder: Ino) -> Key<Entry> {
     folder.key(Part::Entries)
 }
 
+/// Counts an entry in its folder's size and links. A folder with no name keeps no links.
+pub(super) fn count(folder: &mut Inode, entry: &Entry, change: i32) -> Result<()> {
+    folder.size = folder.size.saturating_add_signed(change.into());
+    if entry.is_folder() && folder.links > 0 {
+        folder.links = folder.links.checked_add_signed(change).ok_or(Errno::EMLINK)?;
+    }
+    Ok(())
+}
+
 /// A name in a folder, which may or may not be there.
 #[derive(Clone)]
 pub struct Name<'a> {
@@ -54,11 +63,15 @@ pub struct Name<'a> {
 }
 
 impl<'a> Name<'a> {
-    pub fn new(salt: &[u8; 16], folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
+    pub fn check(bytes: &[u8]) -> Result<()> {
         require(bytes.len() <= MAX_NAME, Errno::ENAMETOOLONG)?;
         let is_special =
             matches!(bytes, b"" | b"." | b"..") || bytes.iter().any(|byte| b"/\0".contains(byte));
-        require(!is_special, Errno::EINVAL)?;
+        require(!is_special, Errno::EINVAL)
+    }
+
+    pub fn new(salt: &[u8; 16], folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
+        Name::check(bytes)?;
         let mut hasher = siphasher::sip::SipHasher13::new_with_key(salt);
         hasher.write(bytes);
         // The first places are left for "." and "..", and the last must be a positive `off_t`.
@@ -77,33 +90,35 @@ impl<'a> Name<'a> {
 
     /// Adds the entry. The caller counts the link.
     pub fn insert(&self, txn: &mut Txn, ino: Ino, mode: u32) -> Result<()> {
+        let entry = self.put(txn, ino, mode)?;
+        self.note(txn, &entry, 1)
+    }
+
+    /// Adds the entry's row, and leaves the folder's inode to the caller too.
+    pub(super) fn put(&self, txn: &mut Txn, ino: Ino, mode: u32) -> Result<Entry> {
         let taken = txn.first(&entries(self.folder), self.places.clone(), usize::MAX)?;
         require(taken.iter().all(|(_, entry)| entry.name != self.bytes), Errno::EEXIST)?;
         let is_free = |place: &u64| taken.iter().all(|(taken, _)| taken != place);
         let place = self.places.clone().find(is_free).ok_or(Errno::ENOSPC)?;
         let entry = Entry::new(self.bytes, ino, mode);
         txn.put(&entries(self.folder).at(place), &entry);
-        self.count(txn, &entry, 1)
+        Ok(entry)
     }
 
     /// Takes the entry away, if it is there. The caller counts the link.
     pub fn remove(&self, txn: &mut Txn) -> Result<Option<Entry>> {
         let Some((place, entry)) = self.find(txn)? else { return Ok(None) };
         txn.delete(&entries(self.folder).at(place));
-        self.count(txn, &entry, -1)?;
+        self.note(txn, &entry, -1)?;
         Ok(Some(entry))
     }
 
-    fn count(&self, txn: &mut Txn, entry: &Entry, change: i32) -> Result<()> {
+    fn note(&self, txn: &mut Txn, entry: &Entry, change: i32) -> Result<()> {
         let counted = inode::update(txn, self.folder, |_, folder| {
             require(folder.is_folder(), Errno::ENOTDIR)?;
             require(folder.links > 0, Errno::ENOENT)?;
-            folder.size = folder.size.saturating_add_signed(change.into());
-            if entry.is_folder() {
-                folder.links = folder.links.checked_add_signed(change).ok_or(Errno::EMLINK)?;
-            }
             folder.touch();
-            Ok(())
+            count(folder, entry, change)
         });
         counted.map(drop)
     }

@@ -7,9 +7,14 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::Result;
+use super::error::require;
 use crate::store::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
-/// An inode number. None that was committed is ever used again.
+/// The bits of an inode number that count within one tree.
+const TREE_BITS: u32 = 40;
+
+/// An inode number. None that was committed is ever used again. Users see an inode of a snapshot
+/// with that snapshot's number in the high bits.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -22,12 +27,39 @@ pub enum Part {
     Entries,
     Extents,
     Attributes,
+    /// Only of [`Ino::COMMON`].
+    Snapshots,
 }
 
 impl Ino {
     /// Owns the rows that belong to no one file.
     pub const COMMON: Ino = Ino(0);
     pub const ROOT: Ino = Ino(1);
+    /// The folder that shows the snapshots. It has no rows, and every inode that has is below it.
+    pub const SNAPSHOTS: Ino = Ino((1 << TREE_BITS) - 1);
+    pub const MOST_SNAPSHOTS: u64 = u64::MAX >> TREE_BITS;
+
+    pub fn root_of(snapshot: u64) -> Ino {
+        Ino(snapshot << TREE_BITS | Ino::ROOT.0)
+    }
+
+    /// The number of the snapshot that it is in.
+    pub fn snapshot(self) -> Option<u64> {
+        Some(self.0 >> TREE_BITS).filter(|&number| number > 0)
+    }
+
+    pub fn within_its_tree(self) -> Ino {
+        Ino(self.0 & Ino::SNAPSHOTS.0)
+    }
+
+    /// The inode that has this number in the tree of `other`.
+    pub fn beside(self, other: Ino) -> Ino {
+        Ino(other.0 & !Ino::SNAPSHOTS.0 | self.0)
+    }
+
+    pub fn require_live(self) -> Result<()> {
+        require(self < Ino::SNAPSHOTS, Errno::EROFS)
+    }
 
     pub fn key<V>(self, part: Part) -> Key<V> {
         Key::new(Table::Tree).at(self.0).with(&[part as u8])
@@ -41,7 +73,7 @@ impl Ino {
     pub fn parse_key(mut key: &[u8]) -> Option<(Ino, Part, &[u8])> {
         let ino = Ino(take_number(&mut key)?);
         let (&part, rest) = key.split_first()?;
-        let parts = [Part::Inode, Part::Entries, Part::Extents, Part::Attributes];
+        let parts = [Part::Inode, Part::Entries, Part::Extents, Part::Attributes, Part::Snapshots];
         Some((ino, *parts.get(usize::from(part))?, rest))
     }
 }
@@ -176,7 +208,8 @@ pub fn last_number() -> Key<u64> {
     Key::state(State::LastNumber)
 }
 
-/// Inodes with no name left, which are still open or wait to be purged.
+/// Inodes with no name left, which are still open or wait to be purged. A restore leaves folders
+/// here that are not empty.
 pub fn orphans() -> Key<()> {
     Key::list(List::Orphans)
 }
@@ -186,10 +219,10 @@ pub fn load(rows: &dyn Rows, ino: Ino) -> Result<Inode> {
 }
 
 pub fn take_next_number(txn: &mut Txn) -> Result<u64> {
-    Ok(txn.update(&last_number(), |last| {
-        *last += 1;
-        *last
-    })?)
+    let number = txn.get(&last_number())?.unwrap_or(0) + 1;
+    require(number < Ino::SNAPSHOTS.0, Errno::ENOSPC)?;
+    txn.put(&last_number(), &number);
+    Ok(number)
 }
 
 /// The one place where an inode is written, so that the census and the orphans follow it.
@@ -211,6 +244,7 @@ pub fn update(
     ino: Ino,
     change: impl FnOnce(&mut Txn, &mut Inode) -> Result<()>,
 ) -> Result<Inode> {
+    ino.require_live()?;
     let old = load(txn, ino)?;
     let mut new = old.clone();
     change(txn, &mut new)?;

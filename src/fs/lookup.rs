@@ -1,4 +1,4 @@
-//! Reading the tree: attributes, names and listings.
+//! Reading the tree and its snapshots: attributes, names and listings.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
@@ -6,20 +6,34 @@ use std::path::{Component, Path};
 use nix::errno::Errno;
 
 use super::error::require;
-use super::folder::{self, Entry};
+use super::folder::{self, Entry, Name};
 use super::inode::{self, Ino, Inode};
+use super::snapshot::{self, snapshots};
 use super::{Fs, Result};
 use crate::store::meta::{ALL, RowsExt};
+
+/// The places of "." and ".." in a listing.
+const DOTS: u64 = 2;
 
 impl Fs {
     /// The inode as users see it, with what is still buffered.
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
+        if ino == Ino::SNAPSHOTS {
+            // One link tells programs that the folders in it are not counted.
+            let (mode, links, attribute_names) = (libc::S_IFDIR | 0o555, 1, 0);
+            return Ok(Inode { mode, links, attribute_names, ..self.stat(Ino::ROOT)? });
+        }
         // In this order, bytes on their way from the buffer to the inode are seen at least once.
         let (end, unstored) = self.files.buffered(ino);
-        let mut inode = inode::load(&*self.store.meta.read(), ino)?;
+        let view = self.view(ino)?;
+        let mut inode = inode::load(&*view, view.ino)?;
         if inode.is_file() {
             inode.size = inode.size.max(end);
             inode.mapped = inode.mapped.saturating_add(unstored).min(inode.size);
+        }
+        if ino.snapshot().is_some() {
+            let is_top = view.ino == Ino::ROOT;
+            inode.parent = if is_top { Ino::SNAPSHOTS } else { inode.parent.beside(ino) };
         }
         Ok(inode)
     }
@@ -31,12 +45,17 @@ impl Fs {
 
     /// Also answers for "." and "..", which file handles are resolved through.
     pub fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        let ino = match name {
+        let ino = match (folder, name) {
             // A deleted inode may be half taken apart, so its handle must be stale already.
-            b"." => (self.stat(folder)?.links > 0).then_some(folder),
-            b".." => Some(self.stat(folder)?.parent),
+            (_, b".") => (self.stat(folder)?.links > 0).then_some(folder),
+            (_, b"..") => Some(self.stat(folder)?.parent),
+            (Ino::ROOT, snapshot::FOLDER) => Some(Ino::SNAPSHOTS),
+            (Ino::SNAPSHOTS, _) => snapshot::find(&*self.store.meta.read(), name)?
+                .map(|(number, _)| Ino::root_of(number)),
             _ => {
-                self.name(folder, name)?.find(&*self.store.meta.read())?.map(|(_, entry)| entry.ino)
+                let view = self.view(folder)?;
+                let found = Name::new(&view.salt, view.ino, name)?.find(&*view)?;
+                found.map(|(_, entry)| entry.ino.beside(folder))
             }
         };
         ino.map(|ino| Ok((ino, self.stat(ino)?))).transpose()
@@ -53,19 +72,27 @@ impl Fs {
     /// Up to `most` entries after the place `after`, each with its own place. A listing starts
     /// after 0, with "." and "..".
     pub fn list(&self, folder: Ino, after: u64, most: usize) -> Result<Vec<(u64, Entry)>> {
-        let rows = self.store.meta.read();
-        let inode = inode::load(&*rows, folder)?;
+        let inode = self.stat(folder)?;
         require(inode.is_folder(), Errno::ENOTDIR)?;
         let dots = [
             (1, Entry::new(b".", folder, inode.mode)),
-            (2, Entry::new(b"..", inode.parent, inode.mode)),
+            (DOTS, Entry::new(b"..", inode.parent, inode.mode)),
         ];
         let mut listing: Vec<_> = dots.into_iter().filter(|(place, _)| *place > after).collect();
-        listing.extend(rows.first(
-            &folder::entries(folder),
-            after.saturating_add(1)..ALL.end,
-            most,
-        )?);
+        let (view, from) = (self.view(folder)?, after.saturating_add(1));
+        if folder == Ino::SNAPSHOTS {
+            let found = view.first(&snapshots(), from.saturating_sub(DOTS)..ALL.end, most)?;
+            listing.extend(found.into_iter().map(|(number, snapshot)| {
+                (number + DOTS, Entry::new(&snapshot.name, Ino::root_of(number), inode.mode))
+            }));
+        } else {
+            let found = view.first(&folder::entries(view.ino), from..ALL.end, most)?;
+            listing.extend(
+                found.into_iter().map(|(place, entry)| {
+                    (place, Entry { ino: entry.ino.beside(folder), ..entry })
+                }),
+            );
+        }
         Ok(listing)
     }
 }

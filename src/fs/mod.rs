@@ -1,25 +1,31 @@
 //! The POSIX file system: inodes, folders, write buffers and extent maps. It needs no mount, and
 //! leaves the checking of permissions to the kernel.
 //!
-//! Locks are taken in this order: the store's right to commit, `gate`, a file's state, the store's
-//! other locks.
+//! Locks are taken in this order: the store's reclaimer, `restoring`, the store's right to commit,
+//! `gate`, a file's state, the store's other locks.
 
 mod acl;
 mod background;
+mod collect;
 mod error;
 pub mod extents;
 mod file;
 pub mod folder;
 pub mod inode;
+mod kernel;
 mod lookup;
 mod names;
 mod purge;
 mod report;
 mod setattr;
+pub mod snapshot;
+mod usage;
+mod view;
 pub mod xattr;
 
 use std::collections::HashSet;
-use std::sync::{Arc, Weak};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -29,13 +35,15 @@ pub use background::Background;
 pub use error::{Error, Result};
 pub use file::{Allocate, MAX_SIZE, Seek, untidy_rows};
 pub use inode::{Ino, Inode, Time};
-pub use names::Rename;
-pub use report::{Stats, Usage};
+pub use kernel::Kernel;
+pub use names::{MAX_TARGET, Rename};
+pub use report::Stats;
 pub use setattr::SetAttr;
+pub use usage::Usage;
 pub use xattr::SetXattr;
 
 use crate::ingest::{Cutter, Pool};
-use crate::progress::{Progress, Until};
+use crate::progress::Until;
 use crate::store::disk::Disk;
 use crate::store::meta::{RowsExt, Txn};
 use crate::store::{self, Commit, Effort, Identity, Pause, Store};
@@ -53,6 +61,11 @@ pub struct Fs {
     gate: RwLock<()>,
     /// Inodes with no name that the kernel may still ask about.
     lingering: Mutex<HashSet<Ino>>,
+    /// Every change holds this shared and a restore holds it alone, over many commits.
+    restoring: RwLock<()>,
+    awaiting_reclaimer: AtomicUsize,
+    transfers: snapshot::arrivals::Running,
+    kernel: OnceLock<Arc<dyn Kernel>>,
 }
 
 /// What a change needs of the disk. Those that free room must work when there is none.
@@ -84,44 +97,24 @@ impl Fs {
             threads.min(store.options().memory.write_buffers() / cutter.batch_size() / 3 + 1);
         let pool = Pool::new(threads).map_err(store::Error::from)?;
         let files = file::Files::new(cutter.batch_size(), threads + 1);
-        let (gate, lingering) = Default::default();
+
         Ok(Arc::new_cyclic(|this| Fs {
             store,
             this: this.clone(),
             cutter,
             pool,
             files,
-            gate,
-            lingering,
+            gate: Default::default(),
+            lingering: Default::default(),
+            restoring: Default::default(),
+            awaiting_reclaimer: Default::default(),
+            transfers: Default::default(),
+            kernel: Default::default(),
         }))
     }
 
     pub fn commit(&self, commit: Commit) -> Result<()> {
         Ok(self.store.commit(commit, self)?)
-    }
-
-    /// Gives the room of deleted data back to the disk.
-    pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<()> {
-        let mut reclaimer = self.store.reclaimer();
-        self.store.check_writable()?;
-        if effort == Effort::Thorough {
-            store::unless_full(self.store.commit(self.store.routine_commit()?, self))?;
-        }
-        self.purge(progress)?;
-        self.tidy(effort, progress)?;
-        reclaimer.reclaim(effort, self, progress)?;
-        if effort == Effort::Thorough {
-            self.commit(Commit::Checkpoint)?;
-        }
-        Ok(())
-    }
-
-    /// The kernel says a moment after `rm` has returned that it has let go of a file. This gives
-    /// it that moment, so that a `gc` which follows finds the file deleted.
-    pub fn await_forgetting(&self) {
-        for _ in (0..30).take_while(|_| !self.lingering.lock().is_empty()) {
-            std::thread::sleep(Duration::from_millis(10));
-        }
     }
 
     /// Makes everything durable, when nothing uses the file system any more.
@@ -135,7 +128,7 @@ impl Fs {
         let deadline = Until::after(CLOSING_CHORES);
         let mut reclaimer = self.store.reclaimer();
         let chores = self
-            .purge(&deadline)
+            .let_go(&reclaimer, Effort::Routine, &deadline)
             .and_then(|()| Ok(reclaimer.reclaim(Effort::Routine, self, &deadline)?));
         reclaimer.refresh_unless_full(self)?;
         match self.commit(self.store.routine_commit()?) {
@@ -150,7 +143,8 @@ impl Fs {
     }
 
     /// Starts a change. No lock may be held, since this may commit.
-    fn begin(&self, need: Need) -> Result<RwLockReadGuard<'_, ()>> {
+    fn begin(&self, need: Need) -> Result<[RwLockReadGuard<'_, ()>; 2]> {
+        let not_restoring = self.restoring.read();
         self.store.check_writable()?;
         let bytes = match need {
             Need::Nothing => None,
@@ -170,7 +164,7 @@ impl Fs {
             self.flush_all();
             self.store.space.require(bytes as u64)?;
         }
-        Ok(self.gate.read())
+        Ok([not_restoring, self.gate.read()])
     }
 
     /// A change that is one transaction.

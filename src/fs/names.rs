@@ -7,13 +7,13 @@ use nix::errno::Errno;
 use super::error::require;
 use super::folder::{Entry, Name};
 use super::inode::{self, Ino, Inode, Time};
-use super::{Fs, Need, Result, acl};
+use super::{Fs, Need, Result, acl, snapshot};
 use crate::store::meta::{Rows, Txn};
 
-const MAX_TARGET: usize = 4095;
+pub const MAX_TARGET: usize = 4095;
 
 /// Of the inodes that this process makes.
-static GENERATION: LazyLock<u16> = LazyLock::new(|| fastrand::u16(..));
+pub(super) static GENERATION: LazyLock<u16> = LazyLock::new(|| fastrand::u16(..));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
@@ -23,7 +23,10 @@ pub enum Rename {
 }
 
 impl Fs {
+    /// A name that may be changed.
     pub(super) fn name<'a>(&self, folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
+        folder.require_live()?;
+        require(folder != Ino::ROOT || bytes != snapshot::FOLDER, Errno::EROFS)?;
         Name::new(&self.store.identity().salt, folder, bytes)
     }
 
@@ -35,6 +38,7 @@ impl Fs {
         new: Inode,
         umask: u32,
     ) -> Result<(Ino, Inode)> {
+        folder.require_live()?;
         let name = name.map(|name| self.name(folder, name)).transpose()?;
         require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
         self.change(Need::Room, |txn| {

@@ -10,7 +10,7 @@ use crate::store::meta::{Key, Rows, RowsExt, Txn};
 
 const MAX_NAME: usize = 255;
 /// Of one value, and of the list of an inode's names. The kernel passes no more.
-const MAX_SIZE: usize = 64 << 10;
+pub const MAX_SIZE: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,7 +62,7 @@ pub(super) fn names(rows: &dyn Rows, ino: Ino) -> Result<Vec<Vec<u8>>> {
     Ok(names)
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub fn check_name(name: &[u8]) -> Result<()> {
     require(name.len() <= MAX_NAME, Errno::ERANGE)?;
     require(!NAMESPACES.contains(&name), Errno::EINVAL)?;
     let is_known =
@@ -73,12 +73,13 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let rows = self.store.meta.read();
-        Ok(get(&*rows, ino, &inode::load(&*rows, ino)?, name)?.ok_or(Errno::ENODATA)?)
+        let (inode, view) = (self.stat(ino)?, self.view(ino)?);
+        Ok(get(&*view, view.ino, &inode, name)?.ok_or(Errno::ENODATA)?)
     }
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        names(&*self.store.meta.read(), ino)
+        let view = self.view(ino)?;
+        names(&*view, view.ino)
     }
 
     /// With no value, removes the attribute.

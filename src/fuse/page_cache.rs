@@ -6,14 +6,16 @@
 //! the kernel writes them back, which dropping them forces.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use crate::fs::Ino;
+use crate::fs::{Ino, Kernel};
 use crate::ingest::Pool;
 
 /// How a handle uses the cache. It is all that a handle's number holds.
@@ -106,18 +108,6 @@ impl PageCache {
         if may_be_dirty { self.drop_pages(ino, 0..0, then) } else { then() }
     }
 
-    /// The same for every file, and waits for it. Not for a thread that serves requests.
-    pub fn write_back_all(&self) {
-        let dirty: Vec<Ino> = self
-            .open
-            .lock()
-            .iter()
-            .filter(|(_, it)| it.may_be_dirty())
-            .map(|(&ino, _)| ino)
-            .collect();
-        dirty.into_iter().for_each(|ino| invalidate(&self.notifier, ino, 0, 0));
-    }
-
     /// This touches no page, and so is safe while serving a request.
     pub fn drop_attributes(&self, ino: Ino) {
         invalidate(&self.notifier, ino, -1, 0);
@@ -130,6 +120,25 @@ impl PageCache {
             invalidate(&notifier, ino, range.start as i64, (range.end - range.start) as i64);
             then();
         });
+    }
+}
+
+impl Kernel for PageCache {
+    fn write_back(&self) {
+        let open = self.open.lock();
+        let dirty: Vec<Ino> =
+            open.iter().filter(|(_, it)| it.may_be_dirty()).map(|(&ino, _)| ino).collect();
+        drop(open);
+        dirty.into_iter().for_each(|ino| self.drop_inode(ino));
+    }
+
+    fn drop_name(&self, folder: Ino, name: &[u8]) {
+        let name = OsStr::from_bytes(name);
+        let _ = self.notifier.get().map(|notifier| notifier.inval_entry(INodeNo(folder.0), name));
+    }
+
+    fn drop_inode(&self, ino: Ino) {
+        invalidate(&self.notifier, ino, 0, 0);
     }
 }
 

@@ -281,7 +281,13 @@ impl Filesystem for Requests {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(reply, self.0.serve(|fs| fs.open_file(Ino(ino.0))), |()| {
+        let opened = self.0.serve(|fs| {
+            if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+                Ino(ino.0).require_live()?;
+            }
+            fs.open_file(Ino(ino.0))
+        });
+        answer!(reply, opened, |()| {
             let (handle, flags) = self.0.page_cache.open(Ino(ino.0), flags.0);
             reply.opened(handle, flags);
         });

@@ -14,14 +14,16 @@ use crate::fs::{self, Fs, Ino, Inode};
 
 pub struct Server {
     fs: Arc<Fs>,
-    pub page_cache: PageCache,
+    pub page_cache: Arc<PageCache>,
     /// Each request holds this shared. False once the file system is being closed.
     is_serving: RwLock<bool>,
 }
 
 impl Server {
     pub fn new(fs: Arc<Fs>) -> std::io::Result<Server> {
-        Ok(Server { fs, page_cache: PageCache::new()?, is_serving: RwLock::new(true) })
+        let page_cache = Arc::new(PageCache::new()?);
+        fs.connect(page_cache.clone());
+        Ok(Server { fs, page_cache, is_serving: RwLock::new(true) })
     }
 
     /// Waits for the running requests, and refuses all later ones.

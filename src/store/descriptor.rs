@@ -16,15 +16,29 @@ pub struct Descriptor {
     pub kind: Kind,
     pub uses: Uses,
     pub place: Place,
-    /// References from extents, from other chunks and from the list of frozen pages.
+    /// References from extents, from other chunks, from snapshots and from the second copy.
     pub count: u64,
     /// How many of those references are from other chunks.
     pub dependents: u64,
+    /// How many are from snapshots, their pages, or a transfer of one.
+    pub held: u64,
+    /// A page has one while it holds what it names.
+    pub digest: Option<Digest>,
     /// Only a plain chunk has one, because only it may be a base.
     pub sketch: Option<Sketch>,
     pub series: Series,
     /// With the adaptive chunker: a tag for each of the chunk's smallest blocks.
     pub parts: Vec<[u8; 8]>,
+}
+
+/// Names all that is in and below a frozen page, in the same way in every store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub fn of(kind: u8, bytes: &[u8]) -> Digest {
+        Digest(blake3::Hasher::new().update(&[kind]).update(bytes).finalize().into())
+    }
 }
 
 /// The differences that were ever stored with a chunk as their closest base.
@@ -48,6 +62,8 @@ pub struct Totals {
     pub differences: Tally,
     /// Chunks that no file uses, but differences do.
     pub bases_only: Tally,
+    /// Chunks that no live file uses, but a snapshot or a transfer does.
+    pub held_only: Tally,
     pub pages: Tally,
     pub unused: Tally,
 }
@@ -59,6 +75,11 @@ pub fn descriptors() -> Key<Descriptor> {
 /// The chunks whose count is zero.
 pub fn unused_chunks() -> Key<()> {
     Key::list(List::UnusedChunks)
+}
+
+/// The pages that hold others, and that nothing holds.
+pub fn loose_pages() -> Key<()> {
+    Key::list(List::LoosePages)
 }
 
 /// For each pack, the bytes that descriptors point at. A pack with none has no row.
@@ -86,10 +107,16 @@ impl Descriptor {
             place,
             count: 0,
             dependents: 0,
+            held: 0,
+            digest: None,
             sketch: None,
             series: Series::default(),
             parts: Vec::new(),
         }
+    }
+
+    pub fn is_loose(&self) -> bool {
+        self.digest.is_some() && self.held == 0
     }
 
     pub fn is_base_only(&self) -> bool {
@@ -98,6 +125,11 @@ impl Descriptor {
 }
 
 impl Totals {
+    /// The stored bytes of the chunks that files use, in the live tree or a snapshot.
+    pub fn data_bytes(&self) -> u64 {
+        self.plain.stored + self.differences.stored + self.held_only.stored
+    }
+
     pub fn add(&mut self, descriptor: &Descriptor) {
         self.change(descriptor, u64::saturating_add);
     }
@@ -106,9 +138,12 @@ impl Totals {
         let tally = match descriptor.kind {
             _ if descriptor.count == 0 => &mut self.unused,
             _ if descriptor.is_base_only() => &mut self.bases_only,
+            Kind::Page | Kind::Root | Kind::ReceivedRoot => &mut self.pages,
+            _ if descriptor.count == descriptor.dependents.saturating_add(descriptor.held) => {
+                &mut self.held_only
+            }
             Kind::Plain => &mut self.plain,
             Kind::Difference => &mut self.differences,
-            Kind::Page | Kind::Root => &mut self.pages,
         };
         tally.chunks = by(tally.chunks, 1);
         tally.size = by(tally.size, descriptor.size.into());
@@ -122,6 +157,15 @@ impl Txn<'_> {
     pub fn count(&mut self, id: ChunkId, change: i64) -> Result<()> {
         self.change_descriptor(id, |descriptor| {
             descriptor.count = changed(id, descriptor.count, change)?;
+            Ok(())
+        })
+    }
+
+    /// The same, for a reference from a snapshot.
+    pub fn hold(&mut self, id: ChunkId, change: i64) -> Result<()> {
+        self.change_descriptor(id, |descriptor| {
+            descriptor.count = changed(id, descriptor.count, change)?;
+            descriptor.held = changed(id, descriptor.held, change)?;
             Ok(())
         })
     }
@@ -159,6 +203,10 @@ impl Txn<'_> {
         let is_unused = |descriptor: Option<&Descriptor>| descriptor.is_some_and(|d| d.count == 0);
         if is_unused(old) != is_unused(new) {
             self.set(&unused_chunks().at(id.0), is_unused(new).then_some(&()));
+        }
+        let is_loose = new.is_some_and(Descriptor::is_loose);
+        if old.is_some_and(Descriptor::is_loose) != is_loose {
+            self.set(&loose_pages().at(id.0), is_loose.then_some(&()));
         }
         if old.map(|old| old.place) != new.map(|new| new.place) {
             for (descriptor, sign) in [(old, -1), (new, 1)] {

@@ -10,6 +10,7 @@ mod mounting;
 mod names;
 mod programs;
 mod sharing;
+#[path = "../common/shell.rs"]
 mod shell;
 mod sparse;
 mod suites;

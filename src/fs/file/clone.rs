@@ -5,10 +5,11 @@ use std::ops::Range;
 use nix::errno::Errno;
 
 use super::MAX_SIZE;
-use super::resize::{SLICE_ROWS, SLICE_WEIGHT};
+use super::resize::{SLICE_ROWS, SLICE_WEIGHT, clear_slice};
 use crate::fs::error::require;
-use crate::fs::extents::{self, MapEdit, ROW, row_numbers, row_range};
-use crate::fs::inode::{self, Ino, Inode};
+use crate::fs::extents::{self, Extent, MapEdit, ROW, row_numbers, row_range};
+use crate::fs::inode::{Ino, Inode};
+use crate::fs::view::require_tree;
 use crate::fs::{Fs, Need, Result, setattr};
 use crate::ingest::Piece;
 use crate::store::meta::{RowsExt, Txn};
@@ -21,7 +22,7 @@ impl Fs {
     pub fn copy_range(&self, from: At, to: At, len: u64, clear: u32) -> Result<u64> {
         self.flush(from.0)?;
         self.flush(to.0)?;
-        let source = inode::load(&*self.store.meta.read(), from.0)?;
+        let source = self.stat(from.0)?;
         let len = len.min(source.size.saturating_sub(from.1));
         require(
             source.is_file() && (from.0 != to.0 || from.1.abs_diff(to.1) >= len),
@@ -30,11 +31,48 @@ impl Fs {
         require(to.1.saturating_add(len) <= MAX_SIZE, Errno::EFBIG)?;
         let mut done = 0;
         while done < len {
+            let (from, to, left) = ((from.0, from.1 + done), (to.0, to.1 + done), len - done);
+            let frozen = from.0.snapshot().map(|_| self.frozen_slice(from, left)).transpose()?;
             done += self.rework(to.0, Need::Room, |txn, inode| {
                 setattr::note_write(txn, to.0, inode, clear)?;
-                copy_slice(txn, inode, (from.0, from.1 + done), (to.0, to.1 + done), len - done)
+                match frozen {
+                    Some(slice) => {
+                        require_tree(txn, from.0).and_then(|()| slice.put(txn, inode, to))
+                    }
+                    None => copy_slice(txn, inode, from, to, left),
+                }
             })?;
         }
+        Ok(len)
+    }
+
+    /// Up to `len` bytes of a file in a snapshot: any hole at the front, and then one row.
+    fn frozen_slice(&self, (ino, start): At, len: u64) -> Result<FrozenSlice> {
+        let (view, range) = (self.view(ino)?, start..start + len);
+        let first = view.first(&extents::rows_of(view.ino), row_numbers(&range), 1)?.pop();
+        let range =
+            start..first.map_or(range.end, |(number, _)| row_range(number).end.min(range.end));
+        Ok(FrozenSlice { extents: extents::read(&*view, view.ino, &range)?, range })
+    }
+}
+
+/// A snapshot's rows cannot be shared, nor read in a transaction.
+struct FrozenSlice {
+    range: Range<u64>,
+    extents: Vec<Extent>,
+}
+
+impl FrozenSlice {
+    /// Returns how much of it was put: less than all if clearing the place took a slice of work.
+    fn put(&self, txn: &mut Txn, inode: &mut Inode, to: At) -> Result<u64> {
+        let Range { start, end } = self.range;
+        let len = clear_slice(txn, to.0, inode, to.1..to.1 + (end - start))?.start - to.1;
+        let mut edit = MapEdit::new(txn, to.0);
+        for extent in self.extents.iter().filter_map(|extent| extent.clip(&(start..start + len))) {
+            edit.put(Piece { offset: extent.offset - start + to.1, ..extent.piece() })?;
+        }
+        edit.finish(inode)?;
+        inode.size = inode.size.max(to.1 + len);
         Ok(len)
     }
 }

@@ -19,9 +19,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
+use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
-use super::{Fs, Ino, Result};
+use super::error::require;
+use super::{Fs, Ino, Inode, Result};
 use crate::ingest::Trail;
 use flight::{Failure, Flight};
 pub use resize::Allocate;
@@ -168,7 +170,10 @@ impl Fs {
     /// Keeps the file, and its buffers, until [`Self::release`].
     pub fn open_file(&self, ino: Ino) -> Result<()> {
         self.files.acquire(ino);
-        self.stat(ino).map(drop).inspect_err(|_| self.release(ino))
+        // The kernel may still know a file that a restore has dropped, and that is being purged.
+        let is_there = |inode: Inode| inode.links > 0 || self.lingering.lock().contains(&ino);
+        let opened = self.stat(ino).and_then(|inode| require(is_there(inode), Errno::ESTALE));
+        opened.inspect_err(|_| self.release(ino))
     }
 
     pub fn release(&self, ino: Ino) {

@@ -8,6 +8,7 @@ use super::{File, State};
 use crate::bytes::copy_overlap;
 use crate::fs::error::require;
 use crate::fs::extents::{self, Extent};
+use crate::fs::view::require_tree;
 use crate::fs::{Fs, Ino, Result, inode};
 use crate::store;
 
@@ -64,12 +65,12 @@ impl Fs {
     pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
         let file = self.file(ino);
         let state = file.state.lock();
-        let rows = self.store.meta.read();
-        let inode = inode::load(&*rows, ino)?;
+        let rows = self.view(ino)?;
+        let inode = inode::load(&*rows, rows.ino)?;
         require(inode.is_file(), Errno::EINVAL)?;
         let size = inode.size.max(state.end);
         let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-        let extents = extents::read(&*rows, ino, &range)?;
+        let extents = extents::read(&*rows, rows.ino, &range)?;
         drop(rows);
         let patches = state.patches(&range);
         let mut pins = self.store.pins();
@@ -77,7 +78,9 @@ impl Fs {
         drop(state);
 
         self.read_ahead(&file, &range, size);
-        self.read_extents(&extents, &range, out)?;
+        // Chunks of a deleted snapshot are gone, not damaged.
+        self.read_extents(&extents, &range, out)
+            .or_else(|error| require_tree(&*self.store.meta.read(), ino).and(Err(error)))?;
         patches.iter().for_each(|(at, bytes)| copy_overlap(bytes, *at, out, range.start));
         Ok(())
     }
@@ -114,7 +117,9 @@ impl Fs {
         for start in (ahead.start..ahead.end.min(size)).step_by(STEP as usize) {
             // Whatever goes wrong here, the read itself will meet and report.
             self.in_pool(move |fs| {
-                let extents = extents::read(&*fs.store.meta.read(), ino, &(start..start + STEP));
+                let range = start..start + STEP;
+                let extents =
+                    fs.view(ino).and_then(|rows| Ok(extents::read(&*rows, rows.ino, &range)?));
                 extents
                     .into_iter()
                     .flatten()

@@ -52,6 +52,7 @@ impl Fs {
         need: Need,
         change: impl FnOnce(&mut Txn, &mut Inode) -> Result<T>,
     ) -> Result<T> {
+        ino.require_live()?;
         let file = self.file(ino);
         let _operation = self.begin(need)?;
         // A file that has lost writes can still be cut back to what it has.

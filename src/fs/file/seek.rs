@@ -16,12 +16,12 @@ impl Fs {
     /// Answers in whole blocks, as programs expect: a block with any data in it is data.
     pub fn seek(&self, ino: Ino, offset: u64, seek: Seek) -> Result<u64> {
         self.flush(ino)?;
-        let rows = self.store.meta.read();
-        let size = inode::load(&*rows, ino)?.size;
+        let rows = self.view(ino)?;
+        let size = inode::load(&*rows, rows.ino)?.size;
         require(offset < size, Errno::ENXIO)?;
         let block_of = |offset: u64| offset - offset % BLOCK as u64;
         let (mut data, mut hole) = (None, block_of(offset));
-        extents::visit(&*rows, ino, &(block_of(offset)..size), |extent| {
+        extents::visit(&*rows, rows.ino, &(block_of(offset)..size), |extent| {
             let start = *data.insert(block_of(extent.offset));
             let goes_on = seek == Seek::Hole && start <= hole;
             if goes_on {

@@ -2,18 +2,14 @@
 
 use std::time::SystemTime;
 
-use serde_bytes::ByteBuf;
-
-use super::{Listed, Root, Stale, listed_pages, second_copy};
+use super::{Listed, RawRow as Row, Root, Stale, listed_pages, second_copy};
 use crate::index::ChunkId;
 use crate::store::descriptor::next_id;
 use crate::store::meta::{Key, Moment, Rows, RowsExt, Table, decode, encode};
-use crate::store::{Compression, Kind, NewChunk, Pause, Pins, Reclaimer, Result, Store, Uses};
+use crate::store::{Kind, Pause, Reclaimer, Result, Store, Uses};
 
 /// A page of twice this size is split, and one under a quarter of it joins the next.
 const PAGE: usize = 12 << 10;
-
-type Row = (ByteBuf, ByteBuf);
 
 impl Reclaimer<'_> {
     /// Has the next refresh look at every page, and replace those that are damaged.
@@ -21,22 +17,23 @@ impl Reclaimer<'_> {
         self.store.log.lock().stale = Stale::all();
     }
 
-    /// Commits, and makes the second copy one of that commit. The next commit makes it durable.
-    pub fn refresh_second_copy(&mut self, above: &dyn Pause) -> Result<()> {
+    /// Commits, and makes the second copy one of that commit, whose rows it returns. The next
+    /// commit makes the copy durable.
+    pub fn refresh_second_copy(&mut self, above: &dyn Pause) -> Result<Moment> {
         let store = self.store;
         let mut log = store.log.lock();
         store.commit_in(&mut log, store.routine_commit()?, above)?;
-        if log.stale.is_empty() {
-            return Ok(());
-        }
         let (moment, sequence) = (store.meta.moment(), log.sequence);
+        if log.stale.is_empty() {
+            return Ok(moment);
+        }
         let stale = std::mem::take(&mut log.stale);
         log.is_copying = true;
         drop(log);
         let mut attempt = Attempt { store, has_succeeded: false };
         store.freeze(&moment, sequence, &stale)?;
         attempt.has_succeeded = true;
-        Ok(())
+        Ok(moment)
     }
 }
 
@@ -88,12 +85,6 @@ impl Store {
         Ok(self.descriptor(page)?.is_some_and(|stored| {
             stored.fingerprint == self.settings().hash.of(bytes) && self.check_data(page).is_ok()
         }))
-    }
-
-    fn write_page(&self, bytes: &[u8], kind: Kind, uses: Uses, pins: &mut Pins) -> Result<ChunkId> {
-        let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
-        let page = NewChunk::plain(bytes, self.settings().hash.of(bytes), compression)?;
-        self.publish_page(&NewChunk { kind, uses, ..page }, pins)
     }
 }
 

@@ -6,6 +6,7 @@
 //! alive; instead it is brought up to date before any pack is removed.
 
 mod freeze;
+mod pages;
 mod stale;
 
 use std::borrow::Cow;
@@ -17,6 +18,7 @@ use serde_bytes::ByteBuf;
 use super::meta::{Key, List, Rows, State, Table, Visit, decode};
 use super::{Error, Result, Store};
 use crate::index::ChunkId;
+pub use pages::{Child, RawRow};
 pub(super) use stale::Stale;
 
 /// A page in the list of its level, where its key is the end of its range.
@@ -54,7 +56,7 @@ pub struct Frozen<'a> {
 }
 
 /// A page's bytes are a list of keys and values.
-fn rows_of(page: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
+pub fn rows_of(page: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
     postcard::from_bytes(page).map_err(|_| Error::metadata("a frozen page is malformed"))
 }
 

@@ -49,6 +49,9 @@ pub enum List {
     UntidyRows,
     SharedRowCounts,
     Pages,
+    LoosePages,
+    Origins,
+    Arrived,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

@@ -45,6 +45,8 @@ pub enum Kind {
     Page,
     /// The top page of the metadata's second copy.
     Root,
+    /// The top page of a snapshot that came from another store.
+    ReceivedRoot,
 }
 
 impl Kind {

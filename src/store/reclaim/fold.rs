@@ -20,8 +20,7 @@ impl Reclaimer<'_> {
         let before = self.totals()?;
         let bases = before.bases_only.stored;
         self.memo.bases_left = self.memo.bases_left.min(bases);
-        let is_due =
-            bases - self.memo.bases_left > (before.plain.stored + before.differences.stored) / 16;
+        let is_due = bases - self.memo.bases_left > before.data_bytes() / 16;
         if bases == 0 || (effort == Effort::Routine && !is_due) {
             return Ok(());
         }

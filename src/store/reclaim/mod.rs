@@ -49,9 +49,14 @@ impl Store {
         Reclaimer { store: self, memo: self.reclaiming.lock() }
     }
 
+    /// The same, unless it would have to wait.
+    pub fn idle_reclaimer(&self) -> Option<Reclaimer<'_>> {
+        Some(Reclaimer { store: self, memo: self.reclaiming.try_lock()? })
+    }
+
     pub fn restore_ballast(&self) -> Result<()> {
         let totals = self.meta.read().get(&totals())?.unwrap_or_default();
-        self.space.restore_ballast(totals.plain.stored + totals.differences.stored)
+        self.space.restore_ballast(totals.data_bytes())
     }
 
     /// Commits if the changes in memory have outgrown their share. Long work calls this often.
@@ -84,7 +89,7 @@ impl Reclaimer<'_> {
         store.restore_ballast()
     }
 
-    /// Removes the descriptors that nothing refers to and nobody has pinned.
+    /// Removes the descriptors that nothing refers to, that hold nothing and that nobody has pinned.
     pub fn reap(&mut self, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
         let unused = self.store.meta.read().get(&totals())?.unwrap_or_default().unused.chunks;
         if unused > 0 {
@@ -114,8 +119,9 @@ impl Reclaimer<'_> {
         let reaped = store.meta.write(|txn| {
             let mut reaped = Vec::new();
             for id in ids.filter(|id| !pinned.contains_key(id)) {
-                if let Some(descriptor) =
-                    txn.get(&descriptors().at(id.0))?.filter(|found| found.count == 0)
+                if let Some(descriptor) = txn
+                    .get(&descriptors().at(id.0))?
+                    .filter(|found| found.count == 0 && !found.is_loose())
                 {
                     txn.replace_descriptor(id, Some(&descriptor), None)?;
                     txn.count_uses(&descriptor.uses, -1)?;
@@ -164,7 +170,7 @@ impl Reclaimer<'_> {
         if self.store.space.is_exhausted()? {
             return Ok(());
         }
-        unless_full(self.refresh_second_copy(above))
+        unless_full(self.refresh_second_copy(above).map(drop))
     }
 }
 

@@ -1,5 +1,7 @@
 //! Runs shell scripts in a mount.
 
+#![allow(dead_code, reason = "each test program uses a part")]
+
 use std::process::Command;
 
 use crate::common::{PROGRAM, Site, succeed};

@@ -1,0 +1,60 @@
+//! Checks that each snapshot holds its pages, and finds all that is held.
+
+use super::Checker;
+use crate::fs::snapshot::arrivals::arrived;
+use crate::fs::snapshot::hold::{self, Holder};
+use crate::fs::snapshot::{self, last_number};
+use crate::index::ChunkId;
+use crate::store::descriptor::{Descriptor, descriptors};
+use crate::store::meta::{ALL, RowsExt, take_number};
+use crate::store::{Alone, Error, Result};
+use crate::text::printable_bytes;
+
+impl Checker<'_> {
+    pub(super) fn check_snapshots(&mut self) -> Result<()> {
+        let (rows, store) = (self.rows.clone(), self.store);
+        rows.scan(&descriptors(), ALL, |id, page| {
+            let held = page.digest.map(|_| hold::held_by(store, ChunkId(id), &page));
+            if let Some(Err(Error::Chunk(_, why))) = held {
+                let what = format!("page {id} of a snapshot is lost: {why}");
+                let right = Descriptor { digest: None, ..page };
+                self.wrong_row(what, &descriptors().at(id), Some(&right))?;
+            }
+            Ok(true)
+        })?;
+        for (number, snapshot) in snapshot::all(&rows)? {
+            let name = printable_bytes(&snapshot.name);
+            if rows.get(&last_number())?.is_none_or(|last| last < number) {
+                let what = format!("the number of snapshot {name} is not noted as taken");
+                self.wrong_row(what, &last_number(), Some(&number))?;
+            }
+            let root = rows.get(&descriptors().at(snapshot.root.0))?;
+            if root.is_some_and(|root| root.digest.is_none()) {
+                self.fault(format!("snapshot {name} does not hold its data"), |_| Ok(()))?;
+                if self.mends {
+                    Holder::new(store, &Alone, self.progress)
+                        .skipping_damage()
+                        .hold(snapshot.root)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits each reference from a snapshot, from one of its pages, or from a transfer.
+    pub(super) fn visit_holds(&self, visit: &mut dyn FnMut(ChunkId)) -> Result<()> {
+        snapshot::all(&self.rows)?.iter().for_each(|(_, snapshot)| visit(snapshot.root));
+        self.rows.scan_all(&arrived(), |mut key, _| {
+            let id = take_number(&mut key).and_then(|_origin| take_number(&mut key));
+            visit(ChunkId(id.ok_or_else(|| Error::metadata("a key is malformed"))?));
+            Ok(true)
+        })?;
+        self.rows.scan(&descriptors(), ALL, |id, page| {
+            match page.digest.map(|_| hold::held_by(self.store, ChunkId(id), &page)) {
+                None | Some(Err(Error::Chunk(..))) => {}
+                Some(held) => held?.into_iter().for_each(&mut *visit),
+            }
+            Ok(true)
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! Keeps what has arrived of a snapshot from another store, so that a broken transfer can resume.
+//!
+//! Each chunk or page that the transfer will need has a row here, which holds it. The rows go when
+//! the snapshot is whole, or when nobody has come back for them.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+
+use crate::fs::{Fs, Time};
+use crate::index::ChunkId;
+use crate::progress::Progress;
+use crate::store::descriptor::{Digest, descriptors};
+use crate::store::meta::{ALL, Key, List, RowsExt, Txn};
+use crate::store::{self, Effort, Error, Result};
+
+/// Seconds that a mount waits for a transfer to resume.
+const PATIENCE: i64 = 7 * 24 * 3600;
+const SLICE: usize = 512;
+
+/// By origin: when a transfer from there last began.
+fn origins() -> Key<i64> {
+    Key::list(List::Origins)
+}
+
+/// By origin and id.
+pub fn arrived() -> Key<()> {
+    Key::list(List::Arrived)
+}
+
+/// How many transfers from each origin are running. Held while rows are dropped.
+#[derive(Default)]
+pub(in crate::fs) struct Running(Mutex<HashMap<u64, usize>>);
+
+/// What has come from one origin. None of it goes while this exists.
+pub struct Arrivals<'a> {
+    fs: &'a Fs,
+    origin: u64,
+}
+
+impl Fs {
+    /// `origin` is a number that the same source gives each time.
+    pub fn arrivals(&self, origin: u32) -> Result<Arrivals<'_>> {
+        self.store.check_writable()?;
+        let origin = origin.into();
+        *self.transfers.0.lock().entry(origin).or_default() += 1;
+        let arrivals = Arrivals { fs: self, origin };
+        self.store.meta.write(|txn| {
+            txn.put(&origins().at(origin), &Time::now().seconds);
+            Ok(arrivals)
+        })
+    }
+
+    /// Gives up on the transfers that were broken off: on all of them, if the work was asked for.
+    pub(in crate::fs) fn abandon_arrivals(
+        &self,
+        effort: Effort,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let all = self.store.meta.read().first(&origins(), ALL, usize::MAX)?;
+        let is_due = |began| effort == Effort::Thorough || began < Time::now().seconds - PATIENCE;
+        let mut due = all.into_iter().filter(|&(_, began)| is_due(began));
+        due.try_for_each(|(origin, _)| self.drop_arrivals(origin, progress))
+    }
+
+    /// Stops if a transfer from there is running.
+    pub fn drop_arrivals(&self, origin: u64, progress: &dyn Progress) -> Result<()> {
+        loop {
+            let running = self.transfers.0.lock();
+            let is_done = running.contains_key(&origin)
+                || self.store.meta.write(|txn| {
+                    let rows = txn.first(&arrived().at(origin), ALL, SLICE)?;
+                    for &(id, ()) in &rows {
+                        txn.delete(&arrived().at(origin).at(id));
+                        txn.hold(ChunkId(id), -1)?;
+                    }
+                    if rows.is_empty() {
+                        txn.delete(&origins().at(origin));
+                    }
+                    Ok::<_, Error>(rows.is_empty())
+                })?;
+            drop(running);
+            if is_done {
+                return Ok(());
+            }
+            store::unless_full(self.store.relieve(self))?;
+            progress.advance(0)?;
+        }
+    }
+}
+
+impl Arrivals<'_> {
+    /// The chunk or page must be pinned, or have been seen in this transaction.
+    pub fn keep(&self, txn: &mut Txn, id: ChunkId) -> Result<()> {
+        let key = arrived().at(self.origin).at(id.0);
+        if txn.get(&key)?.is_none() {
+            txn.put(&key, &());
+            txn.hold(id, 1)?;
+        }
+        Ok(())
+    }
+
+    /// The leaves and branches that earlier tries have left.
+    pub fn pages(&self) -> Result<Vec<(Digest, ChunkId)>> {
+        let (mut pages, mut from) = (Vec::new(), 0);
+        loop {
+            let rows = self.fs.store.meta.read();
+            let slice = rows.first(&arrived().at(self.origin), from..ALL.end, SLICE)?;
+            let Some(&(last, ())) = slice.last() else { return Ok(pages) };
+            from = last + 1;
+            for (id, ()) in slice {
+                let digest = rows.get(&descriptors().at(id))?.and_then(|found| found.digest);
+                pages.extend(digest.map(|digest| (digest, ChunkId(id))));
+            }
+        }
+    }
+}
+
+impl Drop for Arrivals<'_> {
+    fn drop(&mut self) {
+        let mut running = self.fs.transfers.0.lock();
+        running.entry(self.origin).and_modify(|count| *count -= 1);
+        running.retain(|_, count| *count > 0);
+    }
+}

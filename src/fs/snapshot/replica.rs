@@ -1,0 +1,167 @@
+//! Copies a snapshot's tree into new inodes of the live one, sharing its chunks.
+
+use std::collections::HashMap;
+
+use super::Snapshot;
+use crate::fs::extents::{self, Row, shared_counts};
+use crate::fs::folder::{self, Entry};
+use crate::fs::inode::{self, Ino, Inode};
+use crate::fs::names::GENERATION;
+use crate::fs::{Error, Fs, Result, xattr};
+use crate::progress::Progress;
+use crate::store;
+use crate::store::frozen::Frozen;
+use crate::store::meta::{ALL, RowsExt, Txn};
+
+/// Rows read from the snapshot at a time.
+const SLICE: usize = 256;
+
+/// After each of its transactions the copy is a sound tree, only not a whole one.
+struct Replica<'a> {
+    fs: &'a Fs,
+    source: Frozen<'a>,
+    progress: &'a dyn Progress,
+    /// From the snapshot's numbers to the new ones: of inodes with several names, and shared rows.
+    linked: HashMap<Ino, Ino>,
+    shared: HashMap<u64, u64>,
+}
+
+/// A folder that is being copied, and the place of its next entry.
+struct Open {
+    old: Ino,
+    new: Ino,
+    next: u64,
+}
+
+impl Fs {
+    /// Returns the copy of the root. It has no name, so all of it is purged if the work stops. The
+    /// caller keeps that from happening meanwhile.
+    pub(super) fn replicate(&self, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
+        progress.begin("restoring files", snapshot.census.inodes);
+        let source = Frozen::open(&self.store, snapshot.root)?;
+        let (linked, shared) = Default::default();
+        let mut replica = Replica { fs: self, source, progress, linked, shared };
+        let top = replica.copy_inode(Ino::ROOT, None)?;
+        let mut open = vec![Open { old: Ino::ROOT, new: top, next: 0 }];
+        while let Some(folder) = open.pop() {
+            let from = folder.next..ALL.end;
+            let entries = replica.source.first(&folder::entries(folder.old), from, SLICE)?;
+            let parent = folder.new;
+            match entries.get(SLICE - 1) {
+                Some((last, _)) => open.push(Open { next: last + 1, ..folder }),
+                None if entries.is_empty() => continue,
+                None => {}
+            }
+            for (_, entry) in entries {
+                let new = replica.copy_inode(entry.ino, Some((parent, &entry)))?;
+                open.extend(entry.is_folder().then_some(Open { old: entry.ino, new, next: 0 }));
+            }
+        }
+        Ok(top)
+    }
+}
+
+impl Replica<'_> {
+    fn step<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        let store = &self.fs.store;
+        self.progress.advance(0).map_err(store::Error::from)?;
+        store.relieve(self.fs)?;
+        store.space.require(0)?;
+        store.meta.write(change)
+    }
+
+    fn copy_inode(&mut self, old: Ino, at: Option<(Ino, &Entry)>) -> Result<Ino> {
+        if let Some((&new, (folder, entry))) = self.linked.get(&old).zip(at) {
+            return self.step(|txn| {
+                inode::update(txn, new, |_, inode| {
+                    inode.links += 1;
+                    Ok(())
+                })?;
+                self.name(txn, folder, entry, new).map(|()| new)
+            });
+        }
+        let original = inode::load(&self.source, old)?;
+        let (links, parent, size) = match (original.is_folder(), at) {
+            (true, Some((folder, _))) => (2, folder, 0),
+            (true, None) => (0, Ino::ROOT, 0),
+            (false, _) => (1, Ino(0), original.size),
+        };
+        let (mapped, attribute_names, generation) = (0, 0, *GENERATION);
+        let empty =
+            Inode { links, parent, size, mapped, attribute_names, generation, ..original.clone() };
+        let new = self.step(|txn| {
+            let new = Ino(inode::take_next_number(txn)?);
+            inode::replace(txn, new, None, Some(&empty))?;
+            at.map_or(Ok(()), |(folder, entry)| self.name(txn, folder, entry, new))?;
+            Ok(new)
+        })?;
+        if original.links > 1 && !original.is_folder() {
+            self.linked.insert(old, new);
+        }
+        if original.attribute_names > 0 {
+            self.copy_attributes((old, &original), new)?;
+        }
+        if original.mapped > 0 {
+            self.copy_map(old, new)?;
+        }
+        self.progress.advance(1).map_err(store::Error::from)?;
+        Ok(new)
+    }
+
+    /// Unlike making a name, this leaves the folder's times alone.
+    fn name(&self, txn: &mut Txn, folder: Ino, entry: &Entry, ino: Ino) -> Result<()> {
+        let entry = self.fs.name(folder, &entry.name)?.put(txn, ino, entry.mode())?;
+        inode::update(txn, folder, |_, inode| folder::count(inode, &entry, 1)).map(drop)
+    }
+
+    fn copy_attributes(&self, (old, original): (Ino, &Inode), new: Ino) -> Result<()> {
+        for name in xattr::names(&self.source, old)? {
+            let value = xattr::get(&self.source, old, original, &name)?;
+            self.step(|txn| {
+                inode::update(txn, new, |txn, it| xattr::set(txn, new, it, &name, value.as_deref()))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn copy_map(&mut self, old: Ino, new: Ino) -> Result<()> {
+        let mut from = 0;
+        loop {
+            let rows = self.source.first(&extents::rows_of(old), from..ALL.end, SLICE / 16)?;
+            for (number, row) in &rows {
+                self.copy_row(new, *number, row)?;
+                from = number + 1;
+            }
+            if rows.len() < SLICE / 16 {
+                return Ok(());
+            }
+        }
+    }
+
+    /// What clones shared in the snapshot, they share again.
+    fn copy_row(&mut self, ino: Ino, number: u64, row: &Row) -> Result<()> {
+        let extents = row.extents(&self.source, number)?;
+        let old_shared = if let Row::Shared(shared) = row { Some(*shared) } else { None };
+        let known = old_shared.and_then(|old| self.shared.get(&old).copied());
+        let new_shared = self.step(|txn| {
+            let mut shared = known;
+            if known.is_none() {
+                extents.iter().try_for_each(|extent| txn.count(extent.source.chunk, 1))?;
+                shared = old_shared.map(|_| inode::take_next_number(txn)).transpose()?;
+                let common = shared.map(|shared| extents::rows_of(Ino::COMMON).at(shared));
+                txn.put(&common.unwrap_or(extents::rows_of(ino).at(number)), &Row::pack(&extents));
+            }
+            if let Some(shared) = shared {
+                txn.update(&shared_counts().at(shared), |users| *users += 1)?;
+                txn.put(&extents::rows_of(ino).at(number), &Row::Shared(shared));
+            }
+            inode::update(txn, ino, |_, inode| {
+                inode.mapped += extents.iter().map(|extent| extent.len).sum::<u64>();
+                Ok(())
+            })?;
+            Ok::<_, Error>(shared)
+        })?;
+        self.shared.extend(old_shared.zip(new_shared));
+        Ok(())
+    }
+}

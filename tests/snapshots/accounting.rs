@@ -1,0 +1,90 @@
+//! Snapshots in `stats`, `du`, `gc` and `fsck`.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::common::*;
+use crate::sample::*;
+
+#[test]
+fn the_room_that_only_a_snapshot_needs_is_shown_and_comes_back_with_its_deletion() {
+    let site = Site::mounted(&[]);
+    fs::write(site.path("kept"), noise(1, 1_000_000)).unwrap();
+    fs::write(site.path("gone"), noise(2, 3_000_000)).unwrap();
+    snapshot(&site, "s");
+    fs::remove_file(site.path("gone")).unwrap();
+    site.ok(&["gc", "mnt"]);
+    let keys = ["snapshots", "logical_bytes", "snapshot_logical_bytes"];
+    assert_eq!(keys.map(|key| site.stat(key)), [1, 1_000_000, 4_000_000]);
+    assert_eq!(site.stat("snapshot_only_bytes") / 100_000, 30);
+    let du = |path| {
+        let usage = &site.json(&["du", path]).1["paths"][0];
+        ["logical_bytes", "exclusive_bytes"].map(|key| usage[key].as_u64().unwrap() / 100_000)
+    };
+    assert_eq!(du("mnt"), [10, 0]);
+    assert_eq!(du("mnt/.snapshots/s"), [40, 30]);
+    assert_eq!(du("mnt/.snapshots/s/gone"), [30, 0]);
+    snapshot(&site, "t");
+    assert_eq!([du("mnt/.snapshots/t"), du("mnt/.snapshots")], [[10, 0], [50, 30]]);
+
+    site.ok(&["snapshot", "delete", "mnt", "s"]);
+    eventually("the room comes back by itself", || site.disk_usage() < 2_500_000);
+    assert_holds(&site.path(".snapshots/t/kept"), &noise(1, 1_000_000));
+    fs::remove_file(site.path("kept")).unwrap();
+    site.ok(&["snapshot", "delete", "mnt", "t"]);
+    site.ok(&["gc", "mnt"]);
+    assert_eq!(site.stat("chunks"), 0);
+    site.assert_clean();
+}
+
+#[test]
+fn rot_is_named_in_each_snapshot_that_it_hits() {
+    let site = Site::mounted(&[]);
+    fs::create_dir(site.path("d")).unwrap();
+    fs::write(site.path("d/old"), noise(1, 500_000)).unwrap();
+    snapshot(&site, "one");
+    fs::rename(site.path("d/old"), site.path("new")).unwrap();
+    snapshot(&site, "two");
+    fs::remove_file(site.path("new")).unwrap();
+    site.unmount();
+    flip_byte(&site.packs()[0], 250_000);
+    let (code, report) = site.json(&["fsck", "--data", "store"]);
+    let hit = json!([".snapshots/one/d/old", ".snapshots/two/new"]);
+    assert_eq!((code, &report["damaged_files"]), (4, &hit));
+}
+
+#[test]
+fn snapshots_outlive_the_loss_of_the_database() {
+    let site = Site::mounted(&[]);
+    fill(&site);
+    let before = describe(&site, ".");
+    snapshot(&site, "s");
+    site.sh("find . -mindepth 1 -delete");
+    site.unmount();
+    fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    site.ok(&["gc", "store"]);
+    site.assert_clean();
+    site.mount(&[]);
+    assert_eq!(describe(&site, ".snapshots/s"), before);
+}
+
+#[test]
+fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
+    let site = Site::mounted(&[]);
+    site.sh("echo text >name-in-the-leaf");
+    snapshot(&site, "s");
+    site.sh("mv name-in-the-leaf renamed");
+    site.unmount();
+    let pack = fs::read(&site.packs()[0]).unwrap();
+    let leaf = memchr::memmem::find(&pack, b"name-in-the-leaf").unwrap();
+    flip_byte(&site.packs()[0], leaf as u64);
+    let (code, report) = site.json(&["fsck", "--data", "store"]);
+    assert_eq!((code, &report["damaged_files"]), (4, &json!([".snapshots/s"])));
+    site.ok(&["snapshot", "delete", "store", "s"]);
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    site.assert_clean();
+    site.mount(&[]);
+    assert_holds(&site.path("renamed"), b"text\n");
+}

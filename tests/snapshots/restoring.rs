@@ -1,0 +1,72 @@
+//! Going back to a snapshot.
+
+use std::fs::{self, File};
+use std::io::Read;
+
+use crate::common::*;
+use crate::sample::*;
+
+fn restore(site: &Site, name: &str) -> String {
+    site.json(&["snapshot", "restore", "store", name]).1["kept"].as_str().unwrap().to_owned()
+}
+
+#[test]
+fn a_restore_brings_everything_back_at_once_and_can_be_undone() {
+    let site = Site::mounted(&[]);
+    fill(&site);
+    let (first, logical) = (describe(&site, "."), site.stat("logical_bytes"));
+    snapshot(&site, "first");
+    site.sh("rm -r a text; echo new >new; echo other >clone; chmod 700 .; setfattr -n user.b .");
+    let second = describe(&site, ".");
+    assert!(!site.path("text").exists());
+    let mut open = File::open(site.path("clone")).unwrap();
+    assert!(site.refused(&["snapshot", "restore", "mnt", "nosuch"], 1).contains("nosuch"));
+    assert_eq!(names(&site), ["first"]);
+
+    let kept = restore(&site, "first");
+    assert_eq!((describe(&site, "."), site.stat("logical_bytes")), (first, logical));
+    assert_eq!(describe(&site, &format!(".snapshots/{kept}")), second);
+    site.ok(&["gc", "mnt"]);
+    let mut text = String::new();
+    open.read_to_string(&mut text).unwrap();
+    assert_eq!(text, "other\n");
+    drop(open);
+    site.sh(
+        "echo more >>linked; cmp linked a/b/small; echo x >>clone; cmp text .snapshots/first/text",
+    );
+    site.assert_clean();
+
+    site.unmount();
+    assert_ne!(restore(&site, &kept), kept);
+    site.assert_clean();
+    site.mount(&[]);
+    assert_eq!(describe(&site, "."), second);
+}
+
+#[test]
+fn a_root_too_large_for_one_transaction_is_restored_too() {
+    let site = Site::mounted(&[]);
+    (0..9000).for_each(|number| drop(File::create(site.path(number.to_string())).unwrap()));
+    snapshot(&site, "s");
+    fs::rename(site.path("7"), site.path("seven")).unwrap();
+    restore(&site, "s");
+    assert_eq!(site.sh("ls | sort -n | cksum"), site.sh("seq 0 8999 | cksum"));
+    site.assert_clean();
+}
+
+#[test]
+fn no_file_that_is_made_during_a_restore_is_lost() {
+    let site = Site::mounted(&[]);
+    fill(&site);
+    snapshot(&site, "s");
+    let mut restoring = site.command(&["snapshot", "restore", "mnt", "s"]).spawn().unwrap();
+    let mut made = 0;
+    while restoring.try_wait().unwrap().is_none() {
+        fs::create_dir(site.path(format!("made-{made}"))).unwrap();
+        made += 1;
+    }
+    assert!(restoring.wait().unwrap().success());
+    let found = site.sh("ls . .snapshots/before-restore-* | grep -c ^made-");
+    assert_eq!(found.trim(), made.to_string());
+    site.assert_clean();
+}

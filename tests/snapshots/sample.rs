@@ -1,0 +1,43 @@
+//! A tree with one of everything, and a description of a tree that leaves nothing out.
+
+use std::fs;
+
+use crate::common::*;
+
+pub fn fill(site: &Site) {
+    let text = prose(1, 9_000_000);
+    fs::write(site.path("text"), &text).unwrap();
+    fs::write(site.path("later"), edited(&text[..2_000_000], 2, 9000)).unwrap();
+    site.sh(r#"
+        mkdir -p a/b/c many; echo small >a/b/small; : >empty
+        ln a/b/small linked; ln -s ../text a/symlink; mkfifo fifo
+        cp text clone; printf patch | dd of=clone bs=1 seek=5000 conv=notrunc status=none
+        truncate -s 9M sparse; head -c 50000 text >>sparse; truncate -s 20M sparse
+        echo odd >"$(printf 'caf\xe9 \n-')"
+        for n in $(seq 700); do echo "$n" >"many/$n"; done
+        setfattr -n user.colour -v blue text .; setfacl -m u:1234:r later; setfacl -dm g:77:rx a
+        chmod 2750 a/b; chmod 751 .; touch -d '1961-04-12 06:07:00.123456789 UTC' a/b/small a
+        if [ "$(id -u)" = 0 ]; then chown 1234:77 later; mknod device c 1 3; fi
+    "#);
+}
+
+/// `folder` is relative to the mount's root.
+pub fn describe(site: &Site, folder: &str) -> String {
+    site.sh(&format!(
+        r#"cd '{folder}'
+        find . -printf '%p %y %m %U %G %n %s %b %T@ %l\n' | sort | cat -v
+        find . -type f -print0 | sort -z | xargs -0r cksum | cat -v
+        find . -print0 | sort -z | xargs -0 getfattr -hd -m - -e hex | cat -v
+        find . -type c -print0 | xargs -0r stat -c %t:%T"#
+    ))
+}
+
+pub fn snapshot(site: &Site, name: &str) {
+    site.ok(&["snapshot", "create", "store", name]);
+}
+
+pub fn names(site: &Site) -> Vec<String> {
+    let (_, listed) = site.json(&["snapshot", "list", "store"]);
+    let all = listed["snapshots"].as_array().unwrap().iter();
+    all.map(|snapshot| snapshot["name"].as_str().unwrap().to_owned()).collect()
+}

@@ -1,0 +1,154 @@
+//! What a snapshot holds, and who can see and change it.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+
+use serde_json::json;
+
+use crate::common::*;
+use crate::sample::*;
+
+#[test]
+fn a_snapshot_keeps_everything_while_the_tree_is_changed_deleted_and_collected() {
+    let site = Site::mounted(&[]);
+    fill(&site);
+    let before = describe(&site, ".");
+    assert!(!site.path(".snapshots/first").exists() && site.sh("ls .snapshots").is_empty());
+    snapshot(&site, "first");
+    assert_eq!(describe(&site, ".snapshots/first"), before);
+    site.sh("echo more >>linked; mv a z; setfattr -x user.colour text; truncate -s 5 clone");
+    let changed = describe(&site, ".");
+    site.unmount();
+    snapshot(&site, "second");
+    site.mount(&[]);
+    site.sh("find . -mindepth 1 -delete");
+    site.ok(&["gc", "mnt"]);
+    site.check_and_remount(&["--read-only"]);
+    assert_eq!(site.sh("ls -A; ls .snapshots"), "first\nsecond\n");
+    assert_eq!(describe(&site, ".snapshots/first"), before);
+    assert_eq!(describe(&site, ".snapshots/second"), changed);
+    assert!(site.refused(&["snapshot", "create", "mnt", "third"], 1).contains("read-only"));
+}
+
+#[test]
+fn a_snapshot_has_the_writes_that_are_still_in_buffers_or_in_mapped_pages() {
+    let site = Site::mounted(&[]);
+    let mut buffered = File::create(site.path("buffered")).unwrap();
+    buffered.write_all(b"before").unwrap();
+    fs::write(site.path("mapped"), [b'.'; 4096]).unwrap();
+    let file = OpenOptions::new().read(true).write(true).open(site.path("mapped")).unwrap();
+    // SAFETY: the file has a page, and the mapping is used only until it is unmapped.
+    unsafe {
+        let (null, fd) = (std::ptr::null_mut(), file.as_raw_fd());
+        let page = libc::mmap(null, 4096, libc::PROT_WRITE, libc::MAP_SHARED, fd, 0);
+        assert_ne!(page, libc::MAP_FAILED);
+        page.cast::<u8>().write_bytes(b'1', 4096);
+        snapshot(&site, "now");
+        page.cast::<u8>().write_bytes(b'2', 4096);
+        libc::munmap(page, 4096);
+    }
+    buffered.write_all(b" and after").unwrap();
+    assert_holds(&site.path(".snapshots/now/buffered"), b"before");
+    assert_holds(&site.path(".snapshots/now/mapped"), &[b'1'; 4096]);
+    assert_holds(&site.path("mapped"), &[b'2'; 4096]);
+}
+
+#[test]
+fn nothing_in_a_snapshot_can_be_changed() {
+    let site = Site::mounted(&[]);
+    site.sh("mkdir folder; echo text >file");
+    snapshot(&site, "s");
+    let (live, frozen) = (describe(&site, "."), describe(&site, ".snapshots/s"));
+    site.sh(r#"
+        s=.snapshots/s
+        for change in "touch $s/new" "touch $s/file" "rm $s/file" "rmdir $s/folder" "mkdir $s/new" \
+            "mv $s/file ." "mv file $s/" "ln $s/file link" "ln file $s/link" "chmod 0 $s/file" \
+            "truncate -s 0 $s/file" "cp file $s/file" "setfattr -n user.a $s/file" "rmdir $s" \
+            "fallocate -l 9 $s/file" "mkdir .snapshots/new" "rmdir .snapshots" "mv .snapshots x" \
+            "mv -T folder .snapshots" "chmod 0 .snapshots" "ln -s a $s/symlink"; do
+            message=$($change 2>&1) && exit 1
+            [[ $message =~ Read-only|Permission\ denied ]]
+        done
+    "#);
+    site.check_and_remount(&[]);
+    assert_eq!((describe(&site, "."), describe(&site, ".snapshots/s")), (live, frozen));
+    site.sh("mkdir folder/.snapshots");
+}
+
+#[test]
+fn a_copy_out_of_a_snapshot_is_exact_and_shares_its_chunks() {
+    let site = Site::mounted(&[]);
+    fill(&site);
+    snapshot(&site, "s");
+    let chunks = site.stat("chunks");
+    site.sh(r#"
+        cp .snapshots/s/clone copy; cmp copy clone
+        python3 -c 'import os; os.copy_file_range(os.open(".snapshots/s/sparse", os.O_RDONLY), os.open("copy", os.O_WRONLY), 1 << 30, 7, 100)'
+        cmp copy <(head -c 100 clone; tail -c +8 sparse)
+    "#);
+    assert_eq!(site.stat("chunks"), chunks);
+    site.assert_clean();
+}
+
+#[test]
+fn a_deleted_snapshot_goes_at_once_and_its_name_can_be_used_again() {
+    let site = Site::mounted(&[]);
+    fs::write(site.path("file"), noise(1, 300_000)).unwrap();
+    snapshot(&site, "s");
+    let mut open = File::open(site.path(".snapshots/s/file")).unwrap();
+    fs::write(site.path("file"), "new").unwrap();
+    assert!(site.refused(&["snapshot", "create", "mnt", "s"], 1).contains("already"));
+    assert!(
+        site.refused(&["snapshot", "delete", "mnt", "s", "t"], 1).contains("no snapshot named t")
+    );
+    assert_eq!(site.sh("ls .snapshots"), "s\n");
+    site.ok(&["snapshot", "delete", "mnt", "s/"]);
+    assert_eq!(site.sh("ls .snapshots; test ! -e .snapshots/s"), "");
+    snapshot(&site, "s");
+    assert_holds(&site.path(".snapshots/s/file"), b"new");
+    assert_eq!(open.read(&mut [0; 10]).unwrap_err().raw_os_error(), Some(libc::ESTALE));
+    for name in ["", ".", "..", "a/b", &"x".repeat(256)] {
+        assert_eq!(site.run(&["snapshot", "create", "mnt", name]).status.code(), Some(2));
+    }
+    site.sh(r#"$DEDUPFS snapshot create . $'\xff\e[0m'; test -d .snapshots/$'\xff\e[0m'"#);
+    assert_eq!(names(&site), ["s", "\\xff\\x1b[0m"]);
+}
+
+#[test]
+fn pruning_deletes_only_what_no_rule_keeps() {
+    let site = Site::mounted(&[]);
+    ["auto-1", "mine", "auto-2", "auto-3"].iter().for_each(|name| snapshot(&site, name));
+    let prune = ["snapshot", "prune", "mnt", "--prefix", "auto-", "--keep-last"];
+    assert!(site.refused(&[&prune[..], &["0"]].concat(), 2).contains("no rule"));
+    let (_, planned) = site.json(&[&prune[..], &["2", "--dry-run"]].concat());
+    assert_eq!(
+        planned,
+        json!({"kept": ["auto-2", "auto-3"], "deleted": ["auto-1"], "dry_run": true})
+    );
+    assert_eq!(names(&site).len(), 4);
+    site.ok(&[&prune[..], &["1"]].concat());
+    assert_eq!(names(&site), ["mine", "auto-3"]);
+}
+
+#[test]
+fn other_users_read_what_they_could_before_and_command_nothing() {
+    if !has_root_for("snapshots and other users") {
+        return;
+    }
+    let site = Site::mounted(&["-o", "allow_other"]);
+    site.sh(r#"
+        echo open >open; echo secret >secret; echo listed >listed; chmod 600 secret listed
+        setfacl -m u:65534:r listed; $DEDUPFS snapshot create . s; chmod 644 secret
+        cp "$DEDUPFS" "$OUT/program"
+        other() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
+        other cat .snapshots/s/open .snapshots/s/listed
+        other cat .snapshots/s/secret && exit 1
+        for command in "create . t" "delete . s" "restore . s"; do
+            other "$OUT/program" snapshot $command && exit 1
+        done
+        other "$OUT/program" push . "$OUT/stolen" && exit 1
+        test ! -e "$OUT/stolen"
+    "#);
+    assert_eq!(names(&site), ["s"]);
+}
