@@ -18,5 +18,6 @@ pub mod index;
 pub mod ingest;
 pub mod memory;
 pub mod progress;
+pub mod remote;
 pub mod store;
 pub mod text;

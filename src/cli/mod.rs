@@ -1,10 +1,12 @@
 //! The command line: a file for each command, with arguments in and text or JSON out.
 
+mod address;
 mod chunks;
 mod daemon;
 mod data_pass;
 mod devices;
 mod du;
+mod endpoint;
 mod estimate;
 mod fsck;
 mod gc;
@@ -14,10 +16,13 @@ mod mount;
 pub mod mount_options;
 mod output;
 mod prune;
+mod relay;
+mod serve;
 mod settings;
 mod snapshot;
 mod stats;
 mod target;
+mod transfer;
 mod unmount;
 
 use std::ffi::OsString;
@@ -51,6 +56,9 @@ pub enum Command {
     Du(du::Du),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
+    Push(transfer::Push),
+    Pull(transfer::Pull),
+    Serve(serve::Serve),
     Estimate(estimate::Estimate),
     Chunks(chunks::Chunks),
     Devices(devices::Devices),
@@ -90,6 +98,9 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Init(init) => init.run(),
         Command::Stats(stats) => stats.run(),
         Command::Gc(gc) => gc.run(),
+        Command::Push(push) => push.run(),
+        Command::Pull(pull) => pull.run(),
+        Command::Serve(serve) => serve.run(),
         Command::Snapshot(snapshot) => snapshot.run(),
         Command::Estimate(estimate) => estimate.run(),
         Command::Chunks(chunks) => chunks.run(),

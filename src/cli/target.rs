@@ -204,13 +204,18 @@ pub fn options_for(disk: &LocalDisk, writable: bool) -> Options {
     }
 }
 
+/// The file system of a store that is not mounted.
+pub fn open_here(disk: Arc<LocalDisk>, writable: bool) -> crate::fs::Result<Arc<Fs>> {
+    let options = options_for(&disk, writable);
+    Fs::new(Store::open(disk, options)?, 0)
+}
+
 fn run_here(
     disk: Arc<LocalDisk>,
     request: &Request,
     progress: &dyn Progress,
 ) -> crate::fs::Result<serde_json::Value> {
-    let options = options_for(&disk, request.changes_the_store());
-    let fs = Fs::new(Store::open(disk, options)?, 0)?;
+    let fs = open_here(disk, request.changes_the_store())?;
     let result = request.run(&fs, progress);
     fs.close()?;
     result

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::message::{self, Reply, Request};
 use super::{SOCKET, address_of, mounts, peer_uid};
-use crate::progress::Progress;
+use crate::progress::{Progress, Unwatched};
 use crate::store::disk::open_folder;
 
 pub struct Client(BufReader<UnixStream>);
@@ -51,6 +51,16 @@ impl Client {
         match message::receive(&mut self.0)? {
             Reply::Advance(_) => Ok(self),
             _ => Err(io::ErrorKind::PermissionDenied.into()),
+        }
+    }
+
+    /// The socket, for one end of a transfer. `None` if the mount is closing.
+    pub fn into_transfer(self) -> io::Result<Option<UnixStream>> {
+        let stream = self.0.get_ref().try_clone()?;
+        match self.ask(&Request::Transfer, &Unwatched)? {
+            Answer::Done(_) => Ok(Some(stream)),
+            Answer::Failed(why) => Err(io::Error::other(why)),
+            Answer::Closing => Ok(None),
         }
     }
 

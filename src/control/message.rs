@@ -30,6 +30,8 @@ pub enum Request {
     Check {
         suspects: Vec<ChunkId>,
     },
+    /// Once this is answered, the socket carries one end of a transfer of snapshots.
+    Transfer,
     ListSnapshots,
     CreateSnapshot(Vec<u8>),
     DeleteSnapshots(Vec<Vec<u8>>),
@@ -59,7 +61,7 @@ impl Request {
     /// The same for a mount and for a store that the command has opened itself.
     pub fn run(&self, fs: &Fs, progress: &dyn Progress) -> fs::Result<Value> {
         let value = match self {
-            Request::Ping | Request::AwaitEnd => Ok(Value::Null),
+            Request::Ping | Request::AwaitEnd | Request::Transfer => Ok(Value::Null),
             Request::Sync => serde_json::to_value(fs.commit(Commit::Intent)?),
             Request::Stats => serde_json::to_value(fs.stats()?),
             Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),

@@ -1,10 +1,11 @@
 //! The mount's end.
 
 use std::io::{self, BufReader};
+use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -15,8 +16,8 @@ use super::mounts::Mount;
 use super::{SOCKET, address_of, peer_uid};
 use crate::fs::{Error, Fs};
 use crate::progress::{Progress, Stopped};
-use crate::store;
 use crate::store::disk::{LocalDisk, if_present};
+use crate::{remote, store};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
@@ -27,6 +28,8 @@ pub struct Server {
     /// Each running request holds this shared.
     running: RwLock<()>,
     awaiting_end: Mutex<Vec<UnixStream>>,
+    /// Closing shuts these down, since a transfer may be waiting for its other end.
+    transfers: Mutex<Vec<Weak<UnixStream>>>,
 }
 
 impl Server {
@@ -40,8 +43,8 @@ impl Server {
             // Anyone can take that name first. Commands then open the store beside this mount.
             UnixListener::bind_addr(&address_of(mount)?).ok()
         };
-        let (is_closing, running, awaiting_end) = Default::default();
-        let server = Arc::new(Server { fs, disk, is_closing, running, awaiting_end });
+        let (is_closing, running, awaiting_end, transfers) = Default::default();
+        let server = Arc::new(Server { fs, disk, is_closing, running, awaiting_end, transfers });
         let this = server.clone();
         let accept = move || {
             listener.iter().flat_map(UnixListener::incoming).for_each(|stream| this.admit(stream))
@@ -69,12 +72,29 @@ impl Server {
                 awaiting.push(stream);
                 return Ok(());
             }
+            Ok(Request::Transfer) => return self.transfer(&Arc::new(stream)),
             Ok(request) => self.run(&request, &stream),
             Err(_) => Reply::Failed(
                 "its mount does not know this command; mount it again with this version".into(),
             ),
         };
         message::send(&stream, &reply)
+    }
+
+    fn transfer(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
+        let _running = self.running.read();
+        let mut transfers = self.transfers.lock();
+        if self.is_closing.load(SeqCst) {
+            return message::send(&**stream, &Reply::Closing);
+        }
+        transfers.retain(|earlier| earlier.strong_count() > 0);
+        transfers.push(Arc::downgrade(stream));
+        drop(transfers);
+        message::send(&**stream, &Reply::Done(serde_json::Value::Null))?;
+        if let Err(error) = remote::serve(&self.fs, &**stream, &**stream) {
+            tracing::info!("a transfer of snapshots has ended early: {error}");
+        }
+        Ok(())
     }
 
     fn run(&self, request: &Request, stream: &UnixStream) -> Reply {
@@ -98,6 +118,9 @@ impl Server {
     /// Stops the running requests and waits for them.
     pub fn begin_closing(&self) {
         self.is_closing.store(true, SeqCst);
+        for stream in self.transfers.lock().iter().filter_map(Weak::upgrade) {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
         drop(self.running.write());
     }
 

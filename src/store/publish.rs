@@ -87,6 +87,25 @@ impl Store {
         Ok(found)
     }
 
+    /// For each fingerprint, the id and size of a sound chunk that has it, which is then pinned.
+    pub fn find_sound(
+        &self,
+        fingerprints: &[Fingerprint],
+        pins: &mut Pins,
+    ) -> Result<Vec<Option<(ChunkId, u32)>>> {
+        let candidates = self.indexes()?.exact.candidates(fingerprints, ChunkId(0))?;
+        pins.add(candidates.iter().map(|&(_, id)| id));
+        let mut found = vec![None; fingerprints.len()];
+        for (at, id) in candidates {
+            let stored = self.descriptor(id)?.filter(|it| it.fingerprint == fingerprints[at]);
+            match stored.map(|stored| self.check_records(id).map(|()| stored.size)) {
+                None | Some(Err(Error::Chunk(..))) => {}
+                Some(size) => found[at] = Some((id, size?)),
+            }
+        }
+        Ok(found)
+    }
+
     fn has_fingerprint(&self, id: ChunkId, fingerprint: &Fingerprint) -> Result<bool> {
         Ok(self.descriptor(id)?.is_some_and(|stored| stored.fingerprint == *fingerprint))
     }
@@ -181,7 +200,7 @@ impl Store {
     }
 
     /// Gives a data chunk a new record that needs no base. `bytes` must be the chunk's own.
-    pub(super) fn rewrite_plain(&self, id: ChunkId, bytes: &[u8]) -> Result<()> {
+    pub fn rewrite_plain(&self, id: ChunkId, bytes: &[u8]) -> Result<()> {
         let (settings, indexes) = (self.settings(), self.indexes()?);
         let chunk = NewChunk::plain(bytes, settings.hash.of(bytes), settings.compression)?;
         let sketch = Sketch::of(bytes).filter(|_| settings.delta);

@@ -6,6 +6,8 @@ mod common;
 mod shell;
 
 mod accounting;
+mod pushing;
 mod restoring;
 mod sample;
+mod ssh;
 mod taking;

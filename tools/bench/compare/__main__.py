@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import report, scale, workloads
+from . import report, scale, snapshots, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -18,10 +18,13 @@ from .workloads import Figures
 MOUNTS = [name for name in SYSTEMS if name != "null"]
 ALL = [*MOUNTS, *TOOLS]
 US = ["dedupfs"]
-# Columns that are dedupfs again, run in another way.
+OVER_A_LINK = [*US, "rsync-z", "borg-remote"]
+# Columns that do a workload in their own way.
 VARIANTS: dict[str, Callable[..., Figures]] = {
     "one-core": scale.one_core,
     "no-delta": scale.without_differences,
+    "rsync-z": snapshots.with_rsync,
+    "borg-remote": snapshots.with_borg,
 }
 
 
@@ -62,6 +65,12 @@ WORKS = {
     "many-chunks": Work(scale.many_chunks, [], US),
     "many-files": Work(scale.many_files, [], US),
     "many-writers": Work(scale.many_writers, [], US),
+    "many-snapshots": Work(snapshots.many_snapshots, ["headers"], US),
+    "first-push": Work(snapshots.first_push, ["kernels"], US),
+    **{
+        f"push-{name}": Work(snapshots.with_push, [name], OVER_A_LINK)
+        for name in ("kernels", "headers", "images")
+    },
 }
 
 
@@ -90,7 +99,7 @@ def parse() -> argparse.Namespace:
     add("--runs", type=int, choices=range(1, 100), default=3, metavar="N", help="default: 3")
     add("--own", type=Path, metavar="FOLDER", help="measure the files in this folder instead")
     add("--folder", type=Path, default=ROOT / "target/benchmark", help="for the data and stores")
-    add("--publish", action="store_true", help="write the figures into docs/performance.md")
+    add("--publish", action="store_true", help="write the figures into the manual")
     return parser.parse_args()
 
 
@@ -112,7 +121,8 @@ def main() -> None:
         if results:
             print(f"\n{title}\n\n{report.table(results)}", flush=True)
             if options.publish:
-                report.publish(ROOT / "docs/performance.md", title, results)
+                for page in (ROOT / "docs").glob("*.md"):
+                    report.publish(page, title, results)
 
 
 try:

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from .shell import disk_usage, evict, measure, read_all, run
+from .snapshots import among_a_million
 from .systems import DEDUPFS, Dedupfs
 from .workloads import MB, Figures, fio, large_files, mount_cold
 
@@ -73,12 +74,13 @@ def many_chunks(system: Dedupfs) -> Figures:
 
 
 def many_files(system: Dedupfs) -> Figures:
-    """A million empty files in one folder, within --memory 256M."""
+    """A million files of a few bytes in one folder, within --memory 256M."""
     system.flags = ("--memory", "256M")
 
     def create(numbers: range) -> None:
         for number in numbers:
-            os.mknod(f"{system.top}/file-{number}")
+            with open(f"{system.top}/file-{number}", "wb", buffering=0) as file:
+                file.write(b"%d" % number)
 
     system.mount()
     tenth = measure(lambda: create(range(100_000))).seconds
@@ -90,9 +92,10 @@ def many_files(system: Dedupfs) -> Figures:
     figures["list, s"] = measure(lambda: names.update(os.listdir(system.top))).seconds
     if len(names) != 1_000_000:
         raise RuntimeError(f"{len(names)} of a million files are listed")
+    figures["stored, MB"] = system.stored_bytes() / MB
+    figures |= among_a_million(system)
     system.unmount()
-    stored = system.stored_bytes() / MB
-    return figures | {"stored, MB": stored, "peak memory, MB": system.peak_memory / MB}
+    return figures | {"peak memory, MB": system.peak_memory / MB}
 
 
 def many_writers(system: Dedupfs) -> Figures:

@@ -1,0 +1,163 @@
+//! Passes messages between the two ends of a transfer, and learns from them how it is going.
+
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::progress::Progress;
+use crate::remote::message::{Message, Offer, Role, Verdict};
+use crate::remote::wire::Link;
+use crate::remote::{Error, Result};
+use crate::text::printable_bytes;
+
+type Socket<'a> = Link<&'a UnixStream, &'a UnixStream>;
+
+/// One end, which has been told its part.
+pub struct End<'a> {
+    pub stream: &'a UnixStream,
+    pub link: Socket<'a>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Source,
+    Destination,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub verdicts: Vec<Verdict>,
+    pub logical_bytes: u64,
+    /// The bytes read from and written to the source, and the same for the destination.
+    pub traffic: [(u64, u64); 2],
+    pub failure: Option<(Side, Error)>,
+}
+
+impl End<'_> {
+    pub fn open<'a>(stream: &'a UnixStream, path: &[u8], role: Role) -> End<'a> {
+        let mut link = Link::new(stream, stream);
+        // If the end has gone already, reading from it will tell why.
+        let _ = link.send(&Message::Open { path: path.to_vec().into(), role });
+        let _ = link.output.flush();
+        End { stream, link }
+    }
+}
+
+/// What an end says of its failure is an error like any other.
+pub fn unless_failed(message: Result<Message>) -> Result<Message> {
+    match message? {
+        Message::Failed(why) => Err(Error::Refused(why.replace(char::is_control, " "))),
+        message => Ok(message),
+    }
+}
+
+/// Runs until both ends are done, or one has failed. The catalogue has been passed on already.
+pub fn relay(
+    source: End,
+    destination: End,
+    offers: &[Offer],
+    bytes_per_second: Option<u64>,
+    progress: &dyn Progress,
+) -> Outcome {
+    let mut forth = Link { input: source.link.input, output: destination.link.output };
+    let mut back = Link { input: destination.link.input, output: source.link.output };
+    let (mut outcome, (wanted, names)) = (Outcome::default(), crossbeam::channel::unbounded());
+    let (mut verdicts, mut unstored) = (Vec::new(), 0);
+    let (sent, answered) = thread::scope(|scope| {
+        let answers = scope.spawn(|| {
+            let result = pass(&mut back, |message| {
+                if let Message::Verdicts(all) = message {
+                    for (offer, _) in offers.iter().zip(all).filter(|it| *it.1 == Verdict::Wanted) {
+                        let _ = wanted.send(&offer.name);
+                        unstored += 1;
+                    }
+                    verdicts.clone_from(all);
+                } else if *message == Message::Stored {
+                    unstored -= 1;
+                }
+                unstored > 0
+            });
+            if result.is_err() {
+                let _ = source.stream.shutdown(Shutdown::Both);
+            }
+            result
+        });
+        let (mut throttle, mut shown) = (Throttle::new(bytes_per_second), 0);
+        let result = pass(&mut forth, |message| {
+            match message {
+                Message::Begin(heading) => {
+                    outcome.logical_bytes =
+                        outcome.logical_bytes.saturating_add(heading.logical_bytes);
+                    progress.begin(&printable_bytes(names.try_recv().map_or(&[], |it| it)), 1000);
+                    shown = 0;
+                }
+                &Message::Progress(done) => {
+                    let _ = progress.advance(done.saturating_sub(shown).into());
+                    shown = done;
+                }
+                _ => {}
+            }
+            throttle.wait_for(message);
+            *message != Message::Done
+        });
+        let _ = destination.stream.shutdown(Shutdown::Write);
+        let _ = source.stream.shutdown(Shutdown::Both);
+        (result, answers.join().unwrap_or(Err(Broken::Reading(crate::store::Error::Bug.into()))))
+    });
+    outcome.verdicts = verdicts;
+    outcome.traffic =
+        [(forth.input.bytes, back.output.bytes), (back.input.bytes, forth.output.bytes)];
+    // One failure breaks all the streams, so an end's own word goes before a lost connection.
+    let failures = [(answered, Side::Destination), (sent, Side::Source)].into_iter();
+    let failures = failures.filter_map(|(result, from)| match result.err()? {
+        Broken::Reading(error) => Some((from, error)),
+        Broken::Writing(error) if from == Side::Source => Some((Side::Destination, error)),
+        Broken::Writing(error) => Some((Side::Source, error)),
+    });
+    outcome.failure = failures.min_by_key(|(_, error)| matches!(error, Error::Link(_)));
+    outcome
+}
+
+enum Broken {
+    Reading(Error),
+    Writing(Error),
+}
+
+/// Passes messages on, up to and including the one to which `watch` says false.
+fn pass(link: &mut Socket, mut watch: impl FnMut(&Message) -> bool) -> Result<(), Broken> {
+    loop {
+        if !link.input.has_a_message() {
+            link.output.flush().map_err(Broken::Writing)?;
+        }
+        let message = unless_failed(link.input.receive()).map_err(Broken::Reading)?;
+        let goes_on = watch(&message);
+        link.send(&message).map_err(Broken::Writing)?;
+        if !goes_on {
+            return link.output.flush().map_err(Broken::Writing);
+        }
+    }
+}
+
+struct Throttle {
+    bytes_per_second: Option<u64>,
+    /// When all that has passed so far was due.
+    due: Instant,
+}
+
+impl Throttle {
+    /// A pause earns no more credit than this.
+    const BURST: Duration = Duration::from_millis(100);
+
+    fn new(bytes_per_second: Option<u64>) -> Throttle {
+        Throttle { bytes_per_second, due: Instant::now() }
+    }
+
+    fn wait_for(&mut self, message: &Message) {
+        let Some(rate) = self.bytes_per_second else { return };
+        let bytes = 4 + crate::store::meta::encode(message).len();
+        let earliest = Instant::now().checked_sub(Throttle::BURST).unwrap_or(self.due);
+        self.due = self.due.max(earliest) + Duration::from_secs_f64(bytes as f64 / rate as f64);
+        thread::sleep(self.due.saturating_duration_since(Instant::now()));
+    }
+}

@@ -1,0 +1,119 @@
+//! Messages on a stream: a line of greeting, and then each one after its length.
+
+use std::io::{BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+
+use super::message::{LONGEST, Message};
+use super::{Error, Result, expect};
+
+/// The newest version of the protocol that we speak. Two ends use the lower of theirs.
+const VERSION: u32 = 1;
+const GREETING: &str = "dedupfs transfer ";
+const BUFFER: usize = 256 << 10;
+
+pub struct Input<R> {
+    reader: BufReader<R>,
+    frame: Vec<u8>,
+    pub bytes: u64,
+}
+
+pub struct Output<W: Write> {
+    writer: BufWriter<W>,
+    frame: Vec<u8>,
+    pub bytes: u64,
+}
+
+pub struct Link<R, W: Write> {
+    pub input: Input<R>,
+    pub output: Output<W>,
+}
+
+impl<R: Read, W: Write> Link<R, W> {
+    pub fn new(reader: R, writer: W) -> Link<R, W> {
+        let (reader, writer) =
+            (BufReader::with_capacity(BUFFER, reader), BufWriter::with_capacity(BUFFER, writer));
+        Link {
+            input: Input { reader, frame: Vec::new(), bytes: 0 },
+            output: Output { writer, frame: Vec::new(), bytes: 0 },
+        }
+    }
+
+    pub fn send(&mut self, message: &Message) -> Result<()> {
+        self.output.send(message)
+    }
+
+    /// What was sent goes out before this waits.
+    pub fn receive(&mut self) -> Result<Message> {
+        if !self.input.has_a_message() {
+            self.output.flush()?;
+        }
+        self.input.receive()
+    }
+}
+
+impl<R: Read> Input<R> {
+    /// Whether one can be received without waiting.
+    pub fn has_a_message(&self) -> bool {
+        let buffered = self.reader.buffer().split_first_chunk();
+        buffered.is_some_and(|(len, rest)| u32::from_le_bytes(*len) as usize <= rest.len())
+    }
+
+    pub fn receive(&mut self) -> Result<Message> {
+        if self.bytes == 0 {
+            self.read_greeting()?;
+        }
+        let mut len = [0; 4];
+        self.reader.read_exact(&mut len)?;
+        let len = u32::from_le_bytes(len) as usize;
+        expect(len <= LONGEST, "a message that is too long")?;
+        self.frame.resize(len, 0);
+        self.reader.read_exact(&mut self.frame)?;
+        self.bytes += 4 + len as u64;
+        match postcard::take_from_bytes(&self.frame) {
+            Ok((message, [])) => Ok(message),
+            _ => Err(Error::Malformed("a message that cannot be read")),
+        }
+    }
+
+    fn read_greeting(&mut self) -> Result<()> {
+        let mut line = Vec::new();
+        self.bytes += self.reader.by_ref().take(32).read_until(b'\n', &mut line)? as u64;
+        let version = line.strip_prefix(GREETING.as_bytes()).and_then(|it| it.strip_suffix(b"\n"));
+        match version.and_then(|version| str::from_utf8(version).ok()?.parse::<u32>().ok()) {
+            Some(1..) => Ok(()),
+            _ if format!("{GREETING}{VERSION}").as_bytes().starts_with(&line) => {
+                Err(Error::Link(ErrorKind::UnexpectedEof.into()))
+            }
+            _ => Err(Error::Stranger),
+        }
+    }
+
+    /// What has been read and not taken yet, followed by the rest of the stream.
+    pub fn into_rest(self) -> impl Read {
+        self.reader
+    }
+}
+
+impl<W: Write> Output<W> {
+    pub fn send(&mut self, message: &Message) -> Result<()> {
+        if self.bytes == 0 {
+            let greeting = format!("{GREETING}{VERSION}\n");
+            self.writer.write_all(greeting.as_bytes())?;
+            self.bytes += greeting.len() as u64;
+        }
+        self.frame.clear();
+        self.frame = postcard::to_extend(message, std::mem::take(&mut self.frame))
+            .map_err(|_| crate::store::Error::Bug)?;
+        if self.frame.len() > LONGEST {
+            let why = "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one";
+            return Err(Error::Refused(why.into()));
+        }
+        self.writer.write_all(&(self.frame.len() as u32).to_le_bytes())?;
+        self.writer.write_all(&self.frame)?;
+        self.bytes += 4 + self.frame.len() as u64;
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        Ok(self.writer.flush()?)
+    }
+}

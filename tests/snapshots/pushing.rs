@@ -1,0 +1,214 @@
+//! `push` and `pull` between stores on one machine.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::common::*;
+use crate::sample::*;
+
+#[track_caller]
+pub fn push(from: &Site, to: &Site) -> Value {
+    let (code, report) = from.json(&["push", "store", to.store.to_str().unwrap()]);
+    assert_eq!(code, 0, "{report}");
+    report
+}
+
+pub fn on_the_wire(report: &Value) -> u64 {
+    ["sent_bytes", "received_bytes"].iter().map(|key| report[key].as_u64().unwrap()).sum()
+}
+
+#[test]
+fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() {
+    let (source, backup, third) =
+        (Site::mounted(&["--chunk-size", "16K"]), Site::new(), Site::mounted(&[]));
+    fill(&source);
+    let tree = describe(&source, ".");
+    snapshot(&source, "s");
+    let report = push(&source, &backup);
+    assert_eq!(
+        (&report["copied"], &report["logical_bytes"]),
+        (&json!(["s"]), &source.stats()["logical_bytes"])
+    );
+    backup.assert_clean();
+    assert_eq!([backup.stat("chunk_size"), backup.stat("files")], [16 << 10, 0]);
+    assert_eq!(
+        backup.json(&["snapshot", "list", "store"]),
+        source.json(&["snapshot", "list", "store"])
+    );
+
+    third.sh("echo mine >mine; test ! -e .snapshots/s");
+    let own = describe(&third, ".");
+    third.ok(&["pull", backup.store.to_str().unwrap(), "mnt"]);
+    assert_eq!((describe(&third, "."), describe(&third, ".snapshots/s")), (own, tree.clone()));
+    third.ok(&["snapshot", "restore", "mnt", "s"]);
+    third.ok(&["snapshot", "delete", "mnt", "s"]);
+    third.ok(&["gc", "mnt"]);
+    third.check_and_remount(&[]);
+    assert_eq!(describe(&third, "."), tree);
+    assert_eq!(push(&backup, &source)["present"], json!(["s"]));
+}
+
+#[test]
+fn only_what_changed_crosses_the_wire_even_after_the_source_has_deleted_the_last_snapshot() {
+    let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
+    let first = noise(1, 6_000_000);
+    fs::write(source.path("first"), &first).unwrap();
+    (0..12_000)
+        .for_each(|number| fs::write(source.path(number.to_string()), number.to_string()).unwrap());
+    snapshot(&source, "one");
+    assert!(on_the_wire(&push(&source, &backup)) > 6_500_000);
+    assert!(on_the_wire(&push(&source, &backup)) < 500);
+    snapshot(&source, "same");
+    assert!(on_the_wire(&push(&source, &backup)) < 1000);
+
+    source.ok(&["snapshot", "delete", "mnt", "one", "same"]);
+    let later = edited(&first, 2, 20_000);
+    fs::write(source.path("later"), &later).unwrap();
+    fs::write(source.path("7000"), "changed").unwrap();
+    snapshot(&source, "two");
+    let (stored, sent) = (backup.disk_usage(), on_the_wire(&push(&source, &backup)));
+    assert!(sent < 70_000, "{sent}");
+    assert!(backup.disk_usage() < stored + 2_000_000);
+    assert_holds(&backup.path(".snapshots/two/later"), &later);
+    assert_holds(&backup.path(".snapshots/two/7000"), b"changed");
+    assert_holds(&backup.path(".snapshots/one/7000"), b"7000");
+    backup.assert_clean();
+}
+
+#[test]
+fn other_settings_work_and_another_hash_is_refused() {
+    let source = Site::mounted(&[]);
+    let first = prose(1, 1_000_000);
+    let later = edited(&first, 2, 9000);
+    fs::write(source.path("first"), &first).unwrap();
+    fs::write(source.path("later"), &later).unwrap();
+    snapshot(&source, "s");
+    let plain = Site::mounted(&["--no-delta", "--compression", "none", "--chunker", "fixed"]);
+    // This one has the source's bases as differences, and its differences as bases.
+    let reversed = Site::mounted(&[]);
+    fs::write(reversed.path("other"), edited(&first, 3, 9000)).unwrap();
+    fs::write(reversed.path("first"), &first).unwrap();
+    for backup in [&plain, &reversed] {
+        push(&source, backup);
+        backup.check_and_remount(&[]);
+        assert_holds(&backup.path(".snapshots/s/first"), &first);
+        assert_holds(&backup.path(".snapshots/s/later"), &later);
+    }
+    assert!(plain.stat("snapshot_only_bytes") > 2_000_000);
+    let sha1 = Site::mounted(&["--hash", "sha1"]);
+    let refusal = source.refused(&["push", "mnt", sha1.store.to_str().unwrap()], 1);
+    assert!(refusal.contains("fingerprints with sha1 and the source with blake3"), "{refusal}");
+}
+
+#[test]
+fn a_name_that_has_other_content_is_an_error_and_the_rest_is_copied() {
+    let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
+    for (site, text) in [(&source, "ours"), (&backup, "theirs")] {
+        fs::write(site.path("file"), text).unwrap();
+        snapshot(site, "monday");
+    }
+    snapshot(&source, "tuesday");
+    let call = ["push", "mnt", backup.mountpoint.to_str().unwrap()];
+    assert!(source.refused(&call, 1).contains("other content under the name monday"));
+    assert_holds(&backup.path(".snapshots/monday/file"), b"theirs");
+    assert_holds(&backup.path(".snapshots/tuesday/file"), b"ours");
+    source.ok(&[&call[..], &["--snapshot", "tuesday"]].concat());
+}
+
+#[test]
+fn wrong_calls_are_explained_and_make_nothing() {
+    let site = Site::mounted(&[]);
+    let refused = |call: &[&str], words: &str| {
+        let message = site.refused(call, 1);
+        assert!(message.contains(words) && !site.outside("new").exists(), "{message}");
+    };
+    refused(&["push", "mnt", "new"], "no snapshot to copy");
+    snapshot(&site, "s");
+    refused(&["push", "mnt", "new", "--snapshot", "t"], "no snapshot named t");
+    refused(&["push", "mnt", "store"], "own store");
+    refused(&["push", "mnt", "."], "other files");
+    refused(&["pull", "nosuch", "new"], "no such file");
+    refused(&["push", "mnt", "host:new", "--rsh", "./nosuch"], "--rsh");
+    refused(
+        &["push", "mnt", "host:new", "--rsh", "sh -c 'echo Welcome!; cat >/dev/null'"],
+        "prints nothing",
+    );
+    for flags in [["--bwlimit", "500"], ["--rsh", "'"], ["--rsh", ""]] {
+        let output = site.run(&[&["push", "mnt", "new"], &flags[..]].concat());
+        assert_eq!(output.status.code(), Some(2));
+    }
+}
+
+#[test]
+fn damage_in_the_source_is_never_copied_and_damage_in_the_destination_is_healed() {
+    let (source, backup, bytes) = (Site::mounted(&[]), Site::new(), noise(1, 500_000));
+    fs::write(source.path("file"), &bytes).unwrap();
+    snapshot(&source, "one");
+    push(&source, &backup);
+    flip_byte(&backup.packs()[0], 250_000);
+    source.sh("touch file");
+    snapshot(&source, "two");
+    assert!(on_the_wire(&push(&source, &backup)) < 100_000);
+    backup.assert_clean();
+
+    flip_byte(&source.packs()[0], 250_000);
+    let other = Site::new();
+    assert!(
+        source.refused(&["push", "mnt", other.store.to_str().unwrap()], 1).contains("is damaged")
+    );
+    assert!(names(&other).is_empty());
+    other.assert_clean();
+}
+
+#[test]
+fn of_all_that_has_reached_the_destination_only_an_unfinished_chunk_is_sent_again() {
+    let (source, backup) = (Site::mounted(&[]), Site::new());
+    fs::write(source.path("file"), noise(1, 10_000_000)).unwrap();
+    snapshot(&source, "s");
+    let far = format!("far:{}", backup.store.display());
+    let rsh = format!("sh -c 'stdbuf -o0 head -c 3000000 | {PROGRAM} serve'");
+    for _ in 0..3 {
+        assert!(source.refused(&["push", "mnt", &far, "--rsh", &rsh], 1).contains("to resume"));
+    }
+    let rest = on_the_wire(&push(&source, &backup));
+    assert!(rest < 1_000_000 + 4 * 90_000, "{rest}");
+    backup.assert_clean();
+}
+
+#[test]
+fn a_slow_push_holds_up_no_unmount_and_gc_frees_what_it_left() {
+    let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
+    fs::write(source.path("file"), noise(1, 20_000_000)).unwrap();
+    snapshot(&source, "s");
+    let call = ["push", "mnt", backup.store.to_str().unwrap(), "--bwlimit", "200K"];
+    let mut pushing = source.command(&call).spawn().unwrap();
+    eventually("some has arrived", || backup.stat("snapshot_only_bytes") > 0);
+    backup.ok(&["gc", "mnt"]);
+    backup.unmount();
+    assert_eq!(pushing.wait().unwrap().code(), Some(1));
+    assert!(names(&backup).is_empty() && backup.stat("chunks") > 0);
+    backup.assert_clean();
+    backup.ok(&["gc", "store"]);
+    assert_eq!(backup.stat("chunks"), 0);
+}
+
+#[test]
+fn a_full_destination_says_so_and_stays_sound() {
+    if !has_root_for("a push to a full disk") {
+        return;
+    }
+    let site = Site::mounted(&[]);
+    fs::write(site.path("file"), noise(1, 30_000_000)).unwrap();
+    snapshot(&site, "s");
+    site.unmount();
+    let said = site.sh_in_private(
+        r#"
+        mkdir small; mount -t tmpfs -o size=20M small small
+        $DEDUPFS push store small/backup 2>&1 && exit 1
+        $DEDUPFS fsck --data small/backup >&2; mount -o remount,size=60M small
+        $DEDUPFS push store small/backup >&2; $DEDUPFS fsck --data small/backup >&2
+    "#,
+    );
+    assert!(said.starts_with("dedupfs: small/backup: its disk is full"), "{said}");
+}
