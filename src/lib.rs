@@ -19,5 +19,6 @@ pub mod ingest;
 pub mod memory;
 pub mod progress;
 pub mod remote;
+pub mod split;
 pub mod store;
 pub mod text;

@@ -20,6 +20,7 @@ mod relay;
 mod serve;
 mod settings;
 mod snapshot;
+mod splits;
 mod stats;
 mod target;
 mod transfer;
@@ -61,6 +62,7 @@ pub enum Command {
     Serve(serve::Serve),
     Estimate(estimate::Estimate),
     Chunks(chunks::Chunks),
+    Splits(splits::Splits),
     Devices(devices::Devices),
 }
 
@@ -104,6 +106,7 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Snapshot(snapshot) => snapshot.run(),
         Command::Estimate(estimate) => estimate.run(),
         Command::Chunks(chunks) => chunks.run(),
+        Command::Splits(splits) => splits.run(),
         Command::Devices(devices) => devices.run(),
     }?;
     Ok(ExitCode::SUCCESS)

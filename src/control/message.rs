@@ -23,6 +23,10 @@ pub enum Request {
     Sync,
     Stats,
     Usage(Ino),
+    Layout {
+        ino: Ino,
+        from: u64,
+    },
     Collect,
     CheckData {
         from: ChunkId,
@@ -65,6 +69,7 @@ impl Request {
             Request::Sync => serde_json::to_value(fs.commit(Commit::Intent)?),
             Request::Stats => serde_json::to_value(fs.stats()?),
             Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),
+            Request::Layout { ino, from } => serde_json::to_value(fs.layout(*ino, *from)?),
             Request::Collect => {
                 let before = fs.store.usage()?;
                 fs.await_forgetting();

@@ -13,6 +13,7 @@ mod file;
 pub mod folder;
 pub mod inode;
 mod kernel;
+pub mod layout;
 mod lookup;
 mod names;
 mod purge;

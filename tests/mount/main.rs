@@ -10,3 +10,4 @@ mod fsck;
 mod model;
 mod reclaim;
 mod savings;
+mod splits;

@@ -1,0 +1,134 @@
+//! What a file is made of: parts of chunks that are named by their BLAKE3 hash, and zeros between.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use super::Error;
+use crate::chunk::Cpu;
+use crate::fingerprint::Hash;
+use crate::fs::layout::{Layout, NamedExtent};
+use crate::ingest::Cutter;
+use crate::store::Settings;
+
+/// Keeps a split's fingerprint apart from every other BLAKE3 hash, such as a chunk's.
+const DOMAIN: &str = "dedupfs split fingerprint 1";
+
+#[derive(Default)]
+pub struct Recipe(Vec<NamedExtent>);
+
+impl Recipe {
+    /// From a mount's answers, which must name chunks by BLAKE3. `None` if one is missing.
+    pub fn from_layout(len: u64, layout: impl Fn(u64) -> Option<Layout>) -> Option<Recipe> {
+        let (mut recipe, mut from) = (Recipe::default(), 0);
+        loop {
+            let extents = layout(from)?.extents;
+            from = extents.last().map_or(len, end_of);
+            extents.into_iter().for_each(|extent| recipe.push(extent));
+            if from >= len {
+                return Some(recipe);
+            }
+        }
+    }
+
+    /// Reads the file, and cuts it as a store with these settings would.
+    pub fn read(file: &File, len: u64, settings: &Settings) -> Result<Recipe, Error> {
+        let cutter = Cutter::new(settings, Cpu::widest().device())?;
+        let (mut recipe, mut data, mut offset) = (Recipe::default(), Vec::new(), 0);
+        while offset < len {
+            let (kept, left) = (data.len(), len - offset);
+            data.resize(left.min((kept + cutter.batch_size()) as u64) as usize, 0);
+            file.read_exact_at(&mut data[kept..], offset + kept as u64)?;
+            let mut done = 0;
+            for cut in cutter.cut(&data, offset, data.len() as u64 == left) {
+                if !cut.is_hole {
+                    let chunk = Hash::Blake3.of(&data[done..][..cut.len]);
+                    recipe.push(NamedExtent { offset, len: cut.len as u64, chunk, skip: 0 });
+                }
+                done += cut.len;
+                offset += cut.len as u64;
+            }
+            data.drain(..done);
+        }
+        Ok(recipe)
+    }
+
+    /// Joins what the rows of an extent map have divided, since rows do not move with the content.
+    fn push(&mut self, extent: NamedExtent) {
+        match self.0.last_mut() {
+            Some(last)
+                if (last.chunk, end_of(last)) == (extent.chunk, extent.offset)
+                    && u64::from(last.skip) + last.len == u64::from(extent.skip) =>
+            {
+                last.len += extent.len
+            }
+            _ => self.0.push(extent),
+        }
+    }
+
+    pub fn extents(&self) -> &[NamedExtent] {
+        &self.0
+    }
+
+    fn ending_after(&self, offset: u64) -> &[NamedExtent] {
+        &self.0[self.0.partition_point(|extent| end_of(extent) <= offset)..]
+    }
+
+    /// The first offset from `offset` on that is not in a hole.
+    pub fn next_data(&self, offset: u64) -> Option<u64> {
+        self.ending_after(offset).first().map(|extent| extent.offset.max(offset))
+    }
+
+    /// A hash of all that is needed to rebuild the range: its length, and for each extent its place
+    /// in the range, its chunk and its place in that. So equal hashes mean equal bytes.
+    pub fn fingerprint(&self, range: Range<u64>) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new_derive_key(DOMAIN);
+        hasher.update(&(range.end - range.start).to_le_bytes());
+        for extent in self.ending_after(range.start).iter().take_while(|it| it.offset < range.end) {
+            let (start, end) = (extent.offset.max(range.start), end_of(extent).min(range.end));
+            let skip = u64::from(extent.skip) + (start - extent.offset);
+            hasher.update(
+                [start - range.start, end - start, skip].map(u64::to_le_bytes).as_flattened(),
+            );
+            hasher.update(&extent.chunk.0);
+        }
+        hasher.finalize()
+    }
+}
+
+fn end_of(extent: &NamedExtent) -> u64 {
+    extent.offset + extent.len
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    #[test]
+    fn ranges_with_equal_fingerprints_have_equal_bytes() {
+        let chunks = [b"abcd", b"abce"];
+        let (mut rng, mut seen, mut matches) = (fastrand::Rng::with_seed(1), HashMap::new(), 0);
+        for _ in 0..20_000 {
+            let (mut recipe, mut bytes) = (Recipe::default(), Vec::new());
+            for _ in 0..4 {
+                bytes.resize(bytes.len() + rng.usize(..2), 0);
+                let (chunk, skip) = (chunks[rng.usize(..2)], rng.usize(..4));
+                let part = &chunk[skip..rng.usize(skip + 1..=4)];
+                let (offset, len) = (bytes.len() as u64, part.len() as u64);
+                let chunk = Hash::Blake3.of(chunk);
+                recipe.push(NamedExtent { offset, len, chunk, skip: skip as u32 });
+                bytes.extend(part);
+            }
+            let start = rng.usize(..bytes.len());
+            let end = rng.usize(start + 1..=bytes.len());
+            let fingerprint = recipe.fingerprint(start as u64..end as u64);
+            if let Some(earlier) = seen.insert(fingerprint, bytes[start..end].to_vec()) {
+                assert_eq!(earlier, bytes[start..end]);
+                matches += 1;
+            }
+        }
+        assert!(matches > 10_000, "{matches}");
+    }
+}
