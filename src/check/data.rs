@@ -21,6 +21,9 @@ pub struct DataSlice {
 }
 
 pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
+    if let Some(bucket) = store.bucket().filter(|_| from == ChunkId::default()) {
+        bucket.empty_cache()?;
+    }
     let chunks = match store.meta.read().first(&descriptors(), from.0..ALL.end, SLICE) {
         // The check of the structure meets the same damage, and reports it.
         Err(Error::Metadata(_)) => {

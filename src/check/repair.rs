@@ -11,7 +11,6 @@ use crate::progress::Progress;
 use crate::store::descriptor::{Descriptor, descriptors};
 use crate::store::disk::Disk;
 use crate::store::meta::{Key, RowsExt, Table};
-use crate::store::pack::Found;
 use crate::store::pack::record::Head;
 use crate::store::rebuild::{self, SET_ASIDE, Source};
 use crate::store::{self, Alone, Commit, Identity, Options, Store};
@@ -88,9 +87,9 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> store::R
     let all = packs.list()?;
     checker.progress.begin("looking for lost chunks", all.len() as u64);
     for pack in all {
-        for found in packs.scan(pack.start())? {
-            if let Ok(Found::Record(place, record)) = found
-                && let Head::Chunk(head) = &record.head
+        for found in packs.scan(pack.start())?.records() {
+            let (place, record) = found?;
+            if let Head::Chunk(head) = &record.head
                 && missing.contains(&head.id)
             {
                 latest.insert(head.id, Descriptor::new(head, place));

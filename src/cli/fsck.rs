@@ -14,6 +14,7 @@ use crate::check::{self, Report};
 use crate::control::Request;
 use crate::fs;
 use crate::index::ChunkId;
+use crate::store::bucket::{Access, Bucket};
 use crate::store::disk::{Disk, LocalDisk};
 use crate::store::{self, Alone, Options, Store};
 
@@ -95,17 +96,24 @@ impl Fsck {
         let (bar, local): (_, Arc<LocalDisk>) = (Bar::new(), target.lock(true)?);
         let (options, disk) = (target::options_for(&local, true), local as Arc<dyn Disk>);
         let failed = |error: fs::Error| target.failed(error);
+        let failed_in_store = |error: store::Error| target.failed(error);
+
+        let disk = Bucket::attach(disk, Access::Repair).map_err(failed_in_store)?;
         let mut report = check::prepare_repair(&disk, &options, &bar).map_err(failed)?;
         report = check::repair(&disk, &options, &[], report, &bar).map_err(failed)?;
         // Only now do the counts say which chunks matter.
         let store = Store::open(disk.clone(), Options { writable: false, ..options.clone() });
         let suspects =
             self.suspects_in(target, &store.map_err(|error| target.failed(error))?, &bar)?;
-        if suspects.is_empty() {
-            Ok(report)
-        } else {
-            check::repair(&disk, &options, &suspects, report, &bar).map_err(failed)
+        if !suspects.is_empty() {
+            report = check::repair(&disk, &options, &suspects, report, &bar).map_err(failed)?;
         }
+        if disk.clone().bucket().is_some() {
+            Store::open(disk, options)
+                .and_then(|store| store.leave_bucket(&Alone))
+                .map_err(failed_in_store)?;
+        }
+        Ok(report)
     }
 
     fn suspects_in(&self, target: &Target, store: &Store, bar: &Bar) -> Result<Vec<ChunkId>> {

@@ -8,10 +8,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use nix::unistd::{getegid, geteuid};
 
+use super::bucket::BucketFlags;
 use super::output::{about, unusable};
 use super::settings::SettingsFlags;
 use super::target::{self, Target};
 use crate::fs::Fs;
+use crate::store::bucket::{self, Remote};
 use crate::store::disk::{Disk, LocalDisk};
 use crate::store::{self, Identity, Settings, Vacancy};
 
@@ -23,14 +25,27 @@ pub struct Init {
     store: PathBuf,
     #[command(flatten)]
     settings: SettingsFlags,
+    #[command(flatten)]
+    bucket: BucketFlags,
 }
 
 impl Init {
     pub fn run(self) -> Result<()> {
         let settings = self.settings.settings()?;
+        self.bucket.address(false)?;
         let target = Target { store: target::resolve(&self.store)?, mount: None };
         let mut new = NewStore::make_folder(&target.store)?;
-        new.format(&target.lock(true)?, settings)?;
+        let disk = target.lock(true)?;
+        new.require_vacant(&disk)?;
+        let remote = self.bucket.remote(&target.store, &*disk)?;
+        let identity = new.identity(settings, remote.is_some())?;
+        if let Some(remote) = &remote
+            && remote.find_or_make(Some(identity)).map_err(|error| target.failed(error))?
+                != identity
+        {
+            return Err(target.failed(bucket::Error::Exists(remote.address.clone())));
+        }
+        new.format(&disk, &identity, remote)?;
         new.keep();
         Ok(())
     }
@@ -68,26 +83,42 @@ impl NewStore {
         Ok(new)
     }
 
-    pub fn format(&mut self, disk: &Arc<LocalDisk>, settings: Settings) -> Result<()> {
-        let failed = |error: crate::fs::Error| about(&self.path, error);
-        match Vacancy::of(&**disk).map_err(|error| failed(error.into()))? {
-            Vacancy::Vacant => {}
-            Vacancy::Store => return Err(failed(store::Error::Exists.into())),
-            Vacancy::OtherFiles => return Err(failed(store::Error::NotEmpty.into())),
+    pub fn require_vacant(&self, disk: &LocalDisk) -> Result<()> {
+        let failed = |error: store::Error| about(&self.path, error);
+        match Vacancy::of(disk).map_err(failed)? {
+            Vacancy::Vacant => Ok(()),
+            Vacancy::Store => Err(failed(store::Error::Exists)),
+            Vacancy::OtherFiles => Err(failed(store::Error::NotEmpty)),
         }
+    }
+
+    pub fn identity(&self, settings: Settings, has_bucket: bool) -> Result<Identity> {
+        let identity = Identity::new(settings).map_err(|error| about(&self.path, error))?;
+        Ok(Identity { has_bucket, ..identity })
+    }
+
+    /// The folder must be vacant.
+    pub fn format(
+        &mut self,
+        disk: &Arc<LocalDisk>,
+        identity: &Identity,
+        remote: Option<Remote>,
+    ) -> Result<()> {
+        let failed = |error: crate::fs::Error| about(&self.path, error);
         let before =
             self.path.metadata().map_err(|error| unusable(&self.path, &error))?.permissions();
         fs::set_permissions(&self.path, Permissions::from_mode(0o700))
             .map_err(|error| unusable(&self.path, &error))?;
         self.formatted = Some((before, disk.clone()));
-        let identity = Identity::new(settings).map_err(|error| failed(error.into()))?;
         Fs::format(
             &(disk.clone() as Arc<dyn Disk>),
-            &identity,
+            identity,
             geteuid().as_raw(),
             getegid().as_raw(),
         )
-        .map_err(failed)
+        .map_err(failed)?;
+        remote
+            .map_or(Ok(()), |remote| remote.keep_in(&**disk).map_err(|error| failed(error.into())))
     }
 
     pub fn keep(mut self) {
@@ -99,8 +130,11 @@ impl NewStore {
 impl Drop for NewStore {
     fn drop(&mut self) {
         if let Some((permissions, disk)) = self.formatted.take() {
+            Remote::clear_from(&*disk);
             Vacancy::restore(&*disk);
-            let _ = fs::remove_dir(disk.path(store::pack::FOLDER));
+            for folder in [store::pack::FOLDER, bucket::CACHE_FOLDER] {
+                let _ = fs::remove_dir(disk.path(folder));
+            }
             let _ = fs::set_permissions(&self.path, permissions);
         }
         self.made_folders.iter().for_each(|folder| drop(fs::remove_dir(folder)));

@@ -1,6 +1,7 @@
 //! The command line: a file for each command, with arguments in and text or JSON out.
 
 mod address;
+mod bucket;
 mod chunks;
 mod daemon;
 mod data_pass;

@@ -9,6 +9,7 @@ use anyhow::Result;
 use clap::Parser;
 use nix::sys::signal::{SigSet, Signal};
 
+use super::bucket::BucketFlags;
 use super::daemon::{self, Starter};
 use super::init::NewStore;
 use super::mount_options::MountOptions;
@@ -21,6 +22,7 @@ use crate::control::{self, mounts};
 use crate::fs::{Background, Fs, Kernel};
 use crate::index::IndexKind;
 use crate::memory::{self, Memory};
+use crate::store::bucket::{Access, Bucket};
 use crate::store::disk::LocalDisk;
 use crate::store::{Identity, Options, Settings, Store, Vacancy};
 use crate::text::{self, printable};
@@ -34,6 +36,7 @@ use crate::{fuse, ingest};
 Examples:
   dedupfs mount /data /mnt
   dedupfs mount /data /mnt -o allow_other,memory=1G
+  dedupfs mount /cache /mnt --remote s3://backups/host --cache-size 20G
 
 In /etc/fstab:
   /data  /mnt  fuse.dedupfs  allow_other,nofail  0 0"
@@ -61,8 +64,13 @@ pub struct Mount {
     /// How duplicates are found
     #[arg(long, ignore_case = true, default_value_t)]
     index: IndexKind,
+    /// Replace the bucket's writer at once, even if it is alive. What it has not published is left out
+    #[arg(long, conflicts_with = "read_only")]
+    take_over: bool,
     #[command(flatten)]
     settings: SettingsFlags,
+    #[command(flatten)]
+    bucket: BucketFlags,
 }
 
 impl Mount {
@@ -84,14 +92,17 @@ impl Mount {
         let (store, mountpoint) =
             (target::resolve(&self.store)?, target::resolve(&self.mountpoint)?);
         let target = Target { store, mount: None };
-        let settings = match LocalDisk::peek(&target.store).map(|disk| Identity::read(&disk)) {
-            Ok(Ok(identity)) => self
+        let found = LocalDisk::peek(&target.store).ok().and_then(|disk| Identity::read(&disk).ok());
+        let has_bucket = found.is_some_and(|identity| identity.has_bucket);
+        let has_bucket = self.bucket.address(has_bucket)?.is_some() || has_bucket;
+        let settings = match found {
+            Some(identity) => self
                 .settings
                 .agree_with(&target.store, identity.settings)
                 .map(|()| identity.settings)?,
-            _ => self.settings.settings()?,
+            None => self.settings.settings()?,
         };
-        let memory = self.memory(&settings)?;
+        self.memory(&settings)?;
         check_mountpoint(&target.store, &mountpoint)?;
         check_fuse()?;
         daemon::run(!self.foreground, |starter| {
@@ -101,10 +112,23 @@ impl Mount {
             std::env::set_current_dir("/")?;
             memory::tune_allocator();
             let writable = !self.read_only && !options.read_only;
-            let (disk, new) = self.lock_store(&target, settings, writable)?;
+            let (disk, new) = match writable || has_bucket {
+                true => self.lock_or_make(&target, settings, writable)?,
+                false => (target.lock(false)?, None),
+            };
+            // A store that came from a bucket has brought its own settings.
+            let identity = Identity::read(&*disk).map_err(|error| target.failed(error))?;
+            let memory = self.memory(&identity.settings)?;
+            let access = match (writable, self.take_over) {
+                (false, _) => Access::Read,
+                (true, false) => Access::Write,
+                (true, true) => Access::TakeOver,
+            };
+            let attached =
+                Bucket::attach(disk.clone(), access).map_err(|error| target.failed(error))?;
             let (index, device, spill) = (self.index, self.device, disk.path(""));
             let store = Store::open(
-                disk.clone(),
+                attached,
                 Options { index, device, spill, ..Options::new(writable, memory) },
             );
             let fs = Fs::new(store.map_err(|error| target.failed(error))?, ingest::cores());
@@ -141,20 +165,28 @@ impl Mount {
         }
     }
 
-    fn lock_store(
+    fn lock_or_make(
         &self,
         target: &Target,
         settings: Settings,
         writable: bool,
     ) -> Result<(Arc<LocalDisk>, Option<NewStore>)> {
-        if !writable {
-            return Ok((target.lock(false)?, None));
-        }
         let mut new = NewStore::make_folder(&target.store)?;
         let disk = target.lock(true)?;
-        if Vacancy::of(&*disk).map_err(|error| target.failed(error))? != Vacancy::Store {
-            new.format(&disk, settings)?;
+        if Vacancy::of(&*disk).map_err(|error| target.failed(error))? == Vacancy::Store {
+            self.bucket.update(&target.store, &*disk)?;
+            return Ok((disk, Some(new)));
         }
+        new.require_vacant(&disk)?;
+        let remote = self.bucket.remote(&target.store, &*disk)?;
+        let mut identity = new.identity(settings, remote.is_some())?;
+        if let Some(remote) = &remote {
+            identity = remote
+                .find_or_make(writable.then_some(identity))
+                .map_err(|error| target.failed(error))?;
+            self.settings.agree_with(&target.store, identity.settings)?;
+        }
+        new.format(&disk, &identity, remote)?;
         Ok((disk, Some(new)))
     }
 }

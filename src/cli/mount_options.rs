@@ -3,7 +3,7 @@
 use crate::fuse::{MountOption, SessionACL};
 
 /// Our flags, which may also be given as options.
-const FLAGS: [&str; 10] = [
+const FLAGS: [&str; 17] = [
     "foreground",
     "read-only",
     "memory",
@@ -14,6 +14,13 @@ const FLAGS: [&str; 10] = [
     "hash",
     "compression",
     "no-delta",
+    "remote",
+    "cache-size",
+    "remote-timeout",
+    "grace",
+    "fsync",
+    "instance-credentials",
+    "take-over",
 ];
 
 /// These are for mount(8) and systemd, or ask for what we do anyway.

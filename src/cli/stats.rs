@@ -123,5 +123,5 @@ fn as_text(Report { store, mountpoint, stats }: &Report) -> String {
     if let Some((device, index)) = stats.device.zip(stats.index) {
         let _ = write!(out, "; cut on {device}, {index} index");
     }
-    out + "\n"
+    out + "\n" + &stats.bucket.as_ref().map(super::bucket::as_text).unwrap_or_default()
 }

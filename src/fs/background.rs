@@ -1,4 +1,5 @@
-//! The two threads beside a mount: one commits, and one gives space back.
+//! The threads beside a mount: one commits and one gives space back. With a bucket, one more
+//! publishes to it, or follows it.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::{Error, Fs, Result};
 use crate::progress::{Progress, Stopped};
+use crate::store::bucket::Bucket;
 use crate::store::{self, Effort};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -17,6 +19,8 @@ const COMMIT_EVERY: Duration = Duration::from_secs(3);
 /// Chunks that lose their last user stay this long, for a file that is being written anew.
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 const SECOND_COPY_EVERY: Duration = Duration::from_secs(30);
+const PUBLISH_EVERY: Duration = Duration::from_secs(5);
+const FOLLOW_EVERY: Duration = Duration::from_secs(2);
 
 /// Dropping it stops the threads and waits for them.
 pub struct Background {
@@ -38,6 +42,11 @@ impl Progress for Stop {
 impl Background {
     pub fn start(fs: &Arc<Fs>) -> io::Result<Background> {
         let mut background = Background { stop: Arc::default(), threads: Vec::new() };
+        if fs.store.bucket().is_some_and(Bucket::is_followed) {
+            let mut outdated = Default::default();
+            background
+                .repeat("follower", fs, FOLLOW_EVERY, move |fs, _| fs.follow(&mut outdated))?;
+        }
         if !fs.store.options().writable {
             return Ok(background);
         }
@@ -55,6 +64,10 @@ impl Background {
         background.repeat("janitor", fs, 10 * TICK, move |fs, stop| {
             fs.store.indexes()?;
             fs.purge(stop)?;
+            // The rest may read from the bucket, and would hold up commits while it waits.
+            if fs.store.bucket().is_some_and(Bucket::is_down) {
+                return Ok(());
+            }
             if copied.elapsed() >= SECOND_COPY_EVERY {
                 copied = Instant::now();
                 fs.store.reclaimer().refresh_unless_full(fs)?;
@@ -66,6 +79,15 @@ impl Background {
             }
             Ok(())
         })?;
+        if fs.store.bucket().is_some() {
+            background.repeat("publisher", fs, PUBLISH_EVERY, |fs, stop| {
+                fs.store.sync_bucket(fs)?;
+                while stop.advance(0).is_ok() && fs.store.sweep_bucket()? {
+                    fs.store.sync_bucket(fs)?;
+                }
+                Ok(())
+            })?;
+        }
         Ok(background)
     }
 

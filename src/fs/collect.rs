@@ -37,7 +37,12 @@ impl Fs {
         self.let_go(&reclaimer, effort, progress)?;
         self.tidy(effort, progress)?;
         reclaimer.reclaim(effort, self, progress)?;
-        self.commit(Commit::Checkpoint)
+        self.commit(Commit::Checkpoint)?;
+        self.store.sync_bucket(self)?;
+        while self.store.sweep_bucket()? {
+            progress.advance(0).map_err(store::Error::from)?;
+        }
+        Ok(())
     }
 
     /// Takes away the references of all that was deleted or given up.

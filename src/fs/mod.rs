@@ -11,6 +11,7 @@ mod error;
 pub mod extents;
 mod file;
 pub mod folder;
+mod follow;
 pub mod inode;
 mod kernel;
 pub mod layout;
@@ -140,7 +141,7 @@ impl Fs {
             Ok(()) | Err(Error::Store(store::Error::Stopped | store::Error::NoSpace)) => {}
             Err(error) => tracing::warn!("the store's dead space stays for now: {error}"),
         }
-        Ok(())
+        Ok(self.store.leave_bucket(self)?)
     }
 
     /// Starts a change. No lock may be held, since this may commit.

@@ -8,6 +8,7 @@ use super::{Fs, Result, inode, snapshot};
 use crate::chunk::Device;
 use crate::index::IndexKind;
 use crate::progress::Until;
+use crate::store::bucket::{self, Bucket};
 use crate::store::descriptor::totals;
 use crate::store::meta::RowsExt;
 use crate::store::{Commit, Effort, Settings};
@@ -41,6 +42,8 @@ pub struct Stats {
     pub device: Option<Device>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub index: Option<IndexKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<bucket::Report>,
 }
 
 impl Fs {
@@ -95,6 +98,7 @@ impl Fs {
             settings: *self.store.settings(),
             device: Some(self.cutter.chunker().device()),
             index: Some(self.store.options().index),
+            bucket: self.store.bucket().map(Bucket::report).transpose()?,
         })
     }
 

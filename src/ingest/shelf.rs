@@ -84,15 +84,15 @@ impl Shelf for StoreShelf<'_> {
     }
 
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>> {
-        let checked = if self.sound.contains(&id) { Ok(()) } else { self.store.check_records(id) };
+        let check = || if self.sound.contains(&id) { Ok(()) } else { self.store.check_records(id) };
         let read =
             |()| if kind == Kind::Plain { self.store.read_base(id) } else { self.store.read(id) };
-        match checked.and_then(read) {
-            Ok(chunk) => {
+        match self.store.unless_away(id, || check().and_then(read)) {
+            Ok(Some(chunk)) => {
                 self.sound.insert(id);
                 Ok(Some(chunk))
             }
-            Err(Error::Chunk(..)) => Ok(None),
+            Ok(None) | Err(Error::Chunk(..)) => Ok(None),
             Err(error) => Err(error),
         }
     }

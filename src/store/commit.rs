@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::descriptor::next_id;
 use super::frozen::Stale;
 use super::meta::{Changes, Key, RowsExt, State, encode};
-use super::pack::Position;
+use super::pack::{PackId, Position};
 use super::{Error, Result, Store};
 
 /// Changes that take more memory than this go to the database at once.
@@ -97,6 +97,7 @@ impl Store {
         above.pause(&mut || {
             self.meta.seal(|fresh| {
                 log.stale.note(fresh);
+                self.bucket().inspect(|bucket| bucket.note_commit(fresh));
                 if !fresh.is_empty() {
                     log.is_complete = false;
                     intent =
@@ -131,6 +132,18 @@ impl Store {
         Ok(())
     }
 
+    /// Follows a commit with a checkpoint that needs only closed packs: those before the result.
+    pub(super) fn close_log(&self, log: &mut Log) -> Result<PackId> {
+        let writer = self.writer()?;
+        writer.close(writer.end().pack);
+        self.checkpoint(log)?;
+        Ok(log.checkpoint.position.pack)
+    }
+
+    pub(super) fn first_of_log(&self) -> PackId {
+        self.log.lock().checkpoint.position.pack
+    }
+
     fn checkpoint(&self, log: &mut Log) -> Result<()> {
         let writer = self.writer()?;
         let appended = writer.appended();
@@ -154,6 +167,8 @@ impl Store {
         })?;
         (log.sequence, log.checkpoint, log.is_complete) = (checkpoint.sequence, checkpoint, true);
         self.appended_at_checkpoint.store(appended);
+        self.bucket()
+            .inspect(|it| it.note_checkpoint(&self.meta.moment(), checkpoint.position.pack));
         // If the database ever falls back to an older state, this shows that commits are missing.
         // Without it, recovery would cut their data off as unfinished.
         if writer.append_intent(log.sequence + 1, &Changes::default().to_bytes()).is_ok() {

@@ -38,6 +38,8 @@ pub enum Error {
     Stopped,
     #[error("dedupfs met a fault of its own; please report it with the log")]
     Bug,
+    #[error(transparent)]
+    Bucket(#[from] super::bucket::Error),
     #[error("{}; check its disk and permissions", text::cause(.0))]
     Io(io::Error),
 }
@@ -50,7 +52,11 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        if super::disk::is_full(&error) { Error::NoSpace } else { Error::Io(error) }
+        match super::bucket::Error::inside(&error) {
+            Some(error) => Error::Bucket(error.clone()),
+            None if super::disk::is_full(&error) => Error::NoSpace,
+            None => Error::Io(error),
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 //! Locks are taken in this order: `reclaiming`, `log`, whatever [`Pause`] takes, `publishing`, the
 //! pins, the metadata.
 
+pub mod bucket;
 pub mod codec;
 mod commit;
 pub mod descriptor;
@@ -22,7 +23,7 @@ mod recover;
 pub mod settings;
 mod space;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam::atomic::AtomicCell;
@@ -46,6 +47,8 @@ pub struct Store {
     pub space: space::Space,
     pub packs: Arc<pack::Packs>,
     disk: Arc<dyn disk::Disk>,
+    /// The same as `disk`, if that has a bucket.
+    bucket: Option<Arc<bucket::Bucket>>,
     identity: Identity,
     options: Options,
     /// `None` when the store is open read-only.
@@ -76,9 +79,25 @@ impl Store {
         &self.options
     }
 
-    /// All that the store takes on its disk.
+    pub fn bucket(&self) -> Option<&bucket::Bucket> {
+        self.bucket.as_deref()
+    }
+
+    /// All that the store takes on its disk, or in its bucket.
     pub fn usage(&self) -> Result<u64> {
-        Ok(self.disk.usage("")?)
+        match self.bucket() {
+            Some(bucket) => Ok(bucket.stored_bytes()),
+            None => Ok(self.disk.usage("")?),
+        }
+    }
+
+    /// If this is the same before and after a read that failed, nothing was taken from under it.
+    pub fn removals(&self) -> u64 {
+        self.removals.load(Ordering::SeqCst)
+    }
+
+    fn note_removals(&self) {
+        self.removals.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn has_whole_settings(&self) -> bool {
@@ -86,7 +105,8 @@ impl Store {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        self.writer().map(drop)
+        self.writer()?;
+        self.bucket().map_or(Ok(()), bucket::Bucket::check_lease)
     }
 
     fn writer(&self) -> Result<&pack::Writer> {

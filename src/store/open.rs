@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
+use super::bucket::{Access, Bucket};
 use super::commit::{Checkpoint, Log, checkpoint_row};
 use super::descriptor::next_id;
 use super::disk::Disk;
@@ -119,11 +120,14 @@ impl Store {
     }
 
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Store> {
+        let disk =
+            Bucket::attach(disk, if options.writable { Access::Write } else { Access::Read })?;
         let identity = Identity::read(&*disk)?;
+        let is_followed = disk.clone().bucket().is_some_and(|bucket| bucket.is_followed());
         let meta = Meta::open(
             disk.clone(),
             meta::FILE,
-            options.writable,
+            options.writable || is_followed,
             options.memory.database_cache(),
         )?;
         Store::assemble(disk, identity, meta, options)
@@ -137,10 +141,14 @@ impl Store {
     ) -> Result<Store> {
         let packs = Arc::new(Packs::new(disk.clone(), identity.salt));
         let space = Space::new(disk.clone())?;
+        // The log is never in a bucket, though what a dead writer uploaded there may look like it.
+        let bucket = disk.clone().bucket();
+        let folder = bucket.as_ref().map_or(&disk, |bucket| &bucket.folder);
+        let in_folder = Packs::new(folder.clone(), identity.salt);
 
         let checkpoint = meta.read().get(&checkpoint_row())?;
         let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
-        let recovered = recover::read_log(&packs, &checkpoint)?;
+        let recovered = recover::read_log(&in_folder, &checkpoint)?;
         let mut stale =
             if checkpoint.second_copy_is_current { Stale::default() } else { Stale::all() };
         stale.note(&recovered.changes);
@@ -157,12 +165,16 @@ impl Store {
         if options.writable {
             // After a kill, a name or a checkpoint may be in the kernel's cache alone.
             disk.sync_folder("")?;
-            let end = recover::trim(&*disk, &packs, recovered.end)?;
-            writer = Some(Writer::new(
-                packs.clone(),
-                end,
-                options.pack_size.unwrap_or(space.pack_size()),
-            ));
+            let mut end = recover::trim(&**folder, &in_folder, recovered.end)?;
+            let mut pack_size = options.pack_size.unwrap_or(space.pack_size());
+            if let Some(bucket) = &bucket {
+                if meta.read().get(&repair_mark())?.is_none() {
+                    bucket.refuse_if_outdated(end.pack)?;
+                }
+                end = bucket.start_writing(end.pack)?.start();
+                pack_size = pack_size.min(bucket.pack_size());
+            }
+            writer = Some(Writer::new(packs.clone(), end, pack_size));
         }
         let next = meta.read().get(&next_id())?.unwrap_or_default();
         let next = next.max(ChunkId(recovered.newest_chunk.0.saturating_add(1)));
@@ -180,6 +192,7 @@ impl Store {
             space,
             packs,
             disk,
+            bucket,
             identity,
             options,
             writer,

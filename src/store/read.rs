@@ -11,7 +11,7 @@ use super::codec::{self, Codec};
 use super::descriptor::{Descriptor, descriptors};
 use super::meta::RowsExt;
 use super::pack::record::{Head, Kind, Record};
-use super::{Error, Result, Store};
+use super::{Error, Result, Store, bucket};
 use crate::index::ChunkId;
 use crate::text;
 
@@ -96,16 +96,35 @@ impl Store {
         })
     }
 
-    /// Checks that the records which the chunk needs are sound on the disk, whatever is cached.
+    /// Checks that the records which the chunk needs are sound on the disk, whatever is cached. Those
+    /// in a bucket are taken to be, until a read shows otherwise: each would cost a request.
     pub fn check_records(&self, id: ChunkId) -> Result<()> {
+        let check = |id, descriptor: &Descriptor| match self.bucket() {
+            Some(bucket) if bucket.vouches_for(descriptor.place.at.pack) => Ok(()),
+            _ => self.record(id, descriptor).map(drop),
+        };
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            self.record(id, &descriptor)?;
-            descriptor
-                .uses
-                .iter()
-                .try_for_each(|&base| self.record(base, &self.required_base(base)?).map(drop))
+            check(id, &descriptor)?;
+            descriptor.uses.iter().try_for_each(|&base| check(base, &self.required_base(base)?))
         })
+    }
+
+    /// The result of `read`, for callers who can do without the chunk and will not wait out an outage.
+    pub fn unless_away<T>(
+        &self,
+        id: ChunkId,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
+        if let Some(bucket) = self.bucket().filter(|bucket| bucket.is_down())
+            && self.descriptor(id)?.is_some_and(|found| bucket.has(found.place.at.pack))
+        {
+            return Ok(None);
+        }
+        match read() {
+            Err(Error::Bucket(_)) => Ok(None),
+            result => result.map(Some),
+        }
     }
 
     /// Decodes and hashes the chunk's own record, even if the chunk is cached. One that has been
@@ -121,9 +140,9 @@ impl Store {
     /// lock against that, and look again instead.
     fn despite_moves<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         loop {
-            let before = self.removals.load(Ordering::SeqCst);
+            let before = self.removals();
             match attempt() {
-                Err(Error::Chunk(..)) if self.removals.load(Ordering::SeqCst) != before => {}
+                Err(Error::Chunk(..)) if self.removals() != before => {}
                 result => return result,
             }
         }
@@ -141,9 +160,17 @@ impl Store {
 
     fn record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<(Codec, Record)> {
         let at = descriptor.place.at;
-        let wrong = |why: &str| damaged(id, format!("{} at {}: {why}", at.pack, at.offset));
+        let wrong = |why: &str| {
+            self.bucket().inspect(|bucket| bucket.note_damage(at.pack));
+            damaged(id, format!("{} at {}: {why}", at.pack, at.offset))
+        };
         let record =
-            self.packs.read(descriptor.place).map_err(|error| wrong(&text::cause(&error)))?;
+            self.packs.read(descriptor.place).map_err(|error| {
+                match bucket::Error::inside(&error) {
+                    Some(_) => error.into(),
+                    None => wrong(&text::cause(&error)),
+                }
+            })?;
         let record = record.ok_or_else(|| wrong("wrong checksum"))?;
         match &record.head {
             Head::Chunk(head) if head.id == id && head.fingerprint == descriptor.fingerprint => {

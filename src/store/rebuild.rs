@@ -13,7 +13,7 @@ use super::disk::{Disk, if_present};
 use super::frozen::Frozen;
 use super::meta::{self, Key, Meta, Rows, RowsExt, Table};
 use super::pack::record::{ChunkHead, Head};
-use super::pack::{self, Found, PackId, Packs};
+use super::pack::{self, PackId, Packs};
 use super::{Error, Identity, Kind, Options, Result, Store, recover, repair_mark};
 use crate::index::{ChunkId, Sketch};
 use crate::progress::Progress;
@@ -97,8 +97,8 @@ fn describe_records(
     let mut synced = PackId(0).start();
     for &pack in &all {
         packs.file(pack)?.sync()?;
-        for found in packs.scan(pack.start())? {
-            let Ok(Found::Record(place, record)) = found else { continue };
+        for found in packs.scan(pack.start())?.records() {
+            let (place, record) = found?;
             match &record.head {
                 &Head::Intent { sequence, durable } => {
                     (last_commit, synced) = (last_commit.max(sequence), synced.max(durable));

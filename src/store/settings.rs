@@ -18,8 +18,9 @@ pub const COPY: &str = "packs/dedupfs.json";
 pub const UNFINISHED: &str = "dedupfs.json.new";
 
 /// What a store may name under `features`. One that is not here makes us refuse the store.
-const KNOWN_FEATURES: [&str; 1] = [DIFFERENCES];
+const KNOWN_FEATURES: [&str; 2] = [DIFFERENCES, BUCKET];
 const DIFFERENCES: &str = "differences";
+const BUCKET: &str = "bucket";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -96,6 +97,8 @@ pub struct Identity {
     /// Random. It keys the hash of file names, so that nobody can make names collide.
     pub salt: [u8; 16],
     pub settings: Settings,
+    /// Whether its packs are in a bucket.
+    pub has_bucket: bool,
 }
 
 /// The part of the file that every version will be able to read.
@@ -120,7 +123,7 @@ impl Identity {
     pub fn new(settings: Settings) -> Result<Identity> {
         let mut salt = [0; 16];
         getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
-        Ok(Identity { salt, settings })
+        Ok(Identity { salt, settings, has_bucket: false })
     }
 
     pub fn read(disk: &dyn Disk) -> Result<Identity> {
@@ -152,7 +155,7 @@ impl Identity {
         }
     }
 
-    fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {
+    pub(super) fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {
         let file = if_present(disk.open(name))?.ok_or(Error::NotAStore)?;
         let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
         file.read_at(&mut bytes, 0)?;
@@ -171,22 +174,30 @@ impl Identity {
         }
         let contents: Contents = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
         let salt = u128::from_str_radix(&contents.salt, 16).map_err(|_| Error::Settings)?;
-        let identity = Identity { salt: salt.to_be_bytes(), settings: contents.settings };
+        let has_bucket = features.iter().any(|name| name == BUCKET);
+        let identity =
+            Identity { salt: salt.to_be_bytes(), settings: contents.settings, has_bucket };
         if identity.checksum() != contents.checksum {
             return Err(Error::Settings);
         }
         Ok(identity)
     }
 
-    pub(super) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
-        let features = self.settings.delta.then(|| DIFFERENCES.to_owned());
+    pub(super) fn to_text(self) -> Result<String> {
+        let features =
+            [self.settings.delta.then_some(DIFFERENCES), self.has_bucket.then_some(BUCKET)];
+        let features = features.into_iter().flatten().map(str::to_owned).collect();
         let contents = Contents {
-            version: Version { format: FORMAT_VERSION, features: features.into_iter().collect() },
+            version: Version { format: FORMAT_VERSION, features },
             settings: self.settings,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             checksum: self.checksum(),
         };
-        let text = serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n";
+        Ok(serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n")
+    }
+
+    pub(super) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
+        let text = self.to_text()?;
         let file = disk.create(name)?;
         file.write_at(text.as_bytes(), 0)?;
         file.sync()?;
@@ -202,6 +213,7 @@ impl Identity {
     fn checksum(&self) -> u32 {
         let Settings { chunker, chunk_size, hash, compression, delta } = self.settings;
         let text = format!("{chunker} {chunk_size} {hash} {compression} {delta} ");
-        crc32fast::hash(&[text.as_bytes(), &self.salt].concat())
+        let bucket = if self.has_bucket { BUCKET } else { "" };
+        crc32fast::hash(&[text.as_bytes(), &self.salt, bucket.as_bytes()].concat())
     }
 }

@@ -20,6 +20,8 @@ pub struct Site {
     pub mountpoint: PathBuf,
     /// Given to every call of the program.
     pub environment: Vec<(String, PathBuf)>,
+    /// Variables that no call of it inherits.
+    pub without: Vec<String>,
     folder: tempfile::TempDir,
 }
 
@@ -30,7 +32,13 @@ impl Site {
         let top = folder.path().canonicalize().unwrap();
         fs::create_dir(top.join("mnt")).unwrap();
         let environment = vec![("XDG_CACHE_HOME".into(), top.join("cache"))];
-        Site { store: top.join("store"), mountpoint: top.join("mnt"), environment, folder }
+        Site {
+            store: top.join("store"),
+            mountpoint: top.join("mnt"),
+            environment,
+            without: Vec::new(),
+            folder,
+        }
     }
 
     pub fn mounted(flags: &[&str]) -> Site {
@@ -52,6 +60,7 @@ impl Site {
     /// The program, run in the folder that holds `store` and `mnt`.
     pub fn command<A: AsRef<OsStr>>(&self, arguments: &[A]) -> Command {
         let mut command = Command::new(PROGRAM);
+        self.without.iter().for_each(|variable| _ = command.env_remove(variable));
         command
             .args(arguments)
             .current_dir(self.folder.path())
@@ -193,17 +202,19 @@ pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
     }
 }
 
-/// False, with a note that gets past the test runner's capture, unless the test runs as root.
+/// False, with a note, unless the test runs as root.
 pub fn has_root_for(test: &str) -> bool {
     let is_root = nix::unistd::geteuid().is_root();
     if !is_root {
-        std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("NOT RUN, needs root: {test}\n").as_bytes(),
-        )
-        .unwrap();
+        note_not_run(&format!("needs root: {test}"));
     }
     is_root
+}
+
+/// The note gets past the test runner's capture.
+pub fn note_not_run(why: &str) {
+    std::io::Write::write_all(&mut std::io::stderr(), format!("NOT RUN, {why}\n").as_bytes())
+        .unwrap();
 }
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {

@@ -9,7 +9,7 @@ use crate::bytes::copy_overlap;
 use crate::fs::error::require;
 use crate::fs::extents::{self, Extent};
 use crate::fs::view::require_tree;
-use crate::fs::{Fs, Ino, Result, inode};
+use crate::fs::{Error, Fs, Ino, Result, inode};
 use crate::store;
 
 /// What one job reads ahead.
@@ -63,6 +63,17 @@ impl State {
 impl Fs {
     /// Fills `out` with up to `len` bytes; fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
+        // Pins do not keep a mount that follows a bucket from moving on to a state without the chunks.
+        loop {
+            let before = self.store.removals();
+            match self.read_once(ino, offset, len, out) {
+                Err(Error::Store(store::Error::Chunk(..))) if self.store.removals() != before => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn read_once(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
         let file = self.file(ino);
         let state = file.state.lock();
         let rows = self.view(ino)?;

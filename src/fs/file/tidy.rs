@@ -66,6 +66,7 @@ impl Fs {
                 Err(Error::Store(store::Error::Chunk(..))) | Ok(()) => {}
                 Err(error) => return Err(error),
             }
+            self.store.await_uploads(self)?;
             progress.advance(1).map_err(store::Error::from)?;
         }
         Ok(())

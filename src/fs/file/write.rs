@@ -19,6 +19,7 @@ impl Fs {
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], clear: u32) -> Result<()> {
         let end = offset.saturating_add(data.len() as u64);
         require(end <= MAX_SIZE, Errno::EFBIG)?;
+        self.store.await_uploads(self)?;
         self.make_room_in_buffers();
         let file = self.file(ino);
         let _operation = self.begin(Need::RoomFor(data.len()))?;
@@ -49,7 +50,11 @@ impl Fs {
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         let file = self.file(ino);
         drop(self.settle(&file, Drain::ForNow)?);
-        self.commit(Commit::Intent)
+        self.commit(Commit::Intent)?;
+        if self.store.bucket().is_some_and(|bucket| bucket.remote.fsync_waits) {
+            self.store.sync_bucket(self)?;
+        }
+        Ok(())
     }
 
     /// Stores what all files have buffered. A file whose data is lost reports that itself.

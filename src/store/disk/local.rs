@@ -10,6 +10,7 @@ use std::sync::Arc;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::{Disk, DiskFile, Room, if_present};
+use crate::store::bucket;
 
 pub struct LocalDisk {
     /// Carries the lock. Files are reached through it, so the folder may be moved while in use.
@@ -23,9 +24,10 @@ pub fn open_folder(path: &Path) -> io::Result<File> {
 
 impl LocalDisk {
     /// Opens and locks the folder: for one writer, or for any number of readers. `None` if another
-    /// process is in the way.
+    /// process is in the way. With a bucket even a reader changes the folder, and has it alone.
     pub fn lock(path: &Path, writable: bool) -> io::Result<Option<LocalDisk>> {
         let folder = open_folder(path)?;
+        let writable = writable || path.join(bucket::NOTE).exists();
         match if writable { folder.try_lock() } else { folder.try_lock_shared() } {
             Ok(()) => Ok(Some(LocalDisk { folder, writable })),
             Err(TryLockError::WouldBlock) => Ok(None),

@@ -11,6 +11,8 @@ pub use backlog::Backlog;
 pub use local::{LocalDisk, open_folder};
 pub use shadow::Shadow;
 
+use super::bucket::Bucket;
+
 /// Names are relative to the store's folder, and `""` is that folder. Nothing is durable until it
 /// is synced: a file's bytes by [`DiskFile::sync`], and its name by [`Disk::sync_folder`].
 ///
@@ -28,6 +30,10 @@ pub trait Disk: Send + Sync {
     /// The room that a file, or a folder with all in it, takes: what `du` counts.
     fn usage(&self, name: &str) -> io::Result<u64>;
     fn room(&self) -> io::Result<Room>;
+    /// Itself, if it keeps its packs in a bucket.
+    fn bucket(self: Arc<Self>) -> Option<Arc<Bucket>> {
+        None
+    }
 }
 
 pub trait DiskFile: Send + Sync {
@@ -40,6 +46,10 @@ pub trait DiskFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for.
     fn start_sync(&self, _offset: u64, _len: u64) {}
+    /// Drops any cached copy of a range. True if reading it again may then give other bytes.
+    fn forget_cached(&self, _offset: u64, _len: u64) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -10,6 +10,7 @@ mod database;
 mod key;
 mod rows;
 mod shrink;
+mod stage;
 
 use std::borrow::Cow;
 use std::ops::Range;

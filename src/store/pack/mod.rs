@@ -113,9 +113,16 @@ impl Packs {
         if place.len as usize > MAX_RECORD {
             return Ok(None);
         }
-        let mut bytes = vec![0; place.len as usize];
-        self.file(place.at.pack)?.read_at(&mut bytes, place.at.offset)?;
-        Ok(Record::parse(bytes, self.context(place.at)))
+        let file = self.file(place.at.pack)?;
+        let read = || {
+            let mut bytes = vec![0; place.len as usize];
+            file.read_at(&mut bytes, place.at.offset)?;
+            Ok(Record::parse(bytes, self.context(place.at)))
+        };
+        match read() {
+            Ok(None) if file.forget_cached(place.at.offset, place.len.into()) => read(),
+            result => result,
+        }
     }
 
     pub fn remove(&self, pack: PackId) -> io::Result<()> {

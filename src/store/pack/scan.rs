@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::record::{self, FRAME, MAGIC, Record};
 use super::{Packs, Place, Position};
+use crate::store::bucket;
 use crate::store::disk::DiskFile;
 
 const SEARCH_BLOCK: u64 = 64 << 10;
@@ -31,6 +32,15 @@ impl Packs {
 }
 
 impl Scan<'_> {
+    /// The sound records. Damage is passed over, but a bucket that does not answer is no damage.
+    pub fn records(self) -> impl Iterator<Item = io::Result<(Place, Record)>> {
+        self.filter_map(|found| match found {
+            Ok(Found::Record(place, record)) => Some(Ok((place, record))),
+            Err(error) if bucket::Error::inside(&error).is_some() => Some(Err(error)),
+            Ok(Found::Gap(_)) | Err(_) => None,
+        })
+    }
+
     fn step(&mut self) -> io::Result<Found> {
         let start = self.at;
         if let Some((place, record)) = self.record_here()? {

@@ -1,21 +1,22 @@
 //! Removes dead packs, and empties sparse ones by copying their live records in order, which keeps
 //! each file's chunks together.
 
-use std::sync::atomic::Ordering;
-
 use super::{Effort, Reclaimer};
 use crate::progress::Progress;
 use crate::store::descriptor::{live_bytes, totals};
 use crate::store::disk::if_present;
 use crate::store::meta::RowsExt;
 use crate::store::pack::record::{Head, Payload, Record};
-use crate::store::pack::{Found, PackId, Place};
+use crate::store::pack::{PackId, Place, Scan};
 use crate::store::{Commit, Pause, Result, Store};
 
 /// Bytes of records that move in one step.
 const MOVE_BATCH: u64 = 256 << 10;
 /// Emptied packs are removed this many at a time, or at once when the disk is nearly full.
 const REMOVAL_BATCH: usize = 8;
+/// Each state that goes to a bucket ends a pack. When so many are this small, they are joined.
+const MOST_SMALL: usize = 64;
+const SMALL: u64 = 1 << 20;
 
 struct Usage {
     pack: PackId,
@@ -66,9 +67,11 @@ impl Reclaimer<'_> {
         let is_tight = store.space.is_tight()?;
         let effort = if is_tight { Effort::Thorough } else { effort };
         let mut sparse = store.pack_usage()?;
-        sparse.retain(|usage| {
-            usage.is_worth_emptying(effort) && !self.memo.damaged_packs.contains(&usage.pack)
-        });
+        sparse.retain(|usage| !self.memo.damaged_packs.contains(&usage.pack));
+        let is_small = |usage: &Usage| store.bucket().is_some() && usage.size < SMALL;
+        let are_many_small = sparse.iter().filter(|usage| is_small(usage)).count() > MOST_SMALL;
+        sparse
+            .retain(|usage| usage.is_worth_emptying(effort) || (are_many_small && is_small(usage)));
         let Some(last) = sparse.last() else { return Ok(()) };
         store.writer()?.close(last.pack);
         if is_tight {
@@ -100,8 +103,9 @@ impl Reclaimer<'_> {
             return Ok(());
         }
         let (mut batch, mut batched) = (Vec::new(), 0);
-        for found in if_present(store.packs.scan(pack.start()))?.into_iter().flatten() {
-            let Ok(Found::Record(place, record)) = found else { continue };
+        for found in if_present(store.packs.scan(pack.start()))?.into_iter().flat_map(Scan::records)
+        {
+            let (place, record) = found?;
             progress.advance(place.len.into())?;
             if let Head::Chunk(head) = &record.head
                 && store.descriptor(head.id)?.is_some_and(|descriptor| descriptor.place == place)
@@ -112,6 +116,7 @@ impl Reclaimer<'_> {
             if batched >= MOVE_BATCH {
                 self.move_records(std::mem::take(&mut batch))?;
                 self.relieve_unless_full(above)?;
+                store.await_uploads(above)?;
                 batched = 0;
             }
         }
@@ -171,7 +176,7 @@ impl Reclaimer<'_> {
         if !dead.is_empty() && store.space.is_exhausted()? {
             // An intent is enough to let go of the packs that are no part of the log.
             store.commit(Commit::Intent, above)?;
-            let first_of_log = store.log.lock().checkpoint.position.pack;
+            let first_of_log = store.first_of_log();
             let in_log = dead.split_off(dead.partition_point(|&pack| pack < first_of_log));
             self.remove(std::mem::replace(&mut dead, in_log))?;
         }
@@ -184,7 +189,7 @@ impl Reclaimer<'_> {
     }
 
     fn remove(&mut self, packs: Vec<PackId>) -> Result<()> {
-        self.store.removals.fetch_add(1, Ordering::SeqCst);
+        self.store.note_removals();
         for pack in packs {
             self.store.packs.remove(pack)?;
             self.memo.damaged_packs.remove(&pack);

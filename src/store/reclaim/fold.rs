@@ -63,6 +63,7 @@ impl Reclaimer<'_> {
                 progress.advance(1)?;
             }
             self.relieve_unless_full(above)?;
+            store.await_uploads(above)?;
         }
     }
 

@@ -49,8 +49,13 @@ fn fix_the_generation() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         let (disk, seed) = (SimulatedDisk::default(), fastrand::get_seed());
-        Fs::format(&disk.shared(), &Identity { salt: [0; 16], settings: settings() }, 0, 0)
-            .unwrap();
+        Fs::format(
+            &disk.shared(),
+            &Identity { salt: [0; 16], settings: settings(), has_bucket: false },
+            0,
+            0,
+        )
+        .unwrap();
         fastrand::seed(0);
         create(&disk.mount().unwrap(), "first", libc::S_IFREG).unwrap();
         fastrand::seed(seed);
@@ -60,7 +65,7 @@ fn fix_the_generation() {
 impl SimulatedDisk {
     pub fn format(&self, settings: Settings) -> fs::Result<()> {
         fix_the_generation();
-        Fs::format(&self.shared(), &Identity { salt: [7; 16], settings }, 0, 0)
+        Fs::format(&self.shared(), &Identity { salt: [7; 16], settings, has_bucket: false }, 0, 0)
     }
 
     /// With no threads.

@@ -1,0 +1,127 @@
+//! The flags that put a store in a bucket, and what `stats` says of that.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::WrongCall;
+use super::output::about;
+use crate::store::Identity;
+use crate::store::bucket::{self, Address, Remote, Report};
+use crate::store::disk::Disk;
+use crate::text::{self, size};
+
+#[derive(clap::Args, Clone, Debug, Default, PartialEq, Eq)]
+#[command(next_help_heading = "A store in a bucket (its folder remembers these)")]
+pub struct BucketFlags {
+    /// Keep the data in this bucket, with the keys and the server in the AWS_* variables
+    // Clap would repeat a wrong value, and people do put secrets in addresses.
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    remote: Option<String>,
+    /// The most data to keep in the folder [default: 10G, or half of the disk's free room]
+    #[arg(long, value_name = "SIZE", value_parser = cache_size)]
+    cache_size: Option<u64>,
+    /// Where data is durable when fsync returns [default: local]
+    #[arg(long, ignore_case = true, value_name = "WHERE")]
+    fsync: Option<Durable>,
+    /// How long a request is tried before a read fails [default: 30]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    remote_timeout: Option<u64>,
+    /// How long deleted data stays in the bucket, for readers that lag [default: 600]
+    #[arg(long, value_name = "SECONDS")]
+    grace: Option<u64>,
+    /// Without keys in the variables, ask the cloud for those of this machine or container
+    #[arg(long)]
+    instance_credentials: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Durable {
+    Local,
+    Bucket,
+}
+
+fn cache_size(text: &str) -> Result<u64, String> {
+    let least = || format!("give it at least {}", text::exact_size(Remote::LEAST_CACHE));
+    Some(text::parse_size(text)?).filter(|&size| size >= Remote::LEAST_CACHE).ok_or_else(least)
+}
+
+impl BucketFlags {
+    /// Also refuses flags that make no sense. `has_bucket` is about the store that is there.
+    pub fn address(&self, has_bucket: bool) -> Result<Option<Address>> {
+        if self.remote.is_none() && !has_bucket && *self != BucketFlags::default() {
+            let advice = "add --remote, or leave them out";
+            return Err(
+                WrongCall(format!("these flags are for a store in a bucket; {advice}")).into()
+            );
+        }
+        let address = self.remote.as_deref().map(str::parse).transpose();
+        Ok(address.map_err(|why| WrongCall(format!("--remote is malformed; {why}")))?)
+    }
+
+    /// For a new folder.
+    pub fn remote(&self, store: &Path, folder: &dyn Disk) -> Result<Option<Remote>> {
+        let Some(address) = self.address(true)? else { return Ok(None) };
+        let room = folder.room().map_err(|error| about(store, text::cause(&error)))?;
+        Ok(Some(self.over(Remote::new(address, room.free))))
+    }
+
+    /// For a folder that holds a store. Its bucket may have been copied to another address.
+    pub fn update(&self, store: &Path, folder: &dyn Disk) -> Result<()> {
+        let failed = |error: crate::store::Error| about(store, error);
+        if *self == BucketFlags::default() {
+            return Ok(());
+        }
+        let identity = Identity::read(folder).map_err(failed)?;
+        if !identity.has_bucket {
+            let advice = "use an empty folder with --remote, and copy or push the data there";
+            return Err(about(store, format_args!("it was made without a bucket; {advice}")));
+        }
+        let (old, named) = (Remote::of(folder).map_err(failed)?, self.remote(store, folder)?);
+        let remote = match (old.clone(), named) {
+            (Some(old), Some(Remote { address, .. })) => self.over(Remote { address, ..old }),
+            (Some(only), None) | (None, Some(only)) => self.over(only),
+            (None, None) => return Err(failed(bucket::Error::NoAddress.into())),
+        };
+        let has_moved = old.is_none_or(|old| old.address != remote.address);
+        if has_moved && remote.find_or_make(None).map_err(failed)? != identity {
+            return Err(failed(bucket::Error::OtherStore(remote.address).into()));
+        }
+        remote.keep_in(folder).map_err(failed)
+    }
+
+    fn over(&self, base: Remote) -> Remote {
+        Remote {
+            cache_size: self.cache_size.unwrap_or(base.cache_size),
+            timeout_seconds: self.remote_timeout.unwrap_or(base.timeout_seconds),
+            grace_seconds: self.grace.unwrap_or(base.grace_seconds),
+            fsync_waits: self.fsync.map_or(base.fsync_waits, |it| it == Durable::Bucket),
+            instance_credentials: self.instance_credentials || base.instance_credentials,
+            ..base
+        }
+    }
+}
+
+pub fn as_text(report: &Report) -> String {
+    let lag = match (report.role.as_str(), report.lag_seconds > 0.0) {
+        ("replaced", _) => "another writer has taken it over".into(),
+        ("unpublished", _) => "it may lack changes that this folder has".into(),
+        (_, false) => "up to date".into(),
+        ("reader", true) => format!("this mount lags by {:.0} s", report.lag_seconds),
+        _ => format!("it lags by {:.0} s and {}", report.lag_seconds, size(report.lag_bytes)),
+    };
+    format!(
+        "  in {}: {lag}{}; {} wait to be deleted\n  \
+         the folder takes {}, with a cache of up to {}\n  \
+         read {} from the cache and {} from the bucket; uploaded {}; {} requests\n",
+        report.remote,
+        if report.reachable { "" } else { ", and it cannot be reached" },
+        size(report.retired_bytes),
+        size(report.local_bytes),
+        size(report.cache_size),
+        size(report.from_cache_bytes),
+        size(report.from_bucket_bytes),
+        size(report.uploaded_bytes),
+        report.requests,
+    )
+}

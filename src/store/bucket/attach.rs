@@ -1,0 +1,196 @@
+//! Joins a folder to its bucket: finds or makes the store there, takes the right to write if that
+//! is wanted, and brings the folder up to date.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::address::Object;
+use super::client::Client;
+use super::depot::Depot;
+use super::error::Error;
+use super::lease::{Lease, Tags};
+use super::manifest::{Manifest, Retired};
+use super::mirror::{self, Follower};
+use super::note::{self, Note, Remote, Standing};
+use super::pages::Dirty;
+use super::publisher::Publisher;
+use super::root::{Root, State};
+use super::writing::Writing;
+use super::{Bucket, Role, cache, now};
+use crate::store::disk::{Disk, if_present};
+use crate::store::meta::{self, Meta};
+use crate::store::pack::{PackId, Packs};
+use crate::store::{self, Identity, Result, settings};
+
+const DATABASE_CACHE: usize = 8 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// Write, even if that replaces a writer that is alive.
+    TakeOver,
+    /// Write, and trust neither the cache nor that the rows are those that were published.
+    Repair,
+}
+
+impl Remote {
+    /// The store in the bucket. If there is none, `new` becomes it.
+    pub fn find_or_make(&self, new: Option<Identity>) -> Result<Identity> {
+        let client = Client::new(self)?;
+        match (Root::get(&client)?, new) {
+            (Some((root, _)), _) => root.identity(),
+            (None, Some(new)) => {
+                Tags::probe(&client)?;
+                Root::create(&new, &client)?.identity()
+            }
+            (None, None) => Err(Error::NoStore(self.address.clone()).into()),
+        }
+    }
+
+    /// Removes what a store that was just made and never used has left in its folder.
+    pub fn clear_from(folder: &dyn Disk) {
+        for name in folder.list(cache::FOLDER).unwrap_or_default() {
+            let _ = folder.remove(&format!("{}/{name}", cache::FOLDER));
+        }
+        let _ = folder.remove(note::FILE);
+    }
+}
+
+impl Bucket {
+    /// The disk that a store in `folder` is to be opened on. With a bucket, even reading changes
+    /// the folder, so the caller must have that to itself.
+    pub fn attach(folder: Arc<dyn Disk>, access: Access) -> Result<Arc<dyn Disk>> {
+        let identity = match Identity::read(&*folder) {
+            // The repair restores the file from this copy.
+            Err(store::Error::Settings) if access == Access::Repair => {
+                Identity::read_file(&*folder, settings::COPY)?
+            }
+            identity => identity?,
+        };
+        if !identity.has_bucket || folder.clone().bucket().is_some() {
+            return Ok(folder);
+        }
+        let mut note = Note::read(&*folder)?.ok_or(Error::NoAddress)?;
+        let client = Arc::new(Client::new(&note.remote)?);
+        let (lease, root) = match access {
+            Access::Read => (None, Root::of(&identity, &client)?.0),
+            Access::Write | Access::TakeOver | Access::Repair => {
+                let take_over = access == Access::TakeOver;
+                let (lease, root) =
+                    Lease::claim(&client, &identity, (&mut note, &*folder), take_over)?;
+                (Some(Arc::new(lease)), root)
+            }
+        };
+        let is_ahead = note.standing == Standing::Ahead;
+        if !is_ahead {
+            // They hold only the end of a log that has been published.
+            for pack in Packs::list_in(&*folder)? {
+                folder.remove(&pack.file())?;
+            }
+            folder.sync_folder(store::pack::FOLDER)?;
+        }
+        if !is_ahead && access == Access::Repair {
+            note.set_standing(Standing::Behind, &*folder)?;
+        }
+        let heartbeat = lease.as_ref().map(Lease::keep).transpose()?;
+
+        let mut pieces = Default::default();
+        let manifest = root.state.as_ref().map(|state| Manifest::read(&client, state, &mut pieces));
+        let mut manifest = manifest.transpose()?.unwrap_or_default();
+        if let Some(state) = root.state.as_ref().filter(|_| !is_ahead) {
+            catch_up(&client, &folder, &mut note, state, &manifest)?;
+        }
+        let epoch = lease.as_ref().map_or(root.epoch, |lease| lease.epoch);
+        let (packs, bundles) = take_stock(client.list()?, epoch, &root, &mut manifest, is_ahead);
+        let depot = Depot::open(client.clone(), folder.clone(), note.remote.cache_size, packs)?;
+        let depot = Arc::new(depot);
+
+        let has_news = is_ahead || root.state.is_none() || access == Access::Repair;
+        let role = match lease.zip(heartbeat) {
+            Some((lease, heartbeat)) => {
+                note.set_standing(Standing::Ahead, &*folder)?;
+                depot.start_uploaders(&lease)?;
+                let publisher =
+                    Publisher::new(epoch, root.state.clone(), manifest.clone(), bundles);
+                let dirty = if has_news { Dirty::All } else { Dirty::default() };
+                Role::Writer(Writing::new(lease, heartbeat, publisher, dirty))
+            }
+            None if is_ahead => Role::Stranded,
+            None => {
+                let (shown, pages) = (root.state.clone(), manifest.pages.clone());
+                Role::Follower(Mutex::new(Follower { shown, pieces, pages }))
+            }
+        };
+        let (remote, note, (lag, sizes)) =
+            (note.remote.clone(), Mutex::new(note), Default::default());
+        let bucket = Bucket { folder, remote, note, client, depot, role, lag, sizes };
+        root.state.iter().for_each(|state| bucket.count_objects(&manifest, state));
+        if is_ahead {
+            bucket.begin_to_lag();
+        }
+        if access == Access::Repair {
+            bucket.empty_cache()?;
+        }
+        Ok(Arc::new(bucket))
+    }
+}
+
+/// For a folder that holds nothing of its own, so that a damaged database is simply made anew.
+fn catch_up(
+    client: &Client,
+    folder: &Arc<dyn Disk>,
+    note: &mut Note,
+    state: &State,
+    manifest: &Manifest,
+) -> Result<()> {
+    let open = || Meta::open(folder.clone(), meta::FILE, true, DATABASE_CACHE);
+    if note.standing == Standing::At(state.number) && open().is_ok() {
+        return Ok(());
+    }
+    note.set_standing(Standing::Behind, &**folder)?;
+    let stage = |meta: Meta| mirror::stage(client, &meta, &[], &manifest.pages, &mut |_, _| ());
+    match open().and_then(stage) {
+        Err(store::Error::Metadata(_)) => {
+            if_present(folder.remove(meta::FILE))?;
+            stage(Meta::create(folder.clone(), meta::FILE, DATABASE_CACHE)?)?;
+        }
+        result => result?,
+    }
+    note.set_standing(Standing::At(state.number), &**folder)
+}
+
+/// Sorts the objects in the bucket into the packs and the bundles that are in use, with their
+/// sizes, and retires the rest.
+fn take_stock(
+    listing: BTreeMap<Object, u64>,
+    epoch: u64,
+    root: &Root,
+    manifest: &mut Manifest,
+    is_ahead: bool,
+) -> (BTreeMap<PackId, u64>, BTreeMap<u64, u64>) {
+    let blobs = root.state.iter().flat_map(|state| Publisher::blobs(manifest, state));
+    let in_use: BTreeSet<u64> = blobs.map(|blob| blob.bundle).collect();
+    // What a writer that never left has uploaded is given its grace from now on.
+    let left_at = root.state.as_ref().filter(|_| root.writer.is_none()).map(|state| state.time);
+    let since = left_at.unwrap_or_else(now);
+    let (mut packs, mut bundles) = (BTreeMap::new(), BTreeMap::new());
+    manifest.retired.retain(|object, _| listing.contains_key(object));
+    // A later epoch means that we have been replaced already, and its objects are not ours to judge.
+    for (object, size) in listing.into_iter().filter(|(object, _)| object.epoch() <= epoch) {
+        match object {
+            _ if manifest.retired.contains_key(&object) => {}
+            // A folder that is ahead may need packs that no published state does yet.
+            Object::Pack(pack) if is_ahead || manifest.packs.contains_key(&pack) => {
+                packs.insert(pack, size);
+            }
+            Object::Bundle(bundle) if in_use.contains(&bundle) => {
+                bundles.insert(bundle, size);
+            }
+            _ => _ = manifest.retired.insert(object, Retired { since, size }),
+        }
+    }
+    (packs, bundles)
+}

@@ -1,0 +1,129 @@
+//! Keeps a store in an S3 bucket. Its folder then holds the database, the log and a cache.
+//!
+//! The bucket has packs, bundles of metadata pages, and a root that names the last published state.
+//! Only the root ever changes, and only after all that it names is there.
+
+mod address;
+mod attach;
+mod bundle;
+mod cache;
+mod client;
+mod depot;
+mod disk;
+mod environment;
+mod error;
+mod fetch;
+mod lease;
+mod manifest;
+mod mirror;
+mod note;
+mod pages;
+mod publisher;
+mod report;
+mod root;
+mod upload;
+mod writing;
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Instant, SystemTime};
+
+use crossbeam::atomic::AtomicCell;
+use parking_lot::Mutex;
+
+pub use address::Address;
+pub use attach::Access;
+pub use cache::FOLDER as CACHE_FOLDER;
+pub use error::Error;
+pub use note::{FILE as NOTE, Remote};
+pub use report::Report;
+
+use super::Result;
+use super::disk::Disk;
+use super::pack::PackId;
+
+/// Uploads hold whole packs in memory.
+const LARGEST_PACK: u64 = 8 << 20;
+
+pub struct Bucket {
+    pub(super) folder: Arc<dyn Disk>,
+    pub remote: Remote,
+    note: Mutex<note::Note>,
+    client: Arc<client::Client>,
+    depot: Arc<depot::Depot>,
+    role: Role,
+    /// Since when the folder and the bucket have differed.
+    lag: AtomicCell<Option<Instant>>,
+    sizes: AtomicCell<report::Sizes>,
+}
+
+enum Role {
+    Writer(writing::Writing),
+    Follower(Mutex<mirror::Follower>),
+    /// A reader of a folder with changes that were never published. It shows those, and stays there.
+    Stranded,
+}
+
+impl Bucket {
+    pub fn is_followed(&self) -> bool {
+        matches!(self.role, Role::Follower(_))
+    }
+
+    /// Whether the last request failed, so that work which can do without the bucket should.
+    pub fn is_down(&self) -> bool {
+        self.client.is_down()
+    }
+
+    /// Makes the next reads show what the bucket holds, and not what it held.
+    pub fn empty_cache(&self) -> Result<()> {
+        // In an outage the cache is all that there is.
+        self.client.get(root::NAME)?;
+        self.depot.cache.forget_packs(|_| true);
+        Ok(())
+    }
+
+    /// Several packs must fit in the cache, so that one can fill while others are uploaded.
+    pub(super) fn pack_size(&self) -> u64 {
+        (self.depot.cache.size / 8).min(LARGEST_PACK)
+    }
+
+    pub(super) fn has(&self, pack: PackId) -> bool {
+        self.depot.holdings.lock().uploaded.contains_key(&pack)
+    }
+
+    /// Whether the bucket has the pack, and no read has met damage in it.
+    pub(super) fn vouches_for(&self, pack: PackId) -> bool {
+        self.has(pack) && !self.depot.holdings.lock().damaged.contains(&pack)
+    }
+
+    pub(super) fn note_damage(&self, pack: PackId) {
+        if self.has(pack) {
+            self.depot.holdings.lock().damaged.insert(pack);
+        }
+    }
+}
+
+impl Drop for Bucket {
+    fn drop(&mut self) {
+        self.depot.stop_uploaders();
+    }
+}
+
+/// In seconds since 1970.
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
+}
+
+/// Does the requests for each item on a thread of its own.
+fn side_by_side<I: Sync, T: Send>(
+    items: &[I],
+    requests: impl Fn(&I) -> error::Result<T> + Sync,
+) -> Result<Vec<T>> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| requests(item))).collect();
+        threads
+            .into_iter()
+            .map(|thread| Ok(thread.join().map_err(|_| super::Error::Bug)??))
+            .collect()
+    })
+}

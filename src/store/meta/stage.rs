@@ -1,0 +1,26 @@
+//! Replaces many rows at once under running readers, with little memory. It is for a database that
+//! mirrors another and takes no transactions of its own.
+
+use std::sync::Arc;
+
+use super::{Changes, Meta, Moment};
+use crate::store::{Error, Result};
+
+impl Meta {
+    /// Writes to the database, and leaves readers with the rows that they have.
+    pub(in crate::store) fn stage(&self, changes: &Changes) -> Result<()> {
+        self.writer.lock().database.as_ref().ok_or(Error::Failed)?.save(changes)
+    }
+
+    /// The rows with all that has been staged.
+    pub(in crate::store) fn staged(&self) -> Result<Moment> {
+        let saved = self.writer.lock().database.as_ref().ok_or(Error::Failed)?.saved()?;
+        Ok(Moment { sealed: Arc::default(), saved: Arc::new(saved) })
+    }
+
+    pub(in crate::store) fn show_staged(&self) -> Result<()> {
+        let moment = self.staged()?;
+        let _dropped_outside_the_lock = std::mem::replace(&mut self.layers.write().moment, moment);
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! One writer at a time.
+
+use std::fs;
+use std::process::Command;
+
+use crate::common::*;
+use crate::proxy::Fault;
+use crate::site::write_and_sync;
+
+const QUICK: [&str; 4] = ["--remote-timeout", "4", "--fsync", "bucket"];
+
+#[test]
+fn a_second_writer_is_refused_until_the_first_has_left_and_then_they_take_turns() {
+    let first = Site::mounted(&["--remote-timeout", "12"]);
+    let second = first.elsewhere();
+    fs::write(first.path("a"), b"from the first").unwrap();
+    assert!(second.mount_refused(&[]).contains("has a writer already"));
+    assert!(!second.store.exists());
+    first.unmount();
+
+    second.mount(&[]);
+    fs::rename(second.path("a"), second.path("b")).unwrap();
+    second.unmount();
+    first.mount(&[]);
+    assert_holds(&first.path("b"), b"from the first");
+    assert!(!first.path("a").exists());
+    first.assert_clean();
+}
+
+#[test]
+fn a_dead_writer_is_replaced_without_being_asked() {
+    let (site, data) = (Site::new(), noise(1, 2_000_000));
+    let mut mount = site.mount_in_foreground(&QUICK);
+    write_and_sync(&site.path("file"), &data).unwrap();
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    fs::remove_dir_all(&site.store).unwrap();
+    site.mount(&[]);
+    assert_holds(&site.path("file"), &data);
+    site.assert_clean();
+}
+
+#[test]
+fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied_out() {
+    // Its lease is so long that it learns of its fate only by trying to publish.
+    let old = Site::mounted(&["--remote-timeout", "600", "--fsync", "bucket", "--grace", "0"]);
+    let [kept, late, newer] = [1, 2, 3].map(|seed| noise(seed, 3_000_000));
+    write_and_sync(&old.path("kept"), &kept).unwrap();
+    old.proxy.set(|_| Fault::Answer(403, "AccessDenied"));
+    fs::write(old.path("late"), &late).unwrap();
+    fs::remove_file(old.path("kept")).unwrap();
+    old.refused(&["gc", "mnt"], 1);
+
+    let new = old.elsewhere();
+    new.mount(&["--take-over", "--fsync", "bucket"]);
+    write_and_sync(&new.path("newer"), &newer).unwrap();
+    let before = new.objects("");
+    old.proxy.heal();
+    eventually("it knows", || {
+        !old.run(&["gc", "mnt"]).status.success() && old.report()["role"] == "replaced"
+    });
+    assert!(fs::write(old.path("more"), b"").is_err());
+    assert!(old.refused(&["unmount", "mnt"], 1).contains("another writer has taken"));
+    assert!(old.mount_refused(&["--take-over"]).contains("--read-only"));
+    let after = new.objects("");
+    assert!(before.keys().all(|name| after.contains_key(name)), "{before:?} became {after:?}");
+
+    old.mount(&["--read-only"]);
+    assert_holds(&old.path("late"), &late);
+    new.remount(&[]);
+    assert_holds(&new.path("kept"), &kept);
+    assert_holds(&new.path("newer"), &newer);
+    assert!(!new.path("late").exists());
+    new.assert_clean();
+}
+
+#[test]
+fn a_folder_from_a_backup_does_not_undo_what_was_published_since() {
+    let site = Site::new();
+    let mut mount = site.mount_in_foreground(&QUICK);
+    write_and_sync(&site.path("early"), b"1").unwrap();
+    succeed(Command::new("cp").arg("-a").args([&site.store, &site.outside("backup")]));
+    write_and_sync(&site.path("late"), b"2").unwrap();
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    assert!(site.refused(&["gc", "backup"], 1).contains("old copy"));
+    let other = site.elsewhere();
+    other.mount(&[]);
+    assert_holds(&other.path("late"), b"2");
+}
+
+#[test]
+fn a_server_that_ignores_either_condition_is_refused() {
+    if crate::server::server().checks_signatures() {
+        return note_not_run("a proxy cannot take signed headers out");
+    }
+    for ignored in ["if-match", "if-none-match"] {
+        let site = Site::new();
+        site.proxy.set(move |request| {
+            request.headers.retain(|(name, _)| name != ignored);
+            Fault::None
+        });
+        assert!(site.mount_refused(&[]).contains("conditional writes"), "{ignored}");
+        assert_eq!(site.objects("").len(), 1, "more than the probe was written");
+    }
+}

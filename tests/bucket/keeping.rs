@@ -1,0 +1,164 @@
+//! What goes into the bucket, what stays in the folder, and what that costs.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::process::Command;
+
+use crate::common::*;
+use crate::server::server;
+use crate::site::write_and_sync;
+
+#[test]
+fn much_data_passes_through_a_small_cache_and_reads_back_on_a_new_machine() {
+    const PART: usize = 10_000_000;
+    let site = Site::mounted(&["--cache-size", "64M"]);
+    let mut file = File::create(site.path("large")).unwrap();
+    for part in 0..64 {
+        file.write_all(&noise(part, PART)).unwrap();
+        assert!(site.disk_usage() < 100_000_000, "{} after part {part}", site.disk_usage());
+    }
+    drop(file);
+    site.unmount();
+    assert!(site.disk_usage() < 100_000_000);
+    assert!((640_000_000..646_000_000).contains(&site.bucket_usage()), "{}", site.bucket_usage());
+
+    let other = site.elsewhere();
+    other.mount(&["--cache-size", "64M"]);
+    let (mut file, mut bytes) = (File::open(other.path("large")).unwrap(), vec![0; PART]);
+    for part in 0..64 {
+        file.read_exact(&mut bytes).unwrap();
+        assert!(bytes == noise(part, PART), "part {part}");
+        assert!(other.disk_usage() < 100_000_000);
+    }
+    assert_eq!(file.read(&mut bytes).unwrap(), 0);
+    let report = other.report();
+    assert!(other.figure("from_bucket_bytes") < 680_000_000, "{report}");
+    assert!(other.figure("requests") < 320, "ranges are not merged: {report}");
+}
+
+#[test]
+fn traffic_follows_what_changed() {
+    let site = Site::mounted(&["--chunker", "fixed", "--chunk-size", "1K"]);
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
+    succeed(Command::new("cp").args(["-a", source]).arg(&site.mountpoint));
+    let data = noise(1, 40_000_000);
+    fs::write(site.path("first"), &data).unwrap();
+    site.remount(&["--fsync", "bucket"]);
+    assert!(site.objects("rows").values().sum::<u64>() > 2_000_000);
+    succeed(Command::new("diff").args(["-r", source]).arg(site.path("src")));
+
+    let [sent, fetched] = ["uploaded_bytes", "from_bucket_bytes"].map(|key| site.figure(key));
+    write_and_sync(&site.path("small"), b"one more file").unwrap();
+    assert!(site.figure("uploaded_bytes") - sent < 100_000, "{}", site.report());
+    write_and_sync(&site.path("second"), &data).unwrap();
+    assert!(site.figure("from_bucket_bytes") - fetched < 3_000_000, "{}", site.report());
+    assert!(site.figure("uploaded_bytes") - sent < 8_000_000, "{}", site.report());
+    site.remount(&[]);
+    assert_holds(&site.path("second"), &data);
+    site.assert_clean();
+}
+
+#[test]
+fn gc_deletes_from_the_bucket_only_after_the_grace_period() {
+    let site = Site::mounted(&["--cache-size", "16M"]);
+    (0..20).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());
+    site.remount(&["--cache-size", "16M"]);
+    (0..20).filter(|n| n % 4 > 0).for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    site.ok(&["gc", "mnt"]);
+    assert!(site.stat("stored_bytes") < 5_500_000 && site.figure("retired_bytes") > 15_000_000);
+    assert!(site.bucket_usage() > 20_000_000);
+
+    // The time that has passed is remembered in the bucket, not in the folder.
+    site.remount(&["--grace", "2"]);
+    site.unmount();
+    eventually("the grace is over", || {
+        site.ok(&["gc", "store"]);
+        site.bucket_usage() < 5_500_000
+    });
+    site.mount(&[]);
+    (0..20).step_by(4).for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 1_000_000)));
+    site.assert_clean();
+}
+
+#[test]
+fn many_small_states_leave_few_objects() {
+    let site = Site::mounted(&["--fsync", "bucket", "--grace", "0"]);
+    (0..80).for_each(|n| write_and_sync(&site.path(n.to_string()), &noise(n, 5000)).unwrap());
+    site.ok(&["gc", "mnt"]);
+    assert!(site.objects("").len() < 40, "{:?}", site.objects(""));
+    site.remount(&[]);
+    (0..80).for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 5000)));
+}
+
+#[test]
+fn a_rotten_cache_and_a_ruined_database_are_fetched_again() {
+    let (site, data) = (Site::mounted(&[]), noise(1, 3_000_000));
+    fs::write(site.path("file"), &data).unwrap();
+    site.unmount();
+    for file in fs::read_dir(site.store.join("cache")).unwrap() {
+        flip_byte(&file.unwrap().path(), 100);
+    }
+    fs::write(site.store.join("meta.redb"), noise(2, 100_000)).unwrap();
+    site.mount(&[]);
+    assert_holds(&site.path("file"), &data);
+    site.assert_clean();
+}
+
+#[test]
+fn damage_in_the_bucket_is_found_and_writing_the_content_again_heals_it() {
+    let site = Site::mounted(&["--cache-size", "16M"]);
+    let data = noise(1, 7_000_000);
+    fs::write(site.path("file"), &data).unwrap();
+    site.unmount();
+    let mut packs = site.objects("packs").into_iter().filter(|(_, size)| *size > 500_000);
+    let [(rotten, _), (lost, _)] = [(); 2].map(|()| packs.next().unwrap());
+    let mut bytes = server().get(&rotten);
+    bytes[300_000] ^= 1;
+    server().put(&rotten, bytes);
+
+    // The cache has a good copy, which must not hide the bucket's bad one.
+    let (code, report) = site.json(&["fsck", "--data", "store"]);
+    assert_eq!((code, &report["damaged_files"][0]), (4, &"file".into()), "{report}");
+    server().delete(&lost);
+    assert_eq!(site.json(&["fsck", "store"]).0, 4);
+    site.mount(&[]);
+    assert_eq!(fs::read(site.path("file")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert_eq!(site.json(&["fsck", "--data", "mnt"]).0, 4);
+    fs::write(site.path("again"), &data).unwrap();
+    site.remount(&[]);
+    assert_holds(&site.path("file"), &data);
+    site.assert_clean();
+}
+
+#[test]
+fn a_repair_rebuilds_unpublished_rows_from_the_packs_and_publishes_them() {
+    let (site, data) = (Site::mounted(&["--cache-size", "16M"]), prose(1, 9_000_000));
+    fs::write(site.path("file"), &data).unwrap();
+    site.unmount();
+    let mut mount = site.mount_in_foreground(&[]);
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "--data", "store"]).0, 1);
+    let other = site.elsewhere();
+    other.mount(&[]);
+    assert_holds(&other.path("file"), &data);
+    other.assert_clean();
+}
+
+#[test]
+fn snapshots_are_made_kept_and_restored_in_a_bucket() {
+    let (site, data) = (Site::mounted(&["--grace", "0"]), prose(1, 3_000_000));
+    fs::write(site.path("file"), &data).unwrap();
+    site.unmount();
+    site.ok(&["snapshot", "create", "store", "before"]);
+    let other = site.elsewhere();
+    other.mount(&["--grace", "0"]);
+    fs::remove_file(other.path("file")).unwrap();
+    other.ok(&["gc", "mnt"]);
+    other.remount(&[]);
+    assert_holds(&other.path(".snapshots/before/file"), &data);
+    other.ok(&["snapshot", "restore", "mnt", "before"]);
+    other.remount(&[]);
+    assert_holds(&other.path("file"), &data);
+    other.assert_clean();
+}
