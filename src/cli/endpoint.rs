@@ -116,7 +116,8 @@ fn make_store(path: &Path, settings: Settings) -> Result<Target> {
     Rule::new(settings.chunker, settings.chunk_size)?;
     let target = Target { store: target::resolve(path)?, mount: None };
     let mut new = NewStore::make_folder(&target.store)?;
-    new.format(&target.lock(true)?, settings)?;
+    let identity = new.identity(settings, false)?;
+    new.format(&target.lock(true)?, &identity, None)?;
     new.keep();
     Ok(target)
 }

@@ -83,6 +83,7 @@ impl NewStore {
         Ok(new)
     }
 
+    /// To be asked before anything is made in a bucket.
     pub fn require_vacant(&self, disk: &LocalDisk) -> Result<()> {
         let failed = |error: store::Error| about(&self.path, error);
         match Vacancy::of(disk).map_err(failed)? {
@@ -97,7 +98,6 @@ impl NewStore {
         Ok(Identity { has_bucket, ..identity })
     }
 
-    /// The folder must be vacant.
     pub fn format(
         &mut self,
         disk: &Arc<LocalDisk>,
@@ -105,6 +105,7 @@ impl NewStore {
         remote: Option<Remote>,
     ) -> Result<()> {
         let failed = |error: crate::fs::Error| about(&self.path, error);
+        self.require_vacant(disk)?;
         let before =
             self.path.metadata().map_err(|error| unusable(&self.path, &error))?.permissions();
         fs::set_permissions(&self.path, Permissions::from_mode(0o700))

@@ -106,6 +106,7 @@ impl<'a> Inbox<'a> {
         let bytes = bytes.ok_or(Error::Malformed("a chunk that does not match its fingerprint"))?;
 
         store.relieve(self.fs)?;
+        store.await_uploads(self.fs)?;
         store.space.require(chunk.payload.len() as u64)?;
         let (mut pins, watermark) = (store.pins(), store.watermark());
         let id = match store.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
@@ -165,6 +166,7 @@ impl<'a> Inbox<'a> {
         });
         let rows = rows.map_err(|_| Error::Malformed("an extent that lies in no chunk"))?;
         store.relieve(self.fs)?;
+        store.await_uploads(self.fs)?;
         store.space.require(0)?;
         let mut pins = store.pins();
         let page = store.write_leaf(&rows, &mut pins)?;

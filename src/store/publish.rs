@@ -76,7 +76,11 @@ impl Store {
             if found[at].is_some() || !self.has_fingerprint(id, &fingerprints[at])? {
                 continue;
             }
-            if let Err(error @ Error::Chunk(..)) = self.check_records(id) {
+            let checked = self.check_records(id);
+            if let Err(Error::Bucket(_)) = checked {
+                continue;
+            }
+            if let Err(error @ Error::Chunk(..)) = checked {
                 self.rewrite_plain(id, chunks[at])?;
                 tracing::warn!(
                     "chunk {id} is whole again, as its content was written anew; before, {error}"
@@ -112,7 +116,8 @@ impl Store {
 
     /// For a chunk whose fingerprint matches.
     fn has_bytes(&self, id: ChunkId, bytes: &[u8]) -> Result<bool> {
-        Ok(self.settings().hash.is_trusted() || self.read(id)?[..] == *bytes)
+        Ok(self.settings().hash.is_trusted()
+            || self.unless_away(id, || self.read(id))?.is_some_and(|stored| stored[..] == *bytes))
     }
 
     /// Stores data chunks and pins them. Those that another writer has stored since `watermark`

@@ -85,6 +85,20 @@ fn in_an_outage_cached_reads_and_local_writes_go_on_and_all_recovers() {
 }
 
 #[test]
+fn with_sha1_a_duplicate_that_cannot_be_compared_is_stored_again() {
+    let (site, data) = (Site::mounted(&["--hash", "sha1"]), noise(1, 1 << 20));
+    fs::write(site.path("first"), &data).unwrap();
+    site.remount(&["--remote-timeout", "3"]);
+    site.proxy.set(|_| Fault::Cut);
+    write_and_sync(&site.path("second"), &data).unwrap();
+    site.proxy.heal();
+    site.await_publishing();
+    site.remount(&[]);
+    assert_holds(&site.path("second"), &data);
+    site.assert_clean();
+}
+
+#[test]
 fn a_writer_waits_when_uploads_fall_behind() {
     let (site, data) = (Site::mounted(&["--cache-size", "16M"]), noise(1, 60_000_000));
     site.proxy.set(|it| {

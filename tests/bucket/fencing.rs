@@ -45,7 +45,9 @@ fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied
     let old = Site::mounted(&["--remote-timeout", "600", "--fsync", "bucket", "--grace", "0"]);
     let [kept, late, newer] = [1, 2, 3].map(|seed| noise(seed, 3_000_000));
     write_and_sync(&old.path("kept"), &kept).unwrap();
-    old.proxy.set(|_| Fault::Answer(403, "AccessDenied"));
+    old.proxy.set(|it| {
+        if it.is("PUT", "/packs/") { Fault::None } else { Fault::Answer(403, "AccessDenied") }
+    });
     fs::write(old.path("late"), &late).unwrap();
     fs::remove_file(old.path("kept")).unwrap();
     old.refused(&["gc", "mnt"], 1);
@@ -53,6 +55,7 @@ fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied
     let new = old.elsewhere();
     new.mount(&["--take-over", "--fsync", "bucket"]);
     write_and_sync(&new.path("newer"), &newer).unwrap();
+    write_and_sync(&new.path("newest"), b"").unwrap();
     let before = new.objects("");
     old.proxy.heal();
     eventually("it knows", || {

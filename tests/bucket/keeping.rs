@@ -162,3 +162,31 @@ fn snapshots_are_made_kept_and_restored_in_a_bucket() {
     assert_holds(&other.path("file"), &data);
     other.assert_clean();
 }
+
+#[test]
+fn a_push_goes_into_a_bucket_through_a_small_cache_and_out_again() {
+    let (source, data) = (crate::local::Site::mounted(&[]), noise(1, 40_000_000));
+    fs::write(source.path("file"), &data).unwrap();
+    source.ok(&["snapshot", "create", "mnt", "first"]);
+    let site = Site::new();
+    site.ok(&["init", "store", "--remote", &site.remote, "--cache-size", "16M"]);
+    site.ok(&["pull", source.mountpoint.to_str().unwrap(), "store"]);
+    assert!(site.disk_usage() < 20_000_000, "{}", site.disk_usage());
+
+    let (reader, last) = (site.elsewhere(), crate::local::Site::new());
+    reader.mount(&["--read-only"]);
+    reader.ok(&["push", "mnt", last.store.to_str().unwrap()]);
+    last.mount(&[]);
+    assert_holds(&last.path(".snapshots/first/file"), &data);
+}
+
+#[test]
+fn packs_are_found_behind_a_thousand_other_objects_which_are_left_alone() {
+    let (site, data) = (Site::mounted(&["--grace", "0"]), noise(1, 100_000));
+    fs::write(site.path("file"), &data).unwrap();
+    (0..1010).for_each(|n| server().put(&format!("{}/packs/0-{n}", site.prefix.0), Vec::new()));
+    site.remount(&["--grace", "0"]);
+    site.ok(&["gc", "mnt"]);
+    assert_holds(&site.path("file"), &data);
+    assert!(site.objects("packs").len() > 1010);
+}

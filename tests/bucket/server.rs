@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 
 use futures_util::TryStreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::Runtime;
 
@@ -54,21 +55,25 @@ impl Server {
 
     /// The names under `prefix`, with their sizes.
     pub fn list(&self, prefix: &str) -> BTreeMap<String, u64> {
-        let listing = self.s3.list(Some(&prefix.into())).try_collect::<Vec<_>>();
+        let listing = self.s3.list(Some(&path(prefix))).try_collect::<Vec<_>>();
         let listing = self.runtime.block_on(listing).unwrap().into_iter();
         listing.map(|found| (found.location.to_string(), found.size)).collect()
     }
 
     pub fn get(&self, name: &str) -> Vec<u8> {
-        let get = async { self.s3.get(&name.into()).await?.bytes().await };
+        let get = async { self.s3.get(&path(name)).await?.bytes().await };
         self.runtime.block_on(get).unwrap().into()
     }
 
     pub fn put(&self, name: &str, bytes: Vec<u8>) {
-        self.runtime.block_on(self.s3.put(&name.into(), bytes.into())).unwrap();
+        self.runtime.block_on(self.s3.put(&path(name), bytes.into())).unwrap();
     }
 
     pub fn delete(&self, name: &str) {
-        self.runtime.block_on(self.s3.delete(&name.into())).unwrap();
+        self.runtime.block_on(self.s3.delete(&path(name))).unwrap();
     }
+}
+
+fn path(name: &str) -> Path {
+    Path::parse(name).unwrap()
 }

@@ -44,7 +44,7 @@ impl Drop for Site {
 
 impl Site {
     pub fn new() -> Site {
-        Site::at(Arc::new(Prefix(format!("{:016x}/store", getrandom::u64().unwrap()))))
+        Site::at(Arc::new(Prefix(format!("{:016x}/a store+é%20", getrandom::u64().unwrap()))))
     }
 
     pub fn mounted(flags: &[&str]) -> Site {

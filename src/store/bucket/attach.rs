@@ -104,6 +104,10 @@ impl Bucket {
             catch_up(&client, &folder, &mut note, state, &manifest)?;
         }
         let epoch = lease.as_ref().map_or(root.epoch, |lease| lease.epoch);
+        if is_ahead && lease.is_none() {
+            // What another writer has retired, these rows may still need.
+            manifest.retired.retain(|object, _| matches!(object, Object::Bundle(_)));
+        }
         let (packs, bundles) = take_stock(client.list()?, epoch, &root, &mut manifest, is_ahead);
         let depot = Depot::open(client.clone(), folder.clone(), note.remote.cache_size, packs)?;
         let depot = Arc::new(depot);

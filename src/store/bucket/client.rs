@@ -129,13 +129,13 @@ impl Client {
 
     /// Our objects, with their sizes.
     pub fn list(&self) -> Result<BTreeMap<Object, u64>> {
-        const BATCH: usize = 10_000;
+        const BATCH: usize = 1000;
         let mut objects = BTreeMap::new();
         for folder in Object::FOLDERS {
             // In batches, so that neither the time limit nor a retry covers all of a long listing.
             let mut after = None;
             loop {
-                let batch: Vec<_> = self.request(folder, 4 << 20, async |path| {
+                let batch: Vec<_> = self.request(folder, 1 << 20, async |path| {
                     let listing = match &after {
                         Some(after) => self.s3.list_with_offset(Some(path), after),
                         None => self.s3.list(Some(path)),
