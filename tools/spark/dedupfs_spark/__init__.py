@@ -1,0 +1,19 @@
+"""Spark jobs that recompute only the splits of their input that changed. See docs/splits.md."""
+
+from .errors import Error, FileChanged, Unidentifiable
+from .job import Mapped, map_splits
+from .results import Results
+from .session import start_spark
+from .splits import Split, split_files
+
+__all__ = [
+    "Error",
+    "FileChanged",
+    "Mapped",
+    "Results",
+    "Split",
+    "Unidentifiable",
+    "map_splits",
+    "split_files",
+    "start_spark",
+]
