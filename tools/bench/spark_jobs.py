@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import math
 import os
 import random
 import tempfile
@@ -26,6 +27,7 @@ from word_count import count_words
 PERCENTS = (0, 1, 5, 25)
 PLACES = (0.1, 0.35, 0.6, 0.85)
 ROUNDS = 3
+SPARK_BLOCK = 32 << 20
 
 # Applies a function to all pieces of the input, in one of the ways that are compared.
 Mapper = Callable[[Callable[[bytes], Any]], "RDD[Any]"]
@@ -79,12 +81,16 @@ class Race:
 
     def plain(self, path: Path) -> object:
         """The same function and the same merging, over Spark's own partitions."""
+        # As many for each core, so that none is idle at the end.
+        cores = self.spark.defaultParallelism
+        partitions = math.ceil(path.stat().st_size / SPARK_BLOCK / cores) * cores
 
         def mapper(function: Callable[[bytes], Any]) -> "RDD[Any]":
             def apply(lines: Iterable[Any]) -> list[Any]:
                 return [function(b"\n".join(lines))]
 
-            return self.spark.textFile(str(path), use_unicode=False).mapPartitions(apply)
+            lines = self.spark.textFile(str(path), partitions, use_unicode=False)
+            return lines.mapPartitions(apply)
 
         return self.job(mapper)
 
@@ -125,7 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=JOBS)
     parser.add_argument("input", type=Path, help="text, or for k-means a point x,y on each line")
-    parser.add_argument("--size", type=int, default=4 << 20, help="of a split, in bytes")
+    parser.add_argument("--size", type=int, default=1 << 20, help="of a split, in bytes")
     arguments = parser.parse_args()
     text = arguments.input.read_bytes()
     with tempfile.TemporaryDirectory() as top, mounted(Path(top)) as mount, start_spark() as spark:
