@@ -262,7 +262,8 @@ fn utf_16_is_refused_unless_the_delimiter_is_in_it_too() {
     let site = Site::new();
     // The bytes of the last two letters have a newline's between them, in either byte order.
     let text = String::from_utf8(prose(1, 100_000)).unwrap().replace("e ", "\u{a05}\u{100}\u{a05}");
-    let orders: [(fn(u16) -> [u8; 2], _, _); 2] =
+    type Order = fn(u16) -> [u8; 2];
+    let orders: [(Order, _, _); 2] =
         [(u16::to_le_bytes, "UTF-16LE", r"\n\0"), (u16::to_be_bytes, "UTF-16BE", r"\0\n")];
     for (order, name, newline) in orders {
         for mark in ["\u{feff}", ""] {

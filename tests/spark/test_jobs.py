@@ -13,8 +13,7 @@ from typing import NamedTuple
 import plain
 import pytest
 from co_occurrence import count_pairs
-from common import add_counts
-from dedupfs_spark import Error, FileChanged, map_splits, split_files
+from dedupfs_spark import Error, FileChanged, add_up, map_splits, split_files
 from k_means import k_means, sum_by_centre
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PythonException
@@ -41,11 +40,24 @@ def splits(tmp_path):
 )
 def test_counts_after_an_edit_equal_plain_sparks(spark, mount, results, count, from_scratch):
     lines, path = plain.prose(1, 50_000), mount / "text"
-    map_splits(spark, written(path, lines), results, count)
+    add_up(map_splits(spark, written(path, lines), results, count))
     splits = written(path, plain.edited(lines, plain.prose(2, 30)))
     mapped = map_splits(spark, splits, results, count)
     assert 0 < mapped.computed <= len(splits) / 2
-    assert mapped.rdd.fold(Counter(), add_counts) == from_scratch(spark, path)
+    assert add_up(mapped) == from_scratch(spark, path)
+
+
+def test_a_total_follows_splits_that_go_repeat_or_lose_their_results(spark, splits, results):
+    def check(chosen):
+        total = add_up(map_splits(spark, chosen, results, count_pairs))
+        assert dict(total) == sum((count_pairs(split.read()) for split in chosen), Counter())
+
+    for chosen in (splits, splits[1:], splits + splits[:1], splits):
+        check(chosen)
+    work = map_splits(spark, splits, results, count_pairs).work
+    (results.folder / f"{work.key(splits[0])}.result").write_bytes(b"torn")
+    check(splits[1:])
+    check([])
 
 
 def test_k_means_after_an_edit_equals_plain_sparks(spark, mount, results):

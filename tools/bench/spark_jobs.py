@@ -16,9 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from co_occurrence import count_pairs
-from common import add_counts
 from compare.shell import run
-from dedupfs_spark import Results, Split, map_splits, split_files, start_spark
+from dedupfs_spark import Mapped, Results, Split, add_up, map_splits, split_files, start_spark
 from dedupfs_spark.splits import Source
 from k_means import Point, Sums, add_sums, moved, sum_by_centre
 from pyspark import RDD, SparkContext
@@ -30,17 +29,28 @@ ROUNDS = 3
 SPARK_BLOCK = 32 << 20
 
 # Applies a function to all pieces of the input, in one of the ways that are compared.
-Mapper = Callable[[Callable[[bytes], Any]], "RDD[Any]"]
+Mapper = Callable[[Callable[[bytes], Any]], "RDD[Any] | Mapped[Any]"]
+
+
+def add_counts(total: Counter[str], more: Counter[str]) -> Counter[str]:
+    if len(total) < len(more):
+        total, more = more, total
+    known = total.get
+    for key, count in more.items():
+        total[key] = known(key, 0) + count
+    return total
 
 
 def counts(count: Callable[[bytes], Counter[str]], mapper: Mapper) -> object:
-    return mapper(count).fold(Counter(), add_counts)
+    mapped = mapper(count)
+    return add_up(mapped) if isinstance(mapped, Mapped) else mapped.fold(Counter(), add_counts)
 
 
 def k_means(mapper: Mapper) -> object:
     centres: list[Point] = [(float(at), float(at % 3)) for at in range(8)]
     for _ in range(ROUNDS):
-        sums: Sums = mapper(partial(sum_by_centre, centres=centres)).reduce(add_sums)
+        mapped = mapper(partial(sum_by_centre, centres=centres))
+        sums: Sums = (mapped.rdd if isinstance(mapped, Mapped) else mapped).reduce(add_sums)
         centres = moved(centres, sums)
     return centres
 
@@ -80,7 +90,7 @@ class Race:
     folder: Path
 
     def plain(self, path: Path) -> object:
-        """The same function and the same merging, over Spark's own partitions."""
+        """The same function, over Spark's own partitions."""
         # As many for each core, so that none is idle at the end.
         cores = self.spark.defaultParallelism
         partitions = math.ceil(path.stat().st_size / SPARK_BLOCK / cores) * cores
@@ -96,7 +106,7 @@ class Race:
 
     def incremental(self, name: str, splits: list[Split]) -> object:
         results = Results(self.folder / name)
-        return self.job(lambda function: map_splits(self.spark, splits, results, function).rdd)
+        return self.job(lambda function: map_splits(self.spark, splits, results, function))
 
     def row(self, label: str, path: Path) -> None:
         fixed = fixed_splits(path, self.size)
@@ -110,6 +120,8 @@ class Race:
             start = time.monotonic()
             answers.append(way())
             seconds.append(time.monotonic() - start)
+        # Comparing two `Counter`s is far slower than comparing two `dict`s.
+        answers = [dict(it) if isinstance(it, Counter) else it for it in answers]
         if any(answer != answers[0] for answer in answers):
             raise SystemExit(f"{label}: the answers differ")
         times = " | ".join(f"{it:.1f} s" for it in seconds)

@@ -5,6 +5,7 @@ from .job import Mapped, map_splits
 from .results import Results
 from .session import start_spark
 from .splits import Split, split_files
+from .totals import add_up
 
 __all__ = [
     "Error",
@@ -13,6 +14,7 @@ __all__ = [
     "Results",
     "Split",
     "Unidentifiable",
+    "add_up",
     "map_splits",
     "split_files",
     "start_spark",

@@ -22,7 +22,9 @@ class Mapped(Generic[T]):
     rdd: "RDD[T]"
     """The result of each split, in order."""
     computed: int
-    """How many results were missing. A damaged one is found, and replaced, when `rdd` is used."""
+    """How many results were missing. A damaged one is found, and replaced, when it is used."""
+    splits: Sequence[Split]
+    work: "Work"
 
 
 def map_splits(
@@ -38,7 +40,7 @@ def map_splits(
     call = (function, arguments, keywords)
     identity = identify(call)
     try:
-        work = _Work(_pickled(call), identity, results)
+        work = Work(pickled(call), identity, results)
     except (pickle.PicklingError, TypeError) as error:
         why = f"the function cannot be sent to executors ({error}); move it into a module"
         raise Unidentifiable(why) from None
@@ -48,14 +50,15 @@ def map_splits(
             spark.parallelize(missing.values(), len(missing)).foreach(work.keep)
     finally:
         # If a task has failed because a file changed, this says so without Spark's traces.
-        _check_sources(splits)
+        check_sources(splits)
     # Loading takes less time than starting a task does, so each of these loads many results.
     tasks = max(1, min(len(splits), spark.defaultParallelism))
-    return Mapped(spark.parallelize(splits, tasks).mapPartitions(work.load), len(missing))
+    rdd = spark.parallelize(splits, tasks).mapPartitions(work.load)
+    return Mapped(rdd, len(missing), splits, work)
 
 
 @dataclass(frozen=True)
-class _Work:
+class Work:
     """What is sent to executors."""
 
     pickled_call: bytes
@@ -70,10 +73,10 @@ class _Work:
 
     def load(self, splits: Iterable[Split]) -> Iterator[Any]:
         splits = list(splits)
-        _check_sources(splits)
+        check_sources(splits)
         for split in splits:
             yield pickle.loads(self.results.load(self.key(split)) or self._compute(split))
-        _check_sources(splits)
+        check_sources(splits)
 
     def _compute(self, split: Split) -> bytes:
         # Modules are not sent along, and an executor may have other ones, or older ones loaded.
@@ -83,15 +86,15 @@ class _Work:
                 "an executor's Python or modules differ from the driver's, or the function changes "
                 "a global; install the same everywhere and restart Spark, or keep it from that"
             )
-        payload = _pickled(function(split.read(), *arguments, **keywords))
+        payload = pickled(function(split.read(), *arguments, **keywords))
         self.results.save(self.key(split), payload)
         return payload
 
 
-def _pickled(value: object) -> bytes:
+def pickled(value: object) -> bytes:
     return bytes(cloudpickle.dumps(value))  # type: ignore[no-untyped-call]
 
 
-def _check_sources(splits: Iterable[Split]) -> None:
+def check_sources(splits: Iterable[Split]) -> None:
     for source in {split.source for split in splits}:
         source.check()

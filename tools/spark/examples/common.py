@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from dedupfs_spark import Error, Results, Split, map_splits, split_files, start_spark
+from dedupfs_spark import Error, Results, Split, add_up, map_splits, split_files, start_spark
 from pyspark import SparkContext
 
 WORD = re.compile(r"[^\W\d_]+")
@@ -16,15 +16,6 @@ WORD = re.compile(r"[^\W\d_]+")
 
 def words(text: bytes) -> list[str]:
     return WORD.findall(text.decode(errors="replace").lower())
-
-
-def add_counts(total: Counter[str], more: Counter[str]) -> Counter[str]:
-    if len(total) < len(more):
-        total, more = more, total
-    known = total.get
-    for key, count in more.items():
-        total[key] = known(key, 0) + count
-    return total
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
@@ -54,7 +45,7 @@ def total_counts(
 ) -> Counter[str]:
     mapped = map_splits(spark, splits, results, count)
     print(f"computed {mapped.computed} of {len(splits)} splits", file=sys.stderr)
-    return mapped.rdd.fold(Counter(), add_counts)
+    return add_up(mapped)
 
 
 def print_most_common(description: str | None, count: Callable[[bytes], Counter[str]]) -> None:
