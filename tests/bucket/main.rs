@@ -14,8 +14,21 @@ mod common {
     pub use crate::site::Site;
 }
 
+#[path = "../posix/attributes.rs"]
+mod attributes;
+#[allow(dead_code, reason = "these suites use a part")]
+#[path = "../posix/calls.rs"]
+mod calls;
+#[path = "../posix/io.rs"]
+mod io;
 #[path = "../mount/model.rs"]
 mod model;
+#[path = "../posix/names.rs"]
+mod names;
+#[path = "../common/shell.rs"]
+mod shell;
+#[path = "../posix/sparse.rs"]
+mod sparse;
 
 mod bad_input;
 mod faults;

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import report, scale, snapshots, workloads
+from . import bucket, report, scale, snapshots, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -55,6 +55,7 @@ WORKS = {
     "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "null"]),
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
     "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
+    "bucket": Work(bucket.in_a_bucket, ["kernels"], [*US, "JuiceFS"]),
     "settings": Work(
         scale.room,
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],

@@ -102,7 +102,8 @@ class JuiceFs(System):
 
     def mount(self) -> None:
         quiet = ("--no-usage-report", "--no-agent", "--metrics", "127.0.0.1:0", "--no-syslog")
-        self.serve(self.program, "mount", "--cache-size", "0", *quiet, self.metadata, self.top)
+        cache = self.flags or ("--cache-size", "0")
+        self.serve(self.program, "mount", *cache, *quiet, self.metadata, self.top)
 
     def unmount(self) -> None:
         super().unmount()
