@@ -20,9 +20,13 @@ pub struct Space {
     reserve: u64,
 }
 
+pub(super) fn reserve_of(disk: Room) -> u64 {
+    (disk.total / 16).clamp(6 << 20, 256 << 20)
+}
+
 impl Space {
     pub(super) fn new(disk: Arc<dyn Disk>) -> io::Result<Space> {
-        let reserve = (disk.room()?.total / 16).clamp(6 << 20, 256 << 20);
+        let reserve = reserve_of(disk.room()?);
         Ok(Space { disk, reserve })
     }
 

@@ -2,7 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::path::Path;
 use std::process::Command;
+
+use nix::mount::{MntFlags, umount2};
 
 use crate::common::*;
 use crate::server::server;
@@ -34,6 +37,34 @@ fn much_data_passes_through_a_small_cache_and_reads_back_on_a_new_machine() {
     let report = other.report();
     assert!(other.figure("from_bucket_bytes") < 680_000_000, "{report}");
     assert!(other.figure("requests") < 320, "ranges are not merged: {report}");
+}
+
+#[test]
+fn a_cache_that_is_larger_than_its_disk_gives_way() {
+    struct SmallDisk<'a>(&'a Path);
+    impl Drop for SmallDisk<'_> {
+        fn drop(&mut self) {
+            let _ = umount2(self.0, MntFlags::MNT_DETACH);
+        }
+    }
+    if !has_root_for("a cache on a small disk") {
+        return;
+    }
+    let (site, data) = (Site::new(), noise(1, 100_000_000));
+    fs::create_dir(&site.store).unwrap();
+    succeed(
+        Command::new("mount").args(["-t", "tmpfs", "-o", "size=48M", "tmpfs"]).arg(&site.store),
+    );
+    let _disk = SmallDisk(&site.store);
+    site.mount(&["--cache-size", "1G"]);
+    let mut file = File::create(site.path("file")).unwrap();
+    data.chunks(1 << 20).for_each(|part| file.write_all(part).unwrap());
+    drop(file);
+    site.unmount();
+    site.mount(&[]);
+    assert_holds(&site.path("file"), &data);
+    write_and_sync(&site.path("more"), &noise(2, 5_000_000)).unwrap();
+    site.unmount();
 }
 
 #[test]

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::store::disk::Disk;
 use crate::store::pack::PackId;
+use crate::store::space::reserve_of;
 
 pub const FOLDER: &str = "cache";
 pub const BLOCK: u64 = 1 << 20;
@@ -139,8 +140,15 @@ impl Cache {
         going.into_iter().for_each(|entry| self.remove(&mut contents, entry));
     }
 
+    /// The cache also gives way before the disk is so full that the store would notice.
     fn trim(&self, contents: &mut Contents) {
-        while contents.bytes + contents.reserved_bytes > self.size
+        let lacking =
+            self.folder.room().map_or(0, |room| (3 * reserve_of(room)).saturating_sub(room.free));
+        let most = self
+            .size
+            .saturating_sub(contents.reserved_bytes)
+            .min(contents.bytes.saturating_sub(lacking));
+        while contents.bytes > most
             && let Some((_, &oldest)) = contents.by_age.first_key_value()
         {
             self.remove(contents, oldest);

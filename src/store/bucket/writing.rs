@@ -94,10 +94,6 @@ impl Bucket {
         self.depot.queue(sealed);
     }
 
-    fn is_backed_up(&self) -> bool {
-        self.depot.cache.reserved() > self.depot.cache.size / 4 * 3
-    }
-
     fn set_publishing(&self, is_publishing: bool) -> Result<BTreeSet<PackId>> {
         let mut holdings = self.depot.holdings.lock();
         holdings.is_publishing = is_publishing;
@@ -112,11 +108,18 @@ impl Store {
         Some((bucket, bucket.writing()?))
     }
 
-    /// Waits while the packs that are not uploaded fill most of the cache. No lock may be held.
+    fn is_backed_up(&self, bucket: &Bucket) -> Result<bool> {
+        let (waiting, open_pack) = (bucket.depot.cache.reserved(), self.space.pack_size());
+        Ok(waiting > bucket.depot.cache.size / 4 * 3
+            || (waiting > 2 * open_pack && self.space.is_tight()?))
+    }
+
+    /// Waits while the packs that are not uploaded fill most of the cache, or of the disk. No lock
+    /// may be held.
     pub fn await_uploads(&self, above: &dyn Pause) -> Result<()> {
         let Some((bucket, writing)) = self.writing() else { return Ok(()) };
         let start = Instant::now();
-        while bucket.is_backed_up() {
+        while self.is_backed_up(bucket)? {
             writing.lease.check()?;
             if self.first_of_log() < self.writer()?.end().pack {
                 self.commit(Commit::Checkpoint, above)?;
