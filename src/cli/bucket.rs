@@ -113,13 +113,14 @@ pub fn as_text(report: &Report) -> String {
     format!(
         "  in {}: {lag}{}; {} wait to be deleted\n  \
          the folder takes {}, with a cache of up to {}\n  \
-         read {} from the cache and {} from the bucket; uploaded {}; {} requests\n",
+         read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n",
         report.remote,
         if report.reachable { "" } else { ", and it cannot be reached" },
         size(report.retired_bytes),
         size(report.local_bytes),
         size(report.cache_size),
         size(report.from_cache_bytes),
+        size(report.from_peers_bytes),
         size(report.from_bucket_bytes),
         size(report.uploaded_bytes),
         report.requests,

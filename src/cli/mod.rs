@@ -16,6 +16,7 @@ mod log;
 mod mount;
 pub mod mount_options;
 mod output;
+mod peers;
 mod prune;
 mod relay;
 mod serve;

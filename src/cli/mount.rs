@@ -14,6 +14,7 @@ use super::daemon::{self, Starter};
 use super::init::NewStore;
 use super::mount_options::MountOptions;
 use super::output::{about, unusable};
+use super::peers::PeerFlags;
 use super::settings::SettingsFlags;
 use super::target::{self, Target};
 use super::{Command, WrongCall};
@@ -71,6 +72,8 @@ pub struct Mount {
     settings: SettingsFlags,
     #[command(flatten)]
     bucket: BucketFlags,
+    #[command(flatten)]
+    peers: PeerFlags,
 }
 
 impl Mount {
@@ -105,6 +108,7 @@ impl Mount {
         self.memory(&settings)?;
         check_mountpoint(&target.store, &mountpoint)?;
         check_fuse()?;
+        let sharing = self.peers.prepare(has_bucket)?;
         daemon::run(!self.foreground, |starter| {
             // Blocked before any thread starts, so that only the one that waits for them gets them.
             let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
@@ -126,6 +130,9 @@ impl Mount {
             };
             let attached =
                 Bucket::attach(disk.clone(), access).map_err(|error| target.failed(error))?;
+            if let Some((sharing, bucket)) = sharing.zip(attached.clone().bucket()) {
+                sharing.start(&bucket, &identity.salt)?;
+            }
             let (index, device, spill) = (self.index, self.device, disk.path(""));
             let store = Store::open(
                 attached,

@@ -3,7 +3,7 @@
 use crate::fuse::{MountOption, SessionACL};
 
 /// Our flags, which may also be given as options.
-const FLAGS: [&str; 17] = [
+const FLAGS: [&str; 20] = [
     "foreground",
     "read-only",
     "memory",
@@ -21,6 +21,9 @@ const FLAGS: [&str; 17] = [
     "fsync",
     "instance-credentials",
     "take-over",
+    "peer",
+    "peer-listen",
+    "peer-secret-file",
 ];
 
 /// These are for mount(8) and systemd, or ask for what we do anyway.

@@ -1,10 +1,12 @@
-//! Copies snapshots from one store to another, sending only what the other lacks.
+//! Copies snapshots from one store to another, sending only what the other lacks. [`peers`] is the
+//! other way in which machines talk.
 //!
 //! Each store has one end of a stream, and the command relays between the two. The protocol is in
 //! `docs/protocol.md`.
 
 mod inbox;
 pub mod message;
+pub mod peers;
 mod receive;
 mod send;
 pub mod shape;
@@ -59,7 +61,9 @@ pub fn serve(fs: &Fs, input: impl Read, output: impl Write) -> Result<()> {
     let mut link = Link::new(input, output);
     let result = link.receive().and_then(|first| match first {
         Message::Open { role: Role::Send { names }, .. } => send::run(fs, &mut link, &names),
-        Message::Open { role: Role::Receive(_), .. } => receive::run(fs, &mut link),
+        Message::Open { role: Role::Receive { heals, .. }, .. } => {
+            receive::run(fs, &mut link, heals)
+        }
         _ => Err(OUT_OF_TURN),
     });
     if let Err(error) = &result

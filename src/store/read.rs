@@ -81,6 +81,29 @@ impl Store {
         {
             return Ok(chunk);
         }
+        match self.read_verified(id) {
+            Err(Error::Chunk(..)) if self.bucket().is_some_and(|bucket| bucket.asks_peers()) => {
+                self.forget_copies(id)?;
+                self.read_verified(id)
+            }
+            result => result,
+        }
+    }
+
+    /// Has the chunk and its bases fetched from the bucket itself, in case a peer's were wrong.
+    fn forget_copies(&self, id: ChunkId) -> Result<()> {
+        for id in self.required(id)?.uses.into_iter().chain([id]) {
+            let place = self.required(id)?.place;
+            self.cache.remove(&id);
+            let _ = self
+                .packs
+                .file(place.at.pack)
+                .map(|file| file.forget_cached(place.at.offset, place.len.into()));
+        }
+        Ok(())
+    }
+
+    fn read_verified(&self, id: ChunkId) -> Result<Arc<Chunk>> {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
             let chunk = self.cache.get_or_insert_with(&id, || self.load(id, &descriptor))?;

@@ -36,3 +36,4 @@ mod fencing;
 mod following;
 mod keeping;
 mod kills;
+mod sharing;

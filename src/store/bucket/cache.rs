@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::Inventory;
 use crate::store::disk::Disk;
 use crate::store::pack::PackId;
 use crate::store::space::reserve_of;
@@ -80,6 +81,19 @@ impl Cache {
 
     pub fn holds(&self, block: Block) -> bool {
         self.contents.lock().find(block).is_some()
+    }
+
+    /// The `most` packs that were used last.
+    pub fn inventory(&self, most: usize) -> Inventory {
+        let mut inventory = Inventory::new();
+        for &(pack, block) in self.contents.lock().by_age.values().rev() {
+            if inventory.len() == most && !inventory.contains_key(&pack) {
+                break;
+            }
+            *inventory.entry(pack).or_default() |=
+                block.map_or(u64::MAX, |it| if it < 64 { 1 << it } else { 0 });
+        }
+        inventory
     }
 
     /// Fills `buffer` from `offset` in the block. False if it is not here.

@@ -36,6 +36,8 @@ pub struct Holdings {
     pub is_publishing: bool,
     /// Uploaded packs in which a read has met damage.
     pub damaged: BTreeSet<PackId>,
+    /// Packs that only the bucket is asked for, since a copy of them was wrong or is being checked.
+    pub unshared: BTreeSet<PackId>,
     pub uploads: Uploads,
 }
 
@@ -134,6 +136,7 @@ impl Depot {
 
     pub fn keep_only(&self, packs: &BTreeMap<PackId, u64>) {
         self.holdings.lock().uploaded.retain(|pack, _| packs.contains_key(pack));
+        self.holdings.lock().unshared.retain(|pack| packs.contains_key(pack));
         self.cache.forget_packs(|pack| !packs.contains_key(&pack));
     }
 }

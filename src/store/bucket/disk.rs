@@ -137,6 +137,7 @@ impl DiskFile for Pack {
     }
 
     fn forget_cached(&self, offset: u64, len: u64) -> bool {
+        self.depot.holdings.lock().unshared.insert(self.pack);
         (offset / BLOCK..(offset + len).div_ceil(BLOCK))
             .for_each(|number| self.depot.cache.forget(Block { pack: self.pack, number }));
         matches!(self.depot.find(self.pack), Ok(Whereabouts::Bucket(_)))

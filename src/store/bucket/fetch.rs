@@ -9,6 +9,7 @@ use std::{io, thread};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::Peers;
 use super::address::Object;
 use super::cache::{BLOCK, Block};
 use super::depot::Depot;
@@ -17,7 +18,7 @@ use crate::bytes::copy_overlap;
 use crate::store::pack::PackId;
 
 /// The most blocks in one request, and the most that may be on their way ahead of need.
-const RUN: u64 = 4;
+pub const RUN: u64 = 4;
 const MOST_AHEAD: u64 = 16;
 /// How many places are remembered where someone has lately read.
 const STREAMS: usize = 32;
@@ -34,12 +35,14 @@ pub struct Fetches {
     under_way: Mutex<HashMap<Block, Arc<Run>>>,
     /// The blocks read last, each with how many were read in a row before it.
     recent: Mutex<VecDeque<(Block, u32)>>,
+    pub peers: OnceLock<Arc<dyn Peers>>,
     pub from_cache: AtomicU64,
+    pub from_peers: AtomicU64,
+    pub to_peers: AtomicU64,
 }
 
 impl Depot {
-    /// The one way in which bytes of packs come from elsewhere: `len` bytes, which are whole blocks
-    /// from `first` on.
+    /// `len` bytes, which are whole blocks from `first` on.
     fn download(&self, first: Block, len: u64) -> Result<Bytes> {
         let range = first.offset()..first.offset() + len;
         Ok(self.client.get_range(Object::Pack(first.pack), range)?.0)
@@ -66,6 +69,20 @@ impl Depot {
         Ok(())
     }
 
+    /// The start of a block, fetched with those that follow up to `end`. No peer is asked in turn.
+    pub fn read_for_a_peer(
+        &self,
+        block: Block,
+        end: u64,
+        size: u64,
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        let most = end.div_ceil(BLOCK) - block.number;
+        let run = self.plan(&mut self.fetches.under_way.lock(), block, most, size);
+        run.inspect(|run| _ = self.complete(run, false));
+        self.read_in_block(block, size, buffer, block.offset())
+    }
+
     fn read_in_block(&self, block: Block, size: u64, buffer: &mut [u8], offset: u64) -> Result<()> {
         loop {
             if self.cache.read(block, offset % BLOCK, buffer) {
@@ -78,7 +95,7 @@ impl Depot {
                 continue;
             };
             drop(under_way);
-            let bytes = self.complete(&run).as_ref().map_err(Error::clone)?;
+            let bytes = self.complete(&run, true).as_ref().map_err(Error::clone)?;
             copy_overlap(bytes, run.first.offset(), buffer, offset);
             return Ok(());
         }
@@ -103,9 +120,10 @@ impl Depot {
     }
 
     /// Whoever comes first does the work, and the others wait for it.
-    fn complete<'r>(&self, run: &'r Run) -> &'r Result<Bytes> {
+    fn complete<'r>(&self, run: &'r Run, asks_peers: bool) -> &'r Result<Bytes> {
         run.bytes.get_or_init(|| {
-            let result = self.download(run.first, run.len);
+            let borrowed = asks_peers.then(|| self.borrow(run.first, run.len)).flatten();
+            let result = borrowed.map_or_else(|| self.download(run.first, run.len), Ok);
             let blocks = (run.first.number..).map(|number| Block { number, ..run.first });
             let parts = result.iter().flat_map(|bytes| bytes.chunks(BLOCK as usize));
             blocks.zip(parts).for_each(|(block, bytes)| self.cache.insert(block, bytes));
@@ -133,7 +151,7 @@ impl Depot {
                 let depot = self.clone();
                 // Without a thread, the run is left to the first who needs it.
                 let _ = (thread::Builder::new().name("fetcher".into()))
-                    .spawn(move || _ = depot.complete(&run));
+                    .spawn(move || _ = depot.complete(&run, true));
             }
         }
     }

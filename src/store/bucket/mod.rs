@@ -21,6 +21,7 @@ mod pages;
 mod publisher;
 mod report;
 mod root;
+mod sharing;
 mod upload;
 mod writing;
 
@@ -33,10 +34,12 @@ use parking_lot::Mutex;
 
 pub use address::Address;
 pub use attach::Access;
-pub use cache::FOLDER as CACHE_FOLDER;
+pub use cache::{BLOCK, Block, FOLDER as CACHE_FOLDER};
 pub use error::Error;
+pub use fetch::RUN;
 pub use note::{FILE as NOTE, Remote};
 pub use report::Report;
+pub use sharing::{Inventory, Peers};
 
 use super::Result;
 use super::disk::Disk;
@@ -78,6 +81,8 @@ impl Bucket {
     pub fn empty_cache(&self) -> Result<()> {
         // In an outage the cache is all that there is.
         self.client.get(root::NAME)?;
+        let all = self.depot.list();
+        self.depot.holdings.lock().unshared.extend(all);
         self.depot.cache.forget_packs(|_| true);
         Ok(())
     }

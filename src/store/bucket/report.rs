@@ -23,9 +23,13 @@ pub struct Report {
     pub retired_bytes: u64,
     pub local_bytes: u64,
     pub cache_size: u64,
+    /// The other mounts that this one can read from now.
+    pub peers: u64,
     /// These count from the opening of the store.
     pub from_cache_bytes: u64,
     pub from_bucket_bytes: u64,
+    pub from_peers_bytes: u64,
+    pub to_peers_bytes: u64,
     pub uploaded_bytes: u64,
     pub requests: u64,
 }
@@ -39,7 +43,7 @@ pub struct Sizes {
 
 impl Bucket {
     pub fn report(&self) -> Result<Report> {
-        let (traffic, lag) = (&self.client.traffic, self.lag.load());
+        let (traffic, fetches, lag) = (&self.client.traffic, &self.depot.fetches, self.lag.load());
         let role = match &self.role {
             Role::Writer(_) if self.check_lease().is_ok() => "writer",
             Role::Writer(_) => "replaced",
@@ -55,7 +59,10 @@ impl Bucket {
             retired_bytes: self.sizes.load().retired,
             local_bytes: self.folder.usage("")?,
             cache_size: self.depot.cache.size,
-            from_cache_bytes: self.depot.fetches.from_cache.load(Relaxed),
+            peers: fetches.peers.get().map_or(0, |peers| peers.count()),
+            from_cache_bytes: fetches.from_cache.load(Relaxed),
+            from_peers_bytes: fetches.from_peers.load(Relaxed),
+            to_peers_bytes: fetches.to_peers.load(Relaxed),
             from_bucket_bytes: traffic.received.load(Relaxed),
             uploaded_bytes: traffic.sent.load(Relaxed),
             requests: traffic.requests.load(Relaxed),
