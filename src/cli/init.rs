@@ -19,7 +19,7 @@ use crate::store::{self, Identity, Settings, Vacancy};
 
 /// Make a store, with settings that it keeps for life
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dedupfs init /data --chunk-size 16K --compression zstd:3")]
+#[command(after_help = "Example:\n  dedupfs init /data --chunk-size 16K --compression zstd:9")]
 pub struct Init {
     /// A folder that is missing or empty
     store: PathBuf,

@@ -29,7 +29,7 @@ pub struct ChunkFlags {
 pub struct SettingsFlags {
     #[command(flatten)]
     chunks: ChunkFlags,
-    /// zstd, zstd:LEVEL or none [default: zstd:1]
+    /// zstd, zstd:LEVEL or none [default: zstd:3]
     #[arg(long, value_name = "HOW")]
     compression: Option<Compression>,
     /// Store no chunk as its difference from similar ones

@@ -51,7 +51,7 @@ pub enum Compression {
 }
 
 impl Compression {
-    pub const DEFAULT_LEVEL: i32 = 1;
+    pub const DEFAULT_LEVEL: i32 = 3;
 }
 
 impl FromStr for Compression {
