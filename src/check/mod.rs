@@ -61,7 +61,8 @@ pub fn check(
     suspects: &[ChunkId],
     progress: &dyn Progress,
 ) -> Result<Report> {
-    let _nothing_goes_away = store.reclaimer();
+    // While this is held, nothing goes away.
+    let reclaimer = store.reclaimer();
     store::unless_full(store.commit(Commit::Intent, above))?;
     let mut checker = Checker::new(store, progress, false);
     match checker.run(suspects) {
@@ -69,6 +70,10 @@ pub fn check(
             checker.report.add_problem(error.to_string())
         }
         result => drop(result?),
+    }
+    if !checker.report.clean {
+        // Otherwise the next snapshot could take a damaged page of it for its own.
+        reclaimer.distrust_second_copy();
     }
     Ok(checker.report)
 }

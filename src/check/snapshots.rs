@@ -12,15 +12,9 @@ use crate::text::printable_bytes;
 
 impl Checker<'_> {
     pub(super) fn check_snapshots(&mut self) -> Result<()> {
-        let (rows, store) = (self.rows.clone(), self.store);
+        let rows = self.rows.clone();
         rows.scan(&descriptors(), ALL, |id, page| {
-            let held = page.digest.map(|_| hold::held_by(store, ChunkId(id), &page));
-            if let Some(Err(Error::Chunk(_, why))) = held {
-                let what = format!("page {id} of a snapshot is lost: {why}");
-                let right = Descriptor { digest: None, ..page };
-                self.wrong_row(what, &descriptors().at(id), Some(&right))?;
-            }
-            Ok(true)
+            self.check_page(ChunkId(id), page).map(|()| true)
         })?;
         for (number, snapshot) in snapshot::all(&rows)? {
             let name = printable_bytes(&snapshot.name);
@@ -30,13 +24,41 @@ impl Checker<'_> {
             }
             let root = rows.get(&descriptors().at(snapshot.root.0))?;
             if root.is_some_and(|root| root.digest.is_none()) {
-                self.fault(format!("snapshot {name} does not hold its data"), |_| Ok(()))?;
-                if self.mends {
-                    Holder::new(store, &Alone, self.progress)
-                        .skipping_damage()
-                        .hold(snapshot.root)?;
-                }
+                self.not_holding(format!("snapshot {name}"), snapshot.root)?;
             }
+        }
+        Ok(())
+    }
+
+    /// A page that cannot be read holds nothing, and holds again if it ever can be.
+    fn check_page(&mut self, id: ChunkId, page: Descriptor) -> Result<()> {
+        if page.kind.is_data() || (page.held == 0 && page.digest.is_none()) {
+            return Ok(());
+        }
+        match hold::held_by(self.store, id, &page) {
+            Err(Error::Chunk(_, why)) => {
+                let what = format!("page {id} of a snapshot is lost: {why}");
+                match page.digest {
+                    Some(_) => self.wrong_row(
+                        what,
+                        &descriptors().at(id.0),
+                        Some(&Descriptor { digest: None, ..page }),
+                    )?,
+                    None => self.report.add_problem(what),
+                }
+                Ok(())
+            }
+            Ok(_) if page.digest.is_none() => {
+                self.not_holding(format!("page {id} of a snapshot"), id)
+            }
+            held => held.map(drop),
+        }
+    }
+
+    fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
+        self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
+        if self.mends {
+            Holder::new(self.store, &Alone, self.progress).skipping_damage().hold(page)?;
         }
         Ok(())
     }
@@ -45,7 +67,7 @@ impl Checker<'_> {
     pub(super) fn visit_holds(&self, visit: &mut dyn FnMut(ChunkId)) -> Result<()> {
         snapshot::all(&self.rows)?.iter().for_each(|(_, snapshot)| visit(snapshot.root));
         self.rows.scan_all(&arrived(), |mut key, _| {
-            let id = take_number(&mut key).and_then(|_origin| take_number(&mut key));
+            let id = take_number(&mut key).and_then(|_transfer| take_number(&mut key));
             visit(ChunkId(id.ok_or_else(|| Error::metadata("a key is malformed"))?));
             Ok(true)
         })?;

@@ -65,8 +65,8 @@ impl Endpoint {
 
     pub fn local(path: &Path, role: &Role) -> Result<(Endpoint, UnixStream)> {
         let (target, writable) = match (Target::find(path), role) {
-            (Err(_), Role::Receive(settings)) => (make_store(path, *settings)?, true),
-            (found, role) => (found?, matches!(role, Role::Receive(_))),
+            (Err(_), Role::Receive { settings, .. }) => (make_store(path, *settings)?, true),
+            (found, role) => (found?, matches!(role, Role::Receive { .. })),
         };
         loop {
             if let Reached::Locked(disk) = target.reach_mount_first(writable)? {

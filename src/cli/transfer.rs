@@ -55,6 +55,9 @@ struct How {
     /// The most bytes a second, such as 10M, or 0 for no limit
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     bwlimit: Option<u64>,
+    /// Have the destination read back all that it has of them, and send again what is damaged
+    #[arg(long)]
+    heal: bool,
     #[command(flatten)]
     shell: Shell,
     /// Print one JSON object
@@ -163,7 +166,7 @@ impl How {
             let why = "it has no snapshot to copy; take one with `dedupfs snapshot create`";
             return Err(about(&source.typed, why));
         }
-        let (role, offers) = (Role::Receive(settings), offers.clone());
+        let (role, offers) = (Role::Receive { settings, heals: self.heal }, offers.clone());
         let stream = started.add(destination, &role, &self.shell)?;
         let mut to = End::open(&stream, destination.path.as_os_str().as_bytes(), role);
         let _ = to.link.send(&catalogue?);

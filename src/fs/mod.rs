@@ -30,6 +30,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use crossbeam::atomic::AtomicCell;
+use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use acl::ACCESS as ACCESS_ACL;
@@ -65,6 +67,8 @@ pub struct Fs {
     lingering: Mutex<HashSet<Ino>>,
     /// Every change holds this shared and a restore holds it alone, over many commits.
     restoring: RwLock<()>,
+    /// The last restore replaced every inode below this one, but the root.
+    replaced_below: AtomicCell<Ino>,
     awaiting_reclaimer: AtomicUsize,
     transfers: snapshot::arrivals::Running,
     kernel: OnceLock<Arc<dyn Kernel>>,
@@ -98,7 +102,7 @@ impl Fs {
         let threads =
             threads.min(store.options().memory.write_buffers() / cutter.batch_size() / 3 + 1);
         let pool = Pool::new(threads).map_err(store::Error::from)?;
-        let files = file::Files::new(cutter.batch_size(), threads + 1);
+        let files = file::Files::new(cutter.batch_size(), 2 * threads + 1);
 
         Ok(Arc::new_cyclic(|this| Fs {
             store,
@@ -109,6 +113,7 @@ impl Fs {
             gate: Default::default(),
             lingering: Default::default(),
             restoring: Default::default(),
+            replaced_below: Default::default(),
             awaiting_reclaimer: Default::default(),
             transfers: Default::default(),
             kernel: Default::default(),
@@ -173,6 +178,34 @@ impl Fs {
     fn change<T>(&self, need: Need, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         let _operation = self.begin(need)?;
         self.store.meta.write(change)
+    }
+
+    /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
+    fn change_of<T>(
+        &self,
+        inodes: &[Ino],
+        need: Need,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        let before = self.replaced_below.load();
+        let _operation = self.begin(need)?;
+        let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
+        error::require(!has_new_names, Errno::ESTALE)?;
+        inodes.iter().try_for_each(|&ino| self.require_current(ino))?;
+        self.store.meta.write(change)
+    }
+
+    /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
+    fn require_current(&self, ino: Ino) -> Result<()> {
+        let is_current = ino >= self.replaced_below.load() || ino == Ino::ROOT;
+        error::require(is_current || self.lingering.lock().contains(&ino), Errno::ESTALE)
+    }
+
+    /// For a file that is being opened for writing.
+    pub fn require_changeable(&self, ino: Ino) -> Result<()> {
+        ino.require_live()?;
+        drop(self.restoring.read());
+        self.require_current(ino)
     }
 
     fn in_pool(&self, job: impl FnOnce(&Fs) + Send + 'static) {

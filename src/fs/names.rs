@@ -41,7 +41,7 @@ impl Fs {
         folder.require_live()?;
         let name = name.map(|name| self.name(folder, name)).transpose()?;
         require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
-        self.change(Need::Room, |txn| {
+        self.change_of(&[folder], Need::Room, |txn| {
             let (ino, inode) = make(txn, folder, name.as_ref(), new, umask)?;
             if name.is_none() {
                 self.lingering.lock().insert(ino);
@@ -52,7 +52,7 @@ impl Fs {
 
     pub fn link(&self, ino: Ino, folder: Ino, name: &[u8]) -> Result<Inode> {
         let name = self.name(folder, name)?;
-        self.change(Need::Room, |txn| {
+        self.change_of(&[ino, folder], Need::Room, |txn| {
             let linked = inode::update(txn, ino, |_, inode| {
                 require(!inode.is_folder(), Errno::EPERM)?;
                 require(inode.links > 0 || self.lingering.lock().remove(&ino), Errno::ENOENT)?;
@@ -76,7 +76,7 @@ impl Fs {
     }
 
     fn remove(&self, name: &Name, is_folder: bool) -> Result<()> {
-        self.change(Need::Nothing, |txn| {
+        self.change_of(&[name.folder], Need::Nothing, |txn| {
             let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
             self.drop_link(txn, &entry, is_folder)
         })
@@ -119,7 +119,8 @@ impl Fs {
         whiteout: Option<Inode>,
     ) -> Result<Vec<Ino>> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
-        self.change(if whiteout.is_some() { Need::Room } else { Need::Nothing }, |txn| {
+        let need = if whiteout.is_some() { Need::Room } else { Need::Nothing };
+        self.change_of(&[from.folder, to.folder], need, |txn| {
             let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
             let other = to.find(txn)?.map(|(_, entry)| entry);
             require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;

@@ -23,7 +23,7 @@ impl Fs {
         if let Some(size) = set.size {
             self.truncate(ino, size, set.clear)?;
         }
-        self.change(Need::Nothing, |txn| {
+        self.change_of(&[ino], Need::Nothing, |txn| {
             inode::update(txn, ino, |txn, inode| {
                 inode.mode &= !set.clear;
                 if let Some(mode) = set.mode {

@@ -93,7 +93,8 @@ impl Fs {
         check_name(name)?;
         require(value.is_none_or(|value| value.len() <= MAX_SIZE), Errno::E2BIG)?;
         let is_acl = acl::NAMES.contains(&name);
-        self.change(if value.is_some() { Need::Room } else { Need::Nothing }, |txn| {
+        let need = if value.is_some() { Need::Room } else { Need::Nothing };
+        self.change_of(&[ino], need, |txn| {
             inode::update(txn, ino, |txn, inode| {
                 let exists = get(txn, ino, inode, name)?.is_some();
                 require(exists || is_acl || !(how.must_exist || value.is_none()), Errno::ENODATA)?;

@@ -283,7 +283,7 @@ impl Filesystem for Requests {
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let opened = self.0.serve(|fs| {
             if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-                Ino(ino.0).require_live()?;
+                fs.require_changeable(Ino(ino.0))?;
             }
             fs.open_file(Ino(ino.0))
         });

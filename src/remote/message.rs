@@ -30,10 +30,10 @@ pub enum Message {
     },
     /// From either end, as its last.
     Failed(String),
-    /// `origin` is the same each time that one store sends.
+
     Catalogue {
         settings: Settings,
-        origin: u32,
+
         offers: Vec<Offer>,
     },
     Verdicts(Vec<Verdict>),
@@ -62,8 +62,9 @@ pub enum Message {
 pub enum Role {
     /// With no names, every snapshot.
     Send { names: Vec<ByteBuf> },
-    /// A missing store is made with these settings.
-    Receive(Settings),
+    /// A missing store is made with these settings. One that `heals` takes nothing that it has
+    /// on trust.
+    Receive { settings: Settings, heals: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -24,8 +24,8 @@ const RELATIVES: usize = 4;
 /// Memory for the outlines of one snapshot's new branches: enough for half a million leaves.
 const MOST_OUTLINED: usize = 64 << 20;
 
-pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>) -> Result<()> {
-    let Message::Catalogue { settings, origin, offers } = link.receive()? else {
+pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) -> Result<()> {
+    let Message::Catalogue { settings, offers } = link.receive()? else {
         return Err(OUT_OF_TURN);
     };
     fs.store.check_writable()?;
@@ -35,21 +35,23 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>) -> Result<()>
             "it fingerprints with {ours} and the source with {theirs}, so neither could tell what the other has; choose a new store"
         )));
     }
-    let verdicts = judge(&fs.store, &offers)?;
+    let verdicts = judge(&fs.store, &offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, _) in offers.iter().zip(verdicts).filter(|it| it.1 == Verdict::Wanted) {
         let Message::Begin(heading) = link.receive()? else { return Err(OUT_OF_TURN) };
-        let arrivals = fs.arrivals(origin)?;
-        let known = known_pages(&fs.store, &arrivals, &heading)?;
-        Receiver { fs, link, arrivals, known, source: settings }.receive(offer, &heading)?;
+        let arrivals = fs.arrivals(offer.digest)?;
+        let known =
+            if heals { HashMap::new() } else { known_pages(&fs.store, &arrivals, &heading)? };
+        Receiver { fs, link, arrivals: &arrivals, known, source: settings }
+            .receive(offer, &heading)?;
         link.send(&Message::Stored)?;
         link.output.flush()?;
-        fs.drop_arrivals(origin.into(), &Unwatched)?;
+        arrivals.release()?;
     }
     expect(link.receive()? == Message::Done, "a message out of turn")
 }
 
-fn judge(store: &Store, offers: &[Offer]) -> Result<Vec<Verdict>> {
+fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
     let ours = snapshot::all(&*store.meta.read())?.into_iter();
     let ours: HashMap<_, _> = ours.map(|(_, snapshot)| (snapshot.name, snapshot.digest)).collect();
     let verdict = |offer: &Offer| {
@@ -59,8 +61,9 @@ fn judge(store: &Store, offers: &[Offer]) -> Result<Vec<Verdict>> {
         )?;
         Ok(match ours.get(&offer.name[..]) {
             None => Verdict::Wanted,
-            Some(digest) if *digest == offer.digest => Verdict::Present,
-            Some(_) => Verdict::Conflict,
+            Some(digest) if *digest != offer.digest => Verdict::Conflict,
+            Some(_) if heals => Verdict::Wanted,
+            Some(_) => Verdict::Present,
         })
     };
     offers.iter().map(verdict).collect()
@@ -95,7 +98,7 @@ fn known_pages(
 struct Receiver<'a, R, W: Write> {
     fs: &'a Fs,
     link: &'a mut Link<R, W>,
-    arrivals: Arrivals<'a>,
+    arrivals: &'a Arrivals<'a>,
     known: HashMap<Digest, ChunkId>,
     source: Settings,
 }
@@ -175,7 +178,7 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
         let found = self.ask_for(branches.iter().flatten(), true)?;
         let missing = branches.iter().flatten().zip(&found).filter(|(_, page)| page.is_none());
         let wanted: Vec<Digest> = missing.map(|(leaf, _)| leaf.digest).collect();
-        let mut inbox = Inbox::new(self.fs, &self.arrivals, self.source);
+        let mut inbox = Inbox::new(self.fs, self.arrivals, self.source);
         let (mut offered, mut arrived) = (wanted.iter(), Vec::new());
         while arrived.len() < wanted.len() {
             match self.link.receive()? {

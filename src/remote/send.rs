@@ -9,10 +9,10 @@ use serde_bytes::ByteBuf;
 use super::message::{self, Chunk, Heading, Message, Offer, Verdict, Window};
 use super::wire::Link;
 use super::{Error, OUT_OF_TURN, Result, expect};
-use crate::fs::Fs;
 use crate::fs::snapshot::hold::Outline;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::{self, Snapshot, snapshots};
+use crate::fs::{self, Fs};
 use crate::index::ChunkId;
 use crate::store::codec::Codec;
 use crate::store::descriptor::Descriptor;
@@ -32,11 +32,13 @@ pub(super) fn run(
         snapshot::require(&*store.meta.read(), name)?;
     }
     chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
+    // The newest is worth most, and must not wait behind one that is large or damaged.
+    chosen.reverse();
     let offer =
         |(_, it): &(u64, Snapshot)| Offer { name: it.name.clone().into(), digest: it.digest };
     link.send(&Message::Catalogue {
         settings: *store.settings(),
-        origin: crc32fast::hash(&store.identity().salt),
+
         offers: chosen.iter().map(offer).collect(),
     })?;
     let Message::Verdicts(verdicts) = link.receive()? else { return Err(OUT_OF_TURN) };
@@ -45,13 +47,20 @@ pub(super) fn run(
     {
         let (window, in_flight) = Default::default();
         let sent = Sender { store, link, window, in_flight, progress: 0 }.send(snapshot);
-        if sent.is_err() && store.meta.read().get(&snapshots().at(*number))?.is_none() {
-            return Err(Error::Refused(format!(
-                "snapshot {} was deleted while it was being sent; run this again",
-                printable_bytes(&snapshot.name)
-            )));
-        }
-        sent?;
+        let name = printable_bytes(&snapshot.name);
+        let why = match sent {
+            Err(_) if store.meta.read().get(&snapshots().at(*number))?.is_none() => {
+                "was deleted while it was being sent; run this again"
+            }
+            Err(Error::Fs(fs::Error::Store(store::Error::Chunk(..)))) => {
+                "is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot"
+            }
+            sent => {
+                sent?;
+                continue;
+            }
+        };
+        return Err(Error::Refused(format!("snapshot {name} {why}")));
     }
     link.send(&Message::Done)
 }

@@ -10,6 +10,7 @@ mod kills;
 mod other_users;
 mod parsers;
 mod power;
+mod receiving;
 mod repair;
 mod rot;
 mod second_copy;

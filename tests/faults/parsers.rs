@@ -1,7 +1,7 @@
 //! Seeded mutations of sound input, through the fuzzer's own checks.
 
 #[path = "../../tools/fuzz/src/lib.rs"]
-mod properties;
+pub mod properties;
 
 use dedupfs::control::message::{self, Request};
 use dedupfs::index::ChunkId;
@@ -13,7 +13,7 @@ use fastrand::Rng;
 
 use crate::simulated::filled;
 
-fn mutated(samples: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
+pub fn mutated(samples: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
     let mut bytes = rng.choice(samples).unwrap().clone();
     for _ in 0..rng.usize(..4) {
         // Lengths and tags are mostly near the front.
@@ -31,7 +31,7 @@ fn mutated(samples: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
     bytes
 }
 
-fn hold_for_mutations(samples: &[Vec<u8>], property: fn(&[u8])) {
+pub fn hold_for_mutations(samples: &[Vec<u8>], property: fn(&[u8])) {
     let mut rng = Rng::with_seed(1);
     for _ in 0..30_000 {
         let bytes = mutated(samples, &mut rng);

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 use std::rc::Rc;
 
 use fastrand::Rng;
@@ -21,14 +22,46 @@ const LARGEST: usize = 10 << 20;
 /// Hard links share one.
 type Content = Rc<RefCell<Vec<u8>>>;
 
+type Names = BTreeMap<String, Content>;
+
+fn frozen(names: &Names) -> Names {
+    let mut copies = BTreeMap::new();
+    let copy = |(name, content): (&String, &Content)| {
+        let copy =
+            copies.entry(Rc::as_ptr(content)).or_insert_with(|| Rc::new((**content).clone()));
+        (name.clone(), copy.clone())
+    };
+    names.iter().map(copy).collect()
+}
+
+fn check_tree(top: &Path, names: &Names) {
+    let files = walkdir::WalkDir::new(top).into_iter().map(|entry| entry.unwrap().into_path());
+    assert_eq!(files.filter(|path| path.is_file()).count(), names.len());
+    for (name, content) in names {
+        assert_holds(&top.join(name), &content.borrow());
+        let links = names.values().filter(|other| Rc::ptr_eq(other, content)).count();
+        assert_eq!(top.join(name).metadata().unwrap().nlink(), links as u64);
+    }
+}
+
+fn check_snapshots(site: &Site, snapshots: &BTreeMap<String, Names>) {
+    assert_eq!(site.path(".snapshots").read_dir().unwrap().count(), snapshots.len());
+    snapshots
+        .iter()
+        .for_each(|(name, names)| check_tree(&site.path(".snapshots").join(name), names));
+}
+
 struct Model {
     site: Site,
     rng: Rng,
-    names: BTreeMap<String, Content>,
+    names: Names,
     /// Handles stay open over many operations, also after their file has lost its name.
     open: Vec<(File, Content)>,
     /// What is written comes from here, so that there are duplicates and similar chunks.
     material: Vec<u8>,
+    snapshots: BTreeMap<String, Names>,
+    /// Is pushed to, and mounted at the end.
+    backup: (Site, BTreeMap<String, Names>),
 }
 
 fn put(content: &Content, offset: usize, bytes: &[u8]) {
@@ -150,6 +183,37 @@ impl Model {
         }
     }
 
+    fn change_snapshots(&mut self) {
+        let chosen = self.rng.choice(self.snapshots.keys()).cloned();
+        match (self.rng.u8(..6), chosen) {
+            (0 | 1, Some(name)) => {
+                self.site.ok(&["snapshot", "delete", "mnt", &name]);
+                self.snapshots.remove(&name);
+            }
+            (2, Some(name)) => {
+                let (_, report) = self.site.json(&["snapshot", "restore", "mnt", &name]);
+                self.open.clear();
+                let before = std::mem::replace(&mut self.names, frozen(&self.snapshots[&name]));
+                self.snapshots.insert(report["kept"].as_str().unwrap().into(), frozen(&before));
+            }
+            (3, Some(name)) if !name.starts_with("before") => {
+                self.site.ok(&[
+                    "push",
+                    "mnt",
+                    self.backup.0.store.to_str().unwrap(),
+                    "--snapshot",
+                    &name,
+                ]);
+                self.backup.1.insert(name.clone(), self.snapshots[&name].clone());
+            }
+            _ => {
+                let name = self.rng.u64(..).to_string();
+                self.site.ok(&["snapshot", "create", "mnt", &name]);
+                self.snapshots.insert(name, frozen(&self.names));
+            }
+        }
+    }
+
     /// Past the kernel's cache, so that it is our buffers and extents that answer.
     fn check_a_read(&mut self) {
         let (name, offset, len) = (self.name(), self.size(LARGEST), self.size(1 << 20));
@@ -168,15 +232,8 @@ impl Model {
     }
 
     fn check_all(&self) {
-        let files = walkdir::WalkDir::new(&self.site.mountpoint)
-            .into_iter()
-            .map(|entry| entry.unwrap().into_path());
-        assert_eq!(files.filter(|path| path.is_file()).count(), self.names.len());
-        for (name, content) in &self.names {
-            assert_holds(&self.site.path(name), &content.borrow());
-            let links = self.names.values().filter(|other| Rc::ptr_eq(other, content)).count();
-            assert_eq!(self.site.path(name).metadata().unwrap().nlink(), links as u64);
-        }
+        check_tree(&self.site.mountpoint, &self.names);
+        check_snapshots(&self.site, &self.snapshots);
     }
 }
 
@@ -190,11 +247,14 @@ fn run(seed: u64, flags: &[&str]) {
         names: BTreeMap::new(),
         open: Vec::new(),
         material: prose(seed, 4 << 20),
+        snapshots: BTreeMap::new(),
+        backup: (Site::new(), BTreeMap::new()),
     };
     for _ in 0..500 {
         match model.rng.u8(..100) {
             0..50 => model.change_data(),
-            50..80 => model.check_a_read(),
+            50..76 => model.check_a_read(),
+            76..80 => model.change_snapshots(),
             80..92 => model.change_names(),
             92..97 => drop(model.open.pop()),
             97 | 98 => drop(model.site.ok(&["gc", "mnt"])),
@@ -211,6 +271,14 @@ fn run(seed: u64, flags: &[&str]) {
     model.check_all();
 
     model.names.keys().for_each(|name| fs::remove_file(model.site.path(name)).unwrap());
+    model
+        .snapshots
+        .keys()
+        .for_each(|name| drop(model.site.ok(&["snapshot", "delete", "mnt", name])));
+    let (backup, pushed) = &model.backup;
+    backup.mount(&[]);
+    check_snapshots(backup, pushed);
+    backup.assert_clean();
     model.site.unmount();
     model.site.ok(&["gc", "store"]);
     model.site.assert_clean();

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use dedupfs::store::{Options, Store};
 use serde_json::json;
 
 use crate::common::*;
@@ -87,4 +88,44 @@ fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
     site.assert_clean();
     site.mount(&[]);
     assert_holds(&site.path("renamed"), b"text\n");
+}
+
+/// A store with two snapshots, and the place of a byte in the last leaf of the second.
+fn with_a_known_leaf() -> (Site, u64) {
+    let site = Site::mounted(&[]);
+    snapshot(&site, "empty");
+    site.sh("seq 1500 | xargs touch; echo text >last");
+    snapshot(&site, "s");
+    site.unmount();
+    let store = dedupfs::store::disk::LocalDisk::peek(&site.store).unwrap();
+    let options = Options::new(false, dedupfs::memory::Memory::new(64 << 20));
+    let store = Store::open(std::sync::Arc::new(store), options).unwrap();
+    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.moment(), b"s").unwrap();
+    let leaves = store.children(store.children(taken.root).unwrap()[0].page).unwrap();
+    let place = store.descriptor(leaves.last().unwrap().page).unwrap().unwrap().place;
+    (site, place.end().offset - 1)
+}
+
+#[test]
+fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
+    let (site, in_leaf) = with_a_known_leaf();
+    flip_byte(&site.packs()[0], in_leaf);
+    site.mount(&[]);
+    let (live, (_, restored)) =
+        (describe(&site, "."), site.json(&["snapshot", "restore", "mnt", "empty"]));
+    assert_eq!(
+        describe(&site, &format!(".snapshots/{}", restored["kept"].as_str().unwrap())),
+        live
+    );
+}
+
+#[test]
+fn a_page_that_a_repair_could_not_read_stays_a_problem_until_it_holds_again() {
+    let (site, in_leaf) = with_a_known_leaf();
+    let fsck = |flags: &[&str]| site.json(&[&["fsck", "store"], flags].concat()).0;
+    flip_byte(&site.packs()[0], in_leaf);
+    assert_eq!([fsck(&["--repair"]), fsck(&[])], [4, 4]);
+    flip_byte(&site.packs()[0], in_leaf);
+    assert_eq!([fsck(&[]), fsck(&["--repair"]), fsck(&["--data"])], [4, 1, 0]);
+    site.ok(&["push", "store", "elsewhere"]);
 }

@@ -151,19 +151,27 @@ fn damage_in_the_source_is_never_copied_and_damage_in_the_destination_is_healed(
     snapshot(&source, "two");
     assert!(on_the_wire(&push(&source, &backup)) < 100_000);
     backup.assert_clean();
+    flip_byte(&backup.packs()[0], 450_000);
+    source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--heal"]);
+    backup.assert_clean();
 
+    source.sh("rm file; echo sound >other");
+    snapshot(&source, "three");
     flip_byte(&source.packs()[0], 250_000);
     let other = Site::new();
     assert!(
-        source.refused(&["push", "mnt", other.store.to_str().unwrap()], 1).contains("is damaged")
+        source
+            .refused(&["push", "mnt", other.store.to_str().unwrap()], 1)
+            .contains("snapshot two is damaged")
     );
-    assert!(names(&other).is_empty());
+    assert_eq!(names(&other), ["three"]);
     other.assert_clean();
 }
 
 #[test]
 fn of_all_that_has_reached_the_destination_only_an_unfinished_chunk_is_sent_again() {
     let (source, backup) = (Site::mounted(&[]), Site::new());
+    snapshot(&source, "empty");
     fs::write(source.path("file"), noise(1, 10_000_000)).unwrap();
     snapshot(&source, "s");
     let far = format!("far:{}", backup.store.display());
@@ -171,6 +179,7 @@ fn of_all_that_has_reached_the_destination_only_an_unfinished_chunk_is_sent_agai
     for _ in 0..3 {
         assert!(source.refused(&["push", "mnt", &far, "--rsh", &rsh], 1).contains("to resume"));
     }
+    source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--snapshot", "empty"]);
     let rest = on_the_wire(&push(&source, &backup));
     assert!(rest < 1_000_000 + 4 * 90_000, "{rest}");
     backup.assert_clean();

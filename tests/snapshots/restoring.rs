@@ -1,7 +1,7 @@
 //! Going back to a snapshot.
 
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{Read, Write};
 
 use crate::common::*;
 use crate::sample::*;
@@ -19,7 +19,7 @@ fn a_restore_brings_everything_back_at_once_and_can_be_undone() {
     site.sh("rm -r a text; echo new >new; echo other >clone; chmod 700 .; setfattr -n user.b .");
     let second = describe(&site, ".");
     assert!(!site.path("text").exists());
-    let mut open = File::open(site.path("clone")).unwrap();
+    let mut open = File::options().read(true).write(true).open(site.path("clone")).unwrap();
     assert!(site.refused(&["snapshot", "restore", "mnt", "nosuch"], 1).contains("nosuch"));
     assert_eq!(names(&site), ["first"]);
 
@@ -30,6 +30,7 @@ fn a_restore_brings_everything_back_at_once_and_can_be_undone() {
     let mut text = String::new();
     open.read_to_string(&mut text).unwrap();
     assert_eq!(text, "other\n");
+    assert_eq!(open.write(b"lost").unwrap_err().raw_os_error(), Some(libc::ESTALE));
     drop(open);
     site.sh(
         "echo more >>linked; cmp linked a/b/small; echo x >>clone; cmp text .snapshots/first/text",
@@ -60,13 +61,28 @@ fn no_file_that_is_made_during_a_restore_is_lost() {
     fill(&site);
     snapshot(&site, "s");
     let mut restoring = site.command(&["snapshot", "restore", "mnt", "s"]).spawn().unwrap();
-    let mut made = 0;
+    let mut made = 0usize;
     while restoring.try_wait().unwrap().is_none() {
-        fs::create_dir(site.path(format!("made-{made}"))).unwrap();
+        let name = format!("{}made-{made}", ["", "a/", "a/b/"][made % 3]);
+        fs::create_dir(site.path(name)).unwrap();
         made += 1;
     }
     assert!(restoring.wait().unwrap().success());
-    let found = site.sh("ls . .snapshots/before-restore-* | grep -c ^made-");
+    let found = site.sh("find . .snapshots/before-restore-* -name 'made-*' | wc -l");
     assert_eq!(found.trim(), made.to_string());
+    site.assert_clean();
+}
+
+#[test]
+fn a_rename_that_has_waited_for_a_restore_moves_a_restored_file_within_the_restored_tree() {
+    let site = Site::mounted(&[]);
+    site.sh("mkdir sub many; echo x >x; echo y >y; cd many; seq 8000 | xargs touch");
+    snapshot(&site, "s");
+    site.sh(r#"
+        $DEDUPFS snapshot restore . s &
+        until $DEDUPFS snapshot list . | grep before-restore; do :; done
+        mv x z & mv y sub/y & wait
+        test "$(cat z sub/y)" = $'x\ny'
+    "#);
     site.assert_clean();
 }

@@ -172,7 +172,8 @@ impl Fs {
         self.files.acquire(ino);
         // The kernel may still know a file that a restore has dropped, and that is being purged.
         let is_there = |inode: Inode| inode.links > 0 || self.lingering.lock().contains(&ino);
-        let opened = self.stat(ino).and_then(|inode| require(is_there(inode), Errno::ESTALE));
+        let inode = self.require_current(ino).and_then(|()| self.stat(ino));
+        let opened = inode.and_then(|inode| require(is_there(inode), Errno::ESTALE));
         opened.inspect_err(|_| self.release(ino))
     }
 

@@ -55,6 +55,7 @@ impl Fs {
         ino.require_live()?;
         let file = self.file(ino);
         let _operation = self.begin(need)?;
+        self.require_current(ino)?;
         // A file that has lost writes can still be cut back to what it has.
         let _state = self.settle(&file, Drain::ForGood).unwrap_or_else(|_| file.state.lock());
         self.store.meta.write(|txn| {

@@ -23,6 +23,7 @@ impl Fs {
         self.make_room_in_buffers();
         let file = self.file(ino);
         let _operation = self.begin(Need::RoomFor(data.len()))?;
+        self.require_current(ino)?;
         let mut state = file.state.lock();
         state.check()?;
         self.store.meta.write(|txn| {
@@ -37,8 +38,9 @@ impl Fs {
             loads.extend(state.runs.drain(Drain::ForNow, &self.cutter));
         }
         self.launch(&file, &mut state, loads, false);
-        // Enough to keep every worker busy. More would only push each other out of the cache.
-        file.landed.wait_while(&mut state, |state| state.flights.len() > self.pool.threads() + 1);
+        // Enough to keep every worker busy while a slow batch holds up those behind it. More
+        // would only push each other out of the cache.
+        file.landed.wait_while(&mut state, |state| state.flights.len() > 2 * self.pool.threads());
         state.check()
     }
 

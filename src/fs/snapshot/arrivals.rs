@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::fs::{Fs, Time};
 use crate::index::ChunkId;
-use crate::progress::Progress;
+use crate::progress::{Progress, Unwatched};
 use crate::store::descriptor::{Digest, descriptors};
 use crate::store::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::{self, Effort, Error, Result};
@@ -18,35 +18,34 @@ use crate::store::{self, Effort, Error, Result};
 const PATIENCE: i64 = 7 * 24 * 3600;
 const SLICE: usize = 512;
 
-/// By origin: when a transfer from there last began.
-fn origins() -> Key<i64> {
-    Key::list(List::Origins)
+/// By the number of a snapshot that is arriving: when a transfer of it last began.
+fn begun() -> Key<i64> {
+    Key::list(List::Transfers)
 }
 
-/// By origin and id.
+/// By that number and id.
 pub fn arrived() -> Key<()> {
     Key::list(List::Arrived)
 }
 
-/// How many transfers from each origin are running. Held while rows are dropped.
+/// How many transfers of each snapshot are running. Held while rows are dropped.
 #[derive(Default)]
 pub(in crate::fs) struct Running(Mutex<HashMap<u64, usize>>);
 
-/// What has come from one origin. None of it goes while this exists.
+/// What has come of one snapshot. None of it goes while this exists.
 pub struct Arrivals<'a> {
     fs: &'a Fs,
-    origin: u64,
+    number: u64,
 }
 
 impl Fs {
-    /// `origin` is a number that the same source gives each time.
-    pub fn arrivals(&self, origin: u32) -> Result<Arrivals<'_>> {
+    pub fn arrivals(&self, snapshot: Digest) -> Result<Arrivals<'_>> {
         self.store.check_writable()?;
-        let origin = origin.into();
-        *self.transfers.0.lock().entry(origin).or_default() += 1;
-        let arrivals = Arrivals { fs: self, origin };
+        let number = u64::from_le_bytes(std::array::from_fn(|at| snapshot.0[at])) >> 1;
+        *self.transfers.0.lock().entry(number).or_default() += 1;
+        let arrivals = Arrivals { fs: self, number };
         self.store.meta.write(|txn| {
-            txn.put(&origins().at(origin), &Time::now().seconds);
+            txn.put(&begun().at(number), &Time::now().seconds);
             Ok(arrivals)
         })
     }
@@ -57,25 +56,25 @@ impl Fs {
         effort: Effort,
         progress: &dyn Progress,
     ) -> Result<()> {
-        let all = self.store.meta.read().first(&origins(), ALL, usize::MAX)?;
+        let all = self.store.meta.read().first(&begun(), ALL, usize::MAX)?;
         let is_due = |began| effort == Effort::Thorough || began < Time::now().seconds - PATIENCE;
         let mut due = all.into_iter().filter(|&(_, began)| is_due(began));
-        due.try_for_each(|(origin, _)| self.drop_arrivals(origin, progress))
+        due.try_for_each(|(number, _)| self.drop_arrivals(number, progress))
     }
 
-    /// Stops if a transfer from there is running.
-    pub fn drop_arrivals(&self, origin: u64, progress: &dyn Progress) -> Result<()> {
+    /// Stops if a transfer of that snapshot is running.
+    fn drop_arrivals(&self, number: u64, progress: &dyn Progress) -> Result<()> {
         loop {
             let running = self.transfers.0.lock();
-            let is_done = running.contains_key(&origin)
+            let is_done = running.contains_key(&number)
                 || self.store.meta.write(|txn| {
-                    let rows = txn.first(&arrived().at(origin), ALL, SLICE)?;
+                    let rows = txn.first(&arrived().at(number), ALL, SLICE)?;
                     for &(id, ()) in &rows {
-                        txn.delete(&arrived().at(origin).at(id));
+                        txn.delete(&arrived().at(number).at(id));
                         txn.hold(ChunkId(id), -1)?;
                     }
                     if rows.is_empty() {
-                        txn.delete(&origins().at(origin));
+                        txn.delete(&begun().at(number));
                     }
                     Ok::<_, Error>(rows.is_empty())
                 })?;
@@ -92,7 +91,7 @@ impl Fs {
 impl Arrivals<'_> {
     /// The chunk or page must be pinned, or have been seen in this transaction.
     pub fn keep(&self, txn: &mut Txn, id: ChunkId) -> Result<()> {
-        let key = arrived().at(self.origin).at(id.0);
+        let key = arrived().at(self.number).at(id.0);
         if txn.get(&key)?.is_none() {
             txn.put(&key, &());
             txn.hold(id, 1)?;
@@ -100,12 +99,19 @@ impl Arrivals<'_> {
         Ok(())
     }
 
+    /// Lets go of it all, once the snapshot holds it.
+    pub fn release(self) -> Result<()> {
+        let (fs, number) = (self.fs, self.number);
+        drop(self);
+        fs.drop_arrivals(number, &Unwatched)
+    }
+
     /// The leaves and branches that earlier tries have left.
     pub fn pages(&self) -> Result<Vec<(Digest, ChunkId)>> {
         let (mut pages, mut from) = (Vec::new(), 0);
         loop {
             let rows = self.fs.store.meta.read();
-            let slice = rows.first(&arrived().at(self.origin), from..ALL.end, SLICE)?;
+            let slice = rows.first(&arrived().at(self.number), from..ALL.end, SLICE)?;
             let Some(&(last, ())) = slice.last() else { return Ok(pages) };
             from = last + 1;
             for (id, ()) in slice {
@@ -119,7 +125,7 @@ impl Arrivals<'_> {
 impl Drop for Arrivals<'_> {
     fn drop(&mut self) {
         let mut running = self.fs.transfers.0.lock();
-        running.entry(self.origin).and_modify(|count| *count -= 1);
+        running.entry(self.number).and_modify(|count| *count -= 1);
         running.retain(|_, count| *count > 0);
     }
 }

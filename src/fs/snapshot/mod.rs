@@ -99,8 +99,13 @@ impl Fs {
     }
 
     /// Makes a snapshot of a tree whose pages have come from another store. The digest is checked.
+    /// If the store has it already, this only makes durable what its transfer has healed.
     pub fn adopt_snapshot(&self, snapshot: &Snapshot, progress: &dyn Progress) -> Result<()> {
         let reclaimer = self.interrupt_reclaiming();
+        let namesake = find(&*self.store.meta.read(), &snapshot.name)?;
+        if namesake.is_some_and(|(_, ours)| ours.digest == snapshot.digest) {
+            return self.commit(store::Commit::Intent);
+        }
         self.require_vacant(&snapshot.name)?;
         if Holder::new(&self.store, self, progress).hold(snapshot.root)? != snapshot.digest {
             return Err(store::Error::Bug.into());
@@ -131,10 +136,10 @@ impl Fs {
     /// Brings in what the kernel has, and leaves out what was deleted.
     fn prepare_for_a_snapshot(&self, progress: &dyn Progress) -> Result<Reclaimer<'_>> {
         self.store.check_writable()?;
-        self.kernel().write_back();
         self.await_forgetting();
         let reclaimer = self.interrupt_reclaiming();
         self.purge(progress)?;
+        self.kernel().write_back();
         Ok(reclaimer)
     }
 

@@ -1,6 +1,6 @@
 //! Makes the live tree that of a snapshot: a copy of it trades entries with the root.
 //!
-//! The old files are then deleted ones, so whoever has one open keeps what it had, and no inode
+//! The old files are then deleted ones, so whoever has one open can still read it, and no inode
 //! number comes to mean another file.
 
 use super::{Snapshot, find, require};
@@ -19,11 +19,14 @@ impl Fs {
     pub fn restore_snapshot(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
         let mut reclaimer = self.prepare_for_a_snapshot(progress)?;
         let (_, wanted) = require(&*self.store.meta.read(), name)?;
+        // The live tree is about to go, so none of its pages may be taken on trust.
+        reclaimer.distrust_second_copy();
         let no_changes = self.restoring.write();
         let kept = self.take_snapshot(&mut reclaimer, &self.name_for_the_present()?, progress)?;
         let mut moved = Vec::new();
-        let result =
-            self.replicate(&wanted, progress).and_then(|copy| self.make_root(copy, &mut moved));
+        let result = self.replicate(&wanted, progress).and_then(|copy| {
+            self.make_root(copy, &mut moved).map(|()| self.replaced_below.store(copy))
+        });
         drop(no_changes);
         self.announce(&kept.name);
         moved.iter().for_each(|name| self.kernel().drop_name(Ino::ROOT, name));

@@ -50,7 +50,7 @@ pub enum List {
     SharedRowCounts,
     Pages,
     LoosePages,
-    Origins,
+    Transfers,
     Arrived,
 }
 

@@ -4,6 +4,7 @@
 
 mod judge;
 mod operation;
+mod snapshots;
 mod workload;
 
 use std::collections::BTreeSet;

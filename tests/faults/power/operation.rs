@@ -11,6 +11,7 @@ use dedupfs::progress::Unwatched;
 use dedupfs::store::{Commit, Effort};
 use fastrand::Rng;
 
+use super::snapshots::Change;
 use crate::common::{edited, noise};
 use crate::simulated::{Node, Tree, create, locate};
 
@@ -44,6 +45,7 @@ pub enum Operation {
     CopyMetadata,
     Collect(Effort),
     Unmount,
+    Snapshots(Change),
 }
 
 fn content<'a>(tree: &'a Tree, file: &str) -> &'a [u8] {
@@ -72,6 +74,9 @@ impl Operation {
         let [file, other] = [(); 2].map(|()| PATHS[rng.usize(..PATHS.len())]);
         if !tree.contains_key(file) {
             return Operation::Create(file);
+        }
+        if rng.u8(..8) == 0 {
+            return Operation::Snapshots(Change::choose(rng, tree));
         }
         let size = content(tree, file).len();
         let known = if tree.contains_key(other) { content(tree, other) } else { &[] };
@@ -117,6 +122,7 @@ impl Operation {
                 tree.extend(moved.map(|moved| (to.into(), moved)));
             }
             Operation::Delete(file) => drop(tree.remove(file)),
+            Operation::Snapshots(change) => change.expect(&mut tree),
             _ => {}
         }
         tree
@@ -125,7 +131,15 @@ impl Operation {
     /// Whether all that came before it is durable once it has succeeded.
     pub fn syncs(&self) -> bool {
         use Operation::*;
-        matches!(self, Fsync(_) | Checkpoint | CopyMetadata | Collect(Effort::Thorough) | Unmount)
+        matches!(
+            self,
+            Snapshots(_)
+                | Fsync(_)
+                | Checkpoint
+                | CopyMetadata
+                | Collect(Effort::Thorough)
+                | Unmount
+        )
     }
 
     /// Whether the second copy of the metadata then has it too.
@@ -175,6 +189,7 @@ impl Operation {
             }
             Operation::Collect(effort) => fs.collect(effort, &Unwatched),
             Operation::Unmount => fs.close(),
+            Operation::Snapshots(change) => change.run(fs),
         }
     }
 
@@ -195,6 +210,7 @@ impl Operation {
             Operation::Collect(Effort::Routine) => "reclaim".into(),
             Operation::Collect(Effort::Thorough) => "gc".into(),
             Operation::Unmount => "unmount".into(),
+            Operation::Snapshots(change) => format!("{change:?}"),
         }
     }
 }

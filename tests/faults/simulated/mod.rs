@@ -117,15 +117,16 @@ pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
     fs.read(ino, 0, usize::MAX, &mut bytes).map(|()| bytes)
 }
 
-/// Reads everything but `lost+found`.
+/// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.
 pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
-    let (mut tree, mut folders) = (Tree::new(), vec![(Ino::ROOT, String::new())]);
+    let (mut tree, mut folders) =
+        (Tree::new(), vec![(Ino::ROOT, String::new()), (Ino::SNAPSHOTS, ".snapshots/".into())]);
     while let Some((folder, prefix)) = folders.pop() {
         for (_, entry) in fs.list(folder, 2, usize::MAX)? {
             let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
             if !entry.is_folder() {
                 tree.insert(path, Node::File(read(fs, entry.ino)?.into()));
-            } else if path != "lost+found" {
+            } else if entry.name != b"lost+found" && !entry.name.starts_with(b"before-restore") {
                 folders.push((entry.ino, format!("{path}/")));
                 tree.insert(path, Node::Folder);
             }

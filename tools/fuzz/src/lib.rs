@@ -6,7 +6,11 @@ use dedupfs::control::message::{self, Reply, Request};
 use dedupfs::control::mounts;
 use dedupfs::fs::extents::{self, Row};
 use dedupfs::fs::folder::Entry;
+use dedupfs::fs::snapshot::Snapshot;
+use dedupfs::fs::snapshot::leaf::{Portable, renumber};
 use dedupfs::fs::{Ino, Inode};
+use dedupfs::remote::message::{Message, pack_leaf, unpack_leaf};
+use dedupfs::remote::wire::Link;
 use dedupfs::store::descriptor::{Descriptor, Totals};
 use dedupfs::store::frozen::Listed;
 use dedupfs::store::meta::{Changes, decode, encode};
@@ -53,7 +57,7 @@ pub fn metadata_row(bytes: &[u8]) {
             }
         )*};
     }
-    reads_back!(Inode, Entry, Row, Descriptor, Totals, Listed);
+    reads_back!(Inode, Entry, Row, Descriptor, Totals, Listed, Snapshot);
     if let Ok(inode) = decode::<Inode>(bytes) {
         let _ = std::time::SystemTime::from(inode.mtime);
     }
@@ -80,6 +84,27 @@ pub fn control_message(bytes: &[u8]) {
     }
     let _ = message::receive::<Reply>(&mut &bytes[..]);
     assert!(mounts::parse(bytes).len() <= bytes.len());
+}
+
+/// The input is tried as a stream, as one message, and as what a leaf's message holds.
+pub fn transfer_message(bytes: &[u8]) {
+    let first_of = |stream: &[u8]| Link::new(stream, std::io::sink()).receive().ok();
+    first_of(bytes);
+    let framed =
+        [&b"dedupfs transfer 1\n"[..], &(bytes.len() as u32).to_le_bytes(), bytes].concat();
+    if let Some(message) = first_of(&framed) {
+        let mut again = Vec::new();
+        Link::new(std::io::empty(), &mut again).send(&message).unwrap();
+        if let Message::Leaf { packed, .. } = &message {
+            let _ = unpack_leaf(packed);
+        }
+        assert_eq!(first_of(&again), Some(message));
+    }
+    if let Ok(leaf) = decode::<Portable>(bytes) {
+        assert!(unpack_leaf(&pack_leaf(&leaf).unwrap()).ok().is_none_or(|again| again == leaf));
+        let rows = leaf.rows.iter().map(|(key, value)| (&key[..], &value[..]));
+        let _ = renumber(rows, |extent| Ok(extent.source.chunk));
+    }
 }
 
 pub fn size_or_option(bytes: &[u8]) {

@@ -1,0 +1,93 @@
+//! The operations on snapshots. In a [`Tree`] they are folders under `.snapshots/`.
+
+use std::sync::{Arc, LazyLock};
+
+use dedupfs::fs::{self, Fs};
+use dedupfs::progress::Unwatched;
+use dedupfs::remote;
+use fastrand::Rng;
+
+use crate::common::{edited, noise};
+use crate::receiving::transfer;
+use crate::simulated::*;
+
+const RECEIVED: &str = "received";
+
+/// Another store, with one snapshot that has differences.
+static SOURCE: LazyLock<Arc<Fs>> = LazyLock::new(|| {
+    let make = || {
+        let disk = SimulatedDisk::default();
+        disk.format(settings()).unwrap();
+        let (fs, first) = (disk.mount().unwrap(), noise(1, 7000));
+        put(&fs, "a", &first);
+        put(&fs, "b", &edited(&first, 2, 1500));
+        fs.create_snapshot(RECEIVED.as_bytes(), &Unwatched).unwrap();
+        fs
+    };
+    // In a thread of its own, so that it draws nothing from a workload's seed.
+    std::thread::spawn(move || with_time_stopped(make)).join().unwrap()
+});
+
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Take(&'static str),
+    Receive,
+    Delete(&'static str),
+    Restore(&'static str),
+}
+
+fn top(name: &str) -> String {
+    format!(".snapshots/{name}")
+}
+
+fn is_frozen(path: &str) -> bool {
+    path.starts_with(".snapshots/")
+}
+
+impl Change {
+    pub fn choose(rng: &mut Rng, tree: &Tree) -> Change {
+        match rng.choice(["one", "two", RECEIVED]).unwrap() {
+            name if tree.contains_key(&top(name)) && rng.bool() => Change::Delete(name),
+            name if tree.contains_key(&top(name)) => Change::Restore(name),
+            RECEIVED => Change::Receive,
+            name => Change::Take(name),
+        }
+    }
+
+    pub fn expect(self, tree: &mut Tree) {
+        let before = tree.clone();
+        match self {
+            Change::Take(name) => {
+                let live = before.into_iter().filter(|(path, _)| !is_frozen(path));
+                tree.extend(live.map(|(path, node)| (format!("{}/{path}", top(name)), node)));
+                tree.insert(top(name), Node::Folder);
+            }
+            Change::Receive => {
+                tree.extend(tree_of(&SOURCE).unwrap().into_iter().filter(|it| is_frozen(&it.0)));
+            }
+            Change::Delete(name) => tree.retain(|path, _| !path.starts_with(&top(name))),
+            Change::Restore(name) => {
+                tree.retain(|path, _| is_frozen(path));
+                tree.extend(before.into_iter().filter_map(|(path, node)| {
+                    Some((path.strip_prefix(&(top(name) + "/"))?.to_owned(), node))
+                }));
+            }
+        }
+    }
+
+    pub fn run(self, fs: &Fs) -> fs::Result<()> {
+        match self {
+            Change::Take(name) => fs.create_snapshot(name.as_bytes(), &Unwatched).map(drop),
+            Change::Receive => match transfer(&SOURCE, fs) {
+                Err(remote::Error::Fs(error)) => Err(error),
+                Err(error) => panic!("{error}"),
+                Ok(_) => Ok(()),
+            },
+            Change::Delete(name) => fs.delete_snapshots(&[name.into()]),
+            Change::Restore(name) => {
+                let kept = fs.restore_snapshot(name.as_bytes(), &Unwatched)?;
+                fs.delete_snapshots(&[kept.name])
+            }
+        }
+    }
+}
