@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import bucket, report, scale, snapshots, workloads
+from . import bucket, report, scale, sharing, snapshots, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -36,7 +36,7 @@ SETTINGS = {
     "adaptive-4K": "--chunker adaptive --chunk-size 4K",
     "32K": "--chunk-size 32K",
     "128K": "--chunk-size 128K",
-    "zstd:3": "--compression zstd:3",
+    "zstd:1": "--compression zstd:1",
 }
 
 
@@ -56,6 +56,7 @@ WORKS = {
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
     "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
     "bucket": Work(bucket.in_a_bucket, ["kernels"], [*US, "JuiceFS"]),
+    "shared-caches": Work(sharing.four_readers, ["kernels"], US),
     "settings": Work(
         scale.room,
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
