@@ -17,6 +17,7 @@ mod mount;
 pub mod mount_options;
 mod output;
 mod peers;
+mod prometheus;
 mod prune;
 mod relay;
 mod serve;

@@ -1,27 +1,42 @@
 //! `dedupfs stats`.
 
 use std::fmt::Write;
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
 
-use super::output;
 use super::target::Target;
+use super::{output, prometheus};
 use crate::control::{Request, mounts};
 use crate::fs;
 use crate::progress::Unwatched;
 use crate::text::{self, printable};
 
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
 /// Show what was written, what it takes, and what each step saved
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  dedupfs stats\n  dedupfs stats /data --json")]
+#[command(after_help = "\
+Examples:
+  dedupfs stats
+  dedupfs stats /data --json
+  dedupfs stats --prometheus >dedupfs.new && mv dedupfs.new dedupfs.prom")]
 pub struct Stats {
     /// A store, or a path in a mount [default: the mount you are in, or else every mount]
     target: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Print metrics for node_exporter's text collector
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    prometheus: bool,
+    /// Print them again every two seconds. With --json, an object on each line
+    #[arg(short, long)]
+    watch: bool,
 }
 
 #[derive(Serialize)]
@@ -35,6 +50,18 @@ struct Report {
 
 impl Stats {
     pub fn run(self) -> Result<()> {
+        loop {
+            let text = self.render(&self.gather()?)?;
+            let redraws = self.watch && !self.json && io::stdout().is_terminal();
+            output::print(format_args!("{}{text}", if redraws { CLEAR_SCREEN } else { "" }))?;
+            if !self.watch {
+                return Ok(());
+            }
+            thread::sleep(Duration::from_secs(2));
+        }
+    }
+
+    fn gather(&self) -> Result<Vec<Report>> {
         let targets = self
             .target
             .as_deref()
@@ -48,12 +75,23 @@ impl Stats {
                 Err(error) => return Err(error),
             }
         }
-        match &reports[..] {
-            [] => anyhow::bail!("none of the mounts gave its figures; name a store of your own"),
-            [report] if self.json => output::print_json(report),
-            _ if self.json => output::print_json(&serde_json::json!({ "mounts": reports })),
-            _ => output::print(reports.iter().map(as_text).collect::<Vec<_>>().join("\n")),
-        }
+        anyhow::ensure!(
+            !reports.is_empty(),
+            "none of the mounts gave its figures; name a store of your own"
+        );
+        Ok(reports)
+    }
+
+    fn render(&self, reports: &[Report]) -> Result<String> {
+        Ok(match reports {
+            _ if self.prometheus => {
+                let objects = reports.iter().map(serde_json::to_value);
+                prometheus::as_text(&objects.collect::<Result<Vec<_>, _>>()?)
+            }
+            [report] if self.json => serde_json::to_string(report)? + "\n",
+            _ if self.json => format!("{}\n", serde_json::json!({ "mounts": reports })),
+            _ => reports.iter().map(as_text).collect::<Vec<_>>().join("\n"),
+        })
     }
 }
 
