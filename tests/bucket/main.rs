@@ -5,6 +5,8 @@
 #[path = "../common/mod.rs"]
 mod local;
 mod proxy;
+#[path = "../released/samples.rs"]
+mod samples;
 mod server;
 mod site;
 
@@ -36,4 +38,5 @@ mod fencing;
 mod following;
 mod keeping;
 mod kills;
+mod released;
 mod sharing;

@@ -1,0 +1,70 @@
+//! Stores and transfers of every released version still work.
+
+use std::fs::{self, File};
+use std::io;
+
+use dedupfs::remote::message::{self, Message, Role};
+use dedupfs::remote::wire::Link;
+
+use crate::common::*;
+use crate::samples::*;
+
+#[test]
+fn each_released_store_opens_whole_and_still_finds_its_duplicates() {
+    for (version, name) in VERSIONS.flat_map(|version| [(version, "crashed"), (version, "other")]) {
+        let mut site = Site::new();
+        unpack(version, &site.outside(""));
+        site.store = site.outside(name);
+        site.assert_clean();
+        site.mount(&[]);
+        assert_shows(&site.mountpoint, &site.outside(format!("{name}.txt")));
+        let text = fs::read(site.path(".snapshots/first/text")).unwrap();
+        site.ok(&["gc", "mnt"]);
+        if has_root_for("writing to a released store") {
+            let chunks = site.stat("chunks");
+            fs::write(site.path("again"), text).unwrap();
+            assert_eq!(site.stat("chunks"), chunks);
+        }
+        site.assert_clean();
+    }
+}
+
+fn messages(stream: &[u8]) -> Vec<Message> {
+    let mut link = Link::new(stream, io::sink());
+    std::iter::from_fn(|| link.receive().ok()).collect()
+}
+
+/// What `dedupfs serve` says to the stream in a file.
+fn serve(site: &Site, input: &str) -> Vec<u8> {
+    let stream = File::open(site.outside(input)).unwrap();
+    site.command(&["serve"]).stdin(stream).output().unwrap().stdout
+}
+
+#[test]
+fn both_ends_of_a_released_transfer_still_say_the_same() {
+    for version in VERSIONS {
+        let site = Site::new();
+        unpack(version, &site.outside(""));
+        let [told, answered] = ["told", "answered"].map(|it| fs::read(site.outside(it)).unwrap());
+        assert_eq!(serve(&site, "told"), answered);
+        site.assert_clean();
+        assert_eq!(site.stat("snapshots"), 1);
+
+        let role = Role::Send { names: vec![b"first".to_vec().into()] };
+        let open = Message::Open { path: b"crashed".to_vec().into(), role };
+        let mut link = Link::new(io::empty(), File::create(site.outside("asked")).unwrap());
+        [open].iter().chain(&messages(&answered)).for_each(|it| link.send(it).unwrap());
+        drop(link);
+        // Another zstd may compress a leaf otherwise.
+        let plain = |message: &Message| match message {
+            Message::Leaf { packed, bases } => {
+                format!("{:?}", (message::unpack_leaf(packed).unwrap(), bases))
+            }
+            other => format!("{other:?}"),
+        };
+        let said = messages(&serve(&site, "asked"));
+        assert!(
+            said.len() > 10 && said.iter().map(plain).eq(messages(&told)[1..].iter().map(plain))
+        );
+    }
+}
