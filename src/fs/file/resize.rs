@@ -30,10 +30,10 @@ pub(in crate::fs) fn clear_slice(
     inode: &mut Inode,
     range: Range<u64>,
 ) -> Result<Range<u64>> {
-    let rows = txn.first(&extents::rows_of(ino), row_numbers(&range), SLICE_ROWS + 1)?;
+    let rows = txn.first_numbers(&extents::rows_of(ino), row_numbers(&range), SLICE_ROWS + 1)?;
     let mut edit = MapEdit::new(txn, ino);
     let mut rest = range.end..range.end;
-    for (done, &(number, _)) in rows.iter().enumerate() {
+    for (done, &number) in rows.iter().enumerate() {
         if done == SLICE_ROWS || edit.weight() >= SLICE_WEIGHT {
             rest.start = row_range(number).start;
             break;
@@ -119,7 +119,7 @@ fn start_of_last(txn: &Txn, ino: Ino, range: Range<u64>, step: u64) -> Result<u6
     while high.saturating_sub(low) > step.max(2 * extents::ROW) {
         let middle = (low + (high - low) / 2).next_multiple_of(extents::ROW);
         let has_data =
-            !txn.first(&extents::rows_of(ino), row_numbers(&(middle..high)), 1)?.is_empty();
+            !txn.first_numbers(&extents::rows_of(ino), row_numbers(&(middle..high)), 1)?.is_empty();
         if has_data { low = middle } else { high = middle }
     }
     Ok(low)

@@ -84,6 +84,11 @@ impl<V> Key<V> {
         Key(key, PhantomData)
     }
 
+    /// The same key, to read its value as another type.
+    pub(super) fn holding<W>(&self) -> Key<W> {
+        Key(self.0.clone(), PhantomData)
+    }
+
     pub fn raw(&self) -> &RawKey {
         &self.0
     }

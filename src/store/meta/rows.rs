@@ -57,6 +57,18 @@ pub trait RowsExt: Rows {
         Ok(rows)
     }
 
+    /// The same without their values, which may be large.
+    fn first_numbers<V>(
+        &self,
+        family: &Key<V>,
+        numbers: Range<u64>,
+        most: usize,
+    ) -> Result<Vec<u64>> {
+        // Any value decodes as a unit, and none of it is read for that.
+        let rows = self.first(&family.holding::<()>(), numbers, most)?;
+        Ok(rows.into_iter().map(|(number, ())| number).collect())
+    }
+
     /// Visits every row whose key starts with `family`: the rest of its key, and its raw value.
     fn scan_all<V>(
         &self,
