@@ -97,6 +97,12 @@ fn read_secret(path: &Path) -> Result<Vec<u8>> {
     let (file, mut bytes) = (File::open(path).map_err(|error| unusable(path, &error))?, Vec::new());
     let read = (&file).take(LONGEST_SECRET as u64 + 1).read_to_end(&mut bytes);
     read.map_err(|error| unusable(path, &error))?;
+    if (bytes.starts_with(b"\xff\xfe") || bytes.starts_with(b"\xfe\xff")) && bytes.contains(&0) {
+        return Err(about(
+            path,
+            "it is UTF-16, and would not match the others' secret; save it as UTF-8",
+        ));
+    }
     let secret = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
     if secret.len() < SHORTEST_SECRET || bytes.len() > LONGEST_SECRET {
         let advice = "make one with `head -c 32 /dev/urandom | base64`";

@@ -235,6 +235,8 @@ fn nothing_listens_unless_asked_and_wrong_flags_are_explained() {
     let flags =
         ["--peer-listen", &taken.local_addr().unwrap().to_string(), "--peer-secret-file", "secret"];
     assert!(site.mount_refused(&flags).contains("no such file"));
+    fs::write(site.outside("secret"), [&b"\xff\xfe"[..], &b"a\0".repeat(20)].concat()).unwrap();
+    assert!(site.mount_refused(&flags).contains("UTF-16"));
     write_secret(&site, "short\n");
     assert!(site.mount_refused(&flags).contains("a secret must have"));
     write_secret(&site, SECRET);
