@@ -47,7 +47,7 @@ impl Session {
         ]);
         config.acl = acl;
         config.n_threads = Some(crate::ingest::cores().clamp(LEAST_THREADS, MOST_THREADS));
-        let server = Arc::new(Server::new(fs)?);
+        let server = Arc::new(Server::new(fs, acl)?);
         let session = fuser::Session::new(Requests(server.clone()), mountpoint, &config)?;
         server.page_cache.connect(session.notifier());
         Ok((Session(session), server))

@@ -1,10 +1,12 @@
 //! Keeps the kernel's page cache true to the files.
 //!
-//! Writes go through the cache at once, so it is always right and can be kept between opens. Two
+//! Writes go through the cache at once, so it is always right and can be kept between opens. Three
 //! things need more. A handle that only writes bypasses the cache, which is much faster, so pages
-//! that others read meanwhile must be dropped. And pages changed through `mmap` reach us only when
-//! the kernel writes them back, which dropping them forces.
+//! that others read meanwhile must be dropped. Pages changed through `mmap` reach us only when
+//! the kernel writes them back, which dropping them forces. And after a change that has failed, the
+//! kernel cannot know how much of it holds.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io;
@@ -12,9 +14,10 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{FileHandle, FopenFlags, INodeNo, Notifier};
+use fuser::{Errno, FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use crate::bytes::copy_overlap;
 use crate::fs::{Ino, Kernel};
 use crate::ingest::Pool;
 
@@ -38,7 +41,14 @@ struct Handles {
     counts: [usize; 3],
     /// Whether pages may have been read since the first of these handles was opened.
     may_be_cached: bool,
+    overlay: Arc<Mutex<Overlay>>,
 }
+
+/// The offset and the bytes of a bypassing write, until the pages that lack it have been dropped.
+/// The kernel sends a file's bypassing writes one at a time. Locked while pages are written back.
+type Overlay = Option<(u64, Vec<u8>)>;
+
+type Outcome = Result<(), Errno>;
 
 pub struct PageCache {
     open: Mutex<HashMap<Ino, Handles>>,
@@ -89,17 +99,62 @@ impl PageCache {
         }
     }
 
-    /// Runs `reply` once no page holds what the write has replaced.
-    pub fn after_write(
+    /// Does a write, and runs `reply` once no page holds what it has replaced.
+    pub fn write(
         &self,
-        ino: Ino,
-        handle: FileHandle,
-        range: Range<u64>,
-        reply: impl FnOnce() + Send + 'static,
+        (ino, handle): (Ino, FileHandle),
+        (offset, data): (u64, &[u8]),
+        write: impl Fn(&[u8]) -> Outcome,
+        reply: impl FnOnce(Outcome) + Send + 'static,
     ) {
+        let mut outcome = write(data);
+        if outcome.is_err() {
+            // The writer may hold a page locked, so the pages wait for its `flush`.
+            self.drop_attributes(ino);
+        }
         let is_stale = Use::from(handle) == Use::Bypasses
             && self.open.lock().get(&ino).is_some_and(|it| it.may_be_cached);
-        if is_stale { self.drop_pages(ino, range, reply) } else { reply() }
+        if outcome.is_err() || !is_stale {
+            return reply(outcome);
+        }
+        let overlay = self.overlay(ino);
+        if let Some(mut overlay) = overlay.as_ref().map(|it| it.lock()) {
+            // An older page may have been written back over it just now.
+            (outcome, *overlay) = (write(data), Some((offset, data.to_vec())));
+        }
+        self.drop_pages(ino, offset..offset + data.len() as u64, move || {
+            overlay.inspect(|it| *it.lock() = None);
+            reply(outcome);
+        });
+    }
+
+    /// Writes pages that were changed through `mmap`, without undoing a write that bypassed them.
+    pub fn write_pages(
+        &self,
+        ino: Ino,
+        (offset, pages): (u64, &[u8]),
+        write: impl FnOnce(&[u8]) -> Outcome,
+    ) -> Outcome {
+        let overlay = self.overlay(ino).unwrap_or_default();
+        let (overlay, mut pages) = (overlay.lock(), Cow::from(pages));
+        overlay.iter().for_each(|(at, bytes)| copy_overlap(bytes, *at, pages.to_mut(), offset));
+        write(&pages)
+    }
+
+    /// `None` unless the file may be mapped for writing.
+    fn overlay(&self, ino: Ino) -> Option<Arc<Mutex<Overlay>>> {
+        self.open.lock().get(&ino).filter(|it| it.may_be_dirty()).map(|it| it.overlay.clone())
+    }
+
+    /// Runs `reply`, but after a failure only once the kernel has forgotten the file's pages and its
+    /// size. Otherwise an append would land beyond writes that were lost, and leave zeros there.
+    pub fn after_change<T: Send + 'static>(
+        &self,
+        ino: Ino,
+        outcome: Result<T, Errno>,
+        reply: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) {
+        if outcome.is_ok() { reply(outcome) } else { self.drop_pages(ino, 0..0, || reply(outcome)) }
     }
 
     /// Runs `then` once all that was written to the file through `mmap` has reached us.

@@ -44,6 +44,10 @@ impl Requests {
         answer_entry(reply, self.0.create(folder, Some(name), new, umask));
     }
 
+    fn answer_change(&self, ino: Ino, outcome: Result<(), Errno>, reply: ReplyEmpty) {
+        self.0.page_cache.after_change(ino, outcome, |outcome| answer!(reply, outcome));
+    }
+
     fn open_made(&self, made: Result<(Ino, Inode), Errno>, flags: i32, reply: ReplyCreate) {
         let opened = made.and_then(|made| self.0.serve(|fs| fs.open_file(made.0)).map(|()| made));
         answer!(reply, opened, |(ino, inode)| {
@@ -147,6 +151,10 @@ impl Filesystem for Requests {
             let set = SetAttr { mode, uid, gid, size, atime, mtime, clear };
             Ok((ttl(fs, ino), fs.set_attr(ino, set)?))
         });
+        if changed.is_err() && size.is_some() {
+            // A large file shrinks in steps, and some may have been taken.
+            self.0.page_cache.drop_attributes(ino);
+        }
         answer!(reply, changed, |(ttl, inode)| reply.attr(ttl, &attr(ino, &inode)));
     }
 
@@ -327,23 +335,23 @@ impl Filesystem for Requests {
     ) {
         let (ino, len) = (Ino(ino.0), data.len() as u32);
         let drops_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = self.0.change_content(caller, ino, drops_privileges, |fs, clear| {
-            fs.write(ino, offset, data, clear)?;
-            // The kernel sends no fsync for a synchronous write that bypasses its cache.
-            if flags.0 & libc::O_DSYNC != 0 { fs.fsync(ino) } else { Ok(()) }
-        });
-        answer!(reply, written, |()| {
-            self.0.page_cache.after_write(
-                ino,
-                handle,
-                offset..offset + u64::from(len),
-                move || reply.written(len),
-            );
-        });
+        let write = |data: &[u8]| {
+            self.0.change_content(caller, ino, drops_privileges, |fs, clear| {
+                fs.write(ino, offset, data, clear)?;
+                // The kernel sends no fsync for a synchronous write that bypasses its cache.
+                if flags.0 & libc::O_DSYNC != 0 { fs.fsync(ino) } else { Ok(()) }
+            })
+        };
+        let answer = move |outcome| answer!(reply, outcome, |()| reply.written(len));
+        if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            answer(self.0.page_cache.write_pages(ino, (offset, data), write));
+        } else {
+            self.0.page_cache.write((ino, handle), (offset, data), write, answer);
+        }
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        answer!(reply, self.0.serve(|fs| fs.flush(Ino(ino.0))));
+        self.answer_change(Ino(ino.0), self.0.serve(|fs| fs.flush(Ino(ino.0))), reply);
     }
 
     fn release(
@@ -365,7 +373,7 @@ impl Filesystem for Requests {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        answer!(reply, self.0.serve(|fs| fs.fsync(Ino(ino.0))));
+        self.answer_change(Ino(ino.0), self.0.serve(|fs| fs.fsync(Ino(ino.0))), reply);
     }
 
     fn fsyncdir(
@@ -383,9 +391,14 @@ impl Filesystem for Requests {
         self.fsync(caller, ino, FileHandle(0), false, reply);
     }
 
-    /// Listings need no state, and this answer stops the kernel from asking again.
+    /// Listings need no state, and `ENOSYS` stops the kernel from asking again. But with `allow_root`,
+    /// this request is where fuser turns other users away.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+        let flags = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
+        match self.0.acl {
+            SessionACL::RootAndOwner => reply.opened(FileHandle(0), flags),
+            SessionACL::Owner | SessionACL::All => reply.error(Errno::ENOSYS),
+        }
     }
 
     fn readdir(
@@ -519,10 +532,11 @@ impl Filesystem for Requests {
         };
         let how = Allocate { zeroes, keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
-        answer!(
+        let allocate = |fs: &Fs, clear| fs.allocate(ino, range, how, clear);
+        self.answer_change(
+            ino,
+            self.0.change_content(caller, ino, !is_root(caller), allocate),
             reply,
-            self.0.change_content(caller, ino, !is_root(caller), |fs, clear| fs
-                .allocate(ino, range, how, clear))
         );
     }
 
@@ -563,6 +577,8 @@ impl Filesystem for Requests {
         let copied = self.0.change_content(caller, to.0, !is_root(caller), |fs, clear| {
             fs.copy_range(from, to, len, clear)
         });
-        answer!(reply, copied, |len| reply.written(len as u32));
+        self.0.page_cache.after_change(to.0, copied, |copied| {
+            answer!(reply, copied, |len| reply.written(len as u32))
+        });
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use fuser::{Errno, INodeNo, Request};
+use fuser::{Errno, INodeNo, Request, SessionACL};
 use parking_lot::RwLock;
 
 use super::page_cache::PageCache;
@@ -15,15 +15,16 @@ use crate::fs::{self, Fs, Ino, Inode};
 pub struct Server {
     fs: Arc<Fs>,
     pub page_cache: Arc<PageCache>,
+    pub(super) acl: SessionACL,
     /// Each request holds this shared. False once the file system is being closed.
     is_serving: RwLock<bool>,
 }
 
 impl Server {
-    pub fn new(fs: Arc<Fs>) -> std::io::Result<Server> {
+    pub fn new(fs: Arc<Fs>, acl: SessionACL) -> std::io::Result<Server> {
         let page_cache = Arc::new(PageCache::new()?);
         fs.connect(page_cache.clone());
-        Ok(Server { fs, page_cache, is_serving: RwLock::new(true) })
+        Ok(Server { fs, page_cache, acl, is_serving: RwLock::new(true) })
     }
 
     /// Waits for the running requests, and refuses all later ones.

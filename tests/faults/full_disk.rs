@@ -128,6 +128,30 @@ fn a_disk_that_something_else_fills_can_be_mounted_and_cleared() {
 }
 
 #[test]
+fn an_append_after_lost_writes_follows_what_the_file_still_has() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let (path, filler) = (small.site.path("log"), small.disk.root.join("filler"));
+    let append = || File::options().append(true).create(true).open(&path).unwrap();
+    let mut written = Vec::new();
+    // A commit may store the bytes before the disk is full.
+    eventually("a write is lost", || {
+        let (mut file, bytes) = (append(), noise(written.len() as u64, MIB));
+        file.write_all(&bytes).unwrap();
+        written.extend(bytes);
+        small.fill_from_outside();
+        let is_lost = file.sync_all().is_err();
+        fs::remove_file(&filler).unwrap();
+        is_lost
+    });
+    eventually("it takes writes again", || append().write_all(b"the end").is_ok());
+    let found = fs::read(&path).unwrap();
+    assert!(written.starts_with(found.strip_suffix(b"the end").unwrap()));
+}
+
+#[test]
 fn a_killed_store_is_checked_and_read_on_read_only_media() {
     if !has_root_for("a read-only ext4") {
         return;

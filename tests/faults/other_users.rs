@@ -63,6 +63,20 @@ fn another_user_can_neither_read_private_files_nor_command_the_mount() {
     each_command_says("only root and the user who mounted it");
 }
 
+#[test]
+fn allow_root_lets_no_other_user_list_a_folder_or_read_a_file() {
+    if !has_root_for("other users") {
+        return;
+    }
+    let site = Site::mounted(&["-o", "allow_root"]);
+    fs::write(site.path("file"), "words").unwrap();
+    assert_eq!(succeed(Command::new("ls").arg(&site.mountpoint)), "file\n");
+    assert!(refused(OTHER, Command::new("ls").arg(&site.mountpoint)).contains("permission denied"));
+    assert!(
+        refused(OTHER, Command::new("cat").arg(site.path("file"))).contains("permission denied")
+    );
+}
+
 /// No pair with one SHA-1 can be made here, so the store is told that two chunks have one whole
 /// fingerprint, which is more than such a pair has.
 #[test]

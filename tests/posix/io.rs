@@ -3,6 +3,7 @@
 use std::fs::{self, TryLockError};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use libc::{
@@ -32,6 +33,29 @@ fn appends_from_many_handles_neither_overlap_nor_tear() {
     }
     site.check_and_remount(&[]);
     assert_holds(&path, &log);
+}
+
+#[test]
+fn stores_through_a_map_do_not_undo_writes_to_the_same_page() {
+    let (site, is_done) = (Site::mounted(&[]), AtomicBool::new(false));
+    let path = site.path("file");
+    fs::write(&path, [0; 4096]).unwrap();
+    site.remount(&[]);
+    let [bypassing, mapped] = [O_WRONLY, O_RDWR].map(|how| open(&path, how));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let map = Map::new(&mapped, 4096, PROT_READ | PROT_WRITE);
+            while !is_done.load(Relaxed) {
+                map.write(0, &[1]);
+            }
+        });
+        let written = (0..4096).try_for_each(|at| bypassing.write_all_at(&[1], at));
+        is_done.store(true, Relaxed);
+        written.unwrap();
+    });
+    drop((bypassing, mapped));
+    site.check_and_remount(&[]);
+    assert_holds(&path, &[1; 4096]);
 }
 
 #[test]
