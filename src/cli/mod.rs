@@ -11,6 +11,7 @@ mod endpoint;
 mod estimate;
 mod fsck;
 mod gc;
+mod helper;
 mod init;
 mod log;
 mod mount;
@@ -32,7 +33,7 @@ mod unmount;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::Parser;
 
 /// A deduplicating file system: use it like any folder, and store each piece of data once
 #[derive(Parser)]
@@ -75,7 +76,9 @@ pub enum Command {
 struct WrongCall(String);
 
 pub fn main() -> ExitCode {
-    let arguments = with_command(std::env::args_os().collect());
+    let Some(arguments) = helper::with_command(std::env::args_os().collect()) else {
+        return ExitCode::SUCCESS;
+    };
     let is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
     log::start();
     let result = match Command::try_parse_from(&arguments) {
@@ -113,27 +116,4 @@ fn run(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Devices(devices) => devices.run(),
     }?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// mount(8) calls `dedupfs SOURCE MOUNTPOINT -o OPTIONS`, and fsck(8) calls `fsck.dedupfs`.
-fn with_command(mut arguments: Vec<OsString>) -> Vec<OsString> {
-    let program =
-        arguments.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
-    let is_command =
-        |word: &OsString| word == "help" || Command::command().find_subcommand(word).is_some();
-    let is_path = |word: &OsString| {
-        word.as_encoded_bytes().contains(&b'/') && !word.as_encoded_bytes().starts_with(b"-")
-    };
-    let implied = match (program.and_then(|name| name.split_once('.')), &arguments[..]) {
-        (Some(("mount", _)), _) => "mount",
-        (Some(("fsck", _)), _) => "fsck",
-        (_, [_, source, _, rest @ ..])
-            if !is_command(source) && (is_path(source) || rest.iter().any(|word| word == "-o")) =>
-        {
-            "mount"
-        }
-        _ => return arguments,
-    };
-    arguments.insert(1, implied.into());
-    arguments
 }

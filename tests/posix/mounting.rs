@@ -58,6 +58,27 @@ fn a_line_of_fstab_mounts_for_all_users() {
 }
 
 #[test]
+fn the_helpers_of_the_package_take_the_flags_of_mount_and_fsck() {
+    if !has_root_for("the helpers for mount and fsck") {
+        return;
+    }
+    let shown = Site::new().sh_in_private(
+        r#"mkdir helpers && ln -s "$DEDUPFS" helpers/mount.fuse.dedupfs && ln -s "$DEDUPFS" helpers/fsck.dedupfs
+        helpers/mount.fuse.dedupfs store mnt -f -o rw
+        test ! -e store
+        for options in rw rw,nosuid; do
+            helpers/mount.fuse.dedupfs store mnt -s -n -v -o $options
+            findmnt -no VFS-OPTIONS mnt
+            "$DEDUPFS" unmount mnt
+        done
+        helpers/fsck.dedupfs -a -f store"#,
+    );
+    let lines: Vec<_> = shown.lines().collect();
+    assert_eq!(lines[..2], ["rw,relatime", "rw,nosuid,relatime"], "{shown}");
+    assert!(shown.contains("clean"), "{shown}");
+}
+
+#[test]
 fn a_mount_in_the_background_logs_to_syslog() {
     if !has_root_for("syslog") {
         return;
