@@ -45,6 +45,9 @@ pub fn prepare_repair(
         Source::Database => {
             "the tree is the one in that database; any later changes are lost".into()
         }
+        Source::Bucket => {
+            "the tree is the last one in the bucket; any later changes are lost".into()
+        }
         Source::SecondCopy { time, lost_pages: 0 } => {
             format!(
                 "the tree is restored as it was at {}; any later changes are lost",

@@ -7,9 +7,8 @@ use crate::fingerprint::Fingerprint;
 use crate::index::{ChunkId, Sketch};
 use crate::store::codec::{self, Encoded, patch};
 use crate::store::descriptor::Descriptor;
-use crate::store::{Kind, NewChunk, Result, Uses};
+use crate::store::{Kind, MOST_BASES, NewChunk, Result, Uses};
 
-const MOST_BASES: usize = 3;
 /// Below this, naming the bases costs about what they could save.
 const LEAST_SIZE: usize = 128;
 /// A difference cannot be a base, so it must take under half of what the chunk would alone. Chunks

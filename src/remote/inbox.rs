@@ -12,9 +12,7 @@ use crate::fs::snapshot::leaf::{self, Portable};
 use crate::index::{ChunkId, Sketch};
 use crate::store::codec::{self, Codec, Encoded};
 use crate::store::descriptor::Digest;
-use crate::store::{self, Kind, NewChunk, Settings, Uses};
-
-const MOST_BASES: usize = 3;
+use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
 
 pub(super) struct Inbox<'a> {
     fs: &'a Fs,

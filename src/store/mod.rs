@@ -32,7 +32,7 @@ use parking_lot::Mutex;
 pub use commit::{Alone, Commit, Pause};
 pub use error::{Error, Result};
 pub use open::{Options, Vacancy, repair_mark};
-pub use pack::record::{Kind, Uses};
+pub use pack::record::{Kind, MOST_BASES, Uses};
 pub use pins::Pins;
 pub use publish::NewChunk;
 pub use read::Chunk;
@@ -114,4 +114,9 @@ impl Store {
         writer.check()?;
         Ok(writer)
     }
+}
+
+/// In seconds since 1970.
+fn now() -> u64 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }

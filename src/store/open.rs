@@ -168,9 +168,6 @@ impl Store {
             let mut end = recover::trim(&**folder, &in_folder, recovered.end)?;
             let mut pack_size = options.pack_size.unwrap_or(space.pack_size());
             if let Some(bucket) = &bucket {
-                if meta.read().get(&repair_mark())?.is_none() {
-                    bucket.refuse_if_outdated(end.pack)?;
-                }
                 end = bucket.start_writing(end.pack)?.start();
                 pack_size = pack_size.min(bucket.pack_size());
             }

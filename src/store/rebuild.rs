@@ -14,18 +14,23 @@ use super::frozen::Frozen;
 use super::meta::{self, Key, Meta, Rows, RowsExt, Table};
 use super::pack::record::{ChunkHead, Head};
 use super::pack::{self, PackId, Packs};
-use super::{Error, Identity, Kind, Options, Result, Store, recover, repair_mark};
+use super::{Error, Identity, Kind, Options, Result, Store, bucket, recover, repair_mark};
 use crate::index::{ChunkId, Sketch};
 use crate::progress::Progress;
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
 
+/// A bucket's rows are fetched into this file, which loses its name at once.
+const FETCHED: &str = "meta.redb.fetched";
+
 /// Where the tree came from.
 #[derive(Debug)]
 pub enum Source {
     /// The old database, whose tree was sound, though it may be older than the packs.
     Database,
+    /// The last state that was published in the bucket.
+    Bucket,
     /// The second copy, made at `time` in seconds since 1970.
     SecondCopy {
         time: u64,
@@ -48,7 +53,8 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
         meta,
         Options { writable: false, ..options.clone() },
     )?;
-    let (source, first_newer) = restore_tree(&store, &roots, whole_database(&store))?;
+    let old = [published_rows(&store)?, whole_database(&store)].into_iter().flatten();
+    let (source, first_newer) = restore_tree(&store, &roots, old.max_by_key(|old| old.sequence))?;
     store.meta.write(|txn| {
         txn.put(&repair_mark(), &Some(first_newer));
         Ok::<_, Error>(())
@@ -140,8 +146,31 @@ fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
     Sketch::of(&(head.kind == Kind::Plain).then(decode)??)
 }
 
-/// The old database and its last commit, if all of its tree can be read.
-fn whole_database(store: &Store) -> Option<(Meta, u64)> {
+/// Rows that hold a whole tree.
+struct OldRows {
+    meta: Meta,
+    /// Their last commit.
+    sequence: u64,
+    source: Source,
+}
+
+/// A bucket that is away is an error, since an older tree would be published over its own.
+fn published_rows(store: &Store) -> Result<Option<OldRows>> {
+    let Some(bucket) = store.bucket() else { return Ok(None) };
+    let meta = Meta::create(store.disk.clone(), FETCHED, store.options.memory.database_cache())?;
+    store.disk.remove(FETCHED)?;
+    let checkpoint = match bucket.fetch_rows(&meta) {
+        Ok(true) => meta.moment().get(&checkpoint_row())?,
+        Ok(false) | Err(Error::Bucket(bucket::Error::Damaged(_) | bucket::Error::Missing(_))) => {
+            None
+        }
+        Err(error) => return Err(error),
+    };
+    Ok(checkpoint.map(|it| OldRows { meta, sequence: it.sequence, source: Source::Bucket }))
+}
+
+/// The old database, if all of its tree can be read.
+fn whole_database(store: &Store) -> Option<OldRows> {
     let old =
         Meta::open(store.disk.clone(), meta::FILE, false, store.options.memory.database_cache())
             .ok()?;
@@ -152,14 +181,14 @@ fn whole_database(store: &Store) -> Option<(Meta, u64)> {
         sequence = logged.sequence;
     }
     old.moment().scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true)).ok()?;
-    Some((old, sequence))
+    Some(OldRows { meta: old, sequence, source: Source::Database })
 }
 
 /// Also returns the first chunk that is newer than the tree.
 fn restore_tree(
     store: &Store,
     roots: &BTreeMap<ChunkId, bool>,
-    old: Option<(Meta, u64)>,
+    old: Option<OldRows>,
 ) -> Result<(Source, ChunkId)> {
     let mut copy_row = |key: &[u8], value: &[u8]| {
         store.meta.write(|txn| {
@@ -174,11 +203,11 @@ fn restore_tree(
         Frozen::open(store, root).ok().filter(|frozen| was_synced || is_whole(frozen))
     });
     let newest_commit = newest.as_ref().map_or(0, Frozen::sequence);
-    if let Some((old, _)) = old.filter(|(_, sequence)| *sequence >= newest_commit) {
-        let (moment, tree) = (old.moment(), Key::<()>::new(Table::Tree));
+    if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
+        let (moment, tree) = (old.meta.moment(), Key::<()>::new(Table::Tree));
         moment.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
         let first_newer = moment.get(&next_id()).ok().flatten().unwrap_or_default();
-        return Ok((Source::Database, first_newer));
+        return Ok((old.source, first_newer));
     }
     Ok(match newest {
         Some(frozen) => {

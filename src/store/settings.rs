@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Disk, if_present};
+use super::disk::{Disk, read_small};
 use super::{Error, Result};
 use crate::chunk::Algorithm;
 use crate::fingerprint::Hash;
@@ -156,10 +156,7 @@ impl Identity {
     }
 
     pub(super) fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {
-        let file = if_present(disk.open(name))?.ok_or(Error::NotAStore)?;
-        let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
-        file.read_at(&mut bytes, 0)?;
-        Identity::parse(&bytes)
+        Identity::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Identity> {

@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::process::Command;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use crate::common::*;
 use crate::proxy::Fault;
@@ -85,9 +87,37 @@ fn a_folder_from_a_backup_does_not_undo_what_was_published_since() {
     write_and_sync(&site.path("late"), b"2").unwrap();
     mount.kill().and_then(|()| mount.wait()).unwrap();
     assert!(site.refused(&["gc", "backup"], 1).contains("old copy"));
-    let other = site.elsewhere();
-    other.mount(&[]);
-    assert_holds(&other.path("late"), b"2");
+    site.mount(&[]);
+    site.remount(&[]);
+    assert_holds(&site.path("late"), b"2");
+}
+
+#[test]
+fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache_after_that() {
+    let (old, late) = (Site::new(), noise(1, 7_000_000));
+    let mut mount = old.mount_in_foreground(&["--cache-size", "32M"]);
+    old.await_publishing();
+    // Time for the published state to grow older than the grace below.
+    let published = Instant::now();
+    old.proxy.set(|it| {
+        if it.is("PUT", "/rows/") { Fault::Answer(403, "AccessDenied") } else { Fault::None }
+    });
+    write_and_sync(&old.path("late"), &late).unwrap();
+    old.refused(&["gc", "mnt"], 1);
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    old.proxy.heal();
+    thread::sleep(Duration::from_secs(7).saturating_sub(published.elapsed()));
+
+    let (new, taken_over) = (old.elsewhere(), Instant::now());
+    new.mount(&["--take-over", "--grace", "5"]);
+    new.unmount();
+    eventually("the grace is over", || {
+        new.ok(&["gc", "store"]);
+        new.bucket_usage() < 1_000_000
+    });
+    assert!(taken_over.elapsed() > Duration::from_secs(5));
+    old.mount(&["--read-only"]);
+    assert_holds(&old.path("late"), &late);
 }
 
 #[test]

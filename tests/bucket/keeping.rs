@@ -8,6 +8,7 @@ use std::process::Command;
 use nix::mount::{MntFlags, umount2};
 
 use crate::common::*;
+use crate::proxy::Fault;
 use crate::server::server;
 use crate::site::write_and_sync;
 
@@ -76,8 +77,8 @@ fn traffic_follows_what_changed() {
     fs::write(site.path("first"), &data).unwrap();
     site.remount(&["--fsync", "bucket"]);
     assert!(site.objects("rows").values().sum::<u64>() > 2_000_000);
-    succeed(Command::new("diff").args(["-r", source]).arg(site.path("src")));
 
+    // Nothing is read before this, so no reading ahead is counted below.
     let [sent, fetched] = ["uploaded_bytes", "from_bucket_bytes"].map(|key| site.figure(key));
     write_and_sync(&site.path("small"), b"one more file").unwrap();
     assert!(site.figure("uploaded_bytes") - sent < 100_000, "{}", site.report());
@@ -85,6 +86,7 @@ fn traffic_follows_what_changed() {
     assert!(site.figure("from_bucket_bytes") - fetched < 3_000_000, "{}", site.report());
     assert!(site.figure("uploaded_bytes") - sent < 8_000_000, "{}", site.report());
     site.remount(&[]);
+    succeed(Command::new("diff").args(["-r", source]).arg(site.path("src")));
     assert_holds(&site.path("second"), &data);
     site.assert_clean();
 }
@@ -177,6 +179,50 @@ fn a_repair_rebuilds_unpublished_rows_from_the_packs_and_publishes_them() {
 }
 
 #[test]
+fn a_repair_keeps_all_that_was_published() {
+    let (site, data) = (Site::new(), prose(1, 300_000));
+    let mut mount = site.mount_in_foreground(&["--fsync", "bucket"]);
+    write_and_sync(&site.path("first"), b"1").unwrap();
+    write_and_sync(&site.path("file"), &data).unwrap();
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "--data", "store"]).0, 1);
+    let other = site.elsewhere();
+    other.mount(&[]);
+    assert_holds(&other.path("file"), &data);
+    other.assert_clean();
+}
+
+#[test]
+fn a_lost_pack_can_be_put_back_after_later_states() {
+    let (site, data) = (Site::mounted(&["--grace", "0"]), noise(1, 1_000_000));
+    fs::write(site.path("file"), &data).unwrap();
+    site.unmount();
+    let (pack, _) = site.objects("packs").into_iter().max_by_key(|(_, size)| *size).unwrap();
+    let bytes = server().get(&pack);
+    server().delete(&pack);
+    site.mount(&[]);
+    fs::write(site.path("later"), b"").unwrap();
+    site.unmount();
+    server().put(&pack, bytes);
+    site.ok(&["gc", "store"]);
+    site.mount(&[]);
+    assert_holds(&site.path("file"), &data);
+    site.assert_clean();
+}
+
+#[test]
+fn pages_that_were_cut_short_are_called_damaged() {
+    let site = Site::mounted(&["--grace", "0"]);
+    site.unmount();
+    for name in site.objects("rows").into_keys() {
+        let bytes = server().get(&name);
+        server().put(&name, bytes[..bytes.len() - 1].to_vec());
+    }
+    assert!(site.elsewhere().mount_refused(&[]).contains("is damaged in its bucket"));
+}
+
+#[test]
 fn snapshots_are_made_kept_and_restored_in_a_bucket() {
     let (site, data) = (Site::mounted(&["--grace", "0"]), prose(1, 3_000_000));
     fs::write(site.path("file"), &data).unwrap();
@@ -220,4 +266,10 @@ fn packs_are_found_behind_a_thousand_other_objects_which_are_left_alone() {
     site.ok(&["gc", "mnt"]);
     assert_holds(&site.path("file"), &data);
     assert!(site.objects("packs").len() > 1010);
+
+    site.unmount();
+    site.proxy.set(|it| {
+        if it.is("GET", "list-type") { Fault::Replace("/0-0<", "/9-0<") } else { Fault::None }
+    });
+    assert!(site.mount_refused(&[]).contains("out of order"));
 }

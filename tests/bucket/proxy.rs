@@ -31,6 +31,8 @@ pub enum Fault {
     Truncate,
     /// The same, but the answer does not claim to be longer.
     Shorten,
+    /// A text in the answer gives way to another of the same length.
+    Replace(&'static str, &'static str),
 }
 
 type Rule = Box<dyn FnMut(&mut Request) -> Fault + Send>;
@@ -118,6 +120,7 @@ fn relay(mut client: TcpStream, rule: &Mutex<Rule>) -> io::Result<()> {
             return Ok(());
         }
         Fault::Truncate => body.truncate(half),
+        Fault::Replace(old, new) => body = String::from_utf8_lossy(&body).replace(old, new).into(),
         Fault::Shorten => {
             body.truncate(half);
             head = head.replace(&format!("Length: {whole}\r"), &format!("Length: {half}\r"));

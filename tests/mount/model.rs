@@ -276,7 +276,8 @@ fn run(seed: u64, flags: &[&str]) {
         .keys()
         .for_each(|name| drop(model.site.ok(&["snapshot", "delete", "mnt", name])));
     let (backup, pushed) = &model.backup;
-    backup.mount(&[]);
+    // A push made it, so it is in no bucket.
+    backup.ok(&["mount", "store", "mnt"]);
     check_snapshots(backup, pushed);
     backup.assert_clean();
     model.site.unmount();

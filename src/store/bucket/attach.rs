@@ -19,10 +19,11 @@ use super::publisher::Publisher;
 use super::root::{Root, State};
 use super::writing::Writing;
 use super::{Bucket, Role, cache, now};
+use crate::store::commit::checkpoint_row;
 use crate::store::disk::{Disk, if_present};
-use crate::store::meta::{self, Meta};
+use crate::store::meta::{self, Meta, RowsExt};
 use crate::store::pack::{PackId, Packs};
-use crate::store::{self, Identity, Result, settings};
+use crate::store::{self, Identity, Result, recover, repair_mark, settings};
 
 const DATABASE_CACHE: usize = 8 << 20;
 
@@ -75,16 +76,17 @@ impl Bucket {
         }
         let mut note = Note::read(&*folder)?.ok_or(Error::NoAddress)?;
         let client = Arc::new(Client::new(&note.remote)?);
+        let is_ahead = note.standing == Standing::Ahead;
         let (lease, root) = match access {
             Access::Read => (None, Root::of(&identity, &client)?.0),
             Access::Write | Access::TakeOver | Access::Repair => {
                 let take_over = access == Access::TakeOver;
+                let end = if is_ahead { log_end(&folder, &identity, access)? } else { None };
                 let (lease, root) =
-                    Lease::claim(&client, &identity, (&mut note, &*folder), take_over)?;
+                    Lease::claim(&client, &identity, (&mut note, &*folder), end, take_over)?;
                 (Some(Arc::new(lease)), root)
             }
         };
-        let is_ahead = note.standing == Standing::Ahead;
         if !is_ahead {
             // They hold only the end of a log that has been published.
             for pack in Packs::list_in(&*folder)? {
@@ -109,10 +111,15 @@ impl Bucket {
             manifest.retired.retain(|object, _| matches!(object, Object::Bundle(_)));
         }
         let (packs, bundles) = take_stock(client.list()?, epoch, &root, &mut manifest, is_ahead);
+        if is_ahead && lease.is_none() {
+            cache::rescue(&*folder, |pack| !packs.contains_key(&pack))?;
+        }
         let depot = Depot::open(client.clone(), folder.clone(), note.remote.cache_size, packs)?;
         let depot = Arc::new(depot);
 
-        let has_news = is_ahead || root.state.is_none() || access == Access::Repair;
+        // What a writer that never left had uploaded was retired just now, and that time must be kept.
+        let has_news =
+            is_ahead || root.state.is_none() || root.writer.is_some() || access == Access::Repair;
         let role = match lease.zip(heartbeat) {
             Some((lease, heartbeat)) => {
                 note.set_standing(Standing::Ahead, &*folder)?;
@@ -132,7 +139,7 @@ impl Bucket {
             (note.remote.clone(), Mutex::new(note), Default::default());
         let bucket = Bucket { folder, remote, note, client, depot, role, lag, sizes };
         root.state.iter().for_each(|state| bucket.count_objects(&manifest, state));
-        if is_ahead {
+        if is_ahead || (access != Access::Read && root.writer.is_some()) {
             bucket.begin_to_lag();
         }
         if access == Access::Repair {
@@ -140,6 +147,19 @@ impl Bucket {
         }
         Ok(Arc::new(bucket))
     }
+}
+
+/// The pack in which the folder's log ends. `None` where a repair has to find that out.
+fn log_end(folder: &Arc<dyn Disk>, identity: &Identity, access: Access) -> Result<Option<PackId>> {
+    let read = || {
+        let meta = Meta::open(folder.clone(), meta::FILE, false, DATABASE_CACHE)?;
+        let (rows, packs) = (meta.moment(), Packs::new(folder.clone(), identity.salt));
+        match (rows.get(&checkpoint_row())?, rows.get(&repair_mark())?) {
+            (Some(checkpoint), None) => Ok(Some(recover::read_log(&packs, &checkpoint)?.end.pack)),
+            _ => Ok(None),
+        }
+    };
+    read().or_else(|error| if access == Access::Repair { Ok(None) } else { Err(error) })
 }
 
 /// For a folder that holds nothing of its own, so that a damaged database is simply made anew.

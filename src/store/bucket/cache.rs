@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Inventory;
-use crate::store::disk::Disk;
+use crate::store::disk::{Disk, if_present};
 use crate::store::pack::PackId;
 use crate::store::space::reserve_of;
 
@@ -43,6 +43,16 @@ fn entry_named(name: &str) -> Option<Entry> {
     let mut numbers = name.split('-').map(|number| number.parse().ok());
     let entry = (PackId(numbers.next()??), numbers.next().flatten());
     (file_of(entry) == format!("{FOLDER}/{name}")).then_some(entry)
+}
+
+/// Makes cached packs the folder's own again, for when these may be their last copies.
+pub fn rescue(folder: &dyn Disk, is_lost: impl Fn(PackId) -> bool) -> io::Result<()> {
+    for name in if_present(folder.list(FOLDER))?.unwrap_or_default() {
+        if let Some(entry @ (pack, None)) = entry_named(&name).filter(|entry| is_lost(entry.0)) {
+            folder.rename(&file_of(entry), &pack.file())?;
+        }
+    }
+    Ok(())
 }
 
 pub struct Cache {

@@ -81,18 +81,20 @@ impl Client {
     /// All of the range, and the size of the whole object.
     pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, u64)> {
         let len = range.end - range.start;
-        self.request(&object.name(), len, async |path| {
+        let (bytes, size) = self.request(&object.name(), len, async |path| {
             let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
             let found = self.s3.get_opts(path, options).await?;
             let size = found.meta.size;
             let bytes = found.bytes().await?;
             self.traffic.received.fetch_add(bytes.len() as u64, Relaxed);
-            if bytes.len() as u64 == len {
+            if bytes.len() as u64 == len || size < range.end {
                 Ok((bytes, size))
             } else {
                 Err(object_store::Error::Generic { store: "S3", source: "a short answer".into() })
             }
-        })
+        })?;
+        // object_store shortens the range to what the object has.
+        if size < range.end { Err(Error::Damaged(object.name())) } else { Ok((bytes, size)) }
     }
 
     /// Returns the new tag. [`Error::Changed`] may be the answer to our own earlier attempt.
@@ -147,6 +149,10 @@ impl Client {
                     Some((Object::named(name)?, found.size))
                 }));
                 let Some(last) = batch.get(BATCH - 1) else { break };
+                // Going on after the last name would skip some, and their files would be lost.
+                if !batch.is_sorted_by_key(|found| &found.location) {
+                    return Err(Error::Unsorted(self.address.clone()));
+                }
                 after = Some(last.location.clone());
             }
         }

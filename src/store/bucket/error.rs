@@ -30,6 +30,10 @@ pub enum Error {
         "the server of {0} does not honour conditional writes, so two writers could ruin the store; use one that does"
     )]
     Unconditional(Address),
+    #[error(
+        "the server of {0} lists objects out of order, as S3 Express does; use an ordinary bucket"
+    )]
+    Unsorted(Address),
     #[error("{0} holds no dedupfs store; check the address, or mount it for writing to make one")]
     NoStore(Address),
     #[error("{0} holds a dedupfs store already; mount it, or choose another prefix")]

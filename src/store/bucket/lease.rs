@@ -15,6 +15,7 @@ use super::error::Error;
 use super::note::{Note, Standing};
 use super::root::{self, Root, State, Writer};
 use crate::store::disk::Disk;
+use crate::store::pack::PackId;
 use crate::store::{Identity, Result};
 use crate::text::printable;
 
@@ -76,11 +77,12 @@ impl Tags {
 }
 
 impl Lease {
-    /// Also returns the root as it was found.
+    /// Also returns the root as it was found. `log_end` is where the folder's log ends, if that counts.
     pub fn claim(
         client: &Arc<Client>,
         identity: &Identity,
         (note, folder): (&mut Note, &dyn Disk),
+        log_end: Option<PackId>,
         take_over: bool,
     ) -> Result<(Lease, Root)> {
         let tags = Tags::probe(client)?;
@@ -93,6 +95,11 @@ impl Lease {
             let was_ours = note.claims.contains(&found.claim);
             if !was_ours && note.standing == Standing::Ahead {
                 return Err(Error::Replaced(client.address.clone()).into());
+            }
+            // A folder from a backup has the true one's claim. It must neither undo the state nor
+            // take the lease, which would strand what the true one has not published.
+            if log_end.zip(found.state.as_ref()).is_some_and(|(end, state)| end < state.next_pack) {
+                return Err(Error::Outdated(client.address.clone()).into());
             }
             if let Some(writer) = found.writer.as_ref().filter(|_| !was_ours && !take_over)
                 && !await_end_of(writer, &tag, identity, client)?

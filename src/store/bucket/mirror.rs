@@ -72,6 +72,18 @@ pub fn stage(
     meta.stage(&batch)
 }
 
+impl Bucket {
+    /// Fills an empty database with the rows of the last published state. False if there is none.
+    pub(in crate::store) fn fetch_rows(&self, meta: &Meta) -> Result<bool> {
+        let Some(state) = Root::get(&self.client)?.and_then(|(root, _)| root.state) else {
+            return Ok(false);
+        };
+        let manifest = Manifest::read(&self.client, &state, &mut Pieces::new())?;
+        stage(&self.client, meta, &[], &manifest.pages, &mut |_, _| ())?;
+        meta.show_staged().map(|()| true)
+    }
+}
+
 impl Store {
     /// Moves a read-only store on to the last published state, all at once. False if there is no
     /// newer one. What `notice` hears before a failure takes effect with the next success.

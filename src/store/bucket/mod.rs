@@ -27,7 +27,7 @@ mod writing;
 
 use std::sync::Arc;
 use std::thread;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
@@ -41,9 +41,9 @@ pub use note::{FILE as NOTE, Remote};
 pub use report::Report;
 pub use sharing::{Inventory, Peers};
 
-use super::Result;
 use super::disk::Disk;
 use super::pack::PackId;
+use super::{Result, now};
 
 /// Uploads hold whole packs in memory.
 const LARGEST_PACK: u64 = 8 << 20;
@@ -112,11 +112,6 @@ impl Drop for Bucket {
     fn drop(&mut self) {
         self.depot.stop_uploaders();
     }
-}
-
-/// In seconds since 1970.
-fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
 /// Does the requests for each item on a thread of its own.

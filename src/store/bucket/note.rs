@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Address;
-use crate::store::disk::{Disk, if_present};
+use crate::store::disk::{Disk, read_small};
 use crate::store::pack::Packs;
 use crate::store::{Error, Result};
 
@@ -85,10 +85,7 @@ impl Remote {
 impl Note {
     /// `None` if it is missing or damaged.
     pub fn read(folder: &dyn Disk) -> Result<Option<Note>> {
-        let Some(file) = if_present(folder.open(FILE))? else { return Ok(None) };
-        let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
-        file.read_at(&mut bytes, 0)?;
-        Ok(serde_json::from_slice(&bytes).ok())
+        Ok(read_small(folder, FILE)?.and_then(|bytes| serde_json::from_slice(&bytes).ok()))
     }
 
     pub fn write(&self, folder: &dyn Disk) -> Result<()> {

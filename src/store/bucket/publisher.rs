@@ -71,11 +71,16 @@ impl Publisher {
             needed.push(PackId(pack));
             Ok(true)
         })?;
-        needed.retain(|pack| bucket.depot.holdings.lock().local.contains(pack));
-        bucket.depot.queue(needed.iter().copied());
-        bucket.depot.await_uploads(&needed)?;
+        let mut local = needed.clone();
+        local.retain(|pack| bucket.depot.holdings.lock().local.contains(pack));
+        bucket.depot.queue(local.iter().copied());
+        bucket.depot.await_uploads(&local)?;
         let mut packs = bucket.depot.holdings.lock().uploaded.clone();
         packs.retain(|pack, _| *pack < cut.next_pack && !cut.removed.contains(pack));
+        // One that the bucket has lost stays listed, or it would be garbage once someone restores it.
+        for pack in needed {
+            packs.entry(pack).or_insert(self.manifest.packs.get(&pack).copied().unwrap_or(0));
+        }
 
         // What is left in a bundle that is mostly dead moves to a new one, so that the old can go.
         let mut dense = self.live();

@@ -57,17 +57,6 @@ impl Bucket {
         self.writing().map_or(Ok(()), |writing| writing.lease.check())
     }
 
-    /// A log that ends in `last` may be from before the published state, if the folder was restored
-    /// from a backup. Publishing it would undo that state.
-    pub(in crate::store) fn refuse_if_outdated(&self, last: PackId) -> Result<()> {
-        let writing = self.writing().ok_or(store::Error::ReadOnly)?;
-        if writing.publisher.lock().state.as_ref().is_some_and(|state| last < state.next_pack) {
-            writing.lease.release()?;
-            return Err(Error::Outdated(self.client.address.clone()).into());
-        }
-        Ok(())
-    }
-
     /// For after recovery, which has made the log end in `last`. Returns the pack to go on with.
     pub(in crate::store) fn start_writing(&self, last: PackId) -> Result<PackId> {
         let writing = self.writing().ok_or(store::Error::ReadOnly)?;

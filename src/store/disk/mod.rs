@@ -69,3 +69,11 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
         other => other.map(Some),
     }
 }
+
+/// A file of settings, or no more than its start if it is far too long for one.
+pub fn read_small(disk: &dyn Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
+    let Some(file) = if_present(disk.open(name))? else { return Ok(None) };
+    let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
+    file.read_at(&mut bytes, 0)?;
+    Ok(Some(bytes))
+}

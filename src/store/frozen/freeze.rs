@@ -1,12 +1,10 @@
 //! Brings the newest frozen tree up to date, writing only the pages that changed.
 
-use std::time::SystemTime;
-
 use super::{Listed, RawRow as Row, Root, Stale, listed_pages, second_copy};
 use crate::index::ChunkId;
 use crate::store::descriptor::next_id;
 use crate::store::meta::{Key, Moment, Rows, RowsExt, Table, decode, encode};
-use crate::store::{Kind, Pause, Reclaimer, Result, Store, Uses};
+use crate::store::{Kind, Pause, Reclaimer, Result, Store, Uses, now};
 
 /// A page of twice this size is split, and one under a quarter of it joins the next.
 const PAGE: usize = 12 << 10;
@@ -64,7 +62,7 @@ impl Store {
         let branches =
             rows_between(&*self.meta.read(), &listed_pages().at(1), &[], &[0xff; 3], usize::MAX)?;
         let uses = pages_in(&branches)?;
-        let time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+        let time = now();
         let first_newer = moment.get(&next_id())?.unwrap_or_default();
         let mut pins = self.pins();
         let root = self.write_page(

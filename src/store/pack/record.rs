@@ -12,6 +12,8 @@ pub const MAGIC: [u8; 4] = *b"\xddRec";
 /// The magic, the checksum and the length of the whole record.
 pub const FRAME: usize = 12;
 pub const MAX_RECORD: usize = 16 << 20;
+/// Of one difference.
+pub const MOST_BASES: usize = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Head {
