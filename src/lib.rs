@@ -4,12 +4,12 @@
 //! change it. Programs may rely on the command line and the disk format.
 #![doc(hidden)]
 
-pub mod bytes;
+mod bytes;
 pub mod check;
 pub mod chunk;
 pub mod cli;
 pub mod control;
-pub mod estimate;
+mod estimate;
 pub mod fingerprint;
 pub mod fs;
 pub mod fuse;

@@ -56,7 +56,8 @@ pub struct Mount {
     /// ro, allow_other, allow_root, noatime, noexec, suid, dev, sync, or any flag here as NAME=VALUE
     #[arg(short, value_name = "OPTION,...")]
     options: Vec<String>,
-    /// The most memory to use [default: a 64th of the machine's, and at least 256M if it can]
+    /// The most memory to use, but for a bucket's transfers and the backref index [default: a 64th
+    /// of the machine's, and at least 256M if it can]
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     memory: Option<u64>,
     /// What cuts the chunks

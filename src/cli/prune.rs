@@ -154,4 +154,18 @@ mod tests {
         let reasons = rules.reasons(&snapshots, &TimeZone::fixed(jiff::tz::offset(2)));
         assert_eq!(reasons, cases.map(|(_, _, reasons)| reasons));
     }
+
+    #[test]
+    fn hours_and_years_are_periods_too() {
+        let times = [
+            "2024-06-01T00:00Z",
+            "2025-06-01T00:00Z",
+            "2026-06-01T08:10Z",
+            "2026-06-01T08:50Z",
+            "2026-06-01T09:00Z",
+        ];
+        let rules = Rules { keep_hourly: 2, keep_yearly: 2, ..Rules::default() };
+        let expected: [&[&str]; 5] = [&[], &["yearly"], &[], &["hourly"], &["hourly", "yearly"]];
+        assert_eq!(rules.reasons(&times.map(|time| taken(time, 1)), &TimeZone::UTC), expected);
+    }
 }

@@ -30,6 +30,7 @@ const KEYS: &[(&str, &str)] = &[
     ("estimate mnt", "files logical_bytes unique_bytes stored_bytes ratio skipped"),
     ("chunks mnt/file", "chunks.offset chunks.length chunks.fingerprint"),
     ("splits mnt/file", "splits.offset splits.length splits.fingerprint mapped read_bytes"),
+    ("devices", "chosen reason devices.device devices.passed devices.bytes_per_second"),
 ];
 
 fn words(text: &str) -> Vec<&str> {
@@ -48,6 +49,23 @@ fn every_command_keeps_its_json_keys() {
             assert!(found.is_some_and(|it| !it.is_null()), "{call} lacks {key}");
         }
     }
+}
+
+#[test]
+fn with_no_target_stats_and_fsck_mean_the_mount_that_we_are_in_or_else_all() {
+    let sites = [Site::mounted(&[]), Site::mounted(&[])];
+    let inside =
+        |call: &str| succeed(sites[0].command(&words(call)).current_dir(sites[0].path("")));
+    let stats: Value = serde_json::from_str(&inside("stats --json")).unwrap();
+    assert_eq!(stats["store"].as_str(), sites[0].store.to_str());
+    assert!(inside("fsck").contains(sites[0].store.to_str().unwrap()));
+
+    let (_, all) = sites[0].json(&["stats"]);
+    for site in &sites {
+        let mut stores = all["mounts"].as_array().unwrap().iter().map(|it| it["store"].as_str());
+        assert!(stores.any(|store| store == site.store.to_str()), "{all}");
+    }
+    assert!(sites[0].refused(&["fsck"], 8).contains("several stores"));
 }
 
 #[test]
