@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Child, Command};
 
 use nix::mount::{MntFlags, umount2};
 
@@ -163,34 +163,32 @@ fn damage_in_the_bucket_is_found_and_writing_the_content_again_heals_it() {
     site.assert_clean();
 }
 
+/// Another machine must then find `data` in `file`.
+fn lose_the_database_and_repair(site: &Site, mut mount: Child, data: &[u8]) {
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "--data", "store"]).0, 1);
+    let other = site.elsewhere();
+    other.mount(&[]);
+    assert_holds(&other.path("file"), data);
+    other.assert_clean();
+}
+
 #[test]
 fn a_repair_rebuilds_unpublished_rows_from_the_packs_and_publishes_them() {
     let (site, data) = (Site::mounted(&["--cache-size", "16M"]), prose(1, 9_000_000));
     fs::write(site.path("file"), &data).unwrap();
     site.unmount();
-    let mut mount = site.mount_in_foreground(&[]);
-    mount.kill().and_then(|()| mount.wait()).unwrap();
-    fs::remove_file(site.store.join("meta.redb")).unwrap();
-    assert_eq!(site.json(&["fsck", "--repair", "--data", "store"]).0, 1);
-    let other = site.elsewhere();
-    other.mount(&[]);
-    assert_holds(&other.path("file"), &data);
-    other.assert_clean();
+    lose_the_database_and_repair(&site, site.mount_in_foreground(&[]), &data);
 }
 
 #[test]
 fn a_repair_keeps_all_that_was_published() {
     let (site, data) = (Site::new(), prose(1, 300_000));
-    let mut mount = site.mount_in_foreground(&["--fsync", "bucket"]);
+    let mount = site.mount_in_foreground(&["--fsync", "bucket"]);
     write_and_sync(&site.path("first"), b"1").unwrap();
     write_and_sync(&site.path("file"), &data).unwrap();
-    mount.kill().and_then(|()| mount.wait()).unwrap();
-    fs::remove_file(site.store.join("meta.redb")).unwrap();
-    assert_eq!(site.json(&["fsck", "--repair", "--data", "store"]).0, 1);
-    let other = site.elsewhere();
-    other.mount(&[]);
-    assert_holds(&other.path("file"), &data);
-    other.assert_clean();
+    lose_the_database_and_repair(&site, mount, &data);
 }
 
 #[test]
