@@ -143,16 +143,19 @@ impl Identity {
         file.is_some() && file == copy
     }
 
-    /// Restores the file from its copy, or the copy from the file.
+    /// Restores the file from its copy, or the copy from the file. It has its name for good once the
+    /// store has been opened for writing.
     pub fn mend(disk: &dyn Disk) -> Result<()> {
-        match Identity::read(disk) {
-            Ok(identity) => {
-                disk.create_folder(super::pack::FOLDER)?;
-                identity.write(disk, COPY)
-            }
-            Err(Error::Settings) => Identity::read_file(disk, COPY)?.write(disk, FILE),
-            Err(error) => Err(error),
-        }
+        let (identity, name) = match Identity::read(disk) {
+            Ok(identity) => (identity, COPY),
+            Err(Error::Settings) => (Identity::read_file(disk, COPY)?, FILE),
+            Err(error) => return Err(error),
+        };
+        disk.create_folder(super::pack::FOLDER)?;
+        // Written in place, it would look sound after a kill while it is in the kernel's cache alone.
+        let unfinished = format!("{name}.new");
+        identity.write(disk, &unfinished)?;
+        Ok(disk.rename(&unfinished, name)?)
     }
 
     pub(super) fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {

@@ -70,7 +70,7 @@ fn allow_root_lets_no_other_user_list_a_folder_or_read_a_file() {
     }
     let site = Site::mounted(&["-o", "allow_root"]);
     fs::write(site.path("file"), "words").unwrap();
-    // In a folder that is not its own, root makes the kernel cache all that it needs to judge others.
+    // In a folder that is not its own, root also makes the kernel fetch the ACL.
     std::os::unix::fs::chown(&site.mountpoint, Some(OWNER), None).unwrap();
     assert_eq!(succeed(Command::new("ls").arg(&site.mountpoint)), "file\n");
     assert!(refused(OTHER, Command::new("ls").arg(&site.mountpoint)).contains("permission denied"));

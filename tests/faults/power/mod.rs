@@ -10,7 +10,10 @@ mod workload;
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
+use dedupfs::store::{Identity, settings};
 use workload::Workload;
+
+use crate::simulated::{SimulatedDisk, options, settings};
 
 /// Every sync must be missed by one of this many workloads.
 const TEETH_SEEDS: u64 = 1000;
@@ -44,6 +47,30 @@ fn a_seed_replays_to_the_byte() {
             (hasher.hash_one(workload.disk.image()), workload.story)
         });
         assert_eq!(first, second, "seed {seed}");
+    }
+}
+
+#[test]
+fn settings_that_a_killed_repair_began_to_restore_outlast_a_cut_after_the_next_repair() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for lost in [settings::FILE, settings::COPY] {
+        let disk = SimulatedDisk::default();
+        disk.format(settings()).unwrap();
+        let mut image = disk.image();
+        image.destroy(lost);
+        let disk = SimulatedDisk::holding(image);
+        disk.state().cuts = Some(Vec::new());
+        disk.repair(&options()).unwrap();
+        let kills = disk.state().cuts.take().unwrap();
+        assert!(kills.len() > 3);
+        for kill in kills {
+            let disk = SimulatedDisk::holding(kill.image);
+            disk.repair(&options()).unwrap();
+            for _ in 0..10 {
+                let disk = SimulatedDisk::holding(disk.image().after_power_cut(&mut rng));
+                assert!(Identity::is_whole(&disk), "{lost}");
+            }
+        }
     }
 }
 
