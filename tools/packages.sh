@@ -25,3 +25,9 @@ need_packages() {
     # shellcheck disable=SC2086 # a list of words
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing >/dev/null
 }
+
+# fusermount3 cannot unmount without /etc/mtab, which a root that has never booted lacks.
+need_fuse() {
+    need_packages fuse3 "$@"
+    [ -e /etc/mtab ] || as_root ln -s ../proc/self/mounts /etc/mtab
+}

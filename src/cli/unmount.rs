@@ -1,7 +1,7 @@
 //! `dedupfs unmount`.
 
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -46,6 +46,7 @@ impl Unmount {
         }
         result.map_err(|error| match error.kind() {
             ErrorKind::ResourceBusy => about(&mountpoint, "it is in use; close its files and leave its folders (`fuser -m` lists who has them)"),
+            ErrorKind::Other if !Path::new("/etc/mtab").exists() => about(&mountpoint, "fusermount3 needs /etc/mtab; as root, run `ln -s /proc/self/mounts /etc/mtab`"),
             ErrorKind::Other => about(&mountpoint, format_args!("{}; run this as the user who mounted it", text::cause(&error))),
             _ => unusable(&mountpoint, &error),
         })?;
