@@ -52,12 +52,13 @@ fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() 
 #[test]
 fn only_what_changed_crosses_the_wire_even_after_the_source_has_deleted_the_last_snapshot() {
     let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
-    let first = noise(1, 6_000_000);
+    // The mount's timers must not decide the cost. So no commit can fall inside this one write, and
+    // the files are empty, which makes a page cheap wherever it was split.
+    let first = noise(1, 1_000_000);
     fs::write(source.path("first"), &first).unwrap();
-    (0..12_000)
-        .for_each(|number| fs::write(source.path(number.to_string()), number.to_string()).unwrap());
+    (0..12_000).for_each(|number| fs::write(source.path(number.to_string()), "").unwrap());
     snapshot(&source, "one");
-    assert!(on_the_wire(&push(&source, &backup)) > 6_500_000);
+    assert!(on_the_wire(&push(&source, &backup)) > 1_100_000);
     assert!(on_the_wire(&push(&source, &backup)) < 500);
     snapshot(&source, "same");
     assert!(on_the_wire(&push(&source, &backup)) < 1000);
@@ -67,12 +68,13 @@ fn only_what_changed_crosses_the_wire_even_after_the_source_has_deleted_the_last
     fs::write(source.path("later"), &later).unwrap();
     fs::write(source.path("7000"), "changed").unwrap();
     snapshot(&source, "two");
-    let (stored, sent) = (backup.disk_usage(), on_the_wire(&push(&source, &backup)));
-    assert!(sent < 70_000, "{sent}");
-    assert!(backup.disk_usage() < stored + 2_000_000);
+    let packed = || backup.packs().iter().map(|pack| pack.metadata().unwrap().len()).sum::<u64>();
+    let (before, sent) = (packed(), on_the_wire(&push(&source, &backup)));
+    assert!(sent < 50_000, "{sent}");
+    assert!(packed() < before + 200_000);
     assert_holds(&backup.path(".snapshots/two/later"), &later);
     assert_holds(&backup.path(".snapshots/two/7000"), b"changed");
-    assert_holds(&backup.path(".snapshots/one/7000"), b"7000");
+    assert_holds(&backup.path(".snapshots/one/7000"), b"");
     backup.assert_clean();
 }
 
