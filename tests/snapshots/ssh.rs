@@ -1,6 +1,6 @@
 //! `push` and `pull` through a real sshd on loopback, over a link that can be cut.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -80,6 +80,11 @@ impl Server<'_> {
     }
 }
 
+fn received_bytes(site: &Site) -> u64 {
+    let stats = site.stats();
+    ["snapshot_only_bytes", "base_only_bytes"].map(|key| stats[key].as_u64().unwrap()).iter().sum()
+}
+
 fn complaint(output: &Output) -> String {
     assert_eq!(output.status.code(), Some(1), "{output:?}");
     String::from_utf8_lossy(&output.stderr).into_owned()
@@ -90,7 +95,13 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
     let (site, backup, back) = (Site::mounted(&[]), Site::new(), Site::mounted(&[]));
     let server = Server::new(&site, "");
     fill(&site);
-    fs::write(site.path("noise"), noise(1, 12_000_000)).unwrap();
+    // A sync in the middle of a file can leave a chunk that is only a base, and that crosses too.
+    let mut file = fs::File::create(site.path("noise")).unwrap();
+    for part in noise(1, 12_000_000).chunks(2_000_000) {
+        file.write_all(part).unwrap();
+        file.sync_all().unwrap();
+    }
+    drop(file);
     let tree = describe(&site, ".");
     snapshot(&site, "s");
     let far = format!("127.0.0.1:{}", backup.store.display());
@@ -98,7 +109,7 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
     for (call, arrives_at) in
         [(["push", "mnt", &far], &backup), (["pull", &far, back.store.to_str().unwrap()], &back)]
     {
-        let arrived = || arrives_at.store.exists().then(|| arrives_at.stat("snapshot_only_bytes"));
+        let arrived = || arrives_at.store.exists().then(|| received_bytes(arrives_at));
         let mut cuts = 0;
         let (had, crossed) = loop {
             let had = arrived().unwrap_or(0);
@@ -119,7 +130,7 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
             }
         };
         let lacking = arrived().unwrap() - had;
-        assert!(cuts >= 3 && crossed < lacking + 100_000, "{cuts} cuts, {crossed} for {lacking}");
+        assert!(cuts >= 3 && crossed < lacking + 50_000, "{cuts} cuts, {crossed} for {lacking}");
     }
     back.assert_clean();
     assert_eq!(describe(&back, ".snapshots/s"), tree);
