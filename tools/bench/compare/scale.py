@@ -118,11 +118,9 @@ def many_writers(system: Dedupfs) -> Figures:
 
 def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
     """100 generations of 200 MB, each with 1% changed in edits of 200 bytes; the last 10 stay."""
-    data, rng = (
-        bytearray(b"".join(tar.read_bytes() for tar in tars)[:200_000_000]),
-        random.Random(1),
-    )
-    figures, sizes = {}, []
+    # Debian does not always offer four releases.
+    data = bytearray(b"".join(tar.read_bytes() for tar in (4 * tars)[:4])[:200_000_000])
+    figures, sizes, rng = {}, [], random.Random(1)
     system.mount()
     for generation in range(1, 101):
         path = system.top / str(generation)
@@ -141,6 +139,12 @@ def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
         raise RuntimeError("the last generation reads back wrong")
     for end in (25, 50, 75, 100):
         figures[f"most stored up to generation {end}, MB"] = max(sizes[end - 25 : end])
+    system.unmount()
+    shutil.rmtree(system.store)
+    system.mount()
+    path.write_bytes(data)
+    system.unmount()
+    figures["generation 100 alone in a new store, MB"] = system.stored_bytes() / MB
     return figures
 
 
