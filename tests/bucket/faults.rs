@@ -1,5 +1,6 @@
 //! A line or a server that misbehaves.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -47,6 +48,27 @@ fn timeouts_throttling_errors_short_answers_and_paged_listings_go_unnoticed() {
     (1..12).step_by(2).for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 2_500_000)));
     site.assert_clean();
     assert!(faults.load(SeqCst) > 20 && site.bucket_usage() < 16_500_000, "{:?}", site.objects(""));
+}
+
+/// A server may hang up on a put that it will refuse, so that the refusal never arrives.
+#[test]
+fn an_upload_that_has_arrived_is_done_though_no_put_of_it_is_ever_answered() {
+    let flags = ["--fsync", "bucket", "--remote-timeout", "6"];
+    let site = Site::mounted(&flags);
+    let mut seen = HashSet::new();
+    site.proxy.set(move |request| {
+        if !request.is("PUT", "/packs/") && !request.is("PUT", "/rows/") {
+            Fault::None
+        } else if seen.insert(request.target.clone()) {
+            Fault::LoseAnswer(Box::new(|| ()))
+        } else {
+            Fault::Cut
+        }
+    });
+    write_and_sync(&site.path("file"), &noise(1, 500_000)).unwrap();
+    site.remount(&flags);
+    assert_holds(&site.path("file"), &noise(1, 500_000));
+    site.assert_clean();
 }
 
 #[test]

@@ -89,10 +89,12 @@ impl Request {
         let mut stream = TcpStream::connect(("127.0.0.1", server().port))?;
         let mut head = format!("{} {} HTTP/1.1\r\n", self.method, self.target);
         head.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
-        stream.write_all(&[head.as_bytes(), b"connection: close\r\n\r\n", &self.body].concat())?;
+        // MinIO refuses a put before it has read the body, and then resets the connection.
+        let _ =
+            stream.write_all(&[head.as_bytes(), b"connection: close\r\n\r\n", &self.body].concat());
         let (mut stream, mut head, mut body) = (BufReader::new(stream), String::new(), Vec::new());
         while !head.ends_with("\r\n\r\n") && stream.read_line(&mut head)? > 0 {}
-        stream.read_to_end(&mut body)?;
+        let _ = stream.read_to_end(&mut body);
         Ok((head, body))
     }
 }

@@ -116,10 +116,20 @@ impl Client {
     /// Uploads an object, unless an earlier attempt has.
     pub fn create(&self, object: Object, bytes: Bytes) -> Result<()> {
         let size = bytes.len() as u64;
-        match self.put(&object.name(), bytes, Expect::Nothing) {
-            Err(Error::Changed) if self.get_range(object, 0..1)?.1 == size => Ok(()),
-            result => result.map(drop),
+        let result = self.request(&object.name(), size, async |path| {
+            let put = self.s3.put_opts(path, bytes.clone().into(), PutMode::Create.into()).await;
+            let Err(error) = put else { return Ok(()) };
+            // MinIO hangs up on a put that it refuses, so the refusal itself may never arrive.
+            let first_byte = GetOptions { range: Some((0..1).into()), ..GetOptions::default() };
+            let found = self.s3.get_opts(path, first_byte).await;
+            if found.is_ok_and(|found| found.meta.size == size) { Ok(()) } else { Err(error) }
+        });
+        match result {
+            Err(Error::Changed) if self.get_range(object, 0..1)?.1 == size => {}
+            result => result?,
         }
+        self.traffic.sent.fetch_add(size, Relaxed);
+        Ok(())
     }
 
     pub fn delete(&self, object: Object) -> Result<()> {
