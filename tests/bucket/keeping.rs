@@ -74,7 +74,13 @@ fn traffic_follows_what_changed() {
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
     succeed(Command::new("cp").args(["-a", source]).arg(&site.mountpoint));
     let data = noise(1, 40_000_000);
-    fs::write(site.path("first"), &data).unwrap();
+    // In whole chunks: a commit in the middle of one would make new ones, and fetch bases for them.
+    let store_as = |name| {
+        let mut file = File::create(site.path(name)).unwrap();
+        data.chunks(64 << 10).for_each(|piece| file.write_all(piece).unwrap());
+        file.sync_all().unwrap();
+    };
+    store_as("first");
     site.remount(&["--fsync", "bucket"]);
     assert!(site.objects("rows").values().sum::<u64>() > 2_000_000);
 
@@ -82,7 +88,7 @@ fn traffic_follows_what_changed() {
     let [sent, fetched] = ["uploaded_bytes", "from_bucket_bytes"].map(|key| site.figure(key));
     write_and_sync(&site.path("small"), b"one more file").unwrap();
     assert!(site.figure("uploaded_bytes") - sent < 100_000, "{}", site.report());
-    write_and_sync(&site.path("second"), &data).unwrap();
+    store_as("second");
     assert!(site.figure("from_bucket_bytes") - fetched < 3_000_000, "{}", site.report());
     assert!(site.figure("uploaded_bytes") - sent < 8_000_000, "{}", site.report());
     site.remount(&[]);
