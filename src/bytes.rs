@@ -20,5 +20,7 @@ pub fn buffer(len: usize) -> Vec<u8> {
 
 pub fn is_zero(bytes: &[u8]) -> bool {
     // Whole blocks are folded without a branch, which compiles to vector code.
-    bytes.chunks(64).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0)
+    bytes
+        .chunks(64)
+        .all(|block| block.iter().fold(0, |any, byte| any | byte) == 0)
 }

@@ -92,7 +92,10 @@ fn available() -> Option<usize> {
             let text = fs::read_to_string(format!("{root}{}/{file}", group.display())).ok()?;
             text.trim().parse::<usize>().ok()
         };
-        std::path::Path::new(group).ancestors().filter_map(limit).min()
+        std::path::Path::new(group)
+            .ancestors()
+            .filter_map(limit)
+            .min()
     });
     limits.chain([machine]).min()
 }

@@ -26,7 +26,11 @@ impl Progress for Until {
     fn begin(&self, _stage: &str, _total: u64) {}
 
     fn advance(&self, _done: u64) -> Result<(), Stopped> {
-        if Instant::now() < self.0 { Ok(()) } else { Err(Stopped) }
+        if Instant::now() < self.0 {
+            Ok(())
+        } else {
+            Err(Stopped)
+        }
     }
 }
 

@@ -32,8 +32,9 @@ pub fn printable_bytes(name: &[u8]) -> String {
 
 /// Seconds since 1970, as `2001-09-09T01:46:40Z`.
 pub fn utc(seconds: u64) -> String {
-    let time =
-        i64::try_from(seconds).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    let time = i64::try_from(seconds)
+        .ok()
+        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
     time.map_or(seconds.to_string(), |time| time.to_string())
 }
 
@@ -41,13 +42,22 @@ pub fn utc(seconds: u64) -> String {
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let wrong = || "write a size such as 4096, 64K or 1.5G".to_owned();
     let lower = text.trim().to_ascii_lowercase();
-    let bare = lower.strip_suffix("ib").or(lower.strip_suffix('b')).unwrap_or(&lower);
+    let bare = lower
+        .strip_suffix("ib")
+        .or(lower.strip_suffix('b'))
+        .unwrap_or(&lower);
     let number = bare.trim_end_matches(char::is_alphabetic).trim_end();
     // "1,5G" is 1.5 to some and 15 to others, so nothing but digits and a point will do.
-    if !number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
+    if !number
+        .bytes()
+        .all(|byte| byte.is_ascii_digit() || byte == b'.')
+    {
         return Err(wrong());
     }
-    parse_size::Config::new().with_binary().parse_size(bare).map_err(|_| wrong())
+    parse_size::Config::new()
+        .with_binary()
+        .parse_size(bare)
+        .map_err(|_| wrong())
 }
 
 /// A size for a report, in powers of 1024 like the sizes that users type.
@@ -60,13 +70,20 @@ pub fn exact_size(bytes: u64) -> String {
     [(30, 'G'), (20, 'M'), (10, 'K')]
         .into_iter()
         .find(|(shift, _)| bytes > 0 && bytes.is_multiple_of(1 << shift))
-        .map_or(bytes.to_string(), |(shift, unit)| format!("{}{unit}", bytes >> shift))
+        .map_or(bytes.to_string(), |(shift, unit)| {
+            format!("{}{unit}", bytes >> shift)
+        })
 }
 
 /// What went wrong in a system call, without the "(os error N)" that means nothing to a user.
 pub fn cause(error: &std::io::Error) -> String {
     let text = error.to_string();
-    let mut text = text.split(" (os error").next().unwrap_or_default().trim().to_owned();
+    let mut text = text
+        .split(" (os error")
+        .next()
+        .unwrap_or_default()
+        .trim()
+        .to_owned();
     if error.raw_os_error().is_some()
         && let Some(first) = text.get_mut(..1)
     {
@@ -81,7 +98,9 @@ mod tests {
 
     #[test]
     fn sizes_are_read_as_people_type_them() {
-        for text in ["65536", "64K", "64k", "64KiB", "64kb", " 64 KB ", "0.0625M", "65536B"] {
+        for text in [
+            "65536", "64K", "64k", "64KiB", "64kb", " 64 KB ", "0.0625M", "65536B",
+        ] {
             assert_eq!(parse_size(text), Ok(65536), "{text}");
         }
         assert_eq!(parse_size("1.5G"), Ok(3 << 29));
@@ -89,7 +108,17 @@ mod tests {
 
     #[test]
     fn doubtful_sizes_are_refused() {
-        for text in ["", "K", "-1", "1,5G", "1 5G", "64Q", "1.2.3", "99999999999T", "0x10"] {
+        for text in [
+            "",
+            "K",
+            "-1",
+            "1,5G",
+            "1 5G",
+            "64Q",
+            "1.2.3",
+            "99999999999T",
+            "0x10",
+        ] {
             assert!(parse_size(text).is_err(), "{text}");
         }
     }

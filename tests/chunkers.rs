@@ -27,7 +27,11 @@ fn every_device_and_thread_count_gives_the_cuts_of_the_reference() {
     for device in [Device::Avx512, Device::Avx2, Device::Sse] {
         if Cpu::new(device).is_err() {
             // Written past the test harness, which would hide it.
-            writeln!(std::io::stderr(), "not tested: this processor has no {device}").unwrap();
+            writeln!(
+                std::io::stderr(),
+                "not tested: this processor has no {device}"
+            )
+            .unwrap();
         }
     }
     for (name, data) in samples(2 * MIB + 13) {
@@ -37,7 +41,10 @@ fn every_device_and_thread_count_gives_the_cuts_of_the_reference() {
             for chunker in on_every_device(algorithm, mean) {
                 for threads in [1, 7] {
                     let lengths = cut(&chunker, &data, true, threads);
-                    assert!(lengths == expected, "{name}, {threads} threads, {chunker:?}");
+                    assert!(
+                        lengths == expected,
+                        "{name}, {threads} threads, {chunker:?}"
+                    );
                 }
             }
         }
@@ -69,7 +76,10 @@ fn the_size_of_the_writes_changes_no_cut() {
                 let expected = cut(&reference(algorithm, mean), &data[..len], true, 1);
                 for chunker in on_every_device(algorithm, mean) {
                     let lengths = cut_in_writes(&chunker, &data[..len], write);
-                    assert!(lengths == expected, "{name}, writes of {write}, {chunker:?}");
+                    assert!(
+                        lengths == expected,
+                        "{name}, writes of {write}, {chunker:?}"
+                    );
                 }
             }
         }
@@ -145,8 +155,14 @@ fn cuts_never_change() {
 fn fixed_and_adaptive_cut_whole_blocks_and_the_rest() {
     let data = noise(300 * KIB);
     let lengths = |algorithm, size| cut(&reference(algorithm, size), &data, true, 1);
-    assert_eq!(lengths(Algorithm::Fixed, 100_000), [100_000, 100_000, 100_000, 7200]);
-    assert_eq!(lengths(Algorithm::Adaptive, 4 * KIB), [128 * KIB, 128 * KIB, 44 * KIB]);
+    assert_eq!(
+        lengths(Algorithm::Fixed, 100_000),
+        [100_000, 100_000, 100_000, 7200]
+    );
+    assert_eq!(
+        lengths(Algorithm::Adaptive, 4 * KIB),
+        [128 * KIB, 128 * KIB, 44 * KIB]
+    );
 }
 
 #[test]
@@ -175,7 +191,10 @@ fn the_cuts_come_back_after_an_insertion() {
         for algorithm in CONTENT_DEFINED {
             let chunker = Chunker::new(algorithm, 16 * KIB, Device::Auto).unwrap();
             let [before, after] = [&data, &shifted].map(|data| cut(&chunker, data, true, 1));
-            assert!(after.ends_with(&before[20..]), "{algorithm}, {inserted} bytes");
+            assert!(
+                after.ends_with(&before[20..]),
+                "{algorithm}, {inserted} bytes"
+            );
         }
     }
 }
@@ -214,6 +233,9 @@ fn names_are_the_same_on_the_command_line_and_in_json() {
         let names: Vec<_> = T::value_variants().iter().map(name).collect();
         names.join(" ")
     }
-    assert_eq!(names::<Algorithm>(), "seqcdc seqcdc-decreasing mincdc rabin modk fixed adaptive");
+    assert_eq!(
+        names::<Algorithm>(),
+        "seqcdc seqcdc-decreasing mincdc rabin modk fixed adaptive"
+    );
     assert_eq!(names::<Device>(), "auto gpu avx512 avx2 sse scalar");
 }

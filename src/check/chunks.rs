@@ -44,14 +44,20 @@ impl Window {
         from: u64,
         most: usize,
     ) -> Result<Window> {
-        let mut window =
-            Window { numbers: from..ALL.end, counts: Vec::new(), missing: HashSet::new() };
+        let mut window = Window {
+            numbers: from..ALL.end,
+            counts: Vec::new(),
+            missing: HashSet::new(),
+        };
         rows.scan(family, from..ALL.end, |number, _| {
             if window.counts.len() == most {
                 window.numbers.end = number;
                 return Ok(false);
             }
-            window.counts.push(Counts { number, ..Counts::default() });
+            window.counts.push(Counts {
+                number,
+                ..Counts::default()
+            });
             Ok(true)
         })?;
         Ok(window)
@@ -59,7 +65,10 @@ impl Window {
 
     fn add(&mut self, number: u64, from: From) {
         if self.numbers.contains(&number) {
-            match self.counts.binary_search_by_key(&number, |counts| counts.number) {
+            match self
+                .counts
+                .binary_search_by_key(&number, |counts| counts.number)
+            {
                 Ok(at) => {
                     let counts = &mut self.counts[at];
                     counts.count += 1;
@@ -82,8 +91,11 @@ impl Checker<'_> {
     }
 
     pub(super) fn check_shared_rows(&mut self) -> Result<()> {
-        let (rows, shared_rows, counts) =
-            (self.rows.clone(), extents::rows_of(Ino::COMMON), extents::shared_counts());
+        let (rows, shared_rows, counts) = (
+            self.rows.clone(),
+            extents::rows_of(Ino::COMMON),
+            extents::shared_counts(),
+        );
         let mut from = 0;
         while from < ALL.end {
             let mut window = Window::of(&rows, &shared_rows, from, self.window())?;
@@ -94,7 +106,12 @@ impl Checker<'_> {
                     }
                 })?;
             }
-            for Counts { number: shared, count: users, .. } in window.counts {
+            for Counts {
+                number: shared,
+                count: users,
+                ..
+            } in window.counts
+            {
                 if users == 0 {
                     self.wrong_row(
                         format!("shared row {shared} has no user"),
@@ -129,8 +146,16 @@ impl Checker<'_> {
         while from < ALL.end {
             let mut window = Window::of(&self.rows, &descriptors(), from, self.window())?;
             self.count_references(&mut window)?;
-            for &Counts { number: id, count, dependents, held } in &window.counts {
-                let Some(stored) = self.rows.get(&descriptors().at(id))? else { continue };
+            for &Counts {
+                number: id,
+                count,
+                dependents,
+                held,
+            } in &window.counts
+            {
+                let Some(stored) = self.rows.get(&descriptors().at(id))? else {
+                    continue;
+                };
                 if (stored.count, stored.dependents, stored.held) != (count, dependents, held) {
                     let what = format!(
                         "chunk {id} has a count of {}, and {count} references",
@@ -139,7 +164,12 @@ impl Checker<'_> {
                     self.wrong_row(
                         what,
                         &descriptors().at(id),
-                        Some(&Descriptor { count, dependents, held, ..stored }),
+                        Some(&Descriptor {
+                            count,
+                            dependents,
+                            held,
+                            ..stored
+                        }),
                     )?;
                 }
             }
@@ -165,14 +195,21 @@ impl Checker<'_> {
         self.scan_extent_rows("counting references", |row| {
             if let Row::Own(packed) = row {
                 let extents = extents::unpack(&packed, 0).unwrap_or_default();
-                extents.iter().for_each(|extent| window.add(extent.source.chunk.0, From::Row));
+                extents
+                    .iter()
+                    .for_each(|extent| window.add(extent.source.chunk.0, From::Row));
             }
         })?;
         self.rows.scan(&descriptors(), ALL, |_, descriptor| {
-            descriptor.uses.iter().for_each(|used| window.add(used.0, From::Chunk));
+            descriptor
+                .uses
+                .iter()
+                .for_each(|used| window.add(used.0, From::Chunk));
             Ok(true)
         })?;
-        self.second_copy_pages()?.iter().for_each(|page| window.add(page.0, From::Row));
+        self.second_copy_pages()?
+            .iter()
+            .for_each(|page| window.add(page.0, From::Row));
         self.visit_holds(&mut |id| window.add(id.0, From::Snapshot))
     }
 
@@ -209,7 +246,10 @@ impl Checker<'_> {
             Ok(true)
         })?;
         rows.scan(&unused_chunks(), ALL, |id, ()| {
-            if rows.get(&descriptors().at(id))?.is_none_or(|descriptor| descriptor.count > 0) {
+            if rows
+                .get(&descriptors().at(id))?
+                .is_none_or(|descriptor| descriptor.count > 0)
+            {
                 self.wrong_row(
                     format!("chunk {id} is wrongly listed as unused"),
                     &unused_chunks().at(id),
@@ -219,11 +259,20 @@ impl Checker<'_> {
             Ok(true)
         })?;
         if rows.get(&totals())?.unwrap_or_default() != right {
-            self.wrong_row("the totals of chunks are wrong".into(), &totals(), Some(&right))?;
+            self.wrong_row(
+                "the totals of chunks are wrong".into(),
+                &totals(),
+                Some(&right),
+            )?;
         }
-        let stored: BTreeMap<u64, u64> =
-            rows.first(&live_bytes(), ALL, usize::MAX)?.into_iter().collect();
-        for pack in stored.keys().chain(live.keys().filter(|pack| !stored.contains_key(pack))) {
+        let stored: BTreeMap<u64, u64> = rows
+            .first(&live_bytes(), ALL, usize::MAX)?
+            .into_iter()
+            .collect();
+        for pack in stored
+            .keys()
+            .chain(live.keys().filter(|pack| !stored.contains_key(pack)))
+        {
             if stored.get(pack) != live.get(pack) {
                 self.wrong_row(
                     format!("the live bytes of pack {pack} are miscounted"),

@@ -23,8 +23,13 @@ impl Checker<'_> {
     ) -> fs::Result<()> {
         // A suspect may have been healed or deleted since it was read.
         for (id, why) in data::damage_among(self.store, suspects)? {
-            if self.rows.get(&descriptors().at(id.0))?.is_some_and(|chunk| chunk.count > 0) {
-                self.report.add_problem(format!("chunk {id} is damaged: {why}"));
+            if self
+                .rows
+                .get(&descriptors().at(id.0))?
+                .is_some_and(|chunk| chunk.count > 0)
+            {
+                self.report
+                    .add_problem(format!("chunk {id} is damaged: {why}"));
                 damaged.insert(id);
             }
         }
@@ -32,8 +37,13 @@ impl Checker<'_> {
         if damaged.is_empty() {
             return Ok(());
         }
-        if self.second_copy_pages()?.iter().any(|page| damaged.contains(page)) {
-            self.report.add_problem("the second copy of the metadata is damaged".into());
+        if self
+            .second_copy_pages()?
+            .iter()
+            .any(|page| damaged.contains(page))
+        {
+            self.report
+                .add_problem("the second copy of the metadata is damaged".into());
         }
         self.progress.begin("naming damaged files", 0);
         let mut paths = self.files_using(&self.rows, &damaged)?;
@@ -66,7 +76,11 @@ impl Checker<'_> {
             if is_lost && reported.insert(pack) {
                 self.report.add_problem(format!(
                     "{pack} is {}",
-                    if size.is_some() { "cut short" } else { "missing" }
+                    if size.is_some() {
+                        "cut short"
+                    } else {
+                        "missing"
+                    }
                 ));
             }
             if is_lost
@@ -85,19 +99,25 @@ impl Checker<'_> {
             rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
                 self.progress.advance(0)?;
                 let row = Ino::parse_key(key).filter(|row| row.1 == part);
-                row.map_or(Ok(()), |(ino, ..)| visit(ino, value)).map(|()| true)
+                row.map_or(Ok(()), |(ino, ..)| visit(ino, value))
+                    .map(|()| true)
             })
         };
         let (mut hit, mut paths, mut folders) = (HashSet::new(), BTreeSet::new(), HashMap::new());
         scan(Part::Extents, &mut |ino, value| {
             let extents = decode::<Row>(value).and_then(|row| row.extents(rows, 0));
-            let is_hit = extents.iter().flatten().any(|it| chunks.contains(&it.source.chunk));
+            let is_hit = extents
+                .iter()
+                .flatten()
+                .any(|it| chunks.contains(&it.source.chunk));
             hit.extend(is_hit.then_some(ino));
             Ok(())
         })?;
         if !hit.is_empty() {
             scan(Part::Entries, &mut |folder, value| {
-                if let Some(entry) = decode::<Entry>(value).ok().filter(|it| hit.contains(&it.ino))
+                if let Some(entry) = decode::<Entry>(value)
+                    .ok()
+                    .filter(|it| hit.contains(&it.ino))
                 {
                     paths.insert(path_in(rows, folder, &entry.name, &mut folders)?);
                 }
@@ -126,7 +146,12 @@ pub(super) fn path_in(
                 Ok(true)
             })?;
         }
-        parts.push(known.entry(folder).or_insert_with(|| format!("#{folder}").into()).clone());
+        parts.push(
+            known
+                .entry(folder)
+                .or_insert_with(|| format!("#{folder}").into())
+                .clone(),
+        );
         folder = parent;
     }
     parts.reverse();

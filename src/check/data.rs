@@ -24,15 +24,26 @@ pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
     if let Some(bucket) = store.bucket().filter(|_| from == ChunkId::default()) {
         bucket.empty_cache()?;
     }
-    let chunks = match store.meta.read().first(&descriptors(), from.0..ALL.end, SLICE) {
+    let chunks = match store
+        .meta
+        .read()
+        .first(&descriptors(), from.0..ALL.end, SLICE)
+    {
         // The check of the structure meets the same damage, and reports it.
         Err(Error::Metadata(_)) => {
-            return Ok(DataSlice { next: None, end: from, damaged: Vec::new() });
+            return Ok(DataSlice {
+                next: None,
+                end: from,
+                damaged: Vec::new(),
+            });
         }
         chunks => chunks?,
     };
-    let ids: Vec<ChunkId> =
-        chunks.iter().filter(|(_, chunk)| chunk.count > 0).map(|&(id, _)| ChunkId(id)).collect();
+    let ids: Vec<ChunkId> = chunks
+        .iter()
+        .filter(|(_, chunk)| chunk.count > 0)
+        .map(|&(id, _)| ChunkId(id))
+        .collect();
     let damaged = thread::scope(|scope| {
         let shares = ids.chunks(ids.len().div_ceil(cores()).max(1));
         let threads: Vec<_> = shares
@@ -45,7 +56,13 @@ pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
     })?;
     Ok(DataSlice {
         next: chunks.get(SLICE - 1).map(|&(last, _)| ChunkId(last + 1)),
-        end: store.meta.read().get(&next_id()).ok().flatten().unwrap_or_default(),
+        end: store
+            .meta
+            .read()
+            .get(&next_id())
+            .ok()
+            .flatten()
+            .unwrap_or_default(),
         damaged: damaged.into_iter().flatten().collect(),
     })
 }

@@ -32,7 +32,13 @@ impl Checker<'_> {
         self.scan_tree("checking inodes", |checker, row| {
             if row.ino != sums.ino {
                 checker.check_sums(
-                    std::mem::replace(&mut sums, Sums { ino: row.ino, ..Sums::default() }),
+                    std::mem::replace(
+                        &mut sums,
+                        Sums {
+                            ino: row.ino,
+                            ..Sums::default()
+                        },
+                    ),
                     &mut census,
                 )?;
             }
@@ -56,8 +62,16 @@ impl Checker<'_> {
             .flatten()
             .is_some_and(|root| root.is_folder() && root.links > 0)
         {
-            let root = Inode { links: 2, parent: Ino::ROOT, ..stand_in(libc::S_IFDIR | 0o755) };
-            self.wrong_row("the root folder is missing".into(), &Ino::ROOT.inode(), Some(&root))?;
+            let root = Inode {
+                links: 2,
+                parent: Ino::ROOT,
+                ..stand_in(libc::S_IFDIR | 0o755)
+            };
+            self.wrong_row(
+                "the root folder is missing".into(),
+                &Ino::ROOT.inode(),
+                Some(&root),
+            )?;
         }
         if self.rows.get(&inode::census()).ok().flatten() != Some(census) {
             self.wrong_row(
@@ -66,7 +80,13 @@ impl Checker<'_> {
                 Some(&census),
             )?;
         }
-        if self.rows.get(&inode::last_number()).ok().flatten().is_none_or(|stored| stored < last) {
+        if self
+            .rows
+            .get(&inode::last_number())
+            .ok()
+            .flatten()
+            .is_none_or(|stored| stored < last)
+        {
             // Inodes that were lost may have had the next numbers, which must not come again.
             self.wrong_row(
                 "the next inode number is too low".into(),
@@ -76,7 +96,12 @@ impl Checker<'_> {
         }
         let rows = self.rows.clone();
         rows.scan(&inode::orphans(), ALL, |ino, ()| {
-            if rows.get(&Ino(ino).inode()).ok().flatten().is_none_or(|inode| inode.links > 0) {
+            if rows
+                .get(&Ino(ino).inode())
+                .ok()
+                .flatten()
+                .is_none_or(|inode| inode.links > 0)
+            {
                 self.wrong_row(
                     format!("inode {ino} is wrongly listed as deleted"),
                     &inode::orphans().at(ino),
@@ -121,9 +146,14 @@ impl Checker<'_> {
                 sums.subfolders += u32::from(entry.is_folder());
             }
             Part::Extents => {
-                let extents =
-                    decode::<Row>(row.value).ok()?.extents(&self.rows, row.number()?).ok()?;
-                sums.inode.as_ref().is_none_or(Inode::is_file).then_some(())?;
+                let extents = decode::<Row>(row.value)
+                    .ok()?
+                    .extents(&self.rows, row.number()?)
+                    .ok()?;
+                sums.inode
+                    .as_ref()
+                    .is_none_or(Inode::is_file)
+                    .then_some(())?;
                 sums.mapped += extents.iter().map(|extent| extent.len).sum::<u64>();
                 sums.end = extents.last()?.end();
             }
@@ -141,8 +171,16 @@ impl Checker<'_> {
             return Ok(());
         }
         let mut right = sums.inode.clone().unwrap_or_else(|| {
-            let mode = if sums.entries > 0 { libc::S_IFDIR | 0o700 } else { libc::S_IFREG | 0o600 };
-            Inode { links: 1, parent: Ino::ROOT, ..stand_in(mode) }
+            let mode = if sums.entries > 0 {
+                libc::S_IFDIR | 0o700
+            } else {
+                libc::S_IFREG | 0o600
+            };
+            Inode {
+                links: 1,
+                parent: Ino::ROOT,
+                ..stand_in(mode)
+            }
         });
         let has_lost_rows = right.is_file() && (sums.inode.is_none() || right.mapped > sums.mapped);
         (right.mapped, right.attribute_names) = (sums.mapped, sums.attribute_names);
@@ -164,7 +202,11 @@ impl Checker<'_> {
         if sums.inode.as_ref() == Some(&right) {
             return Ok(());
         }
-        let what = if sums.inode.is_some() { "does not agree with its rows" } else { "is missing" };
+        let what = if sums.inode.is_some() {
+            "does not agree with its rows"
+        } else {
+            "is missing"
+        };
         self.fault(format!("inode {ino} {what}"), |txn| {
             if has_lost_rows {
                 right.mapped += mark_lost_rows(txn, ino, right.size)?;
@@ -176,7 +218,11 @@ impl Checker<'_> {
 }
 
 pub(super) fn stand_in(mode: u32) -> Inode {
-    Inode::new(mode, nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())
+    Inode::new(
+        mode,
+        nix::unistd::geteuid().as_raw(),
+        nix::unistd::getegid().as_raw(),
+    )
 }
 
 /// A row that was lost must not read as a hole. Chunk zero never exists, so it gives `EIO`.
@@ -194,7 +240,10 @@ fn mark_lost_rows(txn: &mut Txn, ino: Ino, size: u64) -> Result<u64> {
                 &Row::pack(&[Extent {
                     offset,
                     len,
-                    source: Source { chunk: ChunkId(0), skip: 0 },
+                    source: Source {
+                        chunk: ChunkId(0),
+                        skip: 0,
+                    },
                 }]),
             );
             (marked, bytes) = (marked + 1, bytes + len);

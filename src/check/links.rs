@@ -41,8 +41,9 @@ impl Checker<'_> {
                 let may_have_name = |named: &&mut Named| {
                     !entry.is_folder() || (named.names == 0 && named.ino != Ino::ROOT)
                 };
-                if let Some(named) =
-                    found.filter(|named| named.format == entry.mode()).filter(may_have_name)
+                if let Some(named) = found
+                    .filter(|named| named.format == entry.mode())
+                    .filter(may_have_name)
                 {
                     (named.names, named.folder, named.place) = (named.names + 1, row.ino, place);
                     return Ok(());
@@ -68,38 +69,50 @@ impl Checker<'_> {
     fn inodes_from(&self, from: u64) -> Result<(Vec<Named>, u64)> {
         let (mut window, mut end) = (Vec::new(), ALL.end);
         let tree = Key::<()>::new(Table::Tree);
-        self.rows.scan_raw(tree.at(from).raw()..&tree.end(), &mut |key, value| {
-            if let Some((ino, Part::Inode, [])) = Ino::parse_key(&key[1..])
-                && let Ok(inode) = decode::<Inode>(value)
-            {
-                if window.len() == self.window() {
-                    end = ino.0;
-                    return Ok(false);
+        self.rows
+            .scan_raw(tree.at(from).raw()..&tree.end(), &mut |key, value| {
+                if let Some((ino, Part::Inode, [])) = Ino::parse_key(&key[1..])
+                    && let Ok(inode) = decode::<Inode>(value)
+                {
+                    if window.len() == self.window() {
+                        end = ino.0;
+                        return Ok(false);
+                    }
+                    window.push(Named {
+                        ino,
+                        format: inode.format(),
+                        names: 0,
+                        folder: Ino::ROOT,
+                        place: 0,
+                    });
                 }
-                window.push(Named {
-                    ino,
-                    format: inode.format(),
-                    names: 0,
-                    folder: Ino::ROOT,
-                    place: 0,
-                });
-            }
-            Ok(true)
-        })?;
+                Ok(true)
+            })?;
         Ok((window, end))
     }
 
     fn check_named(&mut self, named: &Named, rooted: &mut HashSet<Ino>) -> Result<()> {
         let (ino, salt) = (named.ino, self.store.identity().salt);
-        let Some(inode) = self.rows.get(&ino.inode())? else { return Ok(()) };
+        let Some(inode) = self.rows.get(&ino.inode())? else {
+            return Ok(());
+        };
         let right = match inode.is_folder() {
-            true => Inode { parent: named.folder, links: inode.links.max(2), ..inode.clone() },
-            false => Inode { links: named.names, ..inode.clone() },
+            true => Inode {
+                parent: named.folder,
+                links: inode.links.max(2),
+                ..inode.clone()
+            },
+            false => Inode {
+                links: named.names,
+                ..inode.clone()
+            },
         };
         if named.names == 0 {
             if inode.links > 0 {
                 let what = format!("inode {ino} has no name; its place is lost+found/#{ino}");
-                self.fault(what, |txn| lost_and_found::adopt(txn, &salt, ino, &format!("#{ino}")))?;
+                self.fault(what, |txn| {
+                    lost_and_found::adopt(txn, &salt, ino, &format!("#{ino}"))
+                })?;
             }
         } else if right != inode {
             self.wrong_row(
@@ -122,7 +135,12 @@ impl Checker<'_> {
         let mut walked = HashSet::new();
         let mut at = folder;
         while at != Ino::ROOT && !rooted.contains(&at) && walked.insert(at) {
-            at = self.rows.get(&at.inode()).ok().flatten().map_or(Ino::ROOT, |inode| inode.parent);
+            at = self
+                .rows
+                .get(&at.inode())
+                .ok()
+                .flatten()
+                .map_or(Ino::ROOT, |inode| inode.parent);
         }
         if at == Ino::ROOT || rooted.contains(&at) {
             rooted.extend(walked);

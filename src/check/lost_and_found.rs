@@ -20,7 +20,11 @@ fn folder(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
         name.push(b'+');
     }
     let ino = Ino(inode::take_next_number(txn)?);
-    let new = Inode { links: 2, parent: Ino::ROOT, ..stand_in(libc::S_IFDIR | 0o700) };
+    let new = Inode {
+        links: 2,
+        parent: Ino::ROOT,
+        ..stand_in(libc::S_IFDIR | 0o700)
+    };
     inode::replace(txn, ino, None, Some(&new))?;
     Name::new(salt, Ino::ROOT, &name)?.insert(txn, ino, new.mode)?;
     Ok(ino)
@@ -46,13 +50,19 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
     let name_of = |ino: Ino| format!("data-{ino}");
     loop {
         let is_done = store.meta.write(|txn| {
-            let Some(from) = txn.get(&store::repair_mark())?.flatten() else { return Ok(true) };
+            let Some(from) = txn.get(&store::repair_mark())?.flatten() else {
+                return Ok(true);
+            };
             let mut chunks = txn.first(&descriptors(), from.0..ALL.end, 256)?;
-            txn.put(&store::repair_mark(), &chunks.last().map(|(last, _)| ChunkId(last + 1)));
+            txn.put(
+                &store::repair_mark(),
+                &chunks.last().map(|(last, _)| ChunkId(last + 1)),
+            );
             chunks.retain(|(_, chunk)| chunk.kind.is_data() && chunk.count == chunk.dependents);
             for (id, chunk) in chunks {
                 let is_whole = |base: &ChunkId| {
-                    txn.get(&descriptors().at(base.0)).is_ok_and(|found| found.is_some())
+                    txn.get(&descriptors().at(base.0))
+                        .is_ok_and(|found| found.is_some())
                 };
                 if !chunk.uses.iter().all(is_whole) {
                     continue;
@@ -69,7 +79,10 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
                 let piece = Piece {
                     offset,
                     len: chunk.size.into(),
-                    source: Some(Source { chunk: ChunkId(id), skip: 0 }),
+                    source: Some(Source {
+                        chunk: ChunkId(id),
+                        skip: 0,
+                    }),
                 };
                 let file = inode::update(txn, ino, |txn, inode| {
                     inode.size += piece.len;

@@ -45,12 +45,14 @@ impl Report {
     pub fn add_problem(&mut self, what: String) {
         self.clean = false;
         self.problem_count += 1;
-        self.problems.extend((self.problems.len() < MOST_LISTED).then_some(what));
+        self.problems
+            .extend((self.problems.len() < MOST_LISTED).then_some(what));
     }
 
     pub fn add_mended(&mut self, what: String) {
         self.mended_count += 1;
-        self.mended.extend((self.mended.len() < MOST_LISTED).then_some(what));
+        self.mended
+            .extend((self.mended.len() < MOST_LISTED).then_some(what));
     }
 }
 
@@ -109,14 +111,18 @@ impl<'a> Checker<'a> {
             rows: store.meta.moment(),
             progress,
             mends,
-            report: Report { clean: true, ..Report::default() },
+            report: Report {
+                clean: true,
+                ..Report::default()
+            },
         }
     }
 
     /// Returns the chunks that are referred to and have no descriptor.
     fn run(&mut self, suspects: &[ChunkId]) -> Result<HashSet<ChunkId>> {
         if !self.store.has_whole_settings() {
-            self.report.add_problem("dedupfs.json or its copy in packs/ is damaged".into());
+            self.report
+                .add_problem("dedupfs.json or its copy in packs/ is damaged".into());
         }
         if !self.mends && self.rows.get(&store::repair_mark())?.is_some() {
             self.report.add_problem("a repair was not finished".into());
@@ -194,12 +200,24 @@ impl<'a> Checker<'a> {
         let rows = self.rows.clone();
         self.progress.begin(
             stage,
-            rows.get(&crate::fs::inode::census()).ok().flatten().unwrap_or_default().inodes,
+            rows.get(&crate::fs::inode::census())
+                .ok()
+                .flatten()
+                .unwrap_or_default()
+                .inodes,
         );
         rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
             if let Some((ino, part, rest)) = Ino::parse_key(key) {
                 self.progress.advance((part == Part::Inode).into())?;
-                visit(self, TreeRow { ino, part, rest, value })?;
+                visit(
+                    self,
+                    TreeRow {
+                        ino,
+                        part,
+                        rest,
+                        value,
+                    },
+                )?;
             }
             Ok(true)
         })

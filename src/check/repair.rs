@@ -48,7 +48,10 @@ pub fn prepare_repair(
         Source::Bucket => {
             "the tree is the last one in the bucket; any later changes are lost".into()
         }
-        Source::SecondCopy { time, lost_pages: 0 } => {
+        Source::SecondCopy {
+            time,
+            lost_pages: 0,
+        } => {
             format!(
                 "the tree is restored as it was at {}; any later changes are lost",
                 text::utc(time)
@@ -71,7 +74,13 @@ fn read_all_metadata(
     options: &Options,
     progress: &dyn Progress,
 ) -> Result<()> {
-    let store = Store::open(disk.clone(), Options { writable: false, ..options.clone() })?;
+    let store = Store::open(
+        disk.clone(),
+        Options {
+            writable: false,
+            ..options.clone()
+        },
+    )?;
     let rows = store.meta.moment();
     for table in Table::ALL {
         rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
@@ -88,7 +97,9 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> store::R
     }
     let (packs, mut latest) = (&checker.store.packs, BTreeMap::new());
     let all = packs.list()?;
-    checker.progress.begin("looking for lost chunks", all.len() as u64);
+    checker
+        .progress
+        .begin("looking for lost chunks", all.len() as u64);
     for pack in all {
         for found in packs.scan(pack.start())?.records() {
             let (place, record) = found?;
@@ -115,7 +126,12 @@ pub fn repair(
     progress: &dyn Progress,
 ) -> Result<Report> {
     let store = Store::open(disk.clone(), options.clone())?;
-    let is_rebuilt = store.meta.read().get(&store::repair_mark())?.flatten().is_some();
+    let is_rebuilt = store
+        .meta
+        .read()
+        .get(&store::repair_mark())?
+        .flatten()
+        .is_some();
     let mut left = None;
     for _ in 0..MOST_ROUNDS {
         let mut checker = Checker::new(&store, progress, true);
@@ -130,8 +146,11 @@ pub fn repair(
         // A new database has no counts at all, which is no news.
         let mut mended = checker.report.mended;
         mended.retain(|what| !is_rebuilt || what.contains("lost"));
-        so_far.mended_count +=
-            if is_rebuilt { 0 } else { checker.report.mended_count - mended.len() as u64 };
+        so_far.mended_count += if is_rebuilt {
+            0
+        } else {
+            checker.report.mended_count - mended.len() as u64
+        };
         mended.into_iter().for_each(|what| so_far.add_mended(what));
     }
     let left = left.ok_or(store::Error::Bug)?;
@@ -142,7 +161,11 @@ pub fn repair(
         ));
     }
     if store.meta.read().get(&store::repair_mark())?.is_none() && left.clean {
-        return Ok(Report { mended: so_far.mended, mended_count: so_far.mended_count, ..left });
+        return Ok(Report {
+            mended: so_far.mended,
+            mended_count: so_far.mended_count,
+            ..left
+        });
     }
     if so_far.mended_count == 0 && left.clean {
         so_far.add_mended("an earlier repair was not finished".into());
@@ -160,7 +183,11 @@ pub fn repair(
     if after.problem_count < left.problem_count {
         so_far.add_mended("the second copy of the metadata was damaged".into());
     }
-    Ok(Report { mended: so_far.mended, mended_count: so_far.mended_count, ..after })
+    Ok(Report {
+        mended: so_far.mended,
+        mended_count: so_far.mended_count,
+        ..after
+    })
 }
 
 fn renew_second_copy(store: &Store, progress: &dyn Progress) -> store::Result<()> {

@@ -42,7 +42,10 @@ impl Checker<'_> {
                     Some(_) => self.wrong_row(
                         what,
                         &descriptors().at(id.0),
-                        Some(&Descriptor { digest: None, ..page }),
+                        Some(&Descriptor {
+                            digest: None,
+                            ..page
+                        }),
                     )?,
                     None => self.report.add_problem(what),
                 }
@@ -58,21 +61,30 @@ impl Checker<'_> {
     fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
         self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
         if self.mends {
-            Holder::new(self.store, &Alone, self.progress).skipping_damage().hold(page)?;
+            Holder::new(self.store, &Alone, self.progress)
+                .skipping_damage()
+                .hold(page)?;
         }
         Ok(())
     }
 
     /// Visits each reference from a snapshot, from one of its pages, or from a transfer.
     pub(super) fn visit_holds(&self, visit: &mut dyn FnMut(ChunkId)) -> Result<()> {
-        snapshot::all(&self.rows)?.iter().for_each(|(_, snapshot)| visit(snapshot.root));
+        snapshot::all(&self.rows)?
+            .iter()
+            .for_each(|(_, snapshot)| visit(snapshot.root));
         self.rows.scan_all(&arrived(), |mut key, _| {
             let id = take_number(&mut key).and_then(|_transfer| take_number(&mut key));
-            visit(ChunkId(id.ok_or_else(|| Error::metadata("a key is malformed"))?));
+            visit(ChunkId(
+                id.ok_or_else(|| Error::metadata("a key is malformed"))?,
+            ));
             Ok(true)
         })?;
         self.rows.scan(&descriptors(), ALL, |id, page| {
-            match page.digest.map(|_| hold::held_by(self.store, ChunkId(id), &page)) {
+            match page
+                .digest
+                .map(|_| hold::held_by(self.store, ChunkId(id), &page))
+            {
                 None | Some(Err(Error::Chunk(..))) => {}
                 Some(held) => held?.into_iter().for_each(&mut *visit),
             }

@@ -26,13 +26,18 @@ pub struct MinCdc {
 impl MinCdc {
     /// Only the bytes between the limits are read, so wider limits cost speed, and save little more.
     pub fn new(mean: usize) -> MinCdc {
-        MinCdc { min: mean - mean / 4, max: mean + mean / 4 }
+        MinCdc {
+            min: mean - mean / 4,
+            max: mean + mean / 4,
+        }
     }
 
     /// The plain reference. It needs `max` bytes, as the smallest hash may be the last.
     pub fn find(&self, data: &[u8]) -> Option<usize> {
         let windows = data.get(self.min - WINDOW..self.max)?.array_windows();
-        let (offset, _) = windows.enumerate().min_by_key(|&(_, window)| hash(*window))?;
+        let (offset, _) = windows
+            .enumerate()
+            .min_by_key(|&(_, window)| hash(*window))?;
         Some(self.min + offset)
     }
 
@@ -51,7 +56,11 @@ impl MinCdc {
             // Past the maximum, fetch from where the next chunk's scan will start, as things stand.
             let ahead = block + PREFETCH_DISTANCE;
             let past_max = ahead.checked_sub(self.max);
-            prefetch(data, past_max.map_or(ahead, |past| best_block + self.min + past), BLOCK);
+            prefetch(
+                data,
+                past_max.map_or(ahead, |past| best_block + self.min + past),
+                BLOCK,
+            );
             let smallest = smallest_hash(unit, windows(block));
             if smallest < best {
                 (best, best_block) = (smallest, block);

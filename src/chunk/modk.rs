@@ -61,7 +61,10 @@ fn roll_lanes<U: Unit>(
     let change = unit.sub(unit.and(incoming, byte), outgoing);
     // What falls below zero wraps around and is huge, so each minimum picks the value in 0..K.
     let change = unit.min_unsigned(change, unit.add(change, k));
-    let rotated = unit.xor(unit.and(unit.shift_left(hash, 8), k), unit.shift_right(hash, 31 - 8));
+    let rotated = unit.xor(
+        unit.and(unit.shift_left(hash, 8), k),
+        unit.shift_right(hash, 31 - 8),
+    );
     let sum = unit.add(rotated, change);
     unit.min_unsigned(sum, unit.sub(sum, k))
 }

@@ -110,7 +110,11 @@ fn reaching<U: Unit>(unit: U, hash: [U::Words; 4], threshold: u32) -> u64 {
     let threshold = threshold.to_le_bytes();
     // A threshold's top byte is all ones, so this rules out most steps with one comparison.
     debug_assert!(threshold[3] == 0xFF && threshold[2] > 0);
-    if unit.greater(unit.and(hash[3], hash[2]), unit.splat_byte(threshold[2] - 1)) == 0 {
+    if unit.greater(
+        unit.and(hash[3], hash[2]),
+        unit.splat_byte(threshold[2] - 1),
+    ) == 0
+    {
         return 0;
     }
     std::hint::cold_path();

@@ -123,7 +123,9 @@ impl SeqCdc {
                 Direction::Decreasing => (falling, rising),
             };
 
-            let run_end = self.run_ends(favourable_before, favourable).trailing_zeros() as usize;
+            let run_end = self
+                .run_ends(favourable_before, favourable)
+                .trailing_zeros() as usize;
             let until_skip = self.skip_trigger - opposing_so_far;
             let skip_at = if opposing.count_ones() < until_skip {
                 PAIRS
@@ -134,7 +136,11 @@ impl SeqCdc {
                 return Some(at + run_end + 1);
             } else if skip_at < PAIRS {
                 // Later skips land anywhere, so short ones leave no gap in what is fetched.
-                prefetch(data, at + PAIRS + PREFETCH_DISTANCE, self.skip_size.min(512));
+                prefetch(
+                    data,
+                    at + PAIRS + PREFETCH_DISTANCE,
+                    self.skip_size.min(512),
+                );
                 at += skip_at + 1 + self.skip_size;
                 (favourable_before, opposing_so_far) = (0, 0);
             } else {

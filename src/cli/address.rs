@@ -15,7 +15,11 @@ pub struct Address {
 
 impl Address {
     pub fn local(path: PathBuf) -> Address {
-        Address { login: None, typed: path.clone(), path }
+        Address {
+            login: None,
+            typed: path.clone(),
+            path,
+        }
     }
 
     /// As for scp, it is a path unless it has a colon before any slash.
@@ -23,27 +27,46 @@ impl Address {
         let bytes = text.as_bytes();
         let front = bytes.split(|&byte| byte == b'/').next().unwrap_or_default();
         let after_brackets = memchr::memmem::find(front, b"]:").filter(|_| front.contains(&b'['));
-        let Some(colon) = after_brackets.map(|at| at + 1).or(memchr::memchr(b':', front)) else {
+        let Some(colon) = after_brackets
+            .map(|at| at + 1)
+            .or(memchr::memchr(b':', front))
+        else {
             return Ok(Address::local(text.into()));
         };
-        let (login, path) = (String::from_utf8_lossy(&bytes[..colon]), &bytes[colon + 1..]);
-        let (user, host) = login.rsplit_once('@').map_or((None, &*login), |(a, b)| (Some(a), b));
-        let host = host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(host);
+        let (login, path) = (
+            String::from_utf8_lossy(&bytes[..colon]),
+            &bytes[colon + 1..],
+        );
+        let (user, host) = login
+            .rsplit_once('@')
+            .map_or((None, &*login), |(a, b)| (Some(a), b));
+        let host = host
+            .strip_prefix('[')
+            .and_then(|it| it.strip_suffix(']'))
+            .unwrap_or(host);
         // ssh would take anything else for an option, or hand it to a shell in a ProxyCommand.
         let is_plain = |word: &str| {
             word.starts_with(|first| first != '-')
-                && word.chars().all(|it| it.is_alphanumeric() || "._-:%@+".contains(it))
+                && word
+                    .chars()
+                    .all(|it| it.is_alphanumeric() || "._-:%@+".contains(it))
         };
         if path.starts_with(b"//") {
-            Err("it is a URL; write [user@]host:path, and give a port with --rsh 'ssh -p PORT'"
-                .into())
+            Err(
+                "it is a URL; write [user@]host:path, and give a port with --rsh 'ssh -p PORT'"
+                    .into(),
+            )
         } else if !is_plain(host) || !user.is_none_or(is_plain) {
             Err("it names no host; write [user@]host:path, or start a local path with ./".into())
         } else if path.is_empty() {
             Err("it names no store; add its path after the colon".into())
         } else {
             let login = Some(user.map_or(host.into(), |user| format!("{user}@{host}")));
-            Ok(Address { login, path: OsStr::from_bytes(path).into(), typed: text.into() })
+            Ok(Address {
+                login,
+                path: OsStr::from_bytes(path).into(),
+                typed: text.into(),
+            })
         }
     }
 }
@@ -63,7 +86,11 @@ mod tests {
             ("me@[fe80::1%eth0]:~/a", Some("me@fe80::1%eth0"), "~/a"),
         ] {
             let address = Address::parse(text.as_ref()).unwrap();
-            assert_eq!((address.login.as_deref(), address.path), (login, path.into()), "{text}");
+            assert_eq!(
+                (address.login.as_deref(), address.path),
+                (login, path.into()),
+                "{text}"
+            );
         }
     }
 

@@ -43,7 +43,9 @@ enum Durable {
 
 fn cache_size(text: &str) -> Result<u64, String> {
     let least = || format!("give it at least {}", text::exact_size(Remote::LEAST_CACHE));
-    Some(text::parse_size(text)?).filter(|&size| size >= Remote::LEAST_CACHE).ok_or_else(least)
+    Some(text::parse_size(text)?)
+        .filter(|&size| size >= Remote::LEAST_CACHE)
+        .ok_or_else(least)
 }
 
 impl BucketFlags {
@@ -52,7 +54,7 @@ impl BucketFlags {
         if self.remote.is_none() && !has_bucket && *self != BucketFlags::default() {
             let advice = "add --remote, or leave them out";
             return Err(
-                WrongCall(format!("these flags are for a store in a bucket; {advice}")).into()
+                WrongCall(format!("these flags are for a store in a bucket; {advice}")).into(),
             );
         }
         let address = self.remote.as_deref().map(str::parse).transpose();
@@ -61,8 +63,12 @@ impl BucketFlags {
 
     /// For a new folder.
     pub fn remote(&self, store: &Path, folder: &dyn Disk) -> Result<Option<Remote>> {
-        let Some(address) = self.address(true)? else { return Ok(None) };
-        let room = folder.room().map_err(|error| about(store, text::cause(&error)))?;
+        let Some(address) = self.address(true)? else {
+            return Ok(None);
+        };
+        let room = folder
+            .room()
+            .map_err(|error| about(store, text::cause(&error)))?;
         Ok(Some(self.over(Remote::new(address, room.free))))
     }
 
@@ -75,9 +81,15 @@ impl BucketFlags {
         let identity = Identity::read(folder).map_err(failed)?;
         if !identity.has_bucket {
             let advice = "use an empty folder with --remote, and copy or push the data there";
-            return Err(about(store, format_args!("it was made without a bucket; {advice}")));
+            return Err(about(
+                store,
+                format_args!("it was made without a bucket; {advice}"),
+            ));
         }
-        let (old, named) = (Remote::of(folder).map_err(failed)?, self.remote(store, folder)?);
+        let (old, named) = (
+            Remote::of(folder).map_err(failed)?,
+            self.remote(store, folder)?,
+        );
         let remote = match (old.clone(), named) {
             (Some(old), Some(Remote { address, .. })) => self.over(Remote { address, ..old }),
             (Some(only), None) | (None, Some(only)) => self.over(only),
@@ -95,7 +107,9 @@ impl BucketFlags {
             cache_size: self.cache_size.unwrap_or(base.cache_size),
             timeout_seconds: self.remote_timeout.unwrap_or(base.timeout_seconds),
             grace_seconds: self.grace.unwrap_or(base.grace_seconds),
-            fsync_waits: self.fsync.map_or(base.fsync_waits, |it| it == Durable::Bucket),
+            fsync_waits: self
+                .fsync
+                .map_or(base.fsync_waits, |it| it == Durable::Bucket),
             instance_credentials: self.instance_credentials || base.instance_credentials,
             ..base
         }
@@ -108,14 +122,22 @@ pub fn as_text(report: &Report) -> String {
         ("unpublished", _) => "it may lack changes that this folder has".into(),
         (_, false) => "up to date".into(),
         ("reader", true) => format!("this mount lags by {:.0} s", report.lag_seconds),
-        _ => format!("it lags by {:.0} s and {}", report.lag_seconds, size(report.lag_bytes)),
+        _ => format!(
+            "it lags by {:.0} s and {}",
+            report.lag_seconds,
+            size(report.lag_bytes)
+        ),
     };
     format!(
         "  in {}: {lag}{}; {} wait to be deleted\n  \
          the folder takes {}, with a cache of up to {}\n  \
          read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n",
         report.remote,
-        if report.reachable { "" } else { ", and it cannot be reached" },
+        if report.reachable {
+            ""
+        } else {
+            ", and it cannot be reached"
+        },
         size(report.retired_bytes),
         size(report.local_bytes),
         size(report.cache_size),

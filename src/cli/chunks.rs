@@ -50,12 +50,18 @@ impl Chunks {
         let (mut data, mut offset) = (Vec::with_capacity(wanted + chunker.max_size()), 0);
         let mut out = if self.json { "{\"chunks\":[" } else { "" }.to_owned();
         loop {
-            let is_last =
-                input.by_ref().take(wanted as u64).read_to_end(&mut data).map_err(failed)? < wanted;
+            let is_last = input
+                .by_ref()
+                .take(wanted as u64)
+                .read_to_end(&mut data)
+                .map_err(failed)?
+                < wanted;
             let mut lengths = Vec::new();
             chunker.cut_parallel(&data, is_last, threads, &mut lengths);
             for (length, fingerprint) in
-                lengths.iter().zip(fingerprints(&data, &lengths, settings.hash, threads))
+                lengths
+                    .iter()
+                    .zip(fingerprints(&data, &lengths, settings.hash, threads))
             {
                 let comma = if offset > 0 { "," } else { "" };
                 match self.json {
@@ -77,8 +83,10 @@ impl Chunks {
 }
 
 fn fingerprints(mut data: &[u8], lengths: &[usize], hash: Hash, threads: usize) -> Vec<String> {
-    let chunks: Vec<&[u8]> =
-        lengths.iter().filter_map(|&length| data.split_off(..length)).collect();
+    let chunks: Vec<&[u8]> = lengths
+        .iter()
+        .filter_map(|&length| data.split_off(..length))
+        .collect();
     let mut fingerprints = vec![String::new(); chunks.len()];
     let share = chunks.len().div_ceil(threads).max(1);
     thread::scope(|scope| {

@@ -17,7 +17,10 @@ impl Starter {
     pub fn ready(&mut self) -> Result<()> {
         if let Some(mut pipe) = self.0.take() {
             log::move_to_syslog();
-            let null = OpenOptions::new().read(true).write(true).open("/dev/null")?;
+            let null = OpenOptions::new()
+                .read(true)
+                .write(true)
+                .open("/dev/null")?;
             unistd::dup2_stdin(&null)?;
             unistd::dup2_stdout(&null)?;
             unistd::dup2_stderr(&null)?;
@@ -49,7 +52,9 @@ pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) 
     drop(from_child);
     let _ = unistd::setsid();
     let mut starter = Starter(Some(to_parent));
-    let Err(error) = serve(&mut starter) else { std::process::exit(0) };
+    let Err(error) = serve(&mut starter) else {
+        std::process::exit(0)
+    };
     match starter.0 {
         Some(mut pipe) => drop(write!(pipe, "{error}")),
         None => tracing::error!("{error}"),

@@ -29,11 +29,17 @@ struct SoFar {
 
 /// Named after the store's path and salt, so that neither a copy nor a successor shares it.
 fn note_for(store: &Path) -> Option<PathBuf> {
-    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute());
     let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache")))?;
     let salt = Identity::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
     let name = blake3::hash(&[store.as_os_str().as_encoded_bytes(), &salt].concat());
-    Some(cache.join("dedupfs").join(format!("fsck-{}.json", &name.to_hex()[..16])))
+    Some(
+        cache
+            .join("dedupfs")
+            .join(format!("fsck-{}.json", &name.to_hex()[..16])),
+    )
 }
 
 impl DataPass {
@@ -50,7 +56,10 @@ impl DataPass {
             }
             None => {}
         }
-        DataPass { note, so_far: noted.unwrap_or_default() }
+        DataPass {
+            note,
+            so_far: noted.unwrap_or_default(),
+        }
     }
 
     /// Returns the damaged chunks.
@@ -81,7 +90,11 @@ impl DataPass {
     fn write_note(&self) -> Option<()> {
         let note = self.note.as_ref()?;
         fs::create_dir_all(note.parent()?).ok()?;
-        fs::write(note.with_extension("new"), serde_json::to_vec(&self.so_far).ok()?).ok()?;
+        fs::write(
+            note.with_extension("new"),
+            serde_json::to_vec(&self.so_far).ok()?,
+        )
+        .ok()?;
         fs::rename(note.with_extension("new"), note).ok()
     }
 }

@@ -34,8 +34,12 @@ struct Line {
 
 impl Du {
     pub fn run(self) -> Result<ExitCode> {
-        let measure =
-            |path: &PathBuf| usage(path).map(|usage| Line { path: printable(path), usage });
+        let measure = |path: &PathBuf| {
+            usage(path).map(|usage| Line {
+                path: printable(path),
+                usage,
+            })
+        };
         let lines: Vec<Line> = self
             .paths
             .iter()
@@ -46,19 +50,38 @@ impl Du {
         } else if !lines.is_empty() {
             let row = |a: &str, b: &str, path: &str| format!("{a:>12}  {b:>12}  {path}\n");
             let rows = lines.iter().map(|Line { path, usage }| {
-                row(&size(usage.logical_bytes), &size(usage.exclusive_bytes), path)
+                row(
+                    &size(usage.logical_bytes),
+                    &size(usage.exclusive_bytes),
+                    path,
+                )
             });
             output::print(row("size", "would free", "path") + &rows.collect::<String>())?;
         }
-        Ok(if lines.len() == self.paths.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if lines.len() == self.paths.len() {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        })
     }
 }
 
 /// A symbolic link stands for itself, as it does for `rm`.
 fn usage(path: &Path) -> Result<Usage> {
-    let found = path.symlink_metadata().map_err(|error| unusable(path, &error))?;
+    let found = path
+        .symlink_metadata()
+        .map_err(|error| unusable(path, &error))?;
     let absolute = std::path::absolute(path)?;
-    let target = Target::find(absolute.parent().filter(|_| found.is_symlink()).unwrap_or(path))?;
-    let ino = if target.mount.is_some() { Ino(found.ino()) } else { Ino::ROOT };
+    let target = Target::find(
+        absolute
+            .parent()
+            .filter(|_| found.is_symlink())
+            .unwrap_or(path),
+    )?;
+    let ino = if target.mount.is_some() {
+        Ino(found.ino())
+    } else {
+        Ino::ROOT
+    };
     Ok(target.ask(&Request::Usage(ino), &Bar::new())?.0)
 }

@@ -34,7 +34,9 @@ struct Words(Vec<String>);
 
 fn words(text: &str) -> Result<Words, &'static str> {
     let words = shlex::split(text).filter(|words| !words.is_empty());
-    words.map(Words).ok_or("write a command, such as 'ssh -p 2222', and close its quotes")
+    words
+        .map(Words)
+        .ok_or("write a command, such as 'ssh -p 2222', and close its quotes")
 }
 
 /// What serves the other end of a stream. It ends when the stream does.
@@ -46,7 +48,9 @@ pub enum Endpoint {
 
 impl Endpoint {
     pub fn start(address: &Address, role: &Role, shell: &Shell) -> Result<(Endpoint, UnixStream)> {
-        let Some(login) = &address.login else { return Endpoint::local(&address.path, role) };
+        let Some(login) = &address.login else {
+            return Endpoint::local(&address.path, role);
+        };
         // The store's path goes over the stream, where no shell sees it.
         let (program, arguments) = (&shell.rsh.0[0], &shell.rsh.0[1..]);
         let (ours, theirs) = UnixStream::pair()?;
@@ -58,7 +62,10 @@ impl Endpoint {
             .spawn();
         let advice = "install it, or name another with --rsh";
         let child = child.map_err(|error| {
-            about(program.as_ref(), format_args!("{}; {advice}", text::cause(&error)))
+            about(
+                program.as_ref(),
+                format_args!("{}; {advice}", text::cause(&error)),
+            )
         })?;
         Ok((Endpoint::Elsewhere(child), ours))
     }
@@ -81,9 +88,13 @@ impl Endpoint {
                 };
                 return Ok((Endpoint::Here(thread::Builder::new().spawn(serve)?), ours));
             }
-            let stream = target.connect()?.map(|client| client.into_transfer()).transpose();
-            if let Some(stream) =
-                stream.map_err(|error| about(path, text::cause(&error)))?.flatten()
+            let stream = target
+                .connect()?
+                .map(|client| client.into_transfer())
+                .transpose();
+            if let Some(stream) = stream
+                .map_err(|error| about(path, text::cause(&error)))?
+                .flatten()
             {
                 return Ok((Endpoint::Mount, stream));
             }
@@ -96,7 +107,9 @@ impl Endpoint {
         let why = match self {
             Endpoint::Mount => return Ok(()),
             Endpoint::Here(thread) => {
-                return thread.join().unwrap_or(Err(crate::store::Error::Bug.into()));
+                return thread
+                    .join()
+                    .unwrap_or(Err(crate::store::Error::Bug.into()));
             }
             Endpoint::Elsewhere(mut child) => match child.wait()?.code() {
                 Some(0) => return Ok(()),
@@ -114,7 +127,10 @@ impl Endpoint {
 
 fn make_store(path: &Path, settings: Settings) -> Result<Target> {
     Rule::new(settings.chunker, settings.chunk_size)?;
-    let target = Target { store: target::resolve(path)?, mount: None };
+    let target = Target {
+        store: target::resolve(path)?,
+        mount: None,
+    };
     let mut new = NewStore::make_folder(&target.store)?;
     let identity = new.identity(settings, false)?;
     new.format(&target.lock(true)?, &identity, None)?;

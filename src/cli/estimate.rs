@@ -73,10 +73,18 @@ impl Estimate {
         drop(bar);
         let ratio = estimate.logical_bytes as f64 / estimate.stored_bytes as f64;
         if self.json {
-            return output::print_json(&Report { estimate, ratio, skipped });
+            return output::print_json(&Report {
+                estimate,
+                ratio,
+                skipped,
+            });
         }
-        let [written, unique, stored] =
-            [estimate.logical_bytes, estimate.unique_bytes, estimate.stored_bytes].map(size);
+        let [written, unique, stored] = [
+            estimate.logical_bytes,
+            estimate.unique_bytes,
+            estimate.stored_bytes,
+        ]
+        .map(size);
         output::print(format_args!(
             "files                 {:>11}\nwritten               {written:>11}\nwithout duplicates    {unique:>11}\n\
              a store would take    {stored:>11}  ratio {ratio:.2}\n",
@@ -88,10 +96,18 @@ impl Estimate {
     /// the command line are followed, and a file with several names is read once.
     fn walk(&self, mut visit: impl FnMut(&Path, io::Result<Option<u64>>)) {
         let mut seen = HashSet::new();
-        let mut waiting: Vec<_> =
-            self.paths.iter().rev().map(|path| (path.clone(), true)).collect();
+        let mut waiting: Vec<_> = self
+            .paths
+            .iter()
+            .rev()
+            .map(|path| (path.clone(), true))
+            .collect();
         while let Some((path, is_named)) = waiting.pop() {
-            let found = if is_named { path.metadata() } else { path.symlink_metadata() };
+            let found = if is_named {
+                path.metadata()
+            } else {
+                path.symlink_metadata()
+            };
             let data = found.and_then(|found| {
                 let is_new = seen.insert((found.dev(), found.ino()));
                 if is_new && found.is_dir() {

@@ -59,7 +59,11 @@ impl Fsck {
                 Err(_) => anyhow::bail!("several stores are mounted; name the one to check"),
             },
         };
-        let report = if self.repair { self.repair(&target)? } else { self.check(&target)? };
+        let report = if self.repair {
+            self.repair(&target)?
+        } else {
+            self.check(&target)?
+        };
         if self.json {
             output::print_json(&report)?
         } else {
@@ -102,7 +106,13 @@ impl Fsck {
         let mut report = check::prepare_repair(&disk, &options, &bar).map_err(failed)?;
         report = check::repair(&disk, &options, &[], report, &bar).map_err(failed)?;
         // Only now do the counts say which chunks matter.
-        let store = Store::open(disk.clone(), Options { writable: false, ..options.clone() });
+        let store = Store::open(
+            disk.clone(),
+            Options {
+                writable: false,
+                ..options.clone()
+            },
+        );
         let suspects =
             self.suspects_in(target, &store.map_err(|error| target.failed(error))?, &bar)?;
         if !suspects.is_empty() {
@@ -140,7 +150,11 @@ impl Fsck {
         for (label, lines, count) in [
             ("mended", &report.mended, report.mended_count),
             ("problem", &report.problems, report.problem_count),
-            ("damaged file", &report.damaged_files, report.damaged_files.len() as u64),
+            (
+                "damaged file",
+                &report.damaged_files,
+                report.damaged_files.len() as u64,
+            ),
         ] {
             out.extend(lines.iter().map(|line| format!("{label}: {line}\n")));
             if count > lines.len() as u64 {

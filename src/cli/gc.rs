@@ -32,6 +32,10 @@ impl Gc {
                 &serde_json::json!({ "freed_bytes": freed, "stored_bytes": after }),
             );
         }
-        output::print(format_args!("freed {}; the store takes {}\n", size(freed), size(after)))
+        output::print(format_args!(
+            "freed {}; the store takes {}\n",
+            size(freed),
+            size(after)
+        ))
     }
 }

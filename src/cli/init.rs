@@ -33,14 +33,19 @@ impl Init {
     pub fn run(self) -> Result<()> {
         let settings = self.settings.settings()?;
         self.bucket.address(false)?;
-        let target = Target { store: target::resolve(&self.store)?, mount: None };
+        let target = Target {
+            store: target::resolve(&self.store)?,
+            mount: None,
+        };
         let mut new = NewStore::make_folder(&target.store)?;
         let disk = target.lock(true)?;
         new.require_vacant(&disk)?;
         let remote = self.bucket.remote(&target.store, &*disk)?;
         let identity = new.identity(settings, remote.is_some())?;
         if let Some(remote) = &remote
-            && remote.find_or_make(Some(identity)).map_err(|error| target.failed(error))?
+            && remote
+                .find_or_make(Some(identity))
+                .map_err(|error| target.failed(error))?
                 != identity
         {
             return Err(target.failed(bucket::Error::Exists(remote.address.clone())));
@@ -62,7 +67,9 @@ pub struct NewStore {
 
 impl NewStore {
     pub fn make_folder(path: &Path) -> Result<NewStore> {
-        let missing = path.ancestors().take_while(|folder| folder.symlink_metadata().is_err());
+        let missing = path
+            .ancestors()
+            .take_while(|folder| folder.symlink_metadata().is_err());
         let new = NewStore {
             path: path.to_owned(),
             made_folders: missing.map(Path::to_owned).collect(),
@@ -95,7 +102,10 @@ impl NewStore {
 
     pub fn identity(&self, settings: Settings, has_bucket: bool) -> Result<Identity> {
         let identity = Identity::new(settings).map_err(|error| about(&self.path, error))?;
-        Ok(Identity { has_bucket, ..identity })
+        Ok(Identity {
+            has_bucket,
+            ..identity
+        })
     }
 
     pub fn format(
@@ -106,8 +116,11 @@ impl NewStore {
     ) -> Result<()> {
         let failed = |error: crate::fs::Error| about(&self.path, error);
         self.require_vacant(disk)?;
-        let before =
-            self.path.metadata().map_err(|error| unusable(&self.path, &error))?.permissions();
+        let before = self
+            .path
+            .metadata()
+            .map_err(|error| unusable(&self.path, &error))?
+            .permissions();
         fs::set_permissions(&self.path, Permissions::from_mode(0o700))
             .map_err(|error| unusable(&self.path, &error))?;
         self.formatted = Some((before, disk.clone()));
@@ -118,8 +131,11 @@ impl NewStore {
             getegid().as_raw(),
         )
         .map_err(failed)?;
-        remote
-            .map_or(Ok(()), |remote| remote.keep_in(&**disk).map_err(|error| failed(error.into())))
+        remote.map_or(Ok(()), |remote| {
+            remote
+                .keep_in(&**disk)
+                .map_err(|error| failed(error.into()))
+        })
     }
 
     pub fn keep(mut self) {
@@ -138,6 +154,8 @@ impl Drop for NewStore {
             }
             let _ = fs::set_permissions(&self.path, permissions);
         }
-        self.made_folders.iter().for_each(|folder| drop(fs::remove_dir(folder)));
+        self.made_folders
+            .iter()
+            .for_each(|folder| drop(fs::remove_dir(folder)));
     }
 }

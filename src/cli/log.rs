@@ -11,9 +11,15 @@ static IS_IN_BACKGROUND: AtomicBool = AtomicBool::new(false);
 
 /// `DEDUPFS_LOG` sets the level: error, warn, info or debug.
 pub fn start() {
-    let level = std::env::var("DEDUPFS_LOG").ok().and_then(|level| level.trim().parse().ok());
+    let level = std::env::var("DEDUPFS_LOG")
+        .ok()
+        .and_then(|level| level.trim().parse().ok());
     let subscriber = tracing_subscriber::fmt().with_max_level(level.unwrap_or(Level::INFO));
-    subscriber.with_target(false).without_time().with_writer(Log(Level::INFO)).init();
+    subscriber
+        .with_target(false)
+        .without_time()
+        .with_writer(Log(Level::INFO))
+        .init();
     std::panic::set_hook(Box::new(|panic| tracing::error!("dedupfs {panic}")));
 }
 

@@ -87,13 +87,19 @@ pub fn main() -> ExitCode {
     };
     result.unwrap_or_else(|error| {
         let code = match error.downcast_ref::<clap::Error>() {
-            Some(error) => error.print().map_or(error.exit_code(), |()| error.exit_code()) as u8,
+            Some(error) => error
+                .print()
+                .map_or(error.exit_code(), |()| error.exit_code()) as u8,
             None => {
                 output::complain(&error);
                 if error.is::<WrongCall>() { 2 } else { 1 }
             }
         };
-        ExitCode::from(if is_fsck && code != 0 { fsck::COULD_NOT_RUN } else { code })
+        ExitCode::from(if is_fsck && code != 0 {
+            fsck::COULD_NOT_RUN
+        } else {
+            code
+        })
     })
 }
 

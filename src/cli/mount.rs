@@ -84,7 +84,10 @@ impl Mount {
 
     /// Parses the call again, with the flags that were given as options.
     pub fn with_flags_from_options(self, mut arguments: Vec<OsString>) -> Result<Mount> {
-        arguments.splice(2..2, self.mount_options()?.flags.into_iter().map(OsString::from));
+        arguments.splice(
+            2..2,
+            self.mount_options()?.flags.into_iter().map(OsString::from),
+        );
         match Command::try_parse_from(arguments)? {
             Command::Mount(mount) => Ok(mount),
             _ => Ok(self),
@@ -93,10 +96,14 @@ impl Mount {
 
     pub fn run(self) -> Result<()> {
         let options = self.mount_options()?;
-        let (store, mountpoint) =
-            (target::resolve(&self.store)?, target::resolve(&self.mountpoint)?);
+        let (store, mountpoint) = (
+            target::resolve(&self.store)?,
+            target::resolve(&self.mountpoint)?,
+        );
         let target = Target { store, mount: None };
-        let found = LocalDisk::peek(&target.store).ok().and_then(|disk| Identity::read(&disk).ok());
+        let found = LocalDisk::peek(&target.store)
+            .ok()
+            .and_then(|disk| Identity::read(&disk).ok());
         let has_bucket = found.is_some_and(|identity| identity.has_bucket);
         let has_bucket = self.bucket.address(has_bucket)?.is_some() || has_bucket;
         let settings = match found {
@@ -137,9 +144,17 @@ impl Mount {
             let (index, device, spill) = (self.index, self.device, disk.path(""));
             let store = Store::open(
                 attached,
-                Options { index, device, spill, ..Options::new(writable, memory) },
+                Options {
+                    index,
+                    device,
+                    spill,
+                    ..Options::new(writable, memory)
+                },
             );
-            let fs = Fs::new(store.map_err(|error| target.failed(error))?, ingest::cores());
+            let fs = Fs::new(
+                store.map_err(|error| target.failed(error))?,
+                ingest::cores(),
+            );
             let fs = fs.map_err(|error| target.failed(error))?;
             let mounted = fuse::Session::mount(
                 fs.clone(),
@@ -152,8 +167,13 @@ impl Mount {
             if let Some(new) = new {
                 new.keep();
             }
-            Running { fs, disk, target: &target, mountpoint: &mountpoint }
-                .serve(mounted, signals, starter)
+            Running {
+                fs,
+                disk,
+                target: &target,
+                mountpoint: &mountpoint,
+            }
+            .serve(mounted, signals, starter)
         })
     }
 
@@ -233,20 +253,29 @@ fn check_mountpoint(store: &Path, mountpoint: &Path) -> Result<()> {
     }
     match mountpoint.metadata() {
         Ok(found) if found.is_dir() => Ok(()),
-        Ok(_) => Err(about(mountpoint, "the mount point is not a folder; choose one that is")),
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-            Err(about(mountpoint, "the mount point does not exist; make it with mkdir"))
-        }
+        Ok(_) => Err(about(
+            mountpoint,
+            "the mount point is not a folder; choose one that is",
+        )),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(about(
+            mountpoint,
+            "the mount point does not exist; make it with mkdir",
+        )),
         Err(error) => Err(unusable(mountpoint, &error)),
     }
 }
 
 fn check_fuse() -> Result<()> {
     let device = Path::new("/dev/fuse");
-    fs::OpenOptions::new().read(true).write(true).open(device).map(drop).map_err(|error| {
-        let advice = "run `modprobe fuse`, or give this user or container access to it";
-        about(device, format_args!("{}; {advice}", text::cause(&error)))
-    })
+    fs::OpenOptions::new()
+        .read(true)
+        .write(true)
+        .open(device)
+        .map(drop)
+        .map_err(|error| {
+            let advice = "run `modprobe fuse`, or give this user or container access to it";
+            about(device, format_args!("{}; {advice}", text::cause(&error)))
+        })
 }
 
 fn mount_failed(mountpoint: &Path, error: &std::io::Error) -> anyhow::Error {
@@ -281,12 +310,14 @@ impl Running<'_> {
         thread::Builder::new()
             .name("signals".into())
             .spawn(move || signalled.send(signals.wait().is_ok()))?;
-        thread::Builder::new().name("session".into()).spawn(move || {
-            session
-                .run()
-                .unwrap_or_else(|error| tracing::error!("the kernel's connection failed: {error}"));
-            unmounted.send(false)
-        })?;
+        thread::Builder::new()
+            .name("session".into())
+            .spawn(move || {
+                session.run().unwrap_or_else(|error| {
+                    tracing::error!("the kernel's connection failed: {error}")
+                });
+                unmounted.send(false)
+            })?;
         // Once this is answered the kernel has set its own read-ahead, and ours will stay.
         let _ = nix::sys::statvfs::statvfs(self.mountpoint);
         fuse::raise_read_ahead(&mount);

@@ -75,15 +75,25 @@ impl MountOptions {
             [("sync", Sync), ("async", Async)],
         ];
         let mut options = MountOptions::default();
-        for option in list.split(',').map(str::trim).filter(|option| !option.is_empty()) {
-            let (name, value) =
-                option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        for option in list
+            .split(',')
+            .map(str::trim)
+            .filter(|option| !option.is_empty())
+        {
+            let (name, value) = option
+                .split_once('=')
+                .map_or((option, None), |(name, value)| (name, Some(value)));
             let flag = name.replace('_', "-");
-            if let Some(pair) =
-                opposites.iter().find(|pair| pair.iter().any(|(known, _)| *known == option))
+            if let Some(pair) = opposites
+                .iter()
+                .find(|pair| pair.iter().any(|(known, _)| *known == option))
             {
-                options.kernel.retain(|earlier| pair.iter().all(|(_, either)| either != earlier));
-                options.kernel.push(pair[usize::from(pair[1].0 == option)].1.clone());
+                options
+                    .kernel
+                    .retain(|earlier| pair.iter().all(|(_, either)| either != earlier));
+                options
+                    .kernel
+                    .push(pair[usize::from(pair[1].0 == option)].1.clone());
                 continue;
             }
             match option {
@@ -129,6 +139,10 @@ mod tests {
             flags: vec!["--chunk-size=16K".into(), "--no-delta".into()],
         };
         assert_eq!(MountOptions::parse(list), Ok(expected));
-        assert!(MountOptions::parse("ro,nosuch").unwrap_err().contains("nosuch"));
+        assert!(
+            MountOptions::parse("ro,nosuch")
+                .unwrap_err()
+                .contains("nosuch")
+        );
     }
 }

@@ -45,7 +45,10 @@ fn address(text: &str) -> Result<String, &'static str> {
     let is_host = |host: &str| match host.strip_prefix('[') {
         Some(_) => text.trim().parse::<std::net::SocketAddr>().is_ok(),
         None => {
-            !host.is_empty() && host.chars().all(|it| it.is_alphanumeric() || "-._".contains(it))
+            !host.is_empty()
+                && host
+                    .chars()
+                    .all(|it| it.is_alphanumeric() || "-._".contains(it))
         }
     };
     match text.trim().rsplit_once(':') {
@@ -58,7 +61,9 @@ fn address(text: &str) -> Result<String, &'static str> {
 
 impl PeerFlags {
     pub fn prepare(&self, has_bucket: bool) -> Result<Option<Sharing>> {
-        let Some(file) = &self.peer_secret_file else { return Ok(None) };
+        let Some(file) = &self.peer_secret_file else {
+            return Ok(None);
+        };
         let mut peers = self.peer.clone();
         peers.sort();
         peers.dedup();
@@ -68,14 +73,17 @@ impl PeerFlags {
             return Err(WrongCall(why.into()).into());
         } else if peers.len() > MOST_PEERS {
             return Err(
-                WrongCall(format!("there are too many peers; name up to {MOST_PEERS}")).into()
+                WrongCall(format!("there are too many peers; name up to {MOST_PEERS}")).into(),
             );
         }
         let secret = read_secret(file)?;
         let listen = |address: &String| {
             TcpListener::bind(address).map_err(|error| {
                 let cause = text::cause(&error);
-                about(address.as_ref(), format_args!("{cause}; choose a free port of this machine"))
+                about(
+                    address.as_ref(),
+                    format_args!("{cause}; choose a free port of this machine"),
+                )
             })
         };
         Ok(Some(Sharing {
@@ -88,14 +96,24 @@ impl PeerFlags {
 
 impl Sharing {
     pub fn start(self, bucket: &Arc<Bucket>, salt: &[u8; 16]) -> Result<()> {
-        Ok(peers::start(bucket, Key::new(&self.secret, salt), self.listener, &self.peers)?)
+        Ok(peers::start(
+            bucket,
+            Key::new(&self.secret, salt),
+            self.listener,
+            &self.peers,
+        )?)
     }
 }
 
 /// What an editor adds around it is no part of it.
 fn read_secret(path: &Path) -> Result<Vec<u8>> {
-    let (file, mut bytes) = (File::open(path).map_err(|error| unusable(path, &error))?, Vec::new());
-    let read = (&file).take(LONGEST_SECRET as u64 + 1).read_to_end(&mut bytes);
+    let (file, mut bytes) = (
+        File::open(path).map_err(|error| unusable(path, &error))?,
+        Vec::new(),
+    );
+    let read = (&file)
+        .take(LONGEST_SECRET as u64 + 1)
+        .read_to_end(&mut bytes);
     read.map_err(|error| unusable(path, &error))?;
     if (bytes.starts_with(b"\xff\xfe") || bytes.starts_with(b"\xfe\xff")) && bytes.contains(&0) {
         return Err(about(
@@ -103,11 +121,17 @@ fn read_secret(path: &Path) -> Result<Vec<u8>> {
             "it is UTF-16, and would not match the others' secret; save it as UTF-8",
         ));
     }
-    let secret = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+    let secret = bytes
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&bytes)
+        .trim_ascii();
     if secret.len() < SHORTEST_SECRET || bytes.len() > LONGEST_SECRET {
         let advice = "make one with `head -c 32 /dev/urandom | base64`";
         let limits = format!("{SHORTEST_SECRET} to {LONGEST_SECRET} bytes");
-        return Err(about(path, format_args!("a secret must have {limits}; {advice}")));
+        return Err(about(
+            path,
+            format_args!("a secret must have {limits}; {advice}"),
+        ));
     }
     if file.metadata().is_ok_and(|found| found.mode() & 0o004 != 0) {
         tracing::warn!(

@@ -25,18 +25,29 @@ pub fn as_text(reports: &[Value]) -> String {
         for (prefix, object) in [("", report), ("bucket_", &report["bucket"])] {
             let all = object.as_object().into_iter().flatten();
             for (key, value) in all.filter(|(_, value)| value.is_number() || value.is_boolean()) {
-                metrics.entry(format!("{prefix}{key}")).or_default().insert(label.clone(), value);
+                metrics
+                    .entry(format!("{prefix}{key}"))
+                    .or_default()
+                    .insert(label.clone(), value);
             }
         }
     }
     let mut out = String::new();
     for (key, samples) in metrics {
-        let (kind, suffix) =
-            if COUNTERS.contains(&&*key) { ("counter", "_total") } else { ("gauge", "") };
+        let (kind, suffix) = if COUNTERS.contains(&&*key) {
+            ("counter", "_total")
+        } else {
+            ("gauge", "")
+        };
         let name = format!("dedupfs_{key}{suffix}");
-        let _ = writeln!(out, "# HELP {name} {key} of dedupfs stats\n# TYPE {name} {kind}");
+        let _ = writeln!(
+            out,
+            "# HELP {name} {key} of dedupfs stats\n# TYPE {name} {kind}"
+        );
         for (store, value) in samples {
-            let value = value.as_bool().map_or(value.to_string(), |it| u8::from(it).to_string());
+            let value = value
+                .as_bool()
+                .map_or(value.to_string(), |it| u8::from(it).to_string());
             let _ = writeln!(out, "{name}{{store=\"{store}\"}} {value}");
         }
     }
@@ -56,7 +67,10 @@ mod tests {
             json!({"store": "/a\"\\xff", "files": 1}),
         ];
         let text = as_text(&reports);
-        let lines: Vec<_> = text.lines().filter(|line| !line.starts_with("# HELP")).collect();
+        let lines: Vec<_> = text
+            .lines()
+            .filter(|line| !line.starts_with("# HELP"))
+            .collect();
         let expected = [
             "# TYPE dedupfs_bucket_reachable gauge",
             r#"dedupfs_bucket_reachable{store="/b"} 1"#,

@@ -99,11 +99,22 @@ impl Prune {
         let (mut all, prefix) = (snapshot::list(&target)?, self.prefix.unwrap_or_default());
         all.retain(|snapshot| snapshot.name.starts_with(prefix.as_encoded_bytes()));
         let (mut kept, mut doomed, mut text) = (Vec::new(), Vec::new(), String::new());
-        for (reasons, snapshot) in self.rules.reasons(&all, &TimeZone::system()).iter().zip(all) {
+        for (reasons, snapshot) in self
+            .rules
+            .reasons(&all, &TimeZone::system())
+            .iter()
+            .zip(all)
+        {
             let name = printable_bytes(&snapshot.name);
             if reasons.is_empty() {
-                text +=
-                    &format!("{} {name}\n", if self.dry_run { "would delete" } else { "deleted" });
+                text += &format!(
+                    "{} {name}\n",
+                    if self.dry_run {
+                        "would delete"
+                    } else {
+                        "deleted"
+                    }
+                );
                 doomed.push(snapshot.name);
             } else {
                 text += &format!("kept {name} ({})\n", reasons.join(", "));
@@ -127,21 +138,36 @@ mod tests {
     fn taken(time: &str, store: u8) -> Snapshot {
         let seconds = time.parse::<jiff::Timestamp>().unwrap().as_second();
         let (name, census, root, digest) = Default::default();
-        Snapshot { name, time: Time { seconds, nanos: 0 }, salt: [store; 16], census, root, digest }
+        Snapshot {
+            name,
+            time: Time { seconds, nanos: 0 },
+            salt: [store; 16],
+            census,
+            root,
+            digest,
+        }
     }
 
     #[test]
     fn each_rule_keeps_the_newest_of_its_periods_in_local_time_and_for_each_store() {
         let cases: [(_, _, &[&str]); 8] = [
             ("2025-11-30T12:00Z", 1, &[]),
-            ("2025-12-01T12:00Z", 2, &["last", "daily", "weekly", "monthly"]),
+            (
+                "2025-12-01T12:00Z",
+                2,
+                &["last", "daily", "weekly", "monthly"],
+            ),
             ("2025-12-28T12:00Z", 1, &["weekly"]),
             ("2025-12-31T12:00Z", 1, &["daily", "monthly"]),
             // Two hours east, this is in January.
             ("2025-12-31T23:00Z", 1, &[]),
             ("2026-01-01T09:00Z", 1, &["daily"]),
             ("2026-01-04T08:00Z", 1, &["last"]),
-            ("2026-01-04T09:00Z", 1, &["last", "daily", "weekly", "monthly"]),
+            (
+                "2026-01-04T09:00Z",
+                1,
+                &["last", "daily", "weekly", "monthly"],
+            ),
         ];
         let snapshots = cases.map(|(time, store, _)| taken(time, store));
         let rules = Rules {
@@ -164,8 +190,15 @@ mod tests {
             "2026-06-01T08:50Z",
             "2026-06-01T09:00Z",
         ];
-        let rules = Rules { keep_hourly: 2, keep_yearly: 2, ..Rules::default() };
+        let rules = Rules {
+            keep_hourly: 2,
+            keep_yearly: 2,
+            ..Rules::default()
+        };
         let expected: [&[&str]; 5] = [&[], &["yearly"], &[], &["hourly"], &["hourly", "yearly"]];
-        assert_eq!(rules.reasons(&times.map(|time| taken(time, 1)), &TimeZone::UTC), expected);
+        assert_eq!(
+            rules.reasons(&times.map(|time| taken(time, 1)), &TimeZone::UTC),
+            expected
+        );
     }
 }

@@ -38,7 +38,10 @@ impl End<'_> {
     pub fn open<'a>(stream: &'a UnixStream, path: &[u8], role: Role) -> End<'a> {
         let mut link = Link::new(stream, stream);
         // If the end has gone already, reading from it will tell why.
-        let _ = link.send(&Message::Open { path: path.to_vec().into(), role });
+        let _ = link.send(&Message::Open {
+            path: path.to_vec().into(),
+            role,
+        });
         let _ = link.output.flush();
         End { stream, link }
     }
@@ -60,8 +63,14 @@ pub fn relay(
     bytes_per_second: Option<u64>,
     progress: &dyn Progress,
 ) -> Outcome {
-    let mut forth = Link { input: source.link.input, output: destination.link.output };
-    let mut back = Link { input: destination.link.input, output: source.link.output };
+    let mut forth = Link {
+        input: source.link.input,
+        output: destination.link.output,
+    };
+    let mut back = Link {
+        input: destination.link.input,
+        output: source.link.output,
+    };
     let (mut outcome, (wanted, names)) = (Outcome::default(), crossbeam::channel::unbounded());
     let (mut verdicts, mut unstored) = (Vec::new(), 0);
     let (sent, answered) = thread::scope(|scope| {
@@ -89,7 +98,10 @@ pub fn relay(
                 Message::Begin(heading) => {
                     outcome.logical_bytes =
                         outcome.logical_bytes.saturating_add(heading.logical_bytes);
-                    progress.begin(&printable_bytes(names.try_recv().map_or(&[], |it| it)), 1000);
+                    progress.begin(
+                        &printable_bytes(names.try_recv().map_or(&[], |it| it)),
+                        1000,
+                    );
                     shown = 0;
                 }
                 &Message::Progress(done) => {
@@ -103,11 +115,18 @@ pub fn relay(
         });
         let _ = destination.stream.shutdown(Shutdown::Write);
         let _ = source.stream.shutdown(Shutdown::Both);
-        (result, answers.join().unwrap_or(Err(Broken::Reading(crate::store::Error::Bug.into()))))
+        (
+            result,
+            answers
+                .join()
+                .unwrap_or(Err(Broken::Reading(crate::store::Error::Bug.into()))),
+        )
     });
     outcome.verdicts = verdicts;
-    outcome.traffic =
-        [(forth.input.bytes, back.output.bytes), (back.input.bytes, forth.output.bytes)];
+    outcome.traffic = [
+        (forth.input.bytes, back.output.bytes),
+        (back.input.bytes, forth.output.bytes),
+    ];
     // One failure breaks all the streams, so an end's own word goes before a lost connection.
     let failures = [(answered, Side::Destination), (sent, Side::Source)].into_iter();
     let failures = failures.filter_map(|(result, from)| match result.err()? {
@@ -150,13 +169,20 @@ impl Throttle {
     const BURST: Duration = Duration::from_millis(100);
 
     fn new(bytes_per_second: Option<u64>) -> Throttle {
-        Throttle { bytes_per_second, due: Instant::now() }
+        Throttle {
+            bytes_per_second,
+            due: Instant::now(),
+        }
     }
 
     fn wait_for(&mut self, message: &Message) {
-        let Some(rate) = self.bytes_per_second else { return };
+        let Some(rate) = self.bytes_per_second else {
+            return;
+        };
         let bytes = 4 + crate::store::meta::encode(message).len();
-        let earliest = Instant::now().checked_sub(Throttle::BURST).unwrap_or(self.due);
+        let earliest = Instant::now()
+            .checked_sub(Throttle::BURST)
+            .unwrap_or(self.due);
         self.due = self.due.max(earliest) + Duration::from_secs_f64(bytes as f64 / rate as f64);
         thread::sleep(self.due.saturating_duration_since(Instant::now()));
     }

@@ -64,12 +64,17 @@ impl Serve {
     }
 
     fn start(&self, open: &Message) -> Result<(Address, Endpoint, UnixStream)> {
-        let Message::Open { path, role } = open else { bail!("the transfer names no store") };
+        let Message::Open { path, role } = open else {
+            bail!("the transfer names no store")
+        };
         let path = from_home(&PathBuf::from(OsString::from_vec(path.to_vec())));
         if let Some(only) = &self.only
             && resolve(only)? != resolve(&path)?
         {
-            return Err(about(&path, "this login may use only another store; check the path"));
+            return Err(about(
+                &path,
+                "this login may use only another store; check the path",
+            ));
         }
         let (endpoint, stream) = Endpoint::local(&path, role)?;
         Ok((Address::local(path), endpoint, stream))

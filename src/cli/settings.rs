@@ -41,9 +41,9 @@ impl ChunkFlags {
     fn over(&self, base: Settings) -> Settings {
         Settings {
             chunker: self.chunker.unwrap_or(base.chunker),
-            chunk_size: self
-                .chunk_size
-                .map_or(base.chunk_size, |size| size.try_into().unwrap_or(usize::MAX)),
+            chunk_size: self.chunk_size.map_or(base.chunk_size, |size| {
+                size.try_into().unwrap_or(usize::MAX)
+            }),
             hash: self.hash.unwrap_or(base.hash),
             ..base
         }
@@ -63,7 +63,11 @@ fn checked(settings: Settings) -> Result<Settings> {
 impl SettingsFlags {
     fn over(&self, base: Settings) -> Settings {
         let compression = self.compression.unwrap_or(base.compression);
-        Settings { compression, delta: base.delta && !self.no_delta, ..self.chunks.over(base) }
+        Settings {
+            compression,
+            delta: base.delta && !self.no_delta,
+            ..self.chunks.over(base)
+        }
     }
 
     pub fn settings(&self) -> Result<Settings> {
@@ -75,10 +79,18 @@ impl SettingsFlags {
         let describe = |settings: Settings| {
             [
                 format!("--chunker {}", settings.chunker),
-                format!("--chunk-size {}", text::exact_size(settings.chunk_size as u64)),
+                format!(
+                    "--chunk-size {}",
+                    text::exact_size(settings.chunk_size as u64)
+                ),
                 format!("--hash {}", settings.hash),
                 format!("--compression {}", settings.compression),
-                if settings.delta { "differences" } else { "--no-delta" }.to_owned(),
+                if settings.delta {
+                    "differences"
+                } else {
+                    "--no-delta"
+                }
+                .to_owned(),
             ]
         };
         match describe(has)

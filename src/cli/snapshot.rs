@@ -117,7 +117,11 @@ impl Common {
     }
 
     pub fn print(&self, json: impl Serialize, text: String) -> Result<()> {
-        if self.json { output::print_json(&json) } else { output::print(text) }
+        if self.json {
+            output::print_json(&json)
+        } else {
+            output::print(text)
+        }
     }
 }
 
@@ -144,7 +148,10 @@ impl Snapshot {
                 let restored = printable_bytes(&name.0);
                 let kept = Shown::from(&common.ask(Request::RestoreSnapshot(name.0))?).name;
                 let text = format!("restored {restored}; the state before is snapshot {kept}\n");
-                common.print(serde_json::json!({ "restored": restored, "kept": kept }), text)
+                common.print(
+                    serde_json::json!({ "restored": restored, "kept": kept }),
+                    text,
+                )
             }
             Snapshot::Prune(prune) => prune.run(),
         }
@@ -157,9 +164,17 @@ fn table(all: &[stored::Snapshot]) -> String {
     };
     let zone = TimeZone::system();
     let rows = all.iter().map(|snapshot| {
-        let (time, shown) = (local_time(snapshot, &zone).strftime("%F %T"), Shown::from(snapshot));
+        let (time, shown) = (
+            local_time(snapshot, &zone).strftime("%F %T"),
+            Shown::from(snapshot),
+        );
         let size = text::size(shown.logical_bytes);
-        row(&time.to_string(), &shown.files.to_string(), &size, &shown.name)
+        row(
+            &time.to_string(),
+            &shown.files.to_string(),
+            &size,
+            &shown.name,
+        )
     });
     let heading = all.first().map(|_| row("taken", "files", "size", "name"));
     heading.into_iter().chain(rows).collect()

@@ -60,10 +60,15 @@ impl Splits {
             error => about(&self.file, error),
         };
         // Opening a pipe would otherwise wait for a writer.
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.file);
+        let file = File::options()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(&self.file);
         let file = file.map_err(|error| failed(error.into()))?;
-        let found = split::split(&file, self.size, &self.delimiter, |from| layout(&file, from))
-            .map_err(failed)?;
+        let found = split::split(&file, self.size, &self.delimiter, |from| {
+            layout(&file, from)
+        })
+        .map_err(failed)?;
         if matches!(&found.splits[..], [only] if only.length / SUSPICIOUS > self.size) {
             let name = text::printable(&self.file);
             tracing::warn!("{name}: no place to split it was found; check --delimiter");
@@ -71,8 +76,11 @@ impl Splits {
         if self.json {
             return output::print_json(&found);
         }
-        let line =
-            |Split { offset, length, fingerprint }| format!("{offset} {length} {fingerprint}\n");
+        let line = |Split {
+                        offset,
+                        length,
+                        fingerprint,
+                    }| format!("{offset} {length} {fingerprint}\n");
         output::print(found.splits.into_iter().map(line).collect::<String>())
     }
 }
@@ -81,9 +89,18 @@ impl Splits {
 fn layout(file: &File, from: u64) -> Option<Layout> {
     let found = file.metadata().ok()?;
     let device = format!("{}:{}", major(found.dev()), minor(found.dev()));
-    let mount = mounts::ours().ok()?.into_iter().find(|mount| mount.device == device)?;
+    let mount = mounts::ours()
+        .ok()?
+        .into_iter()
+        .find(|mount| mount.device == device)?;
     Target::from(mount)
-        .ask_mount(&Request::Layout { ino: Ino(found.ino()), from }, &Unwatched)
+        .ask_mount(
+            &Request::Layout {
+                ino: Ino(found.ino()),
+                from,
+            },
+            &Unwatched,
+        )
         .inspect_err(|error| tracing::debug!("all of the file is read: {error}"))
         .ok()?
 }

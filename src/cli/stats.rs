@@ -53,7 +53,10 @@ impl Stats {
         loop {
             let text = self.render(&self.gather()?)?;
             let redraws = self.watch && !self.json && io::stdout().is_terminal();
-            output::print(format_args!("{}{text}", if redraws { CLEAR_SCREEN } else { "" }))?;
+            output::print(format_args!(
+                "{}{text}",
+                if redraws { CLEAR_SCREEN } else { "" }
+            ))?;
             if !self.watch {
                 return Ok(());
             }
@@ -100,8 +103,11 @@ fn report(target: &Target) -> Result<Report> {
     if !is_mounted {
         (stats.device, stats.index) = (None, None);
     }
-    let mount =
-        target.mount.clone().or(mounts::of_store(&target.store)?.pop()).filter(|_| is_mounted);
+    let mount = target
+        .mount
+        .clone()
+        .or(mounts::of_store(&target.store)?.pop())
+        .filter(|_| is_mounted);
     Ok(Report {
         store: printable(&target.store),
         mountpoint: mount.map(|mount| printable(mount.mountpoint)),
@@ -109,21 +115,38 @@ fn report(target: &Target) -> Result<Report> {
     })
 }
 
-fn as_text(Report { store, mountpoint, stats }: &Report) -> String {
-    let mut out = mountpoint
-        .as_ref()
-        .map_or(format!("{store}\n"), |at| format!("{store}, mounted at {at}\n"));
+fn as_text(
+    Report {
+        store,
+        mountpoint,
+        stats,
+    }: &Report,
+) -> String {
+    let mut out = mountpoint.as_ref().map_or(format!("{store}\n"), |at| {
+        format!("{store}, mounted at {at}\n")
+    });
     let mut line = |label: &str, sign: &str, bytes: u64, note: String| {
-        let line = format!("  {label:<16}{:>13}  {note}", format!("{sign}{}", text::size(bytes)));
+        let line = format!(
+            "  {label:<16}{:>13}  {note}",
+            format!("{sign}{}", text::size(bytes))
+        );
         let _ = writeln!(out, "{}", line.trim_end());
     };
-    let share =
-        |bytes: u64| format!("{:.1}%", 100.0 * bytes as f64 / stats.logical_bytes.max(1) as f64);
+    let share = |bytes: u64| {
+        format!(
+            "{:.1}%",
+            100.0 * bytes as f64 / stats.logical_bytes.max(1) as f64
+        )
+    };
     line(
         "written",
         "",
         stats.logical_bytes,
-        format!("in {} file{}", stats.files, if stats.files == 1 { "" } else { "s" }),
+        format!(
+            "in {} file{}",
+            stats.files,
+            if stats.files == 1 { "" } else { "s" }
+        ),
     );
     for (step, saved) in [
         ("  duplicates", stats.saved_by_duplicates_bytes),
@@ -142,11 +165,21 @@ fn as_text(Report { store, mountpoint, stats }: &Report) -> String {
     }
     if stats.snapshots > 0 || stats.snapshot_only_bytes > 0 {
         let (count, all) = (stats.snapshots, text::size(stats.snapshot_logical_bytes));
-        line("  snapshots", "+", stats.snapshot_only_bytes, format!("{count}, which show {all}"));
+        line(
+            "  snapshots",
+            "+",
+            stats.snapshot_only_bytes,
+            format!("{count}, which show {all}"),
+        );
     }
     line("  metadata", "+", stats.metadata_bytes, String::new());
     line("  reclaimable", "+", stats.reclaimable_bytes, String::new());
-    line("stored", "", stats.stored_bytes, format!("ratio {:.2}", stats.ratio));
+    line(
+        "stored",
+        "",
+        stats.stored_bytes,
+        format!("ratio {:.2}", stats.ratio),
+    );
     let settings = stats.settings;
     let _ = write!(
         out,
@@ -156,10 +189,19 @@ fn as_text(Report { store, mountpoint, stats }: &Report) -> String {
         text::exact_size(settings.chunk_size as u64),
         settings.hash,
         settings.compression,
-        if settings.delta { "" } else { ", no differences" },
+        if settings.delta {
+            ""
+        } else {
+            ", no differences"
+        },
     );
     if let Some((device, index)) = stats.device.zip(stats.index) {
         let _ = write!(out, "; cut on {device}, {index} index");
     }
-    out + "\n" + &stats.bucket.as_ref().map(super::bucket::as_text).unwrap_or_default()
+    out + "\n"
+        + &stats
+            .bucket
+            .as_ref()
+            .map(super::bucket::as_text)
+            .unwrap_or_default()
 }

@@ -28,10 +28,13 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(path).map_err(|error| unusable(path, &error))?;
     let resolved = absolute.ancestors().find_map(|start| {
         let rest = absolute.strip_prefix(start).ok()?;
-        Some(rest.iter().fold(start.canonicalize().ok()?, |path, name| match name.to_str() {
-            Some("..") => path.parent().map_or(path.clone(), Path::to_owned),
-            _ => path.join(name),
-        }))
+        Some(rest.iter().fold(
+            start.canonicalize().ok()?,
+            |path, name| match name.to_str() {
+                Some("..") => path.parent().map_or(path.clone(), Path::to_owned),
+                _ => path.join(name),
+            },
+        ))
     });
     Ok(resolved.unwrap_or(absolute))
 }
@@ -51,16 +54,25 @@ pub enum Reached {
 impl Target {
     pub fn find(path: &Path) -> Result<Target> {
         let resolved = resolve(path)?;
-        let is_store =
-            [settings::FILE, settings::COPY].iter().any(|name| resolved.join(name).is_file());
+        let is_store = [settings::FILE, settings::COPY]
+            .iter()
+            .any(|name| resolved.join(name).is_file());
         let mount =
             mounts::holding(&resolved)?.filter(|mount| !is_store || mount.mountpoint == resolved);
-        if mount.as_ref().is_none_or(|mount| mount.mountpoint != resolved) {
-            resolved.metadata().map_err(|error| unusable(path, &error))?;
+        if mount
+            .as_ref()
+            .is_none_or(|mount| mount.mountpoint != resolved)
+        {
+            resolved
+                .metadata()
+                .map_err(|error| unusable(path, &error))?;
         }
         match mount {
             Some(mount) => Ok(Target::from(mount)),
-            None if is_store => Ok(Target { store: resolved, mount: None }),
+            None if is_store => Ok(Target {
+                store: resolved,
+                mount: None,
+            }),
             None => match resolved.read_dir() {
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                     Err(unusable(path, &error))
@@ -75,8 +87,11 @@ impl Target {
 
     /// The mounts that are meant when no path is given: the one we are in, or else all.
     pub fn implied() -> Result<Vec<Target>> {
-        let here =
-            std::env::current_dir().ok().map(|here| mounts::holding(&here)).transpose()?.flatten();
+        let here = std::env::current_dir()
+            .ok()
+            .map(|here| mounts::holding(&here))
+            .transpose()?
+            .flatten();
         let mut mounts = here.map_or_else(mounts::ours, |mount| Ok(vec![mount]))?;
         mounts.sort_by(|a, b| a.device.cmp(&b.device));
         mounts.dedup_by(|a, b| a.device == b.device);
@@ -107,8 +122,13 @@ impl Target {
         request: &Request,
         progress: &dyn Progress,
     ) -> Result<Option<T>> {
-        let Some(client) = self.connect()? else { return Ok(None) };
-        match client.ask(request, progress).map_err(|error| unusable(&self.store, &error))? {
+        let Some(client) = self.connect()? else {
+            return Ok(None);
+        };
+        match client
+            .ask(request, progress)
+            .map_err(|error| unusable(&self.store, &error))?
+        {
             Answer::Done(value) => Ok(Some(serde_json::from_value(value)?)),
             Answer::Failed(why) => Err(self.failed(why)),
             Answer::Closing => Ok(None),
@@ -145,7 +165,11 @@ impl Target {
     pub fn reach_mount_first(&self, writable: bool) -> Result<Reached> {
         let is_served =
             self.is_listed()? && self.ask_mount::<()>(&Request::Ping, &Unwatched)?.is_some();
-        if is_served { Ok(Reached::Mounted) } else { self.reach(writable) }
+        if is_served {
+            Ok(Reached::Mounted)
+        } else {
+            self.reach(writable)
+        }
     }
 
     /// For work that cannot be done beside a mount.
@@ -185,7 +209,10 @@ impl Target {
 
 impl From<Mount> for Target {
     fn from(mount: Mount) -> Target {
-        Target { store: mount.store.clone(), mount: Some(mount) }
+        Target {
+            store: mount.store.clone(),
+            mount: Some(mount),
+        }
     }
 }
 

@@ -80,13 +80,18 @@ fn parse_rate(text: &str) -> Result<u64, String> {
 
 impl Push {
     pub fn run(self) -> Result<()> {
-        self.how.copy(&Address::local(self.target), &self.destination, Side::Destination)
+        self.how.copy(
+            &Address::local(self.target),
+            &self.destination,
+            Side::Destination,
+        )
     }
 }
 
 impl Pull {
     pub fn run(self) -> Result<()> {
-        self.how.copy(&self.source, &Address::local(self.target), Side::Source)
+        self.how
+            .copy(&self.source, &Address::local(self.target), Side::Source)
     }
 }
 
@@ -102,9 +107,14 @@ impl<'a> Started<'a> {
     }
 
     fn finish(self) -> Result<()> {
-        self.0.iter().for_each(|(_, _, stream)| drop(stream.shutdown(Shutdown::Both)));
-        let ended: Vec<_> =
-            self.0.into_iter().map(|(address, end, _)| end.finish(address)).collect();
+        self.0
+            .iter()
+            .for_each(|(_, _, stream)| drop(stream.shutdown(Shutdown::Both)));
+        let ended: Vec<_> = self
+            .0
+            .into_iter()
+            .map(|(address, end, _)| end.finish(address))
+            .collect();
         ended.into_iter().collect()
     }
 }
@@ -113,8 +123,14 @@ impl How {
     /// The figures are those of the stream to the `far` side.
     fn copy(&self, source: &Address, destination: &Address, far: Side) -> Result<()> {
         let store_of = |it: &Address| Target::find(&it.path).ok().filter(|_| it.login.is_none());
-        if store_of(source).zip(store_of(destination)).is_some_and(|(a, b)| a.store == b.store) {
-            return Err(about(&destination.typed, "it is the source's own store; choose another"));
+        if store_of(source)
+            .zip(store_of(destination))
+            .is_some_and(|(a, b)| a.store == b.store)
+        {
+            return Err(about(
+                &destination.typed,
+                "it is the source's own store; choose another",
+            ));
         }
         let mut started = Started::default();
         let result = self.transfer(source, destination, &mut started);
@@ -129,8 +145,13 @@ impl How {
         }
         ended?;
         let named = |verdict| -> Vec<String> {
-            let judged = offers.iter().zip(&outcome.verdicts).filter(|it| *it.1 == verdict);
-            judged.map(|(offer, _)| printable_bytes(&offer.name)).collect()
+            let judged = offers
+                .iter()
+                .zip(&outcome.verdicts)
+                .filter(|it| *it.1 == verdict);
+            judged
+                .map(|(offer, _)| printable_bytes(&offer.name))
+                .collect()
         };
         let [copied, present, conflicts] =
             [Verdict::Wanted, Verdict::Present, Verdict::Conflict].map(named);
@@ -151,22 +172,38 @@ impl How {
         destination: &'a Address,
         started: &mut Started<'a>,
     ) -> Result<(Vec<Offer>, Outcome)> {
-        let role = Role::Send { names: self.names.iter().map(|it| it.0.clone().into()).collect() };
+        let role = Role::Send {
+            names: self.names.iter().map(|it| it.0.clone().into()).collect(),
+        };
         let stream = started.add(source, &role, &self.shell)?;
         let mut from = End::open(&stream, source.path.as_os_str().as_bytes(), role);
         let catalogue = relay::unless_failed(from.link.input.receive());
-        let Ok(Message::Catalogue { settings, ref offers, .. }) = catalogue else {
+        let Ok(Message::Catalogue {
+            settings,
+            ref offers,
+            ..
+        }) = catalogue
+        else {
             let error = catalogue.err().unwrap_or(Error::Stranger);
             return Ok((
                 Vec::new(),
-                Outcome { failure: Some((Side::Source, error)), ..Outcome::default() },
+                Outcome {
+                    failure: Some((Side::Source, error)),
+                    ..Outcome::default()
+                },
             ));
         };
         if offers.is_empty() {
             let why = "it has no snapshot to copy; take one with `dedupfs snapshot create`";
             return Err(about(&source.typed, why));
         }
-        let (role, offers) = (Role::Receive { settings, heals: self.heal }, offers.clone());
+        let (role, offers) = (
+            Role::Receive {
+                settings,
+                heals: self.heal,
+            },
+            offers.clone(),
+        );
         let stream = started.add(destination, &role, &self.shell)?;
         let mut to = End::open(&stream, destination.path.as_os_str().as_bytes(), role);
         let _ = to.link.send(&catalogue?);

@@ -34,12 +34,19 @@ impl Unmount {
         let is_stale = mount.is_stale();
         let target = Target::from(mount);
         // Asked beforehand, because afterwards the mount may be gone before it can say how it went.
-        let waiting = target.connect().ok().flatten().and_then(|client| client.await_end().ok());
+        let waiting = target
+            .connect()
+            .ok()
+            .flatten()
+            .and_then(|client| client.await_end().ok());
 
         let mut result = fuse::unmount(&mountpoint, is_stale);
         // A program that has just ended may hold the mount for a moment more.
         for _ in 0..10 {
-            if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::ResourceBusy) {
+            if result
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+            {
                 thread::sleep(Duration::from_millis(50));
                 result = fuse::unmount(&mountpoint, false);
             }
@@ -71,7 +78,10 @@ impl Unmount {
 /// Whether the mount still serves, well after it would have noticed its end.
 fn lives_on(target: &Target) -> bool {
     let start = Instant::now();
-    while target.ask_mount::<()>(&Request::Ping, &Unwatched).is_ok_and(|answer| answer.is_some()) {
+    while target
+        .ask_mount::<()>(&Request::Ping, &Unwatched)
+        .is_ok_and(|answer| answer.is_some())
+    {
         if start.elapsed() > Duration::from_secs(5) {
             return true;
         }

@@ -59,7 +59,10 @@ pub enum Reply {
 impl Request {
     pub fn changes_the_store(&self) -> bool {
         use Request::*;
-        matches!(self, Collect | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_))
+        matches!(
+            self,
+            Collect | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
+        )
     }
 
     /// The same for a mount and for a store that the command has opened itself.

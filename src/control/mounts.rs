@@ -21,7 +21,9 @@ pub fn source_for(store: &Path) -> String {
     let mut source = String::new();
     for part in store.as_os_str().as_bytes().utf8_chunks() {
         source += &part.valid().replace('\\', "\\134");
-        part.invalid().iter().for_each(|byte| source += &format!("\\{byte:03o}"));
+        part.invalid()
+            .iter()
+            .for_each(|byte| source += &format!("\\{byte:03o}"));
     }
     source
 }
@@ -49,7 +51,10 @@ pub fn parse(table: &[u8]) -> Vec<Mount> {
             is_ours: fields.get(dash + 1)?.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
         })
     };
-    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+    table
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse_line)
+        .collect()
 }
 
 fn all() -> io::Result<Vec<Mount>> {
@@ -62,8 +67,12 @@ pub fn ours() -> io::Result<Vec<Mount>> {
 
 /// Our mount that a resolved path is in. Of mounts stacked in one place, the last one shows.
 pub fn holding(path: &Path) -> io::Result<Option<Mount>> {
-    let above = all()?.into_iter().filter(|mount| path.starts_with(&mount.mountpoint));
-    Ok(above.max_by_key(|mount| mount.mountpoint.as_os_str().len()).filter(|mount| mount.is_ours))
+    let above = all()?
+        .into_iter()
+        .filter(|mount| path.starts_with(&mount.mountpoint));
+    Ok(above
+        .max_by_key(|mount| mount.mountpoint.as_os_str().len())
+        .filter(|mount| mount.is_ours))
 }
 
 pub fn at(mountpoint: &Path) -> io::Result<Option<Mount>> {
@@ -71,14 +80,20 @@ pub fn at(mountpoint: &Path) -> io::Result<Option<Mount>> {
 }
 
 pub fn of_store(store: &Path) -> io::Result<Vec<Mount>> {
-    Ok(ours()?.into_iter().filter(|mount| mount.store == store).collect())
+    Ok(ours()?
+        .into_iter()
+        .filter(|mount| mount.store == store)
+        .collect())
 }
 
 impl Mount {
     /// Whether its process has died. `stat` might still be answered from the kernel's cache.
     pub fn is_stale(&self) -> bool {
         use nix::errno::Errno::{ECONNABORTED, ENOTCONN};
-        matches!(nix::sys::statvfs::statvfs(&self.mountpoint), Err(ENOTCONN | ECONNABORTED))
+        matches!(
+            nix::sys::statvfs::statvfs(&self.mountpoint),
+            Err(ENOTCONN | ECONNABORTED)
+        )
     }
 }
 
@@ -89,10 +104,16 @@ mod tests {
     #[test]
     fn a_store_with_any_bytes_in_its_path_is_found_again() {
         let store = PathBuf::from(OsString::from_vec(b"/a b\\040,\xff\xc3\xa9".to_vec()));
-        let shown = source_for(&store).replace('\\', "\\134").replace(' ', "\\040");
+        let shown = source_for(&store)
+            .replace('\\', "\\134")
+            .replace(' ', "\\040");
         let line = format!("36 25 0:52 / /m\\040n rw shared:1 - fuse.dedupfs {shown} rw\n");
-        let mount =
-            Mount { mountpoint: "/m n".into(), store, device: "0:52".into(), is_ours: true };
+        let mount = Mount {
+            mountpoint: "/m n".into(),
+            store,
+            device: "0:52".into(),
+            is_ours: true,
+        };
         assert_eq!(parse(line.as_bytes()), [mount]);
     }
 }

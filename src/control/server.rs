@@ -44,20 +44,36 @@ impl Server {
             UnixListener::bind_addr(&address_of(mount)?).ok()
         };
         let (is_closing, running, awaiting_end, transfers) = Default::default();
-        let server = Arc::new(Server { fs, disk, is_closing, running, awaiting_end, transfers });
+        let server = Arc::new(Server {
+            fs,
+            disk,
+            is_closing,
+            running,
+            awaiting_end,
+            transfers,
+        });
         let this = server.clone();
         let accept = move || {
-            listener.iter().flat_map(UnixListener::incoming).for_each(|stream| this.admit(stream))
+            listener
+                .iter()
+                .flat_map(UnixListener::incoming)
+                .for_each(|stream| this.admit(stream))
         };
-        thread::Builder::new().name("control".into()).spawn(accept)?;
+        thread::Builder::new()
+            .name("control".into())
+            .spawn(accept)?;
         Ok(server)
     }
 
     fn admit(self: &Arc<Server>, stream: io::Result<UnixStream>) {
-        let Ok(stream) = stream else { return thread::sleep(REPORT_EVERY) };
+        let Ok(stream) = stream else {
+            return thread::sleep(REPORT_EVERY);
+        };
         if peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw()) {
             let this = self.clone();
-            let _ = thread::Builder::new().name("command".into()).spawn(move || this.serve(stream));
+            let _ = thread::Builder::new()
+                .name("command".into())
+                .spawn(move || this.serve(stream));
         } else {
             let refusal = "only root and the user who mounted it may command it; ask one of them";
             let _ = message::send(&stream, &Reply::Failed(refusal.into()));
@@ -104,7 +120,11 @@ impl Server {
         }
         // A command that was suspended must not hold up the mount's own work for long.
         let _ = stream.set_write_timeout(Some(Duration::from_secs(10)));
-        let progress = Remote { server: self, stream, unsent: Mutex::new((0, Instant::now())) };
+        let progress = Remote {
+            server: self,
+            stream,
+            unsent: Mutex::new((0, Instant::now())),
+        };
         let result = catch_unwind(AssertUnwindSafe(|| request.run(&self.fs, &progress)));
         match result.unwrap_or(Err(store::Error::Bug.into())) {
             Ok(value) => Reply::Done(value),
@@ -131,7 +151,10 @@ impl Server {
         }
         self.disk.unlock();
         let reply = failure.map_or(Reply::Done(serde_json::Value::Null), Reply::Failed);
-        self.awaiting_end.lock().drain(..).for_each(|stream| drop(message::send(&stream, &reply)));
+        self.awaiting_end
+            .lock()
+            .drain(..)
+            .for_each(|stream| drop(message::send(&stream, &reply)));
     }
 }
 
@@ -145,7 +168,13 @@ struct Remote<'a> {
 impl Progress for Remote<'_> {
     fn begin(&self, stage: &str, total: u64) {
         self.unsent.lock().0 = 0;
-        let _ = message::send(self.stream, &Reply::Begin { stage: stage.into(), total });
+        let _ = message::send(
+            self.stream,
+            &Reply::Begin {
+                stage: stage.into(),
+                total,
+            },
+        );
     }
 
     fn advance(&self, done: u64) -> Result<(), Stopped> {
@@ -156,6 +185,10 @@ impl Progress for Remote<'_> {
             message::send(self.stream, &Reply::Advance(std::mem::take(unsent)))
                 .map_err(|_| Stopped)?;
         }
-        if self.server.is_closing.load(SeqCst) { Err(Stopped) } else { Ok(()) }
+        if self.server.is_closing.load(SeqCst) {
+            Err(Stopped)
+        } else {
+            Ok(())
+        }
     }
 }

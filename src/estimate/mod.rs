@@ -59,10 +59,24 @@ pub fn estimate(
 ) -> Result<Estimate> {
     let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
     let (last_trail, failure) = (Mutex::new(Trail::default()), Mutex::new(None::<Error>));
-    let work = |Job { file, offset, batch }| {
-        let mut shelf = CountingShelf { ledger: &ledger, file: &file, batch: &batch, offset };
+    let work = |Job {
+                    file,
+                    offset,
+                    batch,
+                }| {
+        let mut shelf = CountingShelf {
+            ledger: &ledger,
+            file: &file,
+            batch: &batch,
+            offset,
+        };
         let mut trail = *last_trail.lock();
-        match (Pipeline { shelf: &mut shelf, trail: &mut trail, replaced: &|_| None }).store(&batch)
+        match (Pipeline {
+            shelf: &mut shelf,
+            trail: &mut trail,
+            replaced: &|_| None,
+        })
+        .store(&batch)
         {
             Ok(_) => *last_trail.lock() = trail,
             Err(error) => *failure.lock() = Some(error),
@@ -73,8 +87,17 @@ pub fn estimate(
         for queue in std::iter::repeat_n(queue, cores()) {
             scope.spawn(|| queue.into_iter().for_each(work));
         }
-        let estimate = Estimate { stored_bytes: EMPTY_STORE, ..Estimate::default() };
-        let mut feeding = Feed { cutter, jobs, work: &work, progress, estimate };
+        let estimate = Estimate {
+            stored_bytes: EMPTY_STORE,
+            ..Estimate::default()
+        };
+        let mut feeding = Feed {
+            cutter,
+            jobs,
+            work: &work,
+            progress,
+            estimate,
+        };
         feed(&mut feeding);
         feeding.estimate
     });
@@ -111,14 +134,21 @@ impl Feed<'_> {
         &mut self,
         path: &Arc<Path>,
         file: &File,
-        Range { start: mut offset, end }: Range<u64>,
+        Range {
+            start: mut offset,
+            end,
+        }: Range<u64>,
     ) -> io::Result<()> {
         let (start, mut tail) = (offset, Vec::new());
         while offset < end {
             let wanted = (end - offset).min(self.cutter.batch_size() as u64) as usize;
-            let mut batch = Batch { data: tail, spans: Vec::new() };
+            let mut batch = Batch {
+                data: tail,
+                spans: Vec::new(),
+            };
             batch.data.reserve_exact(wanted - batch.data.len());
-            file.take((wanted - batch.data.len()) as u64).read_to_end(&mut batch.data)?;
+            file.take((wanted - batch.data.len()) as u64)
+                .read_to_end(&mut batch.data)?;
             let is_last = batch.data.len() < wanted || offset + wanted as u64 == end;
             let covered = batch.describe(0, offset, &self.cutter.cut(&batch.data, offset, is_last));
             tail = batch.data[covered..].to_vec();
@@ -126,7 +156,11 @@ impl Feed<'_> {
                 self.estimate.logical_bytes += span.range.len() as u64;
                 self.estimate.stored_bytes += PER_EXTENT;
             }
-            let job = Job { file: path.clone(), offset, batch };
+            let job = Job {
+                file: path.clone(),
+                offset,
+                batch,
+            };
             // A mount stores small files one after the other, and each guides the next.
             if is_last && offset == start {
                 (self.work)(job)
@@ -134,7 +168,11 @@ impl Feed<'_> {
                 drop(self.jobs.send(job))
             }
             let _ = self.progress.advance(covered as u64);
-            offset = if is_last { end } else { offset + covered as u64 };
+            offset = if is_last {
+                end
+            } else {
+                offset + covered as u64
+            };
         }
         Ok(())
     }

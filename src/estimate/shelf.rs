@@ -38,11 +38,20 @@ impl Ledger {
     pub fn new(settings: Settings, memory: Memory) -> Ledger {
         let similar = SimilarIndex::new(memory.sketch_index());
         let bases = Cache::new(memory.chunk_cache() / settings.chunk_size + 1);
-        Ledger { settings, similar, bases, chunks: Mutex::default() }
+        Ledger {
+            settings,
+            similar,
+            bases,
+            chunks: Mutex::default(),
+        }
     }
 
     pub fn into_descriptors(self) -> impl Iterator<Item = Descriptor> {
-        self.chunks.into_inner().all.into_iter().map(|(descriptor, ..)| descriptor)
+        self.chunks
+            .into_inner()
+            .all
+            .into_iter()
+            .map(|(descriptor, ..)| descriptor)
     }
 }
 
@@ -68,12 +77,19 @@ impl Shelf for CountingShelf<'_> {
 
     fn find(&mut self, _: &[&[u8]], fingerprints: &[Fingerprint]) -> Result<Vec<Option<ChunkId>>> {
         let chunks = self.ledger.chunks.lock();
-        Ok(fingerprints.iter().map(|it| chunks.by_prefix.get(&it.prefix()).copied()).collect())
+        Ok(fingerprints
+            .iter()
+            .map(|it| chunks.by_prefix.get(&it.prefix()).copied())
+            .collect())
     }
 
     fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>> {
         let mut first = HashMap::new();
-        Ok(fingerprints.iter().enumerate().map(|(at, it)| *first.entry(it).or_insert(at)).collect())
+        Ok(fingerprints
+            .iter()
+            .enumerate()
+            .map(|(at, it)| *first.entry(it).or_insert(at))
+            .collect())
     }
 
     fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
@@ -90,24 +106,39 @@ impl Shelf for CountingShelf<'_> {
     }
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
-        Ok(self.ledger.chunks.lock().get(id).map(|(descriptor, ..)| descriptor.clone()))
+        Ok(self
+            .ledger
+            .chunks
+            .lock()
+            .get(id)
+            .map(|(descriptor, ..)| descriptor.clone()))
     }
 
     fn read_sound(&mut self, id: ChunkId, _: Kind) -> Result<Option<Arc<Chunk>>> {
         let read = || {
             let (descriptor, file, offset) = self.ledger.chunks.lock().get(id)?.clone();
             let mut bytes = vec![0; descriptor.size as usize];
-            File::open(file).ok()?.read_exact_at(&mut bytes, offset).ok()?;
+            File::open(file)
+                .ok()?
+                .read_exact_at(&mut bytes, offset)
+                .ok()?;
             Some(Arc::new(bytes.into()))
         };
-        Ok(self.ledger.bases.get_or_insert_with(&id, || read().ok_or(())).ok())
+        Ok(self
+            .ledger
+            .bases
+            .get_or_insert_with(&id, || read().ok_or(()))
+            .ok())
     }
 
     fn publish(&mut self, new: &[NewChunk]) -> Result<Vec<ChunkId>> {
         let mut chunks = self.ledger.chunks.lock();
         let add = |new: &NewChunk| {
             let id = ChunkId(chunks.all.len() as u64 + 1);
-            let known = *chunks.by_prefix.entry(new.fingerprint.prefix()).or_insert(id);
+            let known = *chunks
+                .by_prefix
+                .entry(new.fingerprint.prefix())
+                .or_insert(id);
             if known != id {
                 return known;
             }
@@ -118,16 +149,24 @@ impl Shelf for CountingShelf<'_> {
                 closest.series.differences += 1;
                 closest.series.bytes += u64::from(len);
             }
-            new.sketch.inspect(|sketch| self.ledger.similar.insert(sketch, id));
-            chunks.by_part.extend(new.parts.iter().map(|&tag| (tag, id)));
-            let place = Place { at: PackId(1).start(), len };
+            new.sketch
+                .inspect(|sketch| self.ledger.similar.insert(sketch, id));
+            chunks
+                .by_part
+                .extend(new.parts.iter().map(|&tag| (tag, id)));
+            let place = Place {
+                at: PackId(1).start(),
+                len,
+            };
             let descriptor = Descriptor {
                 sketch: new.sketch,
                 parts: new.parts.clone(),
                 ..Descriptor::new(&head, place)
             };
             let in_batch = new.bytes.as_ptr().addr() - self.batch.data.as_ptr().addr();
-            chunks.all.push((descriptor, self.file.clone(), self.offset + in_batch as u64));
+            chunks
+                .all
+                .push((descriptor, self.file.clone(), self.offset + in_batch as u64));
             id
         };
         Ok(new.iter().map(add).collect())

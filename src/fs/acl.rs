@@ -32,15 +32,24 @@ impl Acl {
             .filter(|rest| rest.len() % ENTRY == 0)
             .ok_or(Errno::EINVAL)?;
         let find = |tag: u8| {
-            let at = entries.chunks(ENTRY).position(|entry| entry[..2] == [tag, 0]);
-            at.map(|at| VERSION.len() + at * ENTRY + 2).ok_or(Errno::EINVAL)
+            let at = entries
+                .chunks(ENTRY)
+                .position(|entry| entry[..2] == [tag, 0]);
+            at.map(|at| VERSION.len() + at * ENTRY + 2)
+                .ok_or(Errno::EINVAL)
         };
-        let mirrored = [find(OWNER)?, find(MASK).or(find(OWNING_GROUP))?, find(OTHER)?];
+        let mirrored = [
+            find(OWNER)?,
+            find(MASK).or(find(OWNING_GROUP))?,
+            find(OTHER)?,
+        ];
         Ok(Acl { bytes, mirrored })
     }
 
     fn mode(&self) -> u32 {
-        self.mirrored.iter().fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
+        self.mirrored
+            .iter()
+            .fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
     }
 
     fn with_mode(mut self, mode: u32) -> Acl {
@@ -63,8 +72,12 @@ pub(super) fn set_access(txn: &mut Txn, ino: Ino, inode: &mut Inode, list: &[u8]
 }
 
 pub(super) fn follow_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
-    let Some(list) = xattr::get(txn, ino, inode, ACCESS)? else { return Ok(()) };
-    Acl::parse(list)?.with_mode(inode.mode).apply(txn, ino, inode)
+    let Some(list) = xattr::get(txn, ino, inode, ACCESS)? else {
+        return Ok(());
+    };
+    Acl::parse(list)?
+        .with_mode(inode.mode)
+        .apply(txn, ino, inode)
 }
 
 /// Narrows a new inode's mode by its folder's default list, or by the umask if there is none.

@@ -35,17 +35,25 @@ impl Progress for Stop {
     fn begin(&self, _stage: &str, _total: u64) {}
 
     fn advance(&self, _done: u64) -> Result<(), Stopped> {
-        if self.0.load(SeqCst) { Err(Stopped) } else { Ok(()) }
+        if self.0.load(SeqCst) {
+            Err(Stopped)
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Background {
     pub fn start(fs: &Arc<Fs>) -> io::Result<Background> {
-        let mut background = Background { stop: Arc::default(), threads: Vec::new() };
+        let mut background = Background {
+            stop: Arc::default(),
+            threads: Vec::new(),
+        };
         if fs.store.bucket().is_some_and(Bucket::is_followed) {
             let mut outdated = Default::default();
-            background
-                .repeat("follower", fs, FOLLOW_EVERY, move |fs, _| fs.follow(&mut outdated))?;
+            background.repeat("follower", fs, FOLLOW_EVERY, move |fs, _| {
+                fs.follow(&mut outdated)
+            })?;
         }
         if !fs.store.options().writable {
             return Ok(background);
@@ -114,7 +122,8 @@ impl Background {
                 thread::park_timeout(pause);
             }
         };
-        self.threads.push(thread::Builder::new().name(name.into()).spawn(run)?);
+        self.threads
+            .push(thread::Builder::new().name(name.into()).spawn(run)?);
         Ok(())
     }
 }

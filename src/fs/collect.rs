@@ -19,7 +19,11 @@ impl Progress for Yielding<'_> {
     }
 
     fn advance(&self, done: u64) -> Result<(), Stopped> {
-        if self.waiting.load(SeqCst) > 0 { Err(Stopped) } else { self.progress.advance(done) }
+        if self.waiting.load(SeqCst) > 0 {
+            Err(Stopped)
+        } else {
+            self.progress.advance(done)
+        }
     }
 }
 
@@ -28,7 +32,10 @@ impl Fs {
         let mut reclaimer = self.store.reclaimer();
         self.store.check_writable()?;
         if effort == Effort::Routine {
-            let progress = Yielding { progress, waiting: &self.awaiting_reclaimer };
+            let progress = Yielding {
+                progress,
+                waiting: &self.awaiting_reclaimer,
+            };
             self.let_go(&reclaimer, effort, &progress)?;
             self.tidy(effort, &progress)?;
             return Ok(reclaimer.reclaim(effort, self, &progress)?);
@@ -68,7 +75,12 @@ impl Fs {
     /// The kernel says a moment after `rm` has returned that it has let go of a file. This gives
     /// it that moment, so that a command which follows finds the file deleted.
     pub fn await_forgetting(&self) {
-        let is_due = || self.lingering.lock().iter().any(|&ino| !self.files.is_open(ino));
+        let is_due = || {
+            self.lingering
+                .lock()
+                .iter()
+                .any(|&ino| !self.files.is_open(ino))
+        };
         for _ in (0..30).take_while(|_| is_due()) {
             std::thread::sleep(Duration::from_millis(10));
         }

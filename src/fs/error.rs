@@ -21,5 +21,9 @@ pub enum Error {
 
 /// `Ok` if `is_fine`, and otherwise the refusal.
 pub(super) fn require(is_fine: bool, otherwise: Errno) -> Result<()> {
-    if is_fine { Ok(()) } else { Err(otherwise.into()) }
+    if is_fine {
+        Ok(())
+    } else {
+        Err(otherwise.into())
+    }
 }

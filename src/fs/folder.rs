@@ -29,7 +29,11 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(name: &[u8], ino: Ino, mode: u32) -> Entry {
-        Entry { name: name.to_vec(), ino, format: (mode >> 12) as u8 }
+        Entry {
+            name: name.to_vec(),
+            ino,
+            format: (mode >> 12) as u8,
+        }
     }
 
     pub fn mode(&self) -> u32 {
@@ -49,7 +53,10 @@ pub fn entries(folder: Ino) -> Key<Entry> {
 pub(super) fn count(folder: &mut Inode, entry: &Entry, change: i32) -> Result<()> {
     folder.size = folder.size.saturating_add_signed(change.into());
     if entry.is_folder() && folder.links > 0 {
-        folder.links = folder.links.checked_add_signed(change).ok_or(Errno::EMLINK)?;
+        folder.links = folder
+            .links
+            .checked_add_signed(change)
+            .ok_or(Errno::EMLINK)?;
     }
     Ok(())
 }
@@ -76,15 +83,23 @@ impl<'a> Name<'a> {
         hasher.write(bytes);
         // The first places are left for "." and "..", and the last must be a positive `off_t`.
         let first = ((hasher.finish() >> 17) + 1) * SLOTS;
-        Ok(Name { folder, bytes, places: first..first + SLOTS })
+        Ok(Name {
+            folder,
+            bytes,
+            places: first..first + SLOTS,
+        })
     }
 
     pub fn find(&self, rows: &dyn Rows) -> Result<Option<(u64, Entry)>> {
         let mut found = None;
-        rows.scan(&entries(self.folder), self.places.clone(), |place, entry| {
-            found = (entry.name == self.bytes).then_some((place, entry));
-            Ok(found.is_none())
-        })?;
+        rows.scan(
+            &entries(self.folder),
+            self.places.clone(),
+            |place, entry| {
+                found = (entry.name == self.bytes).then_some((place, entry));
+                Ok(found.is_none())
+            },
+        )?;
         Ok(found)
     }
 
@@ -97,7 +112,10 @@ impl<'a> Name<'a> {
     /// Adds the entry's row, and leaves the folder's inode to the caller too.
     pub(super) fn put(&self, txn: &mut Txn, ino: Ino, mode: u32) -> Result<Entry> {
         let taken = txn.first(&entries(self.folder), self.places.clone(), usize::MAX)?;
-        require(taken.iter().all(|(_, entry)| entry.name != self.bytes), Errno::EEXIST)?;
+        require(
+            taken.iter().all(|(_, entry)| entry.name != self.bytes),
+            Errno::EEXIST,
+        )?;
         let is_free = |place: &u64| taken.iter().all(|(taken, _)| taken != place);
         let place = self.places.clone().find(is_free).ok_or(Errno::ENOSPC)?;
         let entry = Entry::new(self.bytes, ino, mode);
@@ -107,7 +125,9 @@ impl<'a> Name<'a> {
 
     /// Takes the entry away, if it is there. The caller counts the link.
     pub fn remove(&self, txn: &mut Txn) -> Result<Option<Entry>> {
-        let Some((place, entry)) = self.find(txn)? else { return Ok(None) };
+        let Some((place, entry)) = self.find(txn)? else {
+            return Ok(None);
+        };
         txn.delete(&entries(self.folder).at(place));
         self.note(txn, &entry, -1)?;
         Ok(Some(entry))

@@ -18,10 +18,15 @@ pub(super) struct Outdated {
 impl Outdated {
     fn note(&mut self, key: &[u8], value: &[u8]) {
         let in_tree = key.strip_prefix(&[Table::Tree as u8]);
-        let Some((ino, part, _)) = in_tree.and_then(Ino::parse_key) else { return };
+        let Some((ino, part, _)) = in_tree.and_then(Ino::parse_key) else {
+            return;
+        };
         let (ino, name) = match part {
             Part::Entries => (ino, decode(value).ok().map(|entry: Entry| entry.name)),
-            Part::Snapshots => (Ino::SNAPSHOTS, decode(value).ok().map(|it: Snapshot| it.name)),
+            Part::Snapshots => (
+                Ino::SNAPSHOTS,
+                decode(value).ok().map(|it: Snapshot| it.name),
+            ),
             // A shared row never changes while a file stands on it.
             _ if ino == Ino::COMMON => return,
             _ => (ino, None),
@@ -34,10 +39,17 @@ impl Outdated {
 impl Fs {
     /// `outdated` carries over what a failed attempt has learned.
     pub(super) fn follow(&self, outdated: &mut Outdated) -> Result<()> {
-        if self.store.follow_bucket(&mut |key, value| outdated.note(key, value))? {
+        if self
+            .store
+            .follow_bucket(&mut |key, value| outdated.note(key, value))?
+        {
             let Outdated { inodes, names } = std::mem::take(outdated);
-            names.iter().for_each(|(folder, name)| self.kernel().drop_name(*folder, name));
-            inodes.into_iter().for_each(|ino| self.kernel().drop_inode(ino));
+            names
+                .iter()
+                .for_each(|(folder, name)| self.kernel().drop_name(*folder, name));
+            inodes
+                .into_iter()
+                .for_each(|ino| self.kernel().drop_inode(ino));
         }
         Ok(())
     }

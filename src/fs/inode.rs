@@ -73,7 +73,13 @@ impl Ino {
     pub fn parse_key(mut key: &[u8]) -> Option<(Ino, Part, &[u8])> {
         let ino = Ino(take_number(&mut key)?);
         let (&part, rest) = key.split_first()?;
-        let parts = [Part::Inode, Part::Entries, Part::Extents, Part::Attributes, Part::Snapshots];
+        let parts = [
+            Part::Inode,
+            Part::Entries,
+            Part::Extents,
+            Part::Attributes,
+            Part::Snapshots,
+        ];
         Some((ino, *parts.get(usize::from(part))?, rest))
     }
 }
@@ -112,10 +118,15 @@ impl From<SystemTime> for Time {
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> SystemTime {
-        let (epoch, seconds) =
-            (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
-        let whole =
-            if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
+        let (epoch, seconds) = (
+            SystemTime::UNIX_EPOCH,
+            Duration::from_secs(time.seconds.unsigned_abs()),
+        );
+        let whole = if time.seconds < 0 {
+            epoch.checked_sub(seconds)
+        } else {
+            epoch.checked_add(seconds)
+        };
         whole
             .and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into())))
             .unwrap_or(epoch)
@@ -152,7 +163,15 @@ pub struct Inode {
 impl Inode {
     pub fn new(mode: u32, uid: u32, gid: u32) -> Inode {
         let now = Time::now();
-        Inode { mode, uid, gid, atime: now, mtime: now, ctime: now, ..Inode::default() }
+        Inode {
+            mode,
+            uid,
+            gid,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            ..Inode::default()
+        }
     }
 
     pub fn format(&self) -> u32 {
@@ -183,19 +202,26 @@ pub struct Census {
 
 impl Census {
     pub fn of(inode: Option<&Inode>) -> Census {
-        inode.filter(|inode| inode.links > 0).map_or(Census::default(), |inode| Census {
-            files: inode.is_file().into(),
-            inodes: 1,
-            logical_bytes: inode.mapped,
-        })
+        inode
+            .filter(|inode| inode.links > 0)
+            .map_or(Census::default(), |inode| Census {
+                files: inode.is_file().into(),
+                inodes: 1,
+                logical_bytes: inode.mapped,
+            })
     }
 
     /// Clones can take the bytes past any limit, so the sums wrap.
     pub fn replace(&mut self, old: Census, new: Census) {
         self.files = self.files.wrapping_sub(old.files).wrapping_add(new.files);
-        self.inodes = self.inodes.wrapping_sub(old.inodes).wrapping_add(new.inodes);
-        self.logical_bytes =
-            self.logical_bytes.wrapping_sub(old.logical_bytes).wrapping_add(new.logical_bytes);
+        self.inodes = self
+            .inodes
+            .wrapping_sub(old.inodes)
+            .wrapping_add(new.inodes);
+        self.logical_bytes = self
+            .logical_bytes
+            .wrapping_sub(old.logical_bytes)
+            .wrapping_add(new.logical_bytes);
     }
 }
 
@@ -233,7 +259,9 @@ pub fn replace(txn: &mut Txn, ino: Ino, old: Option<&Inode>, new: Option<&Inode>
         txn.set(&orphans().at(ino.0), is_orphan(new).then_some(&()));
     }
     if Census::of(old) != Census::of(new) {
-        txn.update(&census(), |census| census.replace(Census::of(old), Census::of(new)))?;
+        txn.update(&census(), |census| {
+            census.replace(Census::of(old), Census::of(new))
+        })?;
     }
     Ok(())
 }

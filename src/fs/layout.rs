@@ -44,9 +44,18 @@ impl Fs {
             found.len() < MOST_EXTENTS
         })?;
         drop(rows);
-        let name = |extents::Extent { offset, len, source }| {
+        let name = |extents::Extent {
+                        offset,
+                        len,
+                        source,
+                    }| {
             let descriptor = self.store.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
-            Ok(NamedExtent { offset, len, chunk: descriptor.fingerprint, skip: source.skip })
+            Ok(NamedExtent {
+                offset,
+                len,
+                chunk: descriptor.fingerprint,
+                skip: source.skip,
+            })
         };
         let extents = found.into_iter().map(name).collect::<Result<_>>()?;
         Ok(Layout {

@@ -21,7 +21,12 @@ impl Fs {
         if ino == Ino::SNAPSHOTS {
             // One link tells programs that the folders in it are not counted.
             let (mode, links, attribute_names) = (libc::S_IFDIR | 0o555, 1, 0);
-            return Ok(Inode { mode, links, attribute_names, ..self.stat(Ino::ROOT)? });
+            return Ok(Inode {
+                mode,
+                links,
+                attribute_names,
+                ..self.stat(Ino::ROOT)?
+            });
         }
         // In this order, bytes on their way from the buffer to the inode are seen at least once.
         let (end, unstored) = self.files.buffered(ino);
@@ -33,7 +38,11 @@ impl Fs {
         }
         if ino.snapshot().is_some() {
             let is_top = view.ino == Ino::ROOT;
-            inode.parent = if is_top { Ino::SNAPSHOTS } else { inode.parent.beside(ino) };
+            inode.parent = if is_top {
+                Ino::SNAPSHOTS
+            } else {
+                inode.parent.beside(ino)
+            };
         }
         Ok(inode)
     }
@@ -65,7 +74,10 @@ impl Fs {
     pub fn resolve(&self, path: &Path) -> Result<Ino> {
         let mut names = path.components().filter(|part| *part != Component::RootDir);
         names.try_fold(Ino::ROOT, |folder, name| {
-            Ok(self.lookup(folder, name.as_os_str().as_bytes())?.ok_or(Errno::ENOENT)?.0)
+            Ok(self
+                .lookup(folder, name.as_os_str().as_bytes())?
+                .ok_or(Errno::ENOENT)?
+                .0)
         })
     }
 
@@ -78,20 +90,30 @@ impl Fs {
             (1, Entry::new(b".", folder, inode.mode)),
             (DOTS, Entry::new(b"..", inode.parent, inode.mode)),
         ];
-        let mut listing: Vec<_> = dots.into_iter().filter(|(place, _)| *place > after).collect();
+        let mut listing: Vec<_> = dots
+            .into_iter()
+            .filter(|(place, _)| *place > after)
+            .collect();
         let (view, from) = (self.view(folder)?, after.saturating_add(1));
         if folder == Ino::SNAPSHOTS {
             let found = view.first(&snapshots(), from.saturating_sub(DOTS)..ALL.end, most)?;
             listing.extend(found.into_iter().map(|(number, snapshot)| {
-                (number + DOTS, Entry::new(&snapshot.name, Ino::root_of(number), inode.mode))
+                (
+                    number + DOTS,
+                    Entry::new(&snapshot.name, Ino::root_of(number), inode.mode),
+                )
             }));
         } else {
             let found = view.first(&folder::entries(view.ino), from..ALL.end, most)?;
-            listing.extend(
-                found.into_iter().map(|(place, entry)| {
-                    (place, Entry { ino: entry.ino.beside(folder), ..entry })
-                }),
-            );
+            listing.extend(found.into_iter().map(|(place, entry)| {
+                (
+                    place,
+                    Entry {
+                        ino: entry.ino.beside(folder),
+                        ..entry
+                    },
+                )
+            }));
         }
         Ok(listing)
     }

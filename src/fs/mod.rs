@@ -85,8 +85,11 @@ enum Need {
 impl Fs {
     /// Makes a store with an empty root folder.
     pub fn format(disk: &Arc<dyn Disk>, identity: &Identity, uid: u32, gid: u32) -> Result<()> {
-        let root =
-            Inode { links: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
+        let root = Inode {
+            links: 2,
+            parent: Ino::ROOT,
+            ..Inode::new(libc::S_IFDIR | 0o755, uid, gid)
+        };
         Store::create(disk, identity, |txn| {
             txn.put(&inode::last_number(), &Ino::ROOT.0);
             inode::replace(txn, Ino::ROOT, None, Some(&root))
@@ -129,7 +132,10 @@ impl Fs {
         if !self.store.options().writable {
             return Ok(());
         }
-        self.files.abandon_handles().into_iter().for_each(|ino| self.release(ino));
+        self.files
+            .abandon_handles()
+            .into_iter()
+            .for_each(|ino| self.release(ino));
         self.lingering.lock().clear();
         let saved = self.commit(self.store.routine_commit()?);
         let deadline = Until::after(CLOSING_CHORES);
@@ -166,7 +172,11 @@ impl Fs {
         }
         // Buffers are counted as if nothing in them will compress, until that is known.
         if let Some(bytes) = bytes
-            && self.store.space.require((bytes + self.files.memory()) as u64).is_err()
+            && self
+                .store
+                .space
+                .require((bytes + self.files.memory()) as u64)
+                .is_err()
         {
             self.flush_all();
             self.store.space.require(bytes as u64)?;
@@ -191,14 +201,19 @@ impl Fs {
         let _operation = self.begin(need)?;
         let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
         error::require(!has_new_names, Errno::ESTALE)?;
-        inodes.iter().try_for_each(|&ino| self.require_current(ino))?;
+        inodes
+            .iter()
+            .try_for_each(|&ino| self.require_current(ino))?;
         self.store.meta.write(change)
     }
 
     /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
     fn require_current(&self, ino: Ino) -> Result<()> {
         let is_current = ino >= self.replaced_below.load() || ino == Ino::ROOT;
-        error::require(is_current || self.lingering.lock().contains(&ino), Errno::ESTALE)
+        error::require(
+            is_current || self.lingering.lock().contains(&ino),
+            Errno::ESTALE,
+        )
     }
 
     /// For a file that is being opened for writing.

@@ -26,7 +26,10 @@ impl Fs {
     /// A name that may be changed.
     pub(super) fn name<'a>(&self, folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
         folder.require_live()?;
-        require(folder != Ino::ROOT || bytes != snapshot::FOLDER, Errno::EROFS)?;
+        require(
+            folder != Ino::ROOT || bytes != snapshot::FOLDER,
+            Errno::EROFS,
+        )?;
         Name::new(&self.store.identity().salt, folder, bytes)
     }
 
@@ -55,13 +58,18 @@ impl Fs {
         self.change_of(&[ino, folder], Need::Room, |txn| {
             let linked = inode::update(txn, ino, |_, inode| {
                 require(!inode.is_folder(), Errno::EPERM)?;
-                require(inode.links > 0 || self.lingering.lock().remove(&ino), Errno::ENOENT)?;
+                require(
+                    inode.links > 0 || self.lingering.lock().remove(&ino),
+                    Errno::ENOENT,
+                )?;
                 inode.links = inode.links.checked_add(1).ok_or(Errno::EMLINK)?;
                 inode.ctime = Time::now();
                 Ok(())
             })?;
             name.insert(txn, ino, linked.mode).inspect_err(|_| {
-                self.lingering.lock().extend((linked.links == 1).then_some(ino));
+                self.lingering
+                    .lock()
+                    .extend((linked.links == 1).then_some(ino));
             })
         })?;
         self.stat(ino)
@@ -87,10 +95,18 @@ impl Fs {
         let inode = inode::update(txn, entry.ino, |_, inode| {
             require(
                 inode.is_folder() == is_folder,
-                if is_folder { Errno::ENOTDIR } else { Errno::EISDIR },
+                if is_folder {
+                    Errno::ENOTDIR
+                } else {
+                    Errno::EISDIR
+                },
             )?;
             require(!is_folder || inode.size == 0, Errno::ENOTEMPTY)?;
-            inode.links = if is_folder { 0 } else { inode.links.saturating_sub(1) };
+            inode.links = if is_folder {
+                0
+            } else {
+                inode.links.saturating_sub(1)
+            };
             inode.ctime = Time::now();
             Ok(())
         })?;
@@ -119,7 +135,11 @@ impl Fs {
         whiteout: Option<Inode>,
     ) -> Result<Vec<Ino>> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
-        let need = if whiteout.is_some() { Need::Room } else { Need::Nothing };
+        let need = if whiteout.is_some() {
+            Need::Room
+        } else {
+            Need::Nothing
+        };
         self.change_of(&[from.folder, to.folder], need, |txn| {
             let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
             let other = to.find(txn)?.map(|(_, entry)| entry);
@@ -139,7 +159,10 @@ impl Fs {
                 Some(other) => self.drop_link(txn, other, moved.is_folder())?,
                 None => {}
             }
-            let placed = other.filter(|_| how == Rename::Exchange).into_iter().chain([moved]);
+            let placed = other
+                .filter(|_| how == Rename::Exchange)
+                .into_iter()
+                .chain([moved]);
             let adopted = placed.filter(|entry| entry.is_folder() && from.folder != to.folder);
             Ok(adopted.map(|entry| entry.ino).collect())
         })
@@ -164,17 +187,27 @@ fn make(
     if let Some(name) = name {
         name.insert(txn, ino, new.mode)?;
     }
-    (new.links, new.parent) =
-        if new.is_folder() { (2, folder) } else { (name.is_some().into(), Ino(0)) };
+    (new.links, new.parent) = if new.is_folder() {
+        (2, folder)
+    } else {
+        (name.is_some().into(), Ino(0))
+    };
     inode::replace(txn, ino, None, Some(&new))?;
     Ok((ino, new))
 }
 
 fn place(txn: &mut Txn, entry: &Entry, name: &Name) -> Result<()> {
-    require(!entry.is_folder() || !is_within(txn, name.folder, entry.ino)?, Errno::EINVAL)?;
+    require(
+        !entry.is_folder() || !is_within(txn, name.folder, entry.ino)?,
+        Errno::EINVAL,
+    )?;
     name.insert(txn, entry.ino, entry.mode())?;
     let placed = inode::update(txn, entry.ino, |_, inode| {
-        inode.parent = if inode.is_folder() { name.folder } else { inode.parent };
+        inode.parent = if inode.is_folder() {
+            name.folder
+        } else {
+            inode.parent
+        };
         inode.ctime = Time::now();
         Ok(())
     });

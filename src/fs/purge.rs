@@ -10,7 +10,11 @@ impl Fs {
     pub(super) fn purge(&self, progress: &dyn Progress) -> Result<()> {
         let (mut from, mut has_new_orphans) = (0, false);
         loop {
-            let orphans = self.store.meta.read().first(&inode::orphans(), from..ALL.end, 256)?;
+            let orphans = self
+                .store
+                .meta
+                .read()
+                .first(&inode::orphans(), from..ALL.end, 256)?;
             let Some(&(last, ())) = orphans.last() else {
                 if !std::mem::take(&mut has_new_orphans) {
                     return Ok(());
@@ -23,9 +27,9 @@ impl Fs {
             }
             from = last + 1;
             for ino in orphans.into_iter().map(|(ino, ())| Ino(ino)) {
-                while self
-                    .change(Need::Nothing, |txn| self.purge_slice(txn, ino, &mut has_new_orphans))?
-                {
+                while self.change(Need::Nothing, |txn| {
+                    self.purge_slice(txn, ino, &mut has_new_orphans)
+                })? {
                     progress.advance(0).map_err(crate::store::Error::from)?;
                 }
                 progress.advance(1).map_err(crate::store::Error::from)?;
@@ -36,7 +40,10 @@ impl Fs {
     /// True if there is more to do.
     fn purge_slice(&self, txn: &mut Txn, ino: Ino, has_new_orphans: &mut bool) -> Result<bool> {
         let is_used = self.lingering.lock().contains(&ino) || self.files.is_open(ino);
-        let Some(old) = txn.get(&ino.inode())?.filter(|inode| inode.links == 0 && !is_used) else {
+        let Some(old) = txn
+            .get(&ino.inode())?
+            .filter(|inode| inode.links == 0 && !is_used)
+        else {
             return Ok(false);
         };
         if old.is_folder() && old.size > 0 && drop_some_entries(txn, ino)? {
@@ -65,7 +72,11 @@ fn drop_some_entries(txn: &mut Txn, folder: Ino) -> Result<bool> {
         txn.delete(&folder::entries(folder).at(*place));
         inode::update(txn, folder, |_, inode| folder::count(inode, entry, -1))?;
         inode::update(txn, entry.ino, |_, inode| {
-            inode.links = if inode.is_folder() { 0 } else { inode.links.saturating_sub(1) };
+            inode.links = if inode.is_folder() {
+                0
+            } else {
+                inode.links.saturating_sub(1)
+            };
             Ok(())
         })?;
     }

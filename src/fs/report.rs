@@ -51,7 +51,11 @@ impl Fs {
     /// full or failed disk they are given as they are.
     pub(super) fn catch_up(&self) {
         let deadline = Until::after(Duration::from_secs(1));
-        let _ = match self.store.idle_reclaimer().filter(|_| self.store.options().writable) {
+        let _ = match self
+            .store
+            .idle_reclaimer()
+            .filter(|_| self.store.options().writable)
+        {
             Some(reclaimer) => self.let_go(&reclaimer, Effort::Routine, &deadline),
             None => self.purge(&deadline),
         };
@@ -67,11 +71,15 @@ impl Fs {
         let (stored_bytes, reclaimable_bytes) = (self.store.usage()?, self.store.reclaimable()?);
         let unique_bytes = plain.size + differences.size;
         // A difference is credited only with what it saves beyond compressing like the rest.
-        let (size, stored) =
-            (plain.size + totals.bases_only.size, plain.stored + totals.bases_only.stored);
+        let (size, stored) = (
+            plain.size + totals.bases_only.size,
+            plain.stored + totals.bases_only.stored,
+        );
         let compressed_alone =
             (differences.size as f64 * stored as f64 / size.max(1) as f64) as u64;
-        let compressed_alone = compressed_alone.min(differences.size).max(differences.stored);
+        let compressed_alone = compressed_alone
+            .min(differences.size)
+            .max(differences.stored);
         let data = [plain, differences, totals.bases_only, totals.held_only];
         let data_bytes: u64 = data.iter().map(|tally| tally.stored).sum();
         let snapshots = snapshot::all(&rows)?;
@@ -90,9 +98,9 @@ impl Fs {
                 .saturating_sub(plain.stored + compressed_alone),
             base_only_bytes: totals.bases_only.stored,
             snapshots: snapshots.len() as u64,
-            snapshot_logical_bytes: snapshots
-                .iter()
-                .fold(0, |sum, (_, it)| sum.saturating_add(it.census.logical_bytes)),
+            snapshot_logical_bytes: snapshots.iter().fold(0, |sum, (_, it)| {
+                sum.saturating_add(it.census.logical_bytes)
+            }),
             snapshot_only_bytes: totals.held_only.stored,
             metadata_bytes: stored_bytes.saturating_sub(data_bytes + reclaimable_bytes),
             settings: *self.store.settings(),
@@ -104,6 +112,12 @@ impl Fs {
 
     /// The inodes that have a name.
     pub fn inode_count(&self) -> Result<u64> {
-        Ok(self.store.meta.read().get(&inode::census())?.unwrap_or_default().inodes)
+        Ok(self
+            .store
+            .meta
+            .read()
+            .get(&inode::census())?
+            .unwrap_or_default()
+            .inodes)
     }
 }

@@ -41,7 +41,10 @@ impl Fs {
         } else {
             tally.walk(&rows, top, progress, |tally, ino| tally.delete(&rows, ino))?;
         }
-        Ok(Usage { logical_bytes: tally.logical_bytes, exclusive_bytes: tally.freed(&rows)? })
+        Ok(Usage {
+            logical_bytes: tally.logical_bytes,
+            exclusive_bytes: tally.freed(&rows)?,
+        })
     }
 }
 
@@ -57,7 +60,10 @@ struct Tally {
 
 /// Counts one more reference, and says how many have been seen.
 fn see<K: Eq + std::hash::Hash>(seen: &mut HashMap<K, u64>, thing: K) -> u64 {
-    *seen.entry(thing).and_modify(|times| *times += 1).or_insert(1)
+    *seen
+        .entry(thing)
+        .and_modify(|times| *times += 1)
+        .or_insert(1)
 }
 
 impl Tally {
@@ -78,7 +84,11 @@ impl Tally {
                     Ok(true)
                 })?;
             } else if inode.mapped > 0 {
-                let names = if inode.links > 1 { see(&mut self.links, ino) } else { 1 };
+                let names = if inode.links > 1 {
+                    see(&mut self.links, ino)
+                } else {
+                    1
+                };
                 self.logical_bytes += if names == 1 { inode.mapped } else { 0 };
                 if names >= inode.links.into() {
                     delete(self, ino)?;
@@ -124,7 +134,9 @@ impl Tally {
         let mut freed = 0;
         let mut waiting: Vec<ChunkId> = self.chunks.keys().copied().collect();
         while let Some(id) = waiting.pop() {
-            let Some(descriptor) = rows.get(&descriptors().at(id.0))? else { continue };
+            let Some(descriptor) = rows.get(&descriptors().at(id.0))? else {
+                continue;
+            };
             if self.chunks.get(&id) == Some(&descriptor.count) {
                 self.chunks.remove(&id);
                 freed += u64::from(descriptor.place.len);

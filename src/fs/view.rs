@@ -39,19 +39,30 @@ impl Fs {
     pub(super) fn view(&self, ino: Ino) -> Result<View<'_>> {
         let live = self.store.meta.read();
         let Some(number) = ino.snapshot() else {
-            return Ok(View { source: Source::Live(live), ino, salt: self.store.identity().salt });
+            return Ok(View {
+                source: Source::Live(live),
+                ino,
+                salt: self.store.identity().salt,
+            });
         };
         let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
         drop(live);
         let source = Source::Frozen(Frozen::open(&self.store, snapshot.root)?);
-        Ok(View { source, ino: ino.within_its_tree(), salt: snapshot.salt })
+        Ok(View {
+            source,
+            ino: ino.within_its_tree(),
+            salt: snapshot.salt,
+        })
     }
 }
 
 /// Fails if the inode is in a snapshot that has been deleted.
 pub(super) fn require_tree(live: &dyn Rows, ino: Ino) -> Result<()> {
     match ino.snapshot() {
-        Some(number) => live.get(&snapshots().at(number))?.map(drop).ok_or(Errno::ESTALE.into()),
+        Some(number) => live
+            .get(&snapshots().at(number))?
+            .map(drop)
+            .ok_or(Errno::ESTALE.into()),
         None => Ok(()),
     }
 }

@@ -34,7 +34,9 @@ pub(super) fn get(
     if inode.attribute_names == 0 {
         return Ok(None);
     }
-    Ok(rows.get(&attributes(ino).with(name))?.map(ByteBuf::into_vec))
+    Ok(rows
+        .get(&attributes(ino).with(name))?
+        .map(ByteBuf::into_vec))
 }
 
 pub(super) fn set(
@@ -49,7 +51,10 @@ pub(super) fn set(
     inode.attribute_names =
         inode.attribute_names.saturating_sub(listed(was_there)) + listed(value.is_some());
     require(inode.attribute_names as usize <= MAX_SIZE, Errno::ENOSPC)?;
-    txn.set(&attributes(ino).with(name), value.map(ByteBuf::from).as_ref());
+    txn.set(
+        &attributes(ino).with(name),
+        value.map(ByteBuf::from).as_ref(),
+    );
     Ok(())
 }
 
@@ -91,13 +96,23 @@ impl Fs {
         how: SetXattr,
     ) -> Result<()> {
         check_name(name)?;
-        require(value.is_none_or(|value| value.len() <= MAX_SIZE), Errno::E2BIG)?;
+        require(
+            value.is_none_or(|value| value.len() <= MAX_SIZE),
+            Errno::E2BIG,
+        )?;
         let is_acl = acl::NAMES.contains(&name);
-        let need = if value.is_some() { Need::Room } else { Need::Nothing };
+        let need = if value.is_some() {
+            Need::Room
+        } else {
+            Need::Nothing
+        };
         self.change_of(&[ino], need, |txn| {
             inode::update(txn, ino, |txn, inode| {
                 let exists = get(txn, ino, inode, name)?.is_some();
-                require(exists || is_acl || !(how.must_exist || value.is_none()), Errno::ENODATA)?;
+                require(
+                    exists || is_acl || !(how.must_exist || value.is_none()),
+                    Errno::ENODATA,
+                )?;
                 require(!exists || !how.must_be_new, Errno::EEXIST)?;
                 inode.ctime = Time::now();
                 match value {

@@ -43,7 +43,11 @@ impl Session {
             // As `Subtype` it would be dropped when root mounts.
             MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
             MountOption::DefaultPermissions,
-            if fs.store.options().writable { MountOption::RW } else { MountOption::RO },
+            if fs.store.options().writable {
+                MountOption::RW
+            } else {
+                MountOption::RO
+            },
         ]);
         config.acl = acl;
         config.n_threads = Some(crate::ingest::cores().clamp(LEAST_THREADS, MOST_THREADS));
@@ -61,13 +65,19 @@ impl Session {
 
 /// Only root may. Other mounts rely on our own reading ahead.
 pub fn raise_read_ahead(mount: &Mount) {
-    let _ =
-        std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
+    let _ = std::fs::write(
+        format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
+        READ_AHEAD_KIB,
+    );
 }
 
 /// With `lazily`, a busy mount is taken out of the tree at once and ends with its last user.
 pub fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
-    let flags = if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    let flags = if lazily {
+        MntFlags::MNT_DETACH
+    } else {
+        MntFlags::empty()
+    };
     match nix::mount::umount2(mountpoint, flags) {
         Err(Errno::EPERM) => {}
         result => return Ok(result?),

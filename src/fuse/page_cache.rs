@@ -31,7 +31,9 @@ pub enum Use {
 
 impl From<FileHandle> for Use {
     fn from(handle: FileHandle) -> Use {
-        *[Use::Reads, Use::ReadsAndWrites].get(handle.0 as usize).unwrap_or(&Use::Bypasses)
+        *[Use::Reads, Use::ReadsAndWrites]
+            .get(handle.0 as usize)
+            .unwrap_or(&Use::Bypasses)
     }
 }
 
@@ -59,7 +61,11 @@ pub struct PageCache {
 
 impl PageCache {
     pub fn new() -> io::Result<PageCache> {
-        Ok(PageCache { open: Mutex::default(), notifier: Arc::default(), droppers: Pool::new(2)? })
+        Ok(PageCache {
+            open: Mutex::default(),
+            notifier: Arc::default(),
+            droppers: Pool::new(2)?,
+        })
     }
 
     pub fn connect(&self, notifier: Notifier) {
@@ -70,9 +76,10 @@ impl PageCache {
         let mut open = self.open.lock();
         let handles = open.entry(ino).or_default();
         let (kind, flags) = match flags & libc::O_ACCMODE {
-            libc::O_RDONLY => {
-                (Use::Reads, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)
-            }
+            libc::O_RDONLY => (
+                Use::Reads,
+                FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
+            ),
             libc::O_WRONLY if !handles.may_be_cached => {
                 (Use::Bypasses, FopenFlags::FOPEN_DIRECT_IO)
             }
@@ -84,7 +91,11 @@ impl PageCache {
         let is_bypassed = handles.counts[Use::Bypasses as usize] > 0;
         (
             FileHandle(kind as u64),
-            if is_bypassed { flags - FopenFlags::FOPEN_KEEP_CACHE } else { flags },
+            if is_bypassed {
+                flags - FopenFlags::FOPEN_KEEP_CACHE
+            } else {
+                flags
+            },
         )
     }
 
@@ -113,7 +124,11 @@ impl PageCache {
             self.drop_attributes(ino);
         }
         let is_stale = Use::from(handle) == Use::Bypasses
-            && self.open.lock().get(&ino).is_some_and(|it| it.may_be_cached);
+            && self
+                .open
+                .lock()
+                .get(&ino)
+                .is_some_and(|it| it.may_be_cached);
         if outcome.is_err() || !is_stale {
             return reply(outcome);
         }
@@ -137,13 +152,19 @@ impl PageCache {
     ) -> Outcome {
         let overlay = self.overlay(ino).unwrap_or_default();
         let (overlay, mut pages) = (overlay.lock(), Cow::from(pages));
-        overlay.iter().for_each(|(at, bytes)| copy_overlap(bytes, *at, pages.to_mut(), offset));
+        overlay
+            .iter()
+            .for_each(|(at, bytes)| copy_overlap(bytes, *at, pages.to_mut(), offset));
         write(&pages)
     }
 
     /// `None` unless the file may be mapped for writing.
     fn overlay(&self, ino: Ino) -> Option<Arc<Mutex<Overlay>>> {
-        self.open.lock().get(&ino).filter(|it| it.may_be_dirty()).map(|it| it.overlay.clone())
+        self.open
+            .lock()
+            .get(&ino)
+            .filter(|it| it.may_be_dirty())
+            .map(|it| it.overlay.clone())
     }
 
     /// Runs `reply`, but after a failure only once the kernel has forgotten the file's pages and its
@@ -154,13 +175,25 @@ impl PageCache {
         outcome: Result<T, Errno>,
         reply: impl FnOnce(Result<T, Errno>) + Send + 'static,
     ) {
-        if outcome.is_ok() { reply(outcome) } else { self.drop_pages(ino, 0..0, || reply(outcome)) }
+        if outcome.is_ok() {
+            reply(outcome)
+        } else {
+            self.drop_pages(ino, 0..0, || reply(outcome))
+        }
     }
 
     /// Runs `then` once all that was written to the file through `mmap` has reached us.
     pub fn after_write_back(&self, ino: Ino, then: impl FnOnce() + Send + 'static) {
-        let may_be_dirty = self.open.lock().get(&ino).is_some_and(Handles::may_be_dirty);
-        if may_be_dirty { self.drop_pages(ino, 0..0, then) } else { then() }
+        let may_be_dirty = self
+            .open
+            .lock()
+            .get(&ino)
+            .is_some_and(Handles::may_be_dirty);
+        if may_be_dirty {
+            self.drop_pages(ino, 0..0, then)
+        } else {
+            then()
+        }
     }
 
     /// This touches no page, and so is safe while serving a request.
@@ -172,7 +205,12 @@ impl PageCache {
     pub fn drop_pages(&self, ino: Ino, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
         let notifier = self.notifier.clone();
         self.droppers.run(move || {
-            invalidate(&notifier, ino, range.start as i64, (range.end - range.start) as i64);
+            invalidate(
+                &notifier,
+                ino,
+                range.start as i64,
+                (range.end - range.start) as i64,
+            );
             then();
         });
     }
@@ -181,15 +219,21 @@ impl PageCache {
 impl Kernel for PageCache {
     fn write_back(&self) {
         let open = self.open.lock();
-        let dirty: Vec<Ino> =
-            open.iter().filter(|(_, it)| it.may_be_dirty()).map(|(&ino, _)| ino).collect();
+        let dirty: Vec<Ino> = open
+            .iter()
+            .filter(|(_, it)| it.may_be_dirty())
+            .map(|(&ino, _)| ino)
+            .collect();
         drop(open);
         dirty.into_iter().for_each(|ino| self.drop_inode(ino));
     }
 
     fn drop_name(&self, folder: Ino, name: &[u8]) {
         let name = OsStr::from_bytes(name);
-        let _ = self.notifier.get().map(|notifier| notifier.inval_entry(INodeNo(folder.0), name));
+        let _ = self
+            .notifier
+            .get()
+            .map(|notifier| notifier.inval_entry(INodeNo(folder.0), name));
     }
 
     fn drop_inode(&self, ino: Ino) {
@@ -205,5 +249,7 @@ impl Handles {
 
 /// It fails only where the kernel has nothing of the inode, or no mount, any more.
 fn invalidate(notifier: &OnceLock<Notifier>, ino: Ino, offset: i64, len: i64) {
-    let _ = notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), offset, len));
+    let _ = notifier
+        .get()
+        .map(|notifier| notifier.inval_inode(INodeNo(ino.0), offset, len));
 }

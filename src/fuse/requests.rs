@@ -45,7 +45,9 @@ impl Requests {
     }
 
     fn answer_change(&self, ino: Ino, outcome: Result<(), Errno>, reply: ReplyEmpty) {
-        self.0.page_cache.after_change(ino, outcome, |outcome| answer!(reply, outcome));
+        self.0
+            .page_cache
+            .after_change(ino, outcome, |outcome| answer!(reply, outcome));
     }
 
     fn open_made(&self, made: Result<(Ino, Inode), Errno>, flags: i32, reply: ReplyCreate) {
@@ -58,7 +60,11 @@ impl Requests {
 }
 
 fn answer_entry(reply: ReplyEntry, entry: Result<(Ino, Inode), Errno>) {
-    answer!(reply, entry, |(ino, inode)| reply.entry(TTL, &attr(ino, &inode), generation(&inode)));
+    answer!(reply, entry, |(ino, inode)| reply.entry(
+        TTL,
+        &attr(ino, &inode),
+        generation(&inode)
+    ));
 }
 
 fn new_inode(format: u32, mode: u32, owner: Owner) -> Inode {
@@ -67,7 +73,11 @@ fn new_inode(format: u32, mode: u32, owner: Owner) -> Inode {
 
 /// A count of blocks that is still a guess is not for the kernel to keep.
 fn ttl(fs: &Fs, ino: Ino) -> &'static Duration {
-    if fs.has_buffered(ino) { &Duration::ZERO } else { TTL }
+    if fs.has_buffered(ino) {
+        &Duration::ZERO
+    } else {
+        TTL
+    }
 }
 
 fn time(time: TimeOrNow) -> Time {
@@ -97,7 +107,9 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         let refused = |flags| std::io::Error::other(format!("the kernel refuses {flags:?}"));
-        config.add_capabilities(wanted & config.capabilities()).map_err(refused)?;
+        config
+            .add_capabilities(wanted & config.capabilities())
+            .map_err(refused)?;
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(64);
         Ok(())
@@ -119,7 +131,8 @@ impl Filesystem for Requests {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ino = Ino(ino.0);
         let found = self.0.serve(|fs| Ok((ttl(fs, ino), fs.stat(ino)?)));
-        answer!(reply, found, |(ttl, inode)| reply.attr(ttl, &attr(ino, &inode)));
+        answer!(reply, found, |(ttl, inode)| reply
+            .attr(ttl, &attr(ino, &inode)));
     }
 
     fn setattr(
@@ -148,18 +161,28 @@ impl Filesystem for Requests {
             } else {
                 0
             };
-            let set = SetAttr { mode, uid, gid, size, atime, mtime, clear };
+            let set = SetAttr {
+                mode,
+                uid,
+                gid,
+                size,
+                atime,
+                mtime,
+                clear,
+            };
             Ok((ttl(fs, ino), fs.set_attr(ino, set)?))
         });
         if changed.is_err() && size.is_some() {
             // A large file shrinks in steps, and some may have been taken.
             self.0.page_cache.drop_attributes(ino);
         }
-        answer!(reply, changed, |(ttl, inode)| reply.attr(ttl, &attr(ino, &inode)));
+        answer!(reply, changed, |(ttl, inode)| reply
+            .attr(ttl, &attr(ino, &inode)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.0.serve(|fs| fs.stat(Ino(ino.0))), |inode| reply.data(&inode.target));
+        answer!(reply, self.0.serve(|fs| fs.stat(Ino(ino.0))), |inode| reply
+            .data(&inode.target));
     }
 
     fn mknod(
@@ -176,7 +199,10 @@ impl Filesystem for Requests {
         self.make(
             folder,
             name,
-            Inode { device, ..new_inode(mode & libc::S_IFMT, mode, owner) },
+            Inode {
+                device,
+                ..new_inode(mode & libc::S_IFMT, mode, owner)
+            },
             umask,
             reply,
         );
@@ -192,7 +218,13 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(folder, name, new_inode(libc::S_IFDIR, mode, owner), umask, reply);
+        self.make(
+            folder,
+            name,
+            new_inode(libc::S_IFDIR, mode, owner),
+            umask,
+            reply,
+        );
     }
 
     fn symlink(
@@ -208,7 +240,10 @@ impl Filesystem for Requests {
         self.make(
             folder,
             name,
-            Inode { target, ..new_inode(libc::S_IFLNK, 0o777, owner) },
+            Inode {
+                target,
+                ..new_inode(libc::S_IFLNK, 0o777, owner)
+            },
             0,
             reply,
         );
@@ -227,7 +262,12 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         self.open_made(
-            self.0.create(folder, Some(name), new_inode(libc::S_IFREG, mode, owner), umask),
+            self.0.create(
+                folder,
+                Some(name),
+                new_inode(libc::S_IFREG, mode, owner),
+                umask,
+            ),
             flags,
             reply,
         );
@@ -245,18 +285,25 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         self.open_made(
-            self.0.create(folder, None, new_inode(libc::S_IFREG, mode, owner), umask),
+            self.0
+                .create(folder, None, new_inode(libc::S_IFREG, mode, owner), umask),
             flags,
             reply,
         );
     }
 
     fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.0.serve(|fs| fs.unlink(Ino(folder.0), name.as_bytes())));
+        answer!(
+            reply,
+            self.0.serve(|fs| fs.unlink(Ino(folder.0), name.as_bytes()))
+        );
     }
 
     fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.0.serve(|fs| fs.rmdir(Ino(folder.0), name.as_bytes())));
+        answer!(
+            reply,
+            self.0.serve(|fs| fs.rmdir(Ino(folder.0), name.as_bytes()))
+        );
     }
 
     fn rename(
@@ -276,15 +323,24 @@ impl Filesystem for Requests {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = ((Ino(folder.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
+        let (from, to) = (
+            (Ino(folder.0), name.as_bytes()),
+            (Ino(to.0), new_name.as_bytes()),
+        );
         let whiteout = whiteout_owner.map(|owner| new_inode(libc::S_IFCHR, 0, owner));
-        let renamed = self.0.serve(|fs| fs.rename_leaving(from, to, how, whiteout));
+        let renamed = self
+            .0
+            .serve(|fs| fs.rename_leaving(from, to, how, whiteout));
         // The kernel would go on listing their old "..".
-        answer!(reply, renamed, |adopted| self.0.drop_listings(adopted, move || reply.ok()));
+        answer!(reply, renamed, |adopted| self
+            .0
+            .drop_listings(adopted, move || reply.ok()));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.0.serve(|fs| fs.link(Ino(ino.0), Ino(folder.0), name.as_bytes()));
+        let linked = self
+            .0
+            .serve(|fs| fs.link(Ino(ino.0), Ino(folder.0), name.as_bytes()));
         answer_entry(reply, linked.map(|inode| (Ino(ino.0), inode)));
     }
 
@@ -315,7 +371,8 @@ impl Filesystem for Requests {
         READ_BUFFER.with_borrow_mut(|bytes| {
             answer!(
                 reply,
-                self.0.serve(|fs| fs.read(Ino(ino.0), offset, len as usize, bytes)),
+                self.0
+                    .serve(|fs| fs.read(Ino(ino.0), offset, len as usize, bytes)),
                 |()| reply.data(bytes)
             );
         });
@@ -336,17 +393,24 @@ impl Filesystem for Requests {
         let (ino, len) = (Ino(ino.0), data.len() as u32);
         let drops_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let write = |data: &[u8]| {
-            self.0.change_content(caller, ino, drops_privileges, |fs, clear| {
-                fs.write(ino, offset, data, clear)?;
-                // The kernel sends no fsync for a synchronous write that bypasses its cache.
-                if flags.0 & libc::O_DSYNC != 0 { fs.fsync(ino) } else { Ok(()) }
-            })
+            self.0
+                .change_content(caller, ino, drops_privileges, |fs, clear| {
+                    fs.write(ino, offset, data, clear)?;
+                    // The kernel sends no fsync for a synchronous write that bypasses its cache.
+                    if flags.0 & libc::O_DSYNC != 0 {
+                        fs.fsync(ino)
+                    } else {
+                        Ok(())
+                    }
+                })
         };
         let answer = move |outcome| answer!(reply, outcome, |()| reply.written(len));
         if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
             answer(self.0.page_cache.write_pages(ino, (offset, data), write));
         } else {
-            self.0.page_cache.write((ino, handle), (offset, data), write, answer);
+            self.0
+                .page_cache
+                .write((ino, handle), (offset, data), write, answer);
         }
     }
 
@@ -409,8 +473,9 @@ impl Filesystem for Requests {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listing =
-            self.0.serve(|fs| fs.list(Ino(folder.0), after, reply.remaining_capacity() / 32 + 1));
+        let listing = self
+            .0
+            .serve(|fs| fs.list(Ino(folder.0), after, reply.remaining_capacity() / 32 + 1));
         answer!(reply, listing, |listing| {
             for (place, entry) in listing {
                 if reply.add(
@@ -452,7 +517,8 @@ impl Filesystem for Requests {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         answer!(
             reply,
-            self.0.serve(|fs| Ok((fs.store.space.room()?, fs.inode_count()?))),
+            self.0
+                .serve(|fs| Ok((fs.store.space.room()?, fs.inode_count()?))),
             |(room, inodes)| {
                 // An empty file takes well under a 16th of a block.
                 let (free, free_inodes) = (room.free / BLOCK, room.free / BLOCK * 16);
@@ -488,9 +554,20 @@ impl Filesystem for Requests {
             } else {
                 0
             };
-            let (must_exist, must_be_new) =
-                (flags & libc::XATTR_REPLACE != 0, flags & libc::XATTR_CREATE != 0);
-            fs.set_xattr(ino, name, Some(value), SetXattr { must_exist, must_be_new, clear })
+            let (must_exist, must_be_new) = (
+                flags & libc::XATTR_REPLACE != 0,
+                flags & libc::XATTR_CREATE != 0,
+            );
+            fs.set_xattr(
+                ino,
+                name,
+                Some(value),
+                SetXattr {
+                    must_exist,
+                    must_be_new,
+                    clear,
+                },
+            )
         });
         answer!(reply, set);
     }
@@ -498,19 +575,27 @@ impl Filesystem for Requests {
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         answer!(
             reply,
-            self.0.serve(|fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), None, SetXattr::default()))
+            self.0
+                .serve(|fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), None, SetXattr::default()))
         );
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        answer_xattr(reply, size, self.0.serve(|fs| fs.get_xattr(Ino(ino.0), name.as_bytes())));
+        answer_xattr(
+            reply,
+            size,
+            self.0.serve(|fs| fs.get_xattr(Ino(ino.0), name.as_bytes())),
+        );
     }
 
     fn listxattr(&self, caller: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let list = self.0.serve(|fs| fs.list_xattrs(Ino(ino.0))).map(|names| {
-            let visible =
-                names.into_iter().filter(|name| is_root(caller) || !name.starts_with(b"trusted."));
-            visible.flat_map(|name| name.into_iter().chain([0])).collect()
+            let visible = names
+                .into_iter()
+                .filter(|name| is_root(caller) || !name.starts_with(b"trusted."));
+            visible
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect()
         });
         answer_xattr(reply, size, list);
     }
@@ -530,12 +615,16 @@ impl Filesystem for Requests {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let how = Allocate { zeroes, keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        let how = Allocate {
+            zeroes,
+            keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
+        };
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
         let allocate = |fs: &Fs, clear| fs.allocate(ino, range, how, clear);
         self.answer_change(
             ino,
-            self.0.change_content(caller, ino, !is_root(caller), allocate),
+            self.0
+                .change_content(caller, ino, !is_root(caller), allocate),
             reply,
         );
     }
@@ -550,7 +639,11 @@ impl Filesystem for Requests {
         reply: ReplyLseek,
     ) {
         let (server, ino) = (self.0.clone(), Ino(ino.0));
-        let seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        let seek = if whence == libc::SEEK_DATA {
+            Seek::Data
+        } else {
+            Seek::Hole
+        };
         self.0.page_cache.after_write_back(ino, move || {
             let found = server
                 .serve(|fs| fs.seek(ino, offset.try_into().map_err(|_| Refusal::ENXIO)?, seek));
@@ -574,9 +667,11 @@ impl Filesystem for Requests {
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         // The answer has 32 bits. Stopping between rows lets the next call share whole rows too.
         let len = len.min((2 << 30) - to_offset % fs::extents::ROW);
-        let copied = self.0.change_content(caller, to.0, !is_root(caller), |fs, clear| {
-            fs.copy_range(from, to, len, clear)
-        });
+        let copied = self
+            .0
+            .change_content(caller, to.0, !is_root(caller), |fs, clear| {
+                fs.copy_range(from, to, len, clear)
+            });
         self.0.page_cache.after_change(to.0, copied, |copied| {
             answer!(reply, copied, |len| reply.written(len as u32))
         });

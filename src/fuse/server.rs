@@ -24,7 +24,12 @@ impl Server {
     pub fn new(fs: Arc<Fs>, acl: SessionACL) -> std::io::Result<Server> {
         let page_cache = Arc::new(PageCache::new()?);
         fs.connect(page_cache.clone());
-        Ok(Server { fs, page_cache, acl, is_serving: RwLock::new(true) })
+        Ok(Server {
+            fs,
+            page_cache,
+            acl,
+            is_serving: RwLock::new(true),
+        })
     }
 
     /// Waits for the running requests, and refuses all later ones.
@@ -60,9 +65,12 @@ impl Server {
         mut folders: Vec<Ino>,
         then: impl FnOnce() + Send + 'static,
     ) {
-        let Some(folder) = folders.pop() else { return then() };
+        let Some(folder) = folders.pop() else {
+            return then();
+        };
         let server = self.clone();
-        self.page_cache.drop_pages(folder, 0..0, move || server.drop_listings(folders, then));
+        self.page_cache
+            .drop_pages(folder, 0..0, move || server.drop_listings(folders, then));
     }
 
     /// Runs a change of a file's content, which is given the set-id bits to clear.

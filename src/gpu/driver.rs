@@ -94,7 +94,11 @@ fn load_library() -> Result<(), Error> {
             return Err(Error::NoDriver);
         }
         let has = |name: &&str| sys::culib().get::<*const ()>(name.as_bytes()).is_ok();
-        FUNCTIONS.iter().all(has).then_some(()).ok_or(Error::OldDriver)
+        FUNCTIONS
+            .iter()
+            .all(has)
+            .then_some(())
+            .ok_or(Error::OldDriver)
     }
 }
 
@@ -140,7 +144,11 @@ impl Context {
             flagged.during("cuDevicePrimaryCtxSetFlags")?;
             result::primary_ctx::retain(device).during("cuDevicePrimaryCtxRetain")?
         };
-        let mut context = Context { device, raw, module: None };
+        let mut context = Context {
+            device,
+            raw,
+            module: None,
+        };
         context.enter()?;
         // SAFETY: the text ends in a NUL.
         let module = unsafe { result::module::load_data(PTX.as_ptr().cast()) };

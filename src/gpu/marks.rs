@@ -20,10 +20,21 @@ pub const PAIRS: usize = 4;
 /// A kernel and its parameters. The files in `kernels/` say what the marks of each mean.
 #[derive(Clone, Copy, Debug)]
 pub enum Kernel {
-    Rabin { threshold: u32, polynomial: u32, leaving_factor: u32 },
-    ModK { threshold: u32 },
-    MinCdc { multiplier: u32 },
-    SeqCdc { length: u32, decreasing: bool },
+    Rabin {
+        threshold: u32,
+        polynomial: u32,
+        leaving_factor: u32,
+    },
+    ModK {
+        threshold: u32,
+    },
+    MinCdc {
+        multiplier: u32,
+    },
+    SeqCdc {
+        length: u32,
+        decreasing: bool,
+    },
 }
 
 impl Kernel {
@@ -37,9 +48,11 @@ impl Kernel {
 
     fn call(self) -> (&'static CStr, Vec<Argument>) {
         let (name, numbers) = match self {
-            Kernel::Rabin { threshold, polynomial, leaving_factor } => {
-                (c"mark_rabin", vec![threshold, polynomial, leaving_factor])
-            }
+            Kernel::Rabin {
+                threshold,
+                polynomial,
+                leaving_factor,
+            } => (c"mark_rabin", vec![threshold, polynomial, leaving_factor]),
             Kernel::ModK { threshold } => (c"mark_modk", vec![threshold]),
             Kernel::MinCdc { multiplier } => (c"mark_mincdc", vec![multiplier]),
             Kernel::SeqCdc { length, decreasing } => {
@@ -68,7 +81,11 @@ impl Ring {
         for _ in 0..PAIRS {
             let _ = put_back.send([lane()?, lane()?]);
         }
-        Ok(Ring { take, put_back, words_for_a_stripe })
+        Ok(Ring {
+            take,
+            put_back,
+            words_for_a_stripe,
+        })
     }
 
     /// The marks of `data`, which mean nothing past its end. If all lanes are in use, this waits

@@ -76,14 +76,21 @@ pub struct Policy {
 impl Policy {
     /// For `--device gpu`: all that is worth a launch at all goes to the GPU.
     pub fn always(least_work: usize) -> Policy {
-        Policy { least_work, race: None, resting_until: Mutex::new(Instant::now()) }
+        Policy {
+            least_work,
+            race: None,
+            resting_until: Mutex::new(Instant::now()),
+        }
     }
 
     /// For `--device auto`; `None` if the CPU always wins.
     pub fn after(race: Race) -> Option<Policy> {
         // The two are level somewhere between the GPU's last win and half as much.
         let least_work = race.gpu_wins_from? / 4 * 3;
-        Some(Policy { race: Some(race), ..Policy::always(least_work) })
+        Some(Policy {
+            race: Some(race),
+            ..Policy::always(least_work)
+        })
     }
 
     /// The result of `job` if the GPU should do this much `work` in place of that many `cores`,

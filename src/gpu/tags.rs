@@ -58,7 +58,9 @@ impl Scanner {
         if count == 0 {
             return Ok(Some(places));
         }
-        let earlier = self.update(tags)?.address(start * TAG..tags.all.len() * TAG);
+        let earlier = self
+            .update(tags)?
+            .address(start * TAG..tags.all.len() * TAG);
         let blocks = count.div_ceil(TAGS_FOR_A_BLOCK).min(MAX_BLOCKS);
         for batch in wanted.chunks(MAX_BATCH) {
             self.lane.output()?[0] = 0;

@@ -33,8 +33,15 @@ impl SimilarIndex {
             Default::default();
             (most_buckets >> most_buckets.ilog2().saturating_sub(8)).max(1)
         ];
-        let table = Table { buckets, used: 0, newest: ChunkId(0) };
-        SimilarIndex { table: RwLock::new(table), most_buckets }
+        let table = Table {
+            buckets,
+            used: 0,
+            newest: ChunkId(0),
+        };
+        SimilarIndex {
+            table: RwLock::new(table),
+            most_buckets,
+        }
     }
 
     pub fn insert(&self, sketch: &Sketch, id: ChunkId) {
@@ -45,7 +52,10 @@ impl SimilarIndex {
             table.grow();
         }
         for feature in sketch.features() {
-            table.put(Slot { feature, chunk: id.0 as u32 });
+            table.put(Slot {
+                feature,
+                chunk: id.0 as u32,
+            });
         }
     }
 
@@ -54,8 +64,14 @@ impl SimilarIndex {
         let table = self.table.read();
         let found = sketch.features().map(|feature| {
             let bucket = &table.buckets[table.bucket_of(feature)];
-            let slot = bucket.iter().find(|slot| slot.feature == feature && slot.chunk != 0)?;
-            table.newest.0.checked_sub(table.age(*slot).into()).map(ChunkId)
+            let slot = bucket
+                .iter()
+                .find(|slot| slot.feature == feature && slot.chunk != 0)?;
+            table
+                .newest
+                .0
+                .checked_sub(table.age(*slot).into())
+                .map(ChunkId)
         });
         found.into_iter().flatten()
     }
@@ -86,7 +102,10 @@ impl Table {
     fn grow(&mut self) {
         let larger = vec![Default::default(); self.buckets.len() * 2];
         self.used = 0;
-        for slot in std::mem::replace(&mut self.buckets, larger).into_iter().flatten() {
+        for slot in std::mem::replace(&mut self.buckets, larger)
+            .into_iter()
+            .flatten()
+        {
             if slot.chunk != 0 {
                 self.put(slot);
             }
@@ -105,14 +124,17 @@ mod tests {
     }
 
     fn knows(index: &SimilarIndex, id: u64) -> bool {
-        index.candidates(&sketch(id)).any(|found| found == ChunkId(id))
+        index
+            .candidates(&sketch(id))
+            .any(|found| found == ChunkId(id))
     }
 
     #[test]
     fn finds_every_chunk_while_there_is_room_even_past_32_bits() {
         let index = SimilarIndex::new(1 << 20);
         let ids = (1 << 32) + 1..(1 << 32) + 5000;
-        ids.clone().for_each(|id| index.insert(&sketch(id), ChunkId(id)));
+        ids.clone()
+            .for_each(|id| index.insert(&sketch(id), ChunkId(id)));
         assert!(ids.clone().all(|id| knows(&index, id)));
     }
 

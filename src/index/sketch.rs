@@ -13,8 +13,12 @@ const BLOCK: usize = 64;
 const STRETCH: usize = 64 * BLOCK;
 
 /// Any odd numbers with well-mixed bits would do, but stored sketches depend on these.
-const MULTIPLIERS: [u64; FEATURES] =
-    [0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0xd6e8_feb8_6659_fd93, 0xa076_1d64_78bd_642f];
+const MULTIPLIERS: [u64; FEATURES] = [
+    0x9e37_79b9_7f4a_7c15,
+    0xc2b2_ae3d_27d4_eb4f,
+    0xd6e8_feb8_6659_fd93,
+    0xa076_1d64_78bd_642f,
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sketch([[u8; 4]; FEATURES]);
@@ -28,7 +32,9 @@ impl Sketch {
             let stretch = &chunk[start..chunk.len().min(start + STRETCH + WINDOW)];
             let count = list_anchors(stretch, &mut places);
             for &at in &places[..count] {
-                let hash = stretch[usize::from(at)..].first_chunk().map_or(0, window_hash);
+                let hash = stretch[usize::from(at)..]
+                    .first_chunk()
+                    .map_or(0, window_hash);
                 for (minimum, multiplier) in minima.iter_mut().zip(MULTIPLIERS) {
                     *minimum = hash.wrapping_mul(multiplier).min(*minimum);
                 }

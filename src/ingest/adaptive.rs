@@ -30,12 +30,21 @@ pub(super) fn match_halves<'a>(
     let mut halves = vec![all_parts];
     while let Some(parts) = halves.pop() {
         let range = parts.start * part..block.bytes.len().min(parts.end * part);
-        let Some(bytes) = block.bytes.get(range.clone()).filter(|bytes| !bytes.is_empty()) else {
+        let Some(bytes) = block
+            .bytes
+            .get(range.clone())
+            .filter(|bytes| !bytes.is_empty())
+        else {
             continue;
         };
-        let half = Block { offset: block.offset + range.start as u64, bytes };
-        let starting_here =
-            candidates.iter().filter(|(at, _)| *at == parts.start).map(|&(_, id)| id);
+        let half = Block {
+            offset: block.offset + range.start as u64,
+            bytes,
+        };
+        let starting_here = candidates
+            .iter()
+            .filter(|(at, _)| *at == parts.start)
+            .map(|&(_, id)| id);
         if is_zero(bytes) {
             pieces.push(half.piece(None));
         } else if let Some(source) = locate(shelf, bytes, tags.get(parts.start), starting_here)? {
@@ -59,13 +68,27 @@ fn locate(
 ) -> Result<Option<Source>> {
     let part = shelf.settings().chunk_size;
     for chunk in candidates.take(4) {
-        let Some(descriptor) = shelf.describe(chunk)? else { continue };
-        let Some(stored) = shelf.read_sound(chunk, descriptor.kind)? else { continue };
-        let starts = descriptor.parts.iter().enumerate().filter(|(_, tag)| Some(*tag) == first_tag);
-        let holds_bytes =
-            |skip: &usize| stored.get(*skip..).is_some_and(|rest| rest.starts_with(bytes));
+        let Some(descriptor) = shelf.describe(chunk)? else {
+            continue;
+        };
+        let Some(stored) = shelf.read_sound(chunk, descriptor.kind)? else {
+            continue;
+        };
+        let starts = descriptor
+            .parts
+            .iter()
+            .enumerate()
+            .filter(|(_, tag)| Some(*tag) == first_tag);
+        let holds_bytes = |skip: &usize| {
+            stored
+                .get(*skip..)
+                .is_some_and(|rest| rest.starts_with(bytes))
+        };
         if let Some(skip) = starts.map(|(at, _)| at * part).find(holds_bytes) {
-            return Ok(Some(Source { chunk, skip: skip as u32 }));
+            return Ok(Some(Source {
+                chunk,
+                skip: skip as u32,
+            }));
         }
     }
     Ok(None)

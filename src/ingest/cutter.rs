@@ -49,13 +49,25 @@ impl Cutter {
         loop {
             let zeros = next_zeros(data, offset, done);
             let is_hole = zeros.len() >= LEAST_HOLE;
-            let end = if is_hole || !last { zeros.start } else { data.len() };
-            self.cut_data(&data[done..end], offset + done as u64, is_hole || last, &mut cuts);
+            let end = if is_hole || !last {
+                zeros.start
+            } else {
+                data.len()
+            };
+            self.cut_data(
+                &data[done..end],
+                offset + done as u64,
+                is_hole || last,
+                &mut cuts,
+            );
             if !is_hole {
                 return cuts;
             }
             if zeros.end < data.len() || last {
-                cuts.push(Cut { len: zeros.len(), is_hole });
+                cuts.push(Cut {
+                    len: zeros.len(),
+                    is_hole,
+                });
                 done = zeros.end;
                 continue;
             }
@@ -69,15 +81,21 @@ impl Cutter {
     fn cut_data(&self, mut data: &[u8], offset: u64, last: bool, cuts: &mut Vec<Cut>) {
         let mut lengths = Vec::new();
         let size = self.chunker.max_size() as u64;
-        let lead =
-            if self.is_aligned { (offset.next_multiple_of(size) - offset) as usize } else { 0 };
+        let lead = if self.is_aligned {
+            (offset.next_multiple_of(size) - offset) as usize
+        } else {
+            0
+        };
         if lead <= data.len() || last {
             let lead = lead.min(data.len());
             lengths.extend((lead > 0).then_some(lead));
             self.chunker.cut(&data[lead..], last, &mut lengths);
         }
         for len in lengths {
-            cuts.push(Cut { len, is_hole: is_zero(&data[..len]) });
+            cuts.push(Cut {
+                len,
+                is_hole: is_zero(&data[..len]),
+            });
             data = &data[len..];
         }
     }
@@ -125,7 +143,11 @@ mod tests {
     fn chunks_and_holes_do_not_depend_on_the_size_of_the_writes() {
         let mut rng = fastrand::Rng::with_seed(7);
         for &chunker in Algorithm::value_variants() {
-            let settings = Settings { chunker, chunk_size: 8192, ..Settings::default() };
+            let settings = Settings {
+                chunker,
+                chunk_size: 8192,
+                ..Settings::default()
+            };
             let cutter = Cutter::new(&settings, Device::Auto).unwrap();
             let mut data = Vec::new();
             for _ in 0..40 {

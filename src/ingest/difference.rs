@@ -26,17 +26,30 @@ pub struct Trail {
 
 impl Trail {
     pub(super) fn follow(&mut self, id: ChunkId) {
-        *self = Trail { last: Some(id), misses: 0 };
+        *self = Trail {
+            last: Some(id),
+            misses: 0,
+        };
     }
 
     fn guesses(&self, replaced: Option<ChunkId>) -> Vec<ChunkId> {
-        let neighbours = self.last.into_iter().flat_map(|last| [ChunkId(last.0 + 1), last]);
+        let neighbours = self
+            .last
+            .into_iter()
+            .flat_map(|last| [ChunkId(last.0 + 1), last]);
         let is_worth_it = self.misses < PATIENCE || self.misses.is_multiple_of(PATIENCE);
-        replaced.into_iter().chain(neighbours).filter(|_| is_worth_it).collect()
+        replaced
+            .into_iter()
+            .chain(neighbours)
+            .filter(|_| is_worth_it)
+            .collect()
     }
 
     fn lose(&mut self) {
-        *self = Trail { last: None, misses: self.misses.wrapping_add(1) };
+        *self = Trail {
+            last: None,
+            misses: self.misses.wrapping_add(1),
+        };
     }
 }
 
@@ -52,7 +65,9 @@ impl Base {
     }
 
     fn shared_with(&self, sketch: Option<Sketch>) -> usize {
-        sketch.zip(self.descriptor.sketch).map_or(0, |(a, b)| a.shared_with(&b))
+        sketch
+            .zip(self.descriptor.sketch)
+            .map_or(0, |(a, b)| a.shared_with(&b))
     }
 
     /// Along a series of versions the differences from one base keep growing. A fresh base pays
@@ -80,7 +95,11 @@ impl<'a> Candidate<'a> {
         replaced: Option<ChunkId>,
         trail: &Trail,
     ) -> Self {
-        Candidate { bytes, fingerprint, guesses: trail.guesses(replaced) }
+        Candidate {
+            bytes,
+            fingerprint,
+            guesses: trail.guesses(replaced),
+        }
     }
 
     fn may_differ(&self, shelf: &dyn Shelf) -> bool {
@@ -108,7 +127,10 @@ impl<'a> Candidate<'a> {
     ) -> Result<NewChunk<'a>> {
         let compression = shelf.settings().compression;
         let plain = || {
-            Ok(NewChunk { sketch, ..NewChunk::plain(self.bytes, self.fingerprint, compression)? })
+            Ok(NewChunk {
+                sketch,
+                ..NewChunk::plain(self.bytes, self.fingerprint, compression)?
+            })
         };
         if !self.may_differ(shelf) {
             return plain();
@@ -125,21 +147,39 @@ impl<'a> Candidate<'a> {
         // zstd finds the nearest match cheapest, so the closest base goes last.
         let mut sound = Vec::new();
         for base in bases.iter().rev() {
-            sound.extend(shelf.read_sound(base.id, Kind::Plain)?.map(|chunk| (base, chunk)));
+            sound.extend(
+                shelf
+                    .read_sound(base.id, Kind::Plain)?
+                    .map(|chunk| (base, chunk)),
+            );
         }
-        let Some(&(closest, _)) = sound.last() else { return plain() };
+        let Some(&(closest, _)) = sound.last() else {
+            return plain();
+        };
         let prefix: Vec<&[u8]> = sound.iter().map(|(_, chunk)| &chunk[..]).collect();
         let encoded = codec::difference(self.bytes, &prefix, compression)?;
         let len = encoded.bytes.len();
 
         // Compressing alone is the slowest step, and is skipped where it cannot come close.
-        let alone = if len * 5 < closest.alone(self.bytes.len()) { None } else { Some(plain()?) };
+        let alone = if len * 5 < closest.alone(self.bytes.len()) {
+            None
+        } else {
+            Some(plain()?)
+        };
         let percent = if self.bytes.len() < SMALL { 80 } else { 50 };
         if let Some(alone) = alone.filter(|alone| len * 100 >= alone.payload().len() * percent) {
             return Ok(alone);
         }
-        let matched = bases.iter().filter(|base| base.shared_with(sketch) > 0).map(|base| base.id);
-        trail.follow(matched.filter(|id| id.0 <= closest.id.0 + 2).max().unwrap_or(closest.id));
+        let matched = bases
+            .iter()
+            .filter(|base| base.shared_with(sketch) > 0)
+            .map(|base| base.id);
+        trail.follow(
+            matched
+                .filter(|id| id.0 <= closest.id.0 + 2)
+                .max()
+                .unwrap_or(closest.id),
+        );
         if closest.is_spent(len) {
             return plain();
         }
@@ -164,15 +204,18 @@ impl<'a> Candidate<'a> {
         let made = patch::make(self.bytes, bases.len(), load, size / 16);
         failure.map_or(Ok(()), Err)?;
         let Some(made) = made else { return Ok(None) };
-        let Some(last) = made.uses.last().map(|&number| &bases[number]) else { return Ok(None) };
+        let Some(last) = made.uses.last().map(|&number| &bases[number]) else {
+            return Ok(None);
+        };
         let encoded = codec::packed_patch(made.bytes)?;
         if encoded.bytes.len() > 32 + last.alone(size) / 12 || last.is_spent(encoded.bytes.len()) {
             return Ok(None);
         }
         trail.follow(last.id);
-        Ok(Some(
-            self.difference(made.uses.iter().map(|&number| bases[number].id).collect(), encoded),
-        ))
+        Ok(Some(self.difference(
+            made.uses.iter().map(|&number| bases[number].id).collect(),
+            encoded,
+        )))
     }
 
     fn difference(&self, uses: Uses, encoded: Encoded) -> NewChunk<'a> {

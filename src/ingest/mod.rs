@@ -59,7 +59,11 @@ struct Block<'a> {
 
 impl Block<'_> {
     fn piece(&self, source: Option<Source>) -> Piece {
-        Piece { offset: self.offset, len: self.bytes.len() as u64, source }
+        Piece {
+            offset: self.offset,
+            len: self.bytes.len() as u64,
+            source,
+        }
     }
 }
 
@@ -69,7 +73,11 @@ impl Batch {
     pub fn describe(&mut self, start: usize, offset: u64, cuts: &[Cut]) -> usize {
         cuts.iter().fold(0, |done, &Cut { len, is_hole }| {
             let range = start + done..start + done + len;
-            self.spans.push(Span { offset: offset + done as u64, range, is_hole });
+            self.spans.push(Span {
+                offset: offset + done as u64,
+                range,
+                is_hole,
+            });
             done + len
         })
     }
@@ -87,8 +95,15 @@ impl Pipeline<'_> {
     pub fn store(&mut self, batch: &Batch) -> Result<Vec<Piece>> {
         let (mut pieces, mut blocks) = (Vec::new(), Vec::new());
         for span in &batch.spans {
-            let block = Block { offset: span.offset, bytes: &batch.data[span.range.clone()] };
-            if span.is_hole { pieces.push(block.piece(None)) } else { blocks.push(block) }
+            let block = Block {
+                offset: span.offset,
+                bytes: &batch.data[span.range.clone()],
+            };
+            if span.is_hole {
+                pieces.push(block.piece(None))
+            } else {
+                blocks.push(block)
+            }
         }
         if self.shelf.settings().chunker == Algorithm::Adaptive {
             // One at a time, so that each can match parts of the one before.
@@ -159,17 +174,23 @@ struct Pending<'a> {
 
 impl<'a> Pending<'a> {
     fn add(&mut self, position: usize, chunk: NewChunk<'a>) {
-        self.features.extend(chunk.sketch.iter().flat_map(Sketch::features));
+        self.features
+            .extend(chunk.sketch.iter().flat_map(Sketch::features));
         self.positions.push(position);
         self.chunks.push(chunk);
     }
 
     fn resembles(&self, sketch: &Sketch) -> bool {
-        sketch.features().iter().any(|feature| self.features.contains(feature))
+        sketch
+            .features()
+            .iter()
+            .any(|feature| self.features.contains(feature))
     }
 
     fn publish(&mut self, shelf: &mut dyn Shelf, ids: &mut [Option<ChunkId>]) -> Result<()> {
-        let Pending { positions, chunks, .. } = std::mem::take(self);
+        let Pending {
+            positions, chunks, ..
+        } = std::mem::take(self);
         if !chunks.is_empty() {
             positions
                 .into_iter()

@@ -19,9 +19,14 @@ impl Pool {
         let (jobs, queue) = channel::unbounded::<Job>();
         for _ in 0..threads {
             let queue = queue.clone();
-            let work =
-                move || queue.iter().for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))));
-            std::thread::Builder::new().name("worker".into()).spawn(work)?;
+            let work = move || {
+                queue
+                    .iter()
+                    .for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))))
+            };
+            std::thread::Builder::new()
+                .name("worker".into())
+                .spawn(work)?;
         }
         Ok(Pool { jobs, threads })
     }

@@ -84,9 +84,20 @@ impl Shelf for StoreShelf<'_> {
     }
 
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>> {
-        let check = || if self.sound.contains(&id) { Ok(()) } else { self.store.check_records(id) };
-        let read =
-            |()| if kind == Kind::Plain { self.store.read_base(id) } else { self.store.read(id) };
+        let check = || {
+            if self.sound.contains(&id) {
+                Ok(())
+            } else {
+                self.store.check_records(id)
+            }
+        };
+        let read = |()| {
+            if kind == Kind::Plain {
+                self.store.read_base(id)
+            } else {
+                self.store.read(id)
+            }
+        };
         match self.store.unless_away(id, || check().and_then(read)) {
             Ok(Some(chunk)) => {
                 self.sound.insert(id);

@@ -38,7 +38,13 @@ struct Kept {
 
 impl<'a> Inbox<'a> {
     pub fn new(fs: &'a Fs, arrivals: &'a Arrivals<'a>, source: Settings) -> Inbox<'a> {
-        Inbox { fs, arrivals, source, window: Window::default(), open: VecDeque::new() }
+        Inbox {
+            fs,
+            arrivals,
+            source,
+            window: Window::default(),
+            open: VecDeque::new(),
+        }
     }
 
     /// Returns which chunks of the leaf's table are wanted.
@@ -57,7 +63,12 @@ impl<'a> Inbox<'a> {
         let wants = Bits::pack(kept.iter().map(Option::is_none));
         self.window.add(weight);
         let table = fingerprints.into_iter().zip(kept).collect();
-        self.open.push_back(OpenLeaf { leaf, digest, table, weight });
+        self.open.push_back(OpenLeaf {
+            leaf,
+            digest,
+            table,
+            weight,
+        });
         Ok(wants)
     }
 
@@ -67,15 +78,23 @@ impl<'a> Inbox<'a> {
         let mut pins = store.pins();
         let found = store.find_sound(fingerprints, &mut pins)?;
         store.relieve(self.fs)?;
-        store
-            .meta
-            .write(|txn| found.iter().flatten().try_for_each(|it| self.arrivals.keep(txn, it.0)))?;
-        Ok(found.into_iter().map(|found| found.map(|(id, size)| Kept { id, size })).collect())
+        store.meta.write(|txn| {
+            found
+                .iter()
+                .flatten()
+                .try_for_each(|it| self.arrivals.keep(txn, it.0))
+        })?;
+        Ok(found
+            .into_iter()
+            .map(|found| found.map(|(id, size)| Kept { id, size }))
+            .collect())
     }
 
     fn fingerprint_at(&self, position: usize) -> Result<Fingerprint> {
         let slot = self.open.front().ok_or(OUT_OF_TURN)?.table.get(position);
-        Ok(slot.ok_or(Error::Malformed("a chunk that no page names"))?.0)
+        Ok(slot
+            .ok_or(Error::Malformed("a chunk that no page names"))?
+            .0)
     }
 
     /// A chunk of the oldest table, which may have come with an earlier leaf since it was asked for.
@@ -84,7 +103,9 @@ impl<'a> Inbox<'a> {
         if self.open[0].table[position].1.is_none() {
             self.open[0].table[position].1 = self.keep_sound(&[fingerprint])?[0];
         }
-        self.open[0].table[position].1.ok_or(Error::Malformed("too few chunks"))
+        self.open[0].table[position]
+            .1
+            .ok_or(Error::Malformed("too few chunks"))
     }
 
     pub fn add_chunk(&mut self, chunk: Chunk) -> Result<()> {
@@ -93,15 +114,28 @@ impl<'a> Inbox<'a> {
         let fingerprint = self.fingerprint_at(position)?;
         let is_bounded = (1..=LARGEST_CHUNK).contains(&size)
             && chunk.payload.len() <= size as usize + 1024
-            && chunk.bases.len() <= if chunk.codec == Codec::Raw { 0 } else { MOST_BASES };
+            && chunk.bases.len()
+                <= if chunk.codec == Codec::Raw {
+                    0
+                } else {
+                    MOST_BASES
+                };
         expect(is_bounded, "a chunk beyond the limits")?;
-        let uses = chunk.bases.iter().map(|&base| Ok(self.kept_at(base as usize)?.id));
+        let uses = chunk
+            .bases
+            .iter()
+            .map(|&base| Ok(self.kept_at(base as usize)?.id));
         let uses: Uses = uses.collect::<Result<_>>()?;
-        let bases = uses.iter().map(|&base| store.read(base)).collect::<store::Result<Vec<_>>>()?;
+        let bases = uses
+            .iter()
+            .map(|&base| store.read(base))
+            .collect::<store::Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(chunk.codec, &chunk.payload, &bases, size as usize);
         let bytes = bytes.filter(|bytes| store.settings().hash.of(bytes) == fingerprint);
-        let bytes = bytes.ok_or(Error::Malformed("a chunk that does not match its fingerprint"))?;
+        let bytes = bytes.ok_or(Error::Malformed(
+            "a chunk that does not match its fingerprint",
+        ))?;
 
         store.relieve(self.fs)?;
         store.await_uploads(self.fs)?;
@@ -110,7 +144,10 @@ impl<'a> Inbox<'a> {
         let id = match store.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
             Some(id) => id,
             None => {
-                let encoded = Encoded { codec: chunk.codec, bytes: chunk.payload.into_vec() };
+                let encoded = Encoded {
+                    codec: chunk.codec,
+                    bytes: chunk.payload.into_vec(),
+                };
                 let new = self.encode(&bytes, fingerprint, encoded, uses, &bases)?;
                 store.publish(&[new], watermark, &mut pins)?[0]
             }
@@ -130,36 +167,68 @@ impl<'a> Inbox<'a> {
         bases: &[&[u8]],
     ) -> Result<NewChunk<'b>> {
         let (store, parts) = (&self.fs.store, Vec::new());
-        let Settings { delta, compression, .. } = *store.settings();
+        let Settings {
+            delta, compression, ..
+        } = *store.settings();
         if delta && !uses.is_empty() {
             for (&id, base) in uses.iter().zip(bases) {
-                if store.descriptor(id)?.is_some_and(|found| found.kind == Kind::Difference) {
+                if store
+                    .descriptor(id)?
+                    .is_some_and(|found| found.kind == Kind::Difference)
+                {
                     store.rewrite_plain(id, base)?;
                 }
             }
             let (kind, encoded) = (Kind::Difference, Some(encoded));
-            return Ok(NewChunk { bytes, fingerprint, kind, uses, encoded, sketch: None, parts });
+            return Ok(NewChunk {
+                bytes,
+                fingerprint,
+                kind,
+                uses,
+                encoded,
+                sketch: None,
+                parts,
+            });
         }
         let sketch = delta.then(|| Sketch::of(bytes)).flatten();
         if !uses.is_empty() || compression != self.source.compression {
-            return Ok(NewChunk { sketch, ..NewChunk::plain(bytes, fingerprint, compression)? });
+            return Ok(NewChunk {
+                sketch,
+                ..NewChunk::plain(bytes, fingerprint, compression)?
+            });
         }
         let (kind, encoded) = (Kind::Plain, Some(encoded));
-        Ok(NewChunk { bytes, fingerprint, kind, uses, encoded, sketch, parts })
+        Ok(NewChunk {
+            bytes,
+            fingerprint,
+            kind,
+            uses,
+            encoded,
+            sketch,
+            parts,
+        })
     }
 
     /// Stores the oldest open leaf, and returns its page.
     pub fn end_leaf(&mut self) -> Result<ChunkId> {
         let store = &self.fs.store;
         let own = self.open.front().ok_or(OUT_OF_TURN)?.leaf.chunks.len();
-        let chunks = (0..own).map(|position| self.kept_at(position)).collect::<Result<Vec<_>>>()?;
-        let OpenLeaf { leaf, digest, weight, .. } = self.open.pop_front().ok_or(OUT_OF_TURN)?;
+        let chunks = (0..own)
+            .map(|position| self.kept_at(position))
+            .collect::<Result<Vec<_>>>()?;
+        let OpenLeaf {
+            leaf,
+            digest,
+            weight,
+            ..
+        } = self.open.pop_front().ok_or(OUT_OF_TURN)?;
         self.window.remove(weight);
         let rows = leaf.rows.iter().map(|(key, value)| (&key[..], &value[..]));
         let rows = leaf::renumber(rows, |extent| {
             let end = u64::from(extent.source.skip) + extent.len;
-            let chunk =
-                chunks.get(extent.source.chunk.0 as usize).filter(|it| end <= it.size.into());
+            let chunk = chunks
+                .get(extent.source.chunk.0 as usize)
+                .filter(|it| end <= it.size.into());
             Ok(chunk.ok_or(store::Error::Bug)?.id)
         });
         let rows = rows.map_err(|_| Error::Malformed("an extent that lies in no chunk"))?;

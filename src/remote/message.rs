@@ -106,14 +106,23 @@ pub struct Bits(ByteBuf);
 impl Bits {
     pub fn pack(flags: impl IntoIterator<Item = bool>) -> Bits {
         let flags: Vec<bool> = flags.into_iter().collect();
-        let byte =
-            |eight: &[bool]| eight.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit));
+        let byte = |eight: &[bool]| {
+            eight
+                .iter()
+                .rev()
+                .fold(0, |byte, &bit| byte << 1 | u8::from(bit))
+        };
         Bits(flags.chunks(8).map(byte).collect::<Vec<u8>>().into())
     }
 
     pub fn unpack(&self, count: usize) -> Result<Vec<bool>> {
-        expect(self.0.len() == count.div_ceil(8), "an answer of the wrong length")?;
-        Ok((0..count).map(|at| self.0[at / 8] >> (at % 8) & 1 == 1).collect())
+        expect(
+            self.0.len() == count.div_ceil(8),
+            "an answer of the wrong length",
+        )?;
+        Ok((0..count)
+            .map(|at| self.0[at / 8] >> (at % 8) & 1 == 1)
+            .collect())
     }
 }
 
@@ -140,7 +149,11 @@ impl Window {
 
 /// What a leaf counts for in the window.
 pub fn weight(leaf: &Portable, bases: usize) -> usize {
-    let rows: usize = leaf.rows.iter().map(|(key, value)| key.len() + value.len() + 48).sum();
+    let rows: usize = leaf
+        .rows
+        .iter()
+        .map(|(key, value)| key.len() + value.len() + 48)
+        .sum();
     rows + (leaf.chunks.len() + bases) * size_of::<Fingerprint>()
 }
 

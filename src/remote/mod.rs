@@ -51,7 +51,11 @@ impl From<store::Error> for Error {
 
 /// `Ok` if `is_fine`. Otherwise the other end has sent `what`.
 fn expect(is_fine: bool, what: &'static str) -> Result<()> {
-    if is_fine { Ok(()) } else { Err(Error::Malformed(what)) }
+    if is_fine {
+        Ok(())
+    } else {
+        Err(Error::Malformed(what))
+    }
 }
 
 const OUT_OF_TURN: Error = Error::Malformed("a message out of turn");
@@ -60,10 +64,14 @@ const OUT_OF_TURN: Error = Error::Malformed("a message out of turn");
 pub fn serve(fs: &Fs, input: impl Read, output: impl Write) -> Result<()> {
     let mut link = Link::new(input, output);
     let result = link.receive().and_then(|first| match first {
-        Message::Open { role: Role::Send { names }, .. } => send::run(fs, &mut link, &names),
-        Message::Open { role: Role::Receive { heals, .. }, .. } => {
-            receive::run(fs, &mut link, heals)
-        }
+        Message::Open {
+            role: Role::Send { names },
+            ..
+        } => send::run(fs, &mut link, &names),
+        Message::Open {
+            role: Role::Receive { heals, .. },
+            ..
+        } => receive::run(fs, &mut link, heals),
         _ => Err(OUT_OF_TURN),
     });
     if let Err(error) = &result

@@ -37,13 +37,28 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
     }
     let verdicts = judge(&fs.store, &offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
-    for (offer, _) in offers.iter().zip(verdicts).filter(|it| it.1 == Verdict::Wanted) {
-        let Message::Begin(heading) = link.receive()? else { return Err(OUT_OF_TURN) };
+    for (offer, _) in offers
+        .iter()
+        .zip(verdicts)
+        .filter(|it| it.1 == Verdict::Wanted)
+    {
+        let Message::Begin(heading) = link.receive()? else {
+            return Err(OUT_OF_TURN);
+        };
         let arrivals = fs.arrivals(offer.digest)?;
-        let known =
-            if heals { HashMap::new() } else { known_pages(&fs.store, &arrivals, &heading)? };
-        Receiver { fs, link, arrivals: &arrivals, known, source: settings }
-            .receive(offer, &heading)?;
+        let known = if heals {
+            HashMap::new()
+        } else {
+            known_pages(&fs.store, &arrivals, &heading)?
+        };
+        Receiver {
+            fs,
+            link,
+            arrivals: &arrivals,
+            known,
+            source: settings,
+        }
+        .receive(offer, &heading)?;
         link.send(&Message::Stored)?;
         link.output.flush()?;
         arrivals.release()?;
@@ -53,7 +68,9 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
 
 fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
     let ours = snapshot::all(&*store.meta.read())?.into_iter();
-    let ours: HashMap<_, _> = ours.map(|(_, snapshot)| (snapshot.name, snapshot.digest)).collect();
+    let ours: HashMap<_, _> = ours
+        .map(|(_, snapshot)| (snapshot.name, snapshot.digest))
+        .collect();
     let verdict = |offer: &Offer| {
         expect(
             snapshot::check_name(&offer.name).is_ok(),
@@ -82,7 +99,12 @@ fn known_pages(
     let (mut known, mut seen) = (HashMap::from_iter(arrivals.pages()?), HashSet::new());
     let mut waiting = Vec::new();
     for (_, snapshot) in relatives.iter().take(RELATIVES) {
-        waiting.extend(store.descriptor(snapshot.root)?.into_iter().flat_map(|root| root.uses));
+        waiting.extend(
+            store
+                .descriptor(snapshot.root)?
+                .into_iter()
+                .flat_map(|root| root.uses),
+        );
     }
     while let Some(page) = waiting.pop() {
         if seen.insert(page)
@@ -106,9 +128,16 @@ struct Receiver<'a, R, W: Write> {
 impl<R: Read, W: Write> Receiver<'_, R, W> {
     fn receive(mut self, offer: &Offer, heading: &Heading) -> Result<()> {
         let store = &self.fs.store;
-        expect(fits(&heading.branches, offer.digest), "an outline that is not the snapshot's")?;
+        expect(
+            fits(&heading.branches, offer.digest),
+            "an outline that is not the snapshot's",
+        )?;
         let branches = self.ask_for(heading.branches.iter(), false)?;
-        let missing = heading.branches.iter().zip(&branches).filter(|(_, page)| page.is_none());
+        let missing = heading
+            .branches
+            .iter()
+            .zip(&branches)
+            .filter(|(_, page)| page.is_none());
         let outlines = self.receive_branches(missing.map(|(branch, _)| branch.digest))?;
         let mut leaves = self.receive_leaves(&outlines)?.into_iter();
 
@@ -121,7 +150,14 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
         let census = shape::check(store, root, heading.salt)?;
         expect(heading.time.nanos < 1_000_000_000, "a time that cannot be")?;
         let (name, time, salt) = (offer.name.to_vec(), heading.time, heading.salt);
-        let snapshot = Snapshot { name, time, salt, census, root, digest: offer.digest };
+        let snapshot = Snapshot {
+            name,
+            time,
+            salt,
+            census,
+            root,
+            digest: offer.digest,
+        };
         Ok(self.fs.adopt_snapshot(&snapshot, &Unwatched)?)
     }
 
@@ -133,15 +169,25 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
     ) -> Result<Vec<Option<ChunkId>>> {
         let found = pages.map(|page| self.keep_page(page.digest, are_leaves));
         let found = found.collect::<Result<Vec<_>>>()?;
-        self.link.send(&Message::Wants(Bits::pack(found.iter().map(Option::is_none))))?;
+        self.link.send(&Message::Wants(Bits::pack(
+            found.iter().map(Option::is_none),
+        )))?;
         Ok(found)
     }
 
     fn keep_page(&self, digest: Digest, is_leaf: bool) -> Result<Option<ChunkId>> {
         let store = &self.fs.store;
-        let Some(&page) = self.known.get(&digest) else { return Ok(None) };
-        let below = store.descriptor(page)?.into_iter().flat_map(|found| found.uses);
-        if below.chain([page]).any(|page| store.check_data(page).is_err()) {
+        let Some(&page) = self.known.get(&digest) else {
+            return Ok(None);
+        };
+        let below = store
+            .descriptor(page)?
+            .into_iter()
+            .flat_map(|found| found.uses);
+        if below
+            .chain([page])
+            .any(|page| store.check_data(page).is_err())
+        {
             return Ok(None);
         }
         store.relieve(self.fs)?;
@@ -161,10 +207,21 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
     ) -> Result<Vec<Vec<Outline>>> {
         let (mut branches, mut memory) = (Vec::new(), 0);
         for digest in digests {
-            let Message::Branch(leaves) = self.link.receive()? else { return Err(OUT_OF_TURN) };
-            expect(fits(&leaves, digest), "an outline that is not the snapshot's")?;
-            memory += leaves.iter().map(|it| 112 + it.start.len() + it.end.len()).sum::<usize>();
-            expect(memory <= MOST_OUTLINED, "the outline of a tree that is too large")?;
+            let Message::Branch(leaves) = self.link.receive()? else {
+                return Err(OUT_OF_TURN);
+            };
+            expect(
+                fits(&leaves, digest),
+                "an outline that is not the snapshot's",
+            )?;
+            memory += leaves
+                .iter()
+                .map(|it| 112 + it.start.len() + it.end.len())
+                .sum::<usize>();
+            expect(
+                memory <= MOST_OUTLINED,
+                "the outline of a tree that is too large",
+            )?;
             branches.push(leaves);
         }
         Ok(branches)
@@ -176,7 +233,11 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
             return Ok(Vec::new());
         }
         let found = self.ask_for(branches.iter().flatten(), true)?;
-        let missing = branches.iter().flatten().zip(&found).filter(|(_, page)| page.is_none());
+        let missing = branches
+            .iter()
+            .flatten()
+            .zip(&found)
+            .filter(|(_, page)| page.is_none());
         let wanted: Vec<Digest> = missing.map(|(leaf, _)| leaf.digest).collect();
         let mut inbox = Inbox::new(self.fs, self.arrivals, self.source);
         let (mut offered, mut arrived) = (wanted.iter(), Vec::new());
@@ -204,12 +265,17 @@ fn fits(outlines: &[Outline], digest: Digest) -> bool {
 /// The pages that were found, with the new ones in the gaps.
 fn fill(found: Vec<Option<ChunkId>>, new: Vec<ChunkId>) -> impl Iterator<Item = ChunkId> {
     let mut new = new.into_iter();
-    found.into_iter().filter_map(move |page| page.or_else(|| new.next()))
+    found
+        .into_iter()
+        .filter_map(move |page| page.or_else(|| new.next()))
 }
 
 /// Takes a page for each outline.
 fn children(outlines: &[Outline], pages: &mut impl Iterator<Item = ChunkId>) -> Vec<Child> {
-    let child =
-        |(it, page): (&Outline, _)| Child { start: it.start.clone(), end: it.end.clone(), page };
+    let child = |(it, page): (&Outline, _)| Child {
+        start: it.start.clone(),
+        end: it.end.clone(),
+        page,
+    };
     outlines.iter().zip(pages).map(child).collect()
 }

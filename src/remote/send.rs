@@ -34,19 +34,36 @@ pub(super) fn run(
     chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
     // The newest is worth most, and must not wait behind one that is large or damaged.
     chosen.reverse();
-    let offer =
-        |(_, it): &(u64, Snapshot)| Offer { name: it.name.clone().into(), digest: it.digest };
+    let offer = |(_, it): &(u64, Snapshot)| Offer {
+        name: it.name.clone().into(),
+        digest: it.digest,
+    };
     link.send(&Message::Catalogue {
         settings: *store.settings(),
 
         offers: chosen.iter().map(offer).collect(),
     })?;
-    let Message::Verdicts(verdicts) = link.receive()? else { return Err(OUT_OF_TURN) };
-    expect(verdicts.len() == chosen.len(), "an answer of the wrong length")?;
-    for ((number, snapshot), _) in chosen.iter().zip(verdicts).filter(|it| it.1 == Verdict::Wanted)
+    let Message::Verdicts(verdicts) = link.receive()? else {
+        return Err(OUT_OF_TURN);
+    };
+    expect(
+        verdicts.len() == chosen.len(),
+        "an answer of the wrong length",
+    )?;
+    for ((number, snapshot), _) in chosen
+        .iter()
+        .zip(verdicts)
+        .filter(|it| it.1 == Verdict::Wanted)
     {
         let (window, in_flight) = Default::default();
-        let sent = Sender { store, link, window, in_flight, progress: 0 }.send(snapshot);
+        let sent = Sender {
+            store,
+            link,
+            window,
+            in_flight,
+            progress: 0,
+        }
+        .send(snapshot);
         let name = printable_bytes(&snapshot.name);
         let why = match sent {
             Err(_) if store.meta.read().get(&snapshots().at(*number))?.is_none() => {
@@ -117,24 +134,45 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
             {
                 offered.push_back(self.offer(leaf)?);
             }
-            let Some(table) = offered.pop_front() else { break };
+            let Some(table) = offered.pop_front() else {
+                break;
+            };
             self.deliver(&table, |part| (done as f64 + part) / leaves.len() as f64)?;
         }
-        expect(self.link.receive()? == Message::Stored, "a message out of turn")
+        expect(
+            self.link.receive()? == Message::Stored,
+            "a message out of turn",
+        )
     }
 
     /// The pages below one, and what they are to the other end.
     fn outline(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<Outline>)> {
         let outline = |child: store::frozen::Child| {
-            let digest = self.store.descriptor(child.page)?.and_then(|found| found.digest);
+            let digest = self
+                .store
+                .descriptor(child.page)?
+                .and_then(|found| found.digest);
             let digest = digest.ok_or_else(|| lost(child.page))?;
-            Ok((child.page, Outline { start: child.start, end: child.end, digest }))
+            Ok((
+                child.page,
+                Outline {
+                    start: child.start,
+                    end: child.end,
+                    digest,
+                },
+            ))
         };
-        self.store.children(page)?.into_iter().map(outline).collect()
+        self.store
+            .children(page)?
+            .into_iter()
+            .map(outline)
+            .collect()
     }
 
     fn wants(&mut self, count: usize) -> Result<Vec<bool>> {
-        let Message::Wants(bits) = self.link.receive()? else { return Err(OUT_OF_TURN) };
+        let Message::Wants(bits) = self.link.receive()? else {
+            return Err(OUT_OF_TURN);
+        };
         bits.unpack(count)
     }
 
@@ -169,10 +207,20 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
             }
         }
         let weight = message::weight(&portable, bases.len());
-        self.link.send(&Message::Leaf { packed: message::pack_leaf(&portable)?, bases })?;
+        self.link.send(&Message::Leaf {
+            packed: message::pack_leaf(&portable)?,
+            bases,
+        })?;
         self.window.add(weight);
-        ids.iter().for_each(|&id| self.in_flight.entry(id).or_default().tables += 1);
-        Ok(Table { ids, positions, own, weight, _pins: pins })
+        ids.iter()
+            .for_each(|&id| self.in_flight.entry(id).or_default().tables += 1);
+        Ok(Table {
+            ids,
+            positions,
+            own,
+            weight,
+            _pins: pins,
+        })
     }
 
     /// `overall` turns the share of this leaf that is done into that of the snapshot.
@@ -208,11 +256,22 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         }
         let (descriptor, codec, payload) = encoded(self.store, id)?;
         let position_of = |base: &ChunkId| table.positions.get(base).copied().ok_or(lost(*base));
-        let bases: smallvec::SmallVec<_> =
-            descriptor.uses.iter().map(position_of).collect::<store::Result<_>>()?;
-        bases.iter().try_for_each(|&base| self.send_if_wanted(table, wants, base as usize))?;
+        let bases: smallvec::SmallVec<_> = descriptor
+            .uses
+            .iter()
+            .map(position_of)
+            .collect::<store::Result<_>>()?;
+        bases
+            .iter()
+            .try_for_each(|&base| self.send_if_wanted(table, wants, base as usize))?;
         let (position, size, payload) = (position as u32, descriptor.size, payload.into());
-        self.link.send(&Message::Chunk(Chunk { position, size, codec, bases, payload }))
+        self.link.send(&Message::Chunk(Chunk {
+            position,
+            size,
+            codec,
+            bases,
+            payload,
+        }))
     }
 }
 

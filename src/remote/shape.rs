@@ -15,7 +15,9 @@ use crate::store::{self, Store};
 
 const FORMATS: [u32; 7] = {
     use libc::*;
-    [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK]
+    [
+        S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK,
+    ]
 };
 
 struct Shape<'a> {
@@ -36,7 +38,15 @@ struct Shape<'a> {
 pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<Census> {
     let tree = Frozen::open(store, root)?;
     let (census, current, alike, balance, key) = Default::default();
-    let mut shape = Shape { tree, salt, census, current, alike, balance, key };
+    let mut shape = Shape {
+        tree,
+        salt,
+        census,
+        current,
+        alike,
+        balance,
+        key,
+    };
     let mut least = Vec::new();
     for branch in store.children(root)? {
         for leaf in store.children(branch.page)? {
@@ -45,7 +55,10 @@ pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<Census> {
             expect(is_in_order, "pages out of order")?;
             least = leaf.start;
             for (key, value) in rows_of(&store.read(leaf.page)?)? {
-                expect(least[..] <= *key && *key < leaf.end[..], "rows out of order")?;
+                expect(
+                    least[..] <= *key && *key < leaf.end[..],
+                    "rows out of order",
+                )?;
                 least = [key, &[0]].concat();
                 shape.add(key, value).map_err(|error| match error {
                     Error::Fs(crate::fs::Error::Store(store::Error::Metadata(_))) => MALFORMED,
@@ -59,7 +72,10 @@ pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<Census> {
     let top = shape.tree.get(&Ino::ROOT.inode())?;
     let is_top = |top: Inode| top.is_folder() && top.links > 0 && top.parent == Ino::ROOT;
     expect(top.is_some_and(is_top), "a tree with no root")?;
-    expect(shape.balance == 0, "names that do not agree with their inodes")?;
+    expect(
+        shape.balance == 0,
+        "names that do not agree with their inodes",
+    )?;
     Ok(shape.census)
 }
 
@@ -75,7 +91,10 @@ impl Shape<'_> {
             Part::Attributes => ino.key(part).with(rest),
             _ => ino.key(part).at(number),
         };
-        expect(right.raw()[1..] == *key && ino < Ino::SNAPSHOTS, "a malformed row")?;
+        expect(
+            right.raw()[1..] == *key && ino < Ino::SNAPSHOTS,
+            "a malformed row",
+        )?;
         match (ino, part) {
             (Ino::COMMON, Part::Extents) => {
                 expect(matches!(decode(value)?, Row::Own(_)), "a malformed row")
@@ -88,7 +107,10 @@ impl Shape<'_> {
                 let file = self.inode(ino)?;
                 let is_inside = extents.last().is_some_and(|last| last.end() <= file.size);
                 expect(file.is_file() && is_inside, "data outside a file")?;
-                take(&mut file.mapped, extents.iter().map(|extent| extent.len).sum())
+                take(
+                    &mut file.mapped,
+                    extents.iter().map(|extent| extent.len).sum(),
+                )
             }
             (_, Part::Attributes) => {
                 let is_sound = xattr::check_name(rest).is_ok() && !rest.contains(&0);
@@ -106,7 +128,8 @@ impl Shape<'_> {
 
     /// A folder's hash covers its parent, so that its one name must be there.
     fn hash(&self, ino: Ino, format: u32, parent: Ino) -> u64 {
-        self.key.hash_one((ino, format, (format == libc::S_IFDIR).then_some(parent)))
+        self.key
+            .hash_one((ino, format, (format == libc::S_IFDIR).then_some(parent)))
     }
 
     fn begin_inode(&mut self, ino: Ino, mut inode: Inode) -> Result<()> {
@@ -116,12 +139,15 @@ impl Shape<'_> {
             && inode.size <= MAX_SIZE
             && inode.parent < Ino::SNAPSHOTS
             && inode.attribute_names as usize <= xattr::MAX_SIZE
-            && [inode.atime, inode.mtime, inode.ctime].iter().all(|it| it.nanos < 1_000_000_000)
+            && [inode.atime, inode.mtime, inode.ctime]
+                .iter()
+                .all(|it| it.nanos < 1_000_000_000)
             && inode.target.len() <= MAX_TARGET
             && !inode.target.contains(&0)
             && !(inode.is_folder() && inode.links == 1);
         expect(is_sound, "an inode that cannot be")?;
-        self.census.replace(Census::default(), Census::of(Some(&inode)));
+        self.census
+            .replace(Census::default(), Census::of(Some(&inode)));
         let names = match inode.is_folder() {
             true => u64::from(inode.links > 0 && ino != Ino::ROOT),
             false => std::mem::take(&mut inode.links).into(),
@@ -133,7 +159,9 @@ impl Shape<'_> {
     }
 
     fn end_inode(&mut self) -> Result<()> {
-        let Some((_, left)) = self.current.take() else { return Ok(()) };
+        let Some((_, left)) = self.current.take() else {
+            return Ok(());
+        };
         let has_its_entries = !left.is_folder() || (left.size == 0 && left.links <= 2);
         let is_accounted = has_its_entries && left.mapped == 0 && left.attribute_names == 0;
         is_accounted.then_some(()).ok_or(UNACCOUNTED)
@@ -147,8 +175,13 @@ impl Shape<'_> {
         }
         let is_taken = self.alike.1.contains(&entry.name)
             || (folder == Ino::ROOT && entry.name == snapshot::FOLDER);
-        expect(places.contains(&place) && !is_taken, "a name out of its place")?;
-        self.balance = self.balance.wrapping_add(self.hash(entry.ino, entry.mode(), folder));
+        expect(
+            places.contains(&place) && !is_taken,
+            "a name out of its place",
+        )?;
+        self.balance = self
+            .balance
+            .wrapping_add(self.hash(entry.ino, entry.mode(), folder));
         let inode = self.inode(folder)?;
         expect(inode.is_folder(), "a name outside a folder")?;
         take(&mut inode.size, 1)?;
@@ -163,5 +196,7 @@ impl Shape<'_> {
 
 /// Takes what a row accounts for off its inode's figure.
 fn take<N: PartialOrd + std::ops::SubAssign>(left: &mut N, amount: N) -> Result<()> {
-    (*left >= amount).then(|| *left -= amount).ok_or(UNACCOUNTED)
+    (*left >= amount)
+        .then(|| *left -= amount)
+        .ok_or(UNACCOUNTED)
 }

@@ -29,11 +29,21 @@ pub struct Link<R, W: Write> {
 
 impl<R: Read, W: Write> Link<R, W> {
     pub fn new(reader: R, writer: W) -> Link<R, W> {
-        let (reader, writer) =
-            (BufReader::with_capacity(BUFFER, reader), BufWriter::with_capacity(BUFFER, writer));
+        let (reader, writer) = (
+            BufReader::with_capacity(BUFFER, reader),
+            BufWriter::with_capacity(BUFFER, writer),
+        );
         Link {
-            input: Input { reader, frame: Vec::new(), bytes: 0 },
-            output: Output { writer, frame: Vec::new(), bytes: 0 },
+            input: Input {
+                reader,
+                frame: Vec::new(),
+                bytes: 0,
+            },
+            output: Output {
+                writer,
+                frame: Vec::new(),
+                bytes: 0,
+            },
         }
     }
 
@@ -77,7 +87,9 @@ impl<R: Read> Input<R> {
     fn read_greeting(&mut self) -> Result<()> {
         let mut line = Vec::new();
         self.bytes += self.reader.by_ref().take(32).read_until(b'\n', &mut line)? as u64;
-        let version = line.strip_prefix(GREETING.as_bytes()).and_then(|it| it.strip_suffix(b"\n"));
+        let version = line
+            .strip_prefix(GREETING.as_bytes())
+            .and_then(|it| it.strip_suffix(b"\n"));
         match version.and_then(|version| str::from_utf8(version).ok()?.parse::<u32>().ok()) {
             Some(1..) => Ok(()),
             _ if format!("{GREETING}{VERSION}").as_bytes().starts_with(&line) => {
@@ -107,7 +119,8 @@ impl<W: Write> Output<W> {
             let why = "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one";
             return Err(Error::Refused(why.into()));
         }
-        self.writer.write_all(&(self.frame.len() as u32).to_le_bytes())?;
+        self.writer
+            .write_all(&(self.frame.len() as u32).to_le_bytes())?;
         self.writer.write_all(&self.frame)?;
         self.bytes += 4 + self.frame.len() as u64;
         Ok(())

@@ -27,18 +27,42 @@ pub struct Wide {
 
 /// UTF-32 is first, because its mark can start with that of UTF-16.
 const WIDE: [Wide; 4] = [
-    Wide { name: "UTF-32LE", newline: r"\n\0\0\0", mark: b"\xff\xfe\0\0", low: 0 },
-    Wide { name: "UTF-32BE", newline: r"\0\0\0\n", mark: b"\0\0\xfe\xff", low: 3 },
-    Wide { name: "UTF-16LE", newline: r"\n\0", mark: b"\xff\xfe", low: 0 },
-    Wide { name: "UTF-16BE", newline: r"\0\n", mark: b"\xfe\xff", low: 1 },
+    Wide {
+        name: "UTF-32LE",
+        newline: r"\n\0\0\0",
+        mark: b"\xff\xfe\0\0",
+        low: 0,
+    },
+    Wide {
+        name: "UTF-32BE",
+        newline: r"\0\0\0\n",
+        mark: b"\0\0\xfe\xff",
+        low: 3,
+    },
+    Wide {
+        name: "UTF-16LE",
+        newline: r"\n\0",
+        mark: b"\xff\xfe",
+        low: 0,
+    },
+    Wide {
+        name: "UTF-16BE",
+        newline: r"\0\n",
+        mark: b"\xfe\xff",
+        low: 1,
+    },
 ];
 
 impl Wide {
     fn is_ascii(&self, unit: &[u8]) -> bool {
         let is_text = |byte: u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
-        unit.iter()
-            .enumerate()
-            .all(|(at, &byte)| if at == self.low { is_text(byte) } else { byte == 0 })
+        unit.iter().enumerate().all(|(at, &byte)| {
+            if at == self.low {
+                is_text(byte)
+            } else {
+                byte == 0
+            }
+        })
     }
 
     /// For text with no mark: whether most of it is ASCII in this encoding.
@@ -50,7 +74,10 @@ impl Wide {
 
 /// The size of the code units of a file that starts with `head`.
 pub fn unit(head: &[u8], delimiter: &[u8]) -> Result<usize, Error> {
-    if let Some((name, _)) = COMPRESSORS.iter().find(|(_, magic)| head.starts_with(magic)) {
+    if let Some((name, _)) = COMPRESSORS
+        .iter()
+        .find(|(_, magic)| head.starts_with(magic))
+    {
         return Err(Error::Compressed(name));
     }
     // "BZh" could start a text, so the mark of the first block must follow.
@@ -59,8 +86,13 @@ pub fn unit(head: &[u8], delimiter: &[u8]) -> Result<usize, Error> {
     }
     let marked = WIDE.iter().find(|wide| head.starts_with(wide.mark));
     // Records of one letter that end in a zero byte look just like UTF-16.
-    let unmarked = || WIDE.iter().find(|wide| delimiter != b"\0" && wide.fits(head));
-    let Some(wide) = marked.or_else(unmarked) else { return Ok(1) };
+    let unmarked = || {
+        WIDE.iter()
+            .find(|wide| delimiter != b"\0" && wide.fits(head))
+    };
+    let Some(wide) = marked.or_else(unmarked) else {
+        return Ok(1);
+    };
     let unit = wide.mark.len();
     match delimiter.len().is_multiple_of(unit) && delimiter.contains(&0) {
         true => Ok(unit),

@@ -82,7 +82,11 @@ pub fn split(
     let mapped = Recipe::from_layout(stamp.size, |from| layout(from).filter(is_usable));
     let splits = split_unchanged(file, stamp.size, size, delimiter, mapped);
     // This comes first, since a change can be the cause of any other error.
-    if Stamp::of(file)? != stamp { Err(Error::Changed) } else { splits }
+    if Stamp::of(file)? != stamp {
+        Err(Error::Changed)
+    } else {
+        splits
+    }
 }
 
 fn split_unchanged(
@@ -100,17 +104,28 @@ fn split_unchanged(
     let mut records = Records::new(file, len, delimiter)?;
     let recipe = mapped.map_or_else(|| Recipe::read(file, len, &settings_for(size)), Ok)?;
     let (mut splits, mut offset) = (Vec::new(), 0);
-    for anchor in anchors::choose(recipe.extents(), size).into_iter().chain([len]) {
+    for anchor in anchors::choose(recipe.extents(), size)
+        .into_iter()
+        .chain([len])
+    {
         // A long record may have taken the split before past this anchor.
         if anchor > offset {
             let end = records.end_after(anchor, &recipe)?;
             let fingerprint = recipe.fingerprint(offset..end).to_string();
-            splits.push(Split { offset, length: end - offset, fingerprint });
+            splits.push(Split {
+                offset,
+                length: end - offset,
+                fingerprint,
+            });
             offset = end;
         }
     }
     let read_bytes = records.read_bytes + if is_mapped { 0 } else { len };
-    Ok(Splits { splits, mapped: is_mapped, read_bytes })
+    Ok(Splits {
+        splits,
+        mapped: is_mapped,
+        read_bytes,
+    })
 }
 
 /// Whether a store's chunks follow the content, are small enough, and have names that prove it.
@@ -125,6 +140,9 @@ fn settings_for(size: u64) -> Settings {
     let default = Settings::default();
     match suits(&default, size) {
         true => default,
-        false => Settings { chunk_size: (size / LEAST_CHUNKS).max(LEAST_SIZE) as usize, ..default },
+        false => Settings {
+            chunk_size: (size / LEAST_CHUNKS).max(LEAST_SIZE) as usize,
+            ..default
+        },
     }
 }

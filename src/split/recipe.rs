@@ -43,7 +43,12 @@ impl Recipe {
             for cut in cutter.cut(&data, offset, data.len() as u64 == left) {
                 if !cut.is_hole {
                     let chunk = Hash::Blake3.of(&data[done..][..cut.len]);
-                    recipe.push(NamedExtent { offset, len: cut.len as u64, chunk, skip: 0 });
+                    recipe.push(NamedExtent {
+                        offset,
+                        len: cut.len as u64,
+                        chunk,
+                        skip: 0,
+                    });
                 }
                 done += cut.len;
                 offset += cut.len as u64;
@@ -76,7 +81,9 @@ impl Recipe {
 
     /// The first offset from `offset` on that is not in a hole.
     pub fn next_data(&self, offset: u64) -> Option<u64> {
-        self.ending_after(offset).first().map(|extent| extent.offset.max(offset))
+        self.ending_after(offset)
+            .first()
+            .map(|extent| extent.offset.max(offset))
     }
 
     /// A hash of all that is needed to rebuild the range: its length, and for each extent its place
@@ -84,11 +91,20 @@ impl Recipe {
     pub fn fingerprint(&self, range: Range<u64>) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new_derive_key(DOMAIN);
         hasher.update(&(range.end - range.start).to_le_bytes());
-        for extent in self.ending_after(range.start).iter().take_while(|it| it.offset < range.end) {
-            let (start, end) = (extent.offset.max(range.start), end_of(extent).min(range.end));
+        for extent in self
+            .ending_after(range.start)
+            .iter()
+            .take_while(|it| it.offset < range.end)
+        {
+            let (start, end) = (
+                extent.offset.max(range.start),
+                end_of(extent).min(range.end),
+            );
             let skip = u64::from(extent.skip) + (start - extent.offset);
             hasher.update(
-                [start - range.start, end - start, skip].map(u64::to_le_bytes).as_flattened(),
+                [start - range.start, end - start, skip]
+                    .map(u64::to_le_bytes)
+                    .as_flattened(),
             );
             hasher.update(&extent.chunk.0);
         }
@@ -118,7 +134,12 @@ mod tests {
                 let part = &chunk[skip..rng.usize(skip + 1..=4)];
                 let (offset, len) = (bytes.len() as u64, part.len() as u64);
                 let chunk = Hash::Blake3.of(chunk);
-                recipe.push(NamedExtent { offset, len, chunk, skip: skip as u32 });
+                recipe.push(NamedExtent {
+                    offset,
+                    len,
+                    chunk,
+                    skip: skip as u32,
+                });
                 bytes.extend(part);
             }
             let start = rng.usize(..bytes.len());

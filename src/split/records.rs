@@ -41,7 +41,9 @@ impl Delimiter {
         }
         match bytes.len() {
             1..=LONGEST_DELIMITER => Ok(Delimiter(bytes)),
-            _ => Err(format!(r"give 1 to {LONGEST_DELIMITER} bytes, such as '\n'")),
+            _ => Err(format!(
+                r"give 1 to {LONGEST_DELIMITER} bytes, such as '\n'"
+            )),
         }
     }
 }
@@ -59,7 +61,13 @@ impl<'a> Records<'a> {
     /// Refuses a file whose first bytes show that the delimiter means nothing in it.
     pub fn new(file: &'a File, len: u64, delimiter: &'a Delimiter) -> Result<Records<'a>, Error> {
         let finder = Finder::new(&delimiter.0);
-        let mut records = Records { file, len, delimiter: finder, unit: 1, read_bytes: 0 };
+        let mut records = Records {
+            file,
+            len,
+            delimiter: finder,
+            unit: 1,
+            read_bytes: 0,
+        };
         records.unit = encoding::unit(&records.read(0, FIRST_READ)?, &delimiter.0)? as u64;
         Ok(records)
     }

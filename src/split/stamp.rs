@@ -25,8 +25,15 @@ impl Stamp {
         // Before our mounts answer this, they take in all that was written through `mmap`.
         let _ = lseek(file, 0, Whence::SeekData);
         let found = file.metadata()?;
-        let ctime = Time { seconds: found.ctime(), nanos: found.ctime_nsec() as u32 };
-        Ok(Stamp { size: found.len(), mtime: found.modified()?.into(), ctime })
+        let ctime = Time {
+            seconds: found.ctime(),
+            nanos: found.ctime_nsec() as u32,
+        };
+        Ok(Stamp {
+            size: found.len(),
+            mtime: found.modified()?.into(),
+            ctime,
+        })
     }
 
     /// The same, but returns only once a further write would get a later time.

@@ -79,7 +79,11 @@ impl Store {
 
     /// A checkpoint, which leaves no dead rows in the packs, unless its room is better kept for deleting.
     pub fn routine_commit(&self) -> Result<Commit> {
-        Ok(if self.space.is_exhausted()? { Commit::Intent } else { Commit::Checkpoint })
+        Ok(if self.space.is_exhausted()? {
+            Commit::Intent
+        } else {
+            Commit::Checkpoint
+        })
     }
 
     /// How urgently a checkpoint is needed: from 1 it is due, and from 2 writers should wait.
@@ -153,11 +157,18 @@ impl Store {
             second_copy_is_current: log.second_copy_is_current(),
         };
         let mut note = Changes::default();
-        note.set(checkpoint_row().raw().clone(), Some(encode(&checkpoint).into()));
+        note.set(
+            checkpoint_row().raw().clone(),
+            Some(encode(&checkpoint).into()),
+        );
         // Records that no commit describes may lie before the position. Their ids must not come
         // again, or a rebuild could take one of them for the chunk that a file means.
         let taken = *self.publishing.lock();
-        let next = self.meta.read().get(&next_id())?.map_or(taken, |next| next.max(taken));
+        let next = self
+            .meta
+            .read()
+            .get(&next_id())?
+            .map_or(taken, |next| next.max(taken));
         note.set(next_id().raw().clone(), Some(encode(&next).into()));
         self.meta.amend(note);
         log.is_complete = false;
@@ -171,7 +182,10 @@ impl Store {
             .inspect(|it| it.note_checkpoint(&self.meta.moment(), checkpoint.position.pack));
         // If the database ever falls back to an older state, this shows that commits are missing.
         // Without it, recovery would cut their data off as unfinished.
-        if writer.append_intent(log.sequence + 1, &Changes::default().to_bytes()).is_ok() {
+        if writer
+            .append_intent(log.sequence + 1, &Changes::default().to_bytes())
+            .is_ok()
+        {
             log.sequence += 1;
         }
         writer.check()

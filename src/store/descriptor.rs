@@ -37,7 +37,13 @@ pub struct Digest(pub [u8; 32]);
 
 impl Digest {
     pub fn of(kind: u8, bytes: &[u8]) -> Digest {
-        Digest(blake3::Hasher::new().update(&[kind]).update(bytes).finalize().into())
+        Digest(
+            blake3::Hasher::new()
+                .update(&[kind])
+                .update(bytes)
+                .finalize()
+                .into(),
+        )
     }
 }
 
@@ -186,7 +192,9 @@ impl Txn<'_> {
         id: ChunkId,
         change: impl FnOnce(&mut Descriptor) -> Result<()>,
     ) -> Result<()> {
-        let Some(old) = self.get(&descriptors().at(id.0))? else { return Ok(()) };
+        let Some(old) = self.get(&descriptors().at(id.0))? else {
+            return Ok(());
+        };
         let mut new = old.clone();
         change(&mut new)?;
         self.replace_descriptor(id, Some(&old), Some(&new))

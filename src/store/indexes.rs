@@ -24,13 +24,21 @@ fn padded(tag: [u8; 8]) -> Fingerprint {
 impl Indexes {
     pub(super) fn add(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
         self.exact.insert(&descriptor.fingerprint, id)?;
-        descriptor.sketch.inspect(|sketch| self.similar.insert(sketch, id));
-        descriptor.parts.iter().try_for_each(|&tag| self.parts.insert(&padded(tag), id))
+        descriptor
+            .sketch
+            .inspect(|sketch| self.similar.insert(sketch, id));
+        descriptor
+            .parts
+            .iter()
+            .try_for_each(|&tag| self.parts.insert(&padded(tag), id))
     }
 
     pub(super) fn remove(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
         self.exact.remove(&descriptor.fingerprint, id)?;
-        descriptor.parts.iter().try_for_each(|&tag| self.parts.remove(&padded(tag), id))
+        descriptor
+            .parts
+            .iter()
+            .try_for_each(|&tag| self.parts.remove(&padded(tag), id))
     }
 
     /// Pairs of a position in `tags` and a chunk that may have such a part.
@@ -54,29 +62,49 @@ impl Store {
 
     /// The chunk cache may use what the fingerprint indexes do not need yet, less room to grow.
     pub(super) fn lend_index_memory(&self, indexes: &Indexes) {
-        let (memory, used) =
-            (self.options.memory, indexes.exact.memory_bytes() + indexes.parts.memory_bytes());
-        let spare = memory.fingerprint_index().saturating_sub(used + used / 4 + (1 << 20));
-        self.cache.set_capacity((memory.chunk_cache() + spare) as u64);
+        let (memory, used) = (
+            self.options.memory,
+            indexes.exact.memory_bytes() + indexes.parts.memory_bytes(),
+        );
+        let spare = memory
+            .fingerprint_index()
+            .saturating_sub(used + used / 4 + (1 << 20));
+        self.cache
+            .set_capacity((memory.chunk_cache() + spare) as u64);
     }
 
     fn load_indexes(&self) -> Result<Indexes> {
         let options = &self.options;
         let memory = options.memory.fingerprint_index();
-        let for_parts =
-            if self.settings().chunker == Algorithm::Adaptive { memory / 4 * 3 } else { 0 };
+        let for_parts = if self.settings().chunker == Algorithm::Adaptive {
+            memory / 4 * 3
+        } else {
+            0
+        };
         let indexes = Indexes {
-            exact: Index::new(options.index, options.device, memory - for_parts, &options.spill),
+            exact: Index::new(
+                options.index,
+                options.device,
+                memory - for_parts,
+                &options.spill,
+            ),
             similar: SimilarIndex::new(options.memory.sketch_index()),
-            parts: Index::new(IndexKind::Hashmap, Device::Scalar, for_parts, &options.spill),
+            parts: Index::new(
+                IndexKind::Hashmap,
+                Device::Scalar,
+                for_parts,
+                &options.spill,
+            ),
         };
         // No data chunk comes or goes without the indexes, so the last commit has them all.
-        self.meta.moment().scan(&descriptors(), ALL, |id, descriptor| {
-            if descriptor.kind.is_data() {
-                indexes.add(ChunkId(id), &descriptor)?;
-            }
-            Ok(true)
-        })?;
+        self.meta
+            .moment()
+            .scan(&descriptors(), ALL, |id, descriptor| {
+                if descriptor.kind.is_data() {
+                    indexes.add(ChunkId(id), &descriptor)?;
+                }
+                Ok(true)
+            })?;
         self.lend_index_memory(&indexes);
         Ok(indexes)
     }

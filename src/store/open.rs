@@ -35,7 +35,14 @@ pub struct Options {
 impl Options {
     pub fn new(writable: bool, memory: Memory) -> Options {
         let (index, device) = Default::default();
-        Options { writable, memory, index, device, spill: std::env::temp_dir(), pack_size: None }
+        Options {
+            writable,
+            memory,
+            index,
+            device,
+            spill: std::env::temp_dir(),
+            pack_size: None,
+        }
     }
 }
 
@@ -95,7 +102,11 @@ impl Store {
             let position = PackId(1).start();
             txn.put(
                 &checkpoint_row(),
-                &Checkpoint { sequence: 0, position, second_copy_is_current: false },
+                &Checkpoint {
+                    sequence: 0,
+                    position,
+                    second_copy_is_current: false,
+                },
             );
             fill(txn)
         })?;
@@ -120,10 +131,19 @@ impl Store {
     }
 
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Store> {
-        let disk =
-            Bucket::attach(disk, if options.writable { Access::Write } else { Access::Read })?;
+        let disk = Bucket::attach(
+            disk,
+            if options.writable {
+                Access::Write
+            } else {
+                Access::Read
+            },
+        )?;
         let identity = Identity::read(&*disk)?;
-        let is_followed = disk.clone().bucket().is_some_and(|bucket| bucket.is_followed());
+        let is_followed = disk
+            .clone()
+            .bucket()
+            .is_some_and(|bucket| bucket.is_followed());
         let meta = Meta::open(
             disk.clone(),
             meta::FILE,
@@ -149,8 +169,11 @@ impl Store {
         let checkpoint = meta.read().get(&checkpoint_row())?;
         let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
         let recovered = recover::read_log(&in_folder, &checkpoint)?;
-        let mut stale =
-            if checkpoint.second_copy_is_current { Stale::default() } else { Stale::all() };
+        let mut stale = if checkpoint.second_copy_is_current {
+            Stale::default()
+        } else {
+            Stale::all()
+        };
         stale.note(&recovered.changes);
         meta.amend(recovered.changes);
         let log = Log {

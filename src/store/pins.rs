@@ -20,7 +20,10 @@ pub struct Pins {
 
 impl Pins {
     pub(super) fn new(counts: Arc<PinCounts>) -> Pins {
-        Pins { counts, held: Vec::new() }
+        Pins {
+            counts,
+            held: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, ids: impl IntoIterator<Item = ChunkId>) {

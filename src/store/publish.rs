@@ -31,11 +31,21 @@ impl<'a> NewChunk<'a> {
     ) -> Result<Self> {
         let encoded = codec::compress(bytes, compression)?;
         let (kind, uses) = (Kind::Plain, Uses::new());
-        Ok(NewChunk { bytes, fingerprint, kind, uses, encoded, sketch: None, parts: Vec::new() })
+        Ok(NewChunk {
+            bytes,
+            fingerprint,
+            kind,
+            uses,
+            encoded,
+            sketch: None,
+            parts: Vec::new(),
+        })
     }
 
     pub fn payload(&self) -> &[u8] {
-        self.encoded.as_ref().map_or(self.bytes, |encoded| &encoded.bytes)
+        self.encoded
+            .as_ref()
+            .map_or(self.bytes, |encoded| &encoded.bytes)
     }
 
     pub fn head(&self, id: ChunkId) -> ChunkHead {
@@ -45,7 +55,10 @@ impl<'a> NewChunk<'a> {
             size: self.bytes.len() as u32,
             kind: self.kind,
             uses: self.uses.clone(),
-            codec: self.encoded.as_ref().map_or(Codec::Raw, |encoded| encoded.codec),
+            codec: self
+                .encoded
+                .as_ref()
+                .map_or(Codec::Raw, |encoded| encoded.codec),
         }
     }
 }
@@ -101,7 +114,9 @@ impl Store {
         pins.add(candidates.iter().map(|&(_, id)| id));
         let mut found = vec![None; fingerprints.len()];
         for (at, id) in candidates {
-            let stored = self.descriptor(id)?.filter(|it| it.fingerprint == fingerprints[at]);
+            let stored = self
+                .descriptor(id)?
+                .filter(|it| it.fingerprint == fingerprints[at]);
             match stored.map(|stored| self.check_records(id).map(|()| stored.size)) {
                 None | Some(Err(Error::Chunk(..))) => {}
                 Some(size) => found[at] = Some((id, size?)),
@@ -111,13 +126,17 @@ impl Store {
     }
 
     fn has_fingerprint(&self, id: ChunkId, fingerprint: &Fingerprint) -> Result<bool> {
-        Ok(self.descriptor(id)?.is_some_and(|stored| stored.fingerprint == *fingerprint))
+        Ok(self
+            .descriptor(id)?
+            .is_some_and(|stored| stored.fingerprint == *fingerprint))
     }
 
     /// For a chunk whose fingerprint matches.
     fn has_bytes(&self, id: ChunkId, bytes: &[u8]) -> Result<bool> {
         Ok(self.settings().hash.is_trusted()
-            || self.unless_away(id, || self.read(id))?.is_some_and(|stored| stored[..] == *bytes))
+            || self
+                .unless_away(id, || self.read(id))?
+                .is_some_and(|stored| stored[..] == *bytes))
     }
 
     /// Stores data chunks and pins them. Those that another writer has stored since `watermark`
@@ -130,7 +149,10 @@ impl Store {
     ) -> Result<Vec<ChunkId>> {
         let indexes = self.indexes()?;
         let fingerprints: Vec<_> = chunks.iter().map(|chunk| chunk.fingerprint).collect();
-        let payloads: Vec<_> = chunks.iter().map(|chunk| Payload::new(chunk.payload())).collect();
+        let payloads: Vec<_> = chunks
+            .iter()
+            .map(|chunk| Payload::new(chunk.payload()))
+            .collect();
         let mut next = self.publishing.lock();
 
         let mut ids = vec![None; chunks.len()];
@@ -142,7 +164,11 @@ impl Store {
                 ids[at] = Some(id);
             }
         }
-        let missing = chunks.iter().zip(payloads).zip(&ids).filter(|(_, id)| id.is_none());
+        let missing = chunks
+            .iter()
+            .zip(payloads)
+            .zip(&ids)
+            .filter(|(_, id)| id.is_none());
         let added = self.add(&mut next, missing.map(|(chunk, _)| chunk).collect(), pins)?;
         for (id, descriptor) in &added {
             indexes.add(*id, descriptor)?;
@@ -151,7 +177,9 @@ impl Store {
             self.lend_index_memory(indexes);
         }
         let mut added = added.into_iter().map(|(id, _)| id);
-        ids.into_iter().map(|id| id.or_else(|| added.next()).ok_or(Error::Bug)).collect()
+        ids.into_iter()
+            .map(|id| id.or_else(|| added.next()).ok_or(Error::Bug))
+            .collect()
     }
 
     /// Stores a page of a frozen tree and pins it. Pages are in no index.
@@ -211,11 +239,18 @@ impl Store {
         let sketch = Sketch::of(bytes).filter(|_| settings.delta);
         let head = Head::Chunk(chunk.head(id));
         let _publishing = self.publishing.lock();
-        let place = self.writer()?.append(&[(head, Payload::new(chunk.payload()))])?[0];
+        let place = self
+            .writer()?
+            .append(&[(head, Payload::new(chunk.payload()))])?[0];
         self.meta.write(|txn| {
             let old = txn.get(&descriptors().at(id.0))?.ok_or(Error::Bug)?;
-            let new =
-                Descriptor { kind: Kind::Plain, uses: Uses::new(), place, sketch, ..old.clone() };
+            let new = Descriptor {
+                kind: Kind::Plain,
+                uses: Uses::new(),
+                place,
+                sketch,
+                ..old.clone()
+            };
             txn.replace_descriptor(id, Some(&old), Some(&new))?;
             txn.count_uses(&old.uses, -1)
         })?;

@@ -26,7 +26,11 @@ pub struct Chunk {
 
 impl From<Vec<u8>> for Chunk {
     fn from(buffer: Vec<u8>) -> Chunk {
-        Chunk { buffer, start: 0, hashed: AtomicBool::new(false) }
+        Chunk {
+            buffer,
+            start: 0,
+            hashed: AtomicBool::new(false),
+        }
     }
 }
 
@@ -76,8 +80,10 @@ impl Store {
     }
 
     pub fn read(&self, id: ChunkId) -> Result<Arc<Chunk>> {
-        if let Some(chunk) =
-            self.cache.get(&id).filter(|chunk| chunk.hashed.load(Ordering::Relaxed))
+        if let Some(chunk) = self
+            .cache
+            .get(&id)
+            .filter(|chunk| chunk.hashed.load(Ordering::Relaxed))
         {
             return Ok(chunk);
         }
@@ -106,8 +112,11 @@ impl Store {
     fn read_verified(&self, id: ChunkId) -> Result<Arc<Chunk>> {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            let chunk = self.cache.get_or_insert_with(&id, || self.load(id, &descriptor))?;
-            self.verify(id, &descriptor, &chunk).inspect_err(|_| drop(self.cache.remove(&id)))?;
+            let chunk = self
+                .cache
+                .get_or_insert_with(&id, || self.load(id, &descriptor))?;
+            self.verify(id, &descriptor, &chunk)
+                .inspect_err(|_| drop(self.cache.remove(&id)))?;
             Ok(chunk)
         })
     }
@@ -129,7 +138,10 @@ impl Store {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
             check(id, &descriptor)?;
-            descriptor.uses.iter().try_for_each(|&base| check(base, &self.required_base(base)?))
+            descriptor
+                .uses
+                .iter()
+                .try_for_each(|&base| check(base, &self.required_base(base)?))
         })
     }
 
@@ -140,7 +152,9 @@ impl Store {
         read: impl FnOnce() -> Result<T>,
     ) -> Result<Option<T>> {
         if let Some(bucket) = self.bucket().filter(|bucket| bucket.is_down())
-            && self.descriptor(id)?.is_some_and(|found| bucket.has(found.place.at.pack))
+            && self
+                .descriptor(id)?
+                .is_some_and(|found| bucket.has(found.place.at.pack))
         {
             return Ok(None);
         }
@@ -172,7 +186,8 @@ impl Store {
     }
 
     fn required(&self, id: ChunkId) -> Result<Descriptor> {
-        self.descriptor(id)?.ok_or_else(|| damaged(id, "it has no descriptor"))
+        self.descriptor(id)?
+            .ok_or_else(|| damaged(id, "it has no descriptor"))
     }
 
     fn required_base(&self, id: ChunkId) -> Result<Descriptor> {
@@ -208,15 +223,24 @@ impl Store {
         let (buffer, start) = match codec {
             Codec::Raw => record.into_payload(),
             _ => {
-                let bases = descriptor.uses.iter().filter(|_| descriptor.kind == Kind::Difference);
-                let bases = bases.map(|&base| self.read_base(base)).collect::<Result<Vec<_>>>()?;
+                let bases = descriptor
+                    .uses
+                    .iter()
+                    .filter(|_| descriptor.kind == Kind::Difference);
+                let bases = bases
+                    .map(|&base| self.read_base(base))
+                    .collect::<Result<Vec<_>>>()?;
                 let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
                 let bytes =
                     codec::decode(codec, record.payload(), &bases, descriptor.size as usize);
                 (bytes.ok_or_else(|| damaged(id, "it does not decode"))?, 0)
             }
         };
-        Ok(Arc::new(Chunk { buffer, start, hashed: AtomicBool::new(false) }))
+        Ok(Arc::new(Chunk {
+            buffer,
+            start,
+            hashed: AtomicBool::new(false),
+        }))
     }
 
     fn verify(&self, id: ChunkId, descriptor: &Descriptor, chunk: &Chunk) -> Result<()> {

@@ -51,9 +51,14 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
         disk.clone(),
         identity,
         meta,
-        Options { writable: false, ..options.clone() },
+        Options {
+            writable: false,
+            ..options.clone()
+        },
     )?;
-    let old = [published_rows(&store)?, whole_database(&store)].into_iter().flatten();
+    let old = [published_rows(&store)?, whole_database(&store)]
+        .into_iter()
+        .flatten();
     let (source, first_newer) = restore_tree(&store, &roots, old.max_by_key(|old| old.sequence))?;
     store.meta.write(|txn| {
         txn.put(&repair_mark(), &Some(first_newer));
@@ -71,8 +76,13 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
 /// the old database.
 pub fn resume(disk: &Arc<dyn Disk>, options: &Options) -> Result<()> {
     let is_complete = || {
-        Meta::open(disk.clone(), meta::REBUILT, false, options.memory.database_cache())
-            .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
+        Meta::open(
+            disk.clone(),
+            meta::REBUILT,
+            false,
+            options.memory.database_cache(),
+        )
+        .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
     };
     if if_present(disk.open(meta::FILE))?.is_none() && is_complete() {
         disk.rename(meta::REBUILT, meta::FILE)?;
@@ -86,7 +96,11 @@ fn save(meta: &Meta) -> Result<()> {
 }
 
 fn save_if_due(meta: &Meta, options: &Options) -> Result<()> {
-    if meta.unsaved() > options.memory.unsaved_rows() { save(meta) } else { Ok(()) }
+    if meta.unsaved() > options.memory.unsaved_rows() {
+        save(meta)
+    } else {
+        Ok(())
+    }
 }
 
 /// Returns the roots of frozen trees, and whether each is known to have been synced. Of several
@@ -118,7 +132,10 @@ fn describe_records(
                         txn.replace_descriptor(
                             head.id,
                             old.as_ref(),
-                            Some(&Descriptor { sketch, ..Descriptor::new(head, place) }),
+                            Some(&Descriptor {
+                                sketch,
+                                ..Descriptor::new(head, place)
+                            }),
                         )
                     })?;
                     save_if_due(meta, options)?;
@@ -132,13 +149,21 @@ fn describe_records(
         let sequence = last_commit + 1;
         txn.put(
             &checkpoint_row(),
-            &Checkpoint { sequence, position, second_copy_is_current: false },
+            &Checkpoint {
+                sequence,
+                position,
+                second_copy_is_current: false,
+            },
         );
         txn.put(&next_id(), &ChunkId(newest.0 + 1));
         Ok::<_, Error>(())
     })?;
     // Of a root that was moved, the first record counts.
-    Ok(roots.into_iter().rev().map(|(root, end)| (root, end <= synced)).collect())
+    Ok(roots
+        .into_iter()
+        .rev()
+        .map(|(root, end)| (root, end <= synced))
+        .collect())
 }
 
 fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
@@ -156,8 +181,14 @@ struct OldRows {
 
 /// A bucket that is away is an error, since an older tree would be published over its own.
 fn published_rows(store: &Store) -> Result<Option<OldRows>> {
-    let Some(bucket) = store.bucket() else { return Ok(None) };
-    let meta = Meta::create(store.disk.clone(), FETCHED, store.options.memory.database_cache())?;
+    let Some(bucket) = store.bucket() else {
+        return Ok(None);
+    };
+    let meta = Meta::create(
+        store.disk.clone(),
+        FETCHED,
+        store.options.memory.database_cache(),
+    )?;
     store.disk.remove(FETCHED)?;
     let checkpoint = match bucket.fetch_rows(&meta) {
         Ok(true) => meta.moment().get(&checkpoint_row())?,
@@ -166,22 +197,36 @@ fn published_rows(store: &Store) -> Result<Option<OldRows>> {
         }
         Err(error) => return Err(error),
     };
-    Ok(checkpoint.map(|it| OldRows { meta, sequence: it.sequence, source: Source::Bucket }))
+    Ok(checkpoint.map(|it| OldRows {
+        meta,
+        sequence: it.sequence,
+        source: Source::Bucket,
+    }))
 }
 
 /// The old database, if all of its tree can be read.
 fn whole_database(store: &Store) -> Option<OldRows> {
-    let old =
-        Meta::open(store.disk.clone(), meta::FILE, false, store.options.memory.database_cache())
-            .ok()?;
+    let old = Meta::open(
+        store.disk.clone(),
+        meta::FILE,
+        false,
+        store.options.memory.database_cache(),
+    )
+    .ok()?;
     let checkpoint = old.moment().get(&checkpoint_row()).ok()??;
     let mut sequence = checkpoint.sequence;
     if let Ok(logged) = recover::read_log(&store.packs, &checkpoint) {
         old.amend(logged.changes);
         sequence = logged.sequence;
     }
-    old.moment().scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true)).ok()?;
-    Some(OldRows { meta: old, sequence, source: Source::Database })
+    old.moment()
+        .scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true))
+        .ok()?;
+    Some(OldRows {
+        meta: old,
+        sequence,
+        source: Source::Database,
+    })
 }
 
 /// Also returns the first chunk that is newer than the tree.
@@ -200,7 +245,9 @@ fn restore_tree(
     // A copy that a power cut tore gives way to the one before it.
     let newest = roots.iter().rev().find_map(|(&root, &was_synced)| {
         let is_whole = |frozen: &Frozen| matches!(frozen.salvage(&mut |_, _| Ok(true)), Ok(0));
-        Frozen::open(store, root).ok().filter(|frozen| was_synced || is_whole(frozen))
+        Frozen::open(store, root)
+            .ok()
+            .filter(|frozen| was_synced || is_whole(frozen))
     });
     let newest_commit = newest.as_ref().map_or(0, Frozen::sequence);
     if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
@@ -212,8 +259,18 @@ fn restore_tree(
     Ok(match newest {
         Some(frozen) => {
             let lost_pages = frozen.salvage(&mut copy_row)?;
-            let first_newer = if lost_pages == 0 { frozen.first_newer() } else { ChunkId(0) };
-            (Source::SecondCopy { time: frozen.time(), lost_pages }, first_newer)
+            let first_newer = if lost_pages == 0 {
+                frozen.first_newer()
+            } else {
+                ChunkId(0)
+            };
+            (
+                Source::SecondCopy {
+                    time: frozen.time(),
+                    lost_pages,
+                },
+                first_newer,
+            )
         }
         None => (Source::Nowhere, ChunkId(0)),
     })

@@ -38,7 +38,11 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
                     &Head::Intent { sequence, durable } => {
                         synced = synced.max(durable);
                         let rows = record.payload().to_vec();
-                        intents.push(Intent { sequence, end: place.end(), rows });
+                        intents.push(Intent {
+                            sequence,
+                            end: place.end(),
+                            rows,
+                        });
                     }
                 },
             }
@@ -53,7 +57,10 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
         end: start,
         newest_chunk,
     };
-    for intent in intents.into_iter().filter(|intent| torn.is_none_or(|torn| intent.end <= torn)) {
+    for intent in intents
+        .into_iter()
+        .filter(|intent| torn.is_none_or(|torn| intent.end <= torn))
+    {
         if intent.sequence != recovered.sequence + 1 {
             return Err(Error::metadata("the packs show commits that it lacks"));
         }
@@ -66,7 +73,12 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
 /// Removes what follows the log's end, and makes the rest durable: after a kill it may still be in
 /// the kernel's cache alone. Returns where to write next.
 pub(super) fn trim(disk: &dyn Disk, packs: &Packs, end: Position) -> io::Result<Position> {
-    for pack in packs.list()?.into_iter().rev().take_while(|&pack| pack > end.pack) {
+    for pack in packs
+        .list()?
+        .into_iter()
+        .rev()
+        .take_while(|&pack| pack > end.pack)
+    {
         packs.remove(pack)?;
     }
     let size = packs.size(end.pack)?;
@@ -79,5 +91,9 @@ pub(super) fn trim(disk: &dyn Disk, packs: &Packs, end: Position) -> io::Result<
     }
     disk.sync_folder(FOLDER)?;
     // A pack that was lost or cut short takes no more records, which would land where others were.
-    Ok(if size.unwrap_or(0) < end.offset { end.pack.next().start() } else { end })
+    Ok(if size.unwrap_or(0) < end.offset {
+        end.pack.next().start()
+    } else {
+        end
+    })
 }

@@ -123,7 +123,11 @@ impl Identity {
     pub fn new(settings: Settings) -> Result<Identity> {
         let mut salt = [0; 16];
         getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
-        Ok(Identity { salt, settings, has_bucket: false })
+        Ok(Identity {
+            salt,
+            settings,
+            has_bucket: false,
+        })
     }
 
     pub fn read(disk: &dyn Disk) -> Result<Identity> {
@@ -168,15 +172,20 @@ impl Identity {
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
-        if let Some(feature) = features.iter().find(|name| !KNOWN_FEATURES.contains(&name.as_str()))
+        if let Some(feature) = features
+            .iter()
+            .find(|name| !KNOWN_FEATURES.contains(&name.as_str()))
         {
             return Err(Error::Unknown(format!("the feature {feature:?}")));
         }
         let contents: Contents = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
         let salt = u128::from_str_radix(&contents.salt, 16).map_err(|_| Error::Settings)?;
         let has_bucket = features.iter().any(|name| name == BUCKET);
-        let identity =
-            Identity { salt: salt.to_be_bytes(), settings: contents.settings, has_bucket };
+        let identity = Identity {
+            salt: salt.to_be_bytes(),
+            settings: contents.settings,
+            has_bucket,
+        };
         if identity.checksum() != contents.checksum {
             return Err(Error::Settings);
         }
@@ -184,11 +193,16 @@ impl Identity {
     }
 
     pub(super) fn to_text(self) -> Result<String> {
-        let features =
-            [self.settings.delta.then_some(DIFFERENCES), self.has_bucket.then_some(BUCKET)];
+        let features = [
+            self.settings.delta.then_some(DIFFERENCES),
+            self.has_bucket.then_some(BUCKET),
+        ];
         let features = features.into_iter().flatten().map(str::to_owned).collect();
         let contents = Contents {
-            version: Version { format: FORMAT_VERSION, features },
+            version: Version {
+                format: FORMAT_VERSION,
+                features,
+            },
             settings: self.settings,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             checksum: self.checksum(),
@@ -211,7 +225,13 @@ impl Identity {
     }
 
     fn checksum(&self) -> u32 {
-        let Settings { chunker, chunk_size, hash, compression, delta } = self.settings;
+        let Settings {
+            chunker,
+            chunk_size,
+            hash,
+            compression,
+            delta,
+        } = self.settings;
         let text = format!("{chunker} {chunk_size} {hash} {compression} {delta} ");
         let bucket = if self.has_bucket { BUCKET } else { "" };
         crc32fast::hash(&[text.as_bytes(), &self.salt, bucket.as_bytes()].concat())

@@ -38,7 +38,10 @@ impl Space {
     /// The disk's size, and how much of it users may still fill.
     pub fn room(&self) -> Result<Room> {
         let room = self.disk.room()?;
-        Ok(Room { free: room.free.saturating_sub(self.reserve), ..room })
+        Ok(Room {
+            free: room.free.saturating_sub(self.reserve),
+            ..room
+        })
     }
 
     pub fn is_tight(&self) -> Result<bool> {
@@ -52,7 +55,11 @@ impl Space {
     }
 
     pub fn require(&self, bytes: u64) -> Result<()> {
-        if self.room()?.free > bytes { Ok(()) } else { Err(Error::NoSpace) }
+        if self.room()?.free > bytes {
+            Ok(())
+        } else {
+            Err(Error::NoSpace)
+        }
     }
 
     /// False if there was none.

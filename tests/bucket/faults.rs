@@ -38,16 +38,32 @@ fn timeouts_throttling_errors_short_answers_and_paged_listings_go_unnoticed() {
         count.fetch_add(1, SeqCst);
         fault
     });
-    let flags =
-        ["--cache-size", "16M", "--grace", "0", "--fsync", "bucket", "--remote-timeout", "21"];
+    let flags = [
+        "--cache-size",
+        "16M",
+        "--grace",
+        "0",
+        "--fsync",
+        "bucket",
+        "--remote-timeout",
+        "21",
+    ];
     site.mount(&flags);
     (0..12).for_each(|n| write_and_sync(&site.path(n.to_string()), &noise(n, 2_500_000)).unwrap());
-    (0..12).step_by(2).for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    (0..12)
+        .step_by(2)
+        .for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
     site.ok(&["gc", "mnt"]);
     site.remount(&flags);
-    (1..12).step_by(2).for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 2_500_000)));
+    (1..12)
+        .step_by(2)
+        .for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 2_500_000)));
     site.assert_clean();
-    assert!(faults.load(SeqCst) > 20 && site.bucket_usage() < 16_500_000, "{:?}", site.objects(""));
+    assert!(
+        faults.load(SeqCst) > 20 && site.bucket_usage() < 16_500_000,
+        "{:?}",
+        site.objects("")
+    );
 }
 
 /// A server may hang up on a put that it will refuse, so that the refusal never arrives.
@@ -85,15 +101,27 @@ fn in_an_outage_cached_reads_and_local_writes_go_on_and_all_recovers() {
 
     site.proxy.set(|_| Fault::Cut);
     assert_holds(&site.path("cached"), &cached);
-    assert_eq!(fs::read(site.path("far")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert_eq!(
+        fs::read(site.path("far")).unwrap_err().raw_os_error(),
+        Some(libc::EIO)
+    );
     let similar = edited(&far, 1, 20_000);
     for (name, bytes) in [("fresh", &fresh), ("same", &far), ("similar", &similar)] {
         write_and_sync(&site.path(name), bytes).unwrap();
     }
     let report = site.report();
-    assert!(report["reachable"] == false && report["lag_seconds"] != 0.0, "{report}");
-    assert!((6_000_000..7_000_000).contains(&site.figure("lag_bytes")), "{report}");
-    assert!(site.refused(&["fsck", "--data", "mnt"], 8).contains("cannot be reached"));
+    assert!(
+        report["reachable"] == false && report["lag_seconds"] != 0.0,
+        "{report}"
+    );
+    assert!(
+        (6_000_000..7_000_000).contains(&site.figure("lag_bytes")),
+        "{report}"
+    );
+    assert!(
+        site.refused(&["fsck", "--data", "mnt"], 8)
+            .contains("cannot be reached")
+    );
     assert_holds(&site.path("cached"), &cached);
 
     site.proxy.heal();
@@ -122,16 +150,26 @@ fn with_sha1_a_duplicate_that_cannot_be_compared_is_stored_again() {
 
 #[test]
 fn a_writer_waits_when_uploads_fall_behind() {
-    let (site, data) = (Site::mounted(&["--cache-size", "16M"]), noise(1, 60_000_000));
+    let (site, data) = (
+        Site::mounted(&["--cache-size", "16M"]),
+        noise(1, 60_000_000),
+    );
     site.proxy.set(|it| {
-        if it.is("PUT", "/packs/") { Fault::Answer(503, "SlowDown") } else { Fault::None }
+        if it.is("PUT", "/packs/") {
+            Fault::Answer(503, "SlowDown")
+        } else {
+            Fault::None
+        }
     });
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
             let mut file = fs::File::create(site.path("file")).unwrap();
-            data.chunks(1 << 20).for_each(|part| file.write_all(part).unwrap());
+            data.chunks(1 << 20)
+                .for_each(|part| file.write_all(part).unwrap());
         });
-        eventually("it lags", || site.report()["lag_seconds"].as_f64() > Some(3.0));
+        eventually("it lags", || {
+            site.report()["lag_seconds"].as_f64() > Some(3.0)
+        });
         let (has_ended, usage) = (writer.is_finished(), site.disk_usage());
         site.proxy.heal();
         assert!(!has_ended && usage < 26_000_000, "{usage}");
@@ -142,12 +180,17 @@ fn a_writer_waits_when_uploads_fall_behind() {
 
 #[test]
 fn an_unmount_in_an_outage_says_so_and_the_next_mount_uploads_the_rest() {
-    let (site, data) =
-        (Site::mounted(&["--remote-timeout", "3", "--fsync", "bucket"]), noise(1, 1 << 20));
+    let (site, data) = (
+        Site::mounted(&["--remote-timeout", "3", "--fsync", "bucket"]),
+        noise(1, 1 << 20),
+    );
     site.proxy.set(|_| Fault::Answer(500, "InternalError"));
     let synced = write_and_sync(&site.path("file"), &data);
     assert_eq!(synced.unwrap_err().raw_os_error(), Some(libc::EIO));
-    assert!(site.refused(&["unmount", "mnt"], 1).contains("the next mount of it uploads the rest"));
+    assert!(
+        site.refused(&["unmount", "mnt"], 1)
+            .contains("the next mount of it uploads the rest")
+    );
     site.proxy.heal();
     site.mount(&["--remote-timeout", "30"]);
     site.remount(&[]);

@@ -44,11 +44,22 @@ fn a_dead_writer_is_replaced_without_being_asked() {
 #[test]
 fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied_out() {
     // Its lease is so long that it learns of its fate only by trying to publish.
-    let old = Site::mounted(&["--remote-timeout", "600", "--fsync", "bucket", "--grace", "0"]);
+    let old = Site::mounted(&[
+        "--remote-timeout",
+        "600",
+        "--fsync",
+        "bucket",
+        "--grace",
+        "0",
+    ]);
     let [kept, late, newer] = [1, 2, 3].map(|seed| noise(seed, 3_000_000));
     write_and_sync(&old.path("kept"), &kept).unwrap();
     old.proxy.set(|it| {
-        if it.is("PUT", "/packs/") { Fault::None } else { Fault::Answer(403, "AccessDenied") }
+        if it.is("PUT", "/packs/") {
+            Fault::None
+        } else {
+            Fault::Answer(403, "AccessDenied")
+        }
     });
     fs::write(old.path("late"), &late).unwrap();
     fs::remove_file(old.path("kept")).unwrap();
@@ -64,10 +75,16 @@ fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied
         !old.run(&["gc", "mnt"]).status.success() && old.report()["role"] == "replaced"
     });
     assert!(fs::write(old.path("more"), b"").is_err());
-    assert!(old.refused(&["unmount", "mnt"], 1).contains("another writer has taken"));
+    assert!(
+        old.refused(&["unmount", "mnt"], 1)
+            .contains("another writer has taken")
+    );
     assert!(old.mount_refused(&["--take-over"]).contains("--read-only"));
     let after = new.objects("");
-    assert!(before.keys().all(|name| after.contains_key(name)), "{before:?} became {after:?}");
+    assert!(
+        before.keys().all(|name| after.contains_key(name)),
+        "{before:?} became {after:?}"
+    );
 
     old.mount(&["--read-only"]);
     assert_holds(&old.path("late"), &late);
@@ -83,7 +100,11 @@ fn a_folder_from_a_backup_does_not_undo_what_was_published_since() {
     let site = Site::new();
     let mut mount = site.mount_in_foreground(&QUICK);
     write_and_sync(&site.path("early"), b"1").unwrap();
-    succeed(Command::new("cp").arg("-a").args([&site.store, &site.outside("backup")]));
+    succeed(
+        Command::new("cp")
+            .arg("-a")
+            .args([&site.store, &site.outside("backup")]),
+    );
     write_and_sync(&site.path("late"), b"2").unwrap();
     mount.kill().and_then(|()| mount.wait()).unwrap();
     assert!(site.refused(&["gc", "backup"], 1).contains("old copy"));
@@ -100,7 +121,11 @@ fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache
     // Time for the published state to grow older than the grace below.
     let published = Instant::now();
     old.proxy.set(|it| {
-        if it.is("PUT", "/rows/") { Fault::Answer(403, "AccessDenied") } else { Fault::None }
+        if it.is("PUT", "/rows/") {
+            Fault::Answer(403, "AccessDenied")
+        } else {
+            Fault::None
+        }
     });
     write_and_sync(&old.path("late"), &late).unwrap();
     old.refused(&["gc", "mnt"], 1);
@@ -131,7 +156,10 @@ fn a_server_that_ignores_either_condition_is_refused() {
             request.headers.retain(|(name, _)| name != ignored);
             Fault::None
         });
-        assert!(site.mount_refused(&[]).contains("conditional writes"), "{ignored}");
+        assert!(
+            site.mount_refused(&[]).contains("conditional writes"),
+            "{ignored}"
+        );
         assert_eq!(site.objects("").len(), 1, "more than the probe was written");
     }
 }

@@ -10,7 +10,9 @@ use crate::proxy::Fault;
 use crate::site::write_and_sync;
 
 fn names(site: &Site) -> Vec<String> {
-    let entries = fs::read_dir(&site.mountpoint).unwrap().map(|entry| entry.unwrap().file_name());
+    let entries = fs::read_dir(&site.mountpoint)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name());
     let mut names: Vec<_> = entries.map(|name| name.into_string().unwrap()).collect();
     names.sort();
     names
@@ -31,7 +33,9 @@ fn readers_see_each_kind_of_change_through_the_kernels_caches() {
             _ => Fault::Answer(403, "AccessDenied"),
         });
         reader.mount(&["--read-only"]);
-        names(reader).iter().for_each(|name| assert_holds(&reader.path(name), &data));
+        names(reader)
+            .iter()
+            .for_each(|name| assert_holds(&reader.path(name), &data));
         assert!(!reader.path("new").exists() && !reader.path(".snapshots/first").exists());
         assert!(fs::write(reader.path("new"), b"").is_err());
     }
@@ -40,7 +44,10 @@ fn readers_see_each_kind_of_change_through_the_kernels_caches() {
     writer.ok(&["snapshot", "create", "mnt", "first"]);
     fs::remove_file(writer.path("deleted")).unwrap();
     fs::rename(writer.path("renamed"), writer.path("new")).unwrap();
-    let patched = fs::OpenOptions::new().write(true).open(writer.path("patched")).unwrap();
+    let patched = fs::OpenOptions::new()
+        .write(true)
+        .open(writer.path("patched"))
+        .unwrap();
     patched.write_all_at(b"patch", 1_000_000).unwrap();
     drop(patched);
     writer.unmount();
@@ -65,7 +72,9 @@ fn readers_see_each_kind_of_change_through_the_kernels_caches() {
     readers[0].proxy.heal();
     readers[0].mount(&[]);
     fs::write(readers[0].path("last"), b"last").unwrap();
-    eventually("the other follows the new writer", || readers[1].path("last").exists());
+    eventually("the other follows the new writer", || {
+        readers[1].path("last").exists()
+    });
 }
 
 #[test]
@@ -76,11 +85,21 @@ fn a_reader_that_lags_keeps_its_state_through_a_gc_and_then_catches_up() {
     write_and_sync(&writer.path("mark"), b"").unwrap();
     let reader = writer.elsewhere();
     reader.mount(&["--read-only", "--remote-timeout", "3"]);
-    reader.proxy.set(|it| if it.is("GET", "/rows/") { Fault::Cut } else { Fault::None });
+    reader.proxy.set(|it| {
+        if it.is("GET", "/rows/") {
+            Fault::Cut
+        } else {
+            Fault::None
+        }
+    });
 
-    ["0", "2"].iter().for_each(|name| fs::remove_file(writer.path(name)).unwrap());
+    ["0", "2"]
+        .iter()
+        .for_each(|name| fs::remove_file(writer.path(name)).unwrap());
     writer.ok(&["gc", "mnt"]);
-    eventually("it knows that it lags", || reader.report()["lag_seconds"] != 0.0);
+    eventually("it knows that it lags", || {
+        reader.report()["lag_seconds"] != 0.0
+    });
     assert_holds(&reader.path("0"), &contents[0]);
     reader.proxy.heal();
     let is_done = AtomicBool::new(false);

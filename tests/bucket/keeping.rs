@@ -19,12 +19,20 @@ fn much_data_passes_through_a_small_cache_and_reads_back_on_a_new_machine() {
     let mut file = File::create(site.path("large")).unwrap();
     for part in 0..64 {
         file.write_all(&noise(part, PART)).unwrap();
-        assert!(site.disk_usage() < 100_000_000, "{} after part {part}", site.disk_usage());
+        assert!(
+            site.disk_usage() < 100_000_000,
+            "{} after part {part}",
+            site.disk_usage()
+        );
     }
     drop(file);
     site.unmount();
     assert!(site.disk_usage() < 100_000_000);
-    assert!((640_000_000..646_000_000).contains(&site.bucket_usage()), "{}", site.bucket_usage());
+    assert!(
+        (640_000_000..646_000_000).contains(&site.bucket_usage()),
+        "{}",
+        site.bucket_usage()
+    );
 
     let other = site.elsewhere();
     other.mount(&["--cache-size", "64M"]);
@@ -37,7 +45,10 @@ fn much_data_passes_through_a_small_cache_and_reads_back_on_a_new_machine() {
     assert_eq!(file.read(&mut bytes).unwrap(), 0);
     let report = other.report();
     assert!(other.figure("from_bucket_bytes") < 680_000_000, "{report}");
-    assert!(other.figure("requests") < 320, "ranges are not merged: {report}");
+    assert!(
+        other.figure("requests") < 320,
+        "ranges are not merged: {report}"
+    );
 }
 
 #[test]
@@ -54,12 +65,15 @@ fn a_cache_that_is_larger_than_its_disk_gives_way() {
     let (site, data) = (Site::new(), noise(1, 100_000_000));
     fs::create_dir(&site.store).unwrap();
     succeed(
-        Command::new("mount").args(["-t", "tmpfs", "-o", "size=48M", "tmpfs"]).arg(&site.store),
+        Command::new("mount")
+            .args(["-t", "tmpfs", "-o", "size=48M", "tmpfs"])
+            .arg(&site.store),
     );
     let _disk = SmallDisk(&site.store);
     site.mount(&["--cache-size", "1G"]);
     let mut file = File::create(site.path("file")).unwrap();
-    data.chunks(1 << 20).for_each(|part| file.write_all(part).unwrap());
+    data.chunks(1 << 20)
+        .for_each(|part| file.write_all(part).unwrap());
     drop(file);
     site.unmount();
     site.mount(&[]);
@@ -72,12 +86,17 @@ fn a_cache_that_is_larger_than_its_disk_gives_way() {
 fn traffic_follows_what_changed() {
     let site = Site::mounted(&["--chunker", "fixed", "--chunk-size", "1K"]);
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-    succeed(Command::new("cp").args(["-a", source]).arg(&site.mountpoint));
+    succeed(
+        Command::new("cp")
+            .args(["-a", source])
+            .arg(&site.mountpoint),
+    );
     let data = noise(1, 40_000_000);
     // In whole chunks: a commit in the middle of one would make new ones, and fetch bases for them.
     let store_as = |name| {
         let mut file = File::create(site.path(name)).unwrap();
-        data.chunks(64 << 10).for_each(|piece| file.write_all(piece).unwrap());
+        data.chunks(64 << 10)
+            .for_each(|piece| file.write_all(piece).unwrap());
         file.sync_all().unwrap();
     };
     store_as("first");
@@ -87,12 +106,28 @@ fn traffic_follows_what_changed() {
     // Nothing is read before this, so no reading ahead is counted below.
     let [sent, fetched] = ["uploaded_bytes", "from_bucket_bytes"].map(|key| site.figure(key));
     write_and_sync(&site.path("small"), b"one more file").unwrap();
-    assert!(site.figure("uploaded_bytes") - sent < 100_000, "{}", site.report());
+    assert!(
+        site.figure("uploaded_bytes") - sent < 100_000,
+        "{}",
+        site.report()
+    );
     store_as("second");
-    assert!(site.figure("from_bucket_bytes") - fetched < 3_000_000, "{}", site.report());
-    assert!(site.figure("uploaded_bytes") - sent < 8_000_000, "{}", site.report());
+    assert!(
+        site.figure("from_bucket_bytes") - fetched < 3_000_000,
+        "{}",
+        site.report()
+    );
+    assert!(
+        site.figure("uploaded_bytes") - sent < 8_000_000,
+        "{}",
+        site.report()
+    );
     site.remount(&[]);
-    succeed(Command::new("diff").args(["-r", source]).arg(site.path("src")));
+    succeed(
+        Command::new("diff")
+            .args(["-r", source])
+            .arg(site.path("src")),
+    );
     assert_holds(&site.path("second"), &data);
     site.assert_clean();
 }
@@ -102,7 +137,9 @@ fn gc_deletes_from_the_bucket_only_after_the_grace_period() {
     let site = Site::mounted(&["--cache-size", "16M"]);
     (0..20).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());
     site.remount(&["--cache-size", "16M"]);
-    (0..20).filter(|n| n % 4 > 0).for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    (0..20)
+        .filter(|n| n % 4 > 0)
+        .for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
     site.ok(&["gc", "mnt"]);
     assert!(site.stat("stored_bytes") < 5_500_000 && site.figure("retired_bytes") > 15_000_000);
     assert!(site.bucket_usage() > 20_000_000);
@@ -115,7 +152,9 @@ fn gc_deletes_from_the_bucket_only_after_the_grace_period() {
         site.bucket_usage() < 5_500_000
     });
     site.mount(&[]);
-    (0..20).step_by(4).for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 1_000_000)));
+    (0..20)
+        .step_by(4)
+        .for_each(|n| assert_holds(&site.path(n.to_string()), &noise(n, 1_000_000)));
     site.assert_clean();
 }
 
@@ -149,7 +188,10 @@ fn damage_in_the_bucket_is_found_and_writing_the_content_again_heals_it() {
     let data = noise(1, 7_000_000);
     fs::write(site.path("file"), &data).unwrap();
     site.unmount();
-    let mut packs = site.objects("packs").into_iter().filter(|(_, size)| *size > 500_000);
+    let mut packs = site
+        .objects("packs")
+        .into_iter()
+        .filter(|(_, size)| *size > 500_000);
     let [(rotten, _), (lost, _)] = [(); 2].map(|()| packs.next().unwrap());
     let mut bytes = server().get(&rotten);
     bytes[300_000] ^= 1;
@@ -157,11 +199,18 @@ fn damage_in_the_bucket_is_found_and_writing_the_content_again_heals_it() {
 
     // The cache has a good copy, which must not hide the bucket's bad one.
     let (code, report) = site.json(&["fsck", "--data", "store"]);
-    assert_eq!((code, &report["damaged_files"][0]), (4, &"file".into()), "{report}");
+    assert_eq!(
+        (code, &report["damaged_files"][0]),
+        (4, &"file".into()),
+        "{report}"
+    );
     server().delete(&lost);
     assert_eq!(site.json(&["fsck", "store"]).0, 4);
     site.mount(&[]);
-    assert_eq!(fs::read(site.path("file")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert_eq!(
+        fs::read(site.path("file")).unwrap_err().raw_os_error(),
+        Some(libc::EIO)
+    );
     assert_eq!(site.json(&["fsck", "--data", "mnt"]).0, 4);
     fs::write(site.path("again"), &data).unwrap();
     site.remount(&[]);
@@ -202,7 +251,11 @@ fn a_lost_pack_can_be_put_back_after_later_states() {
     let (site, data) = (Site::mounted(&["--grace", "0"]), noise(1, 1_000_000));
     fs::write(site.path("file"), &data).unwrap();
     site.unmount();
-    let (pack, _) = site.objects("packs").into_iter().max_by_key(|(_, size)| *size).unwrap();
+    let (pack, _) = site
+        .objects("packs")
+        .into_iter()
+        .max_by_key(|(_, size)| *size)
+        .unwrap();
     let bytes = server().get(&pack);
     server().delete(&pack);
     site.mount(&[]);
@@ -223,7 +276,11 @@ fn pages_that_were_cut_short_are_called_damaged() {
         let bytes = server().get(&name);
         server().put(&name, bytes[..bytes.len() - 1].to_vec());
     }
-    assert!(site.elsewhere().mount_refused(&[]).contains("is damaged in its bucket"));
+    assert!(
+        site.elsewhere()
+            .mount_refused(&[])
+            .contains("is damaged in its bucket")
+    );
 }
 
 #[test]
@@ -250,7 +307,14 @@ fn a_push_goes_into_a_bucket_through_a_small_cache_and_out_again() {
     fs::write(source.path("file"), &data).unwrap();
     source.ok(&["snapshot", "create", "mnt", "first"]);
     let site = Site::new();
-    site.ok(&["init", "store", "--remote", &site.remote, "--cache-size", "16M"]);
+    site.ok(&[
+        "init",
+        "store",
+        "--remote",
+        &site.remote,
+        "--cache-size",
+        "16M",
+    ]);
     site.ok(&["pull", source.mountpoint.to_str().unwrap(), "store"]);
     assert!(site.disk_usage() < 20_000_000, "{}", site.disk_usage());
 
@@ -273,7 +337,11 @@ fn packs_are_found_behind_a_thousand_other_objects_which_are_left_alone() {
 
     site.unmount();
     site.proxy.set(|it| {
-        if it.is("GET", "list-type") { Fault::Replace("/0-0<", "/9-0<") } else { Fault::None }
+        if it.is("GET", "list-type") {
+            Fault::Replace("/0-0<", "/9-0<")
+        } else {
+            Fault::None
+        }
     });
     assert!(site.mount_refused(&[]).contains("out of order"));
 }

@@ -16,7 +16,10 @@ use crate::site::write_and_sync;
 const FLAGS: [&str; 6] = ["--cache-size", "16M", "--grace", "0", "--fsync", "bucket"];
 
 fn content(name: &str) -> Vec<u8> {
-    noise(name.len() as u64, if name == "large" { 2_500_000 } else { 200_000 })
+    noise(
+        name.len() as u64,
+        if name == "large" { 2_500_000 } else { 200_000 },
+    )
 }
 
 /// Makes a store, uploads, publishes, collects and leaves, as far as it gets. Returns the files
@@ -36,10 +39,18 @@ fn work(site: &Site) -> Vec<&'static str> {
 
 fn judge(site: &Site, flags: &[&str], synced: &[&str]) {
     site.mount(flags);
-    synced.iter().for_each(|name| assert_holds(&site.path(name), &content(name)));
+    synced
+        .iter()
+        .for_each(|name| assert_holds(&site.path(name), &content(name)));
     for name in ["deleted", "kept", "large"] {
-        let found = site.path(name).exists().then(|| fs::read(site.path(name)).unwrap());
-        assert!(content(name).starts_with(&found.unwrap_or_default()), "{name}");
+        let found = site
+            .path(name)
+            .exists()
+            .then(|| fs::read(site.path(name)).unwrap());
+        assert!(
+            content(name).starts_with(&found.unwrap_or_default()),
+            "{name}"
+        );
     }
     site.assert_clean();
 }
@@ -65,7 +76,9 @@ fn survives_a_kill_after_request(number: usize) -> bool {
     let mut mount = command.args(FLAGS).stderr(Stdio::null()).spawn().unwrap();
     send_id.send(mount.id() as i32).unwrap();
     let is_up = || mounts::at(&site.mountpoint).unwrap().is_some();
-    eventually("it is up or dead", || is_up() || mount.try_wait().unwrap().is_some());
+    eventually("it is up or dead", || {
+        is_up() || mount.try_wait().unwrap().is_some()
+    });
     let synced = if is_up() { work(&site) } else { Vec::new() };
     assert_eq!(mount.wait().unwrap().success(), !was_killed.load(SeqCst));
     site.proxy.heal();
@@ -74,16 +87,25 @@ fn survives_a_kill_after_request(number: usize) -> bool {
     judge(&other, &["--read-only"], &synced);
     other.unmount();
     // The work goes on in turn in the same folder and in another.
-    let next = if number.is_multiple_of(2) { &site } else { &other };
+    let next = if number.is_multiple_of(2) {
+        &site
+    } else {
+        &other
+    };
     judge(next, &[&FLAGS[..], &["--take-over"]].concat(), &synced);
     next.ok(&["gc", "mnt"]);
     let (stored, found) = (next.stat("stored_bytes"), next.objects(""));
-    assert!(found.values().sum::<u64>() < stored + 20_000, "{stored} bytes, but {found:?}");
+    assert!(
+        found.values().sum::<u64>() < stored + 20_000,
+        "{stored} bytes, but {found:?}"
+    );
     was_killed.load(SeqCst)
 }
 
 #[test]
 fn a_kill_at_any_request_of_an_upload_a_publication_or_gc_leaves_a_bucket_that_mounts() {
-    let kills = (1..).take_while(|&number| survives_a_kill_after_request(number)).count();
+    let kills = (1..)
+        .take_while(|&number| survives_a_kill_after_request(number))
+        .count();
     assert!(kills >= 15, "{kills}");
 }

@@ -46,7 +46,10 @@ impl Proxy {
     pub fn start() -> Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
-        let proxy = Proxy { port, rule: Arc::new(Mutex::new(Box::new(|_| Fault::None))) };
+        let proxy = Proxy {
+            port,
+            rule: Arc::new(Mutex::new(Box::new(|_| Fault::None))),
+        };
         let rule = Arc::downgrade(&proxy.rule);
         thread::spawn(move || {
             while let (Ok((client, _)), Some(rule)) = (listener.accept(), rule.upgrade()) {
@@ -67,17 +70,30 @@ impl Proxy {
 
 impl Request {
     fn read(from: &mut impl BufRead) -> io::Result<Request> {
-        let mut lines = from.lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+        let mut lines = from
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty());
         let first = lines.next().ok_or(io::ErrorKind::UnexpectedEof)?;
         let mut words = first.split(' ').map(str::to_owned);
-        let (method, target) = words.next().zip(words.next()).ok_or(io::ErrorKind::InvalidData)?;
-        let header =
-            |line: String| line.split_once(": ").map(|(it, is)| (it.to_lowercase(), is.to_owned()));
+        let (method, target) = words
+            .next()
+            .zip(words.next())
+            .ok_or(io::ErrorKind::InvalidData)?;
+        let header = |line: String| {
+            line.split_once(": ")
+                .map(|(it, is)| (it.to_lowercase(), is.to_owned()))
+        };
         let headers: Vec<_> = lines.filter_map(header).collect();
         let len = headers.iter().find(|(name, _)| name == "content-length");
         let mut body = vec![0; len.map_or(0, |(_, len)| len.parse().unwrap())];
         from.read_exact(&mut body)?;
-        Ok(Request { method, target, headers, body })
+        Ok(Request {
+            method,
+            target,
+            headers,
+            body,
+        })
     }
 
     pub fn is(&self, method: &str, part_of_target: &str) -> bool {
@@ -88,7 +104,11 @@ impl Request {
     fn forward(&self) -> io::Result<(String, Vec<u8>)> {
         let mut stream = TcpStream::connect(("127.0.0.1", server().port))?;
         let mut head = format!("{} {} HTTP/1.1\r\n", self.method, self.target);
-        head.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
+        head.extend(
+            self.headers
+                .iter()
+                .map(|(name, value)| format!("{name}: {value}\r\n")),
+        );
         // MinIO refuses a put before it has read the body, and then resets the connection.
         let _ =
             stream.write_all(&[head.as_bytes(), b"connection: close\r\n\r\n", &self.body].concat());
@@ -107,11 +127,16 @@ fn relay(mut client: TcpStream, rule: &Mutex<Rule>) -> io::Result<()> {
         Fault::Hang => return client.read(&mut [0]).map(drop),
         Fault::Answer(status, code) => {
             // As S3 does, it repeats what was signed.
-            let details =
-                format!("<Region>eu-north-1</Region><Signed>{:?}</Signed>", request.headers);
+            let details = format!(
+                "<Region>eu-north-1</Region><Signed>{:?}</Signed>",
+                request.headers
+            );
             let body = format!("<Error><Code>{code}</Code>{details}</Error>");
             let length = format!("Content-Length: {}", body.len());
-            (format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{length}\r\n\r\n"), body.into())
+            (
+                format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{length}\r\n\r\n"),
+                body.into(),
+            )
         }
         _ => request.forward()?,
     };

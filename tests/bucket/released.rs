@@ -11,10 +11,19 @@ fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
     for version in VERSIONS {
         let site = Site::new();
         unpack(version, &site.outside(""));
-        let objects = walkdir::WalkDir::new(site.outside("bucket")).into_iter().flatten();
+        let objects = walkdir::WalkDir::new(site.outside("bucket"))
+            .into_iter()
+            .flatten();
         for object in objects.filter(|entry| entry.file_type().is_file()) {
-            let name = object.path().strip_prefix(site.outside("bucket")).unwrap().display();
-            server().put(&format!("{}/{name}", site.prefix.0), fs::read(object.path()).unwrap());
+            let name = object
+                .path()
+                .strip_prefix(site.outside("bucket"))
+                .unwrap()
+                .display();
+            server().put(
+                &format!("{}/{name}", site.prefix.0),
+                fs::read(object.path()).unwrap(),
+            );
         }
         site.mount(&[]);
         assert_shows(&site.mountpoint, &site.outside("bucket.txt"));
@@ -22,6 +31,7 @@ fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
         let keys = "remote role reachable lag_seconds lag_bytes retired_bytes local_bytes cache_size peers \
                     from_cache_bytes from_peers_bytes from_bucket_bytes to_peers_bytes uploaded_bytes requests";
         let report = site.report();
-        keys.split_whitespace().for_each(|key| assert!(!report[key].is_null(), "{key}"));
+        keys.split_whitespace()
+            .for_each(|key| assert!(!report[key].is_null(), "{key}"));
     }
 }

@@ -30,12 +30,21 @@ pub fn server() -> &'static Server {
         let mut port = env::var("DEDUPFS_TEST_S3").unwrap_or_default();
         let moto = port.is_empty().then(|| {
             let mut moto = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tools/moto"));
-            let mut moto = moto.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-            BufReader::new(moto.stdout.take().unwrap()).read_line(&mut port).unwrap();
+            let mut moto = moto
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .spawn()
+                .unwrap();
+            BufReader::new(moto.stdout.take().unwrap())
+                .read_line(&mut port)
+                .unwrap();
             moto
         });
         let port = port.trim().parse().expect("the S3 server starts");
-        #[expect(deprecated, reason = "the client needs some provider, and uses no TLS here")]
+        #[expect(
+            deprecated,
+            reason = "the client needs some provider, and uses no TLS here"
+        )]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let s3 = AmazonS3Builder::new()
             .with_endpoint(format!("http://127.0.0.1:{port}"))
@@ -43,7 +52,12 @@ pub fn server() -> &'static Server {
             .with_bucket_name(BUCKET)
             .with_access_key_id(KEY_ID)
             .with_secret_access_key(SECRET);
-        Server { port, moto, s3: s3.build().unwrap(), runtime: Runtime::new().unwrap() }
+        Server {
+            port,
+            moto,
+            s3: s3.build().unwrap(),
+            runtime: Runtime::new().unwrap(),
+        }
     })
 }
 
@@ -57,7 +71,9 @@ impl Server {
     pub fn list(&self, prefix: &str) -> BTreeMap<String, u64> {
         let listing = self.s3.list(Some(&path(prefix))).try_collect::<Vec<_>>();
         let listing = self.runtime.block_on(listing).unwrap().into_iter();
-        listing.map(|found| (found.location.to_string(), found.size)).collect()
+        listing
+            .map(|found| (found.location.to_string(), found.size))
+            .collect()
     }
 
     pub fn get(&self, name: &str) -> Vec<u8> {
@@ -66,7 +82,9 @@ impl Server {
     }
 
     pub fn put(&self, name: &str, bytes: Vec<u8>) {
-        self.runtime.block_on(self.s3.put(&path(name), bytes.into())).unwrap();
+        self.runtime
+            .block_on(self.s3.put(&path(name), bytes.into()))
+            .unwrap();
     }
 
     pub fn delete(&self, name: &str) {

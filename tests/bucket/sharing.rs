@@ -68,7 +68,9 @@ fn four_readers_fetch_the_data_once_in_turn_and_all_at_once() {
         ];
         let readers =
             [0, 1, 2, 3].map(|at| reader(&writer, &saved[at], Some(&addresses[at]), &addresses));
-        eventually("all have met", || readers.iter().all(|it| it.figure("peers") == 3));
+        eventually("all have met", || {
+            readers.iter().all(|it| it.figure("peers") == 3)
+        });
         thread::scope(|scope| {
             for reader in &readers {
                 let reading = scope.spawn(|| assert_holds(&reader.path("file"), &data));
@@ -78,7 +80,11 @@ fn four_readers_fetch_the_data_once_in_turn_and_all_at_once() {
             }
         });
         let sum = |key| readers.iter().map(|reader| reader.figure(key)).sum::<u64>();
-        assert!(sum("from_bucket_bytes") < SIZE * 13 / 10, "{}", sum("from_bucket_bytes"));
+        assert!(
+            sum("from_bucket_bytes") < SIZE * 13 / 10,
+            "{}",
+            sum("from_bucket_bytes")
+        );
         assert!(sum("from_peers_bytes") > SIZE * 27 / 10);
     }
 }
@@ -87,16 +93,23 @@ fn four_readers_fetch_the_data_once_in_turn_and_all_at_once() {
 fn a_writer_lends_what_it_wrote_and_nothing_crosses_in_the_clear() {
     let (writer, data, address) = (Site::new(), noise(1, 5_000_000), free_address());
     write_secret(&writer, SECRET);
-    writer.mount(&["-o", &format!("peer-listen={address},peer_secret_file=secret")]);
+    writer.mount(&[
+        "-o",
+        &format!("peer-listen={address},peer_secret_file=secret"),
+    ]);
     fs::write(writer.path("file"), &data).unwrap();
     writer.await_publishing();
 
-    let (tap, seen) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(parking_lot::Mutex::new(Vec::new())));
+    let (tap, seen) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        Arc::new(parking_lot::Mutex::new(Vec::new())),
+    );
     let (tapped, record) = (tap.local_addr().unwrap().to_string(), seen.clone());
     thread::spawn(move || {
         for near in tap.incoming().flatten() {
-            let Ok(far) = TcpStream::connect(&address) else { return };
+            let Ok(far) = TcpStream::connect(&address) else {
+                return;
+            };
             for (from, to) in [(&near, &far), (&far, &near)] {
                 let ([mut from, mut to], record) =
                     ([from, to].map(|it| it.try_clone().unwrap()), record.clone());
@@ -115,7 +128,10 @@ fn a_writer_lends_what_it_wrote_and_nothing_crosses_in_the_clear() {
     assert!(
         reader.figure("from_bucket_bytes") < 100_000 && writer.figure("to_peers_bytes") > 5_000_000
     );
-    let mut telling = data.chunks(100_000).map(|part| &part[..16]).chain([SECRET.as_bytes()]);
+    let mut telling = data
+        .chunks(100_000)
+        .map(|part| &part[..16])
+        .chain([SECRET.as_bytes()]);
     assert!(telling.all(|bytes| memchr::memmem::find(&seen.lock(), bytes).is_none()));
 }
 
@@ -137,13 +153,24 @@ fn a_mount_with_another_secret_or_store_gets_nothing() {
     let deadline = || Instant::now() + Duration::from_secs(60);
     let stream = TcpStream::connect(&peers[0]).unwrap();
     let (mut channel, _) = Channel::call(stream, &key_of(&writer), deadline()).unwrap();
-    channel.send(&meta::encode(&Question::Inventory([0; 32])), deadline()).unwrap();
+    channel
+        .send(&meta::encode(&Question::Inventory([0; 32])), deadline())
+        .unwrap();
     let held: Inventory = meta::decode(&channel.receive(1000, deadline()).unwrap()).unwrap();
     let pack = *held.keys().next().unwrap();
-    for (first, len, lent) in
-        [(0, 100, 100), (u64::MAX, 1, 0), (0, u64::MAX, 0), (0, 5 << 20, 0), (99, 1, 0)]
-    {
-        let question = Question::Blocks { pack, first, len, may_download: true };
+    for (first, len, lent) in [
+        (0, 100, 100),
+        (u64::MAX, 1, 0),
+        (0, u64::MAX, 0),
+        (0, 5 << 20, 0),
+        (99, 1, 0),
+    ] {
+        let question = Question::Blocks {
+            pack,
+            first,
+            len,
+            may_download: true,
+        };
         channel.send(&meta::encode(&question), deadline()).unwrap();
         assert_eq!(channel.receive(1 << 30, deadline()).unwrap().len(), lent);
     }
@@ -154,10 +181,15 @@ fn false_peer(
     key: Key,
     answer: impl Fn(PackId, u64, usize) -> Option<Vec<u8>> + Send + Sync + 'static,
 ) -> (String, Arc<AtomicUsize>) {
-    let (listener, asked) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)));
-    let (address, count, answer) =
-        (listener.local_addr().unwrap().to_string(), asked.clone(), Arc::new(answer));
+    let (listener, asked) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        Arc::new(AtomicUsize::new(0)),
+    );
+    let (address, count, answer) = (
+        listener.local_addr().unwrap().to_string(),
+        asked.clone(),
+        Arc::new(answer),
+    );
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
             let (count, answer) = (count.clone(), answer.clone());
@@ -168,7 +200,9 @@ fn false_peer(
                     let reply =
                         match postcard::from_bytes(&channel.receive(100, deadline)?).unwrap() {
                             Question::Inventory(_) => Some(vec![0]),
-                            Question::Blocks { pack, first, len, .. } => {
+                            Question::Blocks {
+                                pack, first, len, ..
+                            } => {
                                 count.fetch_add(1, SeqCst);
                                 answer(pack, first << 20, len as usize)
                             }
@@ -185,7 +219,13 @@ fn false_peer(
 fn forged(pack: PackId, mut bytes: &[u8], salt: [u8; 16]) -> Vec<u8> {
     let mut out = Vec::new();
     while let Some(len) = bytes.first_chunk().and_then(record::length) {
-        let context = Context { salt, at: Position { pack, offset: out.len() as u64 } };
+        let context = Context {
+            salt,
+            at: Position {
+                pack,
+                offset: out.len() as u64,
+            },
+        };
         let sound = Record::parse(bytes.split_off(..len).unwrap().to_vec(), context).unwrap();
         let mut payload = sound.payload().to_vec();
         payload.iter_mut().take(1).for_each(|byte| *byte ^= 1);
@@ -198,7 +238,9 @@ fn forged(pack: PackId, mut bytes: &[u8], salt: [u8; 16]) -> Vec<u8> {
 fn peers_that_are_dead_silent_or_wrong_are_soon_left_alone() {
     let (writer, data) = filled();
     let (key, prefix) = (key_of(&writer), writer.prefix.0.clone());
-    let salt = Identity::read(&LocalDisk::peek(&writer.store).unwrap()).unwrap().salt;
+    let salt = Identity::read(&LocalDisk::peek(&writer.store).unwrap())
+        .unwrap()
+        .salt;
     let false_peers = [
         false_peer(key, |_, _, _| None),
         false_peer(key, |_, _, len| Some(vec![1; len + 1])),
@@ -210,7 +252,11 @@ fn peers_that_are_dead_silent_or_wrong_are_soon_left_alone() {
     ];
     let mute = TcpListener::bind("127.0.0.1:0").unwrap();
     for (address, asked) in false_peers {
-        let peers = [address, free_address(), mute.local_addr().unwrap().to_string()];
+        let peers = [
+            address,
+            free_address(),
+            mute.local_addr().unwrap().to_string(),
+        ];
         let reader = reader(&writer, SECRET, None, &peers);
         assert_holds(&reader.path("file"), &data);
         assert!((1..20).contains(&asked.load(SeqCst)), "{asked:?}");
@@ -221,21 +267,37 @@ fn peers_that_are_dead_silent_or_wrong_are_soon_left_alone() {
 fn nothing_listens_unless_asked_and_wrong_flags_are_explained() {
     let site = Site::new();
     let mut mount = site.mount_in_foreground(&[]);
-    let files = fs::read_dir(format!("/proc/{}/fd", mount.id())).unwrap().flatten();
-    let files: Vec<_> = files.filter_map(|it| fs::read_link(it.path()).ok()).collect();
+    let files = fs::read_dir(format!("/proc/{}/fd", mount.id()))
+        .unwrap()
+        .flatten();
+    let files: Vec<_> = files
+        .filter_map(|it| fs::read_link(it.path()).ok())
+        .collect();
     let tables =
         ["tcp", "tcp6"].map(|it| fs::read_to_string(format!("/proc/net/{it}")).unwrap_or_default());
-    for socket in tables.concat().lines().map(|line| line.split_whitespace().collect::<Vec<_>>()) {
+    for socket in tables
+        .concat()
+        .lines()
+        .map(|line| line.split_whitespace().collect::<Vec<_>>())
+    {
         assert!(socket[3] != "0A" || !files.contains(&format!("socket:[{}]", socket[9]).into()));
     }
     site.unmount();
     assert!(mount.wait().unwrap().success());
 
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let flags =
-        ["--peer-listen", &taken.local_addr().unwrap().to_string(), "--peer-secret-file", "secret"];
+    let flags = [
+        "--peer-listen",
+        &taken.local_addr().unwrap().to_string(),
+        "--peer-secret-file",
+        "secret",
+    ];
     assert!(site.mount_refused(&flags).contains("no such file"));
-    fs::write(site.outside("secret"), [&b"\xff\xfe"[..], &b"a\0".repeat(20)].concat()).unwrap();
+    fs::write(
+        site.outside("secret"),
+        [&b"\xff\xfe"[..], &b"a\0".repeat(20)].concat(),
+    )
+    .unwrap();
     assert!(site.mount_refused(&flags).contains("UTF-16"));
     write_secret(&site, "short\n");
     assert!(site.mount_refused(&flags).contains("a secret must have"));
@@ -243,6 +305,16 @@ fn nothing_listens_unless_asked_and_wrong_flags_are_explained() {
     assert!(site.mount_refused(&flags).contains("choose a free port"));
     let code = |call: &[&str]| site.run(&[&["mount"], call].concat()).status.code();
     assert_eq!(code(&["store", "mnt", "--peer", "127.0.0.1:1"]), Some(2));
-    assert_eq!(code(&["store", "mnt", "--peer", "7400", "--peer-secret-file", "secret"]), Some(2));
+    assert_eq!(
+        code(&[
+            "store",
+            "mnt",
+            "--peer",
+            "7400",
+            "--peer-secret-file",
+            "secret"
+        ]),
+        Some(2)
+    );
     assert_eq!(code(&[&["local", "mnt"], &flags[..]].concat()), Some(2));
 }

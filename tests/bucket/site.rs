@@ -24,7 +24,10 @@ pub struct Prefix(pub String);
 
 impl Drop for Prefix {
     fn drop(&mut self) {
-        server().list(&self.0).keys().for_each(|name| server().delete(name));
+        server()
+            .list(&self.0)
+            .keys()
+            .for_each(|name| server().delete(name));
     }
 }
 
@@ -44,7 +47,10 @@ impl Drop for Site {
 
 impl Site {
     pub fn new() -> Site {
-        Site::at(Arc::new(Prefix(format!("{:016x}/a store+é%20", getrandom::u64().unwrap()))))
+        Site::at(Arc::new(Prefix(format!(
+            "{:016x}/a store+é%20",
+            getrandom::u64().unwrap()
+        ))))
     }
 
     pub fn mounted(flags: &[&str]) -> Site {
@@ -61,10 +67,17 @@ impl Site {
     fn at(prefix: Arc<Prefix>) -> Site {
         let (local, proxy) = (local::Site::new(), Proxy::start());
         let remote = format!("s3://{BUCKET}/{}", prefix.0);
-        let mut site = Site { local, proxy, prefix, remote };
+        let mut site = Site {
+            local,
+            proxy,
+            prefix,
+            remote,
+        };
         // Whatever the user has set must not lead a test to another server.
         let is_in_the_way = |name: &String| name.starts_with("AWS_");
-        site.local.without.extend(env::vars().map(|(name, _)| name).filter(is_in_the_way));
+        site.local
+            .without
+            .extend(env::vars().map(|(name, _)| name).filter(is_in_the_way));
         let endpoint = format!("http://127.0.0.1:{}", site.proxy.port);
         site.set("AWS_ENDPOINT_URL", &endpoint);
         site.set("AWS_METADATA_ENDPOINT", &endpoint);
@@ -98,7 +111,10 @@ impl Site {
     /// The one line of a mount that must fail.
     #[track_caller]
     pub fn mount_refused(&self, flags: &[&str]) -> String {
-        self.refused(&[&["mount", "store", "mnt"], &self.with_remote(flags)[..]].concat(), 1)
+        self.refused(
+            &[&["mount", "store", "mnt"], &self.with_remote(flags)[..]].concat(),
+            1,
+        )
     }
 
     /// With an empty folder, so that all has to come from the bucket.

@@ -27,7 +27,10 @@ pub struct Site {
 
 impl Site {
     pub fn new() -> Site {
-        let folder = tempfile::Builder::new().prefix("dedupfs-test").tempdir().unwrap();
+        let folder = tempfile::Builder::new()
+            .prefix("dedupfs-test")
+            .tempdir()
+            .unwrap();
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let top = folder.path().canonicalize().unwrap();
         fs::create_dir(top.join("mnt")).unwrap();
@@ -60,7 +63,9 @@ impl Site {
     /// The program, run in the folder that holds `store` and `mnt`.
     pub fn command<A: AsRef<OsStr>>(&self, arguments: &[A]) -> Command {
         let mut command = Command::new(PROGRAM);
-        self.without.iter().for_each(|variable| _ = command.env_remove(variable));
+        self.without
+            .iter()
+            .for_each(|variable| _ = command.env_remove(variable));
         command
             .args(arguments)
             .current_dir(self.folder.path())
@@ -102,7 +107,12 @@ impl Site {
 
     #[track_caller]
     pub fn mount(&self, flags: &[&str]) {
-        succeed(self.command(&["mount"]).arg(&self.store).arg("mnt").args(flags));
+        succeed(
+            self.command(&["mount"])
+                .arg(&self.store)
+                .arg("mnt")
+                .args(flags),
+        );
     }
 
     /// Mounts with `--foreground`, and returns the process once the mount answers.
@@ -114,7 +124,12 @@ impl Site {
     pub fn mount_with_log(&self, flags: &[&str], log: impl Into<Stdio>) -> Child {
         let mut command = self.command(&["mount", "--foreground"]);
         command.stderr(log);
-        let mut child = command.arg(&self.store).arg("mnt").args(flags).spawn().unwrap();
+        let mut child = command
+            .arg(&self.store)
+            .arg("mnt")
+            .args(flags)
+            .spawn()
+            .unwrap();
         eventually("the mount answers", || {
             assert_eq!(child.try_wait().unwrap(), None, "the mount ended");
             // Between a stale mount and the new one, the folder below them answers.
@@ -149,7 +164,11 @@ impl Site {
     #[track_caller]
     pub fn assert_clean(&self) {
         let (code, report) = self.json(&["fsck", "--data", self.store.to_str().unwrap()]);
-        assert_eq!((code, &report["clean"]), (0, &Value::Bool(true)), "{report}");
+        assert_eq!(
+            (code, &report["clean"]),
+            (0, &Value::Bool(true)),
+            "{report}"
+        );
     }
 
     /// What `du` says of the store.
@@ -162,10 +181,12 @@ impl Site {
     }
 
     pub fn packs(&self) -> Vec<PathBuf> {
-        let files =
-            fs::read_dir(self.store.join("packs")).unwrap().map(|entry| entry.unwrap().path());
-        let mut packs: Vec<_> =
-            files.filter(|path| path.extension().is_some_and(|it| it == "pack")).collect();
+        let files = fs::read_dir(self.store.join("packs"))
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        let mut packs: Vec<_> = files
+            .filter(|path| path.extension().is_some_and(|it| it == "pack"))
+            .collect();
         packs.sort();
         packs
     }
@@ -173,9 +194,19 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        let mounts = mounts::ours().unwrap_or_default().into_iter().map(|mount| mount.mountpoint);
-        for mountpoint in mounts.filter(|path| path.starts_with(self.outside(""))).rev() {
-            if !self.run(&[OsStr::new("unmount"), mountpoint.as_os_str()]).status.success() {
+        let mounts = mounts::ours()
+            .unwrap_or_default()
+            .into_iter()
+            .map(|mount| mount.mountpoint);
+        for mountpoint in mounts
+            .filter(|path| path.starts_with(self.outside("")))
+            .rev()
+        {
+            if !self
+                .run(&[OsStr::new("unmount"), mountpoint.as_os_str()])
+                .status
+                .success()
+            {
                 let _ = dedupfs::fuse::unmount(&mountpoint, true);
             }
         }
@@ -185,10 +216,16 @@ impl Drop for Site {
 /// The standard output of a command that must succeed.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
     let [out, errors] =
         [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-    assert!(output.status.success(), "{command:?}: {}\n{out}{errors}", output.status);
+    assert!(
+        output.status.success(),
+        "{command:?}: {}\n{out}{errors}",
+        output.status
+    );
     out
 }
 
@@ -197,7 +234,10 @@ pub fn succeed(command: &mut Command) -> String {
 pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
     let start = Instant::now();
     while !is_so() {
-        assert!(start.elapsed() < Duration::from_secs(180), "it never came true that {what}");
+        assert!(
+            start.elapsed() < Duration::from_secs(180),
+            "it never came true that {what}"
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -213,8 +253,11 @@ pub fn has_root_for(test: &str) -> bool {
 
 /// The note gets past the test runner's capture.
 pub fn note_not_run(why: &str) {
-    std::io::Write::write_all(&mut std::io::stderr(), format!("NOT RUN, {why}\n").as_bytes())
-        .unwrap();
+    std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("NOT RUN, {why}\n").as_bytes(),
+    )
+    .unwrap();
 }
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
@@ -226,8 +269,9 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 /// Lines of made-up words, which compress to about half.
 pub fn prose(seed: u64, len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let words: Vec<String> =
-        (0..2000).map(|_| (0..rng.usize(2..10)).map(|_| rng.lowercase()).collect()).collect();
+    let words: Vec<String> = (0..2000)
+        .map(|_| (0..rng.usize(2..10)).map(|_| rng.lowercase()).collect())
+        .collect();
     let mut text = Vec::with_capacity(len + 10);
     while text.len() < len {
         text.extend_from_slice(words[rng.usize(..words.len())].as_bytes());
@@ -240,12 +284,21 @@ pub fn prose(seed: u64, len: usize) -> Vec<u8> {
 /// A later version: one byte in about `every` is changed.
 pub fn edited(bytes: &[u8], seed: u64, every: usize) -> Vec<u8> {
     let (mut bytes, mut rng) = (bytes.to_vec(), fastrand::Rng::with_seed(seed));
-    bytes.chunks_mut(every).for_each(|part| part[rng.usize(..part.len())] ^= 1);
+    bytes
+        .chunks_mut(every)
+        .for_each(|part| part[rng.usize(..part.len())] ^= 1);
     bytes
 }
 
 pub fn flip_byte(path: &Path, offset: u64) {
-    let (file, mut byte) = (fs::OpenOptions::new().read(true).write(true).open(path).unwrap(), [0]);
+    let (file, mut byte) = (
+        fs::OpenOptions::new()
+            .read(true)
+            .write(true)
+            .open(path)
+            .unwrap(),
+        [0],
+    );
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[!byte[0]], offset).unwrap();
 }

@@ -7,7 +7,14 @@ use std::process::Command;
 use crate::common::{PROGRAM, Site, succeed};
 
 /// The time limit is only there so that a deadlock fails the test.
-const BASH: [&str; 6] = ["timeout", "--kill-after=5", "600", "bash", "-euxo", "pipefail"];
+const BASH: [&str; 6] = [
+    "timeout",
+    "--kill-after=5",
+    "600",
+    "bash",
+    "-euxo",
+    "pipefail",
+];
 
 impl Site {
     /// The output of a script that must succeed, run at the mount's root. `$OUT` is a folder
@@ -20,7 +27,13 @@ impl Site {
     /// The same from `$OUT`, as root, with mounts that no other process sees or is left with.
     #[track_caller]
     pub fn sh_in_private(&self, script: &str) -> String {
-        let unshare = ["unshare", "--mount", "--pid", "--mount-proc", "--kill-child"];
+        let unshare = [
+            "unshare",
+            "--mount",
+            "--pid",
+            "--mount-proc",
+            "--kill-child",
+        ];
         succeed(
             self.bash(&unshare, &format!("{LET_GO_OF_OTHER_MOUNTS}\n{script}"))
                 .current_dir(self.outside("")),
@@ -30,7 +43,10 @@ impl Site {
     fn bash(&self, wrapper: &[&str], script: &str) -> Command {
         let words = [wrapper, &BASH, &["-c", script]].concat();
         let mut command = Command::new(words[0]);
-        command.args(&words[1..]).envs(self.environment.iter().cloned()).env("LC_ALL", "C");
+        command
+            .args(&words[1..])
+            .envs(self.environment.iter().cloned())
+            .env("LC_ALL", "C");
         command.env("OUT", self.outside("")).env("DEDUPFS", PROGRAM);
         command.env("HERE", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/posix"));
         command

@@ -84,7 +84,9 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
     panics(&|| drop(fs.commit(Commit::Intent)));
     fs.fsync(ino).unwrap();
 
-    let image = disk.image().after_power_cut(&mut fastrand::Rng::with_seed(1));
+    let image = disk
+        .image()
+        .after_power_cut(&mut fastrand::Rng::with_seed(1));
     let fs = SimulatedDisk::holding(image).mount().unwrap();
     assert!(read(&fs, ino).unwrap() == noise(2, 30_000));
     ensure_clean(&fs).unwrap();

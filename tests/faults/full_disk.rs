@@ -22,7 +22,10 @@ struct SmallDisk {
 
 impl Drop for SmallDisk {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.root).status();
+        let _ = Command::new("umount")
+            .arg("--lazy")
+            .arg(&self.root)
+            .status();
     }
 }
 
@@ -32,11 +35,18 @@ impl OnSmallDisk {
         let (image, root) = (folder.path().join("image"), folder.path().join("disk"));
         File::create(&image).unwrap().set_len(64 << 20).unwrap();
         fs::create_dir(&root).unwrap();
-        succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&image));
+        succeed(
+            Command::new("mkfs.ext4")
+                .args(["-q", "-m0", "-b4096"])
+                .arg(&image),
+        );
         succeed(Command::new("mount").arg("-oloop").arg(&image).arg(&root));
         let mut site = Site::new();
         site.store = root.join("store");
-        let disk = SmallDisk { root, _folder: folder };
+        let disk = SmallDisk {
+            root,
+            _folder: folder,
+        };
         site.mount(&[]);
         OnSmallDisk { site, disk }
     }
@@ -49,7 +59,11 @@ impl OnSmallDisk {
     /// Takes every block that is left, as another program might.
     fn fill_from_outside(&self) {
         let path = self.disk.root.join("filler");
-        let mut file = File::options().append(true).create(true).open(path).unwrap();
+        let mut file = File::options()
+            .append(true)
+            .create(true)
+            .open(path)
+            .unwrap();
         for size in [MIB, 4096, 4096] {
             while file.write_all(&vec![1; size]).is_ok() {}
             file.sync_all().unwrap();
@@ -65,7 +79,10 @@ fn write_and_sync(path: &Path, bytes: &[u8]) -> io::Result<()> {
 
 #[track_caller]
 fn assert_full(result: io::Result<()>) {
-    assert_eq!(result.map_err(|error| error.raw_os_error()), Err(Some(libc::ENOSPC)));
+    assert_eq!(
+        result.map_err(|error| error.raw_os_error()),
+        Err(Some(libc::ENOSPC))
+    );
 }
 
 #[test]
@@ -89,11 +106,15 @@ fn a_store_that_fills_its_disk_stays_readable_and_frees_room_by_itself() {
     (0..stored).for_each(|n| assert_holds(&path(n), &bytes(n)));
     assert_full(write_and_sync(&site.path("more"), &noise(1000, 4 * MIB)));
 
-    (0..stored).step_by(2).for_each(|n| fs::remove_file(path(n)).unwrap());
+    (0..stored)
+        .step_by(2)
+        .for_each(|n| fs::remove_file(path(n)).unwrap());
     eventually("the room comes back", || small.free() > 22 * MIB);
     write_and_sync(&site.path("more"), &noise(1000, 12 * MIB)).unwrap();
     site.remount(&[]);
-    (1..stored).step_by(2).for_each(|n| assert_holds(&path(n), &bytes(n)));
+    (1..stored)
+        .step_by(2)
+        .for_each(|n| assert_holds(&path(n), &bytes(n)));
     site.assert_clean();
 }
 
@@ -134,7 +155,13 @@ fn an_append_after_lost_writes_follows_what_the_file_still_has() {
     }
     let small = OnSmallDisk::mounted();
     let (path, filler) = (small.site.path("log"), small.disk.root.join("filler"));
-    let append = || File::options().append(true).create(true).open(&path).unwrap();
+    let append = || {
+        File::options()
+            .append(true)
+            .create(true)
+            .open(&path)
+            .unwrap()
+    };
     let mut written = Vec::new();
     // A commit may store the bytes before the disk is full.
     eventually("a write is lost", || {
@@ -146,7 +173,9 @@ fn an_append_after_lost_writes_follows_what_the_file_still_has() {
         fs::remove_file(&filler).unwrap();
         is_lost
     });
-    eventually("it takes writes again", || append().write_all(b"the end").is_ok());
+    eventually("it takes writes again", || {
+        append().write_all(b"the end").is_ok()
+    });
     let found = fs::read(&path).unwrap();
     assert!(written.starts_with(found.strip_suffix(b"the end").unwrap()));
 }
@@ -164,7 +193,11 @@ fn a_killed_store_is_checked_and_read_on_read_only_media() {
     mount.kill().unwrap();
     mount.wait().unwrap();
     site.unmount();
-    succeed(Command::new("mount").arg("-oremount,ro").arg(&small.disk.root));
+    succeed(
+        Command::new("mount")
+            .arg("-oremount,ro")
+            .arg(&small.disk.root),
+    );
 
     site.assert_clean();
     site.mount(&["--read-only"]);

@@ -28,7 +28,10 @@ fn keep_writing(folder: &Path, writer: u64, synced: &AtomicU64) -> io::Result<()
         let mut file = File::create(folder.join("new"))?;
         file.write_all(&content(writer, version))?;
         file.sync_all()?;
-        fs::rename(folder.join("new"), folder.join((version % NAMES).to_string()))?;
+        fs::rename(
+            folder.join("new"),
+            folder.join((version % NAMES).to_string()),
+        )?;
         File::open(folder)?.sync_all()?;
         synced.store(version, SeqCst);
     }
@@ -38,7 +41,10 @@ fn assert_survived(folder: &Path, writer: u64, synced: u64) {
     for version in synced.saturating_sub(NAMES) + 1..=synced {
         let path = folder.join((version % NAMES).to_string());
         let found = u64::from_le_bytes(*fs::read(&path).unwrap().first_chunk().unwrap());
-        assert!(found == version || found == synced + 1, "version {found} in place of {version}");
+        assert!(
+            found == version || found == synced + 1,
+            "version {found} in place of {version}"
+        );
         assert_holds(&path, &content(writer, found));
     }
 }
@@ -47,7 +53,9 @@ fn assert_survived(folder: &Path, writer: u64, synced: u64) {
 fn keep_streaming(path: &Path, stream: &[u8]) -> io::Result<()> {
     loop {
         let mut file = File::create(path)?;
-        stream.chunks(100_000).try_for_each(|part| file.write_all(part))?;
+        stream
+            .chunks(100_000)
+            .try_for_each(|part| file.write_all(part))?;
     }
 }
 

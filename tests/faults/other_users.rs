@@ -23,8 +23,16 @@ fn set_mode(path: &Path, mode: u32) {
 /// The complaint of a command that must fail for this user.
 #[track_caller]
 fn refused(user: u32, command: &mut Command) -> String {
-    let output = command.uid(user).gid(user).env("LC_ALL", "C").output().unwrap();
-    assert!(!output.status.success() && output.stdout.is_empty(), "{command:?}: {output:?}");
+    let output = command
+        .uid(user)
+        .gid(user)
+        .env("LC_ALL", "C")
+        .output()
+        .unwrap();
+    assert!(
+        !output.status.success() && output.stdout.is_empty(),
+        "{command:?}: {output:?}"
+    );
     String::from_utf8(output.stderr).unwrap().to_lowercase()
 }
 
@@ -41,15 +49,20 @@ fn another_user_can_neither_read_private_files_nor_command_the_mount() {
     fs::write(&secret, "words").unwrap();
     set_mode(&secret, 0o600);
     std::os::unix::fs::chown(&secret, Some(OWNER), Some(OWNER)).unwrap();
-    assert_eq!(succeed(Command::new("cat").arg(&secret).uid(OWNER).gid(OWNER)), "words");
+    assert_eq!(
+        succeed(Command::new("cat").arg(&secret).uid(OWNER).gid(OWNER)),
+        "words"
+    );
     for path in [&secret, &site.packs()[0], &site.store.join("meta.redb")] {
         assert!(refused(OTHER, Command::new("cat").arg(path)).contains("permission denied"));
     }
 
     let each_command_says = |words: &str| {
         for command in ["gc", "fsck", "stats", "du"] {
-            let complaint =
-                refused(OTHER, Command::new(&program).arg(command).arg(&site.mountpoint));
+            let complaint = refused(
+                OTHER,
+                Command::new(&program).arg(command).arg(&site.mountpoint),
+            );
             assert!(complaint.contains(words), "{command}: {complaint}");
         }
     };
@@ -58,7 +71,10 @@ fn another_user_can_neither_read_private_files_nor_command_the_mount() {
     set_mode(&site.store, 0o755);
     set_mode(&site.store.join("control"), 0o777);
     each_command_says("only root and the user who mounted it");
-    refused(OTHER, Command::new(&program).arg("unmount").arg(&site.mountpoint));
+    refused(
+        OTHER,
+        Command::new(&program).arg("unmount").arg(&site.mountpoint),
+    );
     site.remount(&["--read-only", "-o", "allow_other"]);
     each_command_says("only root and the user who mounted it");
 }
@@ -84,7 +100,11 @@ fn allow_root_lets_no_other_user_list_a_folder_or_read_a_file() {
 #[test]
 fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
     let disk = SimulatedDisk::default();
-    disk.format(Settings { hash: Hash::Sha1, ..settings() }).unwrap();
+    disk.format(Settings {
+        hash: Hash::Sha1,
+        ..settings()
+    })
+    .unwrap();
     let (store, [first, second]) = (&disk.mount().unwrap().store, [1, 2].map(|n| noise(n, 640)));
     let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.pins());
     let mut publish = |bytes| {

@@ -25,7 +25,10 @@ pub fn mutated(samples: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
             1 => drop(bytes.splice(at..end, [rng.u8(..)])),
             2 => drop(bytes.splice(at..end, vec![0xff; rng.usize(..10)])),
             3 => drop(bytes.splice(at..end, vec![b'9'; rng.usize(..25)])),
-            _ => drop(bytes.splice(at..end, rng.choice(samples).unwrap().iter().copied().take(9))),
+            _ => drop(bytes.splice(
+                at..end,
+                rng.choice(samples).unwrap().iter().copied().take(9),
+            )),
         }
     }
     bytes
@@ -44,8 +47,15 @@ pub fn hold_for_mutations(samples: &[Vec<u8>], property: fn(&[u8])) {
 fn pack_records_of_any_bytes_are_refused_or_read_back() {
     let fs = filled().0.mount().unwrap();
     let (packs, mut records, mut insides) = (&fs.store.packs, Vec::new(), Vec::new());
-    for found in packs.list().unwrap().iter().flat_map(|pack| packs.scan(pack.start()).unwrap()) {
-        let Ok(Found::Record(_, sound)) = found else { panic!("a sound pack has a gap") };
+    for found in packs
+        .list()
+        .unwrap()
+        .iter()
+        .flat_map(|pack| packs.scan(pack.start()).unwrap())
+    {
+        let Ok(Found::Record(_, sound)) = found else {
+            panic!("a sound pack has a gap")
+        };
         let mut bytes = Vec::new();
         record::write(
             &mut bytes,
@@ -60,7 +70,10 @@ fn pack_records_of_any_bytes_are_refused_or_read_back() {
     let mut rng = Rng::with_seed(2);
     for bytes in std::iter::repeat_with(|| mutated(&records, &mut rng)).take(30_000) {
         let is_sound = records.contains(&bytes);
-        assert_eq!(Record::parse(bytes, properties::context()).is_some(), is_sound);
+        assert_eq!(
+            Record::parse(bytes, properties::context()).is_some(),
+            is_sound
+        );
     }
 }
 
@@ -86,7 +99,12 @@ fn control_messages_of_any_bytes_are_refused_or_read_back() {
         br"36 25 0:52 / /m\040n rw - fuse.dedupfs /a\134377 rw".to_vec(),
         b"[".repeat(2000),
     ];
-    for request in [Request::Stats, Request::Check { suspects: vec![ChunkId(1), ChunkId(2)] }] {
+    for request in [
+        Request::Stats,
+        Request::Check {
+            suspects: vec![ChunkId(1), ChunkId(2)],
+        },
+    ] {
         let mut line = Vec::new();
         message::send(&mut line, &request).unwrap();
         samples.push(line);
@@ -102,7 +120,13 @@ fn an_endless_control_message_is_refused() {
 
 #[test]
 fn sizes_and_options_of_any_bytes_are_refused_or_read_back() {
-    let texts = ["4096", "1.5G", "64 KiB", "zstd:3", "ro,nodev,chunk_size=16K,x-a=b,allow_other"];
+    let texts = [
+        "4096",
+        "1.5G",
+        "64 KiB",
+        "zstd:3",
+        "ro,nodev,chunk_size=16K,x-a=b,allow_other",
+    ];
     let mut samples = texts.map(Vec::from).to_vec();
     samples.push(filled().0.image().bytes_of(settings::FILE));
     hold_for_mutations(&samples, properties::size_or_option);

@@ -21,17 +21,25 @@ use crate::simulated::*;
 fn stream_of(messages: &[Message]) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut link = Link::new(io::empty(), &mut bytes);
-    messages.iter().for_each(|message| link.send(message).unwrap());
+    messages
+        .iter()
+        .for_each(|message| link.send(message).unwrap());
     drop(link);
     bytes
 }
 
 fn receiving() -> Role {
-    Role::Receive { settings: settings(), heals: false }
+    Role::Receive {
+        settings: settings(),
+        heals: false,
+    }
 }
 
 fn open(role: Role) -> Message {
-    Message::Open { path: Default::default(), role }
+    Message::Open {
+        path: Default::default(),
+        role,
+    }
 }
 
 /// The other end's stream without its greeting, and a copy of all that was read from it.
@@ -43,7 +51,9 @@ impl Read for Ungreeted<'_> {
             self.0.read_exact(&mut buffer[..1])?;
             self.1.push(buffer[0]);
         }
-        self.0.read(buffer).inspect(|&len| self.1.extend_from_slice(&buffer[..len]))
+        self.0
+            .read(buffer)
+            .inspect(|&len| self.1.extend_from_slice(&buffer[..len]))
     }
 }
 
@@ -72,9 +82,13 @@ fn empty_store() -> std::sync::Arc<Fs> {
 /// Whether it has the snapshot. If so that restores into a sound tree, and otherwise all goes.
 fn has_taken(destination: &Fs) -> bool {
     ensure_clean(destination).unwrap();
-    let taken = snapshot::all(&*destination.store.meta.read()).unwrap().pop();
+    let taken = snapshot::all(&*destination.store.meta.read())
+        .unwrap()
+        .pop();
     if let Some((_, snapshot)) = &taken {
-        destination.restore_snapshot(&snapshot.name, &Unwatched).unwrap();
+        destination
+            .restore_snapshot(&snapshot.name, &Unwatched)
+            .unwrap();
     }
     destination.collect(Effort::Thorough, &Unwatched).unwrap();
     ensure_clean(destination).unwrap();
@@ -93,7 +107,10 @@ fn sound_stream() -> (Vec<Message>, Tree) {
 
 #[test]
 fn messages_of_any_bytes_are_refused_or_read_back() {
-    let frames = sound_stream().0.into_iter().map(|it| dedupfs::store::meta::encode(&it));
+    let frames = sound_stream()
+        .0
+        .into_iter()
+        .map(|it| dedupfs::store::meta::encode(&it));
     let frames: Vec<_> = frames.filter(|frame| frame.len() < 2000).collect();
     hold_for_mutations(&frames, properties::transfer_message);
 }
@@ -111,7 +128,9 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
             1 => messages.insert(at, rng.choice(&sound).unwrap().clone()),
             _ => {
                 let frame = mutated(&[dedupfs::store::meta::encode(&messages[at])], &mut rng);
-                let Ok(garbled) = postcard::from_bytes(&frame) else { continue };
+                let Ok(garbled) = postcard::from_bytes(&frame) else {
+                    continue;
+                };
                 messages[at] = garbled;
             }
         }
@@ -132,8 +151,10 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
 fn a_tree_with_spoilt_rows_is_refused_or_sound() {
     let (image, mut rng, mut verdicts) = (filled().0.image(), Rng::with_seed(2), [0; 2]);
     for _ in 0..600 {
-        let (source, tree) =
-            (SimulatedDisk::holding(image.clone()).mount().unwrap(), Key::<()>::new(Table::Tree));
+        let (source, tree) = (
+            SimulatedDisk::holding(image.clone()).mount().unwrap(),
+            Key::<()>::new(Table::Tree),
+        );
         let mut rows = Vec::new();
         let note = |key: &[u8], value: &[u8]| {
             rows.push([key.to_vec(), value.to_vec()]);
@@ -141,7 +162,11 @@ fn a_tree_with_spoilt_rows_is_refused_or_sound() {
         };
         source.store.meta.read().scan_all(&tree, note).unwrap();
         let [mut key, mut value] = rng.choice(&rows).unwrap().clone();
-        let spoilt = if rng.u8(..4) == 0 { &mut key } else { &mut value };
+        let spoilt = if rng.u8(..4) == 0 {
+            &mut key
+        } else {
+            &mut value
+        };
         let at = rng.usize(..spoilt.len());
         spoilt[at] ^= 1 << rng.u8(..8);
         let value = (rng.u8(..10) > 0).then_some(&value[..]);
@@ -164,13 +189,20 @@ fn a_tree_with_spoilt_rows_is_refused_or_sound() {
 fn names_that_could_lead_out_of_a_folder_and_folders_inside_themselves_are_refused() {
     let image = filled().0.image();
     let names = [&b".."[..], b".", b"", b"../x", b"a\0b", &[b'x'; 256]];
-    let changes = names.map(|name| (Some(name), None)).into_iter().chain([(None, Some(Ino::ROOT))]);
+    let changes = names
+        .map(|name| (Some(name), None))
+        .into_iter()
+        .chain([(None, Some(Ino::ROOT))]);
     for (name, ino) in changes {
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
         let spoilt = source.store.meta.write(|txn| {
             let entries = txn.first(&folder::entries(Ino::ROOT), ALL, 9)?;
             let (place, old) = entries.iter().find(|(_, entry)| entry.is_folder()).unwrap();
-            let new = Entry::new(name.unwrap_or(&old.name), ino.unwrap_or(old.ino), old.mode());
+            let new = Entry::new(
+                name.unwrap_or(&old.name),
+                ino.unwrap_or(old.ino),
+                old.mode(),
+            );
             txn.put(&folder::entries(Ino::ROOT).at(*place), &new);
             anyhow::Ok(())
         });
@@ -189,5 +221,8 @@ fn a_message_past_the_limit_is_refused_unread() {
     let mut start = stream_of(&[open(receiving())]);
     start.extend(u32::MAX.to_le_bytes());
     let result = remote::serve(&empty_store(), start.chain(io::repeat(0)), io::sink());
-    assert!(matches!(result, Err(Error::Malformed("a message that is too long"))));
+    assert!(matches!(
+        result,
+        Err(Error::Malformed("a message that is too long"))
+    ));
 }

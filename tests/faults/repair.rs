@@ -20,7 +20,10 @@ use crate::simulated::*;
 
 /// Room to count the references to four things at a time.
 fn cramped() -> Options {
-    Options { memory: Memory::new(1024), ..options() }
+    Options {
+        memory: Memory::new(1024),
+        ..options()
+    }
 }
 
 fn spoil(disk: &SimulatedDisk, change: impl FnOnce(&mut Txn) -> dedupfs::fs::Result<()>) {
@@ -32,7 +35,14 @@ fn spoil(disk: &SimulatedDisk, change: impl FnOnce(&mut Txn) -> dedupfs::fs::Res
 /// Also shows that checking changes nothing.
 fn check_with(disk: &SimulatedDisk, options: Options) -> Report {
     let (hasher, before) = (RandomState::new(), disk.image());
-    let store = Store::open(disk.shared(), Options { writable: false, ..options }).unwrap();
+    let store = Store::open(
+        disk.shared(),
+        Options {
+            writable: false,
+            ..options
+        },
+    )
+    .unwrap();
     let report = check::check(&store, &Alone, &[], &Unwatched).unwrap();
     drop(store);
     assert_eq!(hasher.hash_one(disk.image()), hasher.hash_one(before));
@@ -89,7 +99,9 @@ fn a_folder_with_no_name_or_inside_itself_goes_to_lost_and_found() {
         assert!(!check_with(&disk, cramped()).clean);
         assert!(disk.repair(&cramped()).unwrap().clean);
         let fs = disk.mount().unwrap();
-        let found = fs.resolve(Path::new(&format!("lost+found/#{lost}/first"))).unwrap();
+        let found = fs
+            .resolve(Path::new(&format!("lost+found/#{lost}/first")))
+            .unwrap();
         assert!(Node::File(read(&fs, found).unwrap().into()) == tree["folder/first"]);
     }
 }
@@ -107,8 +119,9 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
         };
         fs.store.meta.read().scan_all(&table, &mut note).unwrap();
     }
-    for key in
-        keys.iter().filter(|key| key.raw()[0] != Table::Chunks as u8 || key.raw()[2] % 9 == 0)
+    for key in keys
+        .iter()
+        .filter(|key| key.raw()[0] != Table::Chunks as u8 || key.raw()[2] % 9 == 0)
     {
         for value in [None, Some(&b"\xff"[..])] {
             let (disk, case) = (SimulatedDisk::holding(sound.image()), (key.raw(), value));
@@ -123,16 +136,25 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
             store.commit(Commit::Intent, &Alone).unwrap();
             drop(store);
 
-            disk.repair(&options()).unwrap_or_else(|error| panic!("{case:?}: {error}"));
-            let fs = disk.mount().unwrap_or_else(|error| panic!("{case:?}: {error}"));
+            disk.repair(&options())
+                .unwrap_or_else(|error| panic!("{case:?}: {error}"));
+            let fs = disk
+                .mount()
+                .unwrap_or_else(|error| panic!("{case:?}: {error}"));
             let report = fsck(&fs).unwrap();
             assert_eq!(report.problems, [""; 0], "{case:?}");
             if key.raw()[0] != Table::Tree as u8 {
-                assert!(tree_of(&fs).is_ok_and(|found| found == tree), "{case:?}: {report:?}");
+                assert!(
+                    tree_of(&fs).is_ok_and(|found| found == tree),
+                    "{case:?}: {report:?}"
+                );
             }
             for (path, node) in &tree {
                 if let Ok(bytes) = fs.resolve(Path::new(path)).and_then(|ino| read(&fs, ino)) {
-                    assert!(Node::File(bytes.into()) == *node, "{case:?}: {path} has wrong bytes");
+                    assert!(
+                        Node::File(bytes.into()) == *node,
+                        "{case:?}: {path} has wrong bytes"
+                    );
                 }
             }
         }
@@ -151,7 +173,12 @@ fn a_bad_sector_in_the_database_does_not_stop_a_repair() {
 #[test]
 fn an_interrupted_check_of_the_data_resumes_and_forgets_no_damage() {
     let site = Site::mounted(&["--chunk-size", "1K", "--chunker", "fixed", "--no-delta"]);
-    let files = [("early", 1 << 20), ("skipped", 1 << 20), ("bulk", 24 << 20), ("late", 1 << 20)];
+    let files = [
+        ("early", 1 << 20),
+        ("skipped", 1 << 20),
+        ("bulk", 24 << 20),
+        ("late", 1 << 20),
+    ];
     for (seed, (name, len)) in (0..).zip(files) {
         fs::write(site.path(name), noise(seed, len)).unwrap();
     }
@@ -159,14 +186,20 @@ fn an_interrupted_check_of_the_data_resumes_and_forgets_no_damage() {
     let rot_in = |seed: u64| {
         let sought = &noise(seed, 1 << 20)[500 << 10..][..32];
         for pack in site.packs() {
-            let found = fs::read(&pack).unwrap().windows(32).position(|window| window == sought);
+            let found = fs::read(&pack)
+                .unwrap()
+                .windows(32)
+                .position(|window| window == sought);
             found.inspect(|&offset| flip_byte(&pack, offset as u64));
         }
     };
     rot_in(0);
     rot_in(3);
     let has_note = || {
-        let mut notes = fs::read_dir(site.outside("cache/dedupfs")).into_iter().flatten().flatten();
+        let mut notes = fs::read_dir(site.outside("cache/dedupfs"))
+            .into_iter()
+            .flatten()
+            .flatten();
         notes.any(|note| note.path().extension().is_some_and(|it| it == "json"))
     };
     eventually("a check is interrupted", || {
@@ -187,5 +220,8 @@ fn an_interrupted_check_of_the_data_resumes_and_forgets_no_damage() {
         json!(["early", "late"])
     );
     let all = json!(["early", "late", "skipped"]);
-    assert_eq!(site.json(&["fsck", "--resume", "store"]).1["damaged_files"], all);
+    assert_eq!(
+        site.json(&["fsck", "--resume", "store"]).1["damaged_files"],
+        all
+    );
 }

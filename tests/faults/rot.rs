@@ -21,7 +21,12 @@ fn unreadable_pages(site: &Site, name: &str, expected: &[u8]) -> Vec<usize> {
         }
         false
     };
-    expected.chunks(4096).enumerate().filter(is_unreadable).map(|(number, _)| number).collect()
+    expected
+        .chunks(4096)
+        .enumerate()
+        .filter(is_unreadable)
+        .map(|(number, _)| number)
+        .collect()
 }
 
 #[test]
@@ -29,32 +34,55 @@ fn rot_in_a_pack_spoils_one_range_is_named_and_heals() {
     let site = Site::mounted(&[]);
     let (first, other) = (noise(1, 2_000_000), noise(2, 500_000));
     let later = edited(&first, 3, 10_000);
-    let files = [("first", &first), ("copy", &first), ("later", &later), ("other", &other)];
-    files.iter().for_each(|(name, bytes)| fs::write(site.path(name), bytes).unwrap());
+    let files = [
+        ("first", &first),
+        ("copy", &first),
+        ("later", &later),
+        ("other", &other),
+    ];
+    files
+        .iter()
+        .for_each(|(name, bytes)| fs::write(site.path(name), bytes).unwrap());
     site.unmount();
-    assert!(site.disk_usage() < 3_500_000, "`later` is not stored as differences");
+    assert!(
+        site.disk_usage() < 3_500_000,
+        "`later` is not stored as differences"
+    );
     flip_byte(&site.packs()[0], 1_000_000);
 
     let mut command = site.command(&["mount", "--foreground", "store", "mnt"]);
-    let mut mount = command.stderr(File::create(site.outside("log")).unwrap()).spawn().unwrap();
+    let mut mount = command
+        .stderr(File::create(site.outside("log")).unwrap())
+        .spawn()
+        .unwrap();
     eventually("the mount answers", || site.path("first").exists());
     for (name, bytes) in &files[..3] {
         let pages = unreadable_pages(&site, name, bytes);
         assert!(pages.contains(&(1_000_000 / 4096)), "{name}: {pages:?}");
-        assert!(pages.iter().all(|page| (page * 4096).abs_diff(1_000_000) < 300_000), "{pages:?}");
+        assert!(
+            pages
+                .iter()
+                .all(|page| (page * 4096).abs_diff(1_000_000) < 300_000),
+            "{pages:?}"
+        );
     }
     assert_holds(&site.path("other"), &other);
     let log = fs::read_to_string(site.outside("log")).unwrap();
     assert!(log.contains("is damaged (packs/00000001.pack at "), "{log}");
     let (code, report) = site.json(&["fsck", "--data", "mnt"]);
-    assert_eq!((code, &report["damaged_files"]), (4, &json!(["copy", "first", "later"])));
+    assert_eq!(
+        (code, &report["damaged_files"]),
+        (4, &json!(["copy", "first", "later"]))
+    );
 
     fs::write(site.path("again"), &first).unwrap();
     fs::remove_file(site.path("again")).unwrap();
     site.ok(&["gc", "mnt"]);
     site.remount(&[]);
     assert!(mount.wait().unwrap().success());
-    files.iter().for_each(|(name, bytes)| assert_holds(&site.path(name), bytes));
+    files
+        .iter()
+        .for_each(|(name, bytes)| assert_holds(&site.path(name), bytes));
     site.assert_clean();
 }
 
@@ -81,20 +109,32 @@ fn damaged_metadata_gives_an_error_and_never_wrong_bytes() {
     // The database's header follows the first page of checksums, and is not covered by them.
     let header = (4096..4096 + 320).map(|offset| (offset, 1 << (offset % 8)));
     let flags = (0..8).map(|bit| (4096 + 9, 1 << bit));
-    let pages = (0..size).step_by(1024).map(|start| (start + rng.u64(..1024), 0xff));
+    let pages = (0..size)
+        .step_by(1024)
+        .map(|start| (start + rng.u64(..1024), 0xff));
     let mut noticed = 0;
     for (offset, bits) in header.chain(flags).chain(pages) {
         let mut image = sound.clone();
         image.flip(meta::FILE, offset, bits);
         let disk = SimulatedDisk::holding(image);
-        let read_all = || anyhow::Ok(disk.mount().and_then(|fs| Ok((tree_of(&fs)?, fsck(&fs)?)))?);
+        let read_all = || {
+            anyhow::Ok(
+                disk.mount()
+                    .and_then(|fs| Ok((tree_of(&fs)?, fsck(&fs)?)))?,
+            )
+        };
         match read_all() {
             Ok((found, _)) if found != tree => panic!("wrong bytes from a flip at {offset}"),
             Ok((_, report)) if report.clean => continue,
             _ => noticed += 1,
         }
-        let report = disk.repair(&options()).unwrap_or_else(|error| panic!("{offset}: {error}"));
-        assert!(report.clean && read_all().unwrap().0 == tree, "{offset}: {report:?}");
+        let report = disk
+            .repair(&options())
+            .unwrap_or_else(|error| panic!("{offset}: {error}"));
+        assert!(
+            report.clean && read_all().unwrap().0 == tree,
+            "{offset}: {report:?}"
+        );
     }
     assert!(noticed > 50, "only {noticed} flips mattered");
 }
@@ -109,7 +149,11 @@ fn a_database_that_falls_back_in_time_is_refused_and_costs_no_data() {
     fs.close().unwrap();
     let tree = tree_of(&fs).unwrap();
     drop(fs);
-    disk.shared().create(meta::FILE).unwrap().write_at(&old, 0).unwrap();
+    disk.shared()
+        .create(meta::FILE)
+        .unwrap()
+        .write_at(&old, 0)
+        .unwrap();
 
     let refusal = disk.mount().err().unwrap().to_string();
     assert!(refusal.contains("fsck --repair"), "{refusal}");

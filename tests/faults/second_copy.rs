@@ -34,11 +34,19 @@ fn a_database_that_is_gone_or_ruined_is_restored() {
     for ruin in ruins {
         site.unmount();
         ruin(&site.store.join(meta::FILE));
-        assert!(site.refused(&["mount", "store", "mnt"], 1).contains("fsck --repair"));
+        assert!(
+            site.refused(&["mount", "store", "mnt"], 1)
+                .contains("fsck --repair")
+        );
         assert_eq!(site.json(&["fsck", "store"]).0, 4);
         let (code, report) = site.json(&["fsck", "--repair", "store"]);
         assert_eq!(code, 1, "{report}");
-        assert!(report["mended"].to_string().contains("restored as it was at 2"), "{report}");
+        assert!(
+            report["mended"]
+                .to_string()
+                .contains("restored as it was at 2"),
+            "{report}"
+        );
         site.mount(&[]);
         assert_holds(&site.path("folder/first"), &first);
         assert_holds(&site.path("link"), &later);
@@ -56,11 +64,18 @@ fn repaired_without_database(disk: &SimulatedDisk) -> (SimulatedDisk, dedupfs::c
 }
 
 fn rot(disk: &SimulatedDisk, place: Place) {
-    disk.state().image.flip(&place.at.pack.file(), place.end().offset - 1, 0xff);
+    disk.state()
+        .image
+        .flip(&place.at.pack.file(), place.end().offset - 1, 0xff);
 }
 
 fn descriptor(fs: &Fs, id: ChunkId) -> Descriptor {
-    fs.store.meta.read().get(&descriptors().at(id.0)).unwrap().unwrap()
+    fs.store
+        .meta
+        .read()
+        .get(&descriptors().at(id.0))
+        .unwrap()
+        .unwrap()
 }
 
 #[test]
@@ -92,17 +107,27 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
         leaves.push(meta::decode::<dedupfs::store::frozen::Listed>(listed)?.page);
         Ok(true)
     };
-    fs.store.meta.read().scan_all(&listed_pages().at(0), &mut note_leaf).unwrap();
+    fs.store
+        .meta
+        .read()
+        .scan_all(&listed_pages().at(0), &mut note_leaf)
+        .unwrap();
     assert!(leaves.len() > 2);
 
     for leaf in leaves {
         let page = fs.store.read(leaf).unwrap();
         let rows: Vec<(&[u8], &[u8])> = meta::decode(&page).unwrap();
-        let hit: HashSet<_> = rows.iter().map(|(key, _)| Ino::parse_key(key).unwrap().0).collect();
+        let hit: HashSet<_> = rows
+            .iter()
+            .map(|(key, _)| Ino::parse_key(key).unwrap().0)
+            .collect();
         let damaged = SimulatedDisk::holding(disk.image());
         rot(&damaged, descriptor(&fs, leaf).place);
         let (damaged, report) = repaired_without_database(&damaged);
-        assert!(report.mended[1].contains("less 1 damaged pages"), "{report:?}");
+        assert!(
+            report.mended[1].contains("less 1 damaged pages"),
+            "{report:?}"
+        );
         let fs = damaged.mount().unwrap();
         for ino in (2..602).map(Ino) {
             match read(&fs, ino) {
@@ -126,7 +151,10 @@ fn the_copy_keeps_no_deleted_data() {
     let fs = disk.mount().unwrap();
     fs.collect(Effort::Thorough, &Unwatched).unwrap();
     let packs = fs.store.packs.list().unwrap();
-    let left: u64 = packs.iter().map(|&pack| fs.store.packs.size(pack).unwrap().unwrap()).sum();
+    let left: u64 = packs
+        .iter()
+        .map(|&pack| fs.store.packs.size(pack).unwrap().unwrap())
+        .sum();
     assert!(left < 10_000, "{left} bytes");
 }
 
@@ -152,7 +180,12 @@ fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
         put(&fs, "after", &noise(8, 500));
 
         let (packs, mut ids) = (&fs.store.packs, HashSet::new());
-        for found in packs.list().unwrap().iter().flat_map(|it| packs.scan(it.start()).unwrap()) {
+        for found in packs
+            .list()
+            .unwrap()
+            .iter()
+            .flat_map(|it| packs.scan(it.start()).unwrap())
+        {
             if let Ok(Found::Record(_, record)) = found
                 && let Head::Chunk(head) = record.head
             {
@@ -165,9 +198,19 @@ fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
 #[test]
 fn the_settings_of_another_store_are_refused_and_replaced() {
     let ((disk, tree), other) = (filled(), SimulatedDisk::default());
-    Fs::format(&other.shared(), &Identity::new(simulated::settings()).unwrap(), 0, 0).unwrap();
+    Fs::format(
+        &other.shared(),
+        &Identity::new(simulated::settings()).unwrap(),
+        0,
+        0,
+    )
+    .unwrap();
     let foreign = other.image().bytes_of(settings::FILE);
-    disk.shared().create(settings::FILE).unwrap().write_at(&foreign, 0).unwrap();
+    disk.shared()
+        .create(settings::FILE)
+        .unwrap()
+        .write_at(&foreign, 0)
+        .unwrap();
     assert!(disk.mount().is_err());
     assert!(disk.repair(&options()).unwrap().clean);
     assert!(tree_of(&disk.mount().unwrap()).unwrap() == tree);

@@ -38,7 +38,9 @@ impl Both {
     }
 
     fn insert(&self, number: u64, id: u64) {
-        self.inserted.borrow_mut().insert(ChunkId(id), fingerprint(number));
+        self.inserted
+            .borrow_mut()
+            .insert(ChunkId(id), fingerprint(number));
         for index in [&self.backref, &self.hashmap] {
             index.insert(&fingerprint(number), ChunkId(id)).unwrap();
         }
@@ -60,8 +62,14 @@ impl Both {
             assert_eq!(whole.0[..4], batch[at].0[..4]);
             whole == batch[at]
         });
-        assert_eq!(found, self.hashmap.candidates(&batch, ChunkId(since)).unwrap());
-        assert_eq!(self.backref.first_equal(&batch), self.hashmap.first_equal(&batch));
+        assert_eq!(
+            found,
+            self.hashmap.candidates(&batch, ChunkId(since)).unwrap()
+        );
+        assert_eq!(
+            self.backref.first_equal(&batch),
+            self.hashmap.first_equal(&batch)
+        );
         found.len()
     }
 

@@ -20,10 +20,16 @@ fn assert_still_on_gpu(chunker: &Chunker) {
 /// Checks buffers of any length, also those that a `Chunker` would keep from the GPU.
 fn comparer(algorithm: Algorithm, mean: usize) -> impl Fn(&[u8]) -> Vec<usize> {
     let rule = Rule::new(algorithm, mean).unwrap();
-    let offload = Offload::new(Gpu::shared().unwrap(), algorithm, rule).unwrap().unwrap();
+    let offload = Offload::new(Gpu::shared().unwrap(), algorithm, rule)
+        .unwrap()
+        .unwrap();
     move |data| {
         let cuts = offload.cuts_on_gpu(&rule, data).unwrap();
-        assert!(cuts == cuts_on_cpu(Cpu::Scalar, &rule, data), "{algorithm}, {} bytes", data.len());
+        assert!(
+            cuts == cuts_on_cpu(Cpu::Scalar, &rule, data),
+            "{algorithm}, {} bytes",
+            data.len()
+        );
         cuts
     }
 }
@@ -37,7 +43,10 @@ fn every_kind_of_data_is_cut_as_by_the_reference() {
             let chunker = on_gpu(algorithm, mean);
             for (name, data) in &samples {
                 let expected = cut(&reference(algorithm, mean), data, true, 1);
-                assert!(cut(&chunker, data, true, threads) == expected, "{name}, {chunker:?}");
+                assert!(
+                    cut(&chunker, data, true, threads) == expected,
+                    "{name}, {chunker:?}"
+                );
             }
             assert_still_on_gpu(&chunker);
         }
@@ -52,7 +61,10 @@ fn the_size_of_the_writes_changes_no_cut() {
         for (mean, write) in [(16 * KIB, 250_007), (64 * KIB, 2 * MIB), (MIB, 3 * MIB)] {
             let chunker = on_gpu(algorithm, mean);
             let expected = cut(&reference(algorithm, mean), &data, true, 1);
-            assert!(cut_in_writes(&chunker, &data, write) == expected, "{write}, {chunker:?}");
+            assert!(
+                cut_in_writes(&chunker, &data, write) == expected,
+                "{write}, {chunker:?}"
+            );
             assert_still_on_gpu(&chunker);
         }
     }
@@ -65,7 +77,18 @@ fn lengths_around_every_boundary_are_cut_as_by_the_reference() {
     let data = patchwork(3 * SLICE + 1);
     for algorithm in CONTENT_DEFINED {
         let compare = comparer(algorithm, KIB);
-        let around = [3 * SLICE, 2 * SLICE, SLICE, TILE, 2048, 1536, 512, STRIPE, 64, 1];
+        let around = [
+            3 * SLICE,
+            2 * SLICE,
+            SLICE,
+            TILE,
+            2048,
+            1536,
+            512,
+            STRIPE,
+            64,
+            1,
+        ];
         let lengths = around.into_iter().flat_map(|len| [len + 1, len, len - 1]);
         let cuts = compare(&data[..TILE]);
         for len in lengths.chain(cuts.iter().flat_map(|&cut| [cut + 1, cut, cut - 1])) {

@@ -9,8 +9,22 @@ use crate::common::{Site, assert_holds, noise};
 use crate::samples::{CONTENT_DEFINED, MIB, real_tar};
 use crate::standin;
 
-pub const ON_GPU: [&str; 6] = ["--device", "gpu", "--index", "backref", "--chunk-size", "4K"];
-pub const ON_CPU: [&str; 6] = ["--device", "scalar", "--index", "hashmap", "--chunk-size", "4K"];
+pub const ON_GPU: [&str; 6] = [
+    "--device",
+    "gpu",
+    "--index",
+    "backref",
+    "--chunk-size",
+    "4K",
+];
+pub const ON_CPU: [&str; 6] = [
+    "--device",
+    "scalar",
+    "--index",
+    "hashmap",
+    "--chunk-size",
+    "4K",
+];
 
 /// A site whose program finds a GPU. `settings` are the stand-in's.
 pub fn with_gpu(settings: &str) -> Site {
@@ -21,7 +35,8 @@ pub fn with_gpu(settings: &str) -> Site {
 
 fn without_gpu() -> Site {
     let mut site = Site::new();
-    site.environment.push(("CUDA_VISIBLE_DEVICES".into(), "".into()));
+    site.environment
+        .push(("CUDA_VISIBLE_DEVICES".into(), "".into()));
     site
 }
 
@@ -36,7 +51,11 @@ pub fn live_chunks(site: &Site) -> [u64; 2] {
 fn history(flags: [[&str; 6]; 3]) -> Vec<[u64; 2]> {
     let site = with_gpu("");
     let data = noise(1, 12 * MIB);
-    let parts = [&data[..6 * MIB], &data[3 * MIB + 1..9 * MIB], &data[MIB + 7..]];
+    let parts = [
+        &data[..6 * MIB],
+        &data[3 * MIB + 1..9 * MIB],
+        &data[MIB + 7..],
+    ];
     let mut figures = Vec::new();
     for (step, flags) in flags.iter().enumerate() {
         site.mount(&[&flags[..], &["--no-delta"]].concat());
@@ -74,7 +93,10 @@ fn chunks_prints_the_same_on_the_gpu() {
         let on = |device| site.run(&["chunks", "tar", "--chunker", &algorithm, "--device", device]);
         // Comparing standard error too shows that the CPU has not taken over.
         let output = on("gpu");
-        assert!(output.status.success() && output == on("scalar"), "{algorithm}");
+        assert!(
+            output.status.success() && output == on("scalar"),
+            "{algorithm}"
+        );
     }
 }
 
@@ -83,11 +105,22 @@ fn asking_for_a_gpu_where_there_is_none_exits_1_and_makes_no_store() {
     let site = without_gpu();
     for call in [
         &["mount", "store", "mnt"][..],
-        &["mount", "store", "mnt", "--chunker", "fixed", "--index", "backref"],
+        &[
+            "mount",
+            "store",
+            "mnt",
+            "--chunker",
+            "fixed",
+            "--index",
+            "backref",
+        ],
         &["chunks", "/dev/null"],
     ] {
         let message = site.refused(&[call, &["--device", "gpu"]].concat(), 1);
-        assert!(message.contains("no GPU can be used, as the NVIDIA driver"), "{message}");
+        assert!(
+            message.contains("no GPU can be used, as the NVIDIA driver"),
+            "{message}"
+        );
         assert!(!site.is_mounted() && !site.store.exists());
     }
 }

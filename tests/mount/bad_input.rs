@@ -42,9 +42,18 @@ fn a_folder_with_other_files_is_left_alone_and_lost_and_found_is_not_one() {
     fs::set_permissions(&site.store, fs::Permissions::from_mode(0o755)).unwrap();
     fs::write(site.store.join("thesis"), "mine").unwrap();
     let mode = || site.store.metadata().unwrap().permissions().mode() & 0o777;
-    assert!(site.refused(&["mount", "store", "mnt"], 1).contains("holds other files"));
-    assert!(site.refused(&["init", "store"], 1).contains("holds other files"));
-    assert_eq!((fs::read_dir(&site.store).unwrap().count(), mode()), (2, 0o755));
+    assert!(
+        site.refused(&["mount", "store", "mnt"], 1)
+            .contains("holds other files")
+    );
+    assert!(
+        site.refused(&["init", "store"], 1)
+            .contains("holds other files")
+    );
+    assert_eq!(
+        (fs::read_dir(&site.store).unwrap().count(), mode()),
+        (2, 0o755)
+    );
     fs::remove_file(site.store.join("thesis")).unwrap();
     site.mount(&[]);
     assert_eq!(mode(), 0o700);
@@ -55,9 +64,12 @@ fn a_store_is_mounted_once_and_keeps_its_settings() {
     let site = Site::new();
     site.ok(&["init", "store", "--chunker", "Rabin", "--chunk-size", "16k"]);
     assert!(site.refused(&["init", "store"], 1).contains("already"));
-    for flags in
-        [["--chunker", "modk"], ["--chunk-size", "32K"], ["-o", "hash=sha1"], ["-o", "no-delta"]]
-    {
+    for flags in [
+        ["--chunker", "modk"],
+        ["--chunk-size", "32K"],
+        ["-o", "hash=sha1"],
+        ["-o", "no-delta"],
+    ] {
         assert!(
             site.refused(&[&["mount", "store", "mnt"], &flags[..]].concat(), 1)
                 .contains("it was made with")
@@ -72,7 +84,10 @@ fn a_store_is_mounted_once_and_keeps_its_settings() {
     ] {
         assert!(site.refused(&call, 1).contains("already mounted"));
     }
-    assert!(site.refused(&["fsck", "--repair", "store"], 8).contains("unmount it first"));
+    assert!(
+        site.refused(&["fsck", "--repair", "store"], 8)
+            .contains("unmount it first")
+    );
     let _busy = fs::File::create(site.path("open")).unwrap();
     assert!(site.refused(&["unmount", "mnt"], 1).contains("in use"));
 }
@@ -88,8 +103,14 @@ fn a_newer_format_or_an_unknown_feature_is_refused() {
         settings.replace("differences", "teleport"),
     ] {
         fs::write(&file, &newer).unwrap();
-        assert!(site.refused(&["mount", "store", "mnt"], 1).contains("upgrade dedupfs"));
-        assert!(site.refused(&["fsck", "--repair", "store"], 8).contains("upgrade dedupfs"));
+        assert!(
+            site.refused(&["mount", "store", "mnt"], 1)
+                .contains("upgrade dedupfs")
+        );
+        assert!(
+            site.refused(&["fsck", "--repair", "store"], 8)
+                .contains("upgrade dedupfs")
+        );
         assert_eq!(fs::read_to_string(&file).unwrap(), newer);
     }
 }
@@ -100,7 +121,10 @@ fn paths_of_any_bytes_work_and_print_as_text() {
     site.store = site.outside(OsStr::from_bytes(b"st ore,\\040\xff\x1b\n"));
     site.mount(&[]);
     let text = site.ok(&["stats", "mnt/"]);
-    assert!(text.contains(r"st ore,\\040\xff\x1b\x0a, mounted at"), "{text}");
+    assert!(
+        text.contains(r"st ore,\\040\xff\x1b\x0a, mounted at"),
+        "{text}"
+    );
     site.unmount();
 }
 
@@ -117,7 +141,9 @@ fn an_ordinary_user_mounts_through_fusermount3_and_is_told_when_that_is_missing(
             mount --bind /dev/null $(command -v fusermount3)
             as_user './dedupfs mount other mnt 2>&1 || echo refused'";
         let output = succeed(
-            Command::new("unshare").args(["-m", "sh", "-c", script]).current_dir(site.outside("")),
+            Command::new("unshare")
+                .args(["-m", "sh", "-c", script])
+                .current_dir(site.outside("")),
         );
         assert!(
             output.starts_with("kept\n")
@@ -140,7 +166,10 @@ fn a_machine_without_fuse_is_told_what_to_do() {
             .output()
             .unwrap();
         let message = String::from_utf8(output.stderr).unwrap();
-        assert!(message.contains("modprobe fuse") && output.status.code() == Some(1), "{message}");
+        assert!(
+            message.contains("modprobe fuse") && output.status.code() == Some(1),
+            "{message}"
+        );
         assert!(!site.store.exists());
     }
 }

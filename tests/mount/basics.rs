@@ -12,20 +12,38 @@ use crate::common::*;
 fn a_copied_tree_reads_back_after_a_remount_and_stats_agrees_with_du() {
     let site = Site::mounted(&[]);
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-    succeed(Command::new("cp").args(["-a", source, PROGRAM]).arg(&site.mountpoint));
+    succeed(
+        Command::new("cp")
+            .args(["-a", source, PROGRAM])
+            .arg(&site.mountpoint),
+    );
     site.remount(&[]);
-    succeed(Command::new("diff").args(["-r", source]).arg(site.path("src")));
+    succeed(
+        Command::new("diff")
+            .args(["-r", source])
+            .arg(site.path("src")),
+    );
     assert_holds(&site.path("dedupfs"), &fs::read(PROGRAM).unwrap());
     let modified = |path: &std::path::Path| path.metadata().unwrap().modified().unwrap();
     assert_eq!(modified(&site.path("dedupfs")), modified(PROGRAM.as_ref()));
 
-    let widest = dedupfs::chunk::Cpu::available().next().unwrap().device().to_string();
+    let widest = dedupfs::chunk::Cpu::available()
+        .next()
+        .unwrap()
+        .device()
+        .to_string();
     let stats = site.stats();
-    assert!([widest.as_str(), "gpu"].contains(&stats["device"].as_str().unwrap()), "{stats}");
+    assert!(
+        [widest.as_str(), "gpu"].contains(&stats["device"].as_str().unwrap()),
+        "{stats}"
+    );
     site.unmount();
     let stats = site.stats();
     assert_eq!(stats["stored_bytes"], site.disk_usage());
-    assert!(stats["ratio"].as_f64().unwrap() > 1.5 && stats.get("device").is_none(), "{stats}");
+    assert!(
+        stats["ratio"].as_f64().unwrap() > 1.5 && stats.get("device").is_none(),
+        "{stats}"
+    );
     site.assert_clean();
 }
 
@@ -43,8 +61,16 @@ fn shifted_noise_in_odd_writes_adds_under_two_percent() {
             .current_dir(&site.mountpoint),
     );
     site.unmount();
-    assert!(site.disk_usage() < before + before / 50, "{before} grew to {}", site.disk_usage());
-    assert!(site.disk_usage() < 202_000_000, "noise costs over 1% extra: {}", site.disk_usage());
+    assert!(
+        site.disk_usage() < before + before / 50,
+        "{before} grew to {}",
+        site.disk_usage()
+    );
+    assert!(
+        site.disk_usage() < 202_000_000,
+        "noise costs over 1% extra: {}",
+        site.disk_usage()
+    );
     site.mount(&[]);
     assert_holds(&site.path("second"), &shifted);
 }
@@ -100,7 +126,10 @@ fn either_index_finds_what_the_other_stored_and_forgets_what_was_deleted() {
         site.ok(&["gc", "mnt"]);
         (0..6).for_each(|n| fs::write(site.path(format!("b{n}")), noise(n, 500_000)).unwrap());
         let stats = site.stats();
-        assert_eq!((&stats["index"], &stats["unique_bytes"]), (&second.into(), &3_000_000.into()));
+        assert_eq!(
+            (&stats["index"], &stats["unique_bytes"]),
+            (&second.into(), &3_000_000.into())
+        );
         site.assert_clean();
     }
 }
@@ -111,8 +140,9 @@ fn the_mount_cuts_as_chunks_does_whatever_the_writes_and_syncs() {
     let site = Site::mounted(&["--chunk-size", "8K"]);
     let (data, mut rng) = (noise(5, 6_000_000), fastrand::Rng::with_seed(5));
     let (mut file, mut rest) = (fs::File::create(site.path("file")).unwrap(), &data[..]);
-    while let Some(part) =
-        rest.split_off(..rng.usize(1..90_000).min(rest.len())).filter(|part| !part.is_empty())
+    while let Some(part) = rest
+        .split_off(..rng.usize(1..90_000).min(rest.len()))
+        .filter(|part| !part.is_empty())
     {
         file.write_all(part).unwrap();
         if rng.u8(..4) == 0 {
@@ -122,20 +152,27 @@ fn the_mount_cuts_as_chunks_does_whatever_the_writes_and_syncs() {
     drop(file);
     site.remount(&[]);
     let listed = site.ok(&["chunks", "mnt/file", "--chunk-size", "8K", "--threads", "7"]);
-    let lengths =
-        listed.lines().map(|line| line.split(' ').nth(1).unwrap().parse::<usize>().unwrap());
+    let lengths = listed
+        .lines()
+        .map(|line| line.split(' ').nth(1).unwrap().parse::<usize>().unwrap());
     assert_eq!(lengths.sum::<usize>(), data.len());
     fs::write(site.path("again"), &data).unwrap();
     let stats = site.stats();
     assert_eq!(stats["unique_bytes"], data.len());
-    assert_eq!(site.json(&["du", "mnt/again"]).1["paths"][0]["exclusive_bytes"], 0);
+    assert_eq!(
+        site.json(&["du", "mnt/again"]).1["paths"][0]["exclusive_bytes"],
+        0
+    );
 }
 
 #[test]
 fn signals_and_plain_umount_lose_nothing() {
     use std::io::Write;
     let site = Site::new();
-    for (n, signal) in [Some(Signal::SIGINT), Some(Signal::SIGTERM), None].into_iter().enumerate() {
+    for (n, signal) in [Some(Signal::SIGINT), Some(Signal::SIGTERM), None]
+        .into_iter()
+        .enumerate()
+    {
         let mut mount = site.mount_in_foreground(&[]);
         let mut file = fs::File::create(site.path(n.to_string())).unwrap();
         file.write_all(&noise(n as u64, 300_000)).unwrap();
@@ -158,14 +195,23 @@ fn a_read_only_mount_and_fsck_change_nothing() {
     fs::write(site.path("file"), b"kept").unwrap();
     site.unmount();
     let contents = || {
-        let files =
-            walkdir::WalkDir::new(&site.store).sort_by_file_name().into_iter().map(Result::unwrap);
-        files.map(|file| (fs::read(file.path()).ok(), file.into_path())).collect::<Vec<_>>()
+        let files = walkdir::WalkDir::new(&site.store)
+            .sort_by_file_name()
+            .into_iter()
+            .map(Result::unwrap);
+        files
+            .map(|file| (fs::read(file.path()).ok(), file.into_path()))
+            .collect::<Vec<_>>()
     };
     let before = contents();
     site.mount(&["--read-only", "--index", "backref"]);
     assert_holds(&site.path("file"), b"kept");
-    assert_eq!(fs::write(site.path("file"), b"x").unwrap_err().raw_os_error(), Some(libc::EROFS));
+    assert_eq!(
+        fs::write(site.path("file"), b"x")
+            .unwrap_err()
+            .raw_os_error(),
+        Some(libc::EROFS)
+    );
     assert_eq!(site.stats()["index"], "backref");
     assert!(site.refused(&["gc", "mnt"], 1).contains("read-only"));
     site.unmount();

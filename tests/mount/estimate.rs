@@ -16,12 +16,20 @@ fn it_is_within_five_percent_of_a_store_with_duplicates_differences_and_small_fi
     fs::write(source.join("copy"), &text).unwrap();
     fs::write(source.join("edited"), edited(&text, 2, 5000)).unwrap();
     fs::hard_link(source.join("first"), source.join("link")).unwrap();
-    fs::File::create(source.join("sparse")).unwrap().set_len(1 << 40).unwrap();
+    fs::File::create(source.join("sparse"))
+        .unwrap()
+        .set_len(1 << 40)
+        .unwrap();
     for (n, part) in prose(3, 6_000_000).chunks(3000).enumerate() {
         fs::write(source.join(format!("small-{n}")), part).unwrap();
     }
     let (code, estimate) = site.json(&["estimate", "source"]);
-    succeed(Command::new("cp").arg("-a").arg(&source).arg(&site.mountpoint));
+    succeed(
+        Command::new("cp")
+            .arg("-a")
+            .arg(&source)
+            .arg(&site.mountpoint),
+    );
     site.unmount();
     let stats = site.stats();
     assert_eq!(code, 0);
@@ -43,8 +51,11 @@ fn an_unreadable_file_is_named_and_skipped() {
     if nix::unistd::geteuid().is_root() {
         command.uid(65534).gid(65534);
     }
-    let output =
-        command.args(["estimate", "--json", "."]).current_dir(&site.mountpoint).output().unwrap();
+    let output = command
+        .args(["estimate", "--json", "."])
+        .current_dir(&site.mountpoint)
+        .output()
+        .unwrap();
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(
         (&report["logical_bytes"], &report["skipped"][0]),

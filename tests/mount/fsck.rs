@@ -28,14 +28,20 @@ fn a_wrong_count_is_found_and_mended() {
         let site = filled();
         let disk = Arc::new(LocalDisk::lock(&site.store, true).unwrap().unwrap());
         let store = Store::open(disk.clone(), Options::new(true, Memory::new(64 << 20))).unwrap();
-        store.meta.write(|txn| txn.count(ChunkId(3), change)).unwrap();
+        store
+            .meta
+            .write(|txn| txn.count(ChunkId(3), change))
+            .unwrap();
         store.commit(Commit::Checkpoint, &Alone).unwrap();
         drop((store, disk));
 
         let (code, report) = site.json(&["fsck", "store"]);
         assert_eq!((code, &report["clean"]), (4, &json!(false)));
         assert!(
-            report["problems"][0].as_str().unwrap().contains("chunk 3 has a count"),
+            report["problems"][0]
+                .as_str()
+                .unwrap()
+                .contains("chunk 3 has a count"),
             "{report}"
         );
         assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
@@ -50,7 +56,11 @@ fn a_missing_pack_is_found_without_reading_data() {
     let site = filled();
     fs::remove_file(&site.packs()[0]).unwrap();
     let (code, report) = site.json(&["fsck", "store"]);
-    assert_eq!((code, &report["damaged_files"]), (4, &json!(["folder/file", "other"])), "{report}");
+    assert_eq!(
+        (code, &report["damaged_files"]),
+        (4, &json!(["folder/file", "other"])),
+        "{report}"
+    );
 }
 
 #[test]
@@ -59,5 +69,9 @@ fn a_flipped_byte_is_found_by_reading_data() {
     flip_byte(&site.packs()[0], 500_000);
     assert_eq!(site.json(&["fsck", "store"]).0, 0);
     let (code, report) = site.json(&["fsck", "--data", "store"]);
-    assert_eq!((code, &report["damaged_files"]), (4, &json!(["folder/file"])), "{report}");
+    assert_eq!(
+        (code, &report["damaged_files"]),
+        (4, &json!(["folder/file"])),
+        "{report}"
+    );
 }

@@ -27,25 +27,34 @@ type Names = BTreeMap<String, Content>;
 fn frozen(names: &Names) -> Names {
     let mut copies = BTreeMap::new();
     let copy = |(name, content): (&String, &Content)| {
-        let copy =
-            copies.entry(Rc::as_ptr(content)).or_insert_with(|| Rc::new((**content).clone()));
+        let copy = copies
+            .entry(Rc::as_ptr(content))
+            .or_insert_with(|| Rc::new((**content).clone()));
         (name.clone(), copy.clone())
     };
     names.iter().map(copy).collect()
 }
 
 fn check_tree(top: &Path, names: &Names) {
-    let files = walkdir::WalkDir::new(top).into_iter().map(|entry| entry.unwrap().into_path());
+    let files = walkdir::WalkDir::new(top)
+        .into_iter()
+        .map(|entry| entry.unwrap().into_path());
     assert_eq!(files.filter(|path| path.is_file()).count(), names.len());
     for (name, content) in names {
         assert_holds(&top.join(name), &content.borrow());
-        let links = names.values().filter(|other| Rc::ptr_eq(other, content)).count();
+        let links = names
+            .values()
+            .filter(|other| Rc::ptr_eq(other, content))
+            .count();
         assert_eq!(top.join(name).metadata().unwrap().nlink(), links as u64);
     }
 }
 
 fn check_snapshots(site: &Site, snapshots: &BTreeMap<String, Names>) {
-    assert_eq!(site.path(".snapshots").read_dir().unwrap().count(), snapshots.len());
+    assert_eq!(
+        site.path(".snapshots").read_dir().unwrap().count(),
+        snapshots.len()
+    );
     snapshots
         .iter()
         .for_each(|(name, names)| check_tree(&site.path(".snapshots").join(name), names));
@@ -66,14 +75,22 @@ struct Model {
 
 fn put(content: &Content, offset: usize, bytes: &[u8]) {
     let mut content = content.borrow_mut();
-    let len = content.len().max(if bytes.is_empty() { 0 } else { offset + bytes.len() });
+    let len = content.len().max(if bytes.is_empty() {
+        0
+    } else {
+        offset + bytes.len()
+    });
     content.resize(len, 0);
     content[offset.min(len)..][..bytes.len()].copy_from_slice(bytes);
 }
 
 impl Model {
     fn name(&mut self) -> String {
-        format!("{}{}", FOLDERS[self.rng.usize(..FOLDERS.len())], self.rng.u8(..3))
+        format!(
+            "{}{}",
+            FOLDERS[self.rng.usize(..FOLDERS.len())],
+            self.rng.u8(..3)
+        )
     }
 
     /// Of any magnitude, and often a round number.
@@ -92,7 +109,8 @@ impl Model {
                 .create(true)
                 .truncate(false)
                 .open(self.site.path(&name));
-            self.open.push((file.unwrap(), self.names.entry(name).or_default().clone()));
+            self.open
+                .push((file.unwrap(), self.names.entry(name).or_default().clone()));
         }
         let (file, content) = &self.open[self.rng.usize(..self.open.len())];
         (file.try_clone().unwrap(), content.clone())
@@ -113,7 +131,11 @@ impl Model {
         let (size, offset) = (content.borrow().len(), self.size(LARGEST));
         match self.rng.u8(..12) {
             0..=6 => {
-                let mut offset = if self.rng.bool() && size < LARGEST { size } else { offset };
+                let mut offset = if self.rng.bool() && size < LARGEST {
+                    size
+                } else {
+                    offset
+                };
                 for _ in 0..self.rng.u8(1..4) {
                     let bytes = self.bytes();
                     file.write_all_at(&bytes, offset as u64).unwrap();
@@ -134,7 +156,11 @@ impl Model {
                     len as i64,
                 )
                 .unwrap();
-                put(&content, offset, &vec![0; len.min(size.saturating_sub(offset))]);
+                put(
+                    &content,
+                    offset,
+                    &vec![0; len.min(size.saturating_sub(offset))],
+                );
             }
             9 => file.sync_all().unwrap(),
             _ => self.copy_into(&file, &content, offset),
@@ -143,19 +169,35 @@ impl Model {
 
     fn copy_into(&mut self, file: &File, content: &Content, to: usize) {
         let name = self.name();
-        let Some(source) =
-            self.names.get(&name).filter(|source| !Rc::ptr_eq(source, content)).cloned()
+        let Some(source) = self
+            .names
+            .get(&name)
+            .filter(|source| !Rc::ptr_eq(source, content))
+            .cloned()
         else {
             return;
         };
-        let from = if self.rng.bool() { to % (4 << 20) } else { self.size(LARGEST) };
+        let from = if self.rng.bool() {
+            to % (4 << 20)
+        } else {
+            self.size(LARGEST)
+        };
         let expected = source.borrow().get(from..).unwrap_or_default().to_vec();
-        let (input, mut offsets) =
-            (File::open(self.site.path(name)).unwrap(), [from as i64, to as i64]);
+        let (input, mut offsets) = (
+            File::open(self.site.path(name)).unwrap(),
+            [from as i64, to as i64],
+        );
         let [from_at, to_at] = &mut offsets;
         // SAFETY: both files are open, and the offsets outlive the call.
         let copied = unsafe {
-            libc::copy_file_range(input.as_raw_fd(), from_at, file.as_raw_fd(), to_at, 1 << 30, 0)
+            libc::copy_file_range(
+                input.as_raw_fd(),
+                from_at,
+                file.as_raw_fd(),
+                to_at,
+                1 << 30,
+                0,
+            )
         };
         assert_eq!(copied, expected.len() as isize);
         put(content, to, &expected);
@@ -166,10 +208,20 @@ impl Model {
         let (old, new) = (self.site.path(&from), self.site.path(&to));
         let (source, target) = (self.names.get(&from).cloned(), self.names.get(&to).cloned());
         match self.rng.u8(..3) {
-            0 => assert_eq!(fs::remove_file(old).is_ok(), self.names.remove(&from).is_some()),
+            0 => assert_eq!(
+                fs::remove_file(old).is_ok(),
+                self.names.remove(&from).is_some()
+            ),
             1 => {
-                assert_eq!(fs::hard_link(old, new).is_ok(), source.is_some() && target.is_none());
-                self.names.extend(source.filter(|_| target.is_none()).map(|source| (to, source)));
+                assert_eq!(
+                    fs::hard_link(old, new).is_ok(),
+                    source.is_some() && target.is_none()
+                );
+                self.names.extend(
+                    source
+                        .filter(|_| target.is_none())
+                        .map(|source| (to, source)),
+                );
             }
             _ => {
                 assert_eq!(fs::rename(old, new).is_ok(), source.is_some());
@@ -194,7 +246,8 @@ impl Model {
                 let (_, report) = self.site.json(&["snapshot", "restore", "mnt", &name]);
                 self.open.clear();
                 let before = std::mem::replace(&mut self.names, frozen(&self.snapshots[&name]));
-                self.snapshots.insert(report["kept"].as_str().unwrap().into(), frozen(&before));
+                self.snapshots
+                    .insert(report["kept"].as_str().unwrap().into(), frozen(&before));
             }
             (3, Some(name)) if !name.starts_with("before") => {
                 self.site.ok(&[
@@ -204,7 +257,9 @@ impl Model {
                     "--snapshot",
                     &name,
                 ]);
-                self.backup.1.insert(name.clone(), self.snapshots[&name].clone());
+                self.backup
+                    .1
+                    .insert(name.clone(), self.snapshots[&name].clone());
             }
             _ => {
                 let name = self.rng.u64(..).to_string();
@@ -221,8 +276,13 @@ impl Model {
             return assert!(!self.site.path(name).exists());
         };
         let file = File::open(self.site.path(name)).unwrap();
-        nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)
-            .unwrap();
+        nix::fcntl::posix_fadvise(
+            &file,
+            0,
+            0,
+            nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+        )
+        .unwrap();
         let (content, mut found) = (content.borrow(), vec![0; len]);
         let expected = &content[offset.min(content.len())..(offset + len).min(content.len())];
         let read = file.read_at(&mut found, offset as u64).unwrap();
@@ -270,7 +330,10 @@ fn run(seed: u64, flags: &[&str]) {
     model.site.remount(flags);
     model.check_all();
 
-    model.names.keys().for_each(|name| fs::remove_file(model.site.path(name)).unwrap());
+    model
+        .names
+        .keys()
+        .for_each(|name| fs::remove_file(model.site.path(name)).unwrap());
     model
         .snapshots
         .keys()
@@ -283,21 +346,51 @@ fn run(seed: u64, flags: &[&str]) {
     model.site.unmount();
     model.site.ok(&["gc", "store"]);
     model.site.assert_clean();
-    assert_eq!(["chunks", "files", "logical_bytes"].map(|key| model.site.stat(key)), [0; 3]);
+    assert_eq!(
+        ["chunks", "files", "logical_bytes"].map(|key| model.site.stat(key)),
+        [0; 3]
+    );
 }
 
 #[test]
 fn random_operations_with_the_default_settings() {
-    let asked = std::env::var("DEDUPFS_SEED").ok().map(|seed| seed.parse().unwrap());
-    [1, 2].into_iter().chain(asked).for_each(|seed| run(seed, &[]));
+    let asked = std::env::var("DEDUPFS_SEED")
+        .ok()
+        .map(|seed| seed.parse().unwrap());
+    [1, 2]
+        .into_iter()
+        .chain(asked)
+        .for_each(|seed| run(seed, &[]));
 }
 
 #[test]
 fn random_operations_in_the_least_memory_with_small_chunks() {
-    run(3, &["--memory", "64M", "--chunker", "seqcdc", "--chunk-size", "8K", "--index", "backref"]);
+    run(
+        3,
+        &[
+            "--memory",
+            "64M",
+            "--chunker",
+            "seqcdc",
+            "--chunk-size",
+            "8K",
+            "--index",
+            "backref",
+        ],
+    );
 }
 
 #[test]
 fn random_operations_with_the_adaptive_chunker_and_sha1() {
-    run(4, &["--chunker", "adaptive", "--chunk-size", "16K", "--hash", "sha1"]);
+    run(
+        4,
+        &[
+            "--chunker",
+            "adaptive",
+            "--chunk-size",
+            "16K",
+            "--hash",
+            "sha1",
+        ],
+    );
 }

@@ -37,7 +37,11 @@ fn deleting_old_versions_leaves_about_a_fresh_store_of_the_newest_and_then_nothi
     fs::remove_file(site.path("3")).unwrap();
     site.remount(&[]);
     site.ok(&["gc", "mnt"]);
-    assert!(site.stat("chunks") == 0 && site.disk_usage() < 1_000_000, "{}", site.stats());
+    assert!(
+        site.stat("chunks") == 0 && site.disk_usage() < 1_000_000,
+        "{}",
+        site.stats()
+    );
 }
 
 #[test]
@@ -61,7 +65,10 @@ fn a_pack_that_goes_while_others_are_rewritten_is_not_missed() {
     let site = Site::new();
     site.ok(&["init", "store"]);
     let disk = Arc::new(LocalDisk::lock(&site.store, true).unwrap().unwrap());
-    let options = Options { pack_size: Some(600_000), ..Options::new(true, Memory::new(64 << 20)) };
+    let options = Options {
+        pack_size: Some(600_000),
+        ..Options::new(true, Memory::new(64 << 20))
+    };
     let fs = Fs::new(Store::open(disk, options).unwrap(), 0).unwrap();
     // Twelve packs that are half dead, and an open one that is all dead.
     for n in 0..25 {
@@ -119,7 +126,9 @@ fn a_long_series_gets_fresh_bases_and_levels_off() {
 #[test]
 fn writers_of_the_same_content_race_deletes_and_gc() {
     let site = Site::mounted(&["--chunk-size", "8K", "--memory", "64M"]);
-    let contents: Vec<_> = (0..6).map(|n| edited(&prose(n / 3, 300_000), n, 2000)).collect();
+    let contents: Vec<_> = (0..6)
+        .map(|n| edited(&prose(n / 3, 300_000), n, 2000))
+        .collect();
     let is_done = AtomicBool::new(false);
     let write_and_delete = |seed: u64| {
         let (mut rng, path) = (fastrand::Rng::with_seed(seed), site.path(seed.to_string()));
@@ -137,9 +146,13 @@ fn writers_of_the_same_content_race_deletes_and_gc() {
                 site.ok(&["gc", "mnt"]);
             }
         });
-        let writers: Vec<_> =
-            (0..4).map(|seed| scope.spawn(move || write_and_delete(seed))).collect();
-        let results: Vec<_> = writers.into_iter().map(|writer| writer.join().is_ok()).collect();
+        let writers: Vec<_> = (0..4)
+            .map(|seed| scope.spawn(move || write_and_delete(seed)))
+            .collect();
+        let results: Vec<_> = writers
+            .into_iter()
+            .map(|writer| writer.join().is_ok())
+            .collect();
         is_done.store(true, Ordering::SeqCst);
         assert_eq!(results, [true; 4]);
     });

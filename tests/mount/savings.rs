@@ -19,9 +19,15 @@ fn a_new_version_with_every_chunk_changed_costs_little_also_after_a_remount() {
 
     let stats = site.stats();
     let of = |key: &str| stats[key].as_u64().unwrap();
-    assert!(of("stored_bytes") < before + before / 20, "{before} before, and now {stats}");
+    assert!(
+        of("stored_bytes") < before + before / 20,
+        "{before} before, and now {stats}"
+    );
     assert_eq!(of("saved_by_duplicates_bytes"), 0);
-    assert!(of("saved_by_differences_bytes") > before * 8 / 10, "{stats}");
+    assert!(
+        of("saved_by_differences_bytes") > before * 8 / 10,
+        "{stats}"
+    );
     let saved = of("saved_by_differences_bytes") + of("saved_by_compression_bytes");
     let added = of("base_only_bytes") + of("metadata_bytes") + of("reclaimable_bytes");
     assert_eq!(of("logical_bytes") - saved + added, of("stored_bytes"));
@@ -41,10 +47,14 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
     let (mut data, site) = (noise(1, 20_000_000), Site::mounted(&[]));
     fs::write(site.path("database"), &data).unwrap();
     let before = site.stat("stored_bytes");
-    let file = fs::OpenOptions::new().write(true).open(site.path("database")).unwrap();
+    let file = fs::OpenOptions::new()
+        .write(true)
+        .open(site.path("database"))
+        .unwrap();
     for page in (0..data.len() - 8192).step_by(25 * 8192) {
         data[page + 100] ^= 1;
-        file.write_all_at(&data[page..page + 8192], page as u64).unwrap();
+        file.write_all_at(&data[page..page + 8192], page as u64)
+            .unwrap();
     }
     drop(file);
     assert!(
@@ -60,17 +70,36 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
 fn du_says_what_deleting_would_free() {
     let site = Site::mounted(&[]);
     fs::create_dir(site.path("pair")).unwrap();
-    for (name, seed) in [("own", 1), ("pair/a", 2), ("pair/b", 2), ("linked", 3), ("cloned", 4)] {
+    for (name, seed) in [
+        ("own", 1),
+        ("pair/a", 2),
+        ("pair/b", 2),
+        ("linked", 3),
+        ("cloned", 4),
+    ] {
         fs::write(site.path(name), noise(seed, 9_000_000)).unwrap();
     }
     fs::hard_link(site.path("linked"), site.path("pair/link")).unwrap();
     fs::copy(site.path("cloned"), site.path("clone")).unwrap();
-    let paths = ["mnt/own", "mnt/pair/a", "mnt/pair", "mnt/linked", "mnt/clone", "mnt"];
+    let paths = [
+        "mnt/own",
+        "mnt/pair/a",
+        "mnt/pair",
+        "mnt/linked",
+        "mnt/clone",
+        "mnt",
+    ];
     let (code, report) = site.json(&[&["du"], &paths[..]].concat());
     let lines = report["paths"].as_array().unwrap().iter();
     let millions = lines.map(|line| {
         ["logical_bytes", "exclusive_bytes"].map(|key| line[key].as_u64().unwrap() / 1_000_000)
     });
-    assert_eq!(millions.collect::<Vec<_>>(), [[9, 9], [9, 0], [27, 9], [9, 0], [9, 0], [54, 36]]);
-    assert_eq!((code, &report["paths"][1]["path"]), (0, &json!("mnt/pair/a")));
+    assert_eq!(
+        millions.collect::<Vec<_>>(),
+        [[9, 9], [9, 0], [27, 9], [9, 0], [9, 0], [54, 36]]
+    );
+    assert_eq!(
+        (code, &report["paths"][1]["path"]),
+        (0, &json!("mnt/pair/a"))
+    );
 }

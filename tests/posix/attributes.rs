@@ -24,7 +24,10 @@ fn a_default_access_list_is_inherited_as_on_the_disk_below() {
     let show = "cd top; find . | sort | xargs getfacl -n; find . -printf '%p %M\n' | sort";
     site.sh(&format!(r#"({make}); cd "$OUT"; {make}"#));
     let expected = site.sh(&format!(r#"cd "$OUT"; {show}"#));
-    assert!(expected.contains("user:1234:rwx\t#effective:r--"), "{expected}");
+    assert!(
+        expected.contains("user:1234:rwx\t#effective:r--"),
+        "{expected}"
+    );
     assert_eq!(site.sh(show), expected);
     site.check_and_remount(&[]);
     assert_eq!(site.sh(show), expected);
@@ -92,7 +95,10 @@ fn extended_attributes_reach_their_limits_and_name_each_refusal() {
     let file = open(&site.path("file"), libc::O_RDWR);
     let (largest, name) = (noise(1, 65536), |n: usize| format!("user.{n:0250}"));
     let set = |name: &str, value: &[u8], flags| set_xattr(&file, name, value, flags);
-    assert_eq!(set(&name(0), &largest, libc::XATTR_REPLACE), Err(Errno::ENODATA));
+    assert_eq!(
+        set(&name(0), &largest, libc::XATTR_REPLACE),
+        Err(Errno::ENODATA)
+    );
     assert_eq!(set(&name(0), &largest, libc::XATTR_CREATE), Ok(()));
     assert_eq!(set(&name(0), b"", libc::XATTR_CREATE), Err(Errno::EEXIST));
     assert_eq!(set(&name(0), &[0; 65537], 0), Err(Errno::E2BIG));
@@ -138,7 +144,10 @@ fn times_keep_their_nanoseconds_before_1970_and_after_2038() {
             assert_eq!(fs::read(&path).unwrap(), b"data");
             let found = path.metadata().unwrap();
             assert_eq!(
-                [(found.mtime(), found.mtime_nsec()), (found.atime(), found.atime_nsec())],
+                [
+                    (found.mtime(), found.mtime_nsec()),
+                    (found.atime(), found.atime_nsec())
+                ],
                 [time; 2]
             );
         }

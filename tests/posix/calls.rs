@@ -14,8 +14,13 @@ use nix::unistd::{Whence, lseek};
 pub fn open(path: &Path, flags: i32) -> File {
     let access = flags & libc::O_ACCMODE;
     let mut options = OpenOptions::new();
-    options.read(access != libc::O_WRONLY).write(access != libc::O_RDONLY);
-    options.custom_flags(flags | libc::O_CREAT).open(path).unwrap()
+    options
+        .read(access != libc::O_WRONLY)
+        .write(access != libc::O_RDONLY);
+    options
+        .custom_flags(flags | libc::O_CREAT)
+        .open(path)
+        .unwrap()
 }
 
 pub fn errno<T>(result: std::io::Result<T>) -> Option<Errno> {
@@ -65,7 +70,11 @@ pub fn set_xattr(file: &File, name: &str, value: &[u8], flags: i32) -> nix::Resu
 }
 
 pub fn get_xattr(file: &File, name: &str, room: usize) -> nix::Result<Vec<u8>> {
-    let (fd, name, mut value) = (file.as_raw_fd(), CString::new(name).unwrap(), vec![0u8; room]);
+    let (fd, name, mut value) = (
+        file.as_raw_fd(),
+        CString::new(name).unwrap(),
+        vec![0u8; room],
+    );
     // SAFETY: the name ends in a zero, and the buffer has that much room.
     let len = unsafe { libc::fgetxattr(fd, name.as_ptr(), value.as_mut_ptr().cast(), room) };
     value.truncate(Errno::result(len)? as usize);
@@ -83,11 +92,26 @@ pub struct Handle {
 impl Handle {
     pub fn of(path: &Path) -> Handle {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        let (mut handle, mut mount) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0i32);
+        let (mut handle, mut mount) = (
+            Handle {
+                len: 128,
+                kind: 0,
+                bytes: [0; 128],
+            },
+            0i32,
+        );
         let (call, here) = (libc::SYS_name_to_handle_at, libc::AT_FDCWD);
         // SAFETY: the handle has the room that it states.
-        let result =
-            unsafe { libc::syscall(call, here, path.as_ptr(), &raw mut handle, &raw mut mount, 0) };
+        let result = unsafe {
+            libc::syscall(
+                call,
+                here,
+                path.as_ptr(),
+                &raw mut handle,
+                &raw mut mount,
+                0,
+            )
+        };
         Errno::result(result).unwrap();
         handle
     }
@@ -112,10 +136,20 @@ impl Map {
     pub fn new(file: &File, len: usize, protection: i32) -> Map {
         // SAFETY: the kernel chooses an address that is not in use.
         let start = unsafe {
-            libc::mmap(std::ptr::null_mut(), len, protection, libc::MAP_SHARED, file.as_raw_fd(), 0)
+            libc::mmap(
+                std::ptr::null_mut(),
+                len,
+                protection,
+                libc::MAP_SHARED,
+                file.as_raw_fd(),
+                0,
+            )
         };
         assert_ne!(start, libc::MAP_FAILED, "{}", Errno::last());
-        Map { start: start.cast(), len }
+        Map {
+            start: start.cast(),
+            len,
+        }
     }
 
     pub fn write(&self, at: usize, bytes: &[u8]) {

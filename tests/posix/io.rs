@@ -29,7 +29,12 @@ fn appends_from_many_handles_neither_overlap_nor_tear() {
     let log = fs::read(&path).unwrap();
     assert_eq!(log.len(), 4 * 500 * 1001);
     for writer in 1..=4 {
-        assert_eq!(log.chunks(1001).filter(|record| **record == [writer; 1001]).count(), 500);
+        assert_eq!(
+            log.chunks(1001)
+                .filter(|record| **record == [writer; 1001])
+                .count(),
+            500
+        );
     }
     site.check_and_remount(&[]);
     assert_holds(&path, &log);
@@ -98,8 +103,10 @@ fn a_reader_follows_a_writer_that_bypasses_the_page_cache() {
     let mut reader = open(&path, O_RDONLY);
     let mut found = Vec::new();
     thread::scope(|scope| {
-        let writing =
-            scope.spawn(|| data.chunks(999).for_each(|part| writer.write_all(part).unwrap()));
+        let writing = scope.spawn(|| {
+            data.chunks(999)
+                .for_each(|part| writer.write_all(part).unwrap())
+        });
         let mut is_last_round = false;
         while !std::mem::replace(&mut is_last_round, writing.is_finished()) {
             std::io::Read::read_to_end(&mut reader, &mut found).unwrap();
@@ -112,7 +119,11 @@ fn a_reader_follows_a_writer_that_bypasses_the_page_cache() {
 #[test]
 fn synchronous_writes_survive_the_death_of_the_mount() {
     let site = Site::new();
-    let ways = [O_WRONLY | O_SYNC, O_RDWR | O_DSYNC, O_RDWR | O_DIRECT | O_SYNC];
+    let ways = [
+        O_WRONLY | O_SYNC,
+        O_RDWR | O_DSYNC,
+        O_RDWR | O_DIRECT | O_SYNC,
+    ];
     for (n, how) in ways.into_iter().enumerate() {
         let (path, data) = (site.path(n.to_string()), noise(n as u64, 100_000));
         let mut mount = site.mount_in_foreground(&[]);
@@ -142,7 +153,12 @@ fn what_was_written_through_a_map_is_never_taken_for_a_hole() {
     };
     write(5 << 20);
     let ranges = data_ranges(&open(&path, O_RDONLY));
-    assert!(ranges.iter().any(|&(start, end)| (start..end).contains(&(5 << 20))), "{ranges:?}");
+    assert!(
+        ranges
+            .iter()
+            .any(|&(start, end)| (start..end).contains(&(5 << 20))),
+        "{ranges:?}"
+    );
     write(1 << 20);
     site.sh(r#"cp file copy; tar -cS file | tar -xC "$OUT""#);
     assert_holds(&site.path("copy"), &model);
@@ -159,12 +175,21 @@ fn locks_on_files_and_on_ranges_keep_others_out() {
     fs::hard_link(site.path("file"), site.path("link")).unwrap();
     let second = open(&site.path("link"), O_RDWR);
     first.lock().unwrap();
-    assert!(matches!(second.try_lock_shared(), Err(TryLockError::WouldBlock)));
+    assert!(matches!(
+        second.try_lock_shared(),
+        Err(TryLockError::WouldBlock)
+    ));
     first.unlock().unwrap();
     second.try_lock().unwrap();
 
     let lock = |file, kind: i32, l_start| {
-        let range = libc::flock { l_type: kind as i16, l_whence: 0, l_start, l_len: 10, l_pid: 0 };
+        let range = libc::flock {
+            l_type: kind as i16,
+            l_whence: 0,
+            l_start,
+            l_len: 10,
+            l_pid: 0,
+        };
         fcntl(file, FcntlArg::F_OFD_SETLK(&range)).map(drop)
     };
     assert_eq!(lock(&first, libc::F_WRLCK, 0), Ok(()));

@@ -31,7 +31,11 @@ fn mount_takes_our_type_and_our_flags_as_options() {
     ));
     let lines: Vec<_> = shown.lines().collect();
     assert!(lines[0].starts_with("fuse.dedupfs rw,noexec"), "{shown}");
-    assert_eq!((lines[2], shown.matches("Read-only file system").count()), ("kept", 2), "{shown}");
+    assert_eq!(
+        (lines[2], shown.matches("Read-only file system").count()),
+        ("kept", 2),
+        "{shown}"
+    );
     assert_eq!(site.stats()["chunker"], "fixed");
 }
 

@@ -22,14 +22,26 @@ fn rename(site: &Site, from: &str, to: &str, flags: RenameFlags) -> nix::Result<
 #[test]
 fn names_are_any_bytes_up_to_their_limits() {
     let site = Site::mounted(&[]);
-    let name: Vec<u8> = (1..=255).map(|byte| if byte == b'/' { 0xff } else { byte }).collect();
+    let name: Vec<u8> = (1..=255)
+        .map(|byte| if byte == b'/' { 0xff } else { byte })
+        .collect();
     let (name, target) = (OsStr::from_bytes(&name), "t".repeat(4095));
     symlink(&target, site.path(name)).unwrap();
-    assert_eq!(errno(fs::write(site.path("n".repeat(256)), "")), Some(Errno::ENAMETOOLONG));
-    assert_eq!(errno(symlink("t".repeat(4096), site.path("link"))), Some(Errno::ENAMETOOLONG));
+    assert_eq!(
+        errno(fs::write(site.path("n".repeat(256)), "")),
+        Some(Errno::ENAMETOOLONG)
+    );
+    assert_eq!(
+        errno(symlink("t".repeat(4096), site.path("link"))),
+        Some(Errno::ENAMETOOLONG)
+    );
     site.check_and_remount(&[]);
-    let listed: Vec<_> =
-        site.mountpoint.read_dir().unwrap().map(|it| it.unwrap().file_name()).collect();
+    let listed: Vec<_> = site
+        .mountpoint
+        .read_dir()
+        .unwrap()
+        .map(|it| it.unwrap().file_name())
+        .collect();
     assert_eq!(listed, [name]);
     assert_eq!(site.path(name).read_link().unwrap().as_os_str(), &*target);
 }
@@ -40,8 +52,14 @@ fn rename_can_refuse_to_replace_exchange_or_leave_a_whiteout() {
     site.sh("mkdir -p a/folder/inner b; echo >b/file; echo >b/other");
     let (keep, exchange) = (RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE);
     assert_eq!(rename(&site, "b/file", "b/other", keep), Err(Errno::EEXIST));
-    assert_eq!(rename(&site, "b/file", "b/none", exchange), Err(Errno::ENOENT));
-    assert_eq!(rename(&site, "a", "a/folder/inner", exchange), Err(Errno::EINVAL));
+    assert_eq!(
+        rename(&site, "b/file", "b/none", exchange),
+        Err(Errno::ENOENT)
+    );
+    assert_eq!(
+        rename(&site, "a", "a/folder/inner", exchange),
+        Err(Errno::EINVAL)
+    );
     rename(&site, "b/other", "b/new", keep).unwrap();
     rename(&site, "a/folder", "b/file", exchange).unwrap();
     rename(&site, "b/new", "b/newer", RenameFlags::RENAME_WHITEOUT).unwrap();
@@ -132,7 +150,12 @@ fn a_listing_shows_each_lasting_entry_once_while_the_folder_changes() {
                 fs::write(site.path(format!("new{round}-{n}")), "").unwrap();
             }
         }
-        assert_eq!(seen.iter().filter(|name| name.starts_with("lasting")).count(), 2000);
+        assert_eq!(
+            seen.iter()
+                .filter(|name| name.starts_with("lasting"))
+                .count(),
+            2000
+        );
         assert_eq!(site.mountpoint.read_dir().unwrap().count(), 4000);
     }
 }
@@ -161,7 +184,10 @@ fn file_handles_survive_a_rename_and_a_remount_and_go_stale_with_their_file() {
         ["a/b/c", "a/b/c/file", "early", "late"].map(|name| Handle::of(&site.path(name)));
     site.sh("mv a/b moved; rm early");
     site.check_and_remount(&[]);
-    assert_eq!(read_to_string(file.open(&site.mountpoint).unwrap()).unwrap(), "kept\n");
+    assert_eq!(
+        read_to_string(file.open(&site.mountpoint).unwrap()).unwrap(),
+        "kept\n"
+    );
     let folder = folder.open(&site.mountpoint).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", folder.as_raw_fd()));
     assert_eq!(path.unwrap(), site.path("moved/c"));
@@ -186,6 +212,15 @@ fn the_handle_of_a_file_that_a_crash_took_back_opens_no_other_file() {
     site.mount(&[]);
     fs::write(site.path("other"), "other").unwrap();
     // A timed commit may have come just before the crash.
-    let expected = if site.path("lost").exists() { Ok(String::new()) } else { Err(Errno::ESTALE) };
-    assert_eq!(handle.open(&site.mountpoint).map(|file| read_to_string(file).unwrap()), expected);
+    let expected = if site.path("lost").exists() {
+        Ok(String::new())
+    } else {
+        Err(Errno::ESTALE)
+    };
+    assert_eq!(
+        handle
+            .open(&site.mountpoint)
+            .map(|file| read_to_string(file).unwrap()),
+        expected
+    );
 }

@@ -7,7 +7,11 @@ use crate::common::{Site, has_root_for, noise, prose};
 /// Leaves `$OUT/tree`, with something of all that an archiver has to keep.
 fn site_with_tree() -> Site {
     let site = Site::mounted(&[]);
-    fs::write(site.outside("data"), [prose(1, 3 << 20), noise(1, 1 << 20)].concat()).unwrap();
+    fs::write(
+        site.outside("data"),
+        [prose(1, 3 << 20), noise(1, 1 << 20)].concat(),
+    )
+    .unwrap();
     site.sh(r#"mkdir -p "$OUT"/tree/{src,shared,empty} && cd "$OUT/tree"
         split -b 40K ../data src/
         cp ../data sparse && truncate -s 20M sparse && cat ../data >>sparse
@@ -66,9 +70,11 @@ fn sqlite_with_a_write_ahead_log_serves_several_writers() {
 #[test]
 fn qemu_img_converts_checks_and_compares_images() {
     let site = site_with_tree();
-    site.sh(r#"qemu-img convert -f raw -O qcow2 "$OUT/tree/sparse" a.qcow2
+    site.sh(
+        r#"qemu-img convert -f raw -O qcow2 "$OUT/tree/sparse" a.qcow2
         qemu-img convert -t none -T none -W -O raw a.qcow2 b.raw
-        qemu-img convert -C -f raw -O qcow2 -o preallocation=falloc b.raw c.qcow2"#);
+        qemu-img convert -C -f raw -O qcow2 -o preallocation=falloc b.raw c.qcow2"#,
+    );
     site.check_and_remount(&[]);
     site.sh(r#"for image in *.qcow2; do qemu-img check $image; done
         for image in *; do qemu-img compare $image "$OUT/tree/sparse"; done"#);
@@ -81,9 +87,11 @@ fn rsync_keeps_everything_and_updates_in_place() {
     site.sh(r#"rsync -aHAX -@-1 "$OUT/tree/" tree"#);
     site.check_and_remount(&[]);
     assert_eq!(site.sh(differences), "");
-    site.sh(r#"dd if=/dev/zero of="$OUT/tree/sparse" bs=100K seek=3 count=5 conv=notrunc
+    site.sh(
+        r#"dd if=/dev/zero of="$OUT/tree/sparse" bs=100K seek=3 count=5 conv=notrunc
         dd if="$OUT/data" of="$OUT/tree/sparse" bs=100K seek=90 count=5 conv=notrunc
-        rsync -aHAX -@-1 --inplace --sparse --no-whole-file "$OUT/tree/" tree"#);
+        rsync -aHAX -@-1 --inplace --sparse --no-whole-file "$OUT/tree/" tree"#,
+    );
     site.check_and_remount(&[]);
     assert_eq!(site.sh(differences), "");
 }
@@ -98,17 +106,26 @@ fn tar_unpacks_and_packs_the_same_archive() {
         tar -c --sparse --format=posix --acls --xattrs -C "$OUT" tree | tar -xp --acls --xattrs"#
     ));
     site.check_and_remount(&[]);
-    site.sh(&format!("tar --compare -f first.tar; {pack} | cmp - first.tar"));
+    site.sh(&format!(
+        "tar --compare -f first.tar; {pack} | cmp - first.tar"
+    ));
 }
 
 #[test]
 fn cargo_builds_a_program_and_finds_it_fresh_after_a_remount() {
     let cargo = format!("'{}' --offline --color never", env!("CARGO"));
     let site = Site::mounted(&[]);
-    site.sh(&format!("{cargo} new --vcs none hello; cd hello; {cargo} build --target-dir target"));
+    site.sh(&format!(
+        "{cargo} new --vcs none hello; cd hello; {cargo} build --target-dir target"
+    ));
     site.check_and_remount(&[]);
-    let said = site.sh(&format!("cd hello; {cargo} run -v --target-dir target 2>&1"));
-    assert!(said.contains("Fresh hello") && said.ends_with("Hello, world!\n"), "{said}");
+    let said = site.sh(&format!(
+        "cd hello; {cargo} run -v --target-dir target 2>&1"
+    ));
+    assert!(
+        said.contains("Fresh hello") && said.ends_with("Hello, world!\n"),
+        "{said}"
+    );
 }
 
 #[test]

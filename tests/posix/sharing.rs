@@ -14,7 +14,10 @@ const EXACT: &[&str] = &["--no-delta"];
 /// Packs only grow between collections, so this shows every byte of data that is stored.
 fn packed(site: &Site) -> u64 {
     site.stats();
-    site.packs().iter().map(|pack| pack.metadata().unwrap().len()).sum()
+    site.packs()
+        .iter()
+        .map(|pack| pack.metadata().unwrap().len())
+        .sum()
 }
 
 #[test]
@@ -33,7 +36,10 @@ fn copies_at_any_offset_share_chunks_and_then_go_their_own_way() {
     site.ok(&["gc", "mnt"]);
     site.check_and_remount(&[]);
     assert_holds(&site.path("whole"), &data);
-    assert_holds(&site.path("part"), &[&[0; 777], &data[12_345..][..5 << 20]].concat());
+    assert_holds(
+        &site.path("part"),
+        &[&[0; 777], &data[12_345..][..5 << 20]].concat(),
+    );
 }
 
 #[test]
@@ -46,7 +52,10 @@ fn a_file_doubled_to_64_gib_takes_the_room_of_its_start() {
     drop(file);
     site.sh("cp file copy");
     site.check_and_remount(&[]);
-    assert_eq!((site.stat("logical_bytes"), site.stat("unique_bytes")), (128 << 30, 4 << 20));
+    assert_eq!(
+        (site.stat("logical_bytes"), site.stat("unique_bytes")),
+        (128 << 30, 4 << 20)
+    );
     assert!(site.disk_usage() < 16 << 20, "{}", site.disk_usage());
     site.sh("cmp <(head -c 4M file) <(tail -c 4M copy)");
 }
@@ -119,8 +128,10 @@ fn a_file_patched_all_over_is_cut_again() {
         patches().for_each(|patch| old[patch].reverse());
         fs::write(site.path("file"), old).unwrap();
         let file = open(&site.path("file"), libc::O_RDWR);
-        patches()
-            .for_each(|patch| file.write_all_at(&data[patch.clone()], patch.start as u64).unwrap());
+        patches().for_each(|patch| {
+            file.write_all_at(&data[patch.clone()], patch.start as u64)
+                .unwrap()
+        });
     });
 }
 

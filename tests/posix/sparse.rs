@@ -17,8 +17,13 @@ fn used(file: &File) -> u64 {
 }
 
 fn punch(file: &File, start: u64, len: u64) {
-    fallocate(file, How::FALLOC_FL_PUNCH_HOLE | How::FALLOC_FL_KEEP_SIZE, start as i64, len as i64)
-        .unwrap();
+    fallocate(
+        file,
+        How::FALLOC_FL_PUNCH_HOLE | How::FALLOC_FL_KEEP_SIZE,
+        start as i64,
+        len as i64,
+    )
+    .unwrap();
 }
 
 /// Any step that took time for the hole would never end.
@@ -34,16 +39,23 @@ fn a_file_of_the_largest_size_costs_only_its_data() {
     ];
     let file = open(&path, libc::O_WRONLY);
     for (start, end) in ranges {
-        file.write_all_at(&block[..(end - start) as usize], start).unwrap();
+        file.write_all_at(&block[..(end - start) as usize], start)
+            .unwrap();
     }
     assert_eq!(data_ranges(&file), ranges);
     assert_eq!(errno(file.write_at(b"x", LARGEST)), Some(Errno::EINVAL));
-    assert_eq!(fallocate(&file, How::empty(), 1, i64::MAX), Err(Errno::EFBIG));
+    assert_eq!(
+        fallocate(&file, How::empty(), 1, i64::MAX),
+        Err(Errno::EFBIG)
+    );
     drop(file);
 
     site.check_and_remount(&[]);
     let file = open(&path, libc::O_RDWR);
-    assert_eq!((file.metadata().unwrap().len(), used(&file)), (LARGEST, 4 * 4096));
+    assert_eq!(
+        (file.metadata().unwrap().len(), used(&file)),
+        (LARGEST, 4 * 4096)
+    );
     let mut found = [1; 8192];
     file.read_exact_at(&mut found, (1 << 62) - 4096).unwrap();
     assert!(found[..4096] == [0; 4096] && found[4096..] == block);
@@ -52,7 +64,10 @@ fn a_file_of_the_largest_size_costs_only_its_data() {
     assert_eq!(data_ranges(&file), [ranges[0], ranges[2]]);
     drop(file);
     site.sh("cp huge copy; rm huge");
-    assert_eq!(data_ranges(&File::open(site.path("copy")).unwrap()), [ranges[0], ranges[2]]);
+    assert_eq!(
+        data_ranges(&File::open(site.path("copy")).unwrap()),
+        [ranges[0], ranges[2]]
+    );
     site.check_and_remount(&[]);
 }
 
@@ -85,7 +100,10 @@ fn preallocation_sets_the_size_and_takes_no_room() {
     file.write_all_at(b"kept", 0).unwrap();
     fallocate(&file, How::empty(), 0, 1 << 50).unwrap();
     fallocate(&file, How::FALLOC_FL_KEEP_SIZE, 0, 1 << 51).unwrap();
-    assert_eq!((file.metadata().unwrap().len(), used(&file)), (1 << 50, 4096));
+    assert_eq!(
+        (file.metadata().unwrap().len(), used(&file)),
+        (1 << 50, 4096)
+    );
     assert_eq!(site.sh("head -c 6 file"), "kept\0\0");
 }
 

@@ -24,7 +24,10 @@ fn pjdfstest_has_no_failure() {
         "$DEDUPFS" fsck --data store"#,
     );
     // The first run skips what the second runs, and one test that needs a small limit of links.
-    let summaries: Vec<_> = report.lines().filter(|line| line.starts_with("Summary")).collect();
+    let summaries: Vec<_> = report
+        .lines()
+        .filter(|line| line.starts_with("Summary"))
+        .collect();
     let expected = [
         "Summary: 0 failed, 14 skipped, 384 passed, 0 expected failures, 398 total",
         "Summary: 0 failed, 0 skipped, 13 passed, 0 expected failures, 13 total",

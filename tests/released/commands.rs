@@ -11,9 +11,18 @@ use crate::common::*;
 /// A call, and its keys. A dot leads into a list's first object.
 const KEYS: &[(&str, &str)] = &[
     ("snapshot create mnt s", "name time files logical_bytes"),
-    ("snapshot list mnt", "snapshots.name snapshots.time snapshots.files snapshots.logical_bytes"),
-    ("push mnt backup", "copied present conflicts logical_bytes sent_bytes received_bytes"),
-    ("pull backup mnt", "copied present conflicts logical_bytes sent_bytes received_bytes"),
+    (
+        "snapshot list mnt",
+        "snapshots.name snapshots.time snapshots.files snapshots.logical_bytes",
+    ),
+    (
+        "push mnt backup",
+        "copied present conflicts logical_bytes sent_bytes received_bytes",
+    ),
+    (
+        "pull backup mnt",
+        "copied present conflicts logical_bytes sent_bytes received_bytes",
+    ),
     ("snapshot restore mnt s", "restored kept"),
     ("snapshot delete mnt s", "deleted"),
     ("snapshot prune mnt --keep-last 1", "kept deleted dry_run"),
@@ -24,13 +33,31 @@ const KEYS: &[(&str, &str)] = &[
          metadata_bytes snapshots snapshot_logical_bytes snapshot_only_bytes store chunker chunk_size hash \
          compression delta mountpoint device index",
     ),
-    ("fsck mnt", "clean damaged_files problems problem_count mended mended_count"),
+    (
+        "fsck mnt",
+        "clean damaged_files problems problem_count mended mended_count",
+    ),
     ("gc mnt", "freed_bytes stored_bytes"),
-    ("du mnt/file", "paths.path paths.logical_bytes paths.exclusive_bytes"),
-    ("estimate mnt", "files logical_bytes unique_bytes stored_bytes ratio skipped"),
-    ("chunks mnt/file", "chunks.offset chunks.length chunks.fingerprint"),
-    ("splits mnt/file", "splits.offset splits.length splits.fingerprint mapped read_bytes"),
-    ("devices", "chosen reason devices.device devices.passed devices.bytes_per_second"),
+    (
+        "du mnt/file",
+        "paths.path paths.logical_bytes paths.exclusive_bytes",
+    ),
+    (
+        "estimate mnt",
+        "files logical_bytes unique_bytes stored_bytes ratio skipped",
+    ),
+    (
+        "chunks mnt/file",
+        "chunks.offset chunks.length chunks.fingerprint",
+    ),
+    (
+        "splits mnt/file",
+        "splits.offset splits.length splits.fingerprint mapped read_bytes",
+    ),
+    (
+        "devices",
+        "chosen reason devices.device devices.passed devices.bytes_per_second",
+    ),
 ];
 
 fn words(text: &str) -> Vec<&str> {
@@ -54,15 +81,24 @@ fn every_command_keeps_its_json_keys() {
 #[test]
 fn with_no_target_stats_and_fsck_mean_the_mount_that_we_are_in_or_else_all() {
     let sites = [Site::mounted(&[]), Site::mounted(&[])];
-    let inside =
-        |call: &str| succeed(sites[0].command(&words(call)).current_dir(sites[0].path("")));
+    let inside = |call: &str| {
+        succeed(
+            sites[0]
+                .command(&words(call))
+                .current_dir(sites[0].path("")),
+        )
+    };
     let stats: Value = serde_json::from_str(&inside("stats --json")).unwrap();
     assert_eq!(stats["store"].as_str(), sites[0].store.to_str());
     assert!(inside("fsck").contains(sites[0].store.to_str().unwrap()));
 
     let (_, all) = sites[0].json(&["stats"]);
     for site in &sites {
-        let mut stores = all["mounts"].as_array().unwrap().iter().map(|it| it["store"].as_str());
+        let mut stores = all["mounts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["store"].as_str());
         assert!(stores.any(|store| store == site.store.to_str()), "{all}");
     }
     assert!(sites[0].refused(&["fsck"], 8).contains("several stores"));
@@ -86,17 +122,32 @@ fn every_command_keeps_its_exit_codes() {
         "pull x y",
     ] {
         assert_eq!(
-            [code(call), code(&format!("{call} --nosuch")), code(&format!("{call} --help"))],
+            [
+                code(call),
+                code(&format!("{call} --nosuch")),
+                code(&format!("{call} --help"))
+            ],
             [1, 2, 0],
             "{call}"
         );
     }
     assert_eq!(
-        ["init store", "init store", "nosuch", "fsck store", "fsck x", "fsck --nosuch"].map(code),
+        [
+            "init store",
+            "init store",
+            "nosuch",
+            "fsck store",
+            "fsck x",
+            "fsck --nosuch"
+        ]
+        .map(code),
         [0, 1, 2, 0, 8, 8]
     );
     fs::remove_file(site.store.join("packs/dedupfs.json")).unwrap();
-    assert_eq!(["fsck store", "fsck --repair store", "fsck store"].map(code), [4, 1, 0]);
+    assert_eq!(
+        ["fsck store", "fsck --repair store", "fsck store"].map(code),
+        [4, 1, 0]
+    );
 }
 
 #[test]
@@ -104,11 +155,18 @@ fn stats_are_also_metrics_and_can_be_watched_until_the_reader_leaves() {
     let site = Site::mounted(&[]);
     let metrics = site.ok(&["stats", "mnt", "--prometheus"]);
     assert!(
-        metrics.contains(&format!("\ndedupfs_files{{store=\"{}\"}} 0\n", site.store.display())),
+        metrics.contains(&format!(
+            "\ndedupfs_files{{store=\"{}\"}} 0\n",
+            site.store.display()
+        )),
         "{metrics}"
     );
     let mut watching = site.command(&["stats", "--watch", "mnt", "--json"]);
-    let mut watching = watching.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut watching = watching
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let lines = BufReader::new(watching.stdout.take().unwrap()).lines();
     let mut files =
         lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap()["files"].take());

@@ -28,10 +28,16 @@ fn layer(module: &str) -> usize {
 fn used_in(text: &str, depth: usize) -> Vec<&str> {
     let to_the_top = "super::".repeat(depth);
     let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-    let paths = code.split("crate::").skip(1).chain(code.split(&to_the_top).skip(1));
+    let paths = code
+        .split("crate::")
+        .skip(1)
+        .chain(code.split(&to_the_top).skip(1));
     let groups = paths.map(|rest| match rest.strip_prefix('{') {
         Some(group) => group.split('}').next().unwrap(),
-        None => rest.split(|it: char| !it.is_alphanumeric() && it != '_').next().unwrap(),
+        None => rest
+            .split(|it: char| !it.is_alphanumeric() && it != '_')
+            .next()
+            .unwrap(),
     });
     groups
         .flat_map(|group| group.split(','))
@@ -42,11 +48,16 @@ fn used_in(text: &str, depth: usize) -> Vec<&str> {
 #[test]
 fn each_folder_uses_only_those_below_it() {
     assert_eq!(
-        used_in("use crate::{a, b::C}; crate::d::e(); super::super::f; super::g", 2),
+        used_in(
+            "use crate::{a, b::C}; crate::d::e(); super::super::f; super::g",
+            2
+        ),
         ["a", "b", "d", "f"]
     );
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let files = walkdir::WalkDir::new(&source).into_iter().map(|entry| entry.unwrap().into_path());
+    let files = walkdir::WalkDir::new(&source)
+        .into_iter()
+        .map(|entry| entry.unwrap().into_path());
     for file in files.filter(|path| path.is_file()) {
         let within = file.strip_prefix(&source).unwrap().with_extension("");
         let parts: Vec<_> = within.iter().map(|part| part.to_str().unwrap()).collect();

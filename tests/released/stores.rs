@@ -37,7 +37,11 @@ fn messages(stream: &[u8]) -> Vec<Message> {
 /// What `dedupfs serve` says to the stream in a file.
 fn serve(site: &Site, input: &str) -> Vec<u8> {
     let stream = File::open(site.outside(input)).unwrap();
-    site.command(&["serve"]).stdin(stream).output().unwrap().stdout
+    site.command(&["serve"])
+        .stdin(stream)
+        .output()
+        .unwrap()
+        .stdout
 }
 
 #[test]
@@ -50,10 +54,18 @@ fn both_ends_of_a_released_transfer_still_say_the_same() {
         site.assert_clean();
         assert_eq!(site.stat("snapshots"), 1);
 
-        let role = Role::Send { names: vec![b"first".to_vec().into()] };
-        let open = Message::Open { path: b"crashed".to_vec().into(), role };
+        let role = Role::Send {
+            names: vec![b"first".to_vec().into()],
+        };
+        let open = Message::Open {
+            path: b"crashed".to_vec().into(),
+            role,
+        };
         let mut link = Link::new(io::empty(), File::create(site.outside("asked")).unwrap());
-        [open].iter().chain(&messages(&answered)).for_each(|it| link.send(it).unwrap());
+        [open]
+            .iter()
+            .chain(&messages(&answered))
+            .for_each(|it| link.send(it).unwrap());
         drop(link);
         // Another zstd may compress a leaf otherwise.
         let plain = |message: &Message| match message {
@@ -64,7 +76,11 @@ fn both_ends_of_a_released_transfer_still_say_the_same() {
         };
         let said = messages(&serve(&site, "asked"));
         assert!(
-            said.len() > 10 && said.iter().map(plain).eq(messages(&told)[1..].iter().map(plain))
+            said.len() > 10
+                && said
+                    .iter()
+                    .map(plain)
+                    .eq(messages(&told)[1..].iter().map(plain))
         );
     }
 }

@@ -27,10 +27,15 @@ fn the_room_that_only_a_snapshot_needs_is_shown_and_comes_back_with_its_deletion
     assert_eq!(du("mnt/.snapshots/s"), [40, 30]);
     assert_eq!(du("mnt/.snapshots/s/gone"), [30, 0]);
     snapshot(&site, "t");
-    assert_eq!([du("mnt/.snapshots/t"), du("mnt/.snapshots")], [[10, 0], [50, 30]]);
+    assert_eq!(
+        [du("mnt/.snapshots/t"), du("mnt/.snapshots")],
+        [[10, 0], [50, 30]]
+    );
 
     site.ok(&["snapshot", "delete", "mnt", "s"]);
-    eventually("the room comes back by itself", || site.disk_usage() < 2_500_000);
+    eventually("the room comes back by itself", || {
+        site.disk_usage() < 2_500_000
+    });
     assert_holds(&site.path(".snapshots/t/kept"), &noise(1, 1_000_000));
     fs::remove_file(site.path("kept")).unwrap();
     site.ok(&["snapshot", "delete", "mnt", "t"]);
@@ -82,7 +87,10 @@ fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
     let leaf = memchr::memmem::find(&pack, b"name-in-the-leaf").unwrap();
     flip_byte(&site.packs()[0], leaf as u64);
     let (code, report) = site.json(&["fsck", "--data", "store"]);
-    assert_eq!((code, &report["damaged_files"]), (4, &json!([".snapshots/s"])));
+    assert_eq!(
+        (code, &report["damaged_files"]),
+        (4, &json!([".snapshots/s"]))
+    );
     site.ok(&["snapshot", "delete", "store", "s"]);
     assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
     site.assert_clean();
@@ -101,8 +109,14 @@ fn with_a_known_leaf() -> (Site, u64) {
     let options = Options::new(false, dedupfs::memory::Memory::new(64 << 20));
     let store = Store::open(std::sync::Arc::new(store), options).unwrap();
     let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.moment(), b"s").unwrap();
-    let leaves = store.children(store.children(taken.root).unwrap()[0].page).unwrap();
-    let place = store.descriptor(leaves.last().unwrap().page).unwrap().unwrap().place;
+    let leaves = store
+        .children(store.children(taken.root).unwrap()[0].page)
+        .unwrap();
+    let place = store
+        .descriptor(leaves.last().unwrap().page)
+        .unwrap()
+        .unwrap()
+        .place;
     (site, place.end().offset - 1)
 }
 
@@ -111,10 +125,15 @@ fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
     let (site, in_leaf) = with_a_known_leaf();
     flip_byte(&site.packs()[0], in_leaf);
     site.mount(&[]);
-    let (live, (_, restored)) =
-        (describe(&site, "."), site.json(&["snapshot", "restore", "mnt", "empty"]));
+    let (live, (_, restored)) = (
+        describe(&site, "."),
+        site.json(&["snapshot", "restore", "mnt", "empty"]),
+    );
     assert_eq!(
-        describe(&site, &format!(".snapshots/{}", restored["kept"].as_str().unwrap())),
+        describe(
+            &site,
+            &format!(".snapshots/{}", restored["kept"].as_str().unwrap())
+        ),
         live
     );
 }
@@ -126,6 +145,9 @@ fn a_page_that_a_repair_could_not_read_stays_a_problem_until_it_holds_again() {
     flip_byte(&site.packs()[0], in_leaf);
     assert_eq!([fsck(&["--repair"]), fsck(&[])], [4, 4]);
     flip_byte(&site.packs()[0], in_leaf);
-    assert_eq!([fsck(&[]), fsck(&["--repair"]), fsck(&["--data"])], [4, 1, 0]);
+    assert_eq!(
+        [fsck(&[]), fsck(&["--repair"]), fsck(&["--data"])],
+        [4, 1, 0]
+    );
     site.ok(&["push", "store", "elsewhere"]);
 }

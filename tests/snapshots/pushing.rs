@@ -15,13 +15,19 @@ pub fn push(from: &Site, to: &Site) -> Value {
 }
 
 pub fn on_the_wire(report: &Value) -> u64 {
-    ["sent_bytes", "received_bytes"].iter().map(|key| report[key].as_u64().unwrap()).sum()
+    ["sent_bytes", "received_bytes"]
+        .iter()
+        .map(|key| report[key].as_u64().unwrap())
+        .sum()
 }
 
 #[test]
 fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() {
-    let (source, backup, third) =
-        (Site::mounted(&["--chunk-size", "16K"]), Site::new(), Site::mounted(&[]));
+    let (source, backup, third) = (
+        Site::mounted(&["--chunk-size", "16K"]),
+        Site::new(),
+        Site::mounted(&[]),
+    );
     fill(&source);
     let tree = describe(&source, ".");
     snapshot(&source, "s");
@@ -31,7 +37,10 @@ fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() 
         (&json!(["s"]), &source.stats()["logical_bytes"])
     );
     backup.assert_clean();
-    assert_eq!([backup.stat("chunk_size"), backup.stat("files")], [16 << 10, 0]);
+    assert_eq!(
+        [backup.stat("chunk_size"), backup.stat("files")],
+        [16 << 10, 0]
+    );
     assert_eq!(
         backup.json(&["snapshot", "list", "store"]),
         source.json(&["snapshot", "list", "store"])
@@ -40,7 +49,10 @@ fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() 
     third.sh("echo mine >mine; test ! -e .snapshots/s");
     let own = describe(&third, ".");
     third.ok(&["pull", backup.store.to_str().unwrap(), "mnt"]);
-    assert_eq!((describe(&third, "."), describe(&third, ".snapshots/s")), (own, tree.clone()));
+    assert_eq!(
+        (describe(&third, "."), describe(&third, ".snapshots/s")),
+        (own, tree.clone())
+    );
     third.ok(&["snapshot", "restore", "mnt", "s"]);
     third.ok(&["snapshot", "delete", "mnt", "s"]);
     third.ok(&["gc", "mnt"]);
@@ -68,7 +80,13 @@ fn only_what_changed_crosses_the_wire_even_after_the_source_has_deleted_the_last
     fs::write(source.path("later"), &later).unwrap();
     fs::write(source.path("7000"), "changed").unwrap();
     snapshot(&source, "two");
-    let packed = || backup.packs().iter().map(|pack| pack.metadata().unwrap().len()).sum::<u64>();
+    let packed = || {
+        backup
+            .packs()
+            .iter()
+            .map(|pack| pack.metadata().unwrap().len())
+            .sum::<u64>()
+    };
     let (before, sent) = (packed(), on_the_wire(&push(&source, &backup)));
     assert!(sent < 50_000, "{sent}");
     assert!(packed() < before + 200_000);
@@ -100,7 +118,10 @@ fn other_settings_work_and_another_hash_is_refused() {
     assert!(plain.stat("snapshot_only_bytes") > 2_000_000);
     let sha1 = Site::mounted(&["--hash", "sha1"]);
     let refusal = source.refused(&["push", "mnt", sha1.store.to_str().unwrap()], 1);
-    assert!(refusal.contains("fingerprints with sha1 and the source with blake3"), "{refusal}");
+    assert!(
+        refusal.contains("fingerprints with sha1 and the source with blake3"),
+        "{refusal}"
+    );
 }
 
 #[test]
@@ -112,7 +133,11 @@ fn a_name_that_has_other_content_is_an_error_and_the_rest_is_copied() {
     }
     snapshot(&source, "tuesday");
     let call = ["push", "mnt", backup.mountpoint.to_str().unwrap()];
-    assert!(source.refused(&call, 1).contains("other content under the name monday"));
+    assert!(
+        source
+            .refused(&call, 1)
+            .contains("other content under the name monday")
+    );
     assert_holds(&backup.path(".snapshots/monday/file"), b"theirs");
     assert_holds(&backup.path(".snapshots/tuesday/file"), b"ours");
     source.ok(&[&call[..], &["--snapshot", "tuesday"]].concat());
@@ -123,17 +148,29 @@ fn wrong_calls_are_explained_and_make_nothing() {
     let site = Site::mounted(&[]);
     let refused = |call: &[&str], words: &str| {
         let message = site.refused(call, 1);
-        assert!(message.contains(words) && !site.outside("new").exists(), "{message}");
+        assert!(
+            message.contains(words) && !site.outside("new").exists(),
+            "{message}"
+        );
     };
     refused(&["push", "mnt", "new"], "no snapshot to copy");
     snapshot(&site, "s");
-    refused(&["push", "mnt", "new", "--snapshot", "t"], "no snapshot named t");
+    refused(
+        &["push", "mnt", "new", "--snapshot", "t"],
+        "no snapshot named t",
+    );
     refused(&["push", "mnt", "store"], "own store");
     refused(&["push", "mnt", "."], "other files");
     refused(&["pull", "nosuch", "new"], "no such file");
     refused(&["push", "mnt", "host:new", "--rsh", "./nosuch"], "--rsh");
     refused(
-        &["push", "mnt", "host:new", "--rsh", "sh -c 'echo Welcome!; cat >/dev/null'"],
+        &[
+            "push",
+            "mnt",
+            "host:new",
+            "--rsh",
+            "sh -c 'echo Welcome!; cat >/dev/null'",
+        ],
         "prints nothing",
     );
     for flags in [["--bwlimit", "500"], ["--rsh", "'"], ["--rsh", ""]] {
@@ -179,9 +216,19 @@ fn of_all_that_has_reached_the_destination_only_an_unfinished_chunk_is_sent_agai
     let far = format!("far:{}", backup.store.display());
     let rsh = format!("sh -c 'stdbuf -o0 head -c 3000000 | {PROGRAM} serve'");
     for _ in 0..3 {
-        assert!(source.refused(&["push", "mnt", &far, "--rsh", &rsh], 1).contains("to resume"));
+        assert!(
+            source
+                .refused(&["push", "mnt", &far, "--rsh", &rsh], 1)
+                .contains("to resume")
+        );
     }
-    source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--snapshot", "empty"]);
+    source.ok(&[
+        "push",
+        "mnt",
+        backup.store.to_str().unwrap(),
+        "--snapshot",
+        "empty",
+    ]);
     let rest = on_the_wire(&push(&source, &backup));
     assert!(rest < 1_000_000 + 4 * 90_000, "{rest}");
     backup.assert_clean();
@@ -192,9 +239,17 @@ fn a_slow_push_holds_up_no_unmount_and_gc_frees_what_it_left() {
     let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
     fs::write(source.path("file"), noise(1, 20_000_000)).unwrap();
     snapshot(&source, "s");
-    let call = ["push", "mnt", backup.store.to_str().unwrap(), "--bwlimit", "200K"];
+    let call = [
+        "push",
+        "mnt",
+        backup.store.to_str().unwrap(),
+        "--bwlimit",
+        "200K",
+    ];
     let mut pushing = source.command(&call).spawn().unwrap();
-    eventually("some has arrived", || backup.stat("snapshot_only_bytes") > 0);
+    eventually("some has arrived", || {
+        backup.stat("snapshot_only_bytes") > 0
+    });
     backup.ok(&["gc", "mnt"]);
     backup.unmount();
     assert_eq!(pushing.wait().unwrap().code(), Some(1));
@@ -221,5 +276,8 @@ fn a_full_destination_says_so_and_stays_sound() {
         $DEDUPFS push store small/backup >&2; $DEDUPFS fsck --data small/backup >&2
     "#,
     );
-    assert!(said.starts_with("dedupfs: small/backup: its disk is full"), "{said}");
+    assert!(
+        said.starts_with("dedupfs: small/backup: its disk is full"),
+        "{said}"
+    );
 }

@@ -7,7 +7,10 @@ use crate::common::*;
 use crate::sample::*;
 
 fn restore(site: &Site, name: &str) -> String {
-    site.json(&["snapshot", "restore", "store", name]).1["kept"].as_str().unwrap().to_owned()
+    site.json(&["snapshot", "restore", "store", name]).1["kept"]
+        .as_str()
+        .unwrap()
+        .to_owned()
 }
 
 #[test]
@@ -19,18 +22,31 @@ fn a_restore_brings_everything_back_at_once_and_can_be_undone() {
     site.sh("rm -r a text; echo new >new; echo other >clone; chmod 700 .; setfattr -n user.b .");
     let second = describe(&site, ".");
     assert!(!site.path("text").exists());
-    let mut open = File::options().read(true).write(true).open(site.path("clone")).unwrap();
-    assert!(site.refused(&["snapshot", "restore", "mnt", "nosuch"], 1).contains("nosuch"));
+    let mut open = File::options()
+        .read(true)
+        .write(true)
+        .open(site.path("clone"))
+        .unwrap();
+    assert!(
+        site.refused(&["snapshot", "restore", "mnt", "nosuch"], 1)
+            .contains("nosuch")
+    );
     assert_eq!(names(&site), ["first"]);
 
     let kept = restore(&site, "first");
-    assert_eq!((describe(&site, "."), site.stat("logical_bytes")), (first, logical));
+    assert_eq!(
+        (describe(&site, "."), site.stat("logical_bytes")),
+        (first, logical)
+    );
     assert_eq!(describe(&site, &format!(".snapshots/{kept}")), second);
     site.ok(&["gc", "mnt"]);
     let mut text = String::new();
     open.read_to_string(&mut text).unwrap();
     assert_eq!(text, "other\n");
-    assert_eq!(open.write(b"lost").unwrap_err().raw_os_error(), Some(libc::ESTALE));
+    assert_eq!(
+        open.write(b"lost").unwrap_err().raw_os_error(),
+        Some(libc::ESTALE)
+    );
     drop(open);
     site.sh(
         "echo more >>linked; cmp linked a/b/small; echo x >>clone; cmp text .snapshots/first/text",
@@ -51,7 +67,10 @@ fn a_root_too_large_for_one_transaction_is_restored_too() {
     snapshot(&site, "s");
     fs::rename(site.path("7"), site.path("seven")).unwrap();
     restore(&site, "s");
-    assert_eq!(site.sh("ls | sort -n | cksum"), site.sh("seq 0 8999 | cksum"));
+    assert_eq!(
+        site.sh("ls | sort -n | cksum"),
+        site.sh("seq 0 8999 | cksum")
+    );
     site.assert_clean();
 }
 
@@ -60,7 +79,10 @@ fn no_file_that_is_made_during_a_restore_is_lost() {
     let site = Site::mounted(&[]);
     fill(&site);
     snapshot(&site, "s");
-    let mut restoring = site.command(&["snapshot", "restore", "mnt", "s"]).spawn().unwrap();
+    let mut restoring = site
+        .command(&["snapshot", "restore", "mnt", "s"])
+        .spawn()
+        .unwrap();
     let mut made = 0usize;
     while restoring.try_wait().unwrap().is_none() {
         let name = format!("{}made-{made}", ["", "a/", "a/b/"][made % 3]);

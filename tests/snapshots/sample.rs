@@ -39,5 +39,6 @@ pub fn snapshot(site: &Site, name: &str) {
 pub fn names(site: &Site) -> Vec<String> {
     let (_, listed) = site.json(&["snapshot", "list", "store"]);
     let all = listed["snapshots"].as_array().unwrap().iter();
-    all.map(|snapshot| snapshot["name"].as_str().unwrap().to_owned()).collect()
+    all.map(|snapshot| snapshot["name"].as_str().unwrap().to_owned())
+        .collect()
 }

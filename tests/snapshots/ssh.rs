@@ -68,7 +68,10 @@ impl Server<'_> {
         let pass = |from: &mut dyn Read, to: &mut dyn io::Write| {
             let mut limited = from.take(most);
             let _ = io::copy(&mut limited, to);
-            let _ = (client.shutdown(Shutdown::Both), server.shutdown(Shutdown::Both));
+            let _ = (
+                client.shutdown(Shutdown::Both),
+                server.shutdown(Shutdown::Both),
+            );
             most - limited.limit()
         };
         let crossed = thread::scope(|scope| {
@@ -82,7 +85,10 @@ impl Server<'_> {
 
 fn received_bytes(site: &Site) -> u64 {
     let stats = site.stats();
-    ["snapshot_only_bytes", "base_only_bytes"].map(|key| stats[key].as_u64().unwrap()).iter().sum()
+    ["snapshot_only_bytes", "base_only_bytes"]
+        .map(|key| stats[key].as_u64().unwrap())
+        .iter()
+        .sum()
 }
 
 fn complaint(output: &Output) -> String {
@@ -106,10 +112,16 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
     snapshot(&site, "s");
     let far = format!("127.0.0.1:{}", backup.store.display());
     let mut rng = fastrand::Rng::with_seed(1);
-    for (call, arrives_at) in
-        [(["push", "mnt", &far], &backup), (["pull", &far, back.store.to_str().unwrap()], &back)]
-    {
-        let arrived = || arrives_at.store.exists().then(|| received_bytes(arrives_at));
+    for (call, arrives_at) in [
+        (["push", "mnt", &far], &backup),
+        (["pull", &far, back.store.to_str().unwrap()], &back),
+    ] {
+        let arrived = || {
+            arrives_at
+                .store
+                .exists()
+                .then(|| received_bytes(arrives_at))
+        };
         let mut cuts = 0;
         let (had, crossed) = loop {
             let had = arrived().unwrap_or(0);
@@ -121,7 +133,10 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
             {
                 break (had, bytes);
             }
-            assert!(complaint(&output).contains("run this again to resume"), "{output:?}");
+            assert!(
+                complaint(&output).contains("run this again to resume"),
+                "{output:?}"
+            );
             cuts += 1;
             assert!(cuts < 60, "it does not get on");
             if arrives_at.store.exists() {
@@ -130,7 +145,10 @@ fn a_link_that_is_cut_at_random_points_loses_nothing_that_has_arrived() {
             }
         };
         let lacking = arrived().unwrap() - had;
-        assert!(cuts >= 3 && crossed < lacking + 50_000, "{cuts} cuts, {crossed} for {lacking}");
+        assert!(
+            cuts >= 3 && crossed < lacking + 50_000,
+            "{cuts} cuts, {crossed} for {lacking}"
+        );
     }
     back.assert_clean();
     assert_eq!(describe(&back, ".snapshots/s"), tree);
@@ -143,11 +161,25 @@ fn a_path_stays_text_and_a_missing_program_is_named() {
     snapshot(&site, "s");
     let store = site.outside("-a b;$(touch x)'\"*\n");
     let far = format!("127.0.0.1:{}", store.display());
-    let (output, _) = server.run(&["push", "mnt", &far, "--remote-path", "/no such"], u64::MAX);
-    assert!(complaint(&output).contains("dedupfs was not found on 127.0.0.1"), "{output:?}");
+    let (output, _) = server.run(
+        &["push", "mnt", &far, "--remote-path", "/no such"],
+        u64::MAX,
+    );
+    assert!(
+        complaint(&output).contains("dedupfs was not found on 127.0.0.1"),
+        "{output:?}"
+    );
     let (output, _) = server.run(&["push", "mnt", &far, "--remote-path", PROGRAM], u64::MAX);
-    assert!(output.status.success() && store.join("dedupfs.json").exists(), "{output:?}");
-    assert_eq!(site.run(&["push", "mnt", "--", "-oProxyCommand=touch x:y"]).status.code(), Some(2));
+    assert!(
+        output.status.success() && store.join("dedupfs.json").exists(),
+        "{output:?}"
+    );
+    assert_eq!(
+        site.run(&["push", "mnt", "--", "-oProxyCommand=touch x:y"])
+            .status
+            .code(),
+        Some(2)
+    );
 }
 
 #[test]
@@ -155,9 +187,16 @@ fn a_key_can_be_confined_to_one_store() {
     let site = Site::mounted(&[]);
     let [allowed, other] =
         ["allowed", "other"].map(|name| site.outside(name).display().to_string());
-    let server = Server::new(&site, &format!(r#"command="{PROGRAM} serve --only {allowed}""#));
+    let server = Server::new(
+        &site,
+        &format!(r#"command="{PROGRAM} serve --only {allowed}""#),
+    );
     snapshot(&site, "s");
-    let push = |path: &str| server.run(&["push", "mnt", &format!("127.0.0.1:{path}")], u64::MAX).0;
+    let push = |path: &str| {
+        server
+            .run(&["push", "mnt", &format!("127.0.0.1:{path}")], u64::MAX)
+            .0
+    };
     assert!(complaint(&push(&format!("{allowed}/../other"))).contains("only another store"));
     assert!(push(&allowed).status.success() && fs::metadata(other).is_err());
 }

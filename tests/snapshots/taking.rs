@@ -28,7 +28,10 @@ fn a_snapshot_keeps_everything_while_the_tree_is_changed_deleted_and_collected()
     assert_eq!(site.sh("ls -A; ls .snapshots"), "first\nsecond\n");
     assert_eq!(describe(&site, ".snapshots/first"), before);
     assert_eq!(describe(&site, ".snapshots/second"), changed);
-    assert!(site.refused(&["snapshot", "create", "mnt", "third"], 1).contains("read-only"));
+    assert!(
+        site.refused(&["snapshot", "create", "mnt", "third"], 1)
+            .contains("read-only")
+    );
 }
 
 #[test]
@@ -37,7 +40,11 @@ fn a_snapshot_has_the_writes_that_are_still_in_buffers_or_in_mapped_pages() {
     let mut buffered = File::create(site.path("buffered")).unwrap();
     buffered.write_all(b"before").unwrap();
     fs::write(site.path("mapped"), [b'.'; 4096]).unwrap();
-    let file = OpenOptions::new().read(true).write(true).open(site.path("mapped")).unwrap();
+    let file = OpenOptions::new()
+        .read(true)
+        .write(true)
+        .open(site.path("mapped"))
+        .unwrap();
     // SAFETY: the file has a page, and the mapping is used only until it is unmapped.
     unsafe {
         let (null, fd) = (std::ptr::null_mut(), file.as_raw_fd());
@@ -72,7 +79,10 @@ fn nothing_in_a_snapshot_can_be_changed() {
         done
     "#);
     site.check_and_remount(&[]);
-    assert_eq!((describe(&site, "."), describe(&site, ".snapshots/s")), (live, frozen));
+    assert_eq!(
+        (describe(&site, "."), describe(&site, ".snapshots/s")),
+        (live, frozen)
+    );
     site.sh("mkdir folder/.snapshots");
 }
 
@@ -98,18 +108,28 @@ fn a_deleted_snapshot_goes_at_once_and_its_name_can_be_used_again() {
     snapshot(&site, "s");
     let mut open = File::open(site.path(".snapshots/s/file")).unwrap();
     fs::write(site.path("file"), "new").unwrap();
-    assert!(site.refused(&["snapshot", "create", "mnt", "s"], 1).contains("already"));
     assert!(
-        site.refused(&["snapshot", "delete", "mnt", "s", "t"], 1).contains("no snapshot named t")
+        site.refused(&["snapshot", "create", "mnt", "s"], 1)
+            .contains("already")
+    );
+    assert!(
+        site.refused(&["snapshot", "delete", "mnt", "s", "t"], 1)
+            .contains("no snapshot named t")
     );
     assert_eq!(site.sh("ls .snapshots"), "s\n");
     site.ok(&["snapshot", "delete", "mnt", "s/"]);
     assert_eq!(site.sh("ls .snapshots; test ! -e .snapshots/s"), "");
     snapshot(&site, "s");
     assert_holds(&site.path(".snapshots/s/file"), b"new");
-    assert_eq!(open.read(&mut [0; 10]).unwrap_err().raw_os_error(), Some(libc::ESTALE));
+    assert_eq!(
+        open.read(&mut [0; 10]).unwrap_err().raw_os_error(),
+        Some(libc::ESTALE)
+    );
     for name in ["", ".", "..", "a/b", &"x".repeat(256)] {
-        assert_eq!(site.run(&["snapshot", "create", "mnt", name]).status.code(), Some(2));
+        assert_eq!(
+            site.run(&["snapshot", "create", "mnt", name]).status.code(),
+            Some(2)
+        );
     }
     site.sh(r#"$DEDUPFS snapshot create . $'\xff\e[0m'; test -d .snapshots/$'\xff\e[0m'"#);
     assert_eq!(names(&site), ["s", "\\xff\\x1b[0m"]);
@@ -118,9 +138,21 @@ fn a_deleted_snapshot_goes_at_once_and_its_name_can_be_used_again() {
 #[test]
 fn pruning_deletes_only_what_no_rule_keeps() {
     let site = Site::mounted(&[]);
-    ["auto-1", "mine", "auto-2", "auto-3"].iter().for_each(|name| snapshot(&site, name));
-    let prune = ["snapshot", "prune", "mnt", "--prefix", "auto-", "--keep-last"];
-    assert!(site.refused(&[&prune[..], &["0"]].concat(), 2).contains("no rule"));
+    ["auto-1", "mine", "auto-2", "auto-3"]
+        .iter()
+        .for_each(|name| snapshot(&site, name));
+    let prune = [
+        "snapshot",
+        "prune",
+        "mnt",
+        "--prefix",
+        "auto-",
+        "--keep-last",
+    ];
+    assert!(
+        site.refused(&[&prune[..], &["0"]].concat(), 2)
+            .contains("no rule")
+    );
     let (_, planned) = site.json(&[&prune[..], &["2", "--dry-run"]].concat());
     assert_eq!(
         planned,

@@ -38,7 +38,10 @@ struct Arguments {
 }
 
 fn parse_size(text: &str) -> Result<usize> {
-    Ok(parse_size::Config::new().with_binary().parse_size(text)?.try_into()?)
+    Ok(parse_size::Config::new()
+        .with_binary()
+        .parse_size(text)?
+        .try_into()?)
 }
 
 /// Gives the lengths of the chunks of a whole file.
@@ -59,7 +62,8 @@ fn main() -> Result<()> {
         return seqcdc_search::run(&sets);
     }
     let entrants = entrants(arguments.chunk_size)?;
-    sets.iter().try_for_each(|set| report(set, &entrants, arguments.rounds))
+    sets.iter()
+        .try_for_each(|set| report(set, &entrants, arguments.rounds))
 }
 
 fn entrants(mean: usize) -> Result<Vec<Entrant>> {
@@ -79,11 +83,16 @@ fn entrants(mean: usize) -> Result<Vec<Entrant>> {
             });
             forms.push((cpu.device().to_string(), cut));
         }
-        all.push(Entrant { name: algorithm.to_string(), forms });
+        all.push(Entrant {
+            name: algorithm.to_string(),
+            forms,
+        });
     }
 
-    let peer =
-        |name: &str, cut: Cut| Entrant { name: name.into(), forms: vec![("own".into(), cut)] };
+    let peer = |name: &str, cut: Cut| Entrant {
+        name: name.into(),
+        forms: vec![("own".into(), cut)],
+    };
     let limits = dedupfs::chunk::mincdc::MinCdc::new(mean);
     let mincdc = move |data: &[u8]| {
         let hash = mincdc::MinCdcHash4::new();
@@ -111,8 +120,10 @@ fn report(set: &DataSet, entrants: &[Entrant], rounds: usize) -> Result<()> {
 
     let sample = set.sample(SPEED_SAMPLE)?;
     let mut read = Best::default();
-    let mut speeds: Vec<_> =
-        entrants.iter().map(|e| vec![Best::default(); e.forms.len()]).collect();
+    let mut speeds: Vec<_> = entrants
+        .iter()
+        .map(|e| vec![Best::default(); e.forms.len()])
+        .collect();
     // Each round tries them all, so that a busy spell does not fall on one alone.
     for _ in 0..rounds {
         read.measure(&sample, read_memory)?;
@@ -130,11 +141,16 @@ fn report(set: &DataSet, entrants: &[Entrant], rounds: usize) -> Result<()> {
     println!("| chunker | mean KiB | saved | GB/s |\n| --- | --- | --- | --- |");
     for ((entrant, tally), speeds) in entrants.iter().zip(&tallies).zip(&speeds) {
         let named = entrant.forms.iter().zip(speeds);
-        let speeds: Vec<_> =
-            named.map(|((form, _), best)| format!("{form} {:.2}", best.0)).collect();
+        let speeds: Vec<_> = named
+            .map(|((form, _), best)| format!("{form} {:.2}", best.0))
+            .collect();
         let mean = tally.bytes as f64 / tally.chunks as f64 / 1024.0;
         let saved = 100.0 * (1.0 - tally.unique_bytes as f64 / tally.bytes as f64);
-        println!("| {} | {mean:.1} | {saved:.1}% | {} |", entrant.name, speeds.join(", "));
+        println!(
+            "| {} | {mean:.1} | {saved:.1}% | {} |",
+            entrant.name,
+            speeds.join(", ")
+        );
     }
     Ok(())
 }
@@ -170,13 +186,18 @@ impl Best {
     fn measure<T>(&mut self, data: &[u8], work: impl Fn(&[u8]) -> T) -> Result<()> {
         let start = cpu_seconds()?;
         black_box(work(black_box(data)));
-        self.0 = self.0.max(data.len() as f64 / 1e9 / (cpu_seconds()? - start));
+        self.0 = self
+            .0
+            .max(data.len() as f64 / 1e9 / (cpu_seconds()? - start));
         Ok(())
     }
 }
 
 fn cpu_seconds() -> Result<f64> {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
     // SAFETY: the call writes only to `time`.
     Errno::result(unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) })?;
     Ok(time.tv_sec as f64 + time.tv_nsec as f64 / 1e9)

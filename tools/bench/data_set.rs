@@ -17,13 +17,27 @@ pub struct DataSet {
 
 impl DataSet {
     pub fn open(folder: &Path) -> Result<DataSet> {
-        let list = || fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect();
+        let list = || {
+            fs::read_dir(folder)?
+                .map(|entry| Ok(entry?.path()))
+                .collect()
+        };
         let paths: io::Result<Vec<PathBuf>> = list();
         let mut paths = paths.with_context(|| format!("cannot list {}", folder.display()))?;
-        paths.retain(|path| path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0));
+        paths.retain(|path| {
+            path.metadata()
+                .is_ok_and(|file| file.is_file() && file.len() > 0)
+        });
         paths.sort();
-        ensure!(!paths.is_empty(), "{} holds no data; name a folder of files", folder.display());
-        Ok(DataSet { folder: folder.into(), paths })
+        ensure!(
+            !paths.is_empty(),
+            "{} holds no data; name a folder of files",
+            folder.display()
+        );
+        Ok(DataSet {
+            folder: folder.into(),
+            paths,
+        })
     }
 
     /// Reads one file at a time.
@@ -38,7 +52,9 @@ impl DataSet {
     /// The first `limit` bytes of all the files, one after another.
     pub fn sample(&self, limit: usize) -> Result<Vec<u8>> {
         let mut data = Vec::with_capacity(limit);
-        self.paths.iter().try_for_each(|path| append(path, limit, &mut data))?;
+        self.paths
+            .iter()
+            .try_for_each(|path| append(path, limit, &mut data))?;
         Ok(data)
     }
 }

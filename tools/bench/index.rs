@@ -32,11 +32,18 @@ fn main() -> Result<()> {
     let indexes = indexes();
     let data = vec![1; BATCH_BYTES];
     let chunks = || data.chunks(BATCH_BYTES / batch as usize);
-    let hashing = best_micros(|| chunks().map(|chunk| Hash::Blake3.of(chunk)).collect::<Vec<_>>());
+    let hashing = best_micros(|| {
+        chunks()
+            .map(|chunk| Hash::Blake3.of(chunk))
+            .collect::<Vec<_>>()
+    });
     println!("Fingerprinting a batch of {batch} takes {hashing:.0} µs. Looking it up, in µs:\n");
 
     let heads = SIZES.map(|size| size.to_string()).join(" | ");
-    println!("| chunks | {heads} | bytes a chunk |\n|{}", " --- |".repeat(SIZES.len() + 2));
+    println!(
+        "| chunks | {heads} | bytes a chunk |\n|{}",
+        " --- |".repeat(SIZES.len() + 2)
+    );
     for index in indexes {
         print!("| {}, {} |", index.kind(), index.device());
         let mut filled = 0;
@@ -53,20 +60,29 @@ fn main() -> Result<()> {
 /// The hashmap, and backward referencing on each device that works.
 fn indexes() -> Vec<Index> {
     let gpu = Gpu::shared().inspect_err(|error| eprintln!("No GPU is measured, as {error}."));
-    let devices = Cpu::available().map(Cpu::device).chain(gpu.is_ok().then_some(Device::Gpu));
+    let devices = Cpu::available()
+        .map(Cpu::device)
+        .chain(gpu.is_ok().then_some(Device::Gpu));
     let index = |kind, device| Index::new(kind, device, usize::MAX, &std::env::temp_dir());
     let backrefs = devices.filter_map(|device| {
         Some(index(IndexKind::Backref, device)).filter(|index| index.device() == device)
     });
-    std::iter::once(index(IndexKind::Hashmap, Device::Scalar)).chain(backrefs).collect()
+    std::iter::once(index(IndexKind::Hashmap, Device::Scalar))
+        .chain(backrefs)
+        .collect()
 }
 
 /// About half of each batch is in the index. No batch comes twice, lest a cache answer it.
 fn micros_for_a_batch(index: &Index, size: u64, batch: u64) -> f64 {
     let mut random = fastrand::Rng::with_seed(size);
     best_micros(|| {
-        let batch: Vec<_> = (0..batch).map(|_| fingerprint(random.u64(..2 * size))).collect();
-        (index.first_equal(&batch), index.candidates(&batch, ChunkId(0)))
+        let batch: Vec<_> = (0..batch)
+            .map(|_| fingerprint(random.u64(..2 * size)))
+            .collect();
+        (
+            index.first_equal(&batch),
+            index.candidates(&batch, ChunkId(0)),
+        )
     })
 }
 

@@ -19,9 +19,19 @@ struct Null {
 
 impl Null {
     fn attr(&self, ino: u64) -> FileAttr {
-        let size = ino.checked_sub(FIRST_FILE).map(|file| self.files.lock()[file as usize].1);
-        let format = if size.is_some() { libc::S_IFREG } else { libc::S_IFDIR };
-        let inode = Inode { links: 1, size: size.unwrap_or(0), ..Inode::new(format | 0o777, 0, 0) };
+        let size = ino
+            .checked_sub(FIRST_FILE)
+            .map(|file| self.files.lock()[file as usize].1);
+        let format = if size.is_some() {
+            libc::S_IFREG
+        } else {
+            libc::S_IFDIR
+        };
+        let inode = Inode {
+            links: 1,
+            size: size.unwrap_or(0),
+            ..Inode::new(format | 0o777, 0, 0)
+        };
         dedupfs::fuse::attr(Ino(ino), &inode)
     }
 }
@@ -34,7 +44,11 @@ impl Filesystem for Null {
     }
 
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.files.lock().iter().position(|(known, _)| known == name);
+        let found = self
+            .files
+            .lock()
+            .iter()
+            .position(|(known, _)| known == name);
         match found {
             Some(file) => reply.entry(TTL, &self.attr(FIRST_FILE + file as u64), Generation(0)),
             None => reply.error(Errno::ENOENT),
@@ -126,11 +140,16 @@ impl Filesystem for Null {
 }
 
 fn main() -> anyhow::Result<()> {
-    let mountpoint = std::env::args_os().nth(1).ok_or(anyhow::anyhow!("name a mount point"))?;
+    let mountpoint = std::env::args_os()
+        .nth(1)
+        .ok_or(anyhow::anyhow!("name a mount point"))?;
     let mut config = Config::default();
     config.n_threads = Some(dedupfs::ingest::cores());
     config.mount_options = vec![MountOption::CUSTOM("subtype=dedupfs".into())];
-    let null = Null { files: Mutex::default(), zeros: vec![0; 16 << 20] };
+    let null = Null {
+        files: Mutex::default(),
+        zeros: vec![0; 16 << 20],
+    };
     let session = Session::new(null, &mountpoint, &config)?.spawn()?;
     nix::sys::statvfs::statvfs(mountpoint.as_os_str())?;
     dedupfs::control::mounts::at(mountpoint.as_ref())?.inspect(dedupfs::fuse::raise_read_ahead);

@@ -40,8 +40,13 @@ pub fn run(sets: &[DataSet]) -> Result<()> {
         let trial = Trial::new(cpu, mean, &samples);
         for direction in [Direction::Increasing, Direction::Decreasing] {
             for length in 5..=8 {
-                let rule = SeqCdc { length, ..SeqCdc::new(direction, mean) };
-                let Some(rule) = trial.with_fitting_skip(rule) else { continue };
+                let rule = SeqCdc {
+                    length,
+                    ..SeqCdc::new(direction, mean)
+                };
+                let Some(rule) = trial.with_fitting_skip(rule) else {
+                    continue;
+                };
                 let (skip, kept, means) = (rule.skip_size, trial.kept(rule), trial.means(rule));
                 println!(
                     "| {direction:?} | {mean} | {length} | {skip} | {kept:.3} | {means:.2?} |"
@@ -68,7 +73,12 @@ impl<'a> Trial<'a> {
         let edit =
             |data: &&[u8]| Vec::from_iter(data.chunks(EDIT_SPACING * mean)).join(&*insertion);
         let edited = originals.iter().map(edit).collect();
-        Trial { cpu, mean, originals, edited }
+        Trial {
+            cpu,
+            mean,
+            originals,
+            edited,
+        }
     }
 
     fn chunks(&self, rule: SeqCdc, data: &[u8]) -> impl Iterator<Item = Range<usize>> {
@@ -90,14 +100,23 @@ impl<'a> Trial<'a> {
     fn with_fitting_skip(&self, rule: SeqCdc) -> Option<SeqCdc> {
         let with = |skip_size| SeqCdc { skip_size, ..rule };
         let samples = self.originals.len() as f64;
-        let share = |skip| self.means(with(skip)).iter().product::<f64>().powf(1.0 / samples);
+        let share = |skip| {
+            self.means(with(skip))
+                .iter()
+                .product::<f64>()
+                .powf(1.0 / samples)
+        };
         let (mut low, mut high) = (16, self.mean);
         if share(low) > TOLERATED || share(high) < 1.0 {
             return None;
         }
         while high - low > (low / 32).max(1) {
             let middle = (low * high).isqrt().max(low + 1);
-            *(if share(middle) > 1.0 { &mut high } else { &mut low }) = middle;
+            *(if share(middle) > 1.0 {
+                &mut high
+            } else {
+                &mut low
+            }) = middle;
         }
         Some(with(low))
     }
@@ -113,7 +132,11 @@ impl<'a> Trial<'a> {
                 let before = undo(chunk.start)..undo(chunk.end);
                 before.len() == chunk.len() && known.contains(&before)
             };
-            kept += self.chunks(rule, edited).filter(unchanged).map(|c| c.len()).sum::<usize>();
+            kept += self
+                .chunks(rule, edited)
+                .filter(unchanged)
+                .map(|c| c.len())
+                .sum::<usize>();
         }
         kept as f64 / self.originals.iter().map(|data| data.len()).sum::<usize>() as f64
     }

@@ -10,7 +10,11 @@ use clap_complete::Shell;
 use dedupfs::cli::Command;
 
 fn main() -> Result<()> {
-    let share = PathBuf::from(env::args_os().nth(1).context("name the folder to write into")?);
+    let share = PathBuf::from(
+        env::args_os()
+            .nth(1)
+            .context("name the folder to write into")?,
+    );
     let folder = |name: &str| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
     clap_mangen::generate_to(Command::command(), folder("man/man1")?)?;
     for (shell, place, name) in [

@@ -16,13 +16,17 @@ pub fn kernel_for(rule: &Rule) -> Option<Kernel> {
             length: rule.length as u32,
             decreasing: rule.direction == Direction::Decreasing,
         },
-        Rule::MinCdc(_) => Kernel::MinCdc { multiplier: mincdc::MULTIPLIER },
+        Rule::MinCdc(_) => Kernel::MinCdc {
+            multiplier: mincdc::MULTIPLIER,
+        },
         Rule::Rabin(rule) => Kernel::Rabin {
             threshold: rule.threshold,
             polynomial: rabin::POLYNOMIAL,
             leaving_factor: rabin::OUTGOING[1],
         },
-        Rule::ModK(rule) => Kernel::ModK { threshold: rule.threshold },
+        Rule::ModK(rule) => Kernel::ModK {
+            threshold: rule.threshold,
+        },
         Rule::Fixed(_) => return None,
     })
 }

@@ -88,7 +88,10 @@ impl Unit for Avx2 {
     fn smallest_signed(self, words: __m256i) -> i32 {
         // SAFETY: `self` proves the instruction set.
         unsafe {
-            let (low, high) = (_mm256_castsi256_si128(words), _mm256_extracti128_si256::<1>(words));
+            let (low, high) = (
+                _mm256_castsi256_si128(words),
+                _mm256_extracti128_si256::<1>(words),
+            );
             self.0.smallest_signed(_mm_min_epi32(low, high))
         }
     }

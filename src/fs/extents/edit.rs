@@ -23,16 +23,29 @@ pub struct MapEdit<'t, 'a> {
 
 impl<'t, 'a> MapEdit<'t, 'a> {
     pub fn new(txn: &'t mut Txn<'a>, ino: Ino) -> Self {
-        MapEdit { txn, ino, rows: BTreeMap::new(), counts: BTreeMap::new(), mapped: 0 }
+        MapEdit {
+            txn,
+            ino,
+            rows: BTreeMap::new(),
+            counts: BTreeMap::new(),
+            mapped: 0,
+        }
     }
 
     /// Puts the piece in place of whatever its range held. Takes time for each row of the range.
     pub fn put(&mut self, piece: Piece) -> Result<()> {
         let range = piece.offset..piece.offset + piece.len;
-        let new =
-            piece.source.map(|source| Extent { offset: piece.offset, len: piece.len, source });
+        let new = piece.source.map(|source| Extent {
+            offset: piece.offset,
+            len: piece.len,
+            source,
+        });
         for number in row_numbers(&range) {
-            self.splice(number, &range, new.and_then(|new| new.clip(&row_range(number))))?;
+            self.splice(
+                number,
+                &range,
+                new.and_then(|new| new.clip(&row_range(number))),
+            )?;
         }
         Ok(())
     }
@@ -46,12 +59,21 @@ impl<'t, 'a> MapEdit<'t, 'a> {
         let row = self.row(number)?;
         let first = row.partition_point(|extent| extent.end() <= range.start);
         let end = row.partition_point(|extent| extent.offset < range.end);
-        let before = row[first..end].first().and_then(|extent| extent.clip(&(0..range.start)));
-        let after = row[first..end].last().and_then(|extent| extent.clip(&(range.end..u64::MAX)));
+        let before = row[first..end]
+            .first()
+            .and_then(|extent| extent.clip(&(0..range.start)));
+        let after = row[first..end]
+            .last()
+            .and_then(|extent| extent.clip(&(range.end..u64::MAX)));
         let added = [before, new, after];
-        let removed: Vec<_> = row.splice(first..end, added.into_iter().flatten()).collect();
+        let removed: Vec<_> = row
+            .splice(first..end, added.into_iter().flatten())
+            .collect();
         removed.iter().for_each(|extent| self.count(extent, -1));
-        added.iter().flatten().for_each(|extent| self.count(extent, 1));
+        added
+            .iter()
+            .flatten()
+            .for_each(|extent| self.count(extent, 1));
         Ok(())
     }
 
@@ -66,11 +88,19 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             Entry::Occupied(loaded) => return Ok(loaded.into_mut()),
             Entry::Vacant(vacant) => vacant,
         };
-        let row = self.txn.get(&rows_of(self.ino).at(number))?.unwrap_or(Row::Own(Vec::new()));
+        let row = self
+            .txn
+            .get(&rows_of(self.ino).at(number))?
+            .unwrap_or(Row::Own(Vec::new()));
         let extents = row.extents(self.txn, number)?;
         if let Row::Shared(shared) = row {
-            let others = self.txn.get(&shared_counts().at(shared))?.unwrap_or(1).saturating_sub(1);
-            self.txn.set(&shared_counts().at(shared), (others > 0).then_some(&others));
+            let others = self
+                .txn
+                .get(&shared_counts().at(shared))?
+                .unwrap_or(1)
+                .saturating_sub(1);
+            self.txn
+                .set(&shared_counts().at(shared), (others > 0).then_some(&others));
             if others == 0 {
                 self.txn.delete(&rows_of(Ino::COMMON).at(shared));
             } else {
@@ -85,28 +115,38 @@ impl<'t, 'a> MapEdit<'t, 'a> {
     /// Makes row `number` the same as row `from` of `source`. That row must not be part of this edit.
     pub fn share_row(&mut self, number: u64, source: Ino, from: u64) -> Result<()> {
         self.clear_in_row(number, &row_range(number))?;
-        let Some(row) = self.txn.get(&rows_of(source).at(from))? else { return Ok(()) };
-        self.mapped +=
-            row.extents(self.txn, from)?.iter().map(|extent| extent.len as i64).sum::<i64>();
+        let Some(row) = self.txn.get(&rows_of(source).at(from))? else {
+            return Ok(());
+        };
+        self.mapped += row
+            .extents(self.txn, from)?
+            .iter()
+            .map(|extent| extent.len as i64)
+            .sum::<i64>();
         let shared = match row {
             Row::Shared(shared) => shared,
             Row::Own(_) => {
                 let shared = inode::take_next_number(self.txn)?;
                 self.txn.put(&rows_of(Ino::COMMON).at(shared), &row);
                 self.txn.put(&shared_counts().at(shared), &1);
-                self.txn.put(&rows_of(source).at(from), &Row::Shared(shared));
+                self.txn
+                    .put(&rows_of(source).at(from), &Row::Shared(shared));
                 shared
             }
         };
-        self.txn.update(&shared_counts().at(shared), |count| *count += 1)?;
+        self.txn
+            .update(&shared_counts().at(shared), |count| *count += 1)?;
         self.rows.remove(&number);
-        self.txn.put(&rows_of(self.ino).at(number), &Row::Shared(shared));
+        self.txn
+            .put(&rows_of(self.ino).at(number), &Row::Shared(shared));
         Ok(())
     }
 
     /// The rows touched so far.
     pub fn touched(&self) -> impl Iterator<Item = (u64, &[Extent])> {
-        self.rows.iter().map(|(&number, extents)| (number, &extents[..]))
+        self.rows
+            .iter()
+            .map(|(&number, extents)| (number, &extents[..]))
     }
 
     /// How many descriptors the edit will change, roughly.

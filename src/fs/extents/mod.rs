@@ -34,13 +34,27 @@ impl Extent {
     pub fn clip(&self, range: &Range<u64>) -> Option<Extent> {
         let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
         (offset < end).then(|| {
-            let skip = self.source.skip.saturating_add((offset - self.offset) as u32);
-            Extent { offset, len: end - offset, source: Source { skip, ..self.source } }
+            let skip = self
+                .source
+                .skip
+                .saturating_add((offset - self.offset) as u32);
+            Extent {
+                offset,
+                len: end - offset,
+                source: Source {
+                    skip,
+                    ..self.source
+                },
+            }
         })
     }
 
     pub fn piece(&self) -> Piece {
-        Piece { offset: self.offset, len: self.len, source: Some(self.source) }
+        Piece {
+            offset: self.offset,
+            len: self.len,
+            source: Some(self.source),
+        }
     }
 }
 
@@ -71,7 +85,11 @@ pub fn shared_counts() -> Key<u64> {
 
 /// The numbers of the rows that `range` touches.
 pub fn row_numbers(range: &Range<u64>) -> Range<u64> {
-    if range.is_empty() { 0..0 } else { range.start / ROW..range.end.div_ceil(ROW) }
+    if range.is_empty() {
+        0..0
+    } else {
+        range.start / ROW..range.end.div_ceil(ROW)
+    }
 }
 
 pub fn row_range(number: u64) -> Range<u64> {
@@ -81,12 +99,23 @@ pub fn row_range(number: u64) -> Range<u64> {
 impl Row {
     /// `extents` are in order, and all in one row.
     pub fn pack(extents: &[Extent]) -> Row {
-        let (mut end, mut chunk) = (extents.first().map_or(0, |first| first.offset / ROW * ROW), 0);
+        let (mut end, mut chunk) = (
+            extents.first().map_or(0, |first| first.offset / ROW * ROW),
+            0,
+        );
         let pack = |extent: &Extent| {
-            let Source { chunk: ChunkId(id), skip } = extent.source;
+            let Source {
+                chunk: ChunkId(id),
+                skip,
+            } = extent.source;
             let gap = (extent.offset - std::mem::replace(&mut end, extent.end())) as u32;
             let chunk_step = id.wrapping_sub(std::mem::replace(&mut chunk, id)) as i64;
-            Packed { gap, len: extent.len as u32, chunk_step, skip }
+            Packed {
+                gap,
+                len: extent.len as u32,
+                chunk_step,
+                skip,
+            }
         };
         Row::Own(extents.iter().map(pack).collect())
     }
@@ -108,11 +137,22 @@ pub fn unpack(packed: &[Packed], number: u64) -> Result<Vec<Extent>> {
     let (mut end, mut chunk) = (row.start, 0u64);
     let unpack = |packed: &Packed| {
         let (offset, len) = (end.saturating_add(packed.gap.into()), u64::from(packed.len));
-        (end, chunk) = (offset.saturating_add(len), chunk.wrapping_add_signed(packed.chunk_step));
-        let extent =
-            Extent { offset, len, source: Source { chunk: ChunkId(chunk), skip: packed.skip } };
+        (end, chunk) = (
+            offset.saturating_add(len),
+            chunk.wrapping_add_signed(packed.chunk_step),
+        );
+        let extent = Extent {
+            offset,
+            len,
+            source: Source {
+                chunk: ChunkId(chunk),
+                skip: packed.skip,
+            },
+        };
         let is_sound = len > 0 && end <= row.end && end < u64::MAX;
-        is_sound.then_some(extent).ok_or_else(|| Error::metadata("an extent lies outside its row"))
+        is_sound
+            .then_some(extent)
+            .ok_or_else(|| Error::metadata("an extent lies outside its row"))
     };
     packed.iter().map(unpack).collect()
 }
@@ -125,8 +165,10 @@ pub fn visit(
     mut visit: impl FnMut(Extent) -> bool,
 ) -> Result<()> {
     let mut visit_row = |number, row: Row| {
-        let mut touching =
-            row.extents(rows, number)?.into_iter().filter(|extent| extent.clip(range).is_some());
+        let mut touching = row
+            .extents(rows, number)?
+            .into_iter()
+            .filter(|extent| extent.clip(range).is_some());
         Ok(touching.all(&mut visit))
     };
     match row_numbers(range) {

@@ -32,7 +32,11 @@ impl Fs {
         let mut done = 0;
         while done < len {
             let (from, to, left) = ((from.0, from.1 + done), (to.0, to.1 + done), len - done);
-            let frozen = from.0.snapshot().map(|_| self.frozen_slice(from, left)).transpose()?;
+            let frozen = from
+                .0
+                .snapshot()
+                .map(|_| self.frozen_slice(from, left))
+                .transpose()?;
             done += self.rework(to.0, Need::Room, |txn, inode| {
                 setattr::note_write(txn, to.0, inode, clear)?;
                 match frozen {
@@ -49,10 +53,16 @@ impl Fs {
     /// Up to `len` bytes of a file in a snapshot: any hole at the front, and then one row.
     fn frozen_slice(&self, (ino, start): At, len: u64) -> Result<FrozenSlice> {
         let (view, range) = (self.view(ino)?, start..start + len);
-        let first = view.first(&extents::rows_of(view.ino), row_numbers(&range), 1)?.pop();
-        let range =
-            start..first.map_or(range.end, |(number, _)| row_range(number).end.min(range.end));
-        Ok(FrozenSlice { extents: extents::read(&*view, view.ino, &range)?, range })
+        let first = view
+            .first(&extents::rows_of(view.ino), row_numbers(&range), 1)?
+            .pop();
+        let range = start..first.map_or(range.end, |(number, _)| {
+            row_range(number).end.min(range.end)
+        });
+        Ok(FrozenSlice {
+            extents: extents::read(&*view, view.ino, &range)?,
+            range,
+        })
     }
 }
 
@@ -68,8 +78,15 @@ impl FrozenSlice {
         let Range { start, end } = self.range;
         let len = clear_slice(txn, to.0, inode, to.1..to.1 + (end - start))?.start - to.1;
         let mut edit = MapEdit::new(txn, to.0);
-        for extent in self.extents.iter().filter_map(|extent| extent.clip(&(start..start + len))) {
-            edit.put(Piece { offset: extent.offset - start + to.1, ..extent.piece() })?;
+        for extent in self
+            .extents
+            .iter()
+            .filter_map(|extent| extent.clip(&(start..start + len)))
+        {
+            edit.put(Piece {
+                offset: extent.offset - start + to.1,
+                ..extent.piece()
+            })?;
         }
         edit.finish(inode)?;
         inode.size = inode.size.max(to.1 + len);
@@ -80,7 +97,12 @@ impl FrozenSlice {
 fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) -> Result<u64> {
     let (mut done, mut weight) = (0, 0);
     for _ in 0..SLICE_ROWS {
-        done += empty_in_both(txn, (from.0, from.1 + done), (to.0, to.1 + done), len - done)?;
+        done += empty_in_both(
+            txn,
+            (from.0, from.1 + done),
+            (to.0, to.1 + done),
+            len - done,
+        )?;
         if done == len || weight >= SLICE_WEIGHT {
             break;
         }
@@ -98,7 +120,10 @@ fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) -> R
         } else {
             edit.clear_in_row(target / ROW, &(target..target + step))?;
             for extent in copied {
-                edit.put(Piece { offset: extent.offset - start + target, ..extent.piece() })?;
+                edit.put(Piece {
+                    offset: extent.offset - start + target,
+                    ..extent.piece()
+                })?;
             }
         }
         weight += edit.weight();
@@ -113,10 +138,12 @@ fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) -> R
 fn empty_in_both(txn: &Txn, from: At, to: At, len: u64) -> Result<u64> {
     let empty = |(ino, offset): At| {
         let range: Range<u64> = offset..offset + len;
-        let next = txn.first(&extents::rows_of(ino), row_numbers(&range), 1)?.pop();
-        Ok::<_, crate::fs::Error>(
-            next.map_or(len, |(number, _)| row_range(number).start.saturating_sub(offset)),
-        )
+        let next = txn
+            .first(&extents::rows_of(ino), row_numbers(&range), 1)?
+            .pop();
+        Ok::<_, crate::fs::Error>(next.map_or(len, |(number, _)| {
+            row_range(number).start.saturating_sub(offset)
+        }))
     };
     Ok(empty(from)?.min(empty(to)?))
 }

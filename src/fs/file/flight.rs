@@ -55,9 +55,14 @@ impl Fs {
         loads: Vec<Load>,
         helps: bool,
     ) {
-        let loads = loads.into_iter().filter(|load| !load.batch.spans.is_empty());
+        let loads = loads
+            .into_iter()
+            .filter(|load| !load.batch.spans.is_empty());
         let mut loads: Vec<_> = loads.map(Arc::new).collect();
-        state.flights.extend(loads.iter().map(|load| Flight { load: load.clone(), outcome: None }));
+        state.flights.extend(loads.iter().map(|load| Flight {
+            load: load.clone(),
+            outcome: None,
+        }));
         self.files.account(file, state);
         if loads.is_empty() {
             return;
@@ -85,11 +90,16 @@ impl Fs {
             let loads = state.runs.drain(drain, &self.cutter);
             self.launch(file, &mut state, loads, true);
             // Only these flights are waited for, so that another writer cannot keep us here.
-            let last = state.flights.back().map(|flight| Arc::downgrade(&flight.load));
+            let last = state
+                .flights
+                .back()
+                .map(|flight| Arc::downgrade(&flight.load));
             let is_ours = |flight: &Flight| {
-                last.as_ref().is_some_and(|last| last.as_ptr() == Arc::as_ptr(&flight.load))
+                last.as_ref()
+                    .is_some_and(|last| last.as_ptr() == Arc::as_ptr(&flight.load))
             };
-            file.landed.wait_while(&mut state, |state| state.flights.iter().any(is_ours));
+            file.landed
+                .wait_while(&mut state, |state| state.flights.iter().any(is_ours));
             if drain == Drain::ForNow || (state.runs.count() == 0 && state.flights.is_empty()) {
                 return state.check().map(|()| state);
             }
@@ -100,14 +110,18 @@ impl Fs {
         let trail = file.state.lock().trail;
         let outcome = surviving_panics(|| self.store_batch(file.ino, &load.batch, trail));
         let mut state = file.state.lock();
-        if let Some(flight) =
-            state.flights.iter_mut().find(|flight| Arc::ptr_eq(&flight.load, &load))
+        if let Some(flight) = state
+            .flights
+            .iter_mut()
+            .find(|flight| Arc::ptr_eq(&flight.load, &load))
         {
             flight.outcome = Some(outcome);
         }
         drop(load);
-        while let Some(Flight { load, outcome: Some(outcome) }) =
-            state.flights.pop_front_if(|first| first.outcome.is_some())
+        while let Some(Flight {
+            load,
+            outcome: Some(outcome),
+        }) = state.flights.pop_front_if(|first| first.outcome.is_some())
         {
             match surviving_panics(|| self.land(file.ino, &load, outcome?)) {
                 Ok(trail) => (state.trail, *self.files.trail.lock()) = (trail, trail),
@@ -124,7 +138,10 @@ impl Fs {
     pub(super) fn store_batch(&self, ino: Ino, batch: &Batch, mut trail: Trail) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
         if self.store.settings().delta {
-            for spans in batch.spans.chunk_by(|a, b| a.offset + a.range.len() as u64 == b.offset) {
+            for spans in batch
+                .spans
+                .chunk_by(|a, b| a.offset + a.range.len() as u64 == b.offset)
+            {
                 let len: usize = spans.iter().map(|span| span.range.len()).sum();
                 let range = spans[0].offset..spans[0].offset + len as u64;
                 old.extend(extents::read(&*self.store.meta.read(), ino, &range)?);
@@ -135,9 +152,17 @@ impl Fs {
             (extent.offset <= offset).then_some(extent.source.chunk)
         };
         let mut shelf = StoreShelf::new(&self.store);
-        let pieces =
-            Pipeline { shelf: &mut shelf, trail: &mut trail, replaced: &replaced }.store(batch)?;
-        Ok(Stored { pieces, trail, _pins: shelf.into_pins() })
+        let pieces = Pipeline {
+            shelf: &mut shelf,
+            trail: &mut trail,
+            replaced: &replaced,
+        }
+        .store(batch)?;
+        Ok(Stored {
+            pieces,
+            trail,
+            _pins: shelf.into_pins(),
+        })
     }
 
     fn land(&self, ino: Ino, load: &Load, stored: Stored) -> Result<Trail> {
@@ -155,7 +180,9 @@ impl Fs {
                         .map(|(number, _)| number),
                 );
                 edit.finish(inode)?;
-                untidy.into_iter().for_each(|number| tidy::mark(txn, ino, number));
+                untidy
+                    .into_iter()
+                    .for_each(|number| tidy::mark(txn, ino, number));
                 Ok(())
             })
         })?;
@@ -167,7 +194,11 @@ impl Fs {
 fn fail(ino: Ino, state: &mut State, error: &Error) {
     tracing::error!("writes to inode {ino} could not be stored: {error}");
     let is_full = matches!(error, Error::Store(store::Error::NoSpace));
-    state.failure.get_or_insert(if is_full { Failure::NoSpace } else { Failure::Other });
+    state.failure.get_or_insert(if is_full {
+        Failure::NoSpace
+    } else {
+        Failure::Other
+    });
     state.runs = Default::default();
     state.flights.clear();
 }

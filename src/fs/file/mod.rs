@@ -103,10 +103,9 @@ impl Files {
 
     /// Where a file's buffered bytes end, and about how many they are.
     pub fn buffered(&self, ino: Ino) -> (u64, u64) {
-        self.open
-            .lock()
-            .get(&ino)
-            .map_or((0, 0), |(file, _)| (file.end.load(SeqCst), file.unstored.load(SeqCst)))
+        self.open.lock().get(&ino).map_or((0, 0), |(file, _)| {
+            (file.end.load(SeqCst), file.unstored.load(SeqCst))
+        })
     }
 
     pub fn is_open(&self, ino: Ino) -> bool {
@@ -130,9 +129,23 @@ impl Files {
     fn acquire(&self, ino: Ino) -> Arc<File> {
         let mut open = self.open.lock();
         let (file, uses) = open.entry(ino).or_insert_with(|| {
-            let state = Mutex::new(State { trail: *self.trail.lock(), ..State::default() });
+            let state = Mutex::new(State {
+                trail: *self.trail.lock(),
+                ..State::default()
+            });
             let (landed, end, unstored, memory, ahead) = Default::default();
-            (Arc::new(File { ino, state, landed, end, unstored, memory, ahead }), 0)
+            (
+                Arc::new(File {
+                    ino,
+                    state,
+                    landed,
+                    end,
+                    unstored,
+                    memory,
+                    ahead,
+                }),
+                0,
+            )
         });
         *uses += 1;
         file.clone()
@@ -153,7 +166,11 @@ impl Files {
     /// Brings the copies up to date after `state` has changed.
     fn account(&self, file: &File, state: &mut State) {
         let in_flight = |measure: fn(&Vec<u8>) -> usize| -> usize {
-            state.flights.iter().map(|flight| measure(&flight.load.batch.data)).sum()
+            state
+                .flights
+                .iter()
+                .map(|flight| measure(&flight.load.batch.data))
+                .sum()
         };
         let memory = state.runs.memory + in_flight(Vec::capacity);
         let unstored = state.runs.unstored + in_flight(Vec::len);
@@ -162,7 +179,10 @@ impl Files {
         }
         file.end.store(state.end, SeqCst);
         file.unstored.store(unstored as u64, SeqCst);
-        self.memory.fetch_add(memory.wrapping_sub(file.memory.swap(memory, SeqCst)), SeqCst);
+        self.memory.fetch_add(
+            memory.wrapping_sub(file.memory.swap(memory, SeqCst)),
+            SeqCst,
+        );
     }
 }
 
@@ -180,7 +200,9 @@ impl Fs {
     pub fn release(&self, ino: Ino) {
         loop {
             let mut open = self.files.open.lock();
-            let Some((file, uses)) = open.get_mut(&ino) else { return };
+            let Some((file, uses)) = open.get_mut(&ino) else {
+                return;
+            };
             if *uses > 1 {
                 return *uses -= 1;
             }
@@ -195,6 +217,9 @@ impl Fs {
     }
 
     fn file(&self, ino: Ino) -> InUse<'_> {
-        InUse { fs: self, file: self.files.acquire(ino) }
+        InUse {
+            fs: self,
+            file: self.files.acquire(ino),
+        }
     }
 }

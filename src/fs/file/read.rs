@@ -30,13 +30,19 @@ impl Ahead {
     /// What to read ahead after this read. The window grows with the stream.
     fn after(&mut self, read: &Range<u64>, most: u64) -> Range<u64> {
         let len = read.end - read.start;
-        let slack = if len >= 64 << 10 { SLACK.min(self.streak) } else { 0 };
+        let slack = if len >= 64 << 10 {
+            SLACK.min(self.streak)
+        } else {
+            0
+        };
         if read.start.abs_diff(self.reached) > slack {
             *self = Ahead::default();
         }
         (self.reached, self.streak) = (self.reached.max(read.end), self.streak + len);
         let from = self.started.max(self.reached);
-        let wanted = self.reached.saturating_add((self.streak.saturating_sub(len) * 4).min(most));
+        let wanted = self
+            .reached
+            .saturating_add((self.streak.saturating_sub(len) * 4).min(most));
         self.started = from + wanted.saturating_sub(from) / STEP * STEP;
         from..self.started
     }
@@ -47,16 +53,27 @@ impl State {
     fn patches(&self, range: &Range<u64>) -> Vec<(u64, Vec<u8>)> {
         let batches = self.flights.iter().map(|flight| &flight.load.batch);
         let in_flight = batches.flat_map(|batch| {
-            batch.spans.iter().map(|span| (span.offset, &batch.data[span.range.clone()]))
+            batch
+                .spans
+                .iter()
+                .map(|span| (span.offset, &batch.data[span.range.clone()]))
         });
         let clip = |(offset, bytes): (u64, &[u8])| {
-            let (start, end) =
-                (offset.max(range.start), range.end.min(offset + bytes.len() as u64));
+            let (start, end) = (
+                offset.max(range.start),
+                range.end.min(offset + bytes.len() as u64),
+            );
             (start < end).then(|| {
-                (start, bytes[(start - offset) as usize..(end - offset) as usize].to_vec())
+                (
+                    start,
+                    bytes[(start - offset) as usize..(end - offset) as usize].to_vec(),
+                )
             })
         };
-        in_flight.chain(self.runs.within(range)).filter_map(clip).collect()
+        in_flight
+            .chain(self.runs.within(range))
+            .filter_map(clip)
+            .collect()
     }
 }
 
@@ -92,7 +109,9 @@ impl Fs {
         // Chunks of a deleted snapshot are gone, not damaged.
         self.read_extents(&extents, &range, out)
             .or_else(|error| require_tree(&*self.store.meta.read(), ino).and(Err(error)))?;
-        patches.iter().for_each(|(at, bytes)| copy_overlap(bytes, *at, out, range.start));
+        patches
+            .iter()
+            .for_each(|(at, bytes)| copy_overlap(bytes, *at, out, range.start));
         Ok(())
     }
 
@@ -104,10 +123,17 @@ impl Fs {
         out: &mut Vec<u8>,
     ) -> Result<()> {
         out.clear();
-        for &Extent { offset, len, source } in extents {
+        for &Extent {
+            offset,
+            len,
+            source,
+        } in extents
+        {
             out.resize((offset - range.start) as usize, 0);
             let chunk = self.store.read(source.chunk)?;
-            let bytes = chunk.get(source.skip as usize..).and_then(|rest| rest.get(..len as usize));
+            let bytes = chunk
+                .get(source.skip as usize..)
+                .and_then(|rest| rest.get(..len as usize));
             out.extend_from_slice(
                 bytes
                     .ok_or_else(|| store::Error::metadata("an extent is longer than its chunk"))?,
@@ -129,8 +155,9 @@ impl Fs {
             // Whatever goes wrong here, the read itself will meet and report.
             self.in_pool(move |fs| {
                 let range = start..start + STEP;
-                let extents =
-                    fs.view(ino).and_then(|rows| Ok(extents::read(&*rows, rows.ino, &range)?));
+                let extents = fs
+                    .view(ino)
+                    .and_then(|rows| Ok(extents::read(&*rows, rows.ino, &range)?));
                 extents
                     .into_iter()
                     .flatten()

@@ -57,10 +57,19 @@ impl Fs {
         let _operation = self.begin(need)?;
         self.require_current(ino)?;
         // A file that has lost writes can still be cut back to what it has.
-        let _state = self.settle(&file, Drain::ForGood).unwrap_or_else(|_| file.state.lock());
+        let _state = self
+            .settle(&file, Drain::ForGood)
+            .unwrap_or_else(|_| file.state.lock());
         self.store.meta.write(|txn| {
             let old = inode::load(txn, ino)?;
-            require(old.is_file(), if old.is_folder() { Errno::EISDIR } else { Errno::EINVAL })?;
+            require(
+                old.is_file(),
+                if old.is_folder() {
+                    Errno::EISDIR
+                } else {
+                    Errno::EINVAL
+                },
+            )?;
             let mut new = old.clone();
             let value = change(txn, &mut new)?;
             inode::replace(txn, ino, Some(&old), Some(&new))?;
@@ -98,7 +107,11 @@ impl Fs {
         loop {
             rest = self.rework(
                 ino,
-                if how.zeroes { Need::Nothing } else { Need::Room },
+                if how.zeroes {
+                    Need::Nothing
+                } else {
+                    Need::Room
+                },
                 |txn, inode| {
                     setattr::note_write(txn, ino, inode, clear)?;
                     inode.size = inode.size.max(if how.keeps_size { 0 } else { range.end });
@@ -115,12 +128,20 @@ impl Fs {
 /// The start of a tail of `range` that holds data in at most `step` bytes. Empty stretches are
 /// skipped by halving, so their size costs next to nothing.
 fn start_of_last(txn: &Txn, ino: Ino, range: Range<u64>, step: u64) -> Result<u64> {
-    let Range { start: mut low, end: mut high } = range;
+    let Range {
+        start: mut low,
+        end: mut high,
+    } = range;
     while high.saturating_sub(low) > step.max(2 * extents::ROW) {
         let middle = (low + (high - low) / 2).next_multiple_of(extents::ROW);
-        let has_data =
-            !txn.first_numbers(&extents::rows_of(ino), row_numbers(&(middle..high)), 1)?.is_empty();
-        if has_data { low = middle } else { high = middle }
+        let has_data = !txn
+            .first_numbers(&extents::rows_of(ino), row_numbers(&(middle..high)), 1)?
+            .is_empty();
+        if has_data {
+            low = middle
+        } else {
+            high = middle
+        }
     }
     Ok(low)
 }

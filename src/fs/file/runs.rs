@@ -80,8 +80,11 @@ impl Runs {
                 run.bytes[at..at + len].copy_from_slice(&data[..len]);
                 len
             } else {
-                let gap =
-                    self.runs.range(offset..).next().map_or(u64::MAX, |(next, _)| next - offset);
+                let gap = self
+                    .runs
+                    .range(offset..)
+                    .next()
+                    .map_or(u64::MAX, |(next, _)| next - offset);
                 let len = gap.min(data.len().min(cutter.batch_size() - at) as u64) as usize;
                 spares.reserve(&mut run.bytes, len);
                 run.bytes.extend_from_slice(&data[..len]);
@@ -108,7 +111,10 @@ impl Runs {
             // No stream writes into its own past, so there is no point in keeping the stored part.
             Some((start, run)) if offset - start < run.stored as u64 => {
                 if run.stored < run.bytes.len() {
-                    let rest = Run { bytes: run.bytes[run.stored..].to_vec(), ..Run::default() };
+                    let rest = Run {
+                        bytes: run.bytes[run.stored..].to_vec(),
+                        ..Run::default()
+                    };
                     self.insert(start + run.stored as u64, rest);
                 }
                 (offset, Run::default())
@@ -121,8 +127,11 @@ impl Runs {
     /// Turns all before the run's last true cut into a load. The rest stays, in `tail`.
     fn cut_front(&mut self, start: u64, run: Run, cutter: &Cutter, mut tail: Vec<u8>) -> Load {
         let mut load = Load::default();
-        let covered = load.batch.describe(0, start, &cutter.cut(&run.bytes, start, false));
-        load.loose_starts.extend((!run.starts_at_cut).then_some(start));
+        let covered = load
+            .batch
+            .describe(0, start, &cutter.cut(&run.bytes, start, false));
+        load.loose_starts
+            .extend((!run.starts_at_cut).then_some(start));
         tail.extend_from_slice(&run.bytes[covered..]);
         let stored = run.stored.saturating_sub(covered);
         let rest = Run {
@@ -142,7 +151,13 @@ impl Runs {
     pub fn drain(&mut self, drain: Drain, cutter: &Cutter) -> Vec<Load> {
         let mut loads = Vec::new();
         let mut small = Load::default();
-        let mut old = std::mem::replace(self, Runs { cursor: self.cursor, ..Runs::default() });
+        let mut old = std::mem::replace(
+            self,
+            Runs {
+                cursor: self.cursor,
+                ..Runs::default()
+            },
+        );
         while let Some((start, run)) = old.take_first_joined(cutter) {
             let end = start + run.bytes.len() as u64;
             let is_kept = drain == Drain::ForNow && end == self.cursor;
@@ -155,7 +170,9 @@ impl Runs {
             } else {
                 let cuts = cutter.cut(&run.bytes, start, true);
                 small.batch.describe(small.batch.data.len(), start, &cuts);
-                small.loose_starts.extend((!run.starts_at_cut).then_some(start));
+                small
+                    .loose_starts
+                    .extend((!run.starts_at_cut).then_some(start));
                 small.loose_ends.push(end);
                 if small.batch.data.is_empty() {
                     small.batch.data = run.bytes;
@@ -188,8 +205,11 @@ impl Runs {
         let end = start + run.bytes.len() as u64;
         let mut load = self.cut_front(start, run, cutter, Vec::new());
         load.loose_ends.push(end);
-        let tail_start =
-            load.batch.spans.last().map_or(start, |span| start + span.range.end as u64);
+        let tail_start = load
+            .batch
+            .spans
+            .last()
+            .map_or(start, |span| start + span.range.end as u64);
         if let Some(mut tail) = self.take(tail_start) {
             let from = tail_start + tail.stored as u64;
             let cuts = cutter.cut(&tail.bytes[tail.stored..], from, true);
@@ -202,8 +222,13 @@ impl Runs {
 
     /// The runs that may touch `range`.
     pub fn within(&self, range: &Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
-        let from =
-            self.runs.range(..=range.start).next_back().map_or(range.start, |(start, _)| *start);
-        self.runs.range(from..range.end).map(|(start, run)| (*start, &run.bytes[..]))
+        let from = self
+            .runs
+            .range(..=range.start)
+            .next_back()
+            .map_or(range.start, |(start, _)| *start);
+        self.runs
+            .range(from..range.end)
+            .map(|(start, run)| (*start, &run.bytes[..]))
     }
 }

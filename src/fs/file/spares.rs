@@ -12,11 +12,16 @@ pub struct Spares {
 
 impl Spares {
     pub fn new(size: usize, most: usize) -> Spares {
-        Spares { size, spare: ArrayQueue::new(most.max(1)) }
+        Spares {
+            size,
+            spare: ArrayQueue::new(most.max(1)),
+        }
     }
 
     pub fn take(&self) -> Vec<u8> {
-        self.spare.pop().unwrap_or_else(|| Vec::with_capacity(self.size))
+        self.spare
+            .pop()
+            .unwrap_or_else(|| Vec::with_capacity(self.size))
     }
 
     pub fn give_back(&self, mut buffer: Vec<u8>) {

@@ -30,7 +30,11 @@ pub(super) fn mark(txn: &mut Txn, ino: Ino, number: u64) {
 /// the content did not choose.
 pub(super) fn rows_with_seams(rows: &dyn Rows, ino: Ino, load: &Load) -> Result<Vec<u64>> {
     let mut numbers = Vec::new();
-    let starts = load.loose_starts.iter().filter(|&&at| at > 0).map(|&at| (at, at - 1));
+    let starts = load
+        .loose_starts
+        .iter()
+        .filter(|&&at| at > 0)
+        .map(|&at| (at, at - 1));
     for (seam, outside) in starts.chain(load.loose_ends.iter().map(|&at| (at, at))) {
         let around = extents::read(rows, ino, &(seam - 1..seam + 1))?;
         if matches!(around[..], [Extent { offset, len: 1, .. }] if offset == outside) {
@@ -52,8 +56,11 @@ impl Fs {
     }
 
     pub(in crate::fs) fn tidy(&self, effort: Effort, progress: &dyn Progress) -> Result<()> {
-        let quiet_since =
-            if effort == Effort::Thorough { i64::MAX } else { Time::now().seconds - QUIET };
+        let quiet_since = if effort == Effort::Thorough {
+            i64::MAX
+        } else {
+            Time::now().seconds - QUIET
+        };
         let mut from = untidy_rows();
         while let Some((ino, number)) = self.next_untidy(&from, quiet_since)? {
             if from.raw() == untidy_rows().raw() {
@@ -91,7 +98,13 @@ impl Fs {
     /// inside an old one, the next row is cut too, until the cuts fall in step again.
     fn recut_row(&self, ino: Ino, mut number: u64) -> Result<()> {
         let _keeps_it_from_being_purged = self.file(ino);
-        if self.store.meta.read().get(&untidy_rows().at(ino.0).at(number))?.is_none() {
+        if self
+            .store
+            .meta
+            .read()
+            .get(&untidy_rows().at(ino.0).at(number))?
+            .is_none()
+        {
             return Ok(());
         }
         loop {
@@ -103,7 +116,10 @@ impl Fs {
             let window = row.start.saturating_sub(margin)..row.end + 2 * margin;
             let around = extents::read(&*self.store.meta.read(), ino, &window)?;
             let mut is_in_step = true;
-            for stretch in around.chunk_by(|a, b| a.end() == b.offset).filter(|_| is_there) {
+            for stretch in around
+                .chunk_by(|a, b| a.end() == b.offset)
+                .filter(|_| is_there)
+            {
                 // From the start of the chunk that holds the row's first byte.
                 let first = stretch
                     .iter()
@@ -156,10 +172,17 @@ impl Fs {
             return Ok(true);
         }
         read?;
-        batch.describe(0, range.start, &self.cutter.cut(&batch.data, range.start, is_last));
+        batch.describe(
+            0,
+            range.start,
+            &self.cutter.cut(&batch.data, range.start, is_last),
+        );
         batch.spans.retain(|span| span.offset < limit);
         let stored = self.store_batch(ino, &batch, Trail::default())?;
-        let end = stored.pieces.last().map_or(range.end, |last| last.offset + last.len);
+        let end = stored
+            .pieces
+            .last()
+            .map_or(range.end, |last| last.offset + last.len);
 
         let file = self.file(ino);
         let _operation = self.begin(Need::Nothing)?;
@@ -170,11 +193,16 @@ impl Fs {
             }
             inode::update(txn, ino, |txn, inode| {
                 let mut edit = MapEdit::new(txn, ino);
-                stored.pieces.iter().try_for_each(|piece| edit.put(*piece))?;
+                stored
+                    .pieces
+                    .iter()
+                    .try_for_each(|piece| edit.put(*piece))?;
                 edit.finish(inode)
             })?;
             Ok(end == range.end
-                || old.iter().any(|extent| extent.offset == end && extent.source.skip == 0))
+                || old
+                    .iter()
+                    .any(|extent| extent.offset == end && extent.source.skip == 0))
         })
     }
 }

@@ -32,7 +32,9 @@ impl Fs {
                 setattr::note_write(txn, ino, inode, clear)
             })
         })?;
-        let mut loads = state.runs.write(offset, data, &self.cutter, &self.files.spares);
+        let mut loads = state
+            .runs
+            .write(offset, data, &self.cutter, &self.files.spares);
         state.end = state.end.max(if data.is_empty() { 0 } else { end });
         if state.runs.count() > MOST_RUNS {
             loads.extend(state.runs.drain(Drain::ForNow, &self.cutter));
@@ -40,7 +42,9 @@ impl Fs {
         self.launch(&file, &mut state, loads, false);
         // Enough to keep every worker busy while a slow batch holds up those behind it. More
         // would only push each other out of the cache.
-        file.landed.wait_while(&mut state, |state| state.flights.len() > 2 * self.pool.threads());
+        file.landed.wait_while(&mut state, |state| {
+            state.flights.len() > 2 * self.pool.threads()
+        });
         state.check()
     }
 
@@ -53,7 +57,11 @@ impl Fs {
         let file = self.file(ino);
         drop(self.settle(&file, Drain::ForNow)?);
         self.commit(Commit::Intent)?;
-        if self.store.bucket().is_some_and(|bucket| bucket.remote.fsync_waits) {
+        if self
+            .store
+            .bucket()
+            .is_some_and(|bucket| bucket.remote.fsync_waits)
+        {
             self.store.sync_bucket(self)?;
         }
         Ok(())
@@ -82,11 +90,18 @@ impl Fs {
         }
         let mut files = self.files.with_buffers();
         files.sort_by_cached_key(|file| Reverse(file.memory.load(SeqCst)));
-        for file in files.iter().take_while(|_| self.files.memory() > limit - limit / 8) {
+        for file in files
+            .iter()
+            .take_while(|_| self.files.memory() > limit - limit / 8)
+        {
             // Giving up a stream's tail costs its true cuts, until the file is cut again.
             let has_more_than_a_tail =
                 file.memory.load(SeqCst) > 2 * self.cutter.chunker().max_size();
-            let drain = if has_more_than_a_tail { Drain::ForNow } else { Drain::ForGood };
+            let drain = if has_more_than_a_tail {
+                Drain::ForNow
+            } else {
+                Drain::ForGood
+            };
             drop(self.settle(file, drain));
         }
     }

@@ -112,10 +112,14 @@ impl Arrivals<'_> {
         loop {
             let rows = self.fs.store.meta.read();
             let slice = rows.first(&arrived().at(self.number), from..ALL.end, SLICE)?;
-            let Some(&(last, ())) = slice.last() else { return Ok(pages) };
+            let Some(&(last, ())) = slice.last() else {
+                return Ok(pages);
+            };
             from = last + 1;
             for (id, ()) in slice {
-                let digest = rows.get(&descriptors().at(id))?.and_then(|found| found.digest);
+                let digest = rows
+                    .get(&descriptors().at(id))?
+                    .and_then(|found| found.digest);
                 pages.extend(digest.map(|digest| (digest, ChunkId(id))));
             }
         }

@@ -45,7 +45,9 @@ pub fn held_by(store: &Store, page: ChunkId, descriptor: &Descriptor) -> Result<
 /// Makes a leaf hold its chunks. Those that a repair found lost have a fingerprint of zeros.
 pub fn hold_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
     let (portable, _) = Portable::of(bytes, |id| {
-        Ok(txn.get(&descriptors().at(id.0))?.map_or(Fingerprint([0; 32]), |it| it.fingerprint))
+        Ok(txn
+            .get(&descriptors().at(id.0))?
+            .map_or(Fingerprint([0; 32]), |it| it.fingerprint))
     })?;
     let digest = portable.digest();
     set_holding(txn, page, Some(digest), &leaf::references(bytes)?)?;
@@ -55,8 +57,11 @@ pub fn hold_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
 /// With a digest the page starts to hold `held`, and with none it stops.
 fn set_holding(txn: &mut Txn, page: ChunkId, to: Option<Digest>, held: &[ChunkId]) -> Result<()> {
     let mut changes = BTreeMap::<ChunkId, i64>::new();
-    held.iter().for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
-    changes.into_iter().try_for_each(|(id, change)| txn.hold(id, change))?;
+    held.iter()
+        .for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
+    changes
+        .into_iter()
+        .try_for_each(|(id, change)| txn.hold(id, change))?;
     txn.change_descriptor(page, |descriptor| {
         descriptor.digest = to;
         Ok(())
@@ -73,12 +78,20 @@ pub struct Holder<'a> {
 
 impl<'a> Holder<'a> {
     pub fn new(store: &'a Store, above: &'a dyn Pause, progress: &'a dyn Progress) -> Holder<'a> {
-        Holder { store, above, progress, skips_damage: false }
+        Holder {
+            store,
+            above,
+            progress,
+            skips_damage: false,
+        }
     }
 
     /// For a repair, which holds all that can still be read.
     pub fn skipping_damage(self) -> Holder<'a> {
-        Holder { skips_damage: true, ..self }
+        Holder {
+            skips_damage: true,
+            ..self
+        }
     }
 
     /// Makes the page and all below it holding.
@@ -97,16 +110,24 @@ impl<'a> Holder<'a> {
                 held.and_then(|bytes| store.meta.write(|txn| hold_leaf(txn, page, &bytes))),
             );
         }
-        let digests = uses.iter().map(|&below| self.hold(below)).collect::<Result<Vec<_>>>()?;
+        let digests = uses
+            .iter()
+            .map(|&below| self.hold(below))
+            .collect::<Result<Vec<_>>>()?;
         let digest = self.or_skip(store.children(page).map(|children| {
-            let outlines = children.into_iter().zip(digests).map(|(child, digest)| Outline {
-                start: child.start,
-                end: child.end,
-                digest,
-            });
+            let outlines = children
+                .into_iter()
+                .zip(digests)
+                .map(|(child, digest)| Outline {
+                    start: child.start,
+                    end: child.end,
+                    digest,
+                });
             digest_above(&outlines.collect::<Vec<_>>())
         }))?;
-        store.meta.write(|txn| set_holding(txn, page, Some(digest), &uses))?;
+        store
+            .meta
+            .write(|txn| set_holding(txn, page, Some(digest), &uses))?;
         Ok(digest)
     }
 
@@ -144,7 +165,9 @@ impl Fs {
             };
             store.meta.write(|txn| {
                 // A transfer may have taken it up since.
-                let is_loose = txn.get(&descriptors().at(id))?.is_some_and(|now| now.is_loose());
+                let is_loose = txn
+                    .get(&descriptors().at(id))?
+                    .is_some_and(|now| now.is_loose());
                 match (descriptor.is_some(), is_loose) {
                     (true, true) => set_holding(txn, page, None, &held)?,
                     (false, true) => {}

@@ -37,7 +37,12 @@ fn own_extents(key: &[u8], value: &[u8]) -> Result<Option<Vec<Extent>>> {
 pub fn references(leaf: &[u8]) -> Result<Vec<ChunkId>> {
     let mut chunks = Vec::new();
     for (key, value) in rows_of(leaf)? {
-        chunks.extend(own_extents(key, value)?.iter().flatten().map(|it| it.source.chunk));
+        chunks.extend(
+            own_extents(key, value)?
+                .iter()
+                .flatten()
+                .map(|it| it.source.chunk),
+        );
     }
     Ok(chunks)
 }

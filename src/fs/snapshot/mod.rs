@@ -50,7 +50,10 @@ pub enum Refusal {
         printable_bytes(.0)
     )]
     BadName(Vec<u8>),
-    #[error("it has had all of its {} snapshots; push them to a new store", Ino::MOST_SNAPSHOTS)]
+    #[error(
+        "it has had all of its {} snapshots; push them to a new store",
+        Ino::MOST_SNAPSHOTS
+    )]
     TooMany,
 }
 
@@ -156,10 +159,22 @@ impl Fs {
         let freeze = |reclaimer: &mut Reclaimer| {
             let time = Time::now();
             let census = reclaimer.refresh_second_copy(self)?.get(&inode::census())?;
-            let root = self.store.meta.read().get(&second_copy())?.ok_or(store::Error::Bug)?;
+            let root = self
+                .store
+                .meta
+                .read()
+                .get(&second_copy())?
+                .ok_or(store::Error::Bug)?;
             let digest = Holder::new(&self.store, self, progress).hold(root)?;
             let (name, salt) = (name.to_vec(), self.store.identity().salt);
-            Ok(Snapshot { name, time, salt, census: census.unwrap_or_default(), root, digest })
+            Ok(Snapshot {
+                name,
+                time,
+                salt,
+                census: census.unwrap_or_default(),
+                root,
+                digest,
+            })
         };
         let snapshot = freeze(reclaimer).or_else(|error| match error {
             store::Error::Chunk(..) => {

@@ -40,21 +40,40 @@ impl Fs {
         progress.begin("restoring files", snapshot.census.inodes);
         let source = Frozen::open(&self.store, snapshot.root)?;
         let (linked, shared) = Default::default();
-        let mut replica = Replica { fs: self, source, progress, linked, shared };
+        let mut replica = Replica {
+            fs: self,
+            source,
+            progress,
+            linked,
+            shared,
+        };
         let top = replica.copy_inode(Ino::ROOT, None)?;
-        let mut open = vec![Open { old: Ino::ROOT, new: top, next: 0 }];
+        let mut open = vec![Open {
+            old: Ino::ROOT,
+            new: top,
+            next: 0,
+        }];
         while let Some(folder) = open.pop() {
             let from = folder.next..ALL.end;
-            let entries = replica.source.first(&folder::entries(folder.old), from, SLICE)?;
+            let entries = replica
+                .source
+                .first(&folder::entries(folder.old), from, SLICE)?;
             let parent = folder.new;
             match entries.get(SLICE - 1) {
-                Some((last, _)) => open.push(Open { next: last + 1, ..folder }),
+                Some((last, _)) => open.push(Open {
+                    next: last + 1,
+                    ..folder
+                }),
                 None if entries.is_empty() => continue,
                 None => {}
             }
             for (_, entry) in entries {
                 let new = replica.copy_inode(entry.ino, Some((parent, &entry)))?;
-                open.extend(entry.is_folder().then_some(Open { old: entry.ino, new, next: 0 }));
+                open.extend(entry.is_folder().then_some(Open {
+                    old: entry.ino,
+                    new,
+                    next: 0,
+                }));
             }
         }
         Ok(top)
@@ -87,8 +106,15 @@ impl Replica<'_> {
             (false, _) => (1, Ino(0), original.size),
         };
         let (mapped, attribute_names, generation) = (0, 0, *GENERATION);
-        let empty =
-            Inode { links, parent, size, mapped, attribute_names, generation, ..original.clone() };
+        let empty = Inode {
+            links,
+            parent,
+            size,
+            mapped,
+            attribute_names,
+            generation,
+            ..original.clone()
+        };
         let new = self.step(|txn| {
             let new = Ino(inode::take_next_number(txn)?);
             inode::replace(txn, new, None, Some(&empty))?;
@@ -110,7 +136,10 @@ impl Replica<'_> {
 
     /// Unlike making a name, this leaves the folder's times alone.
     fn name(&self, txn: &mut Txn, folder: Ino, entry: &Entry, ino: Ino) -> Result<()> {
-        let entry = self.fs.name(folder, &entry.name)?.put(txn, ino, entry.mode())?;
+        let entry = self
+            .fs
+            .name(folder, &entry.name)?
+            .put(txn, ino, entry.mode())?;
         inode::update(txn, folder, |_, inode| folder::count(inode, &entry, 1)).map(drop)
     }
 
@@ -118,7 +147,9 @@ impl Replica<'_> {
         for name in xattr::names(&self.source, old)? {
             let value = xattr::get(&self.source, old, original, &name)?;
             self.step(|txn| {
-                inode::update(txn, new, |txn, it| xattr::set(txn, new, it, &name, value.as_deref()))
+                inode::update(txn, new, |txn, it| {
+                    xattr::set(txn, new, it, &name, value.as_deref())
+                })
             })?;
         }
         Ok(())
@@ -127,7 +158,9 @@ impl Replica<'_> {
     fn copy_map(&mut self, old: Ino, new: Ino) -> Result<()> {
         let mut from = 0;
         loop {
-            let rows = self.source.first(&extents::rows_of(old), from..ALL.end, SLICE / 16)?;
+            let rows = self
+                .source
+                .first(&extents::rows_of(old), from..ALL.end, SLICE / 16)?;
             for (number, row) in &rows {
                 self.copy_row(new, *number, row)?;
                 from = number + 1;
@@ -141,15 +174,26 @@ impl Replica<'_> {
     /// What clones shared in the snapshot, they share again.
     fn copy_row(&mut self, ino: Ino, number: u64, row: &Row) -> Result<()> {
         let extents = row.extents(&self.source, number)?;
-        let old_shared = if let Row::Shared(shared) = row { Some(*shared) } else { None };
+        let old_shared = if let Row::Shared(shared) = row {
+            Some(*shared)
+        } else {
+            None
+        };
         let known = old_shared.and_then(|old| self.shared.get(&old).copied());
         let new_shared = self.step(|txn| {
             let mut shared = known;
             if known.is_none() {
-                extents.iter().try_for_each(|extent| txn.count(extent.source.chunk, 1))?;
-                shared = old_shared.map(|_| inode::take_next_number(txn)).transpose()?;
+                extents
+                    .iter()
+                    .try_for_each(|extent| txn.count(extent.source.chunk, 1))?;
+                shared = old_shared
+                    .map(|_| inode::take_next_number(txn))
+                    .transpose()?;
                 let common = shared.map(|shared| extents::rows_of(Ino::COMMON).at(shared));
-                txn.put(&common.unwrap_or(extents::rows_of(ino).at(number)), &Row::pack(&extents));
+                txn.put(
+                    &common.unwrap_or(extents::rows_of(ino).at(number)),
+                    &Row::pack(&extents),
+                );
             }
             if let Some(shared) = shared {
                 txn.update(&shared_counts().at(shared), |users| *users += 1)?;

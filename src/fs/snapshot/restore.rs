@@ -25,11 +25,14 @@ impl Fs {
         let kept = self.take_snapshot(&mut reclaimer, &self.name_for_the_present()?, progress)?;
         let mut moved = Vec::new();
         let result = self.replicate(&wanted, progress).and_then(|copy| {
-            self.make_root(copy, &mut moved).map(|()| self.replaced_below.store(copy))
+            self.make_root(copy, &mut moved)
+                .map(|()| self.replaced_below.store(copy))
         });
         drop(no_changes);
         self.announce(&kept.name);
-        moved.iter().for_each(|name| self.kernel().drop_name(Ino::ROOT, name));
+        moved
+            .iter()
+            .for_each(|name| self.kernel().drop_name(Ino::ROOT, name));
         self.kernel().drop_inode(Ino::ROOT);
         result?;
         self.commit(self.store.routine_commit()?)?;
@@ -83,7 +86,10 @@ impl Fs {
 /// A folder with no name, which is purged with all that is in it.
 fn make_bin(txn: &mut Txn) -> Result<Ino> {
     let bin = Ino(inode::take_next_number(txn)?);
-    let inode = Inode { parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR, 0, 0) };
+    let inode = Inode {
+        parent: Ino::ROOT,
+        ..Inode::new(libc::S_IFDIR, 0, 0)
+    };
     inode::replace(txn, bin, None, Some(&inode)).map(|()| bin)
 }
 
@@ -120,8 +126,23 @@ fn take_attributes(txn: &mut Txn, copy: Ino) -> Result<()> {
             let value = xattr::get(txn, copy, &wanted, &name)?;
             xattr::set(txn, Ino::ROOT, root, &name, value.as_deref())?;
         }
-        let Inode { mode, uid, gid, atime, mtime, .. } = wanted;
-        *root = Inode { mode, uid, gid, atime, mtime, ctime: inode::Time::now(), ..root.clone() };
+        let Inode {
+            mode,
+            uid,
+            gid,
+            atime,
+            mtime,
+            ..
+        } = wanted;
+        *root = Inode {
+            mode,
+            uid,
+            gid,
+            atime,
+            mtime,
+            ctime: inode::Time::now(),
+            ..root.clone()
+        };
         Ok(())
     });
     taken.map(drop)

@@ -26,7 +26,11 @@ pub struct Backref {
 impl Backref {
     pub fn new(device: Device) -> Backref {
         let cpu = Cpu::new(device).unwrap_or_else(|_| Cpu::widest());
-        Backref { list: RwLock::default(), cpu, offload: Offload::choose(device, cpu) }
+        Backref {
+            list: RwLock::default(),
+            cpu,
+            offload: Offload::choose(device, cpu),
+        }
     }
 
     pub fn insert(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {

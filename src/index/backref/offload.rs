@@ -36,7 +36,14 @@ impl Offload {
         let mut scanner = Scanner::new(&gpu)?;
         let (all, wanted) = sample(20_001);
         let start = 7;
-        let mut places = scanner.places(Tags { all: &all, edition: 0 }, start, &wanted)?;
+        let mut places = scanner.places(
+            Tags {
+                all: &all,
+                edition: 0,
+            },
+            start,
+            &wanted,
+        )?;
         places.iter_mut().for_each(|places| places.sort_unstable());
         let batch = [&all[..200], &all[..200]].concat();
         let first: Vec<usize> = (0..200).chain(0..200).collect();
@@ -46,13 +53,20 @@ impl Offload {
             return Err(Error::WrongAnswer);
         }
         scanner.forget()?;
-        Ok(Offload { gpu, scanner: Mutex::new(scanner), policy: Policy::always(FEWEST_TAGS) })
+        Ok(Offload {
+            gpu,
+            scanner: Mutex::new(scanner),
+            policy: Policy::always(FEWEST_TAGS),
+        })
     }
 
     /// Times the GPU against `cpu`, in earlier tags a second.
     pub fn race(&self, cpu: Cpu) -> Result<Race, Error> {
         let (all, wanted) = sample(1 << 20);
-        let tags = Tags { all: &all, edition: 0 };
+        let tags = Tags {
+            all: &all,
+            edition: 0,
+        };
         let mut scanner = self.scanner.lock();
         scanner.forget()?;
         let race = Race::run(

@@ -65,7 +65,11 @@ fn sieve_of(wanted: &[u32]) -> Sieve {
     for (number, &tag) in wanted.iter().enumerate() {
         for (nibble, table) in sieve.iter_mut().enumerate() {
             let entry = (tag >> (4 * nibble)) as usize % ROW;
-            table.iter_mut().skip(entry).step_by(ROW).for_each(|it| *it |= 1 << (number % 8));
+            table
+                .iter_mut()
+                .skip(entry)
+                .step_by(ROW)
+                .for_each(|it| *it |= 1 << (number % 8));
         }
     }
     sieve

@@ -25,7 +25,10 @@ pub struct Hashmap {
 impl Hashmap {
     pub fn new(memory: usize, spill: &Path) -> Hashmap {
         let shard = |_| RwLock::new(Shard::new(memory / SHARDS));
-        Hashmap { shards: (0..SHARDS).map(shard).collect(), spill: Spill::new(spill) }
+        Hashmap {
+            shards: (0..SHARDS).map(shard).collect(),
+            spill: Spill::new(spill),
+        }
     }
 
     pub fn insert(&self, fingerprint: &Fingerprint, id: ChunkId) {

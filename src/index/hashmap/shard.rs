@@ -23,7 +23,12 @@ pub struct Shard {
 
 impl Shard {
     pub fn new(share: usize) -> Shard {
-        Shard { buckets: vec![Bucket::default()], entries: 0, entry_bytes: 0, share }
+        Shard {
+            buckets: vec![Bucket::default()],
+            entries: 0,
+            entry_bytes: 0,
+            share,
+        }
     }
 
     pub fn bucket(&self, tag: Tag) -> &Bucket {

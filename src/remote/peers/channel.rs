@@ -20,12 +20,21 @@ pub struct Key([u8; 32]);
 impl Key {
     /// The store's salt is part of it, since two stores have packs of the same names.
     pub fn new(secret: &[u8], salt: &[u8; 16]) -> Key {
-        Key(blake3::derive_key("dedupfs 1 peer key", &[salt, secret].concat()))
+        Key(blake3::derive_key(
+            "dedupfs 1 peer key",
+            &[salt, secret].concat(),
+        ))
     }
 
     fn handshake(&self, is_caller: bool) -> Result<HandshakeState, snow::Error> {
-        let builder = snow::Builder::new(PATTERN.parse()?).prologue(VERSION)?.psk(0, &self.0)?;
-        if is_caller { builder.build_initiator() } else { builder.build_responder() }
+        let builder = snow::Builder::new(PATTERN.parse()?)
+            .prologue(VERSION)?
+            .psk(0, &self.0)?;
+        if is_caller {
+            builder.build_initiator()
+        } else {
+            builder.build_responder()
+        }
     }
 }
 
@@ -46,7 +55,9 @@ impl Channel {
         let mut timed = Timed(&stream, deadline);
         let len = noise.write_message(&[], &mut buffer).map_err(malformed)?;
         timed.write_frame(&buffer[..len])?;
-        let len = noise.read_message(&timed.read_frame()?, &mut buffer).map_err(malformed)?;
+        let len = noise
+            .read_message(&timed.read_frame()?, &mut buffer)
+            .map_err(malformed)?;
         let member = Member::from_le_bytes(buffer[..len].try_into().map_err(malformed)?);
         Ok((Channel::over(stream, noise)?, member))
     }
@@ -59,15 +70,22 @@ impl Channel {
     ) -> io::Result<Channel> {
         let (mut noise, mut buffer) = (key.handshake(false).map_err(malformed)?, [0; 128]);
         let mut timed = Timed(&stream, deadline);
-        noise.read_message(&timed.read_frame()?, &mut buffer).map_err(malformed)?;
-        let len = noise.write_message(&us.to_le_bytes(), &mut buffer).map_err(malformed)?;
+        noise
+            .read_message(&timed.read_frame()?, &mut buffer)
+            .map_err(malformed)?;
+        let len = noise
+            .write_message(&us.to_le_bytes(), &mut buffer)
+            .map_err(malformed)?;
         timed.write_frame(&buffer[..len])?;
         Channel::over(stream, noise)
     }
 
     fn over(stream: TcpStream, noise: HandshakeState) -> io::Result<Channel> {
         stream.set_nodelay(true)?;
-        Ok(Channel { stream, noise: noise.into_transport_mode().map_err(malformed)? })
+        Ok(Channel {
+            stream,
+            noise: noise.into_transport_mode().map_err(malformed)?,
+        })
     }
 
     /// A message is frames, of which only the last is not full.
@@ -75,7 +93,10 @@ impl Channel {
         let (size, mut frame) = (LONGEST_FRAME - TAG, vec![0; LONGEST_FRAME]);
         let end = message.len().is_multiple_of(size).then_some(&[][..]);
         for part in message.chunks(size).chain(end) {
-            let len = self.noise.write_message(part, &mut frame).map_err(malformed)?;
+            let len = self
+                .noise
+                .write_message(part, &mut frame)
+                .map_err(malformed)?;
             Timed(&self.stream, deadline).write_frame(&frame[..len])?;
         }
         Ok(())
@@ -89,7 +110,10 @@ impl Channel {
                 return Err(malformed("a message is too long"));
             }
             message.resize(start + frame.len(), 0);
-            let len = self.noise.read_message(&frame, &mut message[start..]).map_err(malformed)?;
+            let len = self
+                .noise
+                .read_message(&frame, &mut message[start..])
+                .map_err(malformed)?;
             message.truncate(start + len);
             if frame.len() < LONGEST_FRAME {
                 return Ok(message);
@@ -104,7 +128,11 @@ struct Timed<'a>(&'a TcpStream, Instant);
 impl Timed<'_> {
     fn left(&self) -> io::Result<Option<std::time::Duration>> {
         let left = self.1.saturating_duration_since(Instant::now());
-        if left.is_zero() { Err(ErrorKind::TimedOut.into()) } else { Ok(Some(left)) }
+        if left.is_zero() {
+            Err(ErrorKind::TimedOut.into())
+        } else {
+            Ok(Some(left))
+        }
     }
 
     fn write_frame(&mut self, frame: &[u8]) -> io::Result<()> {

@@ -55,29 +55,35 @@ impl Client {
             state: Mutex::default(),
             bell: Condvar::new(),
         };
-        Arc::new(Client { key, us, peers: addresses.iter().map(peer).collect() })
+        Arc::new(Client {
+            key,
+            us,
+            peers: addresses.iter().map(peer).collect(),
+        })
     }
 
     pub fn start(self: &Arc<Self>) -> io::Result<()> {
         let (tried, all_tried) = crossbeam::channel::bounded::<()>(0);
         for number in 0..self.peers.len() {
             let (client, mut tried) = (self.clone(), Some(tried.clone()));
-            thread::Builder::new().name("peer-watch".into()).spawn(move || {
-                let (peer, mut last_failure) = (&client.peers[number], None);
-                while let Err(error) = client.watch(peer, &mut || drop(tried.take())) {
-                    if last_failure.replace(error.kind()) != Some(error.kind()) {
-                        tracing::warn!(
-                            "peer {} is left out for now: {}",
-                            peer.address,
-                            why(&error)
-                        );
+            thread::Builder::new()
+                .name("peer-watch".into())
+                .spawn(move || {
+                    let (peer, mut last_failure) = (&client.peers[number], None);
+                    while let Err(error) = client.watch(peer, &mut || drop(tried.take())) {
+                        if last_failure.replace(error.kind()) != Some(error.kind()) {
+                            tracing::warn!(
+                                "peer {} is left out for now: {}",
+                                peer.address,
+                                why(&error)
+                            );
+                        }
+                        tried.take();
+                        let mut state = peer.state.lock();
+                        state.contact = None;
+                        peer.bell.wait_for(&mut state, POLL);
                     }
-                    tried.take();
-                    let mut state = peer.state.lock();
-                    state.contact = None;
-                    peer.bell.wait_for(&mut state, POLL);
-                }
-            })?;
+                })?;
         }
         drop(tried);
         let _ = all_tried.recv_timeout(PATIENCE);
@@ -86,12 +92,19 @@ impl Client {
 
     /// Has those that do not answer tried again now.
     pub fn look_again(&self) {
-        let silent = self.peers.iter().filter(|peer| peer.state.lock().contact.is_none());
+        let silent = self
+            .peers
+            .iter()
+            .filter(|peer| peer.state.lock().contact.is_none());
         silent.for_each(|peer| _ = peer.bell.notify_one());
     }
 
     fn call(&self, at: SocketAddr, deadline: Instant) -> io::Result<(Channel, Member)> {
-        Channel::call(TcpStream::connect_timeout(&at, PATIENCE / 2)?, &self.key, deadline)
+        Channel::call(
+            TcpStream::connect_timeout(&at, PATIENCE / 2)?,
+            &self.key,
+            deadline,
+        )
     }
 
     /// Keeps a peer's inventory fresh until that fails. `Ok` if the address is our own.
@@ -111,7 +124,12 @@ impl Client {
                 let inventory = postcard::from_bytes(&answer).map_err(io::Error::other)?;
                 let contact = &mut peer.state.lock().contact;
                 let idle = contact.take().map(|old| old.idle).unwrap_or_default();
-                *contact = Some(Contact { at, member, inventory, idle });
+                *contact = Some(Contact {
+                    at,
+                    member,
+                    inventory,
+                    idle,
+                });
             }
             on_contact();
             thread::sleep(POLL);
@@ -124,21 +142,32 @@ impl Client {
         let deadline = Instant::now() + PATIENCE;
         let (at, idle) = peer.state.lock().contact.as_mut().map(|contact| {
             // The other end closes them after a while.
-            contact.idle.retain(|(_, used)| used.elapsed() < 2 * PATIENCE);
+            contact
+                .idle
+                .retain(|(_, used)| used.elapsed() < 2 * PATIENCE);
             (contact.at, contact.idle.pop())
         })?;
         let exchange = || {
             let mut channel =
                 idle.map_or_else(|| self.call(at, deadline).map(|it| it.0), |it| Ok(it.0))?;
-            let question =
-                Question::Blocks { pack: first.pack, first: first.number, len, may_download };
+            let question = Question::Blocks {
+                pack: first.pack,
+                first: first.number,
+                len,
+                may_download,
+            };
             channel.send(&encode(&question), deadline)?;
-            channel.receive(len as usize, deadline).map(|bytes| (channel, bytes))
+            channel
+                .receive(len as usize, deadline)
+                .map(|bytes| (channel, bytes))
         };
         let (exchanged, mut state) = (exchange(), peer.state.lock());
         match exchanged {
             Ok((channel, bytes)) => {
-                let contact = state.contact.as_mut().filter(|it| it.idle.len() < MOST_IDLE);
+                let contact = state
+                    .contact
+                    .as_mut()
+                    .filter(|it| it.idle.len() < MOST_IDLE);
                 contact
                     .into_iter()
                     .zip([channel])
@@ -162,9 +191,10 @@ impl Client {
 
 impl State {
     fn usable(&self) -> Option<&Contact> {
-        self.contact
-            .as_ref()
-            .filter(|_| self.shunned_until.is_none_or(|until| until < Instant::now()))
+        self.contact.as_ref().filter(|_| {
+            self.shunned_until
+                .is_none_or(|until| until < Instant::now())
+        })
     }
 }
 
@@ -180,7 +210,10 @@ impl Peers for Client {
         };
         // Of those that hold it, or else of all, the one with the highest rank for this group.
         let scored = self.peers.iter().filter_map(|peer| {
-            peer.state.lock().usable().map(|contact| ((holds(contact), rank(contact.member)), peer))
+            peer.state
+                .lock()
+                .usable()
+                .map(|contact| ((holds(contact), rank(contact.member)), peer))
         });
         let ((is_held, best), peer) = scored.max_by_key(|(score, _)| *score)?;
         let is_owner = may_delegate && self.us.is_none_or(|us| rank(us) < best);
@@ -188,7 +221,10 @@ impl Peers for Client {
     }
 
     fn count(&self) -> u64 {
-        self.peers.iter().filter(|peer| peer.state.lock().usable().is_some()).count() as u64
+        self.peers
+            .iter()
+            .filter(|peer| peer.state.lock().usable().is_some())
+            .count() as u64
     }
 }
 

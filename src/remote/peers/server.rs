@@ -35,7 +35,13 @@ pub fn start(
     us: Member,
     client: Arc<Client>,
 ) -> io::Result<()> {
-    let server = Arc::new(Server { bucket, key, us, client, loans: channel::bounded(MOST_LOANS) });
+    let server = Arc::new(Server {
+        bucket,
+        key,
+        us,
+        client,
+        loans: channel::bounded(MOST_LOANS),
+    });
     let accept = move || {
         for stream in listener.incoming() {
             match stream {
@@ -51,7 +57,10 @@ pub fn start(
             }
         }
     };
-    thread::Builder::new().name("peers".into()).spawn(accept).map(drop)
+    thread::Builder::new()
+        .name("peers".into())
+        .spawn(accept)
+        .map(drop)
 }
 
 impl Server {
@@ -68,9 +77,24 @@ impl Server {
                     let is_news = blake3::hash(&inventory) != last;
                     channel.send(if is_news { &inventory } else { &[] }, deadline)?;
                 }
-                Question::Blocks { pack, first, len, may_download } => {
-                    self.loans.0.send_deadline((), deadline).map_err(io::Error::other)?;
-                    let bytes = self.bucket.lend(Block { pack, number: first }, len, may_download);
+                Question::Blocks {
+                    pack,
+                    first,
+                    len,
+                    may_download,
+                } => {
+                    self.loans
+                        .0
+                        .send_deadline((), deadline)
+                        .map_err(io::Error::other)?;
+                    let bytes = self.bucket.lend(
+                        Block {
+                            pack,
+                            number: first,
+                        },
+                        len,
+                        may_download,
+                    );
                     let sent = channel.send(&bytes.unwrap_or_default(), deadline);
                     let _ = self.loans.1.recv();
                     sent?;

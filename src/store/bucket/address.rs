@@ -29,10 +29,16 @@ impl FromStr for Address {
             return Err("write s3://BUCKET/PREFIX, with the server in AWS_ENDPOINT_URL and the keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
         }
         let parts = prefix.split('/').filter(|part| !part.is_empty());
-        if parts.clone().any(|part| matches!(part, "." | "..") || part.contains(char::is_control)) {
+        if parts
+            .clone()
+            .any(|part| matches!(part, "." | "..") || part.contains(char::is_control))
+        {
             return Err("a prefix cannot hold `.`, `..` or control characters".into());
         }
-        Ok(Address { bucket: bucket.into(), prefix: parts.flat_map(|part| [part, "/"]).collect() })
+        Ok(Address {
+            bucket: bucket.into(),
+            prefix: parts.flat_map(|part| [part, "/"]).collect(),
+        })
     }
 }
 
@@ -97,12 +103,26 @@ mod tests {
 
     #[test]
     fn addresses_are_read_as_people_type_them() {
-        for text in ["s3://data/a b/é", "S3://data/a b/é/", " s3://data//a b//é\n"] {
-            assert_eq!(text.parse::<Address>().unwrap().to_string(), "s3://data/a b/é");
+        for text in [
+            "s3://data/a b/é",
+            "S3://data/a b/é/",
+            " s3://data//a b//é\n",
+        ] {
+            assert_eq!(
+                text.parse::<Address>().unwrap().to_string(),
+                "s3://data/a b/é"
+            );
         }
         assert_eq!("s3://data/".parse::<Address>().unwrap().prefix, "");
-        for text in ["", "data/a", "s3://", "s3:///a", "gs://data", "s3://k:s@data", "s3://d/../a"]
-        {
+        for text in [
+            "",
+            "data/a",
+            "s3://",
+            "s3:///a",
+            "gs://data",
+            "s3://k:s@data",
+            "s3://d/../a",
+        ] {
             assert!(text.parse::<Address>().is_err(), "{text}");
         }
     }

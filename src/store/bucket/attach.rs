@@ -81,7 +81,11 @@ impl Bucket {
             Access::Read => (None, Root::of(&identity, &client)?.0),
             Access::Write | Access::TakeOver | Access::Repair => {
                 let take_over = access == Access::TakeOver;
-                let end = if is_ahead { log_end(&folder, &identity, access)? } else { None };
+                let end = if is_ahead {
+                    log_end(&folder, &identity, access)?
+                } else {
+                    None
+                };
                 let (lease, root) =
                     Lease::claim(&client, &identity, (&mut note, &*folder), end, take_over)?;
                 (Some(Arc::new(lease)), root)
@@ -100,7 +104,10 @@ impl Bucket {
         let heartbeat = lease.as_ref().map(Lease::keep).transpose()?;
 
         let mut pieces = Default::default();
-        let manifest = root.state.as_ref().map(|state| Manifest::read(&client, state, &mut pieces));
+        let manifest = root
+            .state
+            .as_ref()
+            .map(|state| Manifest::read(&client, state, &mut pieces));
         let mut manifest = manifest.transpose()?.unwrap_or_default();
         if let Some(state) = root.state.as_ref().filter(|_| !is_ahead) {
             catch_up(&client, &folder, &mut note, state, &manifest)?;
@@ -108,13 +115,20 @@ impl Bucket {
         let epoch = lease.as_ref().map_or(root.epoch, |lease| lease.epoch);
         if is_ahead && lease.is_none() {
             // What another writer has retired, these rows may still need.
-            manifest.retired.retain(|object, _| matches!(object, Object::Bundle(_)));
+            manifest
+                .retired
+                .retain(|object, _| matches!(object, Object::Bundle(_)));
         }
         let (packs, bundles) = take_stock(client.list()?, epoch, &root, &mut manifest, is_ahead);
         if is_ahead && lease.is_none() {
             cache::rescue(&*folder, |pack| !packs.contains_key(&pack))?;
         }
-        let depot = Depot::open(client.clone(), folder.clone(), note.remote.cache_size, packs)?;
+        let depot = Depot::open(
+            client.clone(),
+            folder.clone(),
+            note.remote.cache_size,
+            packs,
+        )?;
         let depot = Arc::new(depot);
 
         // What a writer that never left had uploaded was retired just now, and that time must be kept.
@@ -126,19 +140,38 @@ impl Bucket {
                 depot.start_uploaders(&lease)?;
                 let publisher =
                     Publisher::new(epoch, root.state.clone(), manifest.clone(), bundles);
-                let dirty = if has_news { Dirty::All } else { Dirty::default() };
+                let dirty = if has_news {
+                    Dirty::All
+                } else {
+                    Dirty::default()
+                };
                 Role::Writer(Writing::new(lease, heartbeat, publisher, dirty))
             }
             None if is_ahead => Role::Stranded,
             None => {
                 let (shown, pages) = (root.state.clone(), manifest.pages.clone());
-                Role::Follower(Mutex::new(Follower { shown, pieces, pages }))
+                Role::Follower(Mutex::new(Follower {
+                    shown,
+                    pieces,
+                    pages,
+                }))
             }
         };
         let (remote, note, (lag, sizes)) =
             (note.remote.clone(), Mutex::new(note), Default::default());
-        let bucket = Bucket { folder, remote, note, client, depot, role, lag, sizes };
-        root.state.iter().for_each(|state| bucket.count_objects(&manifest, state));
+        let bucket = Bucket {
+            folder,
+            remote,
+            note,
+            client,
+            depot,
+            role,
+            lag,
+            sizes,
+        };
+        root.state
+            .iter()
+            .for_each(|state| bucket.count_objects(&manifest, state));
         if is_ahead || (access != Access::Read && root.writer.is_some()) {
             bucket.begin_to_lag();
         }
@@ -159,7 +192,13 @@ fn log_end(folder: &Arc<dyn Disk>, identity: &Identity, access: Access) -> Resul
             _ => Ok(None),
         }
     };
-    read().or_else(|error| if access == Access::Repair { Ok(None) } else { Err(error) })
+    read().or_else(|error| {
+        if access == Access::Repair {
+            Ok(None)
+        } else {
+            Err(error)
+        }
+    })
 }
 
 /// For a folder that holds nothing of its own, so that a damaged database is simply made anew.
@@ -195,15 +234,27 @@ fn take_stock(
     manifest: &mut Manifest,
     is_ahead: bool,
 ) -> (BTreeMap<PackId, u64>, BTreeMap<u64, u64>) {
-    let blobs = root.state.iter().flat_map(|state| Publisher::blobs(manifest, state));
+    let blobs = root
+        .state
+        .iter()
+        .flat_map(|state| Publisher::blobs(manifest, state));
     let in_use: BTreeSet<u64> = blobs.map(|blob| blob.bundle).collect();
     // What a writer that never left has uploaded is given its grace from now on.
-    let left_at = root.state.as_ref().filter(|_| root.writer.is_none()).map(|state| state.time);
+    let left_at = root
+        .state
+        .as_ref()
+        .filter(|_| root.writer.is_none())
+        .map(|state| state.time);
     let since = left_at.unwrap_or_else(now);
     let (mut packs, mut bundles) = (BTreeMap::new(), BTreeMap::new());
-    manifest.retired.retain(|object, _| listing.contains_key(object));
+    manifest
+        .retired
+        .retain(|object, _| listing.contains_key(object));
     // A later epoch means that we have been replaced already, and its objects are not ours to judge.
-    for (object, size) in listing.into_iter().filter(|(object, _)| object.epoch() <= epoch) {
+    for (object, size) in listing
+        .into_iter()
+        .filter(|(object, _)| object.epoch() <= epoch)
+    {
         match object {
             _ if manifest.retired.contains_key(&object) => {}
             // A folder that is ahead may need packs that no published state does yet.

@@ -42,7 +42,13 @@ impl<'a> Bundler<'a> {
         reusable: impl Iterator<Item = Blob>,
     ) -> Bundler<'a> {
         let reusable = reusable.map(|blob| (blob.hash, blob)).collect();
-        Bundler { client, sizes, next, reusable, open: Vec::new() }
+        Bundler {
+            client,
+            sizes,
+            next,
+            reusable,
+            open: Vec::new(),
+        }
     }
 
     pub fn may_reuse(&self, blob: &Blob) -> bool {
@@ -56,7 +62,13 @@ impl<'a> Bundler<'a> {
         }
         let packed = zstd::bulk::compress(bytes, 1)?;
         let [offset, len, size] = [&self.open[..], &packed, bytes].map(|it| it.len() as u32);
-        let blob = Blob { bundle: *self.next, offset, len, size, hash };
+        let blob = Blob {
+            bundle: *self.next,
+            offset,
+            len,
+            size,
+            hash,
+        };
         self.open.extend(packed);
         if self.open.len() >= BUNDLE {
             self.flush()?;
@@ -90,7 +102,10 @@ pub fn fetch(
     });
     let get = |run: &[(usize, Blob)]| {
         let (first, last) = (run[0].1, run[run.len() - 1].1);
-        client.get_range(Object::Bundle(first.bundle), first.offset.into()..end_of(&last))
+        client.get_range(
+            Object::Bundle(first.bundle),
+            first.offset.into()..end_of(&last),
+        )
     };
     for runs in runs.collect::<Vec<_>>().chunks(PARALLEL) {
         for (run, (bytes, _)) in runs.iter().zip(super::side_by_side(runs, |run| get(run))?) {

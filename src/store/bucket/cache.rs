@@ -79,7 +79,11 @@ impl Cache {
         folder.create_folder(FOLDER)?;
         let mut names = folder.list(FOLDER)?;
         names.sort_unstable();
-        let cache = Cache { folder, size, contents: Mutex::default() };
+        let cache = Cache {
+            folder,
+            size,
+            contents: Mutex::default(),
+        };
         let mut contents = cache.contents.lock();
         for entry in names.iter().filter_map(|name| entry_named(name)) {
             contents.add(entry, cache.folder.open(&file_of(entry))?.size()?);
@@ -109,18 +113,27 @@ impl Cache {
     /// Fills `buffer` from `offset` in the block. False if it is not here.
     pub fn read(&self, block: Block, offset: u64, buffer: &mut [u8]) -> bool {
         let mut contents = self.contents.lock();
-        let Some(entry) = contents.find(block) else { return false };
+        let Some(entry) = contents.find(block) else {
+            return false;
+        };
         contents.touch(entry);
         drop(contents);
         let offset = offset + if entry.1.is_none() { block.offset() } else { 0 };
-        let read = self.folder.open(&file_of(entry)).and_then(|file| file.read_at(buffer, offset));
-        read.inspect_err(|_| self.remove(&mut self.contents.lock(), entry)).is_ok()
+        let read = self
+            .folder
+            .open(&file_of(entry))
+            .and_then(|file| file.read_at(buffer, offset));
+        read.inspect_err(|_| self.remove(&mut self.contents.lock(), entry))
+            .is_ok()
     }
 
     /// Only one thread at a time may insert a block. On a full disk nothing is kept.
     pub fn insert(&self, block: Block, bytes: &[u8]) {
         let entry = (block.pack, Some(block.number));
-        let written = self.folder.create(&file_of(entry)).and_then(|file| file.write_at(bytes, 0));
+        let written = self
+            .folder
+            .create(&file_of(entry))
+            .and_then(|file| file.write_at(bytes, 0));
         let mut contents = self.contents.lock();
         match written {
             Ok(()) => contents.add(entry, bytes.len() as u64),
@@ -160,14 +173,23 @@ impl Cache {
 
     pub fn forget_packs(&self, should_go: impl Fn(PackId) -> bool) {
         let mut contents = self.contents.lock();
-        let going: Vec<_> = contents.entries.keys().copied().filter(|it| should_go(it.0)).collect();
-        going.into_iter().for_each(|entry| self.remove(&mut contents, entry));
+        let going: Vec<_> = contents
+            .entries
+            .keys()
+            .copied()
+            .filter(|it| should_go(it.0))
+            .collect();
+        going
+            .into_iter()
+            .for_each(|entry| self.remove(&mut contents, entry));
     }
 
     /// The cache also gives way before the disk is so full that the store would notice.
     fn trim(&self, contents: &mut Contents) {
-        let lacking =
-            self.folder.room().map_or(0, |room| (3 * reserve_of(room)).saturating_sub(room.free));
+        let lacking = self
+            .folder
+            .room()
+            .map_or(0, |room| (3 * reserve_of(room)).saturating_sub(room.free));
         let most = self
             .size
             .saturating_sub(contents.reserved_bytes)
@@ -215,8 +237,11 @@ impl Contents {
     }
 
     fn reserve(&mut self, pack: PackId, size: u64) {
-        let before =
-            if size > 0 { self.reserved.insert(pack, size) } else { self.reserved.remove(&pack) };
+        let before = if size > 0 {
+            self.reserved.insert(pack, size)
+        } else {
+            self.reserved.remove(&pack)
+        };
         self.reserved_bytes = self.reserved_bytes + size - before.unwrap_or(0);
     }
 }

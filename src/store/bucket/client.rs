@@ -54,10 +54,22 @@ impl Client {
     pub fn new(remote: &Remote) -> crate::store::Result<Client> {
         let s3 = environment::connect(remote)?;
         let mut runtime = runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(2).thread_name("bucket").enable_all().build()?;
+        let runtime = runtime
+            .worker_threads(2)
+            .thread_name("bucket")
+            .enable_all()
+            .build()?;
         let (traffic, down_since, slowness) = Default::default();
         let (address, timeout) = (remote.address.clone(), remote.timeout());
-        Ok(Client { address, timeout, traffic, s3, runtime, down_since, slowness })
+        Ok(Client {
+            address,
+            timeout,
+            traffic,
+            s3,
+            runtime,
+            down_since,
+            slowness,
+        })
     }
 
     /// Whether the last attempt failed, so that work which can do without the bucket should.
@@ -82,7 +94,10 @@ impl Client {
     pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, u64)> {
         let len = range.end - range.start;
         let (bytes, size) = self.request(&object.name(), len, async |path| {
-            let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
+            let options = GetOptions {
+                range: Some(range.clone().into()),
+                ..GetOptions::default()
+            };
             let found = self.s3.get_opts(path, options).await?;
             let size = found.meta.size;
             let bytes = found.bytes().await?;
@@ -90,11 +105,18 @@ impl Client {
             if bytes.len() as u64 == len || size < range.end {
                 Ok((bytes, size))
             } else {
-                Err(object_store::Error::Generic { store: "S3", source: "a short answer".into() })
+                Err(object_store::Error::Generic {
+                    store: "S3",
+                    source: "a short answer".into(),
+                })
             }
         })?;
         // object_store shortens the range to what the object has.
-        if size < range.end { Err(Error::Damaged(object.name())) } else { Ok((bytes, size)) }
+        if size < range.end {
+            Err(Error::Damaged(object.name()))
+        } else {
+            Ok((bytes, size))
+        }
     }
 
     /// Returns the new tag. [`Error::Changed`] may be the answer to our own earlier attempt.
@@ -102,12 +124,15 @@ impl Client {
         let mode = match expect {
             Expect::Anything => PutMode::Overwrite,
             Expect::Nothing => PutMode::Create,
-            Expect::Tag(tag) => {
-                PutMode::Update(UpdateVersion { e_tag: Some(tag.into()), version: None })
-            }
+            Expect::Tag(tag) => PutMode::Update(UpdateVersion {
+                e_tag: Some(tag.into()),
+                version: None,
+            }),
         };
         let done = self.request(name, bytes.len() as u64, async |path| {
-            self.s3.put_opts(path, bytes.clone().into(), mode.clone().into()).await
+            self.s3
+                .put_opts(path, bytes.clone().into(), mode.clone().into())
+                .await
         })?;
         self.traffic.sent.fetch_add(bytes.len() as u64, Relaxed);
         Ok(done.e_tag.unwrap_or_default())
@@ -117,12 +142,22 @@ impl Client {
     pub fn create(&self, object: Object, bytes: Bytes) -> Result<()> {
         let size = bytes.len() as u64;
         let result = self.request(&object.name(), size, async |path| {
-            let put = self.s3.put_opts(path, bytes.clone().into(), PutMode::Create.into()).await;
+            let put = self
+                .s3
+                .put_opts(path, bytes.clone().into(), PutMode::Create.into())
+                .await;
             let Err(error) = put else { return Ok(()) };
             // MinIO hangs up on a put that it refuses, so the refusal itself may never arrive.
-            let first_byte = GetOptions { range: Some((0..1).into()), ..GetOptions::default() };
+            let first_byte = GetOptions {
+                range: Some((0..1).into()),
+                ..GetOptions::default()
+            };
             let found = self.s3.get_opts(path, first_byte).await;
-            if found.is_ok_and(|found| found.meta.size == size) { Ok(()) } else { Err(error) }
+            if found.is_ok_and(|found| found.meta.size == size) {
+                Ok(())
+            } else {
+                Err(error)
+            }
         });
         match result {
             Err(Error::Changed) if self.get_range(object, 0..1)?.1 == size => {}
@@ -152,13 +187,17 @@ impl Client {
                         Some(after) => self.s3.list_with_offset(Some(path), after),
                         None => self.s3.list(Some(path)),
                     };
-                    futures_util::StreamExt::take(listing, BATCH).try_collect().await
+                    futures_util::StreamExt::take(listing, BATCH)
+                        .try_collect()
+                        .await
                 })?;
                 objects.extend(batch.iter().filter_map(|found| {
                     let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
                     Some((Object::named(name)?, found.size))
                 }));
-                let Some(last) = batch.get(BATCH - 1) else { break };
+                let Some(last) = batch.get(BATCH - 1) else {
+                    break;
+                };
                 // Going on after the last name would skip some, and their files would be lost.
                 if !batch.is_sorted_by_key(|found| &found.location) {
                     return Err(Error::Unsorted(self.address.clone()));
@@ -183,7 +222,11 @@ impl Client {
             let began = Instant::now();
             let result = self.attempt(name, bytes, send(&path));
             let Err(error @ Error::Unreachable(..)) = &result else {
-                if self.down_since.take().is_some_and(|since| since.elapsed() > self.timeout) {
+                if self
+                    .down_since
+                    .take()
+                    .is_some_and(|since| since.elapsed() > self.timeout)
+                {
                     tracing::info!("{} answers again", self.address);
                 }
                 return result;
@@ -208,7 +251,10 @@ impl Client {
         self.traffic.requests.fetch_add(1, Relaxed);
         let (start, slowness, mib) = (Instant::now(), self.slowness.load(Relaxed), bytes >> 20);
         let limit = self.timeout / 3 + Duration::from_secs(mib << slowness);
-        match self.runtime.block_on(async { tokio::time::timeout(limit, answer).await }) {
+        match self
+            .runtime
+            .block_on(async { tokio::time::timeout(limit, answer).await })
+        {
             Ok(answer) => {
                 if mib > 0 && answer.is_ok() && start.elapsed() < limit / 4 {
                     self.slowness.store(slowness.saturating_sub(1), Relaxed);
@@ -220,7 +266,10 @@ impl Client {
                 if mib > 0 && !self.is_down() {
                     self.slowness.store((slowness + 1).min(8), Relaxed);
                 }
-                Err(Error::Unreachable(self.address.clone(), "no answer in time".into()))
+                Err(Error::Unreachable(
+                    self.address.clone(),
+                    "no answer in time".into(),
+                ))
             }
         }
     }

@@ -56,9 +56,19 @@ impl Depot {
     ) -> io::Result<Depot> {
         let cache = Cache::open(folder.clone(), cache_size)?;
         cache.forget_packs(|pack| !uploaded.contains_key(&pack));
-        let holdings = Mutex::new(Holdings { uploaded, ..Holdings::default() });
+        let holdings = Mutex::new(Holdings {
+            uploaded,
+            ..Holdings::default()
+        });
         let (fetches, changed) = Default::default();
-        let depot = Depot { client, folder, cache, fetches, holdings, changed };
+        let depot = Depot {
+            client,
+            folder,
+            cache,
+            fetches,
+            holdings,
+            changed,
+        };
         depot.count_local()?;
         Ok(depot)
     }
@@ -70,7 +80,8 @@ impl Depot {
             .into_iter()
             .for_each(|pack| self.cache.reserve(pack, 0));
         for pack in Packs::list_in(&*self.folder)? {
-            self.cache.reserve(pack, self.folder.open(&pack.file())?.size()?);
+            self.cache
+                .reserve(pack, self.folder.open(&pack.file())?.size()?);
             holdings.uploaded.remove(&pack);
             holdings.local.insert(pack);
         }
@@ -80,7 +91,9 @@ impl Depot {
     pub fn list(&self) -> Vec<PackId> {
         let holdings = self.holdings.lock();
         let all = holdings.local.iter().chain(holdings.uploaded.keys());
-        all.copied().filter(|pack| !holdings.removed.contains(pack)).collect()
+        all.copied()
+            .filter(|pack| !holdings.removed.contains(pack))
+            .collect()
     }
 
     pub fn local_before(&self, pack: PackId) -> Vec<PackId> {
@@ -101,10 +114,16 @@ impl Depot {
     pub fn block_after(&self, block: Block) -> Option<(Block, u64)> {
         let holdings = self.holdings.lock();
         let packs = holdings.uploaded.range(block.pack..);
-        packs.filter(|(pack, _)| !holdings.removed.contains(pack)).find_map(|(&pack, &size)| {
-            let number = if pack == block.pack { block.number + 1 } else { 0 };
-            (number * BLOCK < size).then_some((Block { pack, number }, size))
-        })
+        packs
+            .filter(|(pack, _)| !holdings.removed.contains(pack))
+            .find_map(|(&pack, &size)| {
+                let number = if pack == block.pack {
+                    block.number + 1
+                } else {
+                    0
+                };
+                (number * BLOCK < size).then_some((Block { pack, number }, size))
+            })
     }
 
     pub fn remove(&self, pack: PackId) -> io::Result<()> {
@@ -118,7 +137,11 @@ impl Depot {
     /// Deletes the removed packs that never left the folder, unless they may yet have to.
     pub fn clear_away(&self, holdings: &mut Holdings) -> io::Result<()> {
         let is_idle = |pack: &PackId| !holdings.is_publishing && !holdings.uploads.is_active(*pack);
-        let unwanted = holdings.local.intersection(&holdings.removed).copied().filter(is_idle);
+        let unwanted = holdings
+            .local
+            .intersection(&holdings.removed)
+            .copied()
+            .filter(is_idle);
         for pack in unwanted.collect::<Vec<_>>() {
             if_present(self.folder.remove(&pack.file()))?;
             self.cache.reserve(pack, 0);
@@ -135,8 +158,14 @@ impl Depot {
     }
 
     pub fn keep_only(&self, packs: &BTreeMap<PackId, u64>) {
-        self.holdings.lock().uploaded.retain(|pack, _| packs.contains_key(pack));
-        self.holdings.lock().unshared.retain(|pack| packs.contains_key(pack));
+        self.holdings
+            .lock()
+            .uploaded
+            .retain(|pack, _| packs.contains_key(pack));
+        self.holdings
+            .lock()
+            .unshared
+            .retain(|pack| packs.contains_key(pack));
         self.cache.forget_packs(|pack| !packs.contains_key(&pack));
     }
 }

@@ -19,16 +19,28 @@ fn pack_named(name: &str) -> Option<PackId> {
 
 impl Disk for Bucket {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let Some(pack) = pack_named(name) else { return self.folder.open(name) };
+        let Some(pack) = pack_named(name) else {
+            return self.folder.open(name);
+        };
         self.depot.find(pack)?;
-        Ok(Arc::new(Pack { depot: self.depot.clone(), pack, writing: None }))
+        Ok(Arc::new(Pack {
+            depot: self.depot.clone(),
+            pack,
+            writing: None,
+        }))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         let file = self.folder.create(name)?;
-        let Some(pack) = pack_named(name) else { return Ok(file) };
+        let Some(pack) = pack_named(name) else {
+            return Ok(file);
+        };
         self.depot.holdings.lock().local.insert(pack);
-        Ok(Arc::new(Pack { depot: self.depot.clone(), pack, writing: Some(file) }))
+        Ok(Arc::new(Pack {
+            depot: self.depot.clone(),
+            pack,
+            writing: Some(file),
+        }))
     }
 
     fn create_folder(&self, name: &str) -> io::Result<()> {
@@ -108,16 +120,19 @@ impl Pack {
 
 impl DiskFile for Pack {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        match self
-            .either(|file| file.read_at(buffer, offset).map(|()| None), |size| Ok(Some(size)))?
-        {
+        match self.either(
+            |file| file.read_at(buffer, offset).map(|()| None),
+            |size| Ok(Some(size)),
+        )? {
             Some(size) => self.depot.read_uploaded((self.pack, size), buffer, offset),
             None => Ok(()),
         }
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.change(offset + bytes.len() as u64, |file| file.write_at(bytes, offset))
+        self.change(offset + bytes.len() as u64, |file| {
+            file.write_at(bytes, offset)
+        })
     }
 
     fn size(&self) -> io::Result<u64> {
@@ -133,13 +148,19 @@ impl DiskFile for Pack {
     }
 
     fn start_sync(&self, offset: u64, len: u64) {
-        self.writing.iter().for_each(|file| file.start_sync(offset, len));
+        self.writing
+            .iter()
+            .for_each(|file| file.start_sync(offset, len));
     }
 
     fn forget_cached(&self, offset: u64, len: u64) -> bool {
         self.depot.holdings.lock().unshared.insert(self.pack);
-        (offset / BLOCK..(offset + len).div_ceil(BLOCK))
-            .for_each(|number| self.depot.cache.forget(Block { pack: self.pack, number }));
+        (offset / BLOCK..(offset + len).div_ceil(BLOCK)).for_each(|number| {
+            self.depot.cache.forget(Block {
+                pack: self.pack,
+                number,
+            })
+        });
         matches!(self.depot.find(self.pack), Ok(Whereabouts::Bucket(_)))
     }
 }

@@ -21,9 +21,11 @@ pub fn connect(remote: &Remote) -> Result<AmazonS3> {
         return Err(Error::NoCredentials);
     }
     // These go into headers, and the library panics on one that cannot.
-    for (key, name) in
-        [(AccessKeyId, "AWS_ACCESS_KEY_ID"), (Token, "AWS_SESSION_TOKEN"), (Region, "AWS_REGION")]
-    {
+    for (key, name) in [
+        (AccessKeyId, "AWS_ACCESS_KEY_ID"),
+        (Token, "AWS_SESSION_TOKEN"),
+        (Region, "AWS_REGION"),
+    ] {
         let may_hold = |byte: u8| match key {
             Region => byte.is_ascii_alphanumeric() || b"-_".contains(&byte),
             _ => byte.is_ascii_graphic(),
@@ -33,8 +35,13 @@ pub fn connect(remote: &Remote) -> Result<AmazonS3> {
         }
     }
     let endpoint = value(S3Endpoint).or(value(Endpoint));
-    if endpoint.as_deref().is_some_and(|endpoint| !is_plain_url(endpoint)) {
-        return Err(Error::Variable("AWS_ENDPOINT_URL, which is written https://HOST:PORT,"));
+    if endpoint
+        .as_deref()
+        .is_some_and(|endpoint| !is_plain_url(endpoint))
+    {
+        return Err(Error::Variable(
+            "AWS_ENDPOINT_URL, which is written https://HOST:PORT,",
+        ));
     }
 
     // The time limits and the retries are the caller's.
@@ -42,17 +49,27 @@ pub fn connect(remote: &Remote) -> Result<AmazonS3> {
         .with_timeout_disabled()
         .with_allow_http(endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")));
     if let Some(path) = env::var_os("AWS_CA_BUNDLE").filter(|path| !path.is_empty()) {
-        let bundle = fs::read(path).ok().and_then(|pem| Certificate::from_pem_bundle(&pem).ok());
+        let bundle = fs::read(path)
+            .ok()
+            .and_then(|pem| Certificate::from_pem_bundle(&pem).ok());
         let bundle = bundle.ok_or(Error::Variable("the file that AWS_CA_BUNDLE names"))?;
-        options = bundle.into_iter().fold(options, ClientOptions::with_root_certificate);
+        options = bundle
+            .into_iter()
+            .fold(options, ClientOptions::with_root_certificate);
     }
     // It fails only if this has been done before.
-    #[expect(deprecated, reason = "it lacks post-quantum key exchange, but builds far faster")]
+    #[expect(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but builds far faster"
+    )]
     let _ = rustls::crypto::ring::default_provider().install_default();
     builder
         .with_bucket_name(&remote.address.bucket)
         .with_client_options(options)
-        .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+        .with_retry(RetryConfig {
+            max_retries: 0,
+            ..RetryConfig::default()
+        })
         .with_conditional_put(S3ConditionalPut::ETagMatch)
         .with_disable_bulk_delete(true)
         .build()

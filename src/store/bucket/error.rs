@@ -70,12 +70,21 @@ impl Error {
         let (text, address) = (error.to_string(), address.clone());
         let word_after = |start: &str| {
             let rest = text.split_once(start)?.1;
-            rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '-').next()
+            rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '-')
+                .next()
         };
         let (status, code) = (word_after("status code: "), word_after("<Code>"));
-        let answer = [status, code].into_iter().flatten().collect::<Vec<_>>().join(" ");
+        let answer = [status, code]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" ");
         let region = || word_after("<Region>").unwrap_or("the bucket's").to_owned();
-        match (error, status.and_then(|status| status.parse::<u16>().ok()), code.unwrap_or("")) {
+        match (
+            error,
+            status.and_then(|status| status.parse::<u16>().ok()),
+            code.unwrap_or(""),
+        ) {
             (_, _, "NoSuchBucket") => Error::NoBucket(address),
             (NotFound { .. }, ..) => Error::Missing(name.into()),
             (AlreadyExists { .. } | Precondition { .. }, ..) | (_, Some(409), _) => Error::Changed,
@@ -107,9 +116,12 @@ fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
     match (error.source(), error.downcast_ref()) {
         (Some(source), _) => first_cause(source),
         (None, Some(error)) => crate::text::cause(error),
-        (None, None) => {
-            error.to_string().chars().take_while(|c| !c.is_control()).take(100).collect()
-        }
+        (None, None) => error
+            .to_string()
+            .chars()
+            .take_while(|c| !c.is_control())
+            .take(100)
+            .collect(),
     }
 }
 

@@ -58,7 +58,10 @@ impl Depot {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         while !buffer.is_empty() {
-            let block = Block { pack, number: offset / BLOCK };
+            let block = Block {
+                pack,
+                number: offset / BLOCK,
+            };
             let part;
             (part, buffer) =
                 buffer.split_at_mut(buffer.len().min((BLOCK - offset % BLOCK) as usize));
@@ -86,7 +89,9 @@ impl Depot {
     fn read_in_block(&self, block: Block, size: u64, buffer: &mut [u8], offset: u64) -> Result<()> {
         loop {
             if self.cache.read(block, offset % BLOCK, buffer) {
-                self.fetches.from_cache.fetch_add(buffer.len() as u64, Relaxed);
+                self.fetches
+                    .from_cache
+                    .fetch_add(buffer.len() as u64, Relaxed);
                 return Ok(());
             }
             let mut under_way = self.fetches.under_way.lock();
@@ -114,7 +119,11 @@ impl Depot {
             .take_while(|block| !under_way.contains_key(block) && !self.cache.holds(*block))
             .collect();
         let len = (blocks.last()?.offset() + BLOCK).min(size) - first.offset();
-        let run = Arc::new(Run { first, len, bytes: OnceLock::new() });
+        let run = Arc::new(Run {
+            first,
+            len,
+            bytes: OnceLock::new(),
+        });
         under_way.extend(blocks.into_iter().map(|block| (block, run.clone())));
         Some(run)
     }
@@ -122,19 +131,31 @@ impl Depot {
     /// Whoever comes first does the work, and the others wait for it.
     fn complete<'r>(&self, run: &'r Run, asks_peers: bool) -> &'r Result<Bytes> {
         run.bytes.get_or_init(|| {
-            let borrowed = asks_peers.then(|| self.borrow(run.first, run.len)).flatten();
+            let borrowed = asks_peers
+                .then(|| self.borrow(run.first, run.len))
+                .flatten();
             let result = borrowed.map_or_else(|| self.download(run.first, run.len), Ok);
-            let blocks = (run.first.number..).map(|number| Block { number, ..run.first });
+            let blocks = (run.first.number..).map(|number| Block {
+                number,
+                ..run.first
+            });
             let parts = result.iter().flat_map(|bytes| bytes.chunks(BLOCK as usize));
-            blocks.zip(parts).for_each(|(block, bytes)| self.cache.insert(block, bytes));
-            self.fetches.under_way.lock().retain(|_, other| !std::ptr::eq(&**other, run));
+            blocks
+                .zip(parts)
+                .for_each(|(block, bytes)| self.cache.insert(block, bytes));
+            self.fetches
+                .under_way
+                .lock()
+                .retain(|_, other| !std::ptr::eq(&**other, run));
             result
         })
     }
 
     /// The window doubles with each block that is read in a row, and reaches into the next packs.
     fn read_ahead(self: &Arc<Self>, from: Block) {
-        let Some(streak @ 1..) = self.streak(from) else { return };
+        let Some(streak @ 1..) = self.streak(from) else {
+            return;
+        };
         if self.client.is_down() {
             return;
         }
@@ -162,7 +183,10 @@ impl Depot {
         if recent.iter().any(|&(seen, _)| seen == block) {
             return None;
         }
-        let leads_here = |seen| self.block_after(seen).is_some_and(|(next, _)| next == block);
+        let leads_here = |seen| {
+            self.block_after(seen)
+                .is_some_and(|(next, _)| next == block)
+        };
         let before = recent.iter().find(|&&(seen, _)| leads_here(seen));
         let streak = before.map_or(0, |(_, streak)| streak.saturating_add(1));
         recent.push_front((block, streak));

@@ -57,7 +57,10 @@ impl Tags {
             Err(error) => Err(error),
         };
         let tag = is_taken(Expect::Anything)?.unwrap_or_default();
-        let wrong = [Expect::Nothing, Expect::Tag("\"0123456789abcdef0123456789abcdef\"")];
+        let wrong = [
+            Expect::Nothing,
+            Expect::Tag("\"0123456789abcdef0123456789abcdef\""),
+        ];
         if is_taken(wrong[0])?.is_none() && is_taken(wrong[1])?.is_none() {
             for tags in [Tags::Quoted, Tags::Bare] {
                 if is_taken(tags.expect(&tag))?.is_some() {
@@ -98,7 +101,10 @@ impl Lease {
             }
             // A folder from a backup has the true one's claim. It must neither undo the state nor
             // take the lease, which would strand what the true one has not published.
-            if log_end.zip(found.state.as_ref()).is_some_and(|(end, state)| end < state.next_pack) {
+            if log_end
+                .zip(found.state.as_ref())
+                .is_some_and(|(end, state)| end < state.next_pack)
+            {
                 return Err(Error::Outdated(client.address.clone()).into());
             }
             if let Some(writer) = found.writer.as_ref().filter(|_| !was_ours && !take_over)
@@ -106,16 +112,27 @@ impl Lease {
             {
                 continue;
             }
-            note.claims = [found.claim].into_iter().filter(|_| was_ours).chain([claim]).collect();
+            note.claims = [found.claim]
+                .into_iter()
+                .filter(|_| was_ours)
+                .chain([claim])
+                .collect();
             note.write(folder)?;
-            let writer = Some(Writer { host: host.clone(), lease_millis });
+            let writer = Some(Writer {
+                host: host.clone(),
+                lease_millis,
+            });
             let mut root = found.clone();
             (root.epoch, root.claim, root.writer) = (found.epoch + 1, claim, writer);
             let lease = Lease {
                 epoch: root.epoch,
                 client: client.clone(),
                 tags,
-                held: Mutex::new(Held { root, tag, is_published: true }),
+                held: Mutex::new(Held {
+                    root,
+                    tag,
+                    is_published: true,
+                }),
                 is_lost: AtomicBool::new(false),
             };
             if lease.swap(&mut lease.held.lock())? {
@@ -179,7 +196,11 @@ impl Lease {
     fn swap(&self, held: &mut Held) -> Result<bool> {
         for _ in 0..10 {
             held.root.version += 1;
-            match self.client.put(root::NAME, held.root.to_bytes(), self.tags.expect(&held.tag)) {
+            match self.client.put(
+                root::NAME,
+                held.root.to_bytes(),
+                self.tags.expect(&held.tag),
+            ) {
                 Ok(tag) => {
                     (held.tag, held.is_published) = (tag, true);
                     return Ok(true);
@@ -205,13 +226,22 @@ fn length(client: &Client) -> Duration {
 /// the writer left, and an error if it is alive.
 fn await_end_of(writer: &Writer, tag: &str, identity: &Identity, client: &Client) -> Result<bool> {
     let (start, lease) = (Instant::now(), Duration::from_millis(writer.lease_millis));
-    tracing::debug!("waiting up to {lease:?} for a sign of the writer on {}", writer.host);
+    tracing::debug!(
+        "waiting up to {lease:?} for a sign of the writer on {}",
+        writer.host
+    );
     while start.elapsed() < lease {
         thread::sleep((lease / 20).min(Duration::from_secs(1)));
         match Root::of(identity, client)? {
             (_, now) if now == tag => {}
             (Root { writer: None, .. }, _) => return Ok(false),
-            (Root { writer: Some(writer), .. }, _) => {
+            (
+                Root {
+                    writer: Some(writer),
+                    ..
+                },
+                _,
+            ) => {
                 return Err(Error::Taken(client.address.clone(), printable(writer.host)).into());
             }
         }

@@ -50,8 +50,16 @@ pub type Pieces = HashMap<[u8; 32], Vec<u8>>;
 impl Manifest {
     pub fn write(&self, bundler: &mut Bundler) -> Result<Vec<Blob>> {
         let entries = (self.pages.iter().cloned().map(Entry::Page))
-            .chain(self.packs.iter().map(|(&pack, &size)| Entry::Pack(pack, size)))
-            .chain(self.retired.iter().map(|(&object, &when)| Entry::Retired(object, when)));
+            .chain(
+                self.packs
+                    .iter()
+                    .map(|(&pack, &size)| Entry::Pack(pack, size)),
+            )
+            .chain(
+                self.retired
+                    .iter()
+                    .map(|(&object, &when)| Entry::Retired(object, when)),
+            );
         let (mut blobs, mut piece) = (Vec::new(), Vec::new());
         for entry in entries.map(|entry| encode(&entry)) {
             piece.extend(&entry);

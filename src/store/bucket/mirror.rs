@@ -38,11 +38,14 @@ pub fn stage(
     notice: &mut Notice,
 ) -> Result<()> {
     let rows = meta.staged()?;
-    let held: HashMap<_, _> = pages::ranges(held).map(|(keys, blob)| (keys, blob.hash)).collect();
+    let held: HashMap<_, _> = pages::ranges(held)
+        .map(|(keys, blob)| (keys, blob.hash))
+        .collect();
     let (mut ranges, mut blobs) = (Vec::new(), Vec::new());
     for (keys, blob) in pages::ranges(wanted) {
-        let hash =
-            held.get(&keys).map_or_else(|| pages::hash(&rows, keys.clone()), |&it| Ok(it))?;
+        let hash = held
+            .get(&keys)
+            .map_or_else(|| pages::hash(&rows, keys.clone()), |&it| Ok(it))?;
         if hash != blob.hash {
             ranges.push(keys);
             blobs.push(blob);
@@ -51,7 +54,11 @@ pub fn stage(
     let mut batch = Changes::default();
     let mut set = |key: &[u8], value: Option<&[u8]>| {
         batch.set(key.into(), value.map(Box::from));
-        if batch.memory() > BATCH { meta.stage(&std::mem::take(&mut batch)) } else { Ok(()) }
+        if batch.memory() > BATCH {
+            meta.stage(&std::mem::take(&mut batch))
+        } else {
+            Ok(())
+        }
     };
     bundle::fetch(client, &blobs, |at, page| {
         let mut new = pages::decode(page)?;
@@ -88,7 +95,13 @@ impl Store {
     /// Moves a read-only store on to the last published state, all at once. False if there is no
     /// newer one. What `notice` hears before a failure takes effect with the next success.
     pub fn follow_bucket(&self, notice: &mut Notice) -> Result<bool> {
-        let Some(bucket @ Bucket { role: Role::Follower(follower), .. }) = self.bucket() else {
+        let Some(
+            bucket @ Bucket {
+                role: Role::Follower(follower),
+                ..
+            },
+        ) = self.bucket()
+        else {
             return Ok(false);
         };
         let (follower, client) = (&mut *follower.lock(), &bucket.client);
@@ -100,8 +113,17 @@ impl Store {
         };
         bucket.begin_to_lag();
         let manifest = Manifest::read(client, &state, &mut follower.pieces)?;
-        bucket.note.lock().set_standing(Standing::Behind, &*bucket.folder)?;
-        stage(client, &self.meta, &std::mem::take(&mut follower.pages), &manifest.pages, notice)?;
+        bucket
+            .note
+            .lock()
+            .set_standing(Standing::Behind, &*bucket.folder)?;
+        stage(
+            client,
+            &self.meta,
+            &std::mem::take(&mut follower.pages),
+            &manifest.pages,
+            notice,
+        )?;
 
         // Readers of the old rows and of the new must both find their packs.
         bucket.depot.add_uploaded(&manifest.packs);

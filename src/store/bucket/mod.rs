@@ -120,7 +120,10 @@ fn side_by_side<I: Sync, T: Send>(
     requests: impl Fn(&I) -> error::Result<T> + Sync,
 ) -> Result<Vec<T>> {
     thread::scope(|scope| {
-        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| requests(item))).collect();
+        let threads: Vec<_> = items
+            .iter()
+            .map(|item| scope.spawn(|| requests(item)))
+            .collect();
         threads
             .into_iter()
             .map(|thread| Ok(thread.join().map_err(|_| super::Error::Bug)??))

@@ -67,11 +67,22 @@ impl Remote {
     pub fn keep_in(self, folder: &dyn Disk) -> Result<()> {
         let note = match Note::read(folder)? {
             Some(note) if note.remote == self => return Ok(()),
-            Some(note) => Note { remote: self, ..note },
+            Some(note) => Note {
+                remote: self,
+                ..note
+            },
             None => {
                 let has_written = !Packs::list_in(folder)?.is_empty();
-                let standing = if has_written { Standing::Ahead } else { Standing::Behind };
-                Note { remote: self, standing, claims: Vec::new() }
+                let standing = if has_written {
+                    Standing::Ahead
+                } else {
+                    Standing::Behind
+                };
+                Note {
+                    remote: self,
+                    standing,
+                    claims: Vec::new(),
+                }
             }
         };
         note.write(folder)
@@ -99,7 +110,11 @@ impl Note {
 
     pub fn set_standing(&mut self, standing: Standing, folder: &dyn Disk) -> Result<()> {
         if self.standing != standing {
-            Note { standing, ..self.clone() }.write(folder)?;
+            Note {
+                standing,
+                ..self.clone()
+            }
+            .write(folder)?;
             self.standing = standing;
         }
         Ok(())

@@ -71,8 +71,15 @@ impl Dirty {
 
 /// Each page with its keys.
 pub fn ranges(pages: &[Page]) -> impl Iterator<Item = (Range<&[u8]>, Blob)> {
-    let ends = pages.iter().skip(1).map(|next| &next.first[..]).chain([END]);
-    pages.iter().zip(ends).map(|(page, end)| (&page.first[..]..end, page.blob))
+    let ends = pages
+        .iter()
+        .skip(1)
+        .map(|next| &next.first[..])
+        .chain([END]);
+    pages
+        .iter()
+        .zip(ends)
+        .map(|(page, end)| (&page.first[..]..end, page.blob))
 }
 
 fn encode_row(key: &[u8], value: &[u8]) -> Vec<u8> {
@@ -107,7 +114,11 @@ pub fn refresh(
     dirty: &Dirty,
     bundler: &mut Bundler,
 ) -> Result<Vec<Page>> {
-    let mut cutter = Cutter { bundler, pages: Vec::new(), open: None };
+    let mut cutter = Cutter {
+        bundler,
+        pages: Vec::new(),
+        open: None,
+    };
     if old.is_empty() {
         for table in Table::ALL.map(|table| table as u8) {
             cutter.rewrite(rows, &[table][..]..&[table + 1])?;
@@ -117,7 +128,10 @@ pub fn refresh(
         if cutter.open.is_some() || dirty.touches(&keys) || !cutter.bundler.may_reuse(&blob) {
             cutter.rewrite(rows, keys)?;
         } else {
-            cutter.pages.push(Page { first: keys.start.to_vec(), blob });
+            cutter.pages.push(Page {
+                first: keys.start.to_vec(),
+                blob,
+            });
         }
     }
     Ok(cutter.pages)
@@ -132,7 +146,10 @@ struct Cutter<'a, 'b> {
 
 impl Cutter<'_, '_> {
     fn rewrite(&mut self, rows: &dyn Rows, keys: Range<&[u8]>) -> Result<()> {
-        let (mut first, mut bytes) = self.open.take().unwrap_or((keys.start.to_vec(), Vec::new()));
+        let (mut first, mut bytes) = self
+            .open
+            .take()
+            .unwrap_or((keys.start.to_vec(), Vec::new()));
         let ends_table = keys.end.len() == 1;
         // The key and the offset at which the page is split, if it grows enough.
         let mut middle = None;
@@ -142,7 +159,10 @@ impl Cutter<'_, '_> {
             }
             bytes.extend(encode_row(key, value));
             if let Some((key, offset)) = middle.take_if(|_| bytes.len() >= 2 * PAGE) {
-                self.put(std::mem::replace(&mut first, key), bytes.drain(..offset).as_slice())?;
+                self.put(
+                    std::mem::replace(&mut first, key),
+                    bytes.drain(..offset).as_slice(),
+                )?;
             }
             Ok(true)
         })?;
@@ -154,7 +174,10 @@ impl Cutter<'_, '_> {
     }
 
     fn put(&mut self, first: Vec<u8>, bytes: &[u8]) -> Result<()> {
-        self.pages.push(Page { first, blob: self.bundler.add(bytes)? });
+        self.pages.push(Page {
+            first,
+            blob: self.bundler.add(bytes)?,
+        });
         Ok(())
     }
 }

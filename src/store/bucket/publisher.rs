@@ -49,17 +49,31 @@ impl Publisher {
         manifest: Manifest,
         bundles: BTreeMap<u64, u64>,
     ) -> Publisher {
-        Publisher { state, manifest, bundles, next_bundle: epoch * EPOCH, unconfirmed: None }
+        Publisher {
+            state,
+            manifest,
+            bundles,
+            next_bundle: epoch * EPOCH,
+            unconfirmed: None,
+        }
     }
 
     pub fn blobs<'a>(manifest: &'a Manifest, state: &'a State) -> impl Iterator<Item = Blob> {
-        manifest.pages.iter().map(|page| page.blob).chain(state.manifest.iter().copied())
+        manifest
+            .pages
+            .iter()
+            .map(|page| page.blob)
+            .chain(state.manifest.iter().copied())
     }
 
     /// The bytes of each bundle that the state needs.
     fn live(&self) -> BTreeMap<u64, u64> {
         let mut live = BTreeMap::new();
-        for blob in self.state.iter().flat_map(|state| Publisher::blobs(&self.manifest, state)) {
+        for blob in self
+            .state
+            .iter()
+            .flat_map(|state| Publisher::blobs(&self.manifest, state))
+        {
             *live.entry(blob.bundle).or_default() += u64::from(blob.len);
         }
         live
@@ -79,23 +93,45 @@ impl Publisher {
         packs.retain(|pack, _| *pack < cut.next_pack && !cut.removed.contains(pack));
         // One that the bucket has lost stays listed, or it would be garbage once someone restores it.
         for pack in needed {
-            packs.entry(pack).or_insert(self.manifest.packs.get(&pack).copied().unwrap_or(0));
+            packs
+                .entry(pack)
+                .or_insert(self.manifest.packs.get(&pack).copied().unwrap_or(0));
         }
 
         // What is left in a bundle that is mostly dead moves to a new one, so that the old can go.
         let mut dense = self.live();
-        dense.retain(|bundle, live| self.bundles.get(bundle).is_some_and(|size| *live > size / 3));
-        let old = self.state.iter().flat_map(|state| Publisher::blobs(&self.manifest, state));
+        dense.retain(|bundle, live| {
+            self.bundles
+                .get(bundle)
+                .is_some_and(|size| *live > size / 3)
+        });
+        let old = self
+            .state
+            .iter()
+            .flat_map(|state| Publisher::blobs(&self.manifest, state));
         let reusable = old.filter(|blob| dense.contains_key(&blob.bundle));
-        let mut bundler =
-            Bundler::new(&bucket.client, &mut self.bundles, &mut self.next_bundle, reusable);
+        let mut bundler = Bundler::new(
+            &bucket.client,
+            &mut self.bundles,
+            &mut self.next_bundle,
+            reusable,
+        );
         let pages = pages::refresh(&self.manifest.pages, &cut.rows, &cut.dirty, &mut bundler)?;
-        let manifest = Manifest { pages, packs, retired: self.manifest.retired.clone() };
+        let manifest = Manifest {
+            pages,
+            packs,
+            retired: self.manifest.retired.clone(),
+        };
         let pieces = manifest.write(&mut bundler)?;
         bundler.flush()?;
 
         let number = self.state.as_ref().map_or(0, |state| state.number) + 1;
-        let state = State { number, time: now(), next_pack: cut.next_pack, manifest: pieces };
+        let state = State {
+            number,
+            time: now(),
+            next_pack: cut.next_pack,
+            manifest: pieces,
+        };
         (self.state, self.manifest) = (Some(state.clone()), manifest);
         self.unconfirmed = Some(cut.removed.clone());
         lease.publish(state)?;
@@ -115,7 +151,10 @@ impl Publisher {
     fn retire(&mut self, bucket: &Bucket) {
         let (since, live) = (now(), self.live());
         let retired = &mut self.manifest.retired;
-        for (bundle, size) in self.bundles.extract_if(.., |bundle, _| !live.contains_key(bundle)) {
+        for (bundle, size) in self
+            .bundles
+            .extract_if(.., |bundle, _| !live.contains_key(bundle))
+        {
             retired.insert(Object::Bundle(bundle), Retired { since, size });
         }
         let mut holdings = bucket.depot.holdings.lock();
@@ -134,7 +173,11 @@ impl Publisher {
     pub fn sweep(&mut self, bucket: &Bucket, lease: &Lease) -> Result<bool> {
         let (grace, now) = (bucket.remote.grace_seconds, now());
         let is_due = |when: &Retired| grace == 0 || now.saturating_sub(when.since) > grace;
-        let due = self.manifest.retired.iter().filter(|(_, when)| is_due(when));
+        let due = self
+            .manifest
+            .retired
+            .iter()
+            .filter(|(_, when)| is_due(when));
         let due: Vec<Object> = due.map(|(&object, _)| object).take(SWEEP).collect();
         if due.is_empty() {
             return Ok(false);
@@ -145,12 +188,15 @@ impl Publisher {
         let delete = |share: &[Object]| share.iter().try_for_each(|&it| bucket.client.delete(it));
         let shares: Vec<_> = due.chunks(due.len().div_ceil(PARALLEL)).collect();
         super::side_by_side(&shares, |share| delete(share))?;
-        due.iter().for_each(|object| _ = self.manifest.retired.remove(object));
+        due.iter()
+            .for_each(|object| _ = self.manifest.retired.remove(object));
         self.report_to(bucket);
         Ok(true)
     }
 
     pub fn report_to(&self, bucket: &Bucket) {
-        self.state.iter().for_each(|state| bucket.count_objects(&self.manifest, state));
+        self.state
+            .iter()
+            .for_each(|state| bucket.count_objects(&self.manifest, state));
     }
 }

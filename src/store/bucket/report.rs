@@ -72,14 +72,19 @@ impl Bucket {
     /// What the store takes in the bucket once all is uploaded, less what is only waiting to go.
     pub(in crate::store) fn stored_bytes(&self) -> u64 {
         let holdings = self.depot.holdings.lock();
-        let kept = holdings.uploaded.iter().filter(|(pack, _)| !holdings.removed.contains(pack));
+        let kept = holdings
+            .uploaded
+            .iter()
+            .filter(|(pack, _)| !holdings.removed.contains(pack));
         let packs = kept.map(|(_, size)| size).sum::<u64>() + self.depot.cache.reserved();
         packs + self.sizes.load().metadata
     }
 
     pub(super) fn count_objects(&self, manifest: &Manifest, state: &State) {
         self.sizes.store(Sizes {
-            metadata: Publisher::blobs(manifest, state).map(|blob| u64::from(blob.len)).sum(),
+            metadata: Publisher::blobs(manifest, state)
+                .map(|blob| u64::from(blob.len))
+                .sum(),
             retired: manifest.retired.values().map(|retired| retired.size).sum(),
         });
     }

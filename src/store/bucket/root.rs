@@ -48,14 +48,19 @@ pub struct State {
 impl Root {
     /// The root and its tag.
     pub fn get(client: &Client) -> Result<Option<(Root, String)>> {
-        let Some((bytes, tag)) = client.get(NAME)? else { return Ok(None) };
+        let Some((bytes, tag)) = client.get(NAME)? else {
+            return Ok(None);
+        };
         let damaged = || Error::Damaged(format!("{}/{NAME}", client.address));
         let (body, _) = (bytes.split_last_chunk::<32>())
             .filter(|(body, hash)| blake3::hash(body) == **hash)
             .ok_or_else(damaged)?;
         let (settings, _) = postcard::take_from_bytes::<&str>(body).map_err(|_| damaged())?;
         Identity::parse(settings.as_bytes())?;
-        Ok(Some((postcard::from_bytes(body).map_err(|_| damaged())?, tag)))
+        Ok(Some((
+            postcard::from_bytes(body).map_err(|_| damaged())?,
+            tag,
+        )))
     }
 
     /// The same, for a store that must be there.
@@ -74,7 +79,14 @@ impl Root {
         // The objects of a store that has lost its root would be taken for garbage.
         if client.list()?.is_empty() {
             let settings = identity.to_text()?;
-            let root = Root { settings, epoch: 0, claim: 0, writer: None, version: 0, state: None };
+            let root = Root {
+                settings,
+                epoch: 0,
+                claim: 0,
+                writer: None,
+                version: 0,
+                state: None,
+            };
             match client.put(NAME, root.to_bytes(), Expect::Nothing) {
                 Ok(_) | Err(Error::Changed) => {}
                 Err(error) => return Err(error.into()),

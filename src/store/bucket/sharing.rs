@@ -44,7 +44,9 @@ impl Bucket {
 
     /// The bytes that [`Peers::fetch`] asks for, from the cache or, if allowed, from the bucket.
     pub fn lend(&self, first: Block, len: u64, may_download: bool) -> Option<Vec<u8>> {
-        let Ok(Whereabouts::Bucket(size)) = self.depot.find(first.pack) else { return None };
+        let Ok(Whereabouts::Bucket(size)) = self.depot.find(first.pack) else {
+            return None;
+        };
         let end = first.number.checked_mul(BLOCK)?.checked_add(len)?;
         if len > RUN * BLOCK || end > size {
             return None;

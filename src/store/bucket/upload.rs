@@ -35,25 +35,30 @@ impl Uploads {
     }
 
     fn failure_since(&self, start: Instant) -> Option<store::Error> {
-        self.failure.as_ref().filter(|(at, _)| *at > start).map(|(_, error)| match &**error {
-            store::Error::Bucket(error) => error.clone().into(),
-            error => io::Error::other(format!("a pack cannot be uploaded ({error})")).into(),
-        })
+        self.failure
+            .as_ref()
+            .filter(|(at, _)| *at > start)
+            .map(|(_, error)| match &**error {
+                store::Error::Bucket(error) => error.clone().into(),
+                error => io::Error::other(format!("a pack cannot be uploaded ({error})")).into(),
+            })
     }
 }
 
 impl Depot {
     pub fn start_uploaders(self: &Arc<Self>, lease: &Arc<Lease>) -> io::Result<()> {
         for (depot, lease) in std::iter::repeat_n((self.clone(), lease.clone()), UPLOADERS) {
-            thread::Builder::new().name("uploader".into()).spawn(move || {
-                while let Some(pack) = depot.next_upload() {
-                    let result = lease.check().and_then(|()| depot.upload(pack));
-                    if result.is_err() {
-                        thread::sleep(PAUSE_AFTER_FAILURE);
+            thread::Builder::new()
+                .name("uploader".into())
+                .spawn(move || {
+                    while let Some(pack) = depot.next_upload() {
+                        let result = lease.check().and_then(|()| depot.upload(pack));
+                        if result.is_err() {
+                            thread::sleep(PAUSE_AFTER_FAILURE);
+                        }
+                        depot.end_upload(pack, result);
                     }
-                    depot.end_upload(pack, result);
-                }
-            })?;
+                })?;
         }
         Ok(())
     }
@@ -90,9 +95,14 @@ impl Depot {
     pub fn await_progress(&self, start: Instant, patience: Duration) -> Result<()> {
         let mut holdings = self.holdings.lock();
         self.changed.wait_for(&mut holdings, POLL);
-        let since = holdings.uploads.last_success.map_or(start, |last| last.max(start));
+        let since = holdings
+            .uploads
+            .last_success
+            .map_or(start, |last| last.max(start));
         let failure = holdings.uploads.failure_since(since);
-        failure.filter(|_| since.elapsed() > patience).map_or(Ok(()), Err)
+        failure
+            .filter(|_| since.elapsed() > patience)
+            .map_or(Ok(()), Err)
     }
 
     fn next_upload(&self) -> Option<PackId> {

@@ -41,7 +41,12 @@ impl Writing {
         dirty: Dirty,
     ) -> Self {
         let (publisher, dirty) = (Mutex::new(publisher), Mutex::new(dirty));
-        Writing { lease, publisher, dirty, heartbeat: Mutex::new(Some(heartbeat)) }
+        Writing {
+            lease,
+            publisher,
+            dirty,
+            heartbeat: Mutex::new(Some(heartbeat)),
+        }
     }
 }
 
@@ -54,7 +59,8 @@ impl Bucket {
     }
 
     pub(in crate::store) fn check_lease(&self) -> Result<()> {
-        self.writing().map_or(Ok(()), |writing| writing.lease.check())
+        self.writing()
+            .map_or(Ok(()), |writing| writing.lease.check())
     }
 
     /// For after recovery, which has made the log end in `last`. Returns the pack to go on with.
@@ -78,7 +84,10 @@ impl Bucket {
         let mut sealed = self.depot.local_before(first_of_log);
         sealed.retain(|pack| {
             matches!(rows.get(&live_bytes().at(pack.0)), Ok(Some(_)))
-                || self.folder.usage(&pack.file()).is_ok_and(|size| size > SMALL_PACK)
+                || self
+                    .folder
+                    .usage(&pack.file())
+                    .is_ok_and(|size| size > SMALL_PACK)
         });
         self.depot.queue(sealed);
     }
@@ -106,27 +115,37 @@ impl Store {
     /// Waits while the packs that are not uploaded fill most of the cache, or of the disk. No lock
     /// may be held.
     pub fn await_uploads(&self, above: &dyn Pause) -> Result<()> {
-        let Some((bucket, writing)) = self.writing() else { return Ok(()) };
+        let Some((bucket, writing)) = self.writing() else {
+            return Ok(());
+        };
         let start = Instant::now();
         while self.is_backed_up(bucket)? {
             writing.lease.check()?;
             if self.first_of_log() < self.writer()?.end().pack {
                 self.commit(Commit::Checkpoint, above)?;
             }
-            bucket.depot.queue(bucket.depot.local_before(self.first_of_log()));
-            bucket.depot.await_progress(start, PATIENCE * bucket.client.timeout)?;
+            bucket
+                .depot
+                .queue(bucket.depot.local_before(self.first_of_log()));
+            bucket
+                .depot
+                .await_progress(start, PATIENCE * bucket.client.timeout)?;
         }
         Ok(())
     }
 
     /// When this returns, all that was done before it is durable in the bucket, if there is one.
     pub fn sync_bucket(&self, above: &dyn Pause) -> Result<()> {
-        let Some((bucket, writing)) = self.writing() else { return Ok(()) };
+        let Some((bucket, writing)) = self.writing() else {
+            return Ok(());
+        };
         let publisher = &mut *writing.publisher.lock();
         writing.lease.check()?;
         publisher.confirm(bucket, &writing.lease)?;
         let published = bucket.set_publishing(true).and_then(|removed| {
-            let Some((cut, at)) = self.cut(bucket, writing, removed, above)? else { return Ok(()) };
+            let Some((cut, at)) = self.cut(bucket, writing, removed, above)? else {
+                return Ok(());
+            };
             let published = publisher.publish(bucket, &writing.lease, &cut);
             let mut dirty = writing.dirty.lock();
             match published {
@@ -154,19 +173,34 @@ impl Store {
             return Ok(None);
         }
         let next_pack = self.close_log(&mut log)?;
-        let (rows, dirty) = (self.meta.moment(), std::mem::take(&mut *writing.dirty.lock()));
-        Ok(Some((Cut { rows, dirty, next_pack, removed }, Instant::now())))
+        let (rows, dirty) = (
+            self.meta.moment(),
+            std::mem::take(&mut *writing.dirty.lock()),
+        );
+        Ok(Some((
+            Cut {
+                rows,
+                dirty,
+                next_pack,
+                removed,
+            },
+            Instant::now(),
+        )))
     }
 
     /// Deletes some of the objects whose grace is over. False if there were none.
     pub fn sweep_bucket(&self) -> Result<bool> {
-        let Some((bucket, writing)) = self.writing() else { return Ok(false) };
+        let Some((bucket, writing)) = self.writing() else {
+            return Ok(false);
+        };
         writing.publisher.lock().sweep(bucket, &writing.lease)
     }
 
     /// Publishes all, and leaves the bucket to the next writer. Nothing may change afterwards.
     pub fn leave_bucket(&self, above: &dyn Pause) -> Result<()> {
-        let Some((bucket, writing)) = self.writing() else { return Ok(()) };
+        let Some((bucket, writing)) = self.writing() else {
+            return Ok(());
+        };
         self.sync_bucket(above).map_err(|error| match error {
             store::Error::Bucket(error) if writing.lease.check().is_ok() => {
                 Error::LeftBehind(Box::new(error)).into()
@@ -174,7 +208,10 @@ impl Store {
             error => error,
         })?;
         if let Some(state) = &writing.publisher.lock().state {
-            bucket.note.lock().set_standing(Standing::At(state.number), &*bucket.folder)?;
+            bucket
+                .note
+                .lock()
+                .set_standing(Standing::At(state.number), &*bucket.folder)?;
         }
         writing.heartbeat.lock().take();
         bucket.depot.stop_uploaders();

@@ -36,9 +36,14 @@ thread_local! {
 
 /// The chunk compressed alone, or `None` where that does not help.
 pub fn compress(bytes: &[u8], compression: Compression) -> Result<Option<Encoded>> {
-    let Compression::Zstd(level) = compression else { return Ok(None) };
+    let Compression::Zstd(level) = compression else {
+        return Ok(None);
+    };
     let frame = zstd_encode(bytes, &[], level, bytes.len() - bytes.len() / 64)?;
-    Ok(frame.map(|bytes| Encoded { codec: Codec::Zstd, bytes }))
+    Ok(frame.map(|bytes| Encoded {
+        codec: Codec::Zstd,
+        bytes,
+    }))
 }
 
 /// The chunk compressed against its bases. The most similar one should come last.
@@ -47,17 +52,34 @@ pub fn difference(bytes: &[u8], bases: &[&[u8]], compression: Compression) -> Re
         Compression::Zstd(level) => level,
         Compression::None => Compression::DEFAULT_LEVEL,
     };
-    let frame = with_prefix(bases, |prefix| zstd_encode(bytes, prefix, level, usize::MAX))?;
-    Ok(Encoded { codec: Codec::Zstd, bytes: frame.ok_or(Error::Bug)? })
+    let frame = with_prefix(bases, |prefix| {
+        zstd_encode(bytes, prefix, level, usize::MAX)
+    })?;
+    Ok(Encoded {
+        codec: Codec::Zstd,
+        bytes: frame.ok_or(Error::Bug)?,
+    })
 }
 
 /// A patch, compressed if that helps.
 pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
     let pack = || zstd_encode(&bytes, &[], Compression::DEFAULT_LEVEL, bytes.len());
-    Ok(match if bytes.len() < LEAST_PACKED { None } else { pack()? } {
-        Some(bytes) => Encoded { codec: Codec::PackedPatch, bytes },
-        None => Encoded { codec: Codec::Patch, bytes },
-    })
+    Ok(
+        match if bytes.len() < LEAST_PACKED {
+            None
+        } else {
+            pack()?
+        } {
+            Some(bytes) => Encoded {
+                codec: Codec::PackedPatch,
+                bytes,
+            },
+            None => Encoded {
+                codec: Codec::Patch,
+                bytes,
+            },
+        },
+    )
 }
 
 /// `None` unless the payload makes exactly `size` bytes.
@@ -94,7 +116,10 @@ fn zstd_decode(frame: &[u8], prefix: &[u8], most: usize) -> Option<Vec<u8>> {
 fn zstd_encode(bytes: &[u8], prefix: &[u8], level: i32, limit: usize) -> Result<Option<Vec<u8>>> {
     // The low levels' own tables and windows are too small to reach all of a prefix. Zero leaves
     // the choice to zstd.
-    let reach = (prefix.len() + bytes.len()).next_power_of_two().ilog2().max(10);
+    let reach = (prefix.len() + bytes.len())
+        .next_power_of_two()
+        .ilog2()
+        .max(10);
     let (window, table) = match prefix.is_empty() {
         true => (0, 0),
         false => (reach, if level <= 2 { reach - 3 } else { 0 }),

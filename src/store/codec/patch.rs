@@ -50,13 +50,31 @@ pub fn make<B: Deref<Target: Deref<Target = [u8]>>>(
     base: impl FnMut(usize) -> Option<B>,
     most: usize,
 ) -> Option<Patch> {
-    let mut search =
-        Search { chunk, load: base, bases: (0..count.min(4)).map(|_| None).collect(), searches: 0 };
-    let mut patch = Patch { bytes: Vec::new(), uses: SmallVec::new() };
-    let mut last = Match { at: 0, base: 0, from: 0 };
+    let mut search = Search {
+        chunk,
+        load: base,
+        bases: (0..count.min(4)).map(|_| None).collect(),
+        searches: 0,
+    };
+    let mut patch = Patch {
+        bytes: Vec::new(),
+        uses: SmallVec::new(),
+    };
+    let mut last = Match {
+        at: 0,
+        base: 0,
+        from: 0,
+    };
     while last.at < chunk.len() {
-        let mut step = Step { new: &chunk[last.at..], copied: 0, jump: 0 };
-        let mut next = Match { at: chunk.len(), ..last };
+        let mut step = Step {
+            new: &chunk[last.at..],
+            copied: 0,
+            jump: 0,
+        };
+        let mut next = Match {
+            at: chunk.len(),
+            ..last
+        };
         if let Some(found) = search.in_place(last).or_else(|| search.moved(last)) {
             let len = common_prefix(&chunk[found.at..], &search.base(found.base)[found.from..]);
             if !patch.uses.contains(&found.base) {
@@ -69,7 +87,11 @@ pub fn make<B: Deref<Target: Deref<Target = [u8]>>>(
                 copied: len as u32,
                 jump: distance * 4 + number as i64,
             };
-            next = Match { at: found.at + len, from: found.from + len, ..found };
+            next = Match {
+                at: found.at + len,
+                from: found.from + len,
+                ..found
+            };
         }
         if patch.bytes.len() + step.new.len() > most {
             return None;
@@ -91,8 +113,9 @@ pub fn apply(mut patch: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> 
         }
         chunk.extend_from_slice(step.new);
         if step.copied > 0 {
-            from =
-                from.checked_add(step.new.len())?.checked_add_signed((step.jump >> 2) as isize)?;
+            from = from
+                .checked_add(step.new.len())?
+                .checked_add_signed((step.jump >> 2) as isize)?;
             let base = bases.get((step.jump & 3) as usize)?;
             chunk.extend_from_slice(base.get(from..)?.get(..step.copied as usize)?);
             from += step.copied as usize;
@@ -118,11 +141,20 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
 
     /// Where the last copy can go on, if the bytes in between were only replaced.
     fn in_place(&mut self, last: Match) -> Option<Match> {
-        let (chunk, base) = (&self.chunk[last.at..], self.base(last.base).get(last.from..)?);
-        let mut windows =
-            chunk.windows(LEAST_RESUMED).zip(base.windows(LEAST_RESUMED)).take(MOST_REPLACED);
+        let (chunk, base) = (
+            &self.chunk[last.at..],
+            self.base(last.base).get(last.from..)?,
+        );
+        let mut windows = chunk
+            .windows(LEAST_RESUMED)
+            .zip(base.windows(LEAST_RESUMED))
+            .take(MOST_REPLACED);
         let skipped = windows.position(|(ours, theirs)| ours == theirs)?;
-        Some(Match { at: last.at + skipped, from: last.from + skipped, ..last })
+        Some(Match {
+            at: last.at + skipped,
+            from: last.from + skipped,
+            ..last
+        })
     }
 
     fn moved(&mut self, last: Match) -> Option<Match> {
@@ -136,8 +168,9 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
             let finder = Finder::new(needle);
             // First what follows the last copy, where the match is nearly always close by.
             let onwards = (last.from > 0).then_some((last.base, last.from));
-            for (number, start) in
-                onwards.into_iter().chain((0..self.bases.len()).map(|base| (base, 0)))
+            for (number, start) in onwards
+                .into_iter()
+                .chain((0..self.bases.len()).map(|base| (base, 0)))
             {
                 let base = self.base(number);
                 if let Some(found) = base.get(start..).and_then(|rest| finder.find(rest)) {
@@ -159,7 +192,11 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
 }
 
 fn common_prefix(a: &[u8], b: &[u8]) -> usize {
-    let blocks = a.chunks_exact(128).zip(b.chunks_exact(128)).take_while(|(a, b)| a == b).count();
+    let blocks = a
+        .chunks_exact(128)
+        .zip(b.chunks_exact(128))
+        .take_while(|(a, b)| a == b)
+        .count();
     let rest = a[blocks * 128..].iter().zip(&b[blocks * 128..]);
     blocks * 128 + rest.take_while(|(a, b)| a == b).count()
 }
@@ -177,16 +214,25 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..300 {
             let bases = [(); 3].map(|()| noise(&mut rng, 20_000));
-            let mut chunk =
-                [&bases[2][rng.usize(..15_000)..], &bases[0][..rng.usize(5000..20_000)]].concat();
+            let mut chunk = [
+                &bases[2][rng.usize(..15_000)..],
+                &bases[0][..rng.usize(5000..20_000)],
+            ]
+            .concat();
             for _ in 0..5 {
-                let (at, removed, added) =
-                    (rng.usize(..chunk.len() - 40), rng.usize(..40), rng.usize(..40));
+                let (at, removed, added) = (
+                    rng.usize(..chunk.len() - 40),
+                    rng.usize(..40),
+                    rng.usize(..40),
+                );
                 chunk.splice(at..at + removed, noise(&mut rng, added));
             }
             let patch = make(&chunk, 3, |number| Some(&bases[number]), 1000).unwrap();
             assert_eq!(patch.uses[..], [2, 0]);
-            assert_eq!(apply(&patch.bytes, &[&bases[2], &bases[0]], chunk.len()), Some(chunk));
+            assert_eq!(
+                apply(&patch.bytes, &[&bases[2], &bases[0]], chunk.len()),
+                Some(chunk)
+            );
         }
     }
 

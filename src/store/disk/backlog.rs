@@ -30,7 +30,10 @@ enum Step {
 
 impl Backlog {
     pub fn over(real: Arc<dyn DiskFile>) -> Backlog {
-        Backlog { real, waiting: RwLock::default() }
+        Backlog {
+            real,
+            waiting: RwLock::default(),
+        }
     }
 
     /// Does what has been waiting. Nothing is durable, whatever `sync` said, until this succeeds.
@@ -64,8 +67,10 @@ impl Backlog {
         let mut waiting = self.waiting.write();
         let Waiting { view, steps } = match &mut *waiting {
             Some(waiting) => waiting,
-            none => none
-                .insert(Waiting { view: Shadow::over(self.real.clone())?, steps: VecDeque::new() }),
+            none => none.insert(Waiting {
+                view: Shadow::over(self.real.clone())?,
+                steps: VecDeque::new(),
+            }),
         };
         steps.push_back(as_step());
         change(view)
@@ -86,11 +91,17 @@ impl DiskFile for Backlog {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.change(|file| file.write_at(bytes, offset), || Step::Write(bytes.to_vec(), offset))
+        self.change(
+            |file| file.write_at(bytes, offset),
+            || Step::Write(bytes.to_vec(), offset),
+        )
     }
 
     fn size(&self) -> io::Result<u64> {
-        self.waiting.read().as_ref().map_or_else(|| self.real.size(), |waiting| waiting.view.size())
+        self.waiting
+            .read()
+            .as_ref()
+            .map_or_else(|| self.real.size(), |waiting| waiting.view.size())
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {

@@ -19,7 +19,10 @@ pub struct LocalDisk {
 }
 
 pub fn open_folder(path: &Path) -> io::Result<File> {
-    OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)
+    OpenOptions::new()
+        .read(true)
+        .custom_flags(libc::O_DIRECTORY)
+        .open(path)
 }
 
 impl LocalDisk {
@@ -28,7 +31,11 @@ impl LocalDisk {
     pub fn lock(path: &Path, writable: bool) -> io::Result<Option<LocalDisk>> {
         let folder = open_folder(path)?;
         let writable = writable || path.join(bucket::NOTE).exists();
-        match if writable { folder.try_lock() } else { folder.try_lock_shared() } {
+        match if writable {
+            folder.try_lock()
+        } else {
+            folder.try_lock_shared()
+        } {
             Ok(()) => Ok(Some(LocalDisk { folder, writable })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error),
@@ -37,7 +44,10 @@ impl LocalDisk {
 
     /// Without a lock, which is enough to read the settings: they never change.
     pub fn peek(path: &Path) -> io::Result<LocalDisk> {
-        Ok(LocalDisk { folder: open_folder(path)?, writable: false })
+        Ok(LocalDisk {
+            folder: open_folder(path)?,
+            writable: false,
+        })
     }
 
     /// Frees the store before the process has ended. Nothing may be written afterwards.
@@ -60,7 +70,11 @@ impl LocalDisk {
 
     fn options(&self) -> OpenOptions {
         let mut options = OpenOptions::new();
-        options.read(true).write(self.writable).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+        options
+            .read(true)
+            .write(self.writable)
+            .mode(0o600)
+            .custom_flags(libc::O_NOFOLLOW);
         options
     }
 }
@@ -71,13 +85,20 @@ impl Disk for LocalDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let file = self.options().create(true).truncate(true).open(self.path(name))?;
+        let file = self
+            .options()
+            .create(true)
+            .truncate(true)
+            .open(self.path(name))?;
         self.give_to_owner(name)?;
         Ok(Arc::new(file))
     }
 
     fn create_folder(&self, name: &str) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(self.path(name))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(self.path(name))?;
         self.give_to_owner(name)
     }
 

@@ -59,7 +59,10 @@ pub struct Room {
 }
 
 pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }
 
 /// Turns "no such file" into `None`.
@@ -72,7 +75,9 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 /// A file of settings, or no more than its start if it is far too long for one.
 pub fn read_small(disk: &dyn Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
-    let Some(file) = if_present(disk.open(name))? else { return Ok(None) };
+    let Some(file) = if_present(disk.open(name))? else {
+        return Ok(None);
+    };
     let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
     file.read_at(&mut bytes, 0)?;
     Ok(Some(bytes))

@@ -24,7 +24,11 @@ struct Changes {
 impl Shadow {
     pub fn over(real: Arc<dyn DiskFile>) -> io::Result<Shadow> {
         let size = real.size()?;
-        let changes = RwLock::new(Changes { writes: Vec::new(), size, real_size: size });
+        let changes = RwLock::new(Changes {
+            writes: Vec::new(),
+            size,
+            real_size: size,
+        });
         Ok(Shadow { real, changes })
     }
 }
@@ -35,7 +39,10 @@ impl DiskFile for Shadow {
         if offset + buffer.len() as u64 > changes.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        let real = changes.real_size.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let real = changes
+            .real_size
+            .saturating_sub(offset)
+            .min(buffer.len() as u64) as usize;
         self.real.read_at(&mut buffer[..real], offset)?;
         buffer[real..].fill(0);
         for (at, bytes) in &changes.writes {

@@ -28,7 +28,10 @@ impl Reclaimer<'_> {
         let stale = std::mem::take(&mut log.stale);
         log.is_copying = true;
         drop(log);
-        let mut attempt = Attempt { store, has_succeeded: false };
+        let mut attempt = Attempt {
+            store,
+            has_succeeded: false,
+        };
         store.freeze(&moment, sequence, &stale)?;
         attempt.has_succeeded = true;
         Ok(moment)
@@ -59,20 +62,31 @@ impl Store {
         }
         Level::new(self, 1, None).refresh(&stale_branches)?;
 
-        let branches =
-            rows_between(&*self.meta.read(), &listed_pages().at(1), &[], &[0xff; 3], usize::MAX)?;
+        let branches = rows_between(
+            &*self.meta.read(),
+            &listed_pages().at(1),
+            &[],
+            &[0xff; 3],
+            usize::MAX,
+        )?;
         let uses = pages_in(&branches)?;
         let time = now();
         let first_newer = moment.get(&next_id())?.unwrap_or_default();
         let mut pins = self.pins();
         let root = self.write_page(
-            &encode(&Root { sequence, time, first_newer, branches }),
+            &encode(&Root {
+                sequence,
+                time,
+                first_newer,
+                branches,
+            }),
             Kind::Root,
             uses,
             &mut pins,
         )?;
         self.meta.write(|txn| {
-            txn.get(&second_copy())?.map_or(Ok(()), |old| txn.count(old, -1))?;
+            txn.get(&second_copy())?
+                .map_or(Ok(()), |old| txn.count(old, -1))?;
             txn.put(&second_copy(), &root);
             txn.count(root, 1)
         })
@@ -100,8 +114,9 @@ struct Level<'a> {
 
 impl<'a> Level<'a> {
     fn new(store: &'a Store, level: u64, moment: Option<&'a Moment>) -> Level<'a> {
-        let source =
-            level.checked_sub(1).map_or(Key::new(Table::Tree), |below| listed_pages().at(below));
+        let source = level
+            .checked_sub(1)
+            .map_or(Key::new(Table::Tree), |below| listed_pages().at(below));
         let end = vec![0xff; level as usize + 1];
         Level {
             store,
@@ -119,7 +134,9 @@ impl<'a> Level<'a> {
         for (first, last) in stale.ranges() {
             while done[..] <= *last && done < self.end {
                 let (end, listed) = self.page_with(first.max(&done))?;
-                let start = listed.filter(|_| !stale.is_all()).map_or(done, |listed| listed.start);
+                let start = listed
+                    .filter(|_| !stale.is_all())
+                    .map_or(done, |listed| listed.start);
                 done = self.rewrite(start, end)?;
             }
         }
@@ -140,9 +157,13 @@ impl<'a> Level<'a> {
         loop {
             let mut rows = match self.moment {
                 Some(moment) => rows_between(moment, &self.source, &start, &end, 2 * PAGE)?,
-                None => {
-                    rows_between(&*self.store.meta.read(), &self.source, &start, &end, 2 * PAGE)?
-                }
+                None => rows_between(
+                    &*self.store.meta.read(),
+                    &self.source,
+                    &start,
+                    &end,
+                    2 * PAGE,
+                )?,
             };
             let size: usize = rows.iter().map(size_of_row).sum();
             if size >= 2 * PAGE {
@@ -151,8 +172,9 @@ impl<'a> Level<'a> {
                     taken += size_of_row(row);
                     taken - size_of_row(row) < PAGE
                 });
-                let after_last =
-                    rows.last().map_or(end.clone(), |(key, _)| [key, &[0][..]].concat());
+                let after_last = rows
+                    .last()
+                    .map_or(end.clone(), |(key, _)| [key, &[0][..]].concat());
                 self.put(&start, &after_last, &rows)?;
                 if after_last == end {
                     return Ok(end);
@@ -171,8 +193,13 @@ impl<'a> Level<'a> {
     fn put(&mut self, start: &[u8], end: &[u8], rows: &[Row]) -> Result<()> {
         let (store, bytes) = (self.store, encode(&rows));
         let [after_start, after_end] = [start, end].map(|key| [key, &[0]].concat());
-        let old =
-            rows_between(&*store.meta.read(), &self.list, &after_start, &after_end, usize::MAX)?;
+        let old = rows_between(
+            &*store.meta.read(),
+            &self.list,
+            &after_start,
+            &after_end,
+            usize::MAX,
+        )?;
         if let [(old_end, listed)] = &old[..] {
             let listed: Listed = decode(listed)?;
             if old_end[..] == *end
@@ -182,7 +209,11 @@ impl<'a> Level<'a> {
                 return Ok(());
             }
         }
-        let uses = if self.moment.is_some() { Uses::new() } else { pages_in(rows)? };
+        let uses = if self.moment.is_some() {
+            Uses::new()
+        } else {
+            pages_in(rows)?
+        };
         let mut pins = store.pins();
         let page = store.write_page(&bytes, Kind::Page, uses, &mut pins)?;
         store.meta.write(|txn| {
@@ -192,7 +223,13 @@ impl<'a> Level<'a> {
                 txn.count(decode::<Listed>(listed)?.page, -1)?;
             }
             self.changed.add(end);
-            txn.put(&self.list.with(end), &Listed { start: start.to_vec(), page });
+            txn.put(
+                &self.list.with(end),
+                &Listed {
+                    start: start.to_vec(),
+                    page,
+                },
+            );
             txn.count(page, 1)
         })
     }
@@ -203,7 +240,9 @@ fn size_of_row((key, value): &Row) -> usize {
 }
 
 fn pages_in(list: &[Row]) -> Result<Uses> {
-    list.iter().map(|(_, listed)| Ok(decode::<Listed>(listed)?.page)).collect()
+    list.iter()
+        .map(|(_, listed)| Ok(decode::<Listed>(listed)?.page))
+        .collect()
 }
 
 /// The rows of `family` from `start` to before `end`, stopping once they hold `enough` bytes.
@@ -215,11 +254,17 @@ fn rows_between(
     enough: usize,
 ) -> Result<Vec<Row>> {
     let (mut rows, mut size) = (Vec::new(), 0);
-    from.scan_raw(family.with(start).raw()..family.with(end).raw(), &mut |key, value| {
-        let row = (key[family.raw().len()..].to_vec().into(), value.to_vec().into());
-        size += size_of_row(&row);
-        rows.push(row);
-        Ok(size < enough)
-    })?;
+    from.scan_raw(
+        family.with(start).raw()..family.with(end).raw(),
+        &mut |key, value| {
+            let row = (
+                key[family.raw().len()..].to_vec().into(),
+                value.to_vec().into(),
+            );
+            size += size_of_row(&row);
+            rows.push(row);
+            Ok(size < enough)
+        },
+    )?;
     Ok(rows)
 }

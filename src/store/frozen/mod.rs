@@ -62,7 +62,10 @@ pub fn rows_of(page: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
 
 impl<'a> Frozen<'a> {
     pub fn open(store: &'a Store, root: ChunkId) -> Result<Frozen<'a>> {
-        Ok(Frozen { store, root: decode(&store.read(root)?)? })
+        Ok(Frozen {
+            store,
+            root: decode(&store.read(root)?)?,
+        })
     }
 
     pub fn sequence(&self) -> u64 {
@@ -142,7 +145,9 @@ impl Rows for Frozen<'_> {
     }
 
     fn scan_raw(&self, keys: Range<&[u8]>, visit: &mut Visit<'_>) -> Result<bool> {
-        let Some(start) = keys.start.strip_prefix(&[Table::Tree as u8]) else { return Ok(true) };
+        let Some(start) = keys.start.strip_prefix(&[Table::Tree as u8]) else {
+            return Ok(true);
+        };
         let is_before_end = |key: &[u8]| in_tree(key)[..] < *keys.end;
         let mut go_on = true;
         self.leaves_after(start, &mut |leaf| {
@@ -151,7 +156,9 @@ impl Rows for Frozen<'_> {
                 return Ok(false);
             }
             let page = self.store.read(leaf.page)?;
-            let rows = rows_of(&page)?.into_iter().skip_while(|(key, _)| *key < start);
+            let rows = rows_of(&page)?
+                .into_iter()
+                .skip_while(|(key, _)| *key < start);
             let rows = rows.take_while(|(key, _)| is_before_end(key));
             go_on = visit_each(rows, |(key, value)| visit(&in_tree(key), value))?;
             Ok(go_on)

@@ -23,13 +23,26 @@ impl Store {
     pub fn children(&self, page: ChunkId) -> Result<Vec<Child>> {
         let bytes = self.read(page)?;
         let child = |end: &[u8], listed: &[u8]| {
-            decode(listed).map(|Listed { start, page }| Child { start, end: end.to_vec(), page })
+            decode(listed).map(|Listed { start, page }| Child {
+                start,
+                end: end.to_vec(),
+                page,
+            })
         };
-        if self.descriptor(page)?.is_some_and(|found| found.kind == Kind::Page) {
-            rows_of(&bytes)?.into_iter().map(|(end, listed)| child(end, listed)).collect()
+        if self
+            .descriptor(page)?
+            .is_some_and(|found| found.kind == Kind::Page)
+        {
+            rows_of(&bytes)?
+                .into_iter()
+                .map(|(end, listed)| child(end, listed))
+                .collect()
         } else {
             let branches = decode::<Root>(&bytes)?.branches;
-            branches.iter().map(|(end, listed)| child(end, listed)).collect()
+            branches
+                .iter()
+                .map(|(end, listed)| child(end, listed))
+                .collect()
         }
     }
 
@@ -45,7 +58,12 @@ impl Store {
     /// The root of a tree that this store never had as its own.
     pub fn write_received_root(&self, branches: &[Child], pins: &mut Pins) -> Result<ChunkId> {
         let (branches, uses) = list(branches)?;
-        let root = Root { sequence: 0, time: 0, first_newer: ChunkId(0), branches };
+        let root = Root {
+            sequence: 0,
+            time: 0,
+            first_newer: ChunkId(0),
+            branches,
+        };
         self.write_page(&encode(&root), Kind::ReceivedRoot, uses, pins)
     }
 
@@ -65,8 +83,17 @@ impl Store {
 /// There must be a child, because a page that uses no other is taken for a leaf.
 fn list(children: &[Child]) -> Result<(Vec<RawRow>, Uses)> {
     let row = |Child { start, end, page }: &Child| {
-        (end.clone().into(), encode(&Listed { start: start.clone(), page: *page }).into())
+        (
+            end.clone().into(),
+            encode(&Listed {
+                start: start.clone(),
+                page: *page,
+            })
+            .into(),
+        )
     };
     let uses = children.iter().map(|child| child.page).collect();
-    (!children.is_empty()).then(|| (children.iter().map(row).collect(), uses)).ok_or(Error::Bug)
+    (!children.is_empty())
+        .then(|| (children.iter().map(row).collect(), uses))
+        .ok_or(Error::Bug)
 }

@@ -25,19 +25,27 @@ impl Stale {
     }
 
     pub fn note(&mut self, changes: &Changes) {
-        let in_tree = changes.iter().filter_map(|(key, _)| key.strip_prefix(&[Table::Tree as u8]));
+        let in_tree = changes
+            .iter()
+            .filter_map(|(key, _)| key.strip_prefix(&[Table::Tree as u8]));
         in_tree.for_each(|key| self.add(key));
     }
 
     pub(super) fn add(&mut self, key: &[u8]) {
         let key = RawKey::from_slice(key);
-        if self.0.range(..=key.clone()).next_back().is_none_or(|(_, last)| *last < key) {
+        if self
+            .0
+            .range(..=key.clone())
+            .next_back()
+            .is_none_or(|(_, last)| *last < key)
+        {
             self.0.insert(key.clone(), key);
         }
         if self.0.len() > MOST_RANGES {
             let mut ranges = std::mem::take(&mut self.0).into_iter();
             while let Some((first, last)) = ranges.next() {
-                self.0.insert(first, ranges.next().map_or(last, |(_, last)| last));
+                self.0
+                    .insert(first, ranges.next().map_or(last, |(_, last)| last));
             }
         }
     }

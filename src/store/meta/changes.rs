@@ -34,12 +34,17 @@ impl Changes {
         if self.is_empty() {
             *self = newer;
         } else {
-            newer.rows.into_iter().for_each(|(key, value)| self.set(key, value));
+            newer
+                .rows
+                .into_iter()
+                .for_each(|(key, value)| self.set(key, value));
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.rows.iter().map(|(key, value)| (&key[..], value.as_deref()))
+        self.rows
+            .iter()
+            .map(|(key, value)| (&key[..], value.as_deref()))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -51,7 +56,9 @@ impl Changes {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let rows = self.iter().map(|(key, value)| (Bytes::new(key), value.map(Bytes::new)));
+        let rows = self
+            .iter()
+            .map(|(key, value)| (Bytes::new(key), value.map(Bytes::new)));
         encode(&rows.collect::<Vec<_>>())
     }
 
@@ -60,7 +67,10 @@ impl Changes {
             .map_err(|_| Error::metadata("a list of rows is malformed"))?;
         let mut changes = Changes::default();
         for (key, value) in rows {
-            if key.first().is_none_or(|&table| usize::from(table) >= Table::ALL.len()) {
+            if key
+                .first()
+                .is_none_or(|&table| usize::from(table) >= Table::ALL.len())
+            {
                 return Err(Error::metadata("a row belongs to no table"));
             }
             changes.set(key.into(), value.map(Box::from));

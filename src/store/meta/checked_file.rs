@@ -22,7 +22,10 @@ pub struct CheckedFile(pub Arc<dyn DiskFile>);
 /// Where a page's bytes and its checksum are in the real file.
 fn locate(page: u64) -> (u64, u64) {
     let group_start = page / GROUP * (GROUP + 1) * PAGE;
-    (group_start + (1 + page % GROUP) * PAGE, group_start + page % GROUP * 4)
+    (
+        group_start + (1 + page % GROUP) * PAGE,
+        group_start + page % GROUP * 4,
+    )
 }
 
 /// The page number is part of it, so that a page in the wrong place is noticed too.
@@ -39,7 +42,9 @@ fn damaged(what: String) -> io::Error {
 /// The numbers of the pages in a range that is not the header.
 fn pages(offset: u64, len: usize) -> io::Result<std::ops::RangeFrom<u64>> {
     if !offset.is_multiple_of(PAGE) || !(len as u64).is_multiple_of(PAGE) {
-        return Err(damaged(format!("a part of a page at {offset} was asked for")));
+        return Err(damaged(format!(
+            "a part of a page at {offset} was asked for"
+        )));
     }
     Ok(offset / PAGE..)
 }

@@ -59,7 +59,10 @@ impl Database {
                 .create_with_backend(CheckedFile(file.clone()))
         }));
         let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
-        let database = Database { redb: Arc::new(opened.map_err(convert)?), file };
+        let database = Database {
+            redb: Arc::new(opened.map_err(convert)?),
+            file,
+        };
         if is_new {
             database.save(&Changes::default())?;
         }
@@ -94,7 +97,10 @@ impl Database {
         let tables = Table::ALL
             .iter()
             .map(|&table| transaction.open_table(definition(table)).map_err(convert));
-        Ok(Saved { tables: tables.collect::<Result<_>>()?, _database: self.redb.clone() })
+        Ok(Saved {
+            tables: tables.collect::<Result<_>>()?,
+            _database: self.redb.clone(),
+        })
     }
 }
 
@@ -116,14 +122,23 @@ impl Saved {
 impl Rows for Saved {
     fn get_raw(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>> {
         let (table, key) = self.table(key).ok_or(Error::Bug)?;
-        Ok(table.get(key).map_err(convert)?.map(|value| value.value().to_vec().into()))
+        Ok(table
+            .get(key)
+            .map_err(convert)?
+            .map(|value| value.value().to_vec().into()))
     }
 
     fn scan_raw(&self, keys: Range<&[u8]>, visit: &mut Visit<'_>) -> Result<bool> {
         let (table, start) = self.table(keys.start).ok_or(Error::Bug)?;
-        let end = keys.end.strip_prefix(&keys.start[..1]).map_or(Bound::Unbounded, Bound::Excluded);
+        let end = keys
+            .end
+            .strip_prefix(&keys.start[..1])
+            .map_or(Bound::Unbounded, Bound::Excluded);
         let mut whole_key = super::RawKey::from_slice(&keys.start[..1]);
-        for row in table.range((Bound::Included(start), end)).map_err(convert)? {
+        for row in table
+            .range((Bound::Included(start), end))
+            .map_err(convert)?
+        {
             let (key, value) = row.map_err(convert)?;
             whole_key.truncate(1);
             whole_key.extend_from_slice(key.value());

@@ -21,8 +21,13 @@ pub enum Table {
 }
 
 impl Table {
-    pub const ALL: [Table; 5] =
-        [Table::State, Table::Tree, Table::Chunks, Table::Packs, Table::Lists];
+    pub const ALL: [Table; 5] = [
+        Table::State,
+        Table::Tree,
+        Table::Chunks,
+        Table::Packs,
+        Table::Lists,
+    ];
 
     pub(super) fn name(self) -> &'static str {
         ["state", "tree", "chunks", "packs", "lists"][self as usize]
@@ -111,7 +116,11 @@ pub fn take_number(bytes: &mut &[u8]) -> Option<u64> {
     let (&len, rest) = bytes.split_first().filter(|(len, _)| **len <= 8)?;
     let (digits, rest) = rest.split_at_checked(len.into())?;
     *bytes = rest;
-    Some(digits.iter().fold(0, |number, &digit| number << 8 | u64::from(digit)))
+    Some(
+        digits
+            .iter()
+            .fold(0, |number, &digit| number << 8 | u64::from(digit)),
+    )
 }
 
 #[cfg(test)]
@@ -123,6 +132,9 @@ mod tests {
         let numbers = [0, 1, 255, 256, 65_535, 1 << 40, u64::MAX];
         let keys = numbers.map(|number| Key::<()>::new(Table::Tree).at(number));
         assert!(keys.windows(2).all(|pair| pair[0].end() <= *pair[1].raw()));
-        assert_eq!(keys.map(|key| take_number(&mut &key.raw()[1..]).unwrap()), numbers);
+        assert_eq!(
+            keys.map(|key| take_number(&mut &key.raw()[1..]).unwrap()),
+            numbers
+        );
     }
 }

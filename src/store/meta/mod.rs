@@ -88,10 +88,25 @@ impl Meta {
     }
 
     fn new(disk: Arc<dyn Disk>, database: Database, cache: usize) -> Result<Meta> {
-        let moment = Moment { sealed: Arc::default(), saved: Arc::new(database.saved()?) };
-        let layers = RwLock::new(Layers { fresh: Changes::default(), moment });
-        let writer = Mutex::new(Writer { database: Some(database), missed: None, rows_saved: 0 });
-        Ok(Meta { disk, cache, layers, writer })
+        let moment = Moment {
+            sealed: Arc::default(),
+            saved: Arc::new(database.saved()?),
+        };
+        let layers = RwLock::new(Layers {
+            fresh: Changes::default(),
+            moment,
+        });
+        let writer = Mutex::new(Writer {
+            database: Some(database),
+            missed: None,
+            rows_saved: 0,
+        });
+        Ok(Meta {
+            disk,
+            cache,
+            layers,
+            writer,
+        })
     }
 
     /// The newest rows. Transactions wait while this is held, so hold it briefly, and only once.
@@ -106,11 +121,16 @@ impl Meta {
 
     pub fn write<T, E>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>) -> Result<T, E> {
         let layers = self.layers.upgradable_read();
-        let mut txn = Txn { changes: Changes::default(), below: &*layers };
+        let mut txn = Txn {
+            changes: Changes::default(),
+            below: &*layers,
+        };
         let value = change(&mut txn)?;
         let changes = txn.changes;
         if !changes.is_empty() {
-            RwLockUpgradableReadGuard::upgrade(layers).fresh.absorb(changes);
+            RwLockUpgradableReadGuard::upgrade(layers)
+                .fresh
+                .absorb(changes);
         }
         Ok(value)
     }
@@ -142,7 +162,10 @@ impl Meta {
         let sealed = self.moment().sealed;
         let database = writer.database.as_ref().ok_or(Error::Failed)?;
         database.save(&sealed)?;
-        let moment = Moment { sealed: Arc::default(), saved: Arc::new(database.saved()?) };
+        let moment = Moment {
+            sealed: Arc::default(),
+            saved: Arc::new(database.saved()?),
+        };
         let _dropped_outside_the_lock = std::mem::replace(&mut self.layers.write().moment, moment);
         writer.rows_saved += sealed.iter().count() as u64;
         if let Some(missed) = &mut writer.missed {

@@ -21,7 +21,9 @@ pub trait Rows {
 /// Typed reads for every source of rows.
 pub trait RowsExt: Rows {
     fn get<V: DeserializeOwned>(&self, key: &Key<V>) -> Result<Option<V>> {
-        self.get_raw(key.raw())?.map(|value| decode(&value)).transpose()
+        self.get_raw(key.raw())?
+            .map(|value| decode(&value))
+            .transpose()
     }
 
     /// Visits the rows `family.at(n)` for `n` in `numbers`, while `visit` says true.
@@ -37,7 +39,10 @@ pub trait RowsExt: Rows {
         let (from, to) = (family.at(numbers.start), family.at(numbers.end));
         self.scan_raw(from.raw()..to.raw(), &mut |key, value| {
             let number = take_number(&mut &key[family.raw().len()..]);
-            visit(number.ok_or_else(|| Error::metadata("a key is malformed"))?, decode(value)?)
+            visit(
+                number.ok_or_else(|| Error::metadata("a key is malformed"))?,
+                decode(value)?,
+            )
         })?;
         Ok(())
     }
@@ -76,7 +81,9 @@ pub trait RowsExt: Rows {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
         let start = family.raw().len();
-        self.scan_raw(family.raw()..&family.end(), &mut |key, value| visit(&key[start..], value))?;
+        self.scan_raw(family.raw()..&family.end(), &mut |key, value| {
+            visit(&key[start..], value)
+        })?;
         Ok(())
     }
 }

@@ -44,7 +44,9 @@ impl Meta {
             writer.missed = Some(Changes::default());
             self.moment().saved
         };
-        let result = self.copy(&saved, progress).and_then(|copy| self.switch_to(copy));
+        let result = self
+            .copy(&saved, progress)
+            .and_then(|copy| self.switch_to(copy));
         self.writer.lock().missed = None;
         if_present(self.disk.remove(COPY))?;
         result
@@ -73,17 +75,22 @@ impl Meta {
     fn switch_to(&self, copy: Database) -> Result<()> {
         let mut writer = self.writer.lock();
         // With too many changes to remember, this copy is given up and a later one may do better.
-        let Some(missed) = writer.missed.take() else { return Ok(()) };
+        let Some(missed) = writer.missed.take() else {
+            return Ok(());
+        };
         if !missed.is_empty() {
             copy.save(&missed)?;
         }
         let saved = Arc::new(copy.saved()?);
         // If these fail we cannot know which file a crash would leave, so neither may be written.
         writer.database = None;
-        self.disk.rename(COPY, FILE).and_then(|()| self.disk.sync_folder("")).map_err(|error| {
-            tracing::error!("cannot put the shrunk metadata in place: {error}");
-            Error::Failed
-        })?;
+        self.disk
+            .rename(COPY, FILE)
+            .and_then(|()| self.disk.sync_folder(""))
+            .map_err(|error| {
+                tracing::error!("cannot put the shrunk metadata in place: {error}");
+                Error::Failed
+            })?;
         let _dropped_outside_the_lock =
             std::mem::replace(&mut self.layers.write().moment.saved, saved);
         writer.database = Some(copy);

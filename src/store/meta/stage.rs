@@ -9,13 +9,27 @@ use crate::store::{Error, Result};
 impl Meta {
     /// Writes to the database, and leaves readers with the rows that they have.
     pub(in crate::store) fn stage(&self, changes: &Changes) -> Result<()> {
-        self.writer.lock().database.as_ref().ok_or(Error::Failed)?.save(changes)
+        self.writer
+            .lock()
+            .database
+            .as_ref()
+            .ok_or(Error::Failed)?
+            .save(changes)
     }
 
     /// The rows with all that has been staged.
     pub(in crate::store) fn staged(&self) -> Result<Moment> {
-        let saved = self.writer.lock().database.as_ref().ok_or(Error::Failed)?.saved()?;
-        Ok(Moment { sealed: Arc::default(), saved: Arc::new(saved) })
+        let saved = self
+            .writer
+            .lock()
+            .database
+            .as_ref()
+            .ok_or(Error::Failed)?
+            .saved()?;
+        Ok(Moment {
+            sealed: Arc::default(),
+            saved: Arc::new(saved),
+        })
     }
 
     pub(in crate::store) fn show_staged(&self) -> Result<()> {

@@ -29,7 +29,10 @@ impl PackId {
     }
 
     pub fn start(self) -> Position {
-        Position { pack: self, offset: 0 }
+        Position {
+            pack: self,
+            offset: 0,
+        }
     }
 
     pub fn next(self) -> PackId {
@@ -58,7 +61,10 @@ pub struct Place {
 
 impl Place {
     pub fn end(self) -> Position {
-        Position { offset: self.at.offset.saturating_add(self.len.into()), ..self.at }
+        Position {
+            offset: self.at.offset.saturating_add(self.len.into()),
+            ..self.at
+        }
     }
 }
 
@@ -71,7 +77,11 @@ pub struct Packs {
 
 impl Packs {
     pub fn new(disk: Arc<dyn Disk>, salt: [u8; 16]) -> Packs {
-        Packs { disk, salt, open: Mutex::default() }
+        Packs {
+            disk,
+            salt,
+            open: Mutex::default(),
+        }
     }
 
     /// The packs on the disk, in order.
@@ -105,7 +115,9 @@ impl Packs {
 
     /// The length of a pack, or `None` if it is missing.
     pub fn size(&self, pack: PackId) -> io::Result<Option<u64>> {
-        if_present(self.disk.open(&pack.file()))?.map(|file| file.size()).transpose()
+        if_present(self.disk.open(&pack.file()))?
+            .map(|file| file.size())
+            .transpose()
     }
 
     /// `None` if what is there is no sound record.
@@ -134,6 +146,9 @@ impl Packs {
     }
 
     fn context(&self, at: Position) -> Context {
-        Context { salt: self.salt, at }
+        Context {
+            salt: self.salt,
+            at,
+        }
     }
 }

@@ -68,7 +68,10 @@ pub struct Payload<'a> {
 
 impl<'a> Payload<'a> {
     pub fn new(bytes: &'a [u8]) -> Payload<'a> {
-        Payload { bytes, checksum: crc32fast::hash(bytes) }
+        Payload {
+            bytes,
+            checksum: crc32fast::hash(bytes),
+        }
     }
 }
 
@@ -126,7 +129,11 @@ impl Record {
         let (head, payload) = postcard::take_from_bytes(&bytes[FRAME..]).ok()?;
         let payload_at = bytes.len() - payload.len();
         let checksum = context.checksum(Payload::new(payload), &bytes[8..payload_at]);
-        (checksum == bytes[4..8]).then_some(Record { head, bytes, payload_at })
+        (checksum == bytes[4..8]).then_some(Record {
+            head,
+            bytes,
+            payload_at,
+        })
     }
 
     pub fn payload(&self) -> &[u8] {

@@ -27,7 +27,12 @@ pub struct Scan<'a> {
 impl Packs {
     pub fn scan(&self, from: Position) -> io::Result<Scan<'_>> {
         let file = self.file(from.pack)?;
-        Ok(Scan { packs: self, size: file.size()?, file, at: from })
+        Ok(Scan {
+            packs: self,
+            size: file.size()?,
+            file,
+            at: from,
+        })
     }
 }
 
@@ -61,7 +66,10 @@ impl Scan<'_> {
         let Some(len) = record::length(&frame).filter(|&len| len as u64 <= left) else {
             return Ok(None);
         };
-        let place = Place { at: self.at, len: len as u32 };
+        let place = Place {
+            at: self.at,
+            len: len as u32,
+        };
         Ok(self.packs.read(place)?.map(|record| (place, record)))
     }
 
@@ -69,7 +77,10 @@ impl Scan<'_> {
         while from + FRAME as u64 <= self.size {
             let mut block = vec![0; SEARCH_BLOCK.min(self.size - from) as usize];
             self.file.read_at(&mut block, from)?;
-            match block.windows(MAGIC.len()).position(|window| window == MAGIC) {
+            match block
+                .windows(MAGIC.len())
+                .position(|window| window == MAGIC)
+            {
                 Some(found) => return Ok(from + found as u64),
                 None => from += (block.len() - MAGIC.len() + 1) as u64,
             }

@@ -48,7 +48,13 @@ impl Writer {
             buffer: Vec::new(),
         };
         let (appended, failed) = Default::default();
-        Writer { packs, limit, tail: Mutex::new(tail), appended, failed }
+        Writer {
+            packs,
+            limit,
+            tail: Mutex::new(tail),
+            appended,
+            failed,
+        }
     }
 
     pub fn end(&self) -> Position {
@@ -70,7 +76,11 @@ impl Writer {
     }
 
     pub fn check(&self) -> Result<()> {
-        if self.failed.load(Ordering::SeqCst) { Err(Error::Failed) } else { Ok(()) }
+        if self.failed.load(Ordering::SeqCst) {
+            Err(Error::Failed)
+        } else {
+            Ok(())
+        }
     }
 
     /// Appends all of the records or none.
@@ -112,7 +122,10 @@ impl Writer {
             self.sync_names(std::mem::take(&mut tail.has_unsynced_names))?;
             tail.durable = tail.end.pack.start();
         }
-        let head = Head::Intent { sequence, durable: tail.durable };
+        let head = Head::Intent {
+            sequence,
+            durable: tail.durable,
+        };
         self.write(&mut tail, &[(head, payload)])?;
         if tail.end.offset >= self.limit {
             tail.close();
@@ -147,7 +160,10 @@ impl Writer {
     #[track_caller]
     fn sync_names(&self, needed: bool) -> Result<()> {
         if needed {
-            self.packs.disk.sync_folder(FOLDER).map_err(|error| self.fail(error))?;
+            self.packs
+                .disk
+                .sync_folder(FOLDER)
+                .map_err(|error| self.fail(error))?;
         }
         Ok(())
     }
@@ -159,20 +175,32 @@ impl Writer {
         let mut places = Vec::with_capacity(records.len());
         for (head, payload) in records {
             let start = tail.buffer.len();
-            let at = Position { offset: tail.end.offset + start as u64, ..tail.end };
+            let at = Position {
+                offset: tail.end.offset + start as u64,
+                ..tail.end
+            };
             record::write(&mut tail.buffer, self.packs.context(at), head, *payload);
-            places.push(Place { at, len: (tail.buffer.len() - start) as u32 });
+            places.push(Place {
+                at,
+                len: (tail.buffer.len() - start) as u32,
+            });
         }
         if let Err(error) = file.write_at(&tail.buffer, tail.end.offset) {
-            file.resize(tail.end.offset).map_err(|error| self.fail(error))?;
+            file.resize(tail.end.offset)
+                .map_err(|error| self.fail(error))?;
             // After a power cut, what was cut off could pass for the records that replace it.
-            if !tail.unsynced.iter().any(|listed| Arc::ptr_eq(listed, &file)) {
+            if !tail
+                .unsynced
+                .iter()
+                .any(|listed| Arc::ptr_eq(listed, &file))
+            {
                 tail.unsynced.push(file);
             }
             return Err(error.into());
         }
         tail.end.offset += tail.buffer.len() as u64;
-        self.appended.fetch_add(tail.buffer.len() as u64, Ordering::SeqCst);
+        self.appended
+            .fetch_add(tail.buffer.len() as u64, Ordering::SeqCst);
         Ok(places)
     }
 

@@ -44,7 +44,11 @@ impl Store {
 
     fn pack_usage(&self) -> Result<Vec<Usage>> {
         let usage = |pack| {
-            Ok(Usage { pack, size: self.packs.size(pack)?.unwrap_or(0), live: self.live_in(pack)? })
+            Ok(Usage {
+                pack,
+                size: self.packs.size(pack)?.unwrap_or(0),
+                live: self.live_in(pack)?,
+            })
         };
         self.packs.list()?.into_iter().map(usage).collect()
     }
@@ -52,7 +56,14 @@ impl Store {
     /// The bytes in packs that nothing needs.
     pub fn reclaimable(&self) -> Result<u64> {
         let dead: u64 = self.pack_usage()?.iter().map(Usage::dead).sum();
-        Ok(dead + self.meta.read().get(&totals())?.unwrap_or_default().unused.stored)
+        Ok(dead
+            + self
+                .meta
+                .read()
+                .get(&totals())?
+                .unwrap_or_default()
+                .unused
+                .stored)
     }
 }
 
@@ -72,13 +83,18 @@ impl Reclaimer<'_> {
         let are_many_small = sparse.iter().filter(|usage| is_small(usage)).count() > MOST_SMALL;
         sparse
             .retain(|usage| usage.is_worth_emptying(effort) || (are_many_small && is_small(usage)));
-        let Some(last) = sparse.last() else { return Ok(()) };
+        let Some(last) = sparse.last() else {
+            return Ok(());
+        };
         store.writer()?.close(last.pack);
         if is_tight {
             // Each pack that is emptied makes room for a fuller one.
             sparse.sort_by_key(|usage| usage.live);
         }
-        progress.begin("rewriting sparse packs", sparse.iter().map(|usage| usage.size).sum());
+        progress.begin(
+            "rewriting sparse packs",
+            sparse.iter().map(|usage| usage.size).sum(),
+        );
         let mut emptied = 0;
         for usage in sparse {
             if usage.live > 0 && !store.space.can_spare(usage.live)? {
@@ -103,12 +119,16 @@ impl Reclaimer<'_> {
             return Ok(());
         }
         let (mut batch, mut batched) = (Vec::new(), 0);
-        for found in if_present(store.packs.scan(pack.start()))?.into_iter().flat_map(Scan::records)
+        for found in if_present(store.packs.scan(pack.start()))?
+            .into_iter()
+            .flat_map(Scan::records)
         {
             let (place, record) = found?;
             progress.advance(place.len.into())?;
             if let Head::Chunk(head) = &record.head
-                && store.descriptor(head.id)?.is_some_and(|descriptor| descriptor.place == place)
+                && store
+                    .descriptor(head.id)?
+                    .is_some_and(|descriptor| descriptor.place == place)
             {
                 batched += u64::from(place.len);
                 batch.push((place, record));
@@ -140,9 +160,9 @@ impl Reclaimer<'_> {
         let _publishing = store.publishing.lock();
         // A chunk that was healed meanwhile has a better record, which must stay its last.
         let is_current = |from: Place, head: &Head| match head {
-            Head::Chunk(head) => {
-                store.descriptor(head.id).is_ok_and(|found| found.is_some_and(|d| d.place == from))
-            }
+            Head::Chunk(head) => store
+                .descriptor(head.id)
+                .is_ok_and(|found| found.is_some_and(|d| d.place == from)),
             Head::Intent { .. } => false,
         };
         copies.retain(|(from, (head, _))| is_current(*from, head));

@@ -44,10 +44,17 @@ impl Reclaimer<'_> {
         let store = self.store;
         let (mut from, mut folded) = (0, 0);
         loop {
-            let batch = store.meta.read().first(&descriptors(), from..ALL.end, 128)?;
-            let Some(&(last, _)) = batch.last() else { return Ok(folded) };
+            let batch = store
+                .meta
+                .read()
+                .first(&descriptors(), from..ALL.end, 128)?;
+            let Some(&(last, _)) = batch.last() else {
+                return Ok(folded);
+            };
             from = last + 1;
-            for (id, descriptor) in batch.iter().filter(|(_, found)| found.kind == Kind::Difference)
+            for (id, descriptor) in batch
+                .iter()
+                .filter(|(_, found)| found.kind == Kind::Difference)
             {
                 if descriptor.count > 0
                     && self.pays_to_fold(descriptor)?
@@ -72,9 +79,15 @@ impl Reclaimer<'_> {
     fn pays_to_fold(&self, difference: &Descriptor) -> Result<bool> {
         let (mut shares, mut in_full) = (0, u64::MAX);
         for &id in &difference.uses {
-            let Some(base) = self.store.descriptor(id)? else { return Ok(false) };
+            let Some(base) = self.store.descriptor(id)? else {
+                return Ok(false);
+            };
             let stored = u64::from(base.place.len);
-            shares += if base.is_base_only() { stored / base.dependents } else { 0 };
+            shares += if base.is_base_only() {
+                stored / base.dependents
+            } else {
+                0
+            };
             in_full = u64::from(difference.size) * stored / u64::from(base.size.max(1));
         }
         Ok(shares > 0 && u64::from(difference.place.len) + shares > in_full)

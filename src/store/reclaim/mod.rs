@@ -46,12 +46,18 @@ pub struct Reclaimer<'a> {
 
 impl Store {
     pub fn reclaimer(&self) -> Reclaimer<'_> {
-        Reclaimer { store: self, memo: self.reclaiming.lock() }
+        Reclaimer {
+            store: self,
+            memo: self.reclaiming.lock(),
+        }
     }
 
     /// The same, unless it would have to wait.
     pub fn idle_reclaimer(&self) -> Option<Reclaimer<'_>> {
-        Some(Reclaimer { store: self, memo: self.reclaiming.try_lock()? })
+        Some(Reclaimer {
+            store: self,
+            memo: self.reclaiming.try_lock()?,
+        })
     }
 
     pub fn restore_ballast(&self) -> Result<()> {
@@ -61,7 +67,11 @@ impl Store {
 
     /// Commits if the changes in memory have outgrown their share. Long work calls this often.
     pub fn relieve(&self, above: &dyn Pause) -> Result<()> {
-        if self.checkpoint_pressure() > 0 { self.commit(Commit::Checkpoint, above) } else { Ok(()) }
+        if self.checkpoint_pressure() > 0 {
+            self.commit(Commit::Checkpoint, above)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -91,7 +101,14 @@ impl Reclaimer<'_> {
 
     /// Removes the descriptors that nothing refers to, that hold nothing and that nobody has pinned.
     pub fn reap(&mut self, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
-        let unused = self.store.meta.read().get(&totals())?.unwrap_or_default().unused.chunks;
+        let unused = self
+            .store
+            .meta
+            .read()
+            .get(&totals())?
+            .unwrap_or_default()
+            .unused
+            .chunks;
         if unused > 0 {
             progress.begin("dropping unused chunks", unused);
         }
@@ -100,8 +117,13 @@ impl Reclaimer<'_> {
             let mut from = 0;
             loop {
                 let batch =
-                    self.store.meta.read().first(&unused_chunks(), from..ALL.end, REAP_BATCH)?;
-                let Some(&(last, ())) = batch.last() else { break };
+                    self.store
+                        .meta
+                        .read()
+                        .first(&unused_chunks(), from..ALL.end, REAP_BATCH)?;
+                let Some(&(last, ())) = batch.last() else {
+                    break;
+                };
                 from = last + 1;
                 self.reap_batch(batch.iter().map(|&(id, ())| ChunkId(id)))?;
                 self.relieve_unless_full(above)?;
@@ -159,7 +181,11 @@ impl Reclaimer<'_> {
     /// For a store that is being closed: worth it if a good part of the rows has changed.
     pub fn shrink_changed_metadata(&mut self, progress: &dyn Progress) -> Result<()> {
         let meta = &self.store.meta;
-        if meta.may_have_waste(0) { meta.shrink(20, progress) } else { Ok(()) }
+        if meta.may_have_waste(0) {
+            meta.shrink(20, progress)
+        } else {
+            Ok(())
+        }
     }
 
     fn relieve_unless_full(&self, above: &dyn Pause) -> Result<()> {

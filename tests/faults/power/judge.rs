@@ -76,7 +76,8 @@ impl Judge {
     pub fn try_promise(&mut self, disk: &SimulatedDisk, allowed: &[Tree]) -> Result<()> {
         if self.ignored.is_none() || disk.state().since_ignored.is_some() {
             for _ in 0..2 {
-                self.try_one(&disk.image(), Remedy::Mount, allowed).context("a cut at its end")?;
+                self.try_one(&disk.image(), Remedy::Mount, allowed)
+                    .context("a cut at its end")?;
             }
         }
         Ok(())

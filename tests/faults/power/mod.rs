@@ -24,7 +24,10 @@ fn number_from(variable: &str, otherwise: u64) -> u64 {
 
 #[test]
 fn no_power_cut_loses_what_was_synced() {
-    let (first, wanted) = (number_from("DEDUPFS_SEED", 0), number_from("DEDUPFS_CUTS", 10_000));
+    let (first, wanted) = (
+        number_from("DEDUPFS_SEED", 0),
+        number_from("DEDUPFS_CUTS", 10_000),
+    );
     let (mut seed, mut cuts) = (first, 0);
     while cuts < wanted {
         let mut workload = Workload::new(seed, None);
@@ -77,7 +80,9 @@ fn settings_that_a_killed_repair_began_to_restore_outlast_a_cut_after_the_next_r
 /// Ignoring a sync that is never made means that no cut is tried.
 fn unjudged(seed: u64) -> Workload {
     let mut workload = Workload::new(seed, Some((std::panic::Location::caller(), "nothing")));
-    workload.run().unwrap_or_else(|error| panic!("seed {seed}: {error:#}"));
+    workload
+        .run()
+        .unwrap_or_else(|error| panic!("seed {seed}: {error:#}"));
     workload
 }
 
@@ -88,7 +93,10 @@ fn ignoring_any_one_sync_fails_a_workload() {
     let mut needless = Vec::new();
     for site @ (place, what) in sites {
         let failure = (0..TEETH_SEEDS).find_map(|seed| {
-            Workload::new(seed, Some(site)).run().err().map(|error| (seed, error))
+            Workload::new(seed, Some(site))
+                .run()
+                .err()
+                .map(|error| (seed, error))
         });
         match failure {
             Some((seed, error)) => {

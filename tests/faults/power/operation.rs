@@ -79,10 +79,19 @@ impl Operation {
             return Operation::Snapshots(Change::choose(rng, tree));
         }
         let size = content(tree, file).len();
-        let known = if tree.contains_key(other) { content(tree, other) } else { &[] };
+        let known = if tree.contains_key(other) {
+            content(tree, other)
+        } else {
+            &[]
+        };
         let known = &known[..known.len().min(20_000)];
         let leaves_open = may_leave_open && rng.bool();
-        let write = |offset, bytes| Operation::Write { file, offset, bytes, leaves_open };
+        let write = |offset, bytes| Operation::Write {
+            file,
+            offset,
+            bytes,
+            leaves_open,
+        };
         match rng.u8(..100) {
             0..12 if !known.is_empty() => write(0, edited(known, rng.u64(..), 1500)),
             12..16 if !known.is_empty() => write(0, known.to_vec()),
@@ -90,10 +99,14 @@ impl Operation {
             22..27 => Operation::Truncate(file, rng.usize(..=size.min(20_000) + 100)),
             // Clones share the rows that they copy whole.
             27 => Operation::Truncate(file, ROW as usize + 100),
-            28..35 if file != other && !known.is_empty() => {
-                Operation::Clone { from: other, to: file }
-            }
-            35..41 if file != other => Operation::Rename { from: file, to: other },
+            28..35 if file != other && !known.is_empty() => Operation::Clone {
+                from: other,
+                to: file,
+            },
+            35..41 if file != other => Operation::Rename {
+                from: file,
+                to: other,
+            },
             41..48 => Operation::Delete(file),
             48..66 => Operation::Fsync(file),
             66..69 => Operation::Checkpoint,
@@ -101,7 +114,10 @@ impl Operation {
             73..75 => Operation::Collect(Effort::Routine),
             75..79 => Operation::Collect(Effort::Thorough),
             79 => Operation::Unmount,
-            _ => write(size.min(rng.usize(..12_000)), noise(rng.u64(..), rng.usize(1..14_000))),
+            _ => write(
+                size.min(rng.usize(..12_000)),
+                noise(rng.u64(..), rng.usize(1..14_000)),
+            ),
         }
     }
 
@@ -110,12 +126,19 @@ impl Operation {
         match *self {
             Operation::MakeFolder => drop(tree.insert(FOLDER.into(), Node::Folder)),
             Operation::Create(file) => drop(tree.insert(file.into(), Node::File(vec![].into()))),
-            Operation::Write { file, offset, ref bytes, .. } => {
+            Operation::Write {
+                file,
+                offset,
+                ref bytes,
+                ..
+            } => {
                 change(&mut tree, file, |old| overwrite(old, offset, bytes));
             }
             Operation::Truncate(file, size) => change(&mut tree, file, |old| old.resize(size, 0)),
             Operation::Clone { from, to } => {
-                change(&mut tree, to, |old| overwrite(old, 0, content(before, from)));
+                change(&mut tree, to, |old| {
+                    overwrite(old, 0, content(before, from))
+                });
             }
             Operation::Rename { from, to } => {
                 let moved = tree.remove(from);
@@ -153,7 +176,12 @@ impl Operation {
         match *self {
             Operation::MakeFolder => create(fs, FOLDER, libc::S_IFDIR).map(drop),
             Operation::Create(file) => create(fs, file, libc::S_IFREG).map(drop),
-            Operation::Write { file, offset, ref bytes, leaves_open } => {
+            Operation::Write {
+                file,
+                offset,
+                ref bytes,
+                leaves_open,
+            } => {
                 let ino = ino(file)?;
                 fs.open_file(ino)?;
                 let written = fs.write(ino, offset as u64, bytes, 0);
@@ -165,16 +193,21 @@ impl Operation {
                 flushed
             }
             Operation::Truncate(file, size) => {
-                let set = SetAttr { size: Some(size as u64), ..SetAttr::default() };
+                let set = SetAttr {
+                    size: Some(size as u64),
+                    ..SetAttr::default()
+                };
                 fs.set_attr(ino(file)?, set).map(drop)
             }
-            Operation::Clone { from, to } => {
-                fs.copy_range((ino(from)?, 0), (ino(to)?, 0), u64::MAX, 0).map(drop)
-            }
+            Operation::Clone { from, to } => fs
+                .copy_range((ino(from)?, 0), (ino(to)?, 0), u64::MAX, 0)
+                .map(drop),
             Operation::Rename { from, to } => {
                 let replaced = ino(to);
                 fs.rename(locate(fs, from)?, locate(fs, to)?, Rename::Replace)?;
-                replaced.into_iter().for_each(|replaced| fs.forget(replaced));
+                replaced
+                    .into_iter()
+                    .for_each(|replaced| fs.forget(replaced));
                 Ok(())
             }
             Operation::Delete(file) => {
@@ -197,8 +230,16 @@ impl Operation {
         match self {
             Operation::MakeFolder => format!("mkdir {FOLDER}"),
             Operation::Create(file) => format!("create {file}"),
-            Operation::Write { file, offset, bytes, leaves_open } => {
-                format!("write {} at {offset} in {file}, left open: {leaves_open}", bytes.len())
+            Operation::Write {
+                file,
+                offset,
+                bytes,
+                leaves_open,
+            } => {
+                format!(
+                    "write {} at {offset} in {file}, left open: {leaves_open}",
+                    bytes.len()
+                )
             }
             Operation::Truncate(file, size) => format!("truncate {file} to {size}"),
             Operation::Clone { from, to } => format!("clone {from} to {to}"),

@@ -25,7 +25,9 @@ static SOURCE: LazyLock<Arc<Fs>> = LazyLock::new(|| {
         fs
     };
     // In a thread of its own, so that it draws nothing from a workload's seed.
-    std::thread::spawn(move || with_time_stopped(make)).join().unwrap()
+    std::thread::spawn(move || with_time_stopped(make))
+        .join()
+        .unwrap()
 });
 
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +65,12 @@ impl Change {
                 tree.insert(top(name), Node::Folder);
             }
             Change::Receive => {
-                tree.extend(tree_of(&SOURCE).unwrap().into_iter().filter(|it| is_frozen(&it.0)));
+                tree.extend(
+                    tree_of(&SOURCE)
+                        .unwrap()
+                        .into_iter()
+                        .filter(|it| is_frozen(&it.0)),
+                );
             }
             Change::Delete(name) => tree.retain(|path, _| !path.starts_with(&top(name))),
             Change::Restore(name) => {

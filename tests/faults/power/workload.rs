@@ -43,7 +43,11 @@ impl Workload {
         let mut rng = Rng::with_seed(seed);
         fastrand::seed(seed);
         Workload {
-            judge: Judge { rng: rng.fork(), ignored, cuts: 0 },
+            judge: Judge {
+                rng: rng.fork(),
+                ignored,
+                cuts: 0,
+            },
             rng,
             disk: SimulatedDisk::default(),
             fs: None,
@@ -58,8 +62,14 @@ impl Workload {
 
     pub fn run(&mut self) -> Result<()> {
         with_time_stopped(|| {
-            let chunker = self.rng.choice([Algorithm::MinCdc, Algorithm::Fixed]).unwrap();
-            let remedy = Remedy::Format(Settings { chunker, ..simulated::settings() });
+            let chunker = self
+                .rng
+                .choice([Algorithm::MinCdc, Algorithm::Fixed])
+                .unwrap();
+            let remedy = Remedy::Format(Settings {
+                chunker,
+                ..simulated::settings()
+            });
             self.restart(Image::default(), remedy)?;
             (0..OPERATIONS).try_for_each(|_| self.step())
         })
@@ -82,7 +92,8 @@ impl Workload {
         let result = operation.run(&fs);
         self.fs = (!matches!(operation, Operation::Unmount)).then_some(fs);
         let cuts = self.take_cuts();
-        self.judge.try_each(&cuts, Remedy::Mount, &self.history[self.synced..])?;
+        self.judge
+            .try_each(&cuts, Remedy::Mount, &self.history[self.synced..])?;
 
         let has_struck = std::mem::take(&mut self.disk.state().has_struck);
         if !cuts.is_empty() && self.rng.u8(..7) == 0 {
@@ -92,13 +103,20 @@ impl Workload {
         match result {
             Ok(()) if operation.syncs() => {
                 self.synced = self.history.len() - 1;
-                self.copied = if operation.copies() { self.synced } else { self.copied };
-                self.judge.try_promise(&self.disk, &self.history[self.synced..])?;
+                self.copied = if operation.copies() {
+                    self.synced
+                } else {
+                    self.copied
+                };
+                self.judge
+                    .try_promise(&self.disk, &self.history[self.synced..])?;
             }
             Ok(()) => {}
             Err(error) => ensure!(has_struck, "it failed on a sound disk: {error}"),
         }
-        let Some(fs) = &self.fs else { return self.restart_or_repair(self.disk.image()) };
+        let Some(fs) = &self.fs else {
+            return self.restart_or_repair(self.disk.image());
+        };
         if has_struck {
             // A full disk must leave the store readable and writable. Any other fault may end it.
             let is_full = matches!(fault, Some(Fault::Full | Fault::Crowded));
@@ -127,7 +145,10 @@ impl Workload {
             Fault::Once(libc::ENOSPC),
             Fault::Sync(libc::EIO),
         ];
-        let fault = self.rng.choice(faults).filter(|_| self.is_faulty && self.rng.u8(..3) == 0);
+        let fault = self
+            .rng
+            .choice(faults)
+            .filter(|_| self.is_faulty && self.rng.u8(..3) == 0);
         let most_calls = if operation.syncs() && fault != Some(Fault::Sync(libc::EIO)) {
             1 << self.rng.u8(1..8)
         } else {
@@ -138,7 +159,8 @@ impl Workload {
         if state.fault != Some((Fault::Full, 0)) || self.rng.bool() {
             state.fault = fault.map(|fault| (fault, self.rng.usize(..most_calls)));
         }
-        self.story.extend(state.fault.map(|fault| format!("  with {fault:?}")));
+        self.story
+            .extend(state.fault.map(|fault| format!("  with {fault:?}")));
         state.fault.map(|(fault, _)| fault)
     }
 
@@ -148,9 +170,16 @@ impl Workload {
             numbers.retain(|&number| cuts[number].next.is_sync());
         }
         let (number, is_kill) = (self.rng.choice(numbers).unwrap(), self.rng.u8(..3) > 0);
-        self.story.push(format!("  {} at {number}", if is_kill { "killed" } else { "cut" }));
+        self.story.push(format!(
+            "  {} at {number}",
+            if is_kill { "killed" } else { "cut" }
+        ));
         let image = &cuts[number].image;
-        if is_kill { image.clone() } else { image.after_power_cut(&mut self.rng) }
+        if is_kill {
+            image.clone()
+        } else {
+            image.after_power_cut(&mut self.rng)
+        }
     }
 
     fn restart_or_repair(&mut self, mut image: Image) -> Result<()> {
@@ -190,26 +219,35 @@ impl Workload {
 
         remedy.apply(&self.disk)?;
         let mut cuts = self.take_cuts();
-        self.judge.try_each(&cuts, remedy, &self.history[self.synced..])?;
+        self.judge
+            .try_each(&cuts, remedy, &self.history[self.synced..])?;
         if !cuts.is_empty() {
-            self.judge.try_promise(&self.disk, &self.history[self.synced..])?;
+            self.judge
+                .try_promise(&self.disk, &self.history[self.synced..])?;
         }
         let fs = self.disk.mount().context("mounting")?;
         let mut in_recovery = self.take_cuts();
         // A store whose making was killed is one for good only once it has been mounted. Until then
         // `dedupfs mount` may have to make it again.
-        let then = if let Remedy::Format(_) = remedy { remedy } else { Remedy::Mount };
-        self.judge.try_each(&in_recovery, then, &self.history[self.synced..])?;
+        let then = if let Remedy::Format(_) = remedy {
+            remedy
+        } else {
+            Remedy::Mount
+        };
+        self.judge
+            .try_each(&in_recovery, then, &self.history[self.synced..])?;
         cuts.append(&mut in_recovery);
         if self.rng.u8(..6) == 0 {
             let image = self.crash_at_one_of(&cuts);
             return self.restart(image, remedy);
         }
         // What a mount shows is durable: an fsync now would find nothing to do.
-        self.history.push(one_of(&self.history[self.synced..], &fs)?);
+        self.history
+            .push(one_of(&self.history[self.synced..], &fs)?);
         self.synced = self.history.len() - 1;
         self.fs = Some(fs);
-        self.judge.try_promise(&self.disk, &self.history[self.synced..])
+        self.judge
+            .try_promise(&self.disk, &self.history[self.synced..])
     }
 }
 

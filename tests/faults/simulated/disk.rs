@@ -77,7 +77,10 @@ impl Call {
 
 impl SimulatedDisk {
     pub fn holding(image: Image) -> SimulatedDisk {
-        SimulatedDisk(Arc::new(Mutex::new(State { image, ..State::default() })))
+        SimulatedDisk(Arc::new(Mutex::new(State {
+            image,
+            ..State::default()
+        })))
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -106,7 +109,11 @@ impl State {
     fn begin(&mut self, call: Call) -> io::Result<()> {
         if let Some(cuts) = self.cuts.as_mut().filter(|_| call != Call::Read) {
             let (image, since_ignored) = (self.image.clone(), self.since_ignored);
-            cuts.push(Cut { image, next: call, since_ignored });
+            cuts.push(Cut {
+                image,
+                next: call,
+                since_ignored,
+            });
             self.since_ignored = since_ignored.map(|changes| changes + 1);
         }
         let errno = match &mut self.fault {
@@ -143,7 +150,12 @@ impl State {
 
     fn entry(&self, name: &str) -> io::Result<Entry> {
         let root = name.is_empty().then_some(Entry::Folder);
-        self.image.names.get(name).copied().or(root).ok_or(NotFound.into())
+        self.image
+            .names
+            .get(name)
+            .copied()
+            .or(root)
+            .ok_or(NotFound.into())
     }
 }
 
@@ -169,7 +181,9 @@ impl Disk for SimulatedDisk {
     }
 
     fn create_folder(&self, name: &str) -> io::Result<()> {
-        self.begin(Call::Write)?.image.rename(&[(name, Some(Entry::Folder))]);
+        self.begin(Call::Write)?
+            .image
+            .rename(&[(name, Some(Entry::Folder))]);
         Ok(())
     }
 
@@ -181,15 +195,23 @@ impl Disk for SimulatedDisk {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let entry = self.state().entry(from)?;
-        self.begin(Call::Change)?.image.rename(&[(from, None), (to, Some(entry))]);
+        self.begin(Call::Change)?
+            .image
+            .rename(&[(from, None), (to, Some(entry))]);
         Ok(())
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let state = self.begin(Call::Read)?;
         state.entry(folder)?;
-        let names = state.image.names.keys().filter(|name| folder_of(name) == folder);
-        Ok(names.map(|name| name[folder.len()..].trim_start_matches('/').to_owned()).collect())
+        let names = state
+            .image
+            .names
+            .keys()
+            .filter(|name| folder_of(name) == folder);
+        Ok(names
+            .map(|name| name[folder.len()..].trim_start_matches('/').to_owned())
+            .collect())
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -217,7 +239,10 @@ impl Disk for SimulatedDisk {
         let mut state = self.state();
         let is_crowded = matches!(state.fault, Some((Fault::Crowded, _)));
         state.has_struck |= is_crowded;
-        Ok(Room { total: 1 << 40, free: if is_crowded { 0 } else { 1 << 39 } })
+        Ok(Room {
+            total: 1 << 40,
+            free: if is_crowded { 0 } else { 1 << 39 },
+        })
     }
 }
 
@@ -227,7 +252,9 @@ impl DiskFile for Handle {
         if offset.saturating_add(buffer.len() as u64) > file.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        if file.bad_sector.is_some_and(|bad| (offset..offset + buffer.len() as u64).contains(&bad))
+        if file
+            .bad_sector
+            .is_some_and(|bad| (offset..offset + buffer.len() as u64).contains(&bad))
         {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
@@ -238,7 +265,11 @@ impl DiskFile for Handle {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.0.state();
         let fitting = state.image.files[self.1].room_at(offset, bytes.len());
-        let result = state.begin(if fitting < bytes.len() { Call::Write } else { Call::Change });
+        let result = state.begin(if fitting < bytes.len() {
+            Call::Write
+        } else {
+            Call::Change
+        });
         let written = match (&result, state.fault) {
             (Ok(()), _) => bytes.len(),
             (_, Some((Fault::Dead, _))) => 0,

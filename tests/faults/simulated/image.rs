@@ -44,8 +44,12 @@ pub struct Image {
 /// The pages that a range touches: each one's number, and the range's part in it.
 fn parts(offset: u64, len: usize) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
     let (start, end) = (offset as usize, offset as usize + len);
-    (start / PAGE..end.div_ceil(PAGE))
-        .map(move |page| (page, start.saturating_sub(page * PAGE)..PAGE.min(end - page * PAGE)))
+    (start / PAGE..end.div_ceil(PAGE)).map(move |page| {
+        (
+            page,
+            start.saturating_sub(page * PAGE)..PAGE.min(end - page * PAGE),
+        )
+    })
 }
 
 fn bytes_of(page: &Page) -> &[u8; PAGE] {
@@ -90,7 +94,8 @@ impl File {
             self.clear_from(size);
         }
         if size != self.size {
-            self.older_sizes.push(std::mem::replace(&mut self.size, size));
+            self.older_sizes
+                .push(std::mem::replace(&mut self.size, size));
         }
     }
 
@@ -113,10 +118,17 @@ impl File {
     pub fn lose(&mut self, chance: f32, rng: &mut Rng) {
         for (number, older) in std::mem::take(&mut self.older_pages) {
             if rng.f32() < chance {
-                let old = &older[if rng.bool() { 0 } else { rng.usize(..older.len()) }];
+                let old = &older[if rng.bool() {
+                    0
+                } else {
+                    rng.usize(..older.len())
+                }];
                 let is_torn = chance < 1.0 && rng.u8(..4) == 0;
-                self.pages[number] =
-                    if is_torn { torn(old, &self.pages[number], rng) } else { old.clone() };
+                self.pages[number] = if is_torn {
+                    torn(old, &self.pages[number], rng)
+                } else {
+                    old.clone()
+                };
             }
         }
         if !self.older_sizes.is_empty() && rng.f32() < chance {
@@ -156,19 +168,27 @@ impl Image {
     }
 
     pub fn rename(&mut self, changes: &[(&str, Option<Entry>)]) {
-        let renaming: Renaming = changes.iter().map(|&(name, to)| (name.into(), to)).collect();
+        let renaming: Renaming = changes
+            .iter()
+            .map(|&(name, to)| (name.into(), to))
+            .collect();
         apply(&mut self.names, renaming.clone());
         self.unsynced_names.push(renaming);
     }
 
     pub fn sync_folder(&mut self, folder: &str) {
-        for renaming in self.unsynced_names.extract_if(.., |it| folder_of(&it[0].0) == folder) {
+        for renaming in self
+            .unsynced_names
+            .extract_if(.., |it| folder_of(&it[0].0) == folder)
+        {
             apply(&mut self.synced_names, renaming);
         }
     }
 
     fn number_of(&self, name: &str) -> usize {
-        let Entry::File(number) = self.names[name] else { panic!("{name} is a folder") };
+        let Entry::File(number) = self.names[name] else {
+            panic!("{name} is a folder")
+        };
         number
     }
 
@@ -216,6 +236,9 @@ impl Image {
                 after.names.insert(name, entry);
             }
         }
-        Image { synced_names: after.names.clone(), ..after }
+        Image {
+            synced_names: after.names.clone(),
+            ..after
+        }
     }
 }

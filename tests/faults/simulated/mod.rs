@@ -35,12 +35,19 @@ pub type Tree = BTreeMap<String, Node>;
 
 /// Chunks and packs are tiny, so that little data makes many of them.
 pub fn settings() -> Settings {
-    Settings { chunk_size: 2048, ..Settings::default() }
+    Settings {
+        chunk_size: 2048,
+        ..Settings::default()
+    }
 }
 
 pub fn options() -> Options {
     let options = Options::new(true, Memory::new(64 << 20));
-    Options { pack_size: Some(16 << 10), device: Device::Scalar, ..options }
+    Options {
+        pack_size: Some(16 << 10),
+        device: Device::Scalar,
+        ..options
+    }
 }
 
 /// A process draws its inodes' generation when it makes the first. For a seed to replay in another
@@ -51,7 +58,11 @@ fn fix_the_generation() {
         let (disk, seed) = (SimulatedDisk::default(), fastrand::get_seed());
         Fs::format(
             &disk.shared(),
-            &Identity { salt: [0; 16], settings: settings(), has_bucket: false },
+            &Identity {
+                salt: [0; 16],
+                settings: settings(),
+                has_bucket: false,
+            },
             0,
             0,
         )
@@ -65,7 +76,16 @@ fn fix_the_generation() {
 impl SimulatedDisk {
     pub fn format(&self, settings: Settings) -> fs::Result<()> {
         fix_the_generation();
-        Fs::format(&self.shared(), &Identity { salt: [7; 16], settings, has_bucket: false }, 0, 0)
+        Fs::format(
+            &self.shared(),
+            &Identity {
+                salt: [7; 16],
+                settings,
+                has_bucket: false,
+            },
+            0,
+            0,
+        )
     }
 
     /// With no threads.
@@ -87,7 +107,9 @@ pub fn locate<'a>(fs: &Fs, path: &'a str) -> fs::Result<(Ino, &'a [u8])> {
 
 pub fn create(fs: &Fs, path: &str, format: u32) -> fs::Result<Ino> {
     let (folder, name) = locate(fs, path)?;
-    Ok(fs.create(folder, Some(name), Inode::new(format | 0o700, 0, 0), 0)?.0)
+    Ok(fs
+        .create(folder, Some(name), Inode::new(format | 0o700, 0, 0), 0)?
+        .0)
 }
 
 pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
@@ -119,8 +141,13 @@ pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
 
 /// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.
 pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
-    let (mut tree, mut folders) =
-        (Tree::new(), vec![(Ino::ROOT, String::new()), (Ino::SNAPSHOTS, ".snapshots/".into())]);
+    let (mut tree, mut folders) = (
+        Tree::new(),
+        vec![
+            (Ino::ROOT, String::new()),
+            (Ino::SNAPSHOTS, ".snapshots/".into()),
+        ],
+    );
     while let Some((folder, prefix)) = folders.pop() {
         for (_, entry) in fs.list(folder, 2, usize::MAX)? {
             let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
@@ -137,13 +164,22 @@ pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
 
 /// As `fsck --data`.
 pub fn fsck(fs: &Fs) -> fs::Result<Report> {
-    let chunks = fs.store.meta.read().first(&descriptors(), ALL, usize::MAX)?;
+    let chunks = fs
+        .store
+        .meta
+        .read()
+        .first(&descriptors(), ALL, usize::MAX)?;
     let chunks: Vec<_> = chunks.iter().map(|&(id, _)| ChunkId(id)).collect();
     check::check(&fs.store, fs, &chunks, &Unwatched)
 }
 
 pub fn ensure_clean(fs: &Fs) -> Result<()> {
     let report = fsck(fs)?;
-    ensure!(report.clean, "fsck found {:?} in {:?}", report.problems, report.damaged_files);
+    ensure!(
+        report.clean,
+        "fsck found {:?} in {:?}",
+        report.problems,
+        report.damaged_files
+    );
     Ok(())
 }

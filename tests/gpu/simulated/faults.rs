@@ -19,10 +19,14 @@ const DEVICE_LOST: u32 = 719;
 /// The lines that this thread logs during `work`.
 fn warnings(work: impl FnOnce()) -> Vec<String> {
     let mut file = Arc::new(tempfile::tempfile().unwrap());
-    let logger = tracing_subscriber::fmt().with_writer(Arc::clone(&file)).finish();
+    let logger = tracing_subscriber::fmt()
+        .with_writer(Arc::clone(&file))
+        .finish();
     tracing::subscriber::with_default(logger, work);
     let mut log = String::new();
-    file.rewind().and_then(|()| file.read_to_string(&mut log)).unwrap();
+    file.rewind()
+        .and_then(|()| file.read_to_string(&mut log))
+        .unwrap();
     log.lines().map(String::from).collect()
 }
 
@@ -42,13 +46,23 @@ fn asking_for_a_gpu_that_is_missing_or_wrong_says_why() {
         ("devices=0", "finds no GPU", 0),
         ("fail=cuInit code=34", "libcuda.so.1) is not installed", 0),
         ("version=11080", "too old for CUDA 12.0", 1),
-        ("major=6", "Stand-in 0 is older than compute capability 7.0", 1),
-        ("fail=cuMemAlloc_v2 code=2", "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY", 1),
+        (
+            "major=6",
+            "Stand-in 0 is older than compute capability 7.0",
+            1,
+        ),
+        (
+            "fail=cuMemAlloc_v2 code=2",
+            "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY",
+            1,
+        ),
         ("corrupt=1", "wrong answer", 1),
     ] {
         for algorithm in CONTENT_DEFINED {
             driver.reset(settings);
-            let error = Chunker::new(algorithm, KIB, Device::Gpu).unwrap_err().to_string();
+            let error = Chunker::new(algorithm, KIB, Device::Gpu)
+                .unwrap_err()
+                .to_string();
             assert!(error.contains(cause), "{error}");
         }
         driver.reset(settings);
@@ -58,7 +72,11 @@ fn asking_for_a_gpu_that_is_missing_or_wrong_says_why() {
         });
         assert_eq!(logged.len(), auto_warnings, "{settings}: {logged:?}");
         driver.reset(settings);
-        assert_ne!(Both::new(Device::Gpu).backref.device(), Device::Gpu, "{settings}");
+        assert_ne!(
+            Both::new(Device::Gpu).backref.device(),
+            Device::Gpu,
+            "{settings}"
+        );
     }
 }
 
@@ -77,7 +95,11 @@ fn a_fault_at_any_call_of_the_start_is_an_error_and_closes_the_gpu() {
         driver.reset(settings);
         let chunker = Chunker::new(Algorithm::MinCdc, KIB, Device::Gpu);
         assert_eq!(chunker.is_err(), driver.count(c"faults") == 1, "{settings}");
-        assert_eq!(chunker.is_err(), driver.count(c"contexts") == 0, "{settings}");
+        assert_eq!(
+            chunker.is_err(),
+            driver.count(c"contexts") == 0,
+            "{settings}"
+        );
         chunker.is_err()
     });
 }
@@ -133,6 +155,9 @@ fn the_chunker_and_the_index_give_up_together_with_one_warning() {
         cut(&chunker, &noise(SMALLEST_BUFFER), true, 1);
         assert_eq!(both.compare([5], 0), 1);
     });
-    assert!(logged.len() == 1 && logged[0].contains("the CPU takes over"), "{logged:?}");
+    assert!(
+        logged.len() == 1 && logged[0].contains("the CPU takes over"),
+        "{logged:?}"
+    );
     assert_ne!(both.backref.device(), Device::Gpu);
 }

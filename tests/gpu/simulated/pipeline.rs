@@ -18,7 +18,10 @@ fn a_buffer_takes_a_launch_for_each_slice_on_two_streams_and_no_allocation() {
     assert!(cut(&chunker, &noise(4 * SLICE), true, 1).len() > 1000);
     assert_eq!(driver.count(c"cuLaunchKernel"), 4);
     assert_eq!(driver.count(c"most busy streams"), 2);
-    assert_eq!(driver.count(c"cuMemAlloc_v2") + driver.count(c"cuMemHostAlloc"), 0);
+    assert_eq!(
+        driver.count(c"cuMemAlloc_v2") + driver.count(c"cuMemHostAlloc"),
+        0
+    );
 }
 
 #[test]

@@ -17,7 +17,8 @@ fn write_while_the_gpu_fails(settings: &str, cause: &str) {
     assert_eq!(site.stats()["device"], "gpu");
     let data = noise(1, 16 * MIB);
     let mut file = File::create(site.path("first")).unwrap();
-    data.chunks(100_003).for_each(|part| file.write_all(part).unwrap());
+    data.chunks(100_003)
+        .for_each(|part| file.write_all(part).unwrap());
     file.sync_all().unwrap();
     drop(file);
     assert_ne!(site.stats()["device"], "gpu");
@@ -39,7 +40,10 @@ fn write_while_the_gpu_fails(settings: &str, cause: &str) {
 
 #[test]
 fn no_write_fails_when_the_gpu_is_lost_in_mid_file() {
-    write_while_the_gpu_fails("fail=cuStreamSynchronize after=25", "CUDA_ERROR_LAUNCH_FAILED");
+    write_while_the_gpu_fails(
+        "fail=cuStreamSynchronize after=25",
+        "CUDA_ERROR_LAUNCH_FAILED",
+    );
 }
 
 #[test]
@@ -60,13 +64,25 @@ fn a_gpu_that_answers_wrongly_is_refused_or_passed_over() {
 
     let (_, report) = site.json(&["devices"]);
     let line = report["devices"].as_array().unwrap().last().unwrap();
-    assert!(line["passed"] == false && report["chosen"] != "gpu", "{report}");
-    assert_eq!(line["error"], "the GPU gave a wrong answer in its self-test");
+    assert!(
+        line["passed"] == false && report["chosen"] != "gpu",
+        "{report}"
+    );
+    assert_eq!(
+        line["error"],
+        "the GPU gave a wrong answer in its self-test"
+    );
 }
 
 #[test]
 fn devices_chooses_the_processor_over_a_slow_gpu() {
     let text = with_gpu("delay=10").ok(&["devices"]);
-    assert!(text.contains("Stand-in 0, compute capability 8.0"), "{text}");
-    assert!(text.ends_with("it outruns the GPU and its bus.\n"), "{text}");
+    assert!(
+        text.contains("Stand-in 0, compute capability 8.0"),
+        "{text}"
+    );
+    assert!(
+        text.ends_with("it outruns the GPU and its bus.\n"),
+        "{text}"
+    );
 }

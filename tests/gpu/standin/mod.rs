@@ -20,7 +20,10 @@ fn build() -> PathBuf {
     let (kernels, own) = (root.join("kernels"), root.join("tests/gpu/standin"));
     let mut sources = blake3::Hasher::new();
     for folder in [&kernels, &own] {
-        for file in walkdir::WalkDir::new(folder).min_depth(1).sort_by_file_name() {
+        for file in walkdir::WalkDir::new(folder)
+            .min_depth(1)
+            .sort_by_file_name()
+        {
             sources.update(&std::fs::read(file.unwrap().path()).unwrap());
         }
     }
@@ -28,7 +31,9 @@ fn build() -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
     if !folder.join("libcuda.so").exists() {
         std::fs::create_dir_all(&folder).unwrap();
-        let output = tempfile::NamedTempFile::new_in(&folder).unwrap().into_temp_path();
+        let output = tempfile::NamedTempFile::new_in(&folder)
+            .unwrap()
+            .into_temp_path();
         let status = Command::new("g++")
             .args("-std=c++17 -O2 -shared -fPIC -fvisibility=hidden".split(' '))
             .args("-Wall -Wextra -Werror -Wl,-soname,libcuda.so".split(' '))
@@ -52,7 +57,10 @@ pub fn environment(settings: &str) -> Vec<(String, PathBuf)> {
         assert_eq!(settings, "", "this test needs the stand-in");
         return Vec::new();
     }
-    vec![("LD_LIBRARY_PATH".into(), FOLDER.clone()), ("STANDIN".into(), settings.into())]
+    vec![
+        ("LD_LIBRARY_PATH".into(), FOLDER.clone()),
+        ("STANDIN".into(), settings.into()),
+    ]
 }
 
 /// Gives this process a GPU, to one test at a time. Declare it before whatever uses the GPU.

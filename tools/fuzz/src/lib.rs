@@ -20,7 +20,10 @@ use dedupfs::store::{Compression, Identity, codec};
 use dedupfs::text;
 
 pub fn context() -> Context {
-    Context { salt: [7; 16], at: PackId(1).start() }
+    Context {
+        salt: [7; 16],
+        at: PackId(1).start(),
+    }
 }
 
 /// The input is tried as a record, a patch, and the head and payload of one with a right checksum.
@@ -32,11 +35,16 @@ pub fn pack_record(bytes: &[u8]) {
         let patched = codec::patch::apply(patch, &[bytes, &[1; 300]], size.into());
         assert!(patched.is_none_or(|patched| patched.len() == usize::from(size)));
     }
-    let Ok(head) = decode::<Head>(bytes) else { return };
+    let Ok(head) = decode::<Head>(bytes) else {
+        return;
+    };
     let payload = bytes.get(encode(&head).len()..).unwrap_or_default();
     let mut written = Vec::new();
     record::write(&mut written, context(), &head, Payload::new(payload));
-    let elsewhere = Context { at: PackId(2).start(), ..context() };
+    let elsewhere = Context {
+        at: PackId(2).start(),
+        ..context()
+    };
     assert!(Record::parse(written.clone(), elsewhere).is_none());
     let record = Record::parse(written, context()).expect("a written record reads back");
     assert_eq!((&record.head, record.payload()), (&head, payload));
@@ -66,12 +74,21 @@ pub fn metadata_row(bytes: &[u8]) {
         && let Ok(extents) = extents::unpack(&packed, number)
     {
         let row = extents::row_range(number);
-        assert!(extents.iter().all(|extent| row.start <= extent.offset && extent.end() <= row.end));
+        assert!(
+            extents
+                .iter()
+                .all(|extent| row.start <= extent.offset && extent.end() <= row.end)
+        );
         assert!(extents.is_sorted_by(|a, b| a.end() <= b.offset));
     }
     if let Ok(changes) = Changes::from_bytes(bytes) {
         assert!(changes.iter().all(|(key, _)| !key.is_empty()));
-        assert!(Changes::from_bytes(&changes.to_bytes()).unwrap().iter().eq(changes.iter()));
+        assert!(
+            Changes::from_bytes(&changes.to_bytes())
+                .unwrap()
+                .iter()
+                .eq(changes.iter())
+        );
     }
 }
 
@@ -90,18 +107,28 @@ pub fn control_message(bytes: &[u8]) {
 pub fn transfer_message(bytes: &[u8]) {
     let first_of = |stream: &[u8]| Link::new(stream, std::io::sink()).receive().ok();
     first_of(bytes);
-    let framed =
-        [&b"dedupfs transfer 1\n"[..], &(bytes.len() as u32).to_le_bytes(), bytes].concat();
+    let framed = [
+        &b"dedupfs transfer 1\n"[..],
+        &(bytes.len() as u32).to_le_bytes(),
+        bytes,
+    ]
+    .concat();
     if let Some(message) = first_of(&framed) {
         let mut again = Vec::new();
-        Link::new(std::io::empty(), &mut again).send(&message).unwrap();
+        Link::new(std::io::empty(), &mut again)
+            .send(&message)
+            .unwrap();
         if let Message::Leaf { packed, .. } = &message {
             let _ = unpack_leaf(packed);
         }
         assert_eq!(first_of(&again), Some(message));
     }
     if let Ok(leaf) = decode::<Portable>(bytes) {
-        assert!(unpack_leaf(&pack_leaf(&leaf).unwrap()).ok().is_none_or(|again| again == leaf));
+        assert!(
+            unpack_leaf(&pack_leaf(&leaf).unwrap())
+                .ok()
+                .is_none_or(|again| again == leaf)
+        );
         let rows = leaf.rows.iter().map(|(key, value)| (&key[..], &value[..]));
         let _ = renumber(rows, |extent| Ok(extent.source.chunk));
     }
