@@ -4,21 +4,21 @@
 //! change it. Programs may rely on the command line and the disk format.
 #![doc(hidden)]
 
-mod bytes;
+pub mod base;
 pub mod check;
 pub mod chunk;
 pub mod cli;
 pub mod control;
+pub mod disk;
 mod estimate;
-pub mod fingerprint;
 pub mod fs;
 pub mod fuse;
 pub mod gpu;
 pub mod index;
 pub mod ingest;
-pub mod memory;
-pub mod progress;
-pub mod remote;
+pub mod meta;
+pub mod pack;
+pub mod s3;
 pub mod split;
 pub mod store;
-pub mod text;
+pub mod transfer;

@@ -1,12 +1,12 @@
 //! Cuts depend on the bytes and the settings alone, and never change.
 
-mod samples;
+mod support;
 
 use std::io::Write;
 
 use clap::ValueEnum;
 use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Error};
-use samples::*;
+use support::samples::*;
 
 fn on_every_device(algorithm: Algorithm, mean: usize) -> Vec<Chunker> {
     let chunker = |cpu: Cpu| Chunker::new(algorithm, mean, cpu.device()).unwrap();

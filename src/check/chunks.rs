@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::Checker;
+use crate::base::ChunkId;
 use crate::fs::Ino;
 use crate::fs::extents::{self, Row};
 use crate::fs::inode::Part;
-use crate::index::ChunkId;
+use crate::meta::{ALL, Key, Rows, RowsExt, decode};
 use crate::store::Result;
 use crate::store::descriptor::{
-    Descriptor, Totals, descriptors, live_bytes, loose_pages, next_id, totals, unused_chunks,
+    Descriptor, Totals, descriptors, live_bytes, next_id, totals, unreferenced_pages, unused_chunks,
 };
-use crate::store::frozen::{Listed, listed_pages, second_copy};
-use crate::store::meta::{ALL, Key, Rows, RowsExt, decode};
+use crate::store::image::{Listed, listed_pages, metadata_backup};
 
 /// The references seen to each of some numbered things, and to numbers between them.
 struct Window {
@@ -207,14 +207,14 @@ impl Checker<'_> {
                 .for_each(|used| window.add(used.0, From::Chunk));
             Ok(true)
         })?;
-        self.second_copy_pages()?
+        self.metadata_backup_pages()?
             .iter()
             .for_each(|page| window.add(page.0, From::Row));
         self.visit_holds(&mut |id| window.add(id.0, From::Snapshot))
     }
 
-    pub(super) fn second_copy_pages(&self) -> Result<Vec<ChunkId>> {
-        let mut pages: Vec<ChunkId> = self.rows.get(&second_copy())?.into_iter().collect();
+    pub(super) fn metadata_backup_pages(&self) -> Result<Vec<ChunkId>> {
+        let mut pages: Vec<ChunkId> = self.rows.get(&metadata_backup())?.into_iter().collect();
         self.rows.scan_all(&listed_pages(), |_, listed| {
             pages.push(decode::<Listed>(listed)?.page);
             Ok(true)
@@ -235,10 +235,10 @@ impl Checker<'_> {
                     Some(&()),
                 )?;
             }
-            if descriptor.is_loose() && rows.get(&loose_pages().at(id))?.is_none() {
+            if descriptor.is_unreferenced() && rows.get(&unreferenced_pages().at(id))?.is_none() {
                 self.wrong_row(
                     format!("page {id} is loose and not listed so"),
-                    &loose_pages().at(id),
+                    &unreferenced_pages().at(id),
                     Some(&()),
                 )?;
             }

@@ -4,16 +4,16 @@ use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{Checker, data};
+use crate::base::ChunkId;
+use crate::base::text::printable_bytes;
+use crate::fs::directory::{self, Entry};
 use crate::fs::extents::Row;
-use crate::fs::folder::{self, Entry};
 use crate::fs::inode::Part;
 use crate::fs::{self, Ino, snapshot};
-use crate::index::ChunkId;
+use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
 use crate::store::descriptor::descriptors;
-use crate::store::frozen::Frozen;
-use crate::store::meta::{ALL, Key, Rows, RowsExt, Table, decode};
+use crate::store::image::TreeImage;
 use crate::store::{Error, Kind, Result};
-use crate::text::printable_bytes;
 
 impl Checker<'_> {
     pub(super) fn name_damaged_files(
@@ -38,18 +38,18 @@ impl Checker<'_> {
             return Ok(());
         }
         if self
-            .second_copy_pages()?
+            .metadata_backup_pages()?
             .iter()
             .any(|page| damaged.contains(page))
         {
             self.report
-                .add_problem("the second copy of the metadata is damaged".into());
+                .add_problem("the metadata backup is damaged".into());
         }
         self.progress.begin("naming damaged files", 0);
         let mut paths = self.files_using(&self.rows, &damaged)?;
         for (_, snapshot) in snapshot::all(&self.rows)? {
-            let top = [snapshot::FOLDER, &snapshot.name].join(&b'/');
-            let frozen = Frozen::open(self.store, snapshot.root);
+            let top = [snapshot::DIRECTORY, &snapshot.name].join(&b'/');
+            let frozen = TreeImage::open(self.store, snapshot.root);
             match frozen.and_then(|frozen| self.files_using(&frozen, &damaged)) {
                 Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
                 Err(Error::Chunk(..)) => drop(paths.insert(top)),
@@ -61,8 +61,8 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Adds the chunks whose packs are missing or short, and the differences against damaged
-    /// chunks. A base is always older than its differences, so one pass finds them all.
+    /// Adds the chunks whose packs are missing or short, and the deltas against damaged
+    /// chunks. A base is always older than its deltas, so one pass finds them all.
     fn add_lost_and_dependent(&mut self, damaged: &mut HashSet<ChunkId>) -> Result<()> {
         let (mut sizes, mut reported) = (HashMap::new(), HashSet::new());
         self.rows.clone().scan(&descriptors(), ALL, |id, chunk| {
@@ -84,7 +84,7 @@ impl Checker<'_> {
                 ));
             }
             if is_lost
-                || (chunk.kind == Kind::Difference
+                || (chunk.kind == Kind::Delta
                     && chunk.uses.iter().any(|base| damaged.contains(base)))
             {
                 damaged.insert(ChunkId(id));
@@ -103,7 +103,8 @@ impl Checker<'_> {
                     .map(|()| true)
             })
         };
-        let (mut hit, mut paths, mut folders) = (HashSet::new(), BTreeSet::new(), HashMap::new());
+        let (mut hit, mut paths, mut directories) =
+            (HashSet::new(), BTreeSet::new(), HashMap::new());
         scan(Part::Extents, &mut |ino, value| {
             let extents = decode::<Row>(value).and_then(|row| row.extents(rows, 0));
             let is_hit = extents
@@ -114,12 +115,12 @@ impl Checker<'_> {
             Ok(())
         })?;
         if !hit.is_empty() {
-            scan(Part::Entries, &mut |folder, value| {
+            scan(Part::Entries, &mut |directory, value| {
                 if let Some(entry) = decode::<Entry>(value)
                     .ok()
                     .filter(|it| hit.contains(&it.ino))
                 {
-                    paths.insert(path_in(rows, folder, &entry.name, &mut folders)?);
+                    paths.insert(path_in(rows, directory, &entry.name, &mut directories)?);
                 }
                 Ok(())
             })?;
@@ -128,31 +129,31 @@ impl Checker<'_> {
     }
 }
 
-/// The path from the root. `known` remembers folders' names. One that has none shows as `#N`.
+/// The path from the root. `known` remembers directories' names. One that has none shows as `#N`.
 pub(super) fn path_in(
     rows: &dyn Rows,
-    mut folder: Ino,
+    mut directory: Ino,
     name: &[u8],
     known: &mut HashMap<Ino, Vec<u8>>,
 ) -> Result<Vec<u8>> {
     let (mut parts, mut walked) = (vec![name.to_vec()], HashSet::new());
-    while folder != Ino::ROOT && walked.insert(folder) {
-        let inode = rows.get(&folder.inode()).ok().flatten();
+    while directory != Ino::ROOT && walked.insert(directory) {
+        let inode = rows.get(&directory.inode()).ok().flatten();
         let parent = inode.map_or(Ino::ROOT, |inode| inode.parent);
-        if !known.contains_key(&folder) {
-            rows.scan_all(&folder::entries(parent), |_, entry| {
-                let entry = decode::<Entry>(entry).ok().filter(Entry::is_folder);
+        if !known.contains_key(&directory) {
+            rows.scan_all(&directory::entries(parent), |_, entry| {
+                let entry = decode::<Entry>(entry).ok().filter(Entry::is_dir);
                 known.extend(entry.map(|entry| (entry.ino, entry.name)));
                 Ok(true)
             })?;
         }
         parts.push(
             known
-                .entry(folder)
-                .or_insert_with(|| format!("#{folder}").into())
+                .entry(directory)
+                .or_insert_with(|| format!("#{directory}").into())
                 .clone(),
         );
-        folder = parent;
+        directory = parent;
     }
     parts.reverse();
     Ok(parts.join(&b'/'))

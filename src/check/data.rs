@@ -4,10 +4,10 @@ use std::thread;
 
 use serde::{Deserialize, Serialize};
 
-use crate::index::ChunkId;
+use crate::base::ChunkId;
 use crate::ingest::cores;
+use crate::meta::{ALL, RowsExt};
 use crate::store::descriptor::{descriptors, next_id};
-use crate::store::meta::{ALL, RowsExt};
 use crate::store::{Error, Result, Store};
 
 const SLICE: usize = 4096;

@@ -1,15 +1,15 @@
 //! Checks each inode against its own rows.
 
 use super::{Checker, TreeRow};
+use crate::base::ChunkId;
+use crate::fs::directory::{Entry, Name};
 use crate::fs::extents::{self, Extent, Row, row_numbers, row_range};
-use crate::fs::folder::{Entry, Name};
-use crate::fs::inode::{self, Census, Part};
+use crate::fs::inode::{self, Part, TreeStats};
 use crate::fs::snapshot::Snapshot;
 use crate::fs::{Ino, Inode};
-use crate::index::ChunkId;
 use crate::ingest::Source;
+use crate::meta::{ALL, Key, RowsExt, Table, Txn, decode};
 use crate::store::Result;
-use crate::store::meta::{ALL, Key, RowsExt, Table, Txn, decode};
 
 /// A file that lacks more rows than this is sparse, and the rest are taken for holes.
 const MOST_LOST_ROWS: usize = 1 << 16;
@@ -20,7 +20,7 @@ struct Sums {
     ino: Ino,
     inode: Option<Inode>,
     entries: u64,
-    subfolders: u32,
+    subdirectories: u32,
     mapped: u64,
     end: u64,
     attribute_names: u32,
@@ -28,7 +28,8 @@ struct Sums {
 
 impl Checker<'_> {
     pub(super) fn check_inodes(&mut self) -> Result<()> {
-        let (mut sums, mut census, mut last) = (Sums::default(), Census::default(), Ino::ROOT.0);
+        let (mut sums, mut tree_stats, mut last) =
+            (Sums::default(), TreeStats::default(), Ino::ROOT.0);
         self.scan_tree("checking inodes", |checker, row| {
             if row.ino != sums.ino {
                 checker.check_sums(
@@ -39,7 +40,7 @@ impl Checker<'_> {
                             ..Sums::default()
                         },
                     ),
-                    &mut census,
+                    &mut tree_stats,
                 )?;
             }
             last = last.max(match (row.ino, row.part) {
@@ -52,7 +53,7 @@ impl Checker<'_> {
             }
             Ok(())
         })?;
-        self.check_sums(sums, &mut census)?;
+        self.check_sums(sums, &mut tree_stats)?;
         self.check_keys()?;
 
         if !self
@@ -60,7 +61,7 @@ impl Checker<'_> {
             .get(&Ino::ROOT.inode())
             .ok()
             .flatten()
-            .is_some_and(|root| root.is_folder() && root.links > 0)
+            .is_some_and(|root| root.is_dir() && root.links > 0)
         {
             let root = Inode {
                 links: 2,
@@ -68,16 +69,16 @@ impl Checker<'_> {
                 ..stand_in(libc::S_IFDIR | 0o755)
             };
             self.wrong_row(
-                "the root folder is missing".into(),
+                "the root directory is missing".into(),
                 &Ino::ROOT.inode(),
                 Some(&root),
             )?;
         }
-        if self.rows.get(&inode::census()).ok().flatten() != Some(census) {
+        if self.rows.get(&inode::tree_stats()).ok().flatten() != Some(tree_stats) {
             self.wrong_row(
                 "the totals of files are wrong".into(),
-                &inode::census(),
-                Some(&census),
+                &inode::tree_stats(),
+                Some(&tree_stats),
             )?;
         }
         if self
@@ -138,12 +139,12 @@ impl Checker<'_> {
             }
             Part::Entries => {
                 let entry: Entry = decode(row.value).ok()?;
-                let name = Name::new(&self.store.identity().salt, row.ino, &entry.name).ok()?;
+                let name = Name::new(&self.store.config().salt, row.ino, &entry.name).ok()?;
                 (name.places.contains(&row.number()?)
-                    && sums.inode.as_ref().is_none_or(Inode::is_folder))
+                    && sums.inode.as_ref().is_none_or(Inode::is_dir))
                 .then_some(())?;
                 sums.entries += 1;
-                sums.subfolders += u32::from(entry.is_folder());
+                sums.subdirectories += u32::from(entry.is_dir());
             }
             Part::Extents => {
                 let extents = decode::<Row>(row.value)
@@ -165,7 +166,7 @@ impl Checker<'_> {
         Some(())
     }
 
-    fn check_sums(&mut self, sums: Sums, census: &mut Census) -> Result<()> {
+    fn check_sums(&mut self, sums: Sums, tree_stats: &mut TreeStats) -> Result<()> {
         let ino = sums.ino;
         if ino == Ino::COMMON {
             return Ok(());
@@ -184,14 +185,14 @@ impl Checker<'_> {
         });
         let has_lost_rows = right.is_file() && (sums.inode.is_none() || right.mapped > sums.mapped);
         (right.mapped, right.attribute_names) = (sums.mapped, sums.attribute_names);
-        if right.is_folder() {
+        if right.is_dir() {
             right.size = sums.entries;
             let is_listed = self.rows.get(&inode::orphans().at(ino.0))?.is_some();
             let is_named = right.links > 0 || (sums.entries > 0 && !is_listed);
-            right.links = if is_named { 2 + sums.subfolders } else { 0 };
+            right.links = if is_named { 2 + sums.subdirectories } else { 0 };
         }
         right.size = right.size.max(sums.end);
-        census.replace(Census::default(), Census::of(Some(&right)));
+        tree_stats.replace(TreeStats::default(), TreeStats::of(Some(&right)));
         if right.links == 0 && self.rows.get(&inode::orphans().at(ino.0))?.is_none() {
             self.wrong_row(
                 format!("inode {ino} is deleted and not listed so"),

@@ -1,22 +1,22 @@
-//! Checks that names and inodes agree, and that the folders form a tree.
+//! Checks that names and inodes agree, and that the directories form a tree.
 
 use std::collections::HashSet;
 
 use super::damage::path_in;
 use super::{Checker, lost_and_found};
-use crate::fs::folder::{self, Entry};
+use crate::base::text::printable_bytes;
+use crate::fs::directory::{self, Entry};
 use crate::fs::inode::Part;
 use crate::fs::{Ino, Inode};
+use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
 use crate::store::Result;
-use crate::store::meta::{ALL, Key, Rows, RowsExt, Table, decode};
-use crate::text::printable_bytes;
 
 struct Named {
     ino: Ino,
     format: u32,
     names: u32,
     /// Where the first name is.
-    folder: Ino,
+    directory: Ino,
     place: u64,
 }
 
@@ -39,13 +39,13 @@ impl Checker<'_> {
                     .ok()
                     .map(|at| &mut window[at]);
                 let may_have_name = |named: &&mut Named| {
-                    !entry.is_folder() || (named.names == 0 && named.ino != Ino::ROOT)
+                    !entry.is_dir() || (named.names == 0 && named.ino != Ino::ROOT)
                 };
                 if let Some(named) = found
                     .filter(|named| named.format == entry.mode())
                     .filter(may_have_name)
                 {
-                    (named.names, named.folder, named.place) = (named.names + 1, row.ino, place);
+                    (named.names, named.directory, named.place) = (named.names + 1, row.ino, place);
                     return Ok(());
                 }
                 let path = path_in(&checker.rows, row.ino, &entry.name, &mut Default::default())?;
@@ -53,7 +53,7 @@ impl Checker<'_> {
                     "{} is lost: its name leads to no inode of its own",
                     printable_bytes(&path)
                 );
-                checker.wrong_row(what, &folder::entries(row.ino).at(place), None)
+                checker.wrong_row(what, &directory::entries(row.ino).at(place), None)
             })?;
             let mut rooted = HashSet::new();
             window
@@ -82,7 +82,7 @@ impl Checker<'_> {
                         ino,
                         format: inode.format(),
                         names: 0,
-                        folder: Ino::ROOT,
+                        directory: Ino::ROOT,
                         place: 0,
                     });
                 }
@@ -92,13 +92,13 @@ impl Checker<'_> {
     }
 
     fn check_named(&mut self, named: &Named, rooted: &mut HashSet<Ino>) -> Result<()> {
-        let (ino, salt) = (named.ino, self.store.identity().salt);
+        let (ino, salt) = (named.ino, self.store.config().salt);
         let Some(inode) = self.rows.get(&ino.inode())? else {
             return Ok(());
         };
-        let right = match inode.is_folder() {
+        let right = match inode.is_dir() {
             true => Inode {
-                parent: named.folder,
+                parent: named.directory,
                 links: inode.links.max(2),
                 ..inode.clone()
             },
@@ -120,20 +120,20 @@ impl Checker<'_> {
                 &ino.inode(),
                 Some(&right),
             )?;
-        } else if inode.is_folder() && self.is_its_own_ancestor(ino, rooted)? {
+        } else if inode.is_dir() && self.is_its_own_ancestor(ino, rooted)? {
             self.wrong_row(
-                format!("folder {ino} is inside itself"),
-                &folder::entries(named.folder).at(named.place),
+                format!("directory {ino} is inside itself"),
+                &directory::entries(named.directory).at(named.place),
                 None,
             )?;
         }
         Ok(())
     }
 
-    /// True for only one folder of a cycle, so that it is broken in one place.
-    fn is_its_own_ancestor(&self, folder: Ino, rooted: &mut HashSet<Ino>) -> Result<bool> {
+    /// True for only one directory of a cycle, so that it is broken in one place.
+    fn is_its_own_ancestor(&self, directory: Ino, rooted: &mut HashSet<Ino>) -> Result<bool> {
         let mut walked = HashSet::new();
-        let mut at = folder;
+        let mut at = directory;
         while at != Ino::ROOT && !rooted.contains(&at) && walked.insert(at) {
             at = self
                 .rows
@@ -146,6 +146,6 @@ impl Checker<'_> {
             rooted.extend(walked);
             return Ok(false);
         }
-        Ok(at == folder && walked.iter().all(|&other| other >= folder))
+        Ok(at == directory && walked.iter().all(|&other| other >= directory))
     }
 }

@@ -1,20 +1,20 @@
 //! Gives a place to what a repair finds without one.
 
 use super::inodes::stand_in;
+use crate::base::ChunkId;
+use crate::fs::directory::Name;
 use crate::fs::extents::MapEdit;
-use crate::fs::folder::Name;
 use crate::fs::{Ino, Inode, Result, inode};
-use crate::index::ChunkId;
 use crate::ingest::{Piece, Source};
+use crate::meta::{ALL, RowsExt, Txn};
 use crate::store::descriptor::descriptors;
-use crate::store::meta::{ALL, RowsExt, Txn};
-use crate::store::{self, Alone, Store};
+use crate::store::{self, NoWriters, Store};
 
-/// The folder, made if need be. If a file has its name, the name gets longer.
-fn folder(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
+/// The directory, made if need be. If a file has its name, the name gets longer.
+fn directory(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
     let mut name = b"lost+found".to_vec();
     while let Some((_, entry)) = Name::new(salt, Ino::ROOT, &name)?.find(txn)? {
-        if entry.is_folder() && txn.get(&entry.ino.inode())?.is_some() {
+        if entry.is_dir() && txn.get(&entry.ino.inode())?.is_some() {
             return Ok(entry.ino);
         }
         name.push(b'+');
@@ -31,16 +31,16 @@ fn folder(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
 }
 
 pub(super) fn adopt(txn: &mut Txn, salt: &[u8; 16], ino: Ino, name: &str) -> Result<()> {
-    let folder = folder(txn, salt)?;
+    let directory = directory(txn, salt)?;
     let adopted = inode::update(txn, ino, |_, inode| {
-        if inode.is_folder() {
-            inode.parent = folder
+        if inode.is_dir() {
+            inode.parent = directory
         } else {
             inode.links = 1
         }
         Ok(())
     })?;
-    Name::new(salt, folder, name.as_bytes())?.insert(txn, ino, adopted.mode)
+    Name::new(salt, directory, name.as_bytes())?.insert(txn, ino, adopted.mode)
 }
 
 /// Joins the chunks that are newer than a restored tree into one file, in the order in which they
@@ -72,7 +72,7 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
                     None => {
                         let ino = Ino(inode::take_next_number(txn)?);
                         inode::replace(txn, ino, None, Some(&stand_in(libc::S_IFREG | 0o600)))?;
-                        adopt(txn, &store.identity().salt, ino, &name_of(ino))?;
+                        adopt(txn, &store.config().salt, ino, &name_of(ino))?;
                         (ino, 0)
                     }
                 };
@@ -97,6 +97,6 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
         if is_done {
             return Ok(gathered.map(|(ino, size)| (name_of(ino), size)));
         }
-        store.relieve(&Alone)?;
+        store.checkpoint_if_due(&NoWriters)?;
     }
 }

@@ -20,12 +20,12 @@ use serde::{Deserialize, Serialize};
 pub use data::{DataSlice, data_slice};
 pub use repair::{prepare_repair, repair};
 
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
 use crate::fs::inode::Part;
 use crate::fs::{Ino, Result};
-use crate::index::ChunkId;
-use crate::progress::Progress;
-use crate::store::meta::{Key, Moment, RowsExt, Table, Txn, take_number};
-use crate::store::{self, Commit, Pause, Store};
+use crate::meta::{Key, ReadView, RowsExt, Table, Txn, take_number};
+use crate::store::{self, Commit, Quiesce, Store};
 
 /// More faults than this are only counted.
 const MOST_LISTED: usize = 100;
@@ -59,13 +59,13 @@ impl Report {
 /// Changes nothing. `suspects` are the chunks that [`data_slice`] found damaged.
 pub fn check(
     store: &Store,
-    above: &dyn Pause,
+    above: &dyn Quiesce,
     suspects: &[ChunkId],
     progress: &dyn Progress,
 ) -> Result<Report> {
     // While this is held, nothing goes away.
     let reclaimer = store.reclaimer();
-    store::unless_full(store.commit(Commit::Intent, above))?;
+    store::unless_full(store.commit(Commit::Log, above))?;
     let mut checker = Checker::new(store, progress, false);
     match checker.run(suspects) {
         Err(crate::fs::Error::Store(error @ store::Error::Metadata(_))) => {
@@ -75,14 +75,14 @@ pub fn check(
     }
     if !checker.report.clean {
         // Otherwise the next snapshot could take a damaged page of it for its own.
-        reclaimer.distrust_second_copy();
+        reclaimer.distrust_metadata_backup();
     }
     Ok(checker.report)
 }
 
 struct Checker<'a> {
     store: &'a Store,
-    rows: Moment,
+    rows: ReadView,
     progress: &'a dyn Progress,
     mends: bool,
     report: Report,
@@ -108,7 +108,7 @@ impl<'a> Checker<'a> {
     fn new(store: &'a Store, progress: &'a dyn Progress, mends: bool) -> Checker<'a> {
         Checker {
             store,
-            rows: store.meta.moment(),
+            rows: store.meta.committed(),
             progress,
             mends,
             report: Report {
@@ -146,8 +146,8 @@ impl<'a> Checker<'a> {
     /// Lets the next pass see what this one mended.
     fn next_pass(&mut self) -> Result<()> {
         if self.mends {
-            self.store.commit(Commit::Checkpoint, &store::Alone)?;
-            self.rows = self.store.meta.moment();
+            self.store.commit(Commit::Checkpoint, &store::NoWriters)?;
+            self.rows = self.store.meta.committed();
         }
         Ok(())
     }
@@ -170,7 +170,7 @@ impl<'a> Checker<'a> {
             crate::fs::Error::Store(error) => error,
             error => store::Error::metadata(error),
         })?;
-        self.store.relieve(&store::Alone)
+        self.store.checkpoint_if_due(&store::NoWriters)
     }
 
     /// A fault that is mended by putting a row, or by deleting it.
@@ -200,7 +200,7 @@ impl<'a> Checker<'a> {
         let rows = self.rows.clone();
         self.progress.begin(
             stage,
-            rows.get(&crate::fs::inode::census())
+            rows.get(&crate::fs::inode::tree_stats())
                 .ok()
                 .flatten()
                 .unwrap_or_default()

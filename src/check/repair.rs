@@ -5,16 +5,16 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::{Checker, Report, lost_and_found};
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::base::text;
+use crate::disk::Disk;
 use crate::fs::{Error, Result};
-use crate::index::ChunkId;
-use crate::progress::Progress;
+use crate::meta::{Key, RowsExt, Table};
+use crate::pack::record::Head;
 use crate::store::descriptor::{Descriptor, descriptors};
-use crate::store::disk::Disk;
-use crate::store::meta::{Key, RowsExt, Table};
-use crate::store::pack::record::Head;
 use crate::store::rebuild::{self, SET_ASIDE, Source};
-use crate::store::{self, Alone, Commit, Identity, Options, Store};
-use crate::text;
+use crate::store::{self, Commit, NoWriters, Options, Store, StoreConfig};
 
 /// One fix can bring the next fault to light, but not for this many rounds.
 const MOST_ROUNDS: usize = 12;
@@ -26,8 +26,8 @@ pub fn prepare_repair(
     progress: &dyn Progress,
 ) -> Result<Report> {
     let mut report = Report::default();
-    if !Identity::is_whole(&**disk) {
-        Identity::mend(&**disk)?;
+    if !StoreConfig::is_whole(&**disk) {
+        StoreConfig::mend(&**disk)?;
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
     }
     rebuild::resume(disk, options)?;
@@ -48,7 +48,7 @@ pub fn prepare_repair(
         Source::Bucket => {
             "the tree is the last one in the bucket; any later changes are lost".into()
         }
-        Source::SecondCopy {
+        Source::MetadataBackup {
             time,
             lost_pages: 0,
         } => {
@@ -57,7 +57,7 @@ pub fn prepare_repair(
                 text::utc(time)
             )
         }
-        Source::SecondCopy { time, lost_pages } => {
+        Source::MetadataBackup { time, lost_pages } => {
             format!(
                 "the tree is restored as it was at {}, less {lost_pages} damaged pages of it",
                 text::utc(time)
@@ -81,7 +81,7 @@ fn read_all_metadata(
             ..options.clone()
         },
     )?;
-    let rows = store.meta.moment();
+    let rows = store.meta.committed();
     for table in Table::ALL {
         rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
     }
@@ -174,14 +174,14 @@ pub fn repair(
         txn.delete(&store::repair_mark());
         Ok::<_, store::Error>(())
     })?;
-    store.commit(Commit::Checkpoint, &Alone)?;
+    store.commit(Commit::Checkpoint, &NoWriters)?;
     // Opening again makes the store take up the mended counters.
     drop(store);
     let store = Store::open(disk.clone(), options.clone())?;
-    renew_second_copy(&store, progress)?;
-    let after = super::check(&store, &Alone, suspects, progress)?;
+    renew_metadata_backup(&store, progress)?;
+    let after = super::check(&store, &NoWriters, suspects, progress)?;
     if after.problem_count < left.problem_count {
-        so_far.add_mended("the second copy of the metadata was damaged".into());
+        so_far.add_mended("the metadata backup was damaged".into());
     }
     Ok(Report {
         mended: so_far.mended,
@@ -190,10 +190,10 @@ pub fn repair(
     })
 }
 
-fn renew_second_copy(store: &Store, progress: &dyn Progress) -> store::Result<()> {
+fn renew_metadata_backup(store: &Store, progress: &dyn Progress) -> store::Result<()> {
     let mut reclaimer = store.reclaimer();
-    reclaimer.distrust_second_copy();
-    reclaimer.refresh_unless_full(&Alone)?;
-    reclaimer.reap(&Alone, progress)?;
-    store.commit(Commit::Checkpoint, &Alone)
+    reclaimer.distrust_metadata_backup();
+    reclaimer.refresh_unless_full(&NoWriters)?;
+    reclaimer.sweep(&NoWriters, progress)?;
+    store.commit(Commit::Checkpoint, &NoWriters)
 }

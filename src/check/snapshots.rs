@@ -1,14 +1,14 @@
 //! Checks that each snapshot holds its pages, and finds all that is held.
 
 use super::Checker;
-use crate::fs::snapshot::arrivals::arrived;
-use crate::fs::snapshot::hold::{self, Holder};
+use crate::base::ChunkId;
+use crate::base::text::printable_bytes;
+use crate::fs::snapshot::partial::arrived;
+use crate::fs::snapshot::references::{self, Holder};
 use crate::fs::snapshot::{self, last_number};
-use crate::index::ChunkId;
+use crate::meta::{ALL, RowsExt, take_number};
 use crate::store::descriptor::{Descriptor, descriptors};
-use crate::store::meta::{ALL, RowsExt, take_number};
-use crate::store::{Alone, Error, Result};
-use crate::text::printable_bytes;
+use crate::store::{Error, NoWriters, Result};
 
 impl Checker<'_> {
     pub(super) fn check_snapshots(&mut self) -> Result<()> {
@@ -35,7 +35,7 @@ impl Checker<'_> {
         if page.kind.is_data() || (page.held == 0 && page.digest.is_none()) {
             return Ok(());
         }
-        match hold::held_by(self.store, id, &page) {
+        match references::held_by(self.store, id, &page) {
             Err(Error::Chunk(_, why)) => {
                 let what = format!("page {id} of a snapshot is lost: {why}");
                 match page.digest {
@@ -61,7 +61,7 @@ impl Checker<'_> {
     fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
         self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
         if self.mends {
-            Holder::new(self.store, &Alone, self.progress)
+            Holder::new(self.store, &NoWriters, self.progress)
                 .skipping_damage()
                 .hold(page)?;
         }
@@ -83,7 +83,7 @@ impl Checker<'_> {
         self.rows.scan(&descriptors(), ALL, |id, page| {
             match page
                 .digest
-                .map(|_| hold::held_by(self.store, ChunkId(id), &page))
+                .map(|_| references::held_by(self.store, ChunkId(id), &page))
             {
                 None | Some(Err(Error::Chunk(..))) => {}
                 Some(held) => held?.into_iter().for_each(&mut *visit),

@@ -1,7 +1,7 @@
 //! MinCDC: of all places from the minimum to the maximum size, cut after the four bytes with the
 //! smallest hash. The earliest wins a tie.
 
-use super::vector::{PREFETCH_DISTANCE, Unit, prefetch};
+use super::vector::{PREFETCH_DISTANCE, Simd, prefetch};
 
 /// Bytes that one hash covers.
 pub const WINDOW: usize = 4;
@@ -43,7 +43,7 @@ impl MinCdc {
 
     /// The vector form: finds the first block with the smallest hash, then the hash within it.
     #[inline(always)]
-    pub fn find_with<U: Unit>(&self, unit: U, data: &[u8]) -> Option<usize> {
+    pub fn find_with<U: Simd>(&self, unit: U, data: &[u8]) -> Option<usize> {
         if data.len() < self.max {
             return None;
         }
@@ -72,12 +72,12 @@ impl MinCdc {
 
 /// The hashes of the windows at 0, 4, 8 and so on.
 #[inline(always)]
-fn hashes<U: Unit>(unit: U, bytes: &[u8]) -> U::Words {
+fn hashes<U: Simd>(unit: U, bytes: &[u8]) -> U::Words {
     unit.mul(unit.load(bytes), unit.splat(MULTIPLIER))
 }
 
 #[inline(always)]
-fn smallest_hash<U: Unit>(unit: U, block: &[u8]) -> i32 {
+fn smallest_hash<U: Simd>(unit: U, block: &[u8]) -> i32 {
     let mut smallest = [unit.splat(i32::MAX as u32); WINDOW];
     for vector in 0..BLOCK / U::BYTES {
         for (shift, smallest) in smallest.iter_mut().enumerate() {
@@ -91,7 +91,7 @@ fn smallest_hash<U: Unit>(unit: U, block: &[u8]) -> i32 {
 
 /// The first window of `block` that has the hash `wanted`.
 #[inline(always)]
-fn position_of<U: Unit>(unit: U, block: &[u8], wanted: i32) -> Option<usize> {
+fn position_of<U: Simd>(unit: U, block: &[u8], wanted: i32) -> Option<usize> {
     let wanted = unit.splat(wanted as u32);
     for start in (0..BLOCK).step_by(U::BYTES) {
         let mut first = U::BYTES;

@@ -1,7 +1,7 @@
 //! Incremental Modulo-K: the window as one big-endian number, modulo a prime K.
 
 use super::rolling::{Earliest, RollingHash, WINDOW};
-use super::vector::{ROW, Unit, prefetch};
+use super::vector::{ROW, Simd, prefetch};
 
 /// 2³¹ is 1 modulo this prime, so multiplying by a power of two rotates the 31 bits.
 pub const K: u32 = (1 << 31) - 1;
@@ -20,12 +20,12 @@ impl RollingHash for ModK {
         ((u64::from(hash) * 256 + change) % u64::from(K)) as u32
     }
 
-    fn stripes<U: Unit>() -> usize {
+    fn stripes<U: Simd>() -> usize {
         U::LANES
     }
 
     #[inline(always)]
-    fn scan_stripes<U: Unit>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
+    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
         let threshold = unit.splat(threshold);
         let mut hash = unit.splat(0);
         let mut window = [[unit.splat(0); ROW / 4]; WINDOW / ROW];
@@ -50,7 +50,7 @@ impl RollingHash for ModK {
 
 /// [`ModK::roll`] in each lane, with the lowest byte of `incoming` and of `outgoing`.
 #[inline(always)]
-fn roll_lanes<U: Unit>(
+fn roll_lanes<U: Simd>(
     unit: U,
     hash: U::Words,
     incoming: U::Words,

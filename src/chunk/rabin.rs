@@ -5,7 +5,7 @@
 //! registers. Shifting by a byte is then free, and each table becomes byte shuffles.
 
 use super::rolling::{Earliest, RollingHash, WINDOW};
-use super::vector::{ROW, Unit, prefetch};
+use super::vector::{ROW, Simd, prefetch};
 
 /// The modulus without its term x³². It is that of CRC-32.
 pub const POLYNOMIAL: u32 = 0x04C1_1DB7;
@@ -62,12 +62,12 @@ impl RollingHash for Rabin {
         shifted ^ OUTGOING[usize::from(outgoing)] ^ OVERFLOW[(hash >> 24) as usize]
     }
 
-    fn stripes<U: Unit>() -> usize {
+    fn stripes<U: Simd>() -> usize {
         U::BYTES
     }
 
     #[inline(always)]
-    fn scan_stripes<U: Unit>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
+    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
         let mut hash = [unit.splat(0); 4];
         let mut window = [[unit.splat(0); ROW]; WINDOW / ROW];
         let mut earliest = Earliest::default();
@@ -89,7 +89,7 @@ impl RollingHash for Rabin {
 
 /// XORs each stripe's hash with the entry of `table` for its byte in `indexes`.
 #[inline(always)]
-fn xor_entries<U: Unit>(
+fn xor_entries<U: Simd>(
     unit: U,
     mut hash: [U::Words; 4],
     table: &Sliced,
@@ -106,7 +106,7 @@ fn xor_entries<U: Unit>(
 
 /// A bit for each stripe whose hash is at least `threshold`.
 #[inline(always)]
-fn reaching<U: Unit>(unit: U, hash: [U::Words; 4], threshold: u32) -> u64 {
+fn reaching<U: Simd>(unit: U, hash: [U::Words; 4], threshold: u32) -> u64 {
     let threshold = threshold.to_le_bytes();
     // A threshold's top byte is all ones, so this rules out most steps with one comparison.
     debug_assert!(threshold[3] == 0xFF && threshold[2] > 0);

@@ -6,7 +6,7 @@
 
 use std::marker::PhantomData;
 
-use super::vector::{ROW, Unit};
+use super::vector::{ROW, Simd};
 
 /// Bytes that one hash covers.
 pub const WINDOW: usize = 48;
@@ -20,11 +20,11 @@ pub trait RollingHash {
     fn roll(hash: u32, incoming: u8, outgoing: u8) -> u32;
 
     /// Stripes that [`Self::scan_stripes`] rolls through at once.
-    fn stripes<U: Unit>() -> usize;
+    fn stripes<U: Simd>() -> usize;
 
     /// The offset of the first byte whose window reaches `threshold`, in the stripes that follow
     /// the first [`WINDOW`] bytes of `data`. Each has `stripe` bytes, a multiple of [`ROW`].
-    fn scan_stripes<U: Unit>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize>;
+    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize>;
 
     /// The hash of one window.
     fn of(window: &[u8]) -> u32 {
@@ -70,7 +70,7 @@ impl<H: RollingHash> Rolling<H> {
 
     /// The vector form.
     #[inline(always)]
-    pub fn find_with<U: Unit>(&self, unit: U, data: &[u8]) -> Option<usize> {
+    pub fn find_with<U: Simd>(&self, unit: U, data: &[u8]) -> Option<usize> {
         // Long stripes spend less on filling their windows, and short ones less past the cut. This
         // length balances the two, and an odd number of rows spreads the stripes over the cache.
         let stripes = H::stripes::<U>();

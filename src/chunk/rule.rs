@@ -103,7 +103,7 @@ impl Rule {
     /// The vector form of [`Self::find`].
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
-    pub(super) fn find_with(&self, unit: impl super::vector::Unit, data: &[u8]) -> Option<usize> {
+    pub(super) fn find_with(&self, unit: impl super::vector::Simd, data: &[u8]) -> Option<usize> {
         match self {
             Rule::SeqCdc(rule) => rule.find_with(unit, data),
             Rule::MinCdc(rule) => rule.find_with(unit, data),

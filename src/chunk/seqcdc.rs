@@ -4,7 +4,7 @@
 use std::cmp::Ordering;
 
 use super::MEAN_SIZES;
-use super::vector::{PREFETCH_DISTANCE, Unit, prefetch};
+use super::vector::{PREFETCH_DISTANCE, Simd, prefetch};
 
 /// Pairs of neighbouring bytes that the vector form compares at once.
 const PAIRS: usize = 64;
@@ -108,7 +108,7 @@ impl SeqCdc {
 
     /// The vector form. Bit `i` of each mask stands for the pair at `at + i`.
     #[inline(always)]
-    pub fn find_with(&self, unit: impl Unit, data: &[u8]) -> Option<usize> {
+    pub fn find_with(&self, unit: impl Simd, data: &[u8]) -> Option<usize> {
         let end = data.len().min(self.max);
         let mut at = self.first_pair();
         let mut opposing_so_far = 0;

@@ -6,19 +6,19 @@ use anyhow::Result;
 
 use super::WrongCall;
 use super::output::about;
-use crate::store::Identity;
-use crate::store::bucket::{self, Address, Remote, Report};
-use crate::store::disk::Disk;
-use crate::text::{self, size};
+use crate::base::text::{self, size};
+use crate::disk::Disk;
+use crate::s3::{self, Address, BucketOptions, Report};
+use crate::store::StoreConfig;
 
 #[derive(clap::Args, Clone, Debug, Default, PartialEq, Eq)]
-#[command(next_help_heading = "A store in a bucket (its folder remembers these)")]
+#[command(next_help_heading = "A store in a bucket (its directory remembers these)")]
 pub struct BucketFlags {
     /// Keep the data in this bucket, with the keys and the server in the AWS_* variables
     // Clap would repeat a wrong value, and people do put secrets in addresses.
     #[arg(long, value_name = "s3://BUCKET/PREFIX")]
     remote: Option<String>,
-    /// The most data to keep in the folder [default: 10G, or half of the disk's free room]
+    /// The most data to keep in the directory [default: 10G, or half of the disk's free space]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache_size: Option<u64>,
     /// Where data is durable when fsync returns [default: local]
@@ -42,9 +42,14 @@ enum Durable {
 }
 
 fn cache_size(text: &str) -> Result<u64, String> {
-    let least = || format!("give it at least {}", text::exact_size(Remote::LEAST_CACHE));
+    let least = || {
+        format!(
+            "give it at least {}",
+            text::exact_size(BucketOptions::LEAST_CACHE)
+        )
+    };
     Some(text::parse_size(text)?)
-        .filter(|&size| size >= Remote::LEAST_CACHE)
+        .filter(|&size| size >= BucketOptions::LEAST_CACHE)
         .ok_or_else(least)
 }
 
@@ -61,49 +66,51 @@ impl BucketFlags {
         Ok(address.map_err(|why| WrongCall(format!("--remote is malformed; {why}")))?)
     }
 
-    /// For a new folder.
-    pub fn remote(&self, store: &Path, folder: &dyn Disk) -> Result<Option<Remote>> {
+    /// For a new directory.
+    pub fn remote(&self, store: &Path, directory: &dyn Disk) -> Result<Option<BucketOptions>> {
         let Some(address) = self.address(true)? else {
             return Ok(None);
         };
-        let room = folder
-            .room()
+        let space = directory
+            .capacity()
             .map_err(|error| about(store, text::cause(&error)))?;
-        Ok(Some(self.over(Remote::new(address, room.free))))
+        Ok(Some(self.over(BucketOptions::new(address, space.free))))
     }
 
-    /// For a folder that holds a store. Its bucket may have been copied to another address.
-    pub fn update(&self, store: &Path, folder: &dyn Disk) -> Result<()> {
+    /// For a directory that holds a store. Its bucket may have been copied to another address.
+    pub fn update(&self, store: &Path, directory: &dyn Disk) -> Result<()> {
         let failed = |error: crate::store::Error| about(store, error);
         if *self == BucketFlags::default() {
             return Ok(());
         }
-        let identity = Identity::read(folder).map_err(failed)?;
-        if !identity.has_bucket {
-            let advice = "use an empty folder with --remote, and copy or push the data there";
+        let config = StoreConfig::read(directory).map_err(failed)?;
+        if !config.has_bucket {
+            let advice = "use an empty directory with --remote, and copy or push the data there";
             return Err(about(
                 store,
                 format_args!("it was made without a bucket; {advice}"),
             ));
         }
         let (old, named) = (
-            Remote::of(folder).map_err(failed)?,
-            self.remote(store, folder)?,
+            BucketOptions::of(directory).map_err(failed)?,
+            self.remote(store, directory)?,
         );
         let remote = match (old.clone(), named) {
-            (Some(old), Some(Remote { address, .. })) => self.over(Remote { address, ..old }),
+            (Some(old), Some(BucketOptions { address, .. })) => {
+                self.over(BucketOptions { address, ..old })
+            }
             (Some(only), None) | (None, Some(only)) => self.over(only),
-            (None, None) => return Err(failed(bucket::Error::NoAddress.into())),
+            (None, None) => return Err(failed(s3::Error::NoAddress.into())),
         };
         let has_moved = old.is_none_or(|old| old.address != remote.address);
-        if has_moved && remote.find_or_make(None).map_err(failed)? != identity {
-            return Err(failed(bucket::Error::OtherStore(remote.address).into()));
+        if has_moved && remote.find_or_make(None).map_err(failed)? != config {
+            return Err(failed(s3::Error::OtherStore(remote.address).into()));
         }
-        remote.keep_in(folder).map_err(failed)
+        remote.keep_in(directory).map_err(failed)
     }
 
-    fn over(&self, base: Remote) -> Remote {
-        Remote {
+    fn over(&self, base: BucketOptions) -> BucketOptions {
+        BucketOptions {
             cache_size: self.cache_size.unwrap_or(base.cache_size),
             timeout_seconds: self.remote_timeout.unwrap_or(base.timeout_seconds),
             grace_seconds: self.grace.unwrap_or(base.grace_seconds),
@@ -119,7 +126,7 @@ impl BucketFlags {
 pub fn as_text(report: &Report) -> String {
     let lag = match (report.role.as_str(), report.lag_seconds > 0.0) {
         ("replaced", _) => "another writer has taken it over".into(),
-        ("unpublished", _) => "it may lack changes that this folder has".into(),
+        ("unpublished", _) => "it may lack changes that this directory has".into(),
         (_, false) => "up to date".into(),
         ("reader", true) => format!("this mount lags by {:.0} s", report.lag_seconds),
         _ => format!(
@@ -130,7 +137,7 @@ pub fn as_text(report: &Report) -> String {
     };
     format!(
         "  in {}: {lag}{}; {} wait to be deleted\n  \
-         the folder takes {}, with a cache of up to {}\n  \
+         the directory takes {}, with a cache of up to {}\n  \
          read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n",
         report.remote,
         if report.reachable {

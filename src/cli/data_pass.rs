@@ -1,4 +1,4 @@
-//! The pass of `fsck --data` over all chunks. It notes how far it is in the user's cache folder,
+//! The pass of `fsck --data` over all chunks. It notes how far it is in the user's cache directory,
 //! since it may not change the store, so that `--resume` can go on from there.
 
 use std::path::{Path, PathBuf};
@@ -8,11 +8,11 @@ use std::{env, fs};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
 use crate::check::DataSlice;
-use crate::index::ChunkId;
-use crate::progress::Progress;
-use crate::store::Identity;
-use crate::store::disk::LocalDisk;
+use crate::disk::LocalDisk;
+use crate::store::StoreConfig;
 
 const NOTE_EVERY: Duration = Duration::from_secs(1);
 
@@ -33,7 +33,7 @@ fn note_for(store: &Path) -> Option<PathBuf> {
         .map(PathBuf::from)
         .filter(|path| path.is_absolute());
     let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache")))?;
-    let salt = Identity::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
+    let salt = StoreConfig::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
     let name = blake3::hash(&[store.as_os_str().as_encoded_bytes(), &salt].concat());
     Some(
         cache

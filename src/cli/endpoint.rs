@@ -9,14 +9,14 @@ use std::thread::{self, JoinHandle};
 use anyhow::Result;
 
 use super::address::Address;
-use super::init::NewStore;
+use super::commands::init::NewStore;
 use super::output::about;
 use super::target::{self, Reached, Target};
+use crate::base::text::{self, printable};
 use crate::chunk::Rule;
 use crate::fs::Background;
-use crate::remote::{self, message::Role};
 use crate::store::Settings;
-use crate::text::{self, printable};
+use crate::transfer::{self, message::Role};
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -82,7 +82,7 @@ impl Endpoint {
                 let serve = move || {
                     let background = Background::start(&fs)?;
                     // The other end has been told of a failure, or is gone.
-                    let _ = remote::serve(&fs, &theirs, &theirs);
+                    let _ = transfer::serve(&fs, &theirs, &theirs);
                     drop((theirs, background));
                     fs.close().map_err(|error| target.failed(error))
                 };
@@ -131,9 +131,9 @@ fn make_store(path: &Path, settings: Settings) -> Result<Target> {
         store: target::resolve(path)?,
         mount: None,
     };
-    let mut new = NewStore::make_folder(&target.store)?;
-    let identity = new.identity(settings, false)?;
-    new.format(&target.lock(true)?, &identity, None)?;
+    let mut new = NewStore::make_directory(&target.store)?;
+    let config = new.config(settings, false)?;
+    new.format(&target.lock(true)?, &config, None)?;
     new.keep();
     Ok(target)
 }

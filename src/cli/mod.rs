@@ -2,40 +2,31 @@
 
 mod address;
 mod bucket;
-mod chunks;
+mod commands;
 mod daemon;
 mod data_pass;
-mod devices;
-mod du;
 mod endpoint;
-mod estimate;
-mod fsck;
-mod gc;
 mod helper;
-mod init;
 mod log;
-mod mount;
 pub mod mount_options;
 mod output;
 mod peers;
 mod prometheus;
-mod prune;
 mod relay;
-mod serve;
 mod settings;
-mod snapshot;
-mod splits;
-mod stats;
 mod target;
-mod transfer;
-mod unmount;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-/// A deduplicating file system: use it like any folder, and store each piece of data once
+use commands::{
+    chunks, devices, du, estimate, fsck, gc, init, mount, serve, snapshot, splits, stats, transfer,
+    unmount,
+};
+
+/// A deduplicating file system: use it like any directory, and store each piece of data once
 #[derive(Parser)]
 #[command(
     name = "dedupfs",

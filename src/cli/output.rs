@@ -9,8 +9,8 @@ use anyhow::{Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::progress::{Progress, Stopped};
-use crate::text;
+use crate::base::progress::{Progress, Stopped};
+use crate::base::text;
 
 /// The exit code of a program that SIGPIPE has ended.
 const READER_HAS_GONE: i32 = 141;

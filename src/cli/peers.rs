@@ -11,9 +11,9 @@ use anyhow::Result;
 
 use super::WrongCall;
 use super::output::{about, unusable};
-use crate::remote::peers::{self, channel::Key};
-use crate::store::bucket::Bucket;
-use crate::text::{self, printable};
+use crate::base::text::{self, printable};
+use crate::s3::Bucket;
+use crate::s3::peers::{self, channel::Key};
 
 const MOST_PEERS: usize = 32;
 /// Whoever has seen a handshake can try guesses at it with no limit.

@@ -5,11 +5,11 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::progress::Progress;
-use crate::remote::message::{Message, Offer, Role, Verdict};
-use crate::remote::wire::Link;
-use crate::remote::{Error, Result};
-use crate::text::printable_bytes;
+use crate::base::progress::Progress;
+use crate::base::text::printable_bytes;
+use crate::transfer::message::{Message, Offer, Role, Verdict};
+use crate::transfer::wire::Link;
+use crate::transfer::{Error, Result};
 
 type Socket<'a> = Link<&'a UnixStream, &'a UnixStream>;
 
@@ -179,7 +179,7 @@ impl Throttle {
         let Some(rate) = self.bytes_per_second else {
             return;
         };
-        let bytes = 4 + crate::store::meta::encode(message).len();
+        let bytes = 4 + crate::meta::encode(message).len();
         let earliest = Instant::now()
             .checked_sub(Throttle::BURST)
             .unwrap_or(self.due);

@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::WrongCall;
 use super::output::about;
+use crate::base::fingerprint::Hash;
+use crate::base::text;
 use crate::chunk::{Algorithm, Rule};
-use crate::fingerprint::Hash;
 use crate::store::{Compression, Settings};
-use crate::text;
 
 #[derive(clap::Args, Clone, Copy, Debug)]
 pub struct ChunkFlags {
@@ -32,7 +32,7 @@ pub struct SettingsFlags {
     /// zstd, zstd:LEVEL or none [default: zstd:3]
     #[arg(long, value_name = "HOW")]
     compression: Option<Compression>,
-    /// Store no chunk as its difference from similar ones
+    /// Store no chunk as its delta from similar ones
     #[arg(long)]
     no_delta: bool,
 }

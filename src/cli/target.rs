@@ -9,15 +9,15 @@ use anyhow::Result;
 use serde::de::DeserializeOwned;
 
 use super::output::{about, unusable};
+use crate::base::memory::Memory;
+use crate::base::progress::{Progress, Unwatched};
+use crate::base::text::printable;
 use crate::chunk::{Cpu, Rule};
 use crate::control::mounts::{self, Mount};
 use crate::control::{Answer, Client, Request};
+use crate::disk::LocalDisk;
 use crate::fs::Fs;
-use crate::memory::Memory;
-use crate::progress::{Progress, Unwatched};
-use crate::store::disk::LocalDisk;
-use crate::store::{Identity, Options, Settings, Store, settings};
-use crate::text::printable;
+use crate::store::{Options, Settings, Store, StoreConfig, settings};
 
 /// How long a process that holds the store, and is not a mount that is closing, is waited for.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -45,7 +45,7 @@ pub struct Target {
     pub mount: Option<Mount>,
 }
 
-/// The store's own folder, locked, or the mount that has it.
+/// The store's own directory, locked, or the mount that has it.
 pub enum Reached {
     Mounted,
     Locked(Arc<LocalDisk>),
@@ -222,7 +222,7 @@ pub fn largest_chunk(settings: &Settings) -> usize {
 
 /// How a command other than `mount` uses a store.
 pub fn options_for(disk: &LocalDisk, writable: bool) -> Options {
-    let settings = Identity::read(disk).map_or(Settings::default(), |identity| identity.settings);
+    let settings = StoreConfig::read(disk).map_or(Settings::default(), |config| config.settings);
     let memory = Memory::default_for(largest_chunk(&settings));
     Options {
         device: Cpu::widest().device(),

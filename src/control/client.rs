@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use super::message::{self, Reply, Request};
 use super::{SOCKET, address_of, mounts, peer_uid};
-use crate::progress::{Progress, Unwatched};
-use crate::store::disk::open_folder;
+use crate::base::progress::{Progress, Unwatched};
+use crate::disk::open_dir;
 
 pub struct Client(BufReader<UnixStream>);
 
@@ -25,17 +25,21 @@ pub enum Answer {
 impl Client {
     /// `None` if no mount of the store listens. `device` picks one of several read-only mounts.
     pub fn connect(store: &Path, device: Option<&str>) -> io::Result<Option<Client>> {
-        // Through the open folder, because a socket's path may have only about a hundred bytes.
-        let folder: File = open_folder(store)?;
+        // Through the open directory, because a socket's path may have only about a hundred bytes.
+        let directory: File = open_dir(store)?;
         let mut stream =
-            UnixStream::connect(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())).ok();
+            UnixStream::connect(format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())).ok();
         for mount in mounts::of_store(store)?
             .iter()
             .filter(|mount| device.is_none_or(|it| it == mount.device))
         {
             stream = stream.or_else(|| UnixStream::connect_addr(&address_of(mount).ok()?).ok());
         }
-        let trusted = [0, folder.metadata()?.uid(), nix::unistd::geteuid().as_raw()];
+        let trusted = [
+            0,
+            directory.metadata()?.uid(),
+            nix::unistd::geteuid().as_raw(),
+        ];
         let stream =
             stream.filter(|stream| peer_uid(stream).is_ok_and(|uid| trusted.contains(&uid)));
         Ok(stream.map(|stream| Client(BufReader::new(stream))))

@@ -6,10 +6,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
 use crate::check;
 use crate::fs::{self, Fs, Ino, snapshot};
-use crate::index::ChunkId;
-use crate::progress::Progress;
 use crate::store::{self, Commit, Effort};
 
 /// Only a list of damage can come near this.
@@ -69,7 +69,7 @@ impl Request {
     pub fn run(&self, fs: &Fs, progress: &dyn Progress) -> fs::Result<Value> {
         let value = match self {
             Request::Ping | Request::AwaitEnd | Request::Transfer => Ok(Value::Null),
-            Request::Sync => serde_json::to_value(fs.commit(Commit::Intent)?),
+            Request::Sync => serde_json::to_value(fs.commit(Commit::Log)?),
             Request::Stats => serde_json::to_value(fs.stats()?),
             Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),
             Request::Layout { ino, from } => serde_json::to_value(fs.layout(*ino, *from)?),

@@ -14,10 +14,10 @@ use parking_lot::{Mutex, RwLock};
 use super::message::{self, Reply, Request};
 use super::mounts::Mount;
 use super::{SOCKET, address_of, peer_uid};
+use crate::base::progress::{Progress, Stopped};
+use crate::disk::{LocalDisk, if_present};
 use crate::fs::{Error, Fs};
-use crate::progress::{Progress, Stopped};
-use crate::store::disk::{LocalDisk, if_present};
-use crate::{remote, store};
+use crate::{store, transfer};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
@@ -107,7 +107,7 @@ impl Server {
         transfers.push(Arc::downgrade(stream));
         drop(transfers);
         message::send(&**stream, &Reply::Done(serde_json::Value::Null))?;
-        if let Err(error) = remote::serve(&self.fs, &**stream, &**stream) {
+        if let Err(error) = transfer::serve(&self.fs, &**stream, &**stream) {
             tracing::info!("a transfer of snapshots has ended early: {error}");
         }
         Ok(())

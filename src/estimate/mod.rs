@@ -1,7 +1,7 @@
-//! What files would take in a store. They go through the real pipeline, onto a shelf that only
+//! What files would take in a store. They go through the real pipeline, onto a session that only
 //! counts; the metadata is reckoned from the sizes of its rows.
 
-mod shelf;
+mod session;
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -14,12 +14,12 @@ use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::ingest::{Batch, Cutter, Pipeline, Trail, cores};
-use crate::memory::Memory;
-use crate::progress::Progress;
-use crate::store::meta::encode;
+use crate::base::memory::Memory;
+use crate::base::progress::Progress;
+use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline, cores};
+use crate::meta::encode;
 use crate::store::{Error, Result, Settings};
-use shelf::{CountingShelf, Ledger};
+use session::{CountingSession, Ledger};
 
 // What real stores take, in the database and its second copy together, beyond names and descriptors.
 const EMPTY_STORE: u64 = 400 << 10;
@@ -58,27 +58,30 @@ pub fn estimate(
     feed: impl FnOnce(&mut Feed),
 ) -> Result<Estimate> {
     let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
-    let (last_trail, failure) = (Mutex::new(Trail::default()), Mutex::new(None::<Error>));
+    let (last_hint, failure) = (
+        Mutex::new(LocalityHint::default()),
+        Mutex::new(None::<Error>),
+    );
     let work = |Job {
                     file,
                     offset,
                     batch,
                 }| {
-        let mut shelf = CountingShelf {
+        let mut session = CountingSession {
             ledger: &ledger,
             file: &file,
             batch: &batch,
             offset,
         };
-        let mut trail = *last_trail.lock();
+        let mut hint = *last_hint.lock();
         match (Pipeline {
-            shelf: &mut shelf,
-            trail: &mut trail,
+            session: &mut session,
+            hint: &mut hint,
             replaced: &|_| None,
         })
         .store(&batch)
         {
-            Ok(_) => *last_trail.lock() = trail,
+            Ok(_) => *last_hint.lock() = hint,
             Err(error) => *failure.lock() = Some(error),
         }
     };
@@ -110,7 +113,7 @@ pub fn estimate(
 }
 
 impl Feed<'_> {
-    /// Counts a file, folder or link, by the length of its name and target.
+    /// Counts a file, directory or link, by the length of its name and target.
     pub fn add_name(&mut self, len: usize) {
         self.estimate.stored_bytes += PER_INODE + len as u64 * 2;
     }

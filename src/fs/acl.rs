@@ -1,11 +1,11 @@
 //! POSIX access control lists. The kernel checks and enforces them. What it leaves to a FUSE file
-//! system is keeping a list and the mode bits in step, and passing a folder's default on.
+//! system is keeping a list and the mode bits in step, and passing a directory's default on.
 
 use nix::errno::Errno;
 
 use super::inode::{Ino, Inode};
 use super::{Result, xattr};
-use crate::store::meta::Txn;
+use crate::meta::Txn;
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -80,10 +80,10 @@ pub(super) fn follow_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<
         .apply(txn, ino, inode)
 }
 
-/// Narrows a new inode's mode by its folder's default list, or by the umask if there is none.
+/// Narrows a new inode's mode by its directory's default list, or by the umask if there is none.
 pub(super) fn inherit(
     txn: &mut Txn,
-    folder: (Ino, &Inode),
+    directory: (Ino, &Inode),
     new: (Ino, &mut Inode),
     umask: u32,
 ) -> Result<()> {
@@ -91,11 +91,11 @@ pub(super) fn inherit(
     if inode.format() == libc::S_IFLNK {
         return Ok(());
     }
-    let Some(list) = xattr::get(txn, folder.0, folder.1, DEFAULT)? else {
+    let Some(list) = xattr::get(txn, directory.0, directory.1, DEFAULT)? else {
         inode.mode &= !(umask & 0o777);
         return Ok(());
     };
-    if inode.is_folder() {
+    if inode.is_dir() {
         xattr::set(txn, ino, inode, DEFAULT, Some(&list))?;
     }
     let acl = Acl::parse(list)?;

@@ -9,8 +9,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::{Error, Fs, Result};
-use crate::progress::{Progress, Stopped};
-use crate::store::bucket::Bucket;
+use crate::base::progress::{Progress, Stopped};
+use crate::s3::Bucket;
 use crate::store::{self, Effort};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -58,8 +58,8 @@ impl Background {
         if !fs.store.options().writable {
             return Ok(background);
         }
-        // The janitor tries again, and reports what stands in the way.
-        let _ = fs.store.restore_ballast();
+        // The scheduler tries again, and reports what stands in the way.
+        let _ = fs.store.restore_reserve_file();
         let mut committed = Instant::now();
         background.repeat("committer", fs, TICK, move |fs, _| {
             if committed.elapsed() < COMMIT_EVERY && fs.store.checkpoint_pressure() == 0 {
@@ -69,7 +69,7 @@ impl Background {
             fs.commit(fs.store.routine_commit()?)
         })?;
         let (mut reclaimed, mut copied) = (Instant::now(), Instant::now());
-        background.repeat("janitor", fs, 10 * TICK, move |fs, stop| {
+        background.repeat("scheduler", fs, 10 * TICK, move |fs, stop| {
             fs.store.indexes()?;
             fs.purge(stop)?;
             // The rest may read from the bucket, and would hold up commits while it waits.

@@ -1,10 +1,10 @@
-//! Gives the room of deleted files and snapshots back to the disk.
+//! Gives the space of deleted files and snapshots back to the disk.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::{Fs, Result};
-use crate::progress::{Progress, Stopped};
+use crate::base::progress::{Progress, Stopped};
 use crate::store::{self, Commit, Effort, Reclaimer};
 
 /// Stops routine work as soon as somebody waits for the reclaimer.
@@ -61,7 +61,7 @@ impl Fs {
     ) -> Result<()> {
         self.purge(progress)?;
         self.abandon_arrivals(effort, progress)?;
-        Ok(self.release_loose_pages(reclaimer, progress)?)
+        Ok(self.release_unreferenced_pages(reclaimer, progress)?)
     }
 
     /// The reclaimer, without waiting for the end of work that can be taken up again later.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::folder::Entry;
+use super::directory::Entry;
 use super::inode::Part;
 use super::snapshot::Snapshot;
 use super::{Fs, Ino, Result};
-use crate::store::meta::{Table, decode};
+use crate::meta::{Table, decode};
 
 /// What the kernel may know wrongly, once the changes that were fetched take effect.
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Fs {
             let Outdated { inodes, names } = std::mem::take(outdated);
             names
                 .iter()
-                .for_each(|(folder, name)| self.kernel().drop_name(*folder, name));
+                .for_each(|(directory, name)| self.kernel().drop_name(*directory, name));
             inodes
                 .into_iter()
                 .for_each(|ino| self.kernel().drop_inode(ino));

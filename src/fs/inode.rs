@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Result;
 use super::error::require;
-use crate::store::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
+use crate::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
 /// The bits of an inode number that count within one tree.
 const TREE_BITS: u32 = 40;
@@ -35,7 +35,7 @@ impl Ino {
     /// Owns the rows that belong to no one file.
     pub const COMMON: Ino = Ino(0);
     pub const ROOT: Ino = Ino(1);
-    /// The folder that shows the snapshots. It has no rows, and every inode that has is below it.
+    /// The directory that shows the snapshots. It has no rows, and every inode that has is below it.
     pub const SNAPSHOTS: Ino = Ino((1 << TREE_BITS) - 1);
     pub const MOST_SNAPSHOTS: u64 = u64::MAX >> TREE_BITS;
 
@@ -140,7 +140,7 @@ pub struct Inode {
     pub uid: u32,
     pub gid: u32,
     pub links: u32,
-    /// A file's bytes, or a folder's entries.
+    /// A file's bytes, or a directory's entries.
     pub size: u64,
     /// The bytes of a file that are not holes.
     pub mapped: u64,
@@ -149,7 +149,7 @@ pub struct Inode {
     pub ctime: Time,
     /// The length of its list of extended attributes. Zero saves looking for any.
     pub attribute_names: u32,
-    /// Of a folder.
+    /// Of a directory.
     pub parent: Ino,
     /// Of a device node.
     pub device: u32,
@@ -178,7 +178,7 @@ impl Inode {
         self.mode & libc::S_IFMT
     }
 
-    pub fn is_folder(&self) -> bool {
+    pub fn is_dir(&self) -> bool {
         self.format() == libc::S_IFDIR
     }
 
@@ -194,17 +194,17 @@ impl Inode {
 
 /// What the tree holds. Files that are deleted but still open are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Census {
+pub struct TreeStats {
     pub files: u64,
     pub inodes: u64,
     pub logical_bytes: u64,
 }
 
-impl Census {
-    pub fn of(inode: Option<&Inode>) -> Census {
+impl TreeStats {
+    pub fn of(inode: Option<&Inode>) -> TreeStats {
         inode
             .filter(|inode| inode.links > 0)
-            .map_or(Census::default(), |inode| Census {
+            .map_or(TreeStats::default(), |inode| TreeStats {
                 files: inode.is_file().into(),
                 inodes: 1,
                 logical_bytes: inode.mapped,
@@ -212,7 +212,7 @@ impl Census {
     }
 
     /// Clones can take the bytes past any limit, so the sums wrap.
-    pub fn replace(&mut self, old: Census, new: Census) {
+    pub fn replace(&mut self, old: TreeStats, new: TreeStats) {
         self.files = self.files.wrapping_sub(old.files).wrapping_add(new.files);
         self.inodes = self
             .inodes
@@ -225,7 +225,7 @@ impl Census {
     }
 }
 
-pub fn census() -> Key<Census> {
+pub fn tree_stats() -> Key<TreeStats> {
     Key::state(State::Files)
 }
 
@@ -234,7 +234,7 @@ pub fn last_number() -> Key<u64> {
     Key::state(State::LastNumber)
 }
 
-/// Inodes with no name left, which are still open or wait to be purged. A restore leaves folders
+/// Inodes with no name left, which are still open or wait to be purged. A restore leaves directories
 /// here that are not empty.
 pub fn orphans() -> Key<()> {
     Key::list(List::Orphans)
@@ -251,16 +251,16 @@ pub fn take_next_number(txn: &mut Txn) -> Result<u64> {
     Ok(number)
 }
 
-/// The one place where an inode is written, so that the census and the orphans follow it.
+/// The one place where an inode is written, so that the tree_stats and the orphans follow it.
 pub fn replace(txn: &mut Txn, ino: Ino, old: Option<&Inode>, new: Option<&Inode>) -> Result<()> {
     txn.set(&ino.inode(), new);
     let is_orphan = |inode: Option<&Inode>| inode.is_some_and(|inode| inode.links == 0);
     if is_orphan(old) != is_orphan(new) {
         txn.set(&orphans().at(ino.0), is_orphan(new).then_some(&()));
     }
-    if Census::of(old) != Census::of(new) {
-        txn.update(&census(), |census| {
-            census.replace(Census::of(old), Census::of(new))
+    if TreeStats::of(old) != TreeStats::of(new) {
+        txn.update(&tree_stats(), |tree_stats| {
+            tree_stats.replace(TreeStats::of(old), TreeStats::of(new))
         })?;
     }
     Ok(())

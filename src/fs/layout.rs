@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::error::require;
 use super::inode::{self, Ino, Time};
 use super::{Fs, Result, extents};
-use crate::fingerprint::Fingerprint;
+use crate::base::fingerprint::Fingerprint;
 use crate::store::Settings;
 
 /// The most extents in one answer: about a gigabyte of a file.

@@ -5,12 +5,12 @@ use std::path::{Component, Path};
 
 use nix::errno::Errno;
 
+use super::directory::{self, Entry, Name};
 use super::error::require;
-use super::folder::{self, Entry, Name};
 use super::inode::{self, Ino, Inode};
 use super::snapshot::{self, snapshots};
 use super::{Fs, Result};
-use crate::store::meta::{ALL, RowsExt};
+use crate::meta::{ALL, RowsExt};
 
 /// The places of "." and ".." in a listing.
 const DOTS: u64 = 2;
@@ -19,7 +19,7 @@ impl Fs {
     /// The inode as users see it, with what is still buffered.
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
         if ino == Ino::SNAPSHOTS {
-            // One link tells programs that the folders in it are not counted.
+            // One link tells programs that the directories in it are not counted.
             let (mode, links, attribute_names) = (libc::S_IFDIR | 0o555, 1, 0);
             return Ok(Inode {
                 mode,
@@ -53,18 +53,18 @@ impl Fs {
     }
 
     /// Also answers for "." and "..", which file handles are resolved through.
-    pub fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        let ino = match (folder, name) {
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+        let ino = match (directory, name) {
             // A deleted inode may be half taken apart, so its handle must be stale already.
-            (_, b".") => (self.stat(folder)?.links > 0).then_some(folder),
-            (_, b"..") => Some(self.stat(folder)?.parent),
-            (Ino::ROOT, snapshot::FOLDER) => Some(Ino::SNAPSHOTS),
+            (_, b".") => (self.stat(directory)?.links > 0).then_some(directory),
+            (_, b"..") => Some(self.stat(directory)?.parent),
+            (Ino::ROOT, snapshot::DIRECTORY) => Some(Ino::SNAPSHOTS),
             (Ino::SNAPSHOTS, _) => snapshot::find(&*self.store.meta.read(), name)?
                 .map(|(number, _)| Ino::root_of(number)),
             _ => {
-                let view = self.view(folder)?;
+                let view = self.view(directory)?;
                 let found = Name::new(&view.salt, view.ino, name)?.find(&*view)?;
-                found.map(|(_, entry)| entry.ino.beside(folder))
+                found.map(|(_, entry)| entry.ino.beside(directory))
             }
         };
         ino.map(|ino| Ok((ino, self.stat(ino)?))).transpose()
@@ -73,9 +73,9 @@ impl Fs {
     /// The inode at a path from the root. Symbolic links are not followed.
     pub fn resolve(&self, path: &Path) -> Result<Ino> {
         let mut names = path.components().filter(|part| *part != Component::RootDir);
-        names.try_fold(Ino::ROOT, |folder, name| {
+        names.try_fold(Ino::ROOT, |directory, name| {
             Ok(self
-                .lookup(folder, name.as_os_str().as_bytes())?
+                .lookup(directory, name.as_os_str().as_bytes())?
                 .ok_or(Errno::ENOENT)?
                 .0)
         })
@@ -83,19 +83,19 @@ impl Fs {
 
     /// Up to `most` entries after the place `after`, each with its own place. A listing starts
     /// after 0, with "." and "..".
-    pub fn list(&self, folder: Ino, after: u64, most: usize) -> Result<Vec<(u64, Entry)>> {
-        let inode = self.stat(folder)?;
-        require(inode.is_folder(), Errno::ENOTDIR)?;
+    pub fn list(&self, directory: Ino, after: u64, most: usize) -> Result<Vec<(u64, Entry)>> {
+        let inode = self.stat(directory)?;
+        require(inode.is_dir(), Errno::ENOTDIR)?;
         let dots = [
-            (1, Entry::new(b".", folder, inode.mode)),
+            (1, Entry::new(b".", directory, inode.mode)),
             (DOTS, Entry::new(b"..", inode.parent, inode.mode)),
         ];
         let mut listing: Vec<_> = dots
             .into_iter()
             .filter(|(place, _)| *place > after)
             .collect();
-        let (view, from) = (self.view(folder)?, after.saturating_add(1));
-        if folder == Ino::SNAPSHOTS {
+        let (view, from) = (self.view(directory)?, after.saturating_add(1));
+        if directory == Ino::SNAPSHOTS {
             let found = view.first(&snapshots(), from.saturating_sub(DOTS)..ALL.end, most)?;
             listing.extend(found.into_iter().map(|(number, snapshot)| {
                 (
@@ -104,12 +104,12 @@ impl Fs {
                 )
             }));
         } else {
-            let found = view.first(&folder::entries(view.ino), from..ALL.end, most)?;
+            let found = view.first(&directory::entries(view.ino), from..ALL.end, most)?;
             listing.extend(found.into_iter().map(|(place, entry)| {
                 (
                     place,
                     Entry {
-                        ino: entry.ino.beside(folder),
+                        ino: entry.ino.beside(directory),
                         ..entry
                     },
                 )

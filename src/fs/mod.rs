@@ -1,4 +1,4 @@
-//! The POSIX file system: inodes, folders, write buffers and extent maps. It needs no mount, and
+//! The POSIX file system: inodes, directories, write buffers and extent maps. It needs no mount, and
 //! leaves the checking of permissions to the kernel.
 //!
 //! Locks are taken in this order: the store's reclaimer, `restoring`, the store's right to commit,
@@ -7,10 +7,10 @@
 mod acl;
 mod background;
 mod collect;
+mod data;
+pub mod directory;
 mod error;
 pub mod extents;
-mod file;
-pub mod folder;
 mod follow;
 pub mod inode;
 mod kernel;
@@ -36,21 +36,21 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use acl::ACCESS as ACCESS_ACL;
 pub use background::Background;
+pub use data::{Allocate, MAX_SIZE, Seek, fragmented_segments};
 pub use error::{Error, Result};
-pub use file::{Allocate, MAX_SIZE, Seek, untidy_rows};
 pub use inode::{Ino, Inode, Time};
-pub use kernel::Kernel;
+pub use kernel::KernelCache;
 pub use names::{MAX_TARGET, Rename};
 pub use report::Stats;
 pub use setattr::SetAttr;
 pub use usage::Usage;
 pub use xattr::SetXattr;
 
+use crate::base::progress::Until;
+use crate::disk::Disk;
 use crate::ingest::{Cutter, Pool};
-use crate::progress::Until;
-use crate::store::disk::Disk;
-use crate::store::meta::{RowsExt, Txn};
-use crate::store::{self, Commit, Effort, Identity, Pause, Store};
+use crate::meta::{RowsExt, Txn};
+use crate::store::{self, Commit, Effort, Quiesce, Store, StoreConfig};
 
 /// How long closing may spend on work that could also wait for the next mount.
 const CLOSING_CHORES: Duration = Duration::from_secs(3);
@@ -60,7 +60,7 @@ pub struct Fs {
     this: Weak<Fs>,
     cutter: Cutter,
     pool: Pool,
-    files: file::Files,
+    files: data::Files,
     /// Every change holds this shared and a commit holds it alone, so a commit is one moment.
     gate: RwLock<()>,
     /// Inodes with no name that the kernel may still ask about.
@@ -70,27 +70,27 @@ pub struct Fs {
     /// The last restore replaced every inode below this one, but the root.
     replaced_below: AtomicCell<Ino>,
     awaiting_reclaimer: AtomicUsize,
-    transfers: snapshot::arrivals::Running,
-    kernel: OnceLock<Arc<dyn Kernel>>,
+    transfers: snapshot::partial::Running,
+    kernel: OnceLock<Arc<dyn KernelCache>>,
 }
 
-/// What a change needs of the disk. Those that free room must work when there is none.
+/// What a change needs of the disk. Those that free space must work when there is none.
 #[derive(Clone, Copy)]
 enum Need {
     Nothing,
-    Room,
-    RoomFor(usize),
+    Space,
+    SpaceFor(usize),
 }
 
 impl Fs {
-    /// Makes a store with an empty root folder.
-    pub fn format(disk: &Arc<dyn Disk>, identity: &Identity, uid: u32, gid: u32) -> Result<()> {
+    /// Makes a store with an empty root directory.
+    pub fn format(disk: &Arc<dyn Disk>, config: &StoreConfig, uid: u32, gid: u32) -> Result<()> {
         let root = Inode {
             links: 2,
             parent: Ino::ROOT,
             ..Inode::new(libc::S_IFDIR | 0o755, uid, gid)
         };
-        Store::create(disk, identity, |txn| {
+        Store::create(disk, config, |txn| {
             txn.put(&inode::last_number(), &Ino::ROOT.0);
             inode::replace(txn, Ino::ROOT, None, Some(&root))
         })
@@ -101,11 +101,11 @@ impl Fs {
             return Err(store::Error::metadata("a repair of it was not finished").into());
         }
         let cutter = Cutter::new(store.settings(), store.options().device)?;
-        // Each worker needs a batch, and room for what it makes of it.
+        // Each worker needs a batch, and space for what it makes of it.
         let threads =
             threads.min(store.options().memory.write_buffers() / cutter.batch_size() / 3 + 1);
         let pool = Pool::new(threads).map_err(store::Error::from)?;
-        let files = file::Files::new(cutter.batch_size(), 2 * threads + 1);
+        let files = data::Files::new(cutter.batch_size(), 2 * threads + 1);
 
         Ok(Arc::new_cyclic(|this| Fs {
             store,
@@ -161,11 +161,11 @@ impl Fs {
         self.store.check_writable()?;
         let bytes = match need {
             Need::Nothing => None,
-            Need::Room => Some(0),
-            Need::RoomFor(bytes) => Some(bytes),
+            Need::Space => Some(0),
+            Need::SpaceFor(bytes) => Some(bytes),
         };
         if self.store.checkpoint_pressure() > 1 {
-            match self.store.relieve(self) {
+            match self.store.checkpoint_if_due(self) {
                 Err(store::Error::NoSpace) if bytes.is_none() => {}
                 result => result?,
             }
@@ -230,7 +230,7 @@ impl Fs {
     }
 }
 
-impl Pause for Fs {
+impl Quiesce for Fs {
     fn pause(&self, work: &mut dyn FnMut()) {
         let _no_changes = self.gate.write();
         self.flush_all();

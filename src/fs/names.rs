@@ -4,11 +4,11 @@ use std::sync::LazyLock;
 
 use nix::errno::Errno;
 
+use super::directory::{Entry, Name};
 use super::error::require;
-use super::folder::{Entry, Name};
 use super::inode::{self, Ino, Inode, Time};
 use super::{Fs, Need, Result, acl, snapshot};
-use crate::store::meta::{Rows, Txn};
+use crate::meta::{Rows, Txn};
 
 pub const MAX_TARGET: usize = 4095;
 
@@ -24,28 +24,28 @@ pub enum Rename {
 
 impl Fs {
     /// A name that may be changed.
-    pub(super) fn name<'a>(&self, folder: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
-        folder.require_live()?;
+    pub(super) fn name<'a>(&self, directory: Ino, bytes: &'a [u8]) -> Result<Name<'a>> {
+        directory.require_live()?;
         require(
-            folder != Ino::ROOT || bytes != snapshot::FOLDER,
+            directory != Ino::ROOT || bytes != snapshot::DIRECTORY,
             Errno::EROFS,
         )?;
-        Name::new(&self.store.identity().salt, folder, bytes)
+        Name::new(&self.store.config().salt, directory, bytes)
     }
 
-    /// Makes `new` an inode in `folder`. With no name it lasts until it is linked or forgotten.
+    /// Makes `new` an inode in `directory`. With no name it lasts until it is linked or forgotten.
     pub fn create(
         &self,
-        folder: Ino,
+        directory: Ino,
         name: Option<&[u8]>,
         new: Inode,
         umask: u32,
     ) -> Result<(Ino, Inode)> {
-        folder.require_live()?;
-        let name = name.map(|name| self.name(folder, name)).transpose()?;
+        directory.require_live()?;
+        let name = name.map(|name| self.name(directory, name)).transpose()?;
         require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
-        self.change_of(&[folder], Need::Room, |txn| {
-            let (ino, inode) = make(txn, folder, name.as_ref(), new, umask)?;
+        self.change_of(&[directory], Need::Space, |txn| {
+            let (ino, inode) = make(txn, directory, name.as_ref(), new, umask)?;
             if name.is_none() {
                 self.lingering.lock().insert(ino);
             }
@@ -53,11 +53,11 @@ impl Fs {
         })
     }
 
-    pub fn link(&self, ino: Ino, folder: Ino, name: &[u8]) -> Result<Inode> {
-        let name = self.name(folder, name)?;
-        self.change_of(&[ino, folder], Need::Room, |txn| {
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Inode> {
+        let name = self.name(directory, name)?;
+        self.change_of(&[ino, directory], Need::Space, |txn| {
             let linked = inode::update(txn, ino, |_, inode| {
-                require(!inode.is_folder(), Errno::EPERM)?;
+                require(!inode.is_dir(), Errno::EPERM)?;
                 require(
                     inode.links > 0 || self.lingering.lock().remove(&ino),
                     Errno::ENOENT,
@@ -75,34 +75,34 @@ impl Fs {
         self.stat(ino)
     }
 
-    pub fn unlink(&self, folder: Ino, name: &[u8]) -> Result<()> {
-        self.remove(&self.name(folder, name)?, false)
+    pub fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(&self.name(directory, name)?, false)
     }
 
-    pub fn rmdir(&self, folder: Ino, name: &[u8]) -> Result<()> {
-        self.remove(&self.name(folder, name)?, true)
+    pub fn rmdir(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(&self.name(directory, name)?, true)
     }
 
-    fn remove(&self, name: &Name, is_folder: bool) -> Result<()> {
-        self.change_of(&[name.folder], Need::Nothing, |txn| {
+    fn remove(&self, name: &Name, is_dir: bool) -> Result<()> {
+        self.change_of(&[name.directory], Need::Nothing, |txn| {
             let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
-            self.drop_link(txn, &entry, is_folder)
+            self.drop_link(txn, &entry, is_dir)
         })
     }
 
     /// An inode that loses its last name stays until the kernel forgets it.
-    fn drop_link(&self, txn: &mut Txn, entry: &Entry, is_folder: bool) -> Result<()> {
+    fn drop_link(&self, txn: &mut Txn, entry: &Entry, is_dir: bool) -> Result<()> {
         let inode = inode::update(txn, entry.ino, |_, inode| {
             require(
-                inode.is_folder() == is_folder,
-                if is_folder {
+                inode.is_dir() == is_dir,
+                if is_dir {
                     Errno::ENOTDIR
                 } else {
                     Errno::EISDIR
                 },
             )?;
-            require(!is_folder || inode.size == 0, Errno::ENOTEMPTY)?;
-            inode.links = if is_folder {
+            require(!is_dir || inode.size == 0, Errno::ENOTEMPTY)?;
+            inode.links = if is_dir {
                 0
             } else {
                 inode.links.saturating_sub(1)
@@ -126,7 +126,7 @@ impl Fs {
     }
 
     /// In the same step, `whiteout` becomes a new inode under the old name, as overlayfs needs.
-    /// Returns the folders that have a new parent.
+    /// Returns the directories that have a new parent.
     pub fn rename_leaving(
         &self,
         from: (Ino, &[u8]),
@@ -136,11 +136,11 @@ impl Fs {
     ) -> Result<Vec<Ino>> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
         let need = if whiteout.is_some() {
-            Need::Room
+            Need::Space
         } else {
             Need::Nothing
         };
-        self.change_of(&[from.folder, to.folder], need, |txn| {
+        self.change_of(&[from.directory, to.directory], need, |txn| {
             let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
             let other = to.find(txn)?.map(|(_, entry)| entry);
             require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
@@ -152,18 +152,18 @@ impl Fs {
             to.remove(txn)?;
             place(txn, &moved, &to)?;
             if let Some(whiteout) = whiteout {
-                make(txn, from.folder, Some(&from), whiteout, 0)?;
+                make(txn, from.directory, Some(&from), whiteout, 0)?;
             }
             match &other {
                 Some(other) if how == Rename::Exchange => place(txn, other, &from)?,
-                Some(other) => self.drop_link(txn, other, moved.is_folder())?,
+                Some(other) => self.drop_link(txn, other, moved.is_dir())?,
                 None => {}
             }
             let placed = other
                 .filter(|_| how == Rename::Exchange)
                 .into_iter()
                 .chain([moved]);
-            let adopted = placed.filter(|entry| entry.is_folder() && from.folder != to.folder);
+            let adopted = placed.filter(|entry| entry.is_dir() && from.directory != to.directory);
             Ok(adopted.map(|entry| entry.ino).collect())
         })
     }
@@ -171,24 +171,24 @@ impl Fs {
 
 fn make(
     txn: &mut Txn,
-    folder: Ino,
+    directory: Ino,
     name: Option<&Name>,
     mut new: Inode,
     umask: u32,
 ) -> Result<(Ino, Inode)> {
     let ino = Ino(inode::take_next_number(txn)?);
     new.generation = *GENERATION;
-    let parent = inode::load(txn, folder)?;
+    let parent = inode::load(txn, directory)?;
     if parent.mode & libc::S_ISGID != 0 {
         new.gid = parent.gid;
-        new.mode |= if new.is_folder() { libc::S_ISGID } else { 0 };
+        new.mode |= if new.is_dir() { libc::S_ISGID } else { 0 };
     }
-    acl::inherit(txn, (folder, &parent), (ino, &mut new), umask)?;
+    acl::inherit(txn, (directory, &parent), (ino, &mut new), umask)?;
     if let Some(name) = name {
         name.insert(txn, ino, new.mode)?;
     }
-    (new.links, new.parent) = if new.is_folder() {
-        (2, folder)
+    (new.links, new.parent) = if new.is_dir() {
+        (2, directory)
     } else {
         (name.is_some().into(), Ino(0))
     };
@@ -198,13 +198,13 @@ fn make(
 
 fn place(txn: &mut Txn, entry: &Entry, name: &Name) -> Result<()> {
     require(
-        !entry.is_folder() || !is_within(txn, name.folder, entry.ino)?,
+        !entry.is_dir() || !is_within(txn, name.directory, entry.ino)?,
         Errno::EINVAL,
     )?;
     name.insert(txn, entry.ino, entry.mode())?;
     let placed = inode::update(txn, entry.ino, |_, inode| {
-        inode.parent = if inode.is_folder() {
-            name.folder
+        inode.parent = if inode.is_dir() {
+            name.directory
         } else {
             inode.parent
         };
@@ -214,9 +214,9 @@ fn place(txn: &mut Txn, entry: &Entry, name: &Name) -> Result<()> {
     placed.map(drop)
 }
 
-fn is_within(rows: &dyn Rows, mut folder: Ino, ancestor: Ino) -> Result<bool> {
-    while folder != ancestor && folder != Ino::ROOT {
-        folder = inode::load(rows, folder)?.parent;
+fn is_within(rows: &dyn Rows, mut directory: Ino, ancestor: Ino) -> Result<bool> {
+    while directory != ancestor && directory != Ino::ROOT {
+        directory = inode::load(rows, directory)?.parent;
     }
-    Ok(folder == ancestor)
+    Ok(directory == ancestor)
 }

@@ -1,10 +1,10 @@
 //! Takes apart the inodes that have no name and no user left.
 
-use super::file::clear_slice;
+use super::data::clear_slice;
 use super::inode::{self, Ino};
-use super::{Fs, Need, Result, folder, xattr};
-use crate::progress::Progress;
-use crate::store::meta::{ALL, RowsExt, Txn};
+use super::{Fs, Need, Result, directory, xattr};
+use crate::base::progress::Progress;
+use crate::meta::{ALL, RowsExt, Txn};
 
 impl Fs {
     pub(super) fn purge(&self, progress: &dyn Progress) -> Result<()> {
@@ -46,7 +46,7 @@ impl Fs {
         else {
             return Ok(false);
         };
-        if old.is_folder() && old.size > 0 && drop_some_entries(txn, ino)? {
+        if old.is_dir() && old.size > 0 && drop_some_entries(txn, ino)? {
             *has_new_orphans = true;
             return Ok(true);
         }
@@ -65,14 +65,16 @@ impl Fs {
     }
 }
 
-/// For a folder that a restore has left. False if it has no entries.
-fn drop_some_entries(txn: &mut Txn, folder: Ino) -> Result<bool> {
-    let entries = txn.first(&folder::entries(folder), ALL, 256)?;
+/// For a directory that a restore has left. False if it has no entries.
+fn drop_some_entries(txn: &mut Txn, directory: Ino) -> Result<bool> {
+    let entries = txn.first(&directory::entries(directory), ALL, 256)?;
     for (place, entry) in &entries {
-        txn.delete(&folder::entries(folder).at(*place));
-        inode::update(txn, folder, |_, inode| folder::count(inode, entry, -1))?;
+        txn.delete(&directory::entries(directory).at(*place));
+        inode::update(txn, directory, |_, inode| {
+            directory::count(inode, entry, -1)
+        })?;
         inode::update(txn, entry.ino, |_, inode| {
-            inode.links = if inode.is_folder() {
+            inode.links = if inode.is_dir() {
                 0
             } else {
                 inode.links.saturating_sub(1)

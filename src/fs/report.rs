@@ -5,12 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Fs, Result, inode, snapshot};
+use crate::base::progress::Until;
 use crate::chunk::Device;
 use crate::index::IndexKind;
-use crate::progress::Until;
-use crate::store::bucket::{self, Bucket};
+use crate::meta::RowsExt;
+use crate::s3::{self, Bucket};
 use crate::store::descriptor::totals;
-use crate::store::meta::RowsExt;
 use crate::store::{Commit, Effort, Settings};
 
 /// The keys are those of `dedupfs stats --json`.
@@ -27,7 +27,7 @@ pub struct Stats {
     pub saved_by_duplicates_bytes: u64,
     pub saved_by_differences_bytes: u64,
     pub saved_by_compression_bytes: u64,
-    /// Chunks that only differences still need.
+    /// Chunks that only deltas still need.
     pub base_only_bytes: u64,
     pub snapshots: u64,
     /// The snapshots' files, each snapshot counted in full.
@@ -43,7 +43,7 @@ pub struct Stats {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub index: Option<IndexKind>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub bucket: Option<bucket::Report>,
+    pub bucket: Option<s3::Report>,
 }
 
 impl Fs {
@@ -64,42 +64,39 @@ impl Fs {
 
     pub fn stats(&self) -> Result<Stats> {
         self.catch_up();
-        let rows = self.store.meta.moment();
-        let census = rows.get(&inode::census())?.unwrap_or_default();
+        let rows = self.store.meta.committed();
+        let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
         let totals = rows.get(&totals())?.unwrap_or_default();
-        let (plain, differences) = (totals.plain, totals.differences);
+        let (plain, deltas) = (totals.plain, totals.deltas);
         let (stored_bytes, reclaimable_bytes) = (self.store.usage()?, self.store.reclaimable()?);
-        let unique_bytes = plain.size + differences.size;
-        // A difference is credited only with what it saves beyond compressing like the rest.
+        let unique_bytes = plain.size + deltas.size;
+        // A delta is credited only with what it saves beyond compressing like the rest.
         let (size, stored) = (
             plain.size + totals.bases_only.size,
             plain.stored + totals.bases_only.stored,
         );
-        let compressed_alone =
-            (differences.size as f64 * stored as f64 / size.max(1) as f64) as u64;
-        let compressed_alone = compressed_alone
-            .min(differences.size)
-            .max(differences.stored);
-        let data = [plain, differences, totals.bases_only, totals.held_only];
+        let compressed_alone = (deltas.size as f64 * stored as f64 / size.max(1) as f64) as u64;
+        let compressed_alone = compressed_alone.min(deltas.size).max(deltas.stored);
+        let data = [plain, deltas, totals.bases_only, totals.held_only];
         let data_bytes: u64 = data.iter().map(|tally| tally.stored).sum();
         let snapshots = snapshot::all(&rows)?;
         Ok(Stats {
-            files: census.files,
-            logical_bytes: census.logical_bytes,
+            files: tree_stats.files,
+            logical_bytes: tree_stats.logical_bytes,
             unique_bytes,
             stored_bytes,
             reclaimable_bytes,
             chunks: data.iter().map(|tally| tally.chunks).sum(),
-            difference_chunks: differences.chunks,
-            ratio: census.logical_bytes as f64 / stored_bytes.max(1) as f64,
-            saved_by_duplicates_bytes: census.logical_bytes.saturating_sub(unique_bytes),
-            saved_by_differences_bytes: compressed_alone - differences.stored,
+            difference_chunks: deltas.chunks,
+            ratio: tree_stats.logical_bytes as f64 / stored_bytes.max(1) as f64,
+            saved_by_duplicates_bytes: tree_stats.logical_bytes.saturating_sub(unique_bytes),
+            saved_by_differences_bytes: compressed_alone - deltas.stored,
             saved_by_compression_bytes: unique_bytes
                 .saturating_sub(plain.stored + compressed_alone),
             base_only_bytes: totals.bases_only.stored,
             snapshots: snapshots.len() as u64,
             snapshot_logical_bytes: snapshots.iter().fold(0, |sum, (_, it)| {
-                sum.saturating_add(it.census.logical_bytes)
+                sum.saturating_add(it.tree_stats.logical_bytes)
             }),
             snapshot_only_bytes: totals.held_only.stored,
             metadata_bytes: stored_bytes.saturating_sub(data_bytes + reclaimable_bytes),
@@ -116,7 +113,7 @@ impl Fs {
             .store
             .meta
             .read()
-            .get(&inode::census())?
+            .get(&inode::tree_stats())?
             .unwrap_or_default()
             .inodes)
     }

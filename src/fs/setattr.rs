@@ -2,7 +2,7 @@
 
 use super::inode::{self, Ino, Inode, Time};
 use super::{Fs, Need, Result, acl, xattr};
-use crate::store::meta::Txn;
+use crate::meta::Txn;
 
 const CAPABILITIES: &[u8] = b"security.capability";
 

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::extents::{self, Row};
 use super::inode::{self, Ino};
-use super::snapshot::{self, hold};
-use super::{Fs, Result, folder};
-use crate::index::ChunkId;
-use crate::progress::Progress;
+use super::snapshot::{self, references};
+use super::{Fs, Result, directory};
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::meta::{ALL, ReadView, Rows, RowsExt};
 use crate::store::descriptor::descriptors;
-use crate::store::meta::{ALL, Moment, Rows, RowsExt};
 use crate::store::{self, Store};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,13 +26,13 @@ impl Fs {
     pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
         self.catch_up();
         progress.begin("counting files", 0);
-        let (rows, mut tally) = (self.store.meta.moment(), Tally::default());
+        let (rows, mut tally) = (self.store.meta.committed(), Tally::default());
         if top == Ino::SNAPSHOTS || (top.snapshot().is_some() && top.within_its_tree() == Ino::ROOT)
         {
             let mut chosen = snapshot::all(&rows)?;
             chosen.retain(|&(number, _)| top.snapshot().is_none_or(|top| top == number));
             for (_, snapshot) in chosen {
-                tally.logical_bytes += snapshot.census.logical_bytes;
+                tally.logical_bytes += snapshot.tree_stats.logical_bytes;
                 tally.release(&self.store, &rows, snapshot.root)?;
             }
         } else if top.snapshot().is_some() {
@@ -78,8 +78,8 @@ impl Tally {
         let mut waiting = vec![top];
         while let Some(ino) = waiting.pop() {
             let inode = inode::load(rows, ino)?;
-            if inode.is_folder() {
-                rows.scan(&folder::entries(ino), ALL, |_, entry| {
+            if inode.is_dir() {
+                rows.scan(&directory::entries(ino), ALL, |_, entry| {
                     waiting.push(entry.ino);
                     Ok(true)
                 })?;
@@ -99,7 +99,7 @@ impl Tally {
         Ok(())
     }
 
-    fn delete(&mut self, rows: &Moment, ino: Ino) -> Result<()> {
+    fn delete(&mut self, rows: &ReadView, ino: Ino) -> Result<()> {
         Ok(rows.scan(&extents::rows_of(ino), ALL, |number, row| {
             if let Row::Shared(shared) = row
                 && Some(see(&mut self.shared_rows, shared))
@@ -115,13 +115,13 @@ impl Tally {
     }
 
     /// Takes one hold off a snapshot's page.
-    fn release(&mut self, store: &Store, rows: &Moment, page: ChunkId) -> Result<()> {
+    fn release(&mut self, store: &Store, rows: &ReadView, page: ChunkId) -> Result<()> {
         see(&mut self.chunks, page);
         let descriptor = rows.get(&descriptors().at(page.0))?;
         let Some(descriptor) = descriptor.filter(|it| it.held == see(&mut self.holds, page)) else {
             return Ok(());
         };
-        for below in hold::held_by(store, page, &descriptor)? {
+        for below in references::held_by(store, page, &descriptor)? {
             match descriptor.uses.is_empty() {
                 true => drop(see(&mut self.chunks, below)),
                 false => self.release(store, rows, below)?,
@@ -130,7 +130,7 @@ impl Tally {
         Ok(())
     }
 
-    fn freed(&mut self, rows: &Moment) -> Result<u64> {
+    fn freed(&mut self, rows: &ReadView) -> Result<u64> {
         let mut freed = 0;
         let mut waiting: Vec<ChunkId> = self.chunks.keys().copied().collect();
         while let Some(id) = waiting.pop() {

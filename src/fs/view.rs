@@ -7,8 +7,8 @@ use parking_lot::RwLockReadGuard;
 
 use super::snapshot::snapshots;
 use super::{Fs, Ino, Result};
-use crate::store::frozen::Frozen;
-use crate::store::meta::{Layers, Rows, RowsExt};
+use crate::meta::{Layers, Rows, RowsExt};
+use crate::store::image::TreeImage;
 
 /// The rows of one tree. Transactions wait while a view of the live one exists.
 pub(super) struct View<'a> {
@@ -21,7 +21,7 @@ pub(super) struct View<'a> {
 
 enum Source<'a> {
     Live(RwLockReadGuard<'a, Layers>),
-    Frozen(Frozen<'a>),
+    TreeImage(TreeImage<'a>),
 }
 
 impl<'a> Deref for View<'a> {
@@ -30,7 +30,7 @@ impl<'a> Deref for View<'a> {
     fn deref(&self) -> &Self::Target {
         match &self.source {
             Source::Live(layers) => &**layers,
-            Source::Frozen(frozen) => frozen,
+            Source::TreeImage(frozen) => frozen,
         }
     }
 }
@@ -42,12 +42,12 @@ impl Fs {
             return Ok(View {
                 source: Source::Live(live),
                 ino,
-                salt: self.store.identity().salt,
+                salt: self.store.config().salt,
             });
         };
         let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
         drop(live);
-        let source = Source::Frozen(Frozen::open(&self.store, snapshot.root)?);
+        let source = Source::TreeImage(TreeImage::open(&self.store, snapshot.root)?);
         Ok(View {
             source,
             ino: ino.within_its_tree(),

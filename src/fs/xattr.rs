@@ -6,7 +6,7 @@ use serde_bytes::ByteBuf;
 use super::error::require;
 use super::inode::{self, Ino, Inode, Part, Time};
 use super::{Fs, Need, Result, acl};
-use crate::store::meta::{Key, Rows, RowsExt, Txn};
+use crate::meta::{Key, Rows, RowsExt, Txn};
 
 const MAX_NAME: usize = 255;
 /// Of one value, and of the list of an inode's names. The kernel passes no more.
@@ -102,7 +102,7 @@ impl Fs {
         )?;
         let is_acl = acl::NAMES.contains(&name);
         let need = if value.is_some() {
-            Need::Room
+            Need::Space
         } else {
             Need::Nothing
         };

@@ -7,7 +7,7 @@ use crate::store;
 
 /// Programs size their writes by it, and each write is a round trip.
 const PREFERRED_IO: u32 = 128 << 10;
-const FOLDER_SIZE: u64 = 4096;
+const DIRECTORY_SIZE: u64 = 4096;
 
 pub fn errno(error: &Error) -> Errno {
     match error {
@@ -44,7 +44,7 @@ pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: match kind {
-            FileType::Directory => FOLDER_SIZE,
+            FileType::Directory => DIRECTORY_SIZE,
             FileType::Symlink => inode.target.len() as u64,
             _ => inode.size,
         },

@@ -17,8 +17,8 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use crate::bytes::copy_overlap;
-use crate::fs::{Ino, Kernel};
+use crate::base::bytes::copy_overlap;
+use crate::fs::{Ino, KernelCache};
 use crate::ingest::Pool;
 
 /// How a handle uses the cache. It is all that a handle's number holds.
@@ -216,7 +216,7 @@ impl PageCache {
     }
 }
 
-impl Kernel for PageCache {
+impl KernelCache for PageCache {
     fn write_back(&self) {
         let open = self.open.lock();
         let dirty: Vec<Ino> = open
@@ -228,12 +228,12 @@ impl Kernel for PageCache {
         dirty.into_iter().for_each(|ino| self.drop_inode(ino));
     }
 
-    fn drop_name(&self, folder: Ino, name: &[u8]) {
+    fn drop_name(&self, directory: Ino, name: &[u8]) {
         let name = OsStr::from_bytes(name);
         let _ = self
             .notifier
             .get()
-            .map(|notifier| notifier.inval_entry(INodeNo(folder.0), name));
+            .map(|notifier| notifier.inval_entry(INodeNo(directory.0), name));
     }
 
     fn drop_inode(&self, ino: Ino) {

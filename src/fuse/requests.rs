@@ -13,7 +13,7 @@ use nix::errno::Errno as Refusal;
 use super::convert::{attr, file_type, generation};
 use super::privileges::{self, is_root};
 use super::server::Server;
-use crate::fs::{self, Allocate, Fs, Ino, Inode, Rename, Seek, SetAttr, SetXattr, Time, folder};
+use crate::fs::{self, Allocate, Fs, Ino, Inode, Rename, Seek, SetAttr, SetXattr, Time, directory};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
@@ -40,8 +40,8 @@ macro_rules! answer {
 }
 
 impl Requests {
-    fn make(&self, folder: INodeNo, name: &OsStr, new: Inode, umask: u32, reply: ReplyEntry) {
-        answer_entry(reply, self.0.create(folder, Some(name), new, umask));
+    fn make(&self, directory: INodeNo, name: &OsStr, new: Inode, umask: u32, reply: ReplyEntry) {
+        answer_entry(reply, self.0.create(directory, Some(name), new, umask));
     }
 
     fn answer_change(&self, ino: Ino, outcome: Result<(), Errno>, reply: ReplyEmpty) {
@@ -87,7 +87,7 @@ fn time(time: TimeOrNow) -> Time {
     }
 }
 
-/// With a size of zero, the caller asks how much room it needs.
+/// With a size of zero, the caller asks how much space it needs.
 fn answer_xattr(reply: ReplyXattr, size: u32, value: Result<Vec<u8>, Errno>) {
     answer!(reply, value, |value| match size as usize {
         0 => reply.size(value.len() as u32),
@@ -115,8 +115,10 @@ impl Filesystem for Requests {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.0.serve(|fs| fs.lookup(Ino(folder.0), name.as_bytes()));
+    fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = self
+            .0
+            .serve(|fs| fs.lookup(Ino(directory.0), name.as_bytes()));
         // Inode zero lets the kernel remember that the name is not there.
         answer_entry(reply, found.map(Option::unwrap_or_default));
     }
@@ -188,7 +190,7 @@ impl Filesystem for Requests {
     fn mknod(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
@@ -197,7 +199,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         self.make(
-            folder,
+            directory,
             name,
             Inode {
                 device,
@@ -211,7 +213,7 @@ impl Filesystem for Requests {
     fn mkdir(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
@@ -219,7 +221,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         self.make(
-            folder,
+            directory,
             name,
             new_inode(libc::S_IFDIR, mode, owner),
             umask,
@@ -230,7 +232,7 @@ impl Filesystem for Requests {
     fn symlink(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
@@ -238,7 +240,7 @@ impl Filesystem for Requests {
     ) {
         let target = target.as_os_str().as_bytes().to_vec();
         self.make(
-            folder,
+            directory,
             name,
             Inode {
                 target,
@@ -252,7 +254,7 @@ impl Filesystem for Requests {
     fn create(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
@@ -263,7 +265,7 @@ impl Filesystem for Requests {
     ) {
         self.open_made(
             self.0.create(
-                folder,
+                directory,
                 Some(name),
                 new_inode(libc::S_IFREG, mode, owner),
                 umask,
@@ -276,7 +278,7 @@ impl Filesystem for Requests {
     fn tmpfile(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         mode: u32,
         umask: u32,
         flags: i32,
@@ -285,31 +287,37 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         self.open_made(
-            self.0
-                .create(folder, None, new_inode(libc::S_IFREG, mode, owner), umask),
+            self.0.create(
+                directory,
+                None,
+                new_inode(libc::S_IFREG, mode, owner),
+                umask,
+            ),
             flags,
             reply,
         );
     }
 
-    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         answer!(
             reply,
-            self.0.serve(|fs| fs.unlink(Ino(folder.0), name.as_bytes()))
+            self.0
+                .serve(|fs| fs.unlink(Ino(directory.0), name.as_bytes()))
         );
     }
 
-    fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         answer!(
             reply,
-            self.0.serve(|fs| fs.rmdir(Ino(folder.0), name.as_bytes()))
+            self.0
+                .serve(|fs| fs.rmdir(Ino(directory.0), name.as_bytes()))
         );
     }
 
     fn rename(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &OsStr,
         to: INodeNo,
         new_name: &OsStr,
@@ -324,7 +332,7 @@ impl Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = (
-            (Ino(folder.0), name.as_bytes()),
+            (Ino(directory.0), name.as_bytes()),
             (Ino(to.0), new_name.as_bytes()),
         );
         let whiteout = whiteout_owner.map(|owner| new_inode(libc::S_IFCHR, 0, owner));
@@ -337,10 +345,10 @@ impl Filesystem for Requests {
             .drop_listings(adopted, move || reply.ok()));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, _: &Request, ino: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self
             .0
-            .serve(|fs| fs.link(Ino(ino.0), Ino(folder.0), name.as_bytes()));
+            .serve(|fs| fs.link(Ino(ino.0), Ino(directory.0), name.as_bytes()));
         answer_entry(reply, linked.map(|inode| (Ino(ino.0), inode)));
     }
 
@@ -468,14 +476,14 @@ impl Filesystem for Requests {
     fn readdir(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
         let listing = self
             .0
-            .serve(|fs| fs.list(Ino(folder.0), after, reply.remaining_capacity() / 32 + 1));
+            .serve(|fs| fs.list(Ino(directory.0), after, reply.remaining_capacity() / 32 + 1));
         answer!(reply, listing, |listing| {
             for (place, entry) in listing {
                 if reply.add(
@@ -494,15 +502,17 @@ impl Filesystem for Requests {
     fn readdirplus(
         &self,
         _: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let listed = self.0.serve(|fs| {
-            for (place, entry) in
-                fs.list(Ino(folder.0), after, reply.remaining_capacity() / 160 + 1)?
-            {
+            for (place, entry) in fs.list(
+                Ino(directory.0),
+                after,
+                reply.remaining_capacity() / 160 + 1,
+            )? {
                 let inode = fs.stat(entry.ino)?;
                 let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, &inode));
                 if reply.add(attr.ino, place, name, TTL, &attr, generation(&inode)) {
@@ -518,13 +528,13 @@ impl Filesystem for Requests {
         answer!(
             reply,
             self.0
-                .serve(|fs| Ok((fs.store.space.room()?, fs.inode_count()?))),
-            |(room, inodes)| {
+                .serve(|fs| Ok((fs.store.space.capacity()?, fs.inode_count()?))),
+            |(space, inodes)| {
                 // An empty file takes well under a 16th of a block.
-                let (free, free_inodes) = (room.free / BLOCK, room.free / BLOCK * 16);
-                let (block, name) = (BLOCK as u32, folder::MAX_NAME as u32);
+                let (free, free_inodes) = (space.free / BLOCK, space.free / BLOCK * 16);
+                let (block, name) = (BLOCK as u32, directory::MAX_NAME as u32);
                 reply.statfs(
-                    room.total / BLOCK,
+                    space.total / BLOCK,
                     free,
                     free,
                     inodes + free_inodes,

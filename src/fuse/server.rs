@@ -51,26 +51,27 @@ impl Server {
 
     pub(super) fn create(
         &self,
-        folder: INodeNo,
+        directory: INodeNo,
         name: Option<&OsStr>,
         new: Inode,
         umask: u32,
     ) -> Result<(Ino, Inode), Errno> {
-        self.serve(|fs| fs.create(Ino(folder.0), name.map(OsStr::as_bytes), new, umask))
+        self.serve(|fs| fs.create(Ino(directory.0), name.map(OsStr::as_bytes), new, umask))
     }
 
-    /// Runs `then` once the kernel has no copy of these folders' listings.
+    /// Runs `then` once the kernel has no copy of these directories' listings.
     pub(super) fn drop_listings(
         self: &Arc<Self>,
-        mut folders: Vec<Ino>,
+        mut directories: Vec<Ino>,
         then: impl FnOnce() + Send + 'static,
     ) {
-        let Some(folder) = folders.pop() else {
+        let Some(directory) = directories.pop() else {
             return then();
         };
         let server = self.clone();
-        self.page_cache
-            .drop_pages(folder, 0..0, move || server.drop_listings(folders, then));
+        self.page_cache.drop_pages(directory, 0..0, move || {
+            server.drop_listings(directories, then)
+        });
     }
 
     /// Runs a change of a file's content, which is given the set-id bits to clear.

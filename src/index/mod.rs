@@ -5,7 +5,6 @@
 
 mod backref;
 mod hashmap;
-mod id;
 mod similar;
 mod sketch;
 #[cfg(test)]
@@ -16,12 +15,12 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::chunk::Device;
-use crate::fingerprint::Fingerprint;
 use backref::Backref;
 pub use backref::Offload;
 use hashmap::Hashmap;
-pub use id::ChunkId;
 pub use similar::SimilarIndex;
 pub use sketch::{FEATURES, Sketch};
 
@@ -54,7 +53,7 @@ enum Form {
 }
 
 impl Index {
-    /// Past `memory` bytes, a hashmap moves entries to an unnamed file in the folder `spill`.
+    /// Past `memory` bytes, a hashmap moves entries to an unnamed file in the directory `spill`.
     /// Backward referencing reads every entry for every batch, so it keeps them all in memory;
     /// it alone uses `device`.
     pub fn new(kind: IndexKind, device: Device, memory: usize, spill: &Path) -> Index {
@@ -149,14 +148,14 @@ fn first_equal_by_sorting(batch: &[Fingerprint]) -> Vec<usize> {
     first
 }
 
-/// Makes room for one more item. Doubling, as `Vec` does, would leave up to half the memory idle.
+/// Makes space for one more item. Doubling, as `Vec` does, would leave up to half the memory idle.
 fn reserve_one<T>(items: &mut Vec<T>) {
     if items.len() == items.capacity() {
         items.reserve_exact(items.len() / 8 + 1);
     }
 }
 
-/// Gives back spare room, once there is too much for `reserve_one` to ask for it again at once.
+/// Gives back spare space, once there is too much for `reserve_one` to ask for it again at once.
 fn trim<T>(items: &mut Vec<T>) {
     if items.capacity() > items.len() + items.len() / 4 {
         items.shrink_to_fit();

@@ -130,7 +130,7 @@ mod tests {
     }
 
     #[test]
-    fn finds_every_chunk_while_there_is_room_even_past_32_bits() {
+    fn finds_every_chunk_while_there_is_space_even_past_32_bits() {
         let index = SimilarIndex::new(1 << 20);
         let ids = (1 << 32) + 1..(1 << 32) + 5000;
         ids.clone()

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::fingerprint::Hash;
+use crate::base::fingerprint::Hash;
 
 const PLENTY: usize = 1 << 30;
 const KINDS: [IndexKind; 2] = [IndexKind::Hashmap, IndexKind::Backref];
@@ -101,19 +101,19 @@ fn memory_follows_the_number_of_chunks_up_and_down() {
 
 #[test]
 fn a_hashmap_keeps_to_its_share_and_leaves_no_file() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let share = 200_000;
-    let index = Index::new(IndexKind::Hashmap, Device::Scalar, share, folder.path());
+    let index = Index::new(IndexKind::Hashmap, Device::Scalar, share, directory.path());
     fill(&index, 100_000);
     assert!(index.memory_bytes() < share + share / 20);
     assert_finds_all(&index, 100_000);
-    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+    assert_eq!(directory.path().read_dir().unwrap().count(), 0);
 }
 
 #[test]
 fn a_hashmap_stays_in_memory_while_the_disk_refuses() {
-    let folder = tempfile::tempdir().unwrap();
-    let missing = folder.path().join("missing");
+    let directory = tempfile::tempdir().unwrap();
+    let missing = directory.path().join("missing");
     let index = Index::new(IndexKind::Hashmap, Device::Scalar, 0, &missing);
     fill(&index, 20_000);
     assert!(index.memory_bytes() > 200_000);

@@ -4,10 +4,10 @@
 //! New data is stored in the largest pieces that match nothing. The fine index has a tag for each
 //! smallest part of such a piece, and a half that matches becomes an extent into the piece.
 
-use super::{Block, Piece, Shelf, Source};
-use crate::bytes::is_zero;
-use crate::fingerprint::Hash;
-use crate::index::ChunkId;
+use super::{Block, ChunkSession, Piece, Source};
+use crate::base::ChunkId;
+use crate::base::bytes::is_zero;
+use crate::base::fingerprint::Hash;
 use crate::store::Result;
 
 /// A tag for each whole part of `bytes`.
@@ -18,13 +18,13 @@ pub(super) fn tags(bytes: &[u8], part: usize) -> Vec<[u8; 8]> {
 
 /// Adds what is stored already to `pieces`, and returns the rest of the block.
 pub(super) fn match_halves<'a>(
-    shelf: &mut dyn Shelf,
+    session: &mut dyn ChunkSession,
     block: Block<'a>,
     pieces: &mut Vec<Piece>,
 ) -> Result<Vec<Block<'a>>> {
-    let part = shelf.settings().chunk_size;
+    let part = session.settings().chunk_size;
     let tags = tags(block.bytes, part);
-    let candidates = shelf.with_parts(&tags)?;
+    let candidates = session.with_parts(&tags)?;
     let mut unmatched = Vec::new();
     let all_parts = 0..block.bytes.len().div_ceil(part).next_power_of_two();
     let mut halves = vec![all_parts];
@@ -47,7 +47,7 @@ pub(super) fn match_halves<'a>(
             .map(|&(_, id)| id);
         if is_zero(bytes) {
             pieces.push(half.piece(None));
-        } else if let Some(source) = locate(shelf, bytes, tags.get(parts.start), starting_here)? {
+        } else if let Some(source) = locate(session, bytes, tags.get(parts.start), starting_here)? {
             pieces.push(half.piece(Some(source)));
         } else if parts.len() > 1 && candidates.iter().any(|(at, _)| parts.contains(at)) {
             let middle = parts.start + parts.len() / 2;
@@ -61,17 +61,17 @@ pub(super) fn match_halves<'a>(
 
 /// A tag is only a hint, so the bytes are compared.
 fn locate(
-    shelf: &mut dyn Shelf,
+    session: &mut dyn ChunkSession,
     bytes: &[u8],
     first_tag: Option<&[u8; 8]>,
     candidates: impl Iterator<Item = ChunkId>,
 ) -> Result<Option<Source>> {
-    let part = shelf.settings().chunk_size;
+    let part = session.settings().chunk_size;
     for chunk in candidates.take(4) {
-        let Some(descriptor) = shelf.describe(chunk)? else {
+        let Some(descriptor) = session.describe(chunk)? else {
             continue;
         };
-        let Some(stored) = shelf.read_sound(chunk, descriptor.kind)? else {
+        let Some(stored) = session.read_sound(chunk, descriptor.kind)? else {
             continue;
         };
         let starts = descriptor

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::bytes::is_zero;
+use crate::base::bytes::is_zero;
 use crate::chunk::{self, Algorithm, Chunker, Device};
 use crate::store::Settings;
 

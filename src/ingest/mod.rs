@@ -5,21 +5,22 @@
 
 mod adaptive;
 mod cutter;
-mod difference;
+mod delta;
 mod pool;
-mod shelf;
+mod session;
 
 use std::collections::HashSet;
 use std::ops::Range;
 
 pub use cutter::{BLOCK, Cut, Cutter};
-use difference::Candidate;
-pub use difference::Trail;
+use delta::Candidate;
+pub use delta::LocalityHint;
 pub use pool::{Pool, cores};
-pub use shelf::{Shelf, StoreShelf};
+pub use session::{ChunkSession, StoreSession};
 
+use crate::base::ChunkId;
 use crate::chunk::Algorithm;
-use crate::index::{ChunkId, Sketch};
+use crate::index::Sketch;
 use crate::store::{Error, NewChunk, Result};
 
 /// Bytes of one file that have been cut.
@@ -85,8 +86,8 @@ impl Batch {
 
 /// Stores a batch's chunks, and says where each range of it now is.
 pub struct Pipeline<'a> {
-    pub shelf: &'a mut dyn Shelf,
-    pub trail: &'a mut Trail,
+    pub session: &'a mut dyn ChunkSession,
+    pub hint: &'a mut LocalityHint,
     /// The chunk that the file has at an offset, before this batch.
     pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
 }
@@ -105,13 +106,13 @@ impl Pipeline<'_> {
                 blocks.push(block)
             }
         }
-        if self.shelf.settings().chunker == Algorithm::Adaptive {
+        if self.session.settings().chunker == Algorithm::Adaptive {
             // One at a time, so that each can match parts of the one before.
             for block in blocks {
-                let fingerprint = self.shelf.settings().hash.of(block.bytes);
-                let unmatched = match self.shelf.find(&[block.bytes], &[fingerprint])?[..] {
+                let fingerprint = self.session.settings().hash.of(block.bytes);
+                let unmatched = match self.session.find(&[block.bytes], &[fingerprint])?[..] {
                     [Some(_)] => vec![block],
-                    _ => adaptive::match_halves(self.shelf, block, &mut pieces)?,
+                    _ => adaptive::match_halves(self.session, block, &mut pieces)?,
                 };
                 self.store_blocks(&unmatched, &mut pieces)?;
             }
@@ -123,30 +124,30 @@ impl Pipeline<'_> {
     }
 
     fn store_blocks(&mut self, blocks: &[Block], pieces: &mut Vec<Piece>) -> Result<()> {
-        let settings = self.shelf.settings();
+        let settings = self.session.settings();
         let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
         let fingerprints: Vec<_> = chunks.iter().map(|chunk| settings.hash.of(chunk)).collect();
-        let mut ids = self.shelf.find(&chunks, &fingerprints)?;
-        let mut firsts = self.shelf.first_equal(&fingerprints)?;
+        let mut ids = self.session.find(&chunks, &fingerprints)?;
+        let mut firsts = self.session.first_equal(&fingerprints)?;
         let mut pending = Pending::default();
         for (at, &Block { offset, bytes }) in blocks.iter().enumerate() {
             if let Some(id) = ids[at] {
-                self.trail.follow(id);
+                self.hint.follow(id);
                 continue;
             }
             if firsts[at] < at && (settings.hash.is_trusted() || chunks[firsts[at]] == bytes) {
                 continue;
             }
             firsts[at] = at;
-            let new = Candidate::new(bytes, fingerprints[at], (self.replaced)(offset), self.trail);
-            let mut chunk = match new.patch_guesses(self.shelf, self.trail)? {
+            let new = Candidate::new(bytes, fingerprints[at], (self.replaced)(offset), self.hint);
+            let mut chunk = match new.patch_guesses(self.session, self.hint)? {
                 Some(patched) => patched,
                 None => {
                     let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
                     if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
-                        pending.publish(self.shelf, &mut ids)?;
+                        pending.publish(self.session, &mut ids)?;
                     }
-                    new.encode(self.shelf, sketch, self.trail)?
+                    new.encode(self.session, sketch, self.hint)?
                 }
             };
             if settings.chunker == Algorithm::Adaptive {
@@ -154,7 +155,7 @@ impl Pipeline<'_> {
             }
             pending.add(at, chunk);
         }
-        pending.publish(self.shelf, &mut ids)?;
+        pending.publish(self.session, &mut ids)?;
 
         for (at, block) in blocks.iter().enumerate() {
             let chunk = ids[at].or(ids[firsts[at]]).ok_or(Error::Bug)?;
@@ -187,14 +188,18 @@ impl<'a> Pending<'a> {
             .any(|feature| self.features.contains(feature))
     }
 
-    fn publish(&mut self, shelf: &mut dyn Shelf, ids: &mut [Option<ChunkId>]) -> Result<()> {
+    fn publish(
+        &mut self,
+        session: &mut dyn ChunkSession,
+        ids: &mut [Option<ChunkId>],
+    ) -> Result<()> {
         let Pending {
             positions, chunks, ..
         } = std::mem::take(self);
         if !chunks.is_empty() {
             positions
                 .into_iter()
-                .zip(shelf.publish(&chunks)?)
+                .zip(session.publish(&chunks)?)
                 .for_each(|(at, id)| ids[at] = Some(id));
         }
         Ok(())

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use super::Error;
+use crate::base::fingerprint::Hash;
 use crate::chunk::Cpu;
-use crate::fingerprint::Hash;
 use crate::fs::layout::{Layout, NamedExtent};
 use crate::ingest::Cutter;
 use crate::store::Settings;

@@ -1,16 +1,16 @@
 //! Makes changes durable.
 //!
-//! A commit is either an intent, which is one record in the open pack and one sync, or a
+//! A commit is either a log record, which is one record in the open pack and one sync, or a
 //! checkpoint, which moves all rows since the last one into the database. Both make the packs'
 //! bytes durable no later than the rows that point at them.
 
 use serde::{Deserialize, Serialize};
 
 use super::descriptor::next_id;
-use super::frozen::Stale;
-use super::meta::{Changes, Key, RowsExt, State, encode};
-use super::pack::{PackId, Position};
+use super::image::Stale;
 use super::{Error, Result, Store};
+use crate::meta::{Changes, Key, RowsExt, State, encode};
+use crate::pack::{PackId, Position};
 
 /// Changes that take more memory than this go to the database at once.
 const MOST_IN_AN_INTENT: usize = 4 << 20;
@@ -19,39 +19,39 @@ const MOST_BETWEEN_CHECKPOINTS: u64 = 256 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Commit {
-    Intent,
+    Log,
     Checkpoint,
 }
 
 /// The layer above the store, which knows when its rows are a state that may outlive a crash.
-pub trait Pause: Sync {
+pub trait Quiesce: Sync {
     /// Stores what is buffered, and runs `work` while no operation is under way.
     fn pause(&self, work: &mut dyn FnMut());
 }
 
 /// For a store that nothing else is using.
-pub struct Alone;
+pub struct NoWriters;
 
-impl Pause for Alone {
+impl Quiesce for NoWriters {
     fn pause(&self, work: &mut dyn FnMut()) {
         work();
     }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Checkpoint {
+pub(crate) struct Checkpoint {
     pub sequence: u64,
     /// Later commits are in the packs from here on.
     pub position: Position,
-    pub second_copy_is_current: bool,
+    pub metadata_backup_is_current: bool,
 }
 
-pub(super) fn checkpoint_row() -> Key<Checkpoint> {
+pub(crate) fn checkpoint_row() -> Key<Checkpoint> {
     Key::state(State::Checkpoint)
 }
 
 /// Whoever holds this is the one committer.
-pub(super) struct Log {
+pub(crate) struct Log {
     pub sequence: u64,
     pub checkpoint: Checkpoint,
     /// False while some sealed rows are in neither the log nor the database.
@@ -63,24 +63,24 @@ pub(super) struct Log {
 }
 
 impl Log {
-    fn second_copy_is_current(&self) -> bool {
+    fn metadata_backup_is_current(&self) -> bool {
         self.stale.is_empty() && !self.is_copying
     }
 }
 
 impl Store {
     /// When this returns, all that was done before it is durable.
-    pub fn commit(&self, commit: Commit, above: &dyn Pause) -> Result<()> {
+    pub fn commit(&self, commit: Commit, above: &dyn Quiesce) -> Result<()> {
         match self.writer {
             Some(_) => self.commit_in(&mut self.log.lock(), commit, above),
             None => Ok(()),
         }
     }
 
-    /// A checkpoint, which leaves no dead rows in the packs, unless its room is better kept for deleting.
+    /// A checkpoint, which leaves no dead rows in the packs, unless its space is better kept for deleting.
     pub fn routine_commit(&self) -> Result<Commit> {
         Ok(if self.space.is_exhausted()? {
-            Commit::Intent
+            Commit::Log
         } else {
             Commit::Checkpoint
         })
@@ -94,9 +94,14 @@ impl Store {
         (unscanned / MOST_BETWEEN_CHECKPOINTS).max(rows as u64)
     }
 
-    pub(super) fn commit_in(&self, log: &mut Log, commit: Commit, above: &dyn Pause) -> Result<()> {
+    pub(crate) fn commit_in(
+        &self,
+        log: &mut Log,
+        commit: Commit,
+        above: &dyn Quiesce,
+    ) -> Result<()> {
         let writer = self.writer()?;
-        let may_log = commit == Commit::Intent && log.is_complete;
+        let may_log = commit == Commit::Log && log.is_complete;
         let mut intent = None;
         above.pause(&mut || {
             self.meta.seal(|fresh| {
@@ -110,9 +115,9 @@ impl Store {
             });
         });
         if let Some(rows) = intent {
-            let append = || writer.append_intent(log.sequence + 1, &rows);
+            let append = || writer.append_log_record(log.sequence + 1, &rows);
             let appended = match append() {
-                Err(Error::NoSpace) if self.space.drop_ballast()? => append(),
+                Err(Error::NoSpace) if self.space.drop_reserve_file()? => append(),
                 result => result,
             };
             match appended {
@@ -121,15 +126,15 @@ impl Store {
                     writer.sync()?;
                     log.is_complete = true;
                 }
-                Err(error) => tracing::debug!("a checkpoint stands in for an intent: {error}"),
+                Err(error) => tracing::debug!("a checkpoint stands in for a log record: {error}"),
             }
         }
-        let has_news = self.meta.moment().has_unsaved_rows()
-            || log.checkpoint.second_copy_is_current != log.second_copy_is_current()
+        let has_news = self.meta.committed().has_unsaved_rows()
+            || log.checkpoint.metadata_backup_is_current != log.metadata_backup_is_current()
             || log.checkpoint.position.pack != writer.end().pack;
         if !log.is_complete || (commit == Commit::Checkpoint && has_news) {
             match self.checkpoint(log) {
-                Err(Error::NoSpace) if self.space.drop_ballast()? => self.checkpoint(log)?,
+                Err(Error::NoSpace) if self.space.drop_reserve_file()? => self.checkpoint(log)?,
                 result => result?,
             }
         }
@@ -137,14 +142,14 @@ impl Store {
     }
 
     /// Follows a commit with a checkpoint that needs only closed packs: those before the result.
-    pub(super) fn close_log(&self, log: &mut Log) -> Result<PackId> {
+    pub(crate) fn close_log(&self, log: &mut Log) -> Result<PackId> {
         let writer = self.writer()?;
         writer.close(writer.end().pack);
         self.checkpoint(log)?;
         Ok(log.checkpoint.position.pack)
     }
 
-    pub(super) fn first_of_log(&self) -> PackId {
+    pub(crate) fn first_of_log(&self) -> PackId {
         self.log.lock().checkpoint.position.pack
     }
 
@@ -154,7 +159,7 @@ impl Store {
         let checkpoint = Checkpoint {
             sequence: log.sequence + 1,
             position: writer.sync()?,
-            second_copy_is_current: log.second_copy_is_current(),
+            metadata_backup_is_current: log.metadata_backup_is_current(),
         };
         let mut note = Changes::default();
         note.set(
@@ -179,11 +184,11 @@ impl Store {
         (log.sequence, log.checkpoint, log.is_complete) = (checkpoint.sequence, checkpoint, true);
         self.appended_at_checkpoint.store(appended);
         self.bucket()
-            .inspect(|it| it.note_checkpoint(&self.meta.moment(), checkpoint.position.pack));
+            .inspect(|it| it.note_checkpoint(&self.meta.committed(), checkpoint.position.pack));
         // If the database ever falls back to an older state, this shows that commits are missing.
         // Without it, recovery would cut their data off as unfinished.
         if writer
-            .append_intent(log.sequence + 1, &Changes::default().to_bytes())
+            .append_log_record(log.sequence + 1, &Changes::default().to_bytes())
             .is_ok()
         {
             log.sequence += 1;

@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::meta::{Key, List, RowsExt, State, Table, Txn};
-use super::pack::record::{ChunkHead, Kind, Uses};
-use super::pack::{PackId, Place};
 use super::{Error, Result};
-use crate::fingerprint::Fingerprint;
-use crate::index::{ChunkId, Sketch};
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::index::Sketch;
+use crate::meta::{Key, List, RowsExt, State, Table, Txn};
+use crate::pack::record::{ChunkHead, Kind, Uses};
+use crate::pack::{Location, PackId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
@@ -15,7 +16,7 @@ pub struct Descriptor {
     pub size: u32,
     pub kind: Kind,
     pub uses: Uses,
-    pub place: Place,
+    pub place: Location,
     /// References from extents, from other chunks, from snapshots and from the second copy.
     pub count: u64,
     /// How many of those references are from other chunks.
@@ -47,10 +48,10 @@ impl Digest {
     }
 }
 
-/// The differences that were ever stored with a chunk as their closest base.
+/// The deltas that were ever stored with a chunk as their closest base.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Series {
-    pub differences: u64,
+    pub deltas: u64,
     pub bytes: u64,
 }
 
@@ -65,8 +66,8 @@ pub struct Tally {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     pub plain: Tally,
-    pub differences: Tally,
-    /// Chunks that no file uses, but differences do.
+    pub deltas: Tally,
+    /// Chunks that no file uses, but deltas do.
     pub bases_only: Tally,
     /// Chunks that no live file uses, but a snapshot or a transfer does.
     pub held_only: Tally,
@@ -84,8 +85,8 @@ pub fn unused_chunks() -> Key<()> {
 }
 
 /// The pages that hold others, and that nothing holds.
-pub fn loose_pages() -> Key<()> {
-    Key::list(List::LoosePages)
+pub fn unreferenced_pages() -> Key<()> {
+    Key::list(List::UnreferencedPages)
 }
 
 /// For each pack, the bytes that descriptors point at. A pack with none has no row.
@@ -104,7 +105,7 @@ pub fn next_id() -> Key<ChunkId> {
 
 impl Descriptor {
     /// The descriptor of a record that nothing refers to yet.
-    pub fn new(head: &ChunkHead, place: Place) -> Descriptor {
+    pub fn new(head: &ChunkHead, place: Location) -> Descriptor {
         Descriptor {
             fingerprint: head.fingerprint,
             size: head.size,
@@ -121,7 +122,7 @@ impl Descriptor {
         }
     }
 
-    pub fn is_loose(&self) -> bool {
+    pub fn is_unreferenced(&self) -> bool {
         self.digest.is_some() && self.held == 0
     }
 
@@ -133,7 +134,7 @@ impl Descriptor {
 impl Totals {
     /// The stored bytes of the chunks that files use, in the live tree or a snapshot.
     pub fn data_bytes(&self) -> u64 {
-        self.plain.stored + self.differences.stored + self.held_only.stored
+        self.plain.stored + self.deltas.stored + self.held_only.stored
     }
 
     pub fn add(&mut self, descriptor: &Descriptor) {
@@ -149,7 +150,7 @@ impl Totals {
                 &mut self.held_only
             }
             Kind::Plain => &mut self.plain,
-            Kind::Difference => &mut self.differences,
+            Kind::Delta => &mut self.deltas,
         };
         tally.chunks = by(tally.chunks, 1);
         tally.size = by(tally.size, descriptor.size.into());
@@ -177,7 +178,7 @@ impl Txn<'_> {
     }
 
     /// Changes the counts of the chunks that another chunk uses.
-    pub(super) fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()> {
+    pub(crate) fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()> {
         uses.iter().try_for_each(|&id| {
             self.change_descriptor(id, |descriptor| {
                 descriptor.count = changed(id, descriptor.count, change)?;
@@ -201,7 +202,7 @@ impl Txn<'_> {
     }
 
     /// The one place where a descriptor changes, so that all that follows from it does too.
-    pub(super) fn replace_descriptor(
+    pub(crate) fn replace_descriptor(
         &mut self,
         id: ChunkId,
         old: Option<&Descriptor>,
@@ -212,9 +213,12 @@ impl Txn<'_> {
         if is_unused(old) != is_unused(new) {
             self.set(&unused_chunks().at(id.0), is_unused(new).then_some(&()));
         }
-        let is_loose = new.is_some_and(Descriptor::is_loose);
-        if old.is_some_and(Descriptor::is_loose) != is_loose {
-            self.set(&loose_pages().at(id.0), is_loose.then_some(&()));
+        let is_unreferenced = new.is_some_and(Descriptor::is_unreferenced);
+        if old.is_some_and(Descriptor::is_unreferenced) != is_unreferenced {
+            self.set(
+                &unreferenced_pages().at(id.0),
+                is_unreferenced.then_some(&()),
+            );
         }
         if old.map(|old| old.place) != new.map(|new| new.place) {
             for (descriptor, sign) in [(old, -1), (new, 1)] {

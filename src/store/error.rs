@@ -2,8 +2,8 @@
 
 use std::io;
 
-use crate::index::ChunkId;
-use crate::text;
+use crate::base::ChunkId;
+use crate::base::text;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -12,9 +12,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     #[error("it is not a dedupfs store; check the path, or make one with `dedupfs init`")]
     NotAStore,
-    #[error("it holds other files and no dedupfs store; choose an empty or new folder")]
+    #[error("it holds other files and no dedupfs store; choose an empty or new directory")]
     NotEmpty,
-    #[error("it is a dedupfs store already; mount it, or choose an empty or new folder")]
+    #[error("it is a dedupfs store already; mount it, or choose an empty or new directory")]
     Exists,
     #[error("it has {0}, which this version of dedupfs does not know; upgrade dedupfs")]
     Unknown(String),
@@ -26,7 +26,7 @@ pub enum Error {
     Metadata(String),
     #[error("chunk {0} is damaged ({1}); `dedupfs fsck --data` names the files that use it")]
     Chunk(ChunkId, String),
-    #[error("its disk is full; delete files, or give the disk more room")]
+    #[error("its disk is full; delete files, or give the disk more space")]
     NoSpace,
     #[error("it is open read-only; mount it without --read-only to change it")]
     ReadOnly,
@@ -39,7 +39,7 @@ pub enum Error {
     #[error("dedupfs met a fault of its own; please report it with the log")]
     Bug,
     #[error(transparent)]
-    Bucket(#[from] super::bucket::Error),
+    Bucket(#[from] crate::s3::Error),
     #[error("{}; check its disk and permissions", text::cause(.0))]
     Io(io::Error),
 }
@@ -52,16 +52,16 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        match super::bucket::Error::inside(&error) {
+        match crate::s3::Error::inside(&error) {
             Some(error) => Error::Bucket(error.clone()),
-            None if super::disk::is_full(&error) => Error::NoSpace,
+            None if crate::disk::is_full(&error) => Error::NoSpace,
             None => Error::Io(error),
         }
     }
 }
 
-impl From<crate::progress::Stopped> for Error {
-    fn from(_: crate::progress::Stopped) -> Error {
+impl From<crate::base::progress::Stopped> for Error {
+    fn from(_: crate::base::progress::Stopped) -> Error {
         Error::Stopped
     }
 }

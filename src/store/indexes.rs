@@ -4,11 +4,12 @@
 use std::io;
 
 use super::descriptor::{Descriptor, descriptors};
-use super::meta::{ALL, RowsExt};
 use super::{Error, Result, Store};
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::chunk::{Algorithm, Device};
-use crate::fingerprint::Fingerprint;
-use crate::index::{ChunkId, Index, IndexKind, SimilarIndex};
+use crate::index::{Index, IndexKind, SimilarIndex};
+use crate::meta::{ALL, RowsExt};
 
 pub struct Indexes {
     pub exact: Index,
@@ -22,7 +23,7 @@ fn padded(tag: [u8; 8]) -> Fingerprint {
 }
 
 impl Indexes {
-    pub(super) fn add(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
+    pub(crate) fn add(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
         self.exact.insert(&descriptor.fingerprint, id)?;
         descriptor
             .sketch
@@ -33,7 +34,7 @@ impl Indexes {
             .try_for_each(|&tag| self.parts.insert(&padded(tag), id))
     }
 
-    pub(super) fn remove(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
+    pub(crate) fn remove(&self, id: ChunkId, descriptor: &Descriptor) -> io::Result<()> {
         self.exact.remove(&descriptor.fingerprint, id)?;
         descriptor
             .parts
@@ -60,8 +61,8 @@ impl Store {
         self.indexes.get().ok_or(Error::Bug)
     }
 
-    /// The chunk cache may use what the fingerprint indexes do not need yet, less room to grow.
-    pub(super) fn lend_index_memory(&self, indexes: &Indexes) {
+    /// The chunk cache may use what the fingerprint indexes do not need yet, less space to grow.
+    pub(crate) fn lend_index_memory(&self, indexes: &Indexes) {
         let (memory, used) = (
             self.options.memory,
             indexes.exact.memory_bytes() + indexes.parts.memory_bytes(),
@@ -98,7 +99,7 @@ impl Store {
         };
         // No data chunk comes or goes without the indexes, so the last commit has them all.
         self.meta
-            .moment()
+            .committed()
             .scan(&descriptors(), ALL, |id, descriptor| {
                 if descriptor.kind.is_data() {
                     indexes.add(ChunkId(id), &descriptor)?;

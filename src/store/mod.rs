@@ -1,27 +1,22 @@
 //! The store: chunks in packs, behind counted descriptors, and the rows of the layers above.
 //!
-//! Locks are taken in this order: `reclaiming`, `log`, whatever [`Pause`] takes, `publishing`, the
+//! Locks are taken in this order: `reclaiming`, `log`, whatever [`Quiesce`] takes, `publishing`, the
 //! pins, the metadata.
 
-pub mod bucket;
-pub mod codec;
-mod commit;
+pub(crate) mod commit;
 pub mod descriptor;
-pub mod disk;
 mod error;
-pub mod frozen;
+pub mod image;
 mod indexes;
-pub mod meta;
 mod open;
-pub mod pack;
 mod pins;
 mod publish;
 mod read;
 pub mod rebuild;
 mod reclaim;
-mod recover;
+pub(crate) mod recover;
 pub mod settings;
-mod space;
+pub(crate) mod space;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -29,37 +24,37 @@ use std::sync::{Arc, OnceLock};
 use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 
-pub use commit::{Alone, Commit, Pause};
+pub use crate::pack::record::{Kind, MOST_BASES, Uses};
+pub use commit::{Commit, NoWriters, Quiesce};
 pub use error::{Error, Result};
-pub use open::{Options, Vacancy, repair_mark};
-pub use pack::record::{Kind, MOST_BASES, Uses};
+pub use open::{DirState, Options, repair_mark};
 pub use pins::Pins;
 pub use publish::NewChunk;
 pub use read::Chunk;
 pub use reclaim::{Effort, Reclaimer, unless_full};
-pub use settings::{Compression, Identity, Settings};
-pub use space::BALLAST_SIZE;
+pub use settings::{Compression, Settings, StoreConfig};
+pub use space::RESERVE_FILE_SIZE;
 
-use crate::index::ChunkId;
+use crate::base::ChunkId;
 
 pub struct Store {
-    pub meta: meta::Meta,
+    pub meta: crate::meta::Meta,
     pub space: space::Space,
-    pub packs: Arc<pack::Packs>,
-    disk: Arc<dyn disk::Disk>,
+    pub packs: Arc<crate::pack::Packs>,
+    disk: Arc<dyn crate::disk::Disk>,
     /// The same as `disk`, if that has a bucket.
-    bucket: Option<Arc<bucket::Bucket>>,
-    identity: Identity,
-    options: Options,
+    bucket: Option<Arc<crate::s3::Bucket>>,
+    pub(crate) config: StoreConfig,
+    pub(crate) options: Options,
     /// `None` when the store is open read-only.
-    writer: Option<pack::Writer>,
+    writer: Option<crate::pack::Writer>,
     cache: read::ChunkCache,
     indexes: OnceLock<indexes::Indexes>,
     /// The next id. Held from a record's append until its descriptor points at it.
     publishing: Mutex<ChunkId>,
     indexed: AtomicU64,
     pin_counts: Arc<pins::PinCounts>,
-    log: Mutex<commit::Log>,
+    pub(crate) log: Mutex<commit::Log>,
     appended_at_checkpoint: AtomicCell<u64>,
     reclaiming: Mutex<reclaim::Memo>,
     /// Rises before descriptors or packs are removed.
@@ -67,19 +62,19 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn identity(&self) -> &Identity {
-        &self.identity
+    pub fn config(&self) -> &StoreConfig {
+        &self.config
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.identity.settings
+        &self.config.settings
     }
 
     pub fn options(&self) -> &Options {
         &self.options
     }
 
-    pub fn bucket(&self) -> Option<&bucket::Bucket> {
+    pub fn bucket(&self) -> Option<&crate::s3::Bucket> {
         self.bucket.as_deref()
     }
 
@@ -96,20 +91,20 @@ impl Store {
         self.removals.load(Ordering::SeqCst)
     }
 
-    fn note_removals(&self) {
+    pub(crate) fn note_removals(&self) {
         self.removals.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn has_whole_settings(&self) -> bool {
-        Identity::is_whole(&*self.disk)
+        StoreConfig::is_whole(&*self.disk)
     }
 
     pub fn check_writable(&self) -> Result<()> {
         self.writer()?;
-        self.bucket().map_or(Ok(()), bucket::Bucket::check_lease)
+        self.bucket().map_or(Ok(()), crate::s3::Bucket::check_lease)
     }
 
-    fn writer(&self) -> Result<&pack::Writer> {
+    pub(crate) fn writer(&self) -> Result<&crate::pack::Writer> {
         let writer = self.writer.as_ref().ok_or(Error::ReadOnly)?;
         writer.check()?;
         Ok(writer)
@@ -117,7 +112,7 @@ impl Store {
 }
 
 /// In seconds since 1970.
-fn now() -> u64 {
+pub(crate) fn now() -> u64 {
     std::time::SystemTime::UNIX_EPOCH
         .elapsed()
         .map_or(0, |time| time.as_secs())

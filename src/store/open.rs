@@ -6,18 +6,19 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
-use super::bucket::{Access, Bucket};
 use super::commit::{Checkpoint, Log, checkpoint_row};
 use super::descriptor::next_id;
-use super::disk::Disk;
-use super::frozen::Stale;
-use super::meta::{self, Key, Meta, RowsExt, State, Txn};
-use super::pack::{self, PackId, Packs, Writer};
+use super::image::Stale;
 use super::space::Space;
-use super::{Error, Identity, Result, Store, read, recover, settings};
+use super::{Error, Result, Store, StoreConfig, read, recover, settings};
+use crate::base::ChunkId;
+use crate::base::memory::Memory;
 use crate::chunk::Device;
-use crate::index::{ChunkId, IndexKind};
-use crate::memory::Memory;
+use crate::disk::Disk;
+use crate::index::IndexKind;
+use crate::meta::{self, Key, Meta, RowsExt, State, Txn};
+use crate::pack::{self, PackId, Packs, Writer};
+use crate::s3::{Access, Bucket};
 
 /// How a store is used this time. None of it is kept.
 #[derive(Clone, Debug)]
@@ -26,7 +27,7 @@ pub struct Options {
     pub memory: Memory,
     pub index: IndexKind,
     pub device: Device,
-    /// A folder for the part of the index that does not fit in memory.
+    /// A directory for the part of the index that does not fit in memory.
     pub spill: PathBuf,
     /// By default it follows from the size of the disk.
     pub pack_size: Option<u64>,
@@ -46,32 +47,32 @@ impl Options {
     }
 }
 
-/// What a folder holds.
+/// What a directory holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Vacancy {
+pub enum DirState {
     /// Nothing, or a store whose making was cut short.
-    Vacant,
+    Empty,
     Store,
     OtherFiles,
 }
 
-impl Vacancy {
-    pub fn of(disk: &dyn Disk) -> Result<Vacancy> {
+impl DirState {
+    pub fn of(disk: &dyn Disk) -> Result<DirState> {
         let names = disk.list("")?;
         let has = |name: &str| names.iter().any(|found| found == name);
-        let has_copy = || has(pack::FOLDER) && disk.open(settings::COPY).is_ok();
-        let unfinished = [settings::UNFINISHED, pack::FOLDER, meta::FILE];
+        let has_copy = || has(pack::DIRECTORY) && disk.open(settings::COPY).is_ok();
+        let unfinished = [settings::UNFINISHED, pack::DIRECTORY, meta::FILE];
         let may_go = |name: &str| {
             name == "lost+found" || (has(settings::UNFINISHED) && unfinished.contains(&name))
         };
         Ok(if has(settings::FILE) {
-            Vacancy::Store
+            DirState::Store
         } else if names.iter().all(|name| may_go(name)) && Packs::list_in(disk)?.is_empty() {
-            Vacancy::Vacant
+            DirState::Empty
         } else if has_copy() {
-            Vacancy::Store
+            DirState::Store
         } else {
-            Vacancy::OtherFiles
+            DirState::OtherFiles
         })
     }
 
@@ -94,10 +95,10 @@ impl Store {
     /// Makes a store with the rows that `fill` writes. It becomes one in the very last step.
     pub fn create<E: From<Error>>(
         disk: &Arc<dyn Disk>,
-        identity: &Identity,
+        config: &StoreConfig,
         fill: impl FnOnce(&mut Txn) -> Result<(), E>,
     ) -> Result<(), E> {
-        let meta = Store::lay_out(disk, identity)?;
+        let meta = Store::lay_out(disk, config)?;
         meta.write(|txn| {
             let position = PackId(1).start();
             txn.put(
@@ -105,7 +106,7 @@ impl Store {
                 &Checkpoint {
                     sequence: 0,
                     position,
-                    second_copy_is_current: false,
+                    metadata_backup_is_current: false,
                 },
             );
             fill(txn)
@@ -113,20 +114,20 @@ impl Store {
         meta.seal(|_| ());
         meta.save()?;
         drop(meta);
-        Ok(Identity::finish(&**disk)?)
+        Ok(StoreConfig::finish(&**disk)?)
     }
 
-    fn lay_out(disk: &Arc<dyn Disk>, identity: &Identity) -> Result<Meta> {
-        match Vacancy::of(&**disk)? {
-            Vacancy::Vacant => {}
-            Vacancy::Store => return Err(Error::Exists),
-            Vacancy::OtherFiles => return Err(Error::NotEmpty),
+    fn lay_out(disk: &Arc<dyn Disk>, config: &StoreConfig) -> Result<Meta> {
+        match DirState::of(&**disk)? {
+            DirState::Empty => {}
+            DirState::Store => return Err(Error::Exists),
+            DirState::OtherFiles => return Err(Error::NotEmpty),
         }
-        identity.write(&**disk, settings::UNFINISHED)?;
-        disk.create_folder(pack::FOLDER)?;
-        identity.write(&**disk, settings::COPY)?;
+        config.write(&**disk, settings::UNFINISHED)?;
+        disk.create_dir(pack::DIRECTORY)?;
+        config.write(&**disk, settings::COPY)?;
         let meta = Meta::create(disk.clone(), meta::FILE, 1 << 20)?;
-        disk.sync_folder("")?;
+        disk.sync_dir("")?;
         Ok(meta)
     }
 
@@ -139,7 +140,7 @@ impl Store {
                 Access::Read
             },
         )?;
-        let identity = Identity::read(&*disk)?;
+        let config = StoreConfig::read(&*disk)?;
         let is_followed = disk
             .clone()
             .bucket()
@@ -150,26 +151,26 @@ impl Store {
             options.writable || is_followed,
             options.memory.database_cache(),
         )?;
-        Store::assemble(disk, identity, meta, options)
+        Store::assemble(disk, config, meta, options)
     }
 
-    pub(super) fn assemble(
+    pub(crate) fn assemble(
         disk: Arc<dyn Disk>,
-        identity: Identity,
+        config: StoreConfig,
         meta: Meta,
         options: Options,
     ) -> Result<Store> {
-        let packs = Arc::new(Packs::new(disk.clone(), identity.salt));
+        let packs = Arc::new(Packs::new(disk.clone(), config.salt));
         let space = Space::new(disk.clone())?;
         // The log is never in a bucket, though what a dead writer uploaded there may look like it.
         let bucket = disk.clone().bucket();
-        let folder = bucket.as_ref().map_or(&disk, |bucket| &bucket.folder);
-        let in_folder = Packs::new(folder.clone(), identity.salt);
+        let directory = bucket.as_ref().map_or(&disk, |bucket| &bucket.directory);
+        let in_directory = Packs::new(directory.clone(), config.salt);
 
         let checkpoint = meta.read().get(&checkpoint_row())?;
         let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
-        let recovered = recover::read_log(&in_folder, &checkpoint)?;
-        let mut stale = if checkpoint.second_copy_is_current {
+        let recovered = recover::read_log(&in_directory, &checkpoint)?;
+        let mut stale = if checkpoint.metadata_backup_is_current {
             Stale::default()
         } else {
             Stale::all()
@@ -187,8 +188,8 @@ impl Store {
         let mut writer = None;
         if options.writable {
             // After a kill, a name or a checkpoint may be in the kernel's cache alone.
-            disk.sync_folder("")?;
-            let mut end = recover::trim(&**folder, &in_folder, recovered.end)?;
+            disk.sync_dir("")?;
+            let mut end = recover::trim(&**directory, &in_directory, recovered.end)?;
             let mut pack_size = options.pack_size.unwrap_or(space.pack_size());
             if let Some(bucket) = &bucket {
                 end = bucket.start_writing(end.pack)?.start();
@@ -213,7 +214,7 @@ impl Store {
             packs,
             disk,
             bucket,
-            identity,
+            config,
             options,
             writer,
         })

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::index::ChunkId;
+use crate::base::ChunkId;
 
 /// How many pins each chunk has. The reaper holds the lock while it removes descriptors.
-pub(super) type PinCounts = Mutex<HashMap<ChunkId, usize>>;
+pub(crate) type PinCounts = Mutex<HashMap<ChunkId, usize>>;
 
 pub struct Pins {
     counts: Arc<PinCounts>,
@@ -19,7 +19,7 @@ pub struct Pins {
 }
 
 impl Pins {
-    pub(super) fn new(counts: Arc<PinCounts>) -> Pins {
+    pub(crate) fn new(counts: Arc<PinCounts>) -> Pins {
         Pins {
             counts,
             held: Vec::new(),

@@ -2,13 +2,14 @@
 
 use std::sync::atomic::Ordering;
 
-use super::codec::{self, Codec, Encoded};
 use super::descriptor::{Descriptor, descriptors, next_id};
-use super::meta::RowsExt;
-use super::pack::record::{ChunkHead, Head, Kind, Payload, Uses};
 use super::{Compression, Error, Pins, Result, Store};
-use crate::fingerprint::Fingerprint;
-use crate::index::{ChunkId, Sketch};
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::index::Sketch;
+use crate::meta::RowsExt;
+use crate::pack::codec::{self, Codec, Encoded};
+use crate::pack::record::{ChunkHead, Head, Kind, Payload, Uses};
 
 /// A chunk that is encoded and ready to store.
 pub struct NewChunk<'a> {
@@ -182,8 +183,8 @@ impl Store {
             .collect()
     }
 
-    /// Stores a page of a frozen tree and pins it. Pages are in no index.
-    pub(super) fn publish_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<ChunkId> {
+    /// Stores a page of a tree image and pins it. Pages are in no index.
+    pub(crate) fn publish_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<ChunkId> {
         let payload = Payload::new(page.payload());
         let added = self.add(&mut self.publishing.lock(), vec![(page, payload)], pins)?;
         Ok(added.first().ok_or(Error::Bug)?.0)
@@ -219,9 +220,9 @@ impl Store {
                 };
                 txn.replace_descriptor(id, None, Some(&descriptor))?;
                 txn.count_uses(&chunk.uses, 1)?;
-                if let (Kind::Difference, Some(&closest)) = (chunk.kind, chunk.uses.last()) {
+                if let (Kind::Delta, Some(&closest)) = (chunk.kind, chunk.uses.last()) {
                     txn.change_descriptor(closest, |base| {
-                        base.series.differences += 1;
+                        base.series.deltas += 1;
                         base.series.bytes += u64::from(place.len);
                         Ok(())
                     })?;

@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
-use super::codec::{self, Codec};
 use super::descriptor::{Descriptor, descriptors};
-use super::meta::RowsExt;
-use super::pack::record::{Head, Kind, Record};
-use super::{Error, Result, Store, bucket};
-use crate::index::ChunkId;
-use crate::text;
+use super::{Error, Result, Store};
+use crate::base::ChunkId;
+use crate::base::text;
+use crate::meta::RowsExt;
+use crate::pack::codec::{self, Codec};
+use crate::pack::record::{Head, Kind, Record};
 
 /// A chunk's decoded bytes.
 pub struct Chunk {
@@ -42,10 +42,10 @@ impl Deref for Chunk {
     }
 }
 
-pub(super) type ChunkCache = Cache<ChunkId, Arc<Chunk>, Weight>;
+pub(crate) type ChunkCache = Cache<ChunkId, Arc<Chunk>, Weight>;
 
 #[derive(Clone)]
-pub(super) struct Weight;
+pub(crate) struct Weight;
 
 impl Weighter<ChunkId, Arc<Chunk>> for Weight {
     fn weight(&self, _: &ChunkId, chunk: &Arc<Chunk>) -> u64 {
@@ -53,7 +53,7 @@ impl Weighter<ChunkId, Arc<Chunk>> for Weight {
     }
 }
 
-pub(super) fn new_cache(memory: usize) -> Result<ChunkCache> {
+pub(crate) fn new_cache(memory: usize) -> Result<ChunkCache> {
     // Half stays cold, so that what was read ahead lasts until it is asked for.
     let options = OptionsBuilder::new()
         .shards(2)
@@ -202,13 +202,12 @@ impl Store {
             self.bucket().inspect(|bucket| bucket.note_damage(at.pack));
             damaged(id, format!("{} at {}: {why}", at.pack, at.offset))
         };
-        let record =
-            self.packs.read(descriptor.place).map_err(|error| {
-                match bucket::Error::inside(&error) {
-                    Some(_) => error.into(),
-                    None => wrong(&text::cause(&error)),
-                }
-            })?;
+        let record = self.packs.read(descriptor.place).map_err(|error| {
+            match crate::s3::Error::inside(&error) {
+                Some(_) => error.into(),
+                None => wrong(&text::cause(&error)),
+            }
+        })?;
         let record = record.ok_or_else(|| wrong("wrong checksum"))?;
         match &record.head {
             Head::Chunk(head) if head.id == id && head.fingerprint == descriptor.fingerprint => {
@@ -226,7 +225,7 @@ impl Store {
                 let bases = descriptor
                     .uses
                     .iter()
-                    .filter(|_| descriptor.kind == Kind::Difference);
+                    .filter(|_| descriptor.kind == Kind::Delta);
                 let bases = bases
                     .map(|&base| self.read_base(base))
                     .collect::<Result<Vec<_>>>()?;

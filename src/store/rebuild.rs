@@ -6,17 +6,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::codec;
 use super::commit::{Checkpoint, checkpoint_row};
 use super::descriptor::{Descriptor, descriptors, next_id};
-use super::disk::{Disk, if_present};
-use super::frozen::Frozen;
-use super::meta::{self, Key, Meta, Rows, RowsExt, Table};
-use super::pack::record::{ChunkHead, Head};
-use super::pack::{self, PackId, Packs};
-use super::{Error, Identity, Kind, Options, Result, Store, bucket, recover, repair_mark};
-use crate::index::{ChunkId, Sketch};
-use crate::progress::Progress;
+use super::image::TreeImage;
+use super::{Error, Kind, Options, Result, Store, StoreConfig, recover, repair_mark};
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::disk::{Disk, if_present};
+use crate::index::Sketch;
+use crate::meta::{self, Key, Meta, Rows, RowsExt, Table};
+use crate::pack::codec;
+use crate::pack::record::{ChunkHead, Head};
+use crate::pack::{self, PackId, Packs};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
@@ -32,7 +33,7 @@ pub enum Source {
     /// The last state that was published in the bucket.
     Bucket,
     /// The second copy, made at `time` in seconds since 1970.
-    SecondCopy {
+    MetadataBackup {
         time: u64,
         lost_pages: u64,
     },
@@ -41,15 +42,15 @@ pub enum Source {
 
 /// The new database has its name for good once the store has been opened for writing.
 pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress) -> Result<Source> {
-    let identity = Identity::read(&**disk)?;
+    let config = StoreConfig::read(&**disk)?;
     let meta = Meta::create(disk.clone(), meta::REBUILT, options.memory.database_cache())?;
-    let packs = Packs::new(disk.clone(), identity.salt);
+    let packs = Packs::new(disk.clone(), config.salt);
     // After a kill, what the new database describes may be in the kernel's cache alone.
-    disk.sync_folder(pack::FOLDER)?;
+    disk.sync_dir(pack::DIRECTORY)?;
     let roots = describe_records(&packs, &meta, options, progress)?;
     let store = Store::assemble(
         disk.clone(),
-        identity,
+        config,
         meta,
         Options {
             writable: false,
@@ -66,7 +67,7 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
     })?;
     save(&store.meta)?;
     drop(store);
-    disk.sync_folder("")?;
+    disk.sync_dir("")?;
     if_present(disk.rename(meta::FILE, SET_ASIDE))?;
     disk.rename(meta::REBUILT, meta::FILE)?;
     Ok(source)
@@ -103,7 +104,7 @@ fn save_if_due(meta: &Meta, options: &Options) -> Result<()> {
     }
 }
 
-/// Returns the roots of frozen trees, and whether each is known to have been synced. Of several
+/// Returns the roots of tree images, and whether each is known to have been synced. Of several
 /// records with one id, the last is the true one.
 fn describe_records(
     packs: &Packs,
@@ -120,7 +121,7 @@ fn describe_records(
         for found in packs.scan(pack.start())?.records() {
             let (place, record) = found?;
             match &record.head {
-                &Head::Intent { sequence, durable } => {
+                &Head::LogRecord { sequence, durable } => {
                     (last_commit, synced) = (last_commit.max(sequence), synced.max(durable));
                 }
                 Head::Chunk(head) => {
@@ -152,7 +153,7 @@ fn describe_records(
             &Checkpoint {
                 sequence,
                 position,
-                second_copy_is_current: false,
+                metadata_backup_is_current: false,
             },
         );
         txn.put(&next_id(), &ChunkId(newest.0 + 1));
@@ -191,10 +192,9 @@ fn published_rows(store: &Store) -> Result<Option<OldRows>> {
     )?;
     store.disk.remove(FETCHED)?;
     let checkpoint = match bucket.fetch_rows(&meta) {
-        Ok(true) => meta.moment().get(&checkpoint_row())?,
-        Ok(false) | Err(Error::Bucket(bucket::Error::Damaged(_) | bucket::Error::Missing(_))) => {
-            None
-        }
+        Ok(true) => meta.committed().get(&checkpoint_row())?,
+        Ok(false)
+        | Err(Error::Bucket(crate::s3::Error::Damaged(_) | crate::s3::Error::Missing(_))) => None,
         Err(error) => return Err(error),
     };
     Ok(checkpoint.map(|it| OldRows {
@@ -213,13 +213,13 @@ fn whole_database(store: &Store) -> Option<OldRows> {
         store.options.memory.database_cache(),
     )
     .ok()?;
-    let checkpoint = old.moment().get(&checkpoint_row()).ok()??;
+    let checkpoint = old.committed().get(&checkpoint_row()).ok()??;
     let mut sequence = checkpoint.sequence;
     if let Ok(logged) = recover::read_log(&store.packs, &checkpoint) {
         old.amend(logged.changes);
         sequence = logged.sequence;
     }
-    old.moment()
+    old.committed()
         .scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true))
         .ok()?;
     Some(OldRows {
@@ -244,14 +244,14 @@ fn restore_tree(
     };
     // A copy that a power cut tore gives way to the one before it.
     let newest = roots.iter().rev().find_map(|(&root, &was_synced)| {
-        let is_whole = |frozen: &Frozen| matches!(frozen.salvage(&mut |_, _| Ok(true)), Ok(0));
-        Frozen::open(store, root)
+        let is_whole = |frozen: &TreeImage| matches!(frozen.salvage(&mut |_, _| Ok(true)), Ok(0));
+        TreeImage::open(store, root)
             .ok()
             .filter(|frozen| was_synced || is_whole(frozen))
     });
-    let newest_commit = newest.as_ref().map_or(0, Frozen::sequence);
+    let newest_commit = newest.as_ref().map_or(0, TreeImage::sequence);
     if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
-        let (moment, tree) = (old.meta.moment(), Key::<()>::new(Table::Tree));
+        let (moment, tree) = (old.meta.committed(), Key::<()>::new(Table::Tree));
         moment.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
         let first_newer = moment.get(&next_id()).ok().flatten().unwrap_or_default();
         return Ok((old.source, first_newer));
@@ -265,7 +265,7 @@ fn restore_tree(
                 ChunkId(0)
             };
             (
-                Source::SecondCopy {
+                Source::MetadataBackup {
                     time: frozen.time(),
                     lost_pages,
                 },

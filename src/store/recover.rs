@@ -3,14 +3,14 @@
 use std::io;
 
 use super::commit::Checkpoint;
-use super::disk::Disk;
-use super::meta::Changes;
-use super::pack::record::Head;
-use super::pack::{FOLDER, Found, Packs, Position};
 use super::{Error, Result};
-use crate::index::ChunkId;
+use crate::base::ChunkId;
+use crate::disk::Disk;
+use crate::meta::Changes;
+use crate::pack::record::Head;
+use crate::pack::{DIRECTORY, Found, Packs, Position};
 
-pub(super) struct Recovered {
+pub(crate) struct Recovered {
     pub changes: Changes,
     pub sequence: u64,
     /// What follows this was never committed.
@@ -25,9 +25,9 @@ struct Intent {
     rows: Vec<u8>,
 }
 
-pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recovered> {
+pub(crate) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recovered> {
     let start = checkpoint.position;
-    let (mut intents, mut gaps, mut synced) = (Vec::new(), Vec::new(), start);
+    let (mut records, mut gaps, mut synced) = (Vec::new(), Vec::new(), start);
     let mut newest_chunk = ChunkId(0);
     for pack in packs.list()?.into_iter().filter(|&pack| pack >= start.pack) {
         for found in packs.scan(start.max(pack.start()))? {
@@ -35,10 +35,10 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
                 Found::Gap(at) => gaps.push(at),
                 Found::Record(place, record) => match &record.head {
                     Head::Chunk(head) => newest_chunk = newest_chunk.max(head.id),
-                    &Head::Intent { sequence, durable } => {
+                    &Head::LogRecord { sequence, durable } => {
                         synced = synced.max(durable);
                         let rows = record.payload().to_vec();
-                        intents.push(Intent {
+                        records.push(Intent {
                             sequence,
                             end: place.end(),
                             rows,
@@ -57,7 +57,7 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
         end: start,
         newest_chunk,
     };
-    for intent in intents
+    for intent in records
         .into_iter()
         .filter(|intent| torn.is_none_or(|torn| intent.end <= torn))
     {
@@ -72,7 +72,7 @@ pub(super) fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<Recover
 
 /// Removes what follows the log's end, and makes the rest durable: after a kill it may still be in
 /// the kernel's cache alone. Returns where to write next.
-pub(super) fn trim(disk: &dyn Disk, packs: &Packs, end: Position) -> io::Result<Position> {
+pub(crate) fn trim(disk: &dyn Disk, packs: &Packs, end: Position) -> io::Result<Position> {
     for pack in packs
         .list()?
         .into_iter()
@@ -89,7 +89,7 @@ pub(super) fn trim(disk: &dyn Disk, packs: &Packs, end: Position) -> io::Result<
         }
         file.sync()?;
     }
-    disk.sync_folder(FOLDER)?;
+    disk.sync_dir(DIRECTORY)?;
     // A pack that was lost or cut short takes no more records, which would land where others were.
     Ok(if size.unwrap_or(0) < end.offset {
         end.pack.next().start()

@@ -5,10 +5,10 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Disk, read_small};
 use super::{Error, Result};
+use crate::base::fingerprint::Hash;
 use crate::chunk::Algorithm;
-use crate::fingerprint::Hash;
+use crate::disk::{Disk, read_small};
 
 pub const FORMAT_VERSION: u64 = 1;
 pub const FILE: &str = "dedupfs.json";
@@ -18,8 +18,8 @@ pub const COPY: &str = "packs/dedupfs.json";
 pub const UNFINISHED: &str = "dedupfs.json.new";
 
 /// What a store may name under `features`. One that is not here makes us refuse the store.
-const KNOWN_FEATURES: [&str; 2] = [DIFFERENCES, BUCKET];
-const DIFFERENCES: &str = "differences";
+const KNOWN_FEATURES: [&str; 2] = [DELTAS, BUCKET];
+const DELTAS: &str = "differences";
 const BUCKET: &str = "bucket";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +93,7 @@ impl From<Compression> for String {
 
 /// What makes a store this store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
+pub struct StoreConfig {
     /// Random. It keys the hash of file names, so that nobody can make names collide.
     pub salt: [u8; 16],
     pub settings: Settings,
@@ -119,22 +119,22 @@ struct Contents {
     checksum: u32,
 }
 
-impl Identity {
-    pub fn new(settings: Settings) -> Result<Identity> {
+impl StoreConfig {
+    pub fn new(settings: Settings) -> Result<StoreConfig> {
         let mut salt = [0; 16];
         getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
-        Ok(Identity {
+        Ok(StoreConfig {
             salt,
             settings,
             has_bucket: false,
         })
     }
 
-    pub fn read(disk: &dyn Disk) -> Result<Identity> {
-        match Identity::read_file(disk, FILE) {
+    pub fn read(disk: &dyn Disk) -> Result<StoreConfig> {
+        match StoreConfig::read_file(disk, FILE) {
             Err(Error::NotAStore) if disk.open(COPY).is_ok() => Err(Error::Settings),
             // With another store's salt every record would look torn, and recovery would cut it off.
-            Ok(identity) if Identity::read_file(disk, COPY).is_ok_and(|copy| copy != identity) => {
+            Ok(config) if StoreConfig::read_file(disk, COPY).is_ok_and(|copy| copy != config) => {
                 Err(Error::Settings)
             }
             result => result,
@@ -143,30 +143,30 @@ impl Identity {
 
     /// Whether the file and its copy are both sound.
     pub fn is_whole(disk: &dyn Disk) -> bool {
-        let [file, copy] = [FILE, COPY].map(|name| Identity::read_file(disk, name).ok());
+        let [file, copy] = [FILE, COPY].map(|name| StoreConfig::read_file(disk, name).ok());
         file.is_some() && file == copy
     }
 
     /// Restores the file from its copy, or the copy from the file. It has its name for good once the
     /// store has been opened for writing.
     pub fn mend(disk: &dyn Disk) -> Result<()> {
-        let (identity, name) = match Identity::read(disk) {
-            Ok(identity) => (identity, COPY),
-            Err(Error::Settings) => (Identity::read_file(disk, COPY)?, FILE),
+        let (config, name) = match StoreConfig::read(disk) {
+            Ok(config) => (config, COPY),
+            Err(Error::Settings) => (StoreConfig::read_file(disk, COPY)?, FILE),
             Err(error) => return Err(error),
         };
-        disk.create_folder(super::pack::FOLDER)?;
+        disk.create_dir(crate::pack::DIRECTORY)?;
         // Written in place, it would look sound after a kill while it is in the kernel's cache alone.
         let unfinished = format!("{name}.new");
-        identity.write(disk, &unfinished)?;
+        config.write(disk, &unfinished)?;
         Ok(disk.rename(&unfinished, name)?)
     }
 
-    pub(super) fn read_file(disk: &dyn Disk, name: &str) -> Result<Identity> {
-        Identity::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)
+    pub(crate) fn read_file(disk: &dyn Disk, name: &str) -> Result<StoreConfig> {
+        StoreConfig::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Identity> {
+    pub fn parse(bytes: &[u8]) -> Result<StoreConfig> {
         let Version { format, features } =
             serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
         if format != FORMAT_VERSION {
@@ -181,20 +181,20 @@ impl Identity {
         let contents: Contents = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
         let salt = u128::from_str_radix(&contents.salt, 16).map_err(|_| Error::Settings)?;
         let has_bucket = features.iter().any(|name| name == BUCKET);
-        let identity = Identity {
+        let config = StoreConfig {
             salt: salt.to_be_bytes(),
             settings: contents.settings,
             has_bucket,
         };
-        if identity.checksum() != contents.checksum {
+        if config.checksum() != contents.checksum {
             return Err(Error::Settings);
         }
-        Ok(identity)
+        Ok(config)
     }
 
-    pub(super) fn to_text(self) -> Result<String> {
+    pub(crate) fn to_text(self) -> Result<String> {
         let features = [
-            self.settings.delta.then_some(DIFFERENCES),
+            self.settings.delta.then_some(DELTAS),
             self.has_bucket.then_some(BUCKET),
         ];
         let features = features.into_iter().flatten().map(str::to_owned).collect();
@@ -210,18 +210,18 @@ impl Identity {
         Ok(serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n")
     }
 
-    pub(super) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
+    pub(crate) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
         let text = self.to_text()?;
         let file = disk.create(name)?;
         file.write_at(text.as_bytes(), 0)?;
         file.sync()?;
-        Ok(disk.sync_folder(name.rsplit_once('/').map_or("", |(folder, _)| folder))?)
+        Ok(disk.sync_dir(name.rsplit_once('/').map_or("", |(directory, _)| directory))?)
     }
 
     /// Gives the unfinished file its real name.
-    pub(super) fn finish(disk: &dyn Disk) -> Result<()> {
+    pub(crate) fn finish(disk: &dyn Disk) -> Result<()> {
         disk.rename(UNFINISHED, FILE)?;
-        Ok(disk.sync_folder("")?)
+        Ok(disk.sync_dir("")?)
     }
 
     fn checksum(&self) -> u32 {

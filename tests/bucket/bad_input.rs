@@ -4,9 +4,10 @@ use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::server::{KEY_ID, SECRET, server};
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::server::{KEY_ID, SECRET, server};
+use crate::support::*;
 
 const TOKEN: &str = "a-session-token-that-must-not-get-out";
 
@@ -80,7 +81,7 @@ fn missing_or_malformed_variables_are_refused_before_any_request() {
 }
 
 #[test]
-fn flags_that_do_not_fit_the_folder_or_the_bucket_change_nothing() {
+fn flags_that_do_not_fit_the_directory_or_the_bucket_change_nothing() {
     let site = Site::mounted(&["--chunk-size", "8K"]);
     fs::write(site.path("file"), b"kept").unwrap();
     site.unmount();
@@ -129,7 +130,7 @@ fn flags_that_do_not_fit_the_folder_or_the_bucket_change_nothing() {
 }
 
 #[test]
-fn no_secret_reaches_the_log_the_folder_or_the_bucket() {
+fn no_secret_reaches_the_log_the_directory_or_the_bucket() {
     let mut site = Site::new();
     site.set("DEDUPFS_LOG", "debug");
     let mut has_failed = false;

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{fs, thread};
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::server::server;
-use crate::site::write_and_sync;
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::server::server;
+use crate::bucket::site::write_and_sync;
+use crate::support::*;
 
 #[test]
 fn timeouts_throttling_errors_short_answers_and_paged_listings_go_unnoticed() {

@@ -5,9 +5,10 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::site::write_and_sync;
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::site::write_and_sync;
+use crate::support::*;
 
 const QUICK: [&str; 4] = ["--remote-timeout", "4", "--fsync", "bucket"];
 
@@ -96,7 +97,7 @@ fn a_replaced_writer_neither_publishes_nor_deletes_and_its_changes_can_be_copied
 }
 
 #[test]
-fn a_folder_from_a_backup_does_not_undo_what_was_published_since() {
+fn a_directory_from_a_backup_does_not_undo_what_was_published_since() {
     let site = Site::new();
     let mut mount = site.mount_in_foreground(&QUICK);
     write_and_sync(&site.path("early"), b"1").unwrap();
@@ -147,7 +148,7 @@ fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache
 
 #[test]
 fn a_server_that_ignores_either_condition_is_refused() {
-    if crate::server::server().checks_signatures() {
+    if crate::bucket::server::server().checks_signatures() {
         return note_not_run("a proxy cannot take signed headers out");
     }
     for ignored in ["if-match", "if-none-match"] {

@@ -5,9 +5,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::site::write_and_sync;
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::site::write_and_sync;
+use crate::support::*;
 
 fn names(site: &Site) -> Vec<String> {
     let entries = fs::read_dir(&site.mountpoint)
@@ -67,7 +68,7 @@ fn readers_see_each_kind_of_change_through_the_kernels_caches() {
     assert_eq!(&patch, b"patch");
     drop(held);
 
-    // A reader's folder can go on as the writer's.
+    // A reader's directory can go on as the writer's.
     readers[0].unmount();
     readers[0].proxy.heal();
     readers[0].mount(&[]);

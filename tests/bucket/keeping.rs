@@ -1,4 +1,4 @@
-//! What goes into the bucket, what stays in the folder, and what that costs.
+//! What goes into the bucket, what stays in the directory, and what that costs.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -7,10 +7,11 @@ use std::process::{Child, Command};
 
 use nix::mount::{MntFlags, umount2};
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::server::server;
-use crate::site::write_and_sync;
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::server::server;
+use crate::bucket::site::write_and_sync;
+use crate::support::*;
 
 #[test]
 fn much_data_passes_through_a_small_cache_and_reads_back_on_a_new_machine() {
@@ -144,7 +145,7 @@ fn gc_deletes_from_the_bucket_only_after_the_grace_period() {
     assert!(site.stat("stored_bytes") < 5_500_000 && site.figure("retired_bytes") > 15_000_000);
     assert!(site.bucket_usage() > 20_000_000);
 
-    // The time that has passed is remembered in the bucket, not in the folder.
+    // The time that has passed is remembered in the bucket, not in the directory.
     site.remount(&["--grace", "2"]);
     site.unmount();
     eventually("the grace is over", || {
@@ -303,7 +304,7 @@ fn snapshots_are_made_kept_and_restored_in_a_bucket() {
 
 #[test]
 fn a_push_goes_into_a_bucket_through_a_small_cache_and_out_again() {
-    let (source, data) = (crate::local::Site::mounted(&[]), noise(1, 40_000_000));
+    let (source, data) = (crate::support::Site::mounted(&[]), noise(1, 40_000_000));
     fs::write(source.path("file"), &data).unwrap();
     source.ok(&["snapshot", "create", "mnt", "first"]);
     let site = Site::new();
@@ -318,7 +319,7 @@ fn a_push_goes_into_a_bucket_through_a_small_cache_and_out_again() {
     site.ok(&["pull", source.mountpoint.to_str().unwrap(), "store"]);
     assert!(site.disk_usage() < 20_000_000, "{}", site.disk_usage());
 
-    let (reader, last) = (site.elsewhere(), crate::local::Site::new());
+    let (reader, last) = (site.elsewhere(), crate::support::Site::new());
     reader.mount(&["--read-only"]);
     reader.ok(&["push", "mnt", last.store.to_str().unwrap()]);
     last.mount(&[]);

@@ -9,9 +9,10 @@ use dedupfs::control::mounts;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::common::*;
-use crate::proxy::Fault;
-use crate::site::write_and_sync;
+use crate::Site;
+use crate::bucket::proxy::Fault;
+use crate::bucket::site::write_and_sync;
+use crate::support::*;
 
 const FLAGS: [&str; 6] = ["--cache-size", "16M", "--grace", "0", "--fsync", "bucket"];
 
@@ -86,7 +87,7 @@ fn survives_a_kill_after_request(number: usize) -> bool {
     let other = site.elsewhere();
     judge(&other, &["--read-only"], &synced);
     other.unmount();
-    // The work goes on in turn in the same folder and in another.
+    // The work goes on in turn in the same directory and in another.
     let next = if number.is_multiple_of(2) {
         &site
     } else {

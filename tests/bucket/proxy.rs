@@ -7,7 +7,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-use crate::server::server;
+use crate::bucket::server::server;
 
 pub struct Request {
     pub method: String,

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use crate::common::*;
-use crate::samples::*;
-use crate::server::server;
+use crate::Site;
+use crate::bucket::server::server;
+use crate::support::released::*;
 
 #[test]
 fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {

@@ -8,15 +8,17 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use dedupfs::remote::peers::Question;
-use dedupfs::remote::peers::channel::{Channel, Key};
-use dedupfs::store::bucket::Inventory;
-use dedupfs::store::disk::LocalDisk;
-use dedupfs::store::pack::record::{self, Context, Payload, Record};
-use dedupfs::store::pack::{PackId, Position};
-use dedupfs::store::{Identity, meta};
+use dedupfs::disk::LocalDisk;
+use dedupfs::meta;
+use dedupfs::pack::record::{self, Context, Payload, Record};
+use dedupfs::pack::{PackId, Position};
+use dedupfs::s3::Inventory;
+use dedupfs::s3::peers::Question;
+use dedupfs::s3::peers::channel::{Channel, Key};
+use dedupfs::store::StoreConfig;
 
-use crate::common::*;
+use crate::Site;
+use crate::support::*;
 
 const SECRET: &str = "all of the peers know this";
 const SIZE: u64 = 24_000_000;
@@ -51,8 +53,8 @@ fn reader(writer: &Site, secret: &str, listen: Option<&str>, peers: &[String]) -
 }
 
 fn key_of(site: &Site) -> Key {
-    let identity = Identity::read(&LocalDisk::peek(&site.store).unwrap()).unwrap();
-    Key::new(SECRET.as_bytes(), &identity.salt)
+    let config = StoreConfig::read(&LocalDisk::peek(&site.store).unwrap()).unwrap();
+    Key::new(SECRET.as_bytes(), &config.salt)
 }
 
 #[test]
@@ -238,7 +240,7 @@ fn forged(pack: PackId, mut bytes: &[u8], salt: [u8; 16]) -> Vec<u8> {
 fn peers_that_are_dead_silent_or_wrong_are_soon_left_alone() {
     let (writer, data) = filled();
     let (key, prefix) = (key_of(&writer), writer.prefix.0.clone());
-    let salt = Identity::read(&LocalDisk::peek(&writer.store).unwrap())
+    let salt = StoreConfig::read(&LocalDisk::peek(&writer.store).unwrap())
         .unwrap()
         .salt;
     let false_peers = [
@@ -246,7 +248,7 @@ fn peers_that_are_dead_silent_or_wrong_are_soon_left_alone() {
         false_peer(key, |_, _, len| Some(vec![1; len + 1])),
         false_peer(key, |_, _, len| Some(vec![1; len])),
         false_peer(key, move |pack, offset, len| {
-            let sound = crate::server::server().get(&format!("{prefix}/{}", pack.file()));
+            let sound = crate::bucket::server::server().get(&format!("{prefix}/{}", pack.file()));
             Some(forged(pack, &sound, salt)[offset as usize..][..len].to_vec())
         }),
     ];

@@ -1,4 +1,4 @@
-//! A machine with a folder, a mount point and a line to the bucket.
+//! A machine with a directory, a mount point and a line to the bucket.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -8,12 +8,12 @@ use std::{env, fs};
 
 use serde_json::Value;
 
-use crate::local;
-use crate::proxy::Proxy;
-use crate::server::{BUCKET, KEY_ID, SECRET, server};
+use crate::bucket::proxy::Proxy;
+use crate::bucket::server::{BUCKET, KEY_ID, SECRET, server};
+use crate::support;
 
 pub struct Site {
-    local: local::Site,
+    local: support::Site,
     pub proxy: Proxy,
     pub prefix: Arc<Prefix>,
     pub remote: String,
@@ -32,9 +32,9 @@ impl Drop for Prefix {
 }
 
 impl Deref for Site {
-    type Target = local::Site;
+    type Target = support::Site;
 
-    fn deref(&self) -> &local::Site {
+    fn deref(&self) -> &support::Site {
         &self.local
     }
 }
@@ -65,7 +65,7 @@ impl Site {
     }
 
     fn at(prefix: Arc<Prefix>) -> Site {
-        let (local, proxy) = (local::Site::new(), Proxy::start());
+        let (local, proxy) = (support::Site::new(), Proxy::start());
         let remote = format!("s3://{BUCKET}/{}", prefix.0);
         let mut site = Site {
             local,
@@ -117,7 +117,7 @@ impl Site {
         )
     }
 
-    /// With an empty folder, so that all has to come from the bucket.
+    /// With an empty directory, so that all has to come from the bucket.
     #[track_caller]
     pub fn remount(&self, flags: &[&str]) {
         self.unmount();
@@ -134,12 +134,12 @@ impl Site {
     }
 
     pub fn await_publishing(&self) {
-        local::eventually("the bucket has all", || self.report()["lag_seconds"] == 0.0);
+        support::eventually("the bucket has all", || self.report()["lag_seconds"] == 0.0);
     }
 
-    /// The objects in a folder of the store's part of the bucket, or with "" all of them.
-    pub fn objects(&self, folder: &str) -> BTreeMap<String, u64> {
-        server().list(&format!("{}/{folder}", self.prefix.0))
+    /// The objects in a directory of the store's part of the bucket, or with "" all of them.
+    pub fn objects(&self, directory: &str) -> BTreeMap<String, u64> {
+        server().list(&format!("{}/{directory}", self.prefix.0))
     }
 
     pub fn bucket_usage(&self) -> u64 {

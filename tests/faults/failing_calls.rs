@@ -5,22 +5,22 @@ use std::sync::Arc;
 use dedupfs::fs::Fs;
 use dedupfs::store::{Commit, Store};
 
-use crate::common::noise;
-use crate::simulated::*;
+use crate::faults::simulated::*;
+use crate::support::noise;
 
 fn with_a_synced_file(threads: usize) -> (SimulatedDisk, Arc<Fs>) {
     let disk = SimulatedDisk::default();
     disk.format(settings()).unwrap();
     let fs = Fs::new(Store::open(disk.shared(), options()).unwrap(), threads).unwrap();
     put(&fs, "synced", &noise(1, 30_000));
-    fs.commit(Commit::Intent).unwrap();
+    fs.commit(Commit::Log).unwrap();
     (disk, fs)
 }
 
 #[test]
 fn a_failed_sync_is_never_retried_into_a_success() {
     for errno in [libc::EIO, libc::ENOSPC] {
-        for commit in [Commit::Intent, Commit::Checkpoint] {
+        for commit in [Commit::Log, Commit::Checkpoint] {
             let failures = (0..).take_while(|&syncs| {
                 let (disk, fs) = with_a_synced_file(0);
                 let ino = put(&fs, "new", &noise(2, 30_000));
@@ -75,13 +75,13 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
     };
     panics(&|| {
         let _ = fs.store.meta.write(|txn| -> dedupfs::store::Result<()> {
-            txn.count(dedupfs::index::ChunkId(1), 1)?;
+            txn.count(dedupfs::base::ChunkId(1), 1)?;
             panic!("a panic that the test asked for")
         });
     });
     let ino = put(&fs, "new", &noise(2, 30_000));
     disk.fail(Fault::Panic, 0);
-    panics(&|| drop(fs.commit(Commit::Intent)));
+    panics(&|| drop(fs.commit(Commit::Log)));
     fs.fsync(ino).unwrap();
 
     let image = disk

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::common::*;
+use crate::support::*;
 
 const MIB: usize = 1 << 20;
 
@@ -17,7 +17,7 @@ struct OnSmallDisk {
 
 struct SmallDisk {
     root: PathBuf,
-    _folder: tempfile::TempDir,
+    _directory: tempfile::TempDir,
 }
 
 impl Drop for SmallDisk {
@@ -31,8 +31,11 @@ impl Drop for SmallDisk {
 
 impl OnSmallDisk {
     fn mounted() -> OnSmallDisk {
-        let folder = tempfile::tempdir().unwrap();
-        let (image, root) = (folder.path().join("image"), folder.path().join("disk"));
+        let directory = tempfile::tempdir().unwrap();
+        let (image, root) = (
+            directory.path().join("image"),
+            directory.path().join("disk"),
+        );
         File::create(&image).unwrap().set_len(64 << 20).unwrap();
         fs::create_dir(&root).unwrap();
         succeed(
@@ -45,7 +48,7 @@ impl OnSmallDisk {
         site.store = root.join("store");
         let disk = SmallDisk {
             root,
-            _folder: folder,
+            _directory: directory,
         };
         site.mount(&[]);
         OnSmallDisk { site, disk }
@@ -86,7 +89,7 @@ fn assert_full(result: io::Result<()>) {
 }
 
 #[test]
-fn a_store_that_fills_its_disk_stays_readable_and_frees_room_by_itself() {
+fn a_store_that_fills_its_disk_stays_readable_and_frees_space_by_itself() {
     if !has_root_for("a full ext4") {
         return;
     }
@@ -109,7 +112,7 @@ fn a_store_that_fills_its_disk_stays_readable_and_frees_room_by_itself() {
     (0..stored)
         .step_by(2)
         .for_each(|n| fs::remove_file(path(n)).unwrap());
-    eventually("the room comes back", || small.free() > 22 * MIB);
+    eventually("the space comes back", || small.free() > 22 * MIB);
     write_and_sync(&site.path("more"), &noise(1000, 12 * MIB)).unwrap();
     site.remount(&[]);
     (1..stored)
@@ -141,7 +144,7 @@ fn a_disk_that_something_else_fills_can_be_mounted_and_cleared() {
 
     (0..300).for_each(|n| fs::remove_file(site.path(format!("small{n}"))).unwrap());
     fs::remove_file(site.path("large")).unwrap();
-    eventually("the room comes back", || small.free() > 18 * MIB);
+    eventually("the space comes back", || small.free() > 18 * MIB);
     write_and_sync(&site.path("more"), &noise(3, 5 * MIB)).unwrap();
     site.remount(&[]);
     assert_holds(&site.path("kept"), &kept);

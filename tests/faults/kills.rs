@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 use std::{process, thread};
 
-use crate::common::*;
+use crate::support::*;
 
 const KILLS: u64 = 200;
 const WRITERS: u64 = 2;
 /// A writer's files take turns in this many names, so that most of them are deleted again.
 const NAMES: u64 = 8;
 
-/// Says which version it is, and resembles the others enough to be stored as differences.
+/// Says which version it is, and resembles the others enough to be stored as deltas.
 fn content(writer: u64, version: u64) -> Vec<u8> {
     let len = fastrand::Rng::with_seed(version).usize(1..400_000);
     let body = edited(&noise(writer + version / 5 * WRITERS, len), version, 20_000);
@@ -22,24 +22,24 @@ fn content(writer: u64, version: u64) -> Vec<u8> {
 }
 
 /// Replaces files as an editor does, until the mount dies. `synced` is the last version that is safe.
-fn keep_writing(folder: &Path, writer: u64, synced: &AtomicU64) -> io::Result<()> {
+fn keep_writing(directory: &Path, writer: u64, synced: &AtomicU64) -> io::Result<()> {
     loop {
         let version = synced.load(SeqCst) + 1;
-        let mut file = File::create(folder.join("new"))?;
+        let mut file = File::create(directory.join("new"))?;
         file.write_all(&content(writer, version))?;
         file.sync_all()?;
         fs::rename(
-            folder.join("new"),
-            folder.join((version % NAMES).to_string()),
+            directory.join("new"),
+            directory.join((version % NAMES).to_string()),
         )?;
-        File::open(folder)?.sync_all()?;
+        File::open(directory)?.sync_all()?;
         synced.store(version, SeqCst);
     }
 }
 
-fn assert_survived(folder: &Path, writer: u64, synced: u64) {
+fn assert_survived(directory: &Path, writer: u64, synced: u64) {
     for version in synced.saturating_sub(NAMES) + 1..=synced {
-        let path = folder.join((version % NAMES).to_string());
+        let path = directory.join((version % NAMES).to_string());
         let found = u64::from_le_bytes(*fs::read(&path).unwrap().first_chunk().unwrap());
         assert!(
             found == version || found == synced + 1,
@@ -75,13 +75,13 @@ fn no_kill_loses_a_synced_file_or_keeps_the_next_mount_out() {
     site.environment.push(("DEDUPFS_LOG".into(), "warn".into()));
     let (mut rng, stream) = (fastrand::Rng::with_seed(1), noise(99, 3_000_000));
     let synced = [const { AtomicU64::new(0) }; WRITERS as usize];
-    let folder = |writer: u64| site.path(writer.to_string());
+    let directory = |writer: u64| site.path(writer.to_string());
     for round in 0..=KILLS {
         // From the second round on, the mount point is the stale one of the killed mount.
         let mount = Killed(site.mount_in_foreground(&[]));
         for (writer, synced) in (0..).zip(&synced) {
-            fs::create_dir_all(folder(writer)).unwrap();
-            assert_survived(&folder(writer), writer, synced.load(SeqCst));
+            fs::create_dir_all(directory(writer)).unwrap();
+            assert_survived(&directory(writer), writer, synced.load(SeqCst));
         }
         let streamed = fs::read(site.path("stream")).unwrap_or_default();
         // The kernel may send pages out of order, and those that had not come are holes.
@@ -96,7 +96,7 @@ fn no_kill_loses_a_synced_file_or_keeps_the_next_mount_out() {
         thread::scope(|scope| {
             let (mount, before) = (mount, synced[0].load(SeqCst));
             for (writer, synced) in (0..).zip(&synced) {
-                scope.spawn(move || keep_writing(&folder(writer), writer, synced));
+                scope.spawn(move || keep_writing(&directory(writer), writer, synced));
             }
             scope.spawn(|| keep_streaming(&site.path("stream"), &stream));
             if round % 3 == 0 {

@@ -6,12 +6,12 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use dedupfs::fingerprint::Hash;
-use dedupfs::index::ChunkId;
+use dedupfs::base::ChunkId;
+use dedupfs::base::fingerprint::Hash;
 use dedupfs::store::{Compression, NewChunk, Settings};
 
-use crate::common::*;
-use crate::simulated::*;
+use crate::faults::simulated::*;
+use crate::support::*;
 
 const OWNER: u32 = 60_001;
 const OTHER: u32 = 60_002;
@@ -42,7 +42,7 @@ fn another_user_can_neither_read_private_files_nor_command_the_mount() {
         return;
     }
     let site = Site::mounted(&["-o", "allow_other"]);
-    // The build folder may be closed to other users.
+    // The build directory may be closed to other users.
     let program = site.outside("dedupfs");
     succeed(Command::new("cp").arg(PROGRAM).arg(&program));
     let secret = site.path("secret");
@@ -80,13 +80,13 @@ fn another_user_can_neither_read_private_files_nor_command_the_mount() {
 }
 
 #[test]
-fn allow_root_lets_no_other_user_list_a_folder_or_read_a_file() {
+fn allow_root_lets_no_other_user_list_a_directory_or_read_a_file() {
     if !has_root_for("other users") {
         return;
     }
     let site = Site::mounted(&["-o", "allow_root"]);
     fs::write(site.path("file"), "words").unwrap();
-    // In a folder that is not its own, root also makes the kernel fetch the ACL.
+    // In a directory that is not its own, root also makes the kernel fetch the ACL.
     std::os::unix::fs::chown(&site.mountpoint, Some(OWNER), None).unwrap();
     assert_eq!(succeed(Command::new("ls").arg(&site.mountpoint)), "file\n");
     assert!(refused(OTHER, Command::new("ls").arg(&site.mountpoint)).contains("permission denied"));

@@ -1,17 +1,16 @@
 //! Seeded mutations of sound input, through the fuzzer's own checks.
 
-#[path = "../../tools/fuzz/src/lib.rs"]
-pub mod properties;
+use super::properties;
 
+use dedupfs::base::ChunkId;
 use dedupfs::control::message::{self, Request};
-use dedupfs::index::ChunkId;
-use dedupfs::store::meta::{Changes, Key, RowsExt, Table, encode};
-use dedupfs::store::pack::Found;
-use dedupfs::store::pack::record::{self, Payload, Record};
+use dedupfs::meta::{Changes, Key, RowsExt, Table, encode};
+use dedupfs::pack::Found;
+use dedupfs::pack::record::{self, Payload, Record};
 use dedupfs::store::settings;
 use fastrand::Rng;
 
-use crate::simulated::filled;
+use crate::faults::simulated::filled;
 
 pub fn mutated(samples: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
     let mut bytes = rng.choice(samples).unwrap().clone();

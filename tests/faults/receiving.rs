@@ -5,18 +5,19 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::thread;
 
-use dedupfs::fs::folder::{self, Entry};
+use dedupfs::base::progress::Unwatched;
+use dedupfs::fs::directory::{self, Entry};
 use dedupfs::fs::{Fs, Ino, snapshot};
-use dedupfs::progress::Unwatched;
-use dedupfs::remote::message::{Message, Role};
-use dedupfs::remote::wire::Link;
-use dedupfs::remote::{self, Error};
+use dedupfs::meta::{ALL, Key, RowsExt, Table};
 use dedupfs::store::Effort;
-use dedupfs::store::meta::{ALL, Key, RowsExt, Table};
+use dedupfs::transfer::message::{Message, Role};
+use dedupfs::transfer::wire::Link;
+use dedupfs::transfer::{self, Error};
 use fastrand::Rng;
 
-use crate::parsers::{hold_for_mutations, mutated, properties};
-use crate::simulated::*;
+use crate::faults::parsers::{hold_for_mutations, mutated};
+use crate::faults::properties;
+use crate::faults::simulated::*;
 
 fn stream_of(messages: &[Message]) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -58,10 +59,10 @@ impl Read for Ungreeted<'_> {
 }
 
 /// Sends every snapshot, and returns what the destination was told. It receives in this thread.
-pub fn transfer(source: &Fs, destination: &Fs) -> remote::Result<Vec<Message>> {
+pub fn transfer(source: &Fs, destination: &Fs) -> transfer::Result<Vec<Message>> {
     let end = |fs: &Fs, role: Role, stream: &UnixStream| {
         let mut heard = Ungreeted(stream, Vec::new());
-        let result = remote::serve(fs, stream_of(&[open(role)]).chain(&mut heard), stream);
+        let result = transfer::serve(fs, stream_of(&[open(role)]).chain(&mut heard), stream);
         let _ = stream.shutdown(Shutdown::Both);
         let mut link = Link::new(&heard.1[..], io::sink());
         result.map(|()| std::iter::from_fn(|| link.receive().ok()).collect())
@@ -110,7 +111,7 @@ fn messages_of_any_bytes_are_refused_or_read_back() {
     let frames = sound_stream()
         .0
         .into_iter()
-        .map(|it| dedupfs::store::meta::encode(&it));
+        .map(|it| dedupfs::meta::encode(&it));
     let frames: Vec<_> = frames.filter(|frame| frame.len() < 2000).collect();
     hold_for_mutations(&frames, properties::transfer_message);
 }
@@ -127,7 +128,7 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
             0 => drop(messages.remove(at)),
             1 => messages.insert(at, rng.choice(&sound).unwrap().clone()),
             _ => {
-                let frame = mutated(&[dedupfs::store::meta::encode(&messages[at])], &mut rng);
+                let frame = mutated(&[dedupfs::meta::encode(&messages[at])], &mut rng);
                 let Ok(garbled) = postcard::from_bytes(&frame) else {
                     continue;
                 };
@@ -135,7 +136,7 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
             }
         }
         let destination = empty_store();
-        let _ = remote::serve(&destination, &stream_of(&messages)[..], io::sink());
+        let _ = transfer::serve(&destination, &stream_of(&messages)[..], io::sink());
         if has_taken(&destination) {
             let mut found = tree_of(&destination).unwrap();
             found.retain(|path, _| !path.starts_with(".snapshots"));
@@ -186,7 +187,7 @@ fn a_tree_with_spoilt_rows_is_refused_or_sound() {
 }
 
 #[test]
-fn names_that_could_lead_out_of_a_folder_and_folders_inside_themselves_are_refused() {
+fn names_that_could_lead_out_of_a_directory_and_directories_inside_themselves_are_refused() {
     let image = filled().0.image();
     let names = [&b".."[..], b".", b"", b"../x", b"a\0b", &[b'x'; 256]];
     let changes = names
@@ -196,14 +197,14 @@ fn names_that_could_lead_out_of_a_folder_and_folders_inside_themselves_are_refus
     for (name, ino) in changes {
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
         let spoilt = source.store.meta.write(|txn| {
-            let entries = txn.first(&folder::entries(Ino::ROOT), ALL, 9)?;
-            let (place, old) = entries.iter().find(|(_, entry)| entry.is_folder()).unwrap();
+            let entries = txn.first(&directory::entries(Ino::ROOT), ALL, 9)?;
+            let (place, old) = entries.iter().find(|(_, entry)| entry.is_dir()).unwrap();
             let new = Entry::new(
                 name.unwrap_or(&old.name),
                 ino.unwrap_or(old.ino),
                 old.mode(),
             );
-            txn.put(&folder::entries(Ino::ROOT).at(*place), &new);
+            txn.put(&directory::entries(Ino::ROOT).at(*place), &new);
             anyhow::Ok(())
         });
         spoilt.unwrap();
@@ -220,7 +221,7 @@ fn names_that_could_lead_out_of_a_folder_and_folders_inside_themselves_are_refus
 fn a_message_past_the_limit_is_refused_unread() {
     let mut start = stream_of(&[open(receiving())]);
     start.extend(u32::MAX.to_le_bytes());
-    let result = remote::serve(&empty_store(), start.chain(io::repeat(0)), io::sink());
+    let result = transfer::serve(&empty_store(), start.chain(io::repeat(0)), io::sink());
     assert!(matches!(
         result,
         Err(Error::Malformed("a message that is too long"))

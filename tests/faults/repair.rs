@@ -4,21 +4,21 @@ use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 
+use dedupfs::base::ChunkId;
+use dedupfs::base::memory::Memory;
+use dedupfs::base::progress::Unwatched;
 use dedupfs::check::{self, Report};
-use dedupfs::fs::folder::{self, Name};
+use dedupfs::fs::directory::{self, Name};
 use dedupfs::fs::{Fs, Ino, inode};
-use dedupfs::index::ChunkId;
-use dedupfs::memory::Memory;
-use dedupfs::progress::Unwatched;
+use dedupfs::meta::{self, Key, RowsExt, Table, Txn};
 use dedupfs::store::descriptor::{live_bytes, totals};
-use dedupfs::store::meta::{self, Key, RowsExt, Table, Txn};
-use dedupfs::store::{Alone, Commit, Options, Store};
+use dedupfs::store::{Commit, NoWriters, Options, Store};
 use serde_json::json;
 
-use crate::common::*;
-use crate::simulated::*;
+use crate::faults::simulated::*;
+use crate::support::*;
 
-/// Room to count the references to four things at a time.
+/// Capacity to count the references to four things at a time.
 fn cramped() -> Options {
     Options {
         memory: Memory::new(1024),
@@ -29,7 +29,7 @@ fn cramped() -> Options {
 fn spoil(disk: &SimulatedDisk, change: impl FnOnce(&mut Txn) -> dedupfs::fs::Result<()>) {
     let store = Store::open(disk.shared(), options()).unwrap();
     store.meta.write(change).unwrap();
-    store.commit(Commit::Checkpoint, &Alone).unwrap();
+    store.commit(Commit::Checkpoint, &NoWriters).unwrap();
 }
 
 /// Also shows that checking changes nothing.
@@ -43,7 +43,7 @@ fn check_with(disk: &SimulatedDisk, options: Options) -> Report {
         },
     )
     .unwrap();
-    let report = check::check(&store, &Alone, &[], &Unwatched).unwrap();
+    let report = check::check(&store, &NoWriters, &[], &Unwatched).unwrap();
     drop(store);
     assert_eq!(hasher.hash_one(disk.image()), hasher.hash_one(before));
     report
@@ -56,7 +56,7 @@ fn ino_of(disk: &SimulatedDisk, path: &str) -> Ino {
 #[test]
 fn wrong_counts_are_found_and_mended_in_windows_of_any_size() {
     let (disk, tree) = filled();
-    let file = ino_of(&disk, "folder/first");
+    let file = ino_of(&disk, "directory/first");
     spoil(&disk, |txn| {
         (1..30).try_for_each(|id| txn.count(ChunkId(id), if id % 2 == 0 { -1 } else { 2 }))?;
         txn.put(&live_bytes().at(1), &1);
@@ -84,13 +84,15 @@ fn wrong_counts_are_found_and_mended_in_windows_of_any_size() {
 }
 
 #[test]
-fn a_folder_with_no_name_or_inside_itself_goes_to_lost_and_found() {
+fn a_directory_with_no_name_or_inside_itself_goes_to_lost_and_found() {
     for is_inside_itself in [false, true] {
         let (disk, tree) = filled();
-        let (lost, salt) = (ino_of(&disk, "folder"), [7; 16]);
+        let (lost, salt) = (ino_of(&disk, "directory"), [7; 16]);
         spoil(&disk, |txn| {
-            let (place, _) = Name::new(&salt, Ino::ROOT, b"folder")?.find(txn)?.unwrap();
-            txn.delete(&folder::entries(Ino::ROOT).at(place));
+            let (place, _) = Name::new(&salt, Ino::ROOT, b"directory")?
+                .find(txn)?
+                .unwrap();
+            txn.delete(&directory::entries(Ino::ROOT).at(place));
             match is_inside_itself {
                 true => Name::new(&salt, lost, b"self")?.insert(txn, lost, libc::S_IFDIR),
                 false => Ok(()),
@@ -102,7 +104,7 @@ fn a_folder_with_no_name_or_inside_itself_goes_to_lost_and_found() {
         let found = fs
             .resolve(Path::new(&format!("lost+found/#{lost}/first")))
             .unwrap();
-        assert!(Node::File(read(&fs, found).unwrap().into()) == tree["folder/first"]);
+        assert!(Node::File(read(&fs, found).unwrap().into()) == tree["directory/first"]);
     }
 }
 
@@ -133,7 +135,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
                     anyhow::Ok(())
                 })
                 .unwrap();
-            store.commit(Commit::Intent, &Alone).unwrap();
+            store.commit(Commit::Log, &NoWriters).unwrap();
             drop(store);
 
             disk.repair(&options())

@@ -3,11 +3,12 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use dedupfs::store::{Commit, meta};
+use dedupfs::meta;
+use dedupfs::store::Commit;
 use serde_json::json;
 
-use crate::common::*;
-use crate::simulated::*;
+use crate::faults::simulated::*;
+use crate::support::*;
 
 /// The numbers of the 4 KiB pages that give `EIO`. All others must be right.
 fn unreadable_pages(site: &Site, name: &str, expected: &[u8]) -> Vec<usize> {
@@ -46,7 +47,7 @@ fn rot_in_a_pack_spoils_one_range_is_named_and_heals() {
     site.unmount();
     assert!(
         site.disk_usage() < 3_500_000,
-        "`later` is not stored as differences"
+        "`later` is not stored as deltas"
     );
     flip_byte(&site.packs()[0], 1_000_000);
 

@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use dedupfs::base::ChunkId;
+use dedupfs::base::fingerprint::{Fingerprint, Hash};
 use dedupfs::chunk::Device;
-use dedupfs::fingerprint::{Fingerprint, Hash};
 use dedupfs::gpu::tags::{MAX_BATCH, MAX_PLACES};
-use dedupfs::index::{ChunkId, Index, IndexKind};
+use dedupfs::index::{Index, IndexKind};
 
 use crate::standin::Driver;
 

@@ -5,8 +5,8 @@ use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Rule};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::marks::{PAIRS, SLICE, STRIPE, TILE};
 
-use crate::samples::*;
 use crate::standin::Driver;
+use crate::support::samples::*;
 
 pub fn on_gpu(algorithm: Algorithm, mean: usize) -> Chunker {
     Chunker::new(algorithm, mean, Device::Gpu).unwrap()

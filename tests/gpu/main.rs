@@ -2,11 +2,9 @@
 //! `tools/gpu-test.sh`, on a real GPU.
 
 mod backref;
-#[path = "../common/mod.rs"]
-mod common;
 mod cuts;
 mod program;
-#[path = "../samples/mod.rs"]
-mod samples;
 mod simulated;
 mod standin;
+#[path = "../support/mod.rs"]
+mod support;

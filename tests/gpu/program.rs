@@ -5,9 +5,9 @@ use std::fs;
 use dedupfs::chunk::Cpu;
 use serde_json::Value;
 
-use crate::common::{Site, assert_holds, noise};
-use crate::samples::{CONTENT_DEFINED, MIB, real_tar};
 use crate::standin;
+use crate::support::samples::{CONTENT_DEFINED, MIB, real_tar};
+use crate::support::{Site, assert_holds, noise};
 
 pub const ON_GPU: [&str; 6] = [
     "--device",

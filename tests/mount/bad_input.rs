@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::common::*;
+use crate::support::*;
 
 #[test]
 fn a_mount_that_cannot_work_makes_no_store() {
@@ -14,7 +14,7 @@ fn a_mount_that_cannot_work_makes_no_store() {
     fs::write(site.outside("file"), "").unwrap();
     for (call, code, says) in [
         ("mount store nowhere", 1, "does not exist"),
-        ("mount store file", 1, "not a folder"),
+        ("mount store file", 1, "not a directory"),
         ("mount file mnt", 1, "it is a file"),
         ("mount mnt/store mnt", 1, "inside the mount point"),
         ("mount . mnt", 1, "inside the store"),
@@ -36,7 +36,7 @@ fn a_mount_that_cannot_work_makes_no_store() {
 }
 
 #[test]
-fn a_folder_with_other_files_is_left_alone_and_lost_and_found_is_not_one() {
+fn a_directory_with_other_files_is_left_alone_and_lost_and_found_is_not_one() {
     let site = Site::new();
     fs::create_dir_all(site.store.join("lost+found")).unwrap();
     fs::set_permissions(&site.store, fs::Permissions::from_mode(0o755)).unwrap();

@@ -1,4 +1,4 @@
-//! Files go in, take less room, and come out the same.
+//! Files go in, take less space, and come out the same.
 
 use std::fs;
 use std::process::Command;
@@ -6,7 +6,7 @@ use std::process::Command;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::common::*;
+use crate::support::*;
 
 #[test]
 fn a_copied_tree_reads_back_after_a_remount_and_stats_agrees_with_du() {

@@ -5,10 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use crate::common::*;
+use crate::support::*;
 
 #[test]
-fn it_is_within_five_percent_of_a_store_with_duplicates_differences_and_small_files() {
+fn it_is_within_five_percent_of_a_store_with_duplicates_deltas_and_small_files() {
     let site = Site::mounted(&[]);
     let (source, text) = (site.outside("source"), prose(1, 12_000_000));
     fs::create_dir(&source).unwrap();

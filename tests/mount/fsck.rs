@@ -3,19 +3,19 @@
 use std::fs;
 use std::sync::Arc;
 
-use dedupfs::index::ChunkId;
-use dedupfs::memory::Memory;
-use dedupfs::store::disk::LocalDisk;
-use dedupfs::store::{Alone, Commit, Options, Store};
+use dedupfs::base::ChunkId;
+use dedupfs::base::memory::Memory;
+use dedupfs::disk::LocalDisk;
+use dedupfs::store::{Commit, NoWriters, Options, Store};
 use serde_json::json;
 
-use crate::common::*;
+use crate::support::*;
 
-/// An unmounted store whose first chunks are those of `folder/file`.
+/// An unmounted store whose first chunks are those of `directory/file`.
 fn filled() -> Site {
     let site = Site::mounted(&[]);
-    fs::create_dir(site.path("folder")).unwrap();
-    fs::write(site.path("folder/file"), noise(1, 1_000_000)).unwrap();
+    fs::create_dir(site.path("directory")).unwrap();
+    fs::write(site.path("directory/file"), noise(1, 1_000_000)).unwrap();
     fs::write(site.path("other"), noise(2, 1_000_000)).unwrap();
     site.unmount();
     site.assert_clean();
@@ -32,7 +32,7 @@ fn a_wrong_count_is_found_and_mended() {
             .meta
             .write(|txn| txn.count(ChunkId(3), change))
             .unwrap();
-        store.commit(Commit::Checkpoint, &Alone).unwrap();
+        store.commit(Commit::Checkpoint, &NoWriters).unwrap();
         drop((store, disk));
 
         let (code, report) = site.json(&["fsck", "store"]);
@@ -47,7 +47,7 @@ fn a_wrong_count_is_found_and_mended() {
         assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
         site.assert_clean();
         site.mount(&[]);
-        assert_holds(&site.path("folder/file"), &noise(1, 1_000_000));
+        assert_holds(&site.path("directory/file"), &noise(1, 1_000_000));
     }
 }
 
@@ -58,7 +58,7 @@ fn a_missing_pack_is_found_without_reading_data() {
     let (code, report) = site.json(&["fsck", "store"]);
     assert_eq!(
         (code, &report["damaged_files"]),
-        (4, &json!(["folder/file", "other"])),
+        (4, &json!(["directory/file", "other"])),
         "{report}"
     );
 }
@@ -71,7 +71,7 @@ fn a_flipped_byte_is_found_by_reading_data() {
     let (code, report) = site.json(&["fsck", "--data", "store"]);
     assert_eq!(
         (code, &report["damaged_files"]),
-        (4, &json!(["folder/file"])),
+        (4, &json!(["directory/file"])),
         "{report}"
     );
 }

@@ -13,9 +13,10 @@ use std::rc::Rc;
 use fastrand::Rng;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use crate::common::*;
+use crate::Site;
+use crate::support::*;
 
-const FOLDERS: [&str; 3] = ["", "a/", "a/b/"];
+const DIRECTORIES: [&str; 3] = ["", "a/", "a/b/"];
 /// Files span a few rows of their extent maps.
 const LARGEST: usize = 10 << 20;
 
@@ -88,7 +89,7 @@ impl Model {
     fn name(&mut self) -> String {
         format!(
             "{}{}",
-            FOLDERS[self.rng.usize(..FOLDERS.len())],
+            DIRECTORIES[self.rng.usize(..DIRECTORIES.len())],
             self.rng.u8(..3)
         )
     }

@@ -1,16 +1,16 @@
-//! The room of deleted data comes back, and nothing else goes with it.
+//! The space of deleted data comes back, and nothing else goes with it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
+use dedupfs::base::memory::Memory;
+use dedupfs::base::progress::Unwatched;
+use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{Fs, Ino, Inode};
-use dedupfs::memory::Memory;
-use dedupfs::progress::Unwatched;
-use dedupfs::store::disk::LocalDisk;
 use dedupfs::store::{Effort, Options, Store};
 
-use crate::common::*;
+use crate::support::*;
 
 #[test]
 fn deleting_old_versions_leaves_about_a_fresh_store_of_the_newest_and_then_nothing() {
@@ -53,7 +53,7 @@ fn dead_and_sparse_packs_go_by_themselves() {
     (0..80)
         .filter(|n| !is_kept(n))
         .for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
-    eventually("the room comes back", || site.disk_usage() < 11_000_000);
+    eventually("the space comes back", || site.disk_usage() < 11_000_000);
     site.remount(&[]);
     (0..80)
         .filter(is_kept)

@@ -1,10 +1,10 @@
-//! Similar data is stored as differences, and the reports say where the room went.
+//! Similar data is stored as deltas, and the reports say where the space went.
 
 use std::fs;
 
 use serde_json::json;
 
-use crate::common::*;
+use crate::support::*;
 
 #[test]
 fn a_new_version_with_every_chunk_changed_costs_little_also_after_a_remount() {
@@ -34,7 +34,7 @@ fn a_new_version_with_every_chunk_changed_costs_little_also_after_a_remount() {
 }
 
 #[test]
-fn without_differences_the_same_version_costs_as_much_again() {
+fn without_deltas_the_same_version_costs_as_much_again() {
     let (old, site) = (noise(1, 5_000_000), Site::mounted(&["--no-delta"]));
     fs::write(site.path("old"), &old).unwrap();
     fs::write(site.path("new"), edited(&old, 2, 4000)).unwrap();

@@ -12,7 +12,7 @@ use std::process::Command;
 use dedupfs::split::{self, Delimiter};
 use serde::Deserialize;
 
-use crate::common::*;
+use crate::support::*;
 
 #[derive(Debug, Deserialize)]
 struct Report {

@@ -7,8 +7,9 @@ use nix::errno::Errno;
 use nix::sys::stat::futimens;
 use nix::sys::time::TimeSpec;
 
-use crate::calls::{get_xattr, open, set_xattr};
-use crate::common::{Site, has_root_for, noise};
+use crate::Site;
+use crate::posix::calls::{get_xattr, open, set_xattr};
+use crate::support::{has_root_for, noise};
 
 const AS_USER: &str = "as() { setpriv --reuid $1 --regid $1 --groups $2 bash -c \"$3\"; }";
 

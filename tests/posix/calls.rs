@@ -51,12 +51,12 @@ pub fn copy(from: &File, mut start: i64, to: &File, mut at: i64, len: i64) {
     }
 }
 
-/// The inode number that a folder's listing gives for "..", which is its second entry.
-pub fn listed_parent(folder: &Path) -> u64 {
-    let (folder, mut words) = (File::open(folder).unwrap(), [0u64; 512]);
-    let (call, fd) = (libc::SYS_getdents64, folder.as_raw_fd());
+/// The inode number that a directory's listing gives for "..", which is its second entry.
+pub fn listed_parent(directory: &Path) -> u64 {
+    let (directory, mut words) = (File::open(directory).unwrap(), [0u64; 512]);
+    let (call, fd) = (libc::SYS_getdents64, directory.as_raw_fd());
     // Only a listing that was read to its end is kept by the kernel.
-    // SAFETY: the buffer has that much room.
+    // SAFETY: the buffer has that much space.
     while unsafe { libc::syscall(call, fd, words.as_mut_ptr(), size_of_val(&words)) } > 0 {}
     words[3]
 }
@@ -69,14 +69,14 @@ pub fn set_xattr(file: &File, name: &str, value: &[u8], flags: i32) -> nix::Resu
     Errno::result(result).map(drop)
 }
 
-pub fn get_xattr(file: &File, name: &str, room: usize) -> nix::Result<Vec<u8>> {
+pub fn get_xattr(file: &File, name: &str, space: usize) -> nix::Result<Vec<u8>> {
     let (fd, name, mut value) = (
         file.as_raw_fd(),
         CString::new(name).unwrap(),
-        vec![0u8; room],
+        vec![0u8; space],
     );
-    // SAFETY: the name ends in a zero, and the buffer has that much room.
-    let len = unsafe { libc::fgetxattr(fd, name.as_ptr(), value.as_mut_ptr().cast(), room) };
+    // SAFETY: the name ends in a zero, and the buffer has that much space.
+    let len = unsafe { libc::fgetxattr(fd, name.as_ptr(), value.as_mut_ptr().cast(), space) };
     value.truncate(Errno::result(len)? as usize);
     Ok(value)
 }
@@ -101,7 +101,7 @@ impl Handle {
             0i32,
         );
         let (call, here) = (libc::SYS_name_to_handle_at, libc::AT_FDCWD);
-        // SAFETY: the handle has the room that it states.
+        // SAFETY: the handle has the space that it states.
         let result = unsafe {
             libc::syscall(
                 call,

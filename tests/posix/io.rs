@@ -12,8 +12,9 @@ use libc::{
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-use crate::calls::{Map, data_ranges, open};
-use crate::common::{Site, assert_holds, noise};
+use crate::Site;
+use crate::posix::calls::{Map, data_ranges, open};
+use crate::support::{assert_holds, noise};
 
 #[test]
 fn appends_from_many_handles_neither_overlap_nor_tear() {

@@ -3,9 +3,9 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
-use crate::common::{Site, has_root_for};
+use crate::support::{Site, has_root_for};
 
-/// mount(8) finds the program only in the usual folders.
+/// mount(8) finds the program only in the usual directories.
 const INSTALL: &str = r#"mount -t tmpfs tmpfs /usr/local/sbin
     ln -s "$DEDUPFS" /usr/local/sbin/dedupfs
     PATH=/usr/local/sbin:$PATH"#;
@@ -115,7 +115,7 @@ fn a_mount_in_the_background_logs_to_syslog() {
 #[test]
 fn df_shows_the_disk_below_and_counts_inodes() {
     let site = Site::mounted(&[]);
-    site.sh("mkdir folder; touch folder/{a,b}; ln folder/a link");
+    site.sh("mkdir directory; touch directory/{a,b}; ln directory/a link");
     let [ours, below] =
         [&site.mountpoint, &site.store].map(|path| nix::sys::statvfs::statvfs(path).unwrap());
     let size = |of: &nix::sys::statvfs::Statvfs| of.blocks() * of.fragment_size() / 4096;

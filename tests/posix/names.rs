@@ -12,8 +12,9 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, RenameFlags, renameat2};
 use nix::sys::stat::Mode;
 
-use crate::calls::{Handle, errno, listed_parent, open};
-use crate::common::{Site, assert_holds, eventually, has_root_for, noise};
+use crate::Site;
+use crate::posix::calls::{Handle, errno, listed_parent, open};
+use crate::support::{assert_holds, eventually, has_root_for, noise};
 
 fn rename(site: &Site, from: &str, to: &str, flags: RenameFlags) -> nix::Result<()> {
     renameat2(AT_FDCWD, &site.path(from), AT_FDCWD, &site.path(to), flags)
@@ -49,7 +50,7 @@ fn names_are_any_bytes_up_to_their_limits() {
 #[test]
 fn rename_can_refuse_to_replace_exchange_or_leave_a_whiteout() {
     let site = Site::mounted(&[]);
-    site.sh("mkdir -p a/folder/inner b; echo >b/file; echo >b/other");
+    site.sh("mkdir -p a/directory/inner b; echo >b/file; echo >b/other");
     let (keep, exchange) = (RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE);
     assert_eq!(rename(&site, "b/file", "b/other", keep), Err(Errno::EEXIST));
     assert_eq!(
@@ -57,28 +58,28 @@ fn rename_can_refuse_to_replace_exchange_or_leave_a_whiteout() {
         Err(Errno::ENOENT)
     );
     assert_eq!(
-        rename(&site, "a", "a/folder/inner", exchange),
+        rename(&site, "a", "a/directory/inner", exchange),
         Err(Errno::EINVAL)
     );
     rename(&site, "b/other", "b/new", keep).unwrap();
-    rename(&site, "a/folder", "b/file", exchange).unwrap();
+    rename(&site, "a/directory", "b/file", exchange).unwrap();
     rename(&site, "b/new", "b/newer", RenameFlags::RENAME_WHITEOUT).unwrap();
     site.check_and_remount(&[]);
     assert_eq!(
         site.sh("find * -printf '%p %y %n\n' | sort"),
-        "a d 2\na/folder f 1\nb d 3\nb/file d 3\nb/file/inner d 2\nb/new c 1\nb/newer f 1\n"
+        "a d 2\na/directory f 1\nb d 3\nb/file d 3\nb/file/inner d 2\nb/new c 1\nb/newer f 1\n"
     );
     assert_eq!(site.path("b/new").metadata().unwrap().rdev(), 0);
 }
 
 #[test]
-fn a_moved_folder_lists_its_new_parent() {
+fn a_moved_directory_lists_its_new_parent() {
     let site = Site::mounted(&[]);
     site.sh("mkdir -p a/one b/two");
     let assert_parents = || {
-        for (parent, folder) in [("a", "a/one"), ("b", "b/two")] {
+        for (parent, directory) in [("a", "a/one"), ("b", "b/two")] {
             assert_eq!(
-                listed_parent(&site.path(folder)),
+                listed_parent(&site.path(directory)),
                 site.path(parent).metadata().unwrap().ino()
             );
         }
@@ -136,7 +137,7 @@ fn a_file_made_without_a_name_can_be_given_one() {
 }
 
 #[test]
-fn a_listing_shows_each_lasting_entry_once_while_the_folder_changes() {
+fn a_listing_shows_each_lasting_entry_once_while_the_directory_changes() {
     let site = Site::mounted(&[]);
     site.sh("touch {lasting,passing}{0..1999}");
     // From the store, and then from the kernel's copy of a whole listing.
@@ -180,7 +181,7 @@ fn file_handles_survive_a_rename_and_a_remount_and_go_stale_with_their_file() {
     }
     let site = Site::mounted(&[]);
     site.sh("mkdir -p a/b/c; echo kept >a/b/c/file; echo >early; echo >late");
-    let [folder, file, early, late] =
+    let [directory, file, early, late] =
         ["a/b/c", "a/b/c/file", "early", "late"].map(|name| Handle::of(&site.path(name)));
     site.sh("mv a/b moved; rm early");
     site.check_and_remount(&[]);
@@ -188,8 +189,8 @@ fn file_handles_survive_a_rename_and_a_remount_and_go_stale_with_their_file() {
         read_to_string(file.open(&site.mountpoint).unwrap()).unwrap(),
         "kept\n"
     );
-    let folder = folder.open(&site.mountpoint).unwrap();
-    let path = fs::read_link(format!("/proc/self/fd/{}", folder.as_raw_fd()));
+    let directory = directory.open(&site.mountpoint).unwrap();
+    let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()));
     assert_eq!(path.unwrap(), site.path("moved/c"));
     // Its inode is still in the store, waiting to be taken apart.
     fs::remove_file(site.path("late")).unwrap();

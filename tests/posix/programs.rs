@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::{Site, has_root_for, noise, prose};
+use crate::support::{Site, has_root_for, noise, prose};
 
 /// Leaves `$OUT/tree`, with something of all that an archiver has to keep.
 fn site_with_tree() -> Site {
@@ -83,17 +83,17 @@ fn qemu_img_converts_checks_and_compares_images() {
 #[test]
 fn rsync_keeps_everything_and_updates_in_place() {
     let site = site_with_tree();
-    let differences = r#"rsync -aHAX --checksum --delete --dry-run -i -@-1 "$OUT/tree/" tree"#;
+    let deltas = r#"rsync -aHAX --checksum --delete --dry-run -i -@-1 "$OUT/tree/" tree"#;
     site.sh(r#"rsync -aHAX -@-1 "$OUT/tree/" tree"#);
     site.check_and_remount(&[]);
-    assert_eq!(site.sh(differences), "");
+    assert_eq!(site.sh(deltas), "");
     site.sh(
         r#"dd if=/dev/zero of="$OUT/tree/sparse" bs=100K seek=3 count=5 conv=notrunc
         dd if="$OUT/data" of="$OUT/tree/sparse" bs=100K seek=90 count=5 conv=notrunc
         rsync -aHAX -@-1 --inplace --sparse --no-whole-file "$OUT/tree/" tree"#,
     );
     site.check_and_remount(&[]);
-    assert_eq!(site.sh(differences), "");
+    assert_eq!(site.sh(deltas), "");
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use crate::calls::{copy, open};
-use crate::common::{Site, assert_holds, eventually, noise};
+use crate::posix::calls::{copy, open};
+use crate::support::{Site, assert_holds, eventually, noise};
 
 /// Longer than two rows of the extent map.
 const LEN: usize = 9 << 20;
-/// Without differences, only equal cuts can make two files share their data.
+/// Without deltas, only equal cuts can make two files share their data.
 const EXACT: &[&str] = &["--no-delta"];
 
 /// Packs only grow between collections, so this shows every byte of data that is stored.
@@ -43,7 +43,7 @@ fn copies_at_any_offset_share_chunks_and_then_go_their_own_way() {
 }
 
 #[test]
-fn a_file_doubled_to_64_gib_takes_the_room_of_its_start() {
+fn a_file_doubled_to_64_gib_takes_the_space_of_its_start() {
     let site = Site::mounted(&[]);
     let data = noise(1, 4 << 20);
     let file = open(&site.path("file"), libc::O_RDWR);

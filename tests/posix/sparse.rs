@@ -6,8 +6,9 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags as How, fallocate};
 
-use crate::calls::{data_ranges, errno, open};
-use crate::common::{Site, assert_holds, noise};
+use crate::Site;
+use crate::posix::calls::{data_ranges, errno, open};
+use crate::support::{assert_holds, noise};
 
 const MIB: u64 = 1 << 20;
 const LARGEST: u64 = i64::MAX as u64;
@@ -94,7 +95,7 @@ fn punching_and_zeroing_make_holes_of_exactly_their_range() {
 }
 
 #[test]
-fn preallocation_sets_the_size_and_takes_no_room() {
+fn preallocation_sets_the_size_and_takes_no_space() {
     let site = Site::mounted(&[]);
     let file = open(&site.path("file"), libc::O_RDWR);
     file.write_all_at(b"kept", 0).unwrap();

@@ -1,6 +1,6 @@
 //! Test suites that others wrote.
 
-use crate::common::{Site, has_root_for};
+use crate::support::{Site, has_root_for};
 
 #[test]
 fn pjdfstest_has_no_failure() {

@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use serde_json::Value;
 
-use crate::common::*;
+use crate::support::*;
 
 /// A call, and its keys. A dot leads into a list's first object.
 const KEYS: &[(&str, &str)] = &[

@@ -1,4 +1,4 @@
-//! A folder uses only those below it.
+//! A directory uses only those below it.
 
 use std::fs;
 use std::path::Path;
@@ -46,10 +46,10 @@ fn used_in(text: &str, depth: usize) -> Vec<&str> {
 }
 
 #[test]
-fn each_folder_uses_only_those_below_it() {
+fn each_directory_uses_only_those_below_it() {
     assert_eq!(
         used_in(
-            "use crate::{a, b::C}; crate::d::e(); super::super::f; super::g",
+            "use crate::{a, b::C}; crate::released::d::e(); super::super::f; super::g",
             2
         ),
         ["a", "b", "d", "f"]

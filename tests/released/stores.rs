@@ -3,11 +3,11 @@
 use std::fs::{self, File};
 use std::io;
 
-use dedupfs::remote::message::{self, Message, Role};
-use dedupfs::remote::wire::Link;
+use dedupfs::transfer::message::{self, Message, Role};
+use dedupfs::transfer::wire::Link;
 
-use crate::common::*;
-use crate::samples::*;
+use crate::support::released::*;
+use crate::support::*;
 
 #[test]
 fn each_released_store_opens_whole_and_still_finds_its_duplicates() {

@@ -5,11 +5,11 @@ use std::fs;
 use dedupfs::store::{Options, Store};
 use serde_json::json;
 
-use crate::common::*;
-use crate::sample::*;
+use crate::snapshots::sample::*;
+use crate::support::*;
 
 #[test]
-fn the_room_that_only_a_snapshot_needs_is_shown_and_comes_back_with_its_deletion() {
+fn the_space_that_only_a_snapshot_needs_is_shown_and_comes_back_with_its_deletion() {
     let site = Site::mounted(&[]);
     fs::write(site.path("kept"), noise(1, 1_000_000)).unwrap();
     fs::write(site.path("gone"), noise(2, 3_000_000)).unwrap();
@@ -33,7 +33,7 @@ fn the_room_that_only_a_snapshot_needs_is_shown_and_comes_back_with_its_deletion
     );
 
     site.ok(&["snapshot", "delete", "mnt", "s"]);
-    eventually("the room comes back by itself", || {
+    eventually("the space comes back by itself", || {
         site.disk_usage() < 2_500_000
     });
     assert_holds(&site.path(".snapshots/t/kept"), &noise(1, 1_000_000));
@@ -105,10 +105,10 @@ fn with_a_known_leaf() -> (Site, u64) {
     site.sh("seq 1500 | xargs touch; echo text >last");
     snapshot(&site, "s");
     site.unmount();
-    let store = dedupfs::store::disk::LocalDisk::peek(&site.store).unwrap();
-    let options = Options::new(false, dedupfs::memory::Memory::new(64 << 20));
+    let store = dedupfs::disk::LocalDisk::peek(&site.store).unwrap();
+    let options = Options::new(false, dedupfs::base::memory::Memory::new(64 << 20));
     let store = Store::open(std::sync::Arc::new(store), options).unwrap();
-    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.moment(), b"s").unwrap();
+    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.committed(), b"s").unwrap();
     let leaves = store
         .children(store.children(taken.root).unwrap()[0].page)
         .unwrap();

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::common::*;
-use crate::sample::*;
+use crate::snapshots::sample::*;
+use crate::support::*;
 
 #[track_caller]
 pub fn push(from: &Site, to: &Site) -> Value {
@@ -105,7 +105,7 @@ fn other_settings_work_and_another_hash_is_refused() {
     fs::write(source.path("later"), &later).unwrap();
     snapshot(&source, "s");
     let plain = Site::mounted(&["--no-delta", "--compression", "none", "--chunker", "fixed"]);
-    // This one has the source's bases as differences, and its differences as bases.
+    // This one has the source's bases as deltas, and its deltas as bases.
     let reversed = Site::mounted(&[]);
     fs::write(reversed.path("other"), edited(&first, 3, 9000)).unwrap();
     fs::write(reversed.path("first"), &first).unwrap();

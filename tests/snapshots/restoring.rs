@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 
-use crate::common::*;
-use crate::sample::*;
+use crate::snapshots::sample::*;
+use crate::support::*;
 
 fn restore(site: &Site, name: &str) -> String {
     site.json(&["snapshot", "restore", "store", name]).1["kept"]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::*;
+use crate::support::*;
 
 pub fn fill(site: &Site) {
     let text = prose(1, 9_000_000);
@@ -21,10 +21,10 @@ pub fn fill(site: &Site) {
     "#);
 }
 
-/// `folder` is relative to the mount's root.
-pub fn describe(site: &Site, folder: &str) -> String {
+/// `directory` is relative to the mount's root.
+pub fn describe(site: &Site, directory: &str) -> String {
     site.sh(&format!(
-        r#"cd '{folder}'
+        r#"cd '{directory}'
         find . -printf '%p %y %m %U %G %n %s %b %T@ %l\n' | sort | cat -v
         find . -type f -print0 | sort -z | xargs -0r cksum | cat -v
         find . -print0 | sort -z | xargs -0 getfattr -hd -m - -e hex | cat -v

@@ -7,8 +7,8 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Output};
 use std::{fs, thread};
 
-use crate::common::*;
-use crate::sample::*;
+use crate::snapshots::sample::*;
+use crate::support::*;
 
 /// Keys and settings for an sshd that runs for one connection at a time.
 struct Server<'a> {

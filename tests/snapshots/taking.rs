@@ -6,8 +6,8 @@ use std::os::fd::AsRawFd;
 
 use serde_json::json;
 
-use crate::common::*;
-use crate::sample::*;
+use crate::snapshots::sample::*;
+use crate::support::*;
 
 #[test]
 fn a_snapshot_keeps_everything_while_the_tree_is_changed_deleted_and_collected() {
@@ -64,16 +64,16 @@ fn a_snapshot_has_the_writes_that_are_still_in_buffers_or_in_mapped_pages() {
 #[test]
 fn nothing_in_a_snapshot_can_be_changed() {
     let site = Site::mounted(&[]);
-    site.sh("mkdir folder; echo text >file");
+    site.sh("mkdir directory; echo text >file");
     snapshot(&site, "s");
     let (live, frozen) = (describe(&site, "."), describe(&site, ".snapshots/s"));
     site.sh(r#"
         s=.snapshots/s
-        for change in "touch $s/new" "touch $s/file" "rm $s/file" "rmdir $s/folder" "mkdir $s/new" \
+        for change in "touch $s/new" "touch $s/file" "rm $s/file" "rmdir $s/directory" "mkdir $s/new" \
             "mv $s/file ." "mv file $s/" "ln $s/file link" "ln file $s/link" "chmod 0 $s/file" \
             "truncate -s 0 $s/file" "cp file $s/file" "setfattr -n user.a $s/file" "rmdir $s" \
             "fallocate -l 9 $s/file" "mkdir .snapshots/new" "rmdir .snapshots" "mv .snapshots x" \
-            "mv -T folder .snapshots" "chmod 0 .snapshots" "ln -s a $s/symlink"; do
+            "mv -T directory .snapshots" "chmod 0 .snapshots" "ln -s a $s/symlink"; do
             message=$($change 2>&1) && exit 1
             [[ $message =~ Read-only|Permission\ denied ]]
         done
@@ -83,7 +83,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
         (describe(&site, "."), describe(&site, ".snapshots/s")),
         (live, frozen)
     );
-    site.sh("mkdir folder/.snapshots");
+    site.sh("mkdir directory/.snapshots");
 }
 
 #[test]

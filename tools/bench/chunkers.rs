@@ -22,7 +22,7 @@ const SPEED_SAMPLE: usize = 240_000_000;
 struct Arguments {
     /// Each is a data set: the files directly in it, less their holes
     #[arg(required = true)]
-    folders: Vec<PathBuf>,
+    directories: Vec<PathBuf>,
     /// The mean chunk size to ask for
     #[arg(long, default_value = "64K", value_parser = parse_size)]
     chunk_size: usize,
@@ -56,7 +56,10 @@ struct Entrant {
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
-    let sets = arguments.folders.iter().map(|folder| DataSet::open(folder));
+    let sets = arguments
+        .directories
+        .iter()
+        .map(|directory| DataSet::open(directory));
     let sets = sets.collect::<Result<Vec<_>>>()?;
     if arguments.search_seqcdc {
         return seqcdc_search::run(&sets);

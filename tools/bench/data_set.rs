@@ -9,21 +9,21 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
-/// The files directly in one folder, by name.
+/// The files directly in one directory, by name.
 pub struct DataSet {
-    folder: PathBuf,
+    directory: PathBuf,
     paths: Vec<PathBuf>,
 }
 
 impl DataSet {
-    pub fn open(folder: &Path) -> Result<DataSet> {
+    pub fn open(directory: &Path) -> Result<DataSet> {
         let list = || {
-            fs::read_dir(folder)?
+            fs::read_dir(directory)?
                 .map(|entry| Ok(entry?.path()))
                 .collect()
         };
         let paths: io::Result<Vec<PathBuf>> = list();
-        let mut paths = paths.with_context(|| format!("cannot list {}", folder.display()))?;
+        let mut paths = paths.with_context(|| format!("cannot list {}", directory.display()))?;
         paths.retain(|path| {
             path.metadata()
                 .is_ok_and(|file| file.is_file() && file.len() > 0)
@@ -31,11 +31,11 @@ impl DataSet {
         paths.sort();
         ensure!(
             !paths.is_empty(),
-            "{} holds no data; name a folder of files",
-            folder.display()
+            "{} holds no data; name a directory of files",
+            directory.display()
         );
         Ok(DataSet {
-            folder: folder.into(),
+            directory: directory.into(),
             paths,
         })
     }
@@ -61,7 +61,7 @@ impl DataSet {
 
 impl fmt::Display for DataSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.folder.display().fmt(f)
+        self.directory.display().fmt(f)
     }
 }
 

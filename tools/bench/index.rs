@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use anyhow::Result;
 use clap::Parser;
+use dedupfs::base::ChunkId;
+use dedupfs::base::fingerprint::{Fingerprint, Hash};
 use dedupfs::chunk::{Cpu, Device};
-use dedupfs::fingerprint::{Fingerprint, Hash};
 use dedupfs::gpu::Gpu;
-use dedupfs::index::{ChunkId, Index, IndexKind};
+use dedupfs::index::{Index, IndexKind};
 
 /// What a mount looks up at once.
 const BATCH_BYTES: usize = 2 << 20;

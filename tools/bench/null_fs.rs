@@ -1,5 +1,5 @@
 //! A FUSE file system that drops what it is given and reads as zeros, mounted as dedupfs is. It
-//! shows what the kernel's side of FUSE allows. It has one flat folder, and keeps nothing.
+//! shows what the kernel's side of FUSE allows. It has one flat directory, and keeps nothing.
 
 use std::ffi::{OsStr, OsString};
 use std::time::{Duration, SystemTime};

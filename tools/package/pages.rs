@@ -13,16 +13,16 @@ fn main() -> Result<()> {
     let share = PathBuf::from(
         env::args_os()
             .nth(1)
-            .context("name the folder to write into")?,
+            .context("name the directory to write into")?,
     );
-    let folder = |name: &str| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
-    clap_mangen::generate_to(Command::command(), folder("man/man1")?)?;
+    let directory = |name: &str| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
+    clap_mangen::generate_to(Command::command(), directory("man/man1")?)?;
     for (shell, place, name) in [
         (Shell::Bash, "bash-completion/completions", "dedupfs"),
         (Shell::Zsh, "zsh/vendor-completions", "_dedupfs"),
         (Shell::Fish, "fish/vendor_completions.d", "dedupfs.fish"),
     ] {
-        let mut file = fs::File::create(folder(place)?.join(name))?;
+        let mut file = fs::File::create(directory(place)?.join(name))?;
         clap_complete::generate(shell, &mut Command::command(), "dedupfs", &mut file);
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Sse, Unit};
+use super::{Simd, Sse};
 use crate::chunk::Rule;
 
 /// Proof that the processor has AVX2, BMI1 and BMI2, and all of [`Sse`].
@@ -28,7 +28,7 @@ impl Avx2 {
     }
 }
 
-impl Unit for Avx2 {
+impl Simd for Avx2 {
     type Words = __m256i;
 
     const LANES: usize = 8;

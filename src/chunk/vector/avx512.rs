@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Avx2, Unit};
+use super::{Avx2, Simd};
 use crate::chunk::Rule;
 
 /// Proof that the processor has AVX512F and AVX512BW, and all of [`Avx2`].
@@ -26,7 +26,7 @@ impl Avx512 {
     }
 }
 
-impl Unit for Avx512 {
+impl Simd for Avx512 {
     type Words = __m512i;
 
     const LANES: usize = 16;

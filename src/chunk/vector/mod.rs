@@ -1,9 +1,9 @@
 //! The vector operations that the chunkers need, with a file for each instruction set.
 //!
-//! Each chunker's vector form is written once, over [`Unit`]. It must be `#[inline(always)]` all
+//! Each chunker's vector form is written once, over [`Simd`]. It must be `#[inline(always)]` all
 //! the way down and use no vectors in closures, so that it is compiled for the unit that calls it.
 
-/// Implements the operations of [`Unit`] that are one instruction on two vectors.
+/// Implements the operations of [`Simd`] that are one instruction on two vectors.
 #[cfg(target_arch = "x86_64")]
 macro_rules! lanewise {
     ($($name:ident => $intrinsic:ident,)*) => {$(
@@ -30,7 +30,7 @@ pub const ROW: usize = 16;
 
 /// An instruction set. A value exists only on a processor that has it, which makes the methods
 /// safe. Those that read from a slice panic if it is too short.
-pub trait Unit: Copy {
+pub trait Simd: Copy {
     /// A register of 32-bit lanes.
     type Words: Copy;
 

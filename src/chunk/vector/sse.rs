@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::Unit;
+use super::Simd;
 use crate::chunk::Rule;
 
 /// Proof that the processor has SSE4.1 and POPCNT.
@@ -26,7 +26,7 @@ impl Sse {
     }
 }
 
-impl Unit for Sse {
+impl Simd for Sse {
     type Words = __m128i;
 
     const LANES: usize = 4;

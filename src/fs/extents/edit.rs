@@ -5,11 +5,11 @@ use std::collections::btree_map::Entry;
 use std::ops::Range;
 
 use super::{Extent, Row, row_numbers, row_range, rows_of, shared_counts};
+use crate::base::ChunkId;
 use crate::fs::Result;
 use crate::fs::inode::{self, Ino, Inode};
-use crate::index::ChunkId;
 use crate::ingest::Piece;
-use crate::store::meta::{RowsExt, Txn};
+use crate::meta::{RowsExt, Txn};
 
 pub struct MapEdit<'t, 'a> {
     txn: &'t mut Txn<'a>,

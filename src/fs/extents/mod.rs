@@ -10,9 +10,9 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::inode::{Ino, Part};
-use crate::index::ChunkId;
+use crate::base::ChunkId;
 use crate::ingest::{Piece, Source};
-use crate::store::meta::{Key, List, Rows, RowsExt};
+use crate::meta::{Key, List, Rows, RowsExt};
 use crate::store::{Error, Result};
 pub use edit::MapEdit;
 

@@ -1,17 +1,17 @@
-//! What a leaf of a frozen tree says about chunks, and its form that is the same in every store.
+//! What a leaf of a tree image says about chunks, and its form that is the same in every store.
 
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::fingerprint::Fingerprint;
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::fs::extents::{self, Extent, Row};
 use crate::fs::inode::{Ino, Part};
-use crate::index::ChunkId;
+use crate::meta::{decode, encode};
 use crate::store::Result;
 use crate::store::descriptor::Digest;
-use crate::store::frozen::{RawRow, rows_of};
-use crate::store::meta::{decode, encode};
+use crate::store::image::{RawRow, rows_of};
 
 /// A leaf whose extents name chunks by their position in `chunks`. It leaves out the rows of
 /// snapshots, which are the store's own business.

@@ -1,30 +1,30 @@
-//! Snapshots: frozen trees that have a name, and that keep their data alive.
+//! Snapshots: tree images that have a name, and that keep their data alive.
 //!
-//! Taking one brings the second copy of the metadata up to date, and has its new pages hold what
+//! Taking one brings the metadata backup up to date, and has its new pages hold what
 //! they name. So it costs what changed since the last one, and the live tree pays nothing for it.
 
-pub mod arrivals;
-pub mod hold;
 pub mod leaf;
+pub mod partial;
+pub mod references;
 mod replica;
 mod restore;
 
 use serde::{Deserialize, Serialize};
 
-use super::folder::Name;
-use super::inode::{self, Census, Ino, Part, Time};
+use super::directory::Name;
+use super::inode::{self, Ino, Part, Time, TreeStats};
 use super::{Error, Fs, Result};
-use crate::index::ChunkId;
-use crate::progress::Progress;
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::base::text::printable_bytes;
+use crate::meta::{ALL, Key, Rows, RowsExt};
 use crate::store::descriptor::Digest;
-use crate::store::frozen::second_copy;
-use crate::store::meta::{ALL, Key, Rows, RowsExt};
+use crate::store::image::metadata_backup;
 use crate::store::{self, Reclaimer};
-use crate::text::printable_bytes;
-use hold::Holder;
+use references::Holder;
 
-/// The folder in the root that shows them. Listings leave it out.
-pub const FOLDER: &[u8] = b".snapshots";
+/// The directory in the root that shows them. Listings leave it out.
+pub const DIRECTORY: &[u8] = b".snapshots";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
@@ -33,7 +33,8 @@ pub struct Snapshot {
     pub time: Time,
     /// That of the store where it was taken. Its names are hashed with it.
     pub salt: [u8; 16],
-    pub census: Census,
+    #[serde(rename = "census")]
+    pub tree_stats: TreeStats,
     pub root: ChunkId,
     pub digest: Digest,
 }
@@ -107,7 +108,7 @@ impl Fs {
         let reclaimer = self.interrupt_reclaiming();
         let namesake = find(&*self.store.meta.read(), &snapshot.name)?;
         if namesake.is_some_and(|(_, ours)| ours.digest == snapshot.digest) {
-            return self.commit(store::Commit::Intent);
+            return self.commit(store::Commit::Log);
         }
         self.require_vacant(&snapshot.name)?;
         if Holder::new(&self.store, self, progress).hold(snapshot.root)? != snapshot.digest {
@@ -119,7 +120,7 @@ impl Fs {
         Ok(())
     }
 
-    /// Deletes all of them or none. Their room comes back like that of deleted files.
+    /// Deletes all of them or none. Their space comes back like that of deleted files.
     pub fn delete_snapshots(&self, names: &[Vec<u8>]) -> Result<()> {
         self.store.check_writable()?;
         let reclaimer = self.interrupt_reclaiming();
@@ -133,7 +134,7 @@ impl Fs {
         })?;
         drop(reclaimer);
         names.iter().for_each(|name| self.announce(name));
-        self.commit(store::Commit::Intent)
+        self.commit(store::Commit::Log)
     }
 
     /// Brings in what the kernel has, and leaves out what was deleted.
@@ -158,27 +159,29 @@ impl Fs {
         progress.begin("freezing the tree", 0);
         let freeze = |reclaimer: &mut Reclaimer| {
             let time = Time::now();
-            let census = reclaimer.refresh_second_copy(self)?.get(&inode::census())?;
+            let tree_stats = reclaimer
+                .refresh_metadata_backup(self)?
+                .get(&inode::tree_stats())?;
             let root = self
                 .store
                 .meta
                 .read()
-                .get(&second_copy())?
+                .get(&metadata_backup())?
                 .ok_or(store::Error::Bug)?;
             let digest = Holder::new(&self.store, self, progress).hold(root)?;
-            let (name, salt) = (name.to_vec(), self.store.identity().salt);
+            let (name, salt) = (name.to_vec(), self.store.config().salt);
             Ok(Snapshot {
                 name,
                 time,
                 salt,
-                census: census.unwrap_or_default(),
+                tree_stats: tree_stats.unwrap_or_default(),
                 root,
                 digest,
             })
         };
         let snapshot = freeze(reclaimer).or_else(|error| match error {
             store::Error::Chunk(..) => {
-                reclaimer.distrust_second_copy();
+                reclaimer.distrust_metadata_backup();
                 freeze(reclaimer)
             }
             error => Err(error),

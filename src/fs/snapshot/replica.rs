@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 
 use super::Snapshot;
+use crate::base::progress::Progress;
+use crate::fs::directory::{self, Entry};
 use crate::fs::extents::{self, Row, shared_counts};
-use crate::fs::folder::{self, Entry};
 use crate::fs::inode::{self, Ino, Inode};
 use crate::fs::names::GENERATION;
 use crate::fs::{Error, Fs, Result, xattr};
-use crate::progress::Progress;
+use crate::meta::{ALL, RowsExt, Txn};
 use crate::store;
-use crate::store::frozen::Frozen;
-use crate::store::meta::{ALL, RowsExt, Txn};
+use crate::store::image::TreeImage;
 
 /// Rows read from the snapshot at a time.
 const SLICE: usize = 256;
@@ -19,14 +19,14 @@ const SLICE: usize = 256;
 /// After each of its transactions the copy is a sound tree, only not a whole one.
 struct Replica<'a> {
     fs: &'a Fs,
-    source: Frozen<'a>,
+    source: TreeImage<'a>,
     progress: &'a dyn Progress,
     /// From the snapshot's numbers to the new ones: of inodes with several names, and shared rows.
     linked: HashMap<Ino, Ino>,
     shared: HashMap<u64, u64>,
 }
 
-/// A folder that is being copied, and the place of its next entry.
+/// A directory that is being copied, and the place of its next entry.
 struct Open {
     old: Ino,
     new: Ino,
@@ -37,8 +37,8 @@ impl Fs {
     /// Returns the copy of the root. It has no name, so all of it is purged if the work stops. The
     /// caller keeps that from happening meanwhile.
     pub(super) fn replicate(&self, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
-        progress.begin("restoring files", snapshot.census.inodes);
-        let source = Frozen::open(&self.store, snapshot.root)?;
+        progress.begin("restoring files", snapshot.tree_stats.inodes);
+        let source = TreeImage::open(&self.store, snapshot.root)?;
         let (linked, shared) = Default::default();
         let mut replica = Replica {
             fs: self,
@@ -53,23 +53,23 @@ impl Fs {
             new: top,
             next: 0,
         }];
-        while let Some(folder) = open.pop() {
-            let from = folder.next..ALL.end;
+        while let Some(directory) = open.pop() {
+            let from = directory.next..ALL.end;
             let entries = replica
                 .source
-                .first(&folder::entries(folder.old), from, SLICE)?;
-            let parent = folder.new;
+                .first(&directory::entries(directory.old), from, SLICE)?;
+            let parent = directory.new;
             match entries.get(SLICE - 1) {
                 Some((last, _)) => open.push(Open {
                     next: last + 1,
-                    ..folder
+                    ..directory
                 }),
                 None if entries.is_empty() => continue,
                 None => {}
             }
             for (_, entry) in entries {
                 let new = replica.copy_inode(entry.ino, Some((parent, &entry)))?;
-                open.extend(entry.is_folder().then_some(Open {
+                open.extend(entry.is_dir().then_some(Open {
                     old: entry.ino,
                     new,
                     next: 0,
@@ -84,24 +84,24 @@ impl Replica<'_> {
     fn step<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         let store = &self.fs.store;
         self.progress.advance(0).map_err(store::Error::from)?;
-        store.relieve(self.fs)?;
+        store.checkpoint_if_due(self.fs)?;
         store.space.require(0)?;
         store.meta.write(change)
     }
 
     fn copy_inode(&mut self, old: Ino, at: Option<(Ino, &Entry)>) -> Result<Ino> {
-        if let Some((&new, (folder, entry))) = self.linked.get(&old).zip(at) {
+        if let Some((&new, (directory, entry))) = self.linked.get(&old).zip(at) {
             return self.step(|txn| {
                 inode::update(txn, new, |_, inode| {
                     inode.links += 1;
                     Ok(())
                 })?;
-                self.name(txn, folder, entry, new).map(|()| new)
+                self.name(txn, directory, entry, new).map(|()| new)
             });
         }
         let original = inode::load(&self.source, old)?;
-        let (links, parent, size) = match (original.is_folder(), at) {
-            (true, Some((folder, _))) => (2, folder, 0),
+        let (links, parent, size) = match (original.is_dir(), at) {
+            (true, Some((directory, _))) => (2, directory, 0),
             (true, None) => (0, Ino::ROOT, 0),
             (false, _) => (1, Ino(0), original.size),
         };
@@ -118,10 +118,12 @@ impl Replica<'_> {
         let new = self.step(|txn| {
             let new = Ino(inode::take_next_number(txn)?);
             inode::replace(txn, new, None, Some(&empty))?;
-            at.map_or(Ok(()), |(folder, entry)| self.name(txn, folder, entry, new))?;
+            at.map_or(Ok(()), |(directory, entry)| {
+                self.name(txn, directory, entry, new)
+            })?;
             Ok(new)
         })?;
-        if original.links > 1 && !original.is_folder() {
+        if original.links > 1 && !original.is_dir() {
             self.linked.insert(old, new);
         }
         if original.attribute_names > 0 {
@@ -134,13 +136,16 @@ impl Replica<'_> {
         Ok(new)
     }
 
-    /// Unlike making a name, this leaves the folder's times alone.
-    fn name(&self, txn: &mut Txn, folder: Ino, entry: &Entry, ino: Ino) -> Result<()> {
+    /// Unlike making a name, this leaves the directory's times alone.
+    fn name(&self, txn: &mut Txn, directory: Ino, entry: &Entry, ino: Ino) -> Result<()> {
         let entry = self
             .fs
-            .name(folder, &entry.name)?
+            .name(directory, &entry.name)?
             .put(txn, ino, entry.mode())?;
-        inode::update(txn, folder, |_, inode| folder::count(inode, &entry, 1)).map(drop)
+        inode::update(txn, directory, |_, inode| {
+            directory::count(inode, &entry, 1)
+        })
+        .map(drop)
     }
 
     fn copy_attributes(&self, (old, original): (Ino, &Inode), new: Ino) -> Result<()> {

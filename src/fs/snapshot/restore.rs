@@ -4,12 +4,12 @@
 //! number comes to mean another file.
 
 use super::{Snapshot, find, require};
-use crate::fs::folder::{self, Entry};
+use crate::base::progress::Progress;
+use crate::base::text;
+use crate::fs::directory::{self, Entry};
 use crate::fs::inode::{self, Ino, Inode};
 use crate::fs::{Error, Fs, Result, xattr};
-use crate::progress::Progress;
-use crate::store::meta::{ALL, RowsExt, Txn};
-use crate::text;
+use crate::meta::{ALL, RowsExt, Txn};
 
 /// Roots with up to this many entries between them are exchanged in one transaction.
 const AT_ONCE: usize = 16 << 10;
@@ -20,7 +20,7 @@ impl Fs {
         let mut reclaimer = self.prepare_for_a_snapshot(progress)?;
         let (_, wanted) = require(&*self.store.meta.read(), name)?;
         // The live tree is about to go, so none of its pages may be taken on trust.
-        reclaimer.distrust_second_copy();
+        reclaimer.distrust_metadata_backup();
         let no_changes = self.restoring.write();
         let kept = self.take_snapshot(&mut reclaimer, &self.name_for_the_present()?, progress)?;
         let mut moved = Vec::new();
@@ -78,12 +78,12 @@ impl Fs {
             if is_done {
                 return Ok(());
             }
-            self.store.relieve(self)?;
+            self.store.checkpoint_if_due(self)?;
         }
     }
 }
 
-/// A folder with no name, which is purged with all that is in it.
+/// A directory with no name, which is purged with all that is in it.
 fn make_bin(txn: &mut Txn) -> Result<Ino> {
     let bin = Ino(inode::take_next_number(txn)?);
     let inode = Inode {
@@ -93,7 +93,7 @@ fn make_bin(txn: &mut Txn) -> Result<Ino> {
     inode::replace(txn, bin, None, Some(&inode)).map(|()| bin)
 }
 
-/// Returns how many it moved. Their places do not depend on the folder, and must be free in `to`.
+/// Returns how many it moved. Their places do not depend on the directory, and must be free in `to`.
 fn move_entries(
     txn: &mut Txn,
     from: Ino,
@@ -101,13 +101,13 @@ fn move_entries(
     most: usize,
     moved: &mut Vec<Vec<u8>>,
 ) -> Result<usize> {
-    let entries: Vec<(u64, Entry)> = txn.first(&folder::entries(from), ALL, most)?;
+    let entries: Vec<(u64, Entry)> = txn.first(&directory::entries(from), ALL, most)?;
     for (place, entry) in &entries {
-        txn.delete(&folder::entries(from).at(*place));
-        txn.put(&folder::entries(to).at(*place), entry);
-        inode::update(txn, from, |_, inode| folder::count(inode, entry, -1))?;
-        inode::update(txn, to, |_, inode| folder::count(inode, entry, 1))?;
-        if entry.is_folder() {
+        txn.delete(&directory::entries(from).at(*place));
+        txn.put(&directory::entries(to).at(*place), entry);
+        inode::update(txn, from, |_, inode| directory::count(inode, entry, -1))?;
+        inode::update(txn, to, |_, inode| directory::count(inode, entry, 1))?;
+        if entry.is_dir() {
             inode::update(txn, entry.ino, |_, inode| {
                 inode.parent = to;
                 Ok(())

@@ -2,9 +2,10 @@
 
 use std::io;
 
-use crate::fingerprint::Fingerprint;
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::gpu::tags::Tags;
-use crate::index::{ChunkId, reserve_one};
+use crate::index::reserve_one;
 
 /// Stands where a tag was removed, until the list is compacted.
 const REMOVED: u32 = 0;

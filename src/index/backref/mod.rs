@@ -12,8 +12,8 @@ use std::io;
 use parking_lot::RwLock;
 
 use super::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::chunk::{Cpu, Device};
-use crate::fingerprint::Fingerprint;
 use list::{List, tag_of};
 pub use offload::Offload;
 

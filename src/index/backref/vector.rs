@@ -4,7 +4,7 @@
 //! bytes says which buckets have a tag with that nibble there, and one shuffle reads it for a
 //! whole register of tags. A tag passes if some bucket has all its nibbles.
 
-use crate::chunk::vector::{Avx2, Avx512, PREFETCH_DISTANCE, ROW, Sse, Unit, prefetch};
+use crate::chunk::vector::{Avx2, Avx512, PREFETCH_DISTANCE, ROW, Simd, Sse, prefetch};
 
 const TAG: usize = size_of::<u32>();
 const NIBBLES: usize = 2 * TAG;
@@ -15,7 +15,7 @@ const TAGS_FOR_A_SIEVE: usize = 48;
 type Sieve = [[u8; 4 * ROW]; NIBBLES];
 
 /// Whether the sieves for that many wanted tags take less time than the plain one.
-pub fn pays<U: Unit>(_: U, wanted: usize) -> bool {
+pub fn pays<U: Simd>(_: U, wanted: usize) -> bool {
     wanted <= U::LANES * TAGS_FOR_A_SIEVE / 2
 }
 
@@ -36,7 +36,7 @@ pub fn sift_on_sse(unit: Sse, tags: &[u32], wanted: &[u32], passed: impl FnMut(u
 
 /// A block has a tag for each byte of a register. Tags that fill no block all pass.
 #[inline(always)]
-fn sift<U: Unit>(unit: U, tags: &[u32], wanted: &[u32], mut passed: impl FnMut(usize)) {
+fn sift<U: Simd>(unit: U, tags: &[u32], wanted: &[u32], mut passed: impl FnMut(usize)) {
     let sieves: Vec<Sieve> = wanted.chunks(TAGS_FOR_A_SIEVE).map(sieve_of).collect();
     // SAFETY: these are the bytes of `tags`, which has no padding.
     let bytes = unsafe { std::slice::from_raw_parts(tags.as_ptr().cast(), size_of_val(tags)) };
@@ -77,7 +77,7 @@ fn sieve_of(wanted: &[u32]) -> Sieve {
 
 /// Byte `i` of register `j` gets nibble `j` of tag `i`.
 #[inline(always)]
-fn nibbles_of<U: Unit>(unit: U, block: &[u8]) -> [U::Words; NIBBLES] {
+fn nibbles_of<U: Simd>(unit: U, block: &[u8]) -> [U::Words; NIBBLES] {
     let mut bytes = [unit.splat(0); TAG];
     for (index, rows) in bytes.iter_mut().enumerate() {
         *rows = unit.load_rows(&block[index * ROW..], TAG * ROW);

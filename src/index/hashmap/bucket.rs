@@ -3,7 +3,8 @@
 use std::io;
 
 use super::spill::{Extent, Spill};
-use crate::index::{ChunkId, reserve_one, trim};
+use crate::base::ChunkId;
+use crate::index::{reserve_one, trim};
 
 const FIELD_LEN: usize = ChunkId::BITS as usize / 8;
 const ENTRY_LEN: usize = 2 * FIELD_LEN;

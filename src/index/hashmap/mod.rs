@@ -10,7 +10,7 @@ use std::path::Path;
 use parking_lot::RwLock;
 
 use super::ChunkId;
-use crate::fingerprint::Fingerprint;
+use crate::base::fingerprint::Fingerprint;
 use bucket::{Entry, Tag};
 use shard::Shard;
 use spill::Spill;

@@ -52,7 +52,7 @@ impl Slots {
 }
 
 pub struct Spill {
-    folder: PathBuf,
+    directory: PathBuf,
     file: OnceLock<File>,
     slots: Mutex<Slots>,
     paused_for: AtomicU32,
@@ -60,9 +60,9 @@ pub struct Spill {
 }
 
 impl Spill {
-    pub fn new(folder: &Path) -> Spill {
+    pub fn new(directory: &Path) -> Spill {
         Spill {
-            folder: folder.to_owned(),
+            directory: directory.to_owned(),
             file: OnceLock::new(),
             slots: Mutex::default(),
             paused_for: AtomicU32::new(0),
@@ -83,8 +83,8 @@ impl Spill {
             self.warning.call_once(|| {
                 tracing::warn!(
                     "cannot move part of the index to {}: {error}; it stays in memory, above its \
-                     share, until that folder takes it",
-                    self.folder.display()
+                     share, until that directory takes it",
+                    self.directory.display()
                 );
             });
         };
@@ -97,7 +97,7 @@ impl Spill {
         if crc32fast::hash(&bytes) != extent.checksum {
             return Err(io::Error::other(format!(
                 "the index's temporary file in {} is damaged; mount again to rebuild it",
-                self.folder.display()
+                self.directory.display()
             )));
         }
         Ok(bytes)
@@ -140,7 +140,7 @@ impl Spill {
         if let Some(file) = self.file.get() {
             return Ok(file);
         }
-        let file = tempfile::tempfile_in(&self.folder)?;
+        let file = tempfile::tempfile_in(&self.directory)?;
         Ok(self.file.get_or_init(|| file))
     }
 }

@@ -2,13 +2,13 @@
 //! each file's chunks together.
 
 use super::{Effort, Reclaimer};
-use crate::progress::Progress;
+use crate::base::progress::Progress;
+use crate::disk::if_present;
+use crate::meta::RowsExt;
+use crate::pack::record::{Head, Payload, Record};
+use crate::pack::{Location, PackId, Scan};
 use crate::store::descriptor::{live_bytes, totals};
-use crate::store::disk::if_present;
-use crate::store::meta::RowsExt;
-use crate::store::pack::record::{Head, Payload, Record};
-use crate::store::pack::{PackId, Place, Scan};
-use crate::store::{Commit, Pause, Result, Store};
+use crate::store::{Commit, Quiesce, Result, Store};
 
 /// Bytes of records that move in one step.
 const MOVE_BATCH: u64 = 256 << 10;
@@ -71,7 +71,7 @@ impl Reclaimer<'_> {
     pub(super) fn compact(
         &mut self,
         effort: Effort,
-        above: &dyn Pause,
+        above: &dyn Quiesce,
         progress: &dyn Progress,
     ) -> Result<()> {
         let store = self.store;
@@ -88,7 +88,7 @@ impl Reclaimer<'_> {
         };
         store.writer()?.close(last.pack);
         if is_tight {
-            // Each pack that is emptied makes room for a fuller one.
+            // Each pack that is emptied makes space for a fuller one.
             sparse.sort_by_key(|usage| usage.live);
         }
         progress.begin(
@@ -110,7 +110,7 @@ impl Reclaimer<'_> {
         self.remove_dead_packs(above)
     }
 
-    fn empty(&mut self, pack: PackId, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
+    fn empty(&mut self, pack: PackId, above: &dyn Quiesce, progress: &dyn Progress) -> Result<()> {
         let store = self.store;
         // A writer may still be about to describe what it appended here.
         drop(store.publishing.lock());
@@ -148,7 +148,7 @@ impl Reclaimer<'_> {
         Ok(())
     }
 
-    fn move_records(&self, records: Vec<(Place, Record)>) -> Result<()> {
+    fn move_records(&self, records: Vec<(Location, Record)>) -> Result<()> {
         if records.is_empty() {
             return Ok(());
         }
@@ -159,11 +159,11 @@ impl Reclaimer<'_> {
             .collect();
         let _publishing = store.publishing.lock();
         // A chunk that was healed meanwhile has a better record, which must stay its last.
-        let is_current = |from: Place, head: &Head| match head {
+        let is_current = |from: Location, head: &Head| match head {
             Head::Chunk(head) => store
                 .descriptor(head.id)
                 .is_ok_and(|found| found.is_some_and(|d| d.place == from)),
-            Head::Intent { .. } => false,
+            Head::LogRecord { .. } => false,
         };
         copies.retain(|(from, (head, _))| is_current(*from, head));
         let copies: Vec<_> = copies.into_iter().map(|(_, copy)| copy).collect();
@@ -182,7 +182,7 @@ impl Reclaimer<'_> {
     }
 
     /// A pack goes only once neither the database, nor the log, nor the second copy needs it.
-    pub(super) fn remove_dead_packs(&mut self, above: &dyn Pause) -> Result<()> {
+    pub(super) fn remove_dead_packs(&mut self, above: &dyn Quiesce) -> Result<()> {
         let store = self.store;
         let open = store.writer()?.end().pack;
         // Whatever was appended to the closed packs has its descriptor by the time we get this.
@@ -194,8 +194,8 @@ impl Reclaimer<'_> {
             }
         }
         if !dead.is_empty() && store.space.is_exhausted()? {
-            // An intent is enough to let go of the packs that are no part of the log.
-            store.commit(Commit::Intent, above)?;
+            // A log record is enough to let go of the packs that are no part of the log.
+            store.commit(Commit::Log, above)?;
             let first_of_log = store.first_of_log();
             let in_log = dead.split_off(dead.partition_point(|&pack| pack < first_of_log));
             self.remove(std::mem::replace(&mut dead, in_log))?;

@@ -1,20 +1,20 @@
-//! Stores differences in full where that frees bases which nothing else needs.
+//! Stores deltas in full where that frees bases which nothing else needs.
 
 use super::{Effort, Reclaimer};
-use crate::index::ChunkId;
-use crate::progress::Progress;
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::meta::{ALL, RowsExt};
 use crate::store::descriptor::{Descriptor, Totals, descriptors, totals};
-use crate::store::meta::{ALL, RowsExt};
-use crate::store::{Error, Kind, Pause, Result};
+use crate::store::{Error, Kind, Quiesce, Result};
 
-/// Folding a difference leaves its bases fewer dependents, so it may then pay to fold those.
+/// Folding a delta leaves its bases fewer dependents, so it may then pay to fold those.
 const MOST_PASSES: usize = 3;
 
 impl Reclaimer<'_> {
     pub(super) fn fold(
         &mut self,
         effort: Effort,
-        above: &dyn Pause,
+        above: &dyn Quiesce,
         progress: &dyn Progress,
     ) -> Result<()> {
         let before = self.totals()?;
@@ -25,9 +25,9 @@ impl Reclaimer<'_> {
             return Ok(());
         }
         for _ in 0..MOST_PASSES {
-            progress.begin("folding away old bases", self.totals()?.differences.chunks);
+            progress.begin("folding away old bases", self.totals()?.deltas.chunks);
             let folded = self.fold_pass(above, progress)?;
-            self.reap(above, progress)?;
+            self.sweep(above, progress)?;
             if folded == 0 {
                 break;
             }
@@ -40,7 +40,7 @@ impl Reclaimer<'_> {
         Ok(self.store.meta.read().get(&totals())?.unwrap_or_default())
     }
 
-    fn fold_pass(&self, above: &dyn Pause, progress: &dyn Progress) -> Result<u64> {
+    fn fold_pass(&self, above: &dyn Quiesce, progress: &dyn Progress) -> Result<u64> {
         let store = self.store;
         let (mut from, mut folded) = (0, 0);
         loop {
@@ -52,10 +52,7 @@ impl Reclaimer<'_> {
                 return Ok(folded);
             };
             from = last + 1;
-            for (id, descriptor) in batch
-                .iter()
-                .filter(|(_, found)| found.kind == Kind::Difference)
-            {
+            for (id, descriptor) in batch.iter().filter(|(_, found)| found.kind == Kind::Delta) {
                 if descriptor.count > 0
                     && self.pays_to_fold(descriptor)?
                     && store.space.require(0).is_ok()
@@ -74,11 +71,11 @@ impl Reclaimer<'_> {
         }
     }
 
-    /// A difference costs its own record and its share of each base that is only a base. In full
+    /// A delta costs its own record and its share of each base that is only a base. In full
     /// it would compress about as well as its closest base does.
-    fn pays_to_fold(&self, difference: &Descriptor) -> Result<bool> {
+    fn pays_to_fold(&self, delta: &Descriptor) -> Result<bool> {
         let (mut shares, mut in_full) = (0, u64::MAX);
-        for &id in &difference.uses {
+        for &id in &delta.uses {
             let Some(base) = self.store.descriptor(id)? else {
                 return Ok(false);
             };
@@ -88,8 +85,8 @@ impl Reclaimer<'_> {
             } else {
                 0
             };
-            in_full = u64::from(difference.size) * stored / u64::from(base.size.max(1));
+            in_full = u64::from(delta.size) * stored / u64::from(base.size.max(1));
         }
-        Ok(shares > 0 && u64::from(difference.place.len) + shares > in_full)
+        Ok(shares > 0 && u64::from(delta.place.len) + shares > in_full)
     }
 }

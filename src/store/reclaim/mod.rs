@@ -11,11 +11,11 @@ use std::sync::atomic::Ordering;
 use parking_lot::MutexGuard;
 
 use super::descriptor::{descriptors, totals, unused_chunks};
-use super::meta::{ALL, RowsExt};
-use super::pack::PackId;
-use super::{Commit, Error, Pause, Result, Store};
-use crate::index::ChunkId;
-use crate::progress::Progress;
+use super::{Commit, Error, Quiesce, Result, Store};
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::meta::{ALL, RowsExt};
+use crate::pack::PackId;
 
 /// Descriptors removed in one transaction. Readers and writers wait for that long.
 const REAP_BATCH: usize = 64;
@@ -60,13 +60,13 @@ impl Store {
         })
     }
 
-    pub fn restore_ballast(&self) -> Result<()> {
+    pub fn restore_reserve_file(&self) -> Result<()> {
         let totals = self.meta.read().get(&totals())?.unwrap_or_default();
-        self.space.restore_ballast(totals.data_bytes())
+        self.space.restore_reserve_file(totals.data_bytes())
     }
 
     /// Commits if the changes in memory have outgrown their share. Long work calls this often.
-    pub fn relieve(&self, above: &dyn Pause) -> Result<()> {
+    pub fn checkpoint_if_due(&self, above: &dyn Quiesce) -> Result<()> {
         if self.checkpoint_pressure() > 0 {
             self.commit(Commit::Checkpoint, above)
         } else {
@@ -79,28 +79,28 @@ impl Reclaimer<'_> {
     pub fn reclaim(
         &mut self,
         effort: Effort,
-        above: &dyn Pause,
+        above: &dyn Quiesce,
         progress: &dyn Progress,
     ) -> Result<()> {
         let store = self.store;
         store.check_writable()?;
-        self.reap(above, progress)?;
-        // Dead packs go first: on a full disk the other steps need their room.
+        self.sweep(above, progress)?;
+        // Dead packs go first: on a full disk the other steps need their space.
         self.remove_dead_packs(above)?;
         if store.space.require(0).is_ok() {
             self.fold(effort, above, progress)?;
         }
         if effort == Effort::Thorough {
             self.refresh_unless_full(above)?;
-            self.reap(above, progress)?;
+            self.sweep(above, progress)?;
         }
         self.compact(effort, above, progress)?;
         self.shrink_metadata(effort, above, progress)?;
-        store.restore_ballast()
+        store.restore_reserve_file()
     }
 
     /// Removes the descriptors that nothing refers to, that hold nothing and that nobody has pinned.
-    pub fn reap(&mut self, above: &dyn Pause, progress: &dyn Progress) -> Result<()> {
+    pub fn sweep(&mut self, above: &dyn Quiesce, progress: &dyn Progress) -> Result<()> {
         let unused = self
             .store
             .meta
@@ -143,7 +143,7 @@ impl Reclaimer<'_> {
             for id in ids.filter(|id| !pinned.contains_key(id)) {
                 if let Some(descriptor) = txn
                     .get(&descriptors().at(id.0))?
-                    .filter(|found| found.count == 0 && !found.is_loose())
+                    .filter(|found| found.count == 0 && !found.is_unreferenced())
                 {
                     txn.replace_descriptor(id, Some(&descriptor), None)?;
                     txn.count_uses(&descriptor.uses, -1)?;
@@ -165,7 +165,7 @@ impl Reclaimer<'_> {
     fn shrink_metadata(
         &mut self,
         effort: Effort,
-        above: &dyn Pause,
+        above: &dyn Quiesce,
         progress: &dyn Progress,
     ) -> Result<()> {
         let meta = &self.store.meta;
@@ -188,19 +188,19 @@ impl Reclaimer<'_> {
         }
     }
 
-    fn relieve_unless_full(&self, above: &dyn Pause) -> Result<()> {
-        unless_full(self.store.relieve(above))
+    fn relieve_unless_full(&self, above: &dyn Quiesce) -> Result<()> {
+        unless_full(self.store.checkpoint_if_due(above))
     }
 
-    pub fn refresh_unless_full(&mut self, above: &dyn Pause) -> Result<()> {
+    pub fn refresh_unless_full(&mut self, above: &dyn Quiesce) -> Result<()> {
         if self.store.space.is_exhausted()? {
             return Ok(());
         }
-        unless_full(self.refresh_second_copy(above).map(drop))
+        unless_full(self.refresh_metadata_backup(above).map(drop))
     }
 }
 
-/// For steps that a full disk must not let stand in the way of making room.
+/// For steps that a full disk must not let stand in the way of making space.
 pub fn unless_full(result: Result<()>) -> Result<()> {
     match result {
         Err(Error::NoSpace) => Ok(()),

@@ -2,13 +2,13 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use dedupfs::fs::Fs;
-use dedupfs::store::{Settings, Vacancy};
+use dedupfs::store::{DirState, Settings};
 use fastrand::Rng;
 
-use crate::simulated::*;
+use crate::faults::simulated::*;
 
 /// With a sync ignored, the cuts tried are those where it shows soonest: this many after it, and
-/// those just before a folder is synced.
+/// those just before a directory is synced.
 const NEAR_AN_IGNORED_SYNC: usize = 12;
 
 /// What it may take to get the store back.
@@ -30,7 +30,7 @@ pub struct Judge {
 impl Remedy {
     pub fn apply(self, disk: &SimulatedDisk) -> Result<()> {
         match self {
-            Remedy::Format(settings) if Vacancy::of(disk)? != Vacancy::Store => {
+            Remedy::Format(settings) if DirState::of(disk)? != DirState::Store => {
                 disk.format(settings).context("making the store again")
             }
             Remedy::Repair => {
@@ -63,7 +63,7 @@ impl Judge {
         for (number, cut) in cuts.iter().enumerate() {
             let is_near = cut
                 .since_ignored
-                .is_some_and(|since| since < NEAR_AN_IGNORED_SYNC || cut.next == Call::SyncFolder);
+                .is_some_and(|since| since < NEAR_AN_IGNORED_SYNC || cut.next == Call::SyncDir);
             if self.ignored.is_none() || is_near {
                 self.try_one(&cut.image, remedy, allowed)
                     .with_context(|| format!("cut {number} of {}", cuts.len()))?;

@@ -10,10 +10,10 @@ mod workload;
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
-use dedupfs::store::{Identity, settings};
+use dedupfs::store::{StoreConfig, settings};
 use workload::Workload;
 
-use crate::simulated::{SimulatedDisk, options, settings};
+use crate::faults::simulated::{SimulatedDisk, options, settings};
 
 /// Every sync must be missed by one of this many workloads.
 const TEETH_SEEDS: u64 = 1000;
@@ -71,7 +71,7 @@ fn settings_that_a_killed_repair_began_to_restore_outlast_a_cut_after_the_next_r
             disk.repair(&options()).unwrap();
             for _ in 0..10 {
                 let disk = SimulatedDisk::holding(disk.image().after_power_cut(&mut rng));
-                assert!(Identity::is_whole(&disk), "{lost}");
+                assert!(StoreConfig::is_whole(&disk), "{lost}");
             }
         }
     }

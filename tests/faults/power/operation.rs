@@ -5,23 +5,23 @@
 
 use std::path::Path;
 
+use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::extents::ROW;
 use dedupfs::fs::{self, Fs, Rename, SetAttr};
-use dedupfs::progress::Unwatched;
 use dedupfs::store::{Commit, Effort};
 use fastrand::Rng;
 
 use super::snapshots::Change;
-use crate::common::{edited, noise};
-use crate::simulated::{Node, Tree, create, locate};
+use crate::faults::simulated::{Node, Tree, create, locate};
+use crate::support::{edited, noise};
 
-const FOLDER: &str = "d";
+const DIRECTORY: &str = "d";
 const PATHS: [&str; 5] = ["a", "b", "c", "d/a", "d/b"];
 
 type Name = &'static str;
 
 pub enum Operation {
-    MakeFolder,
+    MakeDirectory,
     Create(Name),
     /// A file that is left open keeps the bytes in its buffers, and outlives its name.
     Write {
@@ -51,7 +51,7 @@ pub enum Operation {
 fn content<'a>(tree: &'a Tree, file: &str) -> &'a [u8] {
     match &tree[file] {
         Node::File(bytes) => bytes,
-        Node::Folder => &[],
+        Node::Directory => &[],
     }
 }
 
@@ -68,8 +68,8 @@ fn overwrite(bytes: &mut Vec<u8>, offset: usize, new: &[u8]) {
 
 impl Operation {
     pub fn choose(rng: &mut Rng, tree: &Tree, may_leave_open: bool) -> Operation {
-        if !tree.contains_key(FOLDER) {
-            return Operation::MakeFolder;
+        if !tree.contains_key(DIRECTORY) {
+            return Operation::MakeDirectory;
         }
         let [file, other] = [(); 2].map(|()| PATHS[rng.usize(..PATHS.len())]);
         if !tree.contains_key(file) {
@@ -124,7 +124,7 @@ impl Operation {
     pub fn expect(&self, before: &Tree) -> Tree {
         let mut tree = before.clone();
         match *self {
-            Operation::MakeFolder => drop(tree.insert(FOLDER.into(), Node::Folder)),
+            Operation::MakeDirectory => drop(tree.insert(DIRECTORY.into(), Node::Directory)),
             Operation::Create(file) => drop(tree.insert(file.into(), Node::File(vec![].into()))),
             Operation::Write {
                 file,
@@ -165,7 +165,7 @@ impl Operation {
         )
     }
 
-    /// Whether the second copy of the metadata then has it too.
+    /// Whether the metadata backup then has it too.
     pub fn copies(&self) -> bool {
         use Operation::*;
         matches!(self, CopyMetadata | Collect(Effort::Thorough) | Unmount)
@@ -174,7 +174,7 @@ impl Operation {
     pub fn run(&self, fs: &Fs) -> fs::Result<()> {
         let ino = |file: &str| fs.resolve(Path::new(file));
         match *self {
-            Operation::MakeFolder => create(fs, FOLDER, libc::S_IFDIR).map(drop),
+            Operation::MakeDirectory => create(fs, DIRECTORY, libc::S_IFDIR).map(drop),
             Operation::Create(file) => create(fs, file, libc::S_IFREG).map(drop),
             Operation::Write {
                 file,
@@ -211,14 +211,14 @@ impl Operation {
                 Ok(())
             }
             Operation::Delete(file) => {
-                let (deleted, (folder, name)) = (ino(file)?, locate(fs, file)?);
-                fs.unlink(folder, name).map(|()| fs.forget(deleted))
+                let (deleted, (directory, name)) = (ino(file)?, locate(fs, file)?);
+                fs.unlink(directory, name).map(|()| fs.forget(deleted))
             }
             Operation::Fsync(file) => fs.fsync(ino(file)?),
             Operation::Checkpoint => fs.commit(Commit::Checkpoint),
             Operation::CopyMetadata => {
-                fs.store.reclaimer().refresh_second_copy(fs)?;
-                fs.commit(Commit::Intent)
+                fs.store.reclaimer().refresh_metadata_backup(fs)?;
+                fs.commit(Commit::Log)
             }
             Operation::Collect(effort) => fs.collect(effort, &Unwatched),
             Operation::Unmount => fs.close(),
@@ -228,7 +228,7 @@ impl Operation {
 
     pub fn describe(&self) -> String {
         match self {
-            Operation::MakeFolder => format!("mkdir {FOLDER}"),
+            Operation::MakeDirectory => format!("mkdir {DIRECTORY}"),
             Operation::Create(file) => format!("create {file}"),
             Operation::Write {
                 file,

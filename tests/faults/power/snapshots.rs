@@ -1,19 +1,19 @@
-//! The operations on snapshots. In a [`Tree`] they are folders under `.snapshots/`.
+//! The operations on snapshots. In a [`Tree`] they are directories under `.snapshots/`.
 
 use std::sync::{Arc, LazyLock};
 
+use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::{self, Fs};
-use dedupfs::progress::Unwatched;
-use dedupfs::remote;
+use dedupfs::transfer;
 use fastrand::Rng;
 
-use crate::common::{edited, noise};
-use crate::receiving::transfer;
-use crate::simulated::*;
+use crate::faults::receiving::transfer;
+use crate::faults::simulated::*;
+use crate::support::{edited, noise};
 
 const RECEIVED: &str = "received";
 
-/// Another store, with one snapshot that has differences.
+/// Another store, with one snapshot that has deltas.
 static SOURCE: LazyLock<Arc<Fs>> = LazyLock::new(|| {
     let make = || {
         let disk = SimulatedDisk::default();
@@ -62,7 +62,7 @@ impl Change {
             Change::Take(name) => {
                 let live = before.into_iter().filter(|(path, _)| !is_frozen(path));
                 tree.extend(live.map(|(path, node)| (format!("{}/{path}", top(name)), node)));
-                tree.insert(top(name), Node::Folder);
+                tree.insert(top(name), Node::Directory);
             }
             Change::Receive => {
                 tree.extend(
@@ -86,7 +86,7 @@ impl Change {
         match self {
             Change::Take(name) => fs.create_snapshot(name.as_bytes(), &Unwatched).map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
-                Err(remote::Error::Fs(error)) => Err(error),
+                Err(transfer::Error::Fs(error)) => Err(error),
                 Err(error) => panic!("{error}"),
                 Ok(_) => Ok(()),
             },

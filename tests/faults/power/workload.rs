@@ -7,17 +7,17 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use dedupfs::base::ChunkId;
 use dedupfs::chunk::Algorithm;
 use dedupfs::fs::Fs;
-use dedupfs::index::ChunkId;
+use dedupfs::meta::{self, ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::meta::{self, ALL, RowsExt};
 use dedupfs::store::{Commit, Settings, settings};
 use fastrand::Rng;
 
 use super::judge::{Judge, Remedy, one_of};
 use super::operation::Operation;
-use crate::simulated::{self, *};
+use crate::faults::simulated::{self, *};
 
 const OPERATIONS: usize = 50;
 
@@ -31,7 +31,7 @@ pub struct Workload {
     /// Every state that the tree has been in.
     history: Vec<Tree>,
     /// Where in the history the newest state is that is known to be durable, and to be in the
-    /// second copy of the metadata.
+    /// metadata backup.
     synced: usize,
     copied: usize,
     pub sites: BTreeSet<SyncSite>,

@@ -5,13 +5,13 @@ use std::io::{self, ErrorKind::NotFound};
 use std::panic::Location;
 use std::sync::Arc;
 
-use dedupfs::store::disk::{Disk, DiskFile, Room};
+use dedupfs::disk::{Capacity, Disk, DiskFile};
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::image::{Entry, Image, folder_of};
+use super::image::{Entry, Image, directory_of};
 
-/// Files take room in units so large that the metadata always looks worth shrinking.
+/// Files take space in units so large that the metadata always looks worth shrinking.
 const CLUSTER: u64 = 512 << 10;
 
 /// A place in the source that syncs, and what it syncs.
@@ -23,9 +23,9 @@ pub enum Fault {
     Once(i32),
     /// The same for a sync. The calls before it count only if they are syncs.
     Sync(i32),
-    /// No more room is to be had, though the disk still claims to have some.
+    /// No more space is to be had, though the disk still claims to have some.
     Full,
-    /// The disk claims to have no room, though writes succeed.
+    /// The disk claims to have no space, though writes succeed.
     Crowded,
     /// One write panics.
     Panic,
@@ -63,15 +63,15 @@ struct Handle(SimulatedDisk, usize);
 pub enum Call {
     Read,
     Write,
-    /// A change that needs no room.
+    /// A change that needs no space.
     Change,
     Sync,
-    SyncFolder,
+    SyncDir,
 }
 
 impl Call {
     pub fn is_sync(self) -> bool {
-        matches!(self, Call::Sync | Call::SyncFolder)
+        matches!(self, Call::Sync | Call::SyncDir)
     }
 }
 
@@ -149,7 +149,7 @@ impl State {
     }
 
     fn entry(&self, name: &str) -> io::Result<Entry> {
-        let root = name.is_empty().then_some(Entry::Folder);
+        let root = name.is_empty().then_some(Entry::Directory);
         self.image
             .names
             .get(name)
@@ -163,13 +163,13 @@ impl Disk for SimulatedDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         match self.begin(Call::Read)?.entry(name)? {
             Entry::File(number) => Ok(Arc::new(Handle(self.clone(), number))),
-            Entry::Folder => Err(io::ErrorKind::IsADirectory.into()),
+            Entry::Directory => Err(io::ErrorKind::IsADirectory.into()),
         }
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         let mut state = self.begin(Call::Write)?;
-        state.entry(folder_of(name))?;
+        state.entry(directory_of(name))?;
         let Ok(Entry::File(number)) = state.entry(name) else {
             let number = state.image.files.len();
             state.image.files.push(Arc::default());
@@ -180,10 +180,10 @@ impl Disk for SimulatedDisk {
         Ok(Arc::new(Handle(self.clone(), number)))
     }
 
-    fn create_folder(&self, name: &str) -> io::Result<()> {
+    fn create_dir(&self, name: &str) -> io::Result<()> {
         self.begin(Call::Write)?
             .image
-            .rename(&[(name, Some(Entry::Folder))]);
+            .rename(&[(name, Some(Entry::Directory))]);
         Ok(())
     }
 
@@ -201,23 +201,23 @@ impl Disk for SimulatedDisk {
         Ok(())
     }
 
-    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+    fn list(&self, directory: &str) -> io::Result<Vec<String>> {
         let state = self.begin(Call::Read)?;
-        state.entry(folder)?;
+        state.entry(directory)?;
         let names = state
             .image
             .names
             .keys()
-            .filter(|name| folder_of(name) == folder);
+            .filter(|name| directory_of(name) == directory);
         Ok(names
-            .map(|name| name[folder.len()..].trim_start_matches('/').to_owned())
+            .map(|name| name[directory.len()..].trim_start_matches('/').to_owned())
             .collect())
     }
 
-    fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        let mut state = self.begin(Call::SyncFolder)?;
-        if state.obeys((Location::caller(), "folder")) {
-            state.image.sync_folder(folder);
+    fn sync_dir(&self, directory: &str) -> io::Result<()> {
+        let mut state = self.begin(Call::SyncDir)?;
+        if state.obeys((Location::caller(), "directory")) {
+            state.image.sync_dir(directory);
         }
         Ok(())
     }
@@ -227,19 +227,19 @@ impl Disk for SimulatedDisk {
         let within = image
             .names
             .iter()
-            .filter(|(found, _)| name.is_empty() || *found == name || folder_of(found) == name);
+            .filter(|(found, _)| name.is_empty() || *found == name || directory_of(found) == name);
         let usage = |(_, entry): (_, &Entry)| match entry {
             Entry::File(number) => image.files[*number].size.next_multiple_of(CLUSTER),
-            Entry::Folder => 0,
+            Entry::Directory => 0,
         };
         Ok(within.map(usage).sum())
     }
 
-    fn room(&self) -> io::Result<Room> {
+    fn capacity(&self) -> io::Result<Capacity> {
         let mut state = self.state();
         let is_crowded = matches!(state.fault, Some((Fault::Crowded, _)));
         state.has_struck |= is_crowded;
-        Ok(Room {
+        Ok(Capacity {
             total: 1 << 40,
             free: if is_crowded { 0 } else { 1 << 39 },
         })

@@ -10,7 +10,7 @@ const PAGE: usize = 4096;
 /// The disk writes this much all or not at all.
 const SECTOR: usize = 512;
 
-/// `None` takes no room, and reads as zeros.
+/// `None` takes no space, and reads as zeros.
 type Page = Option<Arc<[u8; PAGE]>>;
 
 #[derive(Clone, Default, Hash)]
@@ -26,11 +26,11 @@ pub struct File {
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Entry {
-    Folder,
+    Directory,
     File(usize),
 }
 
-/// Names in one folder that change together or not at all.
+/// Names in one directory that change together or not at all.
 type Renaming = Vec<(String, Option<Entry>)>;
 
 #[derive(Clone, Default, Hash)]
@@ -149,8 +149,8 @@ fn torn(old: &Page, new: &Page, rng: &mut Rng) -> Page {
     Some(page.into())
 }
 
-pub fn folder_of(name: &str) -> &str {
-    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+pub fn directory_of(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(directory, _)| directory)
 }
 
 fn apply(names: &mut BTreeMap<String, Entry>, renaming: Renaming) {
@@ -176,10 +176,10 @@ impl Image {
         self.unsynced_names.push(renaming);
     }
 
-    pub fn sync_folder(&mut self, folder: &str) {
+    pub fn sync_dir(&mut self, directory: &str) {
         for renaming in self
             .unsynced_names
-            .extract_if(.., |it| folder_of(&it[0].0) == folder)
+            .extract_if(.., |it| directory_of(&it[0].0) == directory)
         {
             apply(&mut self.synced_names, renaming);
         }
@@ -187,7 +187,7 @@ impl Image {
 
     fn number_of(&self, name: &str) -> usize {
         let Entry::File(number) = self.names[name] else {
-            panic!("{name} is a folder")
+            panic!("{name} is a directory")
         };
         number
     }
@@ -211,7 +211,7 @@ impl Image {
 
     /// Removes a file as damage would: for good, and with nothing else made durable.
     pub fn destroy(&mut self, name: &str) {
-        self.sync_folder(folder_of(name));
+        self.sync_dir(directory_of(name));
         self.names.remove(name);
         self.synced_names.remove(name);
     }
@@ -232,7 +232,7 @@ impl Image {
                 *number = after.files.len();
                 after.files.push(file);
             }
-            if folder_of(&name).is_empty() || after.names.contains_key(folder_of(&name)) {
+            if directory_of(&name).is_empty() || after.names.contains_key(directory_of(&name)) {
                 after.names.insert(name, entry);
             }
         }

@@ -10,23 +10,23 @@ use std::sync::{Arc, Once};
 
 use anyhow::{Result, ensure};
 pub use clock::with_time_stopped;
+use dedupfs::base::ChunkId;
+use dedupfs::base::memory::Memory;
+use dedupfs::base::progress::Unwatched;
 use dedupfs::check::{self, Report};
 use dedupfs::chunk::Device;
 use dedupfs::fs::{self, Fs, Ino, Inode};
-use dedupfs::index::ChunkId;
-use dedupfs::memory::Memory;
-use dedupfs::progress::Unwatched;
+use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::meta::{ALL, RowsExt};
-use dedupfs::store::{Identity, Options, Settings, Store};
+use dedupfs::store::{Options, Settings, Store, StoreConfig};
 pub use disk::{Call, Cut, Fault, SimulatedDisk, SyncSite};
 pub use image::Image;
 
-use crate::common::{edited, noise, prose};
+use crate::support::{edited, noise, prose};
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Node {
-    Folder,
+    Directory,
     File(Arc<Vec<u8>>),
 }
 
@@ -58,7 +58,7 @@ fn fix_the_generation() {
         let (disk, seed) = (SimulatedDisk::default(), fastrand::get_seed());
         Fs::format(
             &disk.shared(),
-            &Identity {
+            &StoreConfig {
                 salt: [0; 16],
                 settings: settings(),
                 has_bucket: false,
@@ -78,7 +78,7 @@ impl SimulatedDisk {
         fix_the_generation();
         Fs::format(
             &self.shared(),
-            &Identity {
+            &StoreConfig {
                 salt: [7; 16],
                 settings,
                 has_bucket: false,
@@ -99,16 +99,16 @@ impl SimulatedDisk {
     }
 }
 
-/// A path's folder and name.
+/// A path's directory and name.
 pub fn locate<'a>(fs: &Fs, path: &'a str) -> fs::Result<(Ino, &'a [u8])> {
-    let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
-    Ok((fs.resolve(Path::new(folder))?, name.as_bytes()))
+    let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
+    Ok((fs.resolve(Path::new(directory))?, name.as_bytes()))
 }
 
 pub fn create(fs: &Fs, path: &str, format: u32) -> fs::Result<Ino> {
-    let (folder, name) = locate(fs, path)?;
+    let (directory, name) = locate(fs, path)?;
     Ok(fs
-        .create(folder, Some(name), Inode::new(format | 0o700, 0, 0), 0)?
+        .create(directory, Some(name), Inode::new(format | 0o700, 0, 0), 0)?
         .0)
 }
 
@@ -118,13 +118,13 @@ pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
     ino
 }
 
-/// A store that was closed in good order, with shared chunks, differences and a folder.
+/// A store that was closed in good order, with shared chunks, deltas and a directory.
 pub fn filled() -> (SimulatedDisk, Tree) {
     let disk = SimulatedDisk::default();
     disk.format(settings()).unwrap();
     let (fs, first) = (disk.mount().unwrap(), noise(1, 70_000));
-    create(&fs, "folder", libc::S_IFDIR).unwrap();
-    put(&fs, "folder/first", &first);
+    create(&fs, "directory", libc::S_IFDIR).unwrap();
+    put(&fs, "directory/first", &first);
     put(&fs, "copy", &first[..30_000]);
     put(&fs, "later", &edited(&first[..30_000], 2, 1500));
     put(&fs, "text", &prose(3, 20_000));
@@ -141,21 +141,21 @@ pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
 
 /// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.
 pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
-    let (mut tree, mut folders) = (
+    let (mut tree, mut directories) = (
         Tree::new(),
         vec![
             (Ino::ROOT, String::new()),
             (Ino::SNAPSHOTS, ".snapshots/".into()),
         ],
     );
-    while let Some((folder, prefix)) = folders.pop() {
-        for (_, entry) in fs.list(folder, 2, usize::MAX)? {
+    while let Some((directory, prefix)) = directories.pop() {
+        for (_, entry) in fs.list(directory, 2, usize::MAX)? {
             let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
-            if !entry.is_folder() {
+            if !entry.is_dir() {
                 tree.insert(path, Node::File(read(fs, entry.ino)?.into()));
             } else if entry.name != b"lost+found" && !entry.name.starts_with(b"before-restore") {
-                folders.push((entry.ino, format!("{path}/")));
-                tree.insert(path, Node::Folder);
+                directories.push((entry.ino, format!("{path}/")));
+                tree.insert(path, Node::Directory);
             }
         }
     }

@@ -9,8 +9,8 @@ use dedupfs::gpu::marks::SLICE;
 
 use crate::backref::Both;
 use crate::cuts::on_gpu;
-use crate::samples::*;
 use crate::standin::Driver;
+use crate::support::samples::*;
 
 /// The call fails alone, or spoils the context for all later calls.
 const OUT_OF_MEMORY: u32 = 2;

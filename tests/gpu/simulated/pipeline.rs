@@ -7,8 +7,8 @@ use dedupfs::gpu::marks::{Kernel, PAIRS, Ring, SLICE};
 
 use crate::backref::Both;
 use crate::cuts::on_gpu;
-use crate::samples::*;
 use crate::standin::Driver;
+use crate::support::samples::*;
 
 #[test]
 fn a_buffer_takes_a_launch_for_each_slice_on_two_streams_and_no_allocation() {

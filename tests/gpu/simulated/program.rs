@@ -5,9 +5,9 @@ use std::io::Write;
 
 use dedupfs::gpu::marks::PAIRS;
 
-use crate::common::{assert_holds, noise};
 use crate::program::{ON_CPU, ON_GPU, live_chunks, with_gpu};
-use crate::samples::MIB;
+use crate::support::samples::MIB;
+use crate::support::{assert_holds, noise};
 
 /// Writes through a mount whose GPU works at first, and then fails with `cause`.
 fn write_while_the_gpu_fails(settings: &str, cause: &str) {

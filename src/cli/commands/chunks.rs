@@ -1,0 +1,103 @@
+//! `dedupfs chunks`.
+
+use std::fmt::Write;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::thread;
+
+use anyhow::Result;
+
+use crate::base::fingerprint::Hash;
+use crate::chunk::{Chunker, Device};
+use crate::cli::output::{self, unusable};
+use crate::cli::settings::ChunkFlags;
+use crate::ingest::cores;
+
+/// What each thread cuts at a time.
+const SEGMENT: usize = 8 << 20;
+
+/// Print a line for each chunk of a file: offset, length and fingerprint
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedupfs chunks backup.tar --chunker rabin --chunk-size 16K")]
+pub struct Chunks {
+    /// Any file, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    flags: ChunkFlags,
+    /// What cuts the chunks
+    #[arg(long, ignore_case = true, default_value_t)]
+    device: Device,
+    /// How many threads cut and hash [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: Option<u16>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Chunks {
+    pub fn run(self) -> Result<()> {
+        let settings = self.flags.settings()?;
+        let chunker = Chunker::new(settings.chunker, settings.chunk_size, self.device)?;
+        let threads = self.threads.map_or(cores(), usize::from);
+        let failed = |error| unusable(&self.file, &error);
+        let mut input: Box<dyn Read> = match self.file == Path::new("-") {
+            true => Box::new(io::stdin().lock()),
+            false => Box::new(File::open(&self.file).map_err(failed)?),
+        };
+        let wanted = SEGMENT * threads.min(16);
+        let (mut data, mut offset) = (Vec::with_capacity(wanted + chunker.max_size()), 0);
+        let mut out = if self.json { "{\"chunks\":[" } else { "" }.to_owned();
+        loop {
+            let is_last = input
+                .by_ref()
+                .take(wanted as u64)
+                .read_to_end(&mut data)
+                .map_err(failed)?
+                < wanted;
+            let mut lengths = Vec::new();
+            chunker.cut_parallel(&data, is_last, threads, &mut lengths);
+            for (length, fingerprint) in
+                lengths
+                    .iter()
+                    .zip(fingerprints(&data, &lengths, settings.hash, threads))
+            {
+                let comma = if offset > 0 { "," } else { "" };
+                match self.json {
+                    true => write!(
+                        out,
+                        r#"{comma}{{"offset":{offset},"length":{length},"fingerprint":"{fingerprint}"}}"#
+                    )?,
+                    false => writeln!(out, "{offset} {length} {fingerprint}")?,
+                }
+                offset += *length as u64;
+            }
+            if is_last {
+                return output::print(out + if self.json { "]}\n" } else { "" });
+            }
+            output::print(std::mem::take(&mut out))?;
+            data.drain(..lengths.iter().sum::<usize>());
+        }
+    }
+}
+
+fn fingerprints(mut data: &[u8], lengths: &[usize], hash: Hash, threads: usize) -> Vec<String> {
+    let chunks: Vec<&[u8]> = lengths
+        .iter()
+        .filter_map(|&length| data.split_off(..length))
+        .collect();
+    let mut fingerprints = vec![String::new(); chunks.len()];
+    let share = chunks.len().div_ceil(threads).max(1);
+    thread::scope(|scope| {
+        for (chunks, results) in chunks.chunks(share).zip(fingerprints.chunks_mut(share)) {
+            scope.spawn(move || {
+                chunks
+                    .iter()
+                    .zip(results)
+                    .for_each(|(chunk, result)| *result = hash.hex(&hash.of(chunk)))
+            });
+        }
+    });
+    fingerprints
+}

@@ -1,0 +1,224 @@
+//! `dedupfs devices`: tests and times each device, and explains the choice of `--device auto`.
+
+use std::collections::BTreeMap;
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use crate::base::text;
+use crate::chunk::offload::{Offload, USUAL_BUFFER, cuts_on_cpu, sample};
+use crate::chunk::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
+use crate::cli::output;
+use crate::gpu::{self, Description, Gpu, Race};
+use crate::index;
+use crate::store::Settings;
+
+const ALGORITHMS: [Algorithm; 4] = [
+    Algorithm::MinCdc,
+    Algorithm::SeqCdc,
+    Algorithm::Rabin,
+    Algorithm::ModK,
+];
+
+/// The sum of the offsets of all their cuts in the sample, at the smallest mean size.
+const KNOWN_ANSWER: u64 = 8_682_821_171;
+
+/// Test and time the vector units and GPUs, and show which one is chosen
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedupfs devices")]
+pub struct Devices {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    chosen: Device,
+    reason: String,
+    devices: Vec<Line>,
+}
+
+#[derive(Serialize)]
+struct Line {
+    device: Device,
+    /// A GPU's model.
+    name: Option<String>,
+    passed: bool,
+    error: Option<String>,
+    /// By chunker, on one core or with the copies to and from the GPU.
+    bytes_per_second: BTreeMap<String, u64>,
+}
+
+impl Line {
+    fn new(device: Device, name: Option<String>, speeds: Result<Vec<f64>, String>) -> Line {
+        let error = speeds.clone().err();
+        let speeds = speeds.into_iter().flatten().map(|speed| speed as u64);
+        let bytes_per_second = ALGORITHMS
+            .iter()
+            .map(Algorithm::to_string)
+            .zip(speeds)
+            .collect();
+        Line {
+            device,
+            name,
+            passed: error.is_none(),
+            error,
+            bytes_per_second,
+        }
+    }
+}
+
+impl Devices {
+    pub fn run(self) -> Result<()> {
+        let report = report(Settings::default())?;
+        if self.json {
+            output::print_json(&report)
+        } else {
+            output::print(as_text(&report))
+        }?;
+        let is_sound = report
+            .devices
+            .iter()
+            .all(|line| line.passed || line.device == Device::Gpu);
+        ensure!(
+            is_sound,
+            "the processor failed a self-test; mount with a --device that passed"
+        );
+        Ok(())
+    }
+}
+
+fn report(settings: Settings) -> Result<Report> {
+    let rules = |mean| {
+        ALGORITHMS
+            .iter()
+            .map(|&it| Rule::new(it, mean))
+            .collect::<Result<Vec<_>, _>>()
+    };
+    let (fine, usual) = (rules(*MEAN_SIZES.start())?, rules(settings.chunk_size)?);
+    let data = sample(USUAL_BUFFER);
+    let mut devices = Vec::new();
+    for cpu in Cpu::available() {
+        let cuts = fine.iter().flat_map(|rule| cuts_on_cpu(cpu, rule, &data));
+        let speeds = match cuts.map(|cut| cut as u64).sum() {
+            KNOWN_ANSWER => Ok(usual
+                .iter()
+                .map(|rule| speed_on_cpu(cpu, rule, &data))
+                .collect()),
+            sum => Err(format!("its cuts add up to {sum}, not {KNOWN_ANSWER}")),
+        };
+        devices.push(Line::new(cpu.device(), None, speeds));
+    }
+
+    // As in `Gpu::shared`, the first GPU that opens is the one that counts.
+    let mut first = None;
+    let listed = gpu::list();
+    for description in listed.iter().flatten() {
+        let races = Gpu::open(description).and_then(|gpu| {
+            let races = race_all(&gpu, &usual);
+            first.get_or_insert_with(|| races.clone());
+            races
+        });
+        let speeds = races.map(|races| races.iter().map(|race| race.gpu_speed).collect());
+        let speeds = speeds.map_err(|error| error.to_string());
+        devices.push(Line::new(Device::Gpu, Some(name_of(description)), speeds));
+    }
+
+    let cpu = Cpu::widest().device();
+    let default = ALGORITHMS
+        .iter()
+        .position(|&it| it == settings.chunker)
+        .unwrap_or_default();
+    let (chosen, reason) = match (listed, first) {
+        (Err(error), _) => (cpu, format!("it is the widest unit, and {error}")),
+        (_, Some(Ok(races))) => match races[default].gpu_wins_from {
+            Some(len) => (
+                Device::Gpu,
+                format!("it beats {cpu} from {} on", text::size(len as u64)),
+            ),
+            None => (cpu, "it outruns the GPU and its bus".to_owned()),
+        },
+        _ => (
+            cpu,
+            "it is the widest unit, and the GPU cannot be used".to_owned(),
+        ),
+    };
+    Ok(Report {
+        chosen,
+        reason,
+        devices,
+    })
+}
+
+fn speed_on_cpu(cpu: Cpu, rule: &Rule, data: &[u8]) -> f64 {
+    let speed = |_| {
+        let start = Instant::now();
+        black_box(cuts_on_cpu(cpu, rule, data));
+        data.len() as f64 / start.elapsed().as_secs_f64()
+    };
+    (0..3).map(speed).fold(0.0, f64::max)
+}
+
+/// Making an `Offload` runs the known-answer test of its kernels.
+fn race_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Race>, gpu::Error> {
+    index::Offload::new(gpu.clone())?;
+    let mut races = Vec::new();
+    for (algorithm, &rule) in ALGORITHMS.into_iter().zip(rules) {
+        if let Some(offload) = Offload::new(gpu.clone(), algorithm, rule)? {
+            races.push(offload.race(Cpu::widest())?);
+        }
+    }
+    Ok(races)
+}
+
+fn name_of(
+    Description {
+        name,
+        capability: (major, minor),
+        ..
+    }: &Description,
+) -> String {
+    format!(
+        "{}, compute capability {major}.{minor}",
+        text::printable(name)
+    )
+}
+
+fn as_text(
+    Report {
+        chosen,
+        reason,
+        devices,
+    }: &Report,
+) -> String {
+    let heads: String = ALGORITHMS
+        .iter()
+        .map(|algorithm| format!("{algorithm:>8}"))
+        .collect();
+    let mut out = format!("device  self-test{heads}  (GB/s)\n");
+    for line in devices {
+        let speeds = ALGORITHMS
+            .iter()
+            .filter_map(|it| line.bytes_per_second.get(&it.to_string()));
+        let speeds: String = speeds
+            .map(|&speed| format!("{:>8.2}", speed as f64 / 1e9))
+            .collect();
+        let verdict = if line.passed { "passed" } else { "failed" };
+        let notes: Vec<_> = [&line.name, &line.error]
+            .into_iter()
+            .flatten()
+            .cloned()
+            .collect();
+        let row = format!(
+            "{:<8}{verdict:<9}{speeds}  {}",
+            line.device,
+            notes.join(": ")
+        );
+        out = out + row.trim_end() + "\n";
+    }
+    out + &format!("\nFor the default chunker, --device auto chooses {chosen}: {reason}.\n")
+}

@@ -1,0 +1,17 @@
+//! A file for each command: its arguments, its work and its output.
+
+pub mod chunks;
+pub mod devices;
+pub mod du;
+pub mod estimate;
+pub mod fsck;
+pub mod gc;
+pub mod init;
+pub mod mount;
+pub mod prune;
+pub mod serve;
+pub mod snapshot;
+pub mod splits;
+pub mod stats;
+pub mod transfer;
+pub mod unmount;

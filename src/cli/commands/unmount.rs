@@ -1,0 +1,91 @@
+//! `dedupfs unmount`.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::base::progress::Unwatched;
+use crate::base::text;
+use crate::cli::output::{about, unusable};
+use crate::cli::target::{self, Target};
+use crate::control::{Answer, Request, mounts};
+use crate::fuse;
+
+/// Unmount, and wait until all is on the disk and the store is free
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedupfs unmount /mnt")]
+pub struct Unmount {
+    mountpoint: PathBuf,
+}
+
+impl Unmount {
+    pub fn run(self) -> Result<()> {
+        let mountpoint = target::resolve(&self.mountpoint)?;
+        let mount = mounts::at(&mountpoint)?;
+        let mount = mount.ok_or_else(|| {
+            about(
+                &self.mountpoint,
+                "no dedupfs store is mounted there; `dedupfs stats` lists the mounts",
+            )
+        })?;
+        let is_stale = mount.is_stale();
+        let target = Target::from(mount);
+        // Asked beforehand, because afterwards the mount may be gone before it can say how it went.
+        let waiting = target
+            .connect()
+            .ok()
+            .flatten()
+            .and_then(|client| client.await_end().ok());
+
+        let mut result = fuse::unmount(&mountpoint, is_stale);
+        // A program that has just ended may hold the mount for a moment more.
+        for _ in 0..10 {
+            if result
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+            {
+                thread::sleep(Duration::from_millis(50));
+                result = fuse::unmount(&mountpoint, false);
+            }
+        }
+        result.map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => about(&mountpoint, "it is in use; close its files and leave its directories (`fuser -m` lists who has them)"),
+            ErrorKind::Other if !Path::new("/etc/mtab").exists() => about(&mountpoint, "fusermount3 needs /etc/mtab; as root, run `ln -s /proc/self/mounts /etc/mtab`"),
+            ErrorKind::Other => about(&mountpoint, format_args!("{}; run this as the user who mounted it", text::cause(&error))),
+            _ => unusable(&mountpoint, &error),
+        })?;
+        if !is_stale && lives_on(&target) {
+            tracing::warn!(
+                "all is saved, but the store stays in use: a bind mount or another mount namespace still has it"
+            );
+            return target.ask(&Request::Sync, &Unwatched).map(|((), _)| ());
+        }
+        match waiting.map(|client| client.answer(&Unwatched)) {
+            Some(Ok(Answer::Done(_))) => Ok(()),
+            Some(Ok(Answer::Failed(why))) => Err(target.failed(why)),
+            Some(_) => {
+                Err(target.failed("its mount died while closing; the next mount recovers it"))
+            }
+            None if is_stale => Ok(()),
+            None => target.reach(false).map(drop),
+        }
+    }
+}
+
+/// Whether the mount still serves, well after it would have noticed its end.
+fn lives_on(target: &Target) -> bool {
+    let start = Instant::now();
+    while target
+        .ask_mount::<()>(&Request::Ping, &Unwatched)
+        .is_ok_and(|answer| answer.is_some())
+    {
+        if start.elapsed() > Duration::from_secs(5) {
+            return true;
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+    false
+}

@@ -1,0 +1,175 @@
+//! A session that keeps descriptors and no data. A base is read again from the file it came from.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::base::memory::Memory;
+use crate::index::{SimilarIndex, Sketch};
+use crate::ingest::{Batch, ChunkSession};
+use crate::meta::encode;
+use crate::pack::record::{FRAME, Head};
+use crate::pack::{Location, PackId};
+use crate::store::descriptor::Descriptor;
+use crate::store::{Chunk, Kind, NewChunk, Result, Settings};
+
+pub struct Ledger {
+    settings: Settings,
+    similar: SimilarIndex,
+    bases: Cache<ChunkId, Arc<Chunk>>,
+    chunks: Mutex<Chunks>,
+}
+
+#[derive(Default)]
+struct Chunks {
+    /// Chunk `n` is at `n - 1`, with the file and offset that it came from.
+    all: Vec<(Descriptor, Arc<Path>, u64)>,
+    by_prefix: HashMap<u64, ChunkId>,
+    by_part: HashMap<[u8; 8], ChunkId>,
+}
+
+impl Ledger {
+    pub fn new(settings: Settings, memory: Memory) -> Ledger {
+        let similar = SimilarIndex::new(memory.sketch_index());
+        let bases = Cache::new(memory.chunk_cache() / settings.chunk_size + 1);
+        Ledger {
+            settings,
+            similar,
+            bases,
+            chunks: Mutex::default(),
+        }
+    }
+
+    pub fn into_descriptors(self) -> impl Iterator<Item = Descriptor> {
+        self.chunks
+            .into_inner()
+            .all
+            .into_iter()
+            .map(|(descriptor, ..)| descriptor)
+    }
+}
+
+/// The ledger as one batch of one file sees it.
+pub struct CountingSession<'a> {
+    pub ledger: &'a Ledger,
+    pub file: &'a Arc<Path>,
+    pub batch: &'a Batch,
+    /// Where the batch's data starts in the file.
+    pub offset: u64,
+}
+
+impl Chunks {
+    fn get(&mut self, id: ChunkId) -> Option<&mut (Descriptor, Arc<Path>, u64)> {
+        self.all.get_mut(id.0.checked_sub(1)? as usize)
+    }
+}
+
+impl ChunkSession for CountingSession<'_> {
+    fn settings(&self) -> Settings {
+        self.ledger.settings
+    }
+
+    fn find(&mut self, _: &[&[u8]], fingerprints: &[Fingerprint]) -> Result<Vec<Option<ChunkId>>> {
+        let chunks = self.ledger.chunks.lock();
+        Ok(fingerprints
+            .iter()
+            .map(|it| chunks.by_prefix.get(&it.prefix()).copied())
+            .collect())
+    }
+
+    fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>> {
+        let mut first = HashMap::new();
+        Ok(fingerprints
+            .iter()
+            .enumerate()
+            .map(|(at, it)| *first.entry(it).or_insert(at))
+            .collect())
+    }
+
+    fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
+        Ok(self.ledger.similar.candidates(sketch).collect())
+    }
+
+    fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>> {
+        let chunks = self.ledger.chunks.lock();
+        Ok(tags
+            .iter()
+            .enumerate()
+            .filter_map(|(at, tag)| Some((at, *chunks.by_part.get(tag)?)))
+            .collect())
+    }
+
+    fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
+        Ok(self
+            .ledger
+            .chunks
+            .lock()
+            .get(id)
+            .map(|(descriptor, ..)| descriptor.clone()))
+    }
+
+    fn read_sound(&mut self, id: ChunkId, _: Kind) -> Result<Option<Arc<Chunk>>> {
+        let read = || {
+            let (descriptor, file, offset) = self.ledger.chunks.lock().get(id)?.clone();
+            let mut bytes = vec![0; descriptor.size as usize];
+            File::open(file)
+                .ok()?
+                .read_exact_at(&mut bytes, offset)
+                .ok()?;
+            Some(Arc::new(bytes.into()))
+        };
+        Ok(self
+            .ledger
+            .bases
+            .get_or_insert_with(&id, || read().ok_or(()))
+            .ok())
+    }
+
+    fn publish(&mut self, new: &[NewChunk]) -> Result<Vec<ChunkId>> {
+        let mut chunks = self.ledger.chunks.lock();
+        let add = |new: &NewChunk| {
+            let id = ChunkId(chunks.all.len() as u64 + 1);
+            let known = *chunks
+                .by_prefix
+                .entry(new.fingerprint.prefix())
+                .or_insert(id);
+            if known != id {
+                return known;
+            }
+            let head = new.head(id);
+            let len =
+                (FRAME + encode(&Head::Chunk(head.clone())).len() + new.payload().len()) as u32;
+            if let Some((closest, ..)) = new.uses.last().and_then(|&base| chunks.get(base)) {
+                closest.series.deltas += 1;
+                closest.series.bytes += u64::from(len);
+            }
+            new.sketch
+                .inspect(|sketch| self.ledger.similar.insert(sketch, id));
+            chunks
+                .by_part
+                .extend(new.parts.iter().map(|&tag| (tag, id)));
+            let place = Location {
+                at: PackId(1).start(),
+                len,
+            };
+            let descriptor = Descriptor {
+                sketch: new.sketch,
+                parts: new.parts.clone(),
+                ..Descriptor::new(&head, place)
+            };
+            let in_batch = new.bytes.as_ptr().addr() - self.batch.data.as_ptr().addr();
+            chunks
+                .all
+                .push((descriptor, self.file.clone(), self.offset + in_batch as u64));
+            id
+        };
+        Ok(new.iter().map(add).collect())
+    }
+}

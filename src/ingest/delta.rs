@@ -1,0 +1,259 @@
+//! Decides whether a new chunk is stored alone or against similar ones, and against which.
+
+use std::cmp::Reverse;
+
+use super::ChunkSession;
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::index::Sketch;
+use crate::pack::codec::{self, Encoded, patch};
+use crate::store::descriptor::Descriptor;
+use crate::store::{Kind, MOST_BASES, NewChunk, Result, Uses};
+
+/// Below this, naming the bases costs about what they could save.
+const LEAST_SIZE: usize = 128;
+/// A delta cannot be a base, so it must take under half of what the chunk would alone. Chunks
+/// below this size compress badly alone, and there a smaller gain from their neighbours pays.
+const SMALL: usize = 32 << 10;
+/// After this many guesses in a row came to nothing, only every so many is tried.
+const PATIENCE: u32 = 16;
+
+/// Where a stream last matched stored data. What came next then is likely to come next again.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LocalityHint {
+    last: Option<ChunkId>,
+    misses: u32,
+}
+
+impl LocalityHint {
+    pub(super) fn follow(&mut self, id: ChunkId) {
+        *self = LocalityHint {
+            last: Some(id),
+            misses: 0,
+        };
+    }
+
+    fn guesses(&self, replaced: Option<ChunkId>) -> Vec<ChunkId> {
+        let neighbours = self
+            .last
+            .into_iter()
+            .flat_map(|last| [ChunkId(last.0 + 1), last]);
+        let is_worth_it = self.misses < PATIENCE || self.misses.is_multiple_of(PATIENCE);
+        replaced
+            .into_iter()
+            .chain(neighbours)
+            .filter(|_| is_worth_it)
+            .collect()
+    }
+
+    fn lose(&mut self) {
+        *self = LocalityHint {
+            last: None,
+            misses: self.misses.wrapping_add(1),
+        };
+    }
+}
+
+struct Base {
+    id: ChunkId,
+    descriptor: Descriptor,
+}
+
+impl Base {
+    /// What `size` bytes would take if they compressed as this does.
+    fn alone(&self, size: usize) -> usize {
+        size * self.descriptor.place.len as usize / self.descriptor.size.max(1) as usize
+    }
+
+    fn shared_with(&self, sketch: Option<Sketch>) -> usize {
+        sketch
+            .zip(self.descriptor.sketch)
+            .map_or(0, |(a, b)| a.shared_with(&b))
+    }
+
+    /// Along a series of versions the deltas from one base keep growing. A fresh base pays
+    /// once the next delta would cost clearly more than the series has so far on average.
+    fn is_spent(&self, next: usize) -> bool {
+        let series = self.descriptor.series;
+        let average = (u64::from(self.descriptor.place.len) + series.bytes) / (series.deltas + 1);
+        series.deltas >= 4 && next as u64 > average + average / 4
+    }
+}
+
+/// A chunk that is not stored yet, on its way to being encoded.
+pub(super) struct Candidate<'a> {
+    bytes: &'a [u8],
+    fingerprint: Fingerprint,
+    guesses: Vec<ChunkId>,
+}
+
+impl<'a> Candidate<'a> {
+    /// `replaced` is the chunk that the file has had in this place.
+    pub fn new(
+        bytes: &'a [u8],
+        fingerprint: Fingerprint,
+        replaced: Option<ChunkId>,
+        hint: &LocalityHint,
+    ) -> Self {
+        Candidate {
+            bytes,
+            fingerprint,
+            guesses: hint.guesses(replaced),
+        }
+    }
+
+    fn may_differ(&self, session: &dyn ChunkSession) -> bool {
+        session.settings().delta && self.bytes.len() >= LEAST_SIZE
+    }
+
+    /// The quick way, which needs no sketch: a small patch against the guesses.
+    pub fn patch_guesses(
+        &self,
+        session: &mut dyn ChunkSession,
+        hint: &mut LocalityHint,
+    ) -> Result<Option<NewChunk<'a>>> {
+        if !self.may_differ(session) {
+            return Ok(None);
+        }
+        let bases = plain_chunks(session, &self.guesses, None)?;
+        self.patch(session, &bases, hint)
+    }
+
+    pub fn encode(
+        &self,
+        session: &mut dyn ChunkSession,
+        sketch: Option<Sketch>,
+        hint: &mut LocalityHint,
+    ) -> Result<NewChunk<'a>> {
+        let compression = session.settings().compression;
+        let plain = || {
+            Ok(NewChunk {
+                sketch,
+                ..NewChunk::plain(self.bytes, self.fingerprint, compression)?
+            })
+        };
+        if !self.may_differ(session) {
+            return plain();
+        }
+        hint.lose();
+        let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch))?;
+        let bases = plain_chunks(session, &[&similar[..], &self.guesses].concat(), sketch)?;
+        if similar.iter().any(|id| !self.guesses.contains(id))
+            && let Some(patched) = self.patch(session, &bases, hint)?
+        {
+            return Ok(patched);
+        }
+
+        // zstd finds the nearest match cheapest, so the closest base goes last.
+        let mut sound = Vec::new();
+        for base in bases.iter().rev() {
+            sound.extend(
+                session
+                    .read_sound(base.id, Kind::Plain)?
+                    .map(|chunk| (base, chunk)),
+            );
+        }
+        let Some(&(closest, _)) = sound.last() else {
+            return plain();
+        };
+        let prefix: Vec<&[u8]> = sound.iter().map(|(_, chunk)| &chunk[..]).collect();
+        let encoded = codec::delta(self.bytes, &prefix, compression)?;
+        let len = encoded.bytes.len();
+
+        // Compressing alone is the slowest step, and is skipped where it cannot come close.
+        let alone = if len * 5 < closest.alone(self.bytes.len()) {
+            None
+        } else {
+            Some(plain()?)
+        };
+        let percent = if self.bytes.len() < SMALL { 80 } else { 50 };
+        if let Some(alone) = alone.filter(|alone| len * 100 >= alone.payload().len() * percent) {
+            return Ok(alone);
+        }
+        let matched = bases
+            .iter()
+            .filter(|base| base.shared_with(sketch) > 0)
+            .map(|base| base.id);
+        hint.follow(
+            matched
+                .filter(|id| id.0 <= closest.id.0 + 2)
+                .max()
+                .unwrap_or(closest.id),
+        );
+        if closest.is_spent(len) {
+            return plain();
+        }
+        Ok(self.delta(sound.iter().map(|(base, _)| base.id).collect(), encoded))
+    }
+
+    /// Only so small a patch is taken that zstd could not do much better.
+    fn patch(
+        &self,
+        session: &mut dyn ChunkSession,
+        bases: &[Base],
+        hint: &mut LocalityHint,
+    ) -> Result<Option<NewChunk<'a>>> {
+        if bases.is_empty() {
+            return Ok(None);
+        }
+        let (size, mut failure) = (self.bytes.len(), None);
+        let load = |number: usize| {
+            let read = session.read_sound(bases[number].id, Kind::Plain);
+            read.map_err(|error| failure = Some(error)).ok()?
+        };
+        let made = patch::make(self.bytes, bases.len(), load, size / 16);
+        failure.map_or(Ok(()), Err)?;
+        let Some(made) = made else { return Ok(None) };
+        let Some(last) = made.uses.last().map(|&number| &bases[number]) else {
+            return Ok(None);
+        };
+        let encoded = codec::packed_patch(made.bytes)?;
+        if encoded.bytes.len() > 32 + last.alone(size) / 12 || last.is_spent(encoded.bytes.len()) {
+            return Ok(None);
+        }
+        hint.follow(last.id);
+        Ok(Some(self.delta(
+            made.uses.iter().map(|&number| bases[number].id).collect(),
+            encoded,
+        )))
+    }
+
+    fn delta(&self, uses: Uses, encoded: Encoded) -> NewChunk<'a> {
+        let (bytes, fingerprint, kind) = (self.bytes, self.fingerprint, Kind::Delta);
+        NewChunk {
+            bytes,
+            fingerprint,
+            kind,
+            uses,
+            encoded: Some(encoded),
+            sketch: None,
+            parts: Vec::new(),
+        }
+    }
+}
+
+/// The most promising of these chunks, in that order. A delta stands for its bases.
+fn plain_chunks(
+    session: &mut dyn ChunkSession,
+    ids: &[ChunkId],
+    sketch: Option<Sketch>,
+) -> Result<Vec<Base>> {
+    let mut waiting: Vec<ChunkId> = ids.iter().rev().copied().collect();
+    let (mut bases, mut seen) = (Vec::new(), Vec::new());
+    while let Some(id) = waiting.pop() {
+        if seen.contains(&id) {
+            continue;
+        }
+        seen.push(id);
+        match session.describe(id)? {
+            Some(descriptor) if descriptor.kind == Kind::Plain => {
+                bases.push(Base { id, descriptor })
+            }
+            Some(descriptor) if descriptor.kind == Kind::Delta => waiting.extend(descriptor.uses),
+            _ => {}
+        }
+    }
+    bases.sort_by_key(|base| Reverse(base.shared_with(sketch)));
+    bases.truncate(MOST_BASES);
+    Ok(bases)
+}

@@ -1,0 +1,159 @@
+//! Turns a chunk into a record's payload and back.
+
+pub mod patch;
+
+use std::cell::RefCell;
+
+use serde::{Deserialize, Serialize};
+use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
+
+use super::record::MAX_RECORD;
+use crate::store::{Compression, Error, Result};
+
+/// zstd cannot make a shorter patch than this any shorter.
+const LEAST_PACKED: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Codec {
+    Raw,
+    /// One zstd frame. That of a delta has the chunk's bases as its prefix.
+    Zstd,
+    Patch,
+    /// One zstd frame that holds a patch, which is no longer than the chunk.
+    PackedPatch,
+}
+
+pub struct Encoded {
+    pub codec: Codec,
+    pub bytes: Vec<u8>,
+}
+
+thread_local! {
+    static ENCODER: RefCell<(CCtx<'static>, Vec<u8>)> = RefCell::new((CCtx::create(), Vec::new()));
+    static DECODER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
+    static PREFIX: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+/// The chunk compressed alone, or `None` where that does not help.
+pub fn compress(bytes: &[u8], compression: Compression) -> Result<Option<Encoded>> {
+    let Compression::Zstd(level) = compression else {
+        return Ok(None);
+    };
+    let frame = zstd_encode(bytes, &[], level, bytes.len() - bytes.len() / 64)?;
+    Ok(frame.map(|bytes| Encoded {
+        codec: Codec::Zstd,
+        bytes,
+    }))
+}
+
+/// The chunk compressed against its bases. The most similar one should come last.
+pub fn delta(bytes: &[u8], bases: &[&[u8]], compression: Compression) -> Result<Encoded> {
+    let level = match compression {
+        Compression::Zstd(level) => level,
+        Compression::None => Compression::DEFAULT_LEVEL,
+    };
+    let frame = with_prefix(bases, |prefix| {
+        zstd_encode(bytes, prefix, level, usize::MAX)
+    })?;
+    Ok(Encoded {
+        codec: Codec::Zstd,
+        bytes: frame.ok_or(Error::Bug)?,
+    })
+}
+
+/// A patch, compressed if that helps.
+pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
+    let pack = || zstd_encode(&bytes, &[], Compression::DEFAULT_LEVEL, bytes.len());
+    Ok(
+        match if bytes.len() < LEAST_PACKED {
+            None
+        } else {
+            pack()?
+        } {
+            Some(bytes) => Encoded {
+                codec: Codec::PackedPatch,
+                bytes,
+            },
+            None => Encoded {
+                codec: Codec::Patch,
+                bytes,
+            },
+        },
+    )
+}
+
+/// `None` unless the payload makes exactly `size` bytes.
+pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
+    let most = size.min(MAX_RECORD);
+    let bytes = match codec {
+        Codec::Raw => payload.to_vec(),
+        Codec::Zstd => with_prefix(bases, |prefix| zstd_decode(payload, prefix, most))?,
+        Codec::Patch => patch::apply(payload, bases, most)?,
+        Codec::PackedPatch => patch::apply(&zstd_decode(payload, &[], most)?, bases, most)?,
+    };
+    (bytes.len() == size).then_some(bytes)
+}
+
+/// The prefix starts with a zero byte, so that zstd never takes it for a trained dictionary.
+fn with_prefix<T>(bases: &[&[u8]], work: impl FnOnce(&[u8]) -> T) -> T {
+    PREFIX.with_borrow_mut(|prefix| {
+        prefix.clear();
+        prefix.extend((!bases.is_empty()).then_some(0));
+        bases.iter().for_each(|base| prefix.extend_from_slice(base));
+        work(prefix)
+    })
+}
+
+fn zstd_decode(frame: &[u8], prefix: &[u8], most: usize) -> Option<Vec<u8>> {
+    let mut bytes = crate::base::bytes::buffer(most);
+    DECODER
+        .with_borrow_mut(|decoder| decoder.decompress_using_dict(&mut bytes, frame, prefix))
+        .ok()?;
+    Some(bytes)
+}
+
+/// `None` unless the frame is shorter than `limit`.
+fn zstd_encode(bytes: &[u8], prefix: &[u8], level: i32, limit: usize) -> Result<Option<Vec<u8>>> {
+    // The low levels' own tables and windows are too small to reach all of a prefix. Zero leaves
+    // the choice to zstd.
+    let reach = (prefix.len() + bytes.len())
+        .next_power_of_two()
+        .ilog2()
+        .max(10);
+    let (window, table) = match prefix.is_empty() {
+        true => (0, 0),
+        false => (reach, if level <= 2 { reach - 3 } else { 0 }),
+    };
+    let encoded = ENCODER.with_borrow_mut(|(encoder, frame)| {
+        frame.clear();
+        frame.reserve(zstd_safe::compress_bound(bytes.len()));
+        encoder.set_parameter(CParameter::CompressionLevel(level))?;
+        encoder.set_parameter(CParameter::ContentSizeFlag(false))?;
+        encoder.set_parameter(CParameter::WindowLog(window))?;
+        encoder.set_parameter(CParameter::HashLog(table))?;
+        let len = encoder.compress_with_prefix(frame, bytes, prefix)?;
+        Ok((len < limit).then(|| frame.clone()))
+    });
+    encoded.map_err(|code| {
+        tracing::error!("zstd failed: {}", zstd_safe::get_error_name(code));
+        Error::Bug
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_base_that_starts_like_a_zstd_dictionary_is_still_just_bytes() {
+        let mut base = vec![0; 200_000];
+        fastrand::Rng::with_seed(1).fill(&mut base);
+        base[..4].copy_from_slice(&zstd_safe::MAGIC_DICTIONARY.to_le_bytes());
+        let mut chunk = base.clone();
+        chunk[100_000] ^= 1;
+        let Encoded { codec, bytes } = delta(&chunk, &[&base], Compression::Zstd(1)).unwrap();
+        assert!(bytes.len() < 100, "{} bytes", bytes.len());
+        assert_eq!(decode(codec, &bytes, &[&base], chunk.len()), Some(chunk));
+        assert_eq!(decode(codec, &bytes, &[&base], 1000), None);
+    }
+}

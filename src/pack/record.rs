@@ -1,0 +1,147 @@
+//! The bytes of one record: magic, checksum, length, head, payload.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::Position;
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::pack::codec::Codec;
+
+pub const MAGIC: [u8; 4] = *b"\xddRec";
+/// The magic, the checksum and the length of the whole record.
+pub const FRAME: usize = 12;
+pub const MAX_RECORD: usize = 16 << 20;
+/// Of one delta.
+pub const MOST_BASES: usize = 3;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Head {
+    Chunk(ChunkHead),
+    /// A commit, whose payload is the rows that it changed. All before `durable` had been synced
+    /// when it was written.
+    LogRecord {
+        sequence: u64,
+        durable: Position,
+    },
+}
+
+/// Enough to make the chunk's descriptor again if the metadata is lost.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkHead {
+    pub id: ChunkId,
+    pub fingerprint: Fingerprint,
+    pub size: u32,
+    pub kind: Kind,
+    pub uses: Uses,
+    pub codec: Codec,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// File data that decodes alone.
+    Plain,
+    /// File data that decodes against the plain chunks that it uses.
+    Delta,
+    /// Part of a tree image, which uses the pages below it.
+    Page,
+    /// The top page of the metadata's second copy.
+    Root,
+    /// The top page of a snapshot that came from another store.
+    ReceivedRoot,
+}
+
+impl Kind {
+    pub fn is_data(self) -> bool {
+        matches!(self, Kind::Plain | Kind::Delta)
+    }
+}
+
+pub type Uses = SmallVec<[ChunkId; 3]>;
+
+/// A payload and its checksum, which is worked out before any lock is taken.
+#[derive(Clone, Copy)]
+pub struct Payload<'a> {
+    bytes: &'a [u8],
+    checksum: u32,
+}
+
+impl<'a> Payload<'a> {
+    pub fn new(bytes: &'a [u8]) -> Payload<'a> {
+        Payload {
+            bytes,
+            checksum: crc32fast::hash(bytes),
+        }
+    }
+}
+
+/// A record that has passed its checksum.
+pub struct Record {
+    pub head: Head,
+    bytes: Vec<u8>,
+    payload_at: usize,
+}
+
+/// What a checksum covers beyond the record. A pack that is itself stored as a file, or data made
+/// to look like a record, then never passes for one.
+#[derive(Clone, Copy)]
+pub struct Context {
+    pub salt: [u8; 16],
+    pub at: Position,
+}
+
+impl Context {
+    fn checksum(&self, payload: Payload, length_and_head: &[u8]) -> [u8; 4] {
+        let mut crc = crc32fast::Hasher::new_with_initial(payload.checksum);
+        crc.update(length_and_head);
+        crc.update(&self.at.pack.0.to_le_bytes());
+        crc.update(&self.at.offset.to_le_bytes());
+        crc.update(&self.salt);
+        crc.finalize().to_le_bytes()
+    }
+}
+
+/// Adds a record to `out`.
+pub fn write(out: &mut Vec<u8>, context: Context, head: &Head, payload: Payload) {
+    let head = crate::meta::encode(head);
+    let start = out.len();
+    out.extend_from_slice(&MAGIC);
+    out.extend_from_slice(&[0; 4]);
+    out.extend_from_slice(&((FRAME + head.len() + payload.bytes.len()) as u32).to_le_bytes());
+    out.extend_from_slice(&head);
+    let checksum = context.checksum(payload, &out[start + 8..]);
+    out[start + 4..start + 8].copy_from_slice(&checksum);
+    out.extend_from_slice(payload.bytes);
+}
+
+/// The length of the record that starts with `frame`, if it may be one.
+pub fn length(frame: &[u8; FRAME]) -> Option<usize> {
+    let length = u32::from_le_bytes(*frame.last_chunk()?) as usize;
+    (frame.starts_with(&MAGIC) && (FRAME..=MAX_RECORD).contains(&length)).then_some(length)
+}
+
+impl Record {
+    /// `None` unless `bytes` is exactly one sound record.
+    pub fn parse(bytes: Vec<u8>, context: Context) -> Option<Record> {
+        if length(bytes.first_chunk()?)? != bytes.len() {
+            return None;
+        }
+        let (head, payload) = postcard::take_from_bytes(&bytes[FRAME..]).ok()?;
+        let payload_at = bytes.len() - payload.len();
+        let checksum = context.checksum(Payload::new(payload), &bytes[8..payload_at]);
+        (checksum == bytes[4..8]).then_some(Record {
+            head,
+            bytes,
+            payload_at,
+        })
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.bytes[self.payload_at..]
+    }
+
+    /// The record's buffer, and where the payload starts in it.
+    pub fn into_payload(self) -> (Vec<u8>, usize) {
+        (self.bytes, self.payload_at)
+    }
+}

@@ -1,0 +1,247 @@
+//! The disk cache: blocks of uploaded packs, and whole packs that were written here.
+//!
+//! Its files are never synced and never trusted. A record that fails its checksum is fetched again.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Inventory;
+use crate::disk::{Disk, if_present};
+use crate::pack::PackId;
+use crate::store::space::reserve_of;
+
+pub const DIRECTORY: &str = "cache";
+pub const BLOCK: u64 = 1 << 20;
+
+/// [`BLOCK`] bytes of a pack, or fewer at its end. They never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Block {
+    pub pack: PackId,
+    pub number: u64,
+}
+
+impl Block {
+    pub fn offset(self) -> u64 {
+        self.number * BLOCK
+    }
+}
+
+/// A file of the cache: a pack, and the number of a block or `None` for all of it.
+type Entry = (PackId, Option<u64>);
+
+fn file_of(entry: Entry) -> String {
+    match entry {
+        (pack, Some(block)) => format!("{DIRECTORY}/{}-{block}", pack.0),
+        (pack, None) => format!("{DIRECTORY}/{}", pack.0),
+    }
+}
+
+fn entry_named(name: &str) -> Option<Entry> {
+    let mut numbers = name.split('-').map(|number| number.parse().ok());
+    let entry = (PackId(numbers.next()??), numbers.next().flatten());
+    (file_of(entry) == format!("{DIRECTORY}/{name}")).then_some(entry)
+}
+
+/// Makes cached packs the directory's own again, for when these may be their last copies.
+pub fn rescue(directory: &dyn Disk, is_lost: impl Fn(PackId) -> bool) -> io::Result<()> {
+    for name in if_present(directory.list(DIRECTORY))?.unwrap_or_default() {
+        if let Some(entry @ (pack, None)) = entry_named(&name).filter(|entry| is_lost(entry.0)) {
+            directory.rename(&file_of(entry), &pack.file())?;
+        }
+    }
+    Ok(())
+}
+
+pub struct Cache {
+    directory: Arc<dyn Disk>,
+    pub size: u64,
+    /// Held while a file is renamed or removed, so that the directory and this agree.
+    contents: Mutex<Contents>,
+}
+
+#[derive(Default)]
+struct Contents {
+    /// The size of each, and when it was last used.
+    entries: BTreeMap<Entry, (u64, u64)>,
+    by_age: BTreeMap<u64, Entry>,
+    clock: u64,
+    bytes: u64,
+    /// Capacity that is set aside for packs that are not uploaded, which count against the size too.
+    reserved: HashMap<PackId, u64>,
+    reserved_bytes: u64,
+}
+
+impl Cache {
+    pub fn open(directory: Arc<dyn Disk>, size: u64) -> io::Result<Cache> {
+        directory.create_dir(DIRECTORY)?;
+        let mut names = directory.list(DIRECTORY)?;
+        names.sort_unstable();
+        let cache = Cache {
+            directory,
+            size,
+            contents: Mutex::default(),
+        };
+        let mut contents = cache.contents.lock();
+        for entry in names.iter().filter_map(|name| entry_named(name)) {
+            contents.add(entry, cache.directory.open(&file_of(entry))?.size()?);
+        }
+        cache.trim(&mut contents);
+        drop(contents);
+        Ok(cache)
+    }
+
+    pub fn holds(&self, block: Block) -> bool {
+        self.contents.lock().find(block).is_some()
+    }
+
+    /// The `most` packs that were used last.
+    pub fn inventory(&self, most: usize) -> Inventory {
+        let mut inventory = Inventory::new();
+        for &(pack, block) in self.contents.lock().by_age.values().rev() {
+            if inventory.len() == most && !inventory.contains_key(&pack) {
+                break;
+            }
+            *inventory.entry(pack).or_default() |=
+                block.map_or(u64::MAX, |it| if it < 64 { 1 << it } else { 0 });
+        }
+        inventory
+    }
+
+    /// Fills `buffer` from `offset` in the block. False if it is not here.
+    pub fn read(&self, block: Block, offset: u64, buffer: &mut [u8]) -> bool {
+        let mut contents = self.contents.lock();
+        let Some(entry) = contents.find(block) else {
+            return false;
+        };
+        contents.touch(entry);
+        drop(contents);
+        let offset = offset + if entry.1.is_none() { block.offset() } else { 0 };
+        let read = self
+            .directory
+            .open(&file_of(entry))
+            .and_then(|file| file.read_at(buffer, offset));
+        read.inspect_err(|_| self.remove(&mut self.contents.lock(), entry))
+            .is_ok()
+    }
+
+    /// Only one thread at a time may insert a block. On a full disk nothing is kept.
+    pub fn insert(&self, block: Block, bytes: &[u8]) {
+        let entry = (block.pack, Some(block.number));
+        let written = self
+            .directory
+            .create(&file_of(entry))
+            .and_then(|file| file.write_at(bytes, 0));
+        let mut contents = self.contents.lock();
+        match written {
+            Ok(()) => contents.add(entry, bytes.len() as u64),
+            Err(_) => self.remove(&mut contents, entry),
+        }
+        self.trim(&mut contents);
+    }
+
+    /// Says how large a pack is that is not uploaded, or with 0 that it is gone.
+    pub fn reserve(&self, pack: PackId, size: u64) {
+        let mut contents = self.contents.lock();
+        contents.reserve(pack, size);
+        self.trim(&mut contents);
+    }
+
+    /// The bytes of all packs that are not uploaded.
+    pub fn reserved(&self) -> u64 {
+        self.contents.lock().reserved_bytes
+    }
+
+    /// Takes in a pack that has just been uploaded.
+    pub fn adopt(&self, pack: PackId, size: u64) -> io::Result<()> {
+        let mut contents = self.contents.lock();
+        self.directory
+            .rename(&pack.file(), &file_of((pack, None)))?;
+        contents.reserve(pack, 0);
+        contents.add((pack, None), size);
+        self.trim(&mut contents);
+        Ok(())
+    }
+
+    pub fn forget(&self, block: Block) {
+        let mut contents = self.contents.lock();
+        while let Some(entry) = contents.find(block) {
+            self.remove(&mut contents, entry);
+        }
+    }
+
+    pub fn forget_packs(&self, should_go: impl Fn(PackId) -> bool) {
+        let mut contents = self.contents.lock();
+        let going: Vec<_> = contents
+            .entries
+            .keys()
+            .copied()
+            .filter(|it| should_go(it.0))
+            .collect();
+        going
+            .into_iter()
+            .for_each(|entry| self.remove(&mut contents, entry));
+    }
+
+    /// The cache also gives way before the disk is so full that the store would notice.
+    fn trim(&self, contents: &mut Contents) {
+        let lacking = self.directory.capacity().map_or(0, |space| {
+            (3 * reserve_of(space)).saturating_sub(space.free)
+        });
+        let most = self
+            .size
+            .saturating_sub(contents.reserved_bytes)
+            .min(contents.bytes.saturating_sub(lacking));
+        while contents.bytes > most
+            && let Some((_, &oldest)) = contents.by_age.first_key_value()
+        {
+            self.remove(contents, oldest);
+        }
+    }
+
+    fn remove(&self, contents: &mut Contents, entry: Entry) {
+        contents.take(entry);
+        // One that stays is counted again at the next mount.
+        let _ = self.directory.remove(&file_of(entry));
+    }
+}
+
+impl Contents {
+    fn find(&self, block: Block) -> Option<Entry> {
+        [(block.pack, None), (block.pack, Some(block.number))]
+            .into_iter()
+            .find(|entry| self.entries.contains_key(entry))
+    }
+
+    fn add(&mut self, entry: Entry, size: u64) {
+        self.take(entry);
+        self.clock += 1;
+        self.entries.insert(entry, (size, self.clock));
+        self.by_age.insert(self.clock, entry);
+        self.bytes += size;
+    }
+
+    fn take(&mut self, entry: Entry) -> Option<u64> {
+        let (size, used) = self.entries.remove(&entry)?;
+        self.by_age.remove(&used);
+        self.bytes -= size;
+        Some(size)
+    }
+
+    fn touch(&mut self, entry: Entry) {
+        if let Some(size) = self.take(entry) {
+            self.add(entry, size);
+        }
+    }
+
+    fn reserve(&mut self, pack: PackId, size: u64) {
+        let before = if size > 0 {
+            self.reserved.insert(pack, size)
+        } else {
+            self.reserved.remove(&pack)
+        };
+        self.reserved_bytes = self.reserved_bytes + size - before.unwrap_or(0);
+    }
+}

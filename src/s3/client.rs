@@ -1,0 +1,276 @@
+//! Requests to the bucket as blocking calls, each tried again until its time is up.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use crossbeam::atomic::AtomicCell;
+use futures_util::TryStreamExt;
+use object_store::aws::AmazonS3;
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use tokio::runtime::{self, Runtime};
+
+use super::address::{Address, Object};
+use super::environment;
+use super::error::{Error, Result};
+use super::remote_state::BucketOptions;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+pub struct Client {
+    pub address: Address,
+    /// How long a request is tried.
+    pub timeout: Duration,
+    pub traffic: Traffic,
+    s3: AmazonS3,
+    runtime: Runtime,
+    /// Since when every attempt has failed.
+    down_since: AtomicCell<Option<Instant>>,
+    /// A transfer may take a second for each MiB, doubled this many times.
+    slowness: AtomicU32,
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    pub requests: AtomicU64,
+    pub sent: AtomicU64,
+    pub received: AtomicU64,
+}
+
+/// What a put requires of the object that it would replace.
+#[derive(Clone, Copy)]
+pub enum Expect<'a> {
+    Anything,
+    Nothing,
+    Tag(&'a str),
+}
+
+impl Client {
+    pub fn new(remote: &BucketOptions) -> crate::store::Result<Client> {
+        let s3 = environment::connect(remote)?;
+        let mut runtime = runtime::Builder::new_multi_thread();
+        let runtime = runtime
+            .worker_threads(2)
+            .thread_name("bucket")
+            .enable_all()
+            .build()?;
+        let (traffic, down_since, slowness) = Default::default();
+        let (address, timeout) = (remote.address.clone(), remote.timeout());
+        Ok(Client {
+            address,
+            timeout,
+            traffic,
+            s3,
+            runtime,
+            down_since,
+            slowness,
+        })
+    }
+
+    /// Whether the last attempt failed, so that work which can do without the bucket should.
+    pub fn is_down(&self) -> bool {
+        self.down_since.load().is_some()
+    }
+
+    /// A small object and its tag, if it exists.
+    pub fn get(&self, name: &str) -> Result<Option<(Bytes, String)>> {
+        let found = self.request(name, 0, async |path| {
+            let found = self.s3.get(path).await?;
+            let tag = found.meta.e_tag.clone().unwrap_or_default();
+            Ok((found.bytes().await?, tag))
+        });
+        match found {
+            Err(Error::Missing(_)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// All of the range, and the size of the whole object.
+    pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, u64)> {
+        let len = range.end - range.start;
+        let (bytes, size) = self.request(&object.name(), len, async |path| {
+            let options = GetOptions {
+                range: Some(range.clone().into()),
+                ..GetOptions::default()
+            };
+            let found = self.s3.get_opts(path, options).await?;
+            let size = found.meta.size;
+            let bytes = found.bytes().await?;
+            self.traffic.received.fetch_add(bytes.len() as u64, Relaxed);
+            if bytes.len() as u64 == len || size < range.end {
+                Ok((bytes, size))
+            } else {
+                Err(object_store::Error::Generic {
+                    store: "S3",
+                    source: "a short answer".into(),
+                })
+            }
+        })?;
+        // object_store shortens the range to what the object has.
+        if size < range.end {
+            Err(Error::Damaged(object.name()))
+        } else {
+            Ok((bytes, size))
+        }
+    }
+
+    /// Returns the new tag. [`Error::Changed`] may be the answer to our own earlier attempt.
+    pub fn put(&self, name: &str, bytes: Bytes, expect: Expect) -> Result<String> {
+        let mode = match expect {
+            Expect::Anything => PutMode::Overwrite,
+            Expect::Nothing => PutMode::Create,
+            Expect::Tag(tag) => PutMode::Update(UpdateVersion {
+                e_tag: Some(tag.into()),
+                version: None,
+            }),
+        };
+        let done = self.request(name, bytes.len() as u64, async |path| {
+            self.s3
+                .put_opts(path, bytes.clone().into(), mode.clone().into())
+                .await
+        })?;
+        self.traffic.sent.fetch_add(bytes.len() as u64, Relaxed);
+        Ok(done.e_tag.unwrap_or_default())
+    }
+
+    /// Uploads an object, unless an earlier attempt has.
+    pub fn create(&self, object: Object, bytes: Bytes) -> Result<()> {
+        let size = bytes.len() as u64;
+        let result = self.request(&object.name(), size, async |path| {
+            let put = self
+                .s3
+                .put_opts(path, bytes.clone().into(), PutMode::Create.into())
+                .await;
+            let Err(error) = put else { return Ok(()) };
+            // MinIO hangs up on a put that it refuses, so the refusal itself may never arrive.
+            let first_byte = GetOptions {
+                range: Some((0..1).into()),
+                ..GetOptions::default()
+            };
+            let found = self.s3.get_opts(path, first_byte).await;
+            if found.is_ok_and(|found| found.meta.size == size) {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        });
+        match result {
+            Err(Error::Changed) if self.get_range(object, 0..1)?.1 == size => {}
+            result => result?,
+        }
+        self.traffic.sent.fetch_add(size, Relaxed);
+        Ok(())
+    }
+
+    pub fn delete(&self, object: Object) -> Result<()> {
+        match self.request(&object.name(), 0, async |path| self.s3.delete(path).await) {
+            Err(Error::Missing(_)) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Our objects, with their sizes.
+    pub fn list(&self) -> Result<BTreeMap<Object, u64>> {
+        const BATCH: usize = 1000;
+        let mut objects = BTreeMap::new();
+        for directory in Object::DIRECTORIES {
+            // In batches, so that neither the time limit nor a retry covers all of a long listing.
+            let mut after = None;
+            loop {
+                let batch: Vec<_> = self.request(directory, 1 << 20, async |path| {
+                    let listing = match &after {
+                        Some(after) => self.s3.list_with_offset(Some(path), after),
+                        None => self.s3.list(Some(path)),
+                    };
+                    futures_util::StreamExt::take(listing, BATCH)
+                        .try_collect()
+                        .await
+                })?;
+                objects.extend(batch.iter().filter_map(|found| {
+                    let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
+                    Some((Object::named(name)?, found.size))
+                }));
+                let Some(last) = batch.get(BATCH - 1) else {
+                    break;
+                };
+                // Going on after the last name would skip some, and their files would be lost.
+                if !batch.is_sorted_by_key(|found| &found.location) {
+                    return Err(Error::Unsorted(self.address.clone()));
+                }
+                after = Some(last.location.clone());
+            }
+        }
+        Ok(objects)
+    }
+
+    /// Once an outage has outlasted the timeout, each request makes only one attempt.
+    fn request<T>(
+        &self,
+        name: &str,
+        bytes: u64,
+        send: impl AsyncFn(&Path) -> object_store::Result<T>,
+    ) -> Result<T> {
+        let path = Path::parse(format!("{}{name}", self.address.prefix))
+            .map_err(|_| Error::Refused(self.address.clone(), "a malformed name".into()))?;
+        let (start, mut pause) = (Instant::now(), FIRST_PAUSE);
+        loop {
+            let began = Instant::now();
+            let result = self.attempt(name, bytes, send(&path));
+            let Err(error @ Error::Unreachable(..)) = &result else {
+                if self
+                    .down_since
+                    .take()
+                    .is_some_and(|since| since.elapsed() > self.timeout)
+                {
+                    tracing::info!("{} answers again", self.address);
+                }
+                return result;
+            };
+            tracing::debug!("{name}: {error}");
+            let down_since = self.down_since.load().unwrap_or(began);
+            self.down_since.store(Some(down_since));
+            if start.min(down_since).elapsed() + pause > self.timeout {
+                return result;
+            }
+            thread::sleep(pause.mul_f32(0.5 + fastrand::f32() / 2.0));
+            pause = (2 * pause).min(LONGEST_PAUSE).min(self.timeout / 8);
+        }
+    }
+
+    fn attempt<T>(
+        &self,
+        name: &str,
+        bytes: u64,
+        answer: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T> {
+        self.traffic.requests.fetch_add(1, Relaxed);
+        let (start, slowness, mib) = (Instant::now(), self.slowness.load(Relaxed), bytes >> 20);
+        let limit = self.timeout / 3 + Duration::from_secs(mib << slowness);
+        match self
+            .runtime
+            .block_on(async { tokio::time::timeout(limit, answer).await })
+        {
+            Ok(answer) => {
+                if mib > 0 && answer.is_ok() && start.elapsed() < limit / 4 {
+                    self.slowness.store(slowness.saturating_sub(1), Relaxed);
+                }
+                answer.map_err(|error| Error::of(&self.address, name, &error))
+            }
+            Err(_) => {
+                // If smaller requests get through, the line is slow and not dead.
+                if mib > 0 && !self.is_down() {
+                    self.slowness.store((slowness + 1).min(8), Relaxed);
+                }
+                Err(Error::Unreachable(
+                    self.address.clone(),
+                    "no answer in time".into(),
+                ))
+            }
+        }
+    }
+}

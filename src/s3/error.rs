@@ -1,0 +1,136 @@
+//! What can go wrong with a bucket, and how a server's answer is read as one of those things.
+
+use std::io;
+
+use super::Address;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Each message is the second half of a sentence that starts with the store's path. None quotes
+/// the server, whose complaints may repeat a request's credentials.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("its bucket needs credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")]
+    NoCredentials,
+    #[error("{0} is malformed; correct that variable")]
+    Variable(&'static str),
+    #[error(
+        "the server of {0} refuses the credentials ({1}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do"
+    )]
+    Credentials(Address, String),
+    #[error("the bucket of {0} does not exist; make it, or check its name and AWS_ENDPOINT_URL")]
+    NoBucket(Address),
+    #[error("{0} is in another region; set AWS_REGION to {1}")]
+    Region(Address, String),
+    #[error("the server of {0} refuses a request ({1}); check AWS_ENDPOINT_URL and the clock")]
+    Refused(Address, String),
+    #[error("{0} cannot be reached ({1}); check the network and AWS_ENDPOINT_URL")]
+    Unreachable(Address, String),
+    #[error(
+        "the server of {0} does not honour conditional writes, so two writers could ruin the store; use one that does"
+    )]
+    Unconditional(Address),
+    #[error(
+        "the server of {0} lists objects out of order, as S3 Express does; use an ordinary bucket"
+    )]
+    Unsorted(Address),
+    #[error("{0} holds no dedupfs store; check the address, or mount it for writing to make one")]
+    NoStore(Address),
+    #[error("{0} holds a dedupfs store already; mount it, or choose another prefix")]
+    Exists(Address),
+    #[error("{0} holds another store than this directory does; use an empty directory for it")]
+    OtherStore(Address),
+    #[error("it has lost the address of its bucket; mount it once with --remote")]
+    NoAddress,
+    #[error("{0} is damaged in its bucket; restore that object from a backup or an older version")]
+    Damaged(String),
+    #[error("{0} is missing from its bucket")]
+    Missing(String),
+    #[error(
+        "{0} has a writer already, on {1}; unmount that, or mount with --read-only or --take-over"
+    )]
+    Taken(Address, String),
+    #[error(
+        "another writer has taken {0} over, and this directory may hold changes that it lacks; mount the directory --read-only to copy them out, and use an empty one to go on"
+    )]
+    Replaced(Address),
+    #[error("it is an old copy, and {0} has moved on since; use an empty directory for that")]
+    Outdated(Address),
+    #[error("{0}; all is saved in this directory, and the next mount of it uploads the rest")]
+    LeftBehind(Box<Error>),
+    /// A conditional put found the object otherwise than expected.
+    #[error("an object in its bucket changed unexpectedly; check that nothing else writes there")]
+    Changed,
+}
+
+impl Error {
+    pub(super) fn of(address: &Address, name: &str, error: &object_store::Error) -> Error {
+        use object_store::Error::{AlreadyExists, NotFound, Precondition};
+        // The status and the body of an answer are only to be had as text.
+        let (text, address) = (error.to_string(), address.clone());
+        let word_after = |start: &str| {
+            let rest = text.split_once(start)?.1;
+            rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '-')
+                .next()
+        };
+        let (status, code) = (word_after("status code: "), word_after("<Code>"));
+        let answer = [status, code]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" ");
+        let region = || word_after("<Region>").unwrap_or("the bucket's").to_owned();
+        match (
+            error,
+            status.and_then(|status| status.parse::<u16>().ok()),
+            code.unwrap_or(""),
+        ) {
+            (_, _, "NoSuchBucket") => Error::NoBucket(address),
+            (NotFound { .. }, ..) => Error::Missing(name.into()),
+            (AlreadyExists { .. } | Precondition { .. }, ..) | (_, Some(409), _) => Error::Changed,
+            (_, _, "AuthorizationHeaderMalformed" | "PermanentRedirect") => {
+                Error::Region(address, region())
+            }
+            _ if text.contains("redirect without LOCATION") => Error::Region(address, region()),
+            (_, _, "RequestTimeTooSkewed") => Error::Refused(address, answer),
+            (_, Some(401 | 403), _) | (_, _, "ExpiredToken" | "InvalidToken") => {
+                Error::Credentials(address, answer)
+            }
+            (_, Some(501), _) => Error::Refused(address, answer),
+            (_, Some(408 | 429 | 500..), _)
+            | (_, _, "RequestTimeout" | "IncompleteBody" | "XAmzContentSHA256Mismatch") => {
+                Error::Unreachable(address, answer)
+            }
+            (_, Some(_), _) => Error::Refused(address, answer),
+            (_, None, _) => Error::Unreachable(address, first_cause(error)),
+        }
+    }
+
+    /// The bucket's own error, if this one only carries it through the traits of a disk.
+    pub fn inside(error: &io::Error) -> Option<&Error> {
+        error.get_ref()?.downcast_ref()
+    }
+}
+
+fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    match (error.source(), error.downcast_ref()) {
+        (Some(source), _) => first_cause(source),
+        (None, Some(error)) => crate::base::text::cause(error),
+        (None, None) => error
+            .to_string()
+            .chars()
+            .take_while(|c| !c.is_control())
+            .take(100)
+            .collect(),
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        match error {
+            // That is damage, like a pack that is missing from a disk.
+            Error::Missing(_) => io::Error::new(io::ErrorKind::NotFound, error.to_string()),
+            error => io::Error::other(error),
+        }
+    }
+}

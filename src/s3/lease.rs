@@ -1,0 +1,250 @@
+//! The right to write. It is won, kept and used by conditional puts of the root, so a writer that
+//! was replaced can publish nothing, whatever the clocks say.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use bytes::Bytes;
+use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use parking_lot::Mutex;
+
+use super::client::{Client, Expect};
+use super::error::Error;
+use super::remote_state::{RemoteState, SyncStatus};
+use super::root::{self, Root, State, Writer};
+use crate::base::text::printable;
+use crate::disk::Disk;
+use crate::pack::PackId;
+use crate::store::{Result, StoreConfig};
+
+const PROBE: &str = "probe";
+/// A lease lasts for this many renewals.
+const RENEWALS: u32 = 3;
+
+pub struct Lease {
+    pub epoch: u64,
+    client: Arc<Client>,
+    tags: Tags,
+    held: Mutex<Held>,
+    is_lost: AtomicBool,
+}
+
+struct Held {
+    /// As it should be. After a put with no answer, the bucket has this or an earlier one of ours.
+    root: Root,
+    tag: String,
+    /// False until a put of `root.state` has been answered.
+    is_published: bool,
+}
+
+/// How the server wants a tag in a condition.
+#[derive(Clone, Copy)]
+pub enum Tags {
+    Quoted,
+    /// Older releases of Ceph.
+    Bare,
+}
+
+impl Tags {
+    /// Makes sure that the server refuses what it must, on an object that does not matter.
+    pub fn probe(client: &Client) -> Result<Tags> {
+        let is_taken = |expect| match client.put(PROBE, Bytes::from_static(b"dedupfs\n"), expect) {
+            Ok(tag) => Ok(Some(tag)),
+            Err(Error::Changed) => Ok(None),
+            Err(Error::Refused(_, answer)) if answer.starts_with("501") => Ok(None),
+            Err(error) => Err(error),
+        };
+        let tag = is_taken(Expect::Anything)?.unwrap_or_default();
+        let wrong = [
+            Expect::Nothing,
+            Expect::Tag("\"0123456789abcdef0123456789abcdef\""),
+        ];
+        if is_taken(wrong[0])?.is_none() && is_taken(wrong[1])?.is_none() {
+            for tags in [Tags::Quoted, Tags::Bare] {
+                if is_taken(tags.expect(&tag))?.is_some() {
+                    return Ok(tags);
+                }
+            }
+        }
+        Err(Error::Unconditional(client.address.clone()).into())
+    }
+
+    fn expect(self, tag: &str) -> Expect<'_> {
+        Expect::Tag(match self {
+            Tags::Quoted => tag,
+            Tags::Bare => tag.trim_matches('"'),
+        })
+    }
+}
+
+impl Lease {
+    /// Also returns the root as it was found. `log_end` is where the directory's log ends, if that counts.
+    pub fn claim(
+        client: &Arc<Client>,
+        config: &StoreConfig,
+        (remote_state, directory): (&mut RemoteState, &dyn Disk),
+        log_end: Option<PackId>,
+        take_over: bool,
+    ) -> Result<(Lease, Root)> {
+        let tags = Tags::probe(client)?;
+        let claim = getrandom::u64().map_err(io::Error::other)?;
+        let host = printable(nix::unistd::gethostname().unwrap_or_default());
+        let lease_millis = length(client).as_millis() as u64;
+        loop {
+            let (found, tag) = Root::of(config, client)?;
+            // The directory is locked, so if the writer was ours, it is dead.
+            let was_ours = remote_state.claims.contains(&found.claim);
+            if !was_ours && remote_state.status == SyncStatus::Ahead {
+                return Err(Error::Replaced(client.address.clone()).into());
+            }
+            // A directory from a backup has the true one's claim. It must neither undo the state nor
+            // take the lease, which would strand what the true one has not published.
+            if log_end
+                .zip(found.state.as_ref())
+                .is_some_and(|(end, state)| end < state.next_pack)
+            {
+                return Err(Error::Outdated(client.address.clone()).into());
+            }
+            if let Some(writer) = found.writer.as_ref().filter(|_| !was_ours && !take_over)
+                && !await_end_of(writer, &tag, config, client)?
+            {
+                continue;
+            }
+            remote_state.claims = [found.claim]
+                .into_iter()
+                .filter(|_| was_ours)
+                .chain([claim])
+                .collect();
+            remote_state.write(directory)?;
+            let writer = Some(Writer {
+                host: host.clone(),
+                lease_millis,
+            });
+            let mut root = found.clone();
+            (root.epoch, root.claim, root.writer) = (found.epoch + 1, claim, writer);
+            let lease = Lease {
+                epoch: root.epoch,
+                client: client.clone(),
+                tags,
+                held: Mutex::new(Held {
+                    root,
+                    tag,
+                    is_published: true,
+                }),
+                is_lost: AtomicBool::new(false),
+            };
+            if lease.swap(&mut lease.held.lock())? {
+                remote_state.claims = vec![claim];
+                return Ok((lease, found));
+            }
+        }
+    }
+
+    /// Renews the lease in the background, until the result is dropped.
+    pub fn keep(self: &Arc<Self>) -> io::Result<Sender<()>> {
+        let ((heartbeat, stop), lease) = (channel::bounded(0), self.clone());
+        let period = length(&self.client) / RENEWALS;
+        thread::Builder::new().name("lease".into()).spawn(move || {
+            while stop.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+                // An outage is reported by those whom it holds up.
+                let _ = lease.renew();
+                if let Err(error) = lease.check() {
+                    return tracing::error!("the store takes no more changes: {error}");
+                }
+            }
+        })?;
+        Ok(heartbeat)
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match self.is_lost.load(SeqCst) {
+            true => Err(Error::Replaced(self.client.address.clone()).into()),
+            false => Ok(()),
+        }
+    }
+
+    /// When this returns, we were still the writer and our last state is published.
+    pub fn renew(&self) -> Result<()> {
+        self.put(|_| ())
+    }
+
+    /// If this fails, the state may still appear, now or with a later renewal.
+    pub fn publish(&self, state: State) -> Result<()> {
+        self.put(|held| (held.root.state, held.is_published) = (Some(state), false))
+    }
+
+    pub fn release(&self) -> Result<()> {
+        self.put(|held| held.root.writer = None)
+    }
+
+    fn put(&self, change: impl FnOnce(&mut Held)) -> Result<()> {
+        let held = &mut *self.held.lock();
+        self.check()?;
+        change(held);
+        if let Some(state) = held.root.state.as_mut().filter(|_| !held.is_published) {
+            state.time = super::now();
+        }
+        if !self.swap(held)? {
+            self.is_lost.store(true, SeqCst);
+        }
+        self.check()
+    }
+
+    /// False if the root is someone else's.
+    fn swap(&self, held: &mut Held) -> Result<bool> {
+        for _ in 0..10 {
+            held.root.version += 1;
+            match self.client.put(
+                root::NAME,
+                held.root.to_bytes(),
+                self.tags.expect(&held.tag),
+            ) {
+                Ok(tag) => {
+                    (held.tag, held.is_published) = (tag, true);
+                    return Ok(true);
+                }
+                // That may have been a put of our own, whose answer was lost.
+                Err(Error::Changed) => match Root::get(&self.client)? {
+                    Some((root, tag)) if root.claim == held.root.claim => held.tag = tag,
+                    Some(_) => return Ok(false),
+                    None => return Err(Error::NoStore(self.client.address.clone()).into()),
+                },
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(Error::Changed.into())
+    }
+}
+
+fn length(client: &Client) -> Duration {
+    (client.timeout / 2).max(Duration::from_secs(2))
+}
+
+/// Watches the root for as long as the writer's lease lasts. True if it never changed, false if
+/// the writer left, and an error if it is alive.
+fn await_end_of(writer: &Writer, tag: &str, config: &StoreConfig, client: &Client) -> Result<bool> {
+    let (start, lease) = (Instant::now(), Duration::from_millis(writer.lease_millis));
+    tracing::debug!(
+        "waiting up to {lease:?} for a sign of the writer on {}",
+        writer.host
+    );
+    while start.elapsed() < lease {
+        thread::sleep((lease / 20).min(Duration::from_secs(1)));
+        match Root::of(config, client)? {
+            (_, now) if now == tag => {}
+            (Root { writer: None, .. }, _) => return Ok(false),
+            (
+                Root {
+                    writer: Some(writer),
+                    ..
+                },
+                _,
+            ) => {
+                return Err(Error::Taken(client.address.clone(), printable(writer.host)).into());
+            }
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,123 @@
+//! `bucket.json`: where a directory's bucket is, how to use it, and how the two stand to each other.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Address;
+use crate::disk::{Disk, read_small};
+use crate::pack::Packs;
+use crate::store::{Error, Result};
+
+pub const FILE: &str = "bucket.json";
+const UNFINISHED: &str = "bucket.json.new";
+
+/// What the user has chosen. It holds for every later use of the directory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BucketOptions {
+    pub address: Address,
+    pub cache_size: u64,
+    pub timeout_seconds: u64,
+    /// How long an object stays after the last published state that needed it.
+    pub grace_seconds: u64,
+    pub fsync_waits: bool,
+    pub instance_credentials: bool,
+}
+
+/// How the directory's rows stand to those in the bucket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SyncStatus {
+    /// They may hold changes that are nowhere else.
+    Ahead,
+    /// They are those of the published state with this number.
+    At(u64),
+    /// They hold nothing of their own.
+    Behind,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RemoteState {
+    #[serde(flatten)]
+    pub remote: BucketOptions,
+    #[serde(rename = "standing")]
+    pub status: SyncStatus,
+    /// This directory's last claim on the bucket and, while it makes a new one, that too.
+    pub claims: Vec<u64>,
+}
+
+impl BucketOptions {
+    pub const LEAST_CACHE: u64 = 16 << 20;
+
+    /// The defaults, for a disk with `free` bytes.
+    pub fn new(address: Address, free: u64) -> BucketOptions {
+        BucketOptions {
+            address,
+            cache_size: (free / 2).clamp(BucketOptions::LEAST_CACHE, 10 << 30),
+            timeout_seconds: 30,
+            grace_seconds: 600,
+            fsync_waits: false,
+            instance_credentials: false,
+        }
+    }
+
+    pub fn of(directory: &dyn Disk) -> Result<Option<BucketOptions>> {
+        Ok(RemoteState::read(directory)?.map(|remote_state| remote_state.remote))
+    }
+
+    pub fn keep_in(self, directory: &dyn Disk) -> Result<()> {
+        let remote_state = match RemoteState::read(directory)? {
+            Some(remote_state) if remote_state.remote == self => return Ok(()),
+            Some(remote_state) => RemoteState {
+                remote: self,
+                ..remote_state
+            },
+            None => {
+                let has_written = !Packs::list_in(directory)?.is_empty();
+                let status = if has_written {
+                    SyncStatus::Ahead
+                } else {
+                    SyncStatus::Behind
+                };
+                RemoteState {
+                    remote: self,
+                    status,
+                    claims: Vec::new(),
+                }
+            }
+        };
+        remote_state.write(directory)
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.clamp(1, 1 << 20))
+    }
+}
+
+impl RemoteState {
+    /// `None` if it is missing or damaged.
+    pub fn read(directory: &dyn Disk) -> Result<Option<RemoteState>> {
+        Ok(read_small(directory, FILE)?.and_then(|bytes| serde_json::from_slice(&bytes).ok()))
+    }
+
+    pub fn write(&self, directory: &dyn Disk) -> Result<()> {
+        let text = serde_json::to_string_pretty(self).map_err(|_| Error::Bug)? + "\n";
+        let file = directory.create(UNFINISHED)?;
+        file.write_at(text.as_bytes(), 0)?;
+        file.sync()?;
+        directory.rename(UNFINISHED, FILE)?;
+        Ok(directory.sync_dir("")?)
+    }
+
+    pub fn set_status(&mut self, status: SyncStatus, directory: &dyn Disk) -> Result<()> {
+        if self.status != status {
+            RemoteState {
+                status,
+                ..self.clone()
+            }
+            .write(directory)?;
+            self.status = status;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! Takes in leaves and their chunks. Each chunk is verified, stored and kept as it comes.
+
+use std::collections::VecDeque;
+
+use super::message::{self, Bits, Chunk, LARGEST_CHUNK, Window};
+use super::{Error, OUT_OF_TURN, Result, expect};
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::fs::Fs;
+use crate::fs::snapshot::leaf::{self, Portable};
+use crate::fs::snapshot::partial::PartialReceive;
+use crate::fs::snapshot::references::hold_leaf;
+use crate::index::Sketch;
+use crate::pack::codec::{self, Codec, Encoded};
+use crate::store::descriptor::Digest;
+use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
+
+pub(super) struct Inbox<'a> {
+    fs: &'a Fs,
+    arrivals: &'a PartialReceive<'a>,
+    source: Settings,
+    window: Window,
+    open: VecDeque<OpenLeaf>,
+}
+
+struct OpenLeaf {
+    leaf: Portable,
+    digest: Digest,
+    /// The leaf's chunks and then their bases, each with its id and size once it is kept.
+    table: Vec<(Fingerprint, Option<Kept>)>,
+    weight: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Kept {
+    id: ChunkId,
+    size: u32,
+}
+
+impl<'a> Inbox<'a> {
+    pub fn new(fs: &'a Fs, arrivals: &'a PartialReceive<'a>, source: Settings) -> Inbox<'a> {
+        Inbox {
+            fs,
+            arrivals,
+            source,
+            window: Window::default(),
+            open: VecDeque::new(),
+        }
+    }
+
+    /// Returns which chunks of the leaf's table are wanted.
+    pub fn open_leaf(
+        &mut self,
+        digest: Digest,
+        packed: &[u8],
+        bases: Vec<Fingerprint>,
+    ) -> Result<Bits> {
+        expect(self.window.is_open(), "too many pages at once")?;
+        let leaf = message::unpack_leaf(packed)?;
+        expect(leaf.digest() == digest, "a page that is not the snapshot's")?;
+        let weight = message::weight(&leaf, bases.len());
+        let fingerprints = [&leaf.chunks[..], &bases].concat();
+        let kept = self.keep_sound(&fingerprints)?;
+        let wants = Bits::pack(kept.iter().map(Option::is_none));
+        self.window.add(weight);
+        let table = fingerprints.into_iter().zip(kept).collect();
+        self.open.push_back(OpenLeaf {
+            leaf,
+            digest,
+            table,
+            weight,
+        });
+        Ok(wants)
+    }
+
+    /// A damaged chunk counts as missing, and so is healed when it comes.
+    fn keep_sound(&self, fingerprints: &[Fingerprint]) -> Result<Vec<Option<Kept>>> {
+        let store = &self.fs.store;
+        let mut pins = store.pins();
+        let found = store.find_sound(fingerprints, &mut pins)?;
+        store.checkpoint_if_due(self.fs)?;
+        store.meta.write(|txn| {
+            found
+                .iter()
+                .flatten()
+                .try_for_each(|it| self.arrivals.keep(txn, it.0))
+        })?;
+        Ok(found
+            .into_iter()
+            .map(|found| found.map(|(id, size)| Kept { id, size }))
+            .collect())
+    }
+
+    fn fingerprint_at(&self, position: usize) -> Result<Fingerprint> {
+        let slot = self.open.front().ok_or(OUT_OF_TURN)?.table.get(position);
+        Ok(slot
+            .ok_or(Error::Malformed("a chunk that no page names"))?
+            .0)
+    }
+
+    /// A chunk of the oldest table, which may have come with an earlier leaf since it was asked for.
+    fn kept_at(&mut self, position: usize) -> Result<Kept> {
+        let fingerprint = self.fingerprint_at(position)?;
+        if self.open[0].table[position].1.is_none() {
+            self.open[0].table[position].1 = self.keep_sound(&[fingerprint])?[0];
+        }
+        self.open[0].table[position]
+            .1
+            .ok_or(Error::Malformed("too few chunks"))
+    }
+
+    pub fn add_chunk(&mut self, chunk: Chunk) -> Result<()> {
+        let store = &self.fs.store;
+        let (position, size) = (chunk.position as usize, chunk.size);
+        let fingerprint = self.fingerprint_at(position)?;
+        let is_bounded = (1..=LARGEST_CHUNK).contains(&size)
+            && chunk.payload.len() <= size as usize + 1024
+            && chunk.bases.len()
+                <= if chunk.codec == Codec::Raw {
+                    0
+                } else {
+                    MOST_BASES
+                };
+        expect(is_bounded, "a chunk beyond the limits")?;
+        let uses = chunk
+            .bases
+            .iter()
+            .map(|&base| Ok(self.kept_at(base as usize)?.id));
+        let uses: Uses = uses.collect::<Result<_>>()?;
+        let bases = uses
+            .iter()
+            .map(|&base| store.read(base))
+            .collect::<store::Result<Vec<_>>>()?;
+        let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
+        let bytes = codec::decode(chunk.codec, &chunk.payload, &bases, size as usize);
+        let bytes = bytes.filter(|bytes| store.settings().hash.of(bytes) == fingerprint);
+        let bytes = bytes.ok_or(Error::Malformed(
+            "a chunk that does not match its fingerprint",
+        ))?;
+
+        store.checkpoint_if_due(self.fs)?;
+        store.await_uploads(self.fs)?;
+        store.space.require(chunk.payload.len() as u64)?;
+        let (mut pins, watermark) = (store.pins(), store.watermark());
+        let id = match store.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
+            Some(id) => id,
+            None => {
+                let encoded = Encoded {
+                    codec: chunk.codec,
+                    bytes: chunk.payload.into_vec(),
+                };
+                let new = self.encode(&bytes, fingerprint, encoded, uses, &bases)?;
+                store.publish(&[new], watermark, &mut pins)?[0]
+            }
+        };
+        store.meta.write(|txn| self.arrivals.keep(txn, id))?;
+        self.open[0].table[position].1 = Some(Kept { id, size });
+        Ok(())
+    }
+
+    /// As it came, if this store's settings allow that.
+    fn encode<'b>(
+        &self,
+        bytes: &'b [u8],
+        fingerprint: Fingerprint,
+        encoded: Encoded,
+        uses: Uses,
+        bases: &[&[u8]],
+    ) -> Result<NewChunk<'b>> {
+        let (store, parts) = (&self.fs.store, Vec::new());
+        let Settings {
+            delta, compression, ..
+        } = *store.settings();
+        if delta && !uses.is_empty() {
+            for (&id, base) in uses.iter().zip(bases) {
+                if store
+                    .descriptor(id)?
+                    .is_some_and(|found| found.kind == Kind::Delta)
+                {
+                    store.rewrite_plain(id, base)?;
+                }
+            }
+            let (kind, encoded) = (Kind::Delta, Some(encoded));
+            return Ok(NewChunk {
+                bytes,
+                fingerprint,
+                kind,
+                uses,
+                encoded,
+                sketch: None,
+                parts,
+            });
+        }
+        let sketch = delta.then(|| Sketch::of(bytes)).flatten();
+        if !uses.is_empty() || compression != self.source.compression {
+            return Ok(NewChunk {
+                sketch,
+                ..NewChunk::plain(bytes, fingerprint, compression)?
+            });
+        }
+        let (kind, encoded) = (Kind::Plain, Some(encoded));
+        Ok(NewChunk {
+            bytes,
+            fingerprint,
+            kind,
+            uses,
+            encoded,
+            sketch,
+            parts,
+        })
+    }
+
+    /// Stores the oldest open leaf, and returns its page.
+    pub fn end_leaf(&mut self) -> Result<ChunkId> {
+        let store = &self.fs.store;
+        let own = self.open.front().ok_or(OUT_OF_TURN)?.leaf.chunks.len();
+        let chunks = (0..own)
+            .map(|position| self.kept_at(position))
+            .collect::<Result<Vec<_>>>()?;
+        let OpenLeaf {
+            leaf,
+            digest,
+            weight,
+            ..
+        } = self.open.pop_front().ok_or(OUT_OF_TURN)?;
+        self.window.remove(weight);
+        let rows = leaf.rows.iter().map(|(key, value)| (&key[..], &value[..]));
+        let rows = leaf::renumber(rows, |extent| {
+            let end = u64::from(extent.source.skip) + extent.len;
+            let chunk = chunks
+                .get(extent.source.chunk.0 as usize)
+                .filter(|it| end <= it.size.into());
+            Ok(chunk.ok_or(store::Error::Bug)?.id)
+        });
+        let rows = rows.map_err(|_| Error::Malformed("an extent that lies in no chunk"))?;
+        store.checkpoint_if_due(self.fs)?;
+        store.await_uploads(self.fs)?;
+        store.space.require(0)?;
+        let mut pins = store.pins();
+        let page = store.write_leaf(&rows, &mut pins)?;
+        let bytes = store.read(page)?;
+        store.meta.write(|txn| {
+            expect(
+                hold_leaf(txn, page, &bytes)? == digest,
+                "a page in a form that no store gives",
+            )?;
+            self.arrivals.keep(txn, page)?;
+            Ok(page)
+        })
+    }
+}

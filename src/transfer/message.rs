@@ -1,0 +1,172 @@
+//! What the two ends of a transfer say. The order of variants and fields is the protocol.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use smallvec::SmallVec;
+
+use super::{Error, Result, expect};
+use crate::base::fingerprint::Fingerprint;
+use crate::fs::Time;
+use crate::fs::snapshot::leaf::Portable;
+use crate::fs::snapshot::references::PageSummary;
+use crate::meta::encode;
+use crate::pack::codec::Codec;
+use crate::store::Settings;
+use crate::store::descriptor::Digest;
+
+/// The most bytes of a message, and of a leaf once it is decompressed.
+pub const LONGEST: usize = 4 << 20;
+pub const LARGEST_CHUNK: u32 = 2 << 20;
+/// Twice as many as fit in a leaf that a store makes.
+const MOST_ROWS: usize = 16 << 10;
+const LEAF_LEVEL: i32 = 3;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// From the command to each end. Only an end that was started by ssh needs the path.
+    Open {
+        path: ByteBuf,
+        role: Role,
+    },
+    /// From either end, as its last.
+    Failed(String),
+
+    Catalogue {
+        settings: Settings,
+
+        offers: Vec<Offer>,
+    },
+    Verdicts(Vec<Verdict>),
+    Begin(Heading),
+    /// The leaves of a wanted branch.
+    Branch(Vec<PageSummary>),
+    /// A wanted leaf, and the bases of its chunks that it does not use itself. Together its chunks
+    /// and these are its table.
+    Leaf {
+        packed: ByteBuf,
+        bases: Vec<Fingerprint>,
+    },
+    /// The answer to `Begin`, to all of the `Branch`es, or to a `Leaf`.
+    Wants(Bits),
+    /// It belongs to the oldest leaf that has not ended.
+    Chunk(Chunk),
+    EndOfLeaf,
+    /// Thousandths of the snapshot's leaves that are done.
+    Progress(u16),
+    /// The snapshot is whole and durable.
+    Stored,
+    Done,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// With no names, every snapshot.
+    Send { names: Vec<ByteBuf> },
+    /// A missing store is made with these settings. One that `heals` takes nothing that it has
+    /// on trust.
+    Receive { settings: Settings, heals: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Offer {
+    pub name: ByteBuf,
+    pub digest: Digest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Wanted,
+    Present,
+    /// The name is taken by other content.
+    Conflict,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Heading {
+    pub time: Time,
+    pub salt: [u8; 16],
+    pub logical_bytes: u64,
+    pub branches: Vec<PageSummary>,
+}
+
+/// A chunk as its record holds it. It and its bases are named by their positions in a table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk {
+    pub position: u32,
+    pub size: u32,
+    pub codec: Codec,
+    pub bases: SmallVec<[u32; 3]>,
+    pub payload: ByteBuf,
+}
+
+/// A flag for each thing that was offered, from the lowest bit of the first byte on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bits(ByteBuf);
+
+impl Bits {
+    pub fn pack(flags: impl IntoIterator<Item = bool>) -> Bits {
+        let flags: Vec<bool> = flags.into_iter().collect();
+        let byte = |eight: &[bool]| {
+            eight
+                .iter()
+                .rev()
+                .fold(0, |byte, &bit| byte << 1 | u8::from(bit))
+        };
+        Bits(flags.chunks(8).map(byte).collect::<Vec<u8>>().into())
+    }
+
+    pub fn unpack(&self, count: usize) -> Result<Vec<bool>> {
+        expect(
+            self.0.len() == count.div_ceil(8),
+            "an answer of the wrong length",
+        )?;
+        Ok((0..count)
+            .map(|at| self.0[at / 8] >> (at % 8) & 1 == 1)
+            .collect())
+    }
+}
+
+/// The leaves that have been offered and have not ended. Sending ahead keeps a long link full.
+#[derive(Default)]
+pub struct Window {
+    leaves: usize,
+    bytes: usize,
+}
+
+impl Window {
+    pub fn is_open(&self) -> bool {
+        self.leaves < 128 && self.bytes < LONGEST
+    }
+
+    pub fn add(&mut self, weight: usize) {
+        (self.leaves, self.bytes) = (self.leaves + 1, self.bytes + weight);
+    }
+
+    pub fn remove(&mut self, weight: usize) {
+        (self.leaves, self.bytes) = (self.leaves - 1, self.bytes - weight);
+    }
+}
+
+/// What a leaf counts for in the window.
+pub fn weight(leaf: &Portable, bases: usize) -> usize {
+    let rows: usize = leaf
+        .rows
+        .iter()
+        .map(|(key, value)| key.len() + value.len() + 48)
+        .sum();
+    rows + (leaf.chunks.len() + bases) * size_of::<Fingerprint>()
+}
+
+pub fn pack_leaf(leaf: &Portable) -> Result<ByteBuf> {
+    Ok(zstd::bulk::compress(&encode(leaf), LEAF_LEVEL)?.into())
+}
+
+pub fn unpack_leaf(packed: &[u8]) -> Result<Portable> {
+    let unpack = || {
+        let size = zstd::zstd_safe::get_frame_content_size(packed).ok()??;
+        let bytes = zstd::bulk::decompress(packed, size.min(LONGEST as u64) as usize).ok()?;
+        let rows: usize = postcard::from_bytes(&bytes).ok()?;
+        (rows <= MOST_ROWS).then(|| postcard::from_bytes(&bytes).ok())?
+    };
+    unpack().ok_or(Error::Malformed("a page that cannot be read"))
+}

@@ -1,0 +1,296 @@
+//! The source's end: outlines each snapshot, and sends the pages and chunks that are wanted.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::io::{Read, Write};
+
+use serde_bytes::ByteBuf;
+
+use super::message::{self, Chunk, Heading, Message, Offer, Verdict, Window};
+use super::wire::Link;
+use super::{Error, OUT_OF_TURN, Result, expect};
+use crate::base::ChunkId;
+use crate::base::text::printable_bytes;
+use crate::fs::snapshot::leaf::Portable;
+use crate::fs::snapshot::references::PageSummary;
+use crate::fs::snapshot::{self, Snapshot, snapshots};
+use crate::fs::{self, Fs};
+use crate::meta::RowsExt;
+use crate::pack::codec::Codec;
+use crate::pack::record::Head;
+use crate::store::descriptor::Descriptor;
+use crate::store::{self, Pins, Store};
+
+pub(super) fn run(
+    fs: &Fs,
+    link: &mut Link<impl Read, impl Write>,
+    names: &[ByteBuf],
+) -> Result<()> {
+    let store = &fs.store;
+    let mut chosen = snapshot::all(&*store.meta.read())?;
+    for name in names {
+        snapshot::require(&*store.meta.read(), name)?;
+    }
+    chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
+    // The newest is worth most, and must not wait behind one that is large or damaged.
+    chosen.reverse();
+    let offer = |(_, it): &(u64, Snapshot)| Offer {
+        name: it.name.clone().into(),
+        digest: it.digest,
+    };
+    link.send(&Message::Catalogue {
+        settings: *store.settings(),
+
+        offers: chosen.iter().map(offer).collect(),
+    })?;
+    let Message::Verdicts(verdicts) = link.receive()? else {
+        return Err(OUT_OF_TURN);
+    };
+    expect(
+        verdicts.len() == chosen.len(),
+        "an answer of the wrong length",
+    )?;
+    for ((number, snapshot), _) in chosen
+        .iter()
+        .zip(verdicts)
+        .filter(|it| it.1 == Verdict::Wanted)
+    {
+        let (window, in_flight) = Default::default();
+        let sent = Sender {
+            store,
+            link,
+            window,
+            in_flight,
+            progress: 0,
+        }
+        .send(snapshot);
+        let name = printable_bytes(&snapshot.name);
+        let why = match sent {
+            Err(_) if store.meta.read().get(&snapshots().at(*number))?.is_none() => {
+                "was deleted while it was being sent; run this again"
+            }
+            Err(Error::Fs(fs::Error::Store(store::Error::Chunk(..)))) => {
+                "is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot"
+            }
+            sent => {
+                sent?;
+                continue;
+            }
+        };
+        return Err(Error::Refused(format!("snapshot {name} {why}")));
+    }
+    link.send(&Message::Done)
+}
+
+struct Sender<'a, R, W: Write> {
+    store: &'a Store,
+    link: &'a mut Link<R, W>,
+    window: Window,
+    /// The chunks in the window's tables. An answer cannot know of those sent since its offer.
+    in_flight: HashMap<ChunkId, InFlight>,
+    progress: u16,
+}
+
+#[derive(Default)]
+struct InFlight {
+    tables: usize,
+    is_sent: bool,
+}
+
+/// A leaf that has been offered.
+struct Table {
+    ids: Vec<ChunkId>,
+    positions: HashMap<ChunkId, u32>,
+    /// This many are the leaf's own chunks. The rest are needed only as bases.
+    own: usize,
+    weight: usize,
+    _pins: Pins,
+}
+
+impl<R: Read, W: Write> Sender<'_, R, W> {
+    fn send(&mut self, snapshot: &Snapshot) -> Result<()> {
+        let (branches, outlines) = self.outline(snapshot.root)?;
+        let (time, salt, logical_bytes) = (
+            snapshot.time,
+            snapshot.salt,
+            snapshot.tree_stats.logical_bytes,
+        );
+        self.link.send(&Message::Begin(Heading {
+            time,
+            salt,
+            logical_bytes,
+            branches: outlines,
+        }))?;
+        let mut leaves = Vec::new();
+        for branch in self.wanted_among(branches)? {
+            let (pages, outlines) = self.outline(branch)?;
+            leaves.extend(pages);
+            self.link.send(&Message::Branch(outlines))?;
+        }
+        if !leaves.is_empty() {
+            leaves = self.wanted_among(leaves)?;
+        }
+        let (mut waiting, mut offered) = (leaves.iter(), VecDeque::new());
+        for done in 0.. {
+            while self.window.is_open()
+                && let Some(&leaf) = waiting.next()
+            {
+                offered.push_back(self.offer(leaf)?);
+            }
+            let Some(table) = offered.pop_front() else {
+                break;
+            };
+            self.deliver(&table, |part| (done as f64 + part) / leaves.len() as f64)?;
+        }
+        expect(
+            self.link.receive()? == Message::Stored,
+            "a message out of turn",
+        )
+    }
+
+    /// The pages below one, and what they are to the other end.
+    fn outline(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<PageSummary>)> {
+        let outline = |child: store::image::Child| {
+            let digest = self
+                .store
+                .descriptor(child.page)?
+                .and_then(|found| found.digest);
+            let digest = digest.ok_or_else(|| lost(child.page))?;
+            Ok((
+                child.page,
+                PageSummary {
+                    start: child.start,
+                    end: child.end,
+                    digest,
+                },
+            ))
+        };
+        self.store
+            .children(page)?
+            .into_iter()
+            .map(outline)
+            .collect()
+    }
+
+    fn wants(&mut self, count: usize) -> Result<Vec<bool>> {
+        let Message::Wants(bits) = self.link.receive()? else {
+            return Err(OUT_OF_TURN);
+        };
+        bits.unpack(count)
+    }
+
+    fn wanted_among(&mut self, pages: Vec<ChunkId>) -> Result<Vec<ChunkId>> {
+        let wants = self.wants(pages.len())?;
+        Ok(pages
+            .into_iter()
+            .zip(wants)
+            .filter_map(|(page, wanted)| wanted.then_some(page))
+            .collect())
+    }
+
+    fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
+        let (store, mut used) = (self.store, Vec::new());
+        let (portable, mut ids) = Portable::of(&store.read(leaf)?, |id| {
+            let descriptor = store.descriptor(id)?.ok_or_else(|| lost(id))?;
+            used.extend(descriptor.uses);
+            Ok(descriptor.fingerprint)
+        })?;
+        let mut pins = store.pins();
+        pins.add(used.iter().copied());
+        let (own, mut bases) = (ids.len(), Vec::new());
+        let mut positions: HashMap<_, _> = ids.iter().copied().zip(0..).collect();
+        for base in used {
+            // One that has just gone was folded away, and is no base any more.
+            if let Entry::Vacant(position) = positions.entry(base)
+                && let Some(descriptor) = store.descriptor(base)?
+            {
+                position.insert(ids.len() as u32);
+                ids.push(base);
+                bases.push(descriptor.fingerprint);
+            }
+        }
+        let weight = message::weight(&portable, bases.len());
+        self.link.send(&Message::Leaf {
+            packed: message::pack_leaf(&portable)?,
+            bases,
+        })?;
+        self.window.add(weight);
+        ids.iter()
+            .for_each(|&id| self.in_flight.entry(id).or_default().tables += 1);
+        Ok(Table {
+            ids,
+            positions,
+            own,
+            weight,
+            _pins: pins,
+        })
+    }
+
+    /// `overall` turns the share of this leaf that is done into that of the snapshot.
+    fn deliver(&mut self, table: &Table, overall: impl Fn(f64) -> f64) -> Result<()> {
+        let wants = self.wants(table.ids.len())?;
+        for position in 0..table.own {
+            self.send_if_wanted(table, &wants, position)?;
+            let progress = (overall(position as f64 / table.own as f64) * 1000.0) as u16;
+            if wants[position] && std::mem::replace(&mut self.progress, progress) != progress {
+                self.link.send(&Message::Progress(progress))?;
+            }
+        }
+        for id in &table.ids {
+            if let Entry::Occupied(mut chunk) = self.in_flight.entry(*id) {
+                chunk.get_mut().tables -= 1;
+                if chunk.get().tables == 0 {
+                    chunk.remove();
+                }
+            }
+        }
+        self.window.remove(table.weight);
+        self.link.send(&Message::EndOfLeaf)
+    }
+
+    /// A delta follows the bases that the other end lacks. They cost about what the chunk
+    /// would in full, and its neighbours and later versions use them too.
+    fn send_if_wanted(&mut self, table: &Table, wants: &[bool], position: usize) -> Result<()> {
+        let id = table.ids[position];
+        if !wants[position]
+            || std::mem::replace(&mut self.in_flight.entry(id).or_default().is_sent, true)
+        {
+            return Ok(());
+        }
+        let (descriptor, codec, payload) = encoded(self.store, id)?;
+        let position_of = |base: &ChunkId| table.positions.get(base).copied().ok_or(lost(*base));
+        let bases: smallvec::SmallVec<_> = descriptor
+            .uses
+            .iter()
+            .map(position_of)
+            .collect::<store::Result<_>>()?;
+        bases
+            .iter()
+            .try_for_each(|&base| self.send_if_wanted(table, wants, base as usize))?;
+        let (position, size, payload) = (position as u32, descriptor.size, payload.into());
+        self.link.send(&Message::Chunk(Chunk {
+            position,
+            size,
+            codec,
+            bases,
+            payload,
+        }))
+    }
+}
+
+/// A chunk's record as it is. Reclaiming may move it while it is read.
+fn encoded(store: &Store, id: ChunkId) -> store::Result<(Descriptor, Codec, Vec<u8>)> {
+    loop {
+        let descriptor = store.descriptor(id)?.ok_or_else(|| lost(id))?;
+        if let Ok(Some(record)) = store.packs.read(descriptor.place)
+            && let Head::Chunk(head) = &record.head
+        {
+            return Ok((descriptor, head.codec, record.payload().to_vec()));
+        }
+        store.check_data(id)?;
+    }
+}
+
+fn lost(id: ChunkId) -> store::Error {
+    store::Error::Chunk(id, "it is lost".into())
+}

@@ -1,0 +1,31 @@
+mod support;
+
+// The suites of the local back end run on a bucket too. They take their site from here.
+use bucket::site::Site;
+
+mod mount {
+    mod model;
+}
+
+mod posix {
+    mod attributes;
+    #[allow(dead_code, reason = "these suites use a part")]
+    mod calls;
+    mod io;
+    mod names;
+    mod sparse;
+}
+
+mod bucket {
+    mod bad_input;
+    mod faults;
+    mod fencing;
+    mod following;
+    mod keeping;
+    mod kills;
+    mod proxy;
+    mod released;
+    mod server;
+    mod sharing;
+    pub mod site;
+}

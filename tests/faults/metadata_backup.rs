@@ -1,0 +1,217 @@
+//! The database is ruined or gone, and `fsck --repair` brings the tree back from the packs.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::Path;
+
+use dedupfs::base::ChunkId;
+use dedupfs::base::progress::Unwatched;
+use dedupfs::fs::{Fs, Ino};
+use dedupfs::meta::{self, RowsExt};
+use dedupfs::pack::record::Head;
+use dedupfs::pack::{Found, Location};
+use dedupfs::store::descriptor::{Descriptor, descriptors};
+use dedupfs::store::image::listed_pages;
+use dedupfs::store::{Commit, Effort, StoreConfig, settings};
+
+use crate::faults::simulated::{self, *};
+use crate::support::*;
+
+#[test]
+fn a_database_that_is_gone_or_ruined_is_restored() {
+    let ruins: [fn(&Path); 4] = [
+        |file| fs::remove_file(file).unwrap(),
+        |file| fs::write(file, b"").unwrap(),
+        |file| fs::write(file, noise(1, 300_000)).unwrap(),
+        |file| fs::write(file, &fs::read(file).unwrap()[..10_000]).unwrap(),
+    ];
+    let site = Site::mounted(&[]);
+    let (first, later) = (prose(1, 900_000), edited(&prose(1, 900_000), 2, 9000));
+    fs::create_dir(site.path("directory")).unwrap();
+    fs::write(site.path("directory/first"), &first).unwrap();
+    fs::write(site.path("later"), &later).unwrap();
+    fs::hard_link(site.path("later"), site.path("link")).unwrap();
+    for ruin in ruins {
+        site.unmount();
+        ruin(&site.store.join(meta::FILE));
+        assert!(
+            site.refused(&["mount", "store", "mnt"], 1)
+                .contains("fsck --repair")
+        );
+        assert_eq!(site.json(&["fsck", "store"]).0, 4);
+        let (code, report) = site.json(&["fsck", "--repair", "store"]);
+        assert_eq!(code, 1, "{report}");
+        assert!(
+            report["mended"]
+                .to_string()
+                .contains("restored as it was at 2"),
+            "{report}"
+        );
+        site.mount(&[]);
+        assert_holds(&site.path("directory/first"), &first);
+        assert_holds(&site.path("link"), &later);
+        assert!(!site.path("lost+found").exists());
+        site.assert_clean();
+    }
+}
+
+fn repaired_without_database(disk: &SimulatedDisk) -> (SimulatedDisk, dedupfs::check::Report) {
+    let mut image = disk.image();
+    image.destroy(meta::FILE);
+    let disk = SimulatedDisk::holding(image);
+    let report = disk.repair(&options()).unwrap();
+    (disk, report)
+}
+
+fn rot(disk: &SimulatedDisk, place: Location) {
+    disk.state()
+        .image
+        .flip(&place.at.pack.file(), place.end().offset - 1, 0xff);
+}
+
+fn descriptor(fs: &Fs, id: ChunkId) -> Descriptor {
+    fs.store
+        .meta
+        .read()
+        .get(&descriptors().at(id.0))
+        .unwrap()
+        .unwrap()
+}
+
+#[test]
+fn data_newer_than_the_copy_goes_to_lost_and_found() {
+    let (disk, tree) = filled();
+    let fs = disk.mount().unwrap();
+    fs.fsync(put(&fs, "newer", &noise(7, 50_000))).unwrap();
+
+    let (disk, report) = repaired_without_database(&disk);
+    let fs = disk.mount().unwrap();
+    assert!(report.clean && tree_of(&fs).unwrap() == tree);
+    let path = report.mended.last().unwrap().rsplit(' ').next().unwrap();
+    assert!(read(&fs, fs.resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
+}
+
+#[test]
+fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
+    let disk = SimulatedDisk::default();
+    disk.format(simulated::settings()).unwrap();
+    let fs = disk.mount().unwrap();
+    let content = |ino: Ino| noise(ino.0, 200);
+    for n in 0..600 {
+        let ino = create(&fs, &format!("file{n}"), libc::S_IFREG).unwrap();
+        fs.write(ino, 0, &content(ino), 0).unwrap();
+    }
+    fs.close().unwrap();
+    let mut leaves = Vec::new();
+    let mut note_leaf = |_: &[u8], listed: &[u8]| {
+        leaves.push(meta::decode::<dedupfs::store::image::Listed>(listed)?.page);
+        Ok(true)
+    };
+    fs.store
+        .meta
+        .read()
+        .scan_all(&listed_pages().at(0), &mut note_leaf)
+        .unwrap();
+    assert!(leaves.len() > 2);
+
+    for leaf in leaves {
+        let page = fs.store.read(leaf).unwrap();
+        let rows: Vec<(&[u8], &[u8])> = meta::decode(&page).unwrap();
+        let hit: HashSet<_> = rows
+            .iter()
+            .map(|(key, _)| Ino::parse_key(key).unwrap().0)
+            .collect();
+        let damaged = SimulatedDisk::holding(disk.image());
+        rot(&damaged, descriptor(&fs, leaf).place);
+        let (damaged, report) = repaired_without_database(&damaged);
+        assert!(
+            report.mended[1].contains("less 1 damaged pages"),
+            "{report:?}"
+        );
+        let fs = damaged.mount().unwrap();
+        for ino in (2..602).map(Ino) {
+            match read(&fs, ino) {
+                Ok(bytes) => assert!(bytes == content(ino), "inode {ino} has wrong bytes"),
+                Err(error) => assert!(hit.contains(&ino), "inode {ino}: {error}"),
+            }
+        }
+    }
+}
+
+#[test]
+fn the_copy_keeps_no_deleted_data() {
+    let (disk, tree) = filled();
+    let fs = disk.mount().unwrap();
+    for path in tree.keys().filter(|path| tree[*path] != Node::Directory) {
+        let (directory, name) = locate(&fs, path).unwrap();
+        fs.unlink(directory, name).unwrap();
+    }
+    fs.close().unwrap();
+    drop(fs);
+    let fs = disk.mount().unwrap();
+    fs.collect(Effort::Thorough, &Unwatched).unwrap();
+    let packs = fs.store.packs.list().unwrap();
+    let left: u64 = packs
+        .iter()
+        .map(|&pack| fs.store.packs.size(pack).unwrap().unwrap())
+        .sum();
+    assert!(left < 10_000, "{left} bytes");
+}
+
+/// Otherwise a rebuild that misses the later record gives a file the earlier one's bytes.
+#[test]
+fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
+    /// Has a writer append a chunk just after the commit's rows are sealed.
+    struct Overtaken<'a>(&'a Fs);
+
+    impl dedupfs::store::Quiesce for Overtaken<'_> {
+        fn pause(&self, work: &mut dyn FnMut()) {
+            work();
+            put(self.0, "overtaking", &noise(7, 500));
+        }
+    }
+
+    for commit in [Commit::Log, Commit::Checkpoint] {
+        let (disk, _) = filled();
+        let fs = disk.mount().unwrap();
+        create(&fs, "committed", libc::S_IFREG).unwrap();
+        fs.store.commit(commit, &Overtaken(&fs)).unwrap();
+        let fs = SimulatedDisk::holding(disk.image()).mount().unwrap();
+        put(&fs, "after", &noise(8, 500));
+
+        let (packs, mut ids) = (&fs.store.packs, HashSet::new());
+        for found in packs
+            .list()
+            .unwrap()
+            .iter()
+            .flat_map(|it| packs.scan(it.start()).unwrap())
+        {
+            if let Ok(Found::Record(_, record)) = found
+                && let Head::Chunk(head) = record.head
+            {
+                assert!(ids.insert(head.id), "chunk {} has two records", head.id);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_settings_of_another_store_are_refused_and_replaced() {
+    let ((disk, tree), other) = (filled(), SimulatedDisk::default());
+    Fs::format(
+        &other.shared(),
+        &StoreConfig::new(simulated::settings()).unwrap(),
+        0,
+        0,
+    )
+    .unwrap();
+    let foreign = other.image().bytes_of(settings::FILE);
+    disk.shared()
+        .create(settings::FILE)
+        .unwrap()
+        .write_at(&foreign, 0)
+        .unwrap();
+    assert!(disk.mount().is_err());
+    assert!(disk.repair(&options()).unwrap().clean);
+    assert!(tree_of(&disk.mount().unwrap()).unwrap() == tree);
+}

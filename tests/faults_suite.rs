@@ -1,0 +1,19 @@
+//! What the store promises when the power, the disk, the process or the user goes wrong.
+//! `docs/reliability.md` lists the promises.
+
+mod support;
+
+mod faults {
+    mod failing_calls;
+    mod full_disk;
+    mod kills;
+    mod metadata_backup;
+    mod other_users;
+    mod parsers;
+    mod power;
+    mod properties;
+    mod receiving;
+    mod repair;
+    mod rot;
+    mod simulated;
+}

@@ -1,0 +1,17 @@
+//! The program as users run it, on real mounts.
+
+mod support;
+
+// The suites that also run on a bucket take their site from here.
+use support::Site;
+
+mod mount {
+    mod bad_input;
+    mod basics;
+    mod estimate;
+    mod fsck;
+    mod model;
+    mod reclaim;
+    mod savings;
+    mod splits;
+}

@@ -1,0 +1,12 @@
+//! Snapshots, and their way from one store to another.
+
+mod support;
+
+mod snapshots {
+    mod accounting;
+    mod pushing;
+    mod restoring;
+    mod sample;
+    mod ssh;
+    mod taking;
+}
