@@ -7,6 +7,7 @@ const MIB: usize = 1 << 20;
 /// Code, stacks, request buffers and codec state.
 const FIXED: usize = 24 * MIB;
 
+/// The limit for the whole process, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Memory(usize);
 
@@ -48,12 +49,18 @@ impl Memory {
         self.percent(10)
     }
 
+    /// For the fingerprints of recent chunks, and as much again for those near recent matches.
     pub fn fingerprint_index(self) -> usize {
+        self.percent(2)
+    }
+
+    /// For the filters of the index on disk.
+    pub fn index_filters(self) -> usize {
         self.percent(22)
     }
 
     pub fn sketch_index(self) -> usize {
-        self.percent(8)
+        self.percent(4)
     }
 
     /// The shares add up to 94%; the rest is the allocator's waste.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use super::Checker;
 use crate::base::ChunkId;
 use crate::fs::Ino;
-use crate::fs::extents::{self, Row};
+use crate::fs::extents::{self, Segment};
 use crate::fs::inode::Part;
 use crate::meta::{ALL, Key, Rows, RowsExt, decode};
 use crate::store::Result;
@@ -32,7 +32,7 @@ struct Counts {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum From {
-    Row,
+    Segment,
     Chunk,
     Snapshot,
 }
@@ -83,25 +83,25 @@ impl Window {
 
 impl Checker<'_> {
     /// Visits each row of extents as it is stored: a shared one once, and its users as such.
-    fn scan_extent_rows(&mut self, stage: &str, mut visit: impl FnMut(Row)) -> Result<()> {
+    fn scan_extent_rows(&mut self, stage: &str, mut visit: impl FnMut(Segment)) -> Result<()> {
         self.scan_tree(stage, |_, row| {
             (row.part == Part::Extents).then(|| decode(row.value).map(&mut visit));
             Ok(())
         })
     }
 
-    pub(super) fn check_shared_rows(&mut self) -> Result<()> {
-        let (rows, shared_rows, counts) = (
+    pub(super) fn check_shared_segments(&mut self) -> Result<()> {
+        let (rows, shared_segments, counts) = (
             self.rows.clone(),
-            extents::rows_of(Ino::COMMON),
+            extents::segments_of(Ino::COMMON),
             extents::shared_counts(),
         );
         let mut from = 0;
         while from < ALL.end {
-            let mut window = Window::of(&rows, &shared_rows, from, self.window())?;
+            let mut window = Window::of(&rows, &shared_segments, from, self.window())?;
             if !window.counts.is_empty() {
-                self.scan_extent_rows("counting shared rows", |row| {
-                    if let Row::Shared(shared) = row {
+                self.scan_extent_rows("counting shared segments", |row| {
+                    if let Segment::Shared(shared) = row {
                         window.add(shared, From::Row);
                     }
                 })?;
@@ -114,13 +114,13 @@ impl Checker<'_> {
             {
                 if users == 0 {
                     self.wrong_row(
-                        format!("shared row {shared} has no user"),
-                        &shared_rows.at(shared),
+                        format!("shared segment {shared} has no user"),
+                        &shared_segments.at(shared),
                         None,
                     )?;
                 } else if rows.get(&counts.at(shared))? != Some(users) {
                     self.wrong_row(
-                        format!("shared row {shared} is miscounted"),
+                        format!("shared segment {shared} is miscounted"),
                         &counts.at(shared),
                         Some(&users),
                     )?;
@@ -129,9 +129,9 @@ impl Checker<'_> {
             from = window.numbers.end;
         }
         rows.scan(&counts, ALL, |shared, _| {
-            if rows.get(&shared_rows.at(shared))?.is_none() {
+            if rows.get(&shared_segments.at(shared))?.is_none() {
                 self.wrong_row(
-                    format!("shared row {shared} is counted and missing"),
+                    format!("shared segment {shared} is counted and missing"),
                     &counts.at(shared),
                     None,
                 )?;
@@ -193,7 +193,7 @@ impl Checker<'_> {
 
     fn count_references(&mut self, window: &mut Window) -> Result<()> {
         self.scan_extent_rows("counting references", |row| {
-            if let Row::Own(packed) = row {
+            if let Segment::Own(packed) = row {
                 let extents = extents::unpack(&packed, 0).unwrap_or_default();
                 extents
                     .iter()
@@ -227,7 +227,7 @@ impl Checker<'_> {
         let (mut right, mut live) = (Totals::default(), BTreeMap::new());
         rows.scan(&descriptors(), ALL, |id, descriptor| {
             right.add(&descriptor);
-            *live.entry(descriptor.place.at.pack.0).or_default() += u64::from(descriptor.place.len);
+            *live.entry(descriptor.location.at.pack.0).or_default() += u64::from(descriptor.location.len);
             if descriptor.count == 0 && rows.get(&unused_chunks().at(id))?.is_none() {
                 self.wrong_row(
                     format!("chunk {id} is unused and not listed so"),

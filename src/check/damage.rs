@@ -7,7 +7,7 @@ use super::{Checker, data};
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
 use crate::fs::directory::{self, Entry};
-use crate::fs::extents::Row;
+use crate::fs::extents::Segment;
 use crate::fs::inode::Part;
 use crate::fs::{self, Ino, snapshot};
 use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
@@ -49,7 +49,7 @@ impl Checker<'_> {
         let mut paths = self.files_using(&self.rows, &damaged)?;
         for (_, snapshot) in snapshot::all(&self.rows)? {
             let top = [snapshot::DIRECTORY, &snapshot.name].join(&b'/');
-            let frozen = TreeImage::open(self.store, snapshot.root);
+            let frozen = TreeImage::open(&self.store.reader, snapshot.root);
             match frozen.and_then(|frozen| self.files_using(&frozen, &damaged)) {
                 Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
                 Err(Error::Chunk(..)) => drop(paths.insert(top)),
@@ -66,13 +66,13 @@ impl Checker<'_> {
     fn add_lost_and_dependent(&mut self, damaged: &mut HashSet<ChunkId>) -> Result<()> {
         let (mut sizes, mut reported) = (HashMap::new(), HashSet::new());
         self.rows.clone().scan(&descriptors(), ALL, |id, chunk| {
-            let pack = chunk.place.at.pack;
+            let pack = chunk.location.at.pack;
             let size = match sizes.entry(pack) {
                 Occupied(known) => *known.get(),
                 Vacant(unknown) => *unknown.insert(self.store.packs.size(pack)?),
             };
             let is_lost =
-                chunk.count > 0 && size.is_none_or(|size| size < chunk.place.end().offset);
+                chunk.count > 0 && size.is_none_or(|size| size < chunk.location.end().offset);
             if is_lost && reported.insert(pack) {
                 self.report.add_problem(format!(
                     "{pack} is {}",
@@ -106,7 +106,7 @@ impl Checker<'_> {
         let (mut hit, mut paths, mut directories) =
             (HashSet::new(), BTreeSet::new(), HashMap::new());
         scan(Part::Extents, &mut |ino, value| {
-            let extents = decode::<Row>(value).and_then(|row| row.extents(rows, 0));
+            let extents = decode::<Segment>(value).and_then(|row| row.extents(rows, 0));
             let is_hit = extents
                 .iter()
                 .flatten()

@@ -5,7 +5,7 @@ use std::thread;
 use serde::{Deserialize, Serialize};
 
 use crate::base::ChunkId;
-use crate::ingest::cores;
+use crate::base::cores;
 use crate::meta::{ALL, RowsExt};
 use crate::store::descriptor::{descriptors, next_id};
 use crate::store::{Error, Result, Store};
@@ -71,7 +71,7 @@ pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
 pub(super) fn damage_among(store: &Store, ids: &[ChunkId]) -> Result<Vec<(ChunkId, String)>> {
     let mut damaged = Vec::new();
     for &id in ids {
-        match store.check_data(id) {
+        match store.reader.check_data(id) {
             Err(Error::Chunk(culprit, why)) if culprit == id => damaged.push((id, why)),
             Err(Error::Chunk(base, _)) => damaged.push((id, format!("its base {base} is"))),
             Err(Error::Metadata(why)) => damaged.push((id, why)),

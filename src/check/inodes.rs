@@ -3,7 +3,7 @@
 use super::{Checker, TreeRow};
 use crate::base::ChunkId;
 use crate::fs::directory::{Entry, Name};
-use crate::fs::extents::{self, Extent, Row, row_numbers, row_range};
+use crate::fs::extents::{self, Extent, Segment, segment_numbers, segment_range};
 use crate::fs::inode::{self, Part, TreeStats};
 use crate::fs::snapshot::Snapshot;
 use crate::fs::{Ino, Inode};
@@ -127,8 +127,8 @@ impl Checker<'_> {
     fn add_row(&self, sums: &mut Sums, row: &TreeRow) -> Option<()> {
         match row.part {
             Part::Extents if row.ino == Ino::COMMON => match decode(row.value).ok()? {
-                Row::Own(packed) => drop(extents::unpack(&packed, 0).ok().zip(row.number())?),
-                Row::Shared(_) => return None,
+                Segment::Own(packed) => drop(extents::unpack(&packed, 0).ok().zip(row.number())?),
+                Segment::Shared(_) => return None,
             },
             Part::Snapshots if row.ino != Ino::COMMON => return None,
             Part::Snapshots if row.rest.is_empty() => drop(decode::<u64>(row.value).ok()?),
@@ -139,15 +139,15 @@ impl Checker<'_> {
             }
             Part::Entries => {
                 let entry: Entry = decode(row.value).ok()?;
-                let name = Name::new(&self.store.config().salt, row.ino, &entry.name).ok()?;
-                (name.places.contains(&row.number()?)
+                let name = Name::new(&self.store.salt(), row.ino, &entry.name).ok()?;
+                (name.slots.contains(&row.number()?)
                     && sums.inode.as_ref().is_none_or(Inode::is_dir))
                 .then_some(())?;
                 sums.entries += 1;
                 sums.subdirectories += u32::from(entry.is_dir());
             }
             Part::Extents => {
-                let extents = decode::<Row>(row.value)
+                let extents = decode::<Segment>(row.value)
                     .ok()?
                     .extents(&self.rows, row.number()?)
                     .ok()?;
@@ -229,16 +229,16 @@ pub(super) fn stand_in(mode: u32) -> Inode {
 /// A row that was lost must not read as a hole. Chunk zero never exists, so it gives `EIO`.
 fn mark_lost_rows(txn: &mut Txn, ino: Ino, size: u64) -> Result<u64> {
     let (mut marked, mut bytes) = (0, 0);
-    for number in row_numbers(&(0..size)) {
-        let key = extents::rows_of(ino).at(number);
+    for number in segment_numbers(&(0..size)) {
+        let key = extents::segments_of(ino).at(number);
         if marked == MOST_LOST_ROWS {
             break;
         } else if txn.get(&key)?.is_none() {
-            let range = row_range(number);
+            let range = segment_range(number);
             let (offset, len) = (range.start, range.end.min(size) - range.start);
             txn.put(
                 &key,
-                &Row::pack(&[Extent {
+                &Segment::pack(&[Extent {
                     offset,
                     len,
                     source: Source {

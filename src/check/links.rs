@@ -17,7 +17,7 @@ struct Named {
     names: u32,
     /// Where the first name is.
     directory: Ino,
-    place: u64,
+    slot: u64,
 }
 
 impl Checker<'_> {
@@ -26,7 +26,7 @@ impl Checker<'_> {
         while from < ALL.end {
             let (mut window, end) = self.inodes_from(from)?;
             self.scan_tree("checking names", |checker, row| {
-                let (Part::Entries, Some(place), Ok(entry)) =
+                let (Part::Entries, Some(slot), Ok(entry)) =
                     (row.part, row.number(), decode::<Entry>(row.value))
                 else {
                     return Ok(());
@@ -45,7 +45,7 @@ impl Checker<'_> {
                     .filter(|named| named.format == entry.mode())
                     .filter(may_have_name)
                 {
-                    (named.names, named.directory, named.place) = (named.names + 1, row.ino, place);
+                    (named.names, named.directory, named.slot) = (named.names + 1, row.ino, slot);
                     return Ok(());
                 }
                 let path = path_in(&checker.rows, row.ino, &entry.name, &mut Default::default())?;
@@ -53,7 +53,7 @@ impl Checker<'_> {
                     "{} is lost: its name leads to no inode of its own",
                     printable_bytes(&path)
                 );
-                checker.wrong_row(what, &directory::entries(row.ino).at(place), None)
+                checker.wrong_row(what, &directory::entries(row.ino).at(slot), None)
             })?;
             let mut rooted = HashSet::new();
             window
@@ -83,7 +83,7 @@ impl Checker<'_> {
                         format: inode.format(),
                         names: 0,
                         directory: Ino::ROOT,
-                        place: 0,
+                        slot: 0,
                     });
                 }
                 Ok(true)
@@ -92,7 +92,7 @@ impl Checker<'_> {
     }
 
     fn check_named(&mut self, named: &Named, rooted: &mut HashSet<Ino>) -> Result<()> {
-        let (ino, salt) = (named.ino, self.store.config().salt);
+        let (ino, salt) = (named.ino, self.store.salt());
         let Some(inode) = self.rows.get(&ino.inode())? else {
             return Ok(());
         };
@@ -123,7 +123,7 @@ impl Checker<'_> {
         } else if inode.is_dir() && self.is_its_own_ancestor(ino, rooted)? {
             self.wrong_row(
                 format!("directory {ino} is inside itself"),
-                &directory::entries(named.directory).at(named.place),
+                &directory::entries(named.directory).at(named.slot),
                 None,
             )?;
         }

@@ -72,7 +72,7 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
                     None => {
                         let ino = Ino(inode::take_next_number(txn)?);
                         inode::replace(txn, ino, None, Some(&stand_in(libc::S_IFREG | 0o600)))?;
-                        adopt(txn, &store.config().salt, ino, &name_of(ino))?;
+                        adopt(txn, &store.salt(), ino, &name_of(ino))?;
                         (ino, 0)
                     }
                 };
@@ -97,6 +97,6 @@ pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> 
         if is_done {
             return Ok(gathered.map(|(ino, size)| (name_of(ino), size)));
         }
-        store.checkpoint_if_due(&NoWriters)?;
+        store.journal.checkpoint_if_due()?;
     }
 }

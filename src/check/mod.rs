@@ -65,7 +65,7 @@ pub fn check(
 ) -> Result<Report> {
     // While this is held, nothing goes away.
     let reclaimer = store.reclaimer();
-    store::unless_full(store.commit(Commit::Log, above))?;
+    base::unless_full(store.commit(Commit::Log, above))?;
     let mut checker = Checker::new(store, progress, false);
     match checker.run(suspects) {
         Err(crate::fs::Error::Store(error @ store::Error::Metadata(_))) => {
@@ -131,7 +131,7 @@ impl<'a> Checker<'a> {
         self.next_pass()?;
         self.check_links()?;
         self.next_pass()?;
-        self.check_shared_rows()?;
+        self.check_shared_segments()?;
         self.next_pass()?;
         self.check_snapshots()?;
         self.next_pass()?;
@@ -170,7 +170,7 @@ impl<'a> Checker<'a> {
             crate::fs::Error::Store(error) => error,
             error => store::Error::metadata(error),
         })?;
-        self.store.checkpoint_if_due(&store::NoWriters)
+        self.store.journal.checkpoint_if_due()
     }
 
     /// A fault that is mended by putting a row, or by deleting it.
@@ -188,7 +188,7 @@ impl<'a> Checker<'a> {
 
     /// How many things a pass may count references to at once.
     fn window(&self) -> usize {
-        self.store.options().memory.total() / 8 / 32
+        self.store.options.memory.total() / 8 / 32
     }
 
     /// Visits the rows of the tree. Those whose keys make no sense are left to the first pass.

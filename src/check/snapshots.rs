@@ -3,8 +3,8 @@
 use super::Checker;
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
-use crate::fs::snapshot::partial::arrived;
-use crate::fs::snapshot::references::{self, Holder};
+use crate::fs::snapshot::partial::received;
+use crate::fs::snapshot::references::{self, Referencer};
 use crate::fs::snapshot::{self, last_number};
 use crate::meta::{ALL, RowsExt, take_number};
 use crate::store::descriptor::{Descriptor, descriptors};
@@ -35,7 +35,7 @@ impl Checker<'_> {
         if page.kind.is_data() || (page.held == 0 && page.digest.is_none()) {
             return Ok(());
         }
-        match references::held_by(self.store, id, &page) {
+        match references::referenced_by(self.store, id, &page) {
             Err(Error::Chunk(_, why)) => {
                 let what = format!("page {id} of a snapshot is lost: {why}");
                 match page.digest {
@@ -61,7 +61,7 @@ impl Checker<'_> {
     fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
         self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
         if self.mends {
-            Holder::new(self.store, &NoWriters, self.progress)
+            Referencer::new(self.store, &NoWriters, self.progress)
                 .skipping_damage()
                 .hold(page)?;
         }
@@ -73,7 +73,7 @@ impl Checker<'_> {
         snapshot::all(&self.rows)?
             .iter()
             .for_each(|(_, snapshot)| visit(snapshot.root));
-        self.rows.scan_all(&arrived(), |mut key, _| {
+        self.rows.scan_all(&received(), |mut key, _| {
             let id = take_number(&mut key).and_then(|_transfer| take_number(&mut key));
             visit(ChunkId(
                 id.ok_or_else(|| Error::metadata("a key is malformed"))?,
@@ -83,7 +83,7 @@ impl Checker<'_> {
         self.rows.scan(&descriptors(), ALL, |id, page| {
             match page
                 .digest
-                .map(|_| references::held_by(self.store, ChunkId(id), &page))
+                .map(|_| references::referenced_by(self.store, ChunkId(id), &page))
             {
                 None | Some(Err(Error::Chunk(..))) => {}
                 Some(held) => held?.into_iter().for_each(&mut *visit),

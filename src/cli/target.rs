@@ -54,7 +54,7 @@ pub enum Reached {
 impl Target {
     pub fn find(path: &Path) -> Result<Target> {
         let resolved = resolve(path)?;
-        let is_store = [settings::FILE, settings::COPY]
+        let is_store = [config::FILE, config::COPY]
             .iter()
             .any(|name| resolved.join(name).is_file());
         let mount =

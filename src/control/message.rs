@@ -79,7 +79,7 @@ impl Request {
                 fs.collect(Effort::Thorough, progress)?;
                 serde_json::to_value((before, fs.store.usage()?))
             }
-            Request::ListSnapshots => serde_json::to_value(snapshot::all(&*fs.store.meta.read())?),
+            Request::ListSnapshots => serde_json::to_value(snapshot::all(&fs.store.meta.read())?),
             Request::CreateSnapshot(name) => {
                 serde_json::to_value(fs.create_snapshot(name, progress)?)
             }

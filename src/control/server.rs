@@ -34,7 +34,7 @@ pub struct Server {
 
 impl Server {
     pub fn start(fs: Arc<Fs>, disk: Arc<LocalDisk>, mount: &Mount) -> io::Result<Arc<Server>> {
-        let listener = if fs.store.options().writable {
+        let listener = if fs.store.options.writable {
             if_present(fs::remove_file(disk.path(SOCKET)))?;
             let listener = UnixListener::bind(disk.path(SOCKET))?;
             disk.give_to_owner(SOCKET)?;
@@ -146,7 +146,7 @@ impl Server {
 
     /// Frees the store, and tells those who wait how closing it went.
     pub fn end(&self, failure: Option<String>) {
-        if self.fs.store.options().writable {
+        if self.fs.store.options.writable {
             let _ = fs::remove_file(self.disk.path(SOCKET));
         }
         self.disk.unlock();

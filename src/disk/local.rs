@@ -110,7 +110,10 @@ impl Disk for LocalDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path(name))
+        match fs::remove_file(self.path(name)) {
+            Err(error) if error.kind() == io::ErrorKind::IsADirectory => fs::remove_dir(self.path(name)),
+            result => result,
+        }
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -3,82 +3,11 @@
 mod backlog;
 mod local;
 mod shadow;
-
-use std::io;
-use std::sync::Arc;
+mod space;
+mod traits;
 
 pub use backlog::Backlog;
 pub use local::{LocalDisk, open_dir};
 pub use shadow::Shadow;
-
-use crate::s3::Bucket;
-
-/// Names are relative to the store's directory, and `""` is that directory. Nothing is durable until it
-/// is synced: a file's bytes by [`DiskFile::sync`], and its name by [`Disk::sync_dir`].
-///
-/// Syncs track their callers, so that a test can ignore each in turn and show that it is needed.
-pub trait Disk: Send + Sync {
-    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
-    /// Makes an empty file, in place of any of that name.
-    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
-    fn create_dir(&self, name: &str) -> io::Result<()>;
-    fn remove(&self, name: &str) -> io::Result<()>;
-    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
-    fn list(&self, directory: &str) -> io::Result<Vec<String>>;
-    #[track_caller]
-    fn sync_dir(&self, directory: &str) -> io::Result<()>;
-    /// The space that a file, or a directory with all in it, takes: what `du` counts.
-    fn usage(&self, name: &str) -> io::Result<u64>;
-    fn capacity(&self) -> io::Result<Capacity>;
-    /// Itself, if it keeps its packs in a bucket.
-    fn bucket(self: Arc<Self>) -> Option<Arc<Bucket>> {
-        None
-    }
-}
-
-pub trait DiskFile: Send + Sync {
-    /// Fills `buffer`, or fails.
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
-    fn size(&self) -> io::Result<u64>;
-    fn resize(&self, size: u64) -> io::Result<()>;
-    #[track_caller]
-    fn sync(&self) -> io::Result<()>;
-    /// Starts writing a range out, so that a later sync has less to wait for.
-    fn start_sync(&self, _offset: u64, _len: u64) {}
-    /// Drops any cached copy of a range. True if reading it again may then give other bytes.
-    fn forget_cached(&self, _offset: u64, _len: u64) -> bool {
-        false
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Capacity {
-    pub total: u64,
-    pub free: u64,
-}
-
-pub fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
-}
-
-/// Turns "no such file" into `None`.
-pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
-/// A file of settings, or no more than its start if it is far too long for one.
-pub fn read_small(disk: &dyn Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
-    let Some(file) = if_present(disk.open(name))? else {
-        return Ok(None);
-    };
-    let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
-    file.read_at(&mut bytes, 0)?;
-    Ok(Some(bytes))
-}
+pub use space::{RESERVE_FILE_SIZE, Space, reserve_of};
+pub use traits::{Capacity, Disk, DiskFile, if_present, is_full, read_small};

@@ -107,7 +107,7 @@ pub fn estimate(
     for descriptor in ledger.into_descriptors() {
         estimate.unique_bytes += u64::from(descriptor.size);
         estimate.stored_bytes +=
-            u64::from(descriptor.place.len) + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
+            u64::from(descriptor.location.len) + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
     }
     failure.into_inner().map_or(Ok(estimate), Err)
 }

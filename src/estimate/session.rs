@@ -132,7 +132,7 @@ impl ChunkSession for CountingSession<'_> {
             .ok())
     }
 
-    fn publish(&mut self, new: &[NewChunk]) -> Result<Vec<ChunkId>> {
+    fn insert(&mut self, new: &[NewChunk]) -> Result<Vec<ChunkId>> {
         let mut chunks = self.ledger.chunks.lock();
         let add = |new: &NewChunk| {
             let id = ChunkId(chunks.all.len() as u64 + 1);
@@ -155,14 +155,14 @@ impl ChunkSession for CountingSession<'_> {
             chunks
                 .by_part
                 .extend(new.parts.iter().map(|&tag| (tag, id)));
-            let place = Location {
+            let location = Location {
                 at: PackId(1).start(),
                 len,
             };
             let descriptor = Descriptor {
                 sketch: new.sketch,
                 parts: new.parts.clone(),
-                ..Descriptor::new(&head, place)
+                ..Descriptor::new(&head, location)
             };
             let in_batch = new.bytes.as_ptr().addr() - self.batch.data.as_ptr().addr();
             chunks

@@ -4,12 +4,10 @@
 use nix::errno::Errno;
 
 use super::inode::{Ino, Inode};
-use super::{Result, xattr};
+use super::error::Result;
+use super::xattr::{self, ACCESS_ACL, DEFAULT_ACL};
 use crate::meta::Txn;
 
-pub const ACCESS: &[u8] = b"system.posix_acl_access";
-const DEFAULT: &[u8] = b"system.posix_acl_default";
-pub const NAMES: [&[u8]; 2] = [ACCESS, DEFAULT];
 
 /// A list is a version, then entries: two bytes of tag, two of permissions, four of id.
 const VERSION: [u8; 4] = [2, 0, 0, 0];
@@ -63,7 +61,7 @@ impl Acl {
     fn apply(&self, txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
         inode.mode = inode.mode & !0o777 | self.mode();
         let is_extended = self.bytes.len() > VERSION.len() + 3 * ENTRY;
-        xattr::set(txn, ino, inode, ACCESS, is_extended.then_some(&self.bytes))
+        xattr::set(txn, ino, inode, ACCESS_ACL, is_extended.then_some(&self.bytes))
     }
 }
 
@@ -72,7 +70,7 @@ pub(super) fn set_access(txn: &mut Txn, ino: Ino, inode: &mut Inode, list: &[u8]
 }
 
 pub(super) fn follow_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
-    let Some(list) = xattr::get(txn, ino, inode, ACCESS)? else {
+    let Some(list) = xattr::get(txn, ino, inode, ACCESS_ACL)? else {
         return Ok(());
     };
     Acl::parse(list)?
@@ -91,12 +89,12 @@ pub(super) fn inherit(
     if inode.format() == libc::S_IFLNK {
         return Ok(());
     }
-    let Some(list) = xattr::get(txn, directory.0, directory.1, DEFAULT)? else {
+    let Some(list) = xattr::get(txn, directory.0, directory.1, DEFAULT_ACL)? else {
         inode.mode &= !(umask & 0o777);
         return Ok(());
     };
     if inode.is_dir() {
-        xattr::set(txn, ino, inode, DEFAULT, Some(&list))?;
+        xattr::set(txn, ino, inode, DEFAULT_ACL, Some(&list))?;
     }
     let acl = Acl::parse(list)?;
     let mode = acl.mode() & inode.mode;

@@ -1,6 +1,6 @@
 //! A directory's entries.
 //!
-//! An entry's key is a hash of its name, and also its place in a listing. That place never changes,
+//! An entry's key is a hash of its name, and also its slot in a listing. That slot never changes,
 //! so a listing can be resumed whatever happened to the directory meanwhile.
 
 use std::hash::Hasher;
@@ -9,15 +9,16 @@ use std::ops::Range;
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Result;
+use super::error::Result;
 use super::error::require;
 use super::inode::{self, Ino, Inode, Part};
 use crate::meta::{Key, Rows, RowsExt, Txn};
 
 pub const MAX_NAME: usize = 255;
-/// Names with one hash take the places after it.
+/// Names with one hash take the slots after it.
 const SLOTS: u64 = 256;
 
+/// A name in a directory, and what it leads to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     #[serde(with = "serde_bytes")]
@@ -66,7 +67,7 @@ pub(super) fn count(directory: &mut Inode, entry: &Entry, change: i32) -> Result
 pub struct Name<'a> {
     pub directory: Ino,
     pub bytes: &'a [u8],
-    pub places: Range<u64>,
+    pub slots: Range<u64>,
 }
 
 impl<'a> Name<'a> {
@@ -81,12 +82,12 @@ impl<'a> Name<'a> {
         Name::check(bytes)?;
         let mut hasher = siphasher::sip::SipHasher13::new_with_key(salt);
         hasher.write(bytes);
-        // The first places are left for "." and "..", and the last must be a positive `off_t`.
+        // The first slots are left for "." and "..", and the last must be a positive `off_t`.
         let first = ((hasher.finish() >> 17) + 1) * SLOTS;
         Ok(Name {
             directory,
             bytes,
-            places: first..first + SLOTS,
+            slots: first..first + SLOTS,
         })
     }
 
@@ -94,9 +95,9 @@ impl<'a> Name<'a> {
         let mut found = None;
         rows.scan(
             &entries(self.directory),
-            self.places.clone(),
-            |place, entry| {
-                found = (entry.name == self.bytes).then_some((place, entry));
+            self.slots.clone(),
+            |slot, entry| {
+                found = (entry.name == self.bytes).then_some((slot, entry));
                 Ok(found.is_none())
             },
         )?;
@@ -111,24 +112,24 @@ impl<'a> Name<'a> {
 
     /// Adds the entry's row, and leaves the directory's inode to the caller too.
     pub(super) fn put(&self, txn: &mut Txn, ino: Ino, mode: u32) -> Result<Entry> {
-        let taken = txn.first(&entries(self.directory), self.places.clone(), usize::MAX)?;
+        let taken = txn.first(&entries(self.directory), self.slots.clone(), usize::MAX)?;
         require(
             taken.iter().all(|(_, entry)| entry.name != self.bytes),
             Errno::EEXIST,
         )?;
-        let is_free = |place: &u64| taken.iter().all(|(taken, _)| taken != place);
-        let place = self.places.clone().find(is_free).ok_or(Errno::ENOSPC)?;
+        let is_free = |slot: &u64| taken.iter().all(|(taken, _)| taken != slot);
+        let slot = self.slots.clone().find(is_free).ok_or(Errno::ENOSPC)?;
         let entry = Entry::new(self.bytes, ino, mode);
-        txn.put(&entries(self.directory).at(place), &entry);
+        txn.put(&entries(self.directory).at(slot), &entry);
         Ok(entry)
     }
 
     /// Takes the entry away, if it is there. The caller counts the link.
     pub fn remove(&self, txn: &mut Txn) -> Result<Option<Entry>> {
-        let Some((place, entry)) = self.find(txn)? else {
+        let Some((slot, entry)) = self.find(txn)? else {
             return Ok(None);
         };
-        txn.delete(&entries(self.directory).at(place));
+        txn.delete(&entries(self.directory).at(slot));
         self.note(txn, &entry, -1)?;
         Ok(Some(entry))
     }

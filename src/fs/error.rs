@@ -3,9 +3,11 @@
 use nix::errno::Errno;
 
 use crate::{chunk, store};
+use crate::base::text::printable_bytes;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// A refusal of the file system, or a failure of what is below it.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The operation makes no sense, in the way that POSIX gives this number to.
@@ -14,7 +16,7 @@ pub enum Error {
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
-    Snapshot(#[from] super::snapshot::Refusal),
+    Snapshot(#[from] Refusal),
     #[error(transparent)]
     Chunker(#[from] chunk::Error),
 }
@@ -27,3 +29,27 @@ pub(super) fn require(is_fine: bool, otherwise: Errno) -> Result<()> {
         Err(otherwise.into())
     }
 }
+
+/// Why a command on snapshots is refused. Each message is the second half of a sentence that starts with the store's path.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("it has a snapshot named {} already; choose another name", printable_bytes(.0))]
+    Exists(Vec<u8>),
+    #[error("it has no snapshot named {}; `dedupfs snapshot list` shows them", printable_bytes(.0))]
+    Missing(Vec<u8>),
+    #[error(
+        "\"{}\" cannot name a snapshot; choose a file name: 1 to 255 bytes, with no slash",
+        printable_bytes(.0)
+    )]
+    BadName(Vec<u8>),
+    #[error(
+        "it has had all of its {} snapshots; push them to a new store",
+        MOST_SNAPSHOTS
+    )]
+    TooMany,
+}
+
+
+/// How many snapshots a store can take in its life.
+pub const MOST_SNAPSHOTS: u64 = (1 << 24) - 1;
+

@@ -1,17 +1,21 @@
 //! Inodes, and the keys of all rows in the tree.
 
 use std::fmt;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Result;
-use super::error::require;
+use super::error::Result;
+use super::error::{MOST_SNAPSHOTS, require};
 use crate::meta::{Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
 /// The bits of an inode number that count within one tree.
-const TREE_BITS: u32 = 40;
+const TREE_BITS: u32 = MOST_SNAPSHOTS.leading_zeros();
+
+/// Of the inodes that this process makes.
+pub(super) static GENERATION: LazyLock<u16> = LazyLock::new(|| fastrand::u16(..));
 
 /// An inode number. None that was committed is ever used again. Users see an inode of a snapshot
 /// with that snapshot's number in the high bits.
@@ -37,7 +41,7 @@ impl Ino {
     pub const ROOT: Ino = Ino(1);
     /// The directory that shows the snapshots. It has no rows, and every inode that has is below it.
     pub const SNAPSHOTS: Ino = Ino((1 << TREE_BITS) - 1);
-    pub const MOST_SNAPSHOTS: u64 = u64::MAX >> TREE_BITS;
+    
 
     pub fn root_of(snapshot: u64) -> Ino {
         Ino(snapshot << TREE_BITS | Ino::ROOT.0)
@@ -90,6 +94,7 @@ impl fmt::Display for Ino {
     }
 }
 
+/// A time stamp.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time {
     /// Since 1970, rounded down.
@@ -133,6 +138,7 @@ impl From<Time> for SystemTime {
     }
 }
 
+/// A file, directory or other node, without its names and data.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
     /// The type and the permissions, as in `st_mode`.
@@ -186,6 +192,14 @@ impl Inode {
         self.format() == libc::S_IFREG
     }
 
+    /// For a write that was made at `time`, and has been in a buffer since.
+    pub(super) fn note_write_at(&mut self, time: Option<Time>) {
+        if let Some(time) = time {
+            self.mtime = time;
+            self.ctime = self.ctime.max(time);
+        }
+    }
+
     pub(super) fn touch(&mut self) {
         self.mtime = Time::now();
         self.ctime = self.mtime;
@@ -229,7 +243,7 @@ pub fn tree_stats() -> Key<TreeStats> {
     Key::state(State::Files)
 }
 
-/// The last number given to an inode or a shared row.
+/// The last number given to an inode or a shared segment.
 pub fn last_number() -> Key<u64> {
     Key::state(State::LastNumber)
 }

@@ -3,11 +3,13 @@
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::error::require;
+use super::error::{Result, require};
+use super::extents;
 use super::inode::{self, Ino, Time};
-use super::{Fs, Result, extents};
+use super::view::View;
 use crate::base::fingerprint::Fingerprint;
-use crate::store::Settings;
+use crate::store::{Settings, Store};
+
 
 /// The most extents in one answer: about a gigabyte of a file.
 const MOST_EXTENTS: usize = 1 << 14;
@@ -21,6 +23,7 @@ pub struct NamedExtent {
     pub skip: u32,
 }
 
+/// A part of a file's extent map.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Layout {
     pub settings: Settings,
@@ -30,12 +33,11 @@ pub struct Layout {
     pub extents: Vec<NamedExtent>,
 }
 
-impl Fs {
     /// The first extents from `from` on, and none if only a hole is left. Pages that were changed
     /// through `mmap` are with the kernel, so the caller must have them written back first.
-    pub fn layout(&self, ino: Ino, from: u64) -> Result<Layout> {
-        self.flush(ino)?;
-        let rows = self.view(ino)?;
+    pub(super) fn layout(store: &Store, ino: Ino, from: u64) -> Result<Layout> {
+        
+        let rows = View::of(store, ino)?;
         let inode = inode::load(&*rows, rows.ino)?;
         require(inode.is_file(), Errno::EINVAL)?;
         let (rest, mut found) = (from..inode.size, Vec::new());
@@ -49,7 +51,7 @@ impl Fs {
                         len,
                         source,
                     }| {
-            let descriptor = self.store.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
+            let descriptor = store.reader.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
             Ok(NamedExtent {
                 offset,
                 len,
@@ -59,10 +61,9 @@ impl Fs {
         };
         let extents = found.into_iter().map(name).collect::<Result<_>>()?;
         Ok(Layout {
-            settings: *self.store.settings(),
+            settings: store.settings(),
             size: inode.size,
             ctime: inode.ctime,
             extents,
         })
     }
-}

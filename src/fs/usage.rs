@@ -4,15 +4,17 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::extents::{self, Row};
+use super::extents::{self, Segment};
 use super::inode::{self, Ino};
 use super::snapshot::{self, references};
-use super::{Fs, Result, directory};
+use super::directory;
+use super::error::Result;
+use super::view::View;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::meta::{ALL, ReadView, Rows, RowsExt};
 use crate::store::descriptor::descriptors;
-use crate::store::{self, Store};
+use crate::store::{self, Store, counts};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
@@ -21,22 +23,21 @@ pub struct Usage {
     pub exclusive_bytes: u64,
 }
 
-impl Fs {
     /// A part of a snapshot cannot be deleted, and so would free nothing.
-    pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
-        self.catch_up();
+    pub fn usage(store: &Store, top: Ino, progress: &dyn Progress) -> Result<Usage> {
+        
         progress.begin("counting files", 0);
-        let (rows, mut tally) = (self.store.meta.committed(), Tally::default());
+        let (rows, mut tally) = (store.meta.committed(), Tally::default());
         if top == Ino::SNAPSHOTS || (top.snapshot().is_some() && top.within_its_tree() == Ino::ROOT)
         {
             let mut chosen = snapshot::all(&rows)?;
             chosen.retain(|&(number, _)| top.snapshot().is_none_or(|top| top == number));
             for (_, snapshot) in chosen {
                 tally.logical_bytes += snapshot.tree_stats.logical_bytes;
-                tally.release(&self.store, &rows, snapshot.root)?;
+                tally.release(store, &rows, snapshot.root)?;
             }
         } else if top.snapshot().is_some() {
-            let view = self.view(top)?;
+            let view = View::of(store, top)?;
             tally.walk(&*view, view.ino, progress, |_, _| Ok(()))?;
         } else {
             tally.walk(&rows, top, progress, |tally, ino| tally.delete(&rows, ino))?;
@@ -46,14 +47,13 @@ impl Fs {
             exclusive_bytes: tally.freed(&rows)?,
         })
     }
-}
 
 /// Deletes on paper: a thing goes when all references to it have been seen.
 #[derive(Default)]
 struct Tally {
     logical_bytes: u64,
     links: HashMap<Ino, u64>,
-    shared_rows: HashMap<u64, u64>,
+    shared_segments: HashMap<u64, u64>,
     holds: HashMap<ChunkId, u64>,
     chunks: HashMap<ChunkId, u64>,
 }
@@ -100,9 +100,9 @@ impl Tally {
     }
 
     fn delete(&mut self, rows: &ReadView, ino: Ino) -> Result<()> {
-        Ok(rows.scan(&extents::rows_of(ino), ALL, |number, row| {
-            if let Row::Shared(shared) = row
-                && Some(see(&mut self.shared_rows, shared))
+        Ok(rows.scan(&extents::segments_of(ino), ALL, |number, row| {
+            if let Segment::Shared(shared) = row
+                && Some(see(&mut self.shared_segments, shared))
                     != rows.get(&extents::shared_counts().at(shared))?
             {
                 return Ok(true);
@@ -118,10 +118,10 @@ impl Tally {
     fn release(&mut self, store: &Store, rows: &ReadView, page: ChunkId) -> Result<()> {
         see(&mut self.chunks, page);
         let descriptor = rows.get(&descriptors().at(page.0))?;
-        let Some(descriptor) = descriptor.filter(|it| it.held == see(&mut self.holds, page)) else {
+        let Some(descriptor) = descriptor.filter(|it| it.from_snapshots == see(&mut self.holds, page)) else {
             return Ok(());
         };
-        for below in references::held_by(store, page, &descriptor)? {
+        for below in references::referenced_by(store, page, &descriptor)? {
             match descriptor.uses.is_empty() {
                 true => drop(see(&mut self.chunks, below)),
                 false => self.release(store, rows, below)?,
@@ -137,9 +137,10 @@ impl Tally {
             let Some(descriptor) = rows.get(&descriptors().at(id.0))? else {
                 continue;
             };
-            if self.chunks.get(&id) == Some(&descriptor.count) {
+            let descriptor = counts::exact(rows, id, descriptor)?;
+if self.chunks.get(&id) == Some(&descriptor.count) {
                 self.chunks.remove(&id);
-                freed += u64::from(descriptor.place.len);
+                freed += u64::from(descriptor.location.len);
                 for &used in &descriptor.uses {
                     see(&mut self.chunks, used);
                 }

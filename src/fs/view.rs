@@ -3,14 +3,15 @@
 use std::ops::Deref;
 
 use nix::errno::Errno;
-use parking_lot::RwLockReadGuard;
 
-use super::snapshot::snapshots;
-use super::{Fs, Ino, Result};
-use crate::meta::{Layers, Rows, RowsExt};
+use super::error::Result;
+use super::inode::Ino;
+use super::snapshot_list::snapshots;
+use crate::meta::{ReadView, Rows, RowsExt};
+use crate::store::Store;
 use crate::store::image::TreeImage;
 
-/// The rows of one tree. Transactions wait while a view of the live one exists.
+/// The rows of one tree.
 pub(super) struct View<'a> {
     source: Source<'a>,
     /// The number that the inode has in these rows.
@@ -20,8 +21,20 @@ pub(super) struct View<'a> {
 }
 
 enum Source<'a> {
-    Live(RwLockReadGuard<'a, Layers>),
-    TreeImage(TreeImage<'a>),
+    Live(ReadView),
+    Snapshot(TreeImage<'a>),
+}
+
+impl<'a> View<'a> {
+    pub fn of(store: &'a Store, ino: Ino) -> Result<View<'a>> {
+        let live = store.meta.read();
+        let Some(number) = ino.snapshot() else {
+            return Ok(View { source: Source::Live(live), ino, salt: store.salt() });
+        };
+        let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
+        let source = Source::Snapshot(TreeImage::open(&store.reader, snapshot.root)?);
+        Ok(View { source, ino: ino.within_its_tree(), salt: snapshot.salt })
+    }
 }
 
 impl<'a> Deref for View<'a> {
@@ -29,30 +42,9 @@ impl<'a> Deref for View<'a> {
 
     fn deref(&self) -> &Self::Target {
         match &self.source {
-            Source::Live(layers) => &**layers,
-            Source::TreeImage(frozen) => frozen,
+            Source::Live(rows) => rows,
+            Source::Snapshot(image) => image,
         }
-    }
-}
-
-impl Fs {
-    pub(super) fn view(&self, ino: Ino) -> Result<View<'_>> {
-        let live = self.store.meta.read();
-        let Some(number) = ino.snapshot() else {
-            return Ok(View {
-                source: Source::Live(live),
-                ino,
-                salt: self.store.config().salt,
-            });
-        };
-        let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
-        drop(live);
-        let source = Source::TreeImage(TreeImage::open(&self.store, snapshot.root)?);
-        Ok(View {
-            source,
-            ino: ino.within_its_tree(),
-            salt: snapshot.salt,
-        })
     }
 }
 
@@ -66,3 +58,4 @@ pub(super) fn require_tree(live: &dyn Rows, ino: Ino) -> Result<()> {
         None => Ok(()),
     }
 }
+

@@ -3,23 +3,20 @@
 use nix::errno::Errno;
 use serde_bytes::ByteBuf;
 
-use super::error::require;
-use super::inode::{self, Ino, Inode, Part, Time};
-use super::{Fs, Need, Result, acl};
+use super::error::{Result, require};
+use super::inode::{Ino, Inode, Part};
 use crate::meta::{Key, Rows, RowsExt, Txn};
+
 
 const MAX_NAME: usize = 255;
 /// Of one value, and of the list of an inode's names. The kernel passes no more.
 pub const MAX_SIZE: usize = 64 << 10;
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+pub(super) const ACL_NAMES: [&[u8]; 2] = [ACCESS_ACL, DEFAULT_ACL];
+const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct SetXattr {
-    pub must_exist: bool,
-    pub must_be_new: bool,
-    /// The set-id bits that go if the attribute is an access list.
-    pub clear: u32,
-}
 
 pub fn attributes(ino: Ino) -> Key<ByteBuf> {
     ino.key(Part::Attributes)
@@ -71,59 +68,22 @@ pub fn check_name(name: &[u8]) -> Result<()> {
     require(name.len() <= MAX_NAME, Errno::ERANGE)?;
     require(!NAMESPACES.contains(&name), Errno::EINVAL)?;
     let is_known =
-        acl::NAMES.contains(&name) || NAMESPACES.iter().any(|space| name.starts_with(space));
+        ACL_NAMES.contains(&name) || NAMESPACES.iter().any(|space| name.starts_with(space));
     require(is_known, Errno::EOPNOTSUPP)
 }
 
-impl Fs {
-    pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        check_name(name)?;
-        let (inode, view) = (self.stat(ino)?, self.view(ino)?);
-        Ok(get(&*view, view.ino, &inode, name)?.ok_or(Errno::ENODATA)?)
-    }
 
-    pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let view = self.view(ino)?;
-        names(&*view, view.ino)
-    }
+pub(super) fn has_capabilities(rows: &dyn Rows, ino: Ino, inode: &Inode) -> Result<bool> {
+    Ok(get(rows, ino, inode, CAPABILITIES)?.is_some())
+}
 
-    /// With no value, removes the attribute.
-    pub fn set_xattr(
-        &self,
-        ino: Ino,
-        name: &[u8],
-        value: Option<&[u8]>,
-        how: SetXattr,
-    ) -> Result<()> {
-        check_name(name)?;
-        require(
-            value.is_none_or(|value| value.len() <= MAX_SIZE),
-            Errno::E2BIG,
-        )?;
-        let is_acl = acl::NAMES.contains(&name);
-        let need = if value.is_some() {
-            Need::Space
-        } else {
-            Need::Nothing
-        };
-        self.change_of(&[ino], need, |txn| {
-            inode::update(txn, ino, |txn, inode| {
-                let exists = get(txn, ino, inode, name)?.is_some();
-                require(
-                    exists || is_acl || !(how.must_exist || value.is_none()),
-                    Errno::ENODATA,
-                )?;
-                require(!exists || !how.must_be_new, Errno::EEXIST)?;
-                inode.ctime = Time::now();
-                match value {
-                    Some(value) if name == acl::ACCESS => {
-                        inode.mode &= !how.clear;
-                        acl::set_access(txn, ino, inode, value)
-                    }
-                    _ => set(txn, ino, inode, name, value),
-                }
-            })
-        })?;
-        Ok(())
+/// What every change of a file's content does to its inode: new times, and no more privileges.
+/// `clear` are the set-id bits that the writer is not entitled to keep.
+pub(super) fn note_write(txn: &mut Txn, ino: Ino, inode: &mut Inode, clear: u32) -> Result<()> {
+    inode.touch();
+    inode.mode &= !clear;
+    if has_capabilities(txn, ino, inode)? {
+        set(txn, ino, inode, CAPABILITIES, None)?;
     }
+    Ok(())
 }

@@ -43,14 +43,14 @@ impl Session {
             // As `Subtype` it would be dropped when root mounts.
             MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
             MountOption::DefaultPermissions,
-            if fs.store.options().writable {
+            if fs.store.options.writable {
                 MountOption::RW
             } else {
                 MountOption::RO
             },
         ]);
         config.acl = acl;
-        config.n_threads = Some(crate::ingest::cores().clamp(LEAST_THREADS, MOST_THREADS));
+        config.n_threads = Some(crate::base::cores().clamp(LEAST_THREADS, MOST_THREADS));
         let server = Arc::new(Server::new(fs, acl)?);
         let session = fuser::Session::new(Requests(server.clone()), mountpoint, &config)?;
         server.page_cache.connect(session.notifier());

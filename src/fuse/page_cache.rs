@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 use crate::base::bytes::copy_overlap;
 use crate::fs::{Ino, KernelCache};
-use crate::ingest::Pool;
+use crate::base::Pool;
 
 /// How a handle uses the cache. It is all that a handle's number holds.
 #[derive(Clone, Copy, PartialEq, Eq)]

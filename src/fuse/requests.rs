@@ -676,7 +676,7 @@ impl Filesystem for Requests {
     ) {
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         // The answer has 32 bits. Stopping between rows lets the next call share whole rows too.
-        let len = len.min((2 << 30) - to_offset % fs::extents::ROW);
+        let len = len.min((2 << 30) - to_offset % fs::extents::SEGMENT);
         let copied = self
             .0
             .change_content(caller, to.0, !is_root(caller), |fs, clear| {

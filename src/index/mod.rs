@@ -1,16 +1,17 @@
-//! From a fingerprint to the descriptors that may have it.
+//! From a fingerprint or a sketch to the descriptors that may have it.
 //!
-//! An index keeps only a short tag of each fingerprint, so it answers with candidates, which the
-//! caller checks against the descriptors. It is a cache of them, filled anew at each mount.
+//! An index keeps only a short tag of each, so it answers with candidates, which the caller checks
+//! against the descriptors.
 
 mod backref;
 mod hashmap;
+pub mod runs;
 mod similar;
 mod sketch;
 #[cfg(test)]
 mod tests;
+mod vectors;
 
-use std::path::Path;
 use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,7 @@ use crate::base::fingerprint::Fingerprint;
 use crate::chunk::Device;
 use backref::Backref;
 pub use backref::Offload;
-use hashmap::Hashmap;
+pub use hashmap::Hashmap;
 pub use similar::SimilarIndex;
 pub use sketch::{FEATURES, Sketch};
 
@@ -44,7 +45,7 @@ impl fmt::Display for IndexKind {
     }
 }
 
-/// An index of either kind, for any number of threads.
+/// The fingerprints of recent chunks, in memory.
 pub struct Index(Form);
 
 enum Form {
@@ -53,12 +54,10 @@ enum Form {
 }
 
 impl Index {
-    /// Past `memory` bytes, a hashmap moves entries to an unnamed file in the directory `spill`.
-    /// Backward referencing reads every entry for every batch, so it keeps them all in memory;
-    /// it alone uses `device`.
-    pub fn new(kind: IndexKind, device: Device, memory: usize, spill: &Path) -> Index {
+    /// Only backward referencing uses `device`.
+    pub fn new(kind: IndexKind, device: Device) -> Index {
         Index(match kind {
-            IndexKind::Hashmap => Form::Hashmap(Hashmap::new(memory, spill)),
+            IndexKind::Hashmap => Form::Hashmap(Hashmap::default()),
             IndexKind::Backref => Form::Backref(Box::new(Backref::new(device))),
         })
     }
@@ -72,37 +71,43 @@ impl Index {
         }
         match &self.0 {
             Form::Hashmap(index) => {
-                index.insert(fingerprint, id);
-                Ok(())
+                index.insert(fingerprint.prefix(), id);
+Ok(())
             }
             Form::Backref(index) => index.insert(fingerprint, id),
         }
     }
 
     /// Undoes one `insert`. An entry that is not there is no error.
-    pub fn remove(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {
+    pub fn remove(&self, fingerprint: &Fingerprint, id: ChunkId) {
         match &self.0 {
-            Form::Hashmap(index) => index.remove(fingerprint, id),
-            Form::Backref(index) => {
-                index.remove(fingerprint, id);
-                Ok(())
-            }
+            Form::Hashmap(index) => index.remove(fingerprint.prefix(), id),
+            Form::Backref(index) => index.remove(fingerprint, id),
+        }
+    }
+
+    pub fn forget_before(&self, id: ChunkId) {
+        match &self.0 {
+            Form::Hashmap(index) => index.forget_before(id),
+            Form::Backref(index) => index.forget_before(id),
         }
     }
 
     /// Sorted pairs of a position in `batch` and an id, no lower than `since`, whose tag matches.
     /// No true match is left out.
-    pub fn candidates(
-        &self,
-        batch: &[Fingerprint],
-        since: ChunkId,
-    ) -> io::Result<Vec<(usize, ChunkId)>> {
-        let mut found = match &self.0 {
-            Form::Hashmap(index) => index.candidates(batch, since)?,
-            Form::Backref(index) => index.candidates(batch, since),
-        };
+    pub fn candidates(&self, batch: &[Fingerprint], since: ChunkId) -> Vec<(usize, ChunkId)> {
+        let mut found = Vec::new();
+        match &self.0 {
+            Form::Hashmap(index) => {
+                for (position, fingerprint) in batch.iter().enumerate() {
+                    let ids = index.candidates(fingerprint.prefix()).into_iter();
+                    found.extend(ids.filter(|&id| id >= since).map(|id| (position, id)));
+                }
+            }
+            Form::Backref(index) => found = index.candidates(batch, since),
+        }
         found.sort_unstable();
-        Ok(found)
+        found
     }
 
     /// For each fingerprint, the position of the first equal one in `batch`, which may be its own.
@@ -148,16 +153,4 @@ fn first_equal_by_sorting(batch: &[Fingerprint]) -> Vec<usize> {
     first
 }
 
-/// Makes space for one more item. Doubling, as `Vec` does, would leave up to half the memory idle.
-fn reserve_one<T>(items: &mut Vec<T>) {
-    if items.len() == items.capacity() {
-        items.reserve_exact(items.len() / 8 + 1);
-    }
-}
 
-/// Gives back spare space, once there is too much for `reserve_one` to ask for it again at once.
-fn trim<T>(items: &mut Vec<T>) {
-    if items.capacity() > items.len() + items.len() / 4 {
-        items.shrink_to_fit();
-    }
-}

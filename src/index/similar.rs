@@ -3,7 +3,8 @@
 
 use parking_lot::RwLock;
 
-use super::{ChunkId, Sketch};
+use super::sketch::Sketch;
+use crate::base::ChunkId;
 
 const WAYS: usize = 8;
 

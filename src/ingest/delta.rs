@@ -62,7 +62,7 @@ struct Base {
 impl Base {
     /// What `size` bytes would take if they compressed as this does.
     fn alone(&self, size: usize) -> usize {
-        size * self.descriptor.place.len as usize / self.descriptor.size.max(1) as usize
+        size * self.descriptor.location.len as usize / self.descriptor.size.max(1) as usize
     }
 
     fn shared_with(&self, sketch: Option<Sketch>) -> usize {
@@ -75,7 +75,7 @@ impl Base {
     /// once the next delta would cost clearly more than the series has so far on average.
     fn is_spent(&self, next: usize) -> bool {
         let series = self.descriptor.series;
-        let average = (u64::from(self.descriptor.place.len) + series.bytes) / (series.deltas + 1);
+        let average = (u64::from(self.descriptor.location.len) + series.bytes) / (series.deltas + 1);
         series.deltas >= 4 && next as u64 > average + average / 4
     }
 }

@@ -6,7 +6,7 @@
 mod adaptive;
 mod cutter;
 mod delta;
-mod pool;
+
 mod session;
 
 use std::collections::HashSet;
@@ -15,7 +15,7 @@ use std::ops::Range;
 pub use cutter::{BLOCK, Cut, Cutter};
 use delta::Candidate;
 pub use delta::LocalityHint;
-pub use pool::{Pool, cores};
+
 pub use session::{ChunkSession, StoreSession};
 
 use crate::base::ChunkId;
@@ -145,7 +145,7 @@ impl Pipeline<'_> {
                 None => {
                     let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
                     if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
-                        pending.publish(self.session, &mut ids)?;
+                        pending.insert(self.session, &mut ids)?;
                     }
                     new.encode(self.session, sketch, self.hint)?
                 }
@@ -155,7 +155,7 @@ impl Pipeline<'_> {
             }
             pending.add(at, chunk);
         }
-        pending.publish(self.session, &mut ids)?;
+        pending.insert(self.session, &mut ids)?;
 
         for (at, block) in blocks.iter().enumerate() {
             let chunk = ids[at].or(ids[firsts[at]]).ok_or(Error::Bug)?;
@@ -188,7 +188,7 @@ impl<'a> Pending<'a> {
             .any(|feature| self.features.contains(feature))
     }
 
-    fn publish(
+    fn insert(
         &mut self,
         session: &mut dyn ChunkSession,
         ids: &mut [Option<ChunkId>],
@@ -199,7 +199,7 @@ impl<'a> Pending<'a> {
         if !chunks.is_empty() {
             positions
                 .into_iter()
-                .zip(session.publish(&chunks)?)
+                .zip(session.insert(&chunks)?)
                 .for_each(|(at, id)| ids[at] = Some(id));
         }
         Ok(())

@@ -8,8 +8,9 @@ use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
 use crate::store::descriptor::Descriptor;
 use crate::store::{Chunk, Error, Kind, NewChunk, Pins, Result, Settings, Store};
+use crate::pack::Stream;
 
-/// Whatever chunk a session finds, describes or publishes stays until the session is dropped.
+/// Whatever chunk a session finds, describes or inserts stays until the session is dropped.
 pub trait ChunkSession {
     fn settings(&self) -> Settings;
     /// For each chunk, a sound one with the same bytes.
@@ -26,36 +27,42 @@ pub trait ChunkSession {
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>>;
     /// The bytes of a described chunk, unless it is damaged.
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>>;
-    fn publish(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>>;
+    fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>>;
 }
 
+/// A session with a real store.
 pub struct StoreSession<'a> {
     store: &'a Store,
-    pins: Pins,
+ settings: Settings,
+ stream: Stream,
+ pins: Pins,
     /// As of the last search.
     watermark: ChunkId,
     sound: HashSet<ChunkId>,
 }
 
 impl<'a> StoreSession<'a> {
-    pub fn new(store: &'a Store) -> StoreSession<'a> {
+    pub fn new(store: &'a Store, stream: Stream) -> StoreSession<'a> {
         StoreSession {
-            store,
-            pins: store.pins(),
-            watermark: store.watermark(),
+            store, settings: store.settings(), stream, pins: store.chunks.pins(),
+            watermark: store.chunks.watermark(),
             sound: HashSet::new(),
         }
     }
 
-    /// Keep these until the chunks are counted.
+    pub fn without_deltas(mut self) -> Self {
+ self.settings.delta = false;
+ self
+ }
+
+/// Keep these until the chunks are counted.
     pub fn into_pins(self) -> Pins {
         self.pins
     }
 }
 
 impl ChunkSession for StoreSession<'_> {
-    fn settings(&self) -> Settings {
-        *self.store.settings()
+    fn settings(&self) -> Settings { self.settings
     }
 
     fn find(
@@ -63,25 +70,28 @@ impl ChunkSession for StoreSession<'_> {
         chunks: &[&[u8]],
         fingerprints: &[Fingerprint],
     ) -> Result<Vec<Option<ChunkId>>> {
-        self.watermark = self.store.watermark();
-        self.store.find(chunks, fingerprints, &mut self.pins)
+        self.watermark = self.store.chunks.watermark();
+        self.store.chunks.find(chunks, fingerprints, &mut self.pins)
     }
 
     fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>> {
-        Ok(self.store.indexes()?.exact.first_equal(fingerprints))
+        Ok(self.store.chunks.indexes()?.recent.first_equal(fingerprints))
     }
 
     fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
-        Ok(self.store.indexes()?.similar.candidates(sketch).collect())
+        self.store.chunks.indexes()?.similar(sketch)
     }
 
     fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>> {
-        Ok(self.store.indexes()?.with_parts(tags)?)
+        self.store.chunks.indexes()?.with_parts(tags)
     }
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
         self.pins.add([id]);
-        self.store.descriptor(id)
+ match self.store.reader.descriptor(id) {
+ Err(Error::Metadata(_)) => Ok(None),
+ found => found,
+}
     }
 
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>> {
@@ -89,27 +99,27 @@ impl ChunkSession for StoreSession<'_> {
             if self.sound.contains(&id) {
                 Ok(())
             } else {
-                self.store.check_records(id)
+                self.store.reader.check_records(id)
             }
         };
         let read = |()| {
             if kind == Kind::Plain {
-                self.store.read_base(id)
+                self.store.reader.read_base(id)
             } else {
-                self.store.read(id)
+                self.store.reader.read(id)
             }
         };
-        match self.store.unless_away(id, || check().and_then(read)) {
+        match self.store.reader.unless_away(id, || check().and_then(read)) {
             Ok(Some(chunk)) => {
                 self.sound.insert(id);
                 Ok(Some(chunk))
             }
-            Ok(None) | Err(Error::Chunk(..)) => Ok(None),
+            Ok(None) | Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    fn publish(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>> {
-        self.store.publish(chunks, self.watermark, &mut self.pins)
+    fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>> {
+        self.store.chunks.insert(self.stream, chunks, self.watermark, &mut self.pins)
     }
 }

@@ -1,29 +1,33 @@
 //! A set of changed rows, and how it reads when laid over older rows.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
+use std::sync::Arc;
 
+use imbl::OrdMap;
 use serde_bytes::Bytes;
 
 use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit, encode};
-use crate::store::{Error, Result};
+use crate::base::{Error, Result};
+
+
 
 /// What the map and the allocator take for a row, beyond its bytes.
-const ROW_OVERHEAD: usize = 96;
+const ROW_OVERHEAD: usize = 128;
 
+/// Rows that were put or deleted. A clone shares its memory, and so costs nothing.
 #[derive(Clone, Default)]
 pub struct Changes {
     /// `None` is a deleted row.
-    rows: BTreeMap<RawKey, Option<Box<[u8]>>>,
+    rows: OrdMap<RawKey, Option<Arc<[u8]>>>,
     memory: usize,
 }
 
 impl Changes {
-    pub fn set(&mut self, key: RawKey, value: Option<Box<[u8]>>) {
+    pub fn set(&mut self, key: RawKey, value: Option<Arc<[u8]>>) {
         let weight =
-            |value: &Option<Box<[u8]>>| ROW_OVERHEAD + value.as_ref().map_or(0, |v| v.len());
+            |value: &Option<Arc<[u8]>>| ROW_OVERHEAD + value.as_ref().map_or(0, |v| v.len());
         self.memory += weight(&value);
         if let Some(old) = self.rows.insert(key, value) {
             self.memory -= weight(&old);
@@ -45,6 +49,14 @@ impl Changes {
         self.rows
             .iter()
             .map(|(key, value)| (&key[..], value.as_deref()))
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.rows.contains_key(key)
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -73,7 +85,7 @@ impl Changes {
             {
                 return Err(Error::metadata("a row belongs to no table"));
             }
-            changes.set(key.into(), value.map(Box::from));
+            changes.set(key.into(), value.map(Arc::from));
         }
         Ok(changes)
     }
@@ -95,9 +107,12 @@ impl Changes {
         keys: Range<&[u8]>,
         visit: &mut Visit<'_>,
     ) -> Result<bool> {
+        if self.is_empty() || keys.is_empty() {
+            return below.scan_raw(keys, visit);
+        }
         let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
-        let mut ours = self.rows.range::<[u8], _>(bounds).peekable();
-        let offer = |visit: &mut Visit<'_>, key: &[u8], value: &Option<Box<[u8]>>| {
+        let mut ours = self.rows.range::<_, [u8]>(bounds).peekable();
+        let offer = |visit: &mut Visit<'_>, key: &[u8], value: &Option<Arc<[u8]>>| {
             value.as_ref().map_or(Ok(true), |value| visit(key, value))
         };
         let reached_end = below.scan_raw(keys, &mut |key, value| {

@@ -10,18 +10,25 @@ use redb::{
     ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
 };
 
-use super::Changes;
-use super::checked_file::CheckedFile;
-use super::key::Table;
+use super::changes::Changes;
+use super::checked_file::{CheckedFile, isolate_read_errors};
+use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit};
 use crate::disk::{Backlog, DiskFile};
-use crate::store::{Error, Result};
+use crate::base::{Error, Result};
 
 type Bytes = &'static [u8];
+
+/// Has one row, with the bytes that all other rows take in full pages. It tells how much of the
+/// file is waste, which would otherwise take a read of every page.
+const USAGE: TableDefinition<(), u64> = TableDefinition::new("usage");
+/// What redb keeps for a row beside its key and value.
+const ROW_OVERHEAD: usize = 8;
 
 pub struct Database {
     redb: Arc<redb::Database>,
     file: Arc<Backlog>,
+    cache: usize,
 }
 
 /// The rows of one commit. They stay readable while later ones are made.
@@ -47,30 +54,44 @@ fn convert(error: impl Into<redb::Error>) -> Error {
     }
 }
 
+/// Runs a read, whose failure then concerns nobody else.
+fn reading<T>(read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T> {
+    isolate_read_errors(read).map_err(convert)?.map_err(convert)
+}
+
+fn open_redb(file: &Arc<Backlog>, cache: usize) -> Result<Arc<redb::Database>> {
+    // The header is the one page that we do not check, and redb asserts things about it.
+    let opened = catch_unwind(AssertUnwindSafe(|| {
+        redb::Builder::new().set_cache_size(cache).create_with_backend(CheckedFile::new(file.clone()))
+    }));
+    let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
+    Ok(Arc::new(opened.map_err(convert)?))
+}
+
 impl Database {
     /// Opens the database in `file`, or makes one if the file is empty.
     pub fn open(file: Arc<dyn DiskFile>, cache: usize) -> Result<Database> {
         let is_new = file.size()? == 0;
         let file = Arc::new(Backlog::over(file));
-        // The header is the one page that we do not check, and redb asserts things about it.
-        let opened = catch_unwind(AssertUnwindSafe(|| {
-            redb::Builder::new()
-                .set_cache_size(cache)
-                .create_with_backend(CheckedFile(file.clone()))
-        }));
-        let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
-        let database = Database {
-            redb: Arc::new(opened.map_err(convert)?),
-            file,
-        };
+        let database = Database { redb: open_redb(&file, cache)?, file, cache };
         if is_new {
-            database.save(&Changes::default())?;
+            database.save_with_usage(&Changes::default(), Some(0))?;
         }
         Ok(database)
     }
 
+    /// After a save has met a damaged page, redb refuses even reads until it is opened again.
+    pub fn reopen(&mut self) -> Result<()> {
+        self.redb = open_redb(&self.file, self.cache)?;
+        Ok(())
+    }
+
     /// Writes the changes durably, all or none. On a full disk it may be called again.
     pub fn save(&self, changes: &Changes) -> Result<()> {
+        self.save_with_usage(changes, self.usage()?)
+    }
+
+    fn save_with_usage(&self, changes: &Changes, mut usage: Option<u64>) -> Result<()> {
         self.file.catch_up()?;
         let mut transaction = self.redb.begin_write().map_err(convert)?;
         // Otherwise opening after a crash reads the whole file.
@@ -78,18 +99,49 @@ impl Database {
         let mut changes = changes.iter().peekable();
         for table in Table::ALL {
             let mut rows = transaction.open_table(definition(table)).map_err(convert)?;
-            while let Some((key, value)) =
-                changes.next_if(|(key, _)| key.first() == Some(&(table as u8)))
-            {
-                match value {
-                    Some(value) => rows.insert(&key[1..], value),
-                    None => rows.remove(&key[1..]),
-                }
-                .map_err(convert)?;
+            while let Some((key, value)) = changes.next_if(|(key, _)| key[0] == table as u8) {
+                let key = &key[1..];
+                let old = match value {
+                    Some(value) => rows.insert(key, value),
+                    None => rows.remove(key),
+                };
+                let bytes = |value: &[u8]| (key.len() + value.len() + ROW_OVERHEAD) as u64;
+                let removed = old.map_err(convert)?.map_or(0, |old| bytes(old.value()));
+                usage = usage.map(|usage| (usage + value.map_or(0, bytes)).saturating_sub(removed));
             }
+        }
+        if let Some(usage) = usage {
+            let mut table = transaction.open_table(USAGE).map_err(convert)?;
+            table.insert((), usage).map_err(convert)?;
         }
         transaction.commit().map_err(convert)?;
         Ok(self.file.catch_up()?)
+    }
+
+    /// About what a fresh database of these rows would take. A database that does not keep this
+    /// figure yet is read once for it.
+    pub fn needed_bytes(&self) -> Result<u64> {
+        if let Some(usage) = self.usage()? {
+            return Ok(usage);
+        }
+        let mut usage = 0;
+        for table in &self.saved()?.tables {
+            let stats = reading(|| table.stats())?;
+            usage += stats.stored_bytes() + stats.metadata_bytes();
+        }
+        self.save_with_usage(&Changes::default(), Some(usage))?;
+        Ok(usage)
+    }
+
+    fn usage(&self) -> Result<Option<u64>> {
+        let transaction = self.redb.begin_read().map_err(convert)?;
+        match transaction.open_table(USAGE) {
+            Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
+            table => {
+                let table = table.map_err(convert)?;
+                Ok(table.get(()).map_err(convert)?.map(|usage| usage.value()))
+            }
+        }
     }
 
     pub fn saved(&self) -> Result<Saved> {
@@ -105,13 +157,6 @@ impl Database {
 }
 
 impl Saved {
-    /// About what a fresh database of these rows would take. Reads all of them.
-    pub fn needed_bytes(&self) -> Result<u64> {
-        self.tables.iter().try_fold(0, |sum, table| {
-            let stats = table.stats().map_err(convert)?;
-            Ok(sum + stats.stored_bytes() + stats.metadata_bytes())
-        })
-    }
 
     fn table<'k>(&self, key: &'k [u8]) -> Option<(&ReadOnlyTable<Bytes, Bytes>, &'k [u8])> {
         let (&table, rest) = key.split_first()?;
@@ -122,10 +167,8 @@ impl Saved {
 impl Rows for Saved {
     fn get_raw(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>> {
         let (table, key) = self.table(key).ok_or(Error::Bug)?;
-        Ok(table
-            .get(key)
-            .map_err(convert)?
-            .map(|value| value.value().to_vec().into()))
+        let value = reading(|| table.get(key))?;
+        Ok(value.map(|value| value.value().to_vec().into()))
     }
 
     fn scan_raw(&self, keys: Range<&[u8]>, visit: &mut Visit<'_>) -> Result<bool> {
@@ -134,12 +177,9 @@ impl Rows for Saved {
             .end
             .strip_prefix(&keys.start[..1])
             .map_or(Bound::Unbounded, Bound::Excluded);
-        let mut whole_key = super::RawKey::from_slice(&keys.start[..1]);
-        for row in table
-            .range((Bound::Included(start), end))
-            .map_err(convert)?
-        {
-            let (key, value) = row.map_err(convert)?;
+        let mut whole_key = RawKey::from_slice(&keys.start[..1]);
+        let mut rows = reading(|| table.range((Bound::Included(start), end)))?;
+        while let Some((key, value)) = reading(|| rows.next().transpose())? {
             whole_key.truncate(1);
             whole_key.extend_from_slice(key.value());
             if !visit(&whole_key, value.value())? {

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use smallvec::SmallVec;
 
+/// A key as it is stored, starting with the number of its table.
 pub type RawKey = SmallVec<[u8; 16]>;
 
 /// A key's first byte. Each is a redb table of its own, so that its new keys arrive at its end.
@@ -44,6 +45,10 @@ pub enum State {
     NextChunk,
     Repair,
     LastNumber,
+    Journal,
+    Packs,
+    PendingCounts,
+    Upgrade,
 }
 
 /// The first part of every key in [`Table::Lists`].
@@ -52,11 +57,22 @@ pub enum List {
     UnusedChunks,
     Orphans,
     FragmentedSegments,
-    SharedRowCounts,
+    SharedSegmentCounts,
     Pages,
     UnreferencedPages,
     Transfers,
-    Arrived,
+    Received,
+    PackCatalog,
+    OpenPacks,
+    SparsePacks,
+    SmallPacks,
+    QuarantinedPacks,
+    PendingCounts,
+    DamagedChunks,
+    BaseOnlyChunks,
+    Dependents,
+    BackupBacklog,
+    UnfinishedPages,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

@@ -6,11 +6,12 @@ use std::ops::Range;
 use serde::de::DeserializeOwned;
 
 use super::key::{Key, take_number};
-use crate::store::{Error, Result};
+use crate::base::{Error, Result};
 
 /// Gets a key and its value, and says whether to go on.
 pub type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
 
+/// An ordered set of rows.
 pub trait Rows {
     fn get_raw(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>>;
 

@@ -1,99 +1,82 @@
 //! Gives the database's free pages back to the disk.
 //!
 //! redb compacts in place only while nobody else uses it. Instead the rows are copied, in order,
-//! into a new file while work goes on; then the copy catches up and takes the old file's name.
+//! into a new file. Checkpoints keep the copied part current, and at last the copy takes the name.
 
 use std::sync::Arc;
 
-use super::{Changes, Database, FILE, Key, Meta, Rows, Saved, Table};
-use crate::base::progress::Progress;
-use crate::disk::if_present;
-use crate::store::{Error, Result};
+use super::changes::Changes;
+use super::database::{Database, Saved};
+use super::key::{RawKey, Table};
+use super::rows::Rows;
+use crate::base::Result;
+use crate::disk::{Disk, DiskFile};
 
-pub(super) const COPY: &str = "meta.redb.new";
-
+pub const COPY: &str = "meta.redb.new";
 /// Less waste than this is not worth a copy.
 const SLACK: u64 = 128 << 10;
+/// The memory of the rows that one step copies.
+const STEP: usize = 4 << 20;
 
-impl Meta {
-    /// How many changed rows have gone into the database since it was opened.
-    pub fn rows_saved(&self) -> u64 {
-        self.writer.lock().rows_saved
+/// Whether more than `waste_percent` of the file is waste, and the disk has space for a copy.
+pub fn pays(disk: &dyn Disk, name: &str, database: &Database, waste_percent: u64) -> Result<bool> {
+    let usage = disk.usage(name)?;
+    if usage <= SLACK {
+        return Ok(false);
+    }
+    let needed = database.needed_bytes()? + SLACK;
+    Ok(usage.saturating_sub(needed) * 100 > usage * waste_percent && disk.capacity()?.free >= 2 * needed)
+}
+
+/// A new database that has all rows before some key.
+pub struct CompactCopy {
+    file: Arc<dyn DiskFile>,
+    database: Database,
+    cache: usize,
+    next: RawKey,
+}
+
+impl CompactCopy {
+    pub fn begin(disk: &dyn Disk, cache: usize) -> Result<CompactCopy> {
+        let file = disk.create(COPY)?;
+        let database = Database::open(file.clone(), cache / 4)?;
+        Ok(CompactCopy { file, database, cache, next: RawKey::from_slice(&[0]) })
     }
 
-    /// Whether enough has changed since [`Self::rows_saved`] gave `then` to be worth reading every
-    /// row, as [`Self::shrink`] does.
-    pub fn may_have_waste(&self, then: u64) -> bool {
-        self.disk
-            .usage(FILE)
-            .is_ok_and(|usage| usage > 2 * SLACK && (self.rows_saved() - then) * 1024 > usage)
-    }
-
-    /// Shrinks the file if more than `waste_percent` of it is waste and the disk has space.
-    pub fn shrink(&self, waste_percent: u64, progress: &dyn Progress) -> Result<()> {
-        let needed = self.committed().saved.needed_bytes()?;
-        let usage = self.disk.usage(FILE)?;
-        if usage.saturating_sub(needed + SLACK) * 100 <= usage * waste_percent
-            || self.disk.capacity()?.free < 2 * (needed + SLACK)
-        {
-            return Ok(());
-        }
-        progress.begin("shrinking the metadata", needed);
-        let saved = {
-            let mut writer = self.writer.lock();
-            writer.missed = Some(Changes::default());
-            self.committed().saved
-        };
-        let result = self
-            .copy(&saved, progress)
-            .and_then(|copy| self.switch_to(copy));
-        self.writer.lock().missed = None;
-        if_present(self.disk.remove(COPY))?;
-        result
-    }
-
-    fn copy(&self, saved: &Saved, progress: &dyn Progress) -> Result<Database> {
-        let file = self.disk.create(COPY)?;
-        let copy = Database::open(file.clone(), self.cache / 4)?;
+    /// Copies some rows. Returns their bytes, or `None` if they were the last.
+    pub fn advance(&mut self, source: &Saved) -> Result<Option<u64>> {
         let mut batch = Changes::default();
-        for table in Table::ALL.map(Key::<()>::new) {
-            saved.scan_raw(table.raw()..&table.end(), &mut |key, value| {
-                batch.set(key.into(), Some(value.into()));
-                if batch.memory() > self.cache / 2 {
-                    copy.save(&std::mem::take(&mut batch))?;
+        let mut bytes = 0;
+        while usize::from(self.next[0]) < Table::ALL.len() && batch.memory() < STEP {
+            let end = RawKey::from_slice(&[self.next[0] + 1]);
+            let mut next = end.clone();
+            source.scan_raw(&self.next[..]..&end[..], &mut |key, value| {
+                if batch.memory() >= STEP {
+                    next = key.into();
+                    return Ok(false);
                 }
-                progress.advance((key.len() + value.len()) as u64)?;
+                batch.set(key.into(), Some(value.into()));
+                bytes += (key.len() + value.len()) as u64;
                 Ok(true)
             })?;
+            self.next = next;
         }
-        copy.save(&batch)?;
-        // Closing trims the file, and it opens again with the full cache.
-        drop(copy);
-        Database::open(file, self.cache)
+        self.database.save(&batch)?;
+        Ok((usize::from(self.next[0]) < Table::ALL.len()).then_some(bytes))
     }
 
-    fn switch_to(&self, copy: Database) -> Result<()> {
-        let mut writer = self.writer.lock();
-        // With too many changes to remember, this copy is given up and a later one may do better.
-        let Some(missed) = writer.missed.take() else {
-            return Ok(());
-        };
-        if !missed.is_empty() {
-            copy.save(&missed)?;
+    /// Takes over what a checkpoint has changed among the copied rows.
+    pub fn follow(&self, changes: &Changes) -> Result<()> {
+        let mut copied = Changes::default();
+        for (key, value) in changes.iter().take_while(|(key, _)| *key < &self.next[..]) {
+            copied.set(key.into(), value.map(Arc::from));
         }
-        let saved = Arc::new(copy.saved()?);
-        // If these fail we cannot know which file a crash would leave, so neither may be written.
-        writer.database = None;
-        self.disk
-            .rename(COPY, FILE)
-            .and_then(|()| self.disk.sync_dir(""))
-            .map_err(|error| {
-                tracing::error!("cannot put the shrunk metadata in place: {error}");
-                Error::Failed
-            })?;
-        let _dropped_outside_the_lock =
-            std::mem::replace(&mut self.layers.write().moment.saved, saved);
-        writer.database = Some(copy);
-        Ok(())
+        self.database.save(&copied)
+    }
+
+    pub fn finish(self) -> Result<Database> {
+        // Closing trims the file, and it opens again with the full cache.
+        drop(self.database);
+        Database::open(self.file, self.cache)
     }
 }

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::Position;
+use super::id::Position;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
-use crate::pack::codec::Codec;
+use super::codec::Codec;
 
 pub const MAGIC: [u8; 4] = *b"\xddRec";
 /// The magic, the checksum and the length of the whole record.
@@ -15,11 +15,12 @@ pub const MAX_RECORD: usize = 16 << 20;
 /// Of one delta.
 pub const MOST_BASES: usize = 3;
 
+/// What a record holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Head {
     Chunk(ChunkHead),
-    /// A commit, whose payload is the rows that it changed. All before `durable` had been synced
-    /// when it was written.
+    /// A commit of a store that kept its log in its packs. The payload is the rows that it changed.
+    /// All before `durable` had been synced when it was written.
     LogRecord {
         sequence: u64,
         durable: Position,
@@ -37,6 +38,7 @@ pub struct ChunkHead {
     pub codec: Codec,
 }
 
+/// What a chunk is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// File data that decodes alone.
@@ -57,6 +59,7 @@ impl Kind {
     }
 }
 
+/// The chunks that a chunk needs: the bases of a delta, or the pages below a page.
 pub type Uses = SmallVec<[ChunkId; 3]>;
 
 /// A payload and its checksum, which is worked out before any lock is taken.
@@ -70,8 +73,11 @@ impl<'a> Payload<'a> {
     pub fn new(bytes: &'a [u8]) -> Payload<'a> {
         Payload {
             bytes,
-            checksum: crc32fast::hash(bytes),
-        }
+            checksum: crc32fast::hash(bytes) }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.bytes.len()
     }
 }
 

@@ -3,96 +3,116 @@
 use std::io;
 use std::sync::Arc;
 
-use super::record::{self, FRAME, MAGIC, Record};
-use super::{Location, Packs, Position};
+use super::id::{Location, Position};
+use super::record::{self, Context, FRAME, MAGIC, Record};
 use crate::disk::DiskFile;
-use crate::s3;
 
 const SEARCH_BLOCK: u64 = 64 << 10;
+/// How much is read at once, so that small records cost few calls.
+const READ_AHEAD: u64 = 256 << 10;
+const SECTOR: u64 = 4096;
 
+/// What a scan comes upon.
 pub enum Found {
     Record(Location, Record),
     /// Bytes that are no record start here.
     Gap(Position),
 }
 
-/// After an error, the scan goes on past the block that could not be read.
-pub struct Scan<'a> {
-    packs: &'a Packs,
+/// The records of one pack, in order. After an error it goes on past the block that failed.
+pub struct Scan {
     file: Arc<dyn DiskFile>,
-    at: Position,
+    /// Of the next record.
+    context: Context,
     size: u64,
+    buffer: Vec<u8>,
+    buffer_offset: u64,
 }
 
-impl Packs {
-    pub fn scan(&self, from: Position) -> io::Result<Scan<'_>> {
-        let file = self.file(from.pack)?;
-        Ok(Scan {
-            packs: self,
-            size: file.size()?,
-            file,
-            at: from,
-        })
+impl Scan {
+    pub(super) fn new(file: Arc<dyn DiskFile>, context: Context) -> io::Result<Scan> {
+        Ok(Scan { size: file.size()?, file, context, buffer: Vec::new(), buffer_offset: 0 })
     }
-}
 
-impl Scan<'_> {
-    /// The sound records. Damage is passed over, but a bucket that does not answer is no damage.
+    /// The sound records. Gaps are passed over, and errors are not.
     pub fn records(self) -> impl Iterator<Item = io::Result<(Location, Record)>> {
         self.filter_map(|found| match found {
-            Ok(Found::Record(place, record)) => Some(Ok((place, record))),
-            Err(error) if s3::Error::inside(&error).is_some() => Some(Err(error)),
-            Ok(Found::Gap(_)) | Err(_) => None,
+            Ok(Found::Record(location, record)) => Some(Ok((location, record))),
+            Ok(Found::Gap(_)) => None,
+            Err(error) => Some(Err(error)),
         })
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.context.at.offset >= self.size
     }
 
     fn step(&mut self) -> io::Result<Found> {
-        let start = self.at;
-        if let Some((place, record)) = self.record_here()? {
-            self.at = place.end();
-            return Ok(Found::Record(place, record));
+        let start = self.context.at;
+        if let Some((location, record)) = self.record_here()? {
+            self.context.at = location.end();
+            return Ok(Found::Record(location, record));
         }
-        self.at.offset = self.next_magic(start.offset + 1)?;
+        self.context.at.offset = self.next_magic(start.offset + 1)?;
         Ok(Found::Gap(start))
     }
 
-    fn record_here(&self) -> io::Result<Option<(Location, Record)>> {
-        let left = self.size - self.at.offset;
-        if left < FRAME as u64 {
+    fn record_here(&mut self) -> io::Result<Option<(Location, Record)>> {
+        let context = self.context;
+        let offset = context.at.offset;
+        let left = self.size - offset;
+        let len = self.bytes(offset, left.min(FRAME as u64))?.first_chunk().and_then(record::length);
+        let Some(len) = len.map(|len| len as u64).filter(|&len| len <= left) else {
             return Ok(None);
+        };
+        let mut record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
+        if record.is_none() && self.file.forget_cached(offset, len) {
+            self.buffer.clear();
+            record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
         }
-        let mut frame = [0; FRAME];
-        self.file.read_at(&mut frame, self.at.offset)?;
-        let Some(len) = record::length(&frame).filter(|&len| len as u64 <= left) else {
-            return Ok(None);
-        };
-        let place = Location {
-            at: self.at,
-            len: len as u32,
-        };
-        Ok(self.packs.read(place)?.map(|record| (place, record)))
+        Ok(record.map(|record| (Location { at: context.at, len: len as u32 }, record)))
     }
 
-    fn next_magic(&self, mut from: u64) -> io::Result<u64> {
+    fn next_magic(&mut self, mut from: u64) -> io::Result<u64> {
         while from + FRAME as u64 <= self.size {
-            let mut block = vec![0; SEARCH_BLOCK.min(self.size - from) as usize];
-            self.file.read_at(&mut block, from)?;
-            match block
-                .windows(MAGIC.len())
-                .position(|window| window == MAGIC)
-            {
+            let block = self.bytes(from, SEARCH_BLOCK.min(self.size - from))?;
+            match memchr::memmem::find(block, &MAGIC) {
                 Some(found) => return Ok(from + found as u64),
                 None => from += (block.len() - MAGIC.len() + 1) as u64,
             }
         }
         Ok(self.size)
     }
+
+    fn bytes(&mut self, offset: u64, len: u64) -> io::Result<&[u8]> {
+        let buffered = self.buffer_offset..self.buffer_offset + self.buffer.len() as u64;
+        if !buffered.contains(&offset) || offset + len > buffered.end {
+            // A bad sector further on must not hide the records before it.
+            self.fill(offset, len.max(READ_AHEAD).min(self.size - offset)).or_else(|_| self.fill(offset, len))?;
+        }
+        Ok(&self.buffer[(offset - self.buffer_offset) as usize..][..len as usize])
+    }
+
+    fn fill(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        buffer.resize(len as usize, 0);
+        self.file.read_at(&mut buffer, offset)?;
+        self.buffer = buffer;
+        self.buffer_offset = offset;
+        Ok(())
+    }
 }
 
-impl Iterator for Scan<'_> {
+impl Iterator for Scan {
     type Item = io::Result<Found>;
 
     fn next(&mut self) -> Option<io::Result<Found>> {
-        (self.at.offset < self.size).then(|| self.step().inspect_err(|_| self.at.offset += 4096))
+        if self.is_at_end() { return None;
+        }
+        let found = self.step();
+        if found.is_err() {
+            self.context.at.offset += SECTOR;
+        }
+        Some(found)
     }
 }

@@ -1,226 +1,284 @@
-//! Appends records to the open pack, and makes them durable.
+//! Appends records to packs, and makes them durable.
+//!
+//! Each stream has an open pack of its own. So streams write side by side, and what belongs
+//! together lies together.
 
-use std::io;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
+use super::catalog::PackEntry;
+use super::id::{Location, PackId, Position};
+use super::reader::Packs;
 use super::record::{self, Head, Payload};
-use super::{DIRECTORY, Location, PackId, Packs, Position};
+use crate::base::{Error, Result};
 use crate::disk::DiskFile;
-use crate::store::{Error, Result};
 
+pub const DATA_STREAMS: usize = 16;
 /// Write-out starts whenever this much has gathered, so that a sync finds little left to do.
-const WRITE_OUT: u64 = 4 << 20;
+const WRITE_OUT: u64 = 1 << 20;
+/// A commit copies up to this much of a pack into the log, and so needs only one sync.
+const LONGEST_TAIL: u64 = 64 << 10;
 
-pub struct Writer {
+/// Records that belong together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    /// The pages of tree images.
+    Pages,
+    /// Data that is stored anew by a job, or to heal it.
+    Rewritten,
+    /// New data. The number is below [`DATA_STREAMS`].
+    Data(usize),
+}
+
+/// Bytes of a pack that are durable in the log, and perhaps not in the pack.
+#[derive(Serialize, Deserialize)]
+pub struct Tail {
+    pub at: Position,
+    #[serde(with = "serde_bytes")]
+    pub bytes: Vec<u8>,
+}
+
+/// A pack that has changed since the last commit, as the next one will describe it.
+pub struct Growth {
+    pub pack: PackId,
+    pub entry: PackEntry,
+    /// Whether it takes no more records.
+    pub is_final: bool,
+    file: Arc<OpenPack>,
+}
+
+/// Records that are written. Their pack counts as open, and so is not reclaimed, while this exists.
+pub struct Appended {
+    pub locations: Vec<Location>,
+    file: Arc<OpenPack>,
+}
+
+/// The writing end of a store's packs. Locks are taken in this order: a stream, `unsettled`.
+pub struct PackWriter {
     packs: Arc<Packs>,
-    /// A pack that has reached this size takes no more chunks.
+    /// A pack that has reached this size takes no more records.
     limit: u64,
-    tail: Mutex<Tail>,
-    appended: AtomicU64,
-    failed: AtomicBool,
+    streams: Vec<Mutex<StreamState>>,
+    /// The packs that no commit has described as closed yet.
+    unsettled: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
+    next_pack: AtomicU64,
+    has_failed: AtomicBool,
 }
 
-struct Tail {
-    end: Position,
-    /// The open pack, once it exists.
-    file: Option<Arc<dyn DiskFile>>,
-    /// Packs to sync before the next commit is written: full ones, and any that was cut back.
-    unsynced: Vec<Arc<dyn DiskFile>>,
-    has_unsynced_names: bool,
-    durable: Position,
+#[derive(Default)]
+struct StreamState {
+    open: Option<Arc<OpenPack>>,
     written_out: u64,
-    buffer: Vec<u8>,
 }
 
-impl Writer {
-    /// All before `end` is durable, and nothing follows it.
-    pub fn new(packs: Arc<Packs>, end: Position, limit: u64) -> Writer {
-        let tail = Tail {
-            end,
-            file: None,
-            unsynced: Vec::new(),
-            has_unsynced_names: false,
-            durable: end,
-            written_out: end.offset,
-            buffer: Vec::new(),
-        };
-        let (appended, failed) = Default::default();
-        Writer {
+struct OpenPack {
+    pack: PackId,
+    file: Arc<dyn DiskFile>,
+    size: AtomicU64,
+    is_final: AtomicBool,
+    /// How many [`Appended`] exist.
+    appending: AtomicUsize,
+    /// Its size and whether it was final, at the last commit.
+    committed: Mutex<Option<(u64, bool)>>,
+    has_durable_name: AtomicBool,
+    /// How much of it is durable in the file. Held during a sync, because the kernel reports a
+    /// failure to only one caller.
+    synced: Mutex<u64>,
+}
+
+impl Drop for Appended {
+    fn drop(&mut self) {
+        self.file.appending.fetch_sub(1, SeqCst);
+    }
+}
+
+impl StreamState {
+    fn close(&mut self) {
+        if let Some(open) = self.open.take() {
+            open.is_final.store(true, SeqCst);
+        }
+        self.written_out = 0;
+    }
+}
+
+impl PackWriter {
+    pub fn new(packs: Arc<Packs>, next_pack: PackId, limit: u64) -> PackWriter {
+        PackWriter {
             packs,
             limit,
-            tail: Mutex::new(tail),
-            appended,
-            failed,
+            streams: (0..2 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
+            unsettled: Mutex::default(),
+            next_pack: AtomicU64::new(next_pack.0),
+            has_failed: AtomicBool::new(false),
         }
     }
 
-    pub fn end(&self) -> Position {
-        self.tail.lock().end
-    }
-
-    /// Bytes appended since the store was opened.
-    pub fn appended(&self) -> u64 {
-        self.appended.load(Ordering::SeqCst)
-    }
-
-    /// From now on nothing is written. After a failed sync the kernel may have dropped the bytes
+    /// From now on nothing is written. After a failed sync the kernel may have dropped the bytes,
     /// and would report success the next time.
     pub fn fail(&self, why: impl std::fmt::Display) -> Error {
-        if !self.failed.swap(true, Ordering::SeqCst) {
+        if !self.has_failed.swap(true, SeqCst) {
             tracing::error!("the store takes no more changes, because saving failed: {why}");
         }
         Error::Failed
     }
 
     pub fn check(&self) -> Result<()> {
-        if self.failed.load(Ordering::SeqCst) {
-            Err(Error::Failed)
-        } else {
-            Ok(())
-        }
+        if self.has_failed.load(SeqCst) { Err(Error::Failed) } else { Ok(()) }
     }
 
-    /// Appends all of the records or none.
-    pub fn append(&self, records: &[(Head, Payload)]) -> Result<Vec<Location>> {
-        let mut tail = self.tail.lock();
-        let places = self.write(&mut tail, records)?;
-        let (from, len) = (tail.written_out, tail.end.offset - tail.written_out);
-        let is_full = tail.end.offset >= self.limit;
-        let write_out = tail.file.clone().filter(|_| is_full || len >= WRITE_OUT);
-        if is_full {
-            tail.close();
-        } else if write_out.is_some() {
-            tail.written_out = tail.end.offset;
-        }
-        drop(tail);
-        if let Some(file) = write_out {
-            file.start_sync(from, len);
-        }
-        Ok(places)
-    }
-
-    /// Closes the open pack, if it is still `pack`, so that it can be reclaimed.
-    pub fn close(&self, pack: PackId) {
-        let mut tail = self.tail.lock();
-        if tail.end.pack == pack && tail.end.offset > 0 {
-            tail.close();
-        }
-    }
-
-    /// Appends a commit. Earlier packs are synced first, so only the commit's own can be torn.
-    pub fn append_log_record(&self, sequence: u64, rows: &[u8]) -> Result<()> {
-        let payload = Payload::new(rows);
-        let mut tail = self.tail.lock();
-        while !tail.unsynced.is_empty() {
-            let files = std::mem::take(&mut tail.unsynced);
-            MutexGuard::unlocked(&mut tail, || self.sync_files(files))?;
-        }
-        if tail.durable.pack < tail.end.pack {
-            self.sync_names(std::mem::take(&mut tail.has_unsynced_names))?;
-            tail.durable = tail.end.pack.start();
-        }
-        let head = Head::LogRecord {
-            sequence,
-            durable: tail.durable,
+    /// Appends all of the records or none, to a pack from `least` on. A record that replaces
+    /// another must come after it, because a rebuild takes the last for the true one.
+    pub fn append(&self, stream: Stream, least: PackId, records: &[(Head, Payload)]) -> Result<Appended> {
+        self.check()?;
+        let mut stream = match stream {
+            Stream::Pages => self.streams[0].lock(),
+            Stream::Rewritten => self.streams[1].lock(),
+            Stream::Data(number) => self.streams[2 + number].lock(),
         };
-        self.write(&mut tail, &[(head, payload)])?;
-        if tail.end.offset >= self.limit {
-            tail.close();
+        if stream.open.as_ref().is_some_and(|open| open.pack < least) {
+            stream.close();
         }
-        Ok(())
-    }
+        let open = match &stream.open {
+            Some(open) => open.clone(),
+            None => stream.open.insert(self.create()?).clone(),
+        };
 
-    /// Makes all that was appended durable, and says where it ends. Only one thread at a time
-    /// calls this or [`Self::append_log_record`].
-    #[track_caller]
-    pub fn sync(&self) -> Result<Position> {
-        self.check()?;
-        let mut tail = self.tail.lock();
-        let mut files = std::mem::take(&mut tail.unsynced);
-        files.extend(tail.file.clone().filter(|_| tail.durable < tail.end));
-        let (end, has_names) = (tail.end, std::mem::take(&mut tail.has_unsynced_names));
-        drop(tail);
-        self.sync_files(files)?;
-        self.sync_names(has_names)?;
-        self.tail.lock().durable = end;
-        Ok(end)
-    }
-
-    #[track_caller]
-    fn sync_files(&self, files: Vec<Arc<dyn DiskFile>>) -> Result<()> {
-        for file in files {
-            file.sync().map_err(|error| self.fail(error))?;
-        }
-        Ok(())
-    }
-
-    #[track_caller]
-    fn sync_names(&self, needed: bool) -> Result<()> {
-        if needed {
-            self.packs
-                .disk
-                .sync_dir(DIRECTORY)
-                .map_err(|error| self.fail(error))?;
-        }
-        Ok(())
-    }
-
-    fn write(&self, tail: &mut Tail, records: &[(Head, Payload)]) -> Result<Vec<Location>> {
-        self.check()?;
-        let file = self.open_pack(tail)?;
-        tail.buffer.clear();
-        let mut places = Vec::with_capacity(records.len());
-        for (head, payload) in records {
-            let start = tail.buffer.len();
-            let at = Position {
-                offset: tail.end.offset + start as u64,
-                ..tail.end
-            };
-            record::write(&mut tail.buffer, self.packs.context(at), head, *payload);
-            places.push(Location {
-                at,
-                len: (tail.buffer.len() - start) as u32,
-            });
-        }
-        if let Err(error) = file.write_at(&tail.buffer, tail.end.offset) {
-            file.resize(tail.end.offset)
-                .map_err(|error| self.fail(error))?;
-            // After a power cut, what was cut off could pass for the records that replace it.
-            if !tail
-                .unsynced
-                .iter()
-                .any(|listed| Arc::ptr_eq(listed, &file))
-            {
-                tail.unsynced.push(file);
-            }
+        let start = open.size.load(SeqCst);
+        let (bytes, locations) = self.lay_out(Position { pack: open.pack, offset: start }, records);
+        if let Err(error) = open.file.write_at(&bytes, start) {
+            // What was written could pass for records, so no other may ever follow it.
+            stream.close();
+            open.file.resize(start).map_err(|error| self.fail(error))?;
             return Err(error.into());
         }
-        tail.end.offset += tail.buffer.len() as u64;
-        self.appended
-            .fetch_add(tail.buffer.len() as u64, Ordering::SeqCst);
-        Ok(places)
+        let end = start + bytes.len() as u64;
+        open.appending.fetch_add(1, SeqCst);
+        open.size.store(end, SeqCst);
+
+        let gathered = stream.written_out..end;
+        let writes_out = end >= self.limit || gathered.end - gathered.start >= WRITE_OUT;
+        if end >= self.limit {
+            stream.close();
+        } else if writes_out {
+            stream.written_out = end;
+        }
+        drop(stream);
+        if writes_out {
+            open.file.start_sync(gathered.start, gathered.end - gathered.start);
+        }
+        Ok(Appended { locations, file: open })
     }
 
-    fn open_pack(&self, tail: &mut Tail) -> io::Result<Arc<dyn DiskFile>> {
-        let file = match &tail.file {
-            Some(file) => file.clone(),
-            None if tail.end.offset > 0 => self.packs.file(tail.end.pack)?,
-            None => {
-                tail.has_unsynced_names = true;
-                self.packs.disk.create(&tail.end.pack.file())?
+    fn lay_out(&self, start: Position, records: &[(Head, Payload)]) -> (Vec<u8>, Vec<Location>) {
+        let mut bytes = Vec::with_capacity(records.iter().map(|(_, payload)| payload.len() + 96).sum());
+        let mut locations = Vec::with_capacity(records.len());
+        for (head, payload) in records {
+            let before = bytes.len();
+            let at = Position { offset: start.offset + before as u64, ..start };
+            record::write(&mut bytes, self.packs.context(at), head, *payload);
+            locations.push(Location { at, len: (bytes.len() - before) as u32 });
+        }
+        (bytes, locations)
+    }
+
+    fn create(&self) -> Result<Arc<OpenPack>> {
+        // A commit must see every pack below the highest one that it describes.
+        let mut unsettled = self.unsettled.lock();
+        let pack = PackId(self.next_pack.load(SeqCst));
+        let open = Arc::new(OpenPack {
+            pack,
+            file: self.packs.storage.create(pack)?,
+            size: AtomicU64::new(0),
+            is_final: AtomicBool::new(false),
+            appending: AtomicUsize::new(0),
+            committed: Mutex::new(None),
+            has_durable_name: AtomicBool::new(false),
+            synced: Mutex::new(0),
+        });
+        self.next_pack.store(pack.next().0, SeqCst);
+        unsettled.insert(pack, open.clone());
+        Ok(open)
+    }
+
+    /// Has the open packs for which `should_close` says true take no more records.
+    pub fn close(&self, should_close: impl Fn(PackId) -> bool) {
+        for stream in &self.streams {
+            let mut stream = stream.lock();
+            if stream.open.as_ref().is_some_and(|open| should_close(open.pack)) {
+                stream.close();
             }
-        };
-        Ok(tail.file.insert(file).clone())
+        }
     }
-}
 
-impl Tail {
-    fn close(&mut self) {
-        self.unsynced.extend(self.file.take());
-        self.end = self.end.pack.next().start();
-        self.written_out = 0;
+    /// What the packs have gained since the last commit.
+    pub fn growth(&self) -> Vec<Growth> {
+        let unsettled = self.unsettled.lock();
+        let growth_of = |open: &Arc<OpenPack>| {
+            // In this order, a pack that is seen as final is seen with its last record.
+            let is_final = open.is_final.load(SeqCst);
+            let size = open.size.load(SeqCst);
+            let is_open = !is_final || open.appending.load(SeqCst) > 0;
+            let is_news = !is_open || *open.committed.lock() != Some((size, is_final));
+            is_news.then(|| Growth { pack: open.pack, entry: PackEntry { size, is_open }, is_final, file: open.clone() })
+        };
+        unsettled.values().filter_map(growth_of).collect()
+    }
+
+    /// Makes the growth durable, but for the short tails that it returns for the log to hold.
+    pub fn prepare_commit(&self, growth: &[Growth]) -> Result<Vec<Tail>> {
+        let mut tails = Vec::new();
+        for Growth { pack, entry, is_final, file } in growth {
+            let offset = file.committed.lock().map_or(0, |(size, _)| size);
+            if *is_final || entry.size - offset > LONGEST_TAIL {
+                self.sync_file(file)?;
+            } else {
+                let mut bytes = vec![0; (entry.size - offset) as usize];
+                file.file.read_at(&mut bytes, offset)?;
+                tails.push(Tail { at: Position { pack: *pack, offset }, bytes });
+            }
+        }
+        let unnamed = growth.iter().filter(|grown| !grown.file.has_durable_name.load(SeqCst));
+        let unnamed: Vec<PackId> = unnamed.map(|grown| grown.pack).collect();
+        if !unnamed.is_empty() {
+            self.packs.storage.sync_names(&unnamed).map_err(|error| self.fail(error))?;
+        }
+        Ok(tails)
+    }
+
+    /// For growth that a durable commit has described.
+    pub fn finish_commit(&self, growth: &[Growth]) {
+        for grown in growth {
+            *grown.file.committed.lock() = Some((grown.entry.size, grown.is_final));
+            grown.file.has_durable_name.store(true, SeqCst);
+            if !grown.entry.is_open {
+                self.unsettled.lock().remove(&grown.pack);
+            }
+        }
+    }
+
+    /// Makes all bytes that were appended durable in their packs.
+    #[track_caller]
+    pub fn sync(&self) -> Result<()> {
+        let unsettled: Vec<_> = self.unsettled.lock().values().cloned().collect();
+        for open in unsettled {
+            self.sync_file(&open)?;
+        }
+        Ok(())
+    }
+
+    #[track_caller]
+    fn sync_file(&self, open: &OpenPack) -> Result<()> {
+        let mut synced = open.synced.lock();
+        self.check()?;
+        let size = open.size.load(SeqCst);
+        if *synced < size {
+            open.file.sync().map_err(|error| self.fail(error))?;
+            *synced = size;
+        }
+        Ok(())
     }
 }

@@ -67,7 +67,7 @@ impl Bucket {
         let config = match StoreConfig::read(&*directory) {
             // The repair restores the file from this copy.
             Err(store::Error::Settings) if access == Access::Repair => {
-                StoreConfig::read_file(&*directory, settings::COPY)?
+                StoreConfig::read_file(&*directory, config::COPY)?
             }
             config => config?,
         };

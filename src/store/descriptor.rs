@@ -1,29 +1,30 @@
-//! A chunk's descriptor, and the counts and totals that change with it.
+//! A chunk's descriptor, and the rows that follow from the descriptors.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Result};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
-use crate::meta::{Key, List, RowsExt, State, Table, Txn};
+use crate::meta::{Key, List, State, Table};
+use crate::pack::Location;
 use crate::pack::record::{ChunkHead, Kind, Uses};
-use crate::pack::{Location, PackId};
 
+
+/// Where a chunk is, and how many references it has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
     pub fingerprint: Fingerprint,
     pub size: u32,
     pub kind: Kind,
     pub uses: Uses,
-    pub place: Location,
-    /// References from extents, from other chunks, from snapshots and from the second copy.
+    pub location: Location,
+    /// References from extents, from other chunks, from snapshots and from the metadata backup.
     pub count: u64,
     /// How many of those references are from other chunks.
     pub dependents: u64,
     /// How many are from snapshots, their pages, or a transfer of one.
-    pub held: u64,
-    /// A page has one while it holds what it names.
+    pub from_snapshots: u64,
+    /// A page has one while it counts as a reference to what it names.
     pub digest: Option<Digest>,
     /// Only a plain chunk has one, because only it may be a base.
     pub sketch: Option<Sketch>,
@@ -32,7 +33,7 @@ pub struct Descriptor {
     pub parts: Vec<[u8; 8]>,
 }
 
-/// Names all that is in and below a frozen page, in the same way in every store.
+/// Names all that is in and below a page of a tree image, in the same way in every store.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(pub [u8; 32]);
 
@@ -55,6 +56,7 @@ pub struct Series {
     pub bytes: u64,
 }
 
+/// A number of chunks, with their bytes before and after encoding.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     pub chunks: u64,
@@ -70,11 +72,24 @@ pub struct Totals {
     /// Chunks that no file uses, but deltas do.
     pub bases_only: Tally,
     /// Chunks that no live file uses, but a snapshot or a transfer does.
-    pub held_only: Tally,
+    pub snapshot_only: Tally,
     pub pages: Tally,
     pub unused: Tally,
 }
 
+/// Which of the [`Totals`] a descriptor belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Plain,
+    Delta,
+    BaseOnly,
+    SnapshotOnly,
+    Page,
+    Unused,
+}
+
+/// By id. A row always has the right [`Class`], but its counts may have a pending change: see
+/// [`super::counts::exact`].
 pub fn descriptors() -> Key<Descriptor> {
     Key::new(Table::Chunks)
 }
@@ -84,14 +99,33 @@ pub fn unused_chunks() -> Key<()> {
     Key::list(List::UnusedChunks)
 }
 
-/// The pages that hold others, and that nothing holds.
+/// The pages that refer to others, and that no snapshot refers to.
 pub fn unreferenced_pages() -> Key<()> {
     Key::list(List::UnreferencedPages)
 }
 
-/// For each pack, the bytes that descriptors point at. A pack with none has no row.
-pub fn live_bytes() -> Key<u64> {
-    Key::new(Table::Packs)
+
+/// Chunks that have become only bases, or lost a delta since. They may no longer pay.
+pub fn base_only_chunks() -> Key<()> {
+    Key::list(List::BaseOnlyChunks)
+}
+
+/// Neighbouring bases mostly have the same deltas, so this many share their list.
+pub const BASES_PER_LIST: u64 = 64;
+
+/// By id: the deltas against this chunk or its neighbours.
+pub fn deltas_near(base: ChunkId) -> Key<()> {
+    Key::list(List::Dependents).at(base.0 / BASES_PER_LIST)
+}
+
+/// The ids whose descriptors are older than those two lists, and are not in them yet.
+pub fn unlisted_ids() -> Key<std::ops::Range<u64>> {
+    Key::state(State::Upgrade)
+}
+
+/// The chunks that a read has found damaged. None of them is matched or used as a base.
+pub fn damaged_chunks() -> Key<()> {
+    Key::list(List::DamagedChunks)
 }
 
 pub fn totals() -> Key<Totals> {
@@ -105,16 +139,16 @@ pub fn next_id() -> Key<ChunkId> {
 
 impl Descriptor {
     /// The descriptor of a record that nothing refers to yet.
-    pub fn new(head: &ChunkHead, place: Location) -> Descriptor {
+    pub fn new(head: &ChunkHead, location: Location) -> Descriptor {
         Descriptor {
             fingerprint: head.fingerprint,
             size: head.size,
             kind: head.kind,
             uses: head.uses.clone(),
-            place,
+            location,
             count: 0,
             dependents: 0,
-            held: 0,
+            from_snapshots: 0,
             digest: None,
             sketch: None,
             series: Series::default(),
@@ -123,126 +157,73 @@ impl Descriptor {
     }
 
     pub fn is_unreferenced(&self) -> bool {
-        self.digest.is_some() && self.held == 0
+        self.digest.is_some() && self.from_snapshots == 0
+    }
+
+    pub fn class(&self) -> Class {
+        match self.kind {
+            _ if self.count == 0 => Class::Unused,
+            Kind::Page | Kind::Root | Kind::ReceivedRoot => Class::Page,
+            _ if self.count == self.dependents => Class::BaseOnly,
+            _ if self.count == self.dependents.saturating_add(self.from_snapshots) => Class::SnapshotOnly,
+            Kind::Plain => Class::Plain,
+            Kind::Delta => Class::Delta,
+        }
+    }
+
+    /// What the indexes find it by, apart from its sketch: its fingerprint, and the tags of its parts.
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        let parts = self.parts.iter().map(|&tag| u64::from_le_bytes(tag));
+        std::iter::once(self.fingerprint.prefix()).chain(parts)
+    }
+
+    /// The chunks that it is decoded against.
+    pub fn bases(&self) -> &[ChunkId] {
+        if self.kind == Kind::Delta { &self.uses } else { &[] }
     }
 
     pub fn is_base_only(&self) -> bool {
-        self.kind.is_data() && self.count > 0 && self.count == self.dependents
+        self.class() == Class::BaseOnly
     }
 }
 
 impl Totals {
     /// The stored bytes of the chunks that files use, in the live tree or a snapshot.
     pub fn data_bytes(&self) -> u64 {
-        self.plain.stored + self.deltas.stored + self.held_only.stored
+        self.plain.stored + self.deltas.stored + self.snapshot_only.stored
     }
 
     pub fn add(&mut self, descriptor: &Descriptor) {
         self.change(descriptor, u64::saturating_add);
     }
 
+    pub fn subtract(&mut self, descriptor: &Descriptor) {
+        self.change(descriptor, u64::saturating_sub);
+    }
+
+    /// The bytes of all records that have a descriptor.
+    pub fn described_bytes(&self) -> u64 {
+        self.data_bytes() + self.bases_only.stored + self.pages.stored + self.unused.stored
+    }
+
+    /// The number of all chunks but the pages.
+    pub fn data_chunks(&self) -> u64 {
+        [self.plain, self.deltas, self.bases_only, self.snapshot_only].iter().map(|tally| tally.chunks).sum()
+    }
+
     fn change(&mut self, descriptor: &Descriptor, by: fn(u64, u64) -> u64) {
-        let tally = match descriptor.kind {
-            _ if descriptor.count == 0 => &mut self.unused,
-            _ if descriptor.is_base_only() => &mut self.bases_only,
-            Kind::Page | Kind::Root | Kind::ReceivedRoot => &mut self.pages,
-            _ if descriptor.count == descriptor.dependents.saturating_add(descriptor.held) => {
-                &mut self.held_only
-            }
-            Kind::Plain => &mut self.plain,
-            Kind::Delta => &mut self.deltas,
+        let tally = match descriptor.class() {
+            Class::Plain => &mut self.plain,
+            Class::Delta => &mut self.deltas,
+            Class::BaseOnly => &mut self.bases_only,
+            Class::SnapshotOnly => &mut self.snapshot_only,
+            Class::Page => &mut self.pages,
+            Class::Unused => &mut self.unused,
         };
         tally.chunks = by(tally.chunks, 1);
         tally.size = by(tally.size, descriptor.size.into());
-        tally.stored = by(tally.stored, descriptor.place.len.into());
+        tally.stored = by(tally.stored, descriptor.location.len.into());
     }
 }
 
-impl Txn<'_> {
-    /// Changes a chunk's count. A chunk that a repair found to be lost has none, and its files can
-    /// still be changed and deleted.
-    pub fn count(&mut self, id: ChunkId, change: i64) -> Result<()> {
-        self.change_descriptor(id, |descriptor| {
-            descriptor.count = changed(id, descriptor.count, change)?;
-            Ok(())
-        })
-    }
 
-    /// The same, for a reference from a snapshot.
-    pub fn hold(&mut self, id: ChunkId, change: i64) -> Result<()> {
-        self.change_descriptor(id, |descriptor| {
-            descriptor.count = changed(id, descriptor.count, change)?;
-            descriptor.held = changed(id, descriptor.held, change)?;
-            Ok(())
-        })
-    }
-
-    /// Changes the counts of the chunks that another chunk uses.
-    pub(crate) fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()> {
-        uses.iter().try_for_each(|&id| {
-            self.change_descriptor(id, |descriptor| {
-                descriptor.count = changed(id, descriptor.count, change)?;
-                descriptor.dependents = changed(id, descriptor.dependents, change)?;
-                Ok(())
-            })
-        })
-    }
-
-    pub fn change_descriptor(
-        &mut self,
-        id: ChunkId,
-        change: impl FnOnce(&mut Descriptor) -> Result<()>,
-    ) -> Result<()> {
-        let Some(old) = self.get(&descriptors().at(id.0))? else {
-            return Ok(());
-        };
-        let mut new = old.clone();
-        change(&mut new)?;
-        self.replace_descriptor(id, Some(&old), Some(&new))
-    }
-
-    /// The one place where a descriptor changes, so that all that follows from it does too.
-    pub(crate) fn replace_descriptor(
-        &mut self,
-        id: ChunkId,
-        old: Option<&Descriptor>,
-        new: Option<&Descriptor>,
-    ) -> Result<()> {
-        self.set(&descriptors().at(id.0), new);
-        let is_unused = |descriptor: Option<&Descriptor>| descriptor.is_some_and(|d| d.count == 0);
-        if is_unused(old) != is_unused(new) {
-            self.set(&unused_chunks().at(id.0), is_unused(new).then_some(&()));
-        }
-        let is_unreferenced = new.is_some_and(Descriptor::is_unreferenced);
-        if old.is_some_and(Descriptor::is_unreferenced) != is_unreferenced {
-            self.set(
-                &unreferenced_pages().at(id.0),
-                is_unreferenced.then_some(&()),
-            );
-        }
-        if old.map(|old| old.place) != new.map(|new| new.place) {
-            for (descriptor, sign) in [(old, -1), (new, 1)] {
-                if let Some(&Descriptor { place, .. }) = descriptor {
-                    self.change_live_bytes(place.at.pack, sign * i64::from(place.len))?;
-                }
-            }
-        }
-        self.update(&totals(), |totals| {
-            old.inspect(|old| totals.change(old, u64::saturating_sub));
-            new.inspect(|new| totals.add(new));
-        })
-    }
-
-    fn change_live_bytes(&mut self, pack: PackId, change: i64) -> Result<()> {
-        let key = live_bytes().at(pack.0);
-        let live = self.get(&key)?.unwrap_or(0).checked_add_signed(change);
-        let live = live.ok_or_else(|| Error::metadata(format!("{pack} is miscounted")))?;
-        self.set(&key, (live > 0).then_some(&live));
-        Ok(())
-    }
-}
-
-fn changed(id: ChunkId, count: u64, change: i64) -> Result<u64> {
-    let wrong = || Error::metadata(format!("the count of chunk {id} is too low"));
-    count.checked_add_signed(change).ok_or_else(wrong)
-}

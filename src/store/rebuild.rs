@@ -5,68 +5,74 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::thread;
 
-use super::commit::{Checkpoint, checkpoint_row};
+use super::backlog;
+use super::chunks::ChunkReader;
+use super::config::{ConfigFile, StoreConfig};
+use super::counts::Counts;
 use super::descriptor::{Descriptor, descriptors, next_id};
 use super::image::TreeImage;
-use super::{Error, Kind, Options, Result, Store, StoreConfig, recover, repair_mark};
-use crate::base::ChunkId;
+use super::journal::legacy::checkpoint_row;
+use super::journal::recovery::{self, sequence_row};
+use super::options::{Backend, Options};
 use crate::base::progress::Progress;
-use crate::disk::{Disk, if_present};
-use crate::index::Sketch;
-use crate::meta::{self, Key, Meta, Rows, RowsExt, Table};
-use crate::pack::codec;
-use crate::pack::record::{ChunkHead, Head};
-use crate::pack::{self, PackId, Packs};
+use crate::base::{ChunkId, Error, Result, cores};
+use crate::disk::if_present;
+use crate::index::runs::Runs;
+use crate::meta::{self, Key, Meta, Rows, RowsExt, State, Table};
+use crate::pack::catalog::{self, PackEntry};
+use crate::pack::record::{ChunkHead, Head, Kind};
+use crate::pack::{Found, Location, PackId, Packs, Position};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
-
-/// A bucket's rows are fetched into this file, which loses its name at once.
+/// The rows of the store's copy are fetched into this file, which loses its name at once.
 const FETCHED: &str = "meta.redb.fetched";
+
+/// This row exists from the start of a repair to its end. The counts cannot be trusted meanwhile.
+/// After a rebuild it holds the first chunk that is newer than the restored tree.
+pub fn repair_mark() -> Key<Option<ChunkId>> {
+    Key::state(State::Repair)
+}
 
 /// Where the tree came from.
 #[derive(Debug)]
 pub enum Source {
     /// The old database, whose tree was sound, though it may be older than the packs.
     Database,
-    /// The last state that was published in the bucket.
-    Bucket,
-    /// The second copy, made at `time` in seconds since 1970.
-    MetadataBackup {
-        time: u64,
-        lost_pages: u64,
-    },
+    /// The store's copy elsewhere.
+    Replica,
+    /// The metadata backup, made at `time` in seconds since 1970.
+    MetadataBackup { time: u64, lost_pages: u64 },
     Nowhere,
 }
 
 /// The new database has its name for good once the store has been opened for writing.
-pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress) -> Result<Source> {
-    let config = StoreConfig::read(&**disk)?;
-    let meta = Meta::create(disk.clone(), meta::REBUILT, options.memory.database_cache())?;
-    let packs = Packs::new(disk.clone(), config.salt);
-    // After a kill, what the new database describes may be in the kernel's cache alone.
-    disk.sync_dir(pack::DIRECTORY)?;
-    let roots = describe_records(&packs, &meta, options, progress)?;
-    let store = Store::assemble(
-        disk.clone(),
-        config,
-        meta,
-        Options {
-            writable: false,
-            ..options.clone()
-        },
-    )?;
-    let old = [published_rows(&store)?, whole_database(&store)]
-        .into_iter()
-        .flatten();
-    let (source, first_newer) = restore_tree(&store, &roots, old.max_by_key(|old| old.sequence))?;
-    store.meta.write(|txn| {
-        txn.put(&repair_mark(), &Some(first_newer));
-        Ok::<_, Error>(())
-    })?;
-    save(&store.meta)?;
-    drop(store);
+pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) -> Result<Source> {
+    let disk = &backend.disk;
+    let config = ConfigFile::open(disk.clone())?;
+    let cache = options.memory.database_cache();
+    let mut rebuild = Rebuild {
+        backend,
+        options,
+        config: config.get(),
+        meta: Arc::new(Meta::create(disk.clone(), meta::REBUILT, cache)?),
+        packs: Arc::new(Packs::new(backend.packs.clone(), config.get().salt)),
+        roots: BTreeMap::new(),
+        next_id: ChunkId(1),
+        sequence: 0,
+        synced: None,
+    };
+    let old = [rebuild.replicated_rows()?, rebuild.whole_database()].into_iter().flatten();
+    let old = old.max_by_key(|old| old.sequence);
+    rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
+    rebuild.describe_packs(progress)?;
+    let (source, first_newer) = rebuild.restore_tree(old)?;
+    config.update(|config| config.has_log = true)?;
+    rebuild.finish(first_newer)?;
+
+    Runs::remove_all(&**disk)?;
     disk.sync_dir("")?;
     if_present(disk.rename(meta::FILE, SET_ASIDE))?;
     disk.rename(meta::REBUILT, meta::FILE)?;
@@ -75,15 +81,11 @@ pub fn rebuild(disk: &Arc<dyn Disk>, options: &Options, progress: &dyn Progress)
 
 /// Ends a rebuild that stopped between its two renames. Starting anew would lose what it took from
 /// the old database.
-pub fn resume(disk: &Arc<dyn Disk>, options: &Options) -> Result<()> {
+pub fn resume(backend: &Backend, options: &Options) -> Result<()> {
+    let disk = &backend.disk;
     let is_complete = || {
-        Meta::open(
-            disk.clone(),
-            meta::REBUILT,
-            false,
-            options.memory.database_cache(),
-        )
-        .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
+        Meta::open(disk.clone(), meta::REBUILT, false, options.memory.database_cache())
+            .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
     };
     if if_present(disk.open(meta::FILE))?.is_none() && is_complete() {
         disk.rename(meta::REBUILT, meta::FILE)?;
@@ -91,85 +93,43 @@ pub fn resume(disk: &Arc<dyn Disk>, options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn save(meta: &Meta) -> Result<()> {
-    meta.seal(|_| ());
-    meta.save()
+/// The heads of one pack's sound records.
+pub struct PackContents {
+    pub size: u64,
+    pub heads: Vec<(Location, Head)>,
+    /// False if some of it is damaged or could not be read.
+    pub is_whole: bool,
 }
 
-fn save_if_due(meta: &Meta, options: &Options) -> Result<()> {
-    if meta.unsaved() > options.memory.unsaved_rows() {
-        save(meta)
-    } else {
-        Ok(())
-    }
-}
-
-/// Returns the roots of tree images, and whether each is known to have been synced. Of several
-/// records with one id, the last is the true one.
-fn describe_records(
-    packs: &Packs,
-    meta: &Meta,
-    options: &Options,
-    progress: &dyn Progress,
-) -> Result<BTreeMap<ChunkId, bool>> {
-    let all = packs.list()?;
-    progress.begin("reading the packs", all.len() as u64);
-    let (mut roots, mut newest, mut last_commit) = (Vec::new(), ChunkId(0), 0);
-    let mut synced = PackId(0).start();
-    for &pack in &all {
-        packs.file(pack)?.sync()?;
-        for found in packs.scan(pack.start())?.records() {
-            let (place, record) = found?;
-            match &record.head {
-                &Head::LogRecord { sequence, durable } => {
-                    (last_commit, synced) = (last_commit.max(sequence), synced.max(durable));
-                }
-                Head::Chunk(head) => {
-                    newest = newest.max(head.id);
-                    roots.extend((head.kind == Kind::Root).then_some((head.id, place.end())));
-                    let sketch = sketch_of(head, record.payload());
-                    meta.write(|txn| {
-                        let old = txn.get(&descriptors().at(head.id.0))?;
-                        txn.replace_descriptor(
-                            head.id,
-                            old.as_ref(),
-                            Some(&Descriptor {
-                                sketch,
-                                ..Descriptor::new(head, place)
-                            }),
-                        )
-                    })?;
-                    save_if_due(meta, options)?;
-                }
+impl PackContents {
+    /// Checks each record's checksum, and decodes none.
+    pub fn read(packs: &Packs, pack: PackId) -> Result<PackContents> {
+        let mut contents = PackContents { size: packs.file(pack)?.size()?, heads: Vec::new(), is_whole: true };
+        for found in packs.scan(pack.start())? {
+            match found {
+                Ok(Found::Record(location, record)) => contents.heads.push((location, record.head)),
+                Ok(Found::Gap(_)) => contents.is_whole = false,
+                Err(error) if error.raw_os_error() == Some(libc::EIO) => contents.is_whole = false,
+                Err(error) => return Err(error.into()),
             }
         }
-        progress.advance(1)?;
+        Ok(contents)
     }
-    let position = all.last().map_or(PackId(1), |last| last.next()).start();
-    meta.write(|txn| {
-        let sequence = last_commit + 1;
-        txn.put(
-            &checkpoint_row(),
-            &Checkpoint {
-                sequence,
-                position,
-                metadata_backup_is_current: false,
-            },
-        );
-        txn.put(&next_id(), &ChunkId(newest.0 + 1));
-        Ok::<_, Error>(())
-    })?;
-    // Of a root that was moved, the first record counts.
-    Ok(roots
-        .into_iter()
-        .rev()
-        .map(|(root, end)| (root, end <= synced))
-        .collect())
 }
 
-fn sketch_of(head: &ChunkHead, payload: &[u8]) -> Option<Sketch> {
-    let decode = || codec::decode(head.codec, payload, &[], head.size as usize);
-    Sketch::of(&(head.kind == Kind::Plain).then(decode)??)
+struct Rebuild<'a> {
+    backend: &'a Backend,
+    options: &'a Options,
+    config: StoreConfig,
+    meta: Arc<Meta>,
+    packs: Arc<Packs>,
+    /// The roots of the metadata backup, each with the end of its first record.
+    roots: BTreeMap<ChunkId, Position>,
+    next_id: ChunkId,
+    /// The highest number of any commit that has been seen.
+    sequence: u64,
+    /// Where a log in the packs says that they had been synced.
+    synced: Option<Position>,
 }
 
 /// Rows that hold a whole tree.
@@ -180,98 +140,154 @@ struct OldRows {
     source: Source,
 }
 
-/// A bucket that is away is an error, since an older tree would be published over its own.
-fn published_rows(store: &Store) -> Result<Option<OldRows>> {
-    let Some(bucket) = store.bucket() else {
-        return Ok(None);
-    };
-    let meta = Meta::create(
-        store.disk.clone(),
-        FETCHED,
-        store.options.memory.database_cache(),
-    )?;
-    store.disk.remove(FETCHED)?;
-    let checkpoint = match bucket.fetch_rows(&meta) {
-        Ok(true) => meta.committed().get(&checkpoint_row())?,
-        Ok(false)
-        | Err(Error::Bucket(crate::s3::Error::Damaged(_) | crate::s3::Error::Missing(_))) => None,
-        Err(error) => return Err(error),
-    };
-    Ok(checkpoint.map(|it| OldRows {
-        meta,
-        sequence: it.sequence,
-        source: Source::Bucket,
-    }))
-}
-
-/// The old database, if all of its tree can be read.
-fn whole_database(store: &Store) -> Option<OldRows> {
-    let old = Meta::open(
-        store.disk.clone(),
-        meta::FILE,
-        false,
-        store.options.memory.database_cache(),
-    )
-    .ok()?;
-    let checkpoint = old.committed().get(&checkpoint_row()).ok()??;
-    let mut sequence = checkpoint.sequence;
-    if let Ok(logged) = recover::read_log(&store.packs, &checkpoint) {
-        old.amend(logged.changes);
-        sequence = logged.sequence;
+impl Rebuild<'_> {
+    fn save_if_due(&self) -> Result<()> {
+        if self.meta.unsaved_bytes() > self.options.memory.unsaved_rows() { self.meta.save_all() } else { Ok(()) }
     }
-    old.committed()
-        .scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true))
-        .ok()?;
-    Some(OldRows {
-        meta: old,
-        sequence,
-        source: Source::Database,
-    })
-}
 
-/// Also returns the first chunk that is newer than the tree.
-fn restore_tree(
-    store: &Store,
-    roots: &BTreeMap<ChunkId, bool>,
-    old: Option<OldRows>,
-) -> Result<(Source, ChunkId)> {
-    let mut copy_row = |key: &[u8], value: &[u8]| {
-        store.meta.write(|txn| {
-            txn.set_raw(key, Some(value));
+    /// Reads as many packs at a time as there are cores, and takes in what they hold in order.
+    fn describe_packs(&mut self, progress: &dyn Progress) -> Result<()> {
+        let all = self.packs.list()?;
+        progress.begin("reading the packs", all.len() as u64);
+        // After a kill, what the new database describes may be in the kernel's cache alone.
+        self.packs.storage.sync_names(&all)?;
+        for batch in all.chunks(cores()) {
+            for &pack in batch {
+                self.packs.file(pack)?.sync()?;
+            }
+            let packs = &*self.packs;
+            let contents: Vec<_> = thread::scope(|scope| {
+                let threads: Vec<_> = batch.iter().map(|&pack| scope.spawn(move || PackContents::read(packs, pack))).collect();
+                threads.into_iter().map(|thread| thread.join().unwrap_or(Err(Error::Bug))).collect()
+            });
+            for (&pack, contents) in batch.iter().zip(contents) {
+                self.describe_pack(pack, contents?)?;
+                progress.advance(1)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn describe_pack(&mut self, pack: PackId, contents: PackContents) -> Result<()> {
+        for (location, head) in contents.heads {
+            match head {
+                Head::LogRecord { sequence, durable } => {
+                    self.sequence = self.sequence.max(sequence);
+                    self.synced = self.synced.max(Some(durable));
+                }
+                Head::Chunk(head) => self.describe_chunk(&head, location)?,
+            }
+        }
+        self.meta.write(|txn| {
+            if !contents.is_whole {
+                txn.put(&catalog::quarantined_packs().at(pack.0), &());
+            }
+            catalog::set_entry(txn, pack, Some(PackEntry { size: contents.size, is_open: false }))
+        })
+    }
+
+    /// Of several records with one id, the last is the true one.
+    fn describe_chunk(&mut self, head: &ChunkHead, location: Location) -> Result<()> {
+        let old = self.meta.read().get(&descriptors().at(head.id.0))?;
+        if old.as_ref().is_some_and(|old| old.fingerprint != head.fingerprint) {
+            // The id was given again, by a writer that had never seen the first chunk. So the trees
+            // that are newer than that chunk are abandoned ones, and would get another file's bytes.
+            self.roots.split_off(&head.id);
+        }
+        if head.kind == Kind::Root {
+            self.roots.entry(head.id).or_insert(location.end());
+        }
+        self.next_id = self.next_id.max(ChunkId(head.id.0.saturating_add(1)));
+        let new = Descriptor::new(head, location);
+        self.meta.write(|txn| txn.replace_descriptor(head.id, old.as_ref(), Some(&new)))?;
+        self.save_if_due()
+    }
+
+    /// A copy that is out of reach is an error, since an older tree would be published over its own.
+    fn replicated_rows(&self) -> Result<Option<OldRows>> {
+        if !self.config.has_bucket {
+            return Ok(None);
+        }
+        let disk = &self.backend.disk;
+        let meta = Meta::create(disk.clone(), FETCHED, self.options.memory.database_cache())?;
+        disk.remove(FETCHED)?;
+        if !self.backend.replication.fetch_rows(&meta)? {
+            return Ok(None);
+        }
+        Ok(last_commit(&meta.read())?.map(|sequence| OldRows { meta, sequence, source: Source::Replica }))
+    }
+
+    /// The old database, if all of its tree can be read.
+    fn whole_database(&self) -> Option<OldRows> {
+        let cache = self.options.memory.database_cache();
+        let meta = Meta::open(self.backend.disk.clone(), meta::FILE, false, cache).ok()?;
+        let sequence = match recovery::replay(self.backend, &meta, self.config.salt) {
+            Ok(log) => log.sequence(),
+            Err(_) => last_commit(&meta.read()).ok()??,
+        };
+        meta.read().scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true)).ok()?;
+        Some(OldRows { meta, sequence, source: Source::Database })
+    }
+
+    /// Also returns the first chunk that is newer than the tree.
+    fn restore_tree(&mut self, old: Option<OldRows>) -> Result<(Source, ChunkId)> {
+        let options = Options { writable: false, ..self.options.clone() };
+        let reader = ChunkReader::new(self.meta.clone(), self.packs.clone(), self.config.settings.hash, &options)?;
+        let newest = self.newest_backup(&reader)?;
+        let newest_commit = newest.as_ref().map_or(0, TreeImage::sequence);
+        self.sequence = self.sequence.max(newest_commit).max(old.as_ref().map_or(0, |old| old.sequence));
+
+        let mut copy_row = |key: &[u8], value: &[u8]| {
+            self.meta.write(|txn| {
+                txn.set_raw(key, Some(value));
+                Ok::<_, Error>(())
+            })?;
+            self.save_if_due().map(|()| true)
+        };
+        if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
+            let rows = old.meta.read();
+            let tree = Key::<()>::new(Table::Tree);
+            rows.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
+            return Ok((old.source, rows.get(&next_id()).ok().flatten().unwrap_or_default()));
+        }
+        let Some(image) = newest else { return Ok((Source::Nowhere, ChunkId(0))) };
+        let lost_pages = image.salvage(&mut copy_row)?;
+        let first_newer = if lost_pages == 0 { image.first_newer() } else { ChunkId(0) };
+        Ok((Source::MetadataBackup { time: image.time(), lost_pages }, first_newer))
+    }
+
+    /// Where the log was in the packs, a power cut can have torn a backup, which then gives way to
+    /// the one before it.
+    fn newest_backup<'r>(&self, reader: &'r ChunkReader) -> Result<Option<TreeImage<'r>>> {
+        for (&root, &end) in self.roots.iter().rev() {
+            let image = match TreeImage::open(reader, root) {
+                Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => continue,
+                image => image?,
+            };
+            let was_synced = self.config.has_log || Some(end) <= self.synced;
+            if was_synced || image.salvage(&mut |_, _| Ok(true))? == 0 {
+                return Ok(Some(image));
+            }
+        }
+        Ok(None)
+    }
+
+    fn finish(self, first_newer: ChunkId) -> Result<()> {
+        self.meta.write(|txn| {
+            txn.put(&sequence_row(), &(self.sequence + 1));
+            txn.put(&next_id(), &self.next_id.max(first_newer));
+            txn.update(&catalog::totals(), |_| ())?;
+            backlog::record_everything(txn);
+            txn.put(&repair_mark(), &Some(first_newer));
             Ok::<_, Error>(())
         })?;
-        save_if_due(&store.meta, &store.options).map(|()| true)
-    };
-    // A copy that a power cut tore gives way to the one before it.
-    let newest = roots.iter().rev().find_map(|(&root, &was_synced)| {
-        let is_whole = |frozen: &TreeImage| matches!(frozen.salvage(&mut |_, _| Ok(true)), Ok(0));
-        TreeImage::open(store, root)
-            .ok()
-            .filter(|frozen| was_synced || is_whole(frozen))
-    });
-    let newest_commit = newest.as_ref().map_or(0, TreeImage::sequence);
-    if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
-        let (moment, tree) = (old.meta.committed(), Key::<()>::new(Table::Tree));
-        moment.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
-        let first_newer = moment.get(&next_id()).ok().flatten().unwrap_or_default();
-        return Ok((old.source, first_newer));
+        self.meta.save_all()
     }
-    Ok(match newest {
-        Some(frozen) => {
-            let lost_pages = frozen.salvage(&mut copy_row)?;
-            let first_newer = if lost_pages == 0 {
-                frozen.first_newer()
-            } else {
-                ChunkId(0)
-            };
-            (
-                Source::MetadataBackup {
-                    time: frozen.time(),
-                    lost_pages,
-                },
-                first_newer,
-            )
-        }
-        None => (Source::Nowhere, ChunkId(0)),
-    })
+}
+
+fn last_commit(rows: &dyn Rows) -> Result<Option<u64>> {
+    match rows.get(&sequence_row())? {
+        Some(sequence) => Ok(Some(sequence)),
+        None => Ok(rows.get(&checkpoint_row())?.map(|checkpoint| checkpoint.sequence)),
+    }
 }

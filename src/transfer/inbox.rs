@@ -9,7 +9,7 @@ use crate::base::fingerprint::Fingerprint;
 use crate::fs::Fs;
 use crate::fs::snapshot::leaf::{self, Portable};
 use crate::fs::snapshot::partial::PartialReceive;
-use crate::fs::snapshot::references::hold_leaf;
+use crate::fs::snapshot::references::reference_leaf;
 use crate::index::Sketch;
 use crate::pack::codec::{self, Codec, Encoded};
 use crate::store::descriptor::Digest;
@@ -76,9 +76,9 @@ impl<'a> Inbox<'a> {
     /// A damaged chunk counts as missing, and so is healed when it comes.
     fn keep_sound(&self, fingerprints: &[Fingerprint]) -> Result<Vec<Option<Kept>>> {
         let store = &self.fs.store;
-        let mut pins = store.pins();
-        let found = store.find_sound(fingerprints, &mut pins)?;
-        store.checkpoint_if_due(self.fs)?;
+        let mut pins = store.chunks.pins();
+        let found = store.chunks.find_sound(fingerprints, &mut pins)?;
+        store.journal.checkpoint_if_due()?;
         store.meta.write(|txn| {
             found
                 .iter()
@@ -129,7 +129,7 @@ impl<'a> Inbox<'a> {
         let uses: Uses = uses.collect::<Result<_>>()?;
         let bases = uses
             .iter()
-            .map(|&base| store.read(base))
+            .map(|&base| store.reader.read(base))
             .collect::<store::Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(chunk.codec, &chunk.payload, &bases, size as usize);
@@ -138,11 +138,11 @@ impl<'a> Inbox<'a> {
             "a chunk that does not match its fingerprint",
         ))?;
 
-        store.checkpoint_if_due(self.fs)?;
-        store.await_uploads(self.fs)?;
+        store.journal.checkpoint_if_due()?;
+        store.journal.throttle()?;
         store.space.require(chunk.payload.len() as u64)?;
-        let (mut pins, watermark) = (store.pins(), store.watermark());
-        let id = match store.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
+        let (mut pins, watermark) = (store.chunks.pins(), store.chunks.watermark());
+        let id = match store.chunks.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
             Some(id) => id,
             None => {
                 let encoded = Encoded {
@@ -170,14 +170,14 @@ impl<'a> Inbox<'a> {
         let (store, parts) = (&self.fs.store, Vec::new());
         let Settings {
             delta, compression, ..
-        } = *store.settings();
+        } = store.settings();
         if delta && !uses.is_empty() {
             for (&id, base) in uses.iter().zip(bases) {
                 if store
-                    .descriptor(id)?
+                    .reader.descriptor(id)?
                     .is_some_and(|found| found.kind == Kind::Delta)
                 {
-                    store.rewrite_plain(id, base)?;
+                    store.chunks.rewrite_plain(id, base)?;
                 }
             }
             let (kind, encoded) = (Kind::Delta, Some(encoded));
@@ -233,15 +233,15 @@ impl<'a> Inbox<'a> {
             Ok(chunk.ok_or(store::Error::Bug)?.id)
         });
         let rows = rows.map_err(|_| Error::Malformed("an extent that lies in no chunk"))?;
-        store.checkpoint_if_due(self.fs)?;
-        store.await_uploads(self.fs)?;
+        store.journal.checkpoint_if_due()?;
+        store.journal.throttle()?;
         store.space.require(0)?;
-        let mut pins = store.pins();
+        let mut pins = store.chunks.pins();
         let page = store.write_leaf(&rows, &mut pins)?;
-        let bytes = store.read(page)?;
+        let bytes = store.reader.read(page)?;
         store.meta.write(|txn| {
             expect(
-                hold_leaf(txn, page, &bytes)? == digest,
+                reference_leaf(txn, page, &bytes)? == digest,
                 "a page in a form that no store gives",
             )?;
             self.arrivals.keep(txn, page)?;

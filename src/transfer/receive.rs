@@ -28,7 +28,7 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
     let Message::Catalogue { settings, offers } = link.receive()? else {
         return Err(OUT_OF_TURN);
     };
-    fs.store.check_writable()?;
+    fs.store.journal.check_writable()?;
     let (ours, theirs) = (fs.store.settings().hash, settings.hash);
     if ours != theirs {
         return Err(Error::Refused(format!(
@@ -67,7 +67,7 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
 }
 
 fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
-    let ours = snapshot::all(&*store.meta.read())?.into_iter();
+    let ours = snapshot::all(&store.meta.read())?.into_iter();
     let ours: HashMap<_, _> = ours
         .map(|(_, snapshot)| (snapshot.name, snapshot.digest))
         .collect();
@@ -92,7 +92,7 @@ fn known_pages(
     arrivals: &PartialReceive,
     new: &Heading,
 ) -> Result<HashMap<Digest, ChunkId>> {
-    let mut relatives = snapshot::all(&*store.meta.read())?;
+    let mut relatives = snapshot::all(&store.meta.read())?;
     relatives.retain(|(_, snapshot)| snapshot.salt == new.salt);
     relatives.reverse();
     relatives.sort_by_key(|(_, snapshot)| snapshot.time.seconds.abs_diff(new.time.seconds));
@@ -101,14 +101,14 @@ fn known_pages(
     for (_, snapshot) in relatives.iter().take(RELATIVES) {
         waiting.extend(
             store
-                .descriptor(snapshot.root)?
+                .reader.descriptor(snapshot.root)?
                 .into_iter()
                 .flat_map(|root| root.uses),
         );
     }
     while let Some(page) = waiting.pop() {
         if seen.insert(page)
-            && let Some(descriptor) = store.descriptor(page)?
+            && let Some(descriptor) = store.reader.descriptor(page)?
         {
             known.extend(descriptor.digest.map(|digest| (digest, page)));
             waiting.extend(descriptor.uses);
@@ -141,7 +141,7 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
         let outlines = self.receive_branches(missing.map(|(branch, _)| branch.digest))?;
         let mut leaves = self.receive_leaves(&outlines)?.into_iter();
 
-        let (mut pins, mut new_branches) = (store.pins(), Vec::new());
+        let (mut pins, mut new_branches) = (store.chunks.pins(), Vec::new());
         for outline in &outlines {
             new_branches.push(store.write_branch(&children(outline, &mut leaves), &mut pins)?);
         }
@@ -181,16 +181,16 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
             return Ok(None);
         };
         let below = store
-            .descriptor(page)?
+            .reader.descriptor(page)?
             .into_iter()
             .flat_map(|found| found.uses);
         if below
             .chain([page])
-            .any(|page| store.check_data(page).is_err())
+            .any(|page| store.reader.check_data(page).is_err())
         {
             return Ok(None);
         }
-        store.checkpoint_if_due(self.fs)?;
+        store.journal.checkpoint_if_due()?;
         Ok(store.meta.write(|txn| {
             // Its snapshot may have been deleted since.
             let is_holding = txn.get(&descriptors().at(page.0))?.is_some_and(|found| {

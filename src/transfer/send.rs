@@ -27,9 +27,9 @@ pub(super) fn run(
     names: &[ByteBuf],
 ) -> Result<()> {
     let store = &fs.store;
-    let mut chosen = snapshot::all(&*store.meta.read())?;
+    let mut chosen = snapshot::all(&store.meta.read())?;
     for name in names {
-        snapshot::require(&*store.meta.read(), name)?;
+        snapshot::require(&store.meta.read(), name)?;
     }
     chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
     // The newest is worth most, and must not wait behind one that is large or damaged.
@@ -39,7 +39,7 @@ pub(super) fn run(
         digest: it.digest,
     };
     link.send(&Message::Catalogue {
-        settings: *store.settings(),
+        settings: store.settings(),
 
         offers: chosen.iter().map(offer).collect(),
     })?;
@@ -153,7 +153,7 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         let outline = |child: store::image::Child| {
             let digest = self
                 .store
-                .descriptor(child.page)?
+                .reader.descriptor(child.page)?
                 .and_then(|found| found.digest);
             let digest = digest.ok_or_else(|| lost(child.page))?;
             Ok((
@@ -190,19 +190,19 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
 
     fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
         let (store, mut used) = (self.store, Vec::new());
-        let (portable, mut ids) = Portable::of(&store.read(leaf)?, |id| {
-            let descriptor = store.descriptor(id)?.ok_or_else(|| lost(id))?;
+        let (portable, mut ids) = Portable::of(&store.reader.read(leaf)?, |id| {
+            let descriptor = store.reader.descriptor(id)?.ok_or_else(|| lost(id))?;
             used.extend(descriptor.uses);
             Ok(descriptor.fingerprint)
         })?;
-        let mut pins = store.pins();
+        let mut pins = store.chunks.pins();
         pins.add(used.iter().copied());
         let (own, mut bases) = (ids.len(), Vec::new());
         let mut positions: HashMap<_, _> = ids.iter().copied().zip(0..).collect();
         for base in used {
             // One that has just gone was folded away, and is no base any more.
             if let Entry::Vacant(position) = positions.entry(base)
-                && let Some(descriptor) = store.descriptor(base)?
+                && let Some(descriptor) = store.reader.descriptor(base)?
             {
                 position.insert(ids.len() as u32);
                 ids.push(base);
@@ -281,13 +281,13 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
 /// A chunk's record as it is. Reclaiming may move it while it is read.
 fn encoded(store: &Store, id: ChunkId) -> store::Result<(Descriptor, Codec, Vec<u8>)> {
     loop {
-        let descriptor = store.descriptor(id)?.ok_or_else(|| lost(id))?;
-        if let Ok(Some(record)) = store.packs.read(descriptor.place)
+        let descriptor = store.reader.descriptor(id)?.ok_or_else(|| lost(id))?;
+        if let Ok(Some(record)) = store.packs.read(descriptor.location)
             && let Head::Chunk(head) = &record.head
         {
             return Ok((descriptor, head.codec, record.payload().to_vec()));
         }
-        store.check_data(id)?;
+        store.reader.check_data(id)?;
     }
 }
 

@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use super::{Error, Result, expect};
 use crate::base::ChunkId;
 use crate::fs::directory::{Entry, Name};
-use crate::fs::extents::Row;
+use crate::fs::extents::Segment;
 use crate::fs::inode::{Part, TreeStats};
 use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, snapshot, xattr};
 use crate::meta::{RowsExt, decode, take_number};
@@ -26,7 +26,7 @@ struct Shape<'a> {
     tree_stats: TreeStats,
     /// The inode whose rows are being read, with all that they have not accounted for yet.
     current: Option<(Ino, Inode)>,
-    /// The names so far that have the last one's hash, and their first place.
+    /// The names so far that have the last one's hash, and their first slot.
     alike: (u64, Vec<Vec<u8>>),
     /// Each name adds a hash of its inode, and each inode takes that off once for each link. The
     /// sender cannot know the key, so the sum is zero only if names and inodes agree.
@@ -36,7 +36,7 @@ struct Shape<'a> {
 
 /// Returns what the tree holds.
 pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<TreeStats> {
-    let tree = TreeImage::open(store, root)?;
+    let tree = TreeImage::open(&store.reader, root)?;
     let (tree_stats, current, alike, balance, key) = Default::default();
     let mut shape = Shape {
         tree,
@@ -48,13 +48,13 @@ pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<TreeStats> 
         key,
     };
     let mut least = Vec::new();
-    for branch in store.children(root)? {
-        for leaf in store.children(branch.page)? {
+    for branch in image::children(&store.reader, root)? {
+        for leaf in image::children(&store.reader, branch.page)? {
             let is_in_order =
                 least <= leaf.start && leaf.start < leaf.end && leaf.end <= branch.end;
             expect(is_in_order, "pages out of order")?;
             least = leaf.start;
-            for (key, value) in rows_of(&store.read(leaf.page)?)? {
+            for (key, value) in rows_of(&store.reader.read(leaf.page)?)? {
                 expect(
                     least[..] <= *key && *key < leaf.end[..],
                     "rows out of order",
@@ -97,13 +97,13 @@ impl Shape<'_> {
         )?;
         match (ino, part) {
             (Ino::COMMON, Part::Extents) => {
-                expect(matches!(decode(value)?, Row::Own(_)), "a malformed row")
+                expect(matches!(decode(value)?, Segment::Own(_)), "a malformed row")
             }
             (Ino::COMMON, _) | (_, Part::Snapshots) => Err(MALFORMED),
             (_, Part::Inode) => self.begin_inode(ino, decode(value)?),
             (_, Part::Entries) => self.add_entry(ino, number, decode(value)?),
             (_, Part::Extents) => {
-                let extents = decode::<Row>(value)?.extents(&self.tree, number)?;
+                let extents = decode::<Segment>(value)?.extents(&self.tree, number)?;
                 let file = self.inode(ino)?;
                 let is_inside = extents.last().is_some_and(|last| last.end() <= file.size);
                 expect(file.is_file() && is_inside, "data outside a file")?;
@@ -167,16 +167,16 @@ impl Shape<'_> {
         is_accounted.then_some(()).ok_or(UNACCOUNTED)
     }
 
-    fn add_entry(&mut self, directory: Ino, place: u64, entry: Entry) -> Result<()> {
-        let places = Name::new(&self.salt, directory, &entry.name).map(|name| name.places);
-        let places = places.map_err(|_| Error::Malformed("a name that no file can have"))?;
-        if self.alike.0 != places.start {
-            self.alike = (places.start, Vec::new());
+    fn add_entry(&mut self, directory: Ino, slot: u64, entry: Entry) -> Result<()> {
+        let slots = Name::new(&self.salt, directory, &entry.name).map(|name| name.slots);
+        let slots = slots.map_err(|_| Error::Malformed("a name that no file can have"))?;
+        if self.alike.0 != slots.start {
+            self.alike = (slots.start, Vec::new());
         }
         let is_taken = self.alike.1.contains(&entry.name)
             || (directory == Ino::ROOT && entry.name == snapshot::DIRECTORY);
         expect(
-            places.contains(&place) && !is_taken,
+            slots.contains(&slot) && !is_taken,
             "a name out of its place",
         )?;
         self.balance = self

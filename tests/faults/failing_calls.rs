@@ -75,7 +75,7 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
     };
     panics(&|| {
         let _ = fs.store.meta.write(|txn| -> dedupfs::store::Result<()> {
-            txn.count(dedupfs::base::ChunkId(1), 1)?;
+            txn.count(Referrer::Tree, dedupfs::base::ChunkId(1), 1)?;
             panic!("a panic that the test asked for")
         });
     });

@@ -115,14 +115,14 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
     assert!(leaves.len() > 2);
 
     for leaf in leaves {
-        let page = fs.store.read(leaf).unwrap();
+        let page = fs.store.reader.read(leaf).unwrap();
         let rows: Vec<(&[u8], &[u8])> = meta::decode(&page).unwrap();
         let hit: HashSet<_> = rows
             .iter()
             .map(|(key, _)| Ino::parse_key(key).unwrap().0)
             .collect();
         let damaged = SimulatedDisk::holding(disk.image());
-        rot(&damaged, descriptor(&fs, leaf).place);
+        rot(&damaged, descriptor(&fs, leaf).location);
         let (damaged, report) = repaired_without_database(&damaged);
         assert!(
             report.mended[1].contains("less 1 damaged pages"),
@@ -205,9 +205,9 @@ fn the_settings_of_another_store_are_refused_and_replaced() {
         0,
     )
     .unwrap();
-    let foreign = other.image().bytes_of(settings::FILE);
+    let foreign = other.image().bytes_of(config::FILE);
     disk.shared()
-        .create(settings::FILE)
+        .create(config::FILE)
         .unwrap()
         .write_at(&foreign, 0)
         .unwrap();

@@ -106,16 +106,16 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
     })
     .unwrap();
     let (store, [first, second]) = (&disk.mount().unwrap().store, [1, 2].map(|n| noise(n, 640)));
-    let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.pins());
+    let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.chunks.pins());
     let mut publish = |bytes| {
         let chunk = NewChunk::plain(bytes, fingerprint, Compression::None).unwrap();
         store.publish(&[chunk], ChunkId(0), &mut pins).unwrap()[0]
     };
     let id = publish(&first);
     assert_eq!(publish(&first), id);
-    let found = store.find(&[&first, &second], &[fingerprint; 2], &mut store.pins());
+    let found = store.chunks.find(&[&first, &second], &[fingerprint; 2], &mut store.chunks.pins());
     assert_eq!(found.unwrap(), [Some(id), None]);
     assert_ne!(publish(&second), id);
-    assert!(store.read(id).unwrap()[..] == first);
+    assert!(store.reader.read(id).unwrap()[..] == first);
     assert_eq!(fingerprint.0[20..], Hash::Blake3.of(&first).0[..12]);
 }

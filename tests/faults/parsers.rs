@@ -7,7 +7,7 @@ use dedupfs::control::message::{self, Request};
 use dedupfs::meta::{Changes, Key, RowsExt, Table, encode};
 use dedupfs::pack::Found;
 use dedupfs::pack::record::{self, Payload, Record};
-use dedupfs::store::settings;
+use dedupfs::store::config;
 use fastrand::Rng;
 
 use crate::faults::simulated::filled;
@@ -127,6 +127,6 @@ fn sizes_and_options_of_any_bytes_are_refused_or_read_back() {
         "ro,nodev,chunk_size=16K,x-a=b,allow_other",
     ];
     let mut samples = texts.map(Vec::from).to_vec();
-    samples.push(filled().0.image().bytes_of(settings::FILE));
+    samples.push(filled().0.image().bytes_of(config::FILE));
     hold_for_mutations(&samples, properties::size_or_option);
 }

@@ -6,7 +6,7 @@ use dedupfs::cli::mount_options::MountOptions;
 use dedupfs::control::message::{self, Reply, Request};
 use dedupfs::control::mounts;
 use dedupfs::fs::directory::Entry;
-use dedupfs::fs::extents::{self, Row};
+use dedupfs::fs::extents::{self, Segment};
 use dedupfs::fs::snapshot::Snapshot;
 use dedupfs::fs::snapshot::leaf::{Portable, renumber};
 use dedupfs::fs::{Ino, Inode};
@@ -66,15 +66,15 @@ pub fn metadata_row(bytes: &[u8]) {
             }
         )*};
     }
-    reads_back!(Inode, Entry, Row, Descriptor, Totals, Listed, Snapshot);
+    reads_back!(Inode, Entry, Segment, Descriptor, Totals, Listed, Snapshot);
     if let Ok(inode) = decode::<Inode>(bytes) {
         let _ = std::time::SystemTime::from(inode.mtime);
     }
     let number = Ino::parse_key(bytes).map_or(0, |(ino, ..)| ino.0);
-    if let Ok(Row::Own(packed)) = decode(bytes)
+    if let Ok(Segment::Own(packed)) = decode(bytes)
         && let Ok(extents) = extents::unpack(&packed, number)
     {
-        let row = extents::row_range(number);
+        let row = extents::segment_range(number);
         assert!(
             extents
                 .iter()

@@ -83,7 +83,7 @@ fn empty_store() -> std::sync::Arc<Fs> {
 /// Whether it has the snapshot. If so that restores into a sound tree, and otherwise all goes.
 fn has_taken(destination: &Fs) -> bool {
     ensure_clean(destination).unwrap();
-    let taken = snapshot::all(&*destination.store.meta.read())
+    let taken = snapshot::all(&destination.store.meta.read())
         .unwrap()
         .pop();
     if let Some((_, snapshot)) = &taken {
@@ -198,13 +198,13 @@ fn names_that_could_lead_out_of_a_directory_and_directories_inside_themselves_ar
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
         let spoilt = source.store.meta.write(|txn| {
             let entries = txn.first(&directory::entries(Ino::ROOT), ALL, 9)?;
-            let (place, old) = entries.iter().find(|(_, entry)| entry.is_dir()).unwrap();
+            let (slot, old) = entries.iter().find(|(_, entry)| entry.is_dir()).unwrap();
             let new = Entry::new(
                 name.unwrap_or(&old.name),
                 ino.unwrap_or(old.ino),
                 old.mode(),
             );
-            txn.put(&directory::entries(Ino::ROOT).at(*place), &new);
+            txn.put(&directory::entries(Ino::ROOT).at(*slot), &new);
             anyhow::Ok(())
         });
         spoilt.unwrap();

@@ -58,7 +58,7 @@ fn wrong_counts_are_found_and_mended_in_windows_of_any_size() {
     let (disk, tree) = filled();
     let file = ino_of(&disk, "directory/first");
     spoil(&disk, |txn| {
-        (1..30).try_for_each(|id| txn.count(ChunkId(id), if id % 2 == 0 { -1 } else { 2 }))?;
+        (1..30).try_for_each(|id| txn.count(Referrer::Tree, ChunkId(id), if id % 2 == 0 { -1 } else { 2 }))?;
         txn.put(&live_bytes().at(1), &1);
         txn.delete(&totals());
         txn.put(&inode::last_number(), &1);
@@ -89,10 +89,10 @@ fn a_directory_with_no_name_or_inside_itself_goes_to_lost_and_found() {
         let (disk, tree) = filled();
         let (lost, salt) = (ino_of(&disk, "directory"), [7; 16]);
         spoil(&disk, |txn| {
-            let (place, _) = Name::new(&salt, Ino::ROOT, b"directory")?
+            let (slot, _) = Name::new(&salt, Ino::ROOT, b"directory")?
                 .find(txn)?
                 .unwrap();
-            txn.delete(&directory::entries(Ino::ROOT).at(place));
+            txn.delete(&directory::entries(Ino::ROOT).at(slot));
             match is_inside_itself {
                 true => Name::new(&salt, lost, b"self")?.insert(txn, lost, libc::S_IFDIR),
                 false => Ok(()),

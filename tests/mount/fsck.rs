@@ -30,7 +30,7 @@ fn a_wrong_count_is_found_and_mended() {
         let store = Store::open(disk.clone(), Options::new(true, Memory::new(64 << 20))).unwrap();
         store
             .meta
-            .write(|txn| txn.count(ChunkId(3), change))
+            .write(|txn| txn.count(Referrer::Tree, ChunkId(3), change))
             .unwrap();
         store.commit(Commit::Checkpoint, &NoWriters).unwrap();
         drop((store, disk));

@@ -110,13 +110,13 @@ fn with_a_known_leaf() -> (Site, u64) {
     let store = Store::open(std::sync::Arc::new(store), options).unwrap();
     let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.committed(), b"s").unwrap();
     let leaves = store
-        .children(store.children(taken.root).unwrap()[0].page)
+        .children(image::children(&store.reader, taken.root).unwrap()[0].page)
         .unwrap();
     let place = store
-        .descriptor(leaves.last().unwrap().page)
+        .reader.descriptor(leaves.last().unwrap().page)
         .unwrap()
         .unwrap()
-        .place;
+        .location;
     (site, place.end().offset - 1)
 }
 

@@ -8,7 +8,7 @@ use crate::support::succeed;
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released");
 
-pub const VERSIONS: std::ops::RangeInclusive<u64> = 1..=dedupfs::store::settings::FORMAT_VERSION;
+pub const VERSIONS: std::ops::RangeInclusive<u64> = 1..=dedupfs::store::config::FORMAT_VERSION;
 
 pub fn unpack(version: u64, into: &Path) {
     succeed(

@@ -12,7 +12,7 @@ use crate::base::fingerprint::Hash;
 use crate::chunk::{Chunker, Device};
 use crate::cli::output::{self, unusable};
 use crate::cli::settings::ChunkFlags;
-use crate::ingest::cores;
+use crate::base::cores;
 
 /// What each thread cuts at a time.
 const SEGMENT: usize = 8 << 20;

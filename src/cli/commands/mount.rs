@@ -153,7 +153,7 @@ impl Mount {
             );
             let fs = Fs::new(
                 store.map_err(|error| target.failed(error))?,
-                ingest::cores(),
+                base::cores(),
             );
             let fs = fs.map_err(|error| target.failed(error))?;
             let mounted = fuse::Session::mount(

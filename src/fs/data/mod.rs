@@ -1,225 +1,329 @@
 //! Open files and their data.
 //!
-//! A write lands in the file's runs. Runs are cut into loads, and a load in flight goes through the
-//! pipeline on some thread. Flights land in the extent map in the order in which they left. A read
-//! lays the flights and then the runs over what the map holds.
+//! A write goes into the file's runs. Runs are cut into batches, which the workers store and which
+//! are then applied to the extent map in order. A read lays the pending batches, and then the runs,
+//! over what the map holds.
 
+mod assemble;
 mod clone;
-mod pending;
+mod flusher;
+mod fragments;
+mod open_file;
 mod read;
+mod read_ahead;
 mod rechunk;
 mod resize;
 mod runs;
 mod seek;
 mod spares;
-mod write;
+mod streams;
+mod table;
 
-use std::collections::{HashMap, VecDeque};
-use std::ops::Deref;
+use std::cmp::Reverse;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
-use parking_lot::{Condvar, Mutex};
 
-use super::error::require;
-use super::{Fs, Ino, Inode, Result};
-use crate::ingest::LocalityHint;
-use pending::{Failure, PendingWrite};
-pub use rechunk::fragmented_segments;
+use super::error::{Result, require};
+use super::extents::clear_slice;
+use super::gate::{Gate, Need, Quiesce};
+use super::inode::{self, Ino, Inode, Time};
+use super::layout::{self, Layout};
+use super::view::{View, require_tree};
+use super::xattr;
+use crate::chunk::Device;
+use crate::meta::Txn;
+use crate::store::Store;
+use clone::{At, SnapshotSlice};
+use flusher::Flusher;
+pub use fragments::fragmented_segments;
+use open_file::Buffered;
+pub use rechunk::Rechunker;
 pub use resize::Allocate;
-pub(super) use resize::clear_slice;
-use runs::{Drain, Runs};
+use runs::Drain;
 pub use seek::Seek;
-use spares::Spares;
 
 /// The largest size of a file, as for `off_t`.
 pub const MAX_SIZE: u64 = i64::MAX as u64;
+/// A file with more runs than this is being patched, and waiting would not join many of them.
+const MOST_RUNS: usize = 512;
 
-/// All files that are in use.
-pub(super) struct Files {
-    /// Each with the number of its handles and running operations.
-    open: Mutex<HashMap<Ino, (Arc<File>, usize)>>,
-    /// What all their runs and flights take.
-    memory: AtomicUsize,
-    spares: Spares,
-    /// That of the last flight. A new file starts with it, since trees are copied in one order.
-    hint: Mutex<LocalityHint>,
+/// The data of all files. Where a method takes `clear`, those are the set-id bits that the caller is
+/// not entitled to keep.
+pub struct OpenFiles {
+    store: Arc<Store>,
+    gate: Arc<Gate>,
+    flusher: Arc<Flusher>,
 }
 
-struct File {
-    ino: Ino,
-    /// Also guards the file's extent map against changes.
-    state: Mutex<State>,
-    landed: Condvar,
-    /// Copies of what `state` holds, for those who should not wait for it.
-    end: AtomicU64,
-    unstored: AtomicU64,
-    memory: AtomicUsize,
-    ahead: Mutex<read::Ahead>,
-}
-
-#[derive(Default)]
-struct State {
-    runs: Runs,
-    flights: VecDeque<PendingWrite>,
-    /// The end of the furthest write that has not landed.
-    end: u64,
-    hint: LocalityHint,
-    /// Once data is lost, every write and sync says so until the file is closed by all.
-    failure: Option<Failure>,
-}
-
-/// One use of a file. The last one to end stores what is left in its buffers.
-struct InUse<'a> {
-    fs: &'a Fs,
-    file: Arc<File>,
-}
-
-impl Deref for InUse<'_> {
-    type Target = Arc<File>;
-
-    fn deref(&self) -> &Arc<File> {
-        &self.file
-    }
-}
-
-impl Drop for InUse<'_> {
-    fn drop(&mut self) {
-        self.fs.release(self.file.ino);
-    }
-}
-
-impl Files {
-    pub fn new(batch_size: usize, spares: usize) -> Files {
-        let spares = Spares::new(batch_size, spares);
-        Files {
-            open: Mutex::default(),
-            memory: AtomicUsize::new(0),
-            spares,
-            hint: Mutex::default(),
-        }
+impl OpenFiles {
+    pub(super) fn new(store: Arc<Store>, gate: Arc<Gate>, threads: usize) -> Result<OpenFiles> {
+        let flusher = Arc::new(Flusher::new(store.clone(), threads)?);
+        Ok(OpenFiles { store, gate, flusher })
     }
 
-    /// Where a file's buffered bytes end, and about how many they are.
-    pub fn buffered(&self, ino: Ino) -> (u64, u64) {
-        self.open.lock().get(&ino).map_or((0, 0), |(file, _)| {
-            (file.end.load(SeqCst), file.unstored.load(SeqCst))
-        })
-    }
-
-    pub fn is_open(&self, ino: Ino) -> bool {
-        self.open.lock().contains_key(&ino)
-    }
-
-    pub fn memory(&self) -> usize {
-        self.memory.load(SeqCst)
-    }
-
-    /// Leaves each open file one use, for the caller to release. The kernel may not say that the
-    /// last handles were closed.
-    pub fn abandon_handles(&self) -> Vec<Ino> {
-        let mut open = self.open.lock();
-        open.values_mut().for_each(|(_, uses)| *uses = 1);
-        let mut inodes: Vec<Ino> = open.keys().copied().collect();
-        inodes.sort_unstable();
-        inodes
-    }
-
-    fn acquire(&self, ino: Ino) -> Arc<File> {
-        let mut open = self.open.lock();
-        let (file, uses) = open.entry(ino).or_insert_with(|| {
-            let state = Mutex::new(State {
-                hint: *self.hint.lock(),
-                ..State::default()
-            });
-            let (landed, end, unstored, memory, ahead) = Default::default();
-            (
-                Arc::new(File {
-                    ino,
-                    state,
-                    landed,
-                    end,
-                    unstored,
-                    memory,
-                    ahead,
-                }),
-                0,
-            )
-        });
-        *uses += 1;
-        file.clone()
-    }
-
-    fn with_buffers(&self) -> Vec<Arc<File>> {
-        let open = self.open.lock();
-        let mut files: Vec<_> = open
-            .values()
-            .map(|(file, _)| file)
-            .filter(|file| file.memory.load(SeqCst) > 0)
-            .cloned()
-            .collect();
-        files.sort_unstable_by_key(|file| file.ino);
-        files
-    }
-
-    /// Brings the copies up to date after `state` has changed.
-    fn account(&self, file: &File, state: &mut State) {
-        let in_flight = |measure: fn(&Vec<u8>) -> usize| -> usize {
-            state
-                .flights
-                .iter()
-                .map(|flight| measure(&flight.load.batch.data))
-                .sum()
-        };
-        let memory = state.runs.memory + in_flight(Vec::capacity);
-        let unstored = state.runs.unstored + in_flight(Vec::len);
-        if unstored == 0 {
-            state.end = 0;
-        }
-        file.end.store(state.end, SeqCst);
-        file.unstored.store(unstored as u64, SeqCst);
-        self.memory.fetch_add(
-            memory.wrapping_sub(file.memory.swap(memory, SeqCst)),
-            SeqCst,
-        );
-    }
-}
-
-impl Fs {
     /// Keeps the file, and its buffers, until [`Self::release`].
-    pub fn open_file(&self, ino: Ino) -> Result<()> {
-        self.files.acquire(ino);
-        // The kernel may still know a file that a restore has dropped, and that is being purged.
-        let is_there = |inode: Inode| inode.links > 0 || self.lingering.lock().contains(&ino);
-        let inode = self.require_current(ino).and_then(|()| self.stat(ino));
-        let opened = inode.and_then(|inode| require(is_there(inode), Errno::ESTALE));
-        opened.inspect_err(|_| self.release(ino))
+    pub fn open(&self, ino: Ino) -> Result<()> {
+        self.flusher.acquire(ino);
+        let opened = self.require_openable(ino);
+        if opened.is_err() {
+            self.release(ino);
+        }
+        opened
+    }
+
+    /// The kernel may still know a file that a restore has dropped, and that is being purged.
+    fn require_openable(&self, ino: Ino) -> Result<()> {
+        self.gate.require_current(ino)?;
+        let has_a_name = self.inode(ino)?.links > 0;
+        require(has_a_name || self.gate.is_lingering(ino), Errno::ESTALE)
+    }
+
+    fn inode(&self, ino: Ino) -> Result<Inode> {
+        let rows = View::of(&self.store, ino)?;
+        inode::load(&*rows, rows.ino)
     }
 
     pub fn release(&self, ino: Ino) {
-        loop {
-            let mut open = self.files.open.lock();
-            let Some((file, uses)) = open.get_mut(&ino) else {
-                return;
-            };
-            if *uses > 1 {
-                return *uses -= 1;
-            }
-            if file.memory.load(SeqCst) == 0 {
-                return drop(open.remove(&ino));
-            }
-            let file = file.clone();
-            drop(open);
-            // A failure has been logged, and there is nobody left to tell.
-            drop(self.settle(&file, Drain::ForGood));
+        self.flusher.release(ino);
+    }
+
+    /// For when nothing uses the file system any more.
+    pub(super) fn release_all(&self) {
+        for ino in self.flusher.table.abandon_handles() {
+            self.release(ino);
         }
     }
 
-    fn file(&self, ino: Ino) -> InUse<'_> {
-        InUse {
-            fs: self,
-            file: self.files.acquire(ino),
+    pub(super) fn is_open(&self, ino: Ino) -> bool {
+        self.flusher.table.get(ino).is_some()
+    }
+
+    pub(super) fn buffered(&self, ino: Ino) -> Buffered {
+        let file = self.flusher.table.get(ino);
+        file.map(|file| *file.buffered.lock()).unwrap_or_default()
+    }
+
+    /// Whether the file's count of blocks is a guess, because bytes are still buffered.
+    pub fn has_buffered(&self, ino: Ino) -> bool {
+        self.buffered(ino).unstored > 0
+    }
+
+    pub(super) fn has_buffers(&self) -> bool {
+        self.flusher.table.memory() > 0
+    }
+
+    /// What cuts the chunks.
+    pub fn device(&self) -> Device {
+        self.flusher.cutter.chunker().device()
+    }
+
+    pub fn rechunker(&self) -> Rechunker<'_> {
+        Rechunker { gate: &self.gate, flusher: &self.flusher }
+    }
+
+    /// Fills `out` with up to `len` bytes; fewer only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
+        read::read(&self.flusher, ino, offset, len, out)
+    }
+
+    pub fn seek(&self, ino: Ino, offset: u64, seek: Seek) -> Result<u64> {
+        self.flush(ino)?;
+        seek::seek(&View::of(&self.store, ino)?, offset, seek)
+    }
+
+    /// The file's first extents from `from` on, for use outside the store.
+    pub fn layout(&self, ino: Ino, from: u64) -> Result<Layout> {
+        self.flush(ino)?;
+        layout::layout(&self.store, ino, from)
+    }
+
+    /// Whether a write would now have to wait for something that takes long.
+    pub fn write_would_wait(&self) -> bool {
+        self.gate.would_wait() || self.store.chunks.open_indexes().is_none() || self.store.backend.replication.is_congested()
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], clear: u32) -> Result<()> {
+        let end = offset.saturating_add(data.len() as u64);
+        require(end <= MAX_SIZE, Errno::EFBIG)?;
+        ino.require_live()?;
+        self.store.chunks.indexes()?;
+        self.store.journal.throttle()?;
+        self.limit_buffers();
+        self.require_space_for(data.len())?;
+
+        let flusher = &self.flusher;
+        let file = flusher.use_file(ino);
+        let _admitted = self.gate.admit_on(&[ino], Need::Nothing)?;
+        let mut state = file.state.lock();
+        state.check()?;
+        self.drop_privileges(ino, clear)?;
+
+        let mut batches = state.runs.write(offset, data, &flusher.cutter, &flusher.spares);
+        state.end = state.end.max(if data.is_empty() { 0 } else { end });
+        state.modified = Some(Time::now());
+        if !batches.is_empty() && state.stream.is_none() {
+            state.stream = Some(flusher.streams.lease());
         }
+        if state.runs.count() > MOST_RUNS {
+            batches.extend(state.runs.drain(Drain::ForNow, &flusher.cutter));
+        }
+        flusher.submit(&file, &mut state, batches, false);
+        // Enough to keep every worker busy while a slow batch holds up those behind it. More
+        // would only push each other out of the cache.
+        file.applied.wait_while(&mut state, |state| state.pending.len() > 2 * flusher.pool.threads());
+        state.check()
+    }
+
+    /// Most writes have none to drop, and need no transaction.
+    fn drop_privileges(&self, ino: Ino, clear: u32) -> Result<()> {
+        let rows = self.store.meta.read();
+        let inode = inode::load(&rows, ino)?;
+        require(inode.is_file(), Errno::EINVAL)?;
+        if inode.mode & clear != 0 || xattr::has_capabilities(&rows, ino, &inode)? {
+            self.store.meta.write(|txn| inode::update(txn, ino, |txn, inode| xattr::note_write(txn, ino, inode, clear)))?;
+        }
+        Ok(())
+    }
+
+    /// Buffers are counted as if nothing in them will compress, until that is known.
+    fn require_space_for(&self, bytes: usize) -> Result<()> {
+        let space = &self.store.space;
+        if space.require((bytes + self.flusher.table.memory()) as u64).is_err() {
+            self.flusher.flush_all();
+            space.require(bytes as u64)?;
+        }
+        Ok(())
+    }
+
+    /// Past the limit, the writer itself stores the largest buffers, whosever they are.
+    fn limit_buffers(&self) {
+        let table = &self.flusher.table;
+        let limit = self.store.options.memory.write_buffers();
+        if table.memory() <= limit {
+            return;
+        }
+        let mut files = table.with_buffers();
+        files.sort_by_cached_key(|file| Reverse(file.memory.load(SeqCst)));
+        for file in files.iter().take_while(|_| table.memory() > limit - limit / 8) {
+            // Giving up a stream's tail costs its true cuts, until the file is rechunked.
+            let has_more_than_a_tail = file.memory.load(SeqCst) > 2 * self.flusher.cutter.chunker().max_size();
+            let drain = if has_more_than_a_tail { Drain::ForNow } else { Drain::ForGood };
+            drop(self.flusher.flush(file, drain));
+        }
+    }
+
+    /// Stores what the file has buffered, and reports any loss. It is durable after the next commit.
+    pub fn flush(&self, ino: Ino) -> Result<()> {
+        self.flusher.flush(&self.flusher.use_file(ino), Drain::ForNow).map(drop)
+    }
+
+    /// The same, but a loss is left for the file's writers to hear of.
+    pub(super) fn flush_quietly(&self, ino: Ino) {
+        if self.has_buffered(ino) {
+            let _ = self.flush(ino);
+        }
+    }
+
+    /// Makes the file's data durable, with every change of names and attributes so far. Other files
+    /// keep their buffers, unless this is the root, which stands for everything.
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        let journal = &self.store.journal;
+        if ino == Ino::ROOT {
+            journal.commit_while(self.quiesce())?;
+        } else {
+            self.flush(ino)?;
+            journal.commit()?;
+        }
+        Ok(journal.await_replication()?)
+    }
+
+    /// Waits for the running changes and stores all buffers, so that the rows are one instant's.
+    pub fn quiesce(&self) -> Quiesce<'_> {
+        let quiesce = self.gate.quiesce();
+        self.flusher.flush_all();
+        quiesce
+    }
+
+    /// Runs a change of the inode that takes in the time of the file's last buffered write, so that
+    /// storing that write later leaves the times alone.
+    pub(super) fn taking_write_time<T>(&self, ino: Ino, change: impl FnOnce(Option<Time>) -> Result<T>) -> Result<T> {
+        let Some(file) = self.flusher.table.get(ino) else { return change(None) };
+        let mut state = file.state.lock();
+        let value = change(state.modified)?;
+        state.modified = None;
+        self.flusher.table.account(&file, &mut state);
+        Ok(value)
+    }
+
+    pub(super) fn truncate(&self, ino: Ino, size: u64, clear: u32) -> Result<()> {
+        require(size <= MAX_SIZE, Errno::EFBIG)?;
+        let chunk_size = self.store.settings().chunk_size;
+        let slice = |txn: &mut Txn, inode: &mut Inode| resize::truncate_slice(txn, ino, inode, size, chunk_size);
+        while self.edit(ino, Need::Nothing, clear, slice)? != size {}
+        Ok(())
+    }
+
+    /// No space can be set aside for data that is not known yet, so without `zeroes` this only sets
+    /// the size.
+    pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate, clear: u32) -> Result<()> {
+        require(range.end <= MAX_SIZE, Errno::EFBIG)?;
+        let need = if how.zeroes { Need::Nothing } else { Need::Space };
+        let mut rest = if how.zeroes { range.clone() } else { 0..0 };
+        loop {
+            rest = self.edit(ino, need, clear, |txn, inode| {
+                inode.size = inode.size.max(if how.keeps_size { 0 } else { range.end });
+                clear_slice(txn, ino, inode, rest.clone())
+            })?;
+            if rest.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns how many bytes were copied: fewer than `len` only at the end of the source.
+    pub fn copy_range(&self, from: At, to: At, len: u64, clear: u32) -> Result<u64> {
+        self.flush(from.0)?;
+        self.flush(to.0)?;
+        let source = self.inode(from.0)?;
+        let len = len.min(source.size.saturating_sub(from.1));
+        require(source.is_file() && (from.0 != to.0 || from.1.abs_diff(to.1) >= len), Errno::EINVAL)?;
+        require(to.1.saturating_add(len) <= MAX_SIZE, Errno::EFBIG)?;
+        let mut done = 0;
+        while done < len {
+            done += self.copy_slice((from.0, from.1 + done), (to.0, to.1 + done), len - done, clear)?;
+        }
+        Ok(len)
+    }
+
+    fn copy_slice(&self, from: At, to: At, len: u64, clear: u32) -> Result<u64> {
+        if from.0.snapshot().is_none() {
+            return self.edit(to.0, Need::Space, clear, |txn, inode| clone::copy_slice(txn, inode, from, to, len));
+        }
+        let slice = SnapshotSlice::read(&View::of(&self.store, from.0)?, from.1, len)?;
+        self.edit(to.0, Need::Space, clear, |txn, inode| {
+            require_tree(txn, from.0)?;
+            slice.put(txn, inode, to)
+        })
+    }
+
+    /// Changes a file's map while it has nothing buffered.
+    fn edit<T>(&self, ino: Ino, need: Need, clear: u32, change: impl Fn(&mut Txn, &mut Inode) -> Result<T>) -> Result<T> {
+        ino.require_live()?;
+        let file = self.flusher.use_file(ino);
+        let _admitted = self.gate.admit_on(&[ino], need)?;
+        // A file that has lost writes can still be cut back to what it has.
+        let _state = self.flusher.flush(&file, Drain::ForGood).unwrap_or_else(|_| file.state.lock());
+        self.store.meta.write(|txn| {
+            let old = inode::load(txn, ino)?;
+            require(old.is_file(), if old.is_dir() { Errno::EISDIR } else { Errno::EINVAL })?;
+            let mut new = old.clone();
+            xattr::note_write(txn, ino, &mut new, clear)?;
+            let value = change(txn, &mut new)?;
+            inode::replace(txn, ino, Some(&old), Some(&new))?;
+            Ok(value)
+        })
     }
 }

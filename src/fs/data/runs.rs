@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::Spares;
+use super::spares::Spares;
 use crate::ingest::{Batch, Cutter};
 
 /// What the map and the allocator take for a run, beyond its bytes.
@@ -23,11 +23,12 @@ struct Run {
 /// A batch, and the offsets where it begins or ends without a true cut.
 #[derive(Default)]
 pub struct WriteBatch {
-    pub batch: Batch,
-    pub loose_starts: Vec<u64>,
-    pub loose_ends: Vec<u64>,
+    pub chunks: Batch,
+    pub forced_starts: Vec<u64>,
+    pub forced_ends: Vec<u64>,
 }
 
+/// Why buffered bytes are stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Drain {
     /// More may follow the last write, so the tail of its run is kept.
@@ -63,7 +64,7 @@ impl Runs {
         Some(run)
     }
 
-    /// Returns a load for each run that the write has filled.
+    /// Returns a batch for each run that the write has filled.
     pub fn write(
         &mut self,
         mut offset: u64,
@@ -71,7 +72,7 @@ impl Runs {
         cutter: &Cutter,
         spares: &Spares,
     ) -> Vec<WriteBatch> {
-        let mut loads = Vec::new();
+        let mut batches = Vec::new();
         while !data.is_empty() {
             let (start, mut run) = self.take_run_for(offset);
             let at = (offset - start) as usize;
@@ -90,15 +91,16 @@ impl Runs {
                 run.bytes.extend_from_slice(&data[..len]);
                 len
             };
-            (offset, data) = (offset + len as u64, &data[len..]);
+            offset += len as u64;
+data = &data[len..];
             if run.bytes.len() < cutter.batch_size() {
                 self.insert(start, run);
             } else {
-                loads.push(self.cut_front(start, run, cutter, spares.take()));
+                batches.push(self.cut_front(start, run, cutter, spares.take()));
             }
         }
         self.cursor = offset;
-        loads
+        batches
     }
 
     /// The run that holds `offset` or ends there, or a new one.
@@ -124,7 +126,7 @@ impl Runs {
         }
     }
 
-    /// Turns all before the run's last true cut into a load. The rest stays, in `tail`.
+    /// Turns all before the run's last true cut into a batch. The rest stays, in `tail`.
     fn cut_front(
         &mut self,
         start: u64,
@@ -132,11 +134,11 @@ impl Runs {
         cutter: &Cutter,
         mut tail: Vec<u8>,
     ) -> WriteBatch {
-        let mut load = WriteBatch::default();
-        let covered = load
+        let mut batch = WriteBatch::default();
+        let covered = batch
             .batch
             .describe(0, start, &cutter.cut(&run.bytes, start, false));
-        load.loose_starts
+        batch.forced_starts
             .extend((!run.starts_at_cut).then_some(start));
         tail.extend_from_slice(&run.bytes[covered..]);
         let stored = run.stored.saturating_sub(covered);
@@ -149,13 +151,13 @@ impl Runs {
         if !self.runs.contains_key(&(start + covered as u64)) {
             self.insert(start + covered as u64, rest);
         }
-        load.batch.data = run.bytes;
-        load
+        batch.chunks.data = run.bytes;
+        batch
     }
 
     /// Cuts every byte that is not stored yet.
     pub fn drain(&mut self, drain: Drain, cutter: &Cutter) -> Vec<WriteBatch> {
-        let mut loads = Vec::new();
+        let mut batches = Vec::new();
         let mut small = WriteBatch::default();
         let mut old = std::mem::replace(
             self,
@@ -172,26 +174,26 @@ impl Runs {
                     self.insert(start, run);
                 }
             } else if is_kept {
-                loads.push(self.cut_for_now(start, run, cutter));
+                batches.push(self.cut_for_now(start, run, cutter));
             } else {
                 let cuts = cutter.cut(&run.bytes, start, true);
-                small.batch.describe(small.batch.data.len(), start, &cuts);
+                small.chunks.describe(small.chunks.data.len(), start, &cuts);
                 small
-                    .loose_starts
+                    .forced_starts
                     .extend((!run.starts_at_cut).then_some(start));
-                small.loose_ends.push(end);
-                if small.batch.data.is_empty() {
-                    small.batch.data = run.bytes;
+                small.forced_ends.push(end);
+                if small.chunks.data.is_empty() {
+                    small.chunks.data = run.bytes;
                 } else {
-                    small.batch.data.extend_from_slice(&run.bytes);
+                    small.chunks.data.extend_from_slice(&run.bytes);
                 }
-                if small.batch.data.len() >= cutter.batch_size() / 8 {
-                    loads.push(std::mem::take(&mut small));
+                if small.chunks.data.len() >= cutter.batch_size() / 8 {
+                    batches.push(std::mem::take(&mut small));
                 }
             }
         }
-        loads.extend((!small.batch.spans.is_empty()).then_some(small));
-        loads
+        batches.extend((!small.chunks.spans.is_empty()).then_some(small));
+        batches
     }
 
     /// The first run, with those that follow it directly.
@@ -209,9 +211,9 @@ impl Runs {
     /// Of the tail, only what is new is stored, so that frequent syncs store each byte once.
     fn cut_for_now(&mut self, start: u64, run: Run, cutter: &Cutter) -> WriteBatch {
         let end = start + run.bytes.len() as u64;
-        let mut load = self.cut_front(start, run, cutter, Vec::new());
-        load.loose_ends.push(end);
-        let tail_start = load
+        let mut batch = self.cut_front(start, run, cutter, Vec::new());
+        batch.forced_ends.push(end);
+        let tail_start = batch
             .batch
             .spans
             .last()
@@ -219,11 +221,11 @@ impl Runs {
         if let Some(mut tail) = self.take(tail_start) {
             let from = tail_start + tail.stored as u64;
             let cuts = cutter.cut(&tail.bytes[tail.stored..], from, true);
-            load.batch.describe((from - start) as usize, from, &cuts);
+            batch.chunks.describe((from - start) as usize, from, &cuts);
             tail.stored = tail.bytes.len();
             self.insert(tail_start, tail);
         }
-        load
+        batch
     }
 
     /// The runs that may touch `range`.

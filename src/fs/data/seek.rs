@@ -2,26 +2,27 @@
 
 use nix::errno::Errno;
 
-use crate::fs::error::require;
-use crate::fs::{Fs, Ino, Result, extents, inode};
+use crate::fs::error::{Result, require};
+use crate::fs::view::View;
+use crate::fs::{extents, inode};
 use crate::ingest::BLOCK;
 
+
+/// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {
     Data,
     Hole,
 }
 
-impl Fs {
     /// Answers in whole blocks, as programs expect: a block with any data in it is data.
-    pub fn seek(&self, ino: Ino, offset: u64, seek: Seek) -> Result<u64> {
-        self.flush(ino)?;
-        let rows = self.view(ino)?;
-        let size = inode::load(&*rows, rows.ino)?.size;
+    pub(super) fn seek(rows: &View, offset: u64, seek: Seek) -> Result<u64> {
+        
+        let size = inode::load(&**rows, rows.ino)?.size;
         require(offset < size, Errno::ENXIO)?;
         let block_of = |offset: u64| offset - offset % BLOCK as u64;
         let (mut data, mut hole) = (None, block_of(offset));
-        extents::visit(&*rows, rows.ino, &(block_of(offset)..size), |extent| {
+        extents::visit(&**rows, rows.ino, &(block_of(offset)..size), |extent| {
             let start = *data.insert(block_of(extent.offset));
             let goes_on = seek == Seek::Hole && start <= hole;
             if goes_on {
@@ -35,4 +36,3 @@ impl Fs {
         };
         Ok(found.max(offset))
     }
-}

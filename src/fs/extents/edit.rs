@@ -4,18 +4,20 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use super::{Extent, Row, row_numbers, row_range, rows_of, shared_counts};
+use super::segment::{Extent, Segment, segment_numbers, segment_range, segments_of, shared_counts};
 use crate::base::ChunkId;
-use crate::fs::Result;
+use crate::fs::error::Result;
 use crate::fs::inode::{self, Ino, Inode};
 use crate::ingest::Piece;
 use crate::meta::{RowsExt, Txn};
+use crate::store::{Counts, Referrer};
 
+/// A change of one file's map. It reaches the transaction in [`MapEdit::finish`].
 pub struct MapEdit<'t, 'a> {
     txn: &'t mut Txn<'a>,
     ino: Ino,
-    /// The rows touched so far, as they now are.
-    rows: BTreeMap<u64, Vec<Extent>>,
+    /// The segments touched so far, as they now are.
+    segments: BTreeMap<u64, Vec<Extent>>,
     /// Only the net changes reach the descriptors.
     counts: BTreeMap<ChunkId, i64>,
     mapped: i64,
@@ -26,13 +28,13 @@ impl<'t, 'a> MapEdit<'t, 'a> {
         MapEdit {
             txn,
             ino,
-            rows: BTreeMap::new(),
+            segments: BTreeMap::new(),
             counts: BTreeMap::new(),
             mapped: 0,
         }
     }
 
-    /// Puts the piece in place of whatever its range held. Takes time for each row of the range.
+    /// Puts the piece in place of whatever its range held. Takes time for each segment of the range.
     pub fn put(&mut self, piece: Piece) -> Result<()> {
         let range = piece.offset..piece.offset + piece.len;
         let new = piece.source.map(|source| Extent {
@@ -40,33 +42,33 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             len: piece.len,
             source,
         });
-        for number in row_numbers(&range) {
+        for number in segment_numbers(&range) {
             self.splice(
                 number,
                 &range,
-                new.and_then(|new| new.clip(&row_range(number))),
+                new.and_then(|new| new.clip(&segment_range(number))),
             )?;
         }
         Ok(())
     }
 
-    /// Makes a hole of the part of `range` that lies in one row.
-    pub fn clear_in_row(&mut self, number: u64, range: &Range<u64>) -> Result<()> {
+    /// Makes a hole of the part of `range` that lies in one segment.
+    pub fn clear_in_segment(&mut self, number: u64, range: &Range<u64>) -> Result<()> {
         self.splice(number, range, None)
     }
 
     fn splice(&mut self, number: u64, range: &Range<u64>, new: Option<Extent>) -> Result<()> {
-        let row = self.row(number)?;
-        let first = row.partition_point(|extent| extent.end() <= range.start);
-        let end = row.partition_point(|extent| extent.offset < range.end);
-        let before = row[first..end]
+        let segment = self.segment(number)?;
+        let first = segment.partition_point(|extent| extent.end() <= range.start);
+        let end = segment.partition_point(|extent| extent.offset < range.end);
+        let before = segment[first..end]
             .first()
             .and_then(|extent| extent.clip(&(0..range.start)));
-        let after = row[first..end]
+        let after = segment[first..end]
             .last()
             .and_then(|extent| extent.clip(&(range.end..u64::MAX)));
         let added = [before, new, after];
-        let removed: Vec<_> = row
+        let removed: Vec<_> = segment
             .splice(first..end, added.into_iter().flatten())
             .collect();
         removed.iter().for_each(|extent| self.count(extent, -1));
@@ -82,18 +84,18 @@ impl<'t, 'a> MapEdit<'t, 'a> {
         self.mapped += change * extent.len as i64;
     }
 
-    /// A shared row becomes the file's own as soon as it is touched.
-    pub fn row(&mut self, number: u64) -> Result<&mut Vec<Extent>> {
-        let vacant = match self.rows.entry(number) {
+    /// A shared segment becomes the file's own as soon as it is touched.
+    pub fn segment(&mut self, number: u64) -> Result<&mut Vec<Extent>> {
+        let vacant = match self.segments.entry(number) {
             Entry::Occupied(loaded) => return Ok(loaded.into_mut()),
             Entry::Vacant(vacant) => vacant,
         };
-        let row = self
+        let segment = self
             .txn
-            .get(&rows_of(self.ino).at(number))?
-            .unwrap_or(Row::Own(Vec::new()));
-        let extents = row.extents(self.txn, number)?;
-        if let Row::Shared(shared) = row {
+            .get(&segments_of(self.ino).at(number))?
+            .unwrap_or(Segment::Own(Vec::new()));
+        let extents = segment.extents(self.txn, number)?;
+        if let Segment::Shared(shared) = segment {
             let others = self
                 .txn
                 .get(&shared_counts().at(shared))?
@@ -102,7 +104,7 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             self.txn
                 .set(&shared_counts().at(shared), (others > 0).then_some(&others));
             if others == 0 {
-                self.txn.delete(&rows_of(Ino::COMMON).at(shared));
+                self.txn.delete(&segments_of(Ino::COMMON).at(shared));
             } else {
                 extents
                     .iter()
@@ -112,39 +114,39 @@ impl<'t, 'a> MapEdit<'t, 'a> {
         Ok(vacant.insert(extents))
     }
 
-    /// Makes row `number` the same as row `from` of `source`. That row must not be part of this edit.
-    pub fn share_row(&mut self, number: u64, source: Ino, from: u64) -> Result<()> {
-        self.clear_in_row(number, &row_range(number))?;
-        let Some(row) = self.txn.get(&rows_of(source).at(from))? else {
+    /// Makes segment `number` the same as segment `from` of `source`. That segment must not be part of this edit.
+    pub fn share_segment(&mut self, number: u64, source: Ino, from: u64) -> Result<()> {
+        self.clear_in_segment(number, &segment_range(number))?;
+        let Some(segment) = self.txn.get(&segments_of(source).at(from))? else {
             return Ok(());
         };
-        self.mapped += row
+        self.mapped += segment
             .extents(self.txn, from)?
             .iter()
             .map(|extent| extent.len as i64)
             .sum::<i64>();
-        let shared = match row {
-            Row::Shared(shared) => shared,
-            Row::Own(_) => {
+        let shared = match segment {
+            Segment::Shared(shared) => shared,
+            Segment::Own(_) => {
                 let shared = inode::take_next_number(self.txn)?;
-                self.txn.put(&rows_of(Ino::COMMON).at(shared), &row);
+                self.txn.put(&segments_of(Ino::COMMON).at(shared), &segment);
                 self.txn.put(&shared_counts().at(shared), &1);
                 self.txn
-                    .put(&rows_of(source).at(from), &Row::Shared(shared));
+                    .put(&segments_of(source).at(from), &Segment::Shared(shared));
                 shared
             }
         };
         self.txn
             .update(&shared_counts().at(shared), |count| *count += 1)?;
-        self.rows.remove(&number);
+        self.segments.remove(&number);
         self.txn
-            .put(&rows_of(self.ino).at(number), &Row::Shared(shared));
+            .put(&segments_of(self.ino).at(number), &Segment::Shared(shared));
         Ok(())
     }
 
-    /// The rows touched so far.
+    /// The segments touched so far.
     pub fn touched(&self) -> impl Iterator<Item = (u64, &[Extent])> {
-        self.rows
+        self.segments
             .iter()
             .map(|(&number, extents)| (number, &extents[..]))
     }
@@ -155,14 +157,51 @@ impl<'t, 'a> MapEdit<'t, 'a> {
     }
 
     pub fn finish(self, inode: &mut Inode) -> Result<()> {
-        for (number, extents) in &self.rows {
-            let row = (!extents.is_empty()).then(|| Row::pack(extents));
-            self.txn.set(&rows_of(self.ino).at(*number), row.as_ref());
+        for (number, extents) in &self.segments {
+            let segment = (!extents.is_empty()).then(|| Segment::pack(extents));
+            self.txn.set(&segments_of(self.ino).at(*number), segment.as_ref());
         }
-        for (&chunk, &change) in self.counts.iter().filter(|(_, change)| **change != 0) {
-            self.txn.count(chunk, change)?;
-        }
+        self.txn.count_all(Referrer::Tree, &self.counts)?;
         inode.mapped = inode.mapped.saturating_add_signed(self.mapped);
         Ok(())
     }
+}
+
+/// One transaction changes about this many descriptors or segments, so that work on a huge file needs
+/// little memory and lets commits and other writers in.
+pub const SLICE_WEIGHT: usize = 1024;
+
+pub const SLICE_SEGMENTS: usize = 64;
+
+/// Makes a hole of a slice at the front of `range`, and returns what is left of the range.
+pub fn clear_slice(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    range: Range<u64>,
+) -> Result<Range<u64>> {
+    let segments = txn.first_numbers(&segments_of(ino), segment_numbers(&range), SLICE_SEGMENTS + 1)?;
+    let mut edit = MapEdit::new(txn, ino);
+    let mut rest = range.end..range.end;
+    for (done, &number) in segments.iter().enumerate() {
+        if done == SLICE_SEGMENTS || edit.weight() >= SLICE_WEIGHT {
+            rest.start = segment_range(number).start;
+            break;
+        }
+        edit.clear_in_segment(number, &range)?;
+    }
+    edit.finish(inode)?;
+    Ok(rest)
+}
+
+
+
+/// Puts pieces in place of extents that stand for the same bytes.
+pub fn replace(txn: &mut Txn, ino: Ino, pieces: &[Piece]) -> Result<()> {
+    inode::update(txn, ino, |txn, inode| {
+        let mut edit = MapEdit::new(txn, ino);
+        pieces.iter().try_for_each(|piece| edit.put(*piece))?;
+        edit.finish(inode)
+    })?;
+    Ok(())
 }

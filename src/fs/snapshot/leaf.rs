@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
-use crate::fs::extents::{self, Extent, Row};
+use crate::fs::extents::{self, Extent, Segment};
 use crate::fs::inode::{Ino, Part};
 use crate::meta::{decode, encode};
 use crate::store::Result;
@@ -22,14 +22,14 @@ pub struct Portable {
     pub chunks: Vec<Fingerprint>,
 }
 
-/// The extents that a row holds itself. One that stands for a shared row has none.
+/// The extents that a row holds itself. One that stands for a shared segment has none.
 fn own_extents(key: &[u8], value: &[u8]) -> Result<Option<Vec<Extent>>> {
     if !matches!(Ino::parse_key(key), Some((_, Part::Extents, _))) {
         return Ok(None);
     }
     match decode(value)? {
-        Row::Own(packed) => extents::unpack(&packed, 0).map(Some),
-        Row::Shared(_) => Ok(None),
+        Segment::Own(packed) => extents::unpack(&packed, 0).map(Some),
+        Segment::Shared(_) => Ok(None),
     }
 }
 
@@ -59,7 +59,7 @@ pub fn renumber<'a>(
                 for extent in &mut extents {
                     extent.source.chunk = number(extent)?;
                 }
-                encode(&Row::pack(&extents))
+                encode(&Segment::pack(&extents))
             }
             None => value.to_vec(),
         };

@@ -1,10 +1,10 @@
-//! Makes the pages of a tree image hold what they name, and lets go again.
+//! Makes the pages of a tree image count as references to what they name, and releases them again.
 //!
-//! A page that has a digest is *holding*: a leaf counts as a reference to the chunk of each of its
-//! extents, and a branch or root as one to each page below it. Trees share their pages, so only the
-//! new ones cost work. Pages start to hold from the bottom up, one transaction each. A holding page
-//! that nothing holds is *loose*, and lets go at the next chance. So neither a crash in the middle
-//! of taking a snapshot nor deleting one needs any further record.
+//! A page that has a digest is *counted*: a leaf is a reference to the chunk of each of its extents,
+//! and a branch or root is one to each page below it. Images share their pages, so only the new ones
+//! cost work. Pages are counted from the bottom up, one transaction each. A counted page that
+//! nothing refers to is listed as unreferenced, and a job releases it. So neither a crash in the
+//! middle of taking a snapshot nor deleting one needs any further record.
 
 use std::collections::BTreeMap;
 
@@ -14,10 +14,11 @@ use super::leaf::{self, Portable};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::base::progress::Progress;
-use crate::fs::Fs;
 use crate::meta::{ALL, RowsExt, Txn, encode};
 use crate::store::descriptor::{Descriptor, Digest, descriptors, unreferenced_pages};
-use crate::store::{self, Error, Quiesce, Reclaimer, Result, Store};
+use crate::store::{Collecting, Counts, Error, Referrer, Result, Store, image};
+
+
 
 /// A page as the one above it describes it, in a way that is the same in every store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,88 +35,84 @@ pub fn digest_above(children: &[PageSummary]) -> Digest {
     Digest::of(1, &encode(&children))
 }
 
-/// What a holding page counts as a reference to.
-pub fn held_by(store: &Store, page: ChunkId, descriptor: &Descriptor) -> Result<Vec<ChunkId>> {
+/// What a counted page counts as a reference to.
+pub fn referenced_by(store: &Store, page: ChunkId, descriptor: &Descriptor) -> Result<Vec<ChunkId>> {
     match descriptor.uses.is_empty() {
-        true => leaf::references(&store.read(page)?),
+        true => leaf::references(&store.reader.read(page)?),
         false => Ok(descriptor.uses.to_vec()),
     }
 }
 
-/// Makes a leaf hold its chunks. Those that a repair found lost have a fingerprint of zeros.
-pub fn hold_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
+/// Counts a leaf as a reference to its chunks. Those that a repair found lost have a fingerprint of zeros.
+pub fn reference_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
     let (portable, _) = Portable::of(bytes, |id| {
         Ok(txn
             .get(&descriptors().at(id.0))?
             .map_or(Fingerprint([0; 32]), |it| it.fingerprint))
     })?;
     let digest = portable.digest();
-    set_holding(txn, page, Some(digest), &leaf::references(bytes)?)?;
+    set_counted(txn, page, Some(digest), &leaf::references(bytes)?)?;
     Ok(digest)
 }
 
-/// With a digest the page starts to hold `held`, and with none it stops.
-fn set_holding(txn: &mut Txn, page: ChunkId, to: Option<Digest>, held: &[ChunkId]) -> Result<()> {
+/// With a digest the page starts to count as a reference to `named`, and with none it stops.
+fn set_counted(txn: &mut Txn, page: ChunkId, to: Option<Digest>, named: &[ChunkId]) -> Result<()> {
     let mut changes = BTreeMap::<ChunkId, i64>::new();
-    held.iter()
+    named.iter()
         .for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
-    changes
-        .into_iter()
-        .try_for_each(|(id, change)| txn.hold(id, change))?;
+    txn.count_all(Referrer::Snapshot, &changes)?;
     txn.change_descriptor(page, |descriptor| {
         descriptor.digest = to;
         Ok(())
     })
 }
 
-/// Whoever uses it must keep the store from reclaiming until the root is held.
-pub struct Holder<'a> {
+/// Counts the pages of a snapshot. Its user holds the collector until the root has a reference.
+pub struct Referencer<'a> {
     store: &'a Store,
-    above: &'a dyn Quiesce,
     progress: &'a dyn Progress,
     skips_damage: bool,
 }
 
-impl<'a> Holder<'a> {
-    pub fn new(store: &'a Store, above: &'a dyn Quiesce, progress: &'a dyn Progress) -> Holder<'a> {
-        Holder {
+impl<'a> Referencer<'a> {
+    pub fn new(store: &'a Store,  progress: &'a dyn Progress) -> Referencer<'a> {
+        Referencer {
             store,
-            above,
             progress,
             skips_damage: false,
         }
     }
 
-    /// For a repair, which holds all that can still be read.
-    pub fn skipping_damage(self) -> Holder<'a> {
-        Holder {
+    /// For a repair, which counts all that can still be read.
+    pub fn skipping_damage(self) -> Referencer<'a> {
+        Referencer {
             skips_damage: true,
             ..self
         }
     }
 
-    /// Makes the page and all below it holding.
-    pub fn hold(&self, page: ChunkId) -> Result<Digest> {
+    /// Counts the page and all below it.
+    pub fn reference(&self, page: ChunkId) -> Result<Digest> {
         let store = self.store;
-        let descriptor = store.descriptor(page)?;
+        let descriptor = store.reader.descriptor(page)?;
         if let Some(digest) = descriptor.as_ref().and_then(|found| found.digest) {
             return Ok(digest);
         }
         self.progress.advance(1)?;
-        store.checkpoint_if_due(self.above)?;
+        store.journal.checkpoint_if_due()?;
         let uses = descriptor.map(|found| found.uses).unwrap_or_default();
         if uses.is_empty() {
-            let held = store.read(page);
+            let read = store.reader.read(page);
             return self.or_skip(
-                held.and_then(|bytes| store.meta.write(|txn| hold_leaf(txn, page, &bytes))),
+                read.and_then(|bytes| store.meta.write(|txn| reference_leaf(txn, page, &bytes))),
             );
         }
         let digests = uses
             .iter()
-            .map(|&below| self.hold(below))
+            .map(|&below| self.reference(below))
             .collect::<Result<Vec<_>>>()?;
-        let digest = self.or_skip(store.children(page).map(|children| {
-            let outlines = children
+        let digest = self.or_skip(image::children(&store.reader, page).map(|children| {
+            let summaries = children
                 .into_iter()
                 .zip(digests)
                 .map(|(child, digest)| PageSummary {
@@ -123,65 +120,48 @@ impl<'a> Holder<'a> {
                     end: child.end,
                     digest,
                 });
-            digest_above(&outlines.collect::<Vec<_>>())
+            digest_above(&summaries.collect::<Vec<_>>())
         }))?;
         store
             .meta
-            .write(|txn| set_holding(txn, page, Some(digest), &uses))?;
+            .write(|txn| set_counted(txn, page, Some(digest), &uses))?;
         Ok(digest)
     }
 
     fn or_skip(&self, digest: Result<Digest>) -> Result<Digest> {
         match digest {
-            Err(Error::Chunk(..)) if self.skips_damage => Ok(Digest::default()),
+            Err(error) if error.is_about_a_chunk() && self.skips_damage => Ok(Digest::default()),
             digest => digest,
         }
     }
 }
 
-impl Fs {
-    /// Has the loose pages let go, which may make those below them loose.
-    pub(in crate::fs) fn release_unreferenced_pages(
-        &self,
-        _no_snapshot_is_being_made: &Reclaimer,
-        progress: &dyn Progress,
-    ) -> Result<()> {
-        let (store, mut is_first) = (&self.store, true);
-        loop {
-            let Some((id, ())) = store
-                .meta
-                .read()
-                .first(&unreferenced_pages(), ALL, 1)?
-                .pop()
-            else {
-                return Ok(());
-            };
-            if std::mem::take(&mut is_first) {
-                progress.begin("releasing deleted snapshots", 0);
-            }
-            let page = ChunkId(id);
-            let descriptor = store.descriptor(page)?.filter(Descriptor::is_unreferenced);
-            let held = match descriptor.as_ref().map(|found| held_by(store, page, found)) {
-                Some(Err(error @ Error::Chunk(..))) => {
-                    tracing::warn!("some space stays taken until `dedupfs fsck --repair`: {error}");
-                    Vec::new()
-                }
-                held => held.transpose()?.unwrap_or_default(),
-            };
-            store.meta.write(|txn| {
-                // A transfer may have taken it up since.
-                let is_unreferenced = txn
-                    .get(&descriptors().at(id))?
-                    .is_some_and(|now| now.is_unreferenced());
-                match (descriptor.is_some(), is_unreferenced) {
-                    (true, true) => set_holding(txn, page, None, &held)?,
-                    (false, true) => {}
-                    (_, false) => txn.delete(&unreferenced_pages().at(id)),
-                }
-                Ok::<_, Error>(())
-            })?;
-            store::unless_full(store.checkpoint_if_due(self))?;
-            progress.advance(1)?;
+
+/// Releases the first unreferenced page from `from` on, which may leave those below it unreferenced.
+/// Returns its id, or `None` if there is none. The collector's lock shows that no snapshot is being
+/// made.
+pub fn release_page(store: &Store, _collecting: &Collecting, from: ChunkId) -> Result<Option<ChunkId>> {
+    let first = store.meta.read().first_numbers(&unreferenced_pages(), from.0..ALL.end, 1)?;
+    let Some(&id) = first.first() else { return Ok(None) };
+    let page = ChunkId(id);
+    let descriptor = store.reader.descriptor(page)?.filter(Descriptor::is_unreferenced);
+    let named = match descriptor.as_ref().map(|found| referenced_by(store, page, found)) {
+        Some(Err(error @ Error::Chunk(..))) => {
+            tracing::warn!("some space stays taken until `dedupfs fsck --repair`: {error}");
+            Vec::new()
         }
-    }
+        // The next pass tries again.
+        Some(Err(Error::Unreadable(..))) => return Ok(Some(page)),
+        named => named.transpose()?.unwrap_or_default(),
+    };
+    store.meta.write(|txn| {
+        // A transfer may have taken it up since.
+        let is_unreferenced = txn.get(&descriptors().at(id))?.is_some_and(|now| now.is_unreferenced());
+        match (descriptor.is_some(), is_unreferenced) {
+            (true, true) => set_counted(txn, page, None, &named)?,
+            (false, true) => {}
+            (_, false) => txn.delete(&unreferenced_pages().at(id)),
+        }
+        Ok(Some(page))
+    })
 }

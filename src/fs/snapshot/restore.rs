@@ -3,83 +3,57 @@
 //! The old files are then deleted ones, so whoever has one open can still read it, and no inode
 //! number comes to mean another file.
 
-use super::{Snapshot, find, require};
-use crate::base::progress::Progress;
 use crate::base::text;
 use crate::fs::directory::{self, Entry};
+use crate::fs::error::Result;
 use crate::fs::inode::{self, Ino, Inode};
-use crate::fs::{Error, Fs, Result, xattr};
+use crate::fs::{snapshot_list, xattr};
 use crate::meta::{ALL, RowsExt, Txn};
+use crate::store::Store;
 
 /// Roots with up to this many entries between them are exchanged in one transaction.
 const AT_ONCE: usize = 16 << 10;
 
-impl Fs {
-    /// Returns the snapshot that keeps the state before. Changes wait until this is done.
-    pub fn restore_snapshot(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
-        let mut reclaimer = self.prepare_for_a_snapshot(progress)?;
-        let (_, wanted) = require(&*self.store.meta.read(), name)?;
-        // The live tree is about to go, so none of its pages may be taken on trust.
-        reclaimer.distrust_metadata_backup();
-        let no_changes = self.restoring.write();
-        let kept = self.take_snapshot(&mut reclaimer, &self.name_for_the_present()?, progress)?;
-        let mut moved = Vec::new();
-        let result = self.replicate(&wanted, progress).and_then(|copy| {
-            self.make_root(copy, &mut moved)
-                .map(|()| self.replaced_below.store(copy))
-        });
-        drop(no_changes);
-        self.announce(&kept.name);
-        moved
-            .iter()
-            .for_each(|name| self.kernel().drop_name(Ino::ROOT, name));
-        self.kernel().drop_inode(Ino::ROOT);
-        result?;
-        self.commit(self.store.routine_commit()?)?;
-        self.purge(progress)?;
-        Ok(kept)
-    }
 
-    fn name_for_the_present(&self) -> Result<Vec<u8>> {
-        let now = text::utc(inode::Time::now().seconds as u64).replace(':', "");
-        let mut name = format!("before-restore-{now}");
-        for number in 2.. {
-            if find(&*self.store.meta.read(), name.as_bytes())?.is_none() {
-                break;
-            }
-            name = format!("before-restore-{now}-{number}");
+/// A free name for the snapshot that keeps the state before a restore.
+pub fn name_for_the_present(store: &Store) -> Result<Vec<u8>> {
+    let now = text::utc(inode::Time::now().seconds as u64).replace(':', "");
+    let mut name = format!("before-restore-{now}");
+    for number in 2.. {
+        if snapshot_list::find(&store.meta.read(), name.as_bytes())?.is_none() {
+            break;
         }
-        Ok(name.into())
+        name = format!("before-restore-{now}-{number}");
     }
+    Ok(name.into())
+}
 
-    /// Adds to `moved` each name that leaves or enters the root.
-    fn make_root(&self, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<()> {
-        let mut bin = None;
-        loop {
-            let is_done = self.store.meta.write(|txn| {
-                let (bin, is_emptied) = match &mut bin {
-                    Some(bin) => bin,
-                    none => none.insert((make_bin(txn)?, false)),
-                };
-                let mut left = AT_ONCE;
-                if !*is_emptied {
-                    left -= move_entries(txn, Ino::ROOT, *bin, left, moved)?;
-                    *is_emptied = left > 0;
-                }
-                let is_done = left > 0 && {
-                    move_entries(txn, copy, Ino::ROOT, left, moved)?;
-                    inode::load(txn, copy)?.size == 0
-                };
-                if is_done {
-                    take_attributes(txn, copy)?;
-                }
-                Ok::<_, Error>(is_done)
-            })?;
+/// Gives the root the entries and attributes of `copy`. Adds to `moved` each name that leaves or
+/// enters it.
+pub fn make_root(store: &Store, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<()> {
+    let bin = store.meta.write(make_bin)?;
+    let mut is_emptied = false;
+    loop {
+        let (has_emptied, is_done) = store.meta.write(|txn| {
+            let mut left = AT_ONCE;
+            if !is_emptied {
+                left -= move_entries(txn, Ino::ROOT, bin, left, moved)?;
+            }
+            if left == 0 {
+                return Result::Ok((false, false));
+            }
+            move_entries(txn, copy, Ino::ROOT, left, moved)?;
+            let is_done = inode::load(txn, copy)?.size == 0;
             if is_done {
-                return Ok(());
+                take_attributes(txn, copy)?;
             }
-            self.store.checkpoint_if_due(self)?;
+            Ok((true, is_done))
+        })?;
+        if is_done {
+            return Ok(());
         }
+        is_emptied = has_emptied;
+        store.journal.checkpoint_if_due()?;
     }
 }
 
@@ -93,7 +67,7 @@ fn make_bin(txn: &mut Txn) -> Result<Ino> {
     inode::replace(txn, bin, None, Some(&inode)).map(|()| bin)
 }
 
-/// Returns how many it moved. Their places do not depend on the directory, and must be free in `to`.
+/// Returns how many it moved. Their slots do not depend on the directory, and must be free in `to`.
 fn move_entries(
     txn: &mut Txn,
     from: Ino,
@@ -102,9 +76,9 @@ fn move_entries(
     moved: &mut Vec<Vec<u8>>,
 ) -> Result<usize> {
     let entries: Vec<(u64, Entry)> = txn.first(&directory::entries(from), ALL, most)?;
-    for (place, entry) in &entries {
-        txn.delete(&directory::entries(from).at(*place));
-        txn.put(&directory::entries(to).at(*place), entry);
+    for (slot, entry) in &entries {
+        txn.delete(&directory::entries(from).at(*slot));
+        txn.put(&directory::entries(to).at(*slot), entry);
         inode::update(txn, from, |_, inode| directory::count(inode, entry, -1))?;
         inode::update(txn, to, |_, inode| directory::count(inode, entry, 1))?;
         if entry.is_dir() {

@@ -5,7 +5,7 @@ use std::io;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::gpu::tags::Tags;
-use crate::index::reserve_one;
+use crate::index::vectors::reserve_one;
 
 /// Stands where a tag was removed, until the list is compacted.
 const REMOVED: u32 = 0;
@@ -67,6 +67,12 @@ impl List {
                 self.compact();
             }
         }
+    }
+
+    pub fn forget_before(&mut self, id: ChunkId) {
+        let end = self.position_of(id);
+        self.tags[..end].fill(REMOVED);
+        self.compact();
     }
 
     /// The position of the first entry whose id is at least `id`.

@@ -11,7 +11,7 @@ use std::io;
 
 use parking_lot::RwLock;
 
-use super::ChunkId;
+use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::chunk::{Cpu, Device};
 use list::{List, tag_of};
@@ -39,6 +39,10 @@ impl Backref {
 
     pub fn remove(&self, fingerprint: &Fingerprint, id: ChunkId) {
         self.list.write().remove(tag_of(fingerprint), id);
+    }
+
+    pub fn forget_before(&self, id: ChunkId) {
+        self.list.write().forget_before(id);
     }
 
     pub fn candidates(&self, batch: &[Fingerprint], since: ChunkId) -> Vec<(usize, ChunkId)> {

@@ -1,70 +1,69 @@
 //! The hashmap index: ten bytes an entry, in shards with a lock each.
 
-mod bucket;
+mod entry;
 mod shard;
-mod spill;
-
-use std::io;
-use std::path::Path;
 
 use parking_lot::RwLock;
 
-use super::ChunkId;
-use crate::base::fingerprint::Fingerprint;
-use bucket::{Entry, Tag};
+use crate::base::ChunkId;
+use entry::{Entry, Tag};
 use shard::Shard;
-use spill::Spill;
 
 const SHARDS: usize = 32;
 
+/// From 64 bits of a hash to the chunks that may have it. An id may have any number of hashes.
 pub struct Hashmap {
     shards: Vec<RwLock<Shard>>,
-    spill: Spill,
+}
+
+impl Default for Hashmap {
+    fn default() -> Hashmap {
+        Hashmap { shards: (0..SHARDS).map(|_| RwLock::new(Shard::new())).collect() }
+    }
 }
 
 impl Hashmap {
-    pub fn new(memory: usize, spill: &Path) -> Hashmap {
-        let shard = |_| RwLock::new(Shard::new(memory / SHARDS));
-        Hashmap {
-            shards: (0..SHARDS).map(shard).collect(),
-            spill: Spill::new(spill),
+    /// With the slack of its bins.
+    pub const BYTES_PER_ENTRY: usize = 12;
+
+    pub fn entries(&self) -> usize {
+        self.shards.iter().map(|shard| shard.read().entries).sum()
+    }
+
+    pub fn insert(&self, hash: u64, id: ChunkId) {
+        let (shard, tag) = self.locate(hash);
+        shard.write().insert(Entry::new(tag, id));
+    }
+
+    pub fn remove(&self, hash: u64, id: ChunkId) {
+        let (shard, tag) = self.locate(hash);
+        shard.write().remove(Entry::new(tag, id));
+    }
+
+    pub fn forget_before(&self, id: ChunkId) {
+        for shard in &self.shards {
+            shard.write().forget_before(id);
         }
     }
 
-    pub fn insert(&self, fingerprint: &Fingerprint, id: ChunkId) {
-        let (shard, tag) = self.locate(fingerprint);
-        shard.write().insert(Entry::new(tag, id), &self.spill);
-    }
-
-    pub fn remove(&self, fingerprint: &Fingerprint, id: ChunkId) -> io::Result<()> {
-        let (shard, tag) = self.locate(fingerprint);
-        shard.write().remove(Entry::new(tag, id), &self.spill)
-    }
-
-    pub fn candidates(
-        &self,
-        batch: &[Fingerprint],
-        since: ChunkId,
-    ) -> io::Result<Vec<(usize, ChunkId)>> {
-        let mut found = Vec::new();
-        for (position, fingerprint) in batch.iter().enumerate() {
-            let (shard, tag) = self.locate(fingerprint);
-            let shard = shard.read();
-            let bucket = shard.bucket(tag);
-            bucket.find(tag, since, &self.spill, |id| found.push((position, id)))?;
+    pub fn clear(&self) {
+        for shard in &self.shards {
+            *shard.write() = Shard::new();
         }
-        Ok(found)
+    }
+
+    pub fn candidates(&self, hash: u64) -> Vec<ChunkId> {
+        let (shard, tag) = self.locate(hash);
+        shard.read().find(tag).collect()
     }
 
     pub fn memory_bytes(&self) -> usize {
         let shards = self.shards.iter().map(|shard| shard.read().memory_bytes());
-        shards.sum::<usize>() + size_of_val(&self.shards[..]) + self.spill.memory_bytes()
+        shards.sum::<usize>() + size_of_val(&self.shards[..])
     }
 
     /// The shard and the tag come from different bits, so 45 bits must agree for a false candidate.
-    fn locate(&self, fingerprint: &Fingerprint) -> (&RwLock<Shard>, Tag) {
-        let prefix = fingerprint.prefix();
-        let shard = &self.shards[prefix as usize % SHARDS];
-        (shard, Tag::new(prefix / SHARDS as u64))
+    fn locate(&self, hash: u64) -> (&RwLock<Shard>, Tag) {
+        (&self.shards[hash as usize % SHARDS], Tag::new(hash / SHARDS as u64))
     }
 }

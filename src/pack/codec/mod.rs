@@ -1,5 +1,6 @@
 //! Turns a chunk into a record's payload and back.
 
+mod compression;
 pub mod patch;
 
 use std::cell::RefCell;
@@ -7,12 +8,17 @@ use std::cell::RefCell;
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
 
-use super::record::MAX_RECORD;
-use crate::store::{Compression, Error, Result};
+pub use compression::Compression;
+
+use crate::base::{Error, Result};
+
+/// No payload is decoded to more than this, whatever its record claims.
+const MOST_DECODED: usize = 16 << 20;
 
 /// zstd cannot make a shorter patch than this any shorter.
 const LEAST_PACKED: usize = 64;
 
+/// How a payload is decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Codec {
     Raw,
@@ -23,6 +29,7 @@ pub enum Codec {
     PackedPatch,
 }
 
+/// A payload, and how it is decoded.
 pub struct Encoded {
     pub codec: Codec,
     pub bytes: Vec<u8>,
@@ -84,7 +91,7 @@ pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
 
 /// `None` unless the payload makes exactly `size` bytes.
 pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
-    let most = size.min(MAX_RECORD);
+    let most = size.min(MOST_DECODED);
     let bytes = match codec {
         Codec::Raw => payload.to_vec(),
         Codec::Zstd => with_prefix(bases, |prefix| zstd_decode(payload, prefix, most))?,

@@ -1,11 +1,14 @@
 //! Single pages of tree images, for those who walk or build a tree page by page.
 
+use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Listed, Root, rows_of};
-use crate::base::ChunkId;
-use crate::meta::{decode, encode};
-use crate::store::{Compression, Error, Kind, NewChunk, Pins, Result, Store, Uses};
+use crate::base::fingerprint::Hash;
+use crate::base::{ChunkId, Error, Result};
+use crate::meta::{Key, List, State, decode, encode};
+use crate::pack::codec::Compression;
+use crate::pack::record::{Kind, Uses};
+use crate::store::chunks::{ChunkReader, ChunkStore, NewChunk, Pins};
 
 /// A key, without the byte that names its table, and a value.
 pub type RawRow = (ByteBuf, ByteBuf);
@@ -18,65 +21,85 @@ pub struct Child {
     pub page: ChunkId,
 }
 
-impl Store {
-    /// The branches of a root, or the leaves of a branch.
-    pub fn children(&self, page: ChunkId) -> Result<Vec<Child>> {
-        let bytes = self.read(page)?;
-        let child = |end: &[u8], listed: &[u8]| {
-            decode(listed).map(|Listed { start, page }| Child {
-                start,
-                end: end.to_vec(),
-                page,
-            })
-        };
-        if self
-            .descriptor(page)?
-            .is_some_and(|found| found.kind == Kind::Page)
-        {
-            rows_of(&bytes)?
-                .into_iter()
-                .map(|(end, listed)| child(end, listed))
-                .collect()
-        } else {
-            let branches = decode::<Root>(&bytes)?.branches;
-            branches
-                .iter()
-                .map(|(end, listed)| child(end, listed))
-                .collect()
-        }
+/// A page in the list of its level, where its key is the end of its range.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    #[serde(with = "serde_bytes")]
+    pub start: Vec<u8>,
+    pub page: ChunkId,
+}
+
+/// The top page.
+#[derive(Serialize, Deserialize)]
+pub struct Root {
+    /// The commit that the tree is a copy of, and its time in seconds since 1970.
+    pub sequence: u64,
+    pub time: u64,
+    /// The tree refers to no chunk from this one on.
+    pub first_newer: ChunkId,
+    pub branches: Vec<(ByteBuf, ByteBuf)>,
+}
+
+/// The lists of the newest tree image's leaves (level 0) and branches (level 1).
+pub fn listed_pages() -> Key<Listed> {
+    Key::list(List::Pages)
+}
+
+/// The root of the newest tree image.
+pub fn metadata_backup() -> Key<ChunkId> {
+    Key::state(State::MetadataBackup)
+}
+
+/// A page's bytes are a list of keys and values.
+pub fn rows_of(page: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
+    postcard::from_bytes(page).map_err(|_| Error::metadata("a page of a tree image is malformed"))
+}
+
+
+/// The branches of a root, or the leaves of a branch.
+pub fn children(reader: &ChunkReader, page: ChunkId) -> Result<Vec<Child>> {
+    let bytes = reader.read(page)?;
+    let child = |end: &[u8], listed: &[u8]| decode(listed).map(|Listed { start, page }| Child { start, end: end.to_vec(), page });
+    if reader.descriptor(page)?.is_some_and(|found| found.kind == Kind::Page) {
+        rows_of(&bytes)?.into_iter().map(|(end, listed)| child(end, listed)).collect()
+    } else {
+        let branches = decode::<Root>(&bytes)?.branches;
+        branches.iter().map(|(end, listed)| child(end, listed)).collect()
+    }
+}
+
+/// Stores pages, which stay pinned while this exists.
+pub struct PageWriter<'a> {
+    chunks: &'a ChunkStore,
+    hash: Hash,
+    pins: Pins,
+}
+
+impl<'a> PageWriter<'a> {
+    pub fn new(chunks: &'a ChunkStore, hash: Hash) -> PageWriter<'a> {
+        PageWriter { chunks, hash, pins: chunks.pins() }
     }
 
-    pub fn write_leaf(&self, rows: &[RawRow], pins: &mut Pins) -> Result<ChunkId> {
-        self.write_page(&encode(&rows), Kind::Page, Uses::new(), pins)
+    pub fn leaf(&mut self, rows: &[RawRow]) -> Result<ChunkId> {
+        self.page(&encode(&rows), Kind::Page, Uses::new())
     }
 
-    pub fn write_branch(&self, leaves: &[Child], pins: &mut Pins) -> Result<ChunkId> {
+    pub fn branch(&mut self, leaves: &[Child]) -> Result<ChunkId> {
         let (rows, uses) = list(leaves)?;
-        self.write_page(&encode(&rows), Kind::Page, uses, pins)
+        self.page(&encode(&rows), Kind::Page, uses)
     }
 
     /// The root of a tree that this store never had as its own.
-    pub fn write_received_root(&self, branches: &[Child], pins: &mut Pins) -> Result<ChunkId> {
+    pub fn received_root(&mut self, branches: &[Child]) -> Result<ChunkId> {
         let (branches, uses) = list(branches)?;
-        let root = Root {
-            sequence: 0,
-            time: 0,
-            first_newer: ChunkId(0),
-            branches,
-        };
-        self.write_page(&encode(&root), Kind::ReceivedRoot, uses, pins)
+        let root = Root { sequence: 0, time: 0, first_newer: ChunkId(0), branches };
+        self.page(&encode(&root), Kind::ReceivedRoot, uses)
     }
 
-    pub(super) fn write_page(
-        &self,
-        bytes: &[u8],
-        kind: Kind,
-        uses: Uses,
-        pins: &mut Pins,
-    ) -> Result<ChunkId> {
+    pub(super) fn page(&mut self, bytes: &[u8], kind: Kind, uses: Uses) -> Result<ChunkId> {
         let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
-        let page = NewChunk::plain(bytes, self.settings().hash.of(bytes), compression)?;
-        self.publish_page(&NewChunk { kind, uses, ..page }, pins)
+        let page = NewChunk::plain(bytes, self.hash.of(bytes), compression)?;
+        self.chunks.insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
     }
 }
 
@@ -97,3 +120,4 @@ fn list(children: &[Child]) -> Result<(Vec<RawRow>, Uses)> {
         .then(|| (children.iter().map(row).collect(), uses))
         .ok_or(Error::Bug)
 }
+

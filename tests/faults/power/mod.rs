@@ -56,7 +56,7 @@ fn a_seed_replays_to_the_byte() {
 #[test]
 fn settings_that_a_killed_repair_began_to_restore_outlast_a_cut_after_the_next_repair() {
     let mut rng = fastrand::Rng::with_seed(1);
-    for lost in [settings::FILE, settings::COPY] {
+    for lost in [config::FILE, config::COPY] {
         let disk = SimulatedDisk::default();
         disk.format(settings()).unwrap();
         let mut image = disk.image();

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use dedupfs::base::progress::Unwatched;
-use dedupfs::fs::extents::ROW;
+use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{self, Fs, Rename, SetAttr};
 use dedupfs::store::{Commit, Effort};
 use fastrand::Rng;
@@ -98,7 +98,7 @@ impl Operation {
             16..22 => write(rng.usize(..=size), noise(rng.u64(..), rng.usize(1..600))),
             22..27 => Operation::Truncate(file, rng.usize(..=size.min(20_000) + 100)),
             // Clones share the rows that they copy whole.
-            27 => Operation::Truncate(file, ROW as usize + 100),
+            27 => Operation::Truncate(file, SEGMENT as usize + 100),
             28..35 if file != other && !known.is_empty() => Operation::Clone {
                 from: other,
                 to: file,

@@ -122,7 +122,7 @@ impl Workload {
             let is_full = matches!(fault, Some(Fault::Full | Fault::Crowded));
             let last_two = &self.history[self.history.len() - 2..];
             match one_of(last_two, fs)
-                .and_then(|tree| Ok(fs.store.check_writable().map(|()| tree)?))
+                .and_then(|tree| Ok(fs.store.journal.check_writable().map(|()| tree)?))
             {
                 Ok(tree) => self.history.push(tree),
                 Err(error) if is_full => return Err(error),
@@ -195,7 +195,7 @@ impl Workload {
                 "lose the database".into()
             }
             3 => {
-                image.destroy(settings::FILE);
+                image.destroy(config::FILE);
                 "lose the settings".into()
             }
             _ => {
@@ -257,7 +257,7 @@ fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
     let fs = disk.mount()?;
     fs.store.meta.write(|txn| {
         for (id, _) in txn.first(&descriptors(), ALL, 2)? {
-            txn.count(ChunkId(id), 1)?;
+            txn.count(Referrer::Tree, ChunkId(id), 1)?;
         }
         if is_malformed {
             txn.set_raw(descriptors().at(1 << 30).raw(), Some(b"?"));

@@ -1,0 +1,123 @@
+//! Keeps space on the disk for commits, deletions and reclaiming, which must work when it is full.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Capacity, Disk, if_present};
+use crate::base::{Error, Result};
+
+
+/// Real blocks to give up when something else has filled the disk.
+const RESERVE_FILE: &str = "reserve";
+/// A larger store has a 1,024th of its size, up to [`MOST_RESERVE_FILE`].
+pub const RESERVE_FILE_SIZE: u64 = 256 << 10;
+const MOST_RESERVE_FILE: u64 = 16 << 20;
+/// What reclaiming leaves free for the commit that ends it.
+const FOR_A_COMMIT: u64 = 128 << 10;
+
+/// Decides what may still be written to a disk that is filling up.
+pub struct Space {
+    disk: Arc<dyn Disk>,
+    /// Users' data and names may not take the disk's last bytes.
+    reserve: u64,
+}
+
+pub fn reserve_of(disk: Capacity) -> u64 {
+    (disk.total / 16).clamp(6 << 20, 256 << 20)
+}
+
+impl Space {
+    pub fn new(disk: Arc<dyn Disk>) -> io::Result<Space> {
+        let reserve = reserve_of(disk.capacity()?);
+        Ok(Space { disk, reserve })
+    }
+
+    /// Small enough that a pack can be rewritten within the reserve.
+    pub fn pack_size(&self) -> u64 {
+        (self.reserve / 4).min(32 << 20)
+    }
+
+    /// The disk's size, and how much of it users may still fill.
+    pub fn capacity(&self) -> Result<Capacity> {
+        let space = self.disk.capacity()?;
+        Ok(Capacity {
+            free: space.free.saturating_sub(self.reserve),
+            ..space
+        })
+    }
+
+    /// The log is kept below this, so that it fits within the reserve several times over.
+    pub fn log_size(&self) -> u64 {
+        self.reserve / 8
+    }
+
+    /// What is free on the disk, the reserve included.
+    pub fn free_with_reserve(&self) -> Result<u64> {
+        Ok(self.disk.capacity()?.free)
+    }
+
+    /// Runs `write` once more if giving up the reserve file frees space for it.
+    pub fn with_reserve_file<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        match write() {
+            Err(Error::NoSpace) if self.release_reserve_file()? => write(),
+            result => result,
+        }
+    }
+
+    /// Whether so little is left that dead space should be reclaimed at any cost.
+    pub fn is_tight(&self) -> Result<bool> {
+        Ok(self.capacity()?.free < self.reserve)
+    }
+
+    /// Whether something else has taken most of the reserve. What is left is then kept for
+    /// commits, and the metadata backup waits.
+    pub fn is_exhausted(&self) -> Result<bool> {
+        Ok(self.disk.capacity()?.free < self.reserve / 4)
+    }
+
+    pub fn require(&self, bytes: u64) -> Result<()> {
+        if self.capacity()?.free > bytes {
+            Ok(())
+        } else {
+            Err(Error::NoSpace)
+        }
+    }
+
+    /// False if there was none.
+    fn release_reserve_file(&self) -> io::Result<bool> {
+        Ok(if_present(self.disk.remove(RESERVE_FILE))?.is_some())
+    }
+
+    /// Whether reclaiming may write `bytes`, from the reserve and if need be from the reserve_file.
+    pub fn can_spare(&self, bytes: u64) -> io::Result<bool> {
+        let lacking = (bytes + FOR_A_COMMIT).saturating_sub(self.disk.capacity()?.free);
+        Ok(lacking == 0
+            || (lacking <= self.disk.usage(RESERVE_FILE)? && self.release_reserve_file()?))
+    }
+
+    /// Makes the smallest reserve file, if there is none.
+    pub fn ensure_reserve_file(&self) -> Result<()> {
+        if self.disk.usage(RESERVE_FILE)? == 0 { self.restore_reserve_file(0) } else { Ok(()) }
+    }
+
+    /// `stored` is the size of the store's data.
+    pub fn restore_reserve_file(&self, stored: u64) -> Result<()> {
+        let size = 1
+            << (stored / 1024)
+                .clamp(RESERVE_FILE_SIZE, MOST_RESERVE_FILE)
+                .ilog2();
+        let has = self.disk.usage(RESERVE_FILE)?;
+        if !(size..4 * size).contains(&has) && self.require(size).is_ok() {
+            // Noise, so that a compressing file system below has to set the space aside too.
+            let (file, mut noise) = (
+                self.disk.create(RESERVE_FILE)?,
+                vec![0; RESERVE_FILE_SIZE as usize],
+            );
+            for offset in (0..size).step_by(noise.len()) {
+                fastrand::fill(&mut noise);
+                file.write_at(&noise, offset)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! Notices the parts of a file that were written in pieces, and lists them for rechunking.
+
+use super::runs::WriteBatch;
+use crate::chunk::Algorithm;
+use crate::fs::error::Result;
+use crate::fs::extents::{self, Extent, SEGMENT};
+use crate::fs::inode::Ino;
+use crate::meta::{Key, List, Rows, Txn};
+use crate::store::Settings;
+
+/// A segment with this many places where a write broke into it is worth cutting again.
+const MOST_BREAKS: usize = 8;
+/// This many tiny extents at the end of a file are joined at once.
+const LEAST_JOINED: usize = 8;
+
+/// By inode and segment: when it was last found fragmented.
+pub fn fragmented_segments() -> Key<i64> {
+    Key::list(List::FragmentedSegments)
+}
+
+pub fn mark(txn: &mut Txn, ino: Ino, number: u64, seconds: i64) {
+ txn.put(&fragmented_segments().at(ino.0).at(number), &seconds);
+}
+
+/// The segments in which a batch is about to fill a hole right next to data, and so to make a cut
+/// that the content did not choose.
+pub fn with_forced_cuts(rows: &dyn Rows, ino: Ino, batch: &WriteBatch) -> Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    let starts = batch.forced_starts.iter().filter(|&&at| at > 0).map(|&at| (at, at - 1));
+    for (cut, outside) in starts.chain(batch.forced_ends.iter().map(|&at| (at, at))) {
+        let around = extents::read(rows, ino, &(cut - 1..cut + 1))?;
+        if matches!(around[..], [Extent { offset, len: 1, .. }] if offset == outside) {
+            numbers.push((cut - 1) / SEGMENT);
+        }
+    }
+    Ok(numbers)
+}
+
+pub fn is_fragmented(settings: &Settings, segment: &[Extent]) -> bool {
+    let tiny = settings.chunk_size as u64 / 8;
+    let matches_parts = settings.chunker == Algorithm::Adaptive;
+    let is_break = |pair: &&[Extent]| {
+        pair[0].end() == pair[1].offset && (pair[0].len < tiny || (pair[1].source.skip > 0 && !matches_parts))
+    };
+    segment.windows(2).filter(is_break).count() >= MOST_BREAKS
+}
+
+/// The tiny extents at the end of a file's last segment that should be joined now, if any.
+///
+/// A log gains one with each line. An extent joins only those after it that are together half as long as
+/// it is, so a byte is stored again just a few times, and the extents stay few.
+pub fn tail_to_join<'a>(settings: &Settings, segment: &'a [Extent], file_size: u64) -> Option<&'a [Extent]> {
+    let mut start = file_size;
+    let joined = segment.iter().rev().take_while(|extent| {
+        let is_tiny = extent.len < settings.chunk_size as u64 / 4;
+        let is_outweighed = start == file_size || extent.len <= 2 * (file_size - start);
+        let joins = extent.end() == start && is_tiny && is_outweighed;
+        start = extent.offset;
+        joins
+    });
+    let count = joined.count();
+    (count >= LEAST_JOINED).then(|| &segment[segment.len() - count..])
+}

@@ -1,0 +1,133 @@
+//! Admits changes to the file system, and holds them back while it must stand still.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam::atomic::AtomicCell;
+use nix::errno::Errno;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use super::error::{Result, require};
+use super::inode::Ino;
+use crate::meta::Txn;
+use crate::store::{self, Store};
+
+/// What a change needs of the disk. Those that free space must work when there is none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Nothing,
+    Space,
+}
+
+/// Every change of the live tree passes through here.
+pub struct Gate {
+    store: Arc<Store>,
+    /// Every change holds this shared, and a restore holds it alone over many commits.
+    restoring: RwLock<()>,
+    /// Every change holds this shared, and a commit of one instant holds it alone.
+    changing: RwLock<()>,
+    /// The last restore replaced every inode below this one, but the root.
+    replaced_below: AtomicCell<Ino>,
+    /// Inodes with no name that the kernel may still ask about.
+    pub(super) lingering: Mutex<HashSet<Ino>>,
+    user_changes: AtomicU64,
+}
+
+/// A change is under way while this exists.
+pub struct Admitted<'a> {
+    _not_restoring: RwLockReadGuard<'a, ()>,
+    _changing: RwLockReadGuard<'a, ()>,
+}
+
+/// No change is under way while this exists.
+pub struct Quiesce<'a> {
+    _no_changes: RwLockWriteGuard<'a, ()>,
+}
+
+impl Gate {
+    pub(super) fn new(store: Arc<Store>) -> Gate {
+        Gate { store, restoring: RwLock::default(), changing: RwLock::default(), replaced_below: AtomicCell::default(), lingering: Mutex::default(), user_changes: AtomicU64::new(0) }
+    }
+
+    /// Starts a change. No lock but the collector's may be held, since this may commit.
+    pub(super) fn admit(&self, need: Need) -> Result<Admitted<'_>> {
+        let not_restoring = self.restoring.read();
+        let journal = &self.store.journal;
+        journal.check_writable()?;
+        if journal.pressure() > 1 {
+            match journal.checkpoint_if_due() {
+                Err(store::Error::NoSpace) if need == Need::Nothing => {}
+                result => result?,
+            }
+        }
+        if need == Need::Space {
+            self.store.space.require(0)?;
+        }
+        Ok(Admitted { _not_restoring: not_restoring, _changing: self.changing.read() })
+    }
+
+    /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
+    pub(super) fn admit_on(&self, inodes: &[Ino], need: Need) -> Result<Admitted<'_>> {
+        let before = self.replaced_below.load();
+        let admitted = self.admit(need)?;
+        let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
+        require(!has_new_names, Errno::ESTALE)?;
+        inodes.iter().try_for_each(|&ino| self.require_current(ino))?;
+        self.user_changes.fetch_add(1, Relaxed);
+        Ok(admitted)
+    }
+
+    /// A job's change that is one transaction.
+    pub(super) fn change<T>(&self, need: Need, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let _admitted = self.admit(need)?;
+        self.store.meta.write(change)
+    }
+
+    /// A user's change of these inodes that is one transaction.
+    pub(super) fn change_of<T>(&self, inodes: &[Ino], need: Need, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let _admitted = self.admit_on(inodes, need)?;
+        self.store.meta.write(change)
+    }
+
+    /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
+    pub(super) fn require_current(&self, ino: Ino) -> Result<()> {
+        let is_current = ino >= self.replaced_below.load() || ino == Ino::ROOT;
+        require(is_current || self.is_lingering(ino), Errno::ESTALE)
+    }
+
+    /// For a file that is being opened for writing.
+    pub fn require_changeable(&self, ino: Ino) -> Result<()> {
+        ino.require_live()?;
+        // Taken only to wait for a restore to end.
+        drop(self.restoring.read());
+        self.require_current(ino)
+    }
+
+    pub(super) fn is_lingering(&self, ino: Ino) -> bool {
+        self.gate.is_lingering(ino)
+    }
+
+    /// Whether a change would now have to wait for a restore or a checkpoint.
+    pub fn would_wait(&self) -> bool {
+        self.restoring.is_locked_exclusive() || self.store.journal.pressure() > 1
+    }
+
+    /// Rises with each change by a user.
+    pub fn user_changes(&self) -> u64 {
+        self.user_changes.load(Relaxed)
+    }
+
+    pub(super) fn quiesce(&self) -> Quiesce<'_> {
+        Quiesce { _no_changes: self.changing.write() }
+    }
+
+    /// Keeps all changes out until the result is dropped.
+    pub(super) fn begin_restore(&self) -> RwLockWriteGuard<'_, ()> {
+        self.restoring.write()
+    }
+
+    pub(super) fn note_restore(&self, first_new: Ino) {
+        self.replaced_below.store(first_new);
+    }
+}

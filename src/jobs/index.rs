@@ -1,0 +1,141 @@
+//! Adds new chunks to the index on disk, merges its runs, and drops the entries of deleted chunks.
+
+use std::time::Duration;
+
+use super::job::{Effort, Job, Step};
+use crate::base::ChunkId;
+use crate::fs::{Fs, Result};
+use crate::index::runs::Merge;
+use crate::meta::{ALL, RowsExt};
+use crate::store::chunks::Indexes;
+use crate::store::descriptor::{descriptors, totals};
+use crate::store::{self, Store};
+
+/// Descriptors that one step reads to learn which chunks are left.
+const BATCH: usize = 16 << 10;
+/// The most bits that are spent on knowing that.
+const MOST_BITS: u64 = 16 << 20;
+
+#[derive(Default)]
+pub struct UpdateIndex {
+    merge: Option<Merge>,
+    /// While the entries of deleted chunks are being dropped.
+    live: Option<LiveChunks>,
+}
+
+/// Which ids have a descriptor. In a large store a bit stands for several.
+struct LiveChunks {
+    bits: Vec<u64>,
+    ids_per_bit: u64,
+    /// The ids from here on have not been looked at.
+    next: u64,
+    end: u64,
+    chunks: u64,
+}
+
+impl Job for UpdateIndex {
+    fn name(&self) -> &'static str {
+        "updating the index"
+    }
+
+    fn period(&self) -> Duration {
+        Duration::from_millis(250)
+    }
+
+    fn begin(&mut self, _: &Fs, _: Effort) -> Result<u64> {
+        Ok(0)
+    }
+
+    fn step(&mut self, fs: &Fs, effort: Effort) -> Result<Step> {
+        let store = &fs.store;
+        let indexes = match store.chunks.open_indexes() {
+            Some(indexes) => indexes,
+            None if effort > Effort::Routine && has_runs(store) => store.chunks.indexes()?,
+            None => return Ok(Step::Done),
+        };
+        // The cache of a full disk is not worth its space.
+        if store.space.require(0).is_err() {
+            return Ok(Step::Done);
+        }
+        let has_worked = add_run(store, indexes, effort)? || self.merge_step(store, indexes)?;
+        Ok(if has_worked { Step::Did(1) } else { Step::Done })
+    }
+}
+
+fn has_runs(store: &Store) -> bool {
+    store.backend.disk.list(crate::index::runs::DIRECTORY).is_ok_and(|names| !names.is_empty())
+}
+
+/// Fills a gap that a damaged run has left, or adds a batch of new chunks. False if neither is due.
+fn add_run(store: &Store, indexes: &Indexes, effort: Effort) -> store::Result<bool> {
+    let gap = indexes.runs.first_gap();
+    let end = gap.end.min(store.chunks.watermark().0);
+    let batch = store.options.index_batch;
+    let least = if gap.end < ALL.end { 1 } else if effort == Effort::Routine { batch } else { batch / 4 };
+    if end < gap.start + least {
+        return Ok(false);
+    }
+    // The ids of chunks that a crash takes back are given again.
+    store.journal.commit()?;
+    indexes.add_run(gap.start..end)?;
+    store.chunks.lend_spare_memory(indexes);
+    Ok(true)
+}
+
+impl UpdateIndex {
+    /// False if there is nothing to merge.
+    fn merge_step(&mut self, store: &Store, indexes: &Indexes) -> store::Result<bool> {
+        let runs = &indexes.runs;
+        let live = self.live.take();
+        match (self.merge.take(), live) {
+            (Some(merge), live) => {
+                self.merge = runs.advance(merge, &|id| live.as_ref().is_none_or(|live| live.may_have(id)))?;
+                self.live = live.filter(|_| self.merge.is_some());
+            }
+            (None, Some(mut live)) => {
+                if !live.step(store)? {
+                    self.merge = runs.begin_full_merge(live.chunks)?;
+                }
+                self.live = Some(live).filter(|live| live.next < live.end || self.merge.is_some());
+            }
+            (None, None) if is_mostly_stale(store, indexes)? => self.live = Some(LiveChunks::new(runs.end())),
+            (None, None) => {
+                self.merge = runs.begin_merge()?;
+                return Ok(self.merge.is_some());
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Whether the store has lost half of the chunks that the runs were made for.
+fn is_mostly_stale(store: &Store, indexes: &Indexes) -> store::Result<bool> {
+    let totals = store.meta.read().get(&totals())?.unwrap_or_default();
+    let chunks = totals.data_chunks() + totals.unused.chunks + totals.pages.chunks;
+    Ok(indexes.runs.first_gap().end == ALL.end && indexes.runs.chunks() > 2 * chunks + store.options.index_batch / 4)
+}
+
+impl LiveChunks {
+    fn new(end: ChunkId) -> LiveChunks {
+        let ids_per_bit = end.0.div_ceil(MOST_BITS).max(1);
+        let bits = vec![0; end.0.div_ceil(ids_per_bit).div_ceil(64) as usize];
+        LiveChunks { bits, ids_per_bit, next: 0, end: end.0, chunks: 0 }
+    }
+
+    /// False once all ids have been looked at.
+    fn step(&mut self, store: &Store) -> store::Result<bool> {
+        let ids = store.meta.read().first_numbers(&descriptors(), self.next..self.end, BATCH)?;
+        for id in &ids {
+            let bit = id / self.ids_per_bit;
+            self.bits[(bit / 64) as usize] |= 1 << (bit % 64);
+        }
+        self.chunks += ids.len() as u64;
+        self.next = ids.last().map_or(self.end, |last| last + 1);
+        Ok(self.next < self.end)
+    }
+
+    fn may_have(&self, id: ChunkId) -> bool {
+        let bit = id.0 / self.ids_per_bit;
+        id.0 >= self.end || self.bits[(bit / 64) as usize] >> (bit % 64) & 1 == 1
+    }
+}

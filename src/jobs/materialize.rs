@@ -1,0 +1,94 @@
+//! Stores deltas in full where that frees bases which nothing else needs.
+
+use super::job::{Effort, Job, Step};
+use crate::base::ChunkId;
+use crate::fs::{Fs, Result};
+use crate::meta::{ALL, RowsExt};
+use crate::store::descriptor::{BASES_PER_LIST, Descriptor, base_only_chunks, deltas_near};
+use crate::store::{self, Store};
+
+/// Deltas looked at in one step.
+const BATCH: usize = 32;
+
+/// It works on a group of neighbouring bases at a time, because they share a list of their deltas.
+#[derive(Default)]
+pub struct Materialize {
+    next_base: u64,
+    next_delta: u64,
+    /// Whether a delta of this group has been materialized, which may make that pay for others.
+    has_materialized: bool,
+}
+
+impl Job for Materialize {
+    fn name(&self) -> &'static str {
+        "materializing deltas"
+    }
+
+    fn begin(&mut self, _: &Fs, _: Effort) -> Result<u64> {
+        *self = Materialize::default();
+        Ok(0)
+    }
+
+    fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
+        let store = &fs.store;
+        let rows = store.meta.read();
+        let first = rows.first_numbers(&base_only_chunks(), self.next_base..ALL.end, 1)?;
+        let Some(&base) = first.first().filter(|_| store.space.require(0).is_ok()) else { return Ok(Step::Done) };
+        let group_start = base - base % BASES_PER_LIST;
+        if group_start != self.next_base {
+            *self = Materialize { next_base: group_start, ..Materialize::default() };
+        }
+        let deltas = rows.first_numbers(&deltas_near(ChunkId(base)), self.next_delta..ALL.end, BATCH)?;
+        drop(rows);
+        match deltas.last() {
+            Some(last) => self.next_delta = last + 1,
+            None if std::mem::take(&mut self.has_materialized) => self.next_delta = 0,
+            None => self.end_group(store)?,
+        }
+        for &delta in &deltas {
+            self.has_materialized |= materialize_if_it_pays(store, ChunkId(delta))?;
+        }
+        Ok(Step::Did(deltas.len() as u64))
+    }
+}
+
+impl Materialize {
+    fn end_group(&mut self, store: &Store) -> store::Result<()> {
+        let group = self.next_base..self.next_base + BASES_PER_LIST;
+        *self = Materialize { next_base: group.end, ..Materialize::default() };
+        store.meta.write(|txn| {
+            for base in txn.first_numbers(&base_only_chunks(), group.clone(), usize::MAX)? {
+                txn.delete(&base_only_chunks().at(base));
+            }
+            Ok(())
+        })
+    }
+}
+
+fn materialize_if_it_pays(store: &Store, id: ChunkId) -> store::Result<bool> {
+    let Some(delta) = store.reader.descriptor(id)?.filter(|delta| delta.count > 0) else { return Ok(false) };
+    if !pays(store, &delta)? {
+        return Ok(false);
+    }
+    match store.reader.read(id) {
+        Ok(chunk) => store.chunks.rewrite_plain(id, &chunk).map(|()| true),
+        Err(error) if error.is_about_a_chunk() => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+/// A delta costs its own record and its share of each base that is only a base. In full it would
+/// compress about as well as its closest base does.
+fn pays(store: &Store, delta: &Descriptor) -> store::Result<bool> {
+    let mut shares = 0;
+    let mut in_full = u64::MAX;
+    for &id in delta.bases() {
+        let Some(base) = store.reader.descriptor(id)? else { return Ok(false) };
+        let stored = u64::from(base.location.len);
+        if base.is_base_only() {
+            shares += stored / base.dependents;
+        }
+        in_full = u64::from(delta.size) * stored / u64::from(base.size.max(1));
+    }
+    Ok(shares > 0 && u64::from(delta.location.len) + shares > in_full)
+}

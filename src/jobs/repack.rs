@@ -1,0 +1,212 @@
+//! Removes dead packs, and empties sparse ones by copying their live records in order, which keeps
+//! each file's chunks together. The emptiest go first, since they free the most for the least.
+
+use std::collections::HashSet;
+
+use super::backup;
+use super::job::{Effort, Job, Step};
+use crate::fs::{Fs, Result};
+use crate::meta::{ALL, Rows, RowsExt};
+use crate::pack::catalog::{self, PackUsage};
+use crate::pack::{Found, PackId, Scan};
+use crate::store::{self, Store};
+
+/// Bytes of a pack that one step reads.
+const STEP: u64 = 512 << 10;
+/// Dead packs are removed once there are this many, or at once when the disk is nearly full.
+const REMOVAL_BATCH: usize = 8;
+const MOST_REMOVED: usize = 256;
+/// When more packs than this are small, they are joined.
+const MOST_SMALL: usize = 64;
+/// A thorough pass copies this much for any gain at all. Beyond it, a pack must be a fifth dead.
+const ALLOWANCE: u64 = 64 << 20;
+
+#[derive(Default)]
+pub struct Repack {
+    emptying: Option<(PackId, Scan)>,
+    removing: Option<Removal>,
+    /// Packs with live records that cannot be read. They stay as they are.
+    damaged: HashSet<PackId>,
+    /// What this pass has copied, and which packs it has still to join.
+    copied: u64,
+    small: Vec<PackId>,
+    /// A pass leaves alone what it, or anyone, has written since it began.
+    end: PackId,
+}
+
+/// Packs that are dead as of a commit. They go once the metadata backup has that commit too.
+struct Removal {
+    packs: Vec<PackId>,
+    sequence: u64,
+}
+
+/// The dead space that is left in sparse packs, and how much freeing it would copy.
+pub fn remaining(rows: &dyn Rows) -> store::Result<(u64, u64)> {
+    let mut dead = 0;
+    let mut live = 0;
+    catalog::visit_sparse(rows, |usage| {
+        dead += usage.dead();
+        live += usage.live;
+        true
+    })?;
+    Ok((dead, live))
+}
+
+impl Job for Repack {
+    fn name(&self) -> &'static str {
+        "rewriting sparse packs"
+    }
+
+    fn begin(&mut self, fs: &Fs, effort: Effort) -> Result<u64> {
+        let store = &fs.store;
+        let effort = effort_on(store, effort)?;
+        self.copied = 0;
+
+        // Only the rows of a commit say how much of an open pack is dead.
+        crate::base::unless_full(store.journal.commit())?;
+        let rows = store.meta.read();
+        let mut closed = Vec::new();
+        for pack in catalog::list_open(&rows)? {
+            let usage = PackUsage::of(&rows, pack)?;
+            if usage.size > 0 && usage.is_sparse() && self.pays(&usage, effort, true) {
+                closed.push(pack);
+            }
+        }
+        if !closed.is_empty() {
+            store.journal.close_packs(|pack| closed.contains(&pack));
+            store.journal.commit()?;
+        }
+        self.end = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
+        let small = rows.first_numbers(&catalog::small_packs(), ALL, 16 * MOST_SMALL)?;
+        self.small = small.iter().rev().map(|&pack| PackId(pack)).collect();
+        if small.len() <= MOST_SMALL {
+            self.small.clear();
+        }
+        Ok(0)
+    }
+
+    fn step(&mut self, fs: &Fs, effort: Effort) -> Result<Step> {
+        let store = &fs.store;
+        if let Some(removal) = self.removing.take() {
+            return self.remove(fs, removal);
+        }
+        if let Some((pack, scan)) = self.emptying.take() {
+            return Ok(self.move_records(store, pack, scan)?);
+        }
+        let effort = effort_on(store, effort)?;
+        let (dead, best) = self.candidates(store, effort)?;
+        let best = best.filter(|best| store.space.can_spare(best.live).unwrap_or(false));
+        let is_urgent = dead.len() >= REMOVAL_BATCH || store.space.is_tight()?;
+        match best {
+            Some(best) if dead.is_empty() || !is_urgent => self.begin_emptying(store, best)?,
+            _ if dead.is_empty() => return Ok(Step::Done),
+            _ => {
+                store.journal.commit()?;
+                self.removing = Some(Removal { packs: dead, sequence: store.journal.sequence() });
+            }
+        }
+        Ok(Step::Did(0))
+    }
+}
+
+fn effort_on(store: &Store, asked: Effort) -> store::Result<Effort> {
+    Ok(if store.space.is_tight()? { Effort::Exhaustive } else { asked })
+}
+
+impl Repack {
+    /// An open pack is still filling, so routine work waits until it has wasted more.
+    fn pays(&self, usage: &PackUsage, effort: Effort, is_open: bool) -> bool {
+        match effort {
+            Effort::Routine => (usage.live == 0 && !is_open) || (usage.dead() > usage.size / 3 && usage.dead() > 256 << 10),
+            Effort::Thorough => usage.dead() >= usage.size / 5 || self.copied + usage.live <= ALLOWANCE,
+            Effort::Exhaustive => true,
+        }
+    }
+
+    /// Some packs that are wholly dead, and the best one to empty.
+    fn candidates(&mut self, store: &Store, effort: Effort) -> store::Result<(Vec<PackId>, Option<PackUsage>)> {
+        let rows = store.meta.read();
+        let mut dead = Vec::new();
+        let mut best = None;
+        catalog::visit_sparse(&rows, |usage| {
+            if usage.live == 0 {
+                dead.push(usage.pack);
+                return dead.len() < MOST_REMOVED;
+            }
+            let is_eligible = usage.pack < self.end && !self.damaged.contains(&usage.pack);
+            best = Some(usage).filter(|usage| is_eligible && self.pays(usage, effort, false));
+            // Among the later ones, only one that is a third dead can pay where this does not.
+            best.is_none() && (!is_eligible || usage.dead() > usage.size / 3)
+        })?;
+        while best.is_none() && let Some(&pack) = self.small.last() {
+            let usage = PackUsage::of(&rows, pack)?;
+            if usage.live > 0 && !self.damaged.contains(&pack) && !catalog::is_quarantined(&rows, pack)? {
+                best = Some(usage);
+            } else {
+                self.small.pop();
+            }
+        }
+        Ok((dead, best))
+    }
+
+    fn begin_emptying(&mut self, store: &Store, usage: PackUsage) -> store::Result<()> {
+        self.copied += usage.live;
+        match store.packs.scan(usage.pack.start()) {
+            Ok(scan) => self.emptying = Some((usage.pack, scan)),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => self.give_up(usage.pack),
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    fn move_records(&mut self, store: &Store, pack: PackId, mut scan: Scan) -> store::Result<Step> {
+        let mut records = Vec::new();
+        let mut bytes = 0;
+        while bytes < STEP && let Some(found) = scan.next() {
+            match found {
+                Ok(Found::Record(location, record)) => {
+                    bytes += u64::from(location.len);
+                    records.push((location, record));
+                }
+                Ok(Found::Gap(_)) => {}
+                Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        store.chunks.move_records(&records)?;
+        if !scan.is_at_end() {
+            self.emptying = Some((pack, scan));
+        } else if catalog::live_in(&store.meta.read(), pack)? > 0 {
+            self.give_up(pack);
+        }
+        Ok(Step::Did(bytes))
+    }
+
+    fn give_up(&mut self, pack: PackId) {
+        tracing::warn!("{pack} cannot be read whole and stays as it is; run `dedupfs fsck --data`");
+        self.damaged.insert(pack);
+    }
+
+    /// A pack goes only once neither the last commit nor the metadata backup needs it.
+    fn remove(&mut self, fs: &Fs, removal: Removal) -> Result<Step> {
+        if let step @ Step::Did(_) = backup::step_towards(fs, removal.sequence)? {
+            self.removing = Some(removal);
+            return Ok(step);
+        }
+        let store = &fs.store;
+        if !store.space.is_exhausted()? {
+            crate::base::unless_full(store.journal.commit())?;
+        }
+        let _collecting = store.collector.lock();
+        store.reader.note_removals();
+        for &pack in &removal.packs {
+            store.packs.remove(pack).map_err(store::Error::from)?;
+            self.damaged.remove(&pack);
+        }
+        store.reader.note_removals();
+        // A pack that came back without its entry would stay for good.
+        store.packs.storage.sync_names(&removal.packs).map_err(store::Error::from)?;
+        store.meta.write(|txn| removal.packs.iter().try_for_each(|&pack| catalog::set_entry(txn, pack, None)))?;
+        Ok(Step::Did(0))
+    }
+}

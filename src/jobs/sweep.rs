@@ -1,0 +1,41 @@
+//! Removes the descriptors of chunks that nothing refers to.
+
+use super::job::{Effort, Job, Step};
+use crate::base::ChunkId;
+use crate::fs::{Fs, Result};
+use crate::meta::{ALL, RowsExt};
+use crate::store::descriptor::{totals, unused_chunks};
+
+/// Descriptors removed in one transaction.
+const BATCH: usize = 128;
+
+#[derive(Default)]
+pub struct Sweep {
+    next: u64,
+    /// A removal can leave the chunks that it used unused, behind the cursor.
+    has_released_others: bool,
+}
+
+impl Job for Sweep {
+    fn name(&self) -> &'static str {
+        "dropping unused chunks"
+    }
+
+    fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
+        *self = Sweep::default();
+        Ok(fs.store.meta.read().get(&totals())?.unwrap_or_default().unused.chunks)
+    }
+
+    fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
+        let store = &fs.store;
+        let ids = store.meta.read().first_numbers(&unused_chunks(), self.next..ALL.end, BATCH)?;
+        let Some(&last) = ids.last() else {
+            return Ok(if std::mem::take(self).has_released_others { Step::Did(0) } else { Step::Done });
+        };
+        self.next = last + 1;
+        let ids: Vec<ChunkId> = ids.into_iter().map(ChunkId).collect();
+        let _collecting = store.collector.lock();
+        self.has_released_others |= !store.chunks.sweep(&ids)?.is_empty();
+        Ok(Step::Did(ids.len() as u64))
+    }
+}

@@ -1,0 +1,138 @@
+//! Where packs are kept: the trait, and its implementation for a store's own directory.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::id::{DIRECTORY, PackId};
+use crate::base::Result;
+use crate::disk::{Disk, DiskFile, if_present};
+
+const PACKS_PER_DIRECTORY: u64 = 4096;
+
+/// Keeps a store's packs. The methods with a body matter only where packs are far away.
+pub trait PackStorage: Send + Sync {
+    fn open(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>>;
+    fn create(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>>;
+    /// One that is missing is no error.
+    fn remove(&self, pack: PackId) -> io::Result<()>;
+    /// Makes it durable that these packs were created or removed.
+    #[track_caller]
+    fn sync_names(&self, packs: &[PackId]) -> io::Result<()>;
+    /// The packs from `first` on, in order.
+    fn list(&self, first: PackId) -> io::Result<Vec<PackId>>;
+
+    /// False while reading the pack would have to wait out an outage.
+    fn is_at_hand(&self, _pack: PackId) -> bool {
+        true
+    }
+
+    /// Whether the pack may be taken to be sound unread, because each read of it is costly.
+    fn vouches_for(&self, _pack: PackId) -> bool {
+        false
+    }
+
+    fn report_damage(&self, _pack: PackId) {}
+
+    /// Whether reads may be served by someone who can forge a record's checksum.
+    fn reads_from_others(&self) -> bool {
+        false
+    }
+
+    /// Makes the next reads show the packs themselves, and no copies of them.
+    fn drop_copies(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// How packs are spread over directories.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Layout {
+    /// For a directory that never holds many.
+    Flat,
+    /// Each 4,096 packs after the first have a subdirectory. Those that a store had before it
+    /// used subdirectories stay where they are.
+    Nested,
+}
+
+/// The packs in a store's own directory.
+pub struct LocalPacks {
+    disk: Arc<dyn Disk>,
+    layout: Layout,
+}
+
+impl LocalPacks {
+    pub fn new(disk: Arc<dyn Disk>, layout: Layout) -> LocalPacks {
+        LocalPacks { disk, layout }
+    }
+
+    fn subdirectory(&self, pack: PackId) -> Option<String> {
+        let number = pack.0 / PACKS_PER_DIRECTORY;
+        (self.layout == Layout::Nested && number > 0).then(|| format!("{DIRECTORY}/{number}"))
+    }
+
+    /// Runs `call` on the pack's name, and on its flat one if it is not found under that.
+    fn find<T>(&self, pack: PackId, call: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
+        let nested = self.subdirectory(pack).map(|directory| if_present(call(&name_in(&directory, pack))));
+        match nested.transpose()?.flatten() {
+            Some(found) => Ok(found),
+            None => call(&pack.file()),
+        }
+    }
+
+    /// The packs in a store's directory from `first` on, in order.
+    pub fn list_in(disk: &dyn Disk, first: PackId) -> io::Result<Vec<PackId>> {
+        let mut names = if_present(disk.list(DIRECTORY))?.unwrap_or_default();
+        let subdirectories: Vec<u64> = names.iter().filter_map(|name| name.parse().ok()).collect();
+        for number in subdirectories {
+            if number >= first.0 / PACKS_PER_DIRECTORY {
+                names.extend(if_present(disk.list(&format!("{DIRECTORY}/{number}")))?.unwrap_or_default());
+            }
+        }
+        let packs = names.iter().filter_map(|name| pack_named(name));
+        let mut packs: Vec<PackId> = packs.filter(|&pack| pack >= first).collect();
+        packs.sort_unstable();
+        packs.dedup();
+        Ok(packs)
+    }
+}
+
+fn name_in(directory: &str, pack: PackId) -> String {
+    format!("{directory}/{:08}.pack", pack.0)
+}
+
+fn pack_named(name: &str) -> Option<PackId> {
+    let pack = PackId(name.strip_suffix(".pack")?.parse().ok()?);
+    (pack.0 < u64::MAX - 1 && pack.file() == format!("{DIRECTORY}/{name}")).then_some(pack)
+}
+
+impl PackStorage for LocalPacks {
+    fn open(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
+        self.find(pack, |name| self.disk.open(name))
+    }
+
+    fn create(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
+        let Some(directory) = self.subdirectory(pack) else {
+            return self.disk.create(&pack.file());
+        };
+        self.disk.create_dir(&directory)?;
+        self.disk.create(&name_in(&directory, pack))
+    }
+
+    fn remove(&self, pack: PackId) -> io::Result<()> {
+        if_present(self.find(pack, |name| self.disk.remove(name)))?;
+        Ok(())
+    }
+
+    fn sync_names(&self, packs: &[PackId]) -> io::Result<()> {
+        let subdirectories: BTreeSet<_> = packs.iter().filter_map(|&pack| self.subdirectory(pack)).collect();
+        for directory in subdirectories {
+            if_present(self.disk.sync_dir(&directory))?;
+        }
+        self.disk.sync_dir(DIRECTORY)
+    }
+
+    fn list(&self, first: PackId) -> io::Result<Vec<PackId>> {
+        LocalPacks::list_in(&*self.disk, first)
+    }
+}

@@ -1,0 +1,343 @@
+//! The chunks of a store: finding, adding, rewriting and removing them.
+
+mod cache;
+mod indexes;
+mod nearby;
+mod new;
+mod pins;
+mod reader;
+mod verified;
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::config::ConfigFile;
+use super::counts::Counts;
+use super::descriptor::{Descriptor, damaged_chunks, deltas_near, descriptors};
+use super::ids::{Allocation, ChunkIds};
+use super::options::Options;
+use crate::base::fingerprint::Fingerprint;
+use crate::base::{ChunkId, Error, Result};
+use crate::disk::Disk;
+use crate::index::Sketch;
+use crate::meta::{ALL, Meta, RowsExt};
+use crate::pack::record::{Head, Kind, Payload, Record, Uses};
+use crate::pack::{Location, PackId, PackWriter, Stream};
+pub use cache::Chunk;
+pub use indexes::Indexes;
+pub use new::NewChunk;
+use pins::PinTable;
+pub use pins::Pins;
+pub use reader::ChunkReader;
+
+/// What a chunk store works with.
+pub struct Parts {
+    pub disk: Arc<dyn Disk>,
+    pub config: Arc<ConfigFile>,
+    pub meta: Arc<Meta>,
+    pub ids: Arc<ChunkIds>,
+    pub reader: Arc<ChunkReader>,
+    /// `None` if the store is open read-only.
+    pub writer: Option<Arc<PackWriter>>,
+    pub options: Options,
+}
+
+/// Stores each chunk once.
+pub struct ChunkStore {
+    parts: Parts,
+    pins: Arc<PinTable>,
+    /// They are opened by the first write, so a mount answers reads at once.
+    indexes: OnceLock<Indexes>,
+    opening_indexes: Mutex<()>,
+    /// The first id that was given after the store was opened.
+    first_new: ChunkId,
+    /// Held while a stored chunk gets a new record, so that its last record is its true one.
+    rewriting: Mutex<()>,
+}
+
+impl ChunkStore {
+    pub fn new(parts: Parts) -> ChunkStore {
+        let memory = parts.options.memory;
+        parts.reader.set_cache_size(memory.chunk_cache() + memory.index_filters());
+        ChunkStore { first_new: parts.ids.next(), parts, pins: Arc::default(), indexes: OnceLock::new(), opening_indexes: Mutex::default(), rewriting: Mutex::default() }
+    }
+
+    pub fn pins(&self) -> Pins {
+        Pins::new(self.pins.clone())
+    }
+
+    /// Every chunk with a lower id can be found. Read it before [`Self::find`], and give it to
+    /// [`Self::insert`].
+    pub fn watermark(&self) -> ChunkId {
+        self.parts.ids.watermark()
+    }
+
+    /// The first call may take long, so a writer makes it before it takes any lock.
+    pub fn indexes(&self) -> Result<&Indexes> {
+        if let Some(indexes) = self.indexes.get() {
+            return Ok(indexes);
+        }
+        let _opening = self.opening_indexes.lock();
+        if self.indexes.get().is_none() {
+            self.writer()?;
+            let Parts { disk, meta, config, options, .. } = &self.parts;
+            let opened = Indexes::open(disk.clone(), meta.clone(), &config.get().salt, self.first_new, options)?;
+            self.lend_spare_memory(self.indexes.get_or_init(|| opened));
+        }
+        self.indexes.get().ok_or(Error::Bug)
+    }
+
+    /// `None` until something has needed them.
+    pub fn open_indexes(&self) -> Option<&Indexes> {
+        self.indexes.get()
+    }
+
+    /// The chunk cache may use what the indexes do not need yet.
+    pub fn lend_spare_memory(&self, indexes: &Indexes) {
+        self.parts.reader.set_cache_size(self.parts.options.memory.chunk_cache() + indexes.spare_memory());
+    }
+
+    fn writer(&self) -> Result<&PackWriter> {
+        self.parts.writer.as_deref().ok_or(Error::ReadOnly)
+    }
+
+    /// For each chunk, the stored one with the same bytes, which is then pinned and sound: a
+    /// damaged copy is replaced.
+    pub fn find(&self, chunks: &[&[u8]], fingerprints: &[Fingerprint], pins: &mut Pins) -> Result<Vec<Option<ChunkId>>> {
+        self.indexes()?.find(fingerprints, |at, id| {
+            if self.pin_if_equal(id, &fingerprints[at], pins)?.is_none() {
+                return Ok(false);
+            }
+            match self.parts.reader.check_records(id) {
+                Ok(()) => {}
+                Err(error) if error.is_about_a_chunk() => self.heal(id, chunks[at], &error)?,
+                Err(Error::Remote(_) | Error::Metadata(_)) => return Ok(false),
+                Err(error) => return Err(error),
+            }
+            self.has_bytes(id, chunks[at])
+        })
+    }
+
+    /// For each fingerprint, the id and size of a sound chunk that has it, which is then pinned.
+    pub fn find_sound(&self, fingerprints: &[Fingerprint], pins: &mut Pins) -> Result<Vec<Option<(ChunkId, u32)>>> {
+        let mut found = vec![None; fingerprints.len()];
+        self.indexes()?.find(fingerprints, |at, id| {
+            let Some(stored) = self.pin_if_equal(id, &fingerprints[at], pins)? else { return Ok(false) };
+            match self.parts.reader.check_records(id) {
+                Ok(()) => found[at] = Some((id, stored.size)),
+                Err(error) if error.is_about_a_chunk() => {}
+                Err(error) => return Err(error),
+            }
+            Ok(found[at].is_some())
+        })?;
+        Ok(found)
+    }
+
+    /// A descriptor on a damaged page counts as missing, so that the content is stored anew.
+    fn pin_if_equal(&self, id: ChunkId, fingerprint: &Fingerprint, pins: &mut Pins) -> Result<Option<Descriptor>> {
+        pins.add([id]);
+        match self.parts.reader.descriptor(id) {
+            Err(Error::Metadata(_)) => Ok(None),
+            found => Ok(found?.filter(|stored| stored.fingerprint == *fingerprint && stored.kind.is_data())),
+        }
+    }
+
+    /// For a chunk whose fingerprint matches.
+    fn has_bytes(&self, id: ChunkId, bytes: &[u8]) -> Result<bool> {
+        if self.parts.config.get().settings.hash.is_trusted() {
+            return Ok(true);
+        }
+        let reader = &self.parts.reader;
+        match reader.unless_away(id, || reader.read(id)) {
+            Err(error) if error.is_about_a_chunk() => self.heal(id, bytes, &error).map(|()| true),
+            stored => Ok(stored?.is_some_and(|stored| stored[..] == *bytes)),
+        }
+    }
+
+    /// Stores data chunks and pins them. Those that another writer has stored since `watermark`
+    /// are shared instead.
+    pub fn insert(&self, stream: Stream, chunks: &[NewChunk], mut watermark: ChunkId, pins: &mut Pins) -> Result<Vec<ChunkId>> {
+        let indexes = self.indexes()?;
+        let mut ids = vec![None; chunks.len()];
+        let (allocation, missing) = loop {
+            let missing: Vec<usize> = (0..chunks.len()).filter(|&at| ids[at].is_none()).collect();
+            let fingerprints: Vec<_> = missing.iter().map(|&at| chunks[at].fingerprint).collect();
+
+            let mut allocator = self.parts.ids.lock();
+            let rivals = indexes.recent.candidates(&fingerprints, watermark);
+            if rivals.is_empty() {
+                let allocation = allocator.allocate(missing.len())?;
+                let indexed = fingerprints.iter().zip(allocation.ids()).try_for_each(|(fingerprint, id)| indexes.recent.insert(fingerprint, id));
+                drop(allocator);
+                indexed?;
+                break (allocation, missing);
+            }
+            watermark = allocator.next();
+            allocator.wait_for(&rivals.iter().map(|&(_, id)| id).collect::<Vec<_>>());
+
+            for (position, id) in rivals {
+                let chunk = &chunks[missing[position]];
+                if self.pin_if_equal(id, &chunk.fingerprint, pins)?.is_some() && self.has_bytes(id, chunk.bytes)? {
+                    ids[missing[position]] = Some(id);
+                }
+            }
+        };
+        let new: Vec<&NewChunk> = missing.iter().map(|&at| &chunks[at]).collect();
+        let added = self.add(stream, &allocation, &new, pins)?;
+        for ((at, id), descriptor) in missing.into_iter().zip(allocation.ids()).zip(&added) {
+            indexes.add_details(id, descriptor);
+            ids[at] = Some(id);
+        }
+        Ok(ids.into_iter().flatten().collect())
+    }
+
+    /// Stores a page of a tree image and pins it. Pages are in no index.
+    pub fn insert_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<ChunkId> {
+        let allocation = self.parts.ids.lock().allocate(1)?;
+        self.add(Stream::Pages, &allocation, &[page], pins)?;
+        allocation.ids().next().ok_or(Error::Bug)
+    }
+
+    /// Appends the chunks' records, and then describes them.
+    fn add(&self, stream: Stream, allocation: &Allocation, chunks: &[&NewChunk], pins: &mut Pins) -> Result<Vec<Descriptor>> {
+        if chunks.is_empty() {
+            return Ok(Vec::new());
+        }
+        pins.add(allocation.ids());
+        let numbered = || allocation.ids().zip(chunks);
+        let records: Vec<_> = numbered().map(|(id, chunk)| (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()))).collect();
+        let appended = self.writer()?.append(stream, PackId(0), &records)?;
+
+        let describe = |((id, chunk), &location): ((ChunkId, &&NewChunk), &Location)| Descriptor {
+            sketch: chunk.sketch,
+            parts: chunk.parts.clone(),
+            ..Descriptor::new(&chunk.head(id), location)
+        };
+        let added: Vec<Descriptor> = numbered().zip(&appended.locations).map(describe).collect();
+        self.parts.meta.write(|txn| {
+            for (id, descriptor) in allocation.ids().zip(&added) {
+                txn.replace_descriptor(id, None, Some(descriptor))?;
+                txn.count_uses(&descriptor.uses, 1)?;
+                if let Some(&closest) = descriptor.bases().last() {
+                    txn.change_descriptor(closest, |base| {
+                        base.series.deltas += 1;
+                        base.series.bytes += u64::from(descriptor.location.len);
+                        Ok(())
+                    })?;
+                }
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(added)
+    }
+
+    /// Replaces a damaged chunk with its right bytes.
+    fn heal(&self, id: ChunkId, bytes: &[u8], damage: &Error) -> Result<()> {
+        // A delta that was made against the wrong bytes decodes only against those.
+        let reader = &self.parts.reader;
+        if reader.read_base(id).is_ok_and(|stored| stored[..] != *bytes) {
+            for delta in self.parts.meta.read().first_numbers(&deltas_near(id), ALL, usize::MAX)? {
+                let delta = ChunkId(delta);
+                let uses_it = reader.descriptor(delta)?.is_some_and(|found| found.bases().contains(&id));
+                if uses_it && let Ok(chunk) = reader.read(delta) {
+                    self.rewrite_plain(delta, &chunk)?;
+                }
+            }
+        }
+        self.rewrite_plain(id, bytes)?;
+        reader.evict(id);
+        tracing::warn!("chunk {id} is whole again, as its content was written anew; before, {damage}");
+        Ok(())
+    }
+
+    /// Gives a data chunk a new record that needs no base. `bytes` must be the chunk's own.
+    pub fn rewrite_plain(&self, id: ChunkId, bytes: &[u8]) -> Result<()> {
+        let settings = self.parts.config.get().settings;
+        let chunk = NewChunk::plain(bytes, settings.hash.of(bytes), settings.compression)?;
+        let sketch = Sketch::of(bytes).filter(|_| settings.delta);
+        let record = (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()));
+
+        let _rewriting = self.rewriting.lock();
+        let Some(old) = self.parts.reader.descriptor(id)? else { return Ok(()) };
+        let appended = self.writer()?.append(Stream::Rewritten, old.location.at.pack, &[record])?;
+        self.parts.meta.write(|txn| {
+            txn.change_descriptor(id, |descriptor| {
+                descriptor.kind = Kind::Plain;
+                descriptor.uses = Uses::new();
+                descriptor.location = appended.locations[0];
+                descriptor.sketch = sketch;
+                Ok(())
+            })?;
+            if txn.get(&damaged_chunks().at(id.0))?.is_some() {
+                txn.delete(&damaged_chunks().at(id.0));
+            }
+            txn.count_uses(&old.uses, -1)
+        })?;
+        if let Some((indexes, sketch)) = self.open_indexes().zip(sketch) {
+            indexes.add_sketch(id, &sketch);
+        }
+        Ok(())
+    }
+
+    /// Copies those of a pack's records that are still their chunks' to a later pack.
+    pub fn move_records(&self, records: &[(Location, Record)]) -> Result<()> {
+        for (stream, is_data) in [(Stream::Rewritten, true), (Stream::Pages, false)] {
+            let _rewriting = self.rewriting.lock();
+            let mut ids = Vec::new();
+            let mut copies = Vec::new();
+            for (location, record) in records {
+                if let Head::Chunk(head) = &record.head
+                    && head.kind.is_data() == is_data
+                    && self.parts.reader.descriptor(head.id)?.is_some_and(|found| found.location == *location)
+                {
+                    ids.push(head.id);
+                    copies.push((record.head.clone(), Payload::new(record.payload())));
+                }
+            }
+            if copies.is_empty() {
+                continue;
+            }
+            let appended = self.writer()?.append(stream, records[0].0.at.pack, &copies)?;
+            self.parts.meta.write(|txn| {
+                for (&id, &location) in ids.iter().zip(&appended.locations) {
+                    txn.change_descriptor(id, |descriptor| {
+                        descriptor.location = location;
+                        Ok(())
+                    })?;
+                }
+                Ok::<_, Error>(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Removes those of these descriptors that nothing refers to and that nobody has pinned.
+    /// Returns the chunks that they used.
+    pub fn sweep(&self, ids: &[ChunkId]) -> Result<Vec<ChunkId>> {
+        let _rewriting = self.rewriting.lock();
+        self.parts.reader.note_removals();
+        let swept = self.pins.remove_unpinned(ids, |ids| {
+            self.parts.meta.write(|txn| {
+                let mut swept = Vec::new();
+                for &id in ids {
+                    let descriptor = txn.get(&descriptors().at(id.0))?;
+                    if let Some(descriptor) = descriptor.filter(|found| found.count == 0 && !found.is_unreferenced()) {
+                        txn.replace_descriptor(id, Some(&descriptor), None)?;
+                        txn.count_uses(&descriptor.uses, -1)?;
+                        swept.push((id, descriptor));
+                    }
+                }
+                Ok::<_, Error>(swept)
+            })
+        })?;
+        self.parts.reader.note_removals();
+        for (id, descriptor) in &swept {
+            self.parts.reader.evict(*id);
+            if let Some(indexes) = self.open_indexes() {
+                indexes.remove(*id, descriptor);
+            }
+        }
+        Ok(swept.into_iter().flat_map(|(_, descriptor)| descriptor.uses).collect())
+    }
+}

@@ -1,0 +1,224 @@
+//! `dedupfs.json`: a store's format version, features, settings and salt.
+//!
+//! The file has a copy beside the packs. A change raises the generation and replaces one after the
+//! other, so after a crash the one with the higher generation holds.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use super::settings::Settings;
+use crate::base::{Error, Result};
+use crate::disk::{Disk, read_small};
+use crate::pack;
+
+pub const FORMAT_VERSION: u64 = 1;
+pub const FILE: &str = "dedupfs.json";
+/// The packs cannot be read without the salt, so they have a copy beside them.
+pub const COPY: &str = "packs/dedupfs.json";
+/// The file's name until the store around it is complete.
+pub const UNFINISHED: &str = "dedupfs.json.new";
+
+/// The names under `features`. One that is not here makes us refuse the store.
+const DELTAS: &str = "differences";
+const REMOTE: &str = "bucket";
+const LOG: &str = "log";
+
+/// What makes a store this store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoreConfig {
+    /// Random. It keys the hash of file names, so that nobody can make names collide.
+    pub salt: [u8; 16],
+    pub settings: Settings,
+    /// Whether its packs are kept elsewhere than in its directory.
+    pub has_bucket: bool,
+    /// Whether its commits go to log files, and its packs are in a catalog.
+    pub has_log: bool,
+    /// How many times it has been changed.
+    pub generation: u64,
+}
+
+/// The part of the file that every version will be able to read.
+#[derive(Serialize, Deserialize)]
+struct Version {
+    format: u64,
+    #[serde(default)]
+    features: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    #[serde(flatten)]
+    version: Version,
+    #[serde(flatten)]
+    settings: Settings,
+    salt: String,
+    #[serde(default)]
+    generation: u64,
+    checksum: u32,
+}
+
+impl StoreConfig {
+    /// For a new store.
+    pub fn new(settings: Settings) -> Result<StoreConfig> {
+        let mut salt = [0; 16];
+        getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
+        Ok(StoreConfig { salt, settings, has_bucket: false, has_log: false, generation: 0 })
+    }
+
+    /// Whether the two describe one store, perhaps at different times.
+    pub fn is_same_store(&self, other: &StoreConfig) -> bool {
+        self.salt == other.salt && (self.generation != other.generation || self == other)
+    }
+
+    pub fn read(disk: &dyn Disk) -> Result<StoreConfig> {
+        match (StoreConfig::read_file(disk, FILE), StoreConfig::read_file(disk, COPY)) {
+            // With another store's salt every record would look damaged.
+            (Ok(file), Ok(copy)) if !file.is_same_store(&copy) => Err(Error::Settings),
+            (Ok(file), Ok(copy)) => Ok(if copy.generation > file.generation { copy } else { file }),
+            (Ok(_), Err(error @ (Error::Unknown(_) | Error::Io(_)))) if !is_bad_sector(&error) => Err(error),
+            (Err(Error::NotAStore), _) if disk.open(COPY).is_ok() => Err(Error::Settings),
+            (file, _) => file,
+        }
+    }
+
+    /// Whether the file and its copy are both sound.
+    pub fn is_whole(disk: &dyn Disk) -> bool {
+        match [FILE, COPY].map(|name| StoreConfig::read_file(disk, name)) {
+            [Ok(file), Ok(copy)] => file.is_same_store(&copy),
+            _ => false,
+        }
+    }
+
+    /// Restores the file from its copy, or the copy from the file. It has its name for good once the
+    /// store has been opened for writing.
+    pub fn mend(disk: &dyn Disk) -> Result<()> {
+        let (config, name) = match StoreConfig::read(disk) {
+            Ok(config) => (config, COPY),
+            Err(Error::Settings) => (StoreConfig::read_file(disk, COPY)?, FILE),
+            Err(error) => return Err(error),
+        };
+        disk.create_dir(pack::DIRECTORY)?;
+        config.replace(disk, name)
+    }
+
+    pub fn read_file(disk: &dyn Disk, name: &str) -> Result<StoreConfig> {
+        StoreConfig::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<StoreConfig> {
+        let Version { format, features } = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
+        if format != FORMAT_VERSION {
+            return Err(Error::Unknown(format!("format version {format}")));
+        }
+        let is_unknown = |name: &&String| ![DELTAS, REMOTE, LOG].contains(&name.as_str());
+        if let Some(feature) = features.iter().find(is_unknown) {
+            return Err(Error::Unknown(format!("the feature {feature:?}")));
+        }
+        let contents: Contents = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
+        let salt = u128::from_str_radix(&contents.salt, 16).map_err(|_| Error::Settings)?;
+        let config = StoreConfig {
+            salt: salt.to_be_bytes(),
+            settings: contents.settings,
+            has_bucket: features.iter().any(|name| name == REMOTE),
+            has_log: features.iter().any(|name| name == LOG),
+            generation: contents.generation,
+        };
+        if config.checksum() != contents.checksum {
+            return Err(Error::Settings);
+        }
+        Ok(config)
+    }
+
+    pub fn to_text(self) -> Result<String> {
+        let contents = Contents {
+            version: Version { format: FORMAT_VERSION, features: self.features() },
+            settings: self.settings,
+            salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
+            generation: self.generation,
+            checksum: self.checksum(),
+        };
+        Ok(serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n")
+    }
+
+    /// Writes a file under `name`, whose bytes and name are then durable.
+    pub(super) fn write(&self, disk: &dyn Disk, name: &str) -> Result<()> {
+        let file = disk.create(name)?;
+        file.write_at(self.to_text()?.as_bytes(), 0)?;
+        file.sync()?;
+        Ok(disk.sync_dir(name.rsplit_once('/').map_or("", |(directory, _)| directory))?)
+    }
+
+    /// Written in place, a file could be torn, or look sound while it is in the kernel's cache alone.
+    fn replace(&self, disk: &dyn Disk, name: &str) -> Result<()> {
+        let unfinished = format!("{name}.new");
+        self.write(disk, &unfinished)?;
+        Ok(disk.rename(&unfinished, name)?)
+    }
+
+    /// Makes this the store's configuration. The file that programs read first changes first, so
+    /// once this returns, any that lacks one of its features refuses the store.
+    pub fn store(&self, disk: &dyn Disk) -> Result<()> {
+        self.replace(disk, FILE)?;
+        disk.sync_dir("")?;
+        self.replace(disk, COPY)
+    }
+
+    fn features(&self) -> Vec<String> {
+        let all = [(DELTAS, self.settings.delta), (REMOTE, self.has_bucket), (LOG, self.has_log)];
+        all.into_iter().filter(|(_, has)| *has).map(|(name, _)| name.to_owned()).collect()
+    }
+
+    fn checksum(&self) -> u32 {
+        let Settings { chunker, chunk_size, hash, compression, delta } = self.settings;
+        let settings = format!("{chunker} {chunk_size} {hash} {compression} {delta} ");
+        let mut rest = self.features();
+        rest.retain(|name| name != DELTAS);
+        if self.generation > 0 {
+            rest.push(self.generation.to_string());
+        }
+        crc32fast::hash(&[settings.as_bytes(), &self.salt, rest.join(" ").as_bytes()].concat())
+    }
+}
+
+fn is_bad_sector(error: &Error) -> bool {
+    matches!(error, Error::Io(error) if error.raw_os_error() == Some(libc::EIO))
+}
+
+/// The configuration of an open store.
+pub struct ConfigFile {
+    disk: Arc<dyn Disk>,
+    current: RwLock<StoreConfig>,
+}
+
+impl ConfigFile {
+    pub fn open(disk: Arc<dyn Disk>) -> Result<ConfigFile> {
+        let current = RwLock::new(StoreConfig::read(&*disk)?);
+        Ok(ConfigFile { disk, current })
+    }
+
+    pub fn get(&self) -> StoreConfig {
+        *self.current.read()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        StoreConfig::is_whole(&*self.disk)
+    }
+
+    /// Makes a change durable. With none, it finishes any change that a crash has cut short.
+    pub fn update(&self, change: impl FnOnce(&mut StoreConfig)) -> Result<StoreConfig> {
+        let current = self.current.upgradable_read();
+        let mut new = *current;
+        change(&mut new);
+        if new != *current {
+            new.generation += 1;
+        }
+        let is_behind = |name| StoreConfig::read_file(&*self.disk, name).is_ok_and(|found| found != new);
+        if is_behind(FILE) || is_behind(COPY) {
+            new.store(&*self.disk)?;
+        }
+        *parking_lot::RwLockUpgradableReadGuard::upgrade(current) = new;
+        Ok(new)
+    }
+}

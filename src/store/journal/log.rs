@@ -1,0 +1,123 @@
+//! The write-ahead log: the commits since the last checkpoint, in two files that take turns.
+//!
+//! A checkpoint sends later commits to the other file, so they need not wait for it. Once it is
+//! durable, it empties the file that it has made needless.
+
+use std::io;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Error, Result};
+use crate::disk::{Disk, DiskFile, if_present};
+use crate::meta::encode;
+use crate::pack::{PackId, Tail};
+
+pub const FILES: [&str; 2] = ["log.0", "log.1"];
+const MAGIC: [u8; 4] = *b"\xddLog";
+/// The magic, the checksum and the length of the body.
+const FRAME: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+pub enum LogRecord {
+    Commit(LoggedCommit),
+    /// The database has had this commit. One that lacks it has fallen back in time.
+    Checkpoint { sequence: u64 },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LoggedCommit {
+    pub sequence: u64,
+    #[serde(with = "serde_bytes")]
+    pub rows: Vec<u8>,
+    pub tails: Vec<Tail>,
+    /// The packs that are durable as they are, whatever tails earlier commits have of them.
+    pub finished: Vec<PackId>,
+}
+
+impl LogRecord {
+    pub fn sequence(&self) -> u64 {
+        match self {
+            LogRecord::Commit(LoggedCommit { sequence, .. }) | LogRecord::Checkpoint { sequence } => *sequence,
+        }
+    }
+}
+
+/// One of the two files.
+pub struct LogFile {
+    file: Arc<dyn DiskFile>,
+    /// The store's salt, and the file's number.
+    context: Vec<u8>,
+    /// Of its last sound record.
+    pub end: u64,
+}
+
+/// Makes both files empty. Their names are durable once their directory has been synced.
+pub fn create(disk: &dyn Disk) -> io::Result<()> {
+    FILES.iter().try_for_each(|name| disk.create(name).map(drop))
+}
+
+impl LogFile {
+    /// Also returns its sound records. What lies between them was torn, or has rotted.
+    pub fn open(disk: &dyn Disk, salt: &[u8; 16], number: usize) -> Result<(LogFile, Vec<LogRecord>)> {
+        let name = FILES[number];
+        let file = if_present(disk.open(name))?;
+        let file = file.ok_or_else(|| Error::metadata(format!("{name} is missing")))?;
+        let mut bytes = vec![0; file.size()? as usize];
+        file.read_at(&mut bytes, 0)?;
+
+        let mut log = LogFile { file, context: [&salt[..], &[number as u8]].concat(), end: 0 };
+        let mut records = Vec::new();
+        let mut from = 0;
+        while let Some(found) = memchr::memmem::find(&bytes[from..], &MAGIC) {
+            from += found;
+            let Some((record, len)) = log.parse(&bytes[from..], from as u64) else {
+                from += 1;
+                continue;
+            };
+            records.push(record);
+            from += len;
+            log.end = from as u64;
+        }
+        Ok((log, records))
+    }
+
+    fn parse(&self, bytes: &[u8], offset: u64) -> Option<(LogRecord, usize)> {
+        let (frame, rest) = bytes.split_first_chunk::<FRAME>()?;
+        let len = usize::try_from(u64::from_le_bytes(*frame.last_chunk()?)).ok()?;
+        let body = rest.get(..len).filter(|body| self.checksum(body, offset) == frame[4..8])?;
+        Some((postcard::from_bytes(body).ok()?, FRAME + len))
+    }
+
+    /// It covers the record's place, so that no user's data in a tail passes for a record.
+    fn checksum(&self, body: &[u8], offset: u64) -> [u8; 4] {
+        let mut crc = crc32fast::Hasher::new();
+        crc.update(&self.context);
+        crc.update(&offset.to_le_bytes());
+        crc.update(body);
+        crc.finalize().to_le_bytes()
+    }
+
+    /// After a failure, the next record takes this one's place.
+    pub fn append(&mut self, record: &LogRecord) -> io::Result<()> {
+        let body = encode(record);
+        let checksum = self.checksum(&body, self.end);
+        let bytes = [&MAGIC[..], &checksum, &(body.len() as u64).to_le_bytes(), &body].concat();
+        self.file.write_at(&bytes, self.end)?;
+        self.end += bytes.len() as u64;
+        Ok(())
+    }
+
+    #[track_caller]
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync()
+    }
+
+    /// Drops its commits, which the database has up to `sequence`. If that fails or is lost, they
+    /// are known by their numbers and passed over.
+    pub fn reset(&mut self, sequence: u64) {
+        let _ = self.file.resize(0);
+        self.end = 0;
+        let _ = self.append(&LogRecord::Checkpoint { sequence });
+    }
+}

@@ -1,0 +1,331 @@
+//! Makes changes durable, and finds them again after a crash.
+//!
+//! A *commit* appends the changed rows to the log and syncs it. The bytes of the packs that they
+//! point at are durable by then: synced in their pack or, if they are few, copied into the same
+//! log record. A *checkpoint* writes the committed rows to the database, so that the log can go.
+
+pub mod legacy;
+pub mod log;
+pub mod recovery;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::backlog;
+use super::descriptor::next_id;
+use super::ids::ChunkIds;
+use super::replication::{Commits, Replication};
+use crate::base::{Error, Result, unless_full};
+use crate::disk::Space;
+use crate::meta::{Changes, Meta, ReadView, RowsExt};
+use crate::pack::{Growth, PackId, PackWriter, catalog};
+use log::{LogFile, LogRecord, LoggedCommit};
+use recovery::{LogFiles, sequence_row};
+
+/// Recovery reads the whole log, so it is kept about this short unless memory is plentiful.
+const LOG_LIMIT: u64 = 2 << 20;
+/// The most that saving one row can take on the disk, before the pages that it replaces are free.
+const WORST_ROW_COST: u64 = 16 << 10;
+
+/// What a journal works with.
+pub struct Parts {
+    pub meta: Arc<Meta>,
+    pub space: Arc<Space>,
+    pub ids: Arc<ChunkIds>,
+    pub replication: Arc<dyn Replication>,
+    /// The memory for rows that the database lacks.
+    pub unsaved_limit: usize,
+}
+
+/// A store's commits and checkpoints. Locks are taken in the order of the fields.
+pub struct Journal {
+    parts: Parts,
+    /// `None` if the store is open read-only.
+    writer: Option<Arc<PackWriter>>,
+    /// The right to checkpoint. Once the database has proved too damaged for that, it says why.
+    checkpointing: Mutex<Option<String>>,
+    /// The right to commit.
+    log: Option<Mutex<Log>>,
+    log_bytes: AtomicU64,
+    sequence: AtomicU64,
+}
+
+struct Log {
+    active: LogFile,
+    /// `None` while a checkpoint empties it.
+    other: Option<LogFile>,
+    /// Whether each of the two has commits that the database lacks.
+    is_active_needed: bool,
+    is_other_needed: bool,
+    /// Sealed by commits that have failed.
+    unlogged: Changes,
+}
+
+impl Journal {
+    pub fn read_only(parts: Parts, sequence: u64) -> Journal {
+        Journal { parts, writer: None, checkpointing: Mutex::default(), log: None, log_bytes: AtomicU64::new(0), sequence: AtomicU64::new(sequence) }
+    }
+
+    pub fn writable(parts: Parts, writer: Arc<PackWriter>, files: LogFiles) -> Journal {
+        let log_bytes = AtomicU64::new(files.active.end + files.other.end);
+        let log = Log {
+            active: files.active,
+            other: Some(files.other),
+            is_active_needed: files.is_needed[0],
+            is_other_needed: files.is_needed[1],
+            unlogged: Changes::default(),
+        };
+        Journal { writer: Some(writer), log: Some(Mutex::new(log)), log_bytes, ..Journal::read_only(parts, files.sequence) }
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.writer()?;
+        self.parts.replication.check_writable()
+    }
+
+    fn writer(&self) -> Result<&PackWriter> {
+        let writer = self.writer.as_ref().ok_or(Error::ReadOnly)?;
+        writer.check()?;
+        Ok(writer)
+    }
+
+    /// The number of the last commit.
+    pub fn sequence(&self) -> u64 {
+        self.sequence.load(SeqCst)
+    }
+
+    /// When this returns, every transaction that had ended before is durable.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_while(()).map(drop)
+    }
+
+    /// The same, and drops `guard` as soon as it is settled what the commit holds. Returns its rows.
+    pub fn commit_while<G>(&self, guard: G) -> Result<ReadView> {
+        if let Some(log) = &self.log {
+            let mut log = log.lock();
+            let growth = self.seal(&mut log, false)?;
+            drop(guard);
+            self.write_log_record(&mut log, &growth)?;
+            return Ok(self.parts.meta.committed());
+        }
+        Ok(self.parts.meta.committed())
+    }
+
+    /// Makes all that was appended durable in the packs themselves.
+    #[track_caller]
+    pub fn sync_packs(&self) -> Result<()> {
+        self.writer()?.sync()
+    }
+
+    /// Has the chosen open packs take no more records. The next commit lets them be reclaimed.
+    pub fn close_packs(&self, should_close: impl Fn(PackId) -> bool) {
+        if let Some(writer) = &self.writer {
+            writer.close(should_close);
+        }
+    }
+
+    /// Ends the commit's last transaction, which describes the packs as they now are.
+    fn seal(&self, log: &mut Log, closes_packs: bool) -> Result<Vec<Growth>> {
+        let writer = self.writer()?;
+        let sequence = self.sequence() + 1;
+        let (growth, sealed) = self.parts.meta.seal(|txn| {
+            if closes_packs {
+                writer.close(|_| true);
+            }
+            let growth = writer.growth();
+            if growth.is_empty() && txn.uncommitted().is_empty() {
+                return Ok(growth);
+            }
+            for grown in &growth {
+                catalog::set_entry(txn, grown.pack, Some(grown.entry))?;
+            }
+            // Read after the sizes, so that it is above the id of every record within them.
+            let next = self.parts.ids.next();
+            if txn.get(&next_id())?.is_none_or(|stored| stored < next) {
+                txn.put(&next_id(), &next);
+            }
+            backlog::record(txn, sequence)?;
+            txn.put(&sequence_row(), &sequence);
+            Ok(growth)
+        })?;
+        log.unlogged.absorb(sealed);
+        Ok(growth)
+    }
+
+    fn write_log_record(&self, log: &mut Log, growth: &[Growth]) -> Result<()> {
+        if log.unlogged.is_empty() {
+            return Ok(());
+        }
+        let writer = self.writer()?;
+        let record = LogRecord::Commit(LoggedCommit {
+            sequence: self.sequence() + 1,
+            rows: log.unlogged.to_bytes(),
+            tails: writer.prepare_commit(growth)?,
+            finished: finished_packs(growth),
+        });
+        let before = log.active.end;
+        self.parts.space.with_reserve_file(|| Ok(log.active.append(&record)?))?;
+        log.active.sync().map_err(|error| writer.fail(error))?;
+        log.is_active_needed = true;
+        self.log_bytes.fetch_add(log.active.end - before, SeqCst);
+        self.finish_commit(log, writer, growth);
+        Ok(())
+    }
+
+    fn finish_commit(&self, log: &mut Log, writer: &PackWriter, growth: &[Growth]) {
+        self.sequence.fetch_add(1, SeqCst);
+        writer.finish_commit(growth);
+        let changes = std::mem::take(&mut log.unlogged);
+        self.parts.replication.committed(&changes, &self.parts.meta.committed(), &finished_packs(growth));
+    }
+
+    /// Commits, and writes all committed rows to the database.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_at(0)
+    }
+
+    /// Does a checkpoint if one is due. Long work calls this often.
+    pub fn checkpoint_if_due(&self) -> Result<()> {
+        if self.pressure() > 0 { self.checkpoint_at(1) } else { Ok(()) }
+    }
+
+    /// The same for work that frees space, and so must go on when there is none.
+    pub fn checkpoint_if_due_and_possible(&self) -> Result<()> {
+        unless_full(self.checkpoint_if_due())
+    }
+
+    /// How urgently a checkpoint is needed: from 1 it is due, and from 2 writers should wait.
+    pub fn pressure(&self) -> u64 {
+        if self.log.is_none() {
+            return 0;
+        }
+        let Parts { meta, space, unsaved_limit, .. } = &self.parts;
+        let log_limit = LOG_LIMIT.max(*unsaved_limit as u64 / 8).min(space.log_size());
+        // A row takes about a third as much in the log as in memory.
+        let log_bytes = self.log_bytes.load(SeqCst) + meta.uncommitted_bytes() as u64 / 3;
+        (log_bytes / log_limit).max((meta.unsaved_bytes() / unsaved_limit.max(&1)) as u64)
+    }
+
+    fn checkpoint_at(&self, least_pressure: u64) -> Result<()> {
+        let Some(log) = &self.log else { return Ok(()) };
+        let mut damage = self.checkpointing.lock();
+        if self.pressure() < least_pressure {
+            return Ok(());
+        }
+        if let Some(why) = &*damage {
+            self.commit()?;
+            return Err(Error::metadata(why));
+        }
+        let result = self.run_checkpoint(log);
+        if let Err(Error::Metadata(why)) = &result {
+            *damage = Some(why.clone());
+        }
+        result
+    }
+
+    fn run_checkpoint(&self, lock: &Mutex<Log>) -> Result<()> {
+        let writer = self.writer()?;
+        let meta = &self.parts.meta;
+        let mut log = lock.lock();
+        let growth = self.seal(&mut log, false)?;
+        match self.write_log_record(&mut log, &growth) {
+            // The database may have free pages where the disk has no space for the log.
+            Err(Error::NoSpace) => {
+                writer.sync()?;
+                self.save(&meta.begin_checkpoint())?;
+                meta.end_checkpoint();
+                self.finish_commit(&mut log, writer, &growth);
+                log.is_active_needed = true;
+            }
+            result => result?,
+        }
+        if !log.is_active_needed && !log.is_other_needed {
+            return Ok(());
+        }
+        let changes = meta.begin_checkpoint();
+        let sequence = self.sequence();
+        log.turn();
+        drop(log);
+
+        writer.sync()?;
+        self.save_in_slices(&changes)?;
+        meta.end_checkpoint();
+
+        let mut other = lock.lock().other.take().ok_or(Error::Bug)?;
+        other.reset(sequence);
+        let mut log = lock.lock();
+        log.other = Some(other);
+        log.is_other_needed = false;
+        self.log_bytes.store(if log.is_active_needed { log.active.end } else { 0 }, SeqCst);
+        Ok(())
+    }
+
+    /// A save takes new pages, and frees the old ones only afterwards. On a full disk the rows are
+    /// therefore saved a few at a time. The log covers them until the last slice has its number.
+    fn save_in_slices(&self, changes: &Changes) -> Result<()> {
+        let slice_rows = (self.parts.space.free_with_reserve()? / WORST_ROW_COST).max(16) as usize;
+        if changes.len() <= slice_rows {
+            return self.save(changes);
+        }
+        let is_last = |key: &[u8]| key == &sequence_row().raw()[..];
+        let rest = changes.iter().filter(|(key, _)| !is_last(key));
+        let mut slice = Changes::default();
+        for (key, value) in rest.chain(changes.iter().filter(|(key, _)| is_last(key))) {
+            if slice.len() == slice_rows {
+                self.save(&std::mem::take(&mut slice))?;
+            }
+            slice.set(key.into(), value.map(Arc::from));
+        }
+        self.save(&slice)
+    }
+
+    fn save(&self, changes: &Changes) -> Result<()> {
+        match self.parts.space.with_reserve_file(|| self.parts.meta.save(changes)) {
+            Err(error @ (Error::NoSpace | Error::Metadata(_))) => Err(error),
+            Err(error) => Err(self.writer()?.fail(error)),
+            Ok(()) => Ok(()),
+        }
+    }
+
+    /// Waits while too much has still to be copied elsewhere. No lock may be held.
+    pub fn throttle(&self) -> Result<()> {
+        self.parts.replication.throttle(self)
+    }
+
+    /// Follows a commit that a user has asked for, and waits for the store's copy if that is wanted.
+    pub fn await_replication(&self) -> Result<()> {
+        let replication = &self.parts.replication;
+        if replication.is_synchronous() { replication.flush(self) } else { Ok(()) }
+    }
+}
+
+impl Commits for Journal {
+    fn commit(&self) -> Result<()> {
+        Journal::commit(self)
+    }
+
+    fn commit_closed(&self, show: &mut dyn FnMut(ReadView)) -> Result<()> {
+        let mut log = self.log.as_ref().ok_or(Error::ReadOnly)?.lock();
+        let growth = self.seal(&mut log, true)?;
+        self.write_log_record(&mut log, &growth)?;
+        show(self.parts.meta.committed());
+        Ok(())
+    }
+}
+
+impl Log {
+    /// Sends later commits to the other file, unless a checkpoint that has failed still needs that.
+    fn turn(&mut self) {
+        if let Some(other) = self.other.as_mut().filter(|_| !self.is_other_needed) {
+            std::mem::swap(&mut self.active, other);
+            self.is_active_needed = false;
+            self.is_other_needed = true;
+        }
+    }
+}
+
+fn finished_packs(growth: &[Growth]) -> Vec<PackId> {
+    growth.iter().filter(|grown| grown.is_final).map(|grown| grown.pack).collect()
+}

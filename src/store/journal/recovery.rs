@@ -1,0 +1,222 @@
+//! Replays the log, and clears away what a crash has left unfinished.
+
+
+
+use super::legacy::{self, Checkpoint, PackLog, checkpoint_row};
+use super::log::{self, LogFile, LogRecord, LoggedCommit};
+use crate::base::{ChunkId, Error, Result};
+use crate::disk::{Disk, Space, if_present};
+use crate::meta::{Changes, Key, Meta, RowsExt, State};
+use crate::pack::catalog::{self, PackEntry};
+use crate::pack::{PackId, PackStorage, Packs, Tail};
+use crate::store::backlog;
+use crate::store::config::ConfigFile;
+use crate::store::descriptor::{next_id, unlisted_ids};
+use crate::store::options::Backend;
+
+/// The number of the last commit. A store whose log is in its packs has no such row.
+pub fn sequence_row() -> Key<u64> {
+    Key::state(State::Journal)
+}
+
+/// A store's log after it has been replayed into the rows.
+pub enum Recovered {
+    Files(LogFiles),
+    InPacks(Checkpoint, PackLog),
+}
+
+pub struct LogFiles {
+    pub sequence: u64,
+    /// The one with the last commit.
+    pub active: LogFile,
+    pub other: LogFile,
+    /// Whether each of them has commits that the database lacks.
+    pub is_needed: [bool; 2],
+    tails: Vec<Tail>,
+}
+
+/// Adds the commits of the log to the rows, in memory.
+pub fn replay(backend: &Backend, meta: &Meta, salt: [u8; 16]) -> Result<Recovered> {
+    let rows = meta.read();
+    if let Some(sequence) = rows.get(&sequence_row())? {
+        return Ok(Recovered::Files(replay_files(&*backend.disk, meta, &salt, sequence)?));
+    }
+    let checkpoint = rows.get(&checkpoint_row())?;
+    let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
+    let log = legacy::read_log(&Packs::new(backend.local_packs.clone(), salt), &checkpoint)?;
+    meta.replay(log.changes.clone());
+    Ok(Recovered::InPacks(checkpoint, log))
+}
+
+fn replay_files(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16], saved: u64) -> Result<LogFiles> {
+    let mut files = [LogFile::open(disk, salt, 0)?, LogFile::open(disk, salt, 1)?];
+    for (_, records) in &mut files {
+        records.retain(|record| record.sequence() > saved);
+    }
+    files.sort_by_key(|(_, records)| records.last().map(LogRecord::sequence));
+    let [(other, earlier), (active, later)] = files;
+    let is_needed = [!later.is_empty(), !earlier.is_empty()];
+
+    let mut log = LogFiles { sequence: saved, active, other, is_needed, tails: Vec::new() };
+    let mut changes = Changes::default();
+    // Each commit was synced before the next was written, so only the last can be missing.
+    for record in earlier.into_iter().chain(later) {
+        match record {
+            LogRecord::Commit(commit) if commit.sequence == log.sequence + 1 => {
+                changes.absorb(Changes::from_bytes(&commit.rows)?);
+                log.sequence = commit.sequence;
+                add_tails(&mut log.tails, commit);
+            }
+            _ => return Err(Error::metadata("the log shows commits that it lacks")),
+        }
+    }
+    meta.replay(changes);
+    Ok(log)
+}
+
+fn add_tails(tails: &mut Vec<Tail>, commit: LoggedCommit) {
+    if !commit.finished.is_empty() {
+        tails.retain(|tail| !commit.finished.contains(&tail.at.pack));
+    }
+    tails.extend(commit.tails);
+}
+
+/// Writes bytes that only the log may have into their packs.
+fn write_tails(packs: &dyn PackStorage, tails: &[Tail]) -> Result<()> {
+    for Tail { at, bytes } in tails {
+        if let Some(file) = if_present(packs.open(at.pack))? {
+            file.write_at(bytes, at.offset)?;
+        }
+    }
+    Ok(())
+}
+
+/// For a rebuild: completes the packs from whatever can be read of the log, and makes its files if
+/// they are missing. Returns the highest number of a commit in it.
+pub fn salvage_log(backend: &Backend, salt: &[u8; 16]) -> Result<u64> {
+    let mut records = Vec::new();
+    for (number, name) in log::FILES.iter().enumerate() {
+        match LogFile::open(&*backend.disk, salt, number) {
+            Ok((_, found)) => records.extend(found),
+            Err(Error::Io(error)) if error.raw_os_error() != Some(libc::EIO) => return Err(Error::Io(error)),
+            Err(_) => drop(backend.disk.create(name)?),
+        }
+    }
+    records.sort_by_key(LogRecord::sequence);
+    let last = records.last().map_or(0, LogRecord::sequence);
+    let mut tails = Vec::new();
+    for record in records {
+        if let LogRecord::Commit(commit) = record {
+            add_tails(&mut tails, commit);
+        }
+    }
+    write_tails(&*backend.local_packs, &tails)?;
+    Ok(last)
+}
+
+impl Recovered {
+    pub fn sequence(&self) -> u64 {
+        match self {
+            Recovered::Files(log) => log.sequence,
+            Recovered::InPacks(_, log) => log.sequence,
+        }
+    }
+
+    /// No pack from this one on has been committed.
+    pub fn next_pack(&self, meta: &Meta) -> Result<PackId> {
+        Ok(match self {
+            Recovered::Files(_) => meta.read().get(&catalog::totals())?.unwrap_or_default().next_pack,
+            Recovered::InPacks(_, log) => log.end.pack,
+        })
+    }
+
+    /// Lets a store that changes nothing read all that was committed.
+    pub fn prepare_reading(&self, packs: &Packs) -> Result<()> {
+        if let Recovered::Files(log) = self {
+            for Tail { at, bytes } in &log.tails {
+                if_present(packs.complete_in_memory(*at, bytes))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves the store's files as the last commit describes them, and durable: after a kill they
+    /// may be in the kernel's cache alone. All packs are closed by the next commit.
+    pub fn prepare_writing(self, backend: &Backend, meta: &Meta, config: &ConfigFile, space: &Space) -> Result<LogFiles> {
+        backend.disk.sync_dir("")?;
+        let log = match self {
+            Recovered::Files(log) => log,
+            Recovered::InPacks(checkpoint, log) => { return space.with_reserve_file(|| upgrade(backend, meta, config, &checkpoint, &log)); }
+        };
+        log.active.sync()?;
+        space.with_reserve_file(|| write_tails(&*backend.local_packs, &log.tails))?;
+        let rows = meta.read();
+        let mut open = Vec::new();
+        for pack in catalog::list_open(&rows)? {
+            let size = rows.get(&catalog::entries().at(pack.0))?.map(|entry| entry.size);
+            open.extend(size.map(|size| (pack, size)));
+        }
+        let next_pack = rows.get(&catalog::totals())?.map(|totals| totals.next_pack);
+        let next_pack = next_pack.ok_or_else(|| Error::metadata("it has no totals of packs"))?;
+        trim(&*backend.local_packs, &open, next_pack)?;
+        meta.write(|txn| {
+            for &(pack, size) in &open {
+                catalog::set_entry(txn, pack, Some(PackEntry { size, is_open: false }))?;
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(log)
+    }
+}
+
+/// Removes the records that no commit describes, because their ids will be used again.
+fn trim(packs: &dyn PackStorage, open: &[(PackId, u64)], next_pack: PackId) -> Result<()> {
+    for &(pack, size) in open {
+        if let Some(file) = if_present(packs.open(pack))? {
+            if file.size()? > size {
+                file.resize(size)?;
+            }
+            file.sync()?;
+        }
+    }
+    let uncommitted = packs.list(next_pack)?;
+    for &pack in &uncommitted {
+        packs.remove(pack)?;
+    }
+    Ok(packs.sync_names(&uncommitted)?)
+}
+
+/// Gives the store log files and a catalog of its packs. Until the one save at the end, it is as
+/// it was but for its list of features.
+fn upgrade(backend: &Backend, meta: &Meta, config: &ConfigFile, checkpoint: &Checkpoint, log: &PackLog) -> Result<LogFiles> {
+    trim(&*backend.local_packs, &[(log.end.pack, log.end.offset)], log.end.pack.next())?;
+    log::create(&*backend.disk)?;
+    config.update(|config| config.has_log = true)?;
+    backend.disk.sync_dir("")?;
+
+    let all = backend.packs.list(PackId(0))?;
+    if !all.is_empty() {
+        tracing::warn!("the store now has the feature \"log\", so older versions of dedupfs cannot open it");
+    }
+    for pack in all {
+        if let Some(file) = if_present(backend.packs.open(pack))? {
+            let entry = PackEntry { size: file.size()?, is_open: false };
+            meta.write(|txn| catalog::set_entry(txn, pack, Some(entry)))?;
+        }
+    }
+    meta.write(|txn| {
+        let past_the_log = if log.end.offset > 0 { log.end.pack.next() } else { log.end.pack };
+        txn.update(&catalog::totals(), |totals| totals.next_pack = totals.next_pack.max(past_the_log))?;
+        let next = txn.get(&next_id())?.unwrap_or_default().max(ChunkId(log.newest_chunk.0.saturating_add(1)));
+        txn.put(&next_id(), &next);
+        txn.put(&unlisted_ids(), &(1..next.0));
+        if !checkpoint.backup_is_current || !log.changes.is_empty() {
+            backlog::record_everything(txn);
+        }
+        txn.delete(&checkpoint_row());
+        txn.put(&sequence_row(), &(log.sequence + 1));
+        Ok::<_, Error>(())
+    })?;
+    meta.save_all()?;
+    replay_files(&*backend.disk, meta, &config.get().salt, log.sequence + 1)
+}

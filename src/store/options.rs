@@ -1,0 +1,50 @@
+//! How a store is opened.
+
+use std::sync::Arc;
+
+use super::replication::{NoReplication, Replication};
+use crate::base::memory::Memory;
+use crate::chunk::Device;
+use crate::disk::Disk;
+use crate::index::IndexKind;
+use crate::pack::{Layout, LocalPacks, PackStorage};
+
+/// How a store is used this time. None of it is kept.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub writable: bool,
+    pub memory: Memory,
+    pub index: IndexKind,
+    pub device: Device,
+    /// By default it follows from the size of the disk.
+    pub pack_size: Option<u64>,
+    /// How many new chunks are added to the index on disk at a time. After a crash, the first write
+    /// reads the descriptors of up to this many.
+    pub index_batch: u64,
+}
+
+impl Options {
+    pub fn new(writable: bool, memory: Memory) -> Options {
+        Options { writable, memory, index: IndexKind::default(), device: Device::default(), pack_size: None, index_batch: 16 << 10 }
+    }
+}
+
+/// Where a store's files are.
+#[derive(Clone)]
+pub struct Backend {
+    /// The store's directory.
+    pub disk: Arc<dyn Disk>,
+    /// The packs in that directory. Only they can be unfinished after a crash.
+    pub local_packs: Arc<LocalPacks>,
+    /// All packs.
+    pub packs: Arc<dyn PackStorage>,
+    pub replication: Arc<dyn Replication>,
+}
+
+impl Backend {
+    /// For a store that is all in its directory.
+    pub fn local(disk: Arc<dyn Disk>) -> Backend {
+        let packs = Arc::new(LocalPacks::new(disk.clone(), Layout::Nested));
+        Backend { disk, local_packs: packs.clone(), packs, replication: Arc::new(NoReplication) }
+    }
+}

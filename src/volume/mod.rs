@@ -1,0 +1,182 @@
+//! Opens a store and wires its parts together. Below the command line, only this module and `s3`
+//! know whether a store has a bucket.
+
+mod background;
+mod follow;
+mod stats;
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::progress::{Progress, Until, Unwatched};
+use crate::base::unless_full;
+use crate::disk::Disk;
+use crate::fs::{self, Error, Fs, Ino, Result, Usage};
+use crate::jobs::{self, Effort, Kind, Scheduler};
+pub use crate::s3::Access;
+use crate::s3::Bucket;
+use crate::store::{self, Backend, Options, Store};
+pub use background::Background;
+pub use stats::Stats;
+
+/// How long closing may spend on work that could also wait for the next mount.
+const CLOSING_CHORES: Duration = Duration::from_secs(3);
+
+/// A store's directory, joined to its bucket if it has one.
+pub struct Attached {
+    pub backend: Backend,
+    pub bucket: Option<Arc<Bucket>>,
+}
+
+impl Attached {
+    /// With a bucket even reading changes the directory, so the caller must have that to itself.
+    pub fn new(disk: Arc<dyn Disk>, access: Access) -> store::Result<Attached> {
+        let bucket = Bucket::attach(disk.clone(), access)?.map(Arc::new);
+        let backend = bucket.as_ref().map_or_else(|| Backend::local(disk), Bucket::backend);
+        Ok(Attached { backend, bucket })
+    }
+
+    /// Ends a repair: publishes what it has mended, and leaves the bucket to the next writer.
+    pub fn leave(&self, options: Options) -> store::Result<()> {
+        let Some(bucket) = &self.bucket else { return Ok(()) };
+        bucket.leave(&Store::open(self.backend.clone(), options)?.journal)
+    }
+}
+
+/// What `gc` has done. The keys are those of its JSON.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Collected {
+    pub freed_bytes: u64,
+    pub stored_bytes: u64,
+    /// Dead space in packs that were not worth rewriting, and how much that would copy.
+    pub remaining_bytes: u64,
+    pub remaining_copy_bytes: u64,
+}
+
+/// An open store with its file system and jobs.
+pub struct Volume {
+    pub fs: Arc<Fs>,
+    pub scheduler: Arc<Scheduler>,
+    bucket: Option<Arc<Bucket>>,
+}
+
+impl Deref for Volume {
+    type Target = Fs;
+
+    fn deref(&self) -> &Fs {
+        &self.fs
+    }
+}
+
+impl Volume {
+    /// With no `threads`, each write is stored by its caller.
+    pub fn open(disk: Arc<dyn Disk>, options: Options, threads: usize) -> Result<Volume> {
+        let access = if options.writable { Access::Write } else { Access::Read };
+        Volume::on(Attached::new(disk, access)?, options, threads)
+    }
+
+    pub fn on(attached: Attached, options: Options, threads: usize) -> Result<Volume> {
+        let store = Arc::new(Store::open(attached.backend, options)?);
+        let fs = Arc::new(Fs::new(store, threads)?);
+        let scheduler = Arc::new(Scheduler::new(fs.clone()));
+        Ok(Volume { fs, scheduler, bucket: attached.bucket })
+    }
+
+    pub fn start_background(&self) -> std::io::Result<Background> {
+        if self.store.options.writable {
+            // A job tries again, and reports what stands in the way.
+            let _ = self.store.space.ensure_reserve_file();
+        }
+        Background::start(&self.fs, &self.scheduler, self.bucket.as_ref())
+    }
+
+    /// Stores every buffer, and writes all rows to the database.
+    pub fn checkpoint(&self) -> Result<()> {
+        let committed = self.commit();
+        match self.store.journal.checkpoint() {
+            // The log has it all.
+            Err(store::Error::NoSpace | store::Error::Metadata(_)) if committed.is_ok() => Ok(()),
+            result => Ok(result?),
+        }
+    }
+
+    /// Stores what is buffered and releases what was deleted, so that figures include both. On a
+    /// full or failed disk they are given as they are.
+    fn catch_up(&self) {
+        if self.store.collector.try_lock().is_some() && !self.gate.would_wait() {
+            let deadline = Until::after(Duration::from_secs(1));
+            let _ = self.scheduler.run_if_free(Kind::RELEASING, &deadline);
+        }
+        let _ = self.checkpoint();
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        self.catch_up();
+        Stats::of(&self.fs, self.bucket.as_deref())
+    }
+
+    pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
+        self.catch_up();
+        fs::usage(&self.store, top, progress)
+    }
+
+    /// Gives dead space back, and returns when that is done.
+    pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<Collected> {
+        let bucket = self.bucket.as_deref();
+        self.orphans.await_forgetting();
+        let committed = self.commit();
+        if !matches!(committed, Err(Error::Store(store::Error::NoSpace))) {
+            committed?;
+        }
+        let before = stats::stored_bytes(&self.store, bucket)?;
+        self.scheduler.run(Kind::COLLECTING, effort, progress)?;
+        self.checkpoint()?;
+        if let Some(bucket) = bucket {
+            bucket.publish(&self.store.journal)?;
+            while bucket.delete_retired()? {
+                progress.advance(0).map_err(store::Error::from)?;
+            }
+        }
+        let stored_bytes = stats::stored_bytes(&self.store, bucket)?;
+        let (remaining_bytes, remaining_copy_bytes) = jobs::sparse_remainder(&self.store.meta.read())?;
+        Ok(Collected { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, remaining_bytes, remaining_copy_bytes })
+    }
+
+    /// Makes everything durable, when nothing uses the file system any more.
+    pub fn close(&self) -> Result<()> {
+        let store = &self.store;
+        if !store.options.writable {
+            return Ok(());
+        }
+        self.release_all();
+        let saved = self.commit();
+
+        let deadline = Until::after(CLOSING_CHORES);
+        self.do_chores(&[Kind::Purge, Kind::Release, Kind::Sweep, Kind::Materialize, Kind::Repack], Effort::Routine, &deadline);
+        self.do_chores(&[Kind::Backup], Effort::Routine, &Unwatched);
+        if store.chunks.open_indexes().is_some() {
+            self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
+        }
+        store.journal.close_packs(|_| true);
+        match self.checkpoint() {
+            Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
+            result => result?,
+        }
+        self.do_chores(&[Kind::Shrink], Effort::Thorough, &deadline);
+        unless_full(store.meta.stop_shrinking())?;
+        if let Some(bucket) = &self.bucket {
+            bucket.leave(&store.journal)?;
+        }
+        Ok(())
+    }
+
+    fn do_chores(&self, kinds: &[Kind], effort: Effort, progress: &dyn Progress) {
+        match self.scheduler.run(kinds, effort, progress) {
+            Ok(()) | Err(Error::Store(store::Error::Stopped | store::Error::NoSpace | store::Error::Failed)) => {}
+            Err(error) => tracing::warn!("some upkeep of the store is left for later: {error}"),
+        }
+    }
+}

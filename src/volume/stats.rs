@@ -1,0 +1,127 @@
+//! What the file system holds, and what that takes.
+
+use serde::{Deserialize, Serialize};
+
+use crate::chunk::Device;
+use crate::fs::{Fs, Result, inode, snapshot};
+use crate::index::IndexKind;
+use crate::meta::{Rows, RowsExt};
+use crate::pack::catalog::{self, PackTotals};
+use crate::s3::{self, Bucket};
+use crate::store::descriptor::totals;
+use crate::store::{self, Settings, Store, config};
+use crate::pack;
+
+
+
+/// The keys are those of `dedupfs stats --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stats {
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub unique_bytes: u64,
+    pub stored_bytes: u64,
+    pub reclaimable_bytes: u64,
+    pub chunks: u64,
+    pub difference_chunks: u64,
+    pub ratio: f64,
+    pub saved_by_duplicates_bytes: u64,
+    pub saved_by_differences_bytes: u64,
+    pub saved_by_compression_bytes: u64,
+    /// Chunks that only deltas still need.
+    pub base_only_bytes: u64,
+    pub snapshots: u64,
+    /// The snapshots' files, each snapshot counted in full.
+    pub snapshot_logical_bytes: u64,
+    /// Chunks that no live file uses, but a snapshot or an unfinished transfer does.
+    pub snapshot_only_bytes: u64,
+    /// All else in the store: the database, its backup, the log, the index and the reserve.
+    pub metadata_bytes: u64,
+    #[serde(flatten)]
+    pub settings: Settings,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<Device>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub index: Option<IndexKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<s3::Report>,
+}
+
+impl Stats {
+
+    pub(super) fn of(fs: &Fs, bucket: Option<&Bucket>) -> Result<Stats> {
+        let store = &*fs.store;
+        let rows = store.meta.committed();
+        let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
+        let totals = rows.get(&totals())?.unwrap_or_default();
+        let (plain, deltas) = (totals.plain, totals.deltas);
+        let stored_bytes = stored_bytes(store, bucket)?;
+let dead_bytes = pack_totals(store, &rows)?.bytes.saturating_sub(totals.described_bytes());
+let reclaimable_bytes = dead_bytes + totals.unused.stored;
+        let unique_bytes = plain.size + deltas.size;
+        // A delta is credited only with what it saves beyond compressing like the rest.
+        let (size, stored) = (
+            plain.size + totals.bases_only.size,
+            plain.stored + totals.bases_only.stored,
+        );
+        let compressed_alone = (deltas.size as f64 * stored as f64 / size.max(1) as f64) as u64;
+        let compressed_alone = compressed_alone.min(deltas.size).max(deltas.stored);
+        let data = [plain, deltas, totals.bases_only, totals.snapshot_only];
+        let data_bytes: u64 = data.iter().map(|tally| tally.stored).sum();
+        let snapshots = snapshot::all(&rows)?;
+        Ok(Stats {
+            files: tree_stats.files,
+            logical_bytes: tree_stats.logical_bytes,
+            unique_bytes,
+            stored_bytes,
+            reclaimable_bytes,
+            chunks: data.iter().map(|tally| tally.chunks).sum(),
+            difference_chunks: deltas.chunks,
+            ratio: tree_stats.logical_bytes as f64 / stored_bytes.max(1) as f64,
+            saved_by_duplicates_bytes: tree_stats.logical_bytes.saturating_sub(unique_bytes),
+            saved_by_differences_bytes: compressed_alone - deltas.stored,
+            saved_by_compression_bytes: unique_bytes
+                .saturating_sub(plain.stored + compressed_alone),
+            base_only_bytes: totals.bases_only.stored,
+            snapshots: snapshots.len() as u64,
+            snapshot_logical_bytes: snapshots.iter().fold(0, |sum, (_, it)| {
+                sum.saturating_add(it.tree_stats.logical_bytes)
+            }),
+            snapshot_only_bytes: totals.snapshot_only.stored,
+            metadata_bytes: stored_bytes.saturating_sub(data_bytes + reclaimable_bytes),
+            settings: store.settings(),
+            device: Some(fs.files.device()),
+            index: Some(store.options.index),
+            bucket: bucket.map(Bucket::report).transpose()?,
+        })
+    }
+
+}
+
+/// All that the store takes on its disk, or in its bucket.
+pub(super) fn stored_bytes(store: &Store, bucket: Option<&Bucket>) -> store::Result<u64> {
+    if let Some(bucket) = bucket {
+        return Ok(bucket.stored_bytes());
+    }
+    let disk = &store.backend.disk;
+    let mut bytes = pack_totals(store, &store.meta.committed())?.allocated + disk.usage(config::COPY)?;
+    for name in disk.list("")?.iter().filter(|name| *name != pack::DIRECTORY) {
+        bytes += disk.usage(name)?;
+    }
+    Ok(bytes + DIRECTORIES)
+}
+
+/// What the store's own directory and that of its packs take, at the least.
+const DIRECTORIES: u64 = 8 << 10;
+
+/// A store that has not been opened for writing since it lacked a catalog has its packs measured.
+fn pack_totals(store: &Store, rows: &dyn Rows) -> store::Result<PackTotals> {
+    if let Some(totals) = rows.get(&catalog::totals())? {
+        return Ok(totals);
+    }
+    let mut totals = PackTotals::default();
+    for pack in store.packs.list()? {
+        totals.add(pack, store.packs.size(pack)?.unwrap_or(0));
+    }
+    Ok(totals)
+}
