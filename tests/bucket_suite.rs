@@ -23,9 +23,12 @@ mod bucket {
     mod following;
     mod keeping;
     mod kills;
+    mod leases;
     mod proxy;
+    mod refusals;
     mod released;
     mod server;
     mod sharing;
     pub mod site;
+    mod tls;
 }

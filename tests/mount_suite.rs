@@ -10,8 +10,10 @@ mod mount {
     mod basics;
     mod estimate;
     mod fsck;
+    mod locking;
     mod model;
     mod reclaim;
     mod savings;
     mod splits;
+    mod wrong_place;
 }

@@ -1,13 +1,13 @@
 # shellcheck shell=sh
 # What the scripts share that run a command beside an S3 server. All of the server's files are in a
-# temporary folder, and its daemons end with the script.
+# temporary directory, and its daemons end with the script.
 [ $# -gt 0 ] || { echo "usage: $0 COMMAND..." >&2 && exit 2; }
 need_packages curl python3
 
 key=dedupfs-test-key secret=a-secret-that-must-not-get-out
-folder=$(mktemp -d) daemons=
+directory=$(mktemp -d) daemons=
 # shellcheck disable=SC2086 # a list of words
-trap 'kill -KILL $daemons 2>/dev/null || :; wait; rm -rf "$folder"' EXIT
+trap 'kill -KILL $daemons 2>/dev/null || :; wait; rm -rf "$directory"' EXIT
 trap 'exit 130' INT TERM
 
 free_port() {
@@ -16,17 +16,17 @@ free_port() {
 port=$(free_port)
 
 start() {
-    "$@" >>"$folder/log" 2>&1 &
+    "$@" >>"$directory/log" 2>&1 &
     daemons="$daemons $!"
 }
 
 # Runs a step until it works, and shows the log if it never does.
 step() {
     for _ in $(seq 60); do
-        timeout 60 "$@" >>"$folder/log" 2>&1 && return
+        timeout 60 "$@" >>"$directory/log" 2>&1 && return
         sleep 1
     done
-    tail -n 30 "$folder/log" >&2
+    tail -n 30 "$directory/log" >&2
     echo "the server did not start: $1 failed" >&2
     exit 1
 }

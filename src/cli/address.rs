@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+/// Where a store is: on this machine, or behind a login.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     /// What ssh is given: `host` or `user@host`.
@@ -33,13 +34,12 @@ impl Address {
         else {
             return Ok(Address::local(text.into()));
         };
-        let (login, path) = (
-            String::from_utf8_lossy(&bytes[..colon]),
-            &bytes[colon + 1..],
-        );
-        let (user, host) = login
-            .rsplit_once('@')
-            .map_or((None, &*login), |(a, b)| (Some(a), b));
+        let login = String::from_utf8_lossy(&bytes[..colon]);
+        let path = &bytes[colon + 1..];
+        let (user, host) = match login.rsplit_once('@') {
+            Some((user, host)) => (Some(user), host),
+            None => (None, &*login),
+        };
         let host = host
             .strip_prefix('[')
             .and_then(|it| it.strip_suffix(']'))
@@ -51,7 +51,9 @@ impl Address {
                     .chars()
                     .all(|it| it.is_alphanumeric() || "._-:%@+".contains(it))
         };
-        if path.starts_with(b"//") {
+        if path.starts_with(b"//") && host.eq_ignore_ascii_case("s3") {
+            Err("it is a bucket; name the directory that `dedupfs init` or `dedupfs mount` was given with --remote".into())
+        } else if path.starts_with(b"//") {
             Err(
                 "it is a URL; write [user@]host:path, and give a port with --rsh 'ssh -p PORT'"
                     .into(),

@@ -4,13 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::WrongCall;
-use super::output::about;
+use super::error::{WrongCall, about};
 use crate::base::text::{self, size};
 use crate::disk::Disk;
 use crate::s3::{self, Address, BucketOptions, Report};
 use crate::store::StoreConfig;
 
+/// Where a store's bucket is, and how it is used.
 #[derive(clap::Args, Clone, Debug, Default, PartialEq, Eq)]
 #[command(next_help_heading = "A store in a bucket (its directory remembers these)")]
 pub struct BucketFlags {
@@ -42,15 +42,12 @@ enum Durable {
 }
 
 fn cache_size(text: &str) -> Result<u64, String> {
-    let least = || {
-        format!(
-            "give it at least {}",
-            text::exact_size(BucketOptions::LEAST_CACHE)
-        )
-    };
-    Some(text::parse_size(text)?)
-        .filter(|&size| size >= BucketOptions::LEAST_CACHE)
-        .ok_or_else(least)
+    let size = text::parse_size(text)?;
+    if size < BucketOptions::LEAST_CACHE {
+        let least = text::exact_size(BucketOptions::LEAST_CACHE);
+        return Err(format!("give it at least {least}"));
+    }
+    Ok(size)
 }
 
 impl BucketFlags {
@@ -91,10 +88,8 @@ impl BucketFlags {
                 format_args!("it was made without a bucket; {advice}"),
             ));
         }
-        let (old, named) = (
-            BucketOptions::of(directory).map_err(failed)?,
-            self.remote(store, directory)?,
-        );
+        let old = BucketOptions::of(directory).map_err(failed)?;
+        let named = self.remote(store, directory)?;
         let remote = match (old.clone(), named) {
             (Some(old), Some(BucketOptions { address, .. })) => {
                 self.over(BucketOptions { address, ..old })
@@ -135,10 +130,14 @@ pub fn as_text(report: &Report) -> String {
             size(report.lag_bytes)
         ),
     };
+    let trouble = match &report.renewal_error {
+        Some(error) => format!("  its lease cannot be renewed: {error}\n"),
+        None => String::new(),
+    };
     format!(
         "  in {}: {lag}{}; {} wait to be deleted\n  \
          the directory takes {}, with a cache of up to {}\n  \
-         read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n",
+         read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n{trouble}",
         report.remote,
         if report.reachable {
             ""

@@ -14,8 +14,12 @@ const READY: &str = "ready";
 pub struct Starter(Option<PipeWriter>);
 
 impl Starter {
+    /// Leaves the command's session and terminal, and lets it return.
     pub fn ready(&mut self) -> Result<()> {
         if let Some(mut pipe) = self.0.take() {
+            // No sooner than this: until the mount is there, an automount point blocks everyone
+            // outside the process group that was started to mount it.
+            unistd::setsid()?;
             log::move_to_syslog();
             let null = OpenOptions::new()
                 .read(true)
@@ -24,10 +28,23 @@ impl Starter {
             unistd::dup2_stdin(&null)?;
             unistd::dup2_stdout(&null)?;
             unistd::dup2_stderr(&null)?;
-            // If the command was interrupted meanwhile, the mount stays all the same.
+            // If the command was killed meanwhile, the mount stays all the same.
             let _ = pipe.write_all(READY.as_bytes());
         }
         Ok(())
+    }
+}
+
+/// Tells the kernel that this process is on the way from dirty pages to a disk, so that its own
+/// allocations and writes never wait for the pages that it is asked to write. It needs
+/// `CAP_SYS_RESOURCE`, and holds for the threads that are started afterwards.
+pub fn become_io_flusher() {
+    const PR_SET_IO_FLUSHER: libc::c_int = 57;
+    const ON: libc::c_ulong = 1;
+    const UNUSED: libc::c_ulong = 0;
+    // SAFETY: this request takes no pointers.
+    if unsafe { libc::prctl(PR_SET_IO_FLUSHER, ON, UNUSED, UNUSED, UNUSED) } != 0 {
+        tracing::debug!("not an I/O flusher: {}", io::Error::last_os_error());
     }
 }
 
@@ -50,7 +67,6 @@ pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) 
         }
     }
     drop(from_child);
-    let _ = unistd::setsid();
     let mut starter = Starter(Some(to_parent));
     let Err(error) = serve(&mut starter) else {
         std::process::exit(0)

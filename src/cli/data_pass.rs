@@ -16,6 +16,7 @@ use crate::store::StoreConfig;
 
 const NOTE_EVERY: Duration = Duration::from_secs(1);
 
+/// A pass over all chunks, and how far it has come.
 pub struct DataPass {
     note: Option<PathBuf>,
     so_far: SoFar,
@@ -68,7 +69,8 @@ impl DataPass {
         progress: &dyn Progress,
         slice: impl Fn(ChunkId) -> Result<DataSlice>,
     ) -> Result<Vec<ChunkId>> {
-        let (first, mut noted_at) = (self.so_far.next, None::<Instant>);
+        let first = self.so_far.next;
+        let mut noted_at: Option<Instant> = None;
         loop {
             let DataSlice { next, end, damaged } = slice(self.so_far.next)?;
             self.so_far.damaged.extend(damaged);
@@ -76,14 +78,17 @@ impl DataPass {
             if self.so_far.next == first {
                 progress.begin("reading every chunk", end.0.saturating_sub(first.0));
             }
-            let _ = progress.advance(next.0 - std::mem::replace(&mut self.so_far.next, next).0);
+            let _ = progress.advance(next.0 - self.so_far.next.0);
+            self.so_far.next = next;
             if noted_at.is_none_or(|at| at.elapsed() >= NOTE_EVERY) {
                 noted_at = Some(Instant::now());
                 // Without a note the check is as good, only not resumable.
                 let _ = self.write_note();
             }
         }
-        self.note.map(fs::remove_file);
+        if let Some(note) = self.note {
+            let _ = fs::remove_file(note);
+        }
         Ok(self.so_far.damaged)
     }
 

@@ -4,19 +4,24 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Child, Command};
-use std::thread::{self, JoinHandle};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::{io, thread};
 
 use anyhow::Result;
 
 use super::address::Address;
-use super::commands::init::NewStore;
-use super::output::about;
-use super::target::{self, Reached, Target};
+use super::error::{about, unusable};
+use super::new_store::{MUST_EXIST, NewStore};
+use super::open;
+use super::target::{Reached, Target};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
+use crate::disk::LocalDisk;
 use crate::fs::Background;
 use crate::store::Settings;
-use crate::transfer::{self, message::Role};
+use crate::transfer;
+use crate::transfer::message::{MAKE_NO_STORE, Role};
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -39,79 +44,87 @@ fn words(text: &str) -> Result<Words, &'static str> {
         .ok_or("write a command, such as 'ssh -p 2222', and close its quotes")
 }
 
-/// What serves the other end of a stream. It ends when the stream does.
-pub enum Endpoint {
+/// One end of a transfer, which has been started.
+pub struct Endpoint {
+    pub stream: UnixStream,
+    /// Whether this process made the end's store.
+    pub is_new: bool,
+    worker: Worker,
+}
+
+/// What serves the other end of the stream. It ends when the stream does.
+enum Worker {
     Mount,
-    Here(JoinHandle<Result<()>>),
-    Elsewhere(Child),
+    Thread(JoinHandle<Result<()>>),
+    Ssh(Child),
 }
 
 impl Endpoint {
-    pub fn start(address: &Address, role: &Role, shell: &Shell) -> Result<(Endpoint, UnixStream)> {
+    pub fn start(address: &Address, role: &Role, shell: &Shell) -> Result<Endpoint> {
         let Some(login) = &address.login else {
             return Endpoint::local(&address.path, role);
         };
         // The store's path goes over the stream, where no shell sees it.
-        let (program, arguments) = (&shell.rsh.0[0], &shell.rsh.0[1..]);
+        let program = &shell.rsh.0[0];
         let (ours, theirs) = UnixStream::pair()?;
         let child = Command::new(program)
-            .args(arguments)
+            .args(&shell.rsh.0[1..])
             .args([login, &*shlex::try_quote(&shell.remote_path)?, "serve"])
             .stdin(OwnedFd::from(theirs.try_clone()?))
             .stdout(OwnedFd::from(theirs))
             .spawn();
-        let advice = "install it, or name another with --rsh";
         let child = child.map_err(|error| {
+            let advice = "install it, or name another with --rsh";
             about(
                 program.as_ref(),
-                format_args!("{}; {advice}", text::cause(&error)),
+                format!("{}; {advice}", text::cause(&error)),
             )
         })?;
-        Ok((Endpoint::Elsewhere(child), ours))
+        Ok(Endpoint {
+            stream: ours,
+            is_new: false,
+            worker: Worker::Ssh(child),
+        })
     }
 
-    pub fn local(path: &Path, role: &Role) -> Result<(Endpoint, UnixStream)> {
-        let (target, writable) = match (Target::find(path), role) {
-            (Err(_), Role::Receive { settings, .. }) => (make_store(path, *settings)?, true),
-            (found, role) => (found?, matches!(role, Role::Receive { .. })),
+    pub fn local(path: &Path, role: &Role) -> Result<Endpoint> {
+        let found = Target::find(path);
+        let is_new = found.is_err();
+        let target = match (found, role) {
+            (Err(_), Role::Receive { settings, .. }) => make_store(path, *settings)?,
+            (found, _) => found?,
         };
-        loop {
+        let writable = matches!(role, Role::Receive { .. });
+        let (stream, worker) = loop {
             if let Reached::Locked(disk) = target.reach_mount_first(writable)? {
-                let fs = target::open_here(disk, writable).map_err(|error| target.failed(error))?;
-                let (ours, theirs) = UnixStream::pair()?;
-                let serve = move || {
-                    let background = Background::start(&fs)?;
-                    // The other end has been told of a failure, or is gone.
-                    let _ = transfer::serve(&fs, &theirs, &theirs);
-                    drop((theirs, background));
-                    fs.close().map_err(|error| target.failed(error))
-                };
-                return Ok((Endpoint::Here(thread::Builder::new().spawn(serve)?), ours));
+                break serve_here(target, disk, writable)?;
             }
-            let stream = target
-                .connect()?
-                .map(|client| client.into_transfer())
-                .transpose();
-            if let Some(stream) = stream
-                .map_err(|error| about(path, text::cause(&error)))?
-                .flatten()
-            {
-                return Ok((Endpoint::Mount, stream));
+            let Some(client) = target.connect()? else {
+                continue;
+            };
+            let stream = client.into_transfer();
+            if let Some(stream) = stream.map_err(|error| about(path, text::cause(&error)))? {
+                break (stream, Worker::Mount);
             }
-        }
+        };
+        Ok(Endpoint {
+            stream,
+            is_new,
+            worker,
+        })
     }
 
     /// Waits for it, once its stream has been shut down.
     pub fn finish(self, address: &Address) -> Result<()> {
         let login = printable(address.login.as_deref().unwrap_or_default());
-        let why = match self {
-            Endpoint::Mount => return Ok(()),
-            Endpoint::Here(thread) => {
+        let why = match self.worker {
+            Worker::Mount => return Ok(()),
+            Worker::Thread(thread) => {
                 return thread
                     .join()
                     .unwrap_or(Err(crate::store::Error::Bug.into()));
             }
-            Endpoint::Elsewhere(mut child) => match child.wait()?.code() {
+            Worker::Ssh(mut child) => match child.wait()?.code() {
                 Some(0) => return Ok(()),
                 Some(126 | 127) => format!(
                     "dedupfs was not found on {login}; install it there, or say where it is with --remote-path"
@@ -125,12 +138,34 @@ impl Endpoint {
     }
 }
 
+/// Opens a store that is not mounted, and serves its end on a thread.
+fn serve_here(
+    target: Target,
+    disk: Arc<LocalDisk>,
+    writable: bool,
+) -> Result<(UnixStream, Worker)> {
+    let fs = open::for_command(disk, writable).map_err(|error| target.failed(error))?;
+    let (ours, theirs) = UnixStream::pair()?;
+    let thread = thread::Builder::new().spawn(move || {
+        let background = Background::start(&fs)?;
+        // The other end has been told of a failure, or is gone.
+        let _ = transfer::serve(&fs, &theirs, &theirs);
+        drop(theirs);
+        drop(background);
+        fs.close().map_err(|error| target.failed(error))
+    })?;
+    Ok((ours, Worker::Thread(thread)))
+}
+
 fn make_store(path: &Path, settings: Settings) -> Result<Target> {
+    let target = Target::directory(path)?;
+    if settings.chunk_size == MAKE_NO_STORE {
+        return Err(match path.read_dir() {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
+            _ => about(path, MUST_EXIST),
+        });
+    }
     Rule::new(settings.chunker, settings.chunk_size)?;
-    let target = Target {
-        store: target::resolve(path)?,
-        mount: None,
-    };
     let mut new = NewStore::make_directory(&target.store)?;
     let config = new.config(settings, false)?;
     new.format(&target.lock(true)?, &config, None)?;

@@ -3,9 +3,10 @@
 use crate::fuse::{MountOption, SessionACL};
 
 /// Our flags, which may also be given as options.
-const FLAGS: [&str; 20] = [
+const FLAGS: &[&str] = &[
     "foreground",
     "read-only",
+    "must-exist",
     "memory",
     "device",
     "index",
@@ -54,6 +55,7 @@ const IGNORED: &[&str] = &[
     "loud",
 ];
 
+/// A list of options, sorted into those for the kernel and those for us.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct MountOptions {
     pub kernel: Vec<MountOption>,
@@ -66,37 +68,22 @@ pub struct MountOptions {
 impl MountOptions {
     /// Of two options that contradict each other, the later one holds.
     pub fn parse(list: &str) -> Result<MountOptions, String> {
-        use MountOption::*;
-        let opposites = [
-            [("dev", Dev), ("nodev", NoDev)],
-            [("suid", Suid), ("nosuid", NoSuid)],
-            [("exec", Exec), ("noexec", NoExec)],
-            [("atime", Atime), ("noatime", NoAtime)],
-            [("sync", Sync), ("async", Async)],
-        ];
         let mut options = MountOptions::default();
-        for option in list
-            .split(',')
-            .map(str::trim)
-            .filter(|option| !option.is_empty())
-        {
-            let (name, value) = option
-                .split_once('=')
-                .map_or((option, None), |(name, value)| (name, Some(value)));
-            let flag = name.replace('_', "-");
-            if let Some(pair) = opposites
-                .iter()
-                .find(|pair| pair.iter().any(|(known, _)| *known == option))
-            {
+        for option in list.split(',').map(str::trim) {
+            if let Some((wanted, opposite)) = for_the_kernel(option) {
                 options
                     .kernel
-                    .retain(|earlier| pair.iter().all(|(_, either)| either != earlier));
-                options
-                    .kernel
-                    .push(pair[usize::from(pair[1].0 == option)].1.clone());
+                    .retain(|earlier| *earlier != wanted && *earlier != opposite);
+                options.kernel.push(wanted);
                 continue;
             }
+            let (name, value) = match option.split_once('=') {
+                Some((name, value)) => (name, Some(value)),
+                None => (option, None),
+            };
+            let flag = name.replace('_', "-");
             match option {
+                "" => {}
                 "ro" | "rw" => options.read_only = option == "ro",
                 "allow_other" => options.acl = SessionACL::All,
                 "allow_root" => options.acl = SessionACL::RootAndOwner,
@@ -123,6 +110,24 @@ impl MountOptions {
         }
         Ok(options)
     }
+}
+
+/// The kernel's option of that name, and the one that it overrides.
+fn for_the_kernel(name: &str) -> Option<(MountOption, MountOption)> {
+    use MountOption::*;
+    Some(match name {
+        "dev" => (Dev, NoDev),
+        "nodev" => (NoDev, Dev),
+        "suid" => (Suid, NoSuid),
+        "nosuid" => (NoSuid, Suid),
+        "exec" => (Exec, NoExec),
+        "noexec" => (NoExec, Exec),
+        "atime" => (Atime, NoAtime),
+        "noatime" => (NoAtime, Atime),
+        "sync" => (Sync, Async),
+        "async" => (Async, Sync),
+        _ => return None,
+    })
 }
 
 #[cfg(test)]

@@ -1,8 +1,7 @@
 //! Results on standard output; errors and progress on standard error.
 
 use std::fmt::Display;
-use std::io::{self, Write};
-use std::path::Path;
+use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -35,21 +34,15 @@ pub fn complain(error: &anyhow::Error) {
     let _ = writeln!(io::stderr(), "dedupfs: {error}");
 }
 
-/// An error about a path. `what` gives the cause and what to do.
-pub fn about(path: &Path, what: impl Display) -> anyhow::Error {
-    anyhow!("{}: {what}", text::printable(path))
-}
-
-/// The same, for a failed system call.
-pub fn unusable(path: &Path, error: &io::Error) -> anyhow::Error {
-    let advice = match error.kind() {
-        io::ErrorKind::PermissionDenied => "run this as its owner or as root",
-        io::ErrorKind::NotConnected => {
-            "its mount has died, so run `dedupfs mount` or `dedupfs unmount` on it"
-        }
-        _ => "check the path",
-    };
-    about(path, format_args!("{}; {advice}", text::cause(error)))
+/// Asks a question if there is a terminal to answer it. Without one, the answer is yes.
+pub fn confirm(question: &str) -> Result<bool> {
+    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
+        return Ok(true);
+    }
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
 
 /// A progress bar. It shows only on a terminal, and leaves nothing behind.

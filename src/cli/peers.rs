@@ -9,8 +9,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::WrongCall;
-use super::output::{about, unusable};
+use super::error::{WrongCall, about, unusable};
 use crate::base::text::{self, printable};
 use crate::s3::Bucket;
 use crate::s3::peers::{self, channel::Key};
@@ -20,6 +19,7 @@ const MOST_PEERS: usize = 32;
 const SHORTEST_SECRET: usize = 16;
 const LONGEST_SECRET: usize = 4096;
 
+/// Which other mounts this one shares its cache with.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Sharing a bucket's cache with other mounts")]
 pub struct PeerFlags {
@@ -107,10 +107,8 @@ impl Sharing {
 
 /// What an editor adds around it is no part of it.
 fn read_secret(path: &Path) -> Result<Vec<u8>> {
-    let (file, mut bytes) = (
-        File::open(path).map_err(|error| unusable(path, &error))?,
-        Vec::new(),
-    );
+    let file = File::open(path).map_err(|error| unusable(path, &error))?;
+    let mut bytes = Vec::new();
     let read = (&file)
         .take(LONGEST_SECRET as u64 + 1)
         .read_to_end(&mut bytes);

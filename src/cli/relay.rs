@@ -5,6 +5,8 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crossbeam::channel::{self, Sender};
+
 use crate::base::progress::Progress;
 use crate::base::text::printable_bytes;
 use crate::transfer::message::{Message, Offer, Role, Verdict};
@@ -19,19 +21,28 @@ pub struct End<'a> {
     pub link: Socket<'a>,
 }
 
+/// One of the two ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     Source,
     Destination,
 }
 
+/// How a transfer went.
 #[derive(Default)]
 pub struct Outcome {
     pub verdicts: Vec<Verdict>,
     pub logical_bytes: u64,
-    /// The bytes read from and written to the source, and the same for the destination.
-    pub traffic: [(u64, u64); 2],
+    pub source: Traffic,
+    pub destination: Traffic,
     pub failure: Option<(Side, Error)>,
+}
+
+/// The bytes that went to one end, and that came from it.
+#[derive(Default)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
 }
 
 impl End<'_> {
@@ -71,37 +82,24 @@ pub fn relay(
         input: destination.link.input,
         output: source.link.output,
     };
-    let (mut outcome, (wanted, names)) = (Outcome::default(), crossbeam::channel::unbounded());
-    let (mut verdicts, mut unstored) = (Vec::new(), 0);
+    let mut outcome = Outcome::default();
+    let (wanted, names) = channel::unbounded();
     let (sent, answered) = thread::scope(|scope| {
         let answers = scope.spawn(|| {
-            let result = pass(&mut back, |message| {
-                if let Message::Verdicts(all) = message {
-                    for (offer, _) in offers.iter().zip(all).filter(|it| *it.1 == Verdict::Wanted) {
-                        let _ = wanted.send(&offer.name);
-                        unstored += 1;
-                    }
-                    verdicts.clone_from(all);
-                } else if *message == Message::Stored {
-                    unstored -= 1;
-                }
-                unstored > 0
-            });
+            let result = pass_answers(&mut back, offers, &wanted, &mut outcome.verdicts);
             if result.is_err() {
                 let _ = source.stream.shutdown(Shutdown::Both);
             }
             result
         });
-        let (mut throttle, mut shown) = (Throttle::new(bytes_per_second), 0);
-        let result = pass(&mut forth, |message| {
+        let mut throttle = Throttle::new(bytes_per_second);
+        let mut shown = 0;
+        let sent = pass(&mut forth, |message| {
             match message {
                 Message::Begin(heading) => {
                     outcome.logical_bytes =
                         outcome.logical_bytes.saturating_add(heading.logical_bytes);
-                    progress.begin(
-                        &printable_bytes(names.try_recv().map_or(&[], |it| it)),
-                        1000,
-                    );
+                    progress.begin(&names.try_recv().unwrap_or_default(), 1000);
                     shown = 0;
                 }
                 &Message::Progress(done) => {
@@ -115,32 +113,67 @@ pub fn relay(
         });
         let _ = destination.stream.shutdown(Shutdown::Write);
         let _ = source.stream.shutdown(Shutdown::Both);
-        (
-            result,
-            answers
-                .join()
-                .unwrap_or(Err(Broken::Reading(crate::store::Error::Bug.into()))),
-        )
+        let panicked = Err(Broken::Reading(crate::store::Error::Bug.into()));
+        (sent, answers.join().unwrap_or(panicked))
     });
-    outcome.verdicts = verdicts;
-    outcome.traffic = [
-        (forth.input.bytes, back.output.bytes),
-        (back.input.bytes, forth.output.bytes),
+    outcome.source = Traffic {
+        sent: back.output.bytes,
+        received: forth.input.bytes,
+    };
+    outcome.destination = Traffic {
+        sent: forth.output.bytes,
+        received: back.input.bytes,
+    };
+    let failures = [
+        answered.map_err(|broken| broken.blame(Side::Destination, Side::Source)),
+        sent.map_err(|broken| broken.blame(Side::Source, Side::Destination)),
     ];
     // One failure breaks all the streams, so an end's own word goes before a lost connection.
-    let failures = [(answered, Side::Destination), (sent, Side::Source)].into_iter();
-    let failures = failures.filter_map(|(result, from)| match result.err()? {
-        Broken::Reading(error) => Some((from, error)),
-        Broken::Writing(error) if from == Side::Source => Some((Side::Destination, error)),
-        Broken::Writing(error) => Some((Side::Source, error)),
-    });
+    let failures = failures.into_iter().filter_map(Result::err);
     outcome.failure = failures.min_by_key(|(_, error)| matches!(error, Error::Link(_)));
     outcome
 }
 
+/// Passes the destination's messages on, until it has stored all that it wants. The names of those
+/// snapshots go to `wanted`, in the order in which they will be sent.
+fn pass_answers(
+    link: &mut Socket,
+    offers: &[Offer],
+    wanted: &Sender<String>,
+    verdicts: &mut Vec<Verdict>,
+) -> Result<(), Broken> {
+    let mut unstored = 0;
+    pass(link, |message| {
+        match message {
+            Message::Verdicts(all) => {
+                verdicts.clone_from(all);
+                for (offer, &verdict) in offers.iter().zip(all) {
+                    if verdict == Verdict::Wanted {
+                        let _ = wanted.send(printable_bytes(&offer.name));
+                        unstored += 1;
+                    }
+                }
+            }
+            Message::Stored => unstored -= 1,
+            _ => {}
+        }
+        unstored > 0
+    })
+}
+
+/// Why the messages in one direction stopped.
 enum Broken {
     Reading(Error),
     Writing(Error),
+}
+
+impl Broken {
+    fn blame(self, from: Side, to: Side) -> (Side, Error) {
+        match self {
+            Broken::Reading(error) => (from, error),
+            Broken::Writing(error) => (to, error),
+        }
+    }
 }
 
 /// Passes messages on, up to and including the one to which `watch` says false.

@@ -4,13 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::WrongCall;
-use super::output::about;
+use super::error::{WrongCall, about};
 use crate::base::fingerprint::Hash;
 use crate::base::text;
 use crate::chunk::{Algorithm, Rule};
 use crate::store::{Compression, Settings};
 
+/// How files are cut and fingerprinted.
 #[derive(clap::Args, Clone, Copy, Debug)]
 pub struct ChunkFlags {
     /// How to cut files into chunks [default: mincdc]
@@ -24,6 +24,7 @@ pub struct ChunkFlags {
     hash: Option<Hash>,
 }
 
+/// All the settings of a store.
 #[derive(clap::Args, Clone, Copy, Debug)]
 #[command(next_help_heading = "Settings of a new store")]
 pub struct SettingsFlags {
@@ -32,7 +33,7 @@ pub struct SettingsFlags {
     /// zstd, zstd:LEVEL or none [default: zstd:3]
     #[arg(long, value_name = "HOW")]
     compression: Option<Compression>,
-    /// Store no chunk as its delta from similar ones
+    /// Store no chunk as a delta against similar ones
     #[arg(long)]
     no_delta: bool,
 }
@@ -86,7 +87,7 @@ impl SettingsFlags {
                 format!("--hash {}", settings.hash),
                 format!("--compression {}", settings.compression),
                 if settings.delta {
-                    "differences"
+                    "deltas"
                 } else {
                     "--no-delta"
                 }

@@ -1,5 +1,6 @@
 //! Finds the store that a path means, and reaches it: through its mount, or by opening it.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,37 +9,22 @@ use std::{io, thread};
 use anyhow::Result;
 use serde::de::DeserializeOwned;
 
-use super::output::{about, unusable};
-use crate::base::memory::Memory;
+use super::error::{about, unusable};
+use super::{open, paths};
 use crate::base::progress::{Progress, Unwatched};
 use crate::base::text::printable;
-use crate::chunk::{Cpu, Rule};
 use crate::control::mounts::{self, Mount};
 use crate::control::{Answer, Client, Request};
-use crate::disk::LocalDisk;
-use crate::fs::Fs;
-use crate::store::{Options, Settings, Store, StoreConfig, settings};
+use crate::disk::{self, LocalDisk};
+use crate::fs::Ino;
+use crate::s3;
+use crate::store::StoreConfig;
 
 /// How long a process that holds the store, and is not a mount that is closing, is waited for.
 const PATIENCE: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(10);
 
-/// An absolute path with no links in it, as far as it exists and answers.
-pub fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).map_err(|error| unusable(path, &error))?;
-    let resolved = absolute.ancestors().find_map(|start| {
-        let rest = absolute.strip_prefix(start).ok()?;
-        Some(rest.iter().fold(
-            start.canonicalize().ok()?,
-            |path, name| match name.to_str() {
-                Some("..") => path.parent().map_or(path.clone(), Path::to_owned),
-                _ => path.join(name),
-            },
-        ))
-    });
-    Ok(resolved.unwrap_or(absolute))
-}
-
+/// The store that a command is about, mounted or not.
 pub struct Target {
     pub store: PathBuf,
     /// The mount that the path was in, if it was not the store itself.
@@ -52,47 +38,73 @@ pub enum Reached {
 }
 
 impl Target {
+    /// A directory that is a store, or is to become one.
+    pub fn directory(typed: &Path) -> Result<Target> {
+        let store = paths::resolve(typed)?;
+        paths::refuse_part_of_store(&store)?;
+        Ok(Target { store, mount: None })
+    }
+
+    /// The store that a path is, or that is mounted around it.
     pub fn find(path: &Path) -> Result<Target> {
-        let resolved = resolve(path)?;
-        let is_store = [settings::FILE, settings::COPY]
-            .iter()
-            .any(|name| resolved.join(name).is_file());
-        let mount =
-            mounts::holding(&resolved)?.filter(|mount| !is_store || mount.mountpoint == resolved);
-        if mount
-            .as_ref()
-            .is_none_or(|mount| mount.mountpoint != resolved)
-        {
-            resolved
+        let resolved = paths::resolve(path)?;
+        let is_store = paths::is_store(&resolved);
+        let mount = mounts::holding(&resolved)?;
+        // The root of a mount that has died cannot be looked at, and still names its store.
+        if let Some(mount) = mount.clone().filter(|mount| mount.mountpoint == resolved) {
+            return Ok(Target::from(mount));
+        }
+        if let Err(error) = resolved.metadata() {
+            return Err(unusable(path, &error));
+        }
+        if is_store {
+            return Target::directory(&resolved);
+        }
+        // A store that is kept in a mount is nearer than the mount, and the other way round.
+        let is_in_a_store = paths::enclosing_store(&resolved).is_some_and(|store| {
+            mount.as_ref().is_none_or(|mount| {
+                store != mount.mountpoint && store.starts_with(&mount.mountpoint)
+            })
+        });
+        if is_in_a_store {
+            paths::refuse_part_of_store(&resolved)?;
+        }
+        match (mount, resolved.read_dir()) {
+            (Some(mount), _) => Ok(Target::from(mount)),
+            (None, Err(error)) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Err(unusable(path, &error))
+            }
+            (None, _) => Err(about(
+                path,
+                "it is neither a dedupfs store nor in a dedupfs mount; check the path",
+            )),
+        }
+    }
+
+    /// Whether the path that this was found by is in a mount, and not its root. Whoever names such
+    /// a path may expect a command to act on that part alone.
+    pub fn is_part(&self, path: &Path) -> bool {
+        self.mount.is_some()
+            && path
                 .metadata()
-                .map_err(|error| unusable(path, &error))?;
-        }
-        match mount {
-            Some(mount) => Ok(Target::from(mount)),
-            None if is_store => Ok(Target {
-                store: resolved,
-                mount: None,
-            }),
-            None => match resolved.read_dir() {
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    Err(unusable(path, &error))
-                }
-                _ => Err(about(
-                    path,
-                    "it is neither a dedupfs store nor in a dedupfs mount; check the path",
-                )),
-            },
-        }
+                .is_ok_and(|found| found.ino() != Ino::ROOT.0)
+    }
+
+    /// `None` if there is no store, or its settings cannot be read.
+    pub fn config(&self) -> Option<StoreConfig> {
+        StoreConfig::read(&LocalDisk::peek(&self.store).ok()?).ok()
     }
 
     /// The mounts that are meant when no path is given: the one we are in, or else all.
     pub fn implied() -> Result<Vec<Target>> {
-        let here = std::env::current_dir()
-            .ok()
-            .map(|here| mounts::holding(&here))
-            .transpose()?
-            .flatten();
-        let mut mounts = here.map_or_else(mounts::ours, |mount| Ok(vec![mount]))?;
+        let here = match std::env::current_dir() {
+            Ok(directory) => mounts::holding(&directory)?,
+            Err(_) => None,
+        };
+        let mut mounts = match here {
+            Some(mount) => vec![mount],
+            None => mounts::ours()?,
+        };
         mounts.sort_by(|a, b| a.device.cmp(&b.device));
         mounts.dedup_by(|a, b| a.device == b.device);
         anyhow::ensure!(
@@ -135,13 +147,31 @@ impl Target {
         }
     }
 
+    /// `None` if another process has the store.
+    fn try_lock(&self, writable: bool) -> io::Result<Option<LocalDisk>> {
+        // With a bucket even a reader changes the directory, and has it alone.
+        let writable = writable || self.store.join(s3::NOTE).exists();
+        let Some(disk) = LocalDisk::lock(&self.store, writable)? else {
+            return Ok(None);
+        };
+        if !writable || !paths::is_store(&self.store) {
+            return Ok(Some(disk));
+        }
+        // Stores of version 0.1.0 have no lock file.
+        match disk.make_lock_file() {
+            Ok(is_ours) => Ok(is_ours.then_some(disk)),
+            // A full store must still open, so that files can be deleted.
+            Err(error) if disk::is_full(&error) => Ok(Some(disk)),
+            Err(error) => Err(error),
+        }
+    }
+
     /// A mount that is closing is waited for, however long it takes.
     pub fn reach(&self, writable: bool) -> Result<Reached> {
         let mut since = Instant::now();
         loop {
-            if let Some(disk) = LocalDisk::lock(&self.store, writable)
-                .map_err(|error| unusable(&self.store, &error))?
-            {
+            let locked = self.try_lock(writable);
+            if let Some(disk) = locked.map_err(|error| unusable(&self.store, &error))? {
                 return Ok(Reached::Locked(Arc::new(disk)));
             }
             let is_listed = self.is_listed()?;
@@ -154,7 +184,7 @@ impl Target {
                 since = Instant::now();
             } else if since.elapsed() > PATIENCE {
                 return Err(
-                    self.failed("another dedupfs command is using it; wait for that to end")
+                    self.failed("another dedupfs command is using it, on this machine or another; wait for that to end")
                 );
             }
             thread::sleep(POLL);
@@ -196,8 +226,8 @@ impl Target {
     ) -> Result<(T, bool)> {
         loop {
             if let Reached::Locked(disk) = self.reach_mount_first(request.changes_the_store())? {
-                let value =
-                    run_here(disk, request, progress).map_err(|error| self.failed(error))?;
+                let value = open::run_request(disk, request, progress)
+                    .map_err(|error| self.failed(error))?;
                 return Ok((serde_json::from_value(value)?, false));
             }
             if let Some(answer) = self.ask_mount(request, progress)? {
@@ -214,36 +244,4 @@ impl From<Mount> for Target {
             mount: Some(mount),
         }
     }
-}
-
-pub fn largest_chunk(settings: &Settings) -> usize {
-    Rule::new(settings.chunker, settings.chunk_size).map_or(0, |rule| rule.max_size())
-}
-
-/// How a command other than `mount` uses a store.
-pub fn options_for(disk: &LocalDisk, writable: bool) -> Options {
-    let settings = StoreConfig::read(disk).map_or(Settings::default(), |config| config.settings);
-    let memory = Memory::default_for(largest_chunk(&settings));
-    Options {
-        device: Cpu::widest().device(),
-        spill: disk.path(""),
-        ..Options::new(writable, memory)
-    }
-}
-
-/// The file system of a store that is not mounted.
-pub fn open_here(disk: Arc<LocalDisk>, writable: bool) -> crate::fs::Result<Arc<Fs>> {
-    let options = options_for(&disk, writable);
-    Fs::new(Store::open(disk, options)?, 0)
-}
-
-fn run_here(
-    disk: Arc<LocalDisk>,
-    request: &Request,
-    progress: &dyn Progress,
-) -> crate::fs::Result<serde_json::Value> {
-    let fs = open_here(disk, request.changes_the_store())?;
-    let result = request.run(&fs, progress);
-    fs.close()?;
-    result
 }

@@ -10,12 +10,15 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::message::{self, Reply, Request};
-use super::{SOCKET, address_of, mounts, peer_uid};
+use super::mounts;
+use super::socket::{self, peer_uid};
 use crate::base::progress::{Progress, Unwatched};
 use crate::disk::open_dir;
 
+/// A connection to a mount, good for one request.
 pub struct Client(BufReader<UnixStream>);
 
+/// How a request ended.
 pub enum Answer {
     Done(Value),
     Failed(String),
@@ -27,13 +30,12 @@ impl Client {
     pub fn connect(store: &Path, device: Option<&str>) -> io::Result<Option<Client>> {
         // Through the open directory, because a socket's path may have only about a hundred bytes.
         let directory: File = open_dir(store)?;
-        let mut stream =
-            UnixStream::connect(format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())).ok();
-        for mount in mounts::of_store(store)?
-            .iter()
-            .filter(|mount| device.is_none_or(|it| it == mount.device))
-        {
-            stream = stream.or_else(|| UnixStream::connect_addr(&address_of(mount).ok()?).ok());
+        let in_store = format!("/proc/self/fd/{}/{}", directory.as_raw_fd(), socket::FILE);
+        let mut stream = UnixStream::connect(in_store).ok();
+        for mount in mounts::of_store(store)? {
+            if stream.is_none() && device.is_none_or(|wanted| wanted == mount.device) {
+                stream = UnixStream::connect_addr(&socket::abstract_address(&mount)?).ok();
+            }
         }
         let trusted = [
             0,

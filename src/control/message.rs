@@ -15,6 +15,7 @@ use crate::store::{self, Commit, Effort};
 /// Only a list of damage can come near this.
 const LONGEST: u64 = 256 << 20;
 
+/// What a command asks of a store.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Ping,
@@ -42,6 +43,7 @@ pub enum Request {
     RestoreSnapshot(Vec<u8>),
 }
 
+/// What a mount sends back: any amount of progress, and then how the request ended.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     Begin {

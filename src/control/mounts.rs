@@ -7,6 +7,7 @@ use std::{fs, io};
 
 pub const SUBTYPE: &str = "dedupfs";
 
+/// A line of the kernel's table. `store` is the mount's source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     pub mountpoint: PathBuf,
@@ -21,9 +22,9 @@ pub fn source_for(store: &Path) -> String {
     let mut source = String::new();
     for part in store.as_os_str().as_bytes().utf8_chunks() {
         source += &part.valid().replace('\\', "\\134");
-        part.invalid()
-            .iter()
-            .for_each(|byte| source += &format!("\\{byte:03o}"));
+        for byte in part.invalid() {
+            source += &format!("\\{byte:03o}");
+        }
     }
     source
 }

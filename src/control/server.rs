@@ -4,7 +4,7 @@ use std::io::{self, BufReader};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -13,7 +13,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::message::{self, Reply, Request};
 use super::mounts::Mount;
-use super::{SOCKET, address_of, peer_uid};
+use super::socket::{self, peer_uid};
 use crate::base::progress::{Progress, Stopped};
 use crate::disk::{LocalDisk, if_present};
 use crate::fs::{Error, Fs};
@@ -21,6 +21,7 @@ use crate::{store, transfer};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
+/// Runs commands' requests in a mount, each on a thread of its own.
 pub struct Server {
     fs: Arc<Fs>,
     disk: Arc<LocalDisk>,
@@ -34,30 +35,20 @@ pub struct Server {
 
 impl Server {
     pub fn start(fs: Arc<Fs>, disk: Arc<LocalDisk>, mount: &Mount) -> io::Result<Arc<Server>> {
-        let listener = if fs.store.options().writable {
-            if_present(fs::remove_file(disk.path(SOCKET)))?;
-            let listener = UnixListener::bind(disk.path(SOCKET))?;
-            disk.give_to_owner(SOCKET)?;
-            Some(listener)
-        } else {
-            // Anyone can take that name first. Commands then open the store beside this mount.
-            UnixListener::bind_addr(&address_of(mount)?).ok()
-        };
-        let (is_closing, running, awaiting_end, transfers) = Default::default();
+        let listener = listen(&disk, mount, fs.store.options().writable);
         let server = Arc::new(Server {
             fs,
             disk,
-            is_closing,
-            running,
-            awaiting_end,
-            transfers,
+            is_closing: AtomicBool::new(false),
+            running: RwLock::default(),
+            awaiting_end: Mutex::default(),
+            transfers: Mutex::default(),
         });
         let this = server.clone();
         let accept = move || {
-            listener
-                .iter()
-                .flat_map(UnixListener::incoming)
-                .for_each(|stream| this.admit(stream))
+            for stream in listener.iter().flat_map(UnixListener::incoming) {
+                this.admit(stream);
+            }
         };
         thread::Builder::new()
             .name("control".into())
@@ -120,10 +111,11 @@ impl Server {
         }
         // A command that was suspended must not hold up the mount's own work for long.
         let _ = stream.set_write_timeout(Some(Duration::from_secs(10)));
-        let progress = Remote {
+        let progress = ProgressSender {
             server: self,
             stream,
-            unsent: Mutex::new((0, Instant::now())),
+            unsent: AtomicU64::new(0),
+            sent_at: Mutex::new(Instant::now()),
         };
         let result = catch_unwind(AssertUnwindSafe(|| request.run(&self.fs, &progress)));
         match result.unwrap_or(Err(store::Error::Bug.into())) {
@@ -141,49 +133,72 @@ impl Server {
         for stream in self.transfers.lock().iter().filter_map(Weak::upgrade) {
             let _ = stream.shutdown(Shutdown::Both);
         }
+        // Only a barrier: it is granted once the last request has let go.
         drop(self.running.write());
     }
 
     /// Frees the store, and tells those who wait how closing it went.
     pub fn end(&self, failure: Option<String>) {
         if self.fs.store.options().writable {
-            let _ = fs::remove_file(self.disk.path(SOCKET));
+            let _ = fs::remove_file(self.disk.path(socket::FILE));
         }
         self.disk.unlock();
         let reply = failure.map_or(Reply::Done(serde_json::Value::Null), Reply::Failed);
-        self.awaiting_end
-            .lock()
-            .drain(..)
-            .for_each(|stream| drop(message::send(&stream, &reply)));
+        for stream in self.awaiting_end.lock().drain(..) {
+            let _ = message::send(&stream, &reply);
+        }
     }
+}
+
+/// `None` if someone else has taken the abstract name, which anyone can. Commands then open the
+/// store beside a read-only mount, and find a writable one busy.
+fn listen(disk: &LocalDisk, mount: &Mount, writable: bool) -> Option<UnixListener> {
+    if writable {
+        match listen_in_store(disk) {
+            Ok(listener) => return Some(listener),
+            Err(error) => tracing::debug!("the store cannot hold a socket: {error}"),
+        }
+        // Some file systems leave a regular file behind.
+        let _ = fs::remove_file(disk.path(socket::FILE));
+    }
+    let bound = socket::abstract_address(mount).and_then(|name| UnixListener::bind_addr(&name));
+    if writable && let Err(error) = &bound {
+        tracing::warn!("commands cannot reach this mount: {error}");
+    }
+    bound.ok()
+}
+
+fn listen_in_store(disk: &LocalDisk) -> io::Result<UnixListener> {
+    let path = disk.path(socket::FILE);
+    if_present(fs::remove_file(&path))?;
+    let listener = UnixListener::bind(&path)?;
+    disk.give_to_owner(socket::FILE)?;
+    Ok(listener)
 }
 
 /// Sends progress to the command, and stops the work when that has gone.
-struct Remote<'a> {
+struct ProgressSender<'a> {
     server: &'a Server,
     stream: &'a UnixStream,
-    unsent: Mutex<(u64, Instant)>,
+    /// Work that is done and not yet reported.
+    unsent: AtomicU64,
+    sent_at: Mutex<Instant>,
 }
 
-impl Progress for Remote<'_> {
+impl Progress for ProgressSender<'_> {
     fn begin(&self, stage: &str, total: u64) {
-        self.unsent.lock().0 = 0;
-        let _ = message::send(
-            self.stream,
-            &Reply::Begin {
-                stage: stage.into(),
-                total,
-            },
-        );
+        self.unsent.store(0, SeqCst);
+        let stage = stage.into();
+        let _ = message::send(self.stream, &Reply::Begin { stage, total });
     }
 
     fn advance(&self, done: u64) -> Result<(), Stopped> {
-        let (unsent, sent_at) = &mut *self.unsent.lock();
-        *unsent += done;
+        self.unsent.fetch_add(done, SeqCst);
+        let mut sent_at = self.sent_at.lock();
         if sent_at.elapsed() >= REPORT_EVERY {
             *sent_at = Instant::now();
-            message::send(self.stream, &Reply::Advance(std::mem::take(unsent)))
-                .map_err(|_| Stopped)?;
+            let reply = Reply::Advance(self.unsent.swap(0, SeqCst));
+            message::send(self.stream, &reply).map_err(|_| Stopped)?;
         }
         if self.server.is_closing.load(SeqCst) {
             Err(Stopped)

@@ -5,16 +5,22 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::{Capacity, Disk, DiskFile, if_present};
-use crate::s3;
 
+/// An empty file that is never replaced. On NFS a lock on it reaches the server, and so other
+/// machines, while one on a directory does not.
+pub const LOCK_FILE: &str = "dedupfs.lock";
+
+/// A store's directory, with the locks that keep other processes out of it.
 pub struct LocalDisk {
-    /// Carries the lock. Files are reached through it, so the directory may be moved while in use.
+    /// Locked too, since version 0.1.0 locks nothing else. Files are reached through it, so the
+    /// directory may be moved while in use.
     directory: File,
+    lock_file: OnceLock<File>,
     writable: bool,
 }
 
@@ -26,35 +32,67 @@ pub fn open_dir(path: &Path) -> io::Result<File> {
 }
 
 impl LocalDisk {
-    /// Opens and locks the directory: for one writer, or for any number of readers. `None` if another
-    /// process is in the way. With a bucket even a reader changes the directory, and has it alone.
+    /// Opens and locks the directory, and its lock file if it has one: for one writer, or for any
+    /// number of readers. `None` if another process is in the way.
     pub fn lock(path: &Path, writable: bool) -> io::Result<Option<LocalDisk>> {
-        let directory = open_dir(path)?;
-        let writable = writable || path.join(s3::NOTE).exists();
-        match if writable {
-            directory.try_lock()
+        let disk = LocalDisk {
+            writable,
+            ..LocalDisk::peek(path)?
+        };
+        if !disk.try_lock(&disk.directory)? {
+            return Ok(None);
+        }
+        let is_ours = match if_present(disk.options().open(disk.path(LOCK_FILE)))? {
+            Some(file) => disk.hold_lock_file(file)?,
+            None => true,
+        };
+        Ok(is_ours.then_some(disk))
+    }
+
+    /// For a writer, once it knows that the directory is a store or is to become one: makes the lock
+    /// file if that is missing, and locks it. False if another machine was faster.
+    pub fn make_lock_file(&self) -> io::Result<bool> {
+        if self.lock_file.get().is_some() {
+            return Ok(true);
+        }
+        let file = self.options().create(true).open(self.path(LOCK_FILE))?;
+        self.give_to_owner(LOCK_FILE)?;
+        self.hold_lock_file(file)
+    }
+
+    fn hold_lock_file(&self, file: File) -> io::Result<bool> {
+        // A store whose making fails is removed again, lock file and all.
+        let is_held = self.try_lock(&file)? && file.metadata()?.nlink() > 0;
+        Ok(is_held && self.lock_file.set(file).is_ok())
+    }
+
+    fn try_lock(&self, file: &File) -> io::Result<bool> {
+        let locked = if self.writable {
+            file.try_lock()
         } else {
-            directory.try_lock_shared()
-        } {
-            Ok(()) => Ok(Some(LocalDisk {
-                directory,
-                writable,
-            })),
-            Err(TryLockError::WouldBlock) => Ok(None),
+            file.try_lock_shared()
+        };
+        match locked {
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
             Err(TryLockError::Error(error)) => Err(error),
         }
     }
 
-    /// Without a lock, which is enough to read the settings: they never change.
+    /// Without a lock, which is enough to read the settings.
     pub fn peek(path: &Path) -> io::Result<LocalDisk> {
         Ok(LocalDisk {
             directory: open_dir(path)?,
+            lock_file: OnceLock::new(),
             writable: false,
         })
     }
 
     /// Frees the store before the process has ended. Nothing may be written afterwards.
     pub fn unlock(&self) {
+        if let Some(file) = self.lock_file.get() {
+            let _ = file.unlock();
+        }
         let _ = self.directory.unlock();
     }
 
@@ -142,9 +180,11 @@ impl Disk for LocalDisk {
 
     fn capacity(&self) -> io::Result<Capacity> {
         let disk = nix::sys::statvfs::fstatvfs(&self.directory)?;
+        let for_root = disk.blocks_free().saturating_sub(disk.blocks_available());
         Ok(Capacity {
             total: disk.blocks() * disk.fragment_size(),
             free: disk.blocks_available() * disk.fragment_size(),
+            root_reserve: for_root * disk.fragment_size(),
         })
     }
 }
@@ -167,11 +207,13 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        // The kernel keeps pages that it failed to write, as clean ones. The next mount would take
-        // them for durable.
-        self.sync_data().inspect_err(|_| {
+        let synced = self.sync_data();
+        if synced.is_err() {
+            // The kernel keeps pages that it failed to write, as clean ones. The next mount would
+            // take them for durable.
             let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
-        })
+        }
+        synced
     }
 
     fn start_sync(&self, offset: u64, len: u64) {

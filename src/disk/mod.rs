@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use backlog::Backlog;
-pub use local::{LocalDisk, open_dir};
+pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use shadow::Shadow;
 
 use crate::s3::Bucket;
@@ -52,10 +52,14 @@ pub trait DiskFile: Send + Sync {
     }
 }
 
+/// The size of a disk and what is left of it, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
     pub total: u64,
+    /// What any user may still fill.
     pub free: u64,
+    /// Unused too, but set aside for root. It is no part of `free`.
+    pub root_reserve: u64,
 }
 
 pub fn is_full(error: &io::Error) -> bool {

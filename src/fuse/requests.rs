@@ -535,7 +535,7 @@ impl Filesystem for Requests {
                 let (block, name) = (BLOCK as u32, directory::MAX_NAME as u32);
                 reply.statfs(
                     space.total / BLOCK,
-                    free,
+                    free + space.root_reserve / BLOCK,
                     free,
                     inodes + free_inodes,
                     free_inodes,

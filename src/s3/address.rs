@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pack::PackId;
 
+/// A bucket, and the prefix under which a store keeps its objects.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Address {

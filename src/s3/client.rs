@@ -12,6 +12,7 @@ use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use parking_lot::Mutex;
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
@@ -22,11 +23,14 @@ use super::remote_state::BucketOptions;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// A connection to one store's part of a bucket.
 pub struct Client {
     pub address: Address,
     /// How long a request is tried.
     pub timeout: Duration,
     pub traffic: Traffic,
+    /// Why the last put of the root failed, if it did. The lease keeps this, and `stats` shows it.
+    pub renewal_error: Mutex<Option<String>>,
     s3: AmazonS3,
     runtime: Runtime,
     /// Since when every attempt has failed.
@@ -35,6 +39,7 @@ pub struct Client {
     slowness: AtomicU32,
 }
 
+/// The attempts that were made, and the bytes that were moved.
 #[derive(Default)]
 pub struct Traffic {
     pub requests: AtomicU64,
@@ -59,16 +64,15 @@ impl Client {
             .thread_name("bucket")
             .enable_all()
             .build()?;
-        let (traffic, down_since, slowness) = Default::default();
-        let (address, timeout) = (remote.address.clone(), remote.timeout());
         Ok(Client {
-            address,
-            timeout,
-            traffic,
+            address: remote.address.clone(),
+            timeout: remote.timeout(),
+            traffic: Traffic::default(),
+            renewal_error: Mutex::new(None),
             s3,
             runtime,
-            down_since,
-            slowness,
+            down_since: AtomicCell::new(None),
+            slowness: AtomicU32::new(0),
         })
     }
 
@@ -217,7 +221,8 @@ impl Client {
     ) -> Result<T> {
         let path = Path::parse(format!("{}{name}", self.address.prefix))
             .map_err(|_| Error::Refused(self.address.clone(), "a malformed name".into()))?;
-        let (start, mut pause) = (Instant::now(), FIRST_PAUSE);
+        let start = Instant::now();
+        let mut pause = FIRST_PAUSE;
         loop {
             let began = Instant::now();
             let result = self.attempt(name, bytes, send(&path));
@@ -249,7 +254,9 @@ impl Client {
         answer: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
         self.traffic.requests.fetch_add(1, Relaxed);
-        let (start, slowness, mib) = (Instant::now(), self.slowness.load(Relaxed), bytes >> 20);
+        let start = Instant::now();
+        let slowness = self.slowness.load(Relaxed);
+        let mib = bytes >> 20;
         let limit = self.timeout / 3 + Duration::from_secs(mib << slowness);
         match self
             .runtime

@@ -1,15 +1,17 @@
 //! Makes an S3 client from the `AWS_*` variables, the only place where secrets come from.
 
-use std::{env, fs};
+use std::{env, fs, path};
 
 use object_store::aws::AmazonS3ConfigKey::{
-    AccessKeyId, Endpoint, Region, S3Endpoint, SecretAccessKey, Token,
+    AccessKeyId, ContainerAuthorizationTokenFile, Endpoint, Region, S3Endpoint, SecretAccessKey,
+    Token, WebIdentityTokenFile,
 };
 use object_store::aws::{AmazonS3, AmazonS3Builder, S3ConditionalPut};
 use object_store::{Certificate, ClientOptions, RetryConfig};
 
-use super::error::{Error, Result};
+use super::error::{Error, Result, first_cause};
 use super::remote_state::BucketOptions;
+use crate::base::text;
 
 pub fn connect(remote: &BucketOptions) -> Result<AmazonS3> {
     let builder = AmazonS3Builder::from_env();
@@ -44,36 +46,68 @@ pub fn connect(remote: &BucketOptions) -> Result<AmazonS3> {
         ));
     }
 
-    // The time limits and the retries are the caller's.
-    let mut options = ClientOptions::new()
-        .with_timeout_disabled()
-        .with_allow_http(endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")));
-    if let Some(path) = env::var_os("AWS_CA_BUNDLE").filter(|path| !path.is_empty()) {
-        let bundle = fs::read(path)
-            .ok()
-            .and_then(|pem| Certificate::from_pem_bundle(&pem).ok());
-        let bundle = bundle.ok_or(Error::Variable("the file that AWS_CA_BUNDLE names"))?;
-        options = bundle
-            .into_iter()
-            .fold(options, ClientOptions::with_root_certificate);
-    }
+    let is_http = endpoint.is_some_and(|endpoint| endpoint.starts_with("http://"));
     // It fails only if this has been done before.
     #[expect(
         deprecated,
         reason = "it lacks post-quantum key exchange, but builds far faster"
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    builder
+    // The time limits and the retries are the caller's.
+    let mut options = ClientOptions::new()
+        .with_timeout_disabled()
+        .with_allow_http(is_http);
+    for certificate in extra_roots()? {
+        options = options.with_root_certificate(certificate);
+    }
+    let builder = with_absolute_paths(builder)
         .with_bucket_name(&remote.address.bucket)
-        .with_client_options(options)
         .with_retry(RetryConfig {
             max_retries: 0,
             ..RetryConfig::default()
         })
         .with_conditional_put(S3ConditionalPut::ETagMatch)
-        .with_disable_bulk_delete(true)
-        .build()
-        .map_err(|_| Error::Variable("one of the AWS_* variables"))
+        .with_disable_bulk_delete(true);
+    match build(builder.clone(), options.clone()) {
+        // The library loads the system's certificates even where it will need none.
+        Err(Error::NoRoots) if is_http => build(builder, options.with_no_system_certificates(true)),
+        built => built,
+    }
+}
+
+fn build(builder: AmazonS3Builder, options: ClientOptions) -> Result<AmazonS3> {
+    let built = builder.with_client_options(options).build();
+    built.map_err(|error| {
+        if first_cause(&error).contains("No CA certificates") {
+            Error::NoRoots
+        } else {
+            Error::Variable("one of the AWS_* variables")
+        }
+    })
+}
+
+/// The certificates in `AWS_CA_BUNDLE`, which are trusted beside the system's.
+fn extra_roots() -> Result<Vec<Certificate>> {
+    let Some(path) = env::var_os("AWS_CA_BUNDLE").filter(|path| !path.is_empty()) else {
+        return Ok(Vec::new());
+    };
+    let pem = fs::read(path).map_err(|error| Error::CaBundle(text::cause(&error)))?;
+    match Certificate::from_pem_bundle(&pem) {
+        Ok(roots) if !roots.is_empty() => Ok(roots),
+        _ => Err(Error::CaBundle("it holds no PEM certificate".into())),
+    }
+}
+
+/// Files with tokens are read again at each refresh, when a mount has left its working directory.
+fn with_absolute_paths(mut builder: AmazonS3Builder) -> AmazonS3Builder {
+    for key in [WebIdentityTokenFile, ContainerAuthorizationTokenFile] {
+        if let Some(file) = builder.get_config_value(&key)
+            && let Ok(absolute) = path::absolute(file)
+        {
+            builder = builder.with_config(key, absolute.to_string_lossy());
+        }
+    }
+    builder
 }
 
 fn is_plain_url(text: &str) -> bool {

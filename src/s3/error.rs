@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Address;
+use super::address::Address;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -18,6 +18,24 @@ pub enum Error {
         "the server of {0} refuses the credentials ({1}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do"
     )]
     Credentials(Address, String),
+    #[error(
+        "this machine has no CA certificates to check its bucket's server with; install the package ca-certificates, or set AWS_CA_BUNDLE"
+    )]
+    NoRoots,
+    #[error("the file that AWS_CA_BUNDLE names cannot be used ({0}); correct that variable")]
+    CaBundle(String),
+    #[error(
+        "the certificate of the server of {0} is not trusted ({1}); check AWS_ENDPOINT_URL and the clock, or name its CA in AWS_CA_BUNDLE"
+    )]
+    Certificate(Address, String),
+    #[error(
+        "the bucket of {0} has Object Lock, which refuses uploads without a checksum and changes to locked objects; set AWS_CHECKSUM_ALGORITHM=sha256, or use a bucket without it"
+    )]
+    ObjectLock(Address),
+    #[error(
+        "{0} is archived in its bucket and cannot be read; restore it there, and turn off the rule that archives objects"
+    )]
+    Archived(String),
     #[error("the bucket of {0} does not exist; make it, or check its name and AWS_ENDPOINT_URL")]
     NoBucket(Address),
     #[error("{0} is in another region; set AWS_REGION to {1}")]
@@ -34,7 +52,9 @@ pub enum Error {
         "the server of {0} lists objects out of order, as S3 Express does; use an ordinary bucket"
     )]
     Unsorted(Address),
-    #[error("{0} holds no dedupfs store; check the address, or mount it for writing to make one")]
+    #[error(
+        "{0} holds no dedupfs store; check the address, or make one with `dedupfs init --remote`"
+    )]
     NoStore(Address),
     #[error("{0} holds a dedupfs store already; mount it, or choose another prefix")]
     Exists(Address),
@@ -67,13 +87,15 @@ impl Error {
     pub(super) fn of(address: &Address, name: &str, error: &object_store::Error) -> Error {
         use object_store::Error::{AlreadyExists, NotFound, Precondition};
         // The status and the body of an answer are only to be had as text.
-        let (text, address) = (error.to_string(), address.clone());
+        let text = error.to_string();
+        let address = address.clone();
         let word_after = |start: &str| {
             let rest = text.split_once(start)?.1;
             rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '-')
                 .next()
         };
-        let (status, code) = (word_after("status code: "), word_after("<Code>"));
+        let status = word_after("status code: ");
+        let code = word_after("<Code>");
         let answer = [status, code]
             .into_iter()
             .flatten()
@@ -87,7 +109,13 @@ impl Error {
         ) {
             (_, _, "NoSuchBucket") => Error::NoBucket(address),
             (NotFound { .. }, ..) => Error::Missing(name.into()),
-            (AlreadyExists { .. } | Precondition { .. }, ..) | (_, Some(409), _) => Error::Changed,
+            // Another request for the object was under way. This one did nothing, and is to be sent
+            // again, though the library reports that the object exists.
+            (_, Some(409), _) => Error::Unreachable(address, answer),
+            (AlreadyExists { .. } | Precondition { .. }, ..) => Error::Changed,
+            (_, _, "InvalidObjectState") => Error::Archived(name.into()),
+            (_, _, "ObjectLocked" | "MissingContentMD5") => Error::ObjectLock(address),
+            (_, Some(400 | 403), _) if blames_object_lock(&text) => Error::ObjectLock(address),
             (_, _, "AuthorizationHeaderMalformed" | "PermanentRedirect") => {
                 Error::Region(address, region())
             }
@@ -102,7 +130,13 @@ impl Error {
                 Error::Unreachable(address, answer)
             }
             (_, Some(_), _) => Error::Refused(address, answer),
-            (_, None, _) => Error::Unreachable(address, first_cause(error)),
+            (_, None, _) => {
+                let cause = first_cause(error);
+                match cause.strip_prefix("invalid peer certificate: ") {
+                    Some(why) => Error::Certificate(address, why.into()),
+                    None => Error::Unreachable(address, cause),
+                }
+            }
         }
     }
 
@@ -112,7 +146,17 @@ impl Error {
     }
 }
 
-fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
+/// Servers give these refusals a general code, and name the cause only in their message.
+fn blames_object_lock(answer: &str) -> bool {
+    let Some((_, rest)) = answer.split_once("<Message>") else {
+        return false;
+    };
+    let message = rest.split('<').next().unwrap_or_default().to_lowercase();
+    message.contains("object lock") || message.contains("worm protected")
+}
+
+/// The innermost error, as a short line.
+pub(super) fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
     match (error.source(), error.downcast_ref()) {
         (Some(source), _) => first_cause(source),
         (None, Some(error)) => crate::base::text::cause(error),

@@ -1,5 +1,8 @@
 //! The right to write. It is won, kept and used by conditional puts of the root, so a writer that
 //! was replaced can publish nothing, whatever the clocks say.
+//!
+//! Each put of the root says how long others must wait for the next before they take over. That time
+//! grows while nothing is published, so an idle writer renews seldom.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -22,7 +25,12 @@ use crate::store::{Result, StoreConfig};
 const PROBE: &str = "probe";
 /// A lease lasts for this many renewals.
 const RENEWALS: u32 = 3;
+/// What the lease of an idle writer grows to.
+const IDLE_LENGTH: Duration = Duration::from_secs(180);
+/// Whoever has waited this long for a sign of another writer is told why.
+const SILENT_WAIT: Duration = Duration::from_secs(20);
 
+/// One writer's hold on a store in a bucket.
 pub struct Lease {
     pub epoch: u64,
     client: Arc<Client>,
@@ -37,6 +45,11 @@ struct Held {
     tag: String,
     /// False until a put of `root.state` has been answered.
     is_published: bool,
+    /// When the lease was won, or last used to publish.
+    used_at: Instant,
+    /// When the lease must be renewed. `None` after a put that failed, which leaves open what the
+    /// root promises.
+    renew_by: Option<Instant>,
 }
 
 /// How the server wants a tag in a condition.
@@ -91,7 +104,7 @@ impl Lease {
         let tags = Tags::probe(client)?;
         let claim = getrandom::u64().map_err(io::Error::other)?;
         let host = printable(nix::unistd::gethostname().unwrap_or_default());
-        let lease_millis = length(client).as_millis() as u64;
+        let lease_millis = least_length(client).as_millis() as u64;
         loop {
             let (found, tag) = Root::of(config, client)?;
             // The directory is locked, so if the writer was ours, it is dead.
@@ -112,18 +125,20 @@ impl Lease {
             {
                 continue;
             }
-            remote_state.claims = [found.claim]
-                .into_iter()
-                .filter(|_| was_ours)
-                .chain([claim])
-                .collect();
+            remote_state.claims = if was_ours {
+                vec![found.claim, claim]
+            } else {
+                vec![claim]
+            };
             remote_state.write(directory)?;
             let writer = Some(Writer {
                 host: host.clone(),
                 lease_millis,
             });
             let mut root = found.clone();
-            (root.epoch, root.claim, root.writer) = (found.epoch + 1, claim, writer);
+            root.epoch += 1;
+            root.claim = claim;
+            root.writer = writer;
             let lease = Lease {
                 epoch: root.epoch,
                 client: client.clone(),
@@ -132,6 +147,8 @@ impl Lease {
                     root,
                     tag,
                     is_published: true,
+                    used_at: Instant::now(),
+                    renew_by: None,
                 }),
                 is_lost: AtomicBool::new(false),
             };
@@ -144,14 +161,19 @@ impl Lease {
 
     /// Renews the lease in the background, until the result is dropped.
     pub fn keep(self: &Arc<Self>) -> io::Result<Sender<()>> {
-        let ((heartbeat, stop), lease) = (channel::bounded(0), self.clone());
-        let period = length(&self.client) / RENEWALS;
+        let (heartbeat, stop) = channel::bounded(0);
+        let lease = self.clone();
+        let tick = least_length(&self.client) / RENEWALS;
         thread::Builder::new().name("lease".into()).spawn(move || {
-            while stop.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
-                // An outage is reported by those whom it holds up.
-                let _ = lease.renew();
+            while stop.recv_timeout(tick) == Err(RecvTimeoutError::Timeout) {
+                let renew_by = lease.held.lock().renew_by;
+                let can_wait = renew_by.is_some_and(|time| Instant::now() + tick < time);
+                let renewed = if can_wait { Ok(()) } else { lease.renew() };
                 if let Err(error) = lease.check() {
                     return tracing::error!("the store takes no more changes: {error}");
+                }
+                if let Err(error) = renewed {
+                    tracing::warn!("the lease was not renewed: {error}");
                 }
             }
         })?;
@@ -172,7 +194,11 @@ impl Lease {
 
     /// If this fails, the state may still appear, now or with a later renewal.
     pub fn publish(&self, state: State) -> Result<()> {
-        self.put(|held| (held.root.state, held.is_published) = (Some(state), false))
+        self.put(|held| {
+            held.root.state = Some(state);
+            held.is_published = false;
+            held.used_at = Instant::now();
+        })
     }
 
     pub fn release(&self) -> Result<()> {
@@ -186,10 +212,28 @@ impl Lease {
         if let Some(state) = held.root.state.as_mut().filter(|_| !held.is_published) {
             state.time = super::now();
         }
-        if !self.swap(held)? {
+        let length = length_after(held.used_at.elapsed(), least_length(&self.client));
+        if let Some(writer) = &mut held.root.writer {
+            writer.lease_millis = length.as_millis() as u64;
+        }
+        held.renew_by = None;
+        let sent_at = Instant::now();
+        let swapped = self.swap(held);
+        self.note_outcome(&swapped);
+        if swapped? {
+            held.renew_by = Some(sent_at + length / RENEWALS);
+        } else {
             self.is_lost.store(true, SeqCst);
         }
         self.check()
+    }
+
+    fn note_outcome(&self, swapped: &Result<bool>) {
+        let mut noted = self.client.renewal_error.lock();
+        if noted.is_some() && matches!(swapped, Ok(true)) {
+            tracing::info!("the lease is renewed again");
+        }
+        *noted = swapped.as_ref().err().map(ToString::to_string);
     }
 
     /// False if the root is someone else's.
@@ -218,33 +262,58 @@ impl Lease {
     }
 }
 
-fn length(client: &Client) -> Duration {
+/// The lease of a writer that is publishing.
+fn least_length(client: &Client) -> Duration {
     (client.timeout / 2).max(Duration::from_secs(2))
+}
+
+/// The lease of a writer that has published nothing for the time `idle`.
+fn length_after(idle: Duration, least: Duration) -> Duration {
+    idle.min(IDLE_LENGTH).max(least)
 }
 
 /// Watches the root for as long as the writer's lease lasts. True if it never changed, false if
 /// the writer left, and an error if it is alive.
 fn await_end_of(writer: &Writer, tag: &str, config: &StoreConfig, client: &Client) -> Result<bool> {
-    let (start, lease) = (Instant::now(), Duration::from_millis(writer.lease_millis));
-    tracing::debug!(
-        "waiting up to {lease:?} for a sign of the writer on {}",
-        writer.host
-    );
+    let start = Instant::now();
+    let lease = Duration::from_millis(writer.lease_millis);
+    let mut has_told = false;
     while start.elapsed() < lease {
-        thread::sleep((lease / 20).min(Duration::from_secs(1)));
-        match Root::of(config, client)? {
-            (_, now) if now == tag => {}
-            (Root { writer: None, .. }, _) => return Ok(false),
-            (
-                Root {
-                    writer: Some(writer),
-                    ..
-                },
-                _,
-            ) => {
-                return Err(Error::Taken(client.address.clone(), printable(writer.host)).into());
-            }
+        if !has_told && start.elapsed() > SILENT_WAIT {
+            has_told = true;
+            tracing::info!(
+                "waiting up to {} s in all for a sign of the writer on {}; --take-over does not wait",
+                lease.as_secs(),
+                printable(&writer.host)
+            );
         }
+        thread::sleep((lease / 20).min(Duration::from_secs(1)));
+        let (root, new_tag) = Root::of(config, client)?;
+        if new_tag == tag {
+            continue;
+        }
+        return match root.writer {
+            Some(alive) => Err(Error::Taken(client.address.clone(), printable(alive.host)).into()),
+            None => Ok(false),
+        };
     }
     Ok(true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_grows_with_idleness_but_only_between_its_bounds() {
+        let seconds = Duration::from_secs;
+        for (idle, least, length) in [
+            (0, 15, 15),
+            (40, 15, 40),
+            (86_400, 15, 180),
+            (86_400, 300, 300),
+        ] {
+            assert_eq!(length_after(seconds(idle), seconds(least)), seconds(length));
+        }
+    }
 }

@@ -17,6 +17,8 @@ pub struct Report {
     pub remote: String,
     pub role: String,
     pub reachable: bool,
+    /// Why the writer could not renew its lease, until it can again.
+    pub renewal_error: Option<String>,
     /// The age of the oldest change that the bucket lacks, or for a reader that it has not taken.
     pub lag_seconds: f64,
     pub lag_bytes: u64,
@@ -50,10 +52,12 @@ impl Bucket {
             Role::Follower(_) => "reader",
             Role::Stranded => "unpublished",
         };
+        let renewal_error = self.client.renewal_error.lock().clone();
         Ok(Report {
             remote: self.client.address.to_string(),
             role: role.into(),
-            reachable: !self.client.is_down(),
+            reachable: !self.client.is_down() && renewal_error.is_none(),
+            renewal_error,
             lag_seconds: lag.map_or(0.0, |since| since.elapsed().as_secs_f64()),
             lag_bytes: lag.map_or(0, |_| self.packs.cache.reserved()),
             retired_bytes: self.sizes.load().retired,

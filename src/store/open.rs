@@ -63,7 +63,8 @@ impl DirState {
         let has_copy = || has(pack::DIRECTORY) && disk.open(settings::COPY).is_ok();
         let unfinished = [settings::UNFINISHED, pack::DIRECTORY, meta::FILE];
         let may_go = |name: &str| {
-            name == "lost+found" || (has(settings::UNFINISHED) && unfinished.contains(&name))
+            ["lost+found", crate::disk::LOCK_FILE].contains(&name)
+                || (has(settings::UNFINISHED) && unfinished.contains(&name))
         };
         Ok(if has(settings::FILE) {
             DirState::Store

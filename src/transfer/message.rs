@@ -21,6 +21,7 @@ pub const LARGEST_CHUNK: u32 = 2 << 20;
 const MOST_ROWS: usize = 16 << 10;
 const LEAF_LEVEL: i32 = 3;
 
+/// One frame of the stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     /// From the command to each end. Only an end that was started by ssh needs the path.
@@ -33,7 +34,6 @@ pub enum Message {
 
     Catalogue {
         settings: Settings,
-
         offers: Vec<Offer>,
     },
     Verdicts(Vec<Verdict>),
@@ -58,21 +58,28 @@ pub enum Message {
     Done,
 }
 
+/// The part that an end is asked to play.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// With no names, every snapshot.
     Send { names: Vec<ByteBuf> },
-    /// A missing store is made with these settings. One that `heals` takes nothing that it has
-    /// on trust.
+    /// A missing store is made with these settings, unless their chunk size is [`MAKE_NO_STORE`].
+    /// One that `heals` takes nothing that it has on trust.
     Receive { settings: Settings, heals: bool },
 }
 
+/// As the chunk size in [`Role::Receive`], it asks for a store that exists. No version can make one
+/// with this size, so even one that does not know its meaning makes none.
+pub const MAKE_NO_STORE: usize = 0;
+
+/// A snapshot that the source can send.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
     pub name: ByteBuf,
     pub digest: Digest,
 }
 
+/// The destination's answer to an offer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
     Wanted,
@@ -81,6 +88,7 @@ pub enum Verdict {
     Conflict,
 }
 
+/// What the destination is told of a snapshot before its pages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Heading {
     pub time: Time,
@@ -139,11 +147,13 @@ impl Window {
     }
 
     pub fn add(&mut self, weight: usize) {
-        (self.leaves, self.bytes) = (self.leaves + 1, self.bytes + weight);
+        self.leaves += 1;
+        self.bytes += weight;
     }
 
     pub fn remove(&mut self, weight: usize) {
-        (self.leaves, self.bytes) = (self.leaves - 1, self.bytes - weight);
+        self.leaves -= 1;
+        self.bytes -= weight;
     }
 }
 

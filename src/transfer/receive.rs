@@ -35,7 +35,22 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
             "it fingerprints with {ours} and the source with {theirs}, so neither could tell what the other has; choose a new store"
         )));
     }
-    let verdicts = judge(&fs.store, &offers, heals)?;
+    match receive_all(fs, link, settings, &offers, heals) {
+        Err(error @ Error::Fs(crate::fs::Error::Store(store::Error::NoSpace))) => {
+            Err(super::full::explain(fs, &offers).map_or(error, Error::Refused))
+        }
+        result => result,
+    }
+}
+
+fn receive_all(
+    fs: &Fs,
+    link: &mut Link<impl Read, impl Write>,
+    settings: Settings,
+    offers: &[Offer],
+    heals: bool,
+) -> Result<()> {
+    let verdicts = judge(&fs.store, offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, _) in offers
         .iter()

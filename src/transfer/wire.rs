@@ -10,18 +10,21 @@ const VERSION: u32 = 1;
 const GREETING: &str = "dedupfs transfer ";
 const BUFFER: usize = 256 << 10;
 
+/// The messages that come in, with a count of their bytes.
 pub struct Input<R> {
     reader: BufReader<R>,
     frame: Vec<u8>,
     pub bytes: u64,
 }
 
+/// The messages that go out, with a count of their bytes.
 pub struct Output<W: Write> {
     writer: BufWriter<W>,
     frame: Vec<u8>,
     pub bytes: u64,
 }
 
+/// Both directions of a stream.
 pub struct Link<R, W: Write> {
     pub input: Input<R>,
     pub output: Output<W>,
@@ -29,10 +32,8 @@ pub struct Link<R, W: Write> {
 
 impl<R: Read, W: Write> Link<R, W> {
     pub fn new(reader: R, writer: W) -> Link<R, W> {
-        let (reader, writer) = (
-            BufReader::with_capacity(BUFFER, reader),
-            BufWriter::with_capacity(BUFFER, writer),
-        );
+        let reader = BufReader::with_capacity(BUFFER, reader);
+        let writer = BufWriter::with_capacity(BUFFER, writer);
         Link {
             input: Input {
                 reader,

@@ -3,9 +3,11 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use parking_lot::Mutex;
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
 use crate::bucket::server::server;
 
@@ -21,6 +23,8 @@ pub enum Fault {
     None,
     /// A status and an S3 error code, in place of the server's answer.
     Answer(u16, &'static str),
+    /// The same, with the server's message.
+    Explain(u16, &'static str, &'static str),
     /// The connection is closed before the server has the request.
     Cut,
     /// Nothing is answered until the program gives up.
@@ -52,11 +56,33 @@ impl Proxy {
         };
         let rule = Arc::downgrade(&proxy.rule);
         thread::spawn(move || {
-            while let (Ok((client, _)), Some(rule)) = (listener.accept(), rule.upgrade()) {
-                thread::spawn(move || relay(client, &rule));
+            while let (Ok((mut client, _)), Some(rule)) = (listener.accept(), rule.upgrade()) {
+                thread::spawn(move || relay(&mut client, &rule));
             }
         });
         proxy
+    }
+
+    /// Also listens for TLS, and returns that port and the count of its connections.
+    pub fn listen_for_tls(&self, config: Arc<ServerConfig>) -> (u16, Arc<AtomicUsize>) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let connections = Arc::new(AtomicUsize::new(0));
+        let count = connections.clone();
+        let rule = Arc::downgrade(&self.rule);
+        thread::spawn(move || {
+            while let (Ok((client, _)), Some(rule)) = (listener.accept(), rule.upgrade()) {
+                count.fetch_add(1, SeqCst);
+                let session = ServerConnection::new(config.clone()).unwrap();
+                thread::spawn(move || {
+                    let mut client = StreamOwned::new(session, client);
+                    relay(&mut client, &rule)?;
+                    client.conn.send_close_notify();
+                    client.flush()
+                });
+            }
+        });
+        (port, connections)
     }
 
     pub fn set(&self, rule: impl FnMut(&mut Request) -> Fault + Send + 'static) {
@@ -119,25 +145,26 @@ impl Request {
     }
 }
 
-fn relay(mut client: TcpStream, rule: &Mutex<Rule>) -> io::Result<()> {
-    let mut request = Request::read(&mut BufReader::new(&client))?;
+/// The head and the body of an error. As S3 does, it repeats what was signed.
+fn refusal(request: &Request, status: u16, code: &str, message: &str) -> (String, Vec<u8>) {
+    let details = format!(
+        "<Region>eu-north-1</Region><Signed>{:?}</Signed>",
+        request.headers
+    );
+    let body = format!("<Error><Code>{code}</Code><Message>{message}</Message>{details}</Error>");
+    let length = format!("Content-Length: {}", body.len());
+    let head = format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{length}\r\n\r\n");
+    (head, body.into())
+}
+
+fn relay(client: &mut (impl Read + Write), rule: &Mutex<Rule>) -> io::Result<()> {
+    let mut request = Request::read(&mut BufReader::new(&mut *client))?;
     let fault = rule.lock()(&mut request);
     let (mut head, mut body) = match fault {
         Fault::Cut => return Ok(()),
         Fault::Hang => return client.read(&mut [0]).map(drop),
-        Fault::Answer(status, code) => {
-            // As S3 does, it repeats what was signed.
-            let details = format!(
-                "<Region>eu-north-1</Region><Signed>{:?}</Signed>",
-                request.headers
-            );
-            let body = format!("<Error><Code>{code}</Code>{details}</Error>");
-            let length = format!("Content-Length: {}", body.len());
-            (
-                format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{length}\r\n\r\n"),
-                body.into(),
-            )
-        }
+        Fault::Answer(status, code) => refusal(&request, status, code, ""),
+        Fault::Explain(status, code, message) => refusal(&request, status, code, message),
         _ => request.forward()?,
     };
     let (whole, half) = (body.len(), body.len() / 2);

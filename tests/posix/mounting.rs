@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
-use crate::support::{Site, has_root_for};
+use crate::support::{Site, has_root_for, note_not_run};
 
 /// mount(8) finds the program only in the usual directories.
 const INSTALL: &str = r#"mount -t tmpfs tmpfs /usr/local/sbin
@@ -80,6 +80,100 @@ fn the_helpers_of_the_package_take_the_flags_of_mount_and_fsck() {
     let lines: Vec<_> = shown.lines().collect();
     assert_eq!(lines[..2], ["rw,relatime", "rw,nosuid,relatime"], "{shown}");
     assert!(shown.contains("clean"), "{shown}");
+}
+
+#[test]
+fn the_helper_for_umount_returns_once_the_store_is_free_unless_it_is_lazy() {
+    if !has_root_for("the helper for umount") {
+        return;
+    }
+    Site::new().sh_in_private(
+        r#"ln -s "$DEDUPFS" umount.fuse.dedupfs
+        "$DEDUPFS" mount store mnt
+        head -c 20M /dev/urandom | tee expected >mnt/file
+        ./umount.fuse.dedupfs "$OUT/mnt" -n -v -t fuse.dedupfs
+        flock --nonblock store true
+        "$DEDUPFS" mount store mnt
+        exec 3<mnt/file
+        ./umount.fuse.dedupfs "$OUT/mnt" && exit 1
+        ./umount.fuse.dedupfs "$OUT/mnt" -l
+        test ! -e mnt/file
+        cmp - expected <&3"#,
+    );
+}
+
+/// The kernel holds up every process that touches an automount point, but for those in the group
+/// that it was told will mount it.
+#[test]
+fn a_mount_on_an_automount_point_does_not_wait_for_itself() {
+    if !has_root_for("an automount point") {
+        return;
+    }
+    let shown = Site::new().sh_in_private(
+        r#"mkfifo requests; exec 3<>requests
+        timeout --signal=KILL 60 bash -ec '
+            mount -t autofs -o fd=3,minproto=5,maxproto=5,direct none mnt || { echo lacking; exit; }
+            "$DEDUPFS" mount store mnt
+            setsid --wait sh -c "echo kept >mnt/file; cat mnt/file"
+            "$DEDUPFS" unmount mnt'"#,
+    );
+    match shown.as_str() {
+        "lacking\n" => note_not_run("the kernel has no autofs"),
+        shown => assert_eq!(shown, "kept\n"),
+    }
+}
+
+#[test]
+fn every_thread_of_a_mount_is_an_io_flusher_where_that_is_allowed() {
+    const CAP_SYS_RESOURCE: u32 = 24;
+    const PF_MEMALLOC_NOIO: u32 = 0x0008_0000;
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let capabilities = status
+        .lines()
+        .find_map(|line| line.strip_prefix("CapEff:\t"));
+    if u64::from_str_radix(capabilities.unwrap(), 16).unwrap() & 1 << CAP_SYS_RESOURCE == 0 {
+        return note_not_run("needs CAP_SYS_RESOURCE: an I/O flusher");
+    }
+    let site = Site::new();
+    let mut mount = site.mount_in_foreground(&[]);
+    for thread in fs::read_dir(format!("/proc/{}/task", mount.id())).unwrap() {
+        // A thread may have ended since it was listed.
+        if let Ok(stat) = fs::read_to_string(thread.unwrap().path().join("stat")) {
+            let flags = stat.rsplit_once(") ").unwrap().1.split(' ').nth(6).unwrap();
+            assert_ne!(
+                flags.parse::<u32>().unwrap() & PF_MEMALLOC_NOIO,
+                0,
+                "{stat}"
+            );
+        }
+    }
+    site.unmount();
+    mount.wait().unwrap();
+}
+
+#[test]
+fn df_does_not_count_the_blocks_kept_for_root_as_used() {
+    if !has_root_for("a disk with blocks kept for root") {
+        return;
+    }
+    let shown = Site::new().sh_in_private(
+        r#"mkdir disk; truncate -s 128M image; mkfs.ext4 -q -m 40 image; mount -o loop image disk
+        "$DEDUPFS" mount disk/store mnt
+        df -m --output=used,avail disk mnt | tail -n 2
+        "$DEDUPFS" unmount mnt"#,
+    );
+    let figures: Vec<u64> = shown
+        .split_whitespace()
+        .map(|it| it.parse().unwrap())
+        .collect();
+    let [disk_used, disk_available, used, available] = figures[..] else {
+        panic!("{shown}");
+    };
+    // Our own reserve of a 16th counts as used.
+    assert!(
+        used <= disk_used + 9 && available < disk_available,
+        "{shown}"
+    );
 }
 
 #[test]

@@ -280,4 +280,7 @@ fn a_full_destination_says_so_and_stays_sound() {
         said.starts_with("dedupfs: small/backup: its disk is full"),
         "{said}"
     );
+    for part in ["unfinished transfer of snapshot s;", "made a new store"] {
+        assert!(said.contains(part), "{said}");
+    }
 }

@@ -87,6 +87,15 @@ impl Site {
         succeed(&mut self.command(arguments))
     }
 
+    /// The standard error of a call that must succeed.
+    #[track_caller]
+    pub fn notes(&self, arguments: &[&str]) -> String {
+        let mut command = self.command(arguments);
+        let output = command.env("DEDUPFS_LOG", "info").output().unwrap();
+        assert!(output.status.success(), "{arguments:?}: {output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    }
+
     /// The one line of a call that must fail with `code`.
     #[track_caller]
     pub fn refused(&self, arguments: &[&str], code: i32) -> String {

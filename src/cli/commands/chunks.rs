@@ -10,7 +10,8 @@ use anyhow::Result;
 
 use crate::base::fingerprint::Hash;
 use crate::chunk::{Chunker, Device};
-use crate::cli::output::{self, unusable};
+use crate::cli::error::unusable;
+use crate::cli::output;
 use crate::cli::settings::ChunkFlags;
 use crate::ingest::cores;
 
@@ -47,7 +48,8 @@ impl Chunks {
             false => Box::new(File::open(&self.file).map_err(failed)?),
         };
         let wanted = SEGMENT * threads.min(16);
-        let (mut data, mut offset) = (Vec::with_capacity(wanted + chunker.max_size()), 0);
+        let mut data = Vec::with_capacity(wanted + chunker.max_size());
+        let mut offset = 0;
         let mut out = if self.json { "{\"chunks\":[" } else { "" }.to_owned();
         loop {
             let is_last = input

@@ -8,7 +8,8 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::base::text::{printable, size};
-use crate::cli::output::{self, Bar, unusable};
+use crate::cli::error::unusable;
+use crate::cli::output::{self, Bar};
 use crate::cli::target::Target;
 use crate::control::Request;
 use crate::fs::{Ino, Usage};
@@ -34,17 +35,16 @@ struct Line {
 
 impl Du {
     pub fn run(self) -> Result<ExitCode> {
-        let measure = |path: &PathBuf| {
-            usage(path).map(|usage| Line {
-                path: printable(path),
-                usage,
-            })
-        };
-        let lines: Vec<Line> = self
-            .paths
-            .iter()
-            .filter_map(|path| measure(path).inspect_err(output::complain).ok())
-            .collect();
+        let mut lines = Vec::new();
+        for path in &self.paths {
+            match usage(path) {
+                Ok(usage) => lines.push(Line {
+                    path: printable(path),
+                    usage,
+                }),
+                Err(error) => output::complain(&error),
+            }
+        }
         if self.json {
             output::print_json(&serde_json::json!({ "paths": lines }))?;
         } else if !lines.is_empty() {

@@ -11,7 +11,8 @@ use serde::Serialize;
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable, size};
 use crate::chunk::Device;
-use crate::cli::output::{self, Bar, unusable};
+use crate::cli::error::{about, unusable};
+use crate::cli::output::{self, Bar};
 use crate::cli::settings::SettingsFlags;
 use crate::estimate::{self, estimate};
 use crate::ingest::Cutter;
@@ -46,7 +47,9 @@ impl Estimate {
     pub fn run(self) -> Result<()> {
         let settings = self.settings.settings()?;
         let cutter = Cutter::new(&settings, Device::Auto)?;
-        let (bar, mut total, mut skipped) = (Bar::new(), 0, Vec::new());
+        let bar = Bar::new();
+        let mut total = 0;
+        let mut skipped = Vec::new();
         for path in &self.paths {
             path.metadata().map_err(|error| unusable(path, &error))?;
         }
@@ -60,7 +63,7 @@ impl Estimate {
                     Ok(()) => feed.add_name(path.file_name().map_or(0, |name| name.len())),
                     Err(error) => {
                         bar.beside(|| {
-                            output::complain(&output::about(
+                            output::complain(&about(
                                 path,
                                 format_args!("{}; skipped", text::cause(&error)),
                             ))

@@ -3,17 +3,16 @@
 use std::fmt::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Result;
 
 use crate::base::ChunkId;
 use crate::check::{self, Report};
 use crate::cli::data_pass::DataPass;
+use crate::cli::open;
 use crate::cli::output::{self, Bar};
-use crate::cli::target::{self, Reached, Target};
+use crate::cli::target::{Reached, Target};
 use crate::control::Request;
-use crate::disk::{Disk, LocalDisk};
 use crate::fs;
 use crate::s3::{Access, Bucket};
 use crate::store::{self, NoWriters, Options, Store};
@@ -84,7 +83,7 @@ impl Fsck {
             })?;
             return Ok(target.ask(&Request::Check { suspects }, &bar)?.0);
         };
-        let store = match Store::open(disk.clone(), target::options_for(&disk, false)) {
+        let store = match Store::open(disk.clone(), open::options_for(&disk, false)) {
             Err(error @ (store::Error::Metadata(_) | store::Error::Settings)) => {
                 let mut report = Report::default();
                 report.add_problem(error.to_string());
@@ -97,8 +96,9 @@ impl Fsck {
     }
 
     fn repair(&self, target: &Target) -> Result<Report> {
-        let (bar, local): (_, Arc<LocalDisk>) = (Bar::new(), target.lock(true)?);
-        let (options, disk) = (target::options_for(&local, true), local as Arc<dyn Disk>);
+        let bar = Bar::new();
+        let disk = target.lock(true)?;
+        let options = open::options_for(&disk, true);
         let failed = |error: fs::Error| target.failed(error);
         let failed_in_store = |error: store::Error| target.failed(error);
 

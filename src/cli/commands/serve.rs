@@ -6,17 +6,16 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, bail};
 
-use crate::cli::WrongCall;
+use crate::base::text::printable;
 use crate::cli::address::Address;
 use crate::cli::endpoint::Endpoint;
-use crate::cli::output::about;
-use crate::cli::target::resolve;
+use crate::cli::error::{WrongCall, about};
+use crate::cli::paths::resolve;
 use crate::transfer::message::Message;
 use crate::transfer::wire::Link;
 
@@ -42,13 +41,14 @@ impl Serve {
         let Ok(open @ Message::Open { .. }) = outside.receive() else {
             bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`");
         };
-        let (address, endpoint, stream) = match self.start(&open) {
+        let (address, endpoint) = match self.start(&open) {
             Ok(started) => started,
             Err(error) => {
                 outside.send(&Message::Failed(error.to_string()))?;
                 return Ok(outside.output.flush()?);
             }
         };
+        let stream = &endpoint.stream;
         let inside = stream.try_clone()?;
         thread::Builder::new().spawn(move || {
             let mut link = Link::new(io::empty(), &inside);
@@ -58,12 +58,12 @@ impl Serve {
             inside.shutdown(Shutdown::Write)
         })?;
         // Whichever way this ends, the command at the other end knows and says why.
-        let _ = pass(&stream, stdout);
+        let _ = pass(stream, stdout);
         let _ = stream.shutdown(Shutdown::Both);
         endpoint.finish(&address)
     }
 
-    fn start(&self, open: &Message) -> Result<(Address, Endpoint, UnixStream)> {
+    fn start(&self, open: &Message) -> Result<(Address, Endpoint)> {
         let Message::Open { path, role } = open else {
             bail!("the transfer names no store")
         };
@@ -76,8 +76,14 @@ impl Serve {
                 "this login may use only another store; check the path",
             ));
         }
-        let (endpoint, stream) = Endpoint::local(&path, role)?;
-        Ok((Address::local(path), endpoint, stream))
+        let endpoint = Endpoint::local(&path, role)?;
+        if endpoint.is_new {
+            // ssh shows this to whoever has started the transfer.
+            let host = printable(nix::unistd::gethostname().unwrap_or_default());
+            let store = printable(resolve(&path)?);
+            tracing::info!("made a new store at {store} on {host}");
+        }
+        Ok((Address::local(path), endpoint))
     }
 }
 

@@ -1,23 +1,19 @@
 //! `dedupfs snapshot`.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
-
-use anyhow::Result;
-use clap::builder::{OsStringValueParser, TypedValueParser};
-use jiff::Timestamp;
+use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::prune::Prune;
 use crate::base::text::{self, printable_bytes};
 use crate::cli::output::{self, Bar};
+use crate::cli::snapshots::{self, Common, Name, local_time, name_parser};
 use crate::cli::target::Target;
 use crate::control::Request;
-use crate::fs::snapshot::{self as stored, check_name};
+use crate::fs::snapshot as stored;
 
-/// Keep read-only moments of the whole tree, seen under .snapshots/NAME in the mount
+/// Keep read-only copies of the whole tree, seen under .snapshots/NAME in the mount
 #[derive(clap::Subcommand)]
 #[command(after_help = "\
 Examples:
@@ -46,7 +42,7 @@ pub enum Snapshot {
         #[arg(required = true, value_name = "NAME", value_parser = name_parser())]
         names: Vec<Name>,
     },
-    /// Make the live tree that of a snapshot, after keeping it as a snapshot too
+    /// Make the whole live tree that of a snapshot, after keeping it as a snapshot too
     #[command(after_help = "Example:\n  dedupfs snapshot restore /mnt monday")]
     Restore {
         #[command(flatten)]
@@ -56,27 +52,6 @@ pub enum Snapshot {
         name: Name,
     },
     Prune(Prune),
-}
-
-#[derive(clap::Args)]
-pub struct Common {
-    /// A store, or a path in a mount
-    pub target: PathBuf,
-    /// Print one JSON object
-    #[arg(long)]
-    pub json: bool,
-}
-
-#[derive(Clone)]
-pub struct Name(pub Vec<u8>);
-
-/// A shell completes a snapshot's directory with a slash at its end.
-pub fn name_parser() -> impl TypedValueParser<Value = Name> {
-    OsStringValueParser::new().try_map(|name: OsString| {
-        let mut name = name.into_vec();
-        name.pop_if(|last| *last == b'/');
-        check_name(&name).map(|()| Name(name))
-    })
 }
 
 /// A snapshot, with the keys that `--json` gives it.
@@ -99,83 +74,70 @@ impl From<&stored::Snapshot> for Shown {
     }
 }
 
-pub fn local_time(snapshot: &stored::Snapshot, zone: &TimeZone) -> jiff::ZonedDateTime {
-    Timestamp::from_second(snapshot.time.seconds)
-        .unwrap_or_default()
-        .to_zoned_datetime(zone.clone())
-}
-
-/// The oldest first.
-pub fn list(target: &Target) -> Result<Vec<stored::Snapshot>> {
-    let (numbered, _): (Vec<(u64, _)>, _) = target.ask(&Request::ListSnapshots, &Bar::new())?;
-    Ok(numbered.into_iter().map(|(_, snapshot)| snapshot).collect())
-}
-
-impl Common {
-    fn ask<T: serde::de::DeserializeOwned>(&self, request: Request) -> Result<T> {
-        Ok(Target::find(&self.target)?.ask(&request, &Bar::new())?.0)
-    }
-
-    pub fn print(&self, json: impl Serialize, text: String) -> Result<()> {
-        if self.json {
-            output::print_json(&json)
-        } else {
-            output::print(text)
-        }
-    }
-}
-
 impl Snapshot {
     pub fn run(self) -> Result<()> {
         match self {
-            Snapshot::Create { common, name } => {
-                let made = Shown::from(&common.ask(Request::CreateSnapshot(name.0))?);
-                let size = text::size(made.logical_bytes);
-                common.print(&made, format!("took snapshot {} of {size}\n", made.name))
-            }
-            Snapshot::List(common) => {
-                let all = list(&Target::find(&common.target)?)?;
-                let shown: Vec<Shown> = all.iter().map(Shown::from).collect();
-                common.print(serde_json::json!({ "snapshots": shown }), table(&all))
-            }
-            Snapshot::Delete { common, names } => {
-                let shown: Vec<_> = names.iter().map(|name| printable_bytes(&name.0)).collect();
-                let names = names.into_iter().map(|name| name.0).collect();
-                common.ask::<()>(Request::DeleteSnapshots(names))?;
-                common.print(serde_json::json!({ "deleted": shown }), String::new())
-            }
-            Snapshot::Restore { common, name } => {
-                let restored = printable_bytes(&name.0);
-                let kept = Shown::from(&common.ask(Request::RestoreSnapshot(name.0))?).name;
-                let text = format!("restored {restored}; the state before is snapshot {kept}\n");
-                common.print(
-                    serde_json::json!({ "restored": restored, "kept": kept }),
-                    text,
-                )
-            }
+            Snapshot::Create { common, name } => create(&common, name),
+            Snapshot::List(common) => list(&common),
+            Snapshot::Delete { common, names } => delete(&common, names),
+            Snapshot::Restore { common, name } => restore(&common, name),
             Snapshot::Prune(prune) => prune.run(),
         }
     }
 }
 
-fn table(all: &[stored::Snapshot]) -> String {
+fn ask<T: DeserializeOwned>(target: &Target, request: Request) -> Result<T> {
+    Ok(target.ask(&request, &Bar::new())?.0)
+}
+
+fn create(common: &Common, name: Name) -> Result<()> {
+    let target = Target::find(&common.target)?;
+    let made = Shown::from(&ask(&target, Request::CreateSnapshot(name.0))?);
+    common.warn_if_part(&target, "the snapshot holds the whole tree");
+    let size = text::size(made.logical_bytes);
+    common.print(&made, format!("took snapshot {} of {size}\n", made.name))
+}
+
+fn list(common: &Common) -> Result<()> {
     let row = |time: &str, files: &str, size: &str, name: &str| {
         format!("{time:<19}  {files:>9}  {size:>12}  {name}\n")
     };
     let zone = TimeZone::system();
-    let rows = all.iter().map(|snapshot| {
-        let (time, shown) = (
-            local_time(snapshot, &zone).strftime("%F %T"),
-            Shown::from(snapshot),
-        );
+    let mut all = Vec::new();
+    let mut table = String::new();
+    for (_, snapshot) in snapshots::list(&Target::find(&common.target)?)? {
+        if all.is_empty() {
+            table += &row("taken", "files", "size", "name");
+        }
+        let shown = Shown::from(&snapshot);
+        let time = local_time(&snapshot, &zone).strftime("%F %T").to_string();
         let size = text::size(shown.logical_bytes);
-        row(
-            &time.to_string(),
-            &shown.files.to_string(),
-            &size,
-            &shown.name,
-        )
-    });
-    let heading = all.first().map(|_| row("taken", "files", "size", "name"));
-    heading.into_iter().chain(rows).collect()
+        table += &row(&time, &shown.files.to_string(), &size, &shown.name);
+        all.push(shown);
+    }
+    common.print(serde_json::json!({ "snapshots": all }), table)
+}
+
+fn delete(common: &Common, names: Vec<Name>) -> Result<()> {
+    let target = Target::find(&common.target)?;
+    let shown: Vec<_> = names.iter().map(|name| printable_bytes(&name.0)).collect();
+    let names = names.into_iter().map(|name| name.0).collect();
+    ask::<()>(&target, Request::DeleteSnapshots(names))?;
+    common.print(serde_json::json!({ "deleted": shown }), String::new())
+}
+
+fn restore(common: &Common, name: Name) -> Result<()> {
+    let target = Target::find(&common.target)?;
+    let restored = printable_bytes(&name.0);
+    if common.warn_if_part(&target, "a restore replaces the whole tree") {
+        let advice = format!("to get a part back, copy it from .snapshots/{restored}");
+        let is_meant = output::confirm("Restore the whole tree?")?;
+        ensure!(is_meant, "nothing was restored; {advice}");
+    }
+    let kept = Shown::from(&ask(&target, Request::RestoreSnapshot(name.0))?).name;
+    let text = format!("restored {restored}; the state before is snapshot {kept}\n");
+    common.print(
+        serde_json::json!({ "restored": restored, "kept": kept }),
+        text,
+    )
 }

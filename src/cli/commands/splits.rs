@@ -11,7 +11,8 @@ use nix::sys::stat::{major, minor};
 
 use crate::base::progress::Unwatched;
 use crate::base::text;
-use crate::cli::output::{self, about, unusable};
+use crate::cli::error::{about, unusable};
+use crate::cli::output;
 use crate::cli::target::Target;
 use crate::control::{Request, mounts};
 use crate::fs::Ino;
@@ -93,14 +94,12 @@ fn layout(file: &File, from: u64) -> Option<Layout> {
         .ok()?
         .into_iter()
         .find(|mount| mount.device == device)?;
-    Target::from(mount)
-        .ask_mount(
-            &Request::Layout {
-                ino: Ino(found.ino()),
-                from,
-            },
-            &Unwatched,
-        )
-        .inspect_err(|error| tracing::debug!("all of the file is read: {error}"))
-        .ok()?
+    let ino = Ino(found.ino());
+    match Target::from(mount).ask_mount(&Request::Layout { ino, from }, &Unwatched) {
+        Ok(layout) => layout,
+        Err(error) => {
+            tracing::debug!("all of the file is read: {error}");
+            None
+        }
+    }
 }

@@ -101,7 +101,8 @@ impl Stats {
 fn report(target: &Target) -> Result<Report> {
     let (mut stats, is_mounted): (fs::Stats, _) = target.ask(&Request::Stats, &Unwatched)?;
     if !is_mounted {
-        (stats.device, stats.index) = (None, None);
+        stats.device = None;
+        stats.index = None;
     }
     let mount = target
         .mount

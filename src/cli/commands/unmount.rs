@@ -1,6 +1,6 @@
 //! `dedupfs unmount`.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,8 +9,9 @@ use anyhow::Result;
 
 use crate::base::progress::Unwatched;
 use crate::base::text;
-use crate::cli::output::{about, unusable};
-use crate::cli::target::{self, Target};
+use crate::cli::error::{about, unusable};
+use crate::cli::paths;
+use crate::cli::target::Target;
 use crate::control::{Answer, Request, mounts};
 use crate::fuse;
 
@@ -23,7 +24,7 @@ pub struct Unmount {
 
 impl Unmount {
     pub fn run(self) -> Result<()> {
-        let mountpoint = target::resolve(&self.mountpoint)?;
+        let mountpoint = paths::resolve(&self.mountpoint)?;
         let mount = mounts::at(&mountpoint)?;
         let mount = mount.ok_or_else(|| {
             about(
@@ -40,23 +41,7 @@ impl Unmount {
             .flatten()
             .and_then(|client| client.await_end().ok());
 
-        let mut result = fuse::unmount(&mountpoint, is_stale);
-        // A program that has just ended may hold the mount for a moment more.
-        for _ in 0..10 {
-            if result
-                .as_ref()
-                .is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
-            {
-                thread::sleep(Duration::from_millis(50));
-                result = fuse::unmount(&mountpoint, false);
-            }
-        }
-        result.map_err(|error| match error.kind() {
-            ErrorKind::ResourceBusy => about(&mountpoint, "it is in use; close its files and leave its directories (`fuser -m` lists who has them)"),
-            ErrorKind::Other if !Path::new("/etc/mtab").exists() => about(&mountpoint, "fusermount3 needs /etc/mtab; as root, run `ln -s /proc/self/mounts /etc/mtab`"),
-            ErrorKind::Other => about(&mountpoint, format_args!("{}; run this as the user who mounted it", text::cause(&error))),
-            _ => unusable(&mountpoint, &error),
-        })?;
+        unmount(&mountpoint, is_stale).map_err(|error| refused(&mountpoint, &error))?;
         if !is_stale && lives_on(&target) {
             tracing::warn!(
                 "all is saved, but the store stays in use: a bind mount or another mount namespace still has it"
@@ -73,6 +58,33 @@ impl Unmount {
             None => target.reach(false).map(drop),
         }
     }
+}
+
+/// A program that has just ended may hold the mount for a moment more.
+fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
+    for _ in 0..10 {
+        match fuse::unmount(mountpoint, lazily) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                thread::sleep(Duration::from_millis(50));
+            }
+            result => return result,
+        }
+    }
+    fuse::unmount(mountpoint, lazily)
+}
+
+fn refused(mountpoint: &Path, error: &io::Error) -> anyhow::Error {
+    let why = match error.kind() {
+        ErrorKind::ResourceBusy => {
+            "it is in use; close its files and leave its directories (`fuser -m` lists who has them)".into()
+        }
+        ErrorKind::Other if !Path::new("/etc/mtab").exists() => {
+            "fusermount3 needs /etc/mtab; as root, run `ln -s /proc/self/mounts /etc/mtab`".into()
+        }
+        ErrorKind::Other => format!("{}; run this as the user who mounted it", text::cause(error)),
+        _ => return unusable(mountpoint, error),
+    };
+    about(mountpoint, why)
 }
 
 /// Whether the mount still serves, well after it would have noticed its end.

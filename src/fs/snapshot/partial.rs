@@ -38,10 +38,20 @@ pub struct PartialReceive<'a> {
     number: u64,
 }
 
+/// What the rows of a snapshot that is arriving are listed under.
+pub fn transfer_number(snapshot: Digest) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|at| snapshot.0[at])) >> 1
+}
+
 impl Fs {
+    /// The number of each transfer that has not ended, and when it last began.
+    pub fn unfinished_transfers(&self) -> Result<Vec<(u64, i64)>> {
+        self.store.meta.read().first(&begun(), ALL, usize::MAX)
+    }
+
     pub fn arrivals(&self, snapshot: Digest) -> Result<PartialReceive<'_>> {
         self.store.check_writable()?;
-        let number = u64::from_le_bytes(std::array::from_fn(|at| snapshot.0[at])) >> 1;
+        let number = transfer_number(snapshot);
         *self.transfers.0.lock().entry(number).or_default() += 1;
         let arrivals = PartialReceive { fs: self, number };
         self.store.meta.write(|txn| {

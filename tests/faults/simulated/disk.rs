@@ -242,6 +242,7 @@ impl Disk for SimulatedDisk {
         Ok(Capacity {
             total: 1 << 40,
             free: if is_crowded { 0 } else { 1 << 39 },
+            root_reserve: 0,
         })
     }
 }

@@ -1,0 +1,180 @@
+//! `dedupfs mount`: checks the call, opens the store, and serves it until it is unmounted.
+
+mod mountpoint;
+mod serve;
+mod store;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use crate::base::memory::{self, Memory};
+use crate::base::text;
+use crate::chunk::Device;
+use crate::cli::bucket::BucketFlags;
+use crate::cli::daemon::{self, Starter};
+use crate::cli::error::WrongCall;
+use crate::cli::mount_options::MountOptions;
+use crate::cli::open::{self, MountChoices};
+use crate::cli::paths;
+use crate::cli::peers::{PeerFlags, Sharing};
+use crate::cli::settings::SettingsFlags;
+use crate::cli::target::Target;
+use crate::fuse;
+use crate::index::IndexKind;
+use crate::s3::Access;
+use crate::store::{Settings, StoreConfig};
+use serve::Running;
+use store::Wanted;
+
+/// Mount a store, making it first if its directory is missing or empty
+#[derive(clap::Args)]
+#[command(
+    args_override_self = true,
+    after_help = "\
+Examples:
+  dedupfs mount /data /mnt
+  dedupfs mount /data /mnt -o allow_other,memory=1G
+  dedupfs mount /cache /mnt --remote s3://backups/host --cache-size 20G
+
+In /etc/fstab:
+  /data  /mnt  fuse.dedupfs  must-exist,allow_other,nofail  0 0"
+)]
+pub struct Mount {
+    /// The directory that holds the data
+    store: PathBuf,
+    /// The directory where the files appear
+    mountpoint: PathBuf,
+    /// Stay in the foreground, and log to standard error instead of syslog
+    #[arg(short, long)]
+    foreground: bool,
+    /// Change nothing in the store
+    #[arg(short, long)]
+    read_only: bool,
+    /// Fail where a new store would be made, as when its disk is not there
+    #[arg(long)]
+    must_exist: bool,
+    /// ro, allow_other, allow_root, noatime, noexec, suid, dev, sync, or any flag here as NAME=VALUE
+    #[arg(short, value_name = "OPTION,...")]
+    options: Vec<String>,
+    /// The most memory to use, but for a bucket's transfers and the backref index [default: a 64th
+    /// of the machine's, and at least 256M if it can]
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    memory: Option<u64>,
+    /// What cuts the chunks
+    #[arg(long, ignore_case = true, default_value_t)]
+    device: Device,
+    /// How duplicates are found
+    #[arg(long, ignore_case = true, default_value_t)]
+    index: IndexKind,
+    /// Replace the bucket's writer at once, even if it is alive. What it has not published is left out
+    #[arg(long, conflicts_with = "read_only")]
+    take_over: bool,
+    #[command(flatten)]
+    settings: SettingsFlags,
+    #[command(flatten)]
+    bucket: BucketFlags,
+    #[command(flatten)]
+    peers: PeerFlags,
+}
+
+impl Mount {
+    pub fn mount_options(&self) -> Result<MountOptions> {
+        Ok(MountOptions::parse(&self.options.join(",")).map_err(WrongCall)?)
+    }
+
+    /// All that can be checked without the store's lock is, before the process goes to the background.
+    pub fn run(self) -> Result<()> {
+        paths::refuse_address(&self.store)?;
+        let target = Target::directory(&self.store)?;
+        let mountpoint = paths::resolve(&self.mountpoint)?;
+        let found = target.config();
+        let had_bucket = found.is_some_and(|config| config.has_bucket);
+        let has_bucket = self.bucket.address(had_bucket)?.is_some() || had_bucket;
+        let settings = match found {
+            Some(config) => {
+                self.settings.agree_with(&target.store, config.settings)?;
+                config.settings
+            }
+            None => self.settings.settings()?,
+        };
+        self.memory(&settings)?;
+        mountpoint::prepare(&target.store, &mountpoint)?;
+        mountpoint::require_fuse()?;
+        let sharing = self.peers.prepare(has_bucket)?;
+        let wanted = Wanted {
+            target: &target,
+            settings,
+            settings_flags: &self.settings,
+            bucket_flags: &self.bucket,
+            has_bucket,
+            writable: !self.read_only && !self.mount_options()?.read_only,
+            must_exist: self.must_exist,
+        };
+        daemon::run(!self.foreground, |starter| {
+            self.serve(&wanted, &mountpoint, sharing, starter)
+        })
+    }
+
+    /// The life of the mount's own process.
+    fn serve(
+        &self,
+        wanted: &Wanted,
+        mountpoint: &Path,
+        sharing: Option<Sharing>,
+        starter: &mut Starter,
+    ) -> Result<()> {
+        // Threads inherit these, so they come before the first.
+        let signals = serve::block_signals()?;
+        daemon::become_io_flusher();
+        memory::tune_allocator();
+
+        let target = wanted.target;
+        let locked = wanted.lock_or_make()?;
+        // A store that came from a bucket has brought its own settings.
+        let config = StoreConfig::read(&*locked.disk).map_err(|error| target.failed(error))?;
+        let choices = MountChoices {
+            access: match (wanted.writable, self.take_over) {
+                (false, _) => Access::Read,
+                (true, false) => Access::Write,
+                (true, true) => Access::TakeOver,
+            },
+            memory: self.memory(&config.settings)?,
+            index: self.index,
+            device: self.device,
+            sharing,
+        };
+        let fs = open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
+        // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
+        std::env::set_current_dir("/")?;
+
+        let MountOptions { kernel, acl, .. } = self.mount_options()?;
+        let (session, server) =
+            fuse::Session::mount(fs.clone(), &target.store, mountpoint, &kernel, acl)
+                .map_err(|error| mountpoint::refused(mountpoint, &error))?;
+        let running = Running {
+            fs,
+            disk: locked.keep(),
+            server,
+            target,
+            mountpoint,
+        };
+        running.serve(session, signals, starter)
+    }
+
+    fn memory(&self, settings: &Settings) -> Result<Memory> {
+        let largest = open::largest_chunk(settings);
+        let least = Memory::least(largest) as u64;
+        match self.memory {
+            None => Ok(Memory::default_for(largest)),
+            Some(bytes) if bytes >= least => Ok(Memory::new(bytes.min(1 << 46) as usize)),
+            Some(bytes) => {
+                let [bytes, least] = [bytes, least].map(text::exact_size);
+                Err(WrongCall(format!(
+                    "--memory {bytes} is too little for this store; give it at least {least}"
+                ))
+                .into())
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What `prune` must keep after a restore, or after the clock was wrong.
+
+use std::process::Command;
+
+use crate::snapshots::sample::*;
+use crate::support::*;
+
+fn snapshot_at(site: &Site, offset: &str, name: &str) {
+    let mut faketime = Command::new("faketime");
+    faketime.args(["-f", offset, PROGRAM, "snapshot", "create"]);
+    succeed(faketime.arg(&site.store).arg(name));
+}
+
+#[test]
+fn the_snapshot_that_a_restore_takes_does_not_displace_a_backup() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    snapshot(&site, "early");
+    snapshot(&site, "good");
+    site.ok(&["snapshot", "restore", "store", "good"]);
+    let (_, pruned) = site.json(&["snapshot", "prune", "store", "--keep-daily", "1"]);
+    assert_eq!(pruned["deleted"], serde_json::json!(["early"]));
+    let kept = pruned["kept"].as_array().unwrap();
+    assert_eq!((kept.len(), kept[0].as_str()), (2, Some("good")));
+    // Also when a later backup makes it other than the last.
+    snapshot(&site, "next");
+    site.ok(&["snapshot", "restore", "store", "good"]);
+    snapshot(&site, "last");
+    site.ok(&["snapshot", "prune", "store", "--keep-last", "2"]);
+    assert!(names(&site).contains(&"next".into()));
+}
+
+#[test]
+fn a_wrong_clock_costs_no_snapshot_that_was_just_taken() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    let prune = ["snapshot", "prune", "store", "--keep-last", "1"];
+    snapshot_at(&site, "+6000d", "ahead");
+    snapshot(&site, "today");
+    let notes = site.notes(&prune);
+    assert!(
+        notes.contains("ahead is dated in the future") && !notes.contains("today"),
+        "{notes}"
+    );
+    snapshot_at(&site, "-6000d", "behind");
+    site.ok(&prune);
+    assert_eq!(names(&site), ["behind", "today", "ahead"]);
+}
+
+#[test]
+fn a_prefix_that_matches_nothing_is_pointed_out() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    snapshot(&site, "nightly-1");
+    let prune = |prefix| {
+        site.notes(&[
+            "snapshot",
+            "prune",
+            "store",
+            "--keep-last=1",
+            "--prefix",
+            prefix,
+        ])
+    };
+    assert!(prune("nighty-").contains("check --prefix"));
+    assert_eq!(prune("nightly-"), "");
+}
