@@ -174,6 +174,8 @@ fn a_path_stays_text_and_a_missing_program_is_named() {
         output.status.success() && store.join("dedupfs.json").exists(),
         "{output:?}"
     );
+    let notes = String::from_utf8_lossy(&output.stderr);
+    assert!(notes.contains("made a new store"), "{notes}");
     assert_eq!(
         site.run(&["push", "mnt", "--", "-oProxyCommand=touch x:y"])
             .status

@@ -99,7 +99,8 @@ fn report(settings: Settings) -> Result<Report> {
             .map(|&it| Rule::new(it, mean))
             .collect::<Result<Vec<_>, _>>()
     };
-    let (fine, usual) = (rules(*MEAN_SIZES.start())?, rules(settings.chunk_size)?);
+    let fine = rules(*MEAN_SIZES.start())?;
+    let usual = rules(settings.chunk_size)?;
     let data = sample(USUAL_BUFFER);
     let mut devices = Vec::new();
     for cpu in Cpu::available() {

@@ -16,6 +16,8 @@ use crate::cli::address::Address;
 use crate::cli::endpoint::Endpoint;
 use crate::cli::error::{WrongCall, about};
 use crate::cli::paths::resolve;
+use crate::cli::snapshots;
+use crate::cli::target::Target;
 use crate::transfer::message::Message;
 use crate::transfer::wire::Link;
 
@@ -60,7 +62,12 @@ impl Serve {
         // Whichever way this ends, the command at the other end knows and says why.
         let _ = pass(stream, stdout);
         let _ = stream.shutdown(Shutdown::Both);
-        endpoint.finish(&address)
+        let is_new = endpoint.is_new;
+        endpoint.finish(&address)?;
+        if is_new {
+            announce(&address.path)?;
+        }
+        Ok(())
     }
 
     fn start(&self, open: &Message) -> Result<(Address, Endpoint)> {
@@ -77,14 +84,19 @@ impl Serve {
             ));
         }
         let endpoint = Endpoint::local(&path, role)?;
-        if endpoint.is_new {
-            // ssh shows this to whoever has started the transfer.
-            let host = printable(nix::unistd::gethostname().unwrap_or_default());
-            let store = printable(resolve(&path)?);
-            tracing::info!("made a new store at {store} on {host}");
-        }
         Ok((Address::local(path), endpoint))
     }
+}
+
+/// Says that a store was made, which ssh shows to whoever has started the transfer. If no snapshot
+/// has arrived, the transfer's error is all that they are told.
+fn announce(path: &Path) -> Result<()> {
+    let target = Target::find(path)?;
+    if !snapshots::list(&target)?.is_empty() {
+        let host = printable(nix::unistd::gethostname().unwrap_or_default());
+        tracing::info!("made a new store at {} on {host}", printable(target.store));
+    }
+    Ok(())
 }
 
 /// `io::copy` would splice. That keeps a pipe locked while it waits for the socket, and sshd could

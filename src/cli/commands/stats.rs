@@ -165,7 +165,8 @@ fn as_text(
         );
     }
     if stats.snapshots > 0 || stats.snapshot_only_bytes > 0 {
-        let (count, all) = (stats.snapshots, text::size(stats.snapshot_logical_bytes));
+        let count = stats.snapshots;
+        let all = text::size(stats.snapshot_logical_bytes);
         line(
             "  snapshots",
             "+",
