@@ -7,7 +7,7 @@ mod space;
 mod traits;
 
 pub use backlog::Backlog;
-pub use local::{LocalDisk, open_dir};
+pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use shadow::Shadow;
 pub use space::{RESERVE_FILE_SIZE, Space, reserve_of};
 pub use traits::{Capacity, Disk, DiskFile, if_present, is_full, read_small};

@@ -6,7 +6,7 @@ use super::config::{self, StoreConfig};
 use super::journal::legacy::{Checkpoint, checkpoint_row};
 use super::journal::log;
 use crate::base::{Error, Result};
-use crate::disk::Disk;
+use crate::disk::{Disk, LOCK_FILE};
 use crate::meta::{self, Meta, Txn};
 use crate::pack::{self, LocalPacks, PackId};
 
@@ -25,7 +25,7 @@ impl DirState {
         let has = |name: &str| names.iter().any(|found| found == name);
         let has_copy = || has(pack::DIRECTORY) && disk.open(config::COPY).is_ok();
         let unfinished = [config::UNFINISHED, pack::DIRECTORY, meta::FILE];
-        let may_go = |name: &str| name == "lost+found" || (has(config::UNFINISHED) && unfinished.contains(&name));
+        let may_go = |name: &str| ["lost+found", LOCK_FILE].contains(&name) || (has(config::UNFINISHED) && unfinished.contains(&name));
         Ok(if has(config::FILE) {
             DirState::Store
         } else if names.iter().all(|name| may_go(name)) && LocalPacks::list_in(disk, PackId(0))?.is_empty() {

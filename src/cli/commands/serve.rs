@@ -6,17 +6,18 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, bail};
 
-use crate::cli::WrongCall;
+use crate::base::text::printable;
 use crate::cli::address::Address;
 use crate::cli::endpoint::Endpoint;
-use crate::cli::output::about;
-use crate::cli::target::resolve;
+use crate::cli::error::{WrongCall, about};
+use crate::cli::paths::resolve;
+use crate::cli::snapshots;
+use crate::cli::target::Target;
 use crate::transfer::message::Message;
 use crate::transfer::wire::Link;
 
@@ -42,13 +43,14 @@ impl Serve {
         let Ok(open @ Message::Open { .. }) = outside.receive() else {
             bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`");
         };
-        let (address, endpoint, stream) = match self.start(&open) {
+        let (address, endpoint) = match self.start(&open) {
             Ok(started) => started,
             Err(error) => {
                 outside.send(&Message::Failed(error.to_string()))?;
                 return Ok(outside.output.flush()?);
             }
         };
+        let stream = &endpoint.stream;
         let inside = stream.try_clone()?;
         thread::Builder::new().spawn(move || {
             let mut link = Link::new(io::empty(), &inside);
@@ -58,12 +60,17 @@ impl Serve {
             inside.shutdown(Shutdown::Write)
         })?;
         // Whichever way this ends, the command at the other end knows and says why.
-        let _ = pass(&stream, stdout);
+        let _ = pass(stream, stdout);
         let _ = stream.shutdown(Shutdown::Both);
-        endpoint.finish(&address)
+        let is_new = endpoint.is_new;
+        endpoint.finish(&address)?;
+        if is_new {
+            announce(&address.path)?;
+        }
+        Ok(())
     }
 
-    fn start(&self, open: &Message) -> Result<(Address, Endpoint, UnixStream)> {
+    fn start(&self, open: &Message) -> Result<(Address, Endpoint)> {
         let Message::Open { path, role } = open else {
             bail!("the transfer names no store")
         };
@@ -76,9 +83,20 @@ impl Serve {
                 "this login may use only another store; check the path",
             ));
         }
-        let (endpoint, stream) = Endpoint::local(&path, role)?;
-        Ok((Address::local(path), endpoint, stream))
+        let endpoint = Endpoint::local(&path, role)?;
+        Ok((Address::local(path), endpoint))
     }
+}
+
+/// Says that a store was made, which ssh shows to whoever has started the transfer. If no snapshot
+/// has arrived, the transfer's error is all that they are told.
+fn announce(path: &Path) -> Result<()> {
+    let target = Target::find(path)?;
+    if !snapshots::list(&target)?.is_empty() {
+        let host = printable(nix::unistd::gethostname().unwrap_or_default());
+        tracing::info!("made a new store at {} on {host}", printable(target.store));
+    }
+    Ok(())
 }
 
 /// `io::copy` would splice. That keeps a pipe locked while it waits for the socket, and sshd could

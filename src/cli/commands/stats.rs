@@ -101,7 +101,8 @@ impl Stats {
 fn report(target: &Target) -> Result<Report> {
     let (mut stats, is_mounted): (fs::Stats, _) = target.ask(&Request::Stats, &Unwatched)?;
     if !is_mounted {
-        (stats.device, stats.index) = (None, None);
+        stats.device = None;
+        stats.index = None;
     }
     let mount = target
         .mount
@@ -164,7 +165,8 @@ fn as_text(
         );
     }
     if stats.snapshots > 0 || stats.snapshot_only_bytes > 0 {
-        let (count, all) = (stats.snapshots, text::size(stats.snapshot_logical_bytes));
+        let count = stats.snapshots;
+        let all = text::size(stats.snapshot_logical_bytes);
         line(
             "  snapshots",
             "+",

@@ -26,6 +26,11 @@ pub fn received() -> Key<()> {
     Key::list(List::Received)
 }
 
+/// What the rows of a snapshot that is arriving are listed under.
+pub fn transfer_number(snapshot: Digest) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|at| snapshot.0[at])) >> 1
+}
+
 /// The snapshots of which a part has arrived.
 pub struct PartialReceives {
     store: Arc<Store>,
@@ -44,10 +49,15 @@ impl PartialReceives {
         PartialReceives { store, running: Mutex::default() }
     }
 
+    /// The number of each transfer that has not ended, and when it last began.
+    pub fn unfinished(&self) -> Result<Vec<(u64, i64)>> {
+        self.store.meta.read().first(&begun(), ALL, usize::MAX)
+    }
+
     /// Starts or resumes the transfer of a snapshot.
     pub fn begin(&self, snapshot: Digest) -> Result<PartialReceive<'_>> {
         self.store.journal.check_writable()?;
-        let number = u64::from_le_bytes(std::array::from_fn(|at| snapshot.0[at])) >> 1;
+        let number = transfer_number(snapshot);
         *self.running.lock().entry(number).or_default() += 1;
         let partial = PartialReceive { all: self, number };
         self.store.meta.write(|txn| {
@@ -60,7 +70,7 @@ impl PartialReceives {
     /// Drops some of a transfer that last began before `time`, and is not running. False if there
     /// is none.
     pub fn abandon_step(&self, time: i64) -> Result<bool> {
-        for (number, began) in self.store.meta.read().first(&begun(), ALL, usize::MAX)? {
+        for (number, began) in self.unfinished()? {
             if began < time && self.drop_slice(number)? {
                 return Ok(true);
             }
