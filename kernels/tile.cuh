@@ -32,8 +32,7 @@ class Tile {
     // The byte at an offset from the start of this thread's stripe, from -STRIPE to STRIPE - 1.
     __device__ u32 operator[](int offset) const {
         const u32 at = STRIPE + offset;
-        const u32 word = rows[threadIdx.x + at / STRIPE][at % STRIPE / 4];
-        return word >> (at % 4 * 8) & 0xFF;
+        return reinterpret_cast<const u8*>(rows[threadIdx.x + at / STRIPE])[at % STRIPE];
     }
 
   private:
