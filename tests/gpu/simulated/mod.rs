@@ -1,5 +1,6 @@
-//! Tests that count the driver's calls or make them fail, which only the stand-in allows.
+//! Tests that count what the driver does or make it fail, which only the stand-in allows.
 
 mod faults;
+mod mutants;
 mod pipeline;
 mod program;

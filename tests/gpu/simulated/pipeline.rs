@@ -38,21 +38,21 @@ fn a_thread_that_will_not_wait_is_turned_away_while_the_ring_is_full() {
     let kernel = Kernel::ModK { threshold: 1 };
     let ring = Ring::new(&Gpu::shared().unwrap(), kernel).unwrap();
     let is_marked = || ring.mark(kernel, b"bytes", false).unwrap().is_some();
-    driver.hold(true);
+    driver.pause(true);
     std::thread::scope(|scope| {
         let holders: Vec<_> = (0..PAIRS).map(|_| scope.spawn(is_marked)).collect();
         while driver.count(c"cuStreamSynchronize") < PAIRS {
             std::thread::yield_now();
         }
         let got_in = is_marked();
-        driver.hold(false);
+        driver.pause(false);
         assert!(!got_in && holders.into_iter().all(|holder| holder.join().unwrap()));
     });
     assert!(is_marked());
 }
 
 #[test]
-fn auto_races_the_gpu_and_lets_go_of_one_that_loses() {
+fn auto_times_the_gpu_and_closes_one_that_is_slower() {
     let driver = Driver::load();
     drop(on_gpu(Algorithm::MinCdc, KIB));
     let self_test = driver.count(c"cuLaunchKernel");

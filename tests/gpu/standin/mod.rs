@@ -1,49 +1,49 @@
 //! Builds the stand-in for `libcuda` and puts it where the real host code finds it. With
 //! `DEDUPFS_TEST_GPU=real`, the machine's own driver is used instead.
 
-use std::ffi::{CStr, CString, c_char, c_long, c_void};
+use std::ffi::{CStr, CString, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
-/// The folder of the built library.
-static FOLDER: LazyLock<PathBuf> = LazyLock::new(build);
+use crate::common::succeed;
 
-fn is_real() -> bool {
+/// The directory of the built library.
+static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(build);
+
+/// The interpreter is too slow unless it is optimised, whatever the profile of the tests.
+const FLAGS: &str = "--edition=2024 --crate-type=cdylib -Copt-level=3 -Cpanic=abort \
+    -Clink-arg=-Wl,-soname,libcuda.so";
+
+pub fn is_real() -> bool {
     std::env::var_os("DEDUPFS_TEST_GPU").is_some_and(|value| value == "real")
 }
 
-/// Builds into a folder named after the sources, so that test processes share one build.
+/// Builds into a directory named after the sources, so that test processes share one build.
 fn build() -> PathBuf {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let (kernels, own) = (root.join("kernels"), root.join("tests/gpu/standin"));
-    let mut sources = blake3::Hasher::new();
-    for folder in [&kernels, &own] {
-        for file in walkdir::WalkDir::new(folder).min_depth(1).sort_by_file_name() {
-            sources.update(&std::fs::read(file.unwrap().path()).unwrap());
+    let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/gpu/standin/libcuda");
+    let mut hash = blake3::Hasher::new();
+    hash.update(FLAGS.as_bytes());
+    for entry in walkdir::WalkDir::new(&sources).sort_by_file_name() {
+        let path = entry.unwrap().into_path();
+        if path.is_file() {
+            hash.update(&std::fs::read(path).unwrap());
         }
     }
-    let name = format!("standin-{:.16}", sources.finalize().to_hex());
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
-    if !folder.join("libcuda.so").exists() {
-        std::fs::create_dir_all(&folder).unwrap();
-        let output = tempfile::NamedTempFile::new_in(&folder).unwrap().into_temp_path();
-        let status = Command::new("g++")
-            .args("-std=c++17 -O2 -shared -fPIC -fvisibility=hidden".split(' '))
-            .args("-Wall -Wextra -Werror -Wl,-soname,libcuda.so".split(' '))
-            // These catch an index outside shared memory, and what a GPU would do differently.
-            .arg("-fsanitize=bounds-strict,alignment,shift,signed-integer-overflow")
-            .args(["-fno-sanitize-recover=all", "-I"])
-            .args([&kernels, &own.join("driver.cpp")])
-            .arg("-o")
-            .arg(&output)
-            .status()
-            .expect("the GPU tests need g++");
-        assert!(status.success(), "the stand-in does not compile");
-        output.persist(folder.join("libcuda.so")).unwrap();
+    let name = format!("standin-{:.16}", hash.finalize().to_hex());
+    let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    let library = directory.join("libcuda.so");
+    if !library.exists() {
+        std::fs::create_dir_all(&directory).unwrap();
+        let scratch = tempfile::tempdir_in(&directory).unwrap();
+        let output = scratch.path().join("libcuda.so");
+        let mut rustc = Command::new("rustc");
+        rustc.args(FLAGS.split_whitespace()).arg(sources.join("lib.rs"));
+        succeed(rustc.arg("-o").arg(&output));
+        std::fs::rename(output, library).unwrap();
     }
-    folder
+    directory
 }
 
 /// What a child process needs in its environment to have a GPU with these stand-in settings.
@@ -52,7 +52,7 @@ pub fn environment(settings: &str) -> Vec<(String, PathBuf)> {
         assert_eq!(settings, "", "this test needs the stand-in");
         return Vec::new();
     }
-    vec![("LD_LIBRARY_PATH".into(), FOLDER.clone()), ("STANDIN".into(), settings.into())]
+    vec![("LD_LIBRARY_PATH".into(), DIRECTORY.clone()), ("STANDIN".into(), settings.into())]
 }
 
 /// Gives this process a GPU, to one test at a time. Declare it before whatever uses the GPU.
@@ -70,7 +70,7 @@ impl Driver {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
         };
         if !is_real() {
-            let path = CString::new(FOLDER.join("libcuda.so").as_os_str().as_bytes()).unwrap();
+            let path = CString::new(DIRECTORY.join("libcuda.so").as_os_str().as_bytes()).unwrap();
             // SAFETY: the library is our own. cudarc later asks for it by name, and gets this one.
             driver.library = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) };
             driver.reset("");
@@ -78,26 +78,26 @@ impl Driver {
         driver
     }
 
-    /// Takes the settings that `driver.cpp` lists, and zeroes the counts.
+    /// Takes the settings that `libcuda/settings.rs` lists, and zeroes the counts.
     pub fn reset(&self, settings: &str) {
         // SAFETY: this is the function's type.
         let reset: extern "C" fn(*const c_char) = unsafe { self.function(c"standin_reset") };
         reset(CString::new(settings).unwrap().as_ptr());
     }
 
-    /// The calls of a driver function, or another count that `driver.cpp` keeps.
+    /// The calls of a driver function, or another count that the stand-in keeps.
     pub fn count(&self, name: &CStr) -> usize {
         // SAFETY: this is the function's type.
-        let count: extern "C" fn(*const c_char) -> c_long =
+        let count: extern "C" fn(*const c_char) -> usize =
             unsafe { self.function(c"standin_count") };
-        count(name.as_ptr()) as usize
+        count(name.as_ptr())
     }
 
-    /// While held, no stream finishes.
-    pub fn hold(&self, held: bool) {
+    /// While paused, no stream finishes.
+    pub fn pause(&self, is_paused: bool) {
         // SAFETY: this is the function's type.
-        let hold: extern "C" fn(bool) = unsafe { self.function(c"standin_hold") };
-        hold(held);
+        let pause: extern "C" fn(bool) = unsafe { self.function(c"standin_pause") };
+        pause(is_paused);
     }
 
     /// # Safety
