@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::output;
 use crate::chunk::offload::{Offload, USUAL_BUFFER, cuts_on_cpu, sample};
 use crate::chunk::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
-use crate::gpu::{self, Description, Gpu, Race};
+use crate::gpu::{self, Calibration, Description, Gpu};
 use crate::store::Settings;
 use crate::{index, text};
 
@@ -121,12 +121,12 @@ fn speed_on_cpu(cpu: Cpu, rule: &Rule, data: &[u8]) -> f64 {
 }
 
 /// Making an `Offload` runs the known-answer test of its kernels.
-fn race_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Race>, gpu::Error> {
+fn race_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Calibration>, gpu::Error> {
     index::Offload::new(gpu.clone())?;
     let mut races = Vec::new();
     for (algorithm, &rule) in ALGORITHMS.into_iter().zip(rules) {
         if let Some(offload) = Offload::new(gpu.clone(), algorithm, rule)? {
-            races.push(offload.race(Cpu::widest())?);
+            races.push(offload.calibrate(Cpu::widest())?);
         }
     }
     Ok(races)

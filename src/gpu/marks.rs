@@ -5,7 +5,7 @@ use std::ffi::CStr;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 
-use super::lane::{Argument, Lane, THREADS};
+use super::stream::{Argument, Launch, Stream, THREADS};
 use super::{Error, Gpu};
 
 /// Bytes that one GPU thread marks, as in `kernels/tile.cuh`.
@@ -51,10 +51,10 @@ impl Kernel {
     }
 }
 
-/// Pairs of lanes, allocated once, which threads take from the front and put back at the end.
+/// Pairs of streams, allocated once, which threads take from the front and put back at the end.
 pub struct Ring {
-    take: Receiver<[Lane; 2]>,
-    put_back: Sender<[Lane; 2]>,
+    take: Receiver<[Stream; 2]>,
+    put_back: Sender<[Stream; 2]>,
     words_for_a_stripe: usize,
 }
 
@@ -63,15 +63,15 @@ impl Ring {
     pub fn new(gpu: &Gpu, kernel: Kernel) -> Result<Ring, Error> {
         let words_for_a_stripe = kernel.words_for_a_stripe();
         let output = SLICE / STRIPE * words_for_a_stripe;
-        let lane = || Lane::new(&gpu.context, STRIPE + SLICE, output);
+        let stream = || Stream::new(&gpu.context, STRIPE + SLICE, output);
         let (put_back, take) = bounded(PAIRS);
         for _ in 0..PAIRS {
-            let _ = put_back.send([lane()?, lane()?]);
+            let _ = put_back.send([stream()?, stream()?]);
         }
         Ok(Ring { take, put_back, words_for_a_stripe })
     }
 
-    /// The marks of `data`, which mean nothing past its end. If all lanes are in use, this waits
+    /// The marks of `data`, which mean nothing past its end. If all streams are in use, this waits
     /// for a pair with `wait`, and returns `None` without.
     pub fn mark(&self, kernel: Kernel, data: &[u8], wait: bool) -> Result<Option<Vec<u64>>, Error> {
         assert_eq!(kernel.words_for_a_stripe(), self.words_for_a_stripe);
@@ -88,25 +88,32 @@ impl Ring {
     }
 }
 
-fn mark_slices(pair: &mut [Lane; 2], kernel: Kernel, data: &[u8]) -> Result<Vec<u64>, Error> {
+fn mark_slices(pair: &mut [Stream; 2], kernel: Kernel, data: &[u8]) -> Result<Vec<u64>, Error> {
     let (name, arguments) = kernel.call();
-    let tiles_from = |start: usize| (data.len() - start).min(SLICE).div_ceil(TILE);
+    let tiles_in = |slice: usize| (data.len() - slice * SLICE).min(SLICE).div_ceil(TILE);
     let words_in = |tiles: usize| tiles * THREADS * kernel.words_for_a_stripe();
     let mut marks = Vec::with_capacity(words_in(data.len().div_ceil(TILE)));
     let slices = data.len().div_ceil(SLICE);
-    // Each turn collects the slice that its lane took two turns ago, and gives it the next.
+    // Each turn collects the slice that its stream took two turns ago, and gives it the next.
     for turn in 0..slices + pair.len() {
-        let lane = &mut pair[turn % 2];
+        let stream = &mut pair[turn % 2];
         if let Some(done) = turn.checked_sub(2) {
-            marks.extend_from_slice(&lane.output()?[..words_in(tiles_from(done * SLICE))]);
+            marks.extend_from_slice(&stream.output()?[..words_in(tiles_in(done))]);
         }
         if turn < slices {
-            let tiles = tiles_from(turn * SLICE);
-            stage(lane.input()?, data, turn * SLICE);
-            lane.send_input(STRIPE + tiles * TILE)?;
+            let tiles = tiles_in(turn);
+            stage(stream.input()?, data, turn * SLICE);
+            let launch = Launch {
+                kernel: name,
+                blocks: tiles,
+                arguments: &arguments,
+                input_bytes: STRIPE + tiles * TILE,
+                preset_words: 0,
+                output_words: words_in(tiles),
+            };
             // SAFETY: `call` follows the kernel's parameters. Each block reads one tile and the
             // stripe before it, and writes `words_in(1)`.
-            unsafe { lane.launch(name, tiles, &arguments, words_in(tiles))? };
+            unsafe { stream.launch(launch)? };
         }
     }
     Ok(marks)

@@ -6,7 +6,8 @@ use std::ops::Range;
 
 use dedupfs::chunk::Device;
 use dedupfs::fingerprint::{Fingerprint, Hash};
-use dedupfs::gpu::tags::{MAX_BATCH, MAX_PLACES};
+use dedupfs::gpu::Gpu;
+use dedupfs::gpu::tags::{MAX_BATCH, MAX_POSITIONS, Scanner, Tags};
 use dedupfs::index::{ChunkId, Index, IndexKind};
 
 use crate::standin::Driver;
@@ -75,7 +76,8 @@ fn both_kinds_agree_as_the_index_grows_and_shrinks() {
     let _driver = Driver::load();
     let both = Both::new(Device::Gpu);
     let mut random = fastrand::Rng::with_seed(1);
-    let (mut end, mut matches) = (1, 0);
+    let mut end = 1;
+    let mut matches = 0;
     // The largest steps outgrow the GPU's copy, and the removals make the list close its gaps.
     for added in [0, 300, 1, 5000, 80_000, 0, 0, 70_000, 7] {
         both.fill(end..end + added);
@@ -93,6 +95,27 @@ fn both_kinds_agree_as_the_index_grows_and_shrinks() {
     both.assert_still_on_gpu();
 }
 
+/// The search tree grows at each power of two, and a block takes 128 tags.
+#[test]
+fn the_kernels_take_batches_of_any_size() {
+    let _driver = Driver::load();
+    let mut scanner = Scanner::new(&Gpu::shared().unwrap()).unwrap();
+    let mut all: Vec<u32> = (1..999u32).map(|number| number.wrapping_mul(0x9E37_79B1)).collect();
+    all.splice(0..0, [u32::MAX, 0]);
+    for count in (1..=9).chain([31, 32, 33, 127, 128, 129, 257]) {
+        let mut wanted = all[..count].to_vec();
+        wanted.sort_unstable();
+        let tags = Tags { all: &all, generation: 0 };
+        let mut found = scanner.positions(tags, 0, &wanted).unwrap().unwrap();
+        found.sort_unstable();
+        assert_eq!(found, Vec::from_iter(0..count));
+
+        let first: Vec<usize> = (0..count).map(|at| at % (count * 2 / 3 + 1)).collect();
+        let batch: Vec<u32> = first.iter().map(|&at| all[at]).collect();
+        assert_eq!(scanner.first_equal(&batch), Ok(Some(first)));
+    }
+}
+
 #[test]
 fn a_batch_may_be_larger_than_one_launch_takes() {
     let _driver = Driver::load();
@@ -108,9 +131,9 @@ fn a_batch_may_be_larger_than_one_launch_takes() {
 fn a_fingerprint_may_match_more_often_than_one_launch_reports() {
     let _driver = Driver::load();
     let both = Both::new(Device::Gpu);
-    for id in 1..=MAX_PLACES + 1 {
+    for id in 1..=MAX_POSITIONS + 1 {
         both.insert(7, id as u64);
-        if id >= MAX_PLACES {
+        if id >= MAX_POSITIONS {
             assert_eq!(both.compare([7], 0), id);
         }
     }

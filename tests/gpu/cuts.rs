@@ -96,7 +96,7 @@ fn a_cut_is_found_when_its_window_spans_two_blocks_or_two_launches() {
 }
 
 #[test]
-fn more_threads_than_the_ring_has_room_for_share_one_chunker() {
+fn more_threads_than_the_ring_has_pairs_share_one_chunker() {
     let _driver = Driver::load();
     let data = noise(2 * MIB);
     let chunker = &on_gpu(Algorithm::MinCdc, KIB);

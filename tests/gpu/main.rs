@@ -5,6 +5,8 @@ mod backref;
 #[path = "../common/mod.rs"]
 mod common;
 mod cuts;
+mod marks;
+mod mount;
 mod program;
 #[path = "../samples/mod.rs"]
 mod samples;

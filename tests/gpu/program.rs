@@ -1,6 +1,7 @@
 //! The program as users run it, with a GPU and without.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 
 use dedupfs::chunk::Cpu;
 use serde_json::Value;
@@ -23,6 +24,13 @@ fn without_gpu() -> Site {
     let mut site = Site::new();
     site.environment.push(("CUDA_VISIBLE_DEVICES".into(), "".into()));
     site
+}
+
+/// A mount builds its index, and so tests those kernels, in the background. A write waits for that.
+pub fn wait_for_the_index(site: &Site) {
+    let mut file = File::create(site.path("first write")).unwrap();
+    file.write_all(&noise(0, 64 << 10)).unwrap();
+    file.sync_all().unwrap();
 }
 
 /// Their number and bytes, less the tails that a timed commit in mid-file has left behind.

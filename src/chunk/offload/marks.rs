@@ -10,6 +10,7 @@ use crate::chunk::seqcdc::{Direction, SeqCdc};
 use crate::chunk::{Rule, rabin};
 use crate::gpu::marks::{Kernel, STRIPE};
 
+/// `None` if the rule reads no bytes.
 pub fn kernel_for(rule: &Rule) -> Option<Kernel> {
     Some(match rule {
         Rule::SeqCdc(rule) => Kernel::SeqCdc {
@@ -69,7 +70,8 @@ impl<'a> Marks<'a> {
 
     /// The kernel has the best window of each whole stripe; the host hashes those at both ends.
     fn smallest_window(&self, rule: &MinCdc, from: usize) -> Option<usize> {
-        let (start, end) = (from + rule.min - 1, from + rule.max);
+        let start = from + rule.min - 1;
+        let end = from + rule.max;
         let whole = start.div_ceil(STRIPE)..end / STRIPE;
         let ends = (start..whole.start * STRIPE).chain(whole.end * STRIPE..end);
         let hashed = ends.filter_map(|at| {
@@ -86,10 +88,11 @@ impl<'a> Marks<'a> {
 
     /// Follows the scan of the plain reference, skips included, a word of marks at a time.
     fn first_run_end(&self, rule: &SeqCdc, from: usize, end: usize) -> Option<usize> {
-        // A run counts only if all its pairs come at or after the place where the scan landed.
-        let earliest_after = |landing: usize| landing + rule.length - 2;
+        // A run counts only if all its pairs come at or after the byte at which the scan resumed.
+        let earliest_after = |resumed: usize| resumed + rule.length - 2;
         let mut at = from + rule.min + 1 - rule.length;
-        let (mut earliest, mut until_skip) = (earliest_after(at), rule.skip_trigger);
+        let mut earliest = earliest_after(at);
+        let mut until_skip = rule.skip_trigger;
         while at < end {
             let word = at / 64;
             let run_ends = self.words[2 * word] & bits_from(earliest, word);
@@ -100,7 +103,8 @@ impl<'a> Marks<'a> {
                 return Some(word * 64 + run_end as usize).filter(|&at| at < end);
             } else if skip_at < 64 {
                 at = word * 64 + skip_at as usize + 1 + rule.skip_size;
-                (earliest, until_skip) = (earliest_after(at), rule.skip_trigger);
+                earliest = earliest_after(at);
+                until_skip = rule.skip_trigger;
             } else {
                 at = (word + 1) * 64;
                 until_skip -= opposing.count_ones();

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
 use crate::gpu::marks::{Kernel, Ring, SLICE};
-use crate::gpu::{Error, Gpu, Policy, Race};
+use crate::gpu::{Calibration, Error, Gpu, Policy};
 pub use marks::Marks;
 
 /// Shorter buffers, such as small files, are never worth a launch.
@@ -36,11 +36,17 @@ impl Offload {
         cpu: Cpu,
     ) -> Result<Option<Offload>, Error> {
         let open = || Offload::new(Gpu::shared()?, algorithm, rule);
+        let open_if_faster = || match open()? {
+            Some(offload) => offload.if_faster(cpu),
+            None => Ok(None),
+        };
         match device {
             Device::Gpu => open(),
             Device::Auto if marks::kernel_for(&rule).is_some() => {
-                let raced = open().and_then(|it| it.map_or(Ok(None), |it| it.if_faster(cpu)));
-                Ok((raced.inspect_err(Error::warn_unless_absent)).unwrap_or(None))
+                open_if_faster().or_else(|error| {
+                    error.warn_not_used();
+                    Ok(None)
+                })
             }
             _ => Ok(None),
         }
@@ -69,9 +75,9 @@ impl Offload {
     }
 
     /// Times the GPU against `cpu`, in bytes a second.
-    pub fn race(&self, cpu: Cpu) -> Result<Race, Error> {
+    pub fn calibrate(&self, cpu: Cpu) -> Result<Calibration, Error> {
         let data = sample(USUAL_BUFFER);
-        Race::run(
+        Calibration::run(
             SMALLEST_BUFFER,
             USUAL_BUFFER,
             |len| drop(black_box(cuts_on_cpu(cpu, &self.rule, &data[..len]))),
@@ -92,7 +98,7 @@ impl Offload {
     }
 
     fn if_faster(self, cpu: Cpu) -> Result<Option<Offload>, Error> {
-        let policy = Policy::after(self.race(cpu)?);
+        let policy = Policy::after(self.calibrate(cpu)?);
         Ok(policy.map(|policy| Offload { policy, ..self }))
     }
 

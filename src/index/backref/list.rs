@@ -34,7 +34,7 @@ pub struct List {
 
 impl List {
     pub fn tags(&self) -> Tags<'_> {
-        Tags { all: &self.tags, edition: self.compactions }
+        Tags { all: &self.tags, generation: self.compactions }
     }
 
     pub fn push(&mut self, tag: u32, id: ChunkId) -> io::Result<()> {

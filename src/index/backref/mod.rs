@@ -50,7 +50,7 @@ impl Backref {
         let (tags, start) = (list.tags(), list.position_of(since));
         let tail = &tags.all[start..];
         let places = (self.offload.as_ref())
-            .and_then(|offload| offload.places(tags, start, &wanted))
+            .and_then(|offload| offload.positions(tags, start, &wanted))
             .unwrap_or_else(|| scan::places(self.cpu, tail, &wanted));
 
         // Going by the list's own tag drops what was removed since the GPU got its copy.

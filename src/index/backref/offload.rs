@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::scan;
 use crate::chunk::{Cpu, Device};
 use crate::gpu::tags::{Scanner, Tags};
-use crate::gpu::{Error, Gpu, Policy, Race};
+use crate::gpu::{Calibration, Error, Gpu, Policy};
 
 /// Fewer tags than this, earlier or in the batch, are never worth a launch.
 const FEWEST_TAGS: usize = 256;
@@ -29,18 +29,23 @@ impl Offload {
             Device::Auto => open().and_then(|offload| offload.if_faster(cpu)),
             _ => Ok(None),
         };
-        chosen.inspect_err(Error::warn_unless_absent).ok()?
+        chosen.unwrap_or_else(|error| {
+            error.warn_not_used();
+            None
+        })
     }
 
     pub fn new(gpu: Arc<Gpu>) -> Result<Offload, Error> {
         let mut scanner = Scanner::new(&gpu)?;
         let (all, wanted) = sample(20_001);
         let start = 7;
-        let mut places = scanner.places(Tags { all: &all, edition: 0 }, start, &wanted)?;
-        places.iter_mut().for_each(|places| places.sort_unstable());
+        let mut positions = scanner.positions(Tags { all: &all, generation: 0 }, start, &wanted)?;
+        if let Some(positions) = &mut positions {
+            positions.sort_unstable();
+        }
         let batch = [&all[..200], &all[..200]].concat();
         let first: Vec<usize> = (0..200).chain(0..200).collect();
-        if places != Some(scan::places(Cpu::Scalar, &all[start..], &wanted))
+        if positions != Some(scan::places(Cpu::Scalar, &all[start..], &wanted))
             || scanner.first_equal(&batch)? != Some(first)
         {
             return Err(Error::WrongAnswer);
@@ -50,23 +55,24 @@ impl Offload {
     }
 
     /// Times the GPU against `cpu`, in earlier tags a second.
-    pub fn race(&self, cpu: Cpu) -> Result<Race, Error> {
+    pub fn calibrate(&self, cpu: Cpu) -> Result<Calibration, Error> {
         let (all, wanted) = sample(1 << 20);
-        let tags = Tags { all: &all, edition: 0 };
+        let tags = Tags { all: &all, generation: 0 };
         let mut scanner = self.scanner.lock();
         scanner.forget()?;
-        let race = Race::run(
+        let calibration = Calibration::run(
             FEWEST_TAGS,
             all.len(),
             |count| drop(black_box(scan::places(cpu, &all[..count], &wanted))),
-            |count| scanner.places(tags, all.len() - count, &wanted).map(drop),
-        );
-        scanner.forget().and(race)
+            |count| scanner.positions(tags, all.len() - count, &wanted).map(drop),
+        )?;
+        scanner.forget()?;
+        Ok(calibration)
     }
 
-    /// As [`Scanner::places`], or `None` if the CPU is to do it.
-    pub fn places(&self, tags: Tags, start: usize, wanted: &[u32]) -> Option<Vec<usize>> {
-        self.offer(tags.all.len() - start, |it| it.places(tags, start, wanted))
+    /// As [`Scanner::positions`], or `None` if the CPU is to do it.
+    pub fn positions(&self, tags: Tags, start: usize, wanted: &[u32]) -> Option<Vec<usize>> {
+        self.offer(tags.all.len() - start, |it| it.positions(tags, start, wanted))
     }
 
     /// As [`Scanner::first_equal`], or `None` if the CPU is to do it.
@@ -79,7 +85,7 @@ impl Offload {
     }
 
     fn if_faster(self, cpu: Cpu) -> Result<Option<Offload>, Error> {
-        let policy = Policy::after(self.race(cpu)?);
+        let policy = Policy::after(self.calibrate(cpu)?);
         Ok(policy.map(|policy| Offload { policy, ..self }))
     }
 

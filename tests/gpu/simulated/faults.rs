@@ -22,7 +22,8 @@ fn warnings(work: impl FnOnce()) -> Vec<String> {
     let logger = tracing_subscriber::fmt().with_writer(Arc::clone(&file)).finish();
     tracing::subscriber::with_default(logger, work);
     let mut log = String::new();
-    file.rewind().and_then(|()| file.read_to_string(&mut log)).unwrap();
+    file.rewind().unwrap();
+    file.read_to_string(&mut log).unwrap();
     log.lines().map(String::from).collect()
 }
 
@@ -44,6 +45,9 @@ fn asking_for_a_gpu_that_is_missing_or_wrong_says_why() {
         ("version=11080", "too old for CUDA 12.0", 1),
         ("major=6", "Stand-in 0 is older than compute capability 7.0", 1),
         ("fail=cuMemAlloc_v2 code=2", "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY", 1),
+        // cudarc's enum has neither code. The driver has a name for the first.
+        ("fail=cuLaunchKernel code=721", "failed with CUDA_ERROR_TENSOR_MEMORY_LEAK", 1),
+        ("fail=cuInit code=4294967295", "cuInit failed with error 4294967295", 1),
         ("corrupt=1", "wrong answer", 1),
     ] {
         for algorithm in CONTENT_DEFINED {
@@ -92,7 +96,8 @@ fn after_a_fault_at_any_call_the_cpu_cuts_that_buffer_and_the_rest() {
         let chunker = on_gpu(Algorithm::MinCdc, KIB);
         driver.reset(settings);
         let logged = warnings(|| assert!(cut(&chunker, &data, true, 1) == expected));
-        let (faults, calls) = (driver.count(c"faults"), driver.count(c"any"));
+        let faults = driver.count(c"faults");
+        let calls = driver.count(c"any");
         assert_eq!(logged.len(), faults, "{settings}: {logged:?}");
         if faults == 1 {
             assert_ne!(chunker.device(), Device::Gpu);
@@ -126,7 +131,8 @@ fn after_a_fault_at_any_call_the_cpu_scans_that_batch_and_the_rest() {
 #[test]
 fn the_chunker_and_the_index_give_up_together_with_one_warning() {
     let driver = Driver::load();
-    let (chunker, both) = (on_gpu(Algorithm::MinCdc, KIB), Both::new(Device::Gpu));
+    let chunker = on_gpu(Algorithm::MinCdc, KIB);
+    let both = Both::new(Device::Gpu);
     both.fill(1..1000);
     driver.reset("fail=cuStreamSynchronize");
     let logged = warnings(|| {

@@ -1,6 +1,7 @@
 //! Tests that count what the driver does or make it fail, which only the stand-in allows.
 
 mod faults;
+mod hangs;
 mod mutants;
 mod pipeline;
 mod program;

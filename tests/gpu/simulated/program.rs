@@ -2,52 +2,81 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::path::Path;
+use std::thread;
 
-use dedupfs::gpu::marks::PAIRS;
-
-use crate::common::{assert_holds, noise};
-use crate::program::{ON_CPU, ON_GPU, live_chunks, with_gpu};
+use crate::common::{Site, assert_holds, noise};
+use crate::program::{ON_CPU, ON_GPU, live_chunks, wait_for_the_index, with_gpu};
 use crate::samples::MIB;
 
-/// Writes through a mount whose GPU works at first, and then fails with `cause`.
-fn write_while_the_gpu_fails(settings: &str, cause: &str) {
-    let site = with_gpu(settings);
-    let log = site.outside("log");
-    let mut mount = site.mount_with_log(&ON_GPU, File::create(&log).unwrap());
-    assert_eq!(site.stats()["device"], "gpu");
-    let data = noise(1, 16 * MIB);
-    let mut file = File::create(site.path("first")).unwrap();
-    data.chunks(100_003).for_each(|part| file.write_all(part).unwrap());
-    file.sync_all().unwrap();
-    drop(file);
-    assert_ne!(site.stats()["device"], "gpu");
-    site.unmount();
-    assert!(mount.wait().unwrap().success());
+/// A site for [`assert_the_cpu_takes_over`]. The `settings` apply once its mount has started.
+pub fn with_later_fault(settings: &str) -> Site {
+    let mut site = with_gpu(settings);
+    site.environment.push(("STANDIN_TRIGGER".into(), site.outside("trigger")));
+    site
+}
+
+#[track_caller]
+pub fn assert_one_warning(log: &Path, cause: &str) {
     let log = fs::read_to_string(log).unwrap();
     let warnings: Vec<_> = log.lines().filter(|line| !line.contains("INFO")).collect();
     assert!(warnings.len() == 1 && warnings[0].contains(cause), "{log}");
+}
+
+fn write_in_parts(path: &Path, data: &[u8]) {
+    let mut file = File::create(path).unwrap();
+    for part in data.chunks(100_003) {
+        file.write_all(part).unwrap();
+    }
+    file.sync_all().unwrap();
+}
+
+/// Writes two files at once through a mount whose GPU works at first, and then fails with `cause`.
+pub fn assert_the_cpu_takes_over(site: &Site, cause: &str) {
+    let log = site.outside("log");
+    let mut mount = site.mount_with_log(&ON_GPU, File::create(&log).unwrap());
+    wait_for_the_index(site);
+    assert_eq!(site.stats()["device"], "gpu");
+    fs::write(site.outside("trigger"), "").unwrap();
+    let files = [("a", noise(1, 8 * MIB)), ("b", noise(2, 8 * MIB))];
+    thread::scope(|scope| {
+        for (name, data) in &files {
+            scope.spawn(|| write_in_parts(&site.path(*name), data));
+        }
+    });
+    assert_ne!(site.stats()["device"], "gpu");
+    site.unmount();
+    assert!(mount.wait().unwrap().success());
+    assert_one_warning(&log, cause);
 
     // The same bytes add no chunk, so the fault has moved no cut.
-    let chunks = live_chunks(&site);
+    let chunks = live_chunks(site);
     site.mount(&ON_CPU);
-    assert_holds(&site.path("first"), &data);
-    fs::write(site.path("second"), &data).unwrap();
+    for (name, data) in &files {
+        assert_holds(&site.path(name), data);
+        fs::write(site.path(format!("{name} again")), data).unwrap();
+    }
     site.unmount();
-    assert_eq!(live_chunks(&site), chunks);
+    assert_eq!(live_chunks(site), chunks);
     site.assert_clean();
 }
 
 #[test]
 fn no_write_fails_when_the_gpu_is_lost_in_mid_file() {
-    write_while_the_gpu_fails("fail=cuStreamSynchronize after=25", "CUDA_ERROR_LAUNCH_FAILED");
+    let site = with_later_fault("fail=cuStreamSynchronize after=12");
+    assert_the_cpu_takes_over(&site, "CUDA_ERROR_LAUNCH_FAILED");
 }
 
 #[test]
-fn no_write_fails_when_the_gpu_has_no_room_for_the_index() {
-    // Each lane has two buffers, and the index's self-test takes one more. Next come its tags.
-    let at_the_start = 2 * (2 * PAIRS + 1) + 1;
-    let settings = format!("fail=cuMemAlloc_v2 code=2 after={at_the_start}");
-    write_while_the_gpu_fails(&settings, "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY");
+fn no_write_fails_when_the_gpu_has_no_space_for_the_index() {
+    let site = with_later_fault("fail=cuMemAlloc_v2 code=2");
+    assert_the_cpu_takes_over(&site, "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY");
+}
+
+#[test]
+fn no_write_fails_on_an_error_code_that_nobody_knows() {
+    let site = with_later_fault("fail=cuLaunchKernel after=3 code=654");
+    assert_the_cpu_takes_over(&site, "cuLaunchKernel failed with error 654");
 }
 
 #[test]
