@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::progress::Stopped;
 use super::{ChunkId, text};
 
-
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Each message is the second half of a sentence that starts with the store's path.
@@ -67,7 +66,9 @@ pub struct RemoteError(pub Arc<dyn std::error::Error + Send + Sync>);
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        let remote = error.get_ref().and_then(|inner| inner.downcast_ref::<RemoteError>());
+        let remote = error
+            .get_ref()
+            .and_then(|inner| inner.downcast_ref::<RemoteError>());
         match (remote, error.kind()) {
             (Some(remote), _) => Error::Remote(remote.clone()),
             (None, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => Error::NoSpace,

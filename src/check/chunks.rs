@@ -227,7 +227,8 @@ impl Checker<'_> {
         let (mut right, mut live) = (Totals::default(), BTreeMap::new());
         rows.scan(&descriptors(), ALL, |id, descriptor| {
             right.add(&descriptor);
-            *live.entry(descriptor.location.at.pack.0).or_default() += u64::from(descriptor.location.len);
+            *live.entry(descriptor.location.at.pack.0).or_default() +=
+                u64::from(descriptor.location.len);
             if descriptor.count == 0 && rows.get(&unused_chunks().at(id))?.is_none() {
                 self.wrong_row(
                     format!("chunk {id} is unused and not listed so"),

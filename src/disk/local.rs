@@ -149,7 +149,9 @@ impl Disk for LocalDisk {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         match fs::remove_file(self.path(name)) {
-            Err(error) if error.kind() == io::ErrorKind::IsADirectory => fs::remove_dir(self.path(name)),
+            Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
+                fs::remove_dir(self.path(name))
+            }
             result => result,
         }
     }

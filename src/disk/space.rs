@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::{Capacity, Disk, if_present};
 use crate::base::{Error, Result};
 
-
 /// Real blocks to give up when something else has filled the disk.
 const RESERVE_FILE: &str = "reserve";
 /// A larger store has a 1,024th of its size, up to [`MOST_RESERVE_FILE`].
@@ -97,7 +96,11 @@ impl Space {
 
     /// Makes the smallest reserve file, if there is none.
     pub fn ensure_reserve_file(&self) -> Result<()> {
-        if self.disk.usage(RESERVE_FILE)? == 0 { self.restore_reserve_file(0) } else { Ok(()) }
+        if self.disk.usage(RESERVE_FILE)? == 0 {
+            self.restore_reserve_file(0)
+        } else {
+            Ok(())
+        }
     }
 
     /// `stored` is the size of the store's data.

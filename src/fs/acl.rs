@@ -3,11 +3,10 @@
 
 use nix::errno::Errno;
 
-use super::inode::{Ino, Inode};
 use super::error::Result;
+use super::inode::{Ino, Inode};
 use super::xattr::{self, ACCESS_ACL, DEFAULT_ACL};
 use crate::meta::Txn;
-
 
 /// A list is a version, then entries: two bytes of tag, two of permissions, four of id.
 const VERSION: [u8; 4] = [2, 0, 0, 0];
@@ -61,7 +60,13 @@ impl Acl {
     fn apply(&self, txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
         inode.mode = inode.mode & !0o777 | self.mode();
         let is_extended = self.bytes.len() > VERSION.len() + 3 * ENTRY;
-        xattr::set(txn, ino, inode, ACCESS_ACL, is_extended.then_some(&self.bytes))
+        xattr::set(
+            txn,
+            ino,
+            inode,
+            ACCESS_ACL,
+            is_extended.then_some(&self.bytes),
+        )
     }
 }
 

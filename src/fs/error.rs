@@ -2,8 +2,8 @@
 
 use nix::errno::Errno;
 
-use crate::{chunk, store};
 use crate::base::text::printable_bytes;
+use crate::{chunk, store};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -49,7 +49,5 @@ pub enum Refusal {
     TooMany,
 }
 
-
 /// How many snapshots a store can take in its life.
 pub const MOST_SNAPSHOTS: u64 = (1 << 24) - 1;
-

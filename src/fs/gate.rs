@@ -47,7 +47,14 @@ pub struct Quiesce<'a> {
 
 impl Gate {
     pub(super) fn new(store: Arc<Store>) -> Gate {
-        Gate { store, restoring: RwLock::default(), changing: RwLock::default(), replaced_below: AtomicCell::default(), lingering: Mutex::default(), user_changes: AtomicU64::new(0) }
+        Gate {
+            store,
+            restoring: RwLock::default(),
+            changing: RwLock::default(),
+            replaced_below: AtomicCell::default(),
+            lingering: Mutex::default(),
+            user_changes: AtomicU64::new(0),
+        }
     }
 
     /// Starts a change. No lock but the collector's may be held, since this may commit.
@@ -64,7 +71,10 @@ impl Gate {
         if need == Need::Space {
             self.store.space.require(0)?;
         }
-        Ok(Admitted { _not_restoring: not_restoring, _changing: self.changing.read() })
+        Ok(Admitted {
+            _not_restoring: not_restoring,
+            _changing: self.changing.read(),
+        })
     }
 
     /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
@@ -73,19 +83,30 @@ impl Gate {
         let admitted = self.admit(need)?;
         let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
         require(!has_new_names, Errno::ESTALE)?;
-        inodes.iter().try_for_each(|&ino| self.require_current(ino))?;
+        inodes
+            .iter()
+            .try_for_each(|&ino| self.require_current(ino))?;
         self.user_changes.fetch_add(1, Relaxed);
         Ok(admitted)
     }
 
     /// A job's change that is one transaction.
-    pub(super) fn change<T>(&self, need: Need, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+    pub(super) fn change<T>(
+        &self,
+        need: Need,
+        change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
         let _admitted = self.admit(need)?;
         self.store.meta.write(change)
     }
 
     /// A user's change of these inodes that is one transaction.
-    pub(super) fn change_of<T>(&self, inodes: &[Ino], need: Need, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+    pub(super) fn change_of<T>(
+        &self,
+        inodes: &[Ino],
+        need: Need,
+        change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
         let _admitted = self.admit_on(inodes, need)?;
         self.store.meta.write(change)
     }
@@ -119,7 +140,9 @@ impl Gate {
     }
 
     pub(super) fn quiesce(&self) -> Quiesce<'_> {
-        Quiesce { _no_changes: self.changing.write() }
+        Quiesce {
+            _no_changes: self.changing.write(),
+        }
     }
 
     /// Keeps all changes out until the result is dropped.

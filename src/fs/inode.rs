@@ -41,7 +41,6 @@ impl Ino {
     pub const ROOT: Ino = Ino(1);
     /// The directory that shows the snapshots. It has no rows, and every inode that has is below it.
     pub const SNAPSHOTS: Ino = Ino((1 << TREE_BITS) - 1);
-    
 
     pub fn root_of(snapshot: u64) -> Ino {
         Ino(snapshot << TREE_BITS | Ino::ROOT.0)

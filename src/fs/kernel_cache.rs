@@ -4,7 +4,6 @@ use std::sync::{Arc, OnceLock};
 
 use super::inode::Ino;
 
-
 /// Each of these waits for the kernel's requests, so call none with a lock held or from a thread
 /// that serves them.
 pub trait KernelCache: Send + Sync {
@@ -27,7 +26,6 @@ impl KernelCache for Unmounted {
 
     fn drop_inode(&self, _ino: Ino) {}
 }
-
 
 /// The kernel's caches, once there is a mount.
 #[derive(Default)]

@@ -10,7 +10,6 @@ use super::view::View;
 use crate::base::fingerprint::Fingerprint;
 use crate::store::{Settings, Store};
 
-
 /// The most extents in one answer: about a gigabyte of a file.
 const MOST_EXTENTS: usize = 1 << 14;
 
@@ -33,37 +32,36 @@ pub struct Layout {
     pub extents: Vec<NamedExtent>,
 }
 
-    /// The first extents from `from` on, and none if only a hole is left. Pages that were changed
-    /// through `mmap` are with the kernel, so the caller must have them written back first.
-    pub(super) fn layout(store: &Store, ino: Ino, from: u64) -> Result<Layout> {
-        
-        let rows = View::of(store, ino)?;
-        let inode = inode::load(&*rows, rows.ino)?;
-        require(inode.is_file(), Errno::EINVAL)?;
-        let (rest, mut found) = (from..inode.size, Vec::new());
-        extents::visit(&*rows, rows.ino, &rest, |extent| {
-            found.extend(extent.clip(&rest));
-            found.len() < MOST_EXTENTS
-        })?;
-        drop(rows);
-        let name = |extents::Extent {
-                        offset,
-                        len,
-                        source,
-                    }| {
-            let descriptor = store.reader.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
-            Ok(NamedExtent {
-                offset,
-                len,
-                chunk: descriptor.fingerprint,
-                skip: source.skip,
-            })
-        };
-        let extents = found.into_iter().map(name).collect::<Result<_>>()?;
-        Ok(Layout {
-            settings: store.settings(),
-            size: inode.size,
-            ctime: inode.ctime,
-            extents,
+/// The first extents from `from` on, and none if only a hole is left. Pages that were changed
+/// through `mmap` are with the kernel, so the caller must have them written back first.
+pub(super) fn layout(store: &Store, ino: Ino, from: u64) -> Result<Layout> {
+    let rows = View::of(store, ino)?;
+    let inode = inode::load(&*rows, rows.ino)?;
+    require(inode.is_file(), Errno::EINVAL)?;
+    let (rest, mut found) = (from..inode.size, Vec::new());
+    extents::visit(&*rows, rows.ino, &rest, |extent| {
+        found.extend(extent.clip(&rest));
+        found.len() < MOST_EXTENTS
+    })?;
+    drop(rows);
+    let name = |extents::Extent {
+                    offset,
+                    len,
+                    source,
+                }| {
+        let descriptor = store.reader.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
+        Ok(NamedExtent {
+            offset,
+            len,
+            chunk: descriptor.fingerprint,
+            skip: source.skip,
         })
-    }
+    };
+    let extents = found.into_iter().map(name).collect::<Result<_>>()?;
+    Ok(Layout {
+        settings: store.settings(),
+        size: inode.size,
+        ctime: inode.ctime,
+        extents,
+    })
+}

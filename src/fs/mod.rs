@@ -51,7 +51,11 @@ pub struct Fs {
 impl Fs {
     /// Makes a store with an empty root directory.
     pub fn format(disk: &Arc<dyn Disk>, config: &StoreConfig, uid: u32, gid: u32) -> Result<()> {
-        let root = Inode { links: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
+        let root = Inode {
+            links: 2,
+            parent: Ino::ROOT,
+            ..Inode::new(libc::S_IFDIR | 0o755, uid, gid)
+        };
         store::create(disk, config, |txn| {
             txn.put(&inode::last_number(), &Ino::ROOT.0);
             inode::replace(txn, Ino::ROOT, None, Some(&root))
@@ -66,10 +70,22 @@ impl Fs {
         let kernel = Arc::new(KernelLink::default());
         let gate = Arc::new(Gate::new(store.clone()));
         let files = Arc::new(OpenFiles::new(store.clone(), gate.clone(), threads)?);
-        let tree = Arc::new(Tree { store: store.clone(), files: files.clone() });
-        let orphans = Arc::new(Orphans { store: store.clone(), gate: gate.clone(), files: files.clone() });
+        let tree = Arc::new(Tree {
+            store: store.clone(),
+            files: files.clone(),
+        });
+        let orphans = Arc::new(Orphans {
+            store: store.clone(),
+            gate: gate.clone(),
+            files: files.clone(),
+        });
         Ok(Fs {
-            namespace: Namespace { store: store.clone(), gate: gate.clone(), files: files.clone(), tree: tree.clone() },
+            namespace: Namespace {
+                store: store.clone(),
+                gate: gate.clone(),
+                files: files.clone(),
+                tree: tree.clone(),
+            },
             snapshots: Snapshots::new(orphans.clone(), kernel.clone()),
             store,
             gate,

@@ -60,4 +60,3 @@ pub fn require(rows: &dyn Rows, name: &[u8]) -> Result<(u64, Snapshot)> {
 pub fn check_name(name: &[u8]) -> Result<(), Refusal> {
     Name::check(name).map_err(|_| Refusal::BadName(name.to_vec()))
 }
-

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::directory;
+use super::error::Result;
 use super::extents::{self, Segment};
 use super::inode::{self, Ino};
 use super::snapshot::{self, references};
-use super::directory;
-use super::error::Result;
 use super::view::View;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
@@ -23,30 +23,28 @@ pub struct Usage {
     pub exclusive_bytes: u64,
 }
 
-    /// A part of a snapshot cannot be deleted, and so would free nothing.
-    pub fn usage(store: &Store, top: Ino, progress: &dyn Progress) -> Result<Usage> {
-        
-        progress.begin("counting files", 0);
-        let (rows, mut tally) = (store.meta.committed(), Tally::default());
-        if top == Ino::SNAPSHOTS || (top.snapshot().is_some() && top.within_its_tree() == Ino::ROOT)
-        {
-            let mut chosen = snapshot::all(&rows)?;
-            chosen.retain(|&(number, _)| top.snapshot().is_none_or(|top| top == number));
-            for (_, snapshot) in chosen {
-                tally.logical_bytes += snapshot.tree_stats.logical_bytes;
-                tally.release(store, &rows, snapshot.root)?;
-            }
-        } else if top.snapshot().is_some() {
-            let view = View::of(store, top)?;
-            tally.walk(&*view, view.ino, progress, |_, _| Ok(()))?;
-        } else {
-            tally.walk(&rows, top, progress, |tally, ino| tally.delete(&rows, ino))?;
+/// A part of a snapshot cannot be deleted, and so would free nothing.
+pub fn usage(store: &Store, top: Ino, progress: &dyn Progress) -> Result<Usage> {
+    progress.begin("counting files", 0);
+    let (rows, mut tally) = (store.meta.committed(), Tally::default());
+    if top == Ino::SNAPSHOTS || (top.snapshot().is_some() && top.within_its_tree() == Ino::ROOT) {
+        let mut chosen = snapshot::all(&rows)?;
+        chosen.retain(|&(number, _)| top.snapshot().is_none_or(|top| top == number));
+        for (_, snapshot) in chosen {
+            tally.logical_bytes += snapshot.tree_stats.logical_bytes;
+            tally.release(store, &rows, snapshot.root)?;
         }
-        Ok(Usage {
-            logical_bytes: tally.logical_bytes,
-            exclusive_bytes: tally.freed(&rows)?,
-        })
+    } else if top.snapshot().is_some() {
+        let view = View::of(store, top)?;
+        tally.walk(&*view, view.ino, progress, |_, _| Ok(()))?;
+    } else {
+        tally.walk(&rows, top, progress, |tally, ino| tally.delete(&rows, ino))?;
     }
+    Ok(Usage {
+        logical_bytes: tally.logical_bytes,
+        exclusive_bytes: tally.freed(&rows)?,
+    })
+}
 
 /// Deletes on paper: a thing goes when all references to it have been seen.
 #[derive(Default)]
@@ -118,7 +116,9 @@ impl Tally {
     fn release(&mut self, store: &Store, rows: &ReadView, page: ChunkId) -> Result<()> {
         see(&mut self.chunks, page);
         let descriptor = rows.get(&descriptors().at(page.0))?;
-        let Some(descriptor) = descriptor.filter(|it| it.from_snapshots == see(&mut self.holds, page)) else {
+        let Some(descriptor) =
+            descriptor.filter(|it| it.from_snapshots == see(&mut self.holds, page))
+        else {
             return Ok(());
         };
         for below in references::referenced_by(store, page, &descriptor)? {
@@ -138,7 +138,7 @@ impl Tally {
                 continue;
             };
             let descriptor = counts::exact(rows, id, descriptor)?;
-if self.chunks.get(&id) == Some(&descriptor.count) {
+            if self.chunks.get(&id) == Some(&descriptor.count) {
                 self.chunks.remove(&id);
                 freed += u64::from(descriptor.location.len);
                 for &used in &descriptor.uses {

@@ -29,11 +29,19 @@ impl<'a> View<'a> {
     pub fn of(store: &'a Store, ino: Ino) -> Result<View<'a>> {
         let live = store.meta.read();
         let Some(number) = ino.snapshot() else {
-            return Ok(View { source: Source::Live(live), ino, salt: store.salt() });
+            return Ok(View {
+                source: Source::Live(live),
+                ino,
+                salt: store.salt(),
+            });
         };
         let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
         let source = Source::Snapshot(TreeImage::open(&store.reader, snapshot.root)?);
-        Ok(View { source, ino: ino.within_its_tree(), salt: snapshot.salt })
+        Ok(View {
+            source,
+            ino: ino.within_its_tree(),
+            salt: snapshot.salt,
+        })
     }
 }
 
@@ -58,4 +66,3 @@ pub(super) fn require_tree(live: &dyn Rows, ino: Ino) -> Result<()> {
         None => Ok(()),
     }
 }
-

@@ -7,7 +7,6 @@ use super::error::{Result, require};
 use super::inode::{Ino, Inode, Part};
 use crate::meta::{Key, Rows, RowsExt, Txn};
 
-
 const MAX_NAME: usize = 255;
 /// Of one value, and of the list of an inode's names. The kernel passes no more.
 pub const MAX_SIZE: usize = 64 << 10;
@@ -16,7 +15,6 @@ pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub(super) const ACL_NAMES: [&[u8]; 2] = [ACCESS_ACL, DEFAULT_ACL];
 const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-
 
 pub fn attributes(ino: Ino) -> Key<ByteBuf> {
     ino.key(Part::Attributes)
@@ -71,7 +69,6 @@ pub fn check_name(name: &[u8]) -> Result<()> {
         ACL_NAMES.contains(&name) || NAMESPACES.iter().any(|space| name.starts_with(space));
     require(is_known, Errno::EOPNOTSUPP)
 }
-
 
 pub(super) fn has_capabilities(rows: &dyn Rows, ino: Ino, inode: &Inode) -> Result<bool> {
     Ok(get(rows, ino, inode, CAPABILITIES)?.is_some())

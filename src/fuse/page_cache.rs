@@ -17,9 +17,9 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use crate::base::Pool;
 use crate::base::bytes::copy_overlap;
 use crate::fs::{Ino, KernelCache};
-use crate::base::Pool;
 
 /// How a handle uses the cache. It is all that a handle's number holds.
 #[derive(Clone, Copy, PartialEq, Eq)]

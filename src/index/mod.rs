@@ -72,7 +72,7 @@ impl Index {
         match &self.0 {
             Form::Hashmap(index) => {
                 index.insert(fingerprint.prefix(), id);
-Ok(())
+                Ok(())
             }
             Form::Backref(index) => index.insert(fingerprint, id),
         }
@@ -152,5 +152,3 @@ fn first_equal_by_sorting(batch: &[Fingerprint]) -> Vec<usize> {
     }
     first
 }
-
-

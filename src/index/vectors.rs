@@ -13,4 +13,3 @@ pub fn trim<T>(items: &mut Vec<T>) {
         items.shrink_to_fit();
     }
 }
-

@@ -75,7 +75,8 @@ impl Base {
     /// once the next delta would cost clearly more than the series has so far on average.
     fn is_spent(&self, next: usize) -> bool {
         let series = self.descriptor.series;
-        let average = (u64::from(self.descriptor.location.len) + series.bytes) / (series.deltas + 1);
+        let average =
+            (u64::from(self.descriptor.location.len) + series.bytes) / (series.deltas + 1);
         series.deltas >= 4 && next as u64 > average + average / 4
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
+use crate::pack::Stream;
 use crate::store::descriptor::Descriptor;
 use crate::store::{Chunk, Error, Kind, NewChunk, Pins, Result, Settings, Store};
-use crate::pack::Stream;
 
 /// Whatever chunk a session finds, describes or inserts stays until the session is dropped.
 pub trait ChunkSession {
@@ -33,9 +33,9 @@ pub trait ChunkSession {
 /// A session with a real store.
 pub struct StoreSession<'a> {
     store: &'a Store,
- settings: Settings,
- stream: Stream,
- pins: Pins,
+    settings: Settings,
+    stream: Stream,
+    pins: Pins,
     /// As of the last search.
     watermark: ChunkId,
     sound: HashSet<ChunkId>,
@@ -44,25 +44,29 @@ pub struct StoreSession<'a> {
 impl<'a> StoreSession<'a> {
     pub fn new(store: &'a Store, stream: Stream) -> StoreSession<'a> {
         StoreSession {
-            store, settings: store.settings(), stream, pins: store.chunks.pins(),
+            store,
+            settings: store.settings(),
+            stream,
+            pins: store.chunks.pins(),
             watermark: store.chunks.watermark(),
             sound: HashSet::new(),
         }
     }
 
     pub fn without_deltas(mut self) -> Self {
- self.settings.delta = false;
- self
- }
+        self.settings.delta = false;
+        self
+    }
 
-/// Keep these until the chunks are counted.
+    /// Keep these until the chunks are counted.
     pub fn into_pins(self) -> Pins {
         self.pins
     }
 }
 
 impl ChunkSession for StoreSession<'_> {
-    fn settings(&self) -> Settings { self.settings
+    fn settings(&self) -> Settings {
+        self.settings
     }
 
     fn find(
@@ -75,7 +79,12 @@ impl ChunkSession for StoreSession<'_> {
     }
 
     fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>> {
-        Ok(self.store.chunks.indexes()?.recent.first_equal(fingerprints))
+        Ok(self
+            .store
+            .chunks
+            .indexes()?
+            .recent
+            .first_equal(fingerprints))
     }
 
     fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
@@ -88,10 +97,10 @@ impl ChunkSession for StoreSession<'_> {
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
         self.pins.add([id]);
- match self.store.reader.descriptor(id) {
- Err(Error::Metadata(_)) => Ok(None),
- found => found,
-}
+        match self.store.reader.descriptor(id) {
+            Err(Error::Metadata(_)) => Ok(None),
+            found => found,
+        }
     }
 
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>> {
@@ -114,12 +123,16 @@ impl ChunkSession for StoreSession<'_> {
                 self.sound.insert(id);
                 Ok(Some(chunk))
             }
-            Ok(None) | Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => Ok(None),
+            Ok(None) | Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => {
+                Ok(None)
+            }
             Err(error) => Err(error),
         }
     }
 
     fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>> {
-        self.store.chunks.insert(self.stream, chunks, self.watermark, &mut self.pins)
+        self.store
+            .chunks
+            .insert(self.stream, chunks, self.watermark, &mut self.pins)
     }
 }

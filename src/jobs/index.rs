@@ -63,7 +63,11 @@ impl Job for UpdateIndex {
 }
 
 fn has_runs(store: &Store) -> bool {
-    store.backend.disk.list(crate::index::runs::DIRECTORY).is_ok_and(|names| !names.is_empty())
+    store
+        .backend
+        .disk
+        .list(crate::index::runs::DIRECTORY)
+        .is_ok_and(|names| !names.is_empty())
 }
 
 /// Fills a gap that a damaged run has left, or adds a batch of new chunks. False if neither is due.
@@ -71,7 +75,13 @@ fn add_run(store: &Store, indexes: &Indexes, effort: Effort) -> store::Result<bo
     let gap = indexes.runs.first_gap();
     let end = gap.end.min(store.chunks.watermark().0);
     let batch = store.options.index_batch;
-    let least = if gap.end < ALL.end { 1 } else if effort == Effort::Routine { batch } else { batch / 4 };
+    let least = if gap.end < ALL.end {
+        1
+    } else if effort == Effort::Routine {
+        batch
+    } else {
+        batch / 4
+    };
     if end < gap.start + least {
         return Ok(false);
     }
@@ -89,7 +99,9 @@ impl UpdateIndex {
         let live = self.live.take();
         match (self.merge.take(), live) {
             (Some(merge), live) => {
-                self.merge = runs.advance(merge, &|id| live.as_ref().is_none_or(|live| live.may_have(id)))?;
+                self.merge = runs.advance(merge, &|id| {
+                    live.as_ref().is_none_or(|live| live.may_have(id))
+                })?;
                 self.live = live.filter(|_| self.merge.is_some());
             }
             (None, Some(mut live)) => {
@@ -98,7 +110,9 @@ impl UpdateIndex {
                 }
                 self.live = Some(live).filter(|live| live.next < live.end || self.merge.is_some());
             }
-            (None, None) if is_mostly_stale(store, indexes)? => self.live = Some(LiveChunks::new(runs.end())),
+            (None, None) if is_mostly_stale(store, indexes)? => {
+                self.live = Some(LiveChunks::new(runs.end()))
+            }
             (None, None) => {
                 self.merge = runs.begin_merge()?;
                 return Ok(self.merge.is_some());
@@ -112,19 +126,29 @@ impl UpdateIndex {
 fn is_mostly_stale(store: &Store, indexes: &Indexes) -> store::Result<bool> {
     let totals = store.meta.read().get(&totals())?.unwrap_or_default();
     let chunks = totals.data_chunks() + totals.unused.chunks + totals.pages.chunks;
-    Ok(indexes.runs.first_gap().end == ALL.end && indexes.runs.chunks() > 2 * chunks + store.options.index_batch / 4)
+    Ok(indexes.runs.first_gap().end == ALL.end
+        && indexes.runs.chunks() > 2 * chunks + store.options.index_batch / 4)
 }
 
 impl LiveChunks {
     fn new(end: ChunkId) -> LiveChunks {
         let ids_per_bit = end.0.div_ceil(MOST_BITS).max(1);
         let bits = vec![0; end.0.div_ceil(ids_per_bit).div_ceil(64) as usize];
-        LiveChunks { bits, ids_per_bit, next: 0, end: end.0, chunks: 0 }
+        LiveChunks {
+            bits,
+            ids_per_bit,
+            next: 0,
+            end: end.0,
+            chunks: 0,
+        }
     }
 
     /// False once all ids have been looked at.
     fn step(&mut self, store: &Store) -> store::Result<bool> {
-        let ids = store.meta.read().first_numbers(&descriptors(), self.next..self.end, BATCH)?;
+        let ids = store
+            .meta
+            .read()
+            .first_numbers(&descriptors(), self.next..self.end, BATCH)?;
         for id in &ids {
             let bit = id / self.ids_per_bit;
             self.bits[(bit / 64) as usize] |= 1 << (bit % 64);

@@ -33,12 +33,18 @@ impl Job for Materialize {
         let store = &fs.store;
         let rows = store.meta.read();
         let first = rows.first_numbers(&base_only_chunks(), self.next_base..ALL.end, 1)?;
-        let Some(&base) = first.first().filter(|_| store.space.require(0).is_ok()) else { return Ok(Step::Done) };
+        let Some(&base) = first.first().filter(|_| store.space.require(0).is_ok()) else {
+            return Ok(Step::Done);
+        };
         let group_start = base - base % BASES_PER_LIST;
         if group_start != self.next_base {
-            *self = Materialize { next_base: group_start, ..Materialize::default() };
+            *self = Materialize {
+                next_base: group_start,
+                ..Materialize::default()
+            };
         }
-        let deltas = rows.first_numbers(&deltas_near(ChunkId(base)), self.next_delta..ALL.end, BATCH)?;
+        let deltas =
+            rows.first_numbers(&deltas_near(ChunkId(base)), self.next_delta..ALL.end, BATCH)?;
         drop(rows);
         match deltas.last() {
             Some(last) => self.next_delta = last + 1,
@@ -55,7 +61,10 @@ impl Job for Materialize {
 impl Materialize {
     fn end_group(&mut self, store: &Store) -> store::Result<()> {
         let group = self.next_base..self.next_base + BASES_PER_LIST;
-        *self = Materialize { next_base: group.end, ..Materialize::default() };
+        *self = Materialize {
+            next_base: group.end,
+            ..Materialize::default()
+        };
         store.meta.write(|txn| {
             for base in txn.first_numbers(&base_only_chunks(), group.clone(), usize::MAX)? {
                 txn.delete(&base_only_chunks().at(base));
@@ -66,7 +75,9 @@ impl Materialize {
 }
 
 fn materialize_if_it_pays(store: &Store, id: ChunkId) -> store::Result<bool> {
-    let Some(delta) = store.reader.descriptor(id)?.filter(|delta| delta.count > 0) else { return Ok(false) };
+    let Some(delta) = store.reader.descriptor(id)?.filter(|delta| delta.count > 0) else {
+        return Ok(false);
+    };
     if !pays(store, &delta)? {
         return Ok(false);
     }
@@ -83,7 +94,9 @@ fn pays(store: &Store, delta: &Descriptor) -> store::Result<bool> {
     let mut shares = 0;
     let mut in_full = u64::MAX;
     for &id in delta.bases() {
-        let Some(base) = store.reader.descriptor(id)? else { return Ok(false) };
+        let Some(base) = store.reader.descriptor(id)? else {
+            return Ok(false);
+        };
         let stored = u64::from(base.location.len);
         if base.is_base_only() {
             shares += stored / base.dependents;

@@ -28,11 +28,18 @@ impl Job for MergeCounts {
     }
 
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
-        let Some(next) = self.next else { return Ok(Step::Done) };
+        let Some(next) = self.next else {
+            return Ok(Step::Done);
+        };
         let meta = &fs.store.meta;
-        let ids = meta.read().first_numbers(&pending_counts(), next..ALL.end, BATCH)?;
+        let ids = meta
+            .read()
+            .first_numbers(&pending_counts(), next..ALL.end, BATCH)?;
         self.next = ids.last().map(|last| last + 1);
-        meta.write(|txn| ids.iter().try_for_each(|&id| txn.change_descriptor(ChunkId(id), |_| Ok(()))))?;
+        meta.write(|txn| {
+            ids.iter()
+                .try_for_each(|&id| txn.change_descriptor(ChunkId(id), |_| Ok(())))
+        })?;
         Ok(Step::Did(ids.len() as u64))
     }
 }

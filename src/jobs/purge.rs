@@ -23,6 +23,10 @@ impl Job for Purge {
     }
 
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
-        Ok(if fs.orphans.purge_step(&mut self.0)? { Step::Did(1) } else { Step::Done })
+        Ok(if fs.orphans.purge_step(&mut self.0)? {
+            Step::Did(1)
+        } else {
+            Step::Done
+        })
     }
 }

@@ -26,8 +26,14 @@ impl Job for Rechunk {
 
     fn step(&mut self, fs: &Fs, effort: Effort) -> Result<Step> {
         let rechunker = fs.files.rechunker();
-        let listed_until = if effort == Effort::Routine { self.quiet_since } else { i64::MAX };
-        let Some((ino, number)) = rechunker.next(self.next, listed_until)? else { return Ok(Step::Done) };
+        let listed_until = if effort == Effort::Routine {
+            self.quiet_since
+        } else {
+            i64::MAX
+        };
+        let Some((ino, number)) = rechunker.next(self.next, listed_until)? else {
+            return Ok(Step::Done);
+        };
         self.next = (ino, number + 1);
         fs.store.chunks.indexes()?;
         match rechunker.rechunk(ino, number, self.quiet_since) {

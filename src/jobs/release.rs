@@ -26,7 +26,11 @@ impl Job for Release {
     }
 
     fn step(&mut self, fs: &Fs, effort: Effort) -> Result<Step> {
-        let given_up = if effort == Effort::Routine { Time::now().seconds - PATIENCE } else { i64::MAX };
+        let given_up = if effort == Effort::Routine {
+            Time::now().seconds - PATIENCE
+        } else {
+            i64::MAX
+        };
         if fs.snapshots.partial.abandon_step(given_up)? {
             return Ok(Step::Did(1));
         }

@@ -102,7 +102,10 @@ impl Job for Repack {
             _ if dead.is_empty() => return Ok(Step::Done),
             _ => {
                 store.journal.commit()?;
-                self.removing = Some(Removal { packs: dead, sequence: store.journal.sequence() });
+                self.removing = Some(Removal {
+                    packs: dead,
+                    sequence: store.journal.sequence(),
+                });
             }
         }
         Ok(Step::Did(0))
@@ -110,21 +113,34 @@ impl Job for Repack {
 }
 
 fn effort_on(store: &Store, asked: Effort) -> store::Result<Effort> {
-    Ok(if store.space.is_tight()? { Effort::Exhaustive } else { asked })
+    Ok(if store.space.is_tight()? {
+        Effort::Exhaustive
+    } else {
+        asked
+    })
 }
 
 impl Repack {
     /// An open pack is still filling, so routine work waits until it has wasted more.
     fn pays(&self, usage: &PackUsage, effort: Effort, is_open: bool) -> bool {
         match effort {
-            Effort::Routine => (usage.live == 0 && !is_open) || (usage.dead() > usage.size / 3 && usage.dead() > 256 << 10),
-            Effort::Thorough => usage.dead() >= usage.size / 5 || self.copied + usage.live <= ALLOWANCE,
+            Effort::Routine => {
+                (usage.live == 0 && !is_open)
+                    || (usage.dead() > usage.size / 3 && usage.dead() > 256 << 10)
+            }
+            Effort::Thorough => {
+                usage.dead() >= usage.size / 5 || self.copied + usage.live <= ALLOWANCE
+            }
             Effort::Exhaustive => true,
         }
     }
 
     /// Some packs that are wholly dead, and the best one to empty.
-    fn candidates(&mut self, store: &Store, effort: Effort) -> store::Result<(Vec<PackId>, Option<PackUsage>)> {
+    fn candidates(
+        &mut self,
+        store: &Store,
+        effort: Effort,
+    ) -> store::Result<(Vec<PackId>, Option<PackUsage>)> {
         let rows = store.meta.read();
         let mut dead = Vec::new();
         let mut best = None;
@@ -138,9 +154,14 @@ impl Repack {
             // Among the later ones, only one that is a third dead can pay where this does not.
             best.is_none() && (!is_eligible || usage.dead() > usage.size / 3)
         })?;
-        while best.is_none() && let Some(&pack) = self.small.last() {
+        while best.is_none()
+            && let Some(&pack) = self.small.last()
+        {
             let usage = PackUsage::of(&rows, pack)?;
-            if usage.live > 0 && !self.damaged.contains(&pack) && !catalog::is_quarantined(&rows, pack)? {
+            if usage.live > 0
+                && !self.damaged.contains(&pack)
+                && !catalog::is_quarantined(&rows, pack)?
+            {
                 best = Some(usage);
             } else {
                 self.small.pop();
@@ -162,7 +183,9 @@ impl Repack {
     fn move_records(&mut self, store: &Store, pack: PackId, mut scan: Scan) -> store::Result<Step> {
         let mut records = Vec::new();
         let mut bytes = 0;
-        while bytes < STEP && let Some(found) = scan.next() {
+        while bytes < STEP
+            && let Some(found) = scan.next()
+        {
             match found {
                 Ok(Found::Record(location, record)) => {
                     bytes += u64::from(location.len);
@@ -205,8 +228,17 @@ impl Repack {
         }
         store.reader.note_removals();
         // A pack that came back without its entry would stay for good.
-        store.packs.storage.sync_names(&removal.packs).map_err(store::Error::from)?;
-        store.meta.write(|txn| removal.packs.iter().try_for_each(|&pack| catalog::set_entry(txn, pack, None)))?;
+        store
+            .packs
+            .storage
+            .sync_names(&removal.packs)
+            .map_err(store::Error::from)?;
+        store.meta.write(|txn| {
+            removal
+                .packs
+                .iter()
+                .try_for_each(|&pack| catalog::set_entry(txn, pack, None))
+        })?;
         Ok(Step::Did(0))
     }
 }

@@ -49,7 +49,20 @@ impl Kind {
     /// Gives all dead space back.
     pub const COLLECTING: &[Kind] = {
         use Kind::*;
-        &[Purge, Release, Rechunk, Upgrade, Sweep, Materialize, MergeCounts, Backup, Sweep, Repack, Index, Shrink]
+        &[
+            Purge,
+            Release,
+            Rechunk,
+            Upgrade,
+            Sweep,
+            Materialize,
+            MergeCounts,
+            Backup,
+            Sweep,
+            Repack,
+            Index,
+            Shrink,
+        ]
     };
 }
 
@@ -83,8 +96,18 @@ impl Scheduler {
             Box::new(UpdateIndex::default()),
             Box::new(Shrink),
         ];
-        let slot = |job| Mutex::new(Slot { job, is_in_a_pass: false, last_pass: Instant::now(), last_failure: String::new() });
-        Scheduler { fs, slots: jobs.into_iter().map(slot).collect() }
+        let slot = |job| {
+            Mutex::new(Slot {
+                job,
+                is_in_a_pass: false,
+                last_pass: Instant::now(),
+                last_failure: String::new(),
+            })
+        };
+        Scheduler {
+            fs,
+            slots: jobs.into_iter().map(slot).collect(),
+        }
     }
 
     /// Runs a whole pass of each of these jobs, one after the other.
@@ -101,7 +124,10 @@ impl Scheduler {
                 }
                 steps += 1;
                 progress.advance(units).map_err(store::Error::from)?;
-                if steps % 64 == 0 && Kind::RELEASING.contains(&kind) && self.fs.store.space.is_exhausted()? {
+                if steps % 64 == 0
+                    && Kind::RELEASING.contains(&kind)
+                    && self.fs.store.space.is_exhausted()?
+                {
                     self.run(&[Kind::Sweep, Kind::Repack], effort, progress)?;
                 }
             }
@@ -112,7 +138,11 @@ impl Scheduler {
     /// The same with routine effort, unless a command is running one of them.
     pub fn run_if_free(&self, kinds: &[Kind], progress: &dyn Progress) -> Result<()> {
         let is_free = |&kind: &Kind| self.slots[kind as usize].try_lock_for(4 * TURN).is_some();
-        if kinds.iter().all(is_free) { self.run(kinds, Effort::Routine, progress) } else { Ok(()) }
+        if kinds.iter().all(is_free) {
+            self.run(kinds, Effort::Routine, progress)
+        } else {
+            Ok(())
+        }
     }
 
     /// Gives a turn to each job that is due. False if none has work left.
@@ -123,7 +153,9 @@ impl Scheduler {
         let mut is_busy = false;
         for (number, slot) in self.slots.iter().enumerate() {
             let is_local = [Kind::Purge as usize, Kind::Index as usize].contains(&number);
-            let Some(mut slot) = slot.try_lock().filter(|_| is_reachable || is_local) else { continue };
+            let Some(mut slot) = slot.try_lock().filter(|_| is_reachable || is_local) else {
+                continue;
+            };
             let mut period = slot.job.period();
             if is_tight && number != Kind::Backup as usize {
                 period = period.min(URGENT_PERIOD);
@@ -137,7 +169,9 @@ impl Scheduler {
     }
 
     fn take_turn(&self, slot: &mut Slot) {
-        let Err(error) = self.try_turn(slot) else { return };
+        let Err(error) = self.try_turn(slot) else {
+            return;
+        };
         // Damage to one page of the database stops only the work that is under that page.
         let message = error.to_string();
         let is_repeated = message == slot.last_failure;

@@ -25,7 +25,12 @@ impl Job for Shrink {
         if let Some(copied) = store.meta.shrink_step(waste_percent)? {
             return Ok(Step::Did(copied));
         }
-        let stored = store.meta.read().get(&totals())?.unwrap_or_default().data_bytes();
+        let stored = store
+            .meta
+            .read()
+            .get(&totals())?
+            .unwrap_or_default()
+            .data_bytes();
         store.space.restore_reserve_file(stored)?;
         Ok(Step::Done)
     }

@@ -23,14 +23,28 @@ impl Job for Sweep {
 
     fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
         *self = Sweep::default();
-        Ok(fs.store.meta.read().get(&totals())?.unwrap_or_default().unused.chunks)
+        Ok(fs
+            .store
+            .meta
+            .read()
+            .get(&totals())?
+            .unwrap_or_default()
+            .unused
+            .chunks)
     }
 
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
         let store = &fs.store;
-        let ids = store.meta.read().first_numbers(&unused_chunks(), self.next..ALL.end, BATCH)?;
+        let ids = store
+            .meta
+            .read()
+            .first_numbers(&unused_chunks(), self.next..ALL.end, BATCH)?;
         let Some(&last) = ids.last() else {
-            return Ok(if std::mem::take(self).has_released_others { Step::Did(0) } else { Step::Done });
+            return Ok(if std::mem::take(self).has_released_others {
+                Step::Did(0)
+            } else {
+                Step::Done
+            });
         };
         self.next = last + 1;
         let ids: Vec<ChunkId> = ids.into_iter().map(ChunkId).collect();

@@ -15,14 +15,21 @@ impl Job for Upgrade {
     }
 
     fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
-        let ids = fs.store.meta.read().get(&unlisted_ids())?.unwrap_or_default();
+        let ids = fs
+            .store
+            .meta
+            .read()
+            .get(&unlisted_ids())?
+            .unwrap_or_default();
         Ok(ids.end.saturating_sub(ids.start))
     }
 
     /// From the newest down, so that a base is listed only after its deltas, which are newer.
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
         fs.store.meta.write(|txn| {
-            let Some(mut ids) = txn.get(&unlisted_ids())? else { return Ok(Step::Done) };
+            let Some(mut ids) = txn.get(&unlisted_ids())? else {
+                return Ok(Step::Done);
+            };
             let start = ids.end.saturating_sub(BATCH as u64).max(ids.start);
             for (id, descriptor) in txn.first(&descriptors(), start..ids.end, BATCH)? {
                 for &base in descriptor.bases() {

@@ -11,8 +11,6 @@ use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit, encode};
 use crate::base::{Error, Result};
 
-
-
 /// What the map and the allocator take for a row, beyond its bytes.
 const ROW_OVERHEAD: usize = 128;
 

@@ -16,8 +16,6 @@ use redb::{BackendError, StorageBackend};
 
 use crate::disk::DiskFile;
 
-
-
 const PAGE: u64 = 4096;
 const GROUP: u64 = PAGE / 4;
 
@@ -55,7 +53,10 @@ pub fn isolate_read_errors<T>(read: impl FnOnce() -> T) -> io::Result<T> {
 
 impl CheckedFile {
     pub fn new(file: Arc<dyn DiskFile>) -> CheckedFile {
-        CheckedFile { file, cached: (0..CACHED_GROUPS).map(|_| Mutex::default()).collect() }
+        CheckedFile {
+            file,
+            cached: (0..CACHED_GROUPS).map(|_| Mutex::default()).collect(),
+        }
     }
 
     fn read_pages(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
@@ -74,12 +75,18 @@ impl CheckedFile {
 
     fn has_checksum(&self, page: u64, found: [u8; 4]) -> io::Result<bool> {
         let group = page / GROUP;
-        let agrees = |checksums: &Checksums| checksums.group == group && checksums.bytes[(page % GROUP * 4) as usize..][..4] == found;
+        let agrees = |checksums: &Checksums| {
+            checksums.group == group && checksums.bytes[(page % GROUP * 4) as usize..][..4] == found
+        };
         if self.slot_of(page).lock().as_ref().is_some_and(agrees) {
             return Ok(true);
         }
-        let mut checksums = Checksums { group, bytes: vec![0; PAGE as usize] };
-        self.file.read_at(&mut checksums.bytes, locate(group * GROUP).1)?;
+        let mut checksums = Checksums {
+            group,
+            bytes: vec![0; PAGE as usize],
+        };
+        self.file
+            .read_at(&mut checksums.bytes, locate(group * GROUP).1)?;
         Ok(agrees(self.slot_of(page).lock().insert(checksums)))
     }
 }

@@ -14,8 +14,8 @@ use super::changes::Changes;
 use super::checked_file::{CheckedFile, isolate_read_errors};
 use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit};
-use crate::disk::{Backlog, DiskFile};
 use crate::base::{Error, Result};
+use crate::disk::{Backlog, DiskFile};
 
 type Bytes = &'static [u8];
 
@@ -62,7 +62,9 @@ fn reading<T>(read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T>
 fn open_redb(file: &Arc<Backlog>, cache: usize) -> Result<Arc<redb::Database>> {
     // The header is the one page that we do not check, and redb asserts things about it.
     let opened = catch_unwind(AssertUnwindSafe(|| {
-        redb::Builder::new().set_cache_size(cache).create_with_backend(CheckedFile::new(file.clone()))
+        redb::Builder::new()
+            .set_cache_size(cache)
+            .create_with_backend(CheckedFile::new(file.clone()))
     }));
     let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
     Ok(Arc::new(opened.map_err(convert)?))
@@ -73,7 +75,11 @@ impl Database {
     pub fn open(file: Arc<dyn DiskFile>, cache: usize) -> Result<Database> {
         let is_new = file.size()? == 0;
         let file = Arc::new(Backlog::over(file));
-        let database = Database { redb: open_redb(&file, cache)?, file, cache };
+        let database = Database {
+            redb: open_redb(&file, cache)?,
+            file,
+            cache,
+        };
         if is_new {
             database.save_with_usage(&Changes::default(), Some(0))?;
         }
@@ -157,7 +163,6 @@ impl Database {
 }
 
 impl Saved {
-
     fn table<'k>(&self, key: &'k [u8]) -> Option<(&ReadOnlyTable<Bytes, Bytes>, &'k [u8])> {
         let (&table, rest) = key.split_first()?;
         Some((self.tables.get(usize::from(table))?, rest))

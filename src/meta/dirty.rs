@@ -46,10 +46,16 @@ impl DirtyRanges {
 
     /// The first and last key of the first range that reaches `key` or lies after it.
     pub fn next_from(&self, key: &[u8]) -> Option<(&[u8], &[u8])> {
-        let mut before = self.0.range::<[u8], _>((Bound::Unbounded, Bound::Excluded(key)));
-        let mut after = self.0.range::<[u8], _>((Bound::Included(key), Bound::Unbounded));
+        let mut before = self
+            .0
+            .range::<[u8], _>((Bound::Unbounded, Bound::Excluded(key)));
+        let mut after = self
+            .0
+            .range::<[u8], _>((Bound::Included(key), Bound::Unbounded));
         let around = before.next_back().filter(|(_, last)| last[..] >= *key);
-        around.or_else(|| after.next()).map(|(first, last)| (&first[..], &last[..]))
+        around
+            .or_else(|| after.next())
+            .map(|(first, last)| (&first[..], &last[..]))
     }
 
     fn add_range(&mut self, mut first: RawKey, mut last: RawKey) {
@@ -71,7 +77,10 @@ impl DirtyRanges {
     /// little that is unchanged has to be read again.
     fn join_closest(&mut self) {
         let ranges: Vec<_> = std::mem::take(&mut self.0).into_iter().collect();
-        let gaps: Vec<_> = ranges.windows(2).map(|pair| distance(&pair[0].1, &pair[1].0)).collect();
+        let gaps: Vec<_> = ranges
+            .windows(2)
+            .map(|pair| distance(&pair[0].1, &pair[1].0))
+            .collect();
         let median = *gaps.clone().select_nth_unstable(gaps.len() / 2).1;
         for (at, (first, last)) in ranges.into_iter().enumerate() {
             match self.0.last_entry() {
@@ -84,7 +93,9 @@ impl DirtyRanges {
 
 /// How far apart two keys are, going by their first 16 bytes.
 fn distance(low: &[u8], high: &[u8]) -> u128 {
-    let number = |key: &[u8]| u128::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)));
+    let number = |key: &[u8]| {
+        u128::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)))
+    };
     number(high) - number(low)
 }
 
@@ -95,7 +106,11 @@ mod tests {
     #[test]
     fn many_changes_in_two_places_leave_all_between_them_clean() {
         let key = |number: u32| number.to_be_bytes();
-        let changed = || (0..100_000).chain(9_000_000..9_100_000).map(|number| key(3 * number));
+        let changed = || {
+            (0..100_000)
+                .chain(9_000_000..9_100_000)
+                .map(|number| key(3 * number))
+        };
         let mut dirty = DirtyRanges::default();
         changed().for_each(|key| dirty.add(&key));
 

@@ -61,7 +61,10 @@ impl Meta {
             disk,
             cache,
             newest: RwLock::new(view_of(&database)?),
-            files: Mutex::new(Files { database: Some(database), copy: None }),
+            files: Mutex::new(Files {
+                database: Some(database),
+                copy: None,
+            }),
             transacting: Mutex::default(),
             version: AtomicU64::new(0),
         })
@@ -74,7 +77,10 @@ impl Meta {
 
     /// The rows as of the last commit.
     pub fn committed(&self) -> ReadView {
-        ReadView { uncommitted: Changes::default(), committed: self.newest.read().committed.clone() }
+        ReadView {
+            uncommitted: Changes::default(),
+            committed: self.newest.read().committed.clone(),
+        }
     }
 
     /// If this is the same at two times, no row has changed between them.
@@ -86,7 +92,10 @@ impl Meta {
     ///
     /// The first call holds no lock, and brings the rows into the cache. If another transaction
     /// has landed meanwhile, the second holds the lock and finds them there.
-    pub fn write<T, E>(&self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T, E>) -> Result<T, E> {
+    pub fn write<T, E>(
+        &self,
+        mut change: impl FnMut(&mut Txn<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
         let version = self.version();
         let mut attempt = self.attempt(&mut change);
         let _transacting = self.transacting.lock();
@@ -98,7 +107,10 @@ impl Meta {
         Ok(value)
     }
 
-    fn attempt<T, E>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>) -> Result<(T, Changes), E> {
+    fn attempt<T, E>(
+        &self,
+        change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
+    ) -> Result<(T, Changes), E> {
         let view = self.read();
         let mut txn = Txn::over(&view);
         let value = change(&mut txn)?;
@@ -130,12 +142,18 @@ impl Meta {
         self.apply(changes);
 
         // Readers go on while the next view is made.
-        let ReadView { uncommitted: sealed, mut committed } = self.read();
+        let ReadView {
+            uncommitted: sealed,
+            mut committed,
+        } = self.read();
         committed.unsaved.absorb(sealed.clone());
         if let Some(since_checkpoint) = &mut *since_checkpoint {
             since_checkpoint.absorb(sealed.clone());
         }
-        self.show(ReadView { uncommitted: Changes::default(), committed });
+        self.show(ReadView {
+            uncommitted: Changes::default(),
+            committed,
+        });
         Ok((value, sealed))
     }
 
@@ -163,7 +181,11 @@ impl Meta {
         result?;
         // Letting go of the older view lets the next save use its pages again.
         self.show_saved(database)?;
-        if files.copy.as_ref().is_some_and(|copy| copy.follow(changes).is_err()) {
+        if files
+            .copy
+            .as_ref()
+            .is_some_and(|copy| copy.follow(changes).is_err())
+        {
             self.abandon_copy(&mut files)?;
         }
         Ok(())
@@ -188,7 +210,12 @@ impl Meta {
     /// Writes to the database, and leaves readers with the rows that they have. This is for a
     /// database that mirrors another and takes no transactions of its own.
     pub fn stage(&self, changes: &Changes) -> Result<()> {
-        self.files.lock().database.as_ref().ok_or(Error::Failed)?.save(changes)
+        self.files
+            .lock()
+            .database
+            .as_ref()
+            .ok_or(Error::Failed)?
+            .save(changes)
     }
 
     /// The rows with all that has been staged.
@@ -225,7 +252,9 @@ impl Meta {
         let database = files.database.as_ref().ok_or(Error::Failed)?;
         let mut copy = match files.copy.take() {
             Some(copy) => copy,
-            None if shrink::pays(&*self.disk, FILE, database, waste_percent)? => CompactCopy::begin(&*self.disk, self.cache)?,
+            None if shrink::pays(&*self.disk, FILE, database, waste_percent)? => {
+                CompactCopy::begin(&*self.disk, self.cache)?
+            }
             None => return Ok(None),
         };
         if let Some(copied) = copy.advance(&database.saved()?)? {
@@ -236,10 +265,12 @@ impl Meta {
         // If these fail we cannot know which file a crash would leave, so neither may be written.
         let _old = files.database.take();
         let renamed = self.disk.rename(shrink::COPY, FILE);
-        renamed.and_then(|()| self.disk.sync_dir("")).map_err(|error| {
-            tracing::error!("cannot put the shrunk metadata in place: {error}");
-            Error::Failed
-        })?;
+        renamed
+            .and_then(|()| self.disk.sync_dir(""))
+            .map_err(|error| {
+                tracing::error!("cannot put the shrunk metadata in place: {error}");
+                Error::Failed
+            })?;
         self.show_saved(files.database.insert(database))?;
         Ok(None)
     }
@@ -253,7 +284,8 @@ impl Meta {
     fn show_saved(&self, database: &Database) -> Result<()> {
         let saved = Arc::new(database.saved()?);
         let _transacting = self.transacting.lock();
-        let _dropped_outside_the_lock = std::mem::replace(&mut self.newest.write().committed.saved, saved);
+        let _dropped_outside_the_lock =
+            std::mem::replace(&mut self.newest.write().committed.saved, saved);
         Ok(())
     }
 
@@ -263,6 +295,12 @@ impl Meta {
 }
 
 fn view_of(database: &Database) -> Result<ReadView> {
-    let committed = Committed { unsaved: Changes::default(), saved: Arc::new(database.saved()?) };
-    Ok(ReadView { uncommitted: Changes::default(), committed })
+    let committed = Committed {
+        unsaved: Changes::default(),
+        saved: Arc::new(database.saved()?),
+    };
+    Ok(ReadView {
+        uncommitted: Changes::default(),
+        committed,
+    })
 }

@@ -25,7 +25,8 @@ pub fn pays(disk: &dyn Disk, name: &str, database: &Database, waste_percent: u64
         return Ok(false);
     }
     let needed = database.needed_bytes()? + SLACK;
-    Ok(usage.saturating_sub(needed) * 100 > usage * waste_percent && disk.capacity()?.free >= 2 * needed)
+    Ok(usage.saturating_sub(needed) * 100 > usage * waste_percent
+        && disk.capacity()?.free >= 2 * needed)
 }
 
 /// A new database that has all rows before some key.
@@ -40,7 +41,12 @@ impl CompactCopy {
     pub fn begin(disk: &dyn Disk, cache: usize) -> Result<CompactCopy> {
         let file = disk.create(COPY)?;
         let database = Database::open(file.clone(), cache / 4)?;
-        Ok(CompactCopy { file, database, cache, next: RawKey::from_slice(&[0]) })
+        Ok(CompactCopy {
+            file,
+            database,
+            cache,
+            next: RawKey::from_slice(&[0]),
+        })
     }
 
     /// Copies some rows. Returns their bytes, or `None` if they were the last.

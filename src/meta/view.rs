@@ -37,7 +37,10 @@ pub struct Txn<'a> {
 
 impl<'a> Txn<'a> {
     pub(super) fn over(below: &'a ReadView) -> Txn<'a> {
-        Txn { changes: Changes::default(), below }
+        Txn {
+            changes: Changes::default(),
+            below,
+        }
     }
 
     pub fn put<V: Serialize>(&mut self, key: &Key<V>, value: &V) {
@@ -77,7 +80,11 @@ impl<'a> Txn<'a> {
 
     /// Whether the next checkpoint writes this row anyway.
     pub fn is_dirty<V>(&self, key: &Key<V>) -> bool {
-        let layers = [&self.changes, &self.below.uncommitted, &self.below.committed.unsaved];
+        let layers = [
+            &self.changes,
+            &self.below.uncommitted,
+            &self.below.committed.unsaved,
+        ];
         layers.iter().any(|changes| changes.contains(key.raw()))
     }
 

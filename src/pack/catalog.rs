@@ -55,8 +55,14 @@ impl PackTotals {
 
 impl PackUsage {
     pub fn of(rows: &dyn Rows, pack: PackId) -> Result<PackUsage> {
-        let size = rows.get(&entries().at(pack.0))?.map_or(0, |entry| entry.size);
-        Ok(PackUsage { pack, size, live: live_in(rows, pack)? })
+        let size = rows
+            .get(&entries().at(pack.0))?
+            .map_or(0, |entry| entry.size);
+        Ok(PackUsage {
+            pack,
+            size,
+            live: live_in(rows, pack)?,
+        })
     }
 
     pub fn dead(&self) -> u64 {
@@ -107,13 +113,19 @@ pub fn live_in(rows: &dyn Rows, pack: PackId) -> Result<u64> {
 
 /// The rows of the lists that a pack belongs in.
 pub fn listings(pack: PackId, entry: Option<PackEntry>, live: u64) -> Vec<Key<()>> {
-    let Some(PackEntry { size, is_open }) = entry else { return Vec::new() };
+    let Some(PackEntry { size, is_open }) = entry else {
+        return Vec::new();
+    };
     if is_open {
         return vec![open_packs().at(pack.0)];
     }
     let mut lists = Vec::new();
     if (PackUsage { pack, size, live }).is_sparse() {
-        lists.push(sparse_packs().at((live * 100).div_ceil(size.max(1))).at(pack.0));
+        lists.push(
+            sparse_packs()
+                .at((live * 100).div_ceil(size.max(1)))
+                .at(pack.0),
+        );
     }
     if size < SMALL {
         lists.push(small_packs().at(pack.0));
@@ -157,7 +169,11 @@ pub fn change_live_bytes(txn: &mut Txn, pack: PackId, change: i64) -> Result<()>
     let new = new.ok_or_else(|| Error::metadata(format!("{pack} is miscounted")))?;
     txn.set(&live_bytes().at(pack.0), (new > 0).then_some(&new));
     let entry = txn.get(&entries().at(pack.0))?;
-    relist(txn, &listings(pack, entry, old), &listings(pack, entry, new));
+    relist(
+        txn,
+        &listings(pack, entry, old),
+        &listings(pack, entry, new),
+    );
     Ok(())
 }
 

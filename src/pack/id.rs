@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 pub const DIRECTORY: &str = "packs";
 
 /// The number of a pack. Numbers rise, and none that was committed is used again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct PackId(pub u64);
 
 impl PackId {
@@ -18,7 +20,10 @@ impl PackId {
     }
 
     pub fn start(self) -> Position {
-        Position { pack: self, offset: 0 }
+        Position {
+            pack: self,
+            offset: 0,
+        }
     }
 
     pub fn next(self) -> PackId {
@@ -48,6 +53,9 @@ pub struct Location {
 
 impl Location {
     pub fn end(self) -> Position {
-        Position { offset: self.at.offset.saturating_add(self.len.into()), ..self.at }
+        Position {
+            offset: self.at.offset.saturating_add(self.len.into()),
+            ..self.at
+        }
     }
 }

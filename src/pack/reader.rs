@@ -37,7 +37,12 @@ impl Packs {
     pub fn new(storage: Arc<dyn PackStorage>, salt: [u8; 16]) -> Packs {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
         let open = Cache::new((limit / 4).clamp(1, MOST_OPEN) as usize);
-        Packs { storage, salt, open, completed: RwLock::default() }
+        Packs {
+            storage,
+            salt,
+            open,
+            completed: RwLock::default(),
+        }
     }
 
     /// All packs, in order.
@@ -106,6 +111,9 @@ impl Packs {
     }
 
     pub(super) fn context(&self, at: Position) -> Context {
-        Context { salt: self.salt, at }
+        Context {
+            salt: self.salt,
+            at,
+        }
     }
 }

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::codec::Codec;
 use super::id::Position;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
-use super::codec::Codec;
 
 pub const MAGIC: [u8; 4] = *b"\xddRec";
 /// The magic, the checksum and the length of the whole record.
@@ -73,7 +73,8 @@ impl<'a> Payload<'a> {
     pub fn new(bytes: &'a [u8]) -> Payload<'a> {
         Payload {
             bytes,
-            checksum: crc32fast::hash(bytes) }
+            checksum: crc32fast::hash(bytes),
+        }
     }
 
     pub(super) fn len(&self) -> usize {

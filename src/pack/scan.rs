@@ -31,7 +31,13 @@ pub struct Scan {
 
 impl Scan {
     pub(super) fn new(file: Arc<dyn DiskFile>, context: Context) -> io::Result<Scan> {
-        Ok(Scan { size: file.size()?, file, context, buffer: Vec::new(), buffer_offset: 0 })
+        Ok(Scan {
+            size: file.size()?,
+            file,
+            context,
+            buffer: Vec::new(),
+            buffer_offset: 0,
+        })
     }
 
     /// The sound records. Gaps are passed over, and errors are not.
@@ -61,7 +67,10 @@ impl Scan {
         let context = self.context;
         let offset = context.at.offset;
         let left = self.size - offset;
-        let len = self.bytes(offset, left.min(FRAME as u64))?.first_chunk().and_then(record::length);
+        let len = self
+            .bytes(offset, left.min(FRAME as u64))?
+            .first_chunk()
+            .and_then(record::length);
         let Some(len) = len.map(|len| len as u64).filter(|&len| len <= left) else {
             return Ok(None);
         };
@@ -70,7 +79,15 @@ impl Scan {
             self.buffer.clear();
             record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
         }
-        Ok(record.map(|record| (Location { at: context.at, len: len as u32 }, record)))
+        Ok(record.map(|record| {
+            (
+                Location {
+                    at: context.at,
+                    len: len as u32,
+                },
+                record,
+            )
+        }))
     }
 
     fn next_magic(&mut self, mut from: u64) -> io::Result<u64> {
@@ -88,7 +105,8 @@ impl Scan {
         let buffered = self.buffer_offset..self.buffer_offset + self.buffer.len() as u64;
         if !buffered.contains(&offset) || offset + len > buffered.end {
             // A bad sector further on must not hide the records before it.
-            self.fill(offset, len.max(READ_AHEAD).min(self.size - offset)).or_else(|_| self.fill(offset, len))?;
+            self.fill(offset, len.max(READ_AHEAD).min(self.size - offset))
+                .or_else(|_| self.fill(offset, len))?;
         }
         Ok(&self.buffer[(offset - self.buffer_offset) as usize..][..len as usize])
     }
@@ -107,7 +125,8 @@ impl Iterator for Scan {
     type Item = io::Result<Found>;
 
     fn next(&mut self) -> Option<io::Result<Found>> {
-        if self.is_at_end() { return None;
+        if self.is_at_end() {
+            return None;
         }
         let found = self.step();
         if found.is_err() {

@@ -73,7 +73,9 @@ impl LocalPacks {
 
     /// Runs `call` on the pack's name, and on its flat one if it is not found under that.
     fn find<T>(&self, pack: PackId, call: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
-        let nested = self.subdirectory(pack).map(|directory| if_present(call(&name_in(&directory, pack))));
+        let nested = self
+            .subdirectory(pack)
+            .map(|directory| if_present(call(&name_in(&directory, pack))));
         match nested.transpose()?.flatten() {
             Some(found) => Ok(found),
             None => call(&pack.file()),
@@ -86,7 +88,9 @@ impl LocalPacks {
         let subdirectories: Vec<u64> = names.iter().filter_map(|name| name.parse().ok()).collect();
         for number in subdirectories {
             if number >= first.0 / PACKS_PER_DIRECTORY {
-                names.extend(if_present(disk.list(&format!("{DIRECTORY}/{number}")))?.unwrap_or_default());
+                names.extend(
+                    if_present(disk.list(&format!("{DIRECTORY}/{number}")))?.unwrap_or_default(),
+                );
             }
         }
         let packs = names.iter().filter_map(|name| pack_named(name));
@@ -125,7 +129,10 @@ impl PackStorage for LocalPacks {
     }
 
     fn sync_names(&self, packs: &[PackId]) -> io::Result<()> {
-        let subdirectories: BTreeSet<_> = packs.iter().filter_map(|&pack| self.subdirectory(pack)).collect();
+        let subdirectories: BTreeSet<_> = packs
+            .iter()
+            .filter_map(|&pack| self.subdirectory(pack))
+            .collect();
         for directory in subdirectories {
             if_present(self.disk.sync_dir(&directory))?;
         }

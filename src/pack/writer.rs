@@ -127,12 +127,21 @@ impl PackWriter {
     }
 
     pub fn check(&self) -> Result<()> {
-        if self.has_failed.load(SeqCst) { Err(Error::Failed) } else { Ok(()) }
+        if self.has_failed.load(SeqCst) {
+            Err(Error::Failed)
+        } else {
+            Ok(())
+        }
     }
 
     /// Appends all of the records or none, to a pack from `least` on. A record that replaces
     /// another must come after it, because a rebuild takes the last for the true one.
-    pub fn append(&self, stream: Stream, least: PackId, records: &[(Head, Payload)]) -> Result<Appended> {
+    pub fn append(
+        &self,
+        stream: Stream,
+        least: PackId,
+        records: &[(Head, Payload)],
+    ) -> Result<Appended> {
         self.check()?;
         let mut stream = match stream {
             Stream::Pages => self.streams[0].lock(),
@@ -148,7 +157,13 @@ impl PackWriter {
         };
 
         let start = open.size.load(SeqCst);
-        let (bytes, locations) = self.lay_out(Position { pack: open.pack, offset: start }, records);
+        let (bytes, locations) = self.lay_out(
+            Position {
+                pack: open.pack,
+                offset: start,
+            },
+            records,
+        );
         if let Err(error) = open.file.write_at(&bytes, start) {
             // What was written could pass for records, so no other may ever follow it.
             stream.close();
@@ -168,19 +183,30 @@ impl PackWriter {
         }
         drop(stream);
         if writes_out {
-            open.file.start_sync(gathered.start, gathered.end - gathered.start);
+            open.file
+                .start_sync(gathered.start, gathered.end - gathered.start);
         }
-        Ok(Appended { locations, file: open })
+        Ok(Appended {
+            locations,
+            file: open,
+        })
     }
 
     fn lay_out(&self, start: Position, records: &[(Head, Payload)]) -> (Vec<u8>, Vec<Location>) {
-        let mut bytes = Vec::with_capacity(records.iter().map(|(_, payload)| payload.len() + 96).sum());
+        let mut bytes =
+            Vec::with_capacity(records.iter().map(|(_, payload)| payload.len() + 96).sum());
         let mut locations = Vec::with_capacity(records.len());
         for (head, payload) in records {
             let before = bytes.len();
-            let at = Position { offset: start.offset + before as u64, ..start };
+            let at = Position {
+                offset: start.offset + before as u64,
+                ..start
+            };
             record::write(&mut bytes, self.packs.context(at), head, *payload);
-            locations.push(Location { at, len: (bytes.len() - before) as u32 });
+            locations.push(Location {
+                at,
+                len: (bytes.len() - before) as u32,
+            });
         }
         (bytes, locations)
     }
@@ -208,7 +234,11 @@ impl PackWriter {
     pub fn close(&self, should_close: impl Fn(PackId) -> bool) {
         for stream in &self.streams {
             let mut stream = stream.lock();
-            if stream.open.as_ref().is_some_and(|open| should_close(open.pack)) {
+            if stream
+                .open
+                .as_ref()
+                .is_some_and(|open| should_close(open.pack))
+            {
                 stream.close();
             }
         }
@@ -223,7 +253,12 @@ impl PackWriter {
             let size = open.size.load(SeqCst);
             let is_open = !is_final || open.appending.load(SeqCst) > 0;
             let is_news = !is_open || *open.committed.lock() != Some((size, is_final));
-            is_news.then(|| Growth { pack: open.pack, entry: PackEntry { size, is_open }, is_final, file: open.clone() })
+            is_news.then(|| Growth {
+                pack: open.pack,
+                entry: PackEntry { size, is_open },
+                is_final,
+                file: open.clone(),
+            })
         };
         unsettled.values().filter_map(growth_of).collect()
     }
@@ -231,20 +266,37 @@ impl PackWriter {
     /// Makes the growth durable, but for the short tails that it returns for the log to hold.
     pub fn prepare_commit(&self, growth: &[Growth]) -> Result<Vec<Tail>> {
         let mut tails = Vec::new();
-        for Growth { pack, entry, is_final, file } in growth {
+        for Growth {
+            pack,
+            entry,
+            is_final,
+            file,
+        } in growth
+        {
             let offset = file.committed.lock().map_or(0, |(size, _)| size);
             if *is_final || entry.size - offset > LONGEST_TAIL {
                 self.sync_file(file)?;
             } else {
                 let mut bytes = vec![0; (entry.size - offset) as usize];
                 file.file.read_at(&mut bytes, offset)?;
-                tails.push(Tail { at: Position { pack: *pack, offset }, bytes });
+                tails.push(Tail {
+                    at: Position {
+                        pack: *pack,
+                        offset,
+                    },
+                    bytes,
+                });
             }
         }
-        let unnamed = growth.iter().filter(|grown| !grown.file.has_durable_name.load(SeqCst));
+        let unnamed = growth
+            .iter()
+            .filter(|grown| !grown.file.has_durable_name.load(SeqCst));
         let unnamed: Vec<PackId> = unnamed.map(|grown| grown.pack).collect();
         if !unnamed.is_empty() {
-            self.packs.storage.sync_names(&unnamed).map_err(|error| self.fail(error))?;
+            self.packs
+                .storage
+                .sync_names(&unnamed)
+                .map_err(|error| self.fail(error))?;
         }
         Ok(tails)
     }

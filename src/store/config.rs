@@ -64,7 +64,13 @@ impl StoreConfig {
     pub fn new(settings: Settings) -> Result<StoreConfig> {
         let mut salt = [0; 16];
         getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
-        Ok(StoreConfig { salt, settings, has_bucket: false, has_log: false, generation: 0 })
+        Ok(StoreConfig {
+            salt,
+            settings,
+            has_bucket: false,
+            has_log: false,
+            generation: 0,
+        })
     }
 
     /// Whether the two describe one store, perhaps at different times.
@@ -73,11 +79,20 @@ impl StoreConfig {
     }
 
     pub fn read(disk: &dyn Disk) -> Result<StoreConfig> {
-        match (StoreConfig::read_file(disk, FILE), StoreConfig::read_file(disk, COPY)) {
+        match (
+            StoreConfig::read_file(disk, FILE),
+            StoreConfig::read_file(disk, COPY),
+        ) {
             // With another store's salt every record would look damaged.
             (Ok(file), Ok(copy)) if !file.is_same_store(&copy) => Err(Error::Settings),
-            (Ok(file), Ok(copy)) => Ok(if copy.generation > file.generation { copy } else { file }),
-            (Ok(_), Err(error @ (Error::Unknown(_) | Error::Io(_)))) if !is_bad_sector(&error) => Err(error),
+            (Ok(file), Ok(copy)) => Ok(if copy.generation > file.generation {
+                copy
+            } else {
+                file
+            }),
+            (Ok(_), Err(error @ (Error::Unknown(_) | Error::Io(_)))) if !is_bad_sector(&error) => {
+                Err(error)
+            }
             (Err(Error::NotAStore), _) if disk.open(COPY).is_ok() => Err(Error::Settings),
             (file, _) => file,
         }
@@ -108,7 +123,8 @@ impl StoreConfig {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<StoreConfig> {
-        let Version { format, features } = serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
+        let Version { format, features } =
+            serde_json::from_slice(bytes).map_err(|_| Error::Settings)?;
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
@@ -133,7 +149,10 @@ impl StoreConfig {
 
     pub fn to_text(self) -> Result<String> {
         let contents = Contents {
-            version: Version { format: FORMAT_VERSION, features: self.features() },
+            version: Version {
+                format: FORMAT_VERSION,
+                features: self.features(),
+            },
             settings: self.settings,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             generation: self.generation,
@@ -166,12 +185,25 @@ impl StoreConfig {
     }
 
     fn features(&self) -> Vec<String> {
-        let all = [(DELTAS, self.settings.delta), (REMOTE, self.has_bucket), (LOG, self.has_log)];
-        all.into_iter().filter(|(_, has)| *has).map(|(name, _)| name.to_owned()).collect()
+        let all = [
+            (DELTAS, self.settings.delta),
+            (REMOTE, self.has_bucket),
+            (LOG, self.has_log),
+        ];
+        all.into_iter()
+            .filter(|(_, has)| *has)
+            .map(|(name, _)| name.to_owned())
+            .collect()
     }
 
     fn checksum(&self) -> u32 {
-        let Settings { chunker, chunk_size, hash, compression, delta } = self.settings;
+        let Settings {
+            chunker,
+            chunk_size,
+            hash,
+            compression,
+            delta,
+        } = self.settings;
         let settings = format!("{chunker} {chunk_size} {hash} {compression} {delta} ");
         let mut rest = self.features();
         rest.retain(|name| name != DELTAS);
@@ -214,7 +246,8 @@ impl ConfigFile {
         if new != *current {
             new.generation += 1;
         }
-        let is_behind = |name| StoreConfig::read_file(&*self.disk, name).is_ok_and(|found| found != new);
+        let is_behind =
+            |name| StoreConfig::read_file(&*self.disk, name).is_ok_and(|found| found != new);
         if is_behind(FILE) || is_behind(COPY) {
             new.store(&*self.disk)?;
         }

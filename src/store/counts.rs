@@ -9,7 +9,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::descriptor::{
-    Class, Descriptor, base_only_chunks, damaged_chunks, deltas_near, descriptors, totals, unreferenced_pages, unused_chunks,
+    Class, Descriptor, base_only_chunks, damaged_chunks, deltas_near, descriptors, totals,
+    unreferenced_pages, unused_chunks,
 };
 use crate::base::{ChunkId, Error, Result};
 use crate::meta::{Key, List, Rows, RowsExt, State, Txn};
@@ -61,7 +62,14 @@ pub fn exact(rows: &dyn Rows, id: ChunkId, mut descriptor: Descriptor) -> Result
 
 impl Pending {
     fn of(referrer: Referrer, change: i64) -> Pending {
-        Pending { count: change, from_snapshots: if referrer == Referrer::Snapshot { change } else { 0 } }
+        Pending {
+            count: change,
+            from_snapshots: if referrer == Referrer::Snapshot {
+                change
+            } else {
+                0
+            },
+        }
     }
 
     pub fn apply(self, id: ChunkId, descriptor: &mut Descriptor) -> Result<()> {
@@ -81,14 +89,25 @@ pub trait Counts {
     /// Changes the counts of the chunks that another chunk uses.
     fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()>;
     /// `change` sees the exact counts.
-    fn change_descriptor(&mut self, id: ChunkId, change: impl FnOnce(&mut Descriptor) -> Result<()>) -> Result<()>;
+    fn change_descriptor(
+        &mut self,
+        id: ChunkId,
+        change: impl FnOnce(&mut Descriptor) -> Result<()>,
+    ) -> Result<()>;
     /// The one place where a descriptor's row changes, so that all that follows from it does too.
-    fn replace_descriptor(&mut self, id: ChunkId, old: Option<&Descriptor>, new: Option<&Descriptor>) -> Result<()>;
+    fn replace_descriptor(
+        &mut self,
+        id: ChunkId,
+        old: Option<&Descriptor>,
+        new: Option<&Descriptor>,
+    ) -> Result<()>;
 }
 
 impl Counts for Txn<'_> {
     fn count(&mut self, referrer: Referrer, id: ChunkId, change: i64) -> Result<()> {
-        self.change_descriptor(id, |descriptor| Pending::of(referrer, change).apply(id, descriptor))
+        self.change_descriptor(id, |descriptor| {
+            Pending::of(referrer, change).apply(id, descriptor)
+        })
     }
 
     fn count_all(&mut self, referrer: Referrer, changes: &BTreeMap<ChunkId, i64>) -> Result<()> {
@@ -114,27 +133,43 @@ impl Counts for Txn<'_> {
         Ok(())
     }
 
-    fn change_descriptor(&mut self, id: ChunkId, change: impl FnOnce(&mut Descriptor) -> Result<()>) -> Result<()> {
+    fn change_descriptor(
+        &mut self,
+        id: ChunkId,
+        change: impl FnOnce(&mut Descriptor) -> Result<()>,
+    ) -> Result<()> {
         let pending = self.get(&pending_counts().at(id.0))?;
         set_pending(self, id, pending, None)?;
-        let Some(old) = self.get(&descriptors().at(id.0))? else { return Ok(()) };
+        let Some(old) = self.get(&descriptors().at(id.0))? else {
+            return Ok(());
+        };
         let mut new = old.clone();
         pending.unwrap_or_default().apply(id, &mut new)?;
         change(&mut new)?;
         self.replace_descriptor(id, Some(&old), Some(&new))
     }
 
-    fn replace_descriptor(&mut self, id: ChunkId, old: Option<&Descriptor>, new: Option<&Descriptor>) -> Result<()> {
+    fn replace_descriptor(
+        &mut self,
+        id: ChunkId,
+        old: Option<&Descriptor>,
+        new: Option<&Descriptor>,
+    ) -> Result<()> {
         self.set(&descriptors().at(id.0), new);
         update_lists(self, id, old, new)?;
-        let summed = |descriptor: &Descriptor| (descriptor.class(), descriptor.size, descriptor.location);
+        let summed =
+            |descriptor: &Descriptor| (descriptor.class(), descriptor.size, descriptor.location);
         if old.map(summed) == new.map(summed) {
             return Ok(());
         }
         if old.map(|old| old.location) != new.map(|new| new.location) {
             for (descriptor, sign) in [(old, -1), (new, 1)] {
                 if let Some(Descriptor { location, .. }) = descriptor {
-                    catalog::change_live_bytes(self, location.at.pack, sign * i64::from(location.len))?;
+                    catalog::change_live_bytes(
+                        self,
+                        location.at.pack,
+                        sign * i64::from(location.len),
+                    )?;
                 }
             }
         }
@@ -155,7 +190,9 @@ fn leave_pending(txn: &mut Txn, id: ChunkId, change: Pending) -> Result<bool> {
     if txn.is_dirty(&key) || txn.get(&pending_total())?.unwrap_or(0) >= most_pending(txn)? {
         return Ok(false);
     }
-    let Some(stored) = txn.get(&key)?.filter(|stored| stored.kind.is_data()) else { return Ok(false) };
+    let Some(stored) = txn.get(&key)?.filter(|stored| stored.kind.is_data()) else {
+        return Ok(false);
+    };
     let old = txn.get(&pending_counts().at(id.0))?;
     let mut sum = old.unwrap_or_default();
     sum.count += change.count;
@@ -165,37 +202,67 @@ fn leave_pending(txn: &mut Txn, id: ChunkId, change: Pending) -> Result<bool> {
     if exact.class() != stored.class() {
         return Ok(false);
     }
-    set_pending(txn, id, old, Some(sum).filter(|&sum| sum != Pending::default()))?;
+    set_pending(
+        txn,
+        id,
+        old,
+        Some(sum).filter(|&sum| sum != Pending::default()),
+    )?;
     Ok(true)
 }
 
-fn set_pending(txn: &mut Txn, id: ChunkId, old: Option<Pending>, new: Option<Pending>) -> Result<()> {
+fn set_pending(
+    txn: &mut Txn,
+    id: ChunkId,
+    old: Option<Pending>,
+    new: Option<Pending>,
+) -> Result<()> {
     if old != new {
         txn.set(&pending_counts().at(id.0), new.as_ref());
     }
     let added = i64::from(new.is_some()) - i64::from(old.is_some());
     if added != 0 {
-        txn.update(&pending_total(), |total| *total = total.saturating_add_signed(added))?;
+        txn.update(&pending_total(), |total| {
+            *total = total.saturating_add_signed(added)
+        })?;
     }
     Ok(())
 }
 
-fn update_lists(txn: &mut Txn, id: ChunkId, old: Option<&Descriptor>, new: Option<&Descriptor>) -> Result<()> {
-    let [was_unused, is_unused] = [old, new].map(|it| it.is_some_and(|it| it.class() == Class::Unused));
+fn update_lists(
+    txn: &mut Txn,
+    id: ChunkId,
+    old: Option<&Descriptor>,
+    new: Option<&Descriptor>,
+) -> Result<()> {
+    let [was_unused, is_unused] =
+        [old, new].map(|it| it.is_some_and(|it| it.class() == Class::Unused));
     txn.relist(&unused_chunks().at(id.0), was_unused, is_unused);
-    let [was_unreferenced, is_unreferenced] = [old, new].map(|it| it.is_some_and(Descriptor::is_unreferenced));
-    txn.relist(&unreferenced_pages().at(id.0), was_unreferenced, is_unreferenced);
+    let [was_unreferenced, is_unreferenced] =
+        [old, new].map(|it| it.is_some_and(Descriptor::is_unreferenced));
+    txn.relist(
+        &unreferenced_pages().at(id.0),
+        was_unreferenced,
+        is_unreferenced,
+    );
 
     if let Some((old, new)) = old.zip(new) {
         let is_new_base = old.class() == Class::Unused;
-        if new.is_base_only() && !is_new_base && (!old.is_base_only() || new.dependents < old.dependents) {
+        if new.is_base_only()
+            && !is_new_base
+            && (!old.is_base_only() || new.dependents < old.dependents)
+        {
             txn.put(&base_only_chunks().at(id.0), &());
         }
     }
     let [old_bases, new_bases] = [old, new].map(|it| it.map_or(&[][..], Descriptor::bases));
     if old_bases != new_bases {
-        old_bases.iter().for_each(|&base| txn.delete(&deltas_near(base).at(id.0)));
-        new_bases.iter().for_each(|&base| txn.put(&deltas_near(base).at(id.0), &()));
+        old_bases
+            .iter()
+            .for_each(|&base| txn.delete(&deltas_near(base).at(id.0)));
+        new_bases
+            .iter()
+            .for_each(|&base| txn.put(&deltas_near(base).at(id.0), &()));
     }
     if new.is_none() && txn.get(&damaged_chunks().at(id.0))?.is_some() {
         txn.delete(&damaged_chunks().at(id.0));

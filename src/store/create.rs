@@ -25,10 +25,15 @@ impl DirState {
         let has = |name: &str| names.iter().any(|found| found == name);
         let has_copy = || has(pack::DIRECTORY) && disk.open(config::COPY).is_ok();
         let unfinished = [config::UNFINISHED, pack::DIRECTORY, meta::FILE];
-        let may_go = |name: &str| ["lost+found", LOCK_FILE].contains(&name) || (has(config::UNFINISHED) && unfinished.contains(&name));
+        let may_go = |name: &str| {
+            ["lost+found", LOCK_FILE].contains(&name)
+                || (has(config::UNFINISHED) && unfinished.contains(&name))
+        };
         Ok(if has(config::FILE) {
             DirState::Store
-        } else if names.iter().all(|name| may_go(name)) && LocalPacks::list_in(disk, PackId(0))?.is_empty() {
+        } else if names.iter().all(|name| may_go(name))
+            && LocalPacks::list_in(disk, PackId(0))?.is_empty()
+        {
             DirState::Empty
         } else if has_copy() {
             DirState::Store
@@ -51,16 +56,28 @@ impl DirState {
 
 /// Makes a store with the rows that `fill` writes. It becomes one in the very last step, and gains
 /// its log when it is first opened for writing.
-pub fn create<E: From<Error>>(disk: &Arc<dyn Disk>, config: &StoreConfig, mut fill: impl FnMut(&mut Txn) -> Result<(), E>) -> Result<(), E> {
+pub fn create<E: From<Error>>(
+    disk: &Arc<dyn Disk>,
+    config: &StoreConfig,
+    mut fill: impl FnMut(&mut Txn) -> Result<(), E>,
+) -> Result<(), E> {
     let meta = lay_out(disk, config)?;
     meta.write(|txn| {
         let position = PackId(1).start();
-        txn.put(&checkpoint_row(), &Checkpoint { sequence: 0, position, backup_is_current: false });
+        txn.put(
+            &checkpoint_row(),
+            &Checkpoint {
+                sequence: 0,
+                position,
+                backup_is_current: false,
+            },
+        );
         fill(txn)
     })?;
     meta.save_all()?;
     drop(meta);
-    disk.rename(config::UNFINISHED, config::FILE).map_err(Error::from)?;
+    disk.rename(config::UNFINISHED, config::FILE)
+        .map_err(Error::from)?;
     Ok(disk.sync_dir("").map_err(Error::from)?)
 }
 

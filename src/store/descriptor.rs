@@ -9,7 +9,6 @@ use crate::meta::{Key, List, State, Table};
 use crate::pack::Location;
 use crate::pack::record::{ChunkHead, Kind, Uses};
 
-
 /// Where a chunk is, and how many references it has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
@@ -104,7 +103,6 @@ pub fn unreferenced_pages() -> Key<()> {
     Key::list(List::UnreferencedPages)
 }
 
-
 /// Chunks that have become only bases, or lost a delta since. They may no longer pay.
 pub fn base_only_chunks() -> Key<()> {
     Key::list(List::BaseOnlyChunks)
@@ -165,7 +163,9 @@ impl Descriptor {
             _ if self.count == 0 => Class::Unused,
             Kind::Page | Kind::Root | Kind::ReceivedRoot => Class::Page,
             _ if self.count == self.dependents => Class::BaseOnly,
-            _ if self.count == self.dependents.saturating_add(self.from_snapshots) => Class::SnapshotOnly,
+            _ if self.count == self.dependents.saturating_add(self.from_snapshots) => {
+                Class::SnapshotOnly
+            }
             Kind::Plain => Class::Plain,
             Kind::Delta => Class::Delta,
         }
@@ -179,7 +179,11 @@ impl Descriptor {
 
     /// The chunks that it is decoded against.
     pub fn bases(&self) -> &[ChunkId] {
-        if self.kind == Kind::Delta { &self.uses } else { &[] }
+        if self.kind == Kind::Delta {
+            &self.uses
+        } else {
+            &[]
+        }
     }
 
     pub fn is_base_only(&self) -> bool {
@@ -208,7 +212,10 @@ impl Totals {
 
     /// The number of all chunks but the pages.
     pub fn data_chunks(&self) -> u64 {
-        [self.plain, self.deltas, self.bases_only, self.snapshot_only].iter().map(|tally| tally.chunks).sum()
+        [self.plain, self.deltas, self.bases_only, self.snapshot_only]
+            .iter()
+            .map(|tally| tally.chunks)
+            .sum()
     }
 
     fn change(&mut self, descriptor: &Descriptor, by: fn(u64, u64) -> u64) {
@@ -225,5 +232,3 @@ impl Totals {
         tally.stored = by(tally.stored, descriptor.location.len.into());
     }
 }
-
-

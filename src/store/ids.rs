@@ -30,8 +30,14 @@ pub struct Allocation<'a> {
 
 impl ChunkIds {
     pub fn new(next: ChunkId) -> ChunkIds {
-        let state = State { next: next.0.max(1), unfinished: Vec::new() };
-        ChunkIds { state: Mutex::new(state), finished: Condvar::new() }
+        let state = State {
+            next: next.0.max(1),
+            unfinished: Vec::new(),
+        };
+        ChunkIds {
+            state: Mutex::new(state),
+            finished: Condvar::new(),
+        }
     }
 
     /// No chunk has this id or a higher one.
@@ -42,11 +48,19 @@ impl ChunkIds {
     /// No chunk with a lower id is still being stored.
     pub fn watermark(&self) -> ChunkId {
         let state = self.state.lock();
-        ChunkId(state.unfinished.first().map_or(state.next, |range| range.start))
+        ChunkId(
+            state
+                .unfinished
+                .first()
+                .map_or(state.next, |range| range.start),
+        )
     }
 
     pub fn lock(&self) -> Allocator<'_> {
-        Allocator { ids: self, state: self.state.lock() }
+        Allocator {
+            ids: self,
+            state: self.state.lock(),
+        }
     }
 }
 
@@ -62,13 +76,19 @@ impl<'a> Allocator<'a> {
         }
         self.state.next = range.end;
         self.state.unfinished.push(range.clone());
-        Ok(Allocation { ids: self.ids, range })
+        Ok(Allocation {
+            ids: self.ids,
+            range,
+        })
     }
 
     /// Gives up the right, and waits until none of these chunks is still being stored.
     pub fn wait_for(mut self, ids: &[ChunkId]) {
         self.ids.finished.wait_while(&mut self.state, |state| {
-            state.unfinished.iter().any(|range| ids.iter().any(|id| range.contains(&id.0)))
+            state
+                .unfinished
+                .iter()
+                .any(|range| ids.iter().any(|id| range.contains(&id.0)))
         });
     }
 }
@@ -81,7 +101,11 @@ impl Allocation<'_> {
 
 impl Drop for Allocation<'_> {
     fn drop(&mut self) {
-        self.ids.state.lock().unfinished.retain(|range| *range != self.range);
+        self.ids
+            .state
+            .lock()
+            .unfinished
+            .retain(|range| *range != self.range);
         self.ids.finished.notify_all();
     }
 }

@@ -36,7 +36,12 @@ impl Store {
         let salt = config.get().salt;
         let changes_rows = options.writable || backend.replication.changes_the_rows();
         let cache = options.memory.database_cache();
-        let meta = Arc::new(Meta::open(backend.disk.clone(), meta::FILE, changes_rows, cache)?);
+        let meta = Arc::new(Meta::open(
+            backend.disk.clone(),
+            meta::FILE,
+            changes_rows,
+            cache,
+        )?);
         let space = Arc::new(Space::new(backend.disk.clone())?);
         let packs = Arc::new(Packs::new(backend.packs.clone(), salt));
 
@@ -48,7 +53,11 @@ impl Store {
             unless_full(config.update(|_| ()).map(drop))?;
             let rows = meta.read();
             let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
-            let first = backend.replication.start_writing(&config.get(), &rows, next_pack.max(PackId(1)))?;
+            let first = backend.replication.start_writing(
+                &config.get(),
+                &rows,
+                next_pack.max(PackId(1)),
+            )?;
             let size = options.pack_size.unwrap_or(space.pack_size());
             let size = size.min(backend.replication.largest_pack());
             writing = Some((Arc::new(PackWriter::new(packs.clone(), first, size)), log));
@@ -56,9 +65,16 @@ impl Store {
             recovered.prepare_reading(&packs)?;
         }
 
-        let ids = Arc::new(ChunkIds::new(meta.read().get(&next_id())?.unwrap_or_default()));
+        let ids = Arc::new(ChunkIds::new(
+            meta.read().get(&next_id())?.unwrap_or_default(),
+        ));
         let hash = config.get().settings.hash;
-        let reader = Arc::new(ChunkReader::new(meta.clone(), packs.clone(), hash, &options)?);
+        let reader = Arc::new(ChunkReader::new(
+            meta.clone(),
+            packs.clone(),
+            hash,
+            &options,
+        )?);
         let chunks = ChunkStore::new(chunks::Parts {
             disk: backend.disk.clone(),
             config: config.clone(),
@@ -79,7 +95,18 @@ impl Store {
             Some((writer, log)) => Journal::writable(parts, writer, log),
             None => Journal::read_only(parts, sequence),
         };
-        Ok(Store { backend, options, config, meta, space, packs, reader, chunks, journal, collector: Collector::default() })
+        Ok(Store {
+            backend,
+            options,
+            config,
+            meta,
+            space,
+            packs,
+            reader,
+            chunks,
+            journal,
+            collector: Collector::default(),
+        })
     }
 
     pub fn settings(&self) -> Settings {
@@ -95,6 +122,12 @@ impl Store {
     }
 
     pub fn backup_parts(&self) -> BackupParts<'_> {
-        BackupParts { meta: &self.meta, journal: &self.journal, chunks: &self.chunks, reader: &self.reader, hash: self.settings().hash }
+        BackupParts {
+            meta: &self.meta,
+            journal: &self.journal,
+            chunks: &self.chunks,
+            reader: &self.reader,
+            hash: self.settings().hash,
+        }
     }
 }

@@ -25,7 +25,14 @@ pub struct Options {
 
 impl Options {
     pub fn new(writable: bool, memory: Memory) -> Options {
-        Options { writable, memory, index: IndexKind::default(), device: Device::default(), pack_size: None, index_batch: 16 << 10 }
+        Options {
+            writable,
+            memory,
+            index: IndexKind::default(),
+            device: Device::default(),
+            pack_size: None,
+            index_batch: 16 << 10,
+        }
     }
 }
 
@@ -45,6 +52,11 @@ impl Backend {
     /// For a store that is all in its directory.
     pub fn local(disk: Arc<dyn Disk>) -> Backend {
         let packs = Arc::new(LocalPacks::new(disk.clone(), Layout::Nested));
-        Backend { disk, local_packs: packs.clone(), packs, replication: Arc::new(NoReplication) }
+        Backend {
+            disk,
+            local_packs: packs.clone(),
+            packs,
+            replication: Arc::new(NoReplication),
+        }
     }
 }

@@ -44,7 +44,10 @@ pub enum Source {
     /// The store's copy elsewhere.
     Replica,
     /// The metadata backup, made at `time` in seconds since 1970.
-    MetadataBackup { time: u64, lost_pages: u64 },
+    MetadataBackup {
+        time: u64,
+        lost_pages: u64,
+    },
     Nowhere,
 }
 
@@ -64,7 +67,9 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
         sequence: 0,
         synced: None,
     };
-    let old = [rebuild.replicated_rows()?, rebuild.whole_database()].into_iter().flatten();
+    let old = [rebuild.replicated_rows()?, rebuild.whole_database()]
+        .into_iter()
+        .flatten();
     let old = old.max_by_key(|old| old.sequence);
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
     rebuild.describe_packs(progress)?;
@@ -84,8 +89,13 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
 pub fn resume(backend: &Backend, options: &Options) -> Result<()> {
     let disk = &backend.disk;
     let is_complete = || {
-        Meta::open(disk.clone(), meta::REBUILT, false, options.memory.database_cache())
-            .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
+        Meta::open(
+            disk.clone(),
+            meta::REBUILT,
+            false,
+            options.memory.database_cache(),
+        )
+        .is_ok_and(|meta| matches!(meta.read().get(&repair_mark()), Ok(Some(_))))
     };
     if if_present(disk.open(meta::FILE))?.is_none() && is_complete() {
         disk.rename(meta::REBUILT, meta::FILE)?;
@@ -104,7 +114,11 @@ pub struct PackContents {
 impl PackContents {
     /// Checks each record's checksum, and decodes none.
     pub fn read(packs: &Packs, pack: PackId) -> Result<PackContents> {
-        let mut contents = PackContents { size: packs.file(pack)?.size()?, heads: Vec::new(), is_whole: true };
+        let mut contents = PackContents {
+            size: packs.file(pack)?.size()?,
+            heads: Vec::new(),
+            is_whole: true,
+        };
         for found in packs.scan(pack.start())? {
             match found {
                 Ok(Found::Record(location, record)) => contents.heads.push((location, record.head)),
@@ -142,7 +156,11 @@ struct OldRows {
 
 impl Rebuild<'_> {
     fn save_if_due(&self) -> Result<()> {
-        if self.meta.unsaved_bytes() > self.options.memory.unsaved_rows() { self.meta.save_all() } else { Ok(()) }
+        if self.meta.unsaved_bytes() > self.options.memory.unsaved_rows() {
+            self.meta.save_all()
+        } else {
+            Ok(())
+        }
     }
 
     /// Reads as many packs at a time as there are cores, and takes in what they hold in order.
@@ -157,8 +175,14 @@ impl Rebuild<'_> {
             }
             let packs = &*self.packs;
             let contents: Vec<_> = thread::scope(|scope| {
-                let threads: Vec<_> = batch.iter().map(|&pack| scope.spawn(move || PackContents::read(packs, pack))).collect();
-                threads.into_iter().map(|thread| thread.join().unwrap_or(Err(Error::Bug))).collect()
+                let threads: Vec<_> = batch
+                    .iter()
+                    .map(|&pack| scope.spawn(move || PackContents::read(packs, pack)))
+                    .collect();
+                threads
+                    .into_iter()
+                    .map(|thread| thread.join().unwrap_or(Err(Error::Bug)))
+                    .collect()
             });
             for (&pack, contents) in batch.iter().zip(contents) {
                 self.describe_pack(pack, contents?)?;
@@ -182,14 +206,24 @@ impl Rebuild<'_> {
             if !contents.is_whole {
                 txn.put(&catalog::quarantined_packs().at(pack.0), &());
             }
-            catalog::set_entry(txn, pack, Some(PackEntry { size: contents.size, is_open: false }))
+            catalog::set_entry(
+                txn,
+                pack,
+                Some(PackEntry {
+                    size: contents.size,
+                    is_open: false,
+                }),
+            )
         })
     }
 
     /// Of several records with one id, the last is the true one.
     fn describe_chunk(&mut self, head: &ChunkHead, location: Location) -> Result<()> {
         let old = self.meta.read().get(&descriptors().at(head.id.0))?;
-        if old.as_ref().is_some_and(|old| old.fingerprint != head.fingerprint) {
+        if old
+            .as_ref()
+            .is_some_and(|old| old.fingerprint != head.fingerprint)
+        {
             // The id was given again, by a writer that had never seen the first chunk. So the trees
             // that are newer than that chunk are abandoned ones, and would get another file's bytes.
             self.roots.split_off(&head.id);
@@ -199,7 +233,8 @@ impl Rebuild<'_> {
         }
         self.next_id = self.next_id.max(ChunkId(head.id.0.saturating_add(1)));
         let new = Descriptor::new(head, location);
-        self.meta.write(|txn| txn.replace_descriptor(head.id, old.as_ref(), Some(&new)))?;
+        self.meta
+            .write(|txn| txn.replace_descriptor(head.id, old.as_ref(), Some(&new)))?;
         self.save_if_due()
     }
 
@@ -214,7 +249,11 @@ impl Rebuild<'_> {
         if !self.backend.replication.fetch_rows(&meta)? {
             return Ok(None);
         }
-        Ok(last_commit(&meta.read())?.map(|sequence| OldRows { meta, sequence, source: Source::Replica }))
+        Ok(last_commit(&meta.read())?.map(|sequence| OldRows {
+            meta,
+            sequence,
+            source: Source::Replica,
+        }))
     }
 
     /// The old database, if all of its tree can be read.
@@ -225,17 +264,34 @@ impl Rebuild<'_> {
             Ok(log) => log.sequence(),
             Err(_) => last_commit(&meta.read()).ok()??,
         };
-        meta.read().scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true)).ok()?;
-        Some(OldRows { meta, sequence, source: Source::Database })
+        meta.read()
+            .scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true))
+            .ok()?;
+        Some(OldRows {
+            meta,
+            sequence,
+            source: Source::Database,
+        })
     }
 
     /// Also returns the first chunk that is newer than the tree.
     fn restore_tree(&mut self, old: Option<OldRows>) -> Result<(Source, ChunkId)> {
-        let options = Options { writable: false, ..self.options.clone() };
-        let reader = ChunkReader::new(self.meta.clone(), self.packs.clone(), self.config.settings.hash, &options)?;
+        let options = Options {
+            writable: false,
+            ..self.options.clone()
+        };
+        let reader = ChunkReader::new(
+            self.meta.clone(),
+            self.packs.clone(),
+            self.config.settings.hash,
+            &options,
+        )?;
         let newest = self.newest_backup(&reader)?;
         let newest_commit = newest.as_ref().map_or(0, TreeImage::sequence);
-        self.sequence = self.sequence.max(newest_commit).max(old.as_ref().map_or(0, |old| old.sequence));
+        self.sequence = self
+            .sequence
+            .max(newest_commit)
+            .max(old.as_ref().map_or(0, |old| old.sequence));
 
         let mut copy_row = |key: &[u8], value: &[u8]| {
             self.meta.write(|txn| {
@@ -248,12 +304,27 @@ impl Rebuild<'_> {
             let rows = old.meta.read();
             let tree = Key::<()>::new(Table::Tree);
             rows.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
-            return Ok((old.source, rows.get(&next_id()).ok().flatten().unwrap_or_default()));
+            return Ok((
+                old.source,
+                rows.get(&next_id()).ok().flatten().unwrap_or_default(),
+            ));
         }
-        let Some(image) = newest else { return Ok((Source::Nowhere, ChunkId(0))) };
+        let Some(image) = newest else {
+            return Ok((Source::Nowhere, ChunkId(0)));
+        };
         let lost_pages = image.salvage(&mut copy_row)?;
-        let first_newer = if lost_pages == 0 { image.first_newer() } else { ChunkId(0) };
-        Ok((Source::MetadataBackup { time: image.time(), lost_pages }, first_newer))
+        let first_newer = if lost_pages == 0 {
+            image.first_newer()
+        } else {
+            ChunkId(0)
+        };
+        Ok((
+            Source::MetadataBackup {
+                time: image.time(),
+                lost_pages,
+            },
+            first_newer,
+        ))
     }
 
     /// Where the log was in the packs, a power cut can have torn a backup, which then gives way to
@@ -288,6 +359,8 @@ impl Rebuild<'_> {
 fn last_commit(rows: &dyn Rows) -> Result<Option<u64>> {
     match rows.get(&sequence_row())? {
         Some(sequence) => Ok(Some(sequence)),
-        None => Ok(rows.get(&checkpoint_row())?.map(|checkpoint| checkpoint.sequence)),
+        None => Ok(rows
+            .get(&checkpoint_row())?
+            .map(|checkpoint| checkpoint.sequence)),
     }
 }

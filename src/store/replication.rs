@@ -20,7 +20,12 @@ pub trait Replication: Send + Sync {
     }
 
     /// Follows recovery. Returns the first pack to write, which is no lower than `next_pack`.
-    fn start_writing(&self, _config: &StoreConfig, _rows: &ReadView, next_pack: PackId) -> Result<PackId> {
+    fn start_writing(
+        &self,
+        _config: &StoreConfig,
+        _rows: &ReadView,
+        next_pack: PackId,
+    ) -> Result<PackId> {
         Ok(next_pack)
     }
 

@@ -174,7 +174,8 @@ impl<'a> Inbox<'a> {
         if delta && !uses.is_empty() {
             for (&id, base) in uses.iter().zip(bases) {
                 if store
-                    .reader.descriptor(id)?
+                    .reader
+                    .descriptor(id)?
                     .is_some_and(|found| found.kind == Kind::Delta)
                 {
                     store.chunks.rewrite_plain(id, base)?;

@@ -116,7 +116,8 @@ fn known_pages(
     for (_, snapshot) in relatives.iter().take(RELATIVES) {
         waiting.extend(
             store
-                .reader.descriptor(snapshot.root)?
+                .reader
+                .descriptor(snapshot.root)?
                 .into_iter()
                 .flat_map(|root| root.uses),
         );
@@ -196,7 +197,8 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
             return Ok(None);
         };
         let below = store
-            .reader.descriptor(page)?
+            .reader
+            .descriptor(page)?
             .into_iter()
             .flat_map(|found| found.uses);
         if below

@@ -153,7 +153,8 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         let outline = |child: store::image::Child| {
             let digest = self
                 .store
-                .reader.descriptor(child.page)?
+                .reader
+                .descriptor(child.page)?
                 .and_then(|found| found.digest);
             let digest = digest.ok_or_else(|| lost(child.page))?;
             Ok((

@@ -31,24 +31,35 @@ pub struct Background {
 }
 
 impl Background {
-    pub(super) fn start(fs: &Arc<Fs>, scheduler: &Arc<Scheduler>, bucket: Option<&Arc<Bucket>>) -> io::Result<Background> {
+    pub(super) fn start(
+        fs: &Arc<Fs>,
+        scheduler: &Arc<Scheduler>,
+        bucket: Option<&Arc<Bucket>>,
+    ) -> io::Result<Background> {
         let mut background = Background::default();
         if let Some(bucket) = bucket.filter(|bucket| bucket.is_followed()).cloned() {
             let mut outdated = Outdated::default();
-            background.repeat("follower", fs, FOLLOW_EVERY, move |fs| outdated.follow(fs, &bucket).map(|()| false))?;
+            background.repeat("follower", fs, FOLLOW_EVERY, move |fs| {
+                outdated.follow(fs, &bucket).map(|()| false)
+            })?;
         }
         if !fs.store.options.writable {
             return Ok(background);
         }
         let mut committer = Committer::new();
-        background.repeat("committer", fs, TICK, move |fs| committer.tick(fs).map(|()| false))?;
+        background.repeat("committer", fs, TICK, move |fs| {
+            committer.tick(fs).map(|()| false)
+        })?;
 
         let mut checkpointed = Instant::now();
         background.repeat("checkpointer", fs, TICK, move |fs| {
             if checkpointed.elapsed() >= CHECKPOINT_EVERY || fs.store.journal.pressure() > 0 {
                 checkpointed = Instant::now();
                 // A failure would come again at once, and the log has it all.
-                fs.store.journal.checkpoint().inspect_err(|_| thread::park_timeout(10 * TICK))?;
+                fs.store
+                    .journal
+                    .checkpoint()
+                    .inspect_err(|_| thread::park_timeout(10 * TICK))?;
             }
             Ok(false)
         })?;
@@ -59,7 +70,8 @@ impl Background {
             let started = Instant::now();
             let is_busy = scheduler.run_round();
             // Jobs take at most half the time while users are changing files, unless space is short.
-            let are_users_busy = std::mem::replace(&mut user_changes, fs.gate.user_changes()) != user_changes;
+            let are_users_busy =
+                std::mem::replace(&mut user_changes, fs.gate.user_changes()) != user_changes;
             if is_busy && are_users_busy && !fs.store.space.is_tight()? {
                 thread::park_timeout(started.elapsed().min(4 * TICK));
             }
@@ -77,7 +89,13 @@ impl Background {
 
     /// Runs `round` after each pause, and at once if it says true. A failure that repeats is logged
     /// once.
-    fn repeat(&mut self, name: &'static str, fs: &Arc<Fs>, pause: Duration, mut round: impl FnMut(&Fs) -> Result<bool> + Send + 'static) -> io::Result<()> {
+    fn repeat(
+        &mut self,
+        name: &'static str,
+        fs: &Arc<Fs>,
+        pause: Duration,
+        mut round: impl FnMut(&Fs) -> Result<bool> + Send + 'static,
+    ) -> io::Result<()> {
         let fs = fs.clone();
         let stop = self.stop.clone();
         let run = move || {
@@ -97,7 +115,8 @@ impl Background {
                 }
             }
         };
-        self.threads.push(thread::Builder::new().name(name.into()).spawn(run)?);
+        self.threads
+            .push(thread::Builder::new().name(name.into()).spawn(run)?);
         Ok(())
     }
 }
@@ -123,7 +142,12 @@ struct Committer {
 
 impl Committer {
     fn new() -> Committer {
-        Committer { committed_at: Instant::now(), seen: 0, seen_at: Instant::now(), committed: 0 }
+        Committer {
+            committed_at: Instant::now(),
+            seen: 0,
+            seen_at: Instant::now(),
+            committed: 0,
+        }
     }
 
     fn tick(&mut self, fs: &Fs) -> Result<()> {

@@ -9,7 +9,6 @@ use crate::fs::{Fs, Ino, Result};
 use crate::meta::{Table, decode};
 use crate::s3::Bucket;
 
-
 /// What the kernel may know wrongly, once the changes that were fetched take effect.
 #[derive(Default)]
 pub(super) struct Outdated {
@@ -51,4 +50,3 @@ impl Outdated {
         self.names.extend(name.map(|name| (ino, name)));
     }
 }
-

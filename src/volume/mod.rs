@@ -35,13 +35,17 @@ impl Attached {
     /// With a bucket even reading changes the directory, so the caller must have that to itself.
     pub fn new(disk: Arc<dyn Disk>, access: Access) -> store::Result<Attached> {
         let bucket = Bucket::attach(disk.clone(), access)?.map(Arc::new);
-        let backend = bucket.as_ref().map_or_else(|| Backend::local(disk), Bucket::backend);
+        let backend = bucket
+            .as_ref()
+            .map_or_else(|| Backend::local(disk), Bucket::backend);
         Ok(Attached { backend, bucket })
     }
 
     /// Ends a repair: publishes what it has mended, and leaves the bucket to the next writer.
     pub fn leave(&self, options: Options) -> store::Result<()> {
-        let Some(bucket) = &self.bucket else { return Ok(()) };
+        let Some(bucket) = &self.bucket else {
+            return Ok(());
+        };
         bucket.leave(&Store::open(self.backend.clone(), options)?.journal)
     }
 }
@@ -74,7 +78,11 @@ impl Deref for Volume {
 impl Volume {
     /// With no `threads`, each write is stored by its caller.
     pub fn open(disk: Arc<dyn Disk>, options: Options, threads: usize) -> Result<Volume> {
-        let access = if options.writable { Access::Write } else { Access::Read };
+        let access = if options.writable {
+            Access::Write
+        } else {
+            Access::Read
+        };
         Volume::on(Attached::new(disk, access)?, options, threads)
     }
 
@@ -82,7 +90,11 @@ impl Volume {
         let store = Arc::new(Store::open(attached.backend, options)?);
         let fs = Arc::new(Fs::new(store, threads)?);
         let scheduler = Arc::new(Scheduler::new(fs.clone()));
-        Ok(Volume { fs, scheduler, bucket: attached.bucket })
+        Ok(Volume {
+            fs,
+            scheduler,
+            bucket: attached.bucket,
+        })
     }
 
     pub fn start_background(&self) -> std::io::Result<Background> {
@@ -141,8 +153,14 @@ impl Volume {
             }
         }
         let stored_bytes = stats::stored_bytes(&self.store, bucket)?;
-        let (remaining_bytes, remaining_copy_bytes) = jobs::sparse_remainder(&self.store.meta.read())?;
-        Ok(Collected { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, remaining_bytes, remaining_copy_bytes })
+        let (remaining_bytes, remaining_copy_bytes) =
+            jobs::sparse_remainder(&self.store.meta.read())?;
+        Ok(Collected {
+            freed_bytes: before.saturating_sub(stored_bytes),
+            stored_bytes,
+            remaining_bytes,
+            remaining_copy_bytes,
+        })
     }
 
     /// Makes everything durable, when nothing uses the file system any more.
@@ -155,7 +173,17 @@ impl Volume {
         let saved = self.commit();
 
         let deadline = Until::after(CLOSING_CHORES);
-        self.do_chores(&[Kind::Purge, Kind::Release, Kind::Sweep, Kind::Materialize, Kind::Repack], Effort::Routine, &deadline);
+        self.do_chores(
+            &[
+                Kind::Purge,
+                Kind::Release,
+                Kind::Sweep,
+                Kind::Materialize,
+                Kind::Repack,
+            ],
+            Effort::Routine,
+            &deadline,
+        );
         self.do_chores(&[Kind::Backup], Effort::Routine, &Unwatched);
         if store.chunks.open_indexes().is_some() {
             self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
@@ -175,7 +203,10 @@ impl Volume {
 
     fn do_chores(&self, kinds: &[Kind], effort: Effort, progress: &dyn Progress) {
         match self.scheduler.run(kinds, effort, progress) {
-            Ok(()) | Err(Error::Store(store::Error::Stopped | store::Error::NoSpace | store::Error::Failed)) => {}
+            Ok(())
+            | Err(Error::Store(
+                store::Error::Stopped | store::Error::NoSpace | store::Error::Failed,
+            )) => {}
             Err(error) => tracing::warn!("some upkeep of the store is left for later: {error}"),
         }
     }

@@ -6,13 +6,11 @@ use crate::chunk::Device;
 use crate::fs::{Fs, Result, inode, snapshot};
 use crate::index::IndexKind;
 use crate::meta::{Rows, RowsExt};
+use crate::pack;
 use crate::pack::catalog::{self, PackTotals};
 use crate::s3::{self, Bucket};
 use crate::store::descriptor::totals;
 use crate::store::{self, Settings, Store, config};
-use crate::pack;
-
-
 
 /// The keys are those of `dedupfs stats --json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +46,6 @@ pub struct Stats {
 }
 
 impl Stats {
-
     pub(super) fn of(fs: &Fs, bucket: Option<&Bucket>) -> Result<Stats> {
         let store = &*fs.store;
         let rows = store.meta.committed();
@@ -56,8 +53,10 @@ impl Stats {
         let totals = rows.get(&totals())?.unwrap_or_default();
         let (plain, deltas) = (totals.plain, totals.deltas);
         let stored_bytes = stored_bytes(store, bucket)?;
-let dead_bytes = pack_totals(store, &rows)?.bytes.saturating_sub(totals.described_bytes());
-let reclaimable_bytes = dead_bytes + totals.unused.stored;
+        let dead_bytes = pack_totals(store, &rows)?
+            .bytes
+            .saturating_sub(totals.described_bytes());
+        let reclaimable_bytes = dead_bytes + totals.unused.stored;
         let unique_bytes = plain.size + deltas.size;
         // A delta is credited only with what it saves beyond compressing like the rest.
         let (size, stored) = (
@@ -95,7 +94,6 @@ let reclaimable_bytes = dead_bytes + totals.unused.stored;
             bucket: bucket.map(Bucket::report).transpose()?,
         })
     }
-
 }
 
 /// All that the store takes on its disk, or in its bucket.
@@ -104,8 +102,13 @@ pub(super) fn stored_bytes(store: &Store, bucket: Option<&Bucket>) -> store::Res
         return Ok(bucket.stored_bytes());
     }
     let disk = &store.backend.disk;
-    let mut bytes = pack_totals(store, &store.meta.committed())?.allocated + disk.usage(config::COPY)?;
-    for name in disk.list("")?.iter().filter(|name| *name != pack::DIRECTORY) {
+    let mut bytes =
+        pack_totals(store, &store.meta.committed())?.allocated + disk.usage(config::COPY)?;
+    for name in disk
+        .list("")?
+        .iter()
+        .filter(|name| *name != pack::DIRECTORY)
+    {
         bytes += disk.usage(name)?;
     }
     Ok(bytes + DIRECTORIES)

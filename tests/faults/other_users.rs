@@ -113,7 +113,11 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
     };
     let id = publish(&first);
     assert_eq!(publish(&first), id);
-    let found = store.chunks.find(&[&first, &second], &[fingerprint; 2], &mut store.chunks.pins());
+    let found = store.chunks.find(
+        &[&first, &second],
+        &[fingerprint; 2],
+        &mut store.chunks.pins(),
+    );
     assert_eq!(found.unwrap(), [Some(id), None]);
     assert_ne!(publish(&second), id);
     assert!(store.reader.read(id).unwrap()[..] == first);

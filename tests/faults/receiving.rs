@@ -83,9 +83,7 @@ fn empty_store() -> std::sync::Arc<Fs> {
 /// Whether it has the snapshot. If so that restores into a sound tree, and otherwise all goes.
 fn has_taken(destination: &Fs) -> bool {
     ensure_clean(destination).unwrap();
-    let taken = snapshot::all(&destination.store.meta.read())
-        .unwrap()
-        .pop();
+    let taken = snapshot::all(&destination.store.meta.read()).unwrap().pop();
     if let Some((_, snapshot)) = &taken {
         destination
             .restore_snapshot(&snapshot.name, &Unwatched)

@@ -58,7 +58,13 @@ fn wrong_counts_are_found_and_mended_in_windows_of_any_size() {
     let (disk, tree) = filled();
     let file = ino_of(&disk, "directory/first");
     spoil(&disk, |txn| {
-        (1..30).try_for_each(|id| txn.count(Referrer::Tree, ChunkId(id), if id % 2 == 0 { -1 } else { 2 }))?;
+        (1..30).try_for_each(|id| {
+            txn.count(
+                Referrer::Tree,
+                ChunkId(id),
+                if id % 2 == 0 { -1 } else { 2 },
+            )
+        })?;
         txn.put(&live_bytes().at(1), &1);
         txn.delete(&totals());
         txn.put(&inode::last_number(), &1);

@@ -113,7 +113,8 @@ fn with_a_known_leaf() -> (Site, u64) {
         .children(image::children(&store.reader, taken.root).unwrap()[0].page)
         .unwrap();
     let place = store
-        .reader.descriptor(leaves.last().unwrap().page)
+        .reader
+        .descriptor(leaves.last().unwrap().page)
         .unwrap()
         .unwrap()
         .location;

@@ -8,12 +8,12 @@ use std::thread;
 
 use anyhow::Result;
 
+use crate::base::cores;
 use crate::base::fingerprint::Hash;
 use crate::chunk::{Chunker, Device};
 use crate::cli::error::unusable;
 use crate::cli::output;
 use crate::cli::settings::ChunkFlags;
-use crate::base::cores;
 
 /// What each thread cuts at a time.
 const SEGMENT: usize = 8 << 20;

@@ -12,7 +12,7 @@ use crate::base::text;
 use crate::chunk::offload::{Offload, USUAL_BUFFER, cuts_on_cpu, sample};
 use crate::chunk::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
 use crate::cli::output;
-use crate::gpu::{self, Description, Gpu, Race};
+use crate::gpu::{self, Calibration, Description, Gpu};
 use crate::index;
 use crate::store::Settings;
 
@@ -119,12 +119,17 @@ fn report(settings: Settings) -> Result<Report> {
     let mut first = None;
     let listed = gpu::list();
     for description in listed.iter().flatten() {
-        let races = Gpu::open(description).and_then(|gpu| {
-            let races = race_all(&gpu, &usual);
-            first.get_or_insert_with(|| races.clone());
-            races
+        let calibrations = Gpu::open(description).and_then(|gpu| {
+            let calibrations = calibrate_all(&gpu, &usual);
+            first.get_or_insert_with(|| calibrations.clone());
+            calibrations
         });
-        let speeds = races.map(|races| races.iter().map(|race| race.gpu_speed).collect());
+        let speeds = calibrations.map(|calibrations| {
+            calibrations
+                .iter()
+                .map(|calibration| calibration.gpu_speed)
+                .collect()
+        });
         let speeds = speeds.map_err(|error| error.to_string());
         devices.push(Line::new(Device::Gpu, Some(name_of(description)), speeds));
     }
@@ -136,7 +141,7 @@ fn report(settings: Settings) -> Result<Report> {
         .unwrap_or_default();
     let (chosen, reason) = match (listed, first) {
         (Err(error), _) => (cpu, format!("it is the widest unit, and {error}")),
-        (_, Some(Ok(races))) => match races[default].gpu_wins_from {
+        (_, Some(Ok(calibrations))) => match calibrations[default].gpu_wins_from {
             Some(len) => (
                 Device::Gpu,
                 format!("it beats {cpu} from {} on", text::size(len as u64)),
@@ -165,15 +170,15 @@ fn speed_on_cpu(cpu: Cpu, rule: &Rule, data: &[u8]) -> f64 {
 }
 
 /// Making an `Offload` runs the known-answer test of its kernels.
-fn race_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Race>, gpu::Error> {
+fn calibrate_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Calibration>, gpu::Error> {
     index::Offload::new(gpu.clone())?;
-    let mut races = Vec::new();
+    let mut calibrations = Vec::new();
     for (algorithm, &rule) in ALGORITHMS.into_iter().zip(rules) {
         if let Some(offload) = Offload::new(gpu.clone(), algorithm, rule)? {
-            races.push(offload.race(Cpu::widest())?);
+            calibrations.push(offload.calibrate(Cpu::widest())?);
         }
     }
-    Ok(races)
+    Ok(calibrations)
 }
 
 fn name_of(

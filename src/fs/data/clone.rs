@@ -3,17 +3,17 @@
 use std::ops::Range;
 
 use crate::fs::error::Result;
-use crate::fs::extents::{self, Extent, MapEdit, SEGMENT, SLICE_SEGMENTS, SLICE_WEIGHT, clear_slice, segment_numbers, segment_range};
+use crate::fs::extents::{
+    self, Extent, MapEdit, SEGMENT, SLICE_SEGMENTS, SLICE_WEIGHT, clear_slice, segment_numbers,
+    segment_range,
+};
 use crate::fs::inode::{Ino, Inode};
 use crate::fs::view::View;
 use crate::ingest::Piece;
 use crate::meta::{RowsExt, Txn};
 
-
-
 /// An offset in a file.
 pub type At = (Ino, u64);
-
 
 /// A snapshot's segments cannot be shared, nor read in a transaction.
 pub struct SnapshotSlice {
@@ -25,11 +25,15 @@ impl SnapshotSlice {
     /// Up to `len` bytes of a file in a snapshot: any hole at the front, and then one segment.
     pub(super) fn read(view: &View, start: u64, len: u64) -> Result<SnapshotSlice> {
         let mut range = start..start + len;
-        let first = view.first_numbers(&extents::segments_of(view.ino), segment_numbers(&range), 1)?;
+        let first =
+            view.first_numbers(&extents::segments_of(view.ino), segment_numbers(&range), 1)?;
         if let Some(&number) = first.first() {
             range.end = range.end.min(segment_range(number).end);
         }
-        Ok(SnapshotSlice { extents: extents::read(&**view, view.ino, &range)?, range })
+        Ok(SnapshotSlice {
+            extents: extents::read(&**view, view.ino, &range)?,
+            range,
+        })
     }
 
     /// Returns how much of it was put: less than all if clearing the place took a slice of work.

@@ -64,7 +64,8 @@ impl Flusher {
     pub fn new(store: Arc<Store>, threads: usize) -> Result<Flusher> {
         let cutter = Cutter::new(&store.settings(), store.options.device)?;
         // Each worker needs a batch, and space for what it makes of it.
-        let threads = threads.min(store.options.memory.write_buffers() / cutter.batch_size() / 3 + 1);
+        let threads =
+            threads.min(store.options.memory.write_buffers() / cutter.batch_size() / 3 + 1);
         Ok(Flusher {
             store,
             pool: Pool::new(threads).map_err(store::Error::from)?,
@@ -78,7 +79,8 @@ impl Flusher {
 
     /// Keeps the file, and its buffers, until [`Self::release`].
     pub fn acquire(&self, ino: Ino) -> Arc<OpenFile> {
-        self.table.acquire(ino, || OpenFile::new(ino, *self.hint.lock()))
+        self.table
+            .acquire(ino, || OpenFile::new(ino, *self.hint.lock()))
     }
 
     pub fn release(self: &Arc<Self>, ino: Ino) {
@@ -89,15 +91,31 @@ impl Flusher {
     }
 
     pub fn use_file(self: &Arc<Self>, ino: Ino) -> InUse<'_> {
-        InUse { flusher: self, file: self.acquire(ino) }
+        InUse {
+            flusher: self,
+            file: self.acquire(ino),
+        }
     }
 
     /// Queues the batches behind the file's other pending writes, and has the workers store them.
     /// A caller that `helps`, because it is about to wait anyway, stores the last one itself.
-    pub fn submit(self: &Arc<Self>, file: &Arc<OpenFile>, state: &mut MutexGuard<FileState>, batches: Vec<WriteBatch>, helps: bool) {
-        let batches = batches.into_iter().filter(|batch| !batch.chunks.spans.is_empty());
+    pub fn submit(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        state: &mut MutexGuard<FileState>,
+        batches: Vec<WriteBatch>,
+        helps: bool,
+    ) {
+        let batches = batches
+            .into_iter()
+            .filter(|batch| !batch.chunks.spans.is_empty());
         let mut batches: Vec<_> = batches.map(Arc::new).collect();
-        state.pending.extend(batches.iter().map(|batch| PendingWrite { batch: batch.clone(), outcome: None }));
+        state
+            .pending
+            .extend(batches.iter().map(|batch| PendingWrite {
+                batch: batch.clone(),
+                outcome: None,
+            }));
         self.table.account(file, state);
         if batches.is_empty() {
             return;
@@ -116,15 +134,26 @@ impl Flusher {
     }
 
     /// Stores all that the file has buffered, and returns it locked.
-    pub fn flush<'f>(self: &Arc<Self>, file: &'f Arc<OpenFile>, drain: Drain) -> Result<MutexGuard<'f, FileState>> {
+    pub fn flush<'f>(
+        self: &Arc<Self>,
+        file: &'f Arc<OpenFile>,
+        drain: Drain,
+    ) -> Result<MutexGuard<'f, FileState>> {
         let mut state = file.state.lock();
         loop {
             let batches = state.runs.drain(drain, &self.cutter);
             self.submit(file, &mut state, batches, true);
             // Only these writes are waited for, so that another writer cannot keep us here.
-            let last = state.pending.back().map(|pending| Arc::downgrade(&pending.batch));
-            let is_ours = |pending: &PendingWrite| last.as_ref().is_some_and(|last| last.as_ptr() == Arc::as_ptr(&pending.batch));
-            file.applied.wait_while(&mut state, |state| state.pending.iter().any(is_ours));
+            let last = state
+                .pending
+                .back()
+                .map(|pending| Arc::downgrade(&pending.batch));
+            let is_ours = |pending: &PendingWrite| {
+                last.as_ref()
+                    .is_some_and(|last| last.as_ptr() == Arc::as_ptr(&pending.batch))
+            };
+            file.applied
+                .wait_while(&mut state, |state| state.pending.iter().any(is_ours));
             if drain == Drain::ForNow || (state.runs.count() == 0 && state.pending.is_empty()) {
                 break;
             }
@@ -161,12 +190,22 @@ impl Flusher {
         let outcome = surviving_panics(|| self.store_batch(file.ino, &batch.chunks, hint, stream));
 
         let mut state = file.state.lock();
-        if let Some(pending) = state.pending.iter_mut().find(|pending| Arc::ptr_eq(&pending.batch, &batch)) {
+        if let Some(pending) = state
+            .pending
+            .iter_mut()
+            .find(|pending| Arc::ptr_eq(&pending.batch, &batch))
+        {
             pending.outcome = Some(outcome);
         }
         drop(batch);
-        while let Some(PendingWrite { batch, outcome: Some(outcome) }) = state.pending.pop_front_if(|first| first.outcome.is_some()) {
-            if let Err(error) = surviving_panics(|| self.apply(file.ino, &mut state, &batch, outcome?)) {
+        while let Some(PendingWrite {
+            batch,
+            outcome: Some(outcome),
+        }) = state.pending.pop_front_if(|first| first.outcome.is_some())
+        {
+            if let Err(error) =
+                surviving_panics(|| self.apply(file.ino, &mut state, &batch, outcome?))
+            {
                 state.fail(file.ino, &error);
             }
             if let Some(batch) = Arc::into_inner(batch) {
@@ -178,10 +217,19 @@ impl Flusher {
     }
 
     /// Takes the chunks of a batch through the pipeline.
-    pub fn store_batch(&self, ino: Ino, batch: &Batch, mut hint: LocalityHint, stream: Stream) -> Result<Stored> {
+    pub fn store_batch(
+        &self,
+        ino: Ino,
+        batch: &Batch,
+        mut hint: LocalityHint,
+        stream: Stream,
+    ) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
         if self.store.settings().delta {
-            for spans in batch.spans.chunk_by(|a, b| a.offset + a.range.len() as u64 == b.offset) {
+            for spans in batch
+                .spans
+                .chunk_by(|a, b| a.offset + a.range.len() as u64 == b.offset)
+            {
                 let len: usize = spans.iter().map(|span| span.range.len()).sum();
                 let range = spans[0].offset..spans[0].offset + len as u64;
                 old.extend(extents::read(&self.store.meta.read(), ino, &range)?);
@@ -192,11 +240,26 @@ impl Flusher {
             (extent.offset <= offset).then_some(extent.source.chunk)
         };
         let mut session = StoreSession::new(&self.store, stream);
-        let pieces = Pipeline { session: &mut session, hint: &mut hint, replaced: &replaced }.store(batch)?;
-        Ok(Stored { pieces, hint, _pins: session.into_pins() })
+        let pieces = Pipeline {
+            session: &mut session,
+            hint: &mut hint,
+            replaced: &replaced,
+        }
+        .store(batch)?;
+        Ok(Stored {
+            pieces,
+            hint,
+            _pins: session.into_pins(),
+        })
     }
 
-    fn apply(&self, ino: Ino, state: &mut FileState, batch: &WriteBatch, stored: Stored) -> Result<()> {
+    fn apply(
+        &self,
+        ino: Ino,
+        state: &mut FileState,
+        batch: &WriteBatch,
+        stored: Stored,
+    ) -> Result<()> {
         let settings = self.store.settings();
         self.store.meta.write(|txn| {
             inode::update(txn, ino, |txn, inode| {
@@ -208,8 +271,10 @@ impl Flusher {
                     inode.size = inode.size.max(piece.offset + piece.len);
                 }
                 for (number, segment) in edit.touched() {
-                    fragmented.extend(fragments::is_fragmented(&settings, segment).then_some(number));
-                    state.has_fragmented_tail |= fragments::tail_to_join(&settings, segment, inode.size).is_some();
+                    fragmented
+                        .extend(fragments::is_fragmented(&settings, segment).then_some(number));
+                    state.has_fragmented_tail |=
+                        fragments::tail_to_join(&settings, segment, inode.size).is_some();
                 }
                 edit.finish(inode)?;
                 for number in fragmented {
@@ -229,7 +294,9 @@ impl Flusher {
         let size = inode::load(&rows, ino)?.size;
         let segment = extents::read(&rows, ino, &segment_range(size.saturating_sub(1) / SEGMENT))?;
         drop(rows);
-        let Some(tail) = fragments::tail_to_join(&self.store.settings(), &segment, size) else { return Ok(()) };
+        let Some(tail) = fragments::tail_to_join(&self.store.settings(), &segment, size) else {
+            return Ok(());
+        };
         let start = tail[0].offset;
         let mut batch = Batch::default();
         assemble(&self.store.reader, tail, &(start..size), &mut batch.data)?;
@@ -238,7 +305,14 @@ impl Flusher {
         // Its best bases would be the pieces that it replaces, and would keep those alive.
         let mut session = StoreSession::new(&self.store, Stream::Data(0)).without_deltas();
         let hint = &mut LocalityHint::default();
-        let pieces = Pipeline { session: &mut session, hint, replaced: &|_| None }.store(&batch)?;
-        self.store.meta.write(|txn| extents::replace(txn, ino, &pieces))
+        let pieces = Pipeline {
+            session: &mut session,
+            hint,
+            replaced: &|_| None,
+        }
+        .store(&batch)?;
+        self.store
+            .meta
+            .write(|txn| extents::replace(txn, ino, &pieces))
     }
 }

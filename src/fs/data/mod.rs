@@ -61,7 +61,11 @@ pub struct OpenFiles {
 impl OpenFiles {
     pub(super) fn new(store: Arc<Store>, gate: Arc<Gate>, threads: usize) -> Result<OpenFiles> {
         let flusher = Arc::new(Flusher::new(store.clone(), threads)?);
-        Ok(OpenFiles { store, gate, flusher })
+        Ok(OpenFiles {
+            store,
+            gate,
+            flusher,
+        })
     }
 
     /// Keeps the file, and its buffers, until [`Self::release`].
@@ -121,7 +125,10 @@ impl OpenFiles {
     }
 
     pub fn rechunker(&self) -> Rechunker<'_> {
-        Rechunker { gate: &self.gate, flusher: &self.flusher }
+        Rechunker {
+            gate: &self.gate,
+            flusher: &self.flusher,
+        }
     }
 
     /// Fills `out` with up to `len` bytes; fewer only at the end of the file.
@@ -142,7 +149,9 @@ impl OpenFiles {
 
     /// Whether a write would now have to wait for something that takes long.
     pub fn write_would_wait(&self) -> bool {
-        self.gate.would_wait() || self.store.chunks.open_indexes().is_none() || self.store.backend.replication.is_congested()
+        self.gate.would_wait()
+            || self.store.chunks.open_indexes().is_none()
+            || self.store.backend.replication.is_congested()
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], clear: u32) -> Result<()> {
@@ -161,7 +170,9 @@ impl OpenFiles {
         state.check()?;
         self.drop_privileges(ino, clear)?;
 
-        let mut batches = state.runs.write(offset, data, &flusher.cutter, &flusher.spares);
+        let mut batches = state
+            .runs
+            .write(offset, data, &flusher.cutter, &flusher.spares);
         state.end = state.end.max(if data.is_empty() { 0 } else { end });
         state.modified = Some(Time::now());
         if !batches.is_empty() && state.stream.is_none() {
@@ -173,7 +184,9 @@ impl OpenFiles {
         flusher.submit(&file, &mut state, batches, false);
         // Enough to keep every worker busy while a slow batch holds up those behind it. More
         // would only push each other out of the cache.
-        file.applied.wait_while(&mut state, |state| state.pending.len() > 2 * flusher.pool.threads());
+        file.applied.wait_while(&mut state, |state| {
+            state.pending.len() > 2 * flusher.pool.threads()
+        });
         state.check()
     }
 
@@ -183,7 +196,11 @@ impl OpenFiles {
         let inode = inode::load(&rows, ino)?;
         require(inode.is_file(), Errno::EINVAL)?;
         if inode.mode & clear != 0 || xattr::has_capabilities(&rows, ino, &inode)? {
-            self.store.meta.write(|txn| inode::update(txn, ino, |txn, inode| xattr::note_write(txn, ino, inode, clear)))?;
+            self.store.meta.write(|txn| {
+                inode::update(txn, ino, |txn, inode| {
+                    xattr::note_write(txn, ino, inode, clear)
+                })
+            })?;
         }
         Ok(())
     }
@@ -191,7 +208,10 @@ impl OpenFiles {
     /// Buffers are counted as if nothing in them will compress, until that is known.
     fn require_space_for(&self, bytes: usize) -> Result<()> {
         let space = &self.store.space;
-        if space.require((bytes + self.flusher.table.memory()) as u64).is_err() {
+        if space
+            .require((bytes + self.flusher.table.memory()) as u64)
+            .is_err()
+        {
             self.flusher.flush_all();
             space.require(bytes as u64)?;
         }
@@ -207,17 +227,27 @@ impl OpenFiles {
         }
         let mut files = table.with_buffers();
         files.sort_by_cached_key(|file| Reverse(file.memory.load(SeqCst)));
-        for file in files.iter().take_while(|_| table.memory() > limit - limit / 8) {
+        for file in files
+            .iter()
+            .take_while(|_| table.memory() > limit - limit / 8)
+        {
             // Giving up a stream's tail costs its true cuts, until the file is rechunked.
-            let has_more_than_a_tail = file.memory.load(SeqCst) > 2 * self.flusher.cutter.chunker().max_size();
-            let drain = if has_more_than_a_tail { Drain::ForNow } else { Drain::ForGood };
+            let has_more_than_a_tail =
+                file.memory.load(SeqCst) > 2 * self.flusher.cutter.chunker().max_size();
+            let drain = if has_more_than_a_tail {
+                Drain::ForNow
+            } else {
+                Drain::ForGood
+            };
             drop(self.flusher.flush(file, drain));
         }
     }
 
     /// Stores what the file has buffered, and reports any loss. It is durable after the next commit.
     pub fn flush(&self, ino: Ino) -> Result<()> {
-        self.flusher.flush(&self.flusher.use_file(ino), Drain::ForNow).map(drop)
+        self.flusher
+            .flush(&self.flusher.use_file(ino), Drain::ForNow)
+            .map(drop)
     }
 
     /// The same, but a loss is left for the file's writers to hear of.
@@ -249,8 +279,14 @@ impl OpenFiles {
 
     /// Runs a change of the inode that takes in the time of the file's last buffered write, so that
     /// storing that write later leaves the times alone.
-    pub(super) fn taking_write_time<T>(&self, ino: Ino, change: impl FnOnce(Option<Time>) -> Result<T>) -> Result<T> {
-        let Some(file) = self.flusher.table.get(ino) else { return change(None) };
+    pub(super) fn taking_write_time<T>(
+        &self,
+        ino: Ino,
+        change: impl FnOnce(Option<Time>) -> Result<T>,
+    ) -> Result<T> {
+        let Some(file) = self.flusher.table.get(ino) else {
+            return change(None);
+        };
         let mut state = file.state.lock();
         let value = change(state.modified)?;
         state.modified = None;
@@ -261,7 +297,9 @@ impl OpenFiles {
     pub(super) fn truncate(&self, ino: Ino, size: u64, clear: u32) -> Result<()> {
         require(size <= MAX_SIZE, Errno::EFBIG)?;
         let chunk_size = self.store.settings().chunk_size;
-        let slice = |txn: &mut Txn, inode: &mut Inode| resize::truncate_slice(txn, ino, inode, size, chunk_size);
+        let slice = |txn: &mut Txn, inode: &mut Inode| {
+            resize::truncate_slice(txn, ino, inode, size, chunk_size)
+        };
         while self.edit(ino, Need::Nothing, clear, slice)? != size {}
         Ok(())
     }
@@ -270,7 +308,11 @@ impl OpenFiles {
     /// the size.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate, clear: u32) -> Result<()> {
         require(range.end <= MAX_SIZE, Errno::EFBIG)?;
-        let need = if how.zeroes { Need::Nothing } else { Need::Space };
+        let need = if how.zeroes {
+            Need::Nothing
+        } else {
+            Need::Space
+        };
         let mut rest = if how.zeroes { range.clone() } else { 0..0 };
         loop {
             rest = self.edit(ino, need, clear, |txn, inode| {
@@ -289,18 +331,28 @@ impl OpenFiles {
         self.flush(to.0)?;
         let source = self.inode(from.0)?;
         let len = len.min(source.size.saturating_sub(from.1));
-        require(source.is_file() && (from.0 != to.0 || from.1.abs_diff(to.1) >= len), Errno::EINVAL)?;
+        require(
+            source.is_file() && (from.0 != to.0 || from.1.abs_diff(to.1) >= len),
+            Errno::EINVAL,
+        )?;
         require(to.1.saturating_add(len) <= MAX_SIZE, Errno::EFBIG)?;
         let mut done = 0;
         while done < len {
-            done += self.copy_slice((from.0, from.1 + done), (to.0, to.1 + done), len - done, clear)?;
+            done += self.copy_slice(
+                (from.0, from.1 + done),
+                (to.0, to.1 + done),
+                len - done,
+                clear,
+            )?;
         }
         Ok(len)
     }
 
     fn copy_slice(&self, from: At, to: At, len: u64, clear: u32) -> Result<u64> {
         if from.0.snapshot().is_none() {
-            return self.edit(to.0, Need::Space, clear, |txn, inode| clone::copy_slice(txn, inode, from, to, len));
+            return self.edit(to.0, Need::Space, clear, |txn, inode| {
+                clone::copy_slice(txn, inode, from, to, len)
+            });
         }
         let slice = SnapshotSlice::read(&View::of(&self.store, from.0)?, from.1, len)?;
         self.edit(to.0, Need::Space, clear, |txn, inode| {
@@ -310,15 +362,31 @@ impl OpenFiles {
     }
 
     /// Changes a file's map while it has nothing buffered.
-    fn edit<T>(&self, ino: Ino, need: Need, clear: u32, change: impl Fn(&mut Txn, &mut Inode) -> Result<T>) -> Result<T> {
+    fn edit<T>(
+        &self,
+        ino: Ino,
+        need: Need,
+        clear: u32,
+        change: impl Fn(&mut Txn, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
         ino.require_live()?;
         let file = self.flusher.use_file(ino);
         let _admitted = self.gate.admit_on(&[ino], need)?;
         // A file that has lost writes can still be cut back to what it has.
-        let _state = self.flusher.flush(&file, Drain::ForGood).unwrap_or_else(|_| file.state.lock());
+        let _state = self
+            .flusher
+            .flush(&file, Drain::ForGood)
+            .unwrap_or_else(|_| file.state.lock());
         self.store.meta.write(|txn| {
             let old = inode::load(txn, ino)?;
-            require(old.is_file(), if old.is_dir() { Errno::EISDIR } else { Errno::EINVAL })?;
+            require(
+                old.is_file(),
+                if old.is_dir() {
+                    Errno::EISDIR
+                } else {
+                    Errno::EINVAL
+                },
+            )?;
             let mut new = old.clone();
             xattr::note_write(txn, ino, &mut new, clear)?;
             let value = change(txn, &mut new)?;

@@ -78,7 +78,10 @@ impl OpenFile {
     pub fn new(ino: Ino, hint: LocalityHint) -> OpenFile {
         OpenFile {
             ino,
-            state: Mutex::new(FileState { hint, ..FileState::default() }),
+            state: Mutex::new(FileState {
+                hint,
+                ..FileState::default()
+            }),
             applied: Condvar::new(),
             buffered: Mutex::default(),
             memory: AtomicUsize::new(0),
@@ -100,7 +103,11 @@ impl FileState {
     pub fn fail(&mut self, ino: Ino, error: &Error) {
         tracing::error!("writes to inode {ino} could not be stored: {error}");
         let is_full = matches!(error, Error::Store(store::Error::NoSpace));
-        self.failure.get_or_insert(if is_full { Failure::NoSpace } else { Failure::Other });
+        self.failure.get_or_insert(if is_full {
+            Failure::NoSpace
+        } else {
+            Failure::Other
+        });
         self.runs = Runs::default();
         self.pending.clear();
     }
@@ -108,12 +115,25 @@ impl FileState {
     /// Copies of the buffered bytes within `range`, the oldest first.
     pub fn buffered_within(&self, range: &Range<u64>) -> Vec<(u64, Vec<u8>)> {
         let batches = self.pending.iter().map(|pending| &pending.batch.chunks);
-        let pending = batches.flat_map(|batch| batch.spans.iter().map(|span| (span.offset, &batch.data[span.range.clone()])));
+        let pending = batches.flat_map(|batch| {
+            batch
+                .spans
+                .iter()
+                .map(|span| (span.offset, &batch.data[span.range.clone()]))
+        });
         let clip = |(offset, bytes): (u64, &[u8])| {
             let start = offset.max(range.start);
             let end = range.end.min(offset + bytes.len() as u64);
-            (start < end).then(|| (start, bytes[(start - offset) as usize..(end - offset) as usize].to_vec()))
+            (start < end).then(|| {
+                (
+                    start,
+                    bytes[(start - offset) as usize..(end - offset) as usize].to_vec(),
+                )
+            })
         };
-        pending.chain(self.runs.within(range)).filter_map(clip).collect()
+        pending
+            .chain(self.runs.within(range))
+            .filter_map(clip)
+            .collect()
     }
 }

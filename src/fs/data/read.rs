@@ -17,7 +17,13 @@ use crate::fs::view::{View, require_tree};
 use crate::store::{self, Store};
 
 /// Fills `out` with up to `len` bytes; fewer only at the end of the file.
-pub fn read(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
+pub fn read(
+    flusher: &Arc<Flusher>,
+    ino: Ino,
+    offset: u64,
+    len: usize,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     // Pins do not keep a mount whose rows change from outside from losing the chunks.
     let reader = &flusher.store.reader;
     loop {
@@ -29,7 +35,13 @@ pub fn read(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize, out: &mut
     }
 }
 
-fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
+fn read_once(
+    flusher: &Arc<Flusher>,
+    ino: Ino,
+    offset: u64,
+    len: usize,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     let store = &flusher.store;
     let file = flusher.use_file(ino);
     let state = file.state.lock();
@@ -62,13 +74,16 @@ fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) 
     if threads == 0 || flusher.pool.waiting() > 4 * threads {
         return;
     }
-    let most = (4 * threads as u64 * STEP).min(flusher.store.options.memory.chunk_cache() as u64 / 8);
+    let most =
+        (4 * threads as u64 * STEP).min(flusher.store.options.memory.chunk_cache() as u64 / 8);
     let ahead = file.read_ahead.lock().after(read, most);
     for start in (ahead.start..ahead.end.min(size)).step_by(STEP as usize) {
         let store = flusher.store.clone();
         let ino = file.ino;
         // Whatever goes wrong here, the read itself will meet and report.
-        flusher.pool.run(move || drop(load(&store, ino, &(start..start + STEP))));
+        flusher
+            .pool
+            .run(move || drop(load(&store, ino, &(start..start + STEP))));
     }
 }
 

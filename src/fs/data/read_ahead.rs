@@ -39,4 +39,3 @@ impl ReadAhead {
         from..self.started
     }
 }
-

@@ -26,13 +26,16 @@ impl Rechunker<'_> {
     pub fn next(&self, (ino, number): (Ino, u64), quiet_since: i64) -> Result<Option<(Ino, u64)>> {
         let list = fragmented_segments();
         let mut found = None;
-        self.flusher.store.meta.read().scan_raw(list.at(ino.0).at(number).raw()..&list.end(), &mut |key, marked| {
-            let mut key = &key[list.raw().len()..];
-            if decode::<i64>(marked)? <= quiet_since {
-                found = take_number(&mut key).map(Ino).zip(take_number(&mut key));
-            }
-            Ok(found.is_none())
-        })?;
+        self.flusher.store.meta.read().scan_raw(
+            list.at(ino.0).at(number).raw()..&list.end(),
+            &mut |key, marked| {
+                let mut key = &key[list.raw().len()..];
+                if decode::<i64>(marked)? <= quiet_since {
+                    found = take_number(&mut key).map(Ino).zip(take_number(&mut key));
+                }
+                Ok(found.is_none())
+            },
+        )?;
         Ok(found)
     }
 
@@ -56,13 +59,22 @@ impl Rechunker<'_> {
         let mut is_in_step = true;
         for stretch in around.chunk_by(|a, b| a.end() == b.offset) {
             // From the start of the chunk that holds the segment's first byte.
-            let first = stretch.iter().rposition(|extent| extent.offset <= segment.start && extent.source.skip == 0);
-            let first = first.unwrap_or(stretch.partition_point(|extent| extent.end() <= segment.start));
+            let first = stretch
+                .iter()
+                .rposition(|extent| extent.offset <= segment.start && extent.source.skip == 0);
+            let first =
+                first.unwrap_or(stretch.partition_point(|extent| extent.end() <= segment.start));
             if let old @ [first, .., last] = &stretch[first..]
                 && first.offset < segment.end
                 && last.end() > segment.start
             {
-                is_in_step = self.replace(ino, old, first.offset..last.end(), last.end() < window.end, segment.end)?;
+                is_in_step = self.replace(
+                    ino,
+                    old,
+                    first.offset..last.end(),
+                    last.end() < window.end,
+                    segment.end,
+                )?;
             }
         }
         if !is_in_step {
@@ -76,19 +88,36 @@ impl Rechunker<'_> {
 
     /// Replaces the front of `old` with chunks that start before `limit`. False if they end where
     /// no old chunk does.
-    fn replace(&self, ino: Ino, old: &[Extent], range: Range<u64>, is_last: bool, limit: u64) -> Result<bool> {
+    fn replace(
+        &self,
+        ino: Ino,
+        old: &[Extent],
+        range: Range<u64>,
+        is_last: bool,
+        limit: u64,
+    ) -> Result<bool> {
         let store = &self.flusher.store;
         let mut batch = Batch::default();
         let read = assemble(&store.reader, old, &range, &mut batch.data);
-        let is_unchanged = |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, &range)? == old);
+        let is_unchanged =
+            |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, &range)? == old);
         if !is_unchanged(&store.meta.read())? {
             return Ok(true);
         }
         read?;
-        batch.describe(0, range.start, &self.flusher.cutter.cut(&batch.data, range.start, is_last));
+        batch.describe(
+            0,
+            range.start,
+            &self.flusher.cutter.cut(&batch.data, range.start, is_last),
+        );
         batch.spans.retain(|span| span.offset < limit);
-        let stored = self.flusher.store_batch(ino, &batch, LocalityHint::default(), Stream::Rewritten)?;
-        let end = stored.pieces.last().map_or(range.end, |last| last.offset + last.len);
+        let stored =
+            self.flusher
+                .store_batch(ino, &batch, LocalityHint::default(), Stream::Rewritten)?;
+        let end = stored
+            .pieces
+            .last()
+            .map_or(range.end, |last| last.offset + last.len);
 
         let file = self.flusher.use_file(ino);
         let _admitted = self.gate.admit(Need::Nothing)?;
@@ -98,7 +127,10 @@ impl Rechunker<'_> {
                 return Ok(true);
             }
             extents::replace(txn, ino, &stored.pieces)?;
-            Ok(end == range.end || old.iter().any(|extent| extent.offset == end && extent.source.skip == 0))
+            Ok(end == range.end
+                || old
+                    .iter()
+                    .any(|extent| extent.offset == end && extent.source.skip == 0))
         })
     }
 }

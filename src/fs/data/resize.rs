@@ -14,12 +14,21 @@ pub struct Allocate {
     pub keeps_size: bool,
 }
 
-
 /// Brings a file's size closer to `size`, and returns how close. A huge file shrinks from its end
 /// in steps, so a crash leaves a shorter file and no hole.
-pub(super) fn truncate_slice(txn: &mut Txn, ino: Ino, inode: &mut Inode, size: u64, chunk_size: usize) -> Result<u64> {
+pub(super) fn truncate_slice(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    size: u64,
+    chunk_size: usize,
+) -> Result<u64> {
     let step = chunk_size as u64 * 4 * SLICE_WEIGHT as u64;
-    let end = if inode.mapped > step { start_of_last(txn, ino, size..inode.size, step)? } else { size };
+    let end = if inode.mapped > step {
+        start_of_last(txn, ino, size..inode.size, step)?
+    } else {
+        size
+    };
     let mut rest = end..inode.size;
     while !rest.is_empty() {
         rest = clear_slice(txn, ino, inode, rest)?;
@@ -38,7 +47,11 @@ fn start_of_last(txn: &Txn, ino: Ino, range: Range<u64>, step: u64) -> Result<u6
     while high.saturating_sub(low) > step.max(2 * extents::SEGMENT) {
         let middle = (low + (high - low) / 2).next_multiple_of(extents::SEGMENT);
         let has_data = !txn
-            .first_numbers(&extents::segments_of(ino), segment_numbers(&(middle..high)), 1)?
+            .first_numbers(
+                &extents::segments_of(ino),
+                segment_numbers(&(middle..high)),
+                1,
+            )?
             .is_empty();
         if has_data {
             low = middle
@@ -48,4 +61,3 @@ fn start_of_last(txn: &Txn, ino: Ino, range: Range<u64>, step: u64) -> Result<u6
     }
     Ok(low)
 }
-

@@ -92,7 +92,7 @@ impl Runs {
                 len
             };
             offset += len as u64;
-data = &data[len..];
+            data = &data[len..];
             if run.bytes.len() < cutter.batch_size() {
                 self.insert(start, run);
             } else {
@@ -138,7 +138,8 @@ data = &data[len..];
         let covered = batch
             .batch
             .describe(0, start, &cutter.cut(&run.bytes, start, false));
-        batch.forced_starts
+        batch
+            .forced_starts
             .extend((!run.starts_at_cut).then_some(start));
         tail.extend_from_slice(&run.bytes[covered..]);
         let stored = run.stored.saturating_sub(covered);

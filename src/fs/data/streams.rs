@@ -20,9 +20,14 @@ impl Streams {
     /// The first of the streams with the fewest users. So files that follow each other share one.
     pub fn lease(&self) -> StreamLease {
         let mut users = self.0.lock();
-        let number = (0..DATA_STREAMS).min_by_key(|&number| users[number]).unwrap_or(0);
+        let number = (0..DATA_STREAMS)
+            .min_by_key(|&number| users[number])
+            .unwrap_or(0);
         users[number] += 1;
-        StreamLease { users: self.0.clone(), number }
+        StreamLease {
+            users: self.0.clone(),
+            number,
+        }
     }
 }
 

@@ -21,7 +21,10 @@ pub struct FileTable {
 
 impl Default for FileTable {
     fn default() -> FileTable {
-        FileTable { shards: (0..SHARDS).map(|_| Mutex::default()).collect(), memory: AtomicUsize::new(0) }
+        FileTable {
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            memory: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -31,7 +34,10 @@ impl FileTable {
     }
 
     pub fn get(&self, ino: Ino) -> Option<Arc<OpenFile>> {
-        self.shard_of(ino).lock().get(&ino).map(|(file, _)| file.clone())
+        self.shard_of(ino)
+            .lock()
+            .get(&ino)
+            .map(|(file, _)| file.clone())
     }
 
     /// What all buffers take.
@@ -88,14 +94,23 @@ impl FileTable {
 
     /// Brings the copies up to date after `state` has changed.
     pub fn account(&self, file: &OpenFile, state: &mut FileState) {
-        let pending = || state.pending.iter().map(|pending| &pending.batch.chunks.data);
+        let pending = || {
+            state
+                .pending
+                .iter()
+                .map(|pending| &pending.batch.chunks.data)
+        };
         let memory = state.runs.memory + pending().map(Vec::capacity).sum::<usize>();
         let unstored = state.runs.unstored + pending().map(Vec::len).sum::<usize>();
         if unstored == 0 {
             state.end = 0;
             state.modified = None;
         }
-        *file.buffered.lock() = Buffered { end: state.end, unstored: unstored as u64, modified: state.modified };
+        *file.buffered.lock() = Buffered {
+            end: state.end,
+            unstored: unstored as u64,
+            modified: state.modified,
+        };
         let before = file.memory.swap(memory, SeqCst);
         self.memory.fetch_add(memory.wrapping_sub(before), SeqCst);
     }

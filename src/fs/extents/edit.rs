@@ -159,7 +159,8 @@ impl<'t, 'a> MapEdit<'t, 'a> {
     pub fn finish(self, inode: &mut Inode) -> Result<()> {
         for (number, extents) in &self.segments {
             let segment = (!extents.is_empty()).then(|| Segment::pack(extents));
-            self.txn.set(&segments_of(self.ino).at(*number), segment.as_ref());
+            self.txn
+                .set(&segments_of(self.ino).at(*number), segment.as_ref());
         }
         self.txn.count_all(Referrer::Tree, &self.counts)?;
         inode.mapped = inode.mapped.saturating_add_signed(self.mapped);
@@ -180,7 +181,11 @@ pub fn clear_slice(
     inode: &mut Inode,
     range: Range<u64>,
 ) -> Result<Range<u64>> {
-    let segments = txn.first_numbers(&segments_of(ino), segment_numbers(&range), SLICE_SEGMENTS + 1)?;
+    let segments = txn.first_numbers(
+        &segments_of(ino),
+        segment_numbers(&range),
+        SLICE_SEGMENTS + 1,
+    )?;
     let mut edit = MapEdit::new(txn, ino);
     let mut rest = range.end..range.end;
     for (done, &number) in segments.iter().enumerate() {
@@ -193,8 +198,6 @@ pub fn clear_slice(
     edit.finish(inode)?;
     Ok(rest)
 }
-
-
 
 /// Puts pieces in place of extents that stand for the same bytes.
 pub fn replace(txn: &mut Txn, ino: Ino, pieces: &[Piece]) -> Result<()> {

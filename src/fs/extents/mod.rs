@@ -7,4 +7,7 @@ mod edit;
 mod segment;
 
 pub use edit::{MapEdit, SLICE_SEGMENTS, SLICE_WEIGHT, clear_slice, replace};
-pub use segment::{Extent, SEGMENT, Segment, read, segment_numbers, segment_range, segments_of, shared_counts, unpack, visit};
+pub use segment::{
+    Extent, SEGMENT, Segment, read, segment_numbers, segment_range, segments_of, shared_counts,
+    unpack, visit,
+};

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::inode::{Ino, Part};
 use crate::base::ChunkId;
+use crate::fs::inode::{Ino, Part};
 use crate::ingest::{Piece, Source};
 use crate::meta::{Key, List, Rows, RowsExt};
 use crate::store::{Error, Result};
@@ -96,7 +96,9 @@ impl Segment {
     /// `extents` are in order, and all in one segment.
     pub fn pack(extents: &[Extent]) -> Segment {
         let (mut end, mut chunk) = (
-            extents.first().map_or(0, |first| first.offset / SEGMENT * SEGMENT),
+            extents
+                .first()
+                .map_or(0, |first| first.offset / SEGMENT * SEGMENT),
             0,
         );
         let pack = |extent: &Extent| {
@@ -122,7 +124,9 @@ impl Segment {
             Segment::Own(packed) => unpack(packed, number),
             Segment::Shared(shared) => match rows.get(&segments_of(Ino::COMMON).at(*shared))? {
                 Some(Segment::Own(packed)) => unpack(&packed, number),
-                _ => Err(Error::metadata(format!("shared segment {shared} is missing"))),
+                _ => Err(Error::metadata(format!(
+                    "shared segment {shared} is missing"
+                ))),
             },
         }
     }

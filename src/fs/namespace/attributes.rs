@@ -2,10 +2,10 @@
 
 use nix::errno::Errno;
 
+use crate::fs::acl;
 use crate::fs::error::{Result, require};
 use crate::fs::inode::{Ino, Inode, Time};
 use crate::fs::xattr::{self, ACCESS_ACL, ACL_NAMES};
-use crate::fs::acl;
 use crate::meta::Txn;
 
 /// A change of an inode's attributes. What is `None` stays.
@@ -30,7 +30,6 @@ pub struct SetXattr {
     pub clear: u32,
 }
 
-
 impl SetAttr {
     /// All but the size.
     pub(super) fn apply(&self, txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
@@ -50,7 +49,13 @@ impl SetAttr {
 
 impl SetXattr {
     /// With no value, removes the attribute.
-    pub(super) fn apply(&self, txn: &mut Txn, (ino, inode): (Ino, &mut Inode), name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    pub(super) fn apply(
+        &self,
+        txn: &mut Txn,
+        (ino, inode): (Ino, &mut Inode),
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
         let exists = xattr::get(txn, ino, inode, name)?.is_some();
         let must_exist = (self.must_exist || value.is_none()) && !ACL_NAMES.contains(&name);
         require(exists || !must_exist, Errno::ENODATA)?;

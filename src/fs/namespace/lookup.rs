@@ -16,8 +16,6 @@ use crate::fs::xattr;
 use crate::meta::{ALL, RowsExt};
 use crate::store::Store;
 
-
-
 /// The slots of "." and ".." in a listing.
 const DOTS: u64 = 2;
 
@@ -30,7 +28,13 @@ pub struct Tree {
 impl Tree {
     /// The inodes that have a name.
     pub fn inode_count(&self) -> Result<u64> {
-        Ok(self.store.meta.read().get(&inode::tree_stats())?.unwrap_or_default().inodes)
+        Ok(self
+            .store
+            .meta
+            .read()
+            .get(&inode::tree_stats())?
+            .unwrap_or_default()
+            .inodes)
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
@@ -49,9 +53,12 @@ impl Tree {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
         if ino == Ino::SNAPSHOTS {
             // One link tells programs that the directories in it are not counted.
-            
+
             return Ok(Inode {
-                mode: libc::S_IFDIR | 0o555, links: 1, attribute_names: 0, ..self.stat(Ino::ROOT)?
+                mode: libc::S_IFDIR | 0o555,
+                links: 1,
+                attribute_names: 0,
+                ..self.stat(Ino::ROOT)?
             });
         }
         // In this order, bytes on their way from the buffer to the inode are seen at least once.
@@ -60,8 +67,11 @@ impl Tree {
         let mut inode = inode::load(&*view, view.ino)?;
         if inode.is_file() {
             inode.size = inode.size.max(buffered.end);
- inode.note_write_at(buffered.modified);
-            inode.mapped = inode.mapped.saturating_add(buffered.unstored).min(inode.size);
+            inode.note_write_at(buffered.modified);
+            inode.mapped = inode
+                .mapped
+                .saturating_add(buffered.unstored)
+                .min(inode.size);
         }
         if ino.snapshot().is_some() {
             let is_top = view.ino == Ino::ROOT;
@@ -73,7 +83,6 @@ impl Tree {
         }
         Ok(inode)
     }
-
 
     /// Also answers for "." and "..", which file handles are resolved through.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
@@ -113,12 +122,9 @@ impl Tree {
             (1, Entry::new(b".", directory, inode.mode)),
             (DOTS, Entry::new(b"..", inode.parent, inode.mode)),
         ];
-        let mut listing: Vec<_> = dots
-            .into_iter()
-            .filter(|(slot, _)| *slot > after)
-            .collect();
+        let mut listing: Vec<_> = dots.into_iter().filter(|(slot, _)| *slot > after).collect();
         let view = View::of(&self.store, directory)?;
-let from = after.saturating_add(1);
+        let from = after.saturating_add(1);
         if directory == Ino::SNAPSHOTS {
             let found = view.first(&snapshots(), from.saturating_sub(DOTS)..ALL.end, most)?;
             listing.extend(found.into_iter().map(|(number, snapshot)| {

@@ -15,10 +15,7 @@ use crate::fs::{acl, snapshot_list, xattr};
 use crate::meta::{Rows, Txn};
 use crate::store::Store;
 
-
-
 pub const MAX_TARGET: usize = 4095;
-
 
 /// What a rename does if the new name exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,12 +52,27 @@ impl Namespace {
     }
 
     /// With no value, removes the attribute.
-    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: Option<&[u8]>, how: SetXattr) -> Result<()> {
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        how: SetXattr,
+    ) -> Result<()> {
         xattr::check_name(name)?;
-        require(value.is_none_or(|value| value.len() <= xattr::MAX_SIZE), Errno::E2BIG)?;
-        let need = if value.is_some() { Need::Space } else { Need::Nothing };
+        require(
+            value.is_none_or(|value| value.len() <= xattr::MAX_SIZE),
+            Errno::E2BIG,
+        )?;
+        let need = if value.is_some() {
+            Need::Space
+        } else {
+            Need::Nothing
+        };
         self.gate.change_of(&[ino], need, |txn| {
-            inode::update(txn, ino, |txn, inode| how.apply(txn, (ino, inode), name, value))
+            inode::update(txn, ino, |txn, inode| {
+                how.apply(txn, (ino, inode), name, value)
+            })
         })?;
         Ok(())
     }
@@ -100,7 +112,10 @@ impl Namespace {
         self.gate.change_of(&[ino, directory], Need::Space, |txn| {
             let linked = inode::update(txn, ino, |_, inode| {
                 require(!inode.is_dir(), Errno::EPERM)?;
-                require(inode.links > 0 || self.gate.is_lingering(ino), Errno::ENOENT)?;
+                require(
+                    inode.links > 0 || self.gate.is_lingering(ino),
+                    Errno::ENOENT,
+                )?;
                 inode.links = inode.links.checked_add(1).ok_or(Errno::EMLINK)?;
                 inode.ctime = Time::now();
                 Ok(())
@@ -119,10 +134,11 @@ impl Namespace {
     }
 
     fn remove(&self, name: &Name, is_dir: bool) -> Result<()> {
-        self.gate.change_of(&[name.directory], Need::Nothing, |txn| {
-            let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
-            self.drop_link(txn, &entry, is_dir)
-        })
+        self.gate
+            .change_of(&[name.directory], Need::Nothing, |txn| {
+                let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
+                self.drop_link(txn, &entry, is_dir)
+            })
     }
 
     /// An inode that loses its last name stays until the kernel forgets it.
@@ -171,7 +187,9 @@ impl Namespace {
     ) -> Result<Vec<Ino>> {
         let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
         // Another file's fsync could otherwise make the new name durable without the data.
-        if self.files.has_buffers() && let Some((_, moved)) = from.find(&self.store.meta.read())? {
+        if self.files.has_buffers()
+            && let Some((_, moved)) = from.find(&self.store.meta.read())?
+        {
             self.files.flush_quietly(moved.ino);
         }
         let need = if whiteout.is_some() {
@@ -179,32 +197,34 @@ impl Namespace {
         } else {
             Need::Nothing
         };
-        self.gate.change_of(&[from.directory, to.directory], need, |txn| {
-            let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
-            let other = to.find(txn)?.map(|(_, entry)| entry);
-            require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
-            require(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
-            if other.as_ref().is_some_and(|other| other.ino == moved.ino) {
-                return Ok(Vec::new());
-            }
-            from.remove(txn)?;
-            to.remove(txn)?;
-            place(txn, &moved, &to)?;
-            if let Some(whiteout) = whiteout.clone() {
-                make(txn, from.directory, Some(&from), whiteout, 0)?;
-            }
-            match &other {
-                Some(other) if how == Rename::Exchange => place(txn, other, &from)?,
-                Some(other) => self.drop_link(txn, other, moved.is_dir())?,
-                None => {}
-            }
-            let placed = other
-                .filter(|_| how == Rename::Exchange)
-                .into_iter()
-                .chain([moved]);
-            let adopted = placed.filter(|entry| entry.is_dir() && from.directory != to.directory);
-            Ok(adopted.map(|entry| entry.ino).collect())
-        })
+        self.gate
+            .change_of(&[from.directory, to.directory], need, |txn| {
+                let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
+                let other = to.find(txn)?.map(|(_, entry)| entry);
+                require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
+                require(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
+                if other.as_ref().is_some_and(|other| other.ino == moved.ino) {
+                    return Ok(Vec::new());
+                }
+                from.remove(txn)?;
+                to.remove(txn)?;
+                place(txn, &moved, &to)?;
+                if let Some(whiteout) = whiteout.clone() {
+                    make(txn, from.directory, Some(&from), whiteout, 0)?;
+                }
+                match &other {
+                    Some(other) if how == Rename::Exchange => place(txn, other, &from)?,
+                    Some(other) => self.drop_link(txn, other, moved.is_dir())?,
+                    None => {}
+                }
+                let placed = other
+                    .filter(|_| how == Rename::Exchange)
+                    .into_iter()
+                    .chain([moved]);
+                let adopted =
+                    placed.filter(|entry| entry.is_dir() && from.directory != to.directory);
+                Ok(adopted.map(|entry| entry.ino).collect())
+            })
     }
 }
 
@@ -226,7 +246,11 @@ fn make(
     if let Some(name) = name {
         name.insert(txn, ino, new.mode)?;
     }
-    new.links = if new.is_dir() { 2 } else { name.is_some().into() };
+    new.links = if new.is_dir() {
+        2
+    } else {
+        name.is_some().into()
+    };
     new.parent = if new.is_dir() { directory } else { Ino(0) };
     inode::replace(txn, ino, None, Some(&new))?;
     Ok((ino, new))

@@ -31,14 +31,20 @@ pub struct PurgeCursor {
 impl Orphans {
     /// Releases a slice of one of them. False at the end of the pass.
     pub fn purge_step(&self, cursor: &mut PurgeCursor) -> Result<bool> {
-        let next = self.store.meta.read().first_numbers(&inode::orphans(), cursor.next..ALL.end, 1)?;
+        let next =
+            self.store
+                .meta
+                .read()
+                .first_numbers(&inode::orphans(), cursor.next..ALL.end, 1)?;
         let Some(&ino) = next.first() else {
             return Ok(std::mem::take(cursor).has_new_orphans);
         };
         // One that cannot be purged must not keep the others from it.
         cursor.next = ino + 1;
         let has_new_orphans = &mut cursor.has_new_orphans;
-        if self.gate.change(Need::Nothing, |txn| self.purge_slice(txn, Ino(ino), has_new_orphans))? {
+        if self.gate.change(Need::Nothing, |txn| {
+            self.purge_slice(txn, Ino(ino), has_new_orphans)
+        })? {
             cursor.next = ino;
         }
         Ok(true)
@@ -55,7 +61,13 @@ impl Orphans {
     /// The kernel says a moment after `rm` has returned that it has let go of a file. This gives
     /// it that moment, so that a command which follows finds the file deleted.
     pub fn await_forgetting(&self) {
-        let is_due = || self.gate.lingering.lock().iter().any(|&ino| !self.files.is_open(ino));
+        let is_due = || {
+            self.gate
+                .lingering
+                .lock()
+                .iter()
+                .any(|&ino| !self.files.is_open(ino))
+        };
         for _ in (0..30).take_while(|_| is_due()) {
             std::thread::sleep(Duration::from_millis(10));
         }
@@ -87,7 +99,6 @@ impl Orphans {
         inode::replace(txn, ino, Some(&old), None)?;
         Ok(false)
     }
-
 }
 
 /// For a directory that a restore has left. False if it has no entries.
@@ -109,4 +120,3 @@ fn drop_some_entries(txn: &mut Txn, directory: Ino) -> Result<bool> {
     }
     Ok(!entries.is_empty())
 }
-

@@ -13,7 +13,6 @@ use crate::meta::{ALL, RowsExt, Txn};
 use crate::store::image::TreeImage;
 use crate::store::{self, Counts, Referrer, Store};
 
-
 /// Rows read from the snapshot at a time.
 const SLICE: usize = 256;
 
@@ -34,50 +33,50 @@ struct Open {
     next: u64,
 }
 
-    /// Returns the copy of the root. It has no name, so all of it is purged if the work stops. The
-    /// caller keeps that from happening meanwhile.
-    pub fn copy_tree(store: &Store, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
-        progress.begin("restoring files", snapshot.tree_stats.inodes);
-        let source = TreeImage::open(&store.reader, snapshot.root)?;
-        
-        let mut copy = TreeCopy {
-            store,
-            source,
-            progress,
-            linked: HashMap::new(),
-            shared: HashMap::new(),
-        };
-        let top = copy.copy_inode(Ino::ROOT, None)?;
-        let mut open = vec![Open {
-            old: Ino::ROOT,
-            new: top,
-            next: 0,
-        }];
-        while let Some(directory) = open.pop() {
-            let from = directory.next..ALL.end;
-            let entries = copy
-                .source
-                .first(&directory::entries(directory.old), from, SLICE)?;
-            let parent = directory.new;
-            match entries.get(SLICE - 1) {
-                Some((last, _)) => open.push(Open {
-                    next: last + 1,
-                    ..directory
-                }),
-                None if entries.is_empty() => continue,
-                None => {}
-            }
-            for (_, entry) in entries {
-                let new = copy.copy_inode(entry.ino, Some((parent, &entry)))?;
-                open.extend(entry.is_dir().then_some(Open {
-                    old: entry.ino,
-                    new,
-                    next: 0,
-                }));
-            }
+/// Returns the copy of the root. It has no name, so all of it is purged if the work stops. The
+/// caller keeps that from happening meanwhile.
+pub fn copy_tree(store: &Store, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
+    progress.begin("restoring files", snapshot.tree_stats.inodes);
+    let source = TreeImage::open(&store.reader, snapshot.root)?;
+
+    let mut copy = TreeCopy {
+        store,
+        source,
+        progress,
+        linked: HashMap::new(),
+        shared: HashMap::new(),
+    };
+    let top = copy.copy_inode(Ino::ROOT, None)?;
+    let mut open = vec![Open {
+        old: Ino::ROOT,
+        new: top,
+        next: 0,
+    }];
+    while let Some(directory) = open.pop() {
+        let from = directory.next..ALL.end;
+        let entries = copy
+            .source
+            .first(&directory::entries(directory.old), from, SLICE)?;
+        let parent = directory.new;
+        match entries.get(SLICE - 1) {
+            Some((last, _)) => open.push(Open {
+                next: last + 1,
+                ..directory
+            }),
+            None if entries.is_empty() => continue,
+            None => {}
         }
-        Ok(top)
+        for (_, entry) in entries {
+            let new = copy.copy_inode(entry.ino, Some((parent, &entry)))?;
+            open.extend(entry.is_dir().then_some(Open {
+                old: entry.ino,
+                new,
+                next: 0,
+            }));
+        }
     }
+    Ok(top)
+}
 
 impl TreeCopy<'_> {
     fn step<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
@@ -104,12 +103,15 @@ impl TreeCopy<'_> {
             (true, None) => (0, Ino::ROOT, 0),
             (false, _) => (1, Ino(0), original.size),
         };
-        
+
         let empty = Inode {
             links,
             parent,
             size,
-            mapped: 0, attribute_names: 0, generation: *GENERATION, ..original.clone()
+            mapped: 0,
+            attribute_names: 0,
+            generation: *GENERATION,
+            ..original.clone()
         };
         let new = self.step(|txn| {
             let new = Ino(inode::take_next_number(txn)?);
@@ -134,8 +136,8 @@ impl TreeCopy<'_> {
 
     /// Unlike making a name, this leaves the directory's times alone.
     fn name(&self, txn: &mut Txn, directory: Ino, entry: &Entry, ino: Ino) -> Result<()> {
-        let entry = Name::new(&self.store.salt(), directory, &entry.name)?
-            .put(txn, ino, entry.mode())?;
+        let entry =
+            Name::new(&self.store.salt(), directory, &entry.name)?.put(txn, ino, entry.mode())?;
         inode::update(txn, directory, |_, inode| {
             directory::count(inode, &entry, 1)
         })
@@ -196,7 +198,10 @@ impl TreeCopy<'_> {
             }
             if let Some(shared) = shared {
                 txn.update(&shared_counts().at(shared), |users| *users += 1)?;
-                txn.put(&extents::segments_of(ino).at(number), &Segment::Shared(shared));
+                txn.put(
+                    &extents::segments_of(ino).at(number),
+                    &Segment::Shared(shared),
+                );
             }
             inode::update(txn, ino, |_, inode| {
                 inode.mapped += extents.iter().map(|extent| extent.len).sum::<u64>();

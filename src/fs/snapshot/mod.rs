@@ -20,7 +20,9 @@ use super::gate::Gate;
 use super::inode::{self, Ino, Time};
 use super::kernel_cache::KernelLink;
 use super::namespace::Orphans;
-pub use super::snapshot_list::{DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots};
+pub use super::snapshot_list::{
+    DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
+};
 use crate::base::progress::Progress;
 use crate::meta::RowsExt;
 use crate::store::image::metadata_backup;
@@ -103,7 +105,11 @@ impl Snapshots {
         collecting.backup.distrust();
 
         let no_changes = self.gate.begin_restore();
-        let kept = self.take(&mut collecting, &restore::name_for_the_present(store)?, progress)?;
+        let kept = self.take(
+            &mut collecting,
+            &restore::name_for_the_present(store)?,
+            progress,
+        )?;
         let mut moved = Vec::new();
         let result = copy::copy_tree(store, &wanted, progress).and_then(|copy| {
             restore::make_root(store, copy, &mut moved)?;
@@ -135,7 +141,12 @@ impl Snapshots {
     }
 
     /// With the collector's lock, no chunk can go between the image's instant and its being counted.
-    fn take(&self, collecting: &mut Collecting, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
+    fn take(
+        &self,
+        collecting: &mut Collecting,
+        name: &[u8],
+        progress: &dyn Progress,
+    ) -> Result<Snapshot> {
         self.require_free(name)?;
         self.store.space.require(0)?;
         progress.begin("copying the tree", 0);
@@ -151,14 +162,33 @@ impl Snapshots {
         Ok(snapshot)
     }
 
-    fn image_of_now(&self, collecting: &mut Collecting, name: &[u8], progress: &dyn Progress) -> store::Result<Snapshot> {
+    fn image_of_now(
+        &self,
+        collecting: &mut Collecting,
+        name: &[u8],
+        progress: &dyn Progress,
+    ) -> store::Result<Snapshot> {
         let time = Time::now();
-        let rows = collecting.backup.refresh(self.store.backup_parts(), self.files.quiesce())?;
+        let rows = collecting
+            .backup
+            .refresh(self.store.backup_parts(), self.files.quiesce())?;
         let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
         drop(rows);
-        let root = self.store.meta.read().get(&metadata_backup())?.ok_or(store::Error::Bug)?;
+        let root = self
+            .store
+            .meta
+            .read()
+            .get(&metadata_backup())?
+            .ok_or(store::Error::Bug)?;
         let digest = Referencer::new(&self.store, progress).reference(root)?;
-        Ok(Snapshot { name: name.to_vec(), time, salt: self.store.salt(), tree_stats, root, digest })
+        Ok(Snapshot {
+            name: name.to_vec(),
+            time,
+            salt: self.store.salt(),
+            tree_stats,
+            root,
+            digest,
+        })
     }
 
     fn require_free(&self, name: &[u8]) -> Result<()> {

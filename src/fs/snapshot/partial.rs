@@ -46,7 +46,10 @@ pub struct PartialReceive<'a> {
 
 impl PartialReceives {
     pub(super) fn new(store: Arc<Store>) -> PartialReceives {
-        PartialReceives { store, running: Mutex::default() }
+        PartialReceives {
+            store,
+            running: Mutex::default(),
+        }
     }
 
     /// The number of each transfer that has not ended, and when it last began.
@@ -128,7 +131,9 @@ impl PartialReceive<'_> {
         let rows = self.all.store.meta.read();
         let mut pages = Vec::new();
         rows.scan(&received().at(self.number), ALL, |id, ()| {
-            let digest = rows.get(&descriptors().at(id))?.and_then(|found| found.digest);
+            let digest = rows
+                .get(&descriptors().at(id))?
+                .and_then(|found| found.digest);
             pages.extend(digest.map(|digest| (digest, ChunkId(id))));
             Ok(true)
         })?;

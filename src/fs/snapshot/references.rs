@@ -18,8 +18,6 @@ use crate::meta::{ALL, RowsExt, Txn, encode};
 use crate::store::descriptor::{Descriptor, Digest, descriptors, unreferenced_pages};
 use crate::store::{Collecting, Counts, Error, Referrer, Result, Store, image};
 
-
-
 /// A page as the one above it describes it, in a way that is the same in every store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PageSummary {
@@ -36,7 +34,11 @@ pub fn digest_above(children: &[PageSummary]) -> Digest {
 }
 
 /// What a counted page counts as a reference to.
-pub fn referenced_by(store: &Store, page: ChunkId, descriptor: &Descriptor) -> Result<Vec<ChunkId>> {
+pub fn referenced_by(
+    store: &Store,
+    page: ChunkId,
+    descriptor: &Descriptor,
+) -> Result<Vec<ChunkId>> {
     match descriptor.uses.is_empty() {
         true => leaf::references(&store.reader.read(page)?),
         false => Ok(descriptor.uses.to_vec()),
@@ -58,7 +60,8 @@ pub fn reference_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Dige
 /// With a digest the page starts to count as a reference to `named`, and with none it stops.
 fn set_counted(txn: &mut Txn, page: ChunkId, to: Option<Digest>, named: &[ChunkId]) -> Result<()> {
     let mut changes = BTreeMap::<ChunkId, i64>::new();
-    named.iter()
+    named
+        .iter()
         .for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
     txn.count_all(Referrer::Snapshot, &changes)?;
     txn.change_descriptor(page, |descriptor| {
@@ -75,7 +78,7 @@ pub struct Referencer<'a> {
 }
 
 impl<'a> Referencer<'a> {
-    pub fn new(store: &'a Store,  progress: &'a dyn Progress) -> Referencer<'a> {
+    pub fn new(store: &'a Store, progress: &'a dyn Progress) -> Referencer<'a> {
         Referencer {
             store,
             progress,
@@ -136,16 +139,30 @@ impl<'a> Referencer<'a> {
     }
 }
 
-
 /// Releases the first unreferenced page from `from` on, which may leave those below it unreferenced.
 /// Returns its id, or `None` if there is none. The collector's lock shows that no snapshot is being
 /// made.
-pub fn release_page(store: &Store, _collecting: &Collecting, from: ChunkId) -> Result<Option<ChunkId>> {
-    let first = store.meta.read().first_numbers(&unreferenced_pages(), from.0..ALL.end, 1)?;
-    let Some(&id) = first.first() else { return Ok(None) };
+pub fn release_page(
+    store: &Store,
+    _collecting: &Collecting,
+    from: ChunkId,
+) -> Result<Option<ChunkId>> {
+    let first = store
+        .meta
+        .read()
+        .first_numbers(&unreferenced_pages(), from.0..ALL.end, 1)?;
+    let Some(&id) = first.first() else {
+        return Ok(None);
+    };
     let page = ChunkId(id);
-    let descriptor = store.reader.descriptor(page)?.filter(Descriptor::is_unreferenced);
-    let named = match descriptor.as_ref().map(|found| referenced_by(store, page, found)) {
+    let descriptor = store
+        .reader
+        .descriptor(page)?
+        .filter(Descriptor::is_unreferenced);
+    let named = match descriptor
+        .as_ref()
+        .map(|found| referenced_by(store, page, found))
+    {
         Some(Err(error @ Error::Chunk(..))) => {
             tracing::warn!("some space stays taken until `dedupfs fsck --repair`: {error}");
             Vec::new()
@@ -156,7 +173,9 @@ pub fn release_page(store: &Store, _collecting: &Collecting, from: ChunkId) -> R
     };
     store.meta.write(|txn| {
         // A transfer may have taken it up since.
-        let is_unreferenced = txn.get(&descriptors().at(id))?.is_some_and(|now| now.is_unreferenced());
+        let is_unreferenced = txn
+            .get(&descriptors().at(id))?
+            .is_some_and(|now| now.is_unreferenced());
         match (descriptor.is_some(), is_unreferenced) {
             (true, true) => set_counted(txn, page, None, &named)?,
             (false, true) => {}

@@ -14,7 +14,6 @@ use crate::store::Store;
 /// Roots with up to this many entries between them are exchanged in one transaction.
 const AT_ONCE: usize = 16 << 10;
 
-
 /// A free name for the snapshot that keeps the state before a restore.
 pub fn name_for_the_present(store: &Store) -> Result<Vec<u8>> {
     let now = text::utc(inode::Time::now().seconds as u64).replace(':', "");

@@ -37,7 +37,7 @@ impl List {
     pub fn tags(&self) -> Tags<'_> {
         Tags {
             all: &self.tags,
-            edition: self.compactions,
+            generation: self.compactions,
         }
     }
 

@@ -2,7 +2,6 @@
 
 use crate::base::ChunkId;
 
-
 const FIELD_LEN: usize = ChunkId::BITS as usize / 8;
 const ENTRY_LEN: usize = 2 * FIELD_LEN;
 
@@ -43,6 +42,3 @@ impl Entry {
         ChunkId(u64::from_le_bytes(word) >> (u64::BITS - ChunkId::BITS))
     }
 }
-
-
-

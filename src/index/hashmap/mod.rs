@@ -18,7 +18,9 @@ pub struct Hashmap {
 
 impl Default for Hashmap {
     fn default() -> Hashmap {
-        Hashmap { shards: (0..SHARDS).map(|_| RwLock::new(Shard::new())).collect() }
+        Hashmap {
+            shards: (0..SHARDS).map(|_| RwLock::new(Shard::new())).collect(),
+        }
     }
 }
 
@@ -64,6 +66,9 @@ impl Hashmap {
 
     /// The shard and the tag come from different bits, so 45 bits must agree for a false candidate.
     fn locate(&self, hash: u64) -> (&RwLock<Shard>, Tag) {
-        (&self.shards[hash as usize % SHARDS], Tag::new(hash / SHARDS as u64))
+        (
+            &self.shards[hash as usize % SHARDS],
+            Tag::new(hash / SHARDS as u64),
+        )
     }
 }

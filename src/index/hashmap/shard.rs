@@ -17,12 +17,17 @@ pub struct Shard {
 
 impl Shard {
     pub fn new() -> Shard {
-        Shard { bins: vec![Vec::new()], entries: 0 }
+        Shard {
+            bins: vec![Vec::new()],
+            entries: 0,
+        }
     }
 
     pub fn find(&self, tag: Tag) -> impl Iterator<Item = ChunkId> {
         let bin = &self.bins[bin_of(tag, self.bins.len())];
-        bin.iter().filter(move |entry| entry.tag() == tag).map(Entry::id)
+        bin.iter()
+            .filter(move |entry| entry.tag() == tag)
+            .map(Entry::id)
     }
 
     pub fn insert(&mut self, entry: Entry) {
@@ -63,7 +68,9 @@ impl Shard {
     fn split(&mut self) {
         let new = self.bins.len();
         let parent = &mut self.bins[parent_of(new)];
-        let mut half: Vec<Entry> = parent.extract_if(.., |entry| bin_of(entry.tag(), new + 1) == new).collect();
+        let mut half: Vec<Entry> = parent
+            .extract_if(.., |entry| bin_of(entry.tag(), new + 1) == new)
+            .collect();
         parent.shrink_to_fit();
         half.shrink_to_fit();
         reserve_one(&mut self.bins);

@@ -37,7 +37,10 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(hash: u64, id: ChunkId) -> Entry {
-        Entry { tag: tag_of(hash), id }
+        Entry {
+            tag: tag_of(hash),
+            id,
+        }
     }
 }
 
@@ -50,8 +53,8 @@ pub struct Header {
     /// Every chunk with such an id is in the run.
     pub ids: Range<u64>,
     /// About how many of them there were when it was made.
- pub chunks: u64,
- pub entries: u64,
+    pub chunks: u64,
+    pub entries: u64,
     pub filter_blocks: u64,
     /// The tags are spread over this many blocks. More may follow, for what overflows.
     home_blocks: u64,
@@ -92,7 +95,10 @@ fn read_blocks(file: &dyn DiskFile, seed: u32, numbers: Range<u64>) -> io::Resul
     file.read_at(&mut bytes, numbers.start * BLOCK as u64)?;
     let is_sound = |(number, block): (u64, &[u8])| block.ends_with(&checksum(seed, number, block));
     if !numbers.zip(bytes.chunks(BLOCK)).all(is_sound) {
-        return Err(io::Error::new(io::ErrorKind::InvalidData, "a block fails its checksum"));
+        return Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "a block fails its checksum",
+        ));
     }
     Ok(bytes)
 }
@@ -105,7 +111,8 @@ pub struct RunFile {
 
 impl RunFile {
     pub fn open(file: Arc<dyn DiskFile>, seed: u32) -> io::Result<RunFile> {
-        let header = postcard::from_bytes(&read_blocks(&*file, seed, 0..1)?).map_err(io::Error::other)?;
+        let header =
+            postcard::from_bytes(&read_blocks(&*file, seed, 0..1)?).map_err(io::Error::other)?;
         Ok(RunFile { file, seed, header })
     }
 
@@ -115,12 +122,23 @@ impl RunFile {
 
     pub fn read_entries(&self, blocks: Range<u64>) -> io::Result<Vec<Entry>> {
         let first = 1 + self.header.filter_blocks;
-        let bytes = read_blocks(&*self.file, self.seed, first + blocks.start..first + blocks.end)?;
+        let bytes = read_blocks(
+            &*self.file,
+            self.seed,
+            first + blocks.start..first + blocks.end,
+        )?;
         let mut entries = Vec::new();
         for block in bytes.chunks(BLOCK) {
             let count = usize::from(u16::from_le_bytes([block[0], block[1]]));
-            let number = |bytes: &[u8]| bytes.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
-            let decode = |entry: &[u8]| Entry { tag: number(&entry[..5]), id: ChunkId(number(&entry[5..])) };
+            let number = |bytes: &[u8]| {
+                bytes
+                    .iter()
+                    .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+            };
+            let decode = |entry: &[u8]| Entry {
+                tag: number(&entry[..5]),
+                id: ChunkId(number(&entry[5..])),
+            };
             entries.extend(block[2..].chunks_exact(ENTRY).take(count).map(decode));
         }
         Ok(entries)
@@ -129,7 +147,12 @@ impl RunFile {
     pub fn find(&self, tag: u64, found: &mut Vec<ChunkId>) -> io::Result<()> {
         for block in spread(tag, self.header.home_blocks)..self.header.entry_blocks {
             let entries = self.read_entries(block..block + 1)?;
-            found.extend(entries.iter().filter(|entry| entry.tag == tag).map(|entry| entry.id));
+            found.extend(
+                entries
+                    .iter()
+                    .filter(|entry| entry.tag == tag)
+                    .map(|entry| entry.id),
+            );
             if entries.len() < CAPACITY || entries[CAPACITY - 1].tag > tag {
                 break;
             }
@@ -160,7 +183,13 @@ struct Section {
 
 impl Section {
     fn new(file: &Arc<dyn DiskFile>, seed: u32, first: u64) -> Section {
-        Section { file: file.clone(), seed, first, written: 0, buffer: vec![0; BLOCK] }
+        Section {
+            file: file.clone(),
+            seed,
+            first,
+            written: 0,
+            buffer: vec![0; BLOCK],
+        }
     }
 
     fn current(&self) -> u64 {
@@ -194,11 +223,24 @@ impl Section {
 
 impl RunWriter {
     /// For about `planned` entries. More only make lookups slower.
-    pub fn new(file: &Arc<dyn DiskFile>, seed: u32, ids: Range<u64>, chunks: u64, planned: u64) -> RunWriter {
+    pub fn new(
+        file: &Arc<dyn DiskFile>,
+        seed: u32,
+        ids: Range<u64>,
+        chunks: u64,
+        planned: u64,
+    ) -> RunWriter {
         let filter_blocks = planned.div_ceil(ENTRIES_PER_FILTER_BLOCK).max(1);
         let home_blocks = planned.div_ceil(PLANNED).max(1);
         RunWriter {
-            header: Header { ids, chunks, entries: 0, filter_blocks, home_blocks, entry_blocks: 0 },
+            header: Header {
+                ids,
+                chunks,
+                entries: 0,
+                filter_blocks,
+                home_blocks,
+                entry_blocks: 0,
+            },
             filter: Section::new(file, seed, 1),
             entries: Section::new(file, seed, 1 + filter_blocks),
             in_block: 0,
@@ -250,6 +292,10 @@ impl RunWriter {
         let mut first = Section::new(&file, seed, 0);
         postcard::to_slice(&self.header, first.block(0)?).map_err(io::Error::other)?;
         first.flush()?;
-        Ok(RunFile { file, seed, header: self.header })
+        Ok(RunFile {
+            file,
+            seed,
+            header: self.header,
+        })
     }
 }

@@ -25,20 +25,36 @@ struct Input {
 
 impl Merge {
     pub(super) fn new(runs: Vec<Arc<RunFile>>, output: RunWriter) -> Merge {
-        let input = |run| Input { run, next_block: 0, entries: Vec::new() };
-        Merge { inputs: runs.into_iter().map(input).collect(), output }
+        let input = |run| Input {
+            run,
+            next_block: 0,
+            entries: Vec::new(),
+        };
+        Merge {
+            inputs: runs.into_iter().map(input).collect(),
+            output,
+        }
     }
 
     /// Copies some entries, leaving out those of chunks that are gone. False once all are copied.
     /// A run that cannot be read is told to `lost`.
-    pub(super) fn step(&mut self, is_live: &dyn Fn(ChunkId) -> bool, lost: &dyn Fn(&RunFile, &io::Error)) -> io::Result<bool> {
+    pub(super) fn step(
+        &mut self,
+        is_live: &dyn Fn(ChunkId) -> bool,
+        lost: &dyn Fn(&RunFile, &io::Error),
+    ) -> io::Result<bool> {
         for _ in 0..ENTRIES_PER_STEP {
             for input in &mut self.inputs {
                 input.fill().inspect_err(|error| lost(&input.run, error))?;
             }
-            let waiting = self.inputs.iter_mut().filter(|input| !input.entries.is_empty());
+            let waiting = self
+                .inputs
+                .iter_mut()
+                .filter(|input| !input.entries.is_empty());
             let first = waiting.min_by_key(|input| input.entries.last().copied());
-            let Some(entry) = first.and_then(|input| input.entries.pop()) else { return Ok(false) };
+            let Some(entry) = first.and_then(|input| input.entries.pop()) else {
+                return Ok(false);
+            };
             if is_live(entry.id) {
                 self.output.add(entry)?;
             }

@@ -51,7 +51,9 @@ impl Runs {
         for name in if_present(disk.list(DIRECTORY))?.unwrap_or_default() {
             let name = format!("{DIRECTORY}/{name}");
             match RunFile::open(disk.open(&name)?, seed) {
-                Ok(run) if name == name_of(&run.header.ids) && run.header.ids.end <= end.0 => found.push(Arc::new(run)),
+                Ok(run) if name == name_of(&run.header.ids) && run.header.ids.end <= end.0 => {
+                    found.push(Arc::new(run))
+                }
                 _ => disk.remove(&name)?,
             }
         }
@@ -60,12 +62,20 @@ impl Runs {
         let mut runs: Vec<Arc<RunFile>> = Vec::new();
         for run in found {
             match runs.last() {
-                Some(last) if run.header.ids.start < last.header.ids.end => disk.remove(&name_of(&run.header.ids))?,
+                Some(last) if run.header.ids.start < last.header.ids.end => {
+                    disk.remove(&name_of(&run.header.ids))?
+                }
                 _ => runs.push(run),
             }
         }
         let filters = Cache::new((memory / (BLOCK + 128)).max(1));
-        Ok(Runs { disk, seed, runs: RwLock::new(Arc::new(runs)), filters, filter_misses: AtomicU64::new(0) })
+        Ok(Runs {
+            disk,
+            seed,
+            runs: RwLock::new(Arc::new(runs)),
+            filters,
+            filter_misses: AtomicU64::new(0),
+        })
     }
 
     /// For a store whose descriptors are replaced.
@@ -86,11 +96,11 @@ impl Runs {
     }
 
     /// About how many chunks the runs were made for.
- pub fn chunks(&self) -> u64 {
- self.current().iter().map(|run| run.header.chunks).sum()
-}
+    pub fn chunks(&self) -> u64 {
+        self.current().iter().map(|run| run.header.chunks).sum()
+    }
 
-pub fn entries(&self) -> u64 {
+    pub fn entries(&self) -> u64 {
         self.current().iter().map(|run| run.header.entries).sum()
     }
 
@@ -106,15 +116,20 @@ pub fn entries(&self) -> u64 {
         covered..u64::MAX
     }
 
-
     /// The chunks that may have this hash, the newest first.
     pub fn candidates(&self, hash: u64) -> Vec<ChunkId> {
         let tag = file::tag_of(hash);
         let mut found = Vec::new();
         for run in self.current().iter() {
-            let searched = self.filter_block(run, run.header.filter_block_of(tag)).and_then(|filter| {
-                if file::may_hold(&filter, tag) { run.find(tag, &mut found) } else { Ok(()) }
-            });
+            let searched = self
+                .filter_block(run, run.header.filter_block_of(tag))
+                .and_then(|filter| {
+                    if file::may_hold(&filter, tag) {
+                        run.find(tag, &mut found)
+                    } else {
+                        Ok(())
+                    }
+                });
             if let Err(error) = searched {
                 self.discard(run, &error);
             }
@@ -131,8 +146,16 @@ pub fn entries(&self) -> u64 {
             return Ok(block);
         }
         let is_busy = self.filter_misses.fetch_add(1, Relaxed) >= FILTER_BURST;
-        let needed: u64 = self.current().iter().map(|run| run.header.filter_blocks).sum();
-        let burst = if is_busy && needed <= self.filters.capacity() { FILTER_BURST } else { 1 };
+        let needed: u64 = self
+            .current()
+            .iter()
+            .map(|run| run.header.filter_blocks)
+            .sum();
+        let burst = if is_busy && needed <= self.filters.capacity() {
+            FILTER_BURST
+        } else {
+            1
+        };
         let first = number - number % burst;
         let bytes = run.read_filter(first..(first + burst).min(header.filter_blocks))?;
         let blocks: Vec<Arc<[u8]>> = bytes.chunks(BLOCK).map(Arc::from).collect();
@@ -154,14 +177,15 @@ pub fn entries(&self) -> u64 {
     pub fn verify(&self) -> bool {
         let is_sound = |run: &Arc<RunFile>| {
             (0..run.header.filter_blocks).all(|block| run.read_filter(block..block + 1).is_ok())
-                && (0..run.header.entry_blocks).all(|block| run.read_entries(block..block + 1).is_ok())
+                && (0..run.header.entry_blocks)
+                    .all(|block| run.read_entries(block..block + 1).is_ok())
         };
         self.current().iter().all(is_sound)
     }
 
     /// Adds a run with the entries of all chunks in a gap.
     pub fn add(&self, ids: Range<u64>, mut entries: Vec<Entry>) -> io::Result<()> {
- let chunks = entries.chunk_by(|a, b| a.id == b.id).count() as u64;
+        let chunks = entries.chunk_by(|a, b| a.id == b.id).count() as u64;
         entries.sort_unstable();
         self.disk.create_dir(DIRECTORY)?;
         let file = self.disk.create(UNFINISHED)?;
@@ -195,24 +219,32 @@ pub fn entries(&self) -> u64 {
     /// Starts a merge of all runs before the first gap, of whose chunks about `live` are left.
     pub fn begin_full_merge(&self, live: u64) -> io::Result<Option<Merge>> {
         let runs = self.current();
-        let adjacent = runs.chunk_by(|a, b| a.header.ids.end == b.header.ids.start).next();
+        let adjacent = runs
+            .chunk_by(|a, b| a.header.ids.end == b.header.ids.start)
+            .next();
         self.merge(adjacent.unwrap_or_default(), live)
     }
 
     fn merge(&self, runs: &[Arc<RunFile>], live: u64) -> io::Result<Option<Merge>> {
-        let Some((first, last)) = runs.first().zip(runs.last()) else { return Ok(None) };
+        let Some((first, last)) = runs.first().zip(runs.last()) else {
+            return Ok(None);
+        };
         let ids = first.header.ids.start..last.header.ids.end;
         let chunks: u64 = runs.iter().map(|run| run.header.chunks).sum();
- let entries: u64 = runs.iter().map(|run| run.header.entries).sum();
- let live = live.min(chunks);
- let planned = (entries as f64 * live as f64 / chunks.max(1) as f64) as u64;
- let file = self.disk.create(UNFINISHED_MERGE)?;
- let output = RunWriter::new(&file, self.seed, ids, live, planned);
+        let entries: u64 = runs.iter().map(|run| run.header.entries).sum();
+        let live = live.min(chunks);
+        let planned = (entries as f64 * live as f64 / chunks.max(1) as f64) as u64;
+        let file = self.disk.create(UNFINISHED_MERGE)?;
+        let output = RunWriter::new(&file, self.seed, ids, live, planned);
         Ok(Some(Merge::new(runs.to_vec(), output)))
     }
 
     /// Does one step of the merge, and returns it unless it is done.
-    pub fn advance(&self, mut merge: Merge, is_live: &dyn Fn(ChunkId) -> bool) -> io::Result<Option<Merge>> {
+    pub fn advance(
+        &self,
+        mut merge: Merge,
+        is_live: &dyn Fn(ChunkId) -> bool,
+    ) -> io::Result<Option<Merge>> {
         let result = match merge.step(is_live, &|run, error| self.discard(run, error)) {
             Ok(true) => return Ok(Some(merge)),
             Ok(false) => self.install(UNFINISHED_MERGE, merge.output),
@@ -233,8 +265,13 @@ pub fn entries(&self) -> u64 {
 
         let mut guard = self.runs.write();
         let runs = Arc::make_mut(&mut guard);
-        let covered: Vec<_> = runs.extract_if(.., |old| ids.contains(&old.header.ids.start)).collect();
-        runs.insert(runs.partition_point(|other| other.header.ids.start < ids.start), run);
+        let covered: Vec<_> = runs
+            .extract_if(.., |old| ids.contains(&old.header.ids.start))
+            .collect();
+        runs.insert(
+            runs.partition_point(|other| other.header.ids.start < ids.start),
+            run,
+        );
         drop(guard);
 
         if !covered.is_empty() {

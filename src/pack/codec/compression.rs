@@ -53,4 +53,3 @@ impl From<Compression> for String {
         compression.to_string()
     }
 }
-

@@ -24,7 +24,11 @@ pub struct Chunk {
 impl Chunk {
     /// The bytes of `buffer` from `start` on.
     pub(super) fn within(buffer: Vec<u8>, start: usize) -> Chunk {
-        Chunk { buffer, start, is_hashed: AtomicBool::new(false) }
+        Chunk {
+            buffer,
+            start,
+            is_hashed: AtomicBool::new(false),
+        }
     }
 
     pub(super) fn is_hashed(&self) -> bool {
@@ -70,5 +74,10 @@ pub fn new_cache(memory: usize) -> Result<ChunkCache> {
         .hot_allocation(0.5)
         .build()
         .map_err(|_| Error::Bug)?;
-    Ok(Cache::with_options(options, Weight, DefaultHashBuilder::default(), DefaultLifecycle::default()))
+    Ok(Cache::with_options(
+        options,
+        Weight,
+        DefaultHashBuilder::default(),
+        DefaultLifecycle::default(),
+    ))
 }

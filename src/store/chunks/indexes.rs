@@ -37,14 +37,23 @@ pub struct Indexes {
 
 /// The hashes under which a sketch is found on disk.
 fn sample(sketch: &Sketch) -> impl Iterator<Item = u64> + use<> {
-    let sampled = sketch.features().into_iter().filter(|feature| (feature >> 8) % SAMPLED == 0);
+    let sampled = sketch
+        .features()
+        .into_iter()
+        .filter(|feature| (feature >> 8) % SAMPLED == 0);
     sampled.map(|feature| u64::from(feature).wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
 impl Indexes {
     /// For the chunks before `end`, all of which are durable. A store that has no runs yet gets
     /// them here, at the cost of reading its descriptors once.
-    pub fn open(disk: Arc<dyn Disk>, meta: Arc<Meta>, salt: &[u8; 16], end: ChunkId, options: &Options) -> Result<Indexes> {
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        meta: Arc<Meta>,
+        salt: &[u8; 16],
+        end: ChunkId,
+        options: &Options,
+    ) -> Result<Indexes> {
         let memory = options.memory;
         let indexes = Indexes {
             meta,
@@ -61,11 +70,14 @@ impl Indexes {
         }
         // On a full disk the gap stays for a job to fill, and only costs savings meanwhile.
         unless_full(indexes.catch_up(recent_from, end))?;
-        indexes.scan(indexes.runs.end().0.max(recent_from)..end.0, |id, descriptor| {
-            indexes.recent.insert(&descriptor.fingerprint, id)?;
-            indexes.add_details(id, descriptor);
-            Ok(true)
-        })?;
+        indexes.scan(
+            indexes.runs.end().0.max(recent_from)..end.0,
+            |id, descriptor| {
+                indexes.recent.insert(&descriptor.fingerprint, id)?;
+                indexes.add_details(id, descriptor);
+                Ok(true)
+            },
+        )?;
         Ok(indexes)
     }
 
@@ -88,12 +100,16 @@ impl Indexes {
                 ids.end = id.0;
                 return Ok(false);
             }
-            let hashes = descriptor.hashes().chain(descriptor.sketch.iter().flat_map(sample));
+            let hashes = descriptor
+                .hashes()
+                .chain(descriptor.sketch.iter().flat_map(sample));
             entries.extend(hashes.map(|hash| Entry::new(hash, id)));
             Ok(true)
         })?;
         self.runs.add(ids, entries)?;
-        if self.recent.memory_bytes() + self.recent_parts.memory_bytes() > self.memory.fingerprint_index() {
+        if self.recent.memory_bytes() + self.recent_parts.memory_bytes()
+            > self.memory.fingerprint_index()
+        {
             self.recent.forget_before(self.runs.end());
             self.recent_parts.forget_before(self.runs.end());
         }
@@ -101,7 +117,11 @@ impl Indexes {
     }
 
     /// Visits the descriptors of data chunks. Those on damaged pages are left out.
-    fn scan(&self, mut ids: Range<u64>, mut visit: impl FnMut(ChunkId, &Descriptor) -> Result<bool>) -> Result<()> {
+    fn scan(
+        &self,
+        mut ids: Range<u64>,
+        mut visit: impl FnMut(ChunkId, &Descriptor) -> Result<bool>,
+    ) -> Result<()> {
         let rows = self.meta.read();
         loop {
             let scanned = rows.scan(&descriptors(), ids.clone(), |id, descriptor| {
@@ -137,7 +157,11 @@ impl Indexes {
     }
 
     /// For each fingerprint, the first candidate that `accept` takes. It is given the position.
-    pub fn find(&self, fingerprints: &[Fingerprint], mut accept: impl FnMut(usize, ChunkId) -> Result<bool>) -> Result<Vec<Option<ChunkId>>> {
+    pub fn find(
+        &self,
+        fingerprints: &[Fingerprint],
+        mut accept: impl FnMut(usize, ChunkId) -> Result<bool>,
+    ) -> Result<Vec<Option<ChunkId>>> {
         let mut found = vec![None; fingerprints.len()];
         for (at, id) in self.recent.candidates(fingerprints, ChunkId(0)) {
             if found[at].is_none() && accept(at, id)? {
@@ -152,7 +176,11 @@ impl Indexes {
         Ok(found)
     }
 
-    fn find_older(&self, hash: u64, mut accept: impl FnMut(ChunkId) -> Result<bool>) -> Result<Option<ChunkId>> {
+    fn find_older(
+        &self,
+        hash: u64,
+        mut accept: impl FnMut(ChunkId) -> Result<bool>,
+    ) -> Result<Option<ChunkId>> {
         for id in self.nearby.candidates(hash) {
             if accept(id)? {
                 return Ok(Some(id));
@@ -172,7 +200,9 @@ impl Indexes {
         let mut found: Vec<ChunkId> = self.recent_sketches.candidates(sketch).collect();
         found.extend(self.nearby.similar(sketch));
         if found.is_empty() {
-            found.extend(sample(sketch).filter_map(|hash| self.runs.candidates(hash).first().copied()));
+            found.extend(
+                sample(sketch).filter_map(|hash| self.runs.candidates(hash).first().copied()),
+            );
             found.iter().try_for_each(|&id| self.load_around(id))?;
         }
         Ok(found)
@@ -202,6 +232,8 @@ impl Indexes {
     /// The memory that the filters have no use for yet, less a margin for them to grow.
     pub fn spare_memory(&self) -> usize {
         let filters = self.runs.entries() as usize / 4 * 7;
-        self.memory.index_filters().saturating_sub(filters + (1 << 20))
+        self.memory
+            .index_filters()
+            .saturating_sub(filters + (1 << 20))
     }
 }

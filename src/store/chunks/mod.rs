@@ -59,8 +59,17 @@ pub struct ChunkStore {
 impl ChunkStore {
     pub fn new(parts: Parts) -> ChunkStore {
         let memory = parts.options.memory;
-        parts.reader.set_cache_size(memory.chunk_cache() + memory.index_filters());
-        ChunkStore { first_new: parts.ids.next(), parts, pins: Arc::default(), indexes: OnceLock::new(), opening_indexes: Mutex::default(), rewriting: Mutex::default() }
+        parts
+            .reader
+            .set_cache_size(memory.chunk_cache() + memory.index_filters());
+        ChunkStore {
+            first_new: parts.ids.next(),
+            parts,
+            pins: Arc::default(),
+            indexes: OnceLock::new(),
+            opening_indexes: Mutex::default(),
+            rewriting: Mutex::default(),
+        }
     }
 
     pub fn pins(&self) -> Pins {
@@ -81,8 +90,20 @@ impl ChunkStore {
         let _opening = self.opening_indexes.lock();
         if self.indexes.get().is_none() {
             self.writer()?;
-            let Parts { disk, meta, config, options, .. } = &self.parts;
-            let opened = Indexes::open(disk.clone(), meta.clone(), &config.get().salt, self.first_new, options)?;
+            let Parts {
+                disk,
+                meta,
+                config,
+                options,
+                ..
+            } = &self.parts;
+            let opened = Indexes::open(
+                disk.clone(),
+                meta.clone(),
+                &config.get().salt,
+                self.first_new,
+                options,
+            )?;
             self.lend_spare_memory(self.indexes.get_or_init(|| opened));
         }
         self.indexes.get().ok_or(Error::Bug)
@@ -95,7 +116,9 @@ impl ChunkStore {
 
     /// The chunk cache may use what the indexes do not need yet.
     pub fn lend_spare_memory(&self, indexes: &Indexes) {
-        self.parts.reader.set_cache_size(self.parts.options.memory.chunk_cache() + indexes.spare_memory());
+        self.parts
+            .reader
+            .set_cache_size(self.parts.options.memory.chunk_cache() + indexes.spare_memory());
     }
 
     fn writer(&self) -> Result<&PackWriter> {
@@ -104,7 +127,12 @@ impl ChunkStore {
 
     /// For each chunk, the stored one with the same bytes, which is then pinned and sound: a
     /// damaged copy is replaced.
-    pub fn find(&self, chunks: &[&[u8]], fingerprints: &[Fingerprint], pins: &mut Pins) -> Result<Vec<Option<ChunkId>>> {
+    pub fn find(
+        &self,
+        chunks: &[&[u8]],
+        fingerprints: &[Fingerprint],
+        pins: &mut Pins,
+    ) -> Result<Vec<Option<ChunkId>>> {
         self.indexes()?.find(fingerprints, |at, id| {
             if self.pin_if_equal(id, &fingerprints[at], pins)?.is_none() {
                 return Ok(false);
@@ -120,10 +148,16 @@ impl ChunkStore {
     }
 
     /// For each fingerprint, the id and size of a sound chunk that has it, which is then pinned.
-    pub fn find_sound(&self, fingerprints: &[Fingerprint], pins: &mut Pins) -> Result<Vec<Option<(ChunkId, u32)>>> {
+    pub fn find_sound(
+        &self,
+        fingerprints: &[Fingerprint],
+        pins: &mut Pins,
+    ) -> Result<Vec<Option<(ChunkId, u32)>>> {
         let mut found = vec![None; fingerprints.len()];
         self.indexes()?.find(fingerprints, |at, id| {
-            let Some(stored) = self.pin_if_equal(id, &fingerprints[at], pins)? else { return Ok(false) };
+            let Some(stored) = self.pin_if_equal(id, &fingerprints[at], pins)? else {
+                return Ok(false);
+            };
             match self.parts.reader.check_records(id) {
                 Ok(()) => found[at] = Some((id, stored.size)),
                 Err(error) if error.is_about_a_chunk() => {}
@@ -135,11 +169,19 @@ impl ChunkStore {
     }
 
     /// A descriptor on a damaged page counts as missing, so that the content is stored anew.
-    fn pin_if_equal(&self, id: ChunkId, fingerprint: &Fingerprint, pins: &mut Pins) -> Result<Option<Descriptor>> {
+    fn pin_if_equal(
+        &self,
+        id: ChunkId,
+        fingerprint: &Fingerprint,
+        pins: &mut Pins,
+    ) -> Result<Option<Descriptor>> {
         pins.add([id]);
         match self.parts.reader.descriptor(id) {
             Err(Error::Metadata(_)) => Ok(None),
-            found => Ok(found?.filter(|stored| stored.fingerprint == *fingerprint && stored.kind.is_data())),
+            found => {
+                Ok(found?
+                    .filter(|stored| stored.fingerprint == *fingerprint && stored.kind.is_data()))
+            }
         }
     }
 
@@ -157,7 +199,13 @@ impl ChunkStore {
 
     /// Stores data chunks and pins them. Those that another writer has stored since `watermark`
     /// are shared instead.
-    pub fn insert(&self, stream: Stream, chunks: &[NewChunk], mut watermark: ChunkId, pins: &mut Pins) -> Result<Vec<ChunkId>> {
+    pub fn insert(
+        &self,
+        stream: Stream,
+        chunks: &[NewChunk],
+        mut watermark: ChunkId,
+        pins: &mut Pins,
+    ) -> Result<Vec<ChunkId>> {
         let indexes = self.indexes()?;
         let mut ids = vec![None; chunks.len()];
         let (allocation, missing) = loop {
@@ -168,7 +216,10 @@ impl ChunkStore {
             let rivals = indexes.recent.candidates(&fingerprints, watermark);
             if rivals.is_empty() {
                 let allocation = allocator.allocate(missing.len())?;
-                let indexed = fingerprints.iter().zip(allocation.ids()).try_for_each(|(fingerprint, id)| indexes.recent.insert(fingerprint, id));
+                let indexed = fingerprints
+                    .iter()
+                    .zip(allocation.ids())
+                    .try_for_each(|(fingerprint, id)| indexes.recent.insert(fingerprint, id));
                 drop(allocator);
                 indexed?;
                 break (allocation, missing);
@@ -178,7 +229,9 @@ impl ChunkStore {
 
             for (position, id) in rivals {
                 let chunk = &chunks[missing[position]];
-                if self.pin_if_equal(id, &chunk.fingerprint, pins)?.is_some() && self.has_bytes(id, chunk.bytes)? {
+                if self.pin_if_equal(id, &chunk.fingerprint, pins)?.is_some()
+                    && self.has_bytes(id, chunk.bytes)?
+                {
                     ids[missing[position]] = Some(id);
                 }
             }
@@ -200,13 +253,21 @@ impl ChunkStore {
     }
 
     /// Appends the chunks' records, and then describes them.
-    fn add(&self, stream: Stream, allocation: &Allocation, chunks: &[&NewChunk], pins: &mut Pins) -> Result<Vec<Descriptor>> {
+    fn add(
+        &self,
+        stream: Stream,
+        allocation: &Allocation,
+        chunks: &[&NewChunk],
+        pins: &mut Pins,
+    ) -> Result<Vec<Descriptor>> {
         if chunks.is_empty() {
             return Ok(Vec::new());
         }
         pins.add(allocation.ids());
         let numbered = || allocation.ids().zip(chunks);
-        let records: Vec<_> = numbered().map(|(id, chunk)| (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()))).collect();
+        let records: Vec<_> = numbered()
+            .map(|(id, chunk)| (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload())))
+            .collect();
         let appended = self.writer()?.append(stream, PackId(0), &records)?;
 
         let describe = |((id, chunk), &location): ((ChunkId, &&NewChunk), &Location)| Descriptor {
@@ -236,10 +297,20 @@ impl ChunkStore {
     fn heal(&self, id: ChunkId, bytes: &[u8], damage: &Error) -> Result<()> {
         // A delta that was made against the wrong bytes decodes only against those.
         let reader = &self.parts.reader;
-        if reader.read_base(id).is_ok_and(|stored| stored[..] != *bytes) {
-            for delta in self.parts.meta.read().first_numbers(&deltas_near(id), ALL, usize::MAX)? {
+        if reader
+            .read_base(id)
+            .is_ok_and(|stored| stored[..] != *bytes)
+        {
+            for delta in self
+                .parts
+                .meta
+                .read()
+                .first_numbers(&deltas_near(id), ALL, usize::MAX)?
+            {
                 let delta = ChunkId(delta);
-                let uses_it = reader.descriptor(delta)?.is_some_and(|found| found.bases().contains(&id));
+                let uses_it = reader
+                    .descriptor(delta)?
+                    .is_some_and(|found| found.bases().contains(&id));
                 if uses_it && let Ok(chunk) = reader.read(delta) {
                     self.rewrite_plain(delta, &chunk)?;
                 }
@@ -247,7 +318,9 @@ impl ChunkStore {
         }
         self.rewrite_plain(id, bytes)?;
         reader.evict(id);
-        tracing::warn!("chunk {id} is whole again, as its content was written anew; before, {damage}");
+        tracing::warn!(
+            "chunk {id} is whole again, as its content was written anew; before, {damage}"
+        );
         Ok(())
     }
 
@@ -259,8 +332,12 @@ impl ChunkStore {
         let record = (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()));
 
         let _rewriting = self.rewriting.lock();
-        let Some(old) = self.parts.reader.descriptor(id)? else { return Ok(()) };
-        let appended = self.writer()?.append(Stream::Rewritten, old.location.at.pack, &[record])?;
+        let Some(old) = self.parts.reader.descriptor(id)? else {
+            return Ok(());
+        };
+        let appended = self
+            .writer()?
+            .append(Stream::Rewritten, old.location.at.pack, &[record])?;
         self.parts.meta.write(|txn| {
             txn.change_descriptor(id, |descriptor| {
                 descriptor.kind = Kind::Plain;
@@ -289,7 +366,11 @@ impl ChunkStore {
             for (location, record) in records {
                 if let Head::Chunk(head) = &record.head
                     && head.kind.is_data() == is_data
-                    && self.parts.reader.descriptor(head.id)?.is_some_and(|found| found.location == *location)
+                    && self
+                        .parts
+                        .reader
+                        .descriptor(head.id)?
+                        .is_some_and(|found| found.location == *location)
                 {
                     ids.push(head.id);
                     copies.push((record.head.clone(), Payload::new(record.payload())));
@@ -298,7 +379,9 @@ impl ChunkStore {
             if copies.is_empty() {
                 continue;
             }
-            let appended = self.writer()?.append(stream, records[0].0.at.pack, &copies)?;
+            let appended = self
+                .writer()?
+                .append(stream, records[0].0.at.pack, &copies)?;
             self.parts.meta.write(|txn| {
                 for (&id, &location) in ids.iter().zip(&appended.locations) {
                     txn.change_descriptor(id, |descriptor| {
@@ -322,7 +405,9 @@ impl ChunkStore {
                 let mut swept = Vec::new();
                 for &id in ids {
                     let descriptor = txn.get(&descriptors().at(id.0))?;
-                    if let Some(descriptor) = descriptor.filter(|found| found.count == 0 && !found.is_unreferenced()) {
+                    if let Some(descriptor) =
+                        descriptor.filter(|found| found.count == 0 && !found.is_unreferenced())
+                    {
                         txn.replace_descriptor(id, Some(&descriptor), None)?;
                         txn.count_uses(&descriptor.uses, -1)?;
                         swept.push((id, descriptor));
@@ -338,6 +423,9 @@ impl ChunkStore {
                 indexes.remove(*id, descriptor);
             }
         }
-        Ok(swept.into_iter().flat_map(|(_, descriptor)| descriptor.uses).collect())
+        Ok(swept
+            .into_iter()
+            .flat_map(|(_, descriptor)| descriptor.uses)
+            .collect())
     }
 }

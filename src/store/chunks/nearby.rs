@@ -31,7 +31,12 @@ pub struct Nearby {
 
 impl Nearby {
     pub fn new(memory: Memory) -> Nearby {
-        Nearby { memory, hashes: Hashmap::default(), sketches: RwLock::new(SimilarIndex::new(memory.sketch_index() / 4)), loaded: Mutex::default() }
+        Nearby {
+            memory,
+            hashes: Hashmap::default(),
+            sketches: RwLock::new(SimilarIndex::new(memory.sketch_index() / 4)),
+            loaded: Mutex::default(),
+        }
     }
 
     pub fn candidates(&self, hash: u64) -> Vec<ChunkId> {
@@ -49,11 +54,18 @@ impl Nearby {
             return 0..0;
         }
         let len = |window: &Range<u64>| window.end - window.start;
-        let continued = loaded.iter().find(|window| (window.end..window.end + len(window)).contains(&hit.0));
+        let continued = loaded
+            .iter()
+            .find(|window| (window.end..window.end + len(window)).contains(&hit.0));
         // The descriptors must still be in the database's cache when they are wanted.
-        let largest = LARGEST_WINDOW.min(self.memory.database_cache() as u64 / 512).max(FIRST_WINDOW);
+        let largest = LARGEST_WINDOW
+            .min(self.memory.database_cache() as u64 / 512)
+            .max(FIRST_WINDOW);
         let window = match continued {
-            Some(last) => last.end.max(hit.0.saturating_sub(BEFORE))..hit.0 + (len(last) * GROWTH).min(largest),
+            Some(last) => {
+                last.end.max(hit.0.saturating_sub(BEFORE))
+                    ..hit.0 + (len(last) * GROWTH).min(largest)
+            }
             None => hit.0.saturating_sub(BEFORE)..hit.0 + FIRST_WINDOW,
         };
         self.clear_if_full(&mut loaded);

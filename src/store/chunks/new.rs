@@ -21,12 +21,26 @@ pub struct NewChunk<'a> {
 
 impl<'a> NewChunk<'a> {
     /// Compresses a chunk by itself.
-    pub fn plain(bytes: &'a [u8], fingerprint: Fingerprint, compression: Compression) -> Result<Self> {
-        Ok(NewChunk { bytes, fingerprint, kind: Kind::Plain, uses: Uses::new(), encoded: codec::compress(bytes, compression)?, sketch: None, parts: Vec::new() })
+    pub fn plain(
+        bytes: &'a [u8],
+        fingerprint: Fingerprint,
+        compression: Compression,
+    ) -> Result<Self> {
+        Ok(NewChunk {
+            bytes,
+            fingerprint,
+            kind: Kind::Plain,
+            uses: Uses::new(),
+            encoded: codec::compress(bytes, compression)?,
+            sketch: None,
+            parts: Vec::new(),
+        })
     }
 
     pub fn payload(&self) -> &[u8] {
-        self.encoded.as_ref().map_or(self.bytes, |encoded| &encoded.bytes)
+        self.encoded
+            .as_ref()
+            .map_or(self.bytes, |encoded| &encoded.bytes)
     }
 
     pub fn head(&self, id: ChunkId) -> ChunkHead {
@@ -36,7 +50,10 @@ impl<'a> NewChunk<'a> {
             size: self.bytes.len() as u32,
             kind: self.kind,
             uses: self.uses.clone(),
-            codec: self.encoded.as_ref().map_or(Codec::Raw, |encoded| encoded.codec),
+            codec: self
+                .encoded
+                .as_ref()
+                .map_or(Codec::Raw, |encoded| encoded.codec),
         }
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Pin first, then read the descriptor: if it is still there, it stays until the pin is dropped.
 
-use std::collections::{HashMap, HashSet};
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
@@ -34,7 +34,10 @@ pub struct Pins {
 
 impl Default for PinTable {
     fn default() -> PinTable {
-        PinTable { shards: (0..SHARDS).map(|_| Mutex::default()).collect(), removed: (0..SHARDS).map(|_| Condvar::new()).collect() }
+        PinTable {
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            removed: (0..SHARDS).map(|_| Condvar::new()).collect(),
+        }
     }
 }
 
@@ -46,7 +49,10 @@ impl PinTable {
     /// Runs `remove` on those of the chunks that have no pin. Whoever pins one of them meanwhile
     /// waits for it to end, and nobody else does.
     pub fn remove_unpinned<T>(&self, ids: &[ChunkId], remove: impl FnOnce(&[ChunkId]) -> T) -> T {
-        let mut doomed = Doomed { table: self, ids: Vec::new() };
+        let mut doomed = Doomed {
+            table: self,
+            ids: Vec::new(),
+        };
         for &id in ids {
             let mut shard = self.shard_of(id).lock();
             if !shard.counts.contains_key(&id) {
@@ -74,7 +80,10 @@ impl Drop for Doomed<'_> {
 
 impl Pins {
     pub(super) fn new(table: Arc<PinTable>) -> Pins {
-        Pins { table, pinned: Vec::new() }
+        Pins {
+            table,
+            pinned: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, ids: impl IntoIterator<Item = ChunkId>) {

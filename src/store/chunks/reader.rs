@@ -32,7 +32,12 @@ fn damaged(id: ChunkId, why: impl ToString) -> Error {
 }
 
 impl ChunkReader {
-    pub fn new(meta: Arc<Meta>, packs: Arc<Packs>, hash: Hash, options: &Options) -> Result<ChunkReader> {
+    pub fn new(
+        meta: Arc<Meta>,
+        packs: Arc<Packs>,
+        hash: Hash,
+        options: &Options,
+    ) -> Result<ChunkReader> {
         Ok(ChunkReader {
             meta,
             packs,
@@ -64,7 +69,9 @@ impl ChunkReader {
 
     /// A plain chunk, for use as a base.
     pub fn read_base(&self, id: ChunkId) -> Result<Arc<Chunk>> {
-        self.cache.get_or_insert_with(&id, || self.despite_moves(|| self.load(id, &self.required_base(id)?)))
+        self.cache.get_or_insert_with(&id, || {
+            self.despite_moves(|| self.load(id, &self.required_base(id)?))
+        })
     }
 
     /// A chunk's payload as it is stored. Reclaiming may move it while it is read.
@@ -104,7 +111,11 @@ impl ChunkReader {
     }
 
     /// The result of `read`, for callers who can do without the chunk and will not wait out an outage.
-    pub fn unless_away<T>(&self, id: ChunkId, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+    pub fn unless_away<T>(
+        &self,
+        id: ChunkId,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
         let is_away = |found: Descriptor| !self.packs.storage.is_at_hand(found.location.at.pack);
         if self.descriptor(id)?.is_some_and(is_away) {
             return Ok(None);
@@ -177,7 +188,9 @@ impl ChunkReader {
     fn read_verified(&self, id: ChunkId) -> Result<Arc<Chunk>> {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            let chunk = self.cache.get_or_insert_with(&id, || self.load(id, &descriptor))?;
+            let chunk = self
+                .cache
+                .get_or_insert_with(&id, || self.load(id, &descriptor))?;
             self.verify(id, &descriptor, &chunk)?;
             Ok(chunk)
         })
@@ -196,7 +209,8 @@ impl ChunkReader {
     }
 
     fn required(&self, id: ChunkId) -> Result<Descriptor> {
-        self.descriptor(id)?.ok_or_else(|| damaged(id, "it has no descriptor"))
+        self.descriptor(id)?
+            .ok_or_else(|| damaged(id, "it has no descriptor"))
     }
 
     fn required_base(&self, id: ChunkId) -> Result<Descriptor> {
@@ -207,7 +221,9 @@ impl ChunkReader {
     fn check_record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<()> {
         self.refuse_known_damage(id)?;
         let location = descriptor.location;
-        if !self.packs.storage.vouches_for(location.at.pack) && !self.verified.covers(&self.packs, location) {
+        if !self.packs.storage.vouches_for(location.at.pack)
+            && !self.verified.covers(&self.packs, location)
+        {
             self.record(id, descriptor)?;
             self.verified.add(location);
         }
@@ -220,7 +236,9 @@ impl ChunkReader {
         let record = record.map_err(|error| self.failed_read(id, at, error))?;
         let record = record.ok_or_else(|| self.damaged_record(id, at, "wrong checksum"))?;
         match &record.head {
-            Head::Chunk(head) if head.id == id && head.fingerprint == descriptor.fingerprint => Ok((head.codec, record)),
+            Head::Chunk(head) if head.id == id && head.fingerprint == descriptor.fingerprint => {
+                Ok((head.codec, record))
+            }
             _ => Err(self.damaged_record(id, at, "another record is there")),
         }
     }
@@ -234,9 +252,13 @@ impl ChunkReader {
     fn failed_read(&self, id: ChunkId, at: Position, error: io::Error) -> Error {
         let cause = text::cause(&error);
         match (error.kind(), error.raw_os_error()) {
-            (io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof, _) => self.damaged_record(id, at, &cause),
+            (io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof, _) => {
+                self.damaged_record(id, at, &cause)
+            }
             // The last two are what XFS and ext4 say of their own damage.
-            (_, Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => Error::Unreadable(id, format!("{} at {}: {cause}", at.pack, at.offset)),
+            (_, Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => {
+                Error::Unreadable(id, format!("{} at {}: {cause}", at.pack, at.offset))
+            }
             _ => error.into(),
         }
     }
@@ -251,7 +273,11 @@ impl ChunkReader {
         let bases = bases.collect::<Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(codec, record.payload(), &bases, descriptor.size as usize);
-        Ok(Arc::new(bytes.ok_or_else(|| damaged(id, "it does not decode"))?.into()))
+        Ok(Arc::new(
+            bytes
+                .ok_or_else(|| damaged(id, "it does not decode"))?
+                .into(),
+        ))
     }
 
     /// If the bytes are wrong because those of a base are, the error names that base.

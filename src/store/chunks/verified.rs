@@ -42,7 +42,9 @@ impl VerifiedRuns {
         if self.has(location) {
             return true;
         }
-        let Some(streak) = self.streak_before(location) else { return false };
+        let Some(streak) = self.streak_before(location) else {
+            return false;
+        };
         let _reading = self.reading[location.at.pack.0 as usize % self.reading.len()].lock();
         if !self.has(location) {
             self.read_on(packs, location, streak);
@@ -52,7 +54,12 @@ impl VerifiedRuns {
 
     /// For a record that the caller has found sound.
     pub fn add(&self, location: Location) {
-        self.push(location.at.pack, location.at.offset..location.end().offset, 0, false);
+        self.push(
+            location.at.pack,
+            location.at.offset..location.end().offset,
+            0,
+            false,
+        );
     }
 
     fn has(&self, location: Location) -> bool {
@@ -68,26 +75,47 @@ impl VerifiedRuns {
         let at = location.at;
         let leads_here = |run: &&Run| match run.ends_the_pack {
             true => at.pack > run.pack && at.offset < NEAR,
-            false => at.pack == run.pack && (run.bytes.end..run.bytes.end + NEAR).contains(&at.offset),
+            false => {
+                at.pack == run.pack && (run.bytes.end..run.bytes.end + NEAR).contains(&at.offset)
+            }
         };
-        self.runs.lock().iter().find(leads_here).map(|run| run.streak)
+        self.runs
+            .lock()
+            .iter()
+            .find(leads_here)
+            .map(|run| run.streak)
     }
 
     /// Whatever goes wrong here, the caller's own read of the record will meet and report.
     fn read_on(&self, packs: &Packs, first: Location, streak: u64) {
-        let Ok(mut scan) = packs.scan(first.at) else { return };
+        let Ok(mut scan) = packs.scan(first.at) else {
+            return;
+        };
         let wanted = first.end().offset + streak.min(LONGEST_READ);
         let mut end = first.at.offset;
-        while end < wanted && let Some(Ok(Found::Record(location, _))) = scan.next() {
+        while end < wanted
+            && let Some(Ok(Found::Record(location, _))) = scan.next()
+        {
             end = location.end().offset;
         }
-        self.push(first.at.pack, first.at.offset..end, streak, scan.is_at_end());
+        self.push(
+            first.at.pack,
+            first.at.offset..end,
+            streak,
+            scan.is_at_end(),
+        );
     }
 
     fn push(&self, pack: PackId, bytes: Range<u64>, before: u64, ends_the_pack: bool) {
         let streak = before + (bytes.end - bytes.start);
         let mut runs = self.runs.lock();
-        runs.push_front(Run { pack, bytes, streak, ends_the_pack, time: Instant::now() });
+        runs.push_front(Run {
+            pack,
+            bytes,
+            streak,
+            ends_the_pack,
+            time: Instant::now(),
+        });
         runs.truncate(MOST_RUNS);
     }
 }

@@ -88,7 +88,7 @@ impl Backup {
                 Ok::<_, Error>(())
             })?;
             self.is_distrusted = false;
- self.sequence = None;
+            self.sequence = None;
         }
         let rows = parts.journal.commit_while(guard)?;
         let sequence = rows.get(&sequence_row())?.unwrap_or_default();
@@ -100,18 +100,28 @@ impl Backup {
             self.sequence = Some(sequence);
         } else {
             let stage = Stage::Pages(Level::new(0, dirty, &rows)?);
-            self.refresh = Some(Refresh { rows: rows.clone(), sequence, stage });
+            self.refresh = Some(Refresh {
+                rows: rows.clone(),
+                sequence,
+                stage,
+            });
         }
         Ok(rows)
     }
 
     /// Writes about one page. False once the backup is up to date; the next commit makes it durable.
     pub fn step(&mut self, parts: BackupParts) -> Result<bool> {
-        let Some(mut refresh) = self.refresh.take() else { return Ok(false) };
+        let Some(mut refresh) = self.refresh.take() else {
+            return Ok(false);
+        };
         match &mut refresh.stage {
             Stage::Pages(level) if level.step(parts, &refresh.rows)? => {}
             Stage::Pages(level) if level.number == 0 => {
-                let dirty = if level.dirty.is_all() { DirtyRanges::all() } else { DirtyRanges::default() };
+                let dirty = if level.dirty.is_all() {
+                    DirtyRanges::all()
+                } else {
+                    DirtyRanges::default()
+                };
                 *level = Level::new(1, dirty, &parts.meta.read())?;
             }
             Stage::Pages(_) => {
@@ -139,9 +149,20 @@ impl Backup {
 }
 
 fn write_root(parts: BackupParts, refresh: &Refresh) -> Result<()> {
-    let branches = rows_between(&parts.meta.read(), &listed_pages().at(1), &[], PAST_ALL, usize::MAX)?;
+    let branches = rows_between(
+        &parts.meta.read(),
+        &listed_pages().at(1),
+        &[],
+        PAST_ALL,
+        usize::MAX,
+    )?;
     let uses = pages_in(&branches)?;
-    let root = Root { sequence: refresh.sequence, time: now(), first_newer: refresh.rows.get(&next_id())?.unwrap_or_default(), branches };
+    let root = Root {
+        sequence: refresh.sequence,
+        time: now(),
+        first_newer: refresh.rows.get(&next_id())?.unwrap_or_default(),
+        branches,
+    };
     // A rebuild trusts the newest root that it finds, so all that is below it is durable first.
     parts.journal.commit()?;
     parts.journal.sync_packs()?;
@@ -187,7 +208,12 @@ impl Level {
             dirty.add(key);
             Ok(true)
         })?;
-        Ok(Level { number, dirty, done: Vec::new(), rest_end: None })
+        Ok(Level {
+            number,
+            dirty,
+            done: Vec::new(),
+            rest_end: None,
+        })
     }
 
     fn list(&self) -> Key<Listed> {
@@ -202,7 +228,9 @@ impl Level {
     /// Writes one page. False if none is left to write.
     fn step(&mut self, parts: BackupParts, tree: &ReadView) -> Result<bool> {
         let newest = parts.meta.read();
-        let Some((start, mut end)) = self.next_range(&newest)? else { return Ok(false) };
+        let Some((start, mut end)) = self.next_range(&newest)? else {
+            return Ok(false);
+        };
         let mut rows = loop {
             let rows = match self.number {
                 0 => rows_between(tree, &Key::<()>::new(Table::Tree), &start, &end, 2 * PAGE)?,
@@ -237,11 +265,18 @@ impl Level {
         if let Some(end) = &self.rest_end {
             return Ok(Some((self.done.clone(), end.clone())));
         }
-        let next = self.dirty.next_from(&self.done).filter(|_| self.done[..] < *self.end());
-        let Some((first, _)) = next else { return Ok(None) };
+        let next = self
+            .dirty
+            .next_from(&self.done)
+            .filter(|_| self.done[..] < *self.end());
+        let Some((first, _)) = next else {
+            return Ok(None);
+        };
         let (end, listed) = self.page_with(rows, first.max(&self.done))?;
         // The list itself may be wrong where everything is in doubt.
-        let start = listed.filter(|_| !self.dirty.is_all()).map(|listed| listed.start);
+        let start = listed
+            .filter(|_| !self.dirty.is_all())
+            .map(|listed| listed.start);
         let start = start.unwrap_or_default().max(self.done.clone());
         Ok(Some((start, end)))
     }
@@ -255,16 +290,36 @@ impl Level {
     }
 
     /// Lists a page for the range, in place of all that end inside it.
-    fn put(&self, parts: BackupParts, start: &[u8], end: &[u8], rows: &[RawRow], has_a_rest: bool) -> Result<()> {
+    fn put(
+        &self,
+        parts: BackupParts,
+        start: &[u8],
+        end: &[u8],
+        rows: &[RawRow],
+        has_a_rest: bool,
+    ) -> Result<()> {
         let bytes = encode(&rows);
-        let old = rows_between(&parts.meta.read(), &self.list(), &after(start), &after(end), usize::MAX)?;
+        let old = rows_between(
+            &parts.meta.read(),
+            &self.list(),
+            &after(start),
+            &after(end),
+            usize::MAX,
+        )?;
         if let [(old_end, listed)] = &old[..] {
             let listed: Listed = decode(listed)?;
-            if old_end[..] == *end && listed.start == start && is_sound_page(parts, listed.page, &bytes)? {
+            if old_end[..] == *end
+                && listed.start == start
+                && is_sound_page(parts, listed.page, &bytes)?
+            {
                 return Ok(());
             }
         }
-        let uses = if self.number == 0 { Uses::new() } else { pages_in(rows)? };
+        let uses = if self.number == 0 {
+            Uses::new()
+        } else {
+            pages_in(rows)?
+        };
         let mut writer = PageWriter::new(parts.chunks, parts.hash);
         let page = writer.page(&bytes, Kind::Page, uses)?;
         let above = unfinished().at(self.number + 1);
@@ -278,7 +333,13 @@ impl Level {
                 txn.put(&unfinished().at(self.number).with(end), &());
             }
             txn.put(&above.with(end), &());
-            txn.put(&self.list().with(end), &Listed { start: start.to_vec(), page });
+            txn.put(
+                &self.list().with(end),
+                &Listed {
+                    start: start.to_vec(),
+                    page,
+                },
+            );
             txn.count(Referrer::Tree, page, 1)
         })
     }
@@ -286,7 +347,10 @@ impl Level {
 
 /// Whether the page has these bytes, and is sound on the disk.
 fn is_sound_page(parts: BackupParts, page: ChunkId, bytes: &[u8]) -> Result<bool> {
-    let has_them = parts.reader.descriptor(page)?.is_some_and(|stored| stored.fingerprint == parts.hash.of(bytes));
+    let has_them = parts
+        .reader
+        .descriptor(page)?
+        .is_some_and(|stored| stored.fingerprint == parts.hash.of(bytes));
     Ok(has_them && parts.reader.check_data(page).is_ok())
 }
 
@@ -304,18 +368,32 @@ fn size_of(rows: &[RawRow]) -> usize {
 }
 
 fn pages_in(list: &[RawRow]) -> Result<Uses> {
-    list.iter().map(|(_, listed)| Ok(decode::<Listed>(listed)?.page)).collect()
+    list.iter()
+        .map(|(_, listed)| Ok(decode::<Listed>(listed)?.page))
+        .collect()
 }
 
 /// The rows of `family` from `start` to before `end`, stopping once they hold `enough` bytes.
-fn rows_between<V>(from: &dyn Rows, family: &Key<V>, start: &[u8], end: &[u8], enough: usize) -> Result<Vec<RawRow>> {
+fn rows_between<V>(
+    from: &dyn Rows,
+    family: &Key<V>,
+    start: &[u8],
+    end: &[u8],
+    enough: usize,
+) -> Result<Vec<RawRow>> {
     let mut rows = Vec::new();
     let mut size = 0;
-    from.scan_raw(family.with(start).raw()..family.with(end).raw(), &mut |key, value| {
-        let row = (key[family.raw().len()..].to_vec().into(), value.to_vec().into());
-        size += size_of_row(&row);
-        rows.push(row);
-        Ok(size < enough)
-    })?;
+    from.scan_raw(
+        family.with(start).raw()..family.with(end).raw(),
+        &mut |key, value| {
+            let row = (
+                key[family.raw().len()..].to_vec().into(),
+                value.to_vec().into(),
+            );
+            size += size_of_row(&row);
+            rows.push(row);
+            Ok(size < enough)
+        },
+    )?;
     Ok(rows)
 }

@@ -9,5 +9,7 @@ mod pages;
 mod tree;
 
 pub use backup::{Backup, BackupParts};
-pub use pages::{Child, Listed, PageWriter, RawRow, children, listed_pages, metadata_backup, rows_of};
+pub use pages::{
+    Child, Listed, PageWriter, RawRow, children, listed_pages, metadata_backup, rows_of,
+};
 pub use tree::TreeImage;

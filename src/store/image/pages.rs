@@ -55,16 +55,30 @@ pub fn rows_of(page: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
     postcard::from_bytes(page).map_err(|_| Error::metadata("a page of a tree image is malformed"))
 }
 
-
 /// The branches of a root, or the leaves of a branch.
 pub fn children(reader: &ChunkReader, page: ChunkId) -> Result<Vec<Child>> {
     let bytes = reader.read(page)?;
-    let child = |end: &[u8], listed: &[u8]| decode(listed).map(|Listed { start, page }| Child { start, end: end.to_vec(), page });
-    if reader.descriptor(page)?.is_some_and(|found| found.kind == Kind::Page) {
-        rows_of(&bytes)?.into_iter().map(|(end, listed)| child(end, listed)).collect()
+    let child = |end: &[u8], listed: &[u8]| {
+        decode(listed).map(|Listed { start, page }| Child {
+            start,
+            end: end.to_vec(),
+            page,
+        })
+    };
+    if reader
+        .descriptor(page)?
+        .is_some_and(|found| found.kind == Kind::Page)
+    {
+        rows_of(&bytes)?
+            .into_iter()
+            .map(|(end, listed)| child(end, listed))
+            .collect()
     } else {
         let branches = decode::<Root>(&bytes)?.branches;
-        branches.iter().map(|(end, listed)| child(end, listed)).collect()
+        branches
+            .iter()
+            .map(|(end, listed)| child(end, listed))
+            .collect()
     }
 }
 
@@ -77,7 +91,11 @@ pub struct PageWriter<'a> {
 
 impl<'a> PageWriter<'a> {
     pub fn new(chunks: &'a ChunkStore, hash: Hash) -> PageWriter<'a> {
-        PageWriter { chunks, hash, pins: chunks.pins() }
+        PageWriter {
+            chunks,
+            hash,
+            pins: chunks.pins(),
+        }
     }
 
     pub fn leaf(&mut self, rows: &[RawRow]) -> Result<ChunkId> {
@@ -92,14 +110,20 @@ impl<'a> PageWriter<'a> {
     /// The root of a tree that this store never had as its own.
     pub fn received_root(&mut self, branches: &[Child]) -> Result<ChunkId> {
         let (branches, uses) = list(branches)?;
-        let root = Root { sequence: 0, time: 0, first_newer: ChunkId(0), branches };
+        let root = Root {
+            sequence: 0,
+            time: 0,
+            first_newer: ChunkId(0),
+            branches,
+        };
         self.page(&encode(&root), Kind::ReceivedRoot, uses)
     }
 
     pub(super) fn page(&mut self, bytes: &[u8], kind: Kind, uses: Uses) -> Result<ChunkId> {
         let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
         let page = NewChunk::plain(bytes, self.hash.of(bytes), compression)?;
-        self.chunks.insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
+        self.chunks
+            .insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
     }
 }
 
@@ -120,4 +144,3 @@ fn list(children: &[Child]) -> Result<(Vec<RawRow>, Uses)> {
         .then(|| (children.iter().map(row).collect(), uses))
         .ok_or(Error::Bug)
 }
-

@@ -8,16 +8,11 @@ use crate::base::{ChunkId, Result};
 use crate::meta::{Key, RawKey, Rows, Table, Visit, decode};
 use crate::store::chunks::ChunkReader;
 
-
-
-
-
 /// A tree image, read as the rows that it holds.
 pub struct TreeImage<'a> {
     reader: &'a ChunkReader,
     root: Root,
 }
-
 
 impl<'a> TreeImage<'a> {
     pub fn open(reader: &'a ChunkReader, root: ChunkId) -> Result<TreeImage<'a>> {
@@ -68,10 +63,10 @@ impl<'a> TreeImage<'a> {
             &mut |leaf| match leaf.and_then(|leaf| self.reader.read(leaf.page)) {
                 Ok(page) => visit_each(rows_of(&page)?, |(key, value)| visit(&in_tree(key), value)),
                 Err(error) if error.is_about_a_chunk() => {
- lost += 1;
- Ok(true)
- }
- Err(error) => Err(error),
+                    lost += 1;
+                    Ok(true)
+                }
+                Err(error) => Err(error),
             },
         )?;
         Ok(lost)

@@ -38,7 +38,12 @@ struct Commit {
 
 pub fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<PackLog> {
     let start = checkpoint.position;
-    let mut log = PackLog { changes: Changes::default(), sequence: checkpoint.sequence, end: start, newest_chunk: ChunkId(0) };
+    let mut log = PackLog {
+        changes: Changes::default(),
+        sequence: checkpoint.sequence,
+        end: start,
+        newest_chunk: ChunkId(0),
+    };
     let mut commits = Vec::new();
     let mut gaps = Vec::new();
     let mut synced = start;
@@ -50,7 +55,11 @@ pub fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<PackLog> {
                     Head::Chunk(head) => log.newest_chunk = log.newest_chunk.max(head.id),
                     &Head::LogRecord { sequence, durable } => {
                         synced = synced.max(durable);
-                        commits.push(Commit { sequence, end: location.end(), rows: record.payload().to_vec() });
+                        commits.push(Commit {
+                            sequence,
+                            end: location.end(),
+                            rows: record.payload().to_vec(),
+                        });
                     }
                 },
             }
@@ -59,7 +68,10 @@ pub fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<PackLog> {
     // A gap in what had been synced is rot, and spoils only its own chunks. A later gap is a torn
     // write, and no commit after it had been reported as done.
     let torn = gaps.into_iter().find(|&gap| gap >= synced);
-    for commit in commits.into_iter().filter(|commit| torn.is_none_or(|torn| commit.end <= torn)) {
+    for commit in commits
+        .into_iter()
+        .filter(|commit| torn.is_none_or(|torn| commit.end <= torn))
+    {
         if commit.sequence != log.sequence + 1 {
             return Err(Error::metadata("the packs show commits that it lacks"));
         }

@@ -22,7 +22,9 @@ const FRAME: usize = 16;
 pub enum LogRecord {
     Commit(LoggedCommit),
     /// The database has had this commit. One that lacks it has fallen back in time.
-    Checkpoint { sequence: u64 },
+    Checkpoint {
+        sequence: u64,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,7 +40,8 @@ pub struct LoggedCommit {
 impl LogRecord {
     pub fn sequence(&self) -> u64 {
         match self {
-            LogRecord::Commit(LoggedCommit { sequence, .. }) | LogRecord::Checkpoint { sequence } => *sequence,
+            LogRecord::Commit(LoggedCommit { sequence, .. })
+            | LogRecord::Checkpoint { sequence } => *sequence,
         }
     }
 }
@@ -54,19 +57,29 @@ pub struct LogFile {
 
 /// Makes both files empty. Their names are durable once their directory has been synced.
 pub fn create(disk: &dyn Disk) -> io::Result<()> {
-    FILES.iter().try_for_each(|name| disk.create(name).map(drop))
+    FILES
+        .iter()
+        .try_for_each(|name| disk.create(name).map(drop))
 }
 
 impl LogFile {
     /// Also returns its sound records. What lies between them was torn, or has rotted.
-    pub fn open(disk: &dyn Disk, salt: &[u8; 16], number: usize) -> Result<(LogFile, Vec<LogRecord>)> {
+    pub fn open(
+        disk: &dyn Disk,
+        salt: &[u8; 16],
+        number: usize,
+    ) -> Result<(LogFile, Vec<LogRecord>)> {
         let name = FILES[number];
         let file = if_present(disk.open(name))?;
         let file = file.ok_or_else(|| Error::metadata(format!("{name} is missing")))?;
         let mut bytes = vec![0; file.size()? as usize];
         file.read_at(&mut bytes, 0)?;
 
-        let mut log = LogFile { file, context: [&salt[..], &[number as u8]].concat(), end: 0 };
+        let mut log = LogFile {
+            file,
+            context: [&salt[..], &[number as u8]].concat(),
+            end: 0,
+        };
         let mut records = Vec::new();
         let mut from = 0;
         while let Some(found) = memchr::memmem::find(&bytes[from..], &MAGIC) {
@@ -85,7 +98,9 @@ impl LogFile {
     fn parse(&self, bytes: &[u8], offset: u64) -> Option<(LogRecord, usize)> {
         let (frame, rest) = bytes.split_first_chunk::<FRAME>()?;
         let len = usize::try_from(u64::from_le_bytes(*frame.last_chunk()?)).ok()?;
-        let body = rest.get(..len).filter(|body| self.checksum(body, offset) == frame[4..8])?;
+        let body = rest
+            .get(..len)
+            .filter(|body| self.checksum(body, offset) == frame[4..8])?;
         Some((postcard::from_bytes(body).ok()?, FRAME + len))
     }
 
@@ -102,7 +117,13 @@ impl LogFile {
     pub fn append(&mut self, record: &LogRecord) -> io::Result<()> {
         let body = encode(record);
         let checksum = self.checksum(&body, self.end);
-        let bytes = [&MAGIC[..], &checksum, &(body.len() as u64).to_le_bytes(), &body].concat();
+        let bytes = [
+            &MAGIC[..],
+            &checksum,
+            &(body.len() as u64).to_le_bytes(),
+            &body,
+        ]
+        .concat();
         self.file.write_at(&bytes, self.end)?;
         self.end += bytes.len() as u64;
         Ok(())

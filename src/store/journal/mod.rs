@@ -65,7 +65,14 @@ struct Log {
 
 impl Journal {
     pub fn read_only(parts: Parts, sequence: u64) -> Journal {
-        Journal { parts, writer: None, checkpointing: Mutex::default(), log: None, log_bytes: AtomicU64::new(0), sequence: AtomicU64::new(sequence) }
+        Journal {
+            parts,
+            writer: None,
+            checkpointing: Mutex::default(),
+            log: None,
+            log_bytes: AtomicU64::new(0),
+            sequence: AtomicU64::new(sequence),
+        }
     }
 
     pub fn writable(parts: Parts, writer: Arc<PackWriter>, files: LogFiles) -> Journal {
@@ -77,7 +84,12 @@ impl Journal {
             is_other_needed: files.is_needed[1],
             unlogged: Changes::default(),
         };
-        Journal { writer: Some(writer), log: Some(Mutex::new(log)), log_bytes, ..Journal::read_only(parts, files.sequence) }
+        Journal {
+            writer: Some(writer),
+            log: Some(Mutex::new(log)),
+            log_bytes,
+            ..Journal::read_only(parts, files.sequence)
+        }
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -166,7 +178,9 @@ impl Journal {
             finished: finished_packs(growth),
         });
         let before = log.active.end;
-        self.parts.space.with_reserve_file(|| Ok(log.active.append(&record)?))?;
+        self.parts
+            .space
+            .with_reserve_file(|| Ok(log.active.append(&record)?))?;
         log.active.sync().map_err(|error| writer.fail(error))?;
         log.is_active_needed = true;
         self.log_bytes.fetch_add(log.active.end - before, SeqCst);
@@ -178,7 +192,11 @@ impl Journal {
         self.sequence.fetch_add(1, SeqCst);
         writer.finish_commit(growth);
         let changes = std::mem::take(&mut log.unlogged);
-        self.parts.replication.committed(&changes, &self.parts.meta.committed(), &finished_packs(growth));
+        self.parts.replication.committed(
+            &changes,
+            &self.parts.meta.committed(),
+            &finished_packs(growth),
+        );
     }
 
     /// Commits, and writes all committed rows to the database.
@@ -188,7 +206,11 @@ impl Journal {
 
     /// Does a checkpoint if one is due. Long work calls this often.
     pub fn checkpoint_if_due(&self) -> Result<()> {
-        if self.pressure() > 0 { self.checkpoint_at(1) } else { Ok(()) }
+        if self.pressure() > 0 {
+            self.checkpoint_at(1)
+        } else {
+            Ok(())
+        }
     }
 
     /// The same for work that frees space, and so must go on when there is none.
@@ -201,8 +223,15 @@ impl Journal {
         if self.log.is_none() {
             return 0;
         }
-        let Parts { meta, space, unsaved_limit, .. } = &self.parts;
-        let log_limit = LOG_LIMIT.max(*unsaved_limit as u64 / 8).min(space.log_size());
+        let Parts {
+            meta,
+            space,
+            unsaved_limit,
+            ..
+        } = &self.parts;
+        let log_limit = LOG_LIMIT
+            .max(*unsaved_limit as u64 / 8)
+            .min(space.log_size());
         // A row takes about a third as much in the log as in memory.
         let log_bytes = self.log_bytes.load(SeqCst) + meta.uncommitted_bytes() as u64 / 3;
         (log_bytes / log_limit).max((meta.unsaved_bytes() / unsaved_limit.max(&1)) as u64)
@@ -258,7 +287,14 @@ impl Journal {
         let mut log = lock.lock();
         log.other = Some(other);
         log.is_other_needed = false;
-        self.log_bytes.store(if log.is_active_needed { log.active.end } else { 0 }, SeqCst);
+        self.log_bytes.store(
+            if log.is_active_needed {
+                log.active.end
+            } else {
+                0
+            },
+            SeqCst,
+        );
         Ok(())
     }
 
@@ -282,7 +318,11 @@ impl Journal {
     }
 
     fn save(&self, changes: &Changes) -> Result<()> {
-        match self.parts.space.with_reserve_file(|| self.parts.meta.save(changes)) {
+        match self
+            .parts
+            .space
+            .with_reserve_file(|| self.parts.meta.save(changes))
+        {
             Err(error @ (Error::NoSpace | Error::Metadata(_))) => Err(error),
             Err(error) => Err(self.writer()?.fail(error)),
             Ok(()) => Ok(()),
@@ -297,7 +337,11 @@ impl Journal {
     /// Follows a commit that a user has asked for, and waits for the store's copy if that is wanted.
     pub fn await_replication(&self) -> Result<()> {
         let replication = &self.parts.replication;
-        if replication.is_synchronous() { replication.flush(self) } else { Ok(()) }
+        if replication.is_synchronous() {
+            replication.flush(self)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -327,5 +371,9 @@ impl Log {
 }
 
 fn finished_packs(growth: &[Growth]) -> Vec<PackId> {
-    growth.iter().filter(|grown| grown.is_final).map(|grown| grown.pack).collect()
+    growth
+        .iter()
+        .filter(|grown| grown.is_final)
+        .map(|grown| grown.pack)
+        .collect()
 }

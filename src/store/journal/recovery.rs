@@ -1,7 +1,5 @@
 //! Replays the log, and clears away what a crash has left unfinished.
 
-
-
 use super::legacy::{self, Checkpoint, PackLog, checkpoint_row};
 use super::log::{self, LogFile, LogRecord, LoggedCommit};
 use crate::base::{ChunkId, Error, Result};
@@ -39,7 +37,12 @@ pub struct LogFiles {
 pub fn replay(backend: &Backend, meta: &Meta, salt: [u8; 16]) -> Result<Recovered> {
     let rows = meta.read();
     if let Some(sequence) = rows.get(&sequence_row())? {
-        return Ok(Recovered::Files(replay_files(&*backend.disk, meta, &salt, sequence)?));
+        return Ok(Recovered::Files(replay_files(
+            &*backend.disk,
+            meta,
+            &salt,
+            sequence,
+        )?));
     }
     let checkpoint = rows.get(&checkpoint_row())?;
     let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
@@ -57,7 +60,13 @@ fn replay_files(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16], saved: u64) -> Re
     let [(other, earlier), (active, later)] = files;
     let is_needed = [!later.is_empty(), !earlier.is_empty()];
 
-    let mut log = LogFiles { sequence: saved, active, other, is_needed, tails: Vec::new() };
+    let mut log = LogFiles {
+        sequence: saved,
+        active,
+        other,
+        is_needed,
+        tails: Vec::new(),
+    };
     let mut changes = Changes::default();
     // Each commit was synced before the next was written, so only the last can be missing.
     for record in earlier.into_iter().chain(later) {
@@ -98,7 +107,9 @@ pub fn salvage_log(backend: &Backend, salt: &[u8; 16]) -> Result<u64> {
     for (number, name) in log::FILES.iter().enumerate() {
         match LogFile::open(&*backend.disk, salt, number) {
             Ok((_, found)) => records.extend(found),
-            Err(Error::Io(error)) if error.raw_os_error() != Some(libc::EIO) => return Err(Error::Io(error)),
+            Err(Error::Io(error)) if error.raw_os_error() != Some(libc::EIO) => {
+                return Err(Error::Io(error));
+            }
             Err(_) => drop(backend.disk.create(name)?),
         }
     }
@@ -125,7 +136,12 @@ impl Recovered {
     /// No pack from this one on has been committed.
     pub fn next_pack(&self, meta: &Meta) -> Result<PackId> {
         Ok(match self {
-            Recovered::Files(_) => meta.read().get(&catalog::totals())?.unwrap_or_default().next_pack,
+            Recovered::Files(_) => {
+                meta.read()
+                    .get(&catalog::totals())?
+                    .unwrap_or_default()
+                    .next_pack
+            }
             Recovered::InPacks(_, log) => log.end.pack,
         })
     }
@@ -142,18 +158,29 @@ impl Recovered {
 
     /// Leaves the store's files as the last commit describes them, and durable: after a kill they
     /// may be in the kernel's cache alone. All packs are closed by the next commit.
-    pub fn prepare_writing(self, backend: &Backend, meta: &Meta, config: &ConfigFile, space: &Space) -> Result<LogFiles> {
+    pub fn prepare_writing(
+        self,
+        backend: &Backend,
+        meta: &Meta,
+        config: &ConfigFile,
+        space: &Space,
+    ) -> Result<LogFiles> {
         backend.disk.sync_dir("")?;
         let log = match self {
             Recovered::Files(log) => log,
-            Recovered::InPacks(checkpoint, log) => { return space.with_reserve_file(|| upgrade(backend, meta, config, &checkpoint, &log)); }
+            Recovered::InPacks(checkpoint, log) => {
+                return space
+                    .with_reserve_file(|| upgrade(backend, meta, config, &checkpoint, &log));
+            }
         };
         log.active.sync()?;
         space.with_reserve_file(|| write_tails(&*backend.local_packs, &log.tails))?;
         let rows = meta.read();
         let mut open = Vec::new();
         for pack in catalog::list_open(&rows)? {
-            let size = rows.get(&catalog::entries().at(pack.0))?.map(|entry| entry.size);
+            let size = rows
+                .get(&catalog::entries().at(pack.0))?
+                .map(|entry| entry.size);
             open.extend(size.map(|size| (pack, size)));
         }
         let next_pack = rows.get(&catalog::totals())?.map(|totals| totals.next_pack);
@@ -161,7 +188,14 @@ impl Recovered {
         trim(&*backend.local_packs, &open, next_pack)?;
         meta.write(|txn| {
             for &(pack, size) in &open {
-                catalog::set_entry(txn, pack, Some(PackEntry { size, is_open: false }))?;
+                catalog::set_entry(
+                    txn,
+                    pack,
+                    Some(PackEntry {
+                        size,
+                        is_open: false,
+                    }),
+                )?;
             }
             Ok::<_, Error>(())
         })?;
@@ -188,26 +222,50 @@ fn trim(packs: &dyn PackStorage, open: &[(PackId, u64)], next_pack: PackId) -> R
 
 /// Gives the store log files and a catalog of its packs. Until the one save at the end, it is as
 /// it was but for its list of features.
-fn upgrade(backend: &Backend, meta: &Meta, config: &ConfigFile, checkpoint: &Checkpoint, log: &PackLog) -> Result<LogFiles> {
-    trim(&*backend.local_packs, &[(log.end.pack, log.end.offset)], log.end.pack.next())?;
+fn upgrade(
+    backend: &Backend,
+    meta: &Meta,
+    config: &ConfigFile,
+    checkpoint: &Checkpoint,
+    log: &PackLog,
+) -> Result<LogFiles> {
+    trim(
+        &*backend.local_packs,
+        &[(log.end.pack, log.end.offset)],
+        log.end.pack.next(),
+    )?;
     log::create(&*backend.disk)?;
     config.update(|config| config.has_log = true)?;
     backend.disk.sync_dir("")?;
 
     let all = backend.packs.list(PackId(0))?;
     if !all.is_empty() {
-        tracing::warn!("the store now has the feature \"log\", so older versions of dedupfs cannot open it");
+        tracing::warn!(
+            "the store now has the feature \"log\", so older versions of dedupfs cannot open it"
+        );
     }
     for pack in all {
         if let Some(file) = if_present(backend.packs.open(pack))? {
-            let entry = PackEntry { size: file.size()?, is_open: false };
+            let entry = PackEntry {
+                size: file.size()?,
+                is_open: false,
+            };
             meta.write(|txn| catalog::set_entry(txn, pack, Some(entry)))?;
         }
     }
     meta.write(|txn| {
-        let past_the_log = if log.end.offset > 0 { log.end.pack.next() } else { log.end.pack };
-        txn.update(&catalog::totals(), |totals| totals.next_pack = totals.next_pack.max(past_the_log))?;
-        let next = txn.get(&next_id())?.unwrap_or_default().max(ChunkId(log.newest_chunk.0.saturating_add(1)));
+        let past_the_log = if log.end.offset > 0 {
+            log.end.pack.next()
+        } else {
+            log.end.pack
+        };
+        txn.update(&catalog::totals(), |totals| {
+            totals.next_pack = totals.next_pack.max(past_the_log)
+        })?;
+        let next = txn
+            .get(&next_id())?
+            .unwrap_or_default()
+            .max(ChunkId(log.newest_chunk.0.saturating_add(1)));
         txn.put(&next_id(), &next);
         txn.put(&unlisted_ids(), &(1..next.0));
         if !checkpoint.backup_is_current || !log.changes.is_empty() {

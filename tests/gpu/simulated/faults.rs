@@ -9,8 +9,8 @@ use dedupfs::gpu::marks::SLICE;
 
 use crate::backref::Both;
 use crate::cuts::on_gpu;
+use crate::samples::*;
 use crate::standin::Driver;
-use crate::support::samples::*;
 
 /// The call fails alone, or spoils the context for all later calls.
 const OUT_OF_MEMORY: u32 = 2;
@@ -24,9 +24,8 @@ fn warnings(work: impl FnOnce()) -> Vec<String> {
         .finish();
     tracing::subscriber::with_default(logger, work);
     let mut log = String::new();
-    file.rewind()
-        .and_then(|()| file.read_to_string(&mut log))
-        .unwrap();
+    file.rewind().unwrap();
+    file.read_to_string(&mut log).unwrap();
     log.lines().map(String::from).collect()
 }
 
@@ -54,6 +53,17 @@ fn asking_for_a_gpu_that_is_missing_or_wrong_says_why() {
         (
             "fail=cuMemAlloc_v2 code=2",
             "cuMemAlloc failed with CUDA_ERROR_OUT_OF_MEMORY",
+            1,
+        ),
+        // cudarc's enum has neither code. The driver has a name for the first.
+        (
+            "fail=cuLaunchKernel code=721",
+            "failed with CUDA_ERROR_TENSOR_MEMORY_LEAK",
+            1,
+        ),
+        (
+            "fail=cuInit code=4294967295",
+            "cuInit failed with error 4294967295",
             1,
         ),
         ("corrupt=1", "wrong answer", 1),
@@ -114,7 +124,8 @@ fn after_a_fault_at_any_call_the_cpu_cuts_that_buffer_and_the_rest() {
         let chunker = on_gpu(Algorithm::MinCdc, KIB);
         driver.reset(settings);
         let logged = warnings(|| assert!(cut(&chunker, &data, true, 1) == expected));
-        let (faults, calls) = (driver.count(c"faults"), driver.count(c"any"));
+        let faults = driver.count(c"faults");
+        let calls = driver.count(c"any");
         assert_eq!(logged.len(), faults, "{settings}: {logged:?}");
         if faults == 1 {
             assert_ne!(chunker.device(), Device::Gpu);
@@ -148,7 +159,8 @@ fn after_a_fault_at_any_call_the_cpu_scans_that_batch_and_the_rest() {
 #[test]
 fn the_chunker_and_the_index_give_up_together_with_one_warning() {
     let driver = Driver::load();
-    let (chunker, both) = (on_gpu(Algorithm::MinCdc, KIB), Both::new(Device::Gpu));
+    let chunker = on_gpu(Algorithm::MinCdc, KIB);
+    let both = Both::new(Device::Gpu);
     both.fill(1..1000);
     driver.reset("fail=cuStreamSynchronize");
     let logged = warnings(|| {
