@@ -43,7 +43,10 @@ pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Fs>
         spill: disk.path(""),
         ..Options::new(choices.access != Access::Read, choices.memory)
     };
-    Ok(Fs::new(Store::open(attached, options)?, ingest::cores())?)
+    Ok(Fs::new(
+        Store::open(attached, options)?,
+        crate::base::cores(),
+    )?)
 }
 
 /// How a command other than `mount` uses a store.

@@ -10,7 +10,7 @@ use dedupfs::gpu::Gpu;
 use dedupfs::gpu::tags::{MAX_BATCH, MAX_POSITIONS, Scanner, Tags};
 use dedupfs::index::{ChunkId, Index, IndexKind};
 
-use crate::standin::Driver;
+use crate::gpu::standin::Driver;
 
 pub fn fingerprint(number: u64) -> Fingerprint {
     Hash::Blake3.of(&number.to_le_bytes())

@@ -5,7 +5,7 @@ use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Rule};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::marks::{PAIRS, SLICE, STRIPE, TILE};
 
-use crate::standin::Driver;
+use crate::gpu::standin::Driver;
 use crate::support::samples::*;
 
 pub fn on_gpu(algorithm: Algorithm, mean: usize) -> Chunker {

@@ -7,8 +7,8 @@ use dedupfs::chunk::rolling::{RollingHash, WINDOW};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::marks::{Kernel, Ring, STRIPE, TILE};
 
-use crate::samples::samples;
-use crate::standin::Driver;
+use crate::gpu::standin::Driver;
+use crate::support::samples::samples;
 
 /// A kernel's marks for whole tiles of `data`.
 pub fn marks_of(kernel: Kernel, data: &[u8]) -> Vec<u64> {

@@ -4,9 +4,9 @@ use std::fs;
 
 use dedupfs::chunk::Algorithm;
 
-use crate::program::{live_chunks, wait_for_the_index, with_gpu};
-use crate::samples::{MIB, real_tar};
-use crate::standin;
+use crate::gpu::program::{live_chunks, wait_for_the_index, with_gpu};
+use crate::gpu::standin;
+use crate::support::samples::{MIB, real_tar};
 use crate::support::{Site, assert_holds};
 
 const GPU: [&str; 4] = ["--device", "gpu", "--index", "backref"];

@@ -6,7 +6,7 @@ use std::io::Write;
 use dedupfs::chunk::Cpu;
 use serde_json::Value;
 
-use crate::standin;
+use crate::gpu::standin;
 use crate::support::samples::{CONTENT_DEFINED, MIB, real_tar};
 use crate::support::{Site, assert_holds, noise};
 

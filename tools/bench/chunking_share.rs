@@ -1,10 +1,10 @@
 //! Measures the share of a write's CPU time that chunking takes, which is the most that a GPU could
 //! save. `docs/gpu.md` explains the figures.
 
-#[path = "../../tests/common/mod.rs"]
-mod common;
 #[allow(dead_code, reason = "this needs only a sample")]
 mod data_set;
+#[path = "../../tests/support/mod.rs"]
+mod support;
 
 use std::fs::File;
 use std::io::Write;
@@ -14,13 +14,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
-use common::Site;
 use data_set::DataSet;
 use dedupfs::chunk::offload::USUAL_BUFFER;
 use dedupfs::chunk::{Algorithm, Chunker, Device};
 use dedupfs::store::Settings;
 use nix::time::{ClockId, clock_getcpuclockid};
 use nix::unistd::Pid;
+use support::Site;
 
 const SAMPLE: usize = 500_000_000;
 const WRITE: usize = 1 << 20;
@@ -49,8 +49,12 @@ fn main() -> Result<()> {
     println!("| --- | --- | --- |");
     for algorithm in [MinCdc, SeqCdc, SeqCdcDecreasing, Rabin, ModK] {
         let chunker = Chunker::new(algorithm, Settings::default().chunk_size, arguments.device)?;
-        let flags =
-            ["--chunker", &algorithm.to_string(), "--device", &arguments.device.to_string()];
+        let flags = [
+            "--chunker",
+            &algorithm.to_string(),
+            "--device",
+            &arguments.device.to_string(),
+        ];
         let mut chunking = Duration::MAX;
         let mut new = Duration::MAX;
         let mut duplicate = Duration::MAX;

@@ -7,9 +7,9 @@ use dedupfs::gpu::Gpu;
 use dedupfs::gpu::marks::{Kernel, SLICE};
 use dedupfs::gpu::tags::{Scanner, Tags};
 
-use crate::marks::{marks_of, rabin_kernel};
-use crate::samples::noise;
-use crate::standin::Driver;
+use crate::gpu::marks::{marks_of, rabin_kernel};
+use crate::gpu::standin::Driver;
+use crate::support::samples::noise;
 
 const MANUAL: &str = include_str!("../../../docs/gpu.md");
 

@@ -7,10 +7,10 @@ use dedupfs::chunk::offload::SMALLEST_BUFFER;
 use dedupfs::chunk::{Algorithm, Chunker, Device};
 use dedupfs::gpu::marks::SLICE;
 
-use crate::backref::Both;
-use crate::cuts::on_gpu;
-use crate::samples::*;
-use crate::standin::Driver;
+use crate::gpu::backref::Both;
+use crate::gpu::cuts::on_gpu;
+use crate::gpu::standin::Driver;
+use crate::support::samples::*;
 
 /// The call fails alone, or spoils the context for all later calls.
 const OUT_OF_MEMORY: u32 = 2;

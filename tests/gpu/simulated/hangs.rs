@@ -5,9 +5,9 @@ use std::fs;
 use std::thread;
 
 use super::program::{assert_one_warning, assert_the_cpu_takes_over, with_later_fault};
-use crate::program::with_gpu;
-use crate::samples::{MIB, noise};
+use crate::gpu::program::with_gpu;
 use crate::support::Site;
+use crate::support::samples::{MIB, noise};
 
 /// No call that does return comes near this, even on a busy machine.
 const LIMIT: &str = "5";

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::program::with_gpu;
+use crate::gpu::program::with_gpu;
 
 const SHIPPED: &str = include_str!("../../../kernels/all.ptx");
 const MISCOMPILED: &str = include_str!("miscompiled.ptx");

@@ -5,9 +5,9 @@ use dedupfs::chunk::{Algorithm, Chunker, Device};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::marks::{Kernel, PAIRS, Ring, SLICE};
 
-use crate::backref::Both;
-use crate::cuts::on_gpu;
-use crate::standin::Driver;
+use crate::gpu::backref::Both;
+use crate::gpu::cuts::on_gpu;
+use crate::gpu::standin::Driver;
 use crate::support::samples::*;
 
 #[test]

@@ -5,8 +5,8 @@ use std::io::Write;
 use std::path::Path;
 use std::thread;
 
-use crate::program::{ON_CPU, ON_GPU, live_chunks, wait_for_the_index, with_gpu};
-use crate::samples::MIB;
+use crate::gpu::program::{ON_CPU, ON_GPU, live_chunks, wait_for_the_index, with_gpu};
+use crate::support::samples::MIB;
 use crate::support::{Site, assert_holds, noise};
 
 /// A site for [`assert_the_cpu_takes_over`]. The `settings` apply once its mount has started.
