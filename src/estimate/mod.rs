@@ -14,9 +14,10 @@ use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use crate::base::cores;
 use crate::base::memory::Memory;
 use crate::base::progress::Progress;
-use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline, cores};
+use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline};
 use crate::meta::encode;
 use crate::store::{Error, Result, Settings};
 use session::{CountingSession, Ledger};

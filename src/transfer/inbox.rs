@@ -11,6 +11,7 @@ use crate::fs::snapshot::leaf::{self, Portable};
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::reference_leaf;
 use crate::index::Sketch;
+use crate::pack::Stream;
 use crate::pack::codec::{self, Codec, Encoded};
 use crate::store::descriptor::Digest;
 use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
@@ -80,10 +81,8 @@ impl<'a> Inbox<'a> {
         let found = store.chunks.find_sound(fingerprints, &mut pins)?;
         store.journal.checkpoint_if_due()?;
         store.meta.write(|txn| {
-            found
-                .iter()
-                .flatten()
-                .try_for_each(|it| self.arrivals.keep(txn, it.0))
+            let ids = found.iter().flatten().map(|&(id, _)| id);
+            self.arrivals.keep(txn, ids)
         })?;
         Ok(found
             .into_iter()
@@ -150,10 +149,12 @@ impl<'a> Inbox<'a> {
                     bytes: chunk.payload.into_vec(),
                 };
                 let new = self.encode(&bytes, fingerprint, encoded, uses, &bases)?;
-                store.publish(&[new], watermark, &mut pins)?[0]
+                store
+                    .chunks
+                    .insert(Stream::Data(0), &[new], watermark, &mut pins)?[0]
             }
         };
-        store.meta.write(|txn| self.arrivals.keep(txn, id))?;
+        store.meta.write(|txn| self.arrivals.keep(txn, [id]))?;
         self.open[0].table[position].1 = Some(Kept { id, size });
         Ok(())
     }
@@ -237,15 +238,15 @@ impl<'a> Inbox<'a> {
         store.journal.checkpoint_if_due()?;
         store.journal.throttle()?;
         store.space.require(0)?;
-        let mut pins = store.chunks.pins();
-        let page = store.write_leaf(&rows, &mut pins)?;
+        let mut pages = store.page_writer();
+        let page = pages.leaf(&rows)?;
         let bytes = store.reader.read(page)?;
         store.meta.write(|txn| {
             expect(
                 reference_leaf(txn, page, &bytes)? == digest,
                 "a page in a form that no store gives",
             )?;
-            self.arrivals.keep(txn, page)?;
+            self.arrivals.keep(txn, [page])?;
             Ok(page)
         })
     }

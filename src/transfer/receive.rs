@@ -60,7 +60,7 @@ fn receive_all(
         let Message::Begin(heading) = link.receive()? else {
             return Err(OUT_OF_TURN);
         };
-        let arrivals = fs.arrivals(offer.digest)?;
+        let arrivals = fs.snapshots.partial.begin(offer.digest)?;
         let known = if heals {
             HashMap::new()
         } else {
@@ -157,12 +157,12 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
         let outlines = self.receive_branches(missing.map(|(branch, _)| branch.digest))?;
         let mut leaves = self.receive_leaves(&outlines)?.into_iter();
 
-        let (mut pins, mut new_branches) = (store.chunks.pins(), Vec::new());
+        let (mut pages, mut new_branches) = (store.page_writer(), Vec::new());
         for outline in &outlines {
-            new_branches.push(store.write_branch(&children(outline, &mut leaves), &mut pins)?);
+            new_branches.push(pages.branch(&children(outline, &mut leaves))?);
         }
         let branches = children(&heading.branches, &mut fill(branches, new_branches));
-        let root = store.write_received_root(&branches, &mut pins)?;
+        let root = pages.received_root(&branches)?;
         let tree_stats = shape::check(store, root, heading.salt)?;
         expect(heading.time.nanos < 1_000_000_000, "a time that cannot be")?;
         let (name, time, salt) = (offer.name.to_vec(), heading.time, heading.salt);
@@ -174,7 +174,7 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
             root,
             digest: offer.digest,
         };
-        Ok(self.fs.adopt_snapshot(&snapshot, &Unwatched)?)
+        Ok(self.fs.snapshots.adopt(&snapshot, &Unwatched)?)
     }
 
     /// Keeps the pages that are here, and tells the sender which are not.
@@ -213,7 +213,7 @@ impl<R: Read, W: Write> Receiver<'_, R, W> {
             let is_holding = txn.get(&descriptors().at(page.0))?.is_some_and(|found| {
                 found.digest == Some(digest) && found.uses.is_empty() == is_leaf
             });
-            let kept = is_holding.then(|| self.arrivals.keep(txn, page).map(|()| page));
+            let kept = is_holding.then(|| self.arrivals.keep(txn, [page]).map(|()| page));
             kept.transpose() as store::Result<_>
         })?)
     }

@@ -16,9 +16,6 @@ use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot, snapshots};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
-use crate::pack::codec::Codec;
-use crate::pack::record::Head;
-use crate::store::descriptor::Descriptor;
 use crate::store::{self, Pins, Store};
 
 pub(super) fn run(
@@ -166,8 +163,7 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
                 },
             ))
         };
-        self.store
-            .children(page)?
+        store::image::children(&self.store.reader, page)?
             .into_iter()
             .map(outline)
             .collect()
@@ -258,7 +254,7 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         {
             return Ok(());
         }
-        let (descriptor, codec, payload) = encoded(self.store, id)?;
+        let (descriptor, codec, payload) = self.store.reader.read_encoded(id)?;
         let position_of = |base: &ChunkId| table.positions.get(base).copied().ok_or(lost(*base));
         let bases: smallvec::SmallVec<_> = descriptor
             .uses
@@ -276,19 +272,6 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
             bases,
             payload,
         }))
-    }
-}
-
-/// A chunk's record as it is. Reclaiming may move it while it is read.
-fn encoded(store: &Store, id: ChunkId) -> store::Result<(Descriptor, Codec, Vec<u8>)> {
-    loop {
-        let descriptor = store.reader.descriptor(id)?.ok_or_else(|| lost(id))?;
-        if let Ok(Some(record)) = store.packs.read(descriptor.location)
-            && let Head::Chunk(head) = &record.head
-        {
-            return Ok((descriptor, head.codec, record.payload().to_vec()));
-        }
-        store.reader.check_data(id)?;
     }
 }
 

@@ -10,7 +10,7 @@ use crate::fs::extents::Segment;
 use crate::fs::inode::{Part, TreeStats};
 use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, snapshot, xattr};
 use crate::meta::{RowsExt, decode, take_number};
-use crate::store::image::{TreeImage, rows_of};
+use crate::store::image::{self, TreeImage, rows_of};
 use crate::store::{self, Store};
 
 const FORMATS: [u32; 7] = {
