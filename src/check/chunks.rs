@@ -8,11 +8,12 @@ use crate::fs::Ino;
 use crate::fs::extents::{self, Segment};
 use crate::fs::inode::Part;
 use crate::meta::{ALL, Key, Rows, RowsExt, decode};
-use crate::store::Result;
+use crate::pack::catalog::live_bytes;
 use crate::store::descriptor::{
-    Descriptor, Totals, descriptors, live_bytes, next_id, totals, unreferenced_pages, unused_chunks,
+    Descriptor, Totals, descriptors, next_id, totals, unreferenced_pages, unused_chunks,
 };
 use crate::store::image::{Listed, listed_pages, metadata_backup};
+use crate::store::{Result, counts};
 
 /// The references seen to each of some numbered things, and to numbers between them.
 struct Window {
@@ -102,7 +103,7 @@ impl Checker<'_> {
             if !window.counts.is_empty() {
                 self.scan_extent_rows("counting shared segments", |row| {
                     if let Segment::Shared(shared) = row {
-                        window.add(shared, From::Row);
+                        window.add(shared, From::Segment);
                     }
                 })?;
             }
@@ -156,7 +157,10 @@ impl Checker<'_> {
                 let Some(stored) = self.rows.get(&descriptors().at(id))? else {
                     continue;
                 };
-                if (stored.count, stored.dependents, stored.held) != (count, dependents, held) {
+                let stored = counts::exact(&self.rows, ChunkId(id), stored)?;
+                if (stored.count, stored.dependents, stored.from_snapshots)
+                    != (count, dependents, held)
+                {
                     let what = format!(
                         "chunk {id} has a count of {}, and {count} references",
                         stored.count
@@ -167,7 +171,7 @@ impl Checker<'_> {
                         Some(&Descriptor {
                             count,
                             dependents,
-                            held,
+                            from_snapshots: held,
                             ..stored
                         }),
                     )?;
@@ -197,7 +201,7 @@ impl Checker<'_> {
                 let extents = extents::unpack(&packed, 0).unwrap_or_default();
                 extents
                     .iter()
-                    .for_each(|extent| window.add(extent.source.chunk.0, From::Row));
+                    .for_each(|extent| window.add(extent.source.chunk.0, From::Segment));
             }
         })?;
         self.rows.scan(&descriptors(), ALL, |_, descriptor| {
@@ -209,7 +213,7 @@ impl Checker<'_> {
         })?;
         self.metadata_backup_pages()?
             .iter()
-            .for_each(|page| window.add(page.0, From::Row));
+            .for_each(|page| window.add(page.0, From::Segment));
         self.visit_holds(&mut |id| window.add(id.0, From::Snapshot))
     }
 

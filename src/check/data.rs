@@ -21,8 +21,8 @@ pub struct DataSlice {
 }
 
 pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
-    if let Some(bucket) = store.bucket().filter(|_| from == ChunkId::default()) {
-        bucket.empty_cache()?;
+    if from == ChunkId::default() {
+        store.packs.storage.drop_copies()?;
     }
     let chunks = match store
         .meta
@@ -74,7 +74,7 @@ pub(super) fn damage_among(store: &Store, ids: &[ChunkId]) -> Result<Vec<(ChunkI
         match store.reader.check_data(id) {
             Err(Error::Chunk(culprit, why)) if culprit == id => damaged.push((id, why)),
             Err(Error::Chunk(base, _)) => damaged.push((id, format!("its base {base} is"))),
-            Err(Error::Metadata(why)) => damaged.push((id, why)),
+            Err(Error::Metadata(why) | Error::Unreadable(_, why)) => damaged.push((id, why)),
             result => result?,
         }
     }

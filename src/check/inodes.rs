@@ -209,6 +209,7 @@ impl Checker<'_> {
             "is missing"
         };
         self.fault(format!("inode {ino} {what}"), |txn| {
+            let mut right = right.clone();
             if has_lost_rows {
                 right.mapped += mark_lost_rows(txn, ino, right.size)?;
             }

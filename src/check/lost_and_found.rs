@@ -8,7 +8,7 @@ use crate::fs::{Ino, Inode, Result, inode};
 use crate::ingest::{Piece, Source};
 use crate::meta::{ALL, RowsExt, Txn};
 use crate::store::descriptor::descriptors;
-use crate::store::{self, NoWriters, Store};
+use crate::store::{self, Store};
 
 /// The directory, made if need be. If a file has its name, the name gets longer.
 fn directory(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {

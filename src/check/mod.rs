@@ -20,12 +20,12 @@ use serde::{Deserialize, Serialize};
 pub use data::{DataSlice, data_slice};
 pub use repair::{prepare_repair, repair};
 
-use crate::base::ChunkId;
 use crate::base::progress::Progress;
+use crate::base::{ChunkId, unless_full};
 use crate::fs::inode::Part;
-use crate::fs::{Ino, Result};
+use crate::fs::{Fs, Ino, Result};
 use crate::meta::{Key, ReadView, RowsExt, Table, Txn, take_number};
-use crate::store::{self, Commit, Quiesce, Store};
+use crate::store::{self, Store};
 
 /// More faults than this are only counted.
 const MOST_LISTED: usize = 100;
@@ -56,16 +56,17 @@ impl Report {
     }
 }
 
+/// The same as [`check`] for a store that is in use. It includes every write that has returned.
+pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> Result<Report> {
+    unless_full(fs.store.journal.commit_while(fs.files.quiesce()).map(drop))?;
+    check(&fs.store, suspects, progress)
+}
+
 /// Changes nothing. `suspects` are the chunks that [`data_slice`] found damaged.
-pub fn check(
-    store: &Store,
-    above: &dyn Quiesce,
-    suspects: &[ChunkId],
-    progress: &dyn Progress,
-) -> Result<Report> {
+pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> Result<Report> {
     // While this is held, nothing goes away.
-    let reclaimer = store.reclaimer();
-    base::unless_full(store.commit(Commit::Log, above))?;
+    let mut collecting = store.collector.lock();
+    unless_full(store.journal.commit())?;
     let mut checker = Checker::new(store, progress, false);
     match checker.run(suspects) {
         Err(crate::fs::Error::Store(error @ store::Error::Metadata(_))) => {
@@ -75,7 +76,7 @@ pub fn check(
     }
     if !checker.report.clean {
         // Otherwise the next snapshot could take a damaged page of it for its own.
-        reclaimer.distrust_metadata_backup();
+        collecting.backup.distrust();
     }
     Ok(checker.report)
 }
@@ -120,7 +121,7 @@ impl<'a> Checker<'a> {
 
     /// Returns the chunks that are referred to and have no descriptor.
     fn run(&mut self, suspects: &[ChunkId]) -> Result<HashSet<ChunkId>> {
-        if !self.store.has_whole_settings() {
+        if !self.store.config.is_whole() {
             self.report
                 .add_problem("dedupfs.json or its copy in packs/ is damaged".into());
         }
@@ -146,7 +147,7 @@ impl<'a> Checker<'a> {
     /// Lets the next pass see what this one mended.
     fn next_pass(&mut self) -> Result<()> {
         if self.mends {
-            self.store.commit(Commit::Checkpoint, &store::NoWriters)?;
+            self.store.journal.checkpoint()?;
             self.rows = self.store.meta.committed();
         }
         Ok(())
@@ -155,7 +156,7 @@ impl<'a> Checker<'a> {
     fn fault(
         &mut self,
         what: String,
-        fix: impl FnOnce(&mut Txn) -> Result<()>,
+        mut fix: impl FnMut(&mut Txn) -> Result<()>,
     ) -> store::Result<()> {
         if !self.mends {
             self.report.add_problem(what);

@@ -2,36 +2,35 @@
 //! the first fix and the last, so a repair can be interrupted and run again.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
 
 use super::{Checker, Report, lost_and_found};
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::base::text;
-use crate::disk::Disk;
+
 use crate::fs::{Error, Result};
 use crate::meta::{Key, RowsExt, Table};
 use crate::pack::record::Head;
 use crate::store::descriptor::{Descriptor, descriptors};
 use crate::store::rebuild::{self, SET_ASIDE, Source};
-use crate::store::{self, Commit, NoWriters, Options, Store, StoreConfig};
+use crate::store::{self, Backend, Options, Store, StoreConfig};
 
 /// One fix can bring the next fault to light, but not for this many rounds.
 const MOST_ROUNDS: usize = 12;
 
 /// Mends what keeps a store from opening: its settings and its database.
 pub fn prepare_repair(
-    disk: &Arc<dyn Disk>,
+    backend: &Backend,
     options: &Options,
     progress: &dyn Progress,
 ) -> Result<Report> {
     let mut report = Report::default();
-    if !StoreConfig::is_whole(&**disk) {
-        StoreConfig::mend(&**disk)?;
+    if !StoreConfig::is_whole(&*backend.disk) {
+        StoreConfig::mend(&*backend.disk)?;
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
     }
-    rebuild::resume(disk, options)?;
-    let why = match read_all_metadata(disk, options, progress) {
+    rebuild::resume(backend, options)?;
+    let why = match read_all_metadata(backend, options, progress) {
         Err(Error::Store(store::Error::Metadata(why))) => why,
         Err(Error::Store(store::Error::Io(error))) if error.raw_os_error() == Some(libc::EIO) => {
             text::cause(&error)
@@ -41,11 +40,11 @@ pub fn prepare_repair(
     report.add_mended(format!(
         "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
     ));
-    report.add_mended(match rebuild::rebuild(disk, options, progress)? {
+    report.add_mended(match rebuild::rebuild(backend, options, progress)? {
         Source::Database => {
             "the tree is the one in that database; any later changes are lost".into()
         }
-        Source::Bucket => {
+        Source::Replica => {
             "the tree is the last one in the bucket; any later changes are lost".into()
         }
         Source::MetadataBackup {
@@ -69,13 +68,9 @@ pub fn prepare_repair(
 }
 
 /// Fails if there are rows that the passes of a repair could not read or make sense of.
-fn read_all_metadata(
-    disk: &Arc<dyn Disk>,
-    options: &Options,
-    progress: &dyn Progress,
-) -> Result<()> {
+fn read_all_metadata(backend: &Backend, options: &Options, progress: &dyn Progress) -> Result<()> {
     let store = Store::open(
-        disk.clone(),
+        backend.clone(),
         Options {
             writable: false,
             ..options.clone()
@@ -119,13 +114,13 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> store::R
 
 /// `so_far` is what [`prepare_repair`] did.
 pub fn repair(
-    disk: &Arc<dyn Disk>,
+    backend: &Backend,
     options: &Options,
     suspects: &[ChunkId],
     mut so_far: Report,
     progress: &dyn Progress,
 ) -> Result<Report> {
-    let store = Store::open(disk.clone(), options.clone())?;
+    let store = Store::open(backend.clone(), options.clone())?;
     let is_rebuilt = store
         .meta
         .read()
@@ -174,12 +169,12 @@ pub fn repair(
         txn.delete(&store::repair_mark());
         Ok::<_, store::Error>(())
     })?;
-    store.commit(Commit::Checkpoint, &NoWriters)?;
+    store.journal.checkpoint()?;
     // Opening again makes the store take up the mended counters.
     drop(store);
-    let store = Store::open(disk.clone(), options.clone())?;
-    renew_metadata_backup(&store, progress)?;
-    let after = super::check(&store, &NoWriters, suspects, progress)?;
+    let store = Store::open(backend.clone(), options.clone())?;
+    renew_metadata_backup(&store)?;
+    let after = super::check(&store, suspects, progress)?;
     if after.problem_count < left.problem_count {
         so_far.add_mended("the metadata backup was damaged".into());
     }
@@ -190,10 +185,14 @@ pub fn repair(
     })
 }
 
-fn renew_metadata_backup(store: &Store, progress: &dyn Progress) -> store::Result<()> {
-    let mut reclaimer = store.reclaimer();
-    reclaimer.distrust_metadata_backup();
-    reclaimer.refresh_unless_full(&NoWriters)?;
-    reclaimer.sweep(&NoWriters, progress)?;
-    store.commit(Commit::Checkpoint, &NoWriters)
+fn renew_metadata_backup(store: &Store) -> store::Result<()> {
+    let mut collecting = store.collector.lock();
+    collecting.backup.distrust();
+    crate::base::unless_full(
+        collecting
+            .backup
+            .refresh(store.backup_parts(), ())
+            .map(drop),
+    )?;
+    store.journal.checkpoint()
 }

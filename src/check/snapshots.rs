@@ -8,7 +8,7 @@ use crate::fs::snapshot::references::{self, Referencer};
 use crate::fs::snapshot::{self, last_number};
 use crate::meta::{ALL, RowsExt, take_number};
 use crate::store::descriptor::{Descriptor, descriptors};
-use crate::store::{Error, NoWriters, Result};
+use crate::store::{Error, Result};
 
 impl Checker<'_> {
     pub(super) fn check_snapshots(&mut self) -> Result<()> {
@@ -32,7 +32,7 @@ impl Checker<'_> {
 
     /// A page that cannot be read holds nothing, and holds again if it ever can be.
     fn check_page(&mut self, id: ChunkId, page: Descriptor) -> Result<()> {
-        if page.kind.is_data() || (page.held == 0 && page.digest.is_none()) {
+        if page.kind.is_data() || (page.from_snapshots == 0 && page.digest.is_none()) {
             return Ok(());
         }
         match references::referenced_by(self.store, id, &page) {
@@ -61,9 +61,9 @@ impl Checker<'_> {
     fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
         self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
         if self.mends {
-            Referencer::new(self.store, &NoWriters, self.progress)
+            Referencer::new(self.store, self.progress)
                 .skipping_damage()
-                .hold(page)?;
+                .reference(page)?;
         }
         Ok(())
     }

@@ -14,8 +14,9 @@ use crate::cli::output::{self, Bar};
 use crate::cli::target::{Reached, Target};
 use crate::control::Request;
 use crate::fs;
-use crate::s3::{Access, Bucket};
-use crate::store::{self, NoWriters, Options, Store};
+
+use crate::store::{self, Options, Store};
+use crate::volume::{Access, Attached};
 
 const MENDED: u8 = 1;
 const DAMAGE_LEFT: u8 = 4;
@@ -83,7 +84,10 @@ impl Fsck {
             })?;
             return Ok(target.ask(&Request::Check { suspects }, &bar)?.0);
         };
-        let store = match Store::open(disk.clone(), open::options_for(&disk, false)) {
+        let options = open::options_for(&disk, false);
+        let opened = Attached::new(disk, Access::Read)
+            .and_then(|attached| Store::open(attached.backend, options));
+        let store = match opened {
             Err(error @ (store::Error::Metadata(_) | store::Error::Settings)) => {
                 let mut report = Report::default();
                 report.add_problem(error.to_string());
@@ -92,7 +96,7 @@ impl Fsck {
             opened => opened.map_err(|error| target.failed(error))?,
         };
         let suspects = self.suspects_in(target, &store, &bar)?;
-        check::check(&store, &NoWriters, &suspects, &bar).map_err(|error| target.failed(error))
+        check::check(&store, &suspects, &bar).map_err(|error| target.failed(error))
     }
 
     fn repair(&self, target: &Target) -> Result<Report> {
@@ -102,12 +106,13 @@ impl Fsck {
         let failed = |error: fs::Error| target.failed(error);
         let failed_in_store = |error: store::Error| target.failed(error);
 
-        let disk = Bucket::attach(disk, Access::Repair).map_err(failed_in_store)?;
-        let mut report = check::prepare_repair(&disk, &options, &bar).map_err(failed)?;
-        report = check::repair(&disk, &options, &[], report, &bar).map_err(failed)?;
+        let attached = Attached::new(disk, Access::Repair).map_err(failed_in_store)?;
+        let backend = &attached.backend;
+        let mut report = check::prepare_repair(backend, &options, &bar).map_err(failed)?;
+        report = check::repair(backend, &options, &[], report, &bar).map_err(failed)?;
         // Only now do the counts say which chunks matter.
         let store = Store::open(
-            disk.clone(),
+            backend.clone(),
             Options {
                 writable: false,
                 ..options.clone()
@@ -116,13 +121,9 @@ impl Fsck {
         let suspects =
             self.suspects_in(target, &store.map_err(|error| target.failed(error))?, &bar)?;
         if !suspects.is_empty() {
-            report = check::repair(&disk, &options, &suspects, report, &bar).map_err(failed)?;
+            report = check::repair(backend, &options, &suspects, report, &bar).map_err(failed)?;
         }
-        if disk.clone().bucket().is_some() {
-            Store::open(disk, options)
-                .and_then(|store| store.leave_bucket(&NoWriters))
-                .map_err(failed_in_store)?;
-        }
+        attached.leave(options).map_err(failed_in_store)?;
         Ok(report)
     }
 
