@@ -18,7 +18,6 @@ use super::target::{Reached, Target};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
 use crate::disk::LocalDisk;
-use crate::fs::Background;
 use crate::store::Settings;
 use crate::transfer;
 use crate::transfer::message::{MAKE_NO_STORE, Role};
@@ -144,15 +143,15 @@ fn serve_here(
     disk: Arc<LocalDisk>,
     writable: bool,
 ) -> Result<(UnixStream, Worker)> {
-    let fs = open::for_command(disk, writable).map_err(|error| target.failed(error))?;
+    let volume = open::for_command(disk, writable).map_err(|error| target.failed(error))?;
     let (ours, theirs) = UnixStream::pair()?;
     let thread = thread::Builder::new().spawn(move || {
-        let background = Background::start(&fs)?;
+        let background = volume.start_background()?;
         // The other end has been told of a failure, or is gone.
-        let _ = transfer::serve(&fs, &theirs, &theirs);
+        let _ = transfer::serve(&volume, &theirs, &theirs);
         drop(theirs);
         drop(background);
-        fs.close().map_err(|error| target.failed(error))
+        volume.close().map_err(|error| target.failed(error))
     })?;
     Ok((ours, Worker::Thread(thread)))
 }

@@ -38,6 +38,7 @@ pub fn main() -> ExitCode {
     };
     let is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
     log::start();
+    crate::pack::raise_open_file_limit();
     match Command::from_call(arguments).and_then(Command::run) {
         Ok(code) => code,
         Err(error) => match report(&error) {

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::peers::Sharing;
+use crate::base::cores;
 use crate::base::memory::Memory;
 use crate::base::progress::Progress;
 use crate::chunk::{Cpu, Device, Rule};
 use crate::control::Request;
 use crate::disk::LocalDisk;
-use crate::fs::{self, Fs};
+use crate::fs;
 use crate::index::IndexKind;
-use crate::ingest;
-use crate::s3::{Access, Bucket};
-use crate::store::{Options, Settings, Store, StoreConfig};
+use crate::store::{Options, Settings, StoreConfig};
+use crate::volume::{Access, Attached, Volume};
+
+
 
 /// What the flags of `mount` choose about how its store is opened.
 pub struct MountChoices {
@@ -30,23 +32,18 @@ pub fn largest_chunk(settings: &Settings) -> usize {
 }
 
 /// The file system that a mount serves.
-pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Fs>> {
-    let attached = Bucket::attach(disk.clone(), choices.access)?;
+pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Volume>> { let attached = Attached::new(disk.clone(), choices.access)?;
     if let Some(sharing) = choices.sharing
-        && let Some(bucket) = attached.clone().bucket()
+        && let Some(bucket) = &attached.bucket
     {
-        sharing.start(&bucket, &StoreConfig::read(&**disk)?.salt)?;
+        sharing.start(bucket, &StoreConfig::read(&**disk)?.salt)?;
     }
     let options = Options {
         index: choices.index,
         device: choices.device,
-        spill: disk.path(""),
         ..Options::new(choices.access != Access::Read, choices.memory)
     };
-    Ok(Fs::new(
-        Store::open(attached, options)?,
-        crate::base::cores(),
-    )?)
+    Ok(Arc::new(Volume::on(attached, options, cores())?))
 }
 
 /// How a command other than `mount` uses a store.
@@ -55,15 +52,14 @@ pub fn options_for(disk: &LocalDisk, writable: bool) -> Options {
     let memory = Memory::default_for(largest_chunk(&settings));
     Options {
         device: Cpu::widest().device(),
-        spill: disk.path(""),
         ..Options::new(writable, memory)
     }
 }
 
 /// The file system of a store that is not mounted.
-pub fn for_command(disk: Arc<LocalDisk>, writable: bool) -> fs::Result<Arc<Fs>> {
+pub fn for_command(disk: Arc<LocalDisk>, writable: bool) -> fs::Result<Volume> {
     let options = options_for(&disk, writable);
-    Fs::new(Store::open(disk, options)?, 0)
+    Volume::open(disk, options, 0)
 }
 
 /// Opens a store that is not mounted, runs one request, and closes it.
@@ -72,8 +68,12 @@ pub fn run_request(
     request: &Request,
     progress: &dyn Progress,
 ) -> fs::Result<serde_json::Value> {
-    let fs = for_command(disk, request.changes_the_store())?;
-    let result = request.run(&fs, progress);
-    fs.close()?;
+    let volume = for_command(disk, request.changes_the_store())?;
+    let result = request.run(&volume, progress);
+    // No mount will come to give the space back.
+    let frees_space = matches!(request, Request::DeleteSnapshots(_)) && result.is_ok();
+    let freed = if frees_space { volume.reclaim(progress) } else { Ok(()) };
+    volume.close()?;
+    freed?;
     result
 }

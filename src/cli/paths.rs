@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::error::{WrongCall, about, unusable};
 use crate::base::text::printable;
-use crate::store::settings;
+use crate::store::config;
 use crate::{meta, pack};
 
 /// An absolute path with no links in it, as far as it exists and answers.
@@ -30,7 +30,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 /// Whether a resolved path is a store, even one that has lost a copy of its settings.
 pub fn is_store(path: &Path) -> bool {
-    let has_settings = path.join(settings::FILE).is_file() && !is_pack_directory(path);
+    let has_settings = path.join(config::FILE).is_file() && !is_pack_directory(path);
     has_settings || is_pack_directory(&path.join(pack::DIRECTORY))
 }
 
@@ -39,8 +39,8 @@ pub fn is_store(path: &Path) -> bool {
 fn is_pack_directory(path: &Path) -> bool {
     let is_beside = |name| path.with_file_name(name).is_file();
     path.ends_with(pack::DIRECTORY)
-        && path.join(settings::FILE).is_file()
-        && (is_beside(settings::FILE)
+        && path.join(config::FILE).is_file()
+        && (is_beside(config::FILE)
             || is_beside(meta::FILE)
             || !path.join(pack::DIRECTORY).is_dir())
 }

@@ -9,8 +9,10 @@ use serde_json::Value;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::check;
-use crate::fs::{self, Fs, Ino, snapshot};
-use crate::store::{self, Commit, Effort};
+use crate::fs::{self, Ino, snapshot};
+use crate::jobs::Effort;
+use crate::store;
+use crate::volume::Volume;
 
 /// Only a list of damage can come near this.
 const LONGEST: u64 = 256 << 20;
@@ -28,7 +30,9 @@ pub enum Request {
         ino: Ino,
         from: u64,
     },
-    Collect,
+    Collect {
+        is_exhaustive: bool,
+    },
     CheckData {
         from: ChunkId,
     },
@@ -63,37 +67,45 @@ impl Request {
         use Request::*;
         matches!(
             self,
-            Collect | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
+            Collect { .. } | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
         )
     }
 
     /// The same for a mount and for a store that the command has opened itself.
-    pub fn run(&self, fs: &Fs, progress: &dyn Progress) -> fs::Result<Value> {
+    pub fn run(&self, volume: &Volume, progress: &dyn Progress) -> fs::Result<Value> {
         let value = match self {
             Request::Ping | Request::AwaitEnd | Request::Transfer => Ok(Value::Null),
-            Request::Sync => serde_json::to_value(fs.commit(Commit::Log)?),
-            Request::Stats => serde_json::to_value(fs.stats()?),
-            Request::Usage(ino) => serde_json::to_value(fs.usage(*ino, progress)?),
-            Request::Layout { ino, from } => serde_json::to_value(fs.layout(*ino, *from)?),
-            Request::Collect => {
-                let before = fs.store.usage()?;
-                fs.await_forgetting();
-                fs.collect(Effort::Thorough, progress)?;
-                serde_json::to_value((before, fs.store.usage()?))
+            Request::Sync => serde_json::to_value(volume.files.fsync(Ino::ROOT)?),
+            Request::Stats => serde_json::to_value(volume.stats()?),
+            Request::Usage(ino) => serde_json::to_value(volume.usage(*ino, progress)?),
+            Request::Layout { ino, from } => {
+                serde_json::to_value(volume.files.layout(*ino, *from)?)
             }
-            Request::ListSnapshots => serde_json::to_value(snapshot::all(&fs.store.meta.read())?),
+            Request::Collect { is_exhaustive } => {
+                let effort = if *is_exhaustive {
+                    Effort::Exhaustive
+                } else {
+                    Effort::Thorough
+                };
+                serde_json::to_value(volume.collect(effort, progress)?)
+            }
+            Request::ListSnapshots => {
+                serde_json::to_value(snapshot::all(&volume.store.meta.read())?)
+            }
             Request::CreateSnapshot(name) => {
-                serde_json::to_value(fs.create_snapshot(name, progress)?)
+                serde_json::to_value(volume.snapshots.create(name, progress)?)
             }
-            Request::DeleteSnapshots(names) => serde_json::to_value(fs.delete_snapshots(names)?),
+            Request::DeleteSnapshots(names) => {
+                serde_json::to_value(volume.snapshots.delete(names)?)
+            }
             Request::RestoreSnapshot(name) => {
-                serde_json::to_value(fs.restore_snapshot(name, progress)?)
+                serde_json::to_value(volume.snapshots.restore(name, progress)?)
             }
             Request::CheckData { from } => {
-                serde_json::to_value(check::data_slice(&fs.store, *from)?)
+                serde_json::to_value(check::data_slice(&volume.store, *from)?)
             }
             Request::Check { suspects } => {
-                serde_json::to_value(check::check(&fs.store, fs, suspects, progress)?)
+                serde_json::to_value(check::check(&volume.store, suspects, progress)?)
             }
         };
         Ok(value.map_err(|_| store::Error::Bug)?)

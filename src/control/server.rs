@@ -16,14 +16,15 @@ use super::mounts::Mount;
 use super::socket::{self, peer_uid};
 use crate::base::progress::{Progress, Stopped};
 use crate::disk::{LocalDisk, if_present};
-use crate::fs::{Error, Fs};
+use crate::fs::Error;
+use crate::volume::Volume;
 use crate::{store, transfer};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
 /// Runs commands' requests in a mount, each on a thread of its own.
 pub struct Server {
-    fs: Arc<Fs>,
+    volume: Arc<Volume>,
     disk: Arc<LocalDisk>,
     is_closing: AtomicBool,
     /// Each running request holds this shared.
@@ -34,10 +35,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(fs: Arc<Fs>, disk: Arc<LocalDisk>, mount: &Mount) -> io::Result<Arc<Server>> {
-        let listener = listen(&disk, mount, fs.store.options().writable);
+    pub fn start(
+        volume: Arc<Volume>,
+        disk: Arc<LocalDisk>,
+        mount: &Mount,
+    ) -> io::Result<Arc<Server>> {
+        let listener = listen(&disk, mount, volume.store.options.writable);
         let server = Arc::new(Server {
-            fs,
+            volume,
             disk,
             is_closing: AtomicBool::new(false),
             running: RwLock::default(),
@@ -98,7 +103,7 @@ impl Server {
         transfers.push(Arc::downgrade(stream));
         drop(transfers);
         message::send(&**stream, &Reply::Done(serde_json::Value::Null))?;
-        if let Err(error) = transfer::serve(&self.fs, &**stream, &**stream) {
+        if let Err(error) = transfer::serve(&self.volume, &**stream, &**stream) {
             tracing::info!("a transfer of snapshots has ended early: {error}");
         }
         Ok(())
@@ -117,7 +122,7 @@ impl Server {
             unsent: AtomicU64::new(0),
             sent_at: Mutex::new(Instant::now()),
         };
-        let result = catch_unwind(AssertUnwindSafe(|| request.run(&self.fs, &progress)));
+        let result = catch_unwind(AssertUnwindSafe(|| request.run(&self.volume, &progress)));
         match result.unwrap_or(Err(store::Error::Bug.into())) {
             Ok(value) => Reply::Done(value),
             Err(Error::Store(store::Error::Stopped)) if self.is_closing.load(SeqCst) => {
@@ -139,7 +144,7 @@ impl Server {
 
     /// Frees the store, and tells those who wait how closing it went.
     pub fn end(&self, failure: Option<String>) {
-        if self.fs.store.options().writable {
+        if self.volume.store.options.writable {
             let _ = fs::remove_file(self.disk.path(socket::FILE));
         }
         self.disk.unlock();

@@ -126,7 +126,7 @@ impl Gate {
     }
 
     pub(super) fn is_lingering(&self, ino: Ino) -> bool {
-        self.gate.is_lingering(ino)
+        self.lingering.lock().contains(&ino)
     }
 
     /// Whether a change would now have to wait for a restore or a checkpoint.

@@ -1,8 +1,12 @@
 //! Serves the file system to the kernel, and mounts and unmounts it.
 
+mod attributes;
+mod content;
 mod convert;
+mod names;
 mod page_cache;
 mod privileges;
+mod reply;
 mod requests;
 mod server;
 
@@ -26,6 +30,7 @@ const LEAST_THREADS: usize = 6;
 const MOST_THREADS: usize = 16;
 const READ_AHEAD_KIB: &str = "4096";
 
+/// A mount that waits to be served.
 pub struct Session(fuser::Session<Requests>);
 
 impl Session {

@@ -52,6 +52,7 @@ type Overlay = Option<(u64, Vec<u8>)>;
 
 type Outcome = Result<(), Errno>;
 
+/// What the kernel may have cached of each open file.
 pub struct PageCache {
     open: Mutex<HashMap<Ino, Handles>>,
     notifier: Arc<OnceLock<Notifier>>,
@@ -135,10 +136,13 @@ impl PageCache {
         let overlay = self.overlay(ino);
         if let Some(mut overlay) = overlay.as_ref().map(|it| it.lock()) {
             // An older page may have been written back over it just now.
-            (outcome, *overlay) = (write(data), Some((offset, data.to_vec())));
+            outcome = write(data);
+            *overlay = Some((offset, data.to_vec()));
         }
         self.drop_pages(ino, offset..offset + data.len() as u64, move || {
-            overlay.inspect(|it| *it.lock() = None);
+            if let Some(overlay) = overlay {
+                *overlay.lock() = None;
+            }
             reply(outcome);
         });
     }
@@ -151,10 +155,11 @@ impl PageCache {
         write: impl FnOnce(&[u8]) -> Outcome,
     ) -> Outcome {
         let overlay = self.overlay(ino).unwrap_or_default();
-        let (overlay, mut pages) = (overlay.lock(), Cow::from(pages));
-        overlay
-            .iter()
-            .for_each(|(at, bytes)| copy_overlap(bytes, *at, pages.to_mut(), offset));
+        let overlay = overlay.lock();
+        let mut pages = Cow::from(pages);
+        if let Some((at, bytes)) = &*overlay {
+            copy_overlap(bytes, *at, pages.to_mut(), offset);
+        }
         write(&pages)
     }
 

@@ -1,21 +1,25 @@
-//! What the threads that serve requests share, and the steps that several requests have in common.
+//! What the threads that serve requests share.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use fuser::{Errno, INodeNo, Request, SessionACL};
+use fuser::{Errno, SessionACL};
 use parking_lot::RwLock;
 
+use super::convert;
 use super::page_cache::PageCache;
-use super::{convert, privileges};
-use crate::fs::{self, Fs, Ino, Inode};
+use crate::base::Pool;
+use crate::fs::{self, Fs};
 
+const WAITING_THREADS: usize = 16;
+
+/// A mounted file system, as the kernel's requests reach it.
 pub struct Server {
-    fs: Arc<Fs>,
+    pub(super) fs: Arc<Fs>,
     pub page_cache: Arc<PageCache>,
     pub(super) acl: SessionACL,
+    /// Runs the requests that have to wait, so that the FUSE threads stay free for the rest.
+    waiting: Pool,
     /// Each request holds this shared. False once the file system is being closed.
     is_serving: RwLock<bool>,
 }
@@ -23,11 +27,12 @@ pub struct Server {
 impl Server {
     pub fn new(fs: Arc<Fs>, acl: SessionACL) -> std::io::Result<Server> {
         let page_cache = Arc::new(PageCache::new()?);
-        fs.connect(page_cache.clone());
+        fs.kernel.connect(page_cache.clone());
         Ok(Server {
             fs,
             page_cache,
             acl,
+            waiting: Pool::new(WAITING_THREADS)?,
             is_serving: RwLock::new(true),
         })
     }
@@ -49,50 +54,17 @@ impl Server {
         }
     }
 
-    pub(super) fn create(
-        &self,
-        directory: INodeNo,
-        name: Option<&OsStr>,
-        new: Inode,
-        umask: u32,
-    ) -> Result<(Ino, Inode), Errno> {
-        self.serve(|fs| fs.create(Ino(directory.0), name.map(OsStr::as_bytes), new, umask))
+    /// Runs a request that changes something: at once, or on another thread if it would wait.
+    pub(super) fn change(self: &Arc<Self>, request: impl FnOnce(&Arc<Server>) + Send + 'static) {
+        if self.fs.gate.would_wait() {
+            self.defer(request)
+        } else {
+            request(self)
+        }
     }
 
-    /// Runs `then` once the kernel has no copy of these directories' listings.
-    pub(super) fn drop_listings(
-        self: &Arc<Self>,
-        mut directories: Vec<Ino>,
-        then: impl FnOnce() + Send + 'static,
-    ) {
-        let Some(directory) = directories.pop() else {
-            return then();
-        };
+    pub(super) fn defer(self: &Arc<Self>, request: impl FnOnce(&Arc<Server>) + Send + 'static) {
         let server = self.clone();
-        self.page_cache.drop_pages(directory, 0..0, move || {
-            server.drop_listings(directories, then)
-        });
-    }
-
-    /// Runs a change of a file's content, which is given the set-id bits to clear.
-    pub(super) fn change_content<T>(
-        &self,
-        caller: &Request,
-        ino: Ino,
-        drops_privileges: bool,
-        change: impl FnOnce(&Fs, u32) -> fs::Result<T>,
-    ) -> Result<T, Errno> {
-        self.serve(|fs| {
-            let clear = if drops_privileges {
-                privileges::lost_by_change(caller, &fs.stat(ino)?)
-            } else {
-                0
-            };
-            let result = change(fs, clear);
-            if clear != 0 {
-                self.page_cache.drop_attributes(ino);
-            }
-            result
-        })
+        self.waiting.run(move || request(&server));
     }
 }

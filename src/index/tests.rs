@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use super::*;
 use crate::base::fingerprint::Hash;
 
-const PLENTY: usize = 1 << 30;
 const KINDS: [IndexKind; 2] = [IndexKind::Hashmap, IndexKind::Backref];
 const ALL: ChunkId = ChunkId(0);
 
@@ -13,8 +12,8 @@ fn fingerprint(number: u64) -> Fingerprint {
     Hash::Blake3.of(&number.to_le_bytes())
 }
 
-fn index(kind: IndexKind, memory: usize) -> Index {
-    Index::new(kind, Device::Scalar, memory, &std::env::temp_dir())
+fn index(kind: IndexKind) -> Index {
+    Index::new(kind, Device::Scalar)
 }
 
 fn fill(index: &Index, count: u64) {
@@ -25,7 +24,7 @@ fn fill(index: &Index, count: u64) {
 
 fn assert_finds_all(index: &Index, count: u64) {
     let batch: Vec<_> = (1..=count).map(fingerprint).collect();
-    let mut found = index.candidates(&batch, ALL).unwrap();
+    let mut found = index.candidates(&batch, ALL);
     assert!(found.len() < batch.len() + 20, "too many false candidates");
     found.retain(|&(position, id)| id.0 == position as u64 + 1);
     assert_eq!(found.len(), batch.len());
@@ -45,8 +44,8 @@ fn follows_a_model(index: &Index) {
             model.insert(ChunkId(last), number);
             index.insert(&fingerprint(number), ChunkId(last)).unwrap();
         } else if let Some((&id, &number)) = model.range(some_id..).chain(&model).next() {
-            index.remove(&fingerprint(number + 1), id).unwrap();
-            index.remove(&fingerprint(number), id).unwrap();
+            index.remove(&fingerprint(number + 1), id);
+            index.remove(&fingerprint(number), id);
             model.remove(&id);
         }
         if step % 500 == 0 {
@@ -61,7 +60,7 @@ fn follows_a_model(index: &Index) {
             }
             expected.sort_unstable();
             let batch: Vec<_> = numbers.into_iter().map(fingerprint).collect();
-            assert_eq!(index.candidates(&batch, since).unwrap(), expected);
+            assert_eq!(index.candidates(&batch, since), expected);
         }
     }
 }
@@ -69,21 +68,14 @@ fn follows_a_model(index: &Index) {
 #[test]
 fn both_kinds_find_what_a_model_finds() {
     for kind in KINDS {
-        follows_a_model(&index(kind, PLENTY));
-    }
-}
-
-#[test]
-fn a_hashmap_on_disk_finds_what_a_model_finds() {
-    for memory in [0, 64 << 10] {
-        follows_a_model(&index(IndexKind::Hashmap, memory));
+        follows_a_model(&index(kind));
     }
 }
 
 #[test]
 fn memory_follows_the_number_of_chunks_up_and_down() {
     for (kind, bytes_a_chunk) in [(IndexKind::Hashmap, 14), (IndexKind::Backref, 8)] {
-        let index = index(kind, PLENTY);
+        let index = index(kind);
         let check = |chunks: usize| assert!(index.memory_bytes() <= 4096 + bytes_a_chunk * chunks);
         let count = 100_000;
         for number in 0..count {
@@ -93,53 +85,25 @@ fn memory_follows_the_number_of_chunks_up_and_down() {
         }
         for number in 0..count {
             let id = (number * 7919 % count) as u64 + 1;
-            index.remove(&fingerprint(id), ChunkId(id)).unwrap();
+            index.remove(&fingerprint(id), ChunkId(id));
             check(count - number - 1);
         }
     }
 }
 
 #[test]
-fn a_hashmap_keeps_to_its_share_and_leaves_no_file() {
-    let directory = tempfile::tempdir().unwrap();
-    let share = 200_000;
-    let index = Index::new(IndexKind::Hashmap, Device::Scalar, share, directory.path());
-    fill(&index, 100_000);
-    assert!(index.memory_bytes() < share + share / 20);
-    assert_finds_all(&index, 100_000);
-    assert_eq!(directory.path().read_dir().unwrap().count(), 0);
-}
-
-#[test]
-fn a_hashmap_stays_in_memory_while_the_disk_refuses() {
-    let directory = tempfile::tempdir().unwrap();
-    let missing = directory.path().join("missing");
-    let index = Index::new(IndexKind::Hashmap, Device::Scalar, 0, &missing);
-    fill(&index, 20_000);
-    assert!(index.memory_bytes() > 200_000);
-    assert_finds_all(&index, 20_000);
-
-    std::fs::create_dir(&missing).unwrap();
-    for number in 20_001..=30_000 {
-        index.insert(&fingerprint(number), ChunkId(number)).unwrap();
-    }
-    assert!(index.memory_bytes() < 50_000);
-    assert_finds_all(&index, 30_000);
-}
-
-#[test]
 fn a_hashmap_takes_any_order_and_many_fingerprints_for_one_id() {
-    let index = index(IndexKind::Hashmap, 0);
+    let index = index(IndexKind::Hashmap);
     for (number, id) in [(1, 9), (2, 9), (1, 3)] {
         index.insert(&fingerprint(number), ChunkId(id)).unwrap();
     }
     let found = index.candidates(&[fingerprint(1), fingerprint(2)], ChunkId(4));
-    assert_eq!(found.unwrap(), [(0, ChunkId(9)), (1, ChunkId(9))]);
+    assert_eq!(found, [(0, ChunkId(9)), (1, ChunkId(9))]);
 }
 
 #[test]
 fn threads_share_a_hashmap() {
-    let index = &index(IndexKind::Hashmap, 50_000);
+    let index = &index(IndexKind::Hashmap);
     std::thread::scope(|scope| {
         for first in 1..=4 {
             scope.spawn(move || {
@@ -154,7 +118,7 @@ fn threads_share_a_hashmap() {
 
 #[test]
 fn backref_refuses_an_id_out_of_order() {
-    let index = index(IndexKind::Backref, PLENTY);
+    let index = index(IndexKind::Backref);
     fill(&index, 5);
     assert!(index.insert(&fingerprint(6), ChunkId(5)).is_err());
 }
@@ -162,11 +126,11 @@ fn backref_refuses_an_id_out_of_order() {
 #[test]
 fn the_highest_id_and_the_zero_fingerprint_are_like_any_other() {
     for kind in KINDS {
-        let (index, zero) = (index(kind, PLENTY), Fingerprint([0; 32]));
+        let (index, zero) = (index(kind), Fingerprint([0; 32]));
         fill(&index, 100);
-        index.remove(&fingerprint(50), ChunkId(50)).unwrap();
+        index.remove(&fingerprint(50), ChunkId(50));
         index.insert(&zero, ChunkId::MAX).unwrap();
-        assert_eq!(index.candidates(&[zero], ALL).unwrap(), [(0, ChunkId::MAX)]);
+        assert_eq!(index.candidates(&[zero], ALL), [(0, ChunkId::MAX)]);
         assert!(index.insert(&zero, ChunkId(ChunkId::MAX.0 + 1)).is_err());
     }
 }
@@ -176,7 +140,23 @@ fn first_equal_compares_whole_fingerprints() {
     let (a, b, mut nearly_a) = (fingerprint(1), fingerprint(2), fingerprint(1));
     nearly_a.0[31] ^= 1;
     for kind in KINDS {
-        let first = index(kind, PLENTY).first_equal(&[a, b, nearly_a, b, a, nearly_a]);
+        let first = index(kind).first_equal(&[a, b, nearly_a, b, a, nearly_a]);
         assert_eq!(first, [0, 1, 2, 1, 0, 2]);
+    }
+}
+
+#[test]
+fn forgetting_drops_the_older_chunks_alone() {
+    for kind in KINDS {
+        let index = index(kind);
+        fill(&index, 1000);
+        index.forget_before(ChunkId(700));
+        let batch: Vec<_> = (1..=1000).map(fingerprint).collect();
+        let ids: Vec<_> = index
+            .candidates(&batch, ALL)
+            .iter()
+            .map(|(_, id)| id.0)
+            .collect();
+        assert_eq!(ids, (700..=1000).collect::<Vec<_>>());
     }
 }

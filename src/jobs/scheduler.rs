@@ -46,6 +46,14 @@ pub enum Kind {
 impl Kind {
     /// Takes away the references of all that was deleted.
     pub const RELEASING: &[Kind] = &[Kind::Purge, Kind::Release];
+    /// Gives back the space of all that was deleted.
+    pub const RECLAIMING: &[Kind] = &[
+        Kind::Purge,
+        Kind::Release,
+        Kind::Sweep,
+        Kind::Materialize,
+        Kind::Repack,
+    ];
     /// Gives all dead space back.
     pub const COLLECTING: &[Kind] = {
         use Kind::*;

@@ -135,6 +135,12 @@ impl Volume {
         fs::usage(&self.store, top, progress)
     }
 
+    /// Does at once what a mount would do by itself after a deletion.
+    pub fn reclaim(&self, progress: &dyn Progress) -> Result<()> {
+        self.scheduler
+            .run(Kind::RECLAIMING, Effort::Routine, progress)
+    }
+
     /// Gives dead space back, and returns when that is done.
     pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<Collected> {
         let bucket = self.bucket.as_deref();
@@ -173,17 +179,7 @@ impl Volume {
         let saved = self.commit();
 
         let deadline = Until::after(CLOSING_CHORES);
-        self.do_chores(
-            &[
-                Kind::Purge,
-                Kind::Release,
-                Kind::Sweep,
-                Kind::Materialize,
-                Kind::Repack,
-            ],
-            Effort::Routine,
-            &deadline,
-        );
+        self.do_chores(Kind::RECLAIMING, Effort::Routine, &deadline);
         self.do_chores(&[Kind::Backup], Effort::Routine, &Unwatched);
         if store.chunks.open_indexes().is_some() {
             self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);

@@ -8,6 +8,7 @@ use crate::base::text::size;
 use crate::cli::output::{self, Bar};
 use crate::cli::target::Target;
 use crate::control::Request;
+use crate::volume::Collected;
 
 /// Give dead space back to the disk now, and wait for it
 #[derive(clap::Args)]
@@ -17,6 +18,9 @@ use crate::control::Request;
 pub struct Gc {
     /// A store, or a path in a mount
     target: PathBuf,
+    /// Also rewrite the packs that hold little dead space, which copies much to free little
+    #[arg(long)]
+    all: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -24,18 +28,15 @@ pub struct Gc {
 
 impl Gc {
     pub fn run(self) -> Result<()> {
-        let ((before, after), _): ((u64, u64), _) =
-            Target::find(&self.target)?.ask(&Request::Collect, &Bar::new())?;
-        let freed = before.saturating_sub(after);
+        let request = Request::Collect { is_exhaustive: self.all };
+        let (done, _): (Collected, _) = Target::find(&self.target)?.ask(&request, &Bar::new())?;
         if self.json {
-            return output::print_json(
-                &serde_json::json!({ "freed_bytes": freed, "stored_bytes": after }),
-            );
+            return output::print_json(&done);
         }
-        output::print(format_args!(
-            "freed {}; the store takes {}\n",
-            size(freed),
-            size(after)
-        ))
+        let mut text = format!("freed {}; the store takes {}\n", size(done.freed_bytes), size(done.stored_bytes));
+        if done.remaining_bytes > 0 {
+            text += &format!("`gc --all` would free {} more, and copy {} to do so\n", size(done.remaining_bytes), size(done.remaining_copy_bytes));
+        }
+        output::print(text)
     }
 }

@@ -14,7 +14,7 @@ use crate::base::text::{self, printable};
 use crate::cli::target::Target;
 use crate::cli::{output, prometheus};
 use crate::control::{Request, mounts};
-use crate::fs;
+use crate::volume;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -45,7 +45,7 @@ struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     mountpoint: Option<String>,
     #[serde(flatten)]
-    stats: fs::Stats,
+    stats: volume::Stats,
 }
 
 impl Stats {
@@ -99,7 +99,7 @@ impl Stats {
 }
 
 fn report(target: &Target) -> Result<Report> {
-    let (mut stats, is_mounted): (fs::Stats, _) = target.ask(&Request::Stats, &Unwatched)?;
+    let (mut stats, is_mounted): (volume::Stats, _) = target.ask(&Request::Stats, &Unwatched)?;
     if !is_mounted {
         stats.device = None;
         stats.index = None;

@@ -154,6 +154,11 @@ impl OpenFiles {
             || self.store.backend.replication.is_congested()
     }
 
+    /// The same for an `fsync`.
+    pub fn fsync_would_wait(&self) -> bool {
+        self.store.backend.replication.is_synchronous()
+    }
+
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], clear: u32) -> Result<()> {
         let end = offset.saturating_add(data.len() as u64);
         require(end <= MAX_SIZE, Errno::EFBIG)?;

@@ -136,7 +136,7 @@ impl Runs {
     ) -> WriteBatch {
         let mut batch = WriteBatch::default();
         let covered = batch
-            .batch
+            .chunks
             .describe(0, start, &cutter.cut(&run.bytes, start, false));
         batch
             .forced_starts
@@ -215,7 +215,7 @@ impl Runs {
         let mut batch = self.cut_front(start, run, cutter, Vec::new());
         batch.forced_ends.push(end);
         let tail_start = batch
-            .batch
+            .chunks
             .spans
             .last()
             .map_or(start, |span| start + span.range.end as u64);

@@ -12,7 +12,7 @@ use crate::base::ChunkId;
 use crate::fs::inode::Time;
 use crate::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::descriptor::{Digest, descriptors};
-use crate::store::{Counts, Referrer, Result, Store};
+use crate::store::{Counts, Error, Referrer, Result, Store};
 
 const SLICE: usize = 512;
 
@@ -65,7 +65,7 @@ impl PartialReceives {
         let partial = PartialReceive { all: self, number };
         self.store.meta.write(|txn| {
             txn.put(&begun().at(number), &Time::now().seconds);
-            Result::Ok(())
+            Ok::<_, Error>(())
         })?;
         Ok(partial)
     }

@@ -39,7 +39,7 @@ pub fn make_root(store: &Store, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<(
                 left -= move_entries(txn, Ino::ROOT, bin, left, moved)?;
             }
             if left == 0 {
-                return Result::Ok((false, false));
+                return Ok::<_, crate::fs::Error>((false, false));
             }
             move_entries(txn, copy, Ino::ROOT, left, moved)?;
             let is_done = inode::load(txn, copy)?.size == 0;

@@ -115,18 +115,19 @@ impl Backup {
             return Ok(false);
         };
         match &mut refresh.stage {
-            Stage::Pages(level) if level.step(parts, &refresh.rows)? => {}
-            Stage::Pages(level) if level.number == 0 => {
-                let dirty = if level.dirty.is_all() {
-                    DirtyRanges::all()
-                } else {
-                    DirtyRanges::default()
-                };
-                *level = Level::new(1, dirty, &parts.meta.read())?;
-            }
-            Stage::Pages(_) => {
-                write_root(parts, &refresh)?;
-                refresh.stage = Stage::Clearing;
+            Stage::Pages(level) => {
+                let has_more = level.step(parts, &refresh.rows)?;
+                if !has_more && level.number == 0 {
+                    let dirty = if level.dirty.is_all() {
+                        DirtyRanges::all()
+                    } else {
+                        DirtyRanges::default()
+                    };
+                    *level = Level::new(1, dirty, &parts.meta.read())?;
+                } else if !has_more {
+                    write_root(parts, &refresh)?;
+                    refresh.stage = Stage::Clearing;
+                }
             }
             Stage::Clearing if clear_backlog(parts.meta, refresh.sequence)? => {}
             Stage::Clearing => {

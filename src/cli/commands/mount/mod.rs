@@ -144,16 +144,16 @@ impl Mount {
             device: self.device,
             sharing,
         };
-        let fs = open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
+        let volume = open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
         // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
         std::env::set_current_dir("/")?;
 
         let MountOptions { kernel, acl, .. } = self.mount_options()?;
         let (session, server) =
-            fuse::Session::mount(fs.clone(), &target.store, mountpoint, &kernel, acl)
+            fuse::Session::mount(volume.fs.clone(), &target.store, mountpoint, &kernel, acl)
                 .map_err(|error| mountpoint::refused(mountpoint, &error))?;
         let running = Running {
-            fs,
+            volume,
             disk: locked.keep(),
             server,
             target,

@@ -14,12 +14,13 @@ use crate::cli::error::{about, unusable};
 use crate::cli::target::Target;
 use crate::control::{self, mounts};
 use crate::disk::LocalDisk;
-use crate::fs::{Background, Fs, KernelCache};
+use crate::fs::KernelCache;
+use crate::volume::Volume;
 use crate::fuse;
 
 /// A store that is open and mounted.
 pub struct Running<'a> {
-    pub fs: Arc<Fs>,
+    pub volume: Arc<Volume>,
     pub disk: Arc<LocalDisk>,
     pub server: Arc<fuse::Server>,
     pub target: &'a Target,
@@ -48,9 +49,9 @@ impl Running<'_> {
     ) -> Result<()> {
         let mount = mounts::at(self.mountpoint)?
             .ok_or_else(|| about(self.mountpoint, "the mount vanished; try again"))?;
-        let control = control::Server::start(self.fs.clone(), self.disk.clone(), &mount);
+        let control = control::Server::start(self.volume.clone(), self.disk.clone(), &mount);
         let control = control.map_err(|error| unusable(&self.target.store, &error))?;
-        let background = Background::start(&self.fs)?;
+        let background = self.volume.start_background()?;
         let ending = start_threads(session, signals)?;
         // Once this is answered the kernel has set its own read-ahead, and ours will stay.
         let _ = nix::sys::statvfs::statvfs(self.mountpoint);
@@ -68,7 +69,7 @@ impl Running<'_> {
         self.server.stop();
         control.begin_closing();
         drop(background);
-        let closed = self.fs.close();
+        let closed = self.volume.close();
         control.end(closed.as_ref().err().map(ToString::to_string));
         closed.map_err(|error| self.target.failed(error))
     }

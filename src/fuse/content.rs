@@ -1,0 +1,224 @@
+//! Requests about the bytes of files.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use fuser::{Errno, FileHandle, ReplyData, ReplyEmpty, ReplyLseek, ReplyOpen, ReplyWrite};
+use nix::errno::Errno as Refusal;
+
+use super::privileges::Caller;
+use super::reply;
+use super::server::Server;
+use crate::fs::{self, Allocate, Fs, Ino, Seek};
+
+/// The reply to a copy has 32 bits for its length.
+const LONGEST_COPY: u64 = 2 << 30;
+
+thread_local! {
+    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A write without its bytes.
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub ino: Ino,
+    pub handle: FileHandle,
+    pub offset: u64,
+    /// The caller, if the kernel says that its write must drop set-id bits.
+    pub unprivileged: Option<Caller>,
+    /// The kernel sends no fsync for a synchronous write that bypasses its cache.
+    pub is_synchronous: bool,
+    /// Whether these are pages that were changed through `mmap`.
+    pub is_write_back: bool,
+}
+
+pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
+    let is_writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
+    let open = move |server: &Arc<Server>| {
+        let opened = server.serve(|fs| {
+            if is_writing {
+                fs.gate.require_changeable(ino)?;
+            }
+            fs.files.open(ino)
+        });
+        match opened {
+            Ok(()) => {
+                let (handle, flags) = server.page_cache.open(ino, flags);
+                reply.opened(handle, flags);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    };
+    if is_writing {
+        server.change(open)
+    } else {
+        open(server)
+    }
+}
+
+pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
+    READ_BUFFER.with_borrow_mut(|bytes| {
+        match server.serve(|fs| fs.files.read(ino, offset, len as usize, bytes)) {
+            Ok(()) => reply.data(bytes),
+            Err(errno) => reply.error(errno),
+        }
+    });
+}
+
+pub fn write(server: &Arc<Server>, write: Write, data: &[u8], reply: ReplyWrite) {
+    let fs = &server.fs;
+    if fs.files.write_would_wait() || (write.is_synchronous && fs.files.fsync_would_wait()) {
+        let data = data.to_vec();
+        server.defer(move |server| write_now(server, write, &data, reply));
+    } else {
+        write_now(server, write, data, reply);
+    }
+}
+
+fn write_now(server: &Server, write: Write, data: &[u8], reply: ReplyWrite) {
+    let Write {
+        ino,
+        handle,
+        offset,
+        ..
+    } = write;
+    let store = |data: &[u8]| {
+        change_content(server, ino, write.unprivileged, |fs, clear| {
+            fs.files.write(ino, offset, data, clear)?;
+            if write.is_synchronous {
+                fs.files.fsync(ino)
+            } else {
+                Ok(())
+            }
+        })
+    };
+    let len = data.len() as u32;
+    let answer = move |outcome| match outcome {
+        Ok(()) => reply.written(len),
+        Err(errno) => reply.error(errno),
+    };
+    if write.is_write_back {
+        answer(server.page_cache.write_pages(ino, (offset, data), store));
+    } else {
+        server
+            .page_cache
+            .write((ino, handle), (offset, data), store, answer);
+    }
+}
+
+pub fn flush(server: &Server, ino: Ino, reply: ReplyEmpty) {
+    answer_change(server, ino, server.serve(|fs| fs.files.flush(ino)), reply);
+}
+
+pub fn release(server: &Server, ino: Ino, handle: FileHandle, reply: ReplyEmpty) {
+    server.page_cache.release(ino, handle);
+    let released = server.serve(|fs| {
+        fs.files.release(ino);
+        Ok(())
+    });
+    reply::empty(reply, released);
+}
+
+pub fn fsync(server: &Arc<Server>, ino: Ino, reply: ReplyEmpty) {
+    let sync = move |server: &Arc<Server>| {
+        answer_change(server, ino, server.serve(|fs| fs.files.fsync(ino)), reply);
+    };
+    if server.fs.files.fsync_would_wait() {
+        server.defer(sync)
+    } else {
+        sync(server)
+    }
+}
+
+pub fn allocate(
+    server: &Arc<Server>,
+    caller: Caller,
+    ino: Ino,
+    range: Range<u64>,
+    mode: i32,
+    reply: ReplyEmpty,
+) {
+    let zeroes = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => false,
+        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+        _ => return reply.error(Errno::EOPNOTSUPP),
+    };
+    let how = Allocate {
+        zeroes,
+        keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
+    };
+    server.change(move |server| {
+        let allocate = |fs: &Fs, clear| fs.files.allocate(ino, range, how, clear);
+        let outcome = change_content(server, ino, caller.unless_root(), allocate);
+        answer_change(server, ino, outcome, reply);
+    });
+}
+
+pub fn seek(server: &Arc<Server>, ino: Ino, offset: i64, whence: i32, reply: ReplyLseek) {
+    let seek = if whence == libc::SEEK_DATA {
+        Seek::Data
+    } else {
+        Seek::Hole
+    };
+    let again = server.clone();
+    server.page_cache.after_write_back(ino, move || {
+        let found = again.serve(|fs| {
+            let offset = offset.try_into().map_err(|_| Refusal::ENXIO)?;
+            fs.files.seek(ino, offset, seek)
+        });
+        match found {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(errno) => reply.error(errno),
+        }
+    });
+}
+
+pub fn copy(
+    server: &Arc<Server>,
+    caller: Caller,
+    from: (Ino, u64),
+    to: (Ino, u64),
+    len: u64,
+    reply: ReplyWrite,
+) {
+    let (ino, offset) = to;
+    // Stopping between rows lets the next call share whole rows too.
+    let len = len.min(LONGEST_COPY - offset % fs::extents::SEGMENT);
+    server.change(move |server| {
+        let copy = |fs: &Fs, clear| fs.files.copy_range(from, to, len, clear);
+        let copied = change_content(server, ino, caller.unless_root(), copy);
+        server
+            .page_cache
+            .after_change(ino, copied, |copied| match copied {
+                Ok(len) => reply.written(len as u32),
+                Err(errno) => reply.error(errno),
+            });
+    });
+}
+
+fn answer_change(server: &Server, ino: Ino, outcome: Result<(), Errno>, reply: ReplyEmpty) {
+    server
+        .page_cache
+        .after_change(ino, outcome, |outcome| reply::empty(reply, outcome));
+}
+
+/// Runs a change of a file's content, which is given the set-id bits to clear.
+fn change_content<T>(
+    server: &Server,
+    ino: Ino,
+    unprivileged: Option<Caller>,
+    change: impl FnOnce(&Fs, u32) -> fs::Result<T>,
+) -> Result<T, Errno> {
+    server.serve(|fs| {
+        let clear = match unprivileged {
+            Some(caller) => caller.lost_by_change(&fs.tree.stat(ino)?),
+            None => 0,
+        };
+        let result = change(fs, clear);
+        if clear != 0 {
+            server.page_cache.drop_attributes(ino);
+        }
+        result
+    })
+}
