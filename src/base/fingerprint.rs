@@ -52,6 +52,7 @@ impl fmt::Display for Hash {
     }
 }
 
+/// The hash that a chunk is found by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(pub [u8; 32]);
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 #[derive(Debug)]
 pub struct Stopped;
 
+/// Hears how far long work is, and can stop it.
 pub trait Progress: Sync {
     /// A new stage begins, with `total` units to do.
     fn begin(&self, stage: &str, total: u64);

@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 
 use super::{DiskFile, Shadow, is_full};
 
+/// Stands in for a file, and keeps the writes that did not fit.
 pub struct Backlog {
     real: Arc<dyn DiskFile>,
     waiting: RwLock<Option<Waiting>>,

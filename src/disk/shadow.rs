@@ -8,6 +8,7 @@ use parking_lot::RwLock;
 
 use super::DiskFile;
 
+/// Stands in for a file, and keeps all writes in memory.
 pub struct Shadow {
     real: Arc<dyn DiskFile>,
     changes: RwLock<Changes>,

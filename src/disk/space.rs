@@ -87,7 +87,7 @@ impl Space {
         Ok(if_present(self.disk.remove(RESERVE_FILE))?.is_some())
     }
 
-    /// Whether reclaiming may write `bytes`, from the reserve and if need be from the reserve_file.
+    /// Whether reclaiming may write `bytes`, from the reserve and if need be from the reserve file.
     pub fn can_spare(&self, bytes: u64) -> io::Result<bool> {
         let lacking = (bytes + FOR_A_COMMIT).saturating_sub(self.disk.capacity()?.free);
         Ok(lacking == 0
@@ -112,10 +112,8 @@ impl Space {
         let has = self.disk.usage(RESERVE_FILE)?;
         if !(size..4 * size).contains(&has) && self.require(size).is_ok() {
             // Noise, so that a compressing file system below has to set the space aside too.
-            let (file, mut noise) = (
-                self.disk.create(RESERVE_FILE)?,
-                vec![0; RESERVE_FILE_SIZE as usize],
-            );
+            let file = self.disk.create(RESERVE_FILE)?;
+            let mut noise = vec![0; RESERVE_FILE_SIZE as usize];
             for offset in (0..size).step_by(noise.len()) {
                 fastrand::fill(&mut noise);
                 file.write_at(&noise, offset)?;

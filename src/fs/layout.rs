@@ -38,7 +38,8 @@ pub(super) fn layout(store: &Store, ino: Ino, from: u64) -> Result<Layout> {
     let rows = View::of(store, ino)?;
     let inode = inode::load(&*rows, rows.ino)?;
     require(inode.is_file(), Errno::EINVAL)?;
-    let (rest, mut found) = (from..inode.size, Vec::new());
+    let rest = from..inode.size;
+    let mut found = Vec::new();
     extents::visit(&*rows, rows.ino, &rest, |extent| {
         found.extend(extent.clip(&rest));
         found.len() < MOST_EXTENTS

@@ -15,6 +15,7 @@ struct Slot {
     chunk: u32,
 }
 
+/// Finds bases for a chunk, within a fixed amount of memory.
 pub struct SimilarIndex {
     table: RwLock<Table>,
     most_buckets: usize,

@@ -20,6 +20,7 @@ const MULTIPLIERS: [u64; FEATURES] = [
     0xa076_1d64_78bd_642f,
 ];
 
+/// The features of one chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sketch([[u8; 4]; FEATURES]);
 
@@ -58,7 +59,8 @@ impl Sketch {
 /// nearly always has fewer than four. Taking three whether they are there or not avoids a branch
 /// that no processor can predict, and which took half the time.
 fn list_anchors(stretch: &[u8], places: &mut [u16; STRETCH + 4]) -> usize {
-    let (mut count, mut start) = (0, 0);
+    let mut count = 0;
+    let mut start = 0;
     while let Some(block) = stretch[start..].first_chunk() {
         let mut left = anchors(block);
         loop {
@@ -81,7 +83,9 @@ fn list_anchors(stretch: &[u8], places: &mut [u16; STRETCH + 4]) -> usize {
 fn anchors(block: &[u8; BLOCK + WINDOW]) -> u64 {
     let load = |at: usize| u8x16::from_array(std::array::from_fn(|i| block[at + i]));
     (0..BLOCK).step_by(16).fold(0, |anchors, at| {
-        let (a, b, c) = (load(at), load(at + 1), load(at + 3));
+        let a = load(at);
+        let b = load(at + 1);
+        let c = load(at + 3);
         let mixed = (a + b + b + c + c + c) & u8x16::splat(63);
         anchors | u64::from(mixed.simd_eq(u8x16::splat(37)).to_bitmask()) << at
     })

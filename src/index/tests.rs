@@ -126,7 +126,8 @@ fn backref_refuses_an_id_out_of_order() {
 #[test]
 fn the_highest_id_and_the_zero_fingerprint_are_like_any_other() {
     for kind in KINDS {
-        let (index, zero) = (index(kind), Fingerprint([0; 32]));
+        let index = index(kind);
+        let zero = Fingerprint([0; 32]);
         fill(&index, 100);
         index.remove(&fingerprint(50), ChunkId(50));
         index.insert(&zero, ChunkId::MAX).unwrap();
@@ -137,7 +138,9 @@ fn the_highest_id_and_the_zero_fingerprint_are_like_any_other() {
 
 #[test]
 fn first_equal_compares_whole_fingerprints() {
-    let (a, b, mut nearly_a) = (fingerprint(1), fingerprint(2), fingerprint(1));
+    let a = fingerprint(1);
+    let b = fingerprint(2);
+    let mut nearly_a = fingerprint(1);
     nearly_a.0[31] ^= 1;
     for kind in KINDS {
         let first = index(kind).first_equal(&[a, b, nearly_a, b, a, nearly_a]);

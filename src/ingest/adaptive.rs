@@ -4,7 +4,8 @@
 //! New data is stored in the largest pieces that match nothing. The fine index has a tag for each
 //! smallest part of such a piece, and a half that matches becomes an extent into the piece.
 
-use super::{Block, ChunkSession, Piece, Source};
+use super::batch::{Block, Piece, Source};
+use super::session::ChunkSession;
 use crate::base::ChunkId;
 use crate::base::bytes::is_zero;
 use crate::base::fingerprint::Hash;

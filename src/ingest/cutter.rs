@@ -11,12 +11,14 @@ pub const BLOCK: usize = 4096;
 /// Shorter runs of zeros compress to nothing, and would only make more and smaller chunks.
 const LEAST_HOLE: usize = 32 << 10;
 
+/// The length of the next chunk or hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cut {
     pub len: usize,
     pub is_hole: bool,
 }
 
+/// A chunker that also finds runs of zeros.
 pub struct Cutter {
     chunker: Chunker,
     /// Whether chunks end at multiples of their size, wherever a write begins.
@@ -45,7 +47,8 @@ impl Cutter {
     /// Cuts `data`, which is at `offset` in its file. Unless it is the `last`, a tail is left whose
     /// cuts depend on what follows.
     pub fn cut(&self, data: &[u8], offset: u64, last: bool) -> Vec<Cut> {
-        let (mut cuts, mut done) = (Vec::new(), 0);
+        let mut cuts = Vec::new();
+        let mut done = 0;
         loop {
             let zeros = next_zeros(data, offset, done);
             let is_hole = zeros.len() >= LEAST_HOLE;
@@ -126,7 +129,9 @@ mod tests {
 
     /// Where each chunk starts and ends. Holes are what lies between.
     fn chunks(cutter: &Cutter, data: &[u8], mut step: impl FnMut() -> usize) -> Vec<Range<usize>> {
-        let (mut chunks, mut done, mut seen) = (Vec::new(), 0, 0);
+        let mut chunks = Vec::new();
+        let mut done = 0;
+        let mut seen = 0;
         while seen < data.len() {
             seen = data.len().min(seen + step());
             for cut in cutter.cut(&data[done..seen], done as u64, seen == data.len()) {

@@ -197,7 +197,8 @@ impl<'a> Candidate<'a> {
         if bases.is_empty() {
             return Ok(None);
         }
-        let (size, mut failure) = (self.bytes.len(), None);
+        let size = self.bytes.len();
+        let mut failure = None;
         let load = |number: usize| {
             let read = session.read_sound(bases[number].id, Kind::Plain);
             read.map_err(|error| failure = Some(error)).ok()?
@@ -220,7 +221,9 @@ impl<'a> Candidate<'a> {
     }
 
     fn delta(&self, uses: Uses, encoded: Encoded) -> NewChunk<'a> {
-        let (bytes, fingerprint, kind) = (self.bytes, self.fingerprint, Kind::Delta);
+        let bytes = self.bytes;
+        let fingerprint = self.fingerprint;
+        let kind = Kind::Delta;
         NewChunk {
             bytes,
             fingerprint,
@@ -240,7 +243,8 @@ fn plain_chunks(
     sketch: Option<Sketch>,
 ) -> Result<Vec<Base>> {
     let mut waiting: Vec<ChunkId> = ids.iter().rev().copied().collect();
-    let (mut bases, mut seen) = (Vec::new(), Vec::new());
+    let mut bases = Vec::new();
+    let mut seen = Vec::new();
     while let Some(id) = waiting.pop() {
         if seen.contains(&id) {
             continue;

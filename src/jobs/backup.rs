@@ -6,6 +6,7 @@ use super::job::{Effort, Job, Step};
 use crate::base::unless_full;
 use crate::fs::{Fs, Result};
 
+/// The job that refreshes the metadata backup.
 #[derive(Default)]
 pub struct BackUpMetadata {
     /// The commit that the pass is to cover.

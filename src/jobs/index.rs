@@ -16,6 +16,7 @@ const BATCH: usize = 16 << 10;
 /// The most bits that are spent on knowing that.
 const MOST_BITS: u64 = 16 << 20;
 
+/// The job that keeps the index on disk.
 #[derive(Default)]
 pub struct UpdateIndex {
     merge: Option<Merge>,

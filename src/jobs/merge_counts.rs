@@ -9,6 +9,7 @@ use crate::store::counts::{most_pending, pending_counts, pending_total};
 
 const BATCH: usize = 128;
 
+/// The job that empties the table of pending counts.
 #[derive(Default)]
 pub struct MergeCounts {
     /// `None` in a pass that has too few to merge.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::job::{Effort, Job, Step};
 use crate::fs::{Fs, PurgeCursor, Result};
 
+/// The job that empties the list of orphans.
 #[derive(Default)]
 pub struct Purge(PurgeCursor);
 

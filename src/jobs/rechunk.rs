@@ -7,6 +7,7 @@ use crate::store;
 /// Seconds that a segment is left alone after its last write, unless the work was asked for.
 const QUIET: i64 = 15;
 
+/// The job that empties the list of fragmented segments.
 #[derive(Default)]
 pub struct Rechunk {
     next: (Ino, u64),

@@ -8,6 +8,7 @@ use crate::fs::{Fs, Result, Time};
 /// Seconds that a mount waits for a transfer to resume.
 const PATIENCE: i64 = 7 * 24 * 3600;
 
+/// The job that empties the list of unreferenced pages.
 #[derive(Default)]
 pub struct Release {
     next: ChunkId,

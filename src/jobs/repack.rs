@@ -21,6 +21,7 @@ const MOST_SMALL: usize = 64;
 /// A thorough pass copies this much for any gain at all. Beyond it, a pack must be a fifth dead.
 const ALLOWANCE: u64 = 64 << 20;
 
+/// The job that empties the list of sparse packs.
 #[derive(Default)]
 pub struct Repack {
     emptying: Option<(PackId, Scan)>,

@@ -5,6 +5,7 @@ use crate::fs::{Fs, Result};
 use crate::meta::RowsExt;
 use crate::store::descriptor::totals;
 
+/// The job that sizes the database and the reserve file.
 pub struct Shrink;
 
 impl Job for Shrink {

@@ -9,6 +9,7 @@ use crate::store::descriptor::{totals, unused_chunks};
 /// Descriptors removed in one transaction.
 const BATCH: usize = 128;
 
+/// The job that empties the list of unused chunks.
 #[derive(Default)]
 pub struct Sweep {
     next: u64,

@@ -7,6 +7,7 @@ use crate::store::descriptor::{base_only_chunks, deltas_near, descriptors, unlis
 
 const BATCH: usize = 512;
 
+/// The job that works through the unlisted ids.
 pub struct Upgrade;
 
 impl Job for Upgrade {

@@ -22,6 +22,7 @@ const GROUP: u64 = PAGE / 4;
 /// How many pages of checksums are kept in memory. Each saves a seek for every page of its group.
 const CACHED_GROUPS: u64 = 64;
 
+/// What redb takes for its file.
 pub struct CheckedFile {
     file: Arc<dyn DiskFile>,
     cached: Vec<Mutex<Option<Checksums>>>,

@@ -25,6 +25,7 @@ const USAGE: TableDefinition<(), u64> = TableDefinition::new("usage");
 /// What redb keeps for a row beside its key and value.
 const ROW_OVERHEAD: usize = 8;
 
+/// The open database file.
 pub struct Database {
     redb: Arc<redb::Database>,
     file: Arc<Backlog>,

@@ -37,7 +37,8 @@ pub trait RowsExt: Rows {
         if numbers.is_empty() {
             return Ok(());
         }
-        let (from, to) = (family.at(numbers.start), family.at(numbers.end));
+        let from = family.at(numbers.start);
+        let to = family.at(numbers.end);
         self.scan_raw(from.raw()..to.raw(), &mut |key, value| {
             let number = take_number(&mut &key[family.raw().len()..]);
             visit(

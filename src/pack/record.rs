@@ -47,7 +47,7 @@ pub enum Kind {
     Delta,
     /// Part of a tree image, which uses the pages below it.
     Page,
-    /// The top page of the metadata's second copy.
+    /// The top page of the metadata backup.
     Root,
     /// The top page of a snapshot that came from another store.
     ReceivedRoot,

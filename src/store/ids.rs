@@ -6,6 +6,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::base::{ChunkId, Error, Result};
 
+/// The next id, and the allocations that are under way.
 pub struct ChunkIds {
     state: Mutex<State>,
     finished: Condvar,

@@ -51,7 +51,8 @@ impl Stats {
         let rows = store.meta.committed();
         let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
         let totals = rows.get(&totals())?.unwrap_or_default();
-        let (plain, deltas) = (totals.plain, totals.deltas);
+        let plain = totals.plain;
+        let deltas = totals.deltas;
         let stored_bytes = stored_bytes(store, bucket)?;
         let dead_bytes = pack_totals(store, &rows)?
             .bytes
@@ -59,10 +60,8 @@ impl Stats {
         let reclaimable_bytes = dead_bytes + totals.unused.stored;
         let unique_bytes = plain.size + deltas.size;
         // A delta is credited only with what it saves beyond compressing like the rest.
-        let (size, stored) = (
-            plain.size + totals.bases_only.size,
-            plain.stored + totals.bases_only.stored,
-        );
+        let size = plain.size + totals.bases_only.size;
+        let stored = plain.stored + totals.bases_only.stored;
         let compressed_alone = (deltas.size as f64 * stored as f64 / size.max(1) as f64) as u64;
         let compressed_alone = compressed_alone.min(deltas.size).max(deltas.stored);
         let data = [plain, deltas, totals.bases_only, totals.snapshot_only];

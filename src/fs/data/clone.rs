@@ -59,7 +59,8 @@ impl SnapshotSlice {
 
 /// Returns how many bytes it has copied.
 pub fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) -> Result<u64> {
-    let (mut done, mut weight) = (0, 0);
+    let mut done = 0;
+    let mut weight = 0;
     for _ in 0..SLICE_SEGMENTS {
         done += empty_in_both(
             txn,
@@ -70,7 +71,8 @@ pub fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) 
         if done == len || weight >= SLICE_WEIGHT {
             break;
         }
-        let (start, target) = (from.1 + done, to.1 + done);
+        let start = from.1 + done;
+        let target = to.1 + done;
         let step = (len - done).min(SEGMENT - target % SEGMENT);
         let is_whole_segment = step == SEGMENT && start % SEGMENT == 0;
         let copied = if is_whole_segment {

@@ -24,6 +24,7 @@ use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
 use crate::store::{self, Store};
 
+/// Owns the open files and the workers that store their batches.
 pub struct Flusher {
     pub store: Arc<Store>,
     pub cutter: Cutter,

@@ -16,6 +16,7 @@ use crate::fs::inode::{Ino, Time};
 use crate::ingest::{LocalityHint, Piece};
 use crate::store::{self, Pins};
 
+/// A file that has handles or buffers.
 pub struct OpenFile {
     pub ino: Ino,
     /// Also guards the file's extent map against changes.
@@ -39,6 +40,7 @@ pub struct Buffered {
     pub modified: Option<Time>,
 }
 
+/// What an open file's lock guards.
 #[derive(Default)]
 pub struct FileState {
     pub runs: Runs,

@@ -8,6 +8,7 @@ pub const STEP: u64 = 1 << 20;
 /// The kernel's own requests for one stream may arrive this far out of order.
 const SLACK: u64 = 4 << 20;
 
+/// Where one file's reader is, and how far it has been read ahead of.
 #[derive(Default)]
 pub struct ReadAhead {
     /// The end of the furthest read of this stream, and how much the stream has read.

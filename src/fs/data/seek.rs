@@ -19,7 +19,8 @@ pub(super) fn seek(rows: &View, offset: u64, seek: Seek) -> Result<u64> {
     let size = inode::load(&**rows, rows.ino)?.size;
     require(offset < size, Errno::ENXIO)?;
     let block_of = |offset: u64| offset - offset % BLOCK as u64;
-    let (mut data, mut hole) = (None, block_of(offset));
+    let mut data = None;
+    let mut hole = block_of(offset);
     extents::visit(&**rows, rows.ino, &(block_of(offset)..size), |extent| {
         let start = *data.insert(block_of(extent.offset));
         let goes_on = seek == Seek::Hole && start <= hole;

@@ -5,6 +5,7 @@ use crossbeam::queue::ArrayQueue;
 /// A run that grows beyond this is taken to be a stream.
 const STREAM: usize = 256 << 10;
 
+/// A few empty buffers for the next batches.
 pub struct Spares {
     size: usize,
     spare: ArrayQueue<Vec<u8>>,

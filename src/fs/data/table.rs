@@ -14,6 +14,7 @@ const SHARDS: u64 = 64;
 /// Each file with the number of its handles and running operations.
 type Shard = HashMap<Ino, (Arc<OpenFile>, usize)>;
 
+/// The open files, by inode.
 pub struct FileTable {
     shards: Vec<Mutex<Shard>>,
     memory: AtomicUsize,

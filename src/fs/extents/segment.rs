@@ -27,7 +27,8 @@ impl Extent {
 
     /// The part inside `range`.
     pub fn clip(&self, range: &Range<u64>) -> Option<Extent> {
-        let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
+        let offset = self.offset.max(range.start);
+        let end = self.end().min(range.end);
         (offset < end).then(|| {
             let skip = self
                 .source
@@ -95,12 +96,10 @@ pub fn segment_range(number: u64) -> Range<u64> {
 impl Segment {
     /// `extents` are in order, and all in one segment.
     pub fn pack(extents: &[Extent]) -> Segment {
-        let (mut end, mut chunk) = (
-            extents
-                .first()
-                .map_or(0, |first| first.offset / SEGMENT * SEGMENT),
-            0,
-        );
+        let mut end = extents
+            .first()
+            .map_or(0, |first| first.offset / SEGMENT * SEGMENT);
+        let mut chunk = 0;
         let pack = |extent: &Extent| {
             let Source {
                 chunk: ChunkId(id),
@@ -134,13 +133,13 @@ impl Segment {
 
 pub fn unpack(packed: &[Packed], number: u64) -> Result<Vec<Extent>> {
     let segment = segment_range(number);
-    let (mut end, mut chunk) = (segment.start, 0u64);
+    let mut end = segment.start;
+    let mut chunk = 0u64;
     let unpack = |packed: &Packed| {
-        let (offset, len) = (end.saturating_add(packed.gap.into()), u64::from(packed.len));
-        (end, chunk) = (
-            offset.saturating_add(len),
-            chunk.wrapping_add_signed(packed.chunk_step),
-        );
+        let offset = end.saturating_add(packed.gap.into());
+        let len = u64::from(packed.len);
+        end = offset.saturating_add(len);
+        chunk = chunk.wrapping_add_signed(packed.chunk_step);
         let extent = Extent {
             offset,
             len,

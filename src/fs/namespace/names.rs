@@ -185,7 +185,8 @@ impl Namespace {
         how: Rename,
         whiteout: Option<Inode>,
     ) -> Result<Vec<Ino>> {
-        let (from, to) = (self.name(from.0, from.1)?, self.name(to.0, to.1)?);
+        let from = self.name(from.0, from.1)?;
+        let to = self.name(to.0, to.1)?;
         // Another file's fsync could otherwise make the new name durable without the data.
         if self.files.has_buffers()
             && let Some((_, moved)) = from.find(&self.store.meta.read())?

@@ -74,7 +74,9 @@ impl Portable {
         leaf: &[u8],
         mut fingerprint: impl FnMut(ChunkId) -> Result<Fingerprint>,
     ) -> Result<(Portable, Vec<ChunkId>)> {
-        let (mut chunks, mut ids, mut positions) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut chunks = Vec::new();
+        let mut ids = Vec::new();
+        let mut positions = HashMap::new();
         let mut rows = rows_of(leaf)?;
         rows.retain(|(key, _)| !matches!(Ino::parse_key(key), Some((_, Part::Snapshots, _))));
         let rows = renumber(rows, |extent| {

@@ -24,6 +24,7 @@ fn halves(id: ChunkId) -> (u64, u16) {
     (id.0 >> u16::BITS, id.0 as u16)
 }
 
+/// Tags and ids, in the order of the ids.
 #[derive(Default)]
 pub struct List {
     tags: Vec<u32>,
@@ -103,9 +104,11 @@ impl List {
 
     /// Closes the gaps in place, since deleting must not need memory.
     fn compact(&mut self) {
-        let (mut kept, mut kept_runs) = (0, 0);
+        let mut kept = 0;
+        let mut kept_runs = 0;
         for at in 0..self.runs.len() {
-            let (high, start) = (self.runs[at].high, kept);
+            let high = self.runs[at].high;
+            let start = kept;
             for from in self.runs[at].start..self.start_of_run(at + 1) {
                 self.tags[kept] = self.tags[from];
                 self.low_ids[kept] = self.low_ids[from];

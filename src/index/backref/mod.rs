@@ -17,6 +17,7 @@ use crate::chunk::{Cpu, Device};
 use list::{List, tag_of};
 pub use offload::Offload;
 
+/// An index that is searched by a scan.
 pub struct Backref {
     list: RwLock<List>,
     cpu: Cpu,
@@ -55,7 +56,8 @@ impl Backref {
         wanted.dedup();
 
         let list = self.list.read();
-        let (tags, start) = (list.tags(), list.position_of(since));
+        let tags = list.tags();
+        let start = list.position_of(since);
         let tail = &tags.all[start..];
         let places = (self.offload.as_ref())
             .and_then(|offload| offload.positions(tags, start, &wanted))

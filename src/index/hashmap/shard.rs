@@ -9,6 +9,7 @@ use crate::index::vectors::{reserve_one, trim};
 const SPLIT_AT: usize = 64;
 const MERGE_AT: usize = SPLIT_AT / 2;
 
+/// The entries whose hashes share their first bits.
 pub struct Shard {
     /// Never empty.
     bins: Vec<Vec<Entry>>,

@@ -48,6 +48,7 @@ pub fn tag_of(hash: u64) -> u64 {
     hash >> (64 - TAG_BITS)
 }
 
+/// A run's first block.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Header {
     /// Every chunk with such an id is in the run.
@@ -103,6 +104,7 @@ fn read_blocks(file: &dyn DiskFile, seed: u32, numbers: Range<u64>) -> io::Resul
     Ok(bytes)
 }
 
+/// A run that is open for reading.
 pub struct RunFile {
     file: Arc<dyn DiskFile>,
     seed: u32,

@@ -28,6 +28,7 @@ struct Step<'a> {
     jump: i64,
 }
 
+/// An encoded patch.
 pub struct Patch {
     pub bytes: Vec<u8>,
     /// The positions in the given bases of those that it uses, in the order that it numbers them.
@@ -104,7 +105,8 @@ pub fn make<B: Deref<Target: Deref<Target = [u8]>>>(
 
 /// `None` unless the patch makes exactly `size` bytes.
 pub fn apply(mut patch: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
-    let (mut chunk, mut from) = (crate::base::bytes::buffer(size), 0usize);
+    let mut chunk = crate::base::bytes::buffer(size);
+    let mut from = 0usize;
     while !patch.is_empty() {
         let step: Step;
         (step, patch) = postcard::take_from_bytes(patch).ok()?;
@@ -141,10 +143,8 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
 
     /// Where the last copy can go on, if the bytes in between were only replaced.
     fn in_place(&mut self, last: Match) -> Option<Match> {
-        let (chunk, base) = (
-            &self.chunk[last.at..],
-            self.base(last.base).get(last.from..)?,
-        );
+        let chunk = &self.chunk[last.at..];
+        let base = self.base(last.base).get(last.from..)?;
         let mut windows = chunk
             .windows(LEAST_RESUMED)
             .zip(base.windows(LEAST_RESUMED))
@@ -220,11 +220,9 @@ mod tests {
             ]
             .concat();
             for _ in 0..5 {
-                let (at, removed, added) = (
-                    rng.usize(..chunk.len() - 40),
-                    rng.usize(..40),
-                    rng.usize(..40),
-                );
+                let at = rng.usize(..chunk.len() - 40);
+                let removed = rng.usize(..40);
+                let added = rng.usize(..40);
                 chunk.splice(at..at + removed, noise(&mut rng, added));
             }
             let patch = make(&chunk, 3, |number| Some(&bases[number]), 1000).unwrap();
@@ -239,7 +237,8 @@ mod tests {
     #[test]
     fn unlike_data_gives_no_patch_and_a_malformed_patch_gives_no_chunk() {
         let mut rng = fastrand::Rng::with_seed(2);
-        let (base, chunk) = (noise(&mut rng, 5000), noise(&mut rng, 5000));
+        let base = noise(&mut rng, 5000);
+        let chunk = noise(&mut rng, 5000);
         assert!(make(&chunk, 1, |_| Some(&base), 500).is_none());
         for len in (0..20_000).map(|round| round % 24) {
             assert_eq!(apply(&noise(&mut rng, len), &[&base], 5001), None);

@@ -56,6 +56,7 @@ impl Deref for Chunk {
 
 pub type ChunkCache = Cache<ChunkId, Arc<Chunk>, Weight>;
 
+/// Weighs a cached chunk by its memory.
 #[derive(Clone)]
 pub struct Weight;
 

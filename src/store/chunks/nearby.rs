@@ -21,6 +21,7 @@ const LARGEST_WINDOW: u64 = 16 << 10;
 /// How many streams of matches are told apart.
 const STREAMS: usize = 64;
 
+/// A cache of the index on disk, filled by its hits.
 pub struct Nearby {
     memory: Memory,
     hashes: Hashmap,

@@ -18,6 +18,7 @@ const MAGIC: [u8; 4] = *b"\xddLog";
 /// The magic, the checksum and the length of the body.
 const FRAME: usize = 16;
 
+/// What a log file holds.
 #[derive(Serialize, Deserialize)]
 pub enum LogRecord {
     Commit(LoggedCommit),
@@ -27,6 +28,7 @@ pub enum LogRecord {
     },
 }
 
+/// The changed rows of a commit, and the pack bytes that they need.
 #[derive(Serialize, Deserialize)]
 pub struct LoggedCommit {
     pub sequence: u64,

@@ -23,6 +23,7 @@ pub enum Recovered {
     InPacks(Checkpoint, PackLog),
 }
 
+/// The two log files, as recovery has found them.
 pub struct LogFiles {
     pub sequence: u64,
     /// The one with the last commit.

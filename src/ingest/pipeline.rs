@@ -1,0 +1,134 @@
+//! Takes a batch through the stages after cutting.
+
+use std::collections::HashSet;
+
+use super::adaptive;
+use super::batch::{Batch, Block, Piece, Source};
+use super::delta::{Candidate, LocalityHint};
+use super::session::ChunkSession;
+use crate::base::ChunkId;
+use crate::chunk::Algorithm;
+use crate::index::Sketch;
+use crate::store::{Error, NewChunk, Result};
+
+/// Stores a batch's chunks, and says where each range of it now is.
+pub struct Pipeline<'a> {
+    pub session: &'a mut dyn ChunkSession,
+    pub hint: &'a mut LocalityHint,
+    /// The chunk that the file has at an offset, before this batch.
+    pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
+}
+
+impl Pipeline<'_> {
+    pub fn store(&mut self, batch: &Batch) -> Result<Vec<Piece>> {
+        let mut pieces = Vec::new();
+        let mut blocks = Vec::new();
+        for span in &batch.spans {
+            let block = Block {
+                offset: span.offset,
+                bytes: &batch.data[span.range.clone()],
+            };
+            if span.is_hole {
+                pieces.push(block.piece(None))
+            } else {
+                blocks.push(block)
+            }
+        }
+        if self.session.settings().chunker == Algorithm::Adaptive {
+            // One at a time, so that each can match parts of the one before.
+            for block in blocks {
+                let fingerprint = self.session.settings().hash.of(block.bytes);
+                let unmatched = match self.session.find(&[block.bytes], &[fingerprint])?[..] {
+                    [Some(_)] => vec![block],
+                    _ => adaptive::match_halves(self.session, block, &mut pieces)?,
+                };
+                self.store_blocks(&unmatched, &mut pieces)?;
+            }
+        } else {
+            self.store_blocks(&blocks, &mut pieces)?;
+        }
+        pieces.sort_by_key(|piece| piece.offset);
+        Ok(pieces)
+    }
+
+    fn store_blocks(&mut self, blocks: &[Block], pieces: &mut Vec<Piece>) -> Result<()> {
+        let settings = self.session.settings();
+        let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
+        let fingerprints: Vec<_> = chunks.iter().map(|chunk| settings.hash.of(chunk)).collect();
+        let mut ids = self.session.find(&chunks, &fingerprints)?;
+        let mut firsts = self.session.first_equal(&fingerprints)?;
+        let mut pending = Pending::default();
+        for (at, &Block { offset, bytes }) in blocks.iter().enumerate() {
+            if let Some(id) = ids[at] {
+                self.hint.follow(id);
+                continue;
+            }
+            if firsts[at] < at && (settings.hash.is_trusted() || chunks[firsts[at]] == bytes) {
+                continue;
+            }
+            firsts[at] = at;
+            let new = Candidate::new(bytes, fingerprints[at], (self.replaced)(offset), self.hint);
+            let mut chunk = match new.patch_guesses(self.session, self.hint)? {
+                Some(patched) => patched,
+                None => {
+                    let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
+                    if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
+                        pending.insert(self.session, &mut ids)?;
+                    }
+                    new.encode(self.session, sketch, self.hint)?
+                }
+            };
+            if settings.chunker == Algorithm::Adaptive {
+                chunk.parts = adaptive::tags(bytes, settings.chunk_size);
+            }
+            pending.add(at, chunk);
+        }
+        pending.insert(self.session, &mut ids)?;
+
+        for (at, block) in blocks.iter().enumerate() {
+            let chunk = ids[at].or(ids[firsts[at]]).ok_or(Error::Bug)?;
+            pieces.push(block.piece(Some(Source { chunk, skip: 0 })));
+        }
+        Ok(())
+    }
+}
+
+/// Encoded chunks that wait to be appended together. They cannot be bases until they are.
+#[derive(Default)]
+struct Pending<'a> {
+    positions: Vec<usize>,
+    chunks: Vec<NewChunk<'a>>,
+    features: HashSet<u32>,
+}
+
+impl<'a> Pending<'a> {
+    fn add(&mut self, position: usize, chunk: NewChunk<'a>) {
+        self.features
+            .extend(chunk.sketch.iter().flat_map(Sketch::features));
+        self.positions.push(position);
+        self.chunks.push(chunk);
+    }
+
+    fn resembles(&self, sketch: &Sketch) -> bool {
+        sketch
+            .features()
+            .iter()
+            .any(|feature| self.features.contains(feature))
+    }
+
+    fn insert(
+        &mut self,
+        session: &mut dyn ChunkSession,
+        ids: &mut [Option<ChunkId>],
+    ) -> Result<()> {
+        let Pending {
+            positions, chunks, ..
+        } = std::mem::take(self);
+        if !chunks.is_empty() {
+            for (at, id) in positions.into_iter().zip(session.insert(&chunks)?) {
+                ids[at] = Some(id);
+            }
+        }
+        Ok(())
+    }
+}
