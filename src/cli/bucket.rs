@@ -98,7 +98,11 @@ impl BucketFlags {
             (None, None) => return Err(failed(s3::Error::NoAddress.into())),
         };
         let has_moved = old.is_none_or(|old| old.address != remote.address);
-        if has_moved && remote.find_or_make(None).map_err(failed)? != config {
+        if has_moved
+            && !s3::find_or_make(&remote, None)
+                .map_err(failed)?
+                .is_same_store(&config)
+        {
             return Err(failed(s3::Error::OtherStore(remote.address).into()));
         }
         remote.keep_in(directory).map_err(failed)

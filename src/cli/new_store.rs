@@ -106,7 +106,7 @@ impl NewStore {
 impl Drop for NewStore {
     fn drop(&mut self) {
         if let Some(disk) = self.formatted.take() {
-            BucketOptions::clear_from(&*disk);
+            s3::clear_unused(&*disk);
             DirState::restore(&*disk);
             for directory in [crate::pack::DIRECTORY, s3::CACHE_DIRECTORY] {
                 let _ = fs::remove_dir(disk.path(directory));

@@ -150,7 +150,7 @@ impl Target {
     /// `None` if another process has the store.
     fn try_lock(&self, writable: bool) -> io::Result<Option<LocalDisk>> {
         // With a bucket even a reader changes the directory, and has it alone.
-        let writable = writable || self.store.join(s3::NOTE).exists();
+        let writable = writable || self.store.join(s3::STATE_FILE).exists();
         let Some(disk) = LocalDisk::lock(&self.store, writable)? else {
             return Ok(None);
         };

@@ -1,7 +1,6 @@
 //! Joins a directory to its bucket: finds or makes the store there, takes the right to write if that
 //! is wanted, and brings the directory up to date.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,24 +8,26 @@ use parking_lot::Mutex;
 use super::address::Object;
 use super::client::Client;
 use super::error::Error;
-use super::lease::{Lease, Tags};
-use super::manifest::{Manifest, Retired};
-use super::mirror::{self, Follower};
-use super::pages::Dirty;
+use super::follower::Follower;
+use super::lease::{Claimant, Lease, LogEnd, Tags};
+use super::listing::{self, Listing};
+use super::manifest::{self, Level, Manifest, Retired};
+use super::mirror;
+use super::packs::{self, CACHE_DIRECTORY, PackSizes, TieredPacks, Tiers};
 use super::publisher::Publisher;
 use super::remote_state::{self, BucketOptions, RemoteState, SyncStatus};
+use super::report::Gauges;
 use super::root::{Root, State};
-use super::tiered::TieredPacks;
-use super::writing::Writing;
-use super::{Bucket, Role, cache, now};
+use super::writer::{self, Writer};
 use crate::disk::{Disk, if_present};
-use crate::meta::{self, Meta, RowsExt};
-use crate::pack::{PackId, Packs};
-use crate::store::commit::checkpoint_row;
-use crate::store::{self, Result, StoreConfig, recover, repair_mark, settings};
+use crate::meta::{self, DirtyRanges, Meta, RowsExt, Table};
+use crate::pack::{self, LocalPacks, PackId, PackStorage};
+use crate::store::journal::{log, recovery};
+use crate::store::{self, Backend, Result, StoreConfig, config, repair_mark};
 
 const DATABASE_CACHE: usize = 8 << 20;
 
+/// What a directory wants of its bucket.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Read,
@@ -37,33 +38,48 @@ pub enum Access {
     Repair,
 }
 
-impl BucketOptions {
-    /// The store in the bucket. If there is none, `new` becomes it.
-    pub fn find_or_make(&self, new: Option<StoreConfig>) -> Result<StoreConfig> {
-        let client = Client::new(self)?;
-        match (Root::get(&client)?, new) {
-            (Some((root, _)), _) => root.config(),
-            (None, Some(new)) => {
-                Tags::probe(&client)?;
-                Root::create(&new, &client)?.config()
-            }
-            (None, None) => Err(Error::NoStore(self.address.clone()).into()),
-        }
-    }
+/// What a directory does with its bucket.
+pub enum Role {
+    Writer(Box<Writer>),
+    Follower(Box<Mutex<Follower>>),
+    /// It reads changes of its own that were never published, and so cannot follow the bucket.
+    Unpublished,
+}
 
-    /// Removes what a store that was just made and never used has left in its directory.
-    pub fn clear_from(directory: &dyn Disk) {
-        for name in directory.list(cache::DIRECTORY).unwrap_or_default() {
-            let _ = directory.remove(&format!("{}/{name}", cache::DIRECTORY));
+/// A directory on its way to being joined to its bucket.
+pub struct Attachment {
+    pub directory: Arc<dyn Disk>,
+    pub config: StoreConfig,
+    pub remote_state: RemoteState,
+    pub client: Arc<Client>,
+    pub gauges: Arc<Gauges>,
+    access: Access,
+}
+
+/// The store in the bucket. If there is none, `new` becomes it.
+pub fn find_or_make(options: &BucketOptions, new: Option<StoreConfig>) -> Result<StoreConfig> {
+    let client = Client::new(options)?;
+    match (Root::get(&client)?, new) {
+        (Some((root, _)), _) => root.config(),
+        (None, Some(new)) => {
+            Tags::probe(&client)?;
+            Root::create(&new, &client)?.config()
         }
-        let _ = directory.remove(remote_state::FILE);
+        (None, None) => Err(Error::NoStore(options.address.clone()).into()),
     }
 }
 
-impl Bucket {
-    /// The disk that a store in `directory` is to be opened on. With a bucket, even reading changes
-    /// the directory, so the caller must have that to itself.
-    pub fn attach(directory: Arc<dyn Disk>, access: Access) -> Result<Arc<dyn Disk>> {
+/// Removes what a bucket has left in the directory of a store that was just made and never used.
+pub fn clear_unused(directory: &dyn Disk) {
+    for name in directory.list(CACHE_DIRECTORY).unwrap_or_default() {
+        let _ = directory.remove(&format!("{CACHE_DIRECTORY}/{name}"));
+    }
+    let _ = directory.remove(remote_state::FILE);
+}
+
+impl Attachment {
+    /// `None` if the store has no bucket.
+    pub fn begin(directory: Arc<dyn Disk>, access: Access) -> Result<Option<Attachment>> {
         let config = match StoreConfig::read(&*directory) {
             // The repair restores the file from this copy.
             Err(store::Error::Settings) if access == Access::Repair => {
@@ -71,213 +87,228 @@ impl Bucket {
             }
             config => config?,
         };
-        if !config.has_bucket || directory.clone().bucket().is_some() {
-            return Ok(directory);
+        if !config.has_bucket {
+            return Ok(None);
         }
-        let mut remote_state = RemoteState::read(&*directory)?.ok_or(Error::NoAddress)?;
-        let client = Arc::new(Client::new(&remote_state.remote)?);
-        let is_ahead = remote_state.status == SyncStatus::Ahead;
-        let (lease, root) = match access {
-            Access::Read => (None, Root::of(&config, &client)?.0),
-            Access::Write | Access::TakeOver | Access::Repair => {
-                let take_over = access == Access::TakeOver;
-                let end = if is_ahead {
-                    log_end(&directory, &config, access)?
-                } else {
-                    None
-                };
-                let (lease, root) = Lease::claim(
-                    &client,
-                    &config,
-                    (&mut remote_state, &*directory),
-                    end,
-                    take_over,
-                )?;
-                (Some(Arc::new(lease)), root)
-            }
-        };
-        if !is_ahead {
-            // They hold only the end of a log that has been published.
-            for pack in Packs::list_in(&*directory)? {
-                directory.remove(&pack.file())?;
-            }
-            directory.sync_dir(crate::pack::DIRECTORY)?;
-        }
-        if !is_ahead && access == Access::Repair {
-            remote_state.set_status(SyncStatus::Behind, &*directory)?;
-        }
-        let heartbeat = lease.as_ref().map(Lease::keep).transpose()?;
-
-        let mut pieces = Default::default();
-        let manifest = root
-            .state
-            .as_ref()
-            .map(|state| Manifest::read(&client, state, &mut pieces));
-        let mut manifest = manifest.transpose()?.unwrap_or_default();
-        if let Some(state) = root.state.as_ref().filter(|_| !is_ahead) {
-            catch_up(&client, &directory, &mut remote_state, state, &manifest)?;
-        }
-        let epoch = lease.as_ref().map_or(root.epoch, |lease| lease.epoch);
-        if is_ahead && lease.is_none() {
-            // What another writer has retired, these rows may still need.
-            manifest
-                .retired
-                .retain(|object, _| matches!(object, Object::Bundle(_)));
-        }
-        let (packs, bundles) = take_stock(client.list()?, epoch, &root, &mut manifest, is_ahead);
-        if is_ahead && lease.is_none() {
-            cache::rescue(&*directory, |pack| !packs.contains_key(&pack))?;
-        }
-        let packs = TieredPacks::open(
-            client.clone(),
-            directory.clone(),
-            remote_state.remote.cache_size,
-            packs,
-        )?;
-        let packs = Arc::new(packs);
-
-        // What a writer that never left had uploaded was retired just now, and that time must be kept.
-        let has_news =
-            is_ahead || root.state.is_none() || root.writer.is_some() || access == Access::Repair;
-        let role = match lease.zip(heartbeat) {
-            Some((lease, heartbeat)) => {
-                remote_state.set_status(SyncStatus::Ahead, &*directory)?;
-                packs.start_uploaders(&lease)?;
-                let publisher =
-                    Publisher::new(epoch, root.state.clone(), manifest.clone(), bundles);
-                let dirty = if has_news {
-                    Dirty::All
-                } else {
-                    Dirty::default()
-                };
-                Role::Writer(Writing::new(lease, heartbeat, publisher, dirty))
-            }
-            None if is_ahead => Role::Stranded,
-            None => {
-                let (shown, pages) = (root.state.clone(), manifest.pages.clone());
-                Role::Follower(Mutex::new(Follower {
-                    shown,
-                    pieces,
-                    pages,
-                }))
-            }
-        };
-        let (remote, remote_state, (lag, sizes)) = (
-            remote_state.remote.clone(),
-            Mutex::new(remote_state),
-            Default::default(),
-        );
-        let bucket = Bucket {
+        let remote_state = RemoteState::read(&*directory)?.ok_or(Error::NoAddress)?;
+        Ok(Some(Attachment {
+            client: Arc::new(Client::new(&remote_state.options)?),
+            gauges: Arc::default(),
             directory,
-            remote,
+            config,
             remote_state,
-            client,
-            packs,
-            role,
-            lag,
-            sizes,
+            access,
+        }))
+    }
+
+    pub fn join(&mut self) -> Result<(TieredPacks, Role)> {
+        if self.is_ahead() {
+            self.gauges.begin_to_lag();
+        }
+        match self.access {
+            Access::Read if self.is_ahead() => self.join_as_unpublished(),
+            Access::Read => self.join_as_follower(),
+            Access::Write | Access::TakeOver | Access::Repair => self.join_as_writer(),
+        }
+    }
+
+    fn is_ahead(&self) -> bool {
+        self.remote_state.status == SyncStatus::Ahead
+    }
+
+    fn join_as_follower(&mut self) -> Result<(TieredPacks, Role)> {
+        let (root, _) = Root::of(&self.config, &self.client)?;
+        let manifest = self.read_manifest(&root)?;
+        self.catch_up(&root, &manifest)?;
+        let packs = self.open_packs(manifest.packs().collect())?;
+        self.gauges.count(&manifest);
+        let follower = Follower::new(
+            self.client.clone(),
+            packs.tiers.clone(),
+            root.state.as_ref(),
+            manifest,
+        );
+        Ok((packs, Role::Follower(Box::new(Mutex::new(follower)))))
+    }
+
+    /// Its rows may need packs that no state has yet, or that another writer has retired.
+    fn join_as_unpublished(&mut self) -> Result<(TieredPacks, Role)> {
+        let (root, _) = Root::of(&self.config, &self.client)?;
+        self.gauges.count(&self.read_manifest(&root)?);
+        let mut uploaded = PackSizes::new();
+        for (object, size) in self.client.list_directory(pack::DIRECTORY)? {
+            if let Object::Pack(pack) = object {
+                uploaded.insert(pack, size);
+            }
+        }
+        packs::rescue(&*self.directory, |pack| !uploaded.contains_key(&pack))?;
+        Ok((self.open_packs(uploaded)?, Role::Unpublished))
+    }
+
+    fn join_as_writer(&mut self) -> Result<(TieredPacks, Role)> {
+        let was_ahead = self.is_ahead();
+        let is_repair = self.access == Access::Repair;
+        let our_claims = self.remote_state.claims.clone();
+        let claimant = Claimant {
+            config: &self.config,
+            log_end: self.log_end()?,
+            takes_over: self.access == Access::TakeOver,
+            directory: &*self.directory,
+            remote_state: &mut self.remote_state,
         };
-        root.state
-            .iter()
-            .for_each(|state| bucket.count_objects(&manifest, state));
-        if is_ahead || (access != Access::Read && root.writer.is_some()) {
-            bucket.begin_to_lag();
-        }
-        if access == Access::Repair {
-            bucket.empty_cache()?;
-        }
-        Ok(Arc::new(bucket))
-    }
-}
+        let (lease, root) = Lease::claim(&self.client, claimant)?;
+        let lease = Arc::new(lease);
+        let heartbeat = lease.keep()?;
 
-/// The pack in which the directory's log ends. `None` where a repair has to find that out.
-fn log_end(
-    directory: &Arc<dyn Disk>,
-    config: &StoreConfig,
-    access: Access,
-) -> Result<Option<PackId>> {
-    let read = || {
-        let meta = Meta::open(directory.clone(), meta::FILE, false, DATABASE_CACHE)?;
-        let (rows, packs) = (meta.committed(), Packs::new(directory.clone(), config.salt));
-        match (rows.get(&checkpoint_row())?, rows.get(&repair_mark())?) {
-            (Some(checkpoint), None) => Ok(Some(recover::read_log(&packs, &checkpoint)?.end.pack)),
-            _ => Ok(None),
+        let mut manifest = self.read_manifest(&root)?;
+        if !was_ahead {
+            self.catch_up(&root, &manifest)?;
+            self.remote_state
+                .begin_writing(lease.epoch, &*self.directory)?;
         }
-    };
-    read().or_else(|error| {
-        if access == Access::Repair {
-            Ok(None)
-        } else {
-            Err(error)
+        let trusts_manifest = !was_ahead && !is_repair;
+        let listing = self.account_for_objects(&root, &mut manifest, trusts_manifest, &lease)?;
+        let packs = self.open_packs(manifest.packs().collect())?;
+        if let Some(listing) = &listing {
+            let size_of = |pack| listing.get(&Object::Pack(pack)).copied();
+            let uploaded = packs.tiers.uploaded();
+            packs.tiers.compare_with_listing(&uploaded, size_of);
         }
-    })
-}
+        if is_repair {
+            packs.drop_copies()?;
+        }
 
-/// For a directory that holds nothing of its own, so that a damaged database is simply made anew.
-fn catch_up(
-    client: &Client,
-    directory: &Arc<dyn Disk>,
-    remote_state: &mut RemoteState,
-    state: &State,
-    manifest: &Manifest,
-) -> Result<()> {
-    let open = || Meta::open(directory.clone(), meta::FILE, true, DATABASE_CACHE);
-    if remote_state.status == SyncStatus::At(state.number) && open().is_ok() {
-        return Ok(());
-    }
-    remote_state.set_status(SyncStatus::Behind, &**directory)?;
-    let stage = |meta: Meta| mirror::stage(client, &meta, &[], &manifest.pages, &mut |_, _| ());
-    match open().and_then(stage) {
-        Err(store::Error::Metadata(_)) => {
-            if_present(directory.remove(meta::FILE))?;
-            stage(Meta::create(directory.clone(), meta::FILE, DATABASE_CACHE)?)?;
+        let mut dirty = DirtyRanges::default();
+        // Opening gives the rows of an older format more rows, which pass through no commit.
+        if !trusts_manifest || !manifest.has_pages(Level::Top) {
+            dirty = DirtyRanges::all();
+        } else if listing.is_some() {
+            // What the listing has shown is to be published, even if no row changes.
+            dirty.add(&[Table::State as u8]);
         }
-        result => result?,
+        if root.writer.is_some() {
+            self.gauges.begin_to_lag();
+        }
+        self.gauges.count(&manifest);
+        let writer = Writer::start(writer::Parts {
+            client: self.client.clone(),
+            tiers: packs.tiers.clone(),
+            gauges: self.gauges.clone(),
+            has_replaced: root.writer.is_some() && !our_claims.contains(&root.claim),
+            publisher: Publisher::new(self.client.clone(), lease.clone(), root.state, manifest),
+            lease,
+            heartbeat,
+            dirty,
+            // A repair may find a use for any pack.
+            must_match_packs: listing.is_some() && !is_repair,
+        })?;
+        Ok((packs, Role::Writer(Box::new(writer))))
     }
-    remote_state.set_status(SyncStatus::At(state.number), &**directory)
-}
 
-/// Sorts the objects in the bucket into the packs and the bundles that are in use, with their
-/// sizes, and retires the rest.
-fn take_stock(
-    listing: BTreeMap<Object, u64>,
-    epoch: u64,
-    root: &Root,
-    manifest: &mut Manifest,
-    is_ahead: bool,
-) -> (BTreeMap<PackId, u64>, BTreeMap<u64, u64>) {
-    let blobs = root
-        .state
-        .iter()
-        .flat_map(|state| Publisher::blobs(manifest, state));
-    let in_use: BTreeSet<u64> = blobs.map(|blob| blob.bundle).collect();
-    // What a writer that never left has uploaded is given its grace from now on.
-    let left_at = root
-        .state
-        .as_ref()
-        .filter(|_| root.writer.is_none())
-        .map(|state| state.time);
-    let since = left_at.unwrap_or_else(now);
-    let (mut packs, mut bundles) = (BTreeMap::new(), BTreeMap::new());
-    manifest
-        .retired
-        .retain(|object, _| listing.contains_key(object));
-    // A later epoch means that we have been replaced already, and its objects are not ours to judge.
-    for (object, size) in listing
-        .into_iter()
-        .filter(|(object, _)| object.epoch() <= epoch)
-    {
-        match object {
-            _ if manifest.retired.contains_key(&object) => {}
-            // A directory that is ahead may need packs that no published state does yet.
-            Object::Pack(pack) if is_ahead || manifest.packs.contains_key(&pack) => {
-                packs.insert(pack, size);
+    /// Makes the manifest say what is in the bucket. Returns the listing, if that took one.
+    fn account_for_objects(
+        &self,
+        root: &Root,
+        manifest: &mut Manifest,
+        trusts_manifest: bool,
+        lease: &Lease,
+    ) -> Result<Option<Listing>> {
+        if let Some(state) = &root.state {
+            manifest.settle(state.time);
+        }
+        if let Some(time) = root.deleted_before.filter(|_| trusts_manifest) {
+            let deleted = manifest.retired().take_while(|it| it.since < time);
+            for retired in deleted.collect::<Vec<Retired>>() {
+                manifest.forget(&retired);
             }
-            Object::Bundle(bundle) if in_use.contains(&bundle) => {
-                bundles.insert(bundle, size);
-            }
-            _ => _ = manifest.retired.insert(object, Retired { since, size }),
+            return Ok(None);
+        }
+        let listing = self.client.list()?;
+        let our_epochs = self.remote_state.first_epoch..=lease.epoch;
+        listing::reconcile(manifest, &listing, our_epochs);
+        Ok(Some(listing))
+    }
+
+    fn read_manifest(&self, root: &Root) -> Result<Manifest> {
+        let empty = Manifest::default();
+        match &root.state {
+            Some(state) => Ok(manifest::update(&self.client, &empty, state)?.manifest),
+            None => Ok(empty),
         }
     }
-    (packs, bundles)
+
+    fn open_packs(&self, uploaded: PackSizes) -> Result<TieredPacks> {
+        let cache_size = self.remote_state.options.cache_size;
+        let tiers = Tiers::open(self.directory.clone(), cache_size, uploaded)?;
+        Ok(TieredPacks::new(self.client.clone(), tiers))
+    }
+
+    /// `None` if the directory has nothing of its own, and where a repair has to find that out.
+    fn log_end(&self) -> Result<Option<LogEnd>> {
+        if !self.is_ahead() {
+            return Ok(None);
+        }
+        match self.replay_log() {
+            Err(_) if self.access == Access::Repair => Ok(None),
+            result => result,
+        }
+    }
+
+    fn replay_log(&self) -> Result<Option<LogEnd>> {
+        let meta = Meta::open(self.directory.clone(), meta::FILE, false, DATABASE_CACHE)?;
+        let backend = Backend::local(self.directory.clone());
+        let recovered = recovery::replay(&backend, &meta, self.config.salt)?;
+        if meta.read().get(&repair_mark())?.is_some() {
+            return Ok(None);
+        }
+        Ok(Some(LogEnd {
+            commit: recovered.sequence(),
+            next_pack: recovered.next_pack(&meta)?,
+        }))
+    }
+
+    /// Gives a directory that holds nothing of its own the bucket's settings and rows.
+    fn catch_up(&mut self, root: &Root, manifest: &Manifest) -> Result<()> {
+        let directory = &*self.directory;
+        let config = root.config()?;
+        if config.generation > self.config.generation {
+            config.store(directory)?;
+            self.config = config;
+        }
+        for pack in LocalPacks::list_in(directory, PackId(0))? {
+            directory.remove(&pack.file())?;
+        }
+        directory.sync_dir(pack::DIRECTORY)?;
+        let Some(state) = &root.state else {
+            return Ok(());
+        };
+        if self.config.has_log {
+            log::create(directory)?;
+        }
+        self.mirror_rows(state, manifest)
+    }
+
+    fn mirror_rows(&mut self, state: &State, manifest: &Manifest) -> Result<()> {
+        let directory = &self.directory;
+        let open = || Meta::open(directory.clone(), meta::FILE, true, DATABASE_CACHE);
+        let status = SyncStatus::At(state.number);
+        if self.remote_state.status == status && self.access != Access::Repair && open().is_ok() {
+            return Ok(());
+        }
+        let remote_state = &mut self.remote_state;
+        remote_state.set_status(SyncStatus::Behind, &**directory)?;
+        let stage = |meta: Meta| {
+            let pages = manifest.pages(Level::Rows);
+            mirror::stage(&self.client, &meta, pages, &mut |_, _| ())
+        };
+        match open().and_then(stage) {
+            // The bucket has all, so a damaged database is simply made anew.
+            Err(store::Error::Metadata(_)) => {
+                if_present(directory.remove(meta::FILE))?;
+                stage(Meta::create(directory.clone(), meta::FILE, DATABASE_CACHE)?)?;
+            }
+            result => result?,
+        }
+        remote_state.set_status(status, &**directory)
+    }
 }

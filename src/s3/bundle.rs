@@ -1,19 +1,20 @@
 //! Bundles: objects that hold many small blobs of metadata, each compressed and named by its hash.
 
-use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::address::Object;
-use super::client::Client;
+use super::address::{EPOCH, Object};
+use super::client::{Client, side_by_side};
 use super::error::Error;
-use crate::store::Result;
+use crate::base::Result;
 
 const BUNDLE: usize = 4 << 20;
 /// Blobs that are closer than this are fetched in one request.
 const GAP: u32 = 256 << 10;
 const PARALLEL: usize = 4;
 
+/// Where some bytes are in a bundle, and how to know them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blob {
     pub bundle: u64,
@@ -24,50 +25,34 @@ pub struct Blob {
     pub hash: [u8; 32],
 }
 
-/// Uploads those blobs that the bucket does not have.
-pub struct Bundler<'a> {
-    client: &'a Client,
-    /// The size of each bundle in the bucket, or on its way there.
-    sizes: &'a mut BTreeMap<u64, u64>,
-    next: &'a mut u64,
-    reusable: HashMap<[u8; 32], Blob>,
+/// Gathers blobs into bundles, and uploads those.
+pub struct Bundler {
+    client: Arc<Client>,
+    /// The number of the open bundle.
+    number: u64,
     open: Vec<u8>,
+    /// The numbers and sizes of the bundles that were sent, whether or not they arrived.
+    sent: Vec<(u64, u64)>,
 }
 
-impl<'a> Bundler<'a> {
-    pub fn new(
-        client: &'a Client,
-        sizes: &'a mut BTreeMap<u64, u64>,
-        next: &'a mut u64,
-        reusable: impl Iterator<Item = Blob>,
-    ) -> Bundler<'a> {
-        let reusable = reusable.map(|blob| (blob.hash, blob)).collect();
+impl Bundler {
+    pub fn new(client: Arc<Client>, epoch: u64) -> Bundler {
         Bundler {
             client,
-            sizes,
-            next,
-            reusable,
+            number: epoch * EPOCH,
             open: Vec::new(),
+            sent: Vec::new(),
         }
-    }
-
-    pub fn may_reuse(&self, blob: &Blob) -> bool {
-        self.reusable.contains_key(&blob.hash)
     }
 
     pub fn add(&mut self, bytes: &[u8]) -> Result<Blob> {
-        let hash = *blake3::hash(bytes).as_bytes();
-        if let Some(&blob) = self.reusable.get(&hash) {
-            return Ok(blob);
-        }
         let packed = zstd::bulk::compress(bytes, 1)?;
-        let [offset, len, size] = [&self.open[..], &packed, bytes].map(|it| it.len() as u32);
         let blob = Blob {
-            bundle: *self.next,
-            offset,
-            len,
-            size,
-            hash,
+            bundle: self.number,
+            offset: self.open.len() as u32,
+            len: packed.len() as u32,
+            size: bytes.len() as u32,
+            hash: blake3::hash(bytes).into(),
         };
         self.open.extend(packed);
         if self.open.len() >= BUNDLE {
@@ -80,11 +65,18 @@ impl<'a> Bundler<'a> {
         if self.open.is_empty() {
             return Ok(());
         }
+        let object = Object::Bundle(self.number);
+        let bytes = std::mem::take(&mut self.open);
+        self.sent.push((self.number, bytes.len() as u64));
         // A put that fails may arrive all the same, so its number is spent.
-        let (number, bytes) = (*self.next, std::mem::take(&mut self.open));
-        *self.next += 1;
-        self.sizes.insert(number, bytes.len() as u64);
-        Ok(self.client.create(Object::Bundle(number), bytes.into())?)
+        self.number += 1;
+        Ok(self.client.create(object, bytes.into())?)
+    }
+
+    /// Drops any blobs that were not sent. Returns the number and size of each bundle that was.
+    pub fn finish(&mut self) -> Vec<(u64, u64)> {
+        self.open.clear();
+        std::mem::take(&mut self.sent)
     }
 }
 
@@ -94,26 +86,27 @@ pub fn fetch(
     blobs: &[Blob],
     mut visit: impl FnMut(usize, &[u8]) -> Result<()>,
 ) -> Result<()> {
-    let mut sorted: Vec<(usize, Blob)> = blobs.iter().copied().enumerate().collect();
-    sorted.sort_by_key(|(_, blob)| (blob.bundle, blob.offset));
-    let end_of = |blob: &Blob| u64::from(blob.offset) + u64::from(blob.len);
-    let runs = sorted.chunk_by(|(_, a), (_, b)| {
-        a.bundle == b.bundle && u64::from(b.offset) < end_of(a) + u64::from(GAP)
-    });
-    let get = |run: &[(usize, Blob)]| {
-        let (first, last) = (run[0].1, run[run.len() - 1].1);
-        client.get_range(
-            Object::Bundle(first.bundle),
-            first.offset.into()..end_of(&last),
-        )
+    let mut order: Vec<usize> = (0..blobs.len()).collect();
+    order.sort_by_key(|&at| (blobs[at].bundle, blobs[at].offset));
+    let are_close = |&a: &usize, &b: &usize| {
+        blobs[a].bundle == blobs[b].bundle
+            && u64::from(blobs[b].offset) < blobs[a].end() + u64::from(GAP)
     };
-    for runs in runs.collect::<Vec<_>>().chunks(PARALLEL) {
-        for (run, (bytes, _)) in runs.iter().zip(super::side_by_side(runs, |run| get(run))?) {
-            for (at, blob) in *run {
-                let packed = bytes.get((blob.offset - run[0].1.offset) as usize..);
+    let runs: Vec<&[usize]> = order.chunk_by(are_close).collect();
+    let get = |run: &&[usize]| {
+        let first = blobs[run[0]];
+        let last = blobs[run[run.len() - 1]];
+        let range = first.offset.into()..last.end();
+        client.get_range(Object::Bundle(first.bundle), range)
+    };
+    for runs in runs.chunks(PARALLEL) {
+        for (run, (bytes, _)) in runs.iter().zip(side_by_side(runs, get)?) {
+            for &at in *run {
+                let blob = blobs[at];
+                let packed = bytes.get((blob.offset - blobs[run[0]].offset) as usize..);
                 let unpacked = packed.and_then(|packed| blob.unpack(packed));
                 let damaged = || Error::Damaged(Object::Bundle(blob.bundle).name());
-                visit(*at, &unpacked.ok_or_else(damaged)?)?;
+                visit(at, &unpacked.ok_or_else(damaged)?)?;
             }
         }
     }
@@ -121,6 +114,10 @@ pub fn fetch(
 }
 
 impl Blob {
+    pub fn end(&self) -> u64 {
+        u64::from(self.offset) + u64::from(self.len)
+    }
+
     fn unpack(&self, bytes: &[u8]) -> Option<Vec<u8>> {
         let bytes = zstd::bulk::decompress(bytes.get(..self.len as usize)?, self.size as usize);
         bytes.ok().filter(|bytes| blake3::hash(bytes) == self.hash)

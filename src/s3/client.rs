@@ -12,7 +12,6 @@ use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
-use parking_lot::Mutex;
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
@@ -29,8 +28,6 @@ pub struct Client {
     /// How long a request is tried.
     pub timeout: Duration,
     pub traffic: Traffic,
-    /// Why the last put of the root failed, if it did. The lease keeps this, and `stats` shows it.
-    pub renewal_error: Mutex<Option<String>>,
     s3: AmazonS3,
     runtime: Runtime,
     /// Since when every attempt has failed.
@@ -56,8 +53,8 @@ pub enum Expect<'a> {
 }
 
 impl Client {
-    pub fn new(remote: &BucketOptions) -> crate::store::Result<Client> {
-        let s3 = environment::connect(remote)?;
+    pub fn new(options: &BucketOptions) -> crate::store::Result<Client> {
+        let s3 = environment::connect(options)?;
         let mut runtime = runtime::Builder::new_multi_thread();
         let runtime = runtime
             .worker_threads(2)
@@ -65,10 +62,9 @@ impl Client {
             .enable_all()
             .build()?;
         Ok(Client {
-            address: remote.address.clone(),
-            timeout: remote.timeout(),
+            address: options.address.clone(),
+            timeout: options.timeout(),
             traffic: Traffic::default(),
-            renewal_error: Mutex::new(None),
             s3,
             runtime,
             down_since: AtomicCell::new(None),
@@ -180,36 +176,41 @@ impl Client {
 
     /// Our objects, with their sizes.
     pub fn list(&self) -> Result<BTreeMap<Object, u64>> {
-        const BATCH: usize = 1000;
         let mut objects = BTreeMap::new();
         for directory in Object::DIRECTORIES {
-            // In batches, so that neither the time limit nor a retry covers all of a long listing.
-            let mut after = None;
-            loop {
-                let batch: Vec<_> = self.request(directory, 1 << 20, async |path| {
-                    let listing = match &after {
-                        Some(after) => self.s3.list_with_offset(Some(path), after),
-                        None => self.s3.list(Some(path)),
-                    };
-                    futures_util::StreamExt::take(listing, BATCH)
-                        .try_collect()
-                        .await
-                })?;
-                objects.extend(batch.iter().filter_map(|found| {
-                    let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
-                    Some((Object::named(name)?, found.size))
-                }));
-                let Some(last) = batch.get(BATCH - 1) else {
-                    break;
-                };
-                // Going on after the last name would skip some, and their files would be lost.
-                if !batch.is_sorted_by_key(|found| &found.location) {
-                    return Err(Error::Unsorted(self.address.clone()));
-                }
-                after = Some(last.location.clone());
-            }
+            objects.append(&mut self.list_directory(directory)?);
         }
         Ok(objects)
+    }
+
+    /// It goes in batches, so that neither the time limit nor a retry covers all of a long listing.
+    pub fn list_directory(&self, directory: &str) -> Result<BTreeMap<Object, u64>> {
+        const BATCH: usize = 1000;
+        let mut objects = BTreeMap::new();
+        let mut after = None;
+        loop {
+            let batch: Vec<_> = self.request(directory, 1 << 20, async |path| {
+                let listing = match &after {
+                    Some(after) => self.s3.list_with_offset(Some(path), after),
+                    None => self.s3.list(Some(path)),
+                };
+                futures_util::StreamExt::take(listing, BATCH)
+                    .try_collect()
+                    .await
+            })?;
+            objects.extend(batch.iter().filter_map(|found| {
+                let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
+                Some((Object::named(name)?, found.size))
+            }));
+            let Some(last) = batch.get(BATCH - 1) else {
+                return Ok(objects);
+            };
+            // Going on after the last name would skip some, and their files would be lost.
+            if !batch.is_sorted_by_key(|found| &found.location) {
+                return Err(Error::Unsorted(self.address.clone()));
+            }
+            after = Some(last.location.clone());
+        }
     }
 
     /// Once an outage has outlasted the timeout, each request makes only one attempt.
@@ -280,4 +281,22 @@ impl Client {
             }
         }
     }
+}
+
+/// Does the requests for each item on a thread of its own.
+pub fn side_by_side<I: Sync, T: Send>(
+    items: &[I],
+    requests: impl Fn(&I) -> Result<T> + Sync,
+) -> crate::base::Result<Vec<T>> {
+    thread::scope(|scope| {
+        let requests = &requests;
+        let spawn = |item| scope.spawn(move || requests(item));
+        let threads: Vec<_> = items.iter().map(spawn).collect();
+        let mut results = Vec::new();
+        for thread in threads {
+            let result = thread.join().map_err(|_| crate::base::Error::Bug)?;
+            results.push(result?);
+        }
+        Ok(results)
+    })
 }

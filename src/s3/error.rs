@@ -1,11 +1,15 @@
 //! What can go wrong with a bucket, and how a server's answer is read as one of those things.
 
 use std::io;
+use std::sync::Arc;
 
 use super::address::Address;
+use crate::base::{self, RemoteError};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// A failure that concerns the bucket.
+///
 /// Each message is the second half of a sentence that starts with the store's path. None quotes
 /// the server, whose complaints may repeat a request's credentials.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -140,9 +144,12 @@ impl Error {
         }
     }
 
-    /// The bucket's own error, if this one only carries it through the traits of a disk.
-    pub fn inside(error: &io::Error) -> Option<&Error> {
-        error.get_ref()?.downcast_ref()
+    /// The bucket's error that a store's error stands for, if it does.
+    pub(super) fn within(error: &base::Error) -> Option<&Error> {
+        match error {
+            base::Error::Remote(remote) => remote.0.downcast_ref(),
+            _ => None,
+        }
     }
 }
 
@@ -159,7 +166,7 @@ fn blames_object_lock(answer: &str) -> bool {
 pub(super) fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
     match (error.source(), error.downcast_ref()) {
         (Some(source), _) => first_cause(source),
-        (None, Some(error)) => crate::base::text::cause(error),
+        (None, Some(error)) => base::text::cause(error),
         (None, None) => error
             .to_string()
             .chars()
@@ -169,12 +176,18 @@ pub(super) fn first_cause(error: &(dyn std::error::Error + 'static)) -> String {
     }
 }
 
+impl From<Error> for base::Error {
+    fn from(error: Error) -> base::Error {
+        base::Error::Remote(RemoteError(Arc::new(error)))
+    }
+}
+
 impl From<Error> for io::Error {
     fn from(error: Error) -> io::Error {
         match error {
             // That is damage, like a pack that is missing from a disk.
             Error::Missing(_) => io::Error::new(io::ErrorKind::NotFound, error.to_string()),
-            error => io::Error::other(error),
+            error => io::Error::other(RemoteError(Arc::new(error))),
         }
     }
 }

@@ -16,7 +16,8 @@ use parking_lot::Mutex;
 use super::client::{Client, Expect};
 use super::error::Error;
 use super::remote_state::{RemoteState, SyncStatus};
-use super::root::{self, Root, State, Writer};
+use super::root::{self, LeaseHolder, Root, State};
+use crate::base::now;
 use crate::base::text::printable;
 use crate::disk::Disk;
 use crate::pack::PackId;
@@ -37,6 +38,32 @@ pub struct Lease {
     tags: Tags,
     held: Mutex<Held>,
     is_lost: AtomicBool,
+    /// Why the last put of the root failed, if it did.
+    renewal_error: Mutex<Option<String>>,
+}
+
+/// A directory that wants the lease.
+pub struct Claimant<'a> {
+    pub config: &'a StoreConfig,
+    pub directory: &'a dyn Disk,
+    pub remote_state: &'a mut RemoteState,
+    /// `Some` if the directory's own rows are to be published.
+    pub log_end: Option<LogEnd>,
+    /// Whether it replaces a writer that is alive.
+    pub takes_over: bool,
+}
+
+/// How far a directory's commits have come.
+#[derive(Clone, Copy)]
+pub struct LogEnd {
+    pub commit: u64,
+    pub next_pack: PackId,
+}
+
+impl LogEnd {
+    fn is_before(self, state: &State) -> bool {
+        self.commit < state.commit || self.next_pack < state.next_pack
+    }
 }
 
 struct Held {
@@ -93,14 +120,15 @@ impl Tags {
 }
 
 impl Lease {
-    /// Also returns the root as it was found. `log_end` is where the directory's log ends, if that counts.
-    pub fn claim(
-        client: &Arc<Client>,
-        config: &StoreConfig,
-        (remote_state, directory): (&mut RemoteState, &dyn Disk),
-        log_end: Option<PackId>,
-        take_over: bool,
-    ) -> Result<(Lease, Root)> {
+    /// Also returns the root as it was found.
+    pub fn claim(client: &Arc<Client>, claimant: Claimant) -> Result<(Lease, Root)> {
+        let Claimant {
+            config,
+            directory,
+            remote_state,
+            log_end,
+            takes_over,
+        } = claimant;
         let tags = Tags::probe(client)?;
         let claim = getrandom::u64().map_err(io::Error::other)?;
         let host = printable(nix::unistd::gethostname().unwrap_or_default());
@@ -114,13 +142,12 @@ impl Lease {
             }
             // A directory from a backup has the true one's claim. It must neither undo the state nor
             // take the lease, which would strand what the true one has not published.
-            if log_end
-                .zip(found.state.as_ref())
-                .is_some_and(|(end, state)| end < state.next_pack)
+            if let (Some(end), Some(state)) = (log_end, &found.state)
+                && end.is_before(state)
             {
                 return Err(Error::Outdated(client.address.clone()).into());
             }
-            if let Some(writer) = found.writer.as_ref().filter(|_| !was_ours && !take_over)
+            if let Some(writer) = found.writer.as_ref().filter(|_| !was_ours && !takes_over)
                 && !await_end_of(writer, &tag, config, client)?
             {
                 continue;
@@ -131,7 +158,7 @@ impl Lease {
                 vec![claim]
             };
             remote_state.write(directory)?;
-            let writer = Some(Writer {
+            let writer = Some(LeaseHolder {
                 host: host.clone(),
                 lease_millis,
             });
@@ -139,6 +166,7 @@ impl Lease {
             root.epoch += 1;
             root.claim = claim;
             root.writer = writer;
+            root.deleted_before = None;
             let lease = Lease {
                 epoch: root.epoch,
                 client: client.clone(),
@@ -151,6 +179,7 @@ impl Lease {
                     renew_by: None,
                 }),
                 is_lost: AtomicBool::new(false),
+                renewal_error: Mutex::new(None),
             };
             if lease.swap(&mut lease.held.lock())? {
                 remote_state.claims = vec![claim];
@@ -181,10 +210,10 @@ impl Lease {
     }
 
     pub fn check(&self) -> Result<()> {
-        match self.is_lost.load(SeqCst) {
-            true => Err(Error::Replaced(self.client.address.clone()).into()),
-            false => Ok(()),
+        if self.is_lost.load(SeqCst) {
+            return Err(Error::Replaced(self.client.address.clone()).into());
         }
+        Ok(())
     }
 
     /// When this returns, we were still the writer and our last state is published.
@@ -192,17 +221,39 @@ impl Lease {
         self.put(|_| ())
     }
 
-    /// If this fails, the state may still appear, now or with a later renewal.
-    pub fn publish(&self, state: State) -> Result<()> {
+    pub fn renewal_error(&self) -> Option<String> {
+        self.renewal_error.lock().clone()
+    }
+
+    /// Gives the root these settings, unless it has them or later ones.
+    pub fn set_config(&self, config: &StoreConfig) -> Result<()> {
+        let mut held = self.held.lock();
+        if held.root.config()?.generation >= config.generation {
+            return Ok(());
+        }
+        held.root.set_config(config)?;
+        drop(held);
+        self.renew()
+    }
+
+    /// Returns the time that the state bears. If this fails, the state may still appear, now or
+    /// with a later renewal.
+    pub fn publish(&self, state: State) -> Result<u64> {
         self.put(|held| {
             held.root.state = Some(state);
             held.is_published = false;
             held.used_at = Instant::now();
-        })
+        })?;
+        let held = self.held.lock();
+        Ok(held.root.state.as_ref().map_or(0, |state| state.time))
     }
 
-    pub fn release(&self) -> Result<()> {
-        self.put(|held| held.root.writer = None)
+    /// See [`Root::deleted_before`].
+    pub fn release(&self, deleted_before: Option<u64>) -> Result<()> {
+        self.put(|held| {
+            held.root.writer = None;
+            held.root.deleted_before = deleted_before;
+        })
     }
 
     fn put(&self, change: impl FnOnce(&mut Held)) -> Result<()> {
@@ -210,7 +261,7 @@ impl Lease {
         self.check()?;
         change(held);
         if let Some(state) = held.root.state.as_mut().filter(|_| !held.is_published) {
-            state.time = super::now();
+            state.time = now();
         }
         let length = length_after(held.used_at.elapsed(), least_length(&self.client));
         if let Some(writer) = &mut held.root.writer {
@@ -229,7 +280,7 @@ impl Lease {
     }
 
     fn note_outcome(&self, swapped: &Result<bool>) {
-        let mut noted = self.client.renewal_error.lock();
+        let mut noted = self.renewal_error.lock();
         if noted.is_some() && matches!(swapped, Ok(true)) {
             tracing::info!("the lease is renewed again");
         }
@@ -246,7 +297,8 @@ impl Lease {
                 self.tags.expect(&held.tag),
             ) {
                 Ok(tag) => {
-                    (held.tag, held.is_published) = (tag, true);
+                    held.tag = tag;
+                    held.is_published = true;
                     return Ok(true);
                 }
                 // That may have been a put of our own, whose answer was lost.
@@ -274,7 +326,12 @@ fn length_after(idle: Duration, least: Duration) -> Duration {
 
 /// Watches the root for as long as the writer's lease lasts. True if it never changed, false if
 /// the writer left, and an error if it is alive.
-fn await_end_of(writer: &Writer, tag: &str, config: &StoreConfig, client: &Client) -> Result<bool> {
+fn await_end_of(
+    writer: &LeaseHolder,
+    tag: &str,
+    config: &StoreConfig,
+    client: &Client,
+) -> Result<bool> {
     let start = Instant::now();
     let lease = Duration::from_millis(writer.lease_millis);
     let mut has_told = false;

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Address;
+use super::address::Address;
 use crate::disk::{Disk, read_small};
-use crate::pack::Packs;
-use crate::store::{Error, Result};
+use crate::pack::{LocalPacks, PackId};
+use crate::store::journal::log::{self, LogFile, LogRecord};
+use crate::store::{Error, Result, StoreConfig};
 
 pub const FILE: &str = "bucket.json";
 const UNFINISHED: &str = "bucket.json.new";
@@ -36,14 +37,18 @@ pub enum SyncStatus {
     Behind,
 }
 
+/// What a directory remembers of its bucket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RemoteState {
     #[serde(flatten)]
-    pub remote: BucketOptions,
+    pub options: BucketOptions,
     #[serde(rename = "standing")]
     pub status: SyncStatus,
     /// This directory's last claim on the bucket and, while it makes a new one, that too.
     pub claims: Vec<u64>,
+    /// While the directory is ahead: from this epoch on, it has been the only writer.
+    #[serde(default)]
+    pub first_epoch: u64,
 }
 
 impl BucketOptions {
@@ -62,27 +67,27 @@ impl BucketOptions {
     }
 
     pub fn of(directory: &dyn Disk) -> Result<Option<BucketOptions>> {
-        Ok(RemoteState::read(directory)?.map(|remote_state| remote_state.remote))
+        Ok(RemoteState::read(directory)?.map(|remote_state| remote_state.options))
     }
 
     pub fn keep_in(self, directory: &dyn Disk) -> Result<()> {
         let remote_state = match RemoteState::read(directory)? {
-            Some(remote_state) if remote_state.remote == self => return Ok(()),
+            Some(remote_state) if remote_state.options == self => return Ok(()),
             Some(remote_state) => RemoteState {
-                remote: self,
+                options: self,
                 ..remote_state
             },
             None => {
-                let has_written = !Packs::list_in(directory)?.is_empty();
-                let status = if has_written {
+                let status = if has_written(directory)? {
                     SyncStatus::Ahead
                 } else {
                     SyncStatus::Behind
                 };
                 RemoteState {
-                    remote: self,
+                    options: self,
                     status,
                     claims: Vec::new(),
+                    first_epoch: 0,
                 }
             }
         };
@@ -92,6 +97,21 @@ impl BucketOptions {
     pub(super) fn timeout(&self) -> Duration {
         Duration::from_secs(self.timeout_seconds.clamp(1, 1 << 20))
     }
+}
+
+/// Whether a directory shows signs of a writer that never left.
+fn has_written(directory: &dyn Disk) -> Result<bool> {
+    if !LocalPacks::list_in(directory, PackId(0))?.is_empty() {
+        return Ok(true);
+    }
+    let Ok(config) = StoreConfig::read(directory) else {
+        return Ok(false);
+    };
+    let is_commit = |record: &LogRecord| matches!(record, LogRecord::Commit(_));
+    Ok((0..log::FILES.len()).any(|number| {
+        let file = LogFile::open(directory, &config.salt, number);
+        file.is_ok_and(|(_, records)| records.iter().any(is_commit))
+    }))
 }
 
 impl RemoteState {
@@ -107,6 +127,12 @@ impl RemoteState {
         file.sync()?;
         directory.rename(UNFINISHED, FILE)?;
         Ok(directory.sync_dir("")?)
+    }
+
+    /// For a directory that has caught up, and now takes the store on in `epoch`.
+    pub fn begin_writing(&mut self, epoch: u64, directory: &dyn Disk) -> Result<()> {
+        self.first_epoch = epoch;
+        self.set_status(SyncStatus::Ahead, directory)
     }
 
     pub fn set_status(&mut self, status: SyncStatus, directory: &dyn Disk) -> Result<()> {

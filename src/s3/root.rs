@@ -11,7 +11,11 @@ use crate::pack::PackId;
 use crate::store::{Result, StoreConfig};
 
 pub const NAME: &str = "root";
+/// The root of a store without the feature `log` lacks the last three fields. Each reads as zero
+/// or `None` from one of these bytes.
+const NEWER_FIELDS: [u8; 3] = [0; 3];
 
+/// The contents of the root.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Root {
     /// The text of `dedupfs.json`. It comes first, because it has the format's version.
@@ -21,20 +25,25 @@ pub struct Root {
     /// The random number of the last of those times.
     pub claim: u64,
     /// `None` once that writer has left.
-    pub writer: Option<Writer>,
+    pub writer: Option<LeaseHolder>,
     /// Rises with every put, so that no tag comes twice.
     pub version: u64,
     /// `None` until the first one is published.
     pub state: Option<State>,
+    /// `Some` if the last writer has left, and its manifest accounts for every object in the bucket.
+    /// What that lists as retired before this time has been deleted.
+    pub deleted_before: Option<u64>,
 }
 
+/// The writer that has the lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Writer {
+pub struct LeaseHolder {
     pub host: String,
     /// It counts as dead once the root has not changed for this long.
     pub lease_millis: u64,
 }
 
+/// The whole store at one commit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
     pub number: u64,
@@ -42,7 +51,12 @@ pub struct State {
     pub time: u64,
     /// It needs no pack from this one on.
     pub next_pack: PackId,
-    pub manifest: Vec<Blob>,
+    /// The manifest, if it has no top page.
+    pub pieces: Vec<Blob>,
+    /// The top page of the manifest.
+    pub top: Option<Blob>,
+    /// The number of the commit.
+    pub commit: u64,
 }
 
 impl Root {
@@ -52,22 +66,21 @@ impl Root {
             return Ok(None);
         };
         let damaged = || Error::Damaged(format!("{}/{NAME}", client.address));
-        let (body, _) = (bytes.split_last_chunk::<32>())
-            .filter(|(body, hash)| blake3::hash(body) == **hash)
-            .ok_or_else(damaged)?;
+        let (body, hash) = bytes.split_last_chunk::<32>().ok_or_else(damaged)?;
+        if blake3::hash(body) != *hash {
+            return Err(damaged().into());
+        }
         let (settings, _) = postcard::take_from_bytes::<&str>(body).map_err(|_| damaged())?;
         StoreConfig::parse(settings.as_bytes())?;
-        Ok(Some((
-            postcard::from_bytes(body).map_err(|_| damaged())?,
-            tag,
-        )))
+        let root = postcard::from_bytes(&[body, &NEWER_FIELDS].concat()).map_err(|_| damaged())?;
+        Ok(Some((root, tag)))
     }
 
     /// The same, for a store that must be there.
     pub fn of(config: &StoreConfig, client: &Client) -> Result<(Root, String)> {
         let address = || client.address.clone();
         let (root, tag) = Root::get(client)?.ok_or_else(|| Error::NoStore(address()))?;
-        if root.config()? != *config {
+        if !root.config()?.is_same_store(config) {
             return Err(Error::OtherStore(address()).into());
         }
         Ok((root, tag))
@@ -86,6 +99,7 @@ impl Root {
                 writer: None,
                 version: 0,
                 state: None,
+                deleted_before: None,
             };
             match client.put(NAME, root.to_bytes(), Expect::Nothing) {
                 Ok(_) | Err(Error::Changed) => {}
@@ -97,6 +111,11 @@ impl Root {
 
     pub fn config(&self) -> Result<StoreConfig> {
         StoreConfig::parse(self.settings.as_bytes())
+    }
+
+    pub fn set_config(&mut self, config: &StoreConfig) -> Result<()> {
+        self.settings = config.to_text()?;
+        Ok(())
     }
 
     pub fn to_bytes(&self) -> Bytes {

@@ -35,9 +35,7 @@ impl Init {
         let remote = self.bucket.remote(&target.store, &*disk)?;
         let config = new.config(settings, remote.is_some())?;
         if let Some(remote) = &remote
-            && remote
-                .find_or_make(Some(config))
-                .map_err(|error| target.failed(error))?
+            && s3::find_or_make(remote, Some(config)).map_err(|error| target.failed(error))?
                 != config
         {
             return Err(target.failed(s3::Error::Exists(remote.address.clone())));

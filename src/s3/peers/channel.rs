@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use snow::{HandshakeState, TransportState};
 
-use super::Member;
+use super::protocol::Member;
 
 /// The shared key goes into every message, so a wrong one shows in the very first.
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";

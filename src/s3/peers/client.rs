@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::channel::{Channel, Key};
-use super::{MOST_PACKS, Member, PATIENCE, Question};
+use super::protocol::{MOST_PACKS, Member, PATIENCE, Question};
 use crate::base::text;
 use crate::meta::encode;
-use crate::s3::{BLOCK, Block, Inventory, Peers, RUN};
+use crate::s3::packs::{BLOCK, Block, Inventory, Peers, RUN};
 
 const POLL: Duration = Duration::from_secs(1);
 /// A peer that has made a read wait is left alone for this long.

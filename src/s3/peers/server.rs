@@ -9,9 +9,9 @@ use crossbeam::channel::{self, Receiver, Sender};
 
 use super::channel::{Channel, Key};
 use super::client::Client;
-use super::{MOST_PACKS, Member, PATIENCE, Question};
+use super::protocol::{MOST_PACKS, Member, PATIENCE, Question};
 use crate::meta::encode;
-use crate::s3::{Block, Bucket};
+use crate::s3::packs::{Block, Fetcher};
 
 const MOST_CONNECTIONS: usize = 128;
 /// Each takes up to 4 MiB of memory.
@@ -20,7 +20,7 @@ const IDLE: Duration = Duration::from_secs(10);
 const LONGEST_QUESTION: usize = 64;
 
 struct Server {
-    bucket: Arc<Bucket>,
+    fetcher: Arc<Fetcher>,
     key: Key,
     us: Member,
     client: Arc<Client>,
@@ -30,13 +30,13 @@ struct Server {
 
 pub fn start(
     listener: TcpListener,
-    bucket: Arc<Bucket>,
+    fetcher: Arc<Fetcher>,
     key: Key,
     us: Member,
     client: Arc<Client>,
 ) -> io::Result<()> {
     let server = Arc::new(Server {
-        bucket,
+        fetcher,
         key,
         us,
         client,
@@ -73,7 +73,7 @@ impl Server {
             let deadline = Instant::now() + PATIENCE;
             match postcard::from_bytes(&question).map_err(io::Error::other)? {
                 Question::Inventory(last) => {
-                    let inventory = encode(&self.bucket.inventory(MOST_PACKS));
+                    let inventory = encode(&self.fetcher.inventory(MOST_PACKS));
                     let is_news = blake3::hash(&inventory) != last;
                     channel.send(if is_news { &inventory } else { &[] }, deadline)?;
                 }
@@ -87,7 +87,7 @@ impl Server {
                         .0
                         .send_deadline((), deadline)
                         .map_err(io::Error::other)?;
-                    let bytes = self.bucket.lend(
+                    let bytes = self.fetcher.lend(
                         Block {
                             pack,
                             number: first,

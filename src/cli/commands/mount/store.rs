@@ -10,6 +10,7 @@ use crate::cli::new_store::{MUST_EXIST, NewStore};
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
 use crate::disk::{LocalDisk, if_present};
+use crate::s3;
 use crate::store::{DirState, Settings};
 
 /// The store that the call asks for.
@@ -62,7 +63,7 @@ impl Wanted<'_> {
         let mut made_at = Some(printable(&target.store));
         if let Some(remote) = &remote {
             let may_make = self.writable && !self.must_exist;
-            let found = remote.find_or_make(may_make.then_some(config));
+            let found = s3::find_or_make(remote, may_make.then_some(config));
             let found = found.map_err(|error| target.failed(error))?;
             self.settings_flags
                 .agree_with(&target.store, found.settings)?;

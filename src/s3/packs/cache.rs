@@ -4,14 +4,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Inventory;
-use crate::disk::{Disk, if_present};
+use crate::disk::{Disk, if_present, reserve_of};
 use crate::pack::PackId;
-use crate::store::space::reserve_of;
 
 pub const DIRECTORY: &str = "cache";
 pub const BLOCK: u64 = 1 << 20;
@@ -22,6 +21,9 @@ pub struct Block {
     pub pack: PackId,
     pub number: u64,
 }
+
+/// For each pack, a bit for each of its first 64 blocks that a cache has.
+pub type Inventory = BTreeMap<PackId, u64>;
 
 impl Block {
     pub fn offset(self) -> u64 {
@@ -48,14 +50,17 @@ fn entry_named(name: &str) -> Option<Entry> {
 /// Makes cached packs the directory's own again, for when these may be their last copies.
 pub fn rescue(directory: &dyn Disk, is_lost: impl Fn(PackId) -> bool) -> io::Result<()> {
     for name in if_present(directory.list(DIRECTORY))?.unwrap_or_default() {
-        if let Some(entry @ (pack, None)) = entry_named(&name).filter(|entry| is_lost(entry.0)) {
+        if let Some(entry @ (pack, None)) = entry_named(&name)
+            && is_lost(pack)
+        {
             directory.rename(&file_of(entry), &pack.file())?;
         }
     }
     Ok(())
 }
 
-pub struct Cache {
+/// Keeps the blocks that were used last in files, up to a size.
+pub struct BlockCache {
     directory: Arc<dyn Disk>,
     pub size: u64,
     /// Held while a file is renamed or removed, so that the directory and this agree.
@@ -74,12 +79,12 @@ struct Contents {
     reserved_bytes: u64,
 }
 
-impl Cache {
-    pub fn open(directory: Arc<dyn Disk>, size: u64) -> io::Result<Cache> {
+impl BlockCache {
+    pub fn open(directory: Arc<dyn Disk>, size: u64) -> io::Result<BlockCache> {
         directory.create_dir(DIRECTORY)?;
         let mut names = directory.list(DIRECTORY)?;
         names.sort_unstable();
-        let cache = Cache {
+        let cache = BlockCache {
             directory,
             size,
             contents: Mutex::default(),
@@ -104,8 +109,11 @@ impl Cache {
             if inventory.len() == most && !inventory.contains_key(&pack) {
                 break;
             }
-            *inventory.entry(pack).or_default() |=
-                block.map_or(u64::MAX, |it| if it < 64 { 1 << it } else { 0 });
+            *inventory.entry(pack).or_default() |= match block {
+                None => u64::MAX,
+                Some(number @ ..64) => 1 << number,
+                Some(_) => 0,
+            };
         }
         inventory
     }
@@ -123,8 +131,10 @@ impl Cache {
             .directory
             .open(&file_of(entry))
             .and_then(|file| file.read_at(buffer, offset));
-        read.inspect_err(|_| self.remove(&mut self.contents.lock(), entry))
-            .is_ok()
+        if read.is_err() {
+            self.remove(&mut self.contents.lock(), entry);
+        }
+        read.is_ok()
     }
 
     /// Only one thread at a time may insert a block. On a full disk nothing is kept.
@@ -165,24 +175,32 @@ impl Cache {
         Ok(())
     }
 
-    pub fn forget(&self, block: Block) {
+    /// Drops the blocks with these bytes of a pack.
+    pub fn forget_range(&self, pack: PackId, bytes: Range<u64>) {
         let mut contents = self.contents.lock();
-        while let Some(entry) = contents.find(block) {
+        for number in bytes.start / BLOCK..bytes.end.div_ceil(BLOCK) {
+            while let Some(entry) = contents.find(Block { pack, number }) {
+                self.remove(&mut contents, entry);
+            }
+        }
+    }
+
+    pub fn forget_pack(&self, pack: PackId) {
+        let mut contents = self.contents.lock();
+        let of_the_pack = (pack, None)..=(pack, Some(u64::MAX));
+        while let Some((&entry, _)) = contents.entries.range(of_the_pack.clone()).next() {
             self.remove(&mut contents, entry);
         }
     }
 
-    pub fn forget_packs(&self, should_go: impl Fn(PackId) -> bool) {
+    pub fn retain(&self, should_stay: impl Fn(PackId) -> bool) {
         let mut contents = self.contents.lock();
-        let going: Vec<_> = contents
-            .entries
-            .keys()
-            .copied()
-            .filter(|it| should_go(it.0))
-            .collect();
-        going
-            .into_iter()
-            .for_each(|entry| self.remove(&mut contents, entry));
+        let entries: Vec<Entry> = contents.entries.keys().copied().collect();
+        for entry @ (pack, _) in entries {
+            if !should_stay(pack) {
+                self.remove(&mut contents, entry);
+            }
+        }
     }
 
     /// The cache also gives way before the disk is so full that the store would notice.

@@ -1,0 +1,14 @@
+//! The packs of a store in a bucket: each is written in the directory, uploaded once it is finished,
+//! and from then on read through a cache.
+
+mod cache;
+mod fetch;
+mod storage;
+mod tiers;
+mod upload;
+
+pub use cache::{BLOCK, Block, DIRECTORY as CACHE_DIRECTORY, Inventory, rescue};
+pub use fetch::{Fetcher, Peers, RUN};
+pub use storage::TieredPacks;
+pub use tiers::{PackChanges, PackSizes, Tiers};
+pub use upload::Uploader;
