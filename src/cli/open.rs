@@ -16,8 +16,6 @@ use crate::index::IndexKind;
 use crate::store::{Options, Settings, StoreConfig};
 use crate::volume::{Access, Attached, Volume};
 
-
-
 /// What the flags of `mount` choose about how its store is opened.
 pub struct MountChoices {
     pub access: Access,
@@ -32,7 +30,8 @@ pub fn largest_chunk(settings: &Settings) -> usize {
 }
 
 /// The file system that a mount serves.
-pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Volume>> { let attached = Attached::new(disk.clone(), choices.access)?;
+pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Volume>> {
+    let attached = Attached::new(disk.clone(), choices.access)?;
     if let Some(sharing) = choices.sharing
         && let Some(bucket) = &attached.bucket
     {
@@ -72,7 +71,11 @@ pub fn run_request(
     let result = request.run(&volume, progress);
     // No mount will come to give the space back.
     let frees_space = matches!(request, Request::DeleteSnapshots(_)) && result.is_ok();
-    let freed = if frees_space { volume.reclaim(progress) } else { Ok(()) };
+    let freed = if frees_space {
+        volume.reclaim(progress)
+    } else {
+        Ok(())
+    };
     volume.close()?;
     freed?;
     result

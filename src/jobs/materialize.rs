@@ -10,7 +10,8 @@ use crate::store::{self, Store};
 /// Deltas looked at in one step.
 const BATCH: usize = 32;
 
-/// It works on a group of neighbouring bases at a time, because they share a list of their deltas.
+/// The job that empties the list of chunks that are only bases. It works on a group of neighbours at
+/// a time, because they share a list of their deltas.
 #[derive(Default)]
 pub struct Materialize {
     next_base: u64,

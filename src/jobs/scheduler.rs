@@ -102,7 +102,7 @@ impl Scheduler {
             Box::new(BackUpMetadata::default()),
             Box::new(Repack::default()),
             Box::new(UpdateIndex::default()),
-            Box::new(Shrink),
+            Box::new(Shrink::default()),
         ];
         let slot = |job| {
             Mutex::new(Slot {

@@ -6,7 +6,12 @@ use crate::meta::RowsExt;
 use crate::store::descriptor::totals;
 
 /// The job that sizes the database and the reserve file.
-pub struct Shrink;
+#[derive(Default)]
+pub struct Shrink {
+    /// The last commit and the memory of the unsaved rows, when both files were last as they should
+    /// be. While these stay the same, the disk need not be asked.
+    settled_at: Option<(u64, usize)>,
+}
 
 impl Job for Shrink {
     fn name(&self) -> &'static str {
@@ -22,6 +27,10 @@ impl Job for Shrink {
 
     fn step(&mut self, fs: &Fs, effort: Effort) -> Result<Step> {
         let store = &fs.store;
+        let now = (store.journal.sequence(), store.meta.unsaved_bytes());
+        if effort == Effort::Routine && self.settled_at == Some(now) {
+            return Ok(Step::Done);
+        }
         let waste_percent = if effort == Effort::Routine { 60 } else { 20 };
         if let Some(copied) = store.meta.shrink_step(waste_percent)? {
             return Ok(Step::Did(copied));
@@ -33,6 +42,7 @@ impl Job for Shrink {
             .unwrap_or_default()
             .data_bytes();
         store.space.restore_reserve_file(stored)?;
+        self.settled_at = (!store.space.is_tight()?).then_some(now);
         Ok(Step::Done)
     }
 }

@@ -16,6 +16,7 @@ use crate::base::unless_full;
 use crate::disk::Disk;
 use crate::fs::{self, Error, Fs, Ino, Result, Usage};
 use crate::jobs::{self, Effort, Kind, Scheduler};
+use crate::meta;
 pub use crate::s3::Access;
 use crate::s3::Bucket;
 use crate::store::{self, Backend, Options, Store};
@@ -24,6 +25,8 @@ pub use stats::Stats;
 
 /// How long closing may spend on work that could also wait for the next mount.
 const CLOSING_CHORES: Duration = Duration::from_secs(3);
+/// Copying a larger database would not end in that time, and would be thrown away.
+const LARGEST_SHRUNK_AT_CLOSE: u64 = 64 << 20;
 
 /// A store's directory, joined to its bucket if it has one.
 pub struct Attached {
@@ -189,7 +192,10 @@ impl Volume {
             Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
             result => result?,
         }
-        self.do_chores(&[Kind::Shrink], Effort::Thorough, &deadline);
+        let database = store.backend.disk.usage(meta::FILE);
+        if database.is_ok_and(|size| size <= LARGEST_SHRUNK_AT_CLOSE) {
+            self.do_chores(&[Kind::Shrink], Effort::Thorough, &deadline);
+        }
         unless_full(store.meta.stop_shrinking())?;
         if let Some(bucket) = &self.bucket {
             bucket.leave(&store.journal)?;

@@ -28,14 +28,24 @@ pub struct Gc {
 
 impl Gc {
     pub fn run(self) -> Result<()> {
-        let request = Request::Collect { is_exhaustive: self.all };
+        let request = Request::Collect {
+            is_exhaustive: self.all,
+        };
         let (done, _): (Collected, _) = Target::find(&self.target)?.ask(&request, &Bar::new())?;
         if self.json {
             return output::print_json(&done);
         }
-        let mut text = format!("freed {}; the store takes {}\n", size(done.freed_bytes), size(done.stored_bytes));
+        let mut text = format!(
+            "freed {}; the store takes {}\n",
+            size(done.freed_bytes),
+            size(done.stored_bytes)
+        );
         if done.remaining_bytes > 0 {
-            text += &format!("`gc --all` would free {} more, and copy {} to do so\n", size(done.remaining_bytes), size(done.remaining_copy_bytes));
+            text += &format!(
+                "`gc --all` would free {} more, and copy {} to do so\n",
+                size(done.remaining_bytes),
+                size(done.remaining_copy_bytes)
+            );
         }
         output::print(text)
     }

@@ -285,3 +285,71 @@ impl Runs {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::LocalDisk;
+
+    fn hash_of(id: u64) -> u64 {
+        fastrand::Rng::with_seed(id).u64(..)
+    }
+
+    fn open(directory: &tempfile::TempDir) -> Runs {
+        let disk = Arc::new(LocalDisk::lock(directory.path(), true).unwrap().unwrap());
+        Runs::open(disk, 7, ChunkId::MAX, 64 << 10).unwrap()
+    }
+
+    fn add(runs: &Runs, ids: Range<u64>) {
+        let entries = ids.clone().map(|id| Entry::new(hash_of(id), ChunkId(id)));
+        runs.add(ids, entries.collect()).unwrap();
+    }
+
+    fn finish(runs: &Runs, mut merge: Option<Merge>, is_live: &dyn Fn(ChunkId) -> bool) {
+        while let Some(unfinished) = merge {
+            merge = runs.advance(unfinished, is_live).unwrap();
+        }
+    }
+
+    fn found(runs: &Runs, ids: Range<u64>) -> Vec<u64> {
+        ids.filter(|&id| runs.candidates(hash_of(id)).contains(&ChunkId(id)))
+            .collect()
+    }
+
+    #[test]
+    fn merged_runs_are_few_and_find_every_live_chunk_after_a_restart() {
+        let directory = tempfile::tempdir().unwrap();
+        let runs = open(&directory);
+        for start in (0..40_000).step_by(1000) {
+            add(&runs, start..start + 1000);
+            finish(&runs, runs.begin_merge().unwrap(), &|_| true);
+            assert!(runs.current().len() <= 3);
+        }
+        let runs = open(&directory);
+        assert_eq!(found(&runs, 0..50_000), (0..40_000).collect::<Vec<_>>());
+
+        finish(&runs, runs.begin_full_merge(4000).unwrap(), &|id| {
+            id.0 % 10 == 0
+        });
+        assert_eq!(
+            found(&runs, 0..50_000),
+            (0..40_000).step_by(10).collect::<Vec<_>>()
+        );
+    }
+
+    #[test]
+    fn a_damaged_run_becomes_a_gap_to_fill_again() {
+        let directory = tempfile::tempdir().unwrap();
+        let runs = open(&directory);
+        add(&runs, 0..5000);
+        add(&runs, 5000..6000);
+        let first = runs.disk.open(&name_of(&(0..5000))).unwrap();
+        first.write_at(b"rot", 5 * BLOCK as u64 + 100).unwrap();
+        assert!(!runs.verify());
+
+        found(&runs, 0..5000);
+        assert_eq!(runs.first_gap(), 0..5000);
+        add(&runs, 0..5000);
+        assert_eq!(found(&runs, 0..6000).len(), 6000);
+    }
+}

@@ -144,7 +144,8 @@ impl Mount {
             device: self.device,
             sharing,
         };
-        let volume = open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
+        let volume =
+            open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
         // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
         std::env::set_current_dir("/")?;
 

@@ -15,8 +15,8 @@ use crate::cli::target::Target;
 use crate::control::{self, mounts};
 use crate::disk::LocalDisk;
 use crate::fs::KernelCache;
-use crate::volume::Volume;
 use crate::fuse;
+use crate::volume::Volume;
 
 /// A store that is open and mounted.
 pub struct Running<'a> {
