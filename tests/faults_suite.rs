@@ -4,6 +4,8 @@
 mod support;
 
 mod faults {
+    mod contained;
+    mod costs;
     mod failing_calls;
     mod full_disk;
     mod kills;
@@ -16,4 +18,5 @@ mod faults {
     mod repair;
     mod rot;
     mod simulated;
+    mod stalls;
 }

@@ -1,36 +1,41 @@
 //! A sync that fails, and a worker that panics.
 
-use std::sync::Arc;
-
-use dedupfs::fs::Fs;
-use dedupfs::store::{Commit, Store};
+use dedupfs::base::ChunkId;
+use dedupfs::store::{self, Counts, Referrer};
+use dedupfs::volume::Volume;
 
 use crate::faults::simulated::*;
 use crate::support::noise;
 
-fn with_a_synced_file(threads: usize) -> (SimulatedDisk, Arc<Fs>) {
+fn with_a_synced_file(threads: usize) -> (SimulatedDisk, Volume) {
     let disk = SimulatedDisk::default();
     disk.format(settings()).unwrap();
-    let fs = Fs::new(Store::open(disk.shared(), options()).unwrap(), threads).unwrap();
+    let fs = Volume::open(disk.shared(), options(), threads).unwrap();
     put(&fs, "synced", &noise(1, 30_000));
-    fs.commit(Commit::Log).unwrap();
+    fs.commit().unwrap();
     (disk, fs)
 }
 
 #[test]
 fn a_failed_sync_is_never_retried_into_a_success() {
     for errno in [libc::EIO, libc::ENOSPC] {
-        for commit in [Commit::Log, Commit::Checkpoint] {
+        for is_checkpoint in [false, true] {
             let failures = (0..).take_while(|&syncs| {
                 let (disk, fs) = with_a_synced_file(0);
                 let ino = put(&fs, "new", &noise(2, 30_000));
                 disk.fail(Fault::Sync(errno), syncs);
-                let result = fs.commit(commit);
+                let result = if is_checkpoint {
+                    fs.checkpoint()
+                } else {
+                    fs.commit()
+                };
                 if !disk.state().has_struck {
                     return false;
                 }
                 assert!(result.is_err(), "sync {syncs} failed unnoticed");
-                assert!(fs.fsync(ino).is_err() && fs.write(ino, 0, b"more", 0).is_err());
+                assert!(
+                    fs.files.fsync(ino).is_err() && fs.files.write(ino, 0, b"more", 0).is_err()
+                );
                 assert!(fs.close().is_err());
 
                 let fs = SimulatedDisk::holding(disk.image()).mount().unwrap();
@@ -49,13 +54,13 @@ fn a_panic_in_a_worker_fails_that_file_alone_and_commits_no_half() {
     for calls in [0, 1, 3, 5] {
         let (disk, fs) = with_a_synced_file(2);
         let ino = create(&fs, "hit", libc::S_IFREG).unwrap();
-        fs.open_file(ino).unwrap();
+        fs.files.open(ino).unwrap();
         disk.fail(Fault::Panic, calls);
         let mut parts = (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20));
-        let written = parts.try_for_each(|(offset, part)| fs.write(ino, offset, part, 0));
-        assert!(written.and_then(|()| fs.fsync(ino)).is_err());
-        assert!(fs.fsync(ino).is_err());
-        fs.release(ino);
+        let written = parts.try_for_each(|(offset, part)| fs.files.write(ino, offset, part, 0));
+        assert!(written.and_then(|()| fs.files.fsync(ino)).is_err());
+        assert!(fs.files.fsync(ino).is_err());
+        fs.files.release(ino);
 
         put(&fs, "later", &noise(3, 3 << 20));
         fs.close().unwrap();
@@ -74,15 +79,15 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
         assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err());
     };
     panics(&|| {
-        let _ = fs.store.meta.write(|txn| -> dedupfs::store::Result<()> {
-            txn.count(Referrer::Tree, dedupfs::base::ChunkId(1), 1)?;
+        let _ = fs.store.meta.write(|txn| -> store::Result<()> {
+            txn.count(Referrer::Tree, ChunkId(1), 1)?;
             panic!("a panic that the test asked for")
         });
     });
     let ino = put(&fs, "new", &noise(2, 30_000));
     disk.fail(Fault::Panic, 0);
-    panics(&|| drop(fs.commit(Commit::Log)));
-    fs.fsync(ino).unwrap();
+    panics(&|| drop(fs.commit()));
+    fs.files.fsync(ino).unwrap();
 
     let image = disk
         .image()

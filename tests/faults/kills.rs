@@ -174,3 +174,25 @@ fn what_nobody_syncs_survives_a_kill_five_seconds_later() {
     assert_holds(&site.path("directory/closed"), &closed);
     assert_holds(&site.path("open"), &open);
 }
+
+/// `sync` never reaches a mount. The regular commit comes three seconds after the mount's start, so
+/// a file that survives a kill before then was committed because the mount fell quiet.
+#[test]
+fn a_mount_commits_as_soon_as_it_falls_quiet() {
+    let site = Site::new();
+    let bytes = noise(1, 300_000);
+    eventually("a file survives an early kill", || {
+        let started = std::time::Instant::now();
+        let mount = Killed(site.mount_in_foreground(&[]));
+        if fs::read(site.path("file")).is_ok_and(|found| found == bytes) {
+            return true;
+        }
+        fs::write(site.path("file"), &bytes).unwrap();
+        thread::sleep(Duration::from_secs(1));
+        if started.elapsed() > Duration::from_millis(2500) {
+            File::create(site.path("file")).unwrap().sync_all().unwrap();
+        }
+        drop(mount);
+        false
+    });
+}

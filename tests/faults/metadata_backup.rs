@@ -7,12 +7,13 @@ use std::path::Path;
 use dedupfs::base::ChunkId;
 use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::{Fs, Ino};
+use dedupfs::jobs::Effort;
 use dedupfs::meta::{self, RowsExt};
 use dedupfs::pack::record::Head;
 use dedupfs::pack::{Found, Location};
 use dedupfs::store::descriptor::{Descriptor, descriptors};
 use dedupfs::store::image::listed_pages;
-use dedupfs::store::{Commit, Effort, StoreConfig, settings};
+use dedupfs::store::{StoreConfig, config};
 
 use crate::faults::simulated::{self, *};
 use crate::support::*;
@@ -82,13 +83,15 @@ fn descriptor(fs: &Fs, id: ChunkId) -> Descriptor {
 fn data_newer_than_the_copy_goes_to_lost_and_found() {
     let (disk, tree) = filled();
     let fs = disk.mount().unwrap();
-    fs.fsync(put(&fs, "newer", &noise(7, 50_000))).unwrap();
+    fs.files
+        .fsync(put(&fs, "newer", &noise(7, 50_000)))
+        .unwrap();
 
     let (disk, report) = repaired_without_database(&disk);
     let fs = disk.mount().unwrap();
     assert!(report.clean && tree_of(&fs).unwrap() == tree);
     let path = report.mended.last().unwrap().rsplit(' ').next().unwrap();
-    assert!(read(&fs, fs.resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
+    assert!(read(&fs, fs.tree.resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
 }
 
 #[test]
@@ -99,7 +102,7 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
     let content = |ino: Ino| noise(ino.0, 200);
     for n in 0..600 {
         let ino = create(&fs, &format!("file{n}"), libc::S_IFREG).unwrap();
-        fs.write(ino, 0, &content(ino), 0).unwrap();
+        fs.files.write(ino, 0, &content(ino), 0).unwrap();
     }
     fs.close().unwrap();
     let mut leaves = Vec::new();
@@ -144,7 +147,7 @@ fn the_copy_keeps_no_deleted_data() {
     let fs = disk.mount().unwrap();
     for path in tree.keys().filter(|path| tree[*path] != Node::Directory) {
         let (directory, name) = locate(&fs, path).unwrap();
-        fs.unlink(directory, name).unwrap();
+        fs.namespace.unlink(directory, name).unwrap();
     }
     fs.close().unwrap();
     drop(fs);
@@ -162,20 +165,22 @@ fn the_copy_keeps_no_deleted_data() {
 #[test]
 fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
     /// Has a writer append a chunk just after the commit's rows are sealed.
-    struct Overtaken<'a>(&'a Fs);
+    struct Overtaking<'a>(&'a Fs);
 
-    impl dedupfs::store::Quiesce for Overtaken<'_> {
-        fn pause(&self, work: &mut dyn FnMut()) {
-            work();
+    impl Drop for Overtaking<'_> {
+        fn drop(&mut self) {
             put(self.0, "overtaking", &noise(7, 500));
         }
     }
 
-    for commit in [Commit::Log, Commit::Checkpoint] {
+    for has_open_pack in [false, true] {
         let (disk, _) = filled();
         let fs = disk.mount().unwrap();
         create(&fs, "committed", libc::S_IFREG).unwrap();
-        fs.store.commit(commit, &Overtaken(&fs)).unwrap();
+        if has_open_pack {
+            put(&fs, "before", &noise(6, 500));
+        }
+        fs.store.journal.commit_while(Overtaking(&fs)).unwrap();
         let fs = SimulatedDisk::holding(disk.image()).mount().unwrap();
         put(&fs, "after", &noise(8, 500));
 

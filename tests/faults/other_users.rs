@@ -12,6 +12,7 @@ use dedupfs::store::{Compression, NewChunk, Settings};
 
 use crate::faults::simulated::*;
 use crate::support::*;
+use dedupfs::pack::Stream;
 
 const OWNER: u32 = 60_001;
 const OTHER: u32 = 60_002;
@@ -107,19 +108,22 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
     .unwrap();
     let (store, [first, second]) = (&disk.mount().unwrap().store, [1, 2].map(|n| noise(n, 640)));
     let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.chunks.pins());
-    let mut publish = |bytes| {
+    let mut insert = |bytes| {
         let chunk = NewChunk::plain(bytes, fingerprint, Compression::None).unwrap();
-        store.publish(&[chunk], ChunkId(0), &mut pins).unwrap()[0]
+        store
+            .chunks
+            .insert(Stream::Data(0), &[chunk], ChunkId(0), &mut pins)
+            .unwrap()[0]
     };
-    let id = publish(&first);
-    assert_eq!(publish(&first), id);
+    let id = insert(&first);
+    assert_eq!(insert(&first), id);
     let found = store.chunks.find(
         &[&first, &second],
         &[fingerprint; 2],
         &mut store.chunks.pins(),
     );
     assert_eq!(found.unwrap(), [Some(id), None]);
-    assert_ne!(publish(&second), id);
+    assert_ne!(insert(&second), id);
     assert!(store.reader.read(id).unwrap()[..] == first);
     assert_eq!(fingerprint.0[20..], Hash::Blake3.of(&first).0[..12]);
 }

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use dedupfs::base::fingerprint::{Fingerprint, Hash};
 use dedupfs::chunk::Device;
-use dedupfs::fingerprint::{Fingerprint, Hash};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::tags::{MAX_BATCH, MAX_POSITIONS, Scanner, Tags};
 use dedupfs::index::{ChunkId, Index, IndexKind};
@@ -25,7 +25,7 @@ pub struct Both {
 
 impl Both {
     pub fn new(device: Device) -> Both {
-        let index = |kind| Index::new(kind, device, usize::MAX, &std::env::temp_dir());
+        let index = |kind| Index::new(kind, device);
         Both {
             backref: index(IndexKind::Backref),
             hashmap: index(IndexKind::Hashmap),
@@ -49,24 +49,21 @@ impl Both {
 
     fn remove(&self, id: u64) {
         for index in [&self.backref, &self.hashmap] {
-            index.remove(&fingerprint(id), ChunkId(id)).unwrap();
+            index.remove(&fingerprint(id), ChunkId(id));
         }
     }
 
     /// Returns the number of matches.
     pub fn compare(&self, numbers: impl IntoIterator<Item = u64>, since: u64) -> usize {
         let batch: Vec<_> = numbers.into_iter().map(fingerprint).collect();
-        let mut found = self.backref.candidates(&batch, ChunkId(since)).unwrap();
+        let mut found = self.backref.candidates(&batch, ChunkId(since));
         // Backref's tag is the first four bytes. Like a store, check the rest of each candidate.
         found.retain(|&(at, id)| {
             let whole = self.inserted.borrow()[&id];
             assert_eq!(whole.0[..4], batch[at].0[..4]);
             whole == batch[at]
         });
-        assert_eq!(
-            found,
-            self.hashmap.candidates(&batch, ChunkId(since)).unwrap()
-        );
+        assert_eq!(found, self.hashmap.candidates(&batch, ChunkId(since)));
         assert_eq!(
             self.backref.first_equal(&batch),
             self.hashmap.first_equal(&batch)

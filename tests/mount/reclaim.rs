@@ -7,8 +7,10 @@ use std::{fs, thread};
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::Unwatched;
 use dedupfs::disk::LocalDisk;
-use dedupfs::fs::{Fs, Ino, Inode};
-use dedupfs::store::{Effort, Options, Store};
+use dedupfs::fs::{Ino, Inode};
+use dedupfs::jobs::{Effort, Kind};
+use dedupfs::store::Options;
+use dedupfs::volume::Volume;
 
 use crate::support::*;
 
@@ -69,19 +71,23 @@ fn a_pack_that_goes_while_others_are_rewritten_is_not_missed() {
         pack_size: Some(600_000),
         ..Options::new(true, Memory::new(64 << 20))
     };
-    let fs = Fs::new(Store::open(disk, options).unwrap(), 0).unwrap();
+    let fs = Volume::open(disk, options, 0).unwrap();
     // Twelve packs that are half dead, and an open one that is all dead.
     for n in 0..25 {
         let (name, new) = ([b'a' + n], Inode::new(libc::S_IFREG | 0o600, 0, 0));
-        let (ino, _) = fs.create(Ino::ROOT, Some(&name), new, 0).unwrap();
-        fs.write(ino, 0, &noise(n.into(), 300_000), 0).unwrap();
+        let (ino, _) = fs.namespace.create(Ino::ROOT, Some(&name), new, 0).unwrap();
+        fs.files
+            .write(ino, 0, &noise(n.into(), 300_000), 0)
+            .unwrap();
         if n % 2 == 0 {
-            fs.unlink(Ino::ROOT, &name).unwrap();
-            fs.forget(ino);
+            fs.namespace.unlink(Ino::ROOT, &name).unwrap();
+            fs.namespace.forget(ino);
         }
     }
     assert_eq!(site.packs().len(), 13);
-    fs.collect(Effort::Routine, &Unwatched).unwrap();
+    fs.scheduler
+        .run(Kind::COLLECTING, Effort::Routine, &Unwatched)
+        .unwrap();
     assert!(site.disk_usage() < 4_500_000, "{}", site.disk_usage());
 }
 

@@ -1,6 +1,7 @@
 //! A store and a mount point in a temporary directory, driven through the real program.
 #![allow(dead_code, reason = "each test program uses a part")]
 
+pub mod counting;
 pub mod released;
 pub mod samples;
 mod shell;

@@ -64,7 +64,7 @@ fn indexes() -> Vec<Index> {
     let devices = Cpu::available()
         .map(Cpu::device)
         .chain(gpu.is_ok().then_some(Device::Gpu));
-    let index = |kind, device| Index::new(kind, device, usize::MAX, &std::env::temp_dir());
+    let index = |kind, device| Index::new(kind, device);
     let backrefs = devices.filter_map(|device| {
         Some(index(IndexKind::Backref, device)).filter(|index| index.device() == device)
     });

@@ -144,7 +144,7 @@ fn main() -> anyhow::Result<()> {
         .nth(1)
         .ok_or(anyhow::anyhow!("name a mount point"))?;
     let mut config = Config::default();
-    config.n_threads = Some(dedupfs::ingest::cores());
+    config.n_threads = Some(dedupfs::base::cores());
     config.mount_options = vec![MountOption::CUSTOM("subtype=dedupfs".into())];
     let null = Null {
         files: Mutex::default(),

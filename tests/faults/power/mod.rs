@@ -10,7 +10,7 @@ mod workload;
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
-use dedupfs::store::{StoreConfig, settings};
+use dedupfs::store::{StoreConfig, config};
 use workload::Workload;
 
 use crate::faults::simulated::{SimulatedDisk, options, settings};

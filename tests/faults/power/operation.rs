@@ -7,8 +7,9 @@ use std::path::Path;
 
 use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::extents::SEGMENT;
-use dedupfs::fs::{self, Fs, Rename, SetAttr};
-use dedupfs::store::{Commit, Effort};
+use dedupfs::fs::{self, Rename, SetAttr};
+use dedupfs::jobs::{Effort, Kind};
+use dedupfs::volume::Volume;
 use fastrand::Rng;
 
 use super::snapshots::Change;
@@ -151,7 +152,41 @@ impl Operation {
         tree
     }
 
-    /// Whether all that came before it is durable once it has succeeded.
+    /// Whether it begins by storing what this file has buffered.
+    pub fn flushes(&self, path: &str) -> bool {
+        match *self {
+            Operation::Truncate(file, _) | Operation::Fsync(file) => file == path,
+            Operation::Clone { from, to } => from == path || to == path,
+            Operation::Snapshots(change) => matches!(change, Change::Take(_) | Change::Restore(_)),
+            _ => self.syncs(),
+        }
+    }
+
+    /// Keeps `lagging` up to date: for each file with buffered writes, its content without them.
+    pub fn expect_lagging(&self, before: &Tree, lagging: &mut Tree) {
+        match *self {
+            Operation::Write {
+                file,
+                leaves_open: true,
+                ..
+            } => {
+                lagging
+                    .entry(file.into())
+                    .or_insert_with(|| before[file].clone());
+            }
+            Operation::Write { file, .. } | Operation::Delete(file) => {
+                lagging.remove(file);
+            }
+            Operation::Rename { from, to } => {
+                lagging.remove(to);
+                let moved = lagging.remove(from);
+                lagging.extend(moved.map(|moved| (to.into(), moved)));
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether all that has left the buffers is durable once it has succeeded.
     pub fn syncs(&self) -> bool {
         use Operation::*;
         matches!(
@@ -171,8 +206,8 @@ impl Operation {
         matches!(self, CopyMetadata | Collect(Effort::Thorough) | Unmount)
     }
 
-    pub fn run(&self, fs: &Fs) -> fs::Result<()> {
-        let ino = |file: &str| fs.resolve(Path::new(file));
+    pub fn run(&self, fs: &Volume) -> fs::Result<()> {
+        let ino = |file: &str| fs.tree.resolve(Path::new(file));
         match *self {
             Operation::MakeDirectory => create(fs, DIRECTORY, libc::S_IFDIR).map(drop),
             Operation::Create(file) => create(fs, file, libc::S_IFREG).map(drop),
@@ -183,13 +218,13 @@ impl Operation {
                 leaves_open,
             } => {
                 let ino = ino(file)?;
-                fs.open_file(ino)?;
-                let written = fs.write(ino, offset as u64, bytes, 0);
+                fs.files.open(ino)?;
+                let written = fs.files.write(ino, offset as u64, bytes, 0);
                 if leaves_open {
                     return written;
                 }
-                let flushed = written.and_then(|()| fs.flush(ino));
-                fs.release(ino);
+                let flushed = written.and_then(|()| fs.files.flush(ino));
+                fs.files.release(ino);
                 flushed
             }
             Operation::Truncate(file, size) => {
@@ -197,30 +232,40 @@ impl Operation {
                     size: Some(size as u64),
                     ..SetAttr::default()
                 };
-                fs.set_attr(ino(file)?, set).map(drop)
+                fs.namespace.set_attr(ino(file)?, set).map(drop)
             }
             Operation::Clone { from, to } => fs
+                .files
                 .copy_range((ino(from)?, 0), (ino(to)?, 0), u64::MAX, 0)
                 .map(drop),
             Operation::Rename { from, to } => {
                 let replaced = ino(to);
-                fs.rename(locate(fs, from)?, locate(fs, to)?, Rename::Replace)?;
+                fs.namespace
+                    .rename(locate(fs, from)?, locate(fs, to)?, Rename::Replace)?;
                 replaced
                     .into_iter()
-                    .for_each(|replaced| fs.forget(replaced));
+                    .for_each(|replaced| fs.namespace.forget(replaced));
                 Ok(())
             }
             Operation::Delete(file) => {
                 let (deleted, (directory, name)) = (ino(file)?, locate(fs, file)?);
-                fs.unlink(directory, name).map(|()| fs.forget(deleted))
+                fs.namespace
+                    .unlink(directory, name)
+                    .map(|()| fs.namespace.forget(deleted))
             }
-            Operation::Fsync(file) => fs.fsync(ino(file)?),
-            Operation::Checkpoint => fs.commit(Commit::Checkpoint),
+            Operation::Fsync(file) => fs.files.fsync(ino(file)?),
+            Operation::Checkpoint => fs.checkpoint(),
             Operation::CopyMetadata => {
-                fs.store.reclaimer().refresh_metadata_backup(fs)?;
-                fs.commit(Commit::Log)
+                fs.commit()?;
+                fs.scheduler
+                    .run(&[Kind::Backup], Effort::Thorough, &Unwatched)?;
+                fs.commit()
             }
-            Operation::Collect(effort) => fs.collect(effort, &Unwatched),
+            Operation::Collect(Effort::Routine) => {
+                fs.scheduler
+                    .run(Kind::COLLECTING, Effort::Routine, &Unwatched)
+            }
+            Operation::Collect(effort) => fs.collect(effort, &Unwatched).map(drop),
             Operation::Unmount => fs.close(),
             Operation::Snapshots(change) => change.run(fs),
         }
@@ -249,7 +294,7 @@ impl Operation {
             Operation::Checkpoint => "checkpoint".into(),
             Operation::CopyMetadata => "copy the metadata".into(),
             Operation::Collect(Effort::Routine) => "reclaim".into(),
-            Operation::Collect(Effort::Thorough) => "gc".into(),
+            Operation::Collect(_) => "gc".into(),
             Operation::Unmount => "unmount".into(),
             Operation::Snapshots(change) => format!("{change:?}"),
         }

@@ -1,10 +1,11 @@
 //! The operations on snapshots. In a [`Tree`] they are directories under `.snapshots/`.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::{self, Fs};
 use dedupfs::transfer;
+use dedupfs::volume::Volume;
 use fastrand::Rng;
 
 use crate::faults::receiving::transfer;
@@ -14,14 +15,16 @@ use crate::support::{edited, noise};
 const RECEIVED: &str = "received";
 
 /// Another store, with one snapshot that has deltas.
-static SOURCE: LazyLock<Arc<Fs>> = LazyLock::new(|| {
+static SOURCE: LazyLock<Volume> = LazyLock::new(|| {
     let make = || {
         let disk = SimulatedDisk::default();
         disk.format(settings()).unwrap();
         let (fs, first) = (disk.mount().unwrap(), noise(1, 7000));
         put(&fs, "a", &first);
         put(&fs, "b", &edited(&first, 2, 1500));
-        fs.create_snapshot(RECEIVED.as_bytes(), &Unwatched).unwrap();
+        fs.snapshots
+            .create(RECEIVED.as_bytes(), &Unwatched)
+            .unwrap();
         fs
     };
     // In a thread of its own, so that it draws nothing from a workload's seed.
@@ -84,16 +87,16 @@ impl Change {
 
     pub fn run(self, fs: &Fs) -> fs::Result<()> {
         match self {
-            Change::Take(name) => fs.create_snapshot(name.as_bytes(), &Unwatched).map(drop),
+            Change::Take(name) => fs.snapshots.create(name.as_bytes(), &Unwatched).map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
                 Err(transfer::Error::Fs(error)) => Err(error),
                 Err(error) => panic!("{error}"),
                 Ok(_) => Ok(()),
             },
-            Change::Delete(name) => fs.delete_snapshots(&[name.into()]),
+            Change::Delete(name) => fs.snapshots.delete(&[name.into()]),
             Change::Restore(name) => {
-                let kept = fs.restore_snapshot(name.as_bytes(), &Unwatched)?;
-                fs.delete_snapshots(&[kept.name])
+                let kept = fs.snapshots.restore(name.as_bytes(), &Unwatched)?;
+                fs.snapshots.delete(&[kept.name])
             }
         }
     }

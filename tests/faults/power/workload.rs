@@ -4,15 +4,14 @@
 //! from such a cut, or from a kill at that point, which leaves what was not synced in the cache.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use dedupfs::base::ChunkId;
 use dedupfs::chunk::Algorithm;
-use dedupfs::fs::Fs;
 use dedupfs::meta::{self, ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::{Commit, Settings, settings};
+use dedupfs::store::{Counts, Referrer, Settings, config};
+use dedupfs::volume::Volume;
 use fastrand::Rng;
 
 use super::judge::{Judge, Remedy, one_of};
@@ -25,10 +24,14 @@ pub struct Workload {
     rng: Rng,
     pub judge: Judge,
     pub disk: SimulatedDisk,
-    fs: Option<Arc<Fs>>,
+    fs: Option<Volume>,
     /// Whether calls to the disk fail in this life.
     is_faulty: bool,
-    /// Every state that the tree has been in.
+    /// What a user sees now.
+    current: Tree,
+    /// For each file with buffered writes, its content without them.
+    lagging: Tree,
+    /// Every state that the tree has been in, less the writes that were still buffered.
     history: Vec<Tree>,
     /// Where in the history the newest state is that is known to be durable, and to be in the
     /// metadata backup.
@@ -52,6 +55,8 @@ impl Workload {
             disk: SimulatedDisk::default(),
             fs: None,
             is_faulty: seed % 2 == 1,
+            current: Tree::new(),
+            lagging: Tree::new(),
             history: vec![Tree::new()],
             synced: 0,
             copied: 0,
@@ -81,13 +86,23 @@ impl Workload {
         state.cuts.replace(Vec::new()).unwrap_or_default()
     }
 
+    fn reach(&mut self, tree: Tree) {
+        let mut stored = tree.clone();
+        stored.extend(self.lagging.clone());
+        self.history.push(stored);
+        self.current = tree;
+    }
+
     fn step(&mut self) -> Result<()> {
         let fs = self.fs.take().context("the store is not mounted")?;
-        let before = self.history.last().unwrap().clone();
+        let before = self.current.clone();
         // Where writes can be lost, each says at once whether it was.
         let operation = Operation::choose(&mut self.rng, &before, !self.is_faulty);
         self.story.push(operation.describe());
-        self.history.push(operation.expect(&before));
+        self.lagging.retain(|path, _| !operation.flushes(path));
+        self.reach(before.clone());
+        operation.expect_lagging(&before, &mut self.lagging);
+        self.reach(operation.expect(&before));
         let fault = self.arrange_fault(&operation);
         let result = operation.run(&fs);
         self.fs = (!matches!(operation, Operation::Unmount)).then_some(fs);
@@ -124,7 +139,7 @@ impl Workload {
             match one_of(last_two, fs)
                 .and_then(|tree| Ok(fs.store.journal.check_writable().map(|()| tree)?))
             {
-                Ok(tree) => self.history.push(tree),
+                Ok(tree) => self.reach(tree),
                 Err(error) if is_full => return Err(error),
                 Err(_) => return self.restart(self.disk.image(), Remedy::Mount),
             }
@@ -184,7 +199,7 @@ impl Workload {
 
     fn restart_or_repair(&mut self, mut image: Image) -> Result<()> {
         let damage = self.rng.u8(..10);
-        // On a full disk the second copy may lag, and these lives have faults enough.
+        // On a full disk the metadata backup may lag, and these lives have faults enough.
         if self.is_faulty || damage > 5 {
             return self.restart(image, Remedy::Mount);
         }
@@ -242,8 +257,8 @@ impl Workload {
             return self.restart(image, remedy);
         }
         // What a mount shows is durable: an fsync now would find nothing to do.
-        self.history
-            .push(one_of(&self.history[self.synced..], &fs)?);
+        self.lagging.clear();
+        self.reach(one_of(&self.history[self.synced..], &fs)?);
         self.synced = self.history.len() - 1;
         self.fs = Some(fs);
         self.judge
@@ -264,6 +279,6 @@ fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
         }
         anyhow::Ok(())
     })?;
-    fs.commit(Commit::Checkpoint)?;
+    fs.checkpoint()?;
     Ok(disk.image())
 }

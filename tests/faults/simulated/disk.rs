@@ -49,6 +49,8 @@ pub struct State {
     /// It strikes after this many more calls.
     pub fault: Option<(Fault, usize)>,
     pub has_struck: bool,
+    /// Writes fail once the files take this much. `None` for a disk that never fills.
+    pub size: Option<u64>,
     pub ignored: Option<SyncSite>,
     pub since_ignored: Option<usize>,
     pub sites: BTreeSet<SyncSite>,
@@ -239,9 +241,14 @@ impl Disk for SimulatedDisk {
         let mut state = self.state();
         let is_crowded = matches!(state.fault, Some((Fault::Crowded, _)));
         state.has_struck |= is_crowded;
+        let total = state.size.unwrap_or(1 << 40);
         Ok(Capacity {
-            total: 1 << 40,
-            free: if is_crowded { 0 } else { 1 << 39 },
+            total,
+            free: if is_crowded {
+                0
+            } else {
+                total.saturating_sub(state.image.used())
+            },
             root_reserve: 0,
         })
     }
@@ -266,6 +273,14 @@ impl DiskFile for Handle {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.0.state();
         let fitting = state.image.files[self.1].room_at(offset, bytes.len());
+        let needed = (bytes.len() - fitting) as u64;
+        if needed > 0
+            && state
+                .size
+                .is_some_and(|size| state.image.used() + needed > size)
+        {
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
         let result = state.begin(if fitting < bytes.len() {
             Call::Write
         } else {

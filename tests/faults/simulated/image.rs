@@ -17,6 +17,8 @@ type Page = Option<Arc<[u8; PAGE]>>;
 pub struct File {
     pages: Vec<Page>,
     pub size: u64,
+    /// How many of the pages take space.
+    used_pages: u64,
     /// A read of the byte at this offset fails.
     pub bad_sector: Option<u64>,
     /// What each page, and the size, has been since the last sync. The synced one is first.
@@ -63,7 +65,9 @@ impl File {
 
     fn set_page(&mut self, number: usize, page: Page) {
         self.pages.resize(self.pages.len().max(number + 1), None);
+        self.used_pages += u64::from(page.is_some());
         let old = std::mem::replace(&mut self.pages[number], page);
+        self.used_pages -= u64::from(old.is_some());
         self.older_pages.entry(number).or_default().push(old);
     }
 
@@ -134,6 +138,7 @@ impl File {
         if !self.older_sizes.is_empty() && rng.f32() < chance {
             self.size = self.older_sizes[rng.usize(..self.older_sizes.len()) * rng.usize(..2)];
         }
+        self.used_pages = self.pages.iter().flatten().count() as u64;
         self.clear_from(self.size);
         self.sync();
     }
@@ -165,6 +170,15 @@ fn apply(names: &mut BTreeMap<String, Entry>, renaming: Renaming) {
 impl Image {
     pub fn file(&mut self, number: usize) -> &mut File {
         Arc::make_mut(&mut self.files[number])
+    }
+
+    /// The space that the files with a name take.
+    pub fn used(&self) -> u64 {
+        let pages = self.names.values().map(|entry| match entry {
+            Entry::File(number) => self.files[*number].used_pages,
+            Entry::Directory => 0,
+        });
+        pages.sum::<u64>() * PAGE as u64
     }
 
     pub fn rename(&mut self, changes: &[(&str, Option<Entry>)]) {

@@ -18,7 +18,8 @@ use dedupfs::chunk::Device;
 use dedupfs::fs::{self, Fs, Ino, Inode};
 use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::{Options, Settings, Store, StoreConfig};
+use dedupfs::store::{Backend, Options, Settings, StoreConfig};
+use dedupfs::volume::Volume;
 pub use disk::{Call, Cut, Fault, SimulatedDisk, SyncSite};
 pub use image::Image;
 
@@ -46,7 +47,15 @@ pub fn options() -> Options {
     Options {
         pack_size: Some(16 << 10),
         device: Device::Scalar,
+        index_batch: 16,
         ..options
+    }
+}
+
+fn config_with(salt: [u8; 16], settings: Settings) -> StoreConfig {
+    StoreConfig {
+        salt,
+        ..StoreConfig::new(settings).unwrap()
     }
 }
 
@@ -56,17 +65,7 @@ fn fix_the_generation() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         let (disk, seed) = (SimulatedDisk::default(), fastrand::get_seed());
-        Fs::format(
-            &disk.shared(),
-            &StoreConfig {
-                salt: [0; 16],
-                settings: settings(),
-                has_bucket: false,
-            },
-            0,
-            0,
-        )
-        .unwrap();
+        Fs::format(&disk.shared(), &config_with([0; 16], settings()), 0, 0).unwrap();
         fastrand::seed(0);
         create(&disk.mount().unwrap(), "first", libc::S_IFREG).unwrap();
         fastrand::seed(seed);
@@ -76,45 +75,38 @@ fn fix_the_generation() {
 impl SimulatedDisk {
     pub fn format(&self, settings: Settings) -> fs::Result<()> {
         fix_the_generation();
-        Fs::format(
-            &self.shared(),
-            &StoreConfig {
-                salt: [7; 16],
-                settings,
-                has_bucket: false,
-            },
-            0,
-            0,
-        )
+        Fs::format(&self.shared(), &config_with([7; 16], settings), 0, 0)
     }
 
     /// With no threads.
-    pub fn mount(&self) -> fs::Result<Arc<Fs>> {
-        Fs::new(Store::open(self.shared(), options())?, 0)
+    pub fn mount(&self) -> fs::Result<Volume> {
+        Volume::open(self.shared(), options(), 0)
     }
 
     pub fn repair(&self, options: &Options) -> fs::Result<Report> {
-        let so_far = check::prepare_repair(&self.shared(), options, &Unwatched)?;
-        check::repair(&self.shared(), options, &[], so_far, &Unwatched)
+        let backend = Backend::local(self.shared());
+        let so_far = check::prepare_repair(&backend, options, &Unwatched)?;
+        check::repair(&backend, options, &[], so_far, &Unwatched)
     }
 }
 
 /// A path's directory and name.
 pub fn locate<'a>(fs: &Fs, path: &'a str) -> fs::Result<(Ino, &'a [u8])> {
     let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
-    Ok((fs.resolve(Path::new(directory))?, name.as_bytes()))
+    Ok((fs.tree.resolve(Path::new(directory))?, name.as_bytes()))
 }
 
 pub fn create(fs: &Fs, path: &str, format: u32) -> fs::Result<Ino> {
     let (directory, name) = locate(fs, path)?;
     Ok(fs
+        .namespace
         .create(directory, Some(name), Inode::new(format | 0o700, 0, 0), 0)?
         .0)
 }
 
 pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
     let ino = create(fs, path, libc::S_IFREG).unwrap();
-    fs.write(ino, 0, bytes, 0).unwrap();
+    fs.files.write(ino, 0, bytes, 0).unwrap();
     ino
 }
 
@@ -136,7 +128,9 @@ pub fn filled() -> (SimulatedDisk, Tree) {
 
 pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    fs.read(ino, 0, usize::MAX, &mut bytes).map(|()| bytes)
+    fs.files
+        .read(ino, 0, usize::MAX, &mut bytes)
+        .map(|()| bytes)
 }
 
 /// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.
@@ -149,7 +143,7 @@ pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
         ],
     );
     while let Some((directory, prefix)) = directories.pop() {
-        for (_, entry) in fs.list(directory, 2, usize::MAX)? {
+        for (_, entry) in fs.tree.list(directory, 2, usize::MAX)? {
             let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
             if !entry.is_dir() {
                 tree.insert(path, Node::File(read(fs, entry.ino)?.into()));
@@ -170,7 +164,7 @@ pub fn fsck(fs: &Fs) -> fs::Result<Report> {
         .read()
         .first(&descriptors(), ALL, usize::MAX)?;
     let chunks: Vec<_> = chunks.iter().map(|&(id, _)| ChunkId(id)).collect();
-    check::check(&fs.store, fs, &chunks, &Unwatched)
+    check::check_online(fs, &chunks, &Unwatched)
 }
 
 pub fn ensure_clean(fs: &Fs) -> Result<()> {

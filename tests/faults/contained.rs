@@ -1,0 +1,149 @@
+//! Damage and a full disk harm no more than they must.
+
+use std::path::Path;
+
+use dedupfs::base::ChunkId;
+use dedupfs::base::progress::Unwatched;
+use dedupfs::chunk::Algorithm;
+use dedupfs::fs::{self, Ino};
+use dedupfs::jobs::{Effort, Kind};
+use dedupfs::meta;
+use dedupfs::pack::record::{self, Context, Payload};
+use dedupfs::pack::{Found, PackId};
+use dedupfs::store::Settings;
+use dedupfs::volume::Volume;
+
+use crate::faults::costs::Counted;
+use crate::faults::simulated::*;
+use crate::support::{edited, noise};
+
+/// Changes a byte of the first chunk as bad memory would: before its checksum is made.
+fn spoil_behind_the_checksum(disk: &SimulatedDisk) {
+    let volume = disk.mount().unwrap();
+    let mut records = volume.store.packs.scan(PackId(1).start()).unwrap();
+    let Some(Ok(Found::Record(location, sound))) = records.next() else {
+        panic!("the first pack has no record")
+    };
+    let mut payload = sound.payload().to_vec();
+    payload[100] ^= 1;
+    let context = Context {
+        salt: volume.store.salt(),
+        at: location.at,
+    };
+    let mut bytes = Vec::new();
+    record::write(&mut bytes, context, &sound.head, Payload::new(&payload));
+    let pack = disk.shared().open(&location.at.pack.file()).unwrap();
+    pack.write_at(&bytes, location.at.offset).unwrap();
+}
+
+#[test]
+fn a_chunk_that_is_known_to_fail_its_hash_spoils_no_new_file_and_heals() {
+    let disk = SimulatedDisk::default();
+    disk.format(settings()).unwrap();
+    let bytes = noise(1, 1000);
+    let volume = disk.mount().unwrap();
+    let first = put(&volume, "first", &bytes);
+    volume.close().unwrap();
+    drop(volume);
+    spoil_behind_the_checksum(&disk);
+
+    let volume = disk.mount().unwrap();
+    assert!(volume.store.reader.check_data(ChunkId(1)).is_err());
+    assert!(!fsck(&volume).unwrap().clean);
+    volume.close().unwrap();
+    drop(volume);
+
+    let volume = disk.mount().unwrap();
+    let similar = edited(&bytes, 2, 1000);
+    let later = put(&volume, "later", &similar);
+    let second = put(&volume, "second", &bytes);
+    volume.close().unwrap();
+    drop(volume);
+    let volume = disk.mount().unwrap();
+    assert!(read(&volume, later).unwrap() == similar);
+    assert!(read(&volume, second).unwrap() == bytes && read(&volume, first).unwrap() == bytes);
+    ensure_clean(&volume).unwrap();
+}
+
+#[test]
+fn a_bad_page_of_the_database_fails_only_what_is_under_it() {
+    let store = Counted::with_files(40);
+    let image = store.simulated.image();
+    let pages = image.bytes_of(meta::FILE).len() as u64 / 4096;
+    let mut harmful = 0;
+    for page in (2..pages).step_by(pages as usize / 25) {
+        let mut image = image.clone();
+        image.flip(meta::FILE, page * 4096 + 2000, 1);
+        let Ok(volume) = SimulatedDisk::holding(image).mount() else {
+            continue;
+        };
+        let readable = || {
+            let is_readable = |number: &u64| {
+                let found = read(&volume, Ino(number + 2));
+                found
+                    .map(|bytes| assert!(bytes == noise(*number, 256 << 10)))
+                    .is_ok()
+            };
+            (0..40).filter(is_readable).count()
+        };
+        let before = readable();
+        harmful += usize::from(before < 40);
+        // Jobs and writes may meet the page too, and may fail.
+        let _ = volume.collect(Effort::Thorough, &Unwatched);
+        if before >= 38 {
+            let new = put(&volume, "new", &noise(1000, 5000));
+            volume.files.fsync(new).unwrap();
+        }
+        assert_eq!(readable(), before, "page {page}");
+    }
+    assert!(harmful > 3, "only {harmful} pages were in use");
+}
+
+fn write(volume: &Volume, name: &str, bytes: &[u8]) -> fs::Result<()> {
+    let ino = create(volume, name, libc::S_IFREG)?;
+    volume.files.write(ino, 0, bytes, 0)?;
+    volume.files.fsync(ino)
+}
+
+fn delete(volume: &Volume, name: &str) {
+    let ino = volume.tree.resolve(Path::new(name)).unwrap();
+    volume.namespace.unlink(Ino::ROOT, name.as_bytes()).unwrap();
+    volume.namespace.forget(ino);
+    volume
+        .scheduler
+        .run(Kind::RECLAIMING, Effort::Routine, &Unwatched)
+        .unwrap();
+    volume.checkpoint().unwrap();
+}
+
+#[test]
+fn a_deletion_that_touches_more_pages_than_the_reserve_holds_works_on_a_full_disk() {
+    let chunks = |keeps: fn(&u64) -> bool| -> Vec<u8> {
+        let chunk = |number| format!("{number:x<1024}").into_bytes();
+        (0..120_000).filter(keeps).flat_map(chunk).collect()
+    };
+    let store = Counted::new(Settings {
+        chunker: Algorithm::Fixed,
+        chunk_size: 1024,
+        delta: false,
+        ..settings()
+    });
+    store.simulated.state().size = Some(64 << 20);
+    let volume = store.mount();
+    write(&volume, "monday", &chunks(|_| true)).unwrap();
+    let tuesday = chunks(|number| number % 10 > 0);
+    write(&volume, "tuesday", &tuesday).unwrap();
+    volume.collect(Effort::Thorough, &Unwatched).unwrap();
+    let fill = |number: &u64| write(&volume, &number.to_string(), &noise(*number, 1 << 20));
+    let filled = (0..).take_while(|number| fill(number).is_ok()).count();
+    assert!(filled > 8);
+
+    delete(&volume, "monday");
+    (0..8).for_each(|number| delete(&volume, &number.to_string()));
+    write(&volume, "new", &noise(1000, 2 << 20)).unwrap();
+    volume.close().unwrap();
+    drop(volume);
+    let volume = store.mount();
+    assert!(read(&volume, Ino(3)).unwrap() == tuesday);
+    ensure_clean(&volume).unwrap();
+}

@@ -1,0 +1,84 @@
+//! While one piece of work is stuck on a slow disk, the rest goes on. A failure here is a hang,
+//! which a watchdog ends.
+
+use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use dedupfs::base::progress::Unwatched;
+use dedupfs::fs::{Ino, Seek, SetAttr, Time};
+use dedupfs::jobs::{Effort, Kind};
+use dedupfs::meta;
+use dedupfs::volume::Volume;
+
+use crate::faults::costs::Counted;
+use crate::faults::simulated::*;
+use crate::support::noise;
+
+/// Does ordinary things while `slow` waits for the database.
+fn assert_work_goes_on(prepare: fn(&Volume), slow: fn(&Volume)) {
+    let store = Counted::with_files(20);
+    let volume = &store.mount();
+    let other = put(volume, "other", &noise(1000, 5000));
+    prepare(volume);
+    let (done, finished) = mpsc::channel();
+    let work = move || {
+        let touch = SetAttr {
+            mtime: Some(Time::now()),
+            ..SetAttr::default()
+        };
+        volume.namespace.set_attr(other, touch).unwrap();
+        volume.files.write(other, 0, &noise(1001, 5000), 0).unwrap();
+        volume.files.fsync(other).unwrap();
+        assert!(read(volume, other).unwrap() == noise(1001, 5000));
+        done.send(()).unwrap();
+    };
+    std::thread::scope(|scope| {
+        store.disk.while_stuck(
+            meta::FILE,
+            || slow(volume),
+            || {
+                scope.spawn(work);
+                finished
+                    .recv_timeout(Duration::from_secs(120))
+                    .expect("the other work ends");
+            },
+        );
+    });
+    volume.close().unwrap();
+    ensure_clean(volume).unwrap();
+}
+
+#[test]
+fn a_checkpoint_holds_up_no_fsync() {
+    assert_work_goes_on(|_| (), |volume| volume.checkpoint().unwrap());
+}
+
+#[test]
+fn a_deletion_that_reads_the_disk_holds_up_no_change() {
+    assert_work_goes_on(
+        |volume| {
+            let ino = volume.tree.resolve(Path::new("10")).unwrap();
+            volume.namespace.unlink(Ino::ROOT, b"10").unwrap();
+            volume.namespace.forget(ino);
+        },
+        |volume| {
+            volume
+                .scheduler
+                .run(Kind::RELEASING, Effort::Routine, &Unwatched)
+                .unwrap()
+        },
+    );
+}
+
+#[test]
+fn a_search_for_a_hole_holds_up_no_change() {
+    assert_work_goes_on(
+        |_| (),
+        |volume| {
+            for ino in (2..22).map(Ino) {
+                assert_eq!(volume.files.seek(ino, 0, Seek::Hole).unwrap(), 256 << 10);
+            }
+        },
+    );
+}

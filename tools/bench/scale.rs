@@ -1,0 +1,320 @@
+//! Shows how the cost of routine work depends on the size of a store. It fills a store, and then
+//! runs each piece of work in a process of its own. `docs/performance.md` explains the figures.
+
+#[path = "../../tests/support/counting.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod counting;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::Instant;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+use counting::CountingDisk;
+use dedupfs::base::cores;
+use dedupfs::base::memory::{self, Memory};
+use dedupfs::base::progress::Unwatched;
+use dedupfs::check;
+use dedupfs::chunk::Algorithm;
+use dedupfs::disk::{Disk, LocalDisk};
+use dedupfs::fs::{Fs, Ino, Inode};
+use dedupfs::jobs::Effort;
+use dedupfs::store::{Options, Settings, StoreConfig};
+use dedupfs::volume::Volume;
+use nix::sys::resource::{UsageWho, getrusage};
+
+const MEMORY: usize = 256 << 20;
+const CHUNK: u64 = 1024;
+const CHUNKS_PER_FILE: u64 = 10_000;
+const FILES_PER_DIRECTORY: u64 = 1000;
+
+/// Prints a Markdown table of what each piece of work reads, writes and takes, for each size
+#[derive(Parser)]
+struct Arguments {
+    /// An empty directory for the stores
+    directory: PathBuf,
+    #[arg(value_enum)]
+    unit: Unit,
+    /// How many of them each store holds
+    #[arg(required = true)]
+    sizes: Vec<u64>,
+    /// Do this one piece of work
+    #[arg(long, hide = true)]
+    work: Option<Work>,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Unit {
+    /// Chunks of 1 KiB, in files of 10,000
+    Chunks,
+    /// Files of a few bytes
+    Files,
+    /// GB of new data in chunks of the default size. Only the seeks of a second copy are counted
+    Gigabytes,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Work {
+    Fill,
+    FirstSnapshot,
+    FirstPush,
+    Crash,
+    FirstWrite,
+    Stats,
+    Snapshot,
+    Push,
+    Du,
+    Fsck,
+    Gc,
+}
+
+fn name_of(value: &impl ValueEnum) -> String {
+    value
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
+}
+
+fn main() -> Result<()> {
+    let Arguments {
+        directory,
+        unit,
+        sizes,
+        work,
+        ..
+    } = Arguments::parse();
+    if let Some(work) = work {
+        return measure(work, &directory, unit, sizes[0]);
+    }
+    if unit == Unit::Gigabytes {
+        return sizes
+            .iter()
+            .try_for_each(|&size| count_seeks(&directory.join("store"), size));
+    }
+    println!(
+        "| {} | work | s | MB read | MB written | peak MB |",
+        name_of(&unit)
+    );
+    println!("| --- | --- | --- | --- | --- | --- |");
+    for size in sizes {
+        let directory = tempfile::tempdir_in(&directory)?;
+        for work in Work::value_variants() {
+            let mut command = Command::new(env::current_exe()?);
+            command
+                .arg(directory.path())
+                .args([name_of(&unit), size.to_string()]);
+            let output = command
+                .args(["--work", &name_of(work)])
+                .stderr(Stdio::inherit())
+                .output()?;
+            ensure!(output.status.success(), "{} has failed", name_of(work));
+            let figures = String::from_utf8(output.stdout)?;
+            println!(
+                "| {size} | {} | {} |",
+                name_of(work),
+                figures.lines().last().unwrap_or_default()
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Prints the figures of this process, and ends it without closing anything.
+fn measure(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<()> {
+    memory::tune_allocator();
+    let start = Instant::now();
+    let volume = run(work, directory, unit, size)?;
+    let seconds = start.elapsed().as_secs_f64();
+    let read = figure("io", "rchar:")? / 1e6;
+    let written = figure("io", "wchar:")? / 1e6;
+    let child = getrusage(UsageWho::RUSAGE_CHILDREN)?.max_rss() as f64;
+    let peak = figure("status", "VmHWM:")?.max(child) * 1024.0 / 1e6;
+    println!("{seconds:.2} | {read:.2} | {written:.2} | {peak:.0}");
+    match volume {
+        Some(volume) if work != Work::Crash => Ok(volume.close()?),
+        _ => std::process::exit(0),
+    }
+}
+
+fn figure(file: &str, name: &str) -> Result<f64> {
+    let text = fs::read_to_string(format!("/proc/self/{file}"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix(name));
+    Ok(line
+        .context("a figure is missing")?
+        .trim()
+        .trim_end_matches(" kB")
+        .parse()?)
+}
+
+fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Volume>> {
+    let store = directory.join("store");
+    if matches!(work, Work::FirstPush | Work::Push) {
+        let mut push = Command::new(env!("CARGO_BIN_EXE_dedupfs"));
+        ensure!(
+            push.arg("push")
+                .arg(store)
+                .arg(directory.join("copy"))
+                .status()?
+                .success()
+        );
+        return Ok(None);
+    }
+    if work == Work::Fill {
+        format(
+            &store,
+            Settings {
+                chunker: Algorithm::Fixed,
+                chunk_size: CHUNK as _,
+                ..Settings::default()
+            },
+        )?;
+    }
+    let volume = open(lock(&store)?)?;
+    match work {
+        Work::Fill => fill(&volume, unit, size)?,
+        Work::Crash | Work::FirstWrite => {
+            let bytes = noise(work as u64, 100 * CHUNK as usize);
+            volume
+                .files
+                .fsync(put(&volume, Ino::ROOT, &name_of(&work), &bytes)?)?;
+        }
+        Work::FirstSnapshot | Work::Snapshot => {
+            volume
+                .snapshots
+                .create(name_of(&work).as_bytes(), &Unwatched)?;
+        }
+        Work::Stats => drop(volume.stats()?),
+        Work::Du => drop(volume.usage(Ino::ROOT, &Unwatched)?),
+        Work::Fsck => ensure!(check::check_online(&volume, &[], &Unwatched)?.clean),
+        Work::Gc => delete_and_collect(&volume)?,
+        Work::FirstPush | Work::Push => {}
+    }
+    Ok(Some(volume))
+}
+
+fn format(store: &Path, settings: Settings) -> Result<()> {
+    fs::create_dir(store)?;
+    let disk = lock(store)?;
+    Ok(Fs::format(&disk, &StoreConfig::new(settings)?, 0, 0)?)
+}
+
+fn lock(store: &Path) -> Result<Arc<dyn Disk>> {
+    Ok(Arc::new(
+        LocalDisk::lock(store, true)?.context("the store is in use")?,
+    ))
+}
+
+fn open(disk: Arc<dyn Disk>) -> Result<Volume> {
+    Ok(Volume::open(
+        disk,
+        Options::new(true, Memory::new(MEMORY)),
+        cores(),
+    )?)
+}
+
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn create(volume: &Volume, directory: Ino, name: &str, format: u32) -> Result<Ino> {
+    let new = Inode::new(format | 0o700, 0, 0);
+    Ok(volume
+        .namespace
+        .create(directory, Some(name.as_bytes()), new, 0)?
+        .0)
+}
+
+fn put(volume: &Volume, directory: Ino, name: &str, bytes: &[u8]) -> Result<Ino> {
+    let ino = create(volume, directory, name, libc::S_IFREG)?;
+    volume.files.open(ino)?;
+    for (offset, part) in (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
+        volume.files.write(ino, offset, part, 0)?;
+    }
+    volume.files.flush(ino)?;
+    volume.files.release(ino);
+    Ok(ino)
+}
+
+/// Each chunk differs from all others, and takes little space.
+fn fill(volume: &Volume, unit: Unit, size: u64) -> Result<()> {
+    let _background = volume.start_background()?;
+    let files = if unit == Unit::Files {
+        size
+    } else {
+        size / CHUNKS_PER_FILE
+    };
+    let mut directory = Ino::ROOT;
+    for file in 0..files {
+        if file % FILES_PER_DIRECTORY == 0 {
+            directory = create(volume, Ino::ROOT, &format!("d{file}"), libc::S_IFDIR)?;
+        }
+        let mut bytes = file.to_string().into_bytes();
+        if unit == Unit::Chunks {
+            bytes = vec![b'x'; (CHUNKS_PER_FILE * CHUNK) as usize];
+            let mut rng = fastrand::Rng::with_seed(file);
+            bytes
+                .chunks_mut(CHUNK as usize)
+                .for_each(|chunk| rng.fill(&mut chunk[..16]));
+        }
+        put(volume, directory, &file.to_string(), &bytes)?;
+    }
+    Ok(())
+}
+
+/// Deletes the snapshots and every other file.
+fn delete_and_collect(volume: &Volume) -> Result<()> {
+    volume
+        .snapshots
+        .delete(&[Work::FirstSnapshot, Work::Snapshot].map(|work| name_of(&work).into()))?;
+    let entries = |directory| volume.tree.list(directory, 2, usize::MAX);
+    for (_, directory) in entries(Ino::ROOT)?
+        .iter()
+        .filter(|(_, entry)| entry.is_dir())
+    {
+        for (_, file) in entries(directory.ino)?
+            .iter()
+            .filter(|(_, file)| file.ino.0 % 2 == 0)
+        {
+            volume.namespace.unlink(directory.ino, &file.name)?;
+            volume.namespace.forget(file.ino);
+        }
+    }
+    volume.collect(Effort::Thorough, &Unwatched)?;
+    Ok(())
+}
+
+fn count_seeks(store: &Path, gigabytes: u64) -> Result<()> {
+    format(store, Settings::default())?;
+    let disk = CountingDisk::over(lock(store)?);
+    for copy in ["first", "second"] {
+        let volume = open(disk.shared())?;
+        let background = volume.start_background()?;
+        let write = |part| {
+            put(
+                &volume,
+                Ino::ROOT,
+                &format!("{copy}{part}"),
+                &noise(part, 100_000_000),
+            )
+            .map(drop)
+        };
+        let mut written = Ok(());
+        let counts = disk.count(|| written = (0..gigabytes * 10).try_for_each(write));
+        written?;
+        println!(
+            "the {copy} copy of {gigabytes} GB: {} seeks for each GB",
+            counts.seeks / gigabytes
+        );
+        drop(background);
+        volume.close()?;
+    }
+    Ok(fs::remove_dir_all(store)?)
+}
