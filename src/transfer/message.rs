@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
 
-use super::{Error, Result, expect};
+use super::error::{Error, Result, expect};
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Time;
 use crate::fs::snapshot::leaf::Portable;
@@ -16,9 +16,14 @@ use crate::store::descriptor::Digest;
 
 /// The most bytes of a message, and of a leaf once it is decompressed.
 pub const LONGEST: usize = 4 << 20;
+/// The most bytes of a chunk, once it is decoded.
 pub const LARGEST_CHUNK: u32 = 2 << 20;
 /// Twice as many as fit in a leaf that a store makes.
 const MOST_ROWS: usize = 16 << 10;
+/// The most leaves that have been offered and have not ended.
+const MOST_OPEN_LEAVES: usize = 128;
+/// What a row counts for in the window, beyond its bytes.
+const ROW_OVERHEAD: usize = 48;
 const LEAF_LEVEL: i32 = 3;
 
 /// One frame of the stream.
@@ -32,12 +37,13 @@ pub enum Message {
     /// From either end, as its last.
     Failed(String),
 
+    /// The source's snapshots, the newest first.
     Catalogue {
         settings: Settings,
         offers: Vec<Offer>,
     },
     Verdicts(Vec<Verdict>),
-    Begin(Heading),
+    Begin(SnapshotHeader),
     /// The leaves of a wanted branch.
     Branch(Vec<PageSummary>),
     /// A wanted leaf, and the bases of its chunks that it does not use itself. Together its chunks
@@ -90,7 +96,7 @@ pub enum Verdict {
 
 /// What the destination is told of a snapshot before its pages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Heading {
+pub struct SnapshotHeader {
     pub time: Time,
     pub salt: [u8; 16],
     pub logical_bytes: u64,
@@ -111,16 +117,37 @@ pub struct Chunk {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bits(ByteBuf);
 
+/// Gathers [`Bits`] one at a time.
+#[derive(Default)]
+pub struct BitsBuilder {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+impl BitsBuilder {
+    pub fn push(&mut self, flag: bool) {
+        self.bytes.resize(self.count / 8 + 1, 0);
+        self.bytes[self.count / 8] |= u8::from(flag) << (self.count % 8);
+        self.count += 1;
+    }
+
+    /// Whether they can be sent in one message.
+    pub fn fits_in_a_message(&self) -> bool {
+        self.bytes.len() < LONGEST
+    }
+
+    pub fn finish(self) -> Bits {
+        Bits(self.bytes.into())
+    }
+}
+
 impl Bits {
     pub fn pack(flags: impl IntoIterator<Item = bool>) -> Bits {
-        let flags: Vec<bool> = flags.into_iter().collect();
-        let byte = |eight: &[bool]| {
-            eight
-                .iter()
-                .rev()
-                .fold(0, |byte, &bit| byte << 1 | u8::from(bit))
-        };
-        Bits(flags.chunks(8).map(byte).collect::<Vec<u8>>().into())
+        let mut bits = BitsBuilder::default();
+        for flag in flags {
+            bits.push(flag);
+        }
+        bits.finish()
     }
 
     pub fn unpack(&self, count: usize) -> Result<Vec<bool>> {
@@ -143,7 +170,7 @@ pub struct Window {
 
 impl Window {
     pub fn is_open(&self) -> bool {
-        self.leaves < 128 && self.bytes < LONGEST
+        self.leaves < MOST_OPEN_LEAVES && self.bytes < LONGEST
     }
 
     pub fn add(&mut self, weight: usize) {
@@ -162,7 +189,7 @@ pub fn weight(leaf: &Portable, bases: usize) -> usize {
     let rows: usize = leaf
         .rows
         .iter()
-        .map(|(key, value)| key.len() + value.len() + 48)
+        .map(|(key, value)| key.len() + value.len() + ROW_OVERHEAD)
         .sum();
     rows + (leaf.chunks.len() + bases) * size_of::<Fingerprint>()
 }
@@ -175,8 +202,12 @@ pub fn unpack_leaf(packed: &[u8]) -> Result<Portable> {
     let unpack = || {
         let size = zstd::zstd_safe::get_frame_content_size(packed).ok()??;
         let bytes = zstd::bulk::decompress(packed, size.min(LONGEST as u64) as usize).ok()?;
+        // The number of rows comes first, and is checked before memory is taken for them.
         let rows: usize = postcard::from_bytes(&bytes).ok()?;
-        (rows <= MOST_ROWS).then(|| postcard::from_bytes(&bytes).ok())?
+        if rows > MOST_ROWS {
+            return None;
+        }
+        postcard::from_bytes(&bytes).ok()
     };
     unpack().ok_or(Error::Malformed("a page that cannot be read"))
 }

@@ -1,22 +1,23 @@
-//! The source's end: outlines each snapshot, and sends the pages and chunks that are wanted.
+//! The source's end: lists each snapshot's pages, and sends the pages and chunks that are wanted.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::io::{Read, Write};
 
 use serde_bytes::ByteBuf;
+use smallvec::SmallVec;
 
-use super::message::{self, Chunk, Heading, Message, Offer, Verdict, Window};
+use super::error::{Error, OUT_OF_TURN, Result, expect};
+use super::message::{self, Chunk, Message, Offer, SnapshotHeader, Verdict, Window};
 use super::wire::Link;
-use super::{Error, OUT_OF_TURN, Result, expect};
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
+use crate::fs::Fs;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot, snapshots};
-use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
-use crate::store::{self, Pins, Store};
+use crate::store::{self, Pins, Store, image};
 
 pub(super) fn run(
     fs: &Fs,
@@ -37,7 +38,6 @@ pub(super) fn run(
     };
     link.send(&Message::Catalogue {
         settings: store.settings(),
-
         offers: chosen.iter().map(offer).collect(),
     })?;
     let Message::Verdicts(verdicts) = link.receive()? else {
@@ -47,54 +47,45 @@ pub(super) fn run(
         verdicts.len() == chosen.len(),
         "an answer of the wrong length",
     )?;
-    for ((number, snapshot), _) in chosen
-        .iter()
-        .zip(verdicts)
-        .filter(|it| it.1 == Verdict::Wanted)
-    {
-        let (window, in_flight) = Default::default();
-        let sent = Sender {
-            store,
-            link,
-            window,
-            in_flight,
-            progress: 0,
+    for ((number, snapshot), verdict) in chosen.iter().zip(verdicts) {
+        if verdict != Verdict::Wanted {
+            continue;
         }
-        .send(snapshot);
+        let Err(error) = Sender::new(store, link).send(snapshot) else {
+            continue;
+        };
         let name = printable_bytes(&snapshot.name);
-        let why = match sent {
-            Err(_) if store.meta.read().get(&snapshots().at(*number))?.is_none() => {
-                "was deleted while it was being sent; run this again"
-            }
-            Err(Error::Fs(fs::Error::Store(store::Error::Chunk(..)))) => {
-                "is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot"
-            }
-            sent => {
-                sent?;
-                continue;
-            }
+        let why = if store.meta.read().get(&snapshots().at(*number))?.is_none() {
+            "was deleted while it was being sent; run this again"
+        } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
+            "is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot"
+        } else {
+            return Err(error);
         };
         return Err(Error::Refused(format!("snapshot {name} {why}")));
     }
     link.send(&Message::Done)
 }
 
+/// Sends one snapshot.
 struct Sender<'a, R, W: Write> {
     store: &'a Store,
     link: &'a mut Link<R, W>,
     window: Window,
     /// The chunks in the window's tables. An answer cannot know of those sent since its offer.
     in_flight: HashMap<ChunkId, InFlight>,
+    /// The thousandths that were last reported.
     progress: u16,
 }
 
 #[derive(Default)]
 struct InFlight {
+    /// How many tables name the chunk.
     tables: usize,
     is_sent: bool,
 }
 
-/// A leaf that has been offered.
+/// The chunks of a leaf that has been offered.
 struct Table {
     ids: Vec<ChunkId>,
     positions: HashMap<ChunkId, u32>,
@@ -104,30 +95,36 @@ struct Table {
     _pins: Pins,
 }
 
-impl<R: Read, W: Write> Sender<'_, R, W> {
+impl<'a, R: Read, W: Write> Sender<'a, R, W> {
+    fn new(store: &'a Store, link: &'a mut Link<R, W>) -> Self {
+        Sender {
+            store,
+            link,
+            window: Window::default(),
+            in_flight: HashMap::new(),
+            progress: 0,
+        }
+    }
+
     fn send(&mut self, snapshot: &Snapshot) -> Result<()> {
-        let (branches, outlines) = self.outline(snapshot.root)?;
-        let (time, salt, logical_bytes) = (
-            snapshot.time,
-            snapshot.salt,
-            snapshot.tree_stats.logical_bytes,
-        );
-        self.link.send(&Message::Begin(Heading {
-            time,
-            salt,
-            logical_bytes,
-            branches: outlines,
+        let (branches, summaries) = self.pages_below(snapshot.root)?;
+        self.link.send(&Message::Begin(SnapshotHeader {
+            time: snapshot.time,
+            salt: snapshot.salt,
+            logical_bytes: snapshot.tree_stats.logical_bytes,
+            branches: summaries,
         }))?;
         let mut leaves = Vec::new();
         for branch in self.wanted_among(branches)? {
-            let (pages, outlines) = self.outline(branch)?;
+            let (pages, summaries) = self.pages_below(branch)?;
             leaves.extend(pages);
-            self.link.send(&Message::Branch(outlines))?;
+            self.link.send(&Message::Branch(summaries))?;
         }
         if !leaves.is_empty() {
             leaves = self.wanted_among(leaves)?;
         }
-        let (mut waiting, mut offered) = (leaves.iter(), VecDeque::new());
+        let mut waiting = leaves.iter();
+        let mut offered = VecDeque::new();
         for done in 0.. {
             while self.window.is_open()
                 && let Some(&leaf) = waiting.next()
@@ -146,27 +143,20 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
     }
 
     /// The pages below one, and what they are to the other end.
-    fn outline(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<PageSummary>)> {
-        let outline = |child: store::image::Child| {
-            let digest = self
-                .store
-                .reader
-                .descriptor(child.page)?
-                .and_then(|found| found.digest);
-            let digest = digest.ok_or_else(|| lost(child.page))?;
-            Ok((
-                child.page,
-                PageSummary {
-                    start: child.start,
-                    end: child.end,
-                    digest,
-                },
-            ))
-        };
-        store::image::children(&self.store.reader, page)?
-            .into_iter()
-            .map(outline)
-            .collect()
+    fn pages_below(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<PageSummary>)> {
+        let mut pages = Vec::new();
+        let mut summaries = Vec::new();
+        for child in image::children(&self.store.reader, page)? {
+            let descriptor = self.store.reader.descriptor(child.page)?;
+            let digest = descriptor.and_then(|found| found.digest);
+            pages.push(child.page);
+            summaries.push(PageSummary {
+                start: child.start,
+                end: child.end,
+                digest: digest.ok_or_else(|| lost(child.page))?,
+            });
+        }
+        Ok((pages, summaries))
     }
 
     fn wants(&mut self, count: usize) -> Result<Vec<bool>> {
@@ -186,7 +176,8 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
     }
 
     fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
-        let (store, mut used) = (self.store, Vec::new());
+        let store = self.store;
+        let mut used = Vec::new();
         let (portable, mut ids) = Portable::of(&store.reader.read(leaf)?, |id| {
             let descriptor = store.reader.descriptor(id)?.ok_or_else(|| lost(id))?;
             used.extend(descriptor.uses);
@@ -194,10 +185,11 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         })?;
         let mut pins = store.chunks.pins();
         pins.add(used.iter().copied());
-        let (own, mut bases) = (ids.len(), Vec::new());
+        let own = ids.len();
+        let mut bases = Vec::new();
         let mut positions: HashMap<_, _> = ids.iter().copied().zip(0..).collect();
         for base in used {
-            // One that has just gone was folded away, and is no base any more.
+            // One that has just gone is no base any more: its deltas were materialized.
             if let Entry::Vacant(position) = positions.entry(base)
                 && let Some(descriptor) = store.reader.descriptor(base)?
             {
@@ -212,8 +204,9 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
             bases,
         })?;
         self.window.add(weight);
-        ids.iter()
-            .for_each(|&id| self.in_flight.entry(id).or_default().tables += 1);
+        for &id in &ids {
+            self.in_flight.entry(id).or_default().tables += 1;
+        }
         Ok(Table {
             ids,
             positions,
@@ -229,7 +222,8 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
         for position in 0..table.own {
             self.send_if_wanted(table, &wants, position)?;
             let progress = (overall(position as f64 / table.own as f64) * 1000.0) as u16;
-            if wants[position] && std::mem::replace(&mut self.progress, progress) != progress {
+            if wants[position] && progress != self.progress {
+                self.progress = progress;
                 self.link.send(&Message::Progress(progress))?;
             }
         }
@@ -249,28 +243,24 @@ impl<R: Read, W: Write> Sender<'_, R, W> {
     /// would in full, and its neighbours and later versions use them too.
     fn send_if_wanted(&mut self, table: &Table, wants: &[bool], position: usize) -> Result<()> {
         let id = table.ids[position];
-        if !wants[position]
-            || std::mem::replace(&mut self.in_flight.entry(id).or_default().is_sent, true)
-        {
+        let state = self.in_flight.entry(id).or_default();
+        if !wants[position] || state.is_sent {
             return Ok(());
         }
+        state.is_sent = true;
         let (descriptor, codec, payload) = self.store.reader.read_encoded(id)?;
-        let position_of = |base: &ChunkId| table.positions.get(base).copied().ok_or(lost(*base));
-        let bases: smallvec::SmallVec<_> = descriptor
-            .uses
-            .iter()
-            .map(position_of)
-            .collect::<store::Result<_>>()?;
-        bases
-            .iter()
-            .try_for_each(|&base| self.send_if_wanted(table, wants, base as usize))?;
-        let (position, size, payload) = (position as u32, descriptor.size, payload.into());
+        let mut bases = SmallVec::new();
+        for &base in &descriptor.uses {
+            let &position = table.positions.get(&base).ok_or_else(|| lost(base))?;
+            self.send_if_wanted(table, wants, position as usize)?;
+            bases.push(position);
+        }
         self.link.send(&Message::Chunk(Chunk {
-            position,
-            size,
+            position: position as u32,
+            size: descriptor.size,
             codec,
             bases,
-            payload,
+            payload: payload.into(),
         }))
     }
 }

@@ -1,202 +1,364 @@
-//! Checks that a tree from another store is one that the file system could have made, in one pass
-//! over its rows and with no memory for each inode.
+//! Checks that a tree from another store is one that the file system could have made.
+//!
+//! The tree is compared with a sound one, the *base*, and only the rows that differ are looked at.
+//! That is enough because the rules are sums: if an inode agreed with its rows before, it agrees
+//! now exactly if both have changed by the same amount. With no base, every row differs. It takes
+//! one pass, and no memory for each inode.
 
-use std::hash::{BuildHasher, RandomState};
-
-use super::{Error, Result, expect};
+use super::diff::{Change, Diff};
+use super::error::{Error, Result, expect};
+use super::sums::{LinkBalance, Sums};
 use crate::base::ChunkId;
-use crate::fs::directory::{Entry, Name};
-use crate::fs::extents::Segment;
+use crate::fs::directory::{self, Entry, Name};
+use crate::fs::extents::{Extent, SEGMENT, Segment, segments_of};
 use crate::fs::inode::{Part, TreeStats};
-use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, snapshot, xattr};
-use crate::meta::{RowsExt, decode, take_number};
-use crate::store::image::{self, TreeImage, rows_of};
+use crate::fs::snapshot::{self, Snapshot};
+use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, xattr};
+use crate::meta::{ALL, RowsExt, decode, take_number};
+use crate::store::image::TreeImage;
 use crate::store::{self, Store};
 
-const FORMATS: [u32; 7] = {
-    use libc::*;
-    [
-        S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK,
-    ]
-};
-
-struct Shape<'a> {
-    tree: TreeImage<'a>,
-    salt: [u8; 16],
-    tree_stats: TreeStats,
-    /// The inode whose rows are being read, with all that they have not accounted for yet.
-    current: Option<(Ino, Inode)>,
-    /// The names so far that have the last one's hash, and their first slot.
-    alike: (u64, Vec<Vec<u8>>),
-    /// Each name adds a hash of its inode, and each inode takes that off once for each link. The
-    /// sender cannot know the key, so the sum is zero only if names and inodes agree.
-    balance: u64,
-    key: RandomState,
-}
-
-/// Returns what the tree holds.
-pub fn check(store: &Store, root: ChunkId, salt: [u8; 16]) -> Result<TreeStats> {
-    let tree = TreeImage::open(&store.reader, root)?;
-    let (tree_stats, current, alike, balance, key) = Default::default();
-    let mut shape = Shape {
-        tree,
-        salt,
-        tree_stats,
-        current,
-        alike,
-        balance,
-        key,
-    };
-    let mut least = Vec::new();
-    for branch in image::children(&store.reader, root)? {
-        for leaf in image::children(&store.reader, branch.page)? {
-            let is_in_order =
-                least <= leaf.start && leaf.start < leaf.end && leaf.end <= branch.end;
-            expect(is_in_order, "pages out of order")?;
-            least = leaf.start;
-            for (key, value) in rows_of(&store.reader.read(leaf.page)?)? {
-                expect(
-                    least[..] <= *key && *key < leaf.end[..],
-                    "rows out of order",
-                )?;
-                least = [key, &[0]].concat();
-                shape.add(key, value).map_err(|error| match error {
-                    Error::Fs(crate::fs::Error::Store(store::Error::Metadata(_))) => MALFORMED,
-                    error => error,
-                })?;
-            }
-            least = leaf.end;
-        }
-    }
-    shape.end_inode()?;
-    let top = shape.tree.get(&Ino::ROOT.inode())?;
-    let is_top = |top: Inode| top.is_dir() && top.links > 0 && top.parent == Ino::ROOT;
-    expect(top.is_some_and(is_top), "a tree with no root")?;
-    expect(
-        shape.balance == 0,
-        "names that do not agree with their inodes",
-    )?;
-    Ok(shape.tree_stats)
-}
+const FORMATS: [u32; 7] = [
+    libc::S_IFREG,
+    libc::S_IFDIR,
+    libc::S_IFLNK,
+    libc::S_IFIFO,
+    libc::S_IFSOCK,
+    libc::S_IFCHR,
+    libc::S_IFBLK,
+];
 
 const MALFORMED: Error = Error::Malformed("a malformed row");
 const UNACCOUNTED: Error = Error::Malformed("an inode that does not agree with its rows");
 
-impl Shape<'_> {
-    fn add(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+/// Returns what the tree holds. The base must have the same salt.
+pub(super) fn check(
+    store: &Store,
+    root: ChunkId,
+    salt: [u8; 16],
+    base: Option<&Snapshot>,
+) -> Result<TreeStats> {
+    if base.is_some() {
+        match compare(store, root, salt, base) {
+            Ok(Some(tree_stats)) => return Ok(tree_stats),
+            Ok(None) => {}
+            // The base is damaged, or has been deleted meanwhile.
+            Err(error) if error.in_store().is_some_and(store::Error::is_about_a_chunk) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(compare(store, root, salt, None)?.ok_or(store::Error::Bug)?)
+}
+
+/// `None` if the changes do not show whether the tree is sound.
+fn compare(
+    store: &Store,
+    root: ChunkId,
+    salt: [u8; 16],
+    base: Option<&Snapshot>,
+) -> Result<Option<TreeStats>> {
+    let reader = &store.reader;
+    let mut diff = Diff::new(reader, base.map(|base| base.root), root)?;
+    let mut shape = Shape {
+        old: TreeImage::open(reader, base.map_or(root, |base| base.root))?,
+        new: TreeImage::open(reader, root)?,
+        salt,
+        tree_stats: base.map(|base| base.tree_stats).unwrap_or_default(),
+        current: None,
+        links: LinkBalance::default(),
+        is_undecided: false,
+    };
+    while let Some(change) = diff.next_change()? {
+        shape.apply(&change).map_err(blame_the_rows)?;
+        if shape.is_undecided {
+            return Ok(None);
+        }
+    }
+    shape.finish().map(Some).map_err(blame_the_rows)
+}
+
+/// A row that cannot be decoded is the sender's fault, and no damage of this store.
+fn blame_the_rows(error: Error) -> Error {
+    match error.in_store() {
+        Some(store::Error::Metadata(_)) => MALFORMED,
+        _ => error,
+    }
+}
+
+/// The state of a check.
+struct Shape<'a> {
+    /// The base. Without one no row is removed, and this is never read.
+    old: TreeImage<'a>,
+    new: TreeImage<'a>,
+    salt: [u8; 16],
+    tree_stats: TreeStats,
+    current: Option<Current>,
+    links: LinkBalance,
+    /// A change has come whose effect on the unchanged rows cannot be told without reading them.
+    is_undecided: bool,
+}
+
+/// The inode whose rows are being compared.
+struct Current {
+    ino: Ino,
+    old: Option<Inode>,
+    new: Option<Inode>,
+    /// What its rows add up to, with the changes so far.
+    sums: Sums,
+    /// The first slot of the last name that was added, and all added names that have that hash.
+    last_slot: u64,
+    same_hash: Vec<Vec<u8>>,
+}
+
+/// The parts of a row's key.
+struct RowKey<'a> {
+    ino: Ino,
+    part: Part,
+    /// The name of an extended attribute.
+    rest: &'a [u8],
+    /// The slot of an entry, or the number of a segment.
+    number: u64,
+}
+
+impl RowKey<'_> {
+    /// Refuses a key that is not written in the one way that a lookup would find.
+    fn parse(key: &[u8]) -> Result<RowKey<'_>> {
         let (ino, part, rest) = Ino::parse_key(key).ok_or(MALFORMED)?;
         let number = take_number(&mut &rest[..]).unwrap_or(u64::MAX);
-        let right = match part {
+        let canonical = match part {
             Part::Inode => ino.key::<()>(part),
-            Part::Attributes => ino.key(part).with(rest),
-            _ => ino.key(part).at(number),
+            Part::Attributes | Part::Snapshots => ino.key(part).with(rest),
+            Part::Entries | Part::Extents => ino.key(part).at(number),
         };
-        expect(
-            right.raw()[1..] == *key && ino < Ino::SNAPSHOTS,
-            "a malformed row",
-        )?;
-        match (ino, part) {
-            (Ino::COMMON, Part::Extents) => {
-                expect(matches!(decode(value)?, Segment::Own(_)), "a malformed row")
-            }
+        if canonical.raw()[1..] != *key || ino >= Ino::SNAPSHOTS {
+            return Err(MALFORMED);
+        }
+        Ok(RowKey {
+            ino,
+            part,
+            rest,
+            number,
+        })
+    }
+}
+
+impl Shape<'_> {
+    fn apply(&mut self, change: &Change) -> Result<()> {
+        let key = RowKey::parse(&change.key)?;
+        let old = change.old.as_deref();
+        let new = change.new.as_deref();
+        match (key.ino, key.part) {
+            // Only a leaf that was made here has these. One that arrives with them is refused.
+            (Ino::COMMON, Part::Snapshots) => Ok(()),
+            (Ino::COMMON, Part::Extents) => self.change_shared_segment(old, new),
             (Ino::COMMON, _) | (_, Part::Snapshots) => Err(MALFORMED),
-            (_, Part::Inode) => self.begin_inode(ino, decode(value)?),
-            (_, Part::Entries) => self.add_entry(ino, number, decode(value)?),
-            (_, Part::Extents) => {
-                let extents = decode::<Segment>(value)?.extents(&self.tree, number)?;
-                let file = self.inode(ino)?;
-                let is_inside = extents.last().is_some_and(|last| last.end() <= file.size);
-                expect(file.is_file() && is_inside, "data outside a file")?;
-                take(
-                    &mut file.mapped,
-                    extents.iter().map(|extent| extent.len).sum(),
-                )
-            }
-            (_, Part::Attributes) => {
-                let is_sound = xattr::check_name(rest).is_ok() && !rest.contains(&0);
-                let fits = decode::<&[u8]>(value)?.len() <= xattr::MAX_SIZE;
-                expect(is_sound && fits, "an extended attribute that cannot be")?;
-                take(&mut self.inode(ino)?.attribute_names, rest.len() as u32 + 1)
-            }
+            (ino, Part::Inode) => self.change_inode(
+                ino,
+                old.map(decode).transpose()?,
+                new.map(decode).transpose()?,
+            ),
+            _ => self.change_row(&key, old, new),
         }
     }
 
-    fn inode(&mut self, ino: Ino) -> Result<&mut Inode> {
-        let current = self.current.as_mut().filter(|(current, _)| *current == ino);
-        Ok(&mut current.ok_or(UNACCOUNTED)?.1)
+    fn change_shared_segment(&mut self, old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
+        // Any file may still use the old one.
+        self.is_undecided |= old.is_some();
+        match new.map(decode).transpose()? {
+            Some(Segment::Shared(_)) => Err(MALFORMED),
+            _ => Ok(()),
+        }
     }
 
-    /// A directory's hash covers its parent, so that its one name must be there.
-    fn hash(&self, ino: Ino, format: u32, parent: Ino) -> u64 {
-        self.key
-            .hash_one((ino, format, (format == libc::S_IFDIR).then_some(parent)))
-    }
-
-    fn begin_inode(&mut self, ino: Ino, mut inode: Inode) -> Result<()> {
+    fn change_inode(&mut self, ino: Ino, old: Option<Inode>, new: Option<Inode>) -> Result<()> {
         self.end_inode()?;
-        let is_sound = FORMATS.contains(&inode.format())
-            && inode.mode <= 0o177777
-            && inode.size <= MAX_SIZE
-            && inode.parent < Ino::SNAPSHOTS
-            && inode.attribute_names as usize <= xattr::MAX_SIZE
-            && [inode.atime, inode.mtime, inode.ctime]
-                .iter()
-                .all(|it| it.nanos < 1_000_000_000)
-            && inode.target.len() <= MAX_TARGET
-            && !inode.target.contains(&0)
-            && !(inode.is_dir() && inode.links == 1);
-        expect(is_sound, "an inode that cannot be")?;
+        if let Some(old) = &old {
+            self.links.count_inode(ino, old, -1);
+        }
+        if let Some(new) = &new {
+            expect(is_possible(new), "an inode that cannot be")?;
+            self.links.count_inode(ino, new, 1);
+            let regains_a_name = old.as_ref().is_some_and(is_orphan_directory) && new.links > 0;
+            self.is_undecided |= regains_a_name;
+        }
         self.tree_stats
-            .replace(TreeStats::default(), TreeStats::of(Some(&inode)));
-        let names = match inode.is_dir() {
-            true => u64::from(inode.links > 0 && ino != Ino::ROOT),
-            false => std::mem::take(&mut inode.links).into(),
-        };
-        let hash = self.hash(ino, inode.format(), inode.parent);
-        self.balance = self.balance.wrapping_sub(hash.wrapping_mul(names));
-        (self.current, self.alike) = (Some((ino, inode)), Default::default());
+            .replace(TreeStats::of(old.as_ref()), TreeStats::of(new.as_ref()));
+        self.current = Some(Current::new(ino, old, new));
+        Ok(())
+    }
+
+    /// For an entry, a segment or an extended attribute.
+    fn change_row(&mut self, key: &RowKey, old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
+        if self
+            .current
+            .as_ref()
+            .is_none_or(|current| current.ino != key.ino)
+        {
+            self.end_inode()?;
+            let unchanged = self.new.get(&key.ino.inode())?;
+            self.current = Some(Current::new(key.ino, unchanged.clone(), unchanged));
+        }
+        let current = self.current.as_mut().ok_or(store::Error::Bug)?;
+        if let Some(value) = old {
+            let removed = match key.part {
+                Part::Entries => {
+                    let entry = decode(value)?;
+                    self.links.count_name(key.ino, &entry, -1);
+                    Sums::of_entry(&entry)
+                }
+                Part::Extents => {
+                    Sums::of_extents(&decode::<Segment>(value)?.extents(&self.old, key.number)?)
+                }
+                _ => Sums::of_attribute(key.rest),
+            };
+            current.sums.subtract(removed);
+        }
+        if let Some(value) = new {
+            let inode = current.new.as_ref().ok_or(UNACCOUNTED)?;
+            let added = match key.part {
+                Part::Entries => {
+                    expect(inode.is_dir(), "a name outside a directory")?;
+                    let entry = decode(value)?;
+                    current.check_name(&self.new, &self.salt, key.number, &entry)?;
+                    self.links.count_name(key.ino, &entry, 1);
+                    Sums::of_entry(&entry)
+                }
+                Part::Extents => {
+                    let extents = decode::<Segment>(value)?.extents(&self.new, key.number)?;
+                    expect_inside(inode, &extents)?;
+                    Sums::of_extents(&extents)
+                }
+                _ => {
+                    check_attribute(key.rest, decode(value)?)?;
+                    Sums::of_attribute(key.rest)
+                }
+            };
+            current.sums.add(added);
+        }
         Ok(())
     }
 
     fn end_inode(&mut self) -> Result<()> {
-        let Some((_, left)) = self.current.take() else {
+        let Some(current) = self.current.take() else {
             return Ok(());
         };
-        let has_its_entries = !left.is_dir() || (left.size == 0 && left.links <= 2);
-        let is_accounted = has_its_entries && left.mapped == 0 && left.attribute_names == 0;
-        is_accounted.then_some(()).ok_or(UNACCOUNTED)
+        let claimed = Sums::claimed_by(current.new.as_ref());
+        let mut found = current.sums;
+        // A directory with no name does not count its subdirectories.
+        if [&current.old, &current.new]
+            .into_iter()
+            .flatten()
+            .any(is_orphan_directory)
+        {
+            found.subdirectories = claimed.subdirectories;
+        }
+        if found != claimed {
+            return Err(UNACCOUNTED);
+        }
+        match (&current.old, &current.new) {
+            (Some(old), Some(new)) if new.size < old.size => self.check_new_end(current.ino, new),
+            _ => Ok(()),
+        }
     }
 
-    fn add_entry(&mut self, directory: Ino, slot: u64, entry: Entry) -> Result<()> {
-        let slots = Name::new(&self.salt, directory, &entry.name).map(|name| name.slots);
-        let slots = slots.map_err(|_| Error::Malformed("a name that no file can have"))?;
-        if self.alike.0 != slots.start {
-            self.alike = (slots.start, Vec::new());
+    /// A file that has shrunk may have unchanged segments past its end.
+    fn check_new_end(&self, ino: Ino, inode: &Inode) -> Result<()> {
+        let numbers = inode.size / SEGMENT..ALL.end;
+        for (number, segment) in self.new.first(&segments_of(ino), numbers, 2)? {
+            expect_inside(inode, &segment.extents(&self.new, number)?)?;
         }
-        let is_taken = self.alike.1.contains(&entry.name)
-            || (directory == Ino::ROOT && entry.name == snapshot::DIRECTORY);
-        expect(
-            slots.contains(&slot) && !is_taken,
-            "a name out of its place",
-        )?;
-        self.balance = self
-            .balance
-            .wrapping_add(self.hash(entry.ino, entry.mode(), directory));
-        let inode = self.inode(directory)?;
-        expect(inode.is_dir(), "a name outside a directory")?;
-        take(&mut inode.size, 1)?;
-        if entry.is_dir() && inode.links > 0 {
-            expect(inode.links > 2, "a directory with too few links")?;
-            inode.links -= 1;
-        }
-        self.alike.1.push(entry.name);
         Ok(())
+    }
+
+    fn finish(mut self) -> Result<TreeStats> {
+        self.end_inode()?;
+        let root = self.new.get(&Ino::ROOT.inode())?;
+        let is_root = |root: Inode| root.is_dir() && root.links > 0 && root.parent == Ino::ROOT;
+        expect(root.is_some_and(is_root), "a tree with no root")?;
+        expect(
+            self.links.is_even(),
+            "names that do not agree with their inodes",
+        )?;
+        Ok(self.tree_stats)
     }
 }
 
-/// Takes what a row accounts for off its inode's figure.
-fn take<N: PartialOrd + std::ops::SubAssign>(left: &mut N, amount: N) -> Result<()> {
-    (*left >= amount)
-        .then(|| *left -= amount)
-        .ok_or(UNACCOUNTED)
+impl Current {
+    fn new(ino: Ino, old: Option<Inode>, new: Option<Inode>) -> Current {
+        Current {
+            ino,
+            sums: Sums::claimed_by(old.as_ref()),
+            old,
+            new,
+            last_slot: 0,
+            same_hash: Vec::new(),
+        }
+    }
+
+    /// Checks that an added name is where a lookup finds it, and nowhere else in its directory.
+    fn check_name(
+        &mut self,
+        tree: &TreeImage,
+        salt: &[u8; 16],
+        slot: u64,
+        entry: &Entry,
+    ) -> Result<()> {
+        let name = Name::new(salt, self.ino, &entry.name);
+        let slots = name
+            .map_err(|_| Error::Malformed("a name that no file can have"))?
+            .slots;
+        if self.last_slot != slots.start {
+            self.last_slot = slots.start;
+            self.same_hash.clear();
+        }
+        let mut is_taken = self.same_hash.contains(&entry.name)
+            || (self.ino == Ino::ROOT && entry.name == snapshot::DIRECTORY);
+        self.same_hash.push(entry.name.clone());
+        let has_unchanged_names = Sums::claimed_by(self.old.as_ref()).entries > 0;
+        if has_unchanged_names {
+            tree.scan(
+                &directory::entries(self.ino),
+                slots.clone(),
+                |other_slot, other| {
+                    is_taken |= other_slot != slot && other.name == entry.name;
+                    Ok(true)
+                },
+            )?;
+        }
+        expect(
+            slots.contains(&slot) && !is_taken,
+            "a name out of its place",
+        )
+    }
+}
+
+fn is_possible(inode: &Inode) -> bool {
+    let times = [inode.atime, inode.mtime, inode.ctime];
+    FORMATS.contains(&inode.format())
+        && inode.mode <= 0o177777
+        && inode.size <= MAX_SIZE
+        && (inode.is_file() || inode.mapped == 0)
+        && inode.parent < Ino::SNAPSHOTS
+        && inode.attribute_names as usize <= xattr::MAX_SIZE
+        && times.iter().all(|time| time.nanos < 1_000_000_000)
+        && inode.target.len() <= MAX_TARGET
+        && !inode.target.contains(&0)
+        && !(inode.is_dir() && inode.links == 1)
+}
+
+fn is_orphan_directory(inode: &Inode) -> bool {
+    inode.is_dir() && inode.links == 0
+}
+
+fn expect_inside(file: &Inode, segment: &[Extent]) -> Result<()> {
+    let is_inside = segment.last().is_some_and(|last| last.end() <= file.size);
+    expect(file.is_file() && is_inside, "data outside a file")
+}
+
+fn check_attribute(name: &[u8], value: &[u8]) -> Result<()> {
+    let is_named_well = xattr::check_name(name).is_ok() && !name.contains(&0);
+    expect(
+        is_named_well && value.len() <= xattr::MAX_SIZE,
+        "an extended attribute that cannot be",
+    )
 }

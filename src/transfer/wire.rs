@@ -2,8 +2,8 @@
 
 use std::io::{BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 
+use super::error::{Error, Result, expect};
 use super::message::{LONGEST, Message};
-use super::{Error, Result, expect};
 
 /// The newest version of the protocol that we speak. Two ends use the lower of theirs.
 const VERSION: u32 = 1;

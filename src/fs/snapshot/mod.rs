@@ -23,7 +23,7 @@ use super::namespace::Orphans;
 pub use super::snapshot_list::{
     DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
 };
-use crate::base::progress::Progress;
+use crate::base::progress::{Progress, Unwatched};
 use crate::meta::RowsExt;
 use crate::store::image::metadata_backup;
 use crate::store::{self, Collecting, Counts, Referrer, Store};
@@ -76,6 +76,23 @@ impl Snapshots {
         }
         drop(collecting);
         self.announce(&snapshot.name);
+        self.make_durable()
+    }
+
+    /// Moves the snapshot of this name and digest to the pages of `copy`, because its own are damaged.
+    pub fn replace_image(&self, copy: &Snapshot) -> Result<()> {
+        let collecting = self.store.collector.lock();
+        let (number, mut ours) = require(&self.store.meta.read(), &copy.name)?;
+        if Referencer::new(&self.store, &Unwatched).reference(copy.root)? != ours.digest {
+            return Err(Refusal::Exists(ours.name).into());
+        }
+        let damaged = std::mem::replace(&mut ours.root, copy.root);
+        self.store.meta.write(|txn| {
+            txn.put(&snapshots().at(number), &ours);
+            txn.count(Referrer::Snapshot, copy.root, 1)?;
+            txn.count(Referrer::Snapshot, damaged, -1)
+        })?;
+        drop(collecting);
         self.make_durable()
     }
 

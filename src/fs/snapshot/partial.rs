@@ -14,6 +14,7 @@ use crate::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::descriptor::{Digest, descriptors};
 use crate::store::{Counts, Error, Referrer, Result, Store};
 
+/// The rows that one transaction drops.
 const SLICE: usize = 512;
 
 /// By the number of a snapshot that is arriving: when a transfer of it last began.
@@ -126,18 +127,16 @@ impl PartialReceive<'_> {
         Ok(())
     }
 
-    /// The leaves and branches that earlier tries have left.
-    pub fn pages(&self) -> Result<Vec<(Digest, ChunkId)>> {
+    /// Visits the leaves and branches that earlier tries have left.
+    pub fn visit_pages(&self, mut visit: impl FnMut(Digest, ChunkId)) -> Result<()> {
         let rows = self.all.store.meta.read();
-        let mut pages = Vec::new();
         rows.scan(&received().at(self.number), ALL, |id, ()| {
-            let digest = rows
-                .get(&descriptors().at(id))?
-                .and_then(|found| found.digest);
-            pages.extend(digest.map(|digest| (digest, ChunkId(id))));
+            let descriptor = rows.get(&descriptors().at(id))?;
+            if let Some(digest) = descriptor.and_then(|found| found.digest) {
+                visit(digest, ChunkId(id));
+            }
             Ok(true)
-        })?;
-        Ok(pages)
+        })
     }
 }
 

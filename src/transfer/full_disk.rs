@@ -7,7 +7,7 @@ use crate::fs::Fs;
 use crate::fs::snapshot::partial::transfer_number;
 
 /// The second half of a sentence about the store. `None` if no transfer is unfinished.
-pub fn explain(fs: &Fs, offers: &[Offer]) -> Option<String> {
+pub(super) fn explain(fs: &Fs, offers: &[Offer]) -> Option<String> {
     let mut holders = Vec::new();
     for (number, began) in fs.snapshots.partial.unfinished().ok()? {
         let offer = offers

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
+use super::error::{Error, OUT_OF_TURN, Result, expect};
 use super::message::{self, Bits, Chunk, LARGEST_CHUNK, Window};
-use super::{Error, OUT_OF_TURN, Result, expect};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Fs;
@@ -16,14 +16,17 @@ use crate::pack::codec::{self, Codec, Encoded};
 use crate::store::descriptor::Digest;
 use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
 
-pub(super) struct Inbox<'a> {
+/// Stores the leaves of one snapshot, in the order in which they are offered.
+pub(super) struct LeafReceiver<'a> {
     fs: &'a Fs,
-    arrivals: &'a PartialReceive<'a>,
+    partial: &'a PartialReceive<'a>,
+    /// Those of the store that sends.
     source: Settings,
     window: Window,
     open: VecDeque<OpenLeaf>,
 }
 
+/// A leaf that has been offered, and whose chunks may still come.
 struct OpenLeaf {
     leaf: Portable,
     digest: Digest,
@@ -32,17 +35,18 @@ struct OpenLeaf {
     weight: usize,
 }
 
+/// A chunk that the transfer holds a reference to.
 #[derive(Clone, Copy)]
 struct Kept {
     id: ChunkId,
     size: u32,
 }
 
-impl<'a> Inbox<'a> {
-    pub fn new(fs: &'a Fs, arrivals: &'a PartialReceive<'a>, source: Settings) -> Inbox<'a> {
-        Inbox {
+impl<'a> LeafReceiver<'a> {
+    pub fn new(fs: &'a Fs, partial: &'a PartialReceive<'a>, source: Settings) -> LeafReceiver<'a> {
+        LeafReceiver {
             fs,
-            arrivals,
+            partial,
             source,
             window: Window::default(),
             open: VecDeque::new(),
@@ -82,7 +86,7 @@ impl<'a> Inbox<'a> {
         store.journal.checkpoint_if_due()?;
         store.meta.write(|txn| {
             let ids = found.iter().flatten().map(|&(id, _)| id);
-            self.arrivals.keep(txn, ids)
+            self.partial.keep(txn, ids)
         })?;
         Ok(found
             .into_iter()
@@ -110,16 +114,16 @@ impl<'a> Inbox<'a> {
 
     pub fn add_chunk(&mut self, chunk: Chunk) -> Result<()> {
         let store = &self.fs.store;
-        let (position, size) = (chunk.position as usize, chunk.size);
+        let position = chunk.position as usize;
+        let size = chunk.size;
         let fingerprint = self.fingerprint_at(position)?;
+        let most_bases = match chunk.codec {
+            Codec::Raw => 0,
+            _ => MOST_BASES,
+        };
         let is_bounded = (1..=LARGEST_CHUNK).contains(&size)
             && chunk.payload.len() <= size as usize + 1024
-            && chunk.bases.len()
-                <= if chunk.codec == Codec::Raw {
-                    0
-                } else {
-                    MOST_BASES
-                };
+            && chunk.bases.len() <= most_bases;
         expect(is_bounded, "a chunk beyond the limits")?;
         let uses = chunk
             .bases
@@ -140,7 +144,8 @@ impl<'a> Inbox<'a> {
         store.journal.checkpoint_if_due()?;
         store.journal.throttle()?;
         store.space.require(chunk.payload.len() as u64)?;
-        let (mut pins, watermark) = (store.chunks.pins(), store.chunks.watermark());
+        let mut pins = store.chunks.pins();
+        let watermark = store.chunks.watermark();
         let id = match store.chunks.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
             Some(id) => id,
             None => {
@@ -154,7 +159,7 @@ impl<'a> Inbox<'a> {
                     .insert(Stream::Data(0), &[new], watermark, &mut pins)?[0]
             }
         };
-        store.meta.write(|txn| self.arrivals.keep(txn, [id]))?;
+        store.meta.write(|txn| self.partial.keep(txn, [id]))?;
         self.open[0].table[position].1 = Some(Kept { id, size });
         Ok(())
     }
@@ -168,48 +173,40 @@ impl<'a> Inbox<'a> {
         uses: Uses,
         bases: &[&[u8]],
     ) -> Result<NewChunk<'b>> {
-        let (store, parts) = (&self.fs.store, Vec::new());
-        let Settings {
-            delta, compression, ..
-        } = store.settings();
-        if delta && !uses.is_empty() {
-            for (&id, base) in uses.iter().zip(bases) {
-                if store
-                    .reader
-                    .descriptor(id)?
-                    .is_some_and(|found| found.kind == Kind::Delta)
-                {
+        let store = &self.fs.store;
+        let settings = store.settings();
+        let as_it_came = NewChunk {
+            bytes,
+            fingerprint,
+            kind: Kind::Plain,
+            uses,
+            encoded: Some(encoded),
+            sketch: None,
+            parts: Vec::new(),
+        };
+        let is_delta = !as_it_came.uses.is_empty();
+        if is_delta && settings.delta {
+            // Only a plain chunk may be a base, and this store may have one of them as a delta.
+            for (&id, base) in as_it_came.uses.iter().zip(bases) {
+                let descriptor = store.reader.descriptor(id)?;
+                if descriptor.is_some_and(|found| found.kind == Kind::Delta) {
                     store.chunks.rewrite_plain(id, base)?;
                 }
             }
-            let (kind, encoded) = (Kind::Delta, Some(encoded));
             return Ok(NewChunk {
-                bytes,
-                fingerprint,
-                kind,
-                uses,
-                encoded,
-                sketch: None,
-                parts,
+                kind: Kind::Delta,
+                ..as_it_came
             });
         }
-        let sketch = delta.then(|| Sketch::of(bytes)).flatten();
-        if !uses.is_empty() || compression != self.source.compression {
-            return Ok(NewChunk {
-                sketch,
-                ..NewChunk::plain(bytes, fingerprint, compression)?
-            });
+        let mut plain = if is_delta || settings.compression != self.source.compression {
+            NewChunk::plain(bytes, fingerprint, settings.compression)?
+        } else {
+            as_it_came
+        };
+        if settings.delta {
+            plain.sketch = Sketch::of(bytes);
         }
-        let (kind, encoded) = (Kind::Plain, Some(encoded));
-        Ok(NewChunk {
-            bytes,
-            fingerprint,
-            kind,
-            uses,
-            encoded,
-            sketch,
-            parts,
-        })
+        Ok(plain)
     }
 
     /// Stores the oldest open leaf, and returns its page.
@@ -246,7 +243,7 @@ impl<'a> Inbox<'a> {
                 reference_leaf(txn, page, &bytes)? == digest,
                 "a page in a form that no store gives",
             )?;
-            self.arrivals.keep(txn, [page])?;
+            self.partial.keep(txn, [page])?;
             Ok(page)
         })
     }

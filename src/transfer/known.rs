@@ -1,0 +1,228 @@
+//! Finds the pages of an arriving snapshot that the destination has already.
+//!
+//! Pages are in no index. They are looked for among what an earlier try left, and in the snapshot's
+//! *relatives*: those from the same store that are nearest in time. Only descriptors are read, and
+//! those of leaves only where a branch has changed.
+
+use std::collections::{HashMap, HashSet};
+use std::time::SystemTime;
+
+use super::message::SnapshotHeader;
+use crate::base::{ChunkId, Error, Result};
+use crate::fs::snapshot::partial::PartialReceive;
+use crate::fs::snapshot::references::PageSummary;
+use crate::fs::snapshot::{self, Snapshot};
+use crate::meta::{ALL, Rows, RowsExt};
+use crate::store::Store;
+use crate::store::descriptor::{Descriptor, Digest, damaged_chunks, descriptors};
+use crate::store::image::{self, Child};
+
+const RELATIVES: usize = 4;
+/// The pages that one transaction keeps.
+const SLICE: usize = 512;
+
+/// The pages that a snapshot is likely to share with what is here.
+pub(super) struct KnownPages<'a> {
+    store: &'a Store,
+    partial: &'a PartialReceive<'a>,
+    /// The branches of each relative, the nearest relative first.
+    relatives: Vec<Vec<Child>>,
+    base: Option<Snapshot>,
+    /// What earlier tries have left, in the order of the digests' prefixes.
+    left: Vec<(u64, ChunkId)>,
+    /// No new snapshot may come to depend on these.
+    damaged: HashSet<ChunkId>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Level {
+    Branch,
+    Leaf,
+}
+
+impl<'a> KnownPages<'a> {
+    /// For a transfer that takes nothing on trust.
+    pub fn none(store: &'a Store, partial: &'a PartialReceive<'a>) -> KnownPages<'a> {
+        KnownPages {
+            store,
+            partial,
+            relatives: Vec::new(),
+            base: None,
+            left: Vec::new(),
+            damaged: HashSet::new(),
+        }
+    }
+
+    pub fn near(
+        store: &'a Store,
+        partial: &'a PartialReceive<'a>,
+        new: &SnapshotHeader,
+    ) -> Result<KnownPages<'a>> {
+        let mut known = KnownPages::none(store, partial);
+        for relative in relatives(&store.meta.read(), new)? {
+            match image::children(&store.reader, relative.root) {
+                Ok(branches) => known.relatives.push(branches),
+                Err(error) if error.is_about_a_chunk() => continue,
+                Err(error) => return Err(error),
+            }
+            // A repair that could not read some page has given the root another digest.
+            let root = store.reader.descriptor(relative.root)?;
+            let is_whole = root.is_some_and(|root| root.digest == Some(relative.digest));
+            if is_whole && known.base.is_none() {
+                known.base = Some(relative);
+            }
+        }
+        partial.visit_pages(|digest, page| known.left.push((prefix(digest), page)))?;
+        known.left.sort_unstable();
+        let damaged = store
+            .meta
+            .read()
+            .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
+        known.damaged = damaged.into_iter().map(ChunkId).collect();
+        Ok(known)
+    }
+
+    /// The nearest relative, which has passed the check of its shape or was taken here.
+    pub fn base(&self) -> Option<&Snapshot> {
+        self.base.as_ref()
+    }
+
+    /// The page of each branch that is here. The transfer then holds a reference to it.
+    pub fn keep_branches(&self, branches: &[PageSummary]) -> Result<Vec<Option<ChunkId>>> {
+        let candidates = self.relatives.iter().flatten().map(|branch| branch.page);
+        self.keep(branches, Level::Branch, &self.by_digest(candidates)?)
+    }
+
+    /// The same for the leaves of a branch that is not here.
+    pub fn keep_leaves(
+        &self,
+        branch: &PageSummary,
+        leaves: &[PageSummary],
+    ) -> Result<Vec<Option<ChunkId>>> {
+        let mut candidates = Vec::new();
+        for branches in &self.relatives {
+            let first = branches.partition_point(|ours| ours.end <= branch.start);
+            for ours in branches[first..]
+                .iter()
+                .take_while(|ours| ours.start < branch.end)
+            {
+                if let Some(descriptor) = self.store.reader.descriptor(ours.page)? {
+                    candidates.extend(descriptor.uses);
+                }
+            }
+        }
+        self.keep(leaves, Level::Leaf, &self.by_digest(candidates)?)
+    }
+
+    /// Of pages with one digest, the first counts.
+    fn by_digest(
+        &self,
+        pages: impl IntoIterator<Item = ChunkId>,
+    ) -> Result<HashMap<Digest, ChunkId>> {
+        let mut seen = HashSet::new();
+        let mut found = HashMap::new();
+        for page in pages {
+            if seen.insert(page)
+                && let Some(descriptor) = self.store.reader.descriptor(page)?
+                && let Some(digest) = descriptor.digest
+                && !self.is_damaged(page, &descriptor)
+            {
+                found.entry(digest).or_insert(page);
+            }
+        }
+        Ok(found)
+    }
+
+    fn is_damaged(&self, page: ChunkId, descriptor: &Descriptor) -> bool {
+        let mut pages = descriptor.uses.iter().chain([&page]);
+        pages.any(|page| self.damaged.contains(page))
+    }
+
+    fn keep(
+        &self,
+        summaries: &[PageSummary],
+        level: Level,
+        candidates: &HashMap<Digest, ChunkId>,
+    ) -> Result<Vec<Option<ChunkId>>> {
+        let mut all = Vec::new();
+        for slice in summaries.chunks(SLICE) {
+            self.store.journal.checkpoint_if_due()?;
+            all.extend(self.store.meta.write(|txn| {
+                let mut found = Vec::new();
+                for &PageSummary { digest, .. } in slice {
+                    let candidate = candidates.get(&digest).copied();
+                    found.push(match candidate.or_else(|| self.left_with(digest)) {
+                        Some(page) if self.is_usable(txn, page, digest, level)? => Some(page),
+                        _ => None,
+                    });
+                }
+                self.partial.keep(txn, found.iter().flatten().copied())?;
+                Ok::<_, Error>(found)
+            })?);
+        }
+        Ok(all)
+    }
+
+    /// The newest page of an earlier try that may have this digest.
+    fn left_with(&self, digest: Digest) -> Option<ChunkId> {
+        let wanted = prefix(digest);
+        let end = self.left.partition_point(|&(prefix, _)| prefix <= wanted);
+        let &(prefix, page) = self.left[..end].last()?;
+        (prefix == wanted).then_some(page)
+    }
+
+    /// The page's snapshot may have been deleted since it was found.
+    fn is_usable(
+        &self,
+        rows: &dyn Rows,
+        page: ChunkId,
+        digest: Digest,
+        level: Level,
+    ) -> Result<bool> {
+        Ok(rows.get(&descriptors().at(page.0))?.is_some_and(|found| {
+            found.digest == Some(digest)
+                && found.uses.is_empty() == (level == Level::Leaf)
+                && !self.is_damaged(page, &found)
+        }))
+    }
+}
+
+/// The nearest first, and of two that are as near the one that came later.
+fn relatives(rows: &dyn Rows, new: &SnapshotHeader) -> Result<Vec<Snapshot>> {
+    let all = snapshot::all(rows)?.into_iter().rev();
+    let mut relatives: Vec<Snapshot> = all.map(|(_, snapshot)| snapshot).collect();
+    relatives.retain(|snapshot| snapshot.salt == new.salt);
+    relatives.sort_by_key(|snapshot| {
+        let since = SystemTime::from(new.time).duration_since(snapshot.time.into());
+        since.unwrap_or_else(|until| until.duration())
+    });
+    relatives.truncate(RELATIVES);
+    Ok(relatives)
+}
+
+fn prefix(digest: Digest) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|at| digest.0[at]))
+}
+
+/// Whether the store has this snapshot already, on pages of which one is damaged. It reads them
+/// all, so that the store knows of each damaged one from then on.
+pub(super) fn has_damaged_copy(store: &Store, snapshot: &Snapshot) -> Result<bool> {
+    let namesake = snapshot::find(&store.meta.read(), &snapshot.name)?;
+    let Some((_, ours)) = namesake.filter(|(_, ours)| ours.digest == snapshot.digest) else {
+        return Ok(false);
+    };
+    let mut is_damaged = false;
+    let mut waiting = vec![ours.root];
+    while let Some(page) = waiting.pop() {
+        let Some(descriptor) = store.reader.descriptor(page)? else {
+            is_damaged = true;
+            continue;
+        };
+        waiting.extend(descriptor.uses);
+        match store.reader.check_data(page) {
+            Err(error) if error.is_about_a_chunk() => is_damaged = true,
+            checked => checked?,
+        }
+    }
+    Ok(is_damaged)
+}
