@@ -1,4 +1,4 @@
-//! MinCDC: of all places from the minimum to the maximum size, cut after the four bytes with the
+//! MinCDC: of all offsets from the minimum to the maximum size, cut after the four bytes with the
 //! smallest hash. The earliest wins a tie.
 
 use super::vector::{PREFETCH_DISTANCE, Simd, prefetch};
@@ -17,6 +17,7 @@ pub fn hash(window: [u8; WINDOW]) -> i32 {
     u32::from_le_bytes(window).wrapping_mul(MULTIPLIER) as i32
 }
 
+/// The least and the greatest size of a MinCDC chunk.
 #[derive(Clone, Copy, Debug)]
 pub struct MinCdc {
     pub min: usize,
@@ -43,14 +44,15 @@ impl MinCdc {
 
     /// The vector form: finds the first block with the smallest hash, then the hash within it.
     #[inline(always)]
-    pub fn find_with<U: Simd>(&self, unit: U, data: &[u8]) -> Option<usize> {
+    pub fn find_with<U: Simd>(&self, simd: U, data: &[u8]) -> Option<usize> {
         if data.len() < self.max {
             return None;
         }
         // Blocks are named by their first cut. The last one overlaps the one before.
         let last_block = self.max + 1 - BLOCK;
         let windows = |block: usize| &data[block - WINDOW..][..BLOCK + WINDOW - 1];
-        let (mut best, mut best_block) = (i32::MAX, self.min);
+        let mut best = i32::MAX;
+        let mut best_block = self.min;
         for block in (self.min..=self.max).step_by(BLOCK) {
             let block = block.min(last_block);
             // Past the maximum, fetch from where the next chunk's scan will start, as things stand.
@@ -61,42 +63,43 @@ impl MinCdc {
                 past_max.map_or(ahead, |past| best_block + self.min + past),
                 BLOCK,
             );
-            let smallest = smallest_hash(unit, windows(block));
+            let smallest = smallest_hash(simd, windows(block));
             if smallest < best {
-                (best, best_block) = (smallest, block);
+                best = smallest;
+                best_block = block;
             }
         }
-        Some(best_block + position_of(unit, windows(best_block), best)?)
+        Some(best_block + position_of(simd, windows(best_block), best)?)
     }
 }
 
 /// The hashes of the windows at 0, 4, 8 and so on.
 #[inline(always)]
-fn hashes<U: Simd>(unit: U, bytes: &[u8]) -> U::Words {
-    unit.mul(unit.load(bytes), unit.splat(MULTIPLIER))
+fn hashes<U: Simd>(simd: U, bytes: &[u8]) -> U::Words {
+    simd.mul(simd.load(bytes), simd.splat(MULTIPLIER))
 }
 
 #[inline(always)]
-fn smallest_hash<U: Simd>(unit: U, block: &[u8]) -> i32 {
-    let mut smallest = [unit.splat(i32::MAX as u32); WINDOW];
+fn smallest_hash<U: Simd>(simd: U, block: &[u8]) -> i32 {
+    let mut smallest = [simd.splat(i32::MAX as u32); WINDOW];
     for vector in 0..BLOCK / U::BYTES {
         for (shift, smallest) in smallest.iter_mut().enumerate() {
-            let hashes = hashes(unit, &block[vector * U::BYTES + shift..]);
-            *smallest = unit.min_signed(*smallest, hashes);
+            let hashes = hashes(simd, &block[vector * U::BYTES + shift..]);
+            *smallest = simd.min_signed(*smallest, hashes);
         }
     }
     let [a, b, c, d] = smallest;
-    unit.smallest_signed(unit.min_signed(unit.min_signed(a, b), unit.min_signed(c, d)))
+    simd.smallest_signed(simd.min_signed(simd.min_signed(a, b), simd.min_signed(c, d)))
 }
 
 /// The first window of `block` that has the hash `wanted`.
 #[inline(always)]
-fn position_of<U: Simd>(unit: U, block: &[u8], wanted: i32) -> Option<usize> {
-    let wanted = unit.splat(wanted as u32);
+fn position_of<U: Simd>(simd: U, block: &[u8], wanted: i32) -> Option<usize> {
+    let wanted = simd.splat(wanted as u32);
     for start in (0..BLOCK).step_by(U::BYTES) {
         let mut first = U::BYTES;
         for shift in 0..WINDOW {
-            let lanes = unit.equal(hashes(unit, &block[start + shift..]), wanted);
+            let lanes = simd.equal(hashes(simd, &block[start + shift..]), wanted);
             first = first.min(lanes.trailing_zeros() as usize * WINDOW + shift);
         }
         if first < U::BYTES {

@@ -9,6 +9,7 @@ pub const K: u32 = (1 << 31) - 1;
 /// A byte that has just left the window weighs 256 to the power of `WINDOW`, which is 2 to this.
 pub const OUTGOING_SHIFT: u32 = 8 * WINDOW as u32 % 31;
 
+/// The rolling hash that takes a window as a number, modulo a prime.
 #[derive(Clone, Copy, Debug)]
 pub struct ModK;
 
@@ -25,21 +26,21 @@ impl RollingHash for ModK {
     }
 
     #[inline(always)]
-    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
-        let threshold = unit.splat(threshold);
-        let mut hash = unit.splat(0);
-        let mut window = [[unit.splat(0); ROW / 4]; WINDOW / ROW];
+    fn scan_stripes<U: Simd>(simd: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
+        let threshold = simd.splat(threshold);
+        let mut hash = simd.splat(0);
+        let mut window = [[simd.splat(0); ROW / 4]; WINDOW / ROW];
         let mut earliest = Earliest::default();
         for row in 0..(WINDOW + stripe) / ROW {
             prefetch(data, (stripe + row * ROW) * U::LANES, ROW * U::LANES);
-            let incoming = unit.load_word_stripes(&data[row * ROW..], stripe);
+            let incoming = simd.load_word_stripes(&data[row * ROW..], stripe);
             let outgoing = std::mem::replace(&mut window[row % (WINDOW / ROW)], incoming);
             for word in 0..ROW / 4 {
                 for byte in 0..4 {
-                    let incoming = unit.shift_right(incoming[word], 8 * byte as u32);
-                    let outgoing = unit.shift_right(outgoing[word], 8 * byte as u32);
-                    hash = roll_lanes(unit, hash, incoming, outgoing);
-                    let hits = unit.equal(unit.min_unsigned(hash, threshold), threshold);
+                    let incoming = simd.shift_right(incoming[word], 8 * byte as u32);
+                    let outgoing = simd.shift_right(outgoing[word], 8 * byte as u32);
+                    hash = roll_lanes(simd, hash, incoming, outgoing);
+                    let hits = simd.equal(simd.min_unsigned(hash, threshold), threshold);
                     earliest.note(hits.into(), stripe, row * ROW + word * 4 + byte);
                 }
             }
@@ -51,22 +52,23 @@ impl RollingHash for ModK {
 /// [`ModK::roll`] in each lane, with the lowest byte of `incoming` and of `outgoing`.
 #[inline(always)]
 fn roll_lanes<U: Simd>(
-    unit: U,
+    simd: U,
     hash: U::Words,
     incoming: U::Words,
     outgoing: U::Words,
 ) -> U::Words {
-    let (k, byte) = (unit.splat(K), unit.splat(0xFF));
-    let outgoing = unit.shift_left(unit.and(outgoing, byte), OUTGOING_SHIFT);
-    let change = unit.sub(unit.and(incoming, byte), outgoing);
+    let k = simd.splat(K);
+    let byte = simd.splat(0xFF);
+    let outgoing = simd.shift_left(simd.and(outgoing, byte), OUTGOING_SHIFT);
+    let change = simd.sub(simd.and(incoming, byte), outgoing);
     // What falls below zero wraps around and is huge, so each minimum picks the value in 0..K.
-    let change = unit.min_unsigned(change, unit.add(change, k));
-    let rotated = unit.xor(
-        unit.and(unit.shift_left(hash, 8), k),
-        unit.shift_right(hash, 31 - 8),
+    let change = simd.min_unsigned(change, simd.add(change, k));
+    let rotated = simd.xor(
+        simd.and(simd.shift_left(hash, 8), k),
+        simd.shift_right(hash, 31 - 8),
     );
-    let sum = unit.add(rotated, change);
-    unit.min_unsigned(sum, unit.sub(sum, k))
+    let sum = simd.add(rotated, change);
+    simd.min_unsigned(sum, simd.sub(sum, k))
 }
 
 #[cfg(test)]
@@ -89,11 +91,11 @@ mod tests {
     #[test]
     #[cfg(target_arch = "x86_64")]
     fn lanes_roll_alike_where_the_sum_wraps_past_zero_or_k() {
-        let unit = crate::chunk::vector::Sse::detect().expect("this test needs SSE4.1");
+        let simd = crate::chunk::vector::Sse::detect().expect("this test needs SSE4.1");
         for hash in [0, 1, 1 << 23, K - (1 << 23), K - (255 << 23), K - 1] {
             for (incoming, outgoing) in (0..=255).flat_map(|byte| [(byte, 0), (byte, 255)]) {
-                let [a, b, c] = [hash, incoming.into(), outgoing.into()].map(|x| unit.splat(x));
-                let rolled = unit.smallest_signed(roll_lanes(unit, a, b, c));
+                let [a, b, c] = [hash, incoming.into(), outgoing.into()].map(|x| simd.splat(x));
+                let rolled = simd.smallest_signed(roll_lanes(simd, a, b, c));
                 assert_eq!(rolled as u32, ModK::roll(hash, incoming, outgoing));
             }
         }

@@ -20,7 +20,8 @@ const fn bytes_times_x_to_the(power: usize) -> [u32; 256] {
     let mut table = [0; 256];
     let mut byte = 0;
     while byte < 256 {
-        let (mut product, mut done) = (byte as u32, 0);
+        let mut product = byte as u32;
+        let mut done = 0;
         while done < power {
             product = (product << 1) ^ ((product >> 31) * POLYNOMIAL);
             done += 1;
@@ -43,7 +44,8 @@ const fn slice(table: &[u32; 256]) -> Sliced {
     let mut sliced = [[[0; 64]; 2]; 4];
     let mut done = 0;
     while done < 4 * 64 {
-        let (byte, at) = (done / 64, done % 64);
+        let byte = done / 64;
+        let at = done % 64;
         sliced[byte][0][at] = table[at % 16].to_le_bytes()[byte];
         sliced[byte][1][at] = table[at % 16 * 16].to_le_bytes()[byte];
         done += 1;
@@ -51,6 +53,7 @@ const fn slice(table: &[u32; 256]) -> Sliced {
     sliced
 }
 
+/// The rolling hash that takes a window as a polynomial, modulo an irreducible one.
 #[derive(Clone, Copy, Debug)]
 pub struct Rabin;
 
@@ -67,20 +70,20 @@ impl RollingHash for Rabin {
     }
 
     #[inline(always)]
-    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
-        let mut hash = [unit.splat(0); 4];
-        let mut window = [[unit.splat(0); ROW]; WINDOW / ROW];
+    fn scan_stripes<U: Simd>(simd: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize> {
+        let mut hash = [simd.splat(0); 4];
+        let mut window = [[simd.splat(0); ROW]; WINDOW / ROW];
         let mut earliest = Earliest::default();
         for row in 0..(WINDOW + stripe) / ROW {
             prefetch(data, (stripe + row * ROW) * U::BYTES, ROW * U::BYTES);
-            let incoming = unit.load_byte_stripes(&data[row * ROW..], stripe);
+            let incoming = simd.load_byte_stripes(&data[row * ROW..], stripe);
             let outgoing = &mut window[row % (WINDOW / ROW)];
             for step in 0..ROW {
                 let shifted = [incoming[step], hash[0], hash[1], hash[2]];
-                let rest = xor_entries(unit, shifted, &SLICED_OUTGOING, outgoing[step]);
-                hash = xor_entries(unit, rest, &SLICED_OVERFLOW, hash[3]);
+                let rest = xor_entries(simd, shifted, &SLICED_OUTGOING, outgoing[step]);
+                hash = xor_entries(simd, rest, &SLICED_OVERFLOW, hash[3]);
                 outgoing[step] = incoming[step];
-                earliest.note(reaching(unit, hash, threshold), stripe, row * ROW + step);
+                earliest.note(reaching(simd, hash, threshold), stripe, row * ROW + step);
             }
         }
         earliest.0
@@ -90,29 +93,29 @@ impl RollingHash for Rabin {
 /// XORs each stripe's hash with the entry of `table` for its byte in `indexes`.
 #[inline(always)]
 fn xor_entries<U: Simd>(
-    unit: U,
+    simd: U,
     mut hash: [U::Words; 4],
     table: &Sliced,
     indexes: U::Words,
 ) -> [U::Words; 4] {
-    let low = unit.and(indexes, unit.splat_byte(0x0F));
-    let high = unit.and(unit.shift_right(indexes, 4), unit.splat_byte(0x0F));
+    let low = simd.and(indexes, simd.splat_byte(0x0F));
+    let high = simd.and(simd.shift_right(indexes, 4), simd.splat_byte(0x0F));
     for (byte, [for_low, for_high]) in hash.iter_mut().zip(table) {
-        *byte = unit.xor(*byte, unit.shuffle(unit.load(for_low), low));
-        *byte = unit.xor(*byte, unit.shuffle(unit.load(for_high), high));
+        *byte = simd.xor(*byte, simd.shuffle(simd.load(for_low), low));
+        *byte = simd.xor(*byte, simd.shuffle(simd.load(for_high), high));
     }
     hash
 }
 
 /// A bit for each stripe whose hash is at least `threshold`.
 #[inline(always)]
-fn reaching<U: Simd>(unit: U, hash: [U::Words; 4], threshold: u32) -> u64 {
+fn reaching<U: Simd>(simd: U, hash: [U::Words; 4], threshold: u32) -> u64 {
     let threshold = threshold.to_le_bytes();
     // A threshold's top byte is all ones, so this rules out most steps with one comparison.
     debug_assert!(threshold[3] == 0xFF && threshold[2] > 0);
-    if unit.greater(
-        unit.and(hash[3], hash[2]),
-        unit.splat_byte(threshold[2] - 1),
+    if simd.greater(
+        simd.and(hash[3], hash[2]),
+        simd.splat_byte(threshold[2] - 1),
     ) == 0
     {
         return 0;
@@ -120,8 +123,8 @@ fn reaching<U: Simd>(unit: U, hash: [U::Words; 4], threshold: u32) -> u64 {
     std::hint::cold_path();
     let mut reached = u64::MAX;
     for (byte, limit) in hash.into_iter().zip(threshold) {
-        let limit = unit.splat_byte(limit);
-        reached = unit.greater(byte, limit) | reached & !unit.greater(limit, byte);
+        let limit = simd.splat_byte(limit);
+        reached = simd.greater(byte, limit) | reached & !simd.greater(limit, byte);
     }
     reached & u64::MAX >> (64 - U::BYTES)
 }

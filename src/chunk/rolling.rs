@@ -1,5 +1,5 @@
 //! Chunking by a rolling hash of the last 48 bytes, as Rabin and Modulo-K do: cut at the first
-//! place from the minimum size on where the hash reaches a threshold.
+//! offset from the minimum size on where the hash reaches a threshold.
 //!
 //! Each hash needs the one before, so the vector form splits the bytes ahead into stripes and rolls
 //! through one stripe in each lane.
@@ -24,7 +24,7 @@ pub trait RollingHash {
 
     /// The offset of the first byte whose window reaches `threshold`, in the stripes that follow
     /// the first [`WINDOW`] bytes of `data`. Each has `stripe` bytes, a multiple of [`ROW`].
-    fn scan_stripes<U: Simd>(unit: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize>;
+    fn scan_stripes<U: Simd>(simd: U, data: &[u8], stripe: usize, threshold: u32) -> Option<usize>;
 
     /// The hash of one window.
     fn of(window: &[u8]) -> u32 {
@@ -32,6 +32,7 @@ pub trait RollingHash {
     }
 }
 
+/// The parameters of a rule that cuts by the rolling hash `H`.
 #[derive(Clone, Copy, Debug)]
 pub struct Rolling<H> {
     pub min: usize,
@@ -70,7 +71,7 @@ impl<H: RollingHash> Rolling<H> {
 
     /// The vector form.
     #[inline(always)]
-    pub fn find_with<U: Simd>(&self, unit: U, data: &[u8]) -> Option<usize> {
+    pub fn find_with<U: Simd>(&self, simd: U, data: &[u8]) -> Option<usize> {
         // Long stripes spend less on filling their windows, and short ones less past the cut. This
         // length balances the two, and an odd number of rows spreads the stripes over the cache.
         let stripes = H::stripes::<U>();
@@ -83,7 +84,7 @@ impl<H: RollingHash> Rolling<H> {
                 return self.find_from(data, cut);
             }
             let ahead = &data[cut - 1 - WINDOW..];
-            if let Some(offset) = H::scan_stripes(unit, ahead, stripe, self.threshold) {
+            if let Some(offset) = H::scan_stripes(simd, ahead, stripe, self.threshold) {
                 return Some(cut + offset);
             }
             cut += stripe * stripes;
@@ -91,7 +92,7 @@ impl<H: RollingHash> Rolling<H> {
     }
 }
 
-/// The earliest place that a scan of stripes has found.
+/// The earliest offset that a scan of stripes has found.
 #[derive(Default)]
 pub(super) struct Earliest(pub Option<usize>);
 

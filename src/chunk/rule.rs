@@ -1,51 +1,12 @@
-//! The algorithms by name, and the rule that each becomes at a given mean size.
+//! The rule that each algorithm becomes at a given mean size.
 
-use std::fmt;
-use std::ops::RangeInclusive;
-
-use serde::{Deserialize, Serialize};
-
-use super::Error;
+use super::algorithm::{ADAPTIVE_BLOCK, Algorithm, MEAN_SIZES};
+use super::error::Error;
 use super::mincdc::MinCdc;
 use super::modk::ModK;
 use super::rabin::Rabin;
 use super::rolling::Rolling;
 use super::seqcdc::{Direction, SeqCdc};
-
-/// The mean chunk sizes that a store may have.
-pub const MEAN_SIZES: RangeInclusive<usize> = 1 << 10..=1 << 20;
-
-/// The blocks that [`Algorithm::Adaptive`] tries to match first.
-pub const ADAPTIVE_BLOCK: usize = 128 << 10;
-
-/// A way to choose cuts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[value(rename_all = "lower")]
-pub enum Algorithm {
-    /// Cut after a run of increasing bytes
-    SeqCdc,
-    /// Cut after a run of decreasing bytes
-    #[serde(rename = "seqcdc-decreasing")]
-    #[value(name = "seqcdc-decreasing")]
-    SeqCdcDecreasing,
-    /// Cut after the four bytes with the smallest hash
-    MinCdc,
-    /// Cut by the Rabin fingerprint of the last 48 bytes
-    Rabin,
-    /// Cut by the last 48 bytes modulo a prime
-    ModK,
-    /// Cut blocks of one size
-    Fixed,
-    /// Match 128K blocks, and halve those that find no match
-    Adaptive,
-}
-
-impl fmt::Display for Algorithm {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        super::write_choice(self, f)
-    }
-}
 
 /// An algorithm with all its parameters.
 #[derive(Clone, Copy, Debug)]
@@ -103,12 +64,12 @@ impl Rule {
     /// The vector form of [`Self::find`].
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
-    pub(super) fn find_with(&self, unit: impl super::vector::Simd, data: &[u8]) -> Option<usize> {
+    pub(super) fn find_with(&self, simd: impl super::vector::Simd, data: &[u8]) -> Option<usize> {
         match self {
-            Rule::SeqCdc(rule) => rule.find_with(unit, data),
-            Rule::MinCdc(rule) => rule.find_with(unit, data),
-            Rule::Rabin(rule) => rule.find_with(unit, data),
-            Rule::ModK(rule) => rule.find_with(unit, data),
+            Rule::SeqCdc(rule) => rule.find_with(simd, data),
+            Rule::MinCdc(rule) => rule.find_with(simd, data),
+            Rule::Rabin(rule) => rule.find_with(simd, data),
+            Rule::ModK(rule) => rule.find_with(simd, data),
             Rule::Fixed(_) => None,
         }
     }

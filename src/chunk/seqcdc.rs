@@ -32,6 +32,7 @@ pub enum Direction {
     Decreasing,
 }
 
+/// The parameters of SeqCDC for one mean size.
 #[derive(Clone, Copy, Debug)]
 pub struct SeqCdc {
     pub direction: Direction,
@@ -108,7 +109,7 @@ impl SeqCdc {
 
     /// The vector form. Bit `i` of each mask stands for the pair at `at + i`.
     #[inline(always)]
-    pub fn find_with(&self, unit: impl Simd, data: &[u8]) -> Option<usize> {
+    pub fn find_with(&self, simd: impl Simd, data: &[u8]) -> Option<usize> {
         let end = data.len().min(self.max);
         let mut at = self.first_pair();
         let mut opposing_so_far = 0;
@@ -116,8 +117,8 @@ impl SeqCdc {
         while at + PAIRS <= end {
             prefetch(data, at + PREFETCH_DISTANCE, PAIRS);
             let (first, second) = (&data[at - 1..][..PAIRS], &data[at..][..PAIRS]);
-            let rising = unit.greater_bytes(second, first);
-            let falling = unit.greater_bytes(first, second);
+            let rising = simd.greater_bytes(second, first);
+            let falling = simd.greater_bytes(first, second);
             let (favourable, opposing) = match self.direction {
                 Direction::Increasing => (rising, falling),
                 Direction::Decreasing => (falling, rising),
@@ -130,7 +131,7 @@ impl SeqCdc {
             let skip_at = if opposing.count_ones() < until_skip {
                 PAIRS
             } else {
-                unit.nth_set_bit(opposing, until_skip - 1)
+                simd.nth_set_bit(opposing, until_skip - 1)
             };
             if run_end < skip_at {
                 return Some(at + run_end + 1);
@@ -142,7 +143,8 @@ impl SeqCdc {
                     self.skip_size.min(512),
                 );
                 at += skip_at + 1 + self.skip_size;
-                (favourable_before, opposing_so_far) = (0, 0);
+                favourable_before = 0;
+                opposing_so_far = 0;
             } else {
                 at += PAIRS;
                 favourable_before = favourable;
@@ -156,7 +158,8 @@ impl SeqCdc {
     /// The pairs of `favourable` that complete a run, which may begin in the mask `before` it.
     #[inline(always)]
     fn run_ends(&self, mut before: u64, favourable: u64) -> u64 {
-        let (mut ends, mut earlier) = (favourable, favourable);
+        let mut ends = favourable;
+        let mut earlier = favourable;
         for _ in 2..self.length {
             earlier = earlier << 1 | before >> 63;
             before <<= 1;

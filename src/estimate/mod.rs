@@ -22,13 +22,13 @@ use crate::meta::encode;
 use crate::store::{Error, Result, Settings};
 use session::{CountingSession, Ledger};
 
-// What real stores take, in the database and its second copy together, beyond names and descriptors.
+// What real stores take, in the database and its backup together, beyond names and descriptors.
 const EMPTY_STORE: u64 = 400 << 10;
 const PER_INODE: u64 = 170;
 const PER_EXTENT: u64 = 10;
 const PER_DESCRIPTOR: u64 = 22;
 
-/// The keys are those of `dedupfs estimate --json`.
+/// What some files would take. The keys are those of `dedupfs estimate --json`.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Estimate {
     pub files: u64,
@@ -37,6 +37,7 @@ pub struct Estimate {
     pub stored_bytes: u64,
 }
 
+/// A batch, and where in which file it starts.
 struct Job {
     file: Arc<Path>,
     offset: u64,
@@ -52,6 +53,7 @@ pub struct Feed<'a> {
     estimate: Estimate,
 }
 
+/// What the files that `feed` adds would take in a new store.
 pub fn estimate(
     settings: Settings,
     cutter: &Cutter,
@@ -59,29 +61,22 @@ pub fn estimate(
     feed: impl FnOnce(&mut Feed),
 ) -> Result<Estimate> {
     let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
-    let (last_hint, failure) = (
-        Mutex::new(LocalityHint::default()),
-        Mutex::new(None::<Error>),
-    );
-    let work = |Job {
-                    file,
-                    offset,
-                    batch,
-                }| {
+    let last_hint = Mutex::new(LocalityHint::default());
+    let failure = Mutex::new(None::<Error>);
+    let work = |job: Job| {
         let mut session = CountingSession {
             ledger: &ledger,
-            file: &file,
-            batch: &batch,
-            offset,
+            file: &job.file,
+            batch: &job.batch,
+            offset: job.offset,
         };
         let mut hint = *last_hint.lock();
-        match (Pipeline {
+        let mut pipeline = Pipeline {
             session: &mut session,
             hint: &mut hint,
             replaced: &|_| None,
-        })
-        .store(&batch)
-        {
+        };
+        match pipeline.store(&job.batch) {
             Ok(_) => *last_hint.lock() = hint,
             Err(error) => *failure.lock() = Some(error),
         }
@@ -121,29 +116,25 @@ impl Feed<'_> {
 
     /// Reads a file's data as `cp` would, skipping its holes.
     pub fn add_data(&mut self, path: &Path) -> io::Result<()> {
-        let (mut file, path) = (File::open(path)?, Arc::from(path));
-        let (size, mut done) = (file.seek(SeekFrom::End(0))?, 0);
-        while let Some(stretch) = next_data(&file, done..size) {
-            let _ = self.progress.advance(stretch.start - done);
-            done = stretch.end;
-            file.seek(SeekFrom::Start(stretch.start))?;
-            self.add_stretch(&path, &file, stretch)?;
+        let mut file = File::open(path)?;
+        let path = Arc::from(path);
+        let size = file.seek(SeekFrom::End(0))?;
+        let mut done = 0;
+        while let Some(range) = next_data(&file, done..size) {
+            let _ = self.progress.advance(range.start - done);
+            done = range.end;
+            file.seek(SeekFrom::Start(range.start))?;
+            self.add_range(&path, &file, range)?;
         }
         let _ = self.progress.advance(size - done);
         self.estimate.files += 1;
         Ok(())
     }
 
-    fn add_stretch(
-        &mut self,
-        path: &Arc<Path>,
-        file: &File,
-        Range {
-            start: mut offset,
-            end,
-        }: Range<u64>,
-    ) -> io::Result<()> {
-        let (start, mut tail) = (offset, Vec::new());
+    fn add_range(&mut self, path: &Arc<Path>, file: &File, range: Range<u64>) -> io::Result<()> {
+        let Range { start, end } = range;
+        let mut offset = start;
+        let mut tail = Vec::new();
         while offset < end {
             let wanted = (end - offset).min(self.cutter.batch_size() as u64) as usize;
             let mut batch = Batch {
@@ -182,7 +173,7 @@ impl Feed<'_> {
     }
 }
 
-/// The first stretch of data within `rest`. What cannot tell its holes has none.
+/// The first range of data within `rest`. What cannot tell its holes has none.
 fn next_data(file: &File, rest: Range<u64>) -> Option<Range<u64>> {
     let start = match lseek(file, rest.start as i64, Whence::SeekData) {
         Err(nix::errno::Errno::ENXIO) => return None,

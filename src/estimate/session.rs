@@ -20,6 +20,7 @@ use crate::pack::{Location, PackId};
 use crate::store::descriptor::Descriptor;
 use crate::store::{Chunk, Kind, NewChunk, Result, Settings};
 
+/// The chunks that a store would have by now, and its indexes of them.
 pub struct Ledger {
     settings: Settings,
     similar: SimilarIndex,
@@ -150,8 +151,9 @@ impl ChunkSession for CountingSession<'_> {
                 closest.series.deltas += 1;
                 closest.series.bytes += u64::from(len);
             }
-            new.sketch
-                .inspect(|sketch| self.ledger.similar.insert(sketch, id));
+            if let Some(sketch) = &new.sketch {
+                self.ledger.similar.insert(sketch, id);
+            }
             chunks
                 .by_part
                 .extend(new.parts.iter().map(|&tag| (tag, id)));

@@ -11,7 +11,8 @@ const LONGEST: u64 = 3;
 /// Where a chunk repeats, none ranks lowest, and anchors are counted off from the one before.
 pub fn choose(extents: &[NamedExtent], size: u64) -> Vec<u64> {
     let rank = |extent: &NamedExtent| (extent.chunk.prefix(), extent.skip);
-    let (mut anchors, mut last) = (Vec::new(), 0);
+    let mut anchors = Vec::new();
+    let mut last = 0;
     for (at, extent) in extents.iter().enumerate() {
         let is_near = |other: &&NamedExtent| other.offset.abs_diff(extent.offset) <= size / 2;
         let before = extents[..at].iter().rev().take_while(is_near);

@@ -15,10 +15,10 @@ const COMPRESSORS: [(&str, &[u8]); 8] = [
 
 /// An encoding whose code units have several bytes.
 #[derive(Clone, Copy, Debug)]
-pub struct Wide {
-    pub name: &'static str,
+struct Wide {
+    name: &'static str,
     /// As it is typed after `--delimiter`.
-    pub newline: &'static str,
+    newline: &'static str,
     /// The byte-order mark, which is one unit.
     mark: &'static [u8],
     /// Where in a unit its lowest byte is.
@@ -73,7 +73,7 @@ impl Wide {
 }
 
 /// The size of the code units of a file that starts with `head`.
-pub fn unit(head: &[u8], delimiter: &[u8]) -> Result<usize, Error> {
+pub fn code_unit_size(head: &[u8], delimiter: &[u8]) -> Result<usize, Error> {
     if let Some((name, _)) = COMPRESSORS
         .iter()
         .find(|(_, magic)| head.starts_with(magic))
@@ -96,6 +96,9 @@ pub fn unit(head: &[u8], delimiter: &[u8]) -> Result<usize, Error> {
     let unit = wide.mark.len();
     match delimiter.len().is_multiple_of(unit) && delimiter.contains(&0) {
         true => Ok(unit),
-        false => Err(Error::WideText(*wide)),
+        false => Err(Error::WideText {
+            encoding: wide.name,
+            newline: wide.newline,
+        }),
     }
 }

@@ -6,6 +6,7 @@
 
 mod anchors;
 mod encoding;
+mod error;
 mod recipe;
 mod records;
 mod stamp;
@@ -16,9 +17,10 @@ use std::io;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use serde::Serialize;
 
-use crate::chunk::{self, Algorithm, MEAN_SIZES};
+use crate::chunk::{Algorithm, MEAN_SIZES};
 use crate::fs::layout::Layout;
 use crate::store::Settings;
+pub use error::Error;
 use recipe::Recipe;
 pub use records::Delimiter;
 use records::Records;
@@ -29,7 +31,7 @@ pub const LEAST_SIZE: u64 = *MEAN_SIZES.start() as u64;
 /// With fewer chunks to a split, there would be too few to choose anchors from.
 const LEAST_CHUNKS: u64 = 4;
 
-/// The keys are those of `dedupfs splits --json`.
+/// A range of a file. The keys are those of `dedupfs splits --json`.
 #[derive(Debug, Serialize)]
 pub struct Split {
     pub offset: u64,
@@ -37,33 +39,13 @@ pub struct Split {
     pub fingerprint: String,
 }
 
+/// All splits of a file, and what it took to find them.
 #[derive(Debug, Serialize)]
 pub struct Splits {
     pub splits: Vec<Split>,
     /// Whether the file's extent map spared us reading all of it.
     pub mapped: bool,
     pub read_bytes: u64,
-}
-
-/// Each is the second half of a sentence about the file.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("it is not a regular file; give the path of one")]
-    NotAFile,
-    #[error("it changed while it was being split; try again, or split it in a snapshot")]
-    Changed,
-    #[error("it is compressed with {0}, so it cannot be split on a delimiter; decompress it first")]
-    Compressed(&'static str),
-    #[error(
-        "it is {} text, which cannot be split on that delimiter; convert it to UTF-8, or give --delimiter '{}'",
-        .0.name,
-        .0.newline
-    )]
-    WideText(encoding::Wide),
-    #[error(transparent)]
-    Chunker(#[from] chunk::Error),
-    #[error(transparent)]
-    Io(#[from] io::Error),
 }
 
 /// Splits `file` into ranges of about `size` bytes. `layout` gives its extents from an offset on,
@@ -103,7 +85,8 @@ fn split_unchanged(
     }
     let mut records = Records::new(file, len, delimiter)?;
     let recipe = mapped.map_or_else(|| Recipe::read(file, len, &settings_for(size)), Ok)?;
-    let (mut splits, mut offset) = (Vec::new(), 0);
+    let mut splits = Vec::new();
+    let mut offset = 0;
     for anchor in anchors::choose(recipe.extents(), size)
         .into_iter()
         .chain([len])

@@ -14,13 +14,15 @@ use crate::store::Settings;
 /// Keeps a split's fingerprint apart from every other BLAKE3 hash, such as a chunk's.
 const DOMAIN: &str = "dedupfs split fingerprint 1";
 
+/// A file's extents, in order.
 #[derive(Default)]
 pub struct Recipe(Vec<NamedExtent>);
 
 impl Recipe {
     /// From a mount's answers, which must name chunks by BLAKE3. `None` if one is missing.
     pub fn from_layout(len: u64, layout: impl Fn(u64) -> Option<Layout>) -> Option<Recipe> {
-        let (mut recipe, mut from) = (Recipe::default(), 0);
+        let mut recipe = Recipe::default();
+        let mut from = 0;
         loop {
             let extents = layout(from)?.extents;
             from = extents.last().map_or(len, end_of);
@@ -34,9 +36,12 @@ impl Recipe {
     /// Reads the file, and cuts it as a store with these settings would.
     pub fn read(file: &File, len: u64, settings: &Settings) -> Result<Recipe, Error> {
         let cutter = Cutter::new(settings, Cpu::widest().device())?;
-        let (mut recipe, mut data, mut offset) = (Recipe::default(), Vec::new(), 0);
+        let mut recipe = Recipe::default();
+        let mut data = Vec::new();
+        let mut offset = 0;
         while offset < len {
-            let (kept, left) = (data.len(), len - offset);
+            let kept = data.len();
+            let left = len - offset;
             data.resize(left.min((kept + cutter.batch_size()) as u64) as usize, 0);
             file.read_exact_at(&mut data[kept..], offset + kept as u64)?;
             let mut done = 0;
@@ -58,7 +63,7 @@ impl Recipe {
         Ok(recipe)
     }
 
-    /// Joins what the rows of an extent map have divided, since rows do not move with the content.
+    /// Joins what the segments of an extent map have divided, since those do not move with the content.
     fn push(&mut self, extent: NamedExtent) {
         match self.0.last_mut() {
             Some(last)
@@ -86,8 +91,8 @@ impl Recipe {
             .map(|extent| extent.offset.max(offset))
     }
 
-    /// A hash of all that is needed to rebuild the range: its length, and for each extent its place
-    /// in the range, its chunk and its place in that. So equal hashes mean equal bytes.
+    /// A hash of all that is needed to rebuild the range: its length, and for each extent its offset
+    /// in the range, its chunk and its offset in that. So equal hashes mean equal bytes.
     pub fn fingerprint(&self, range: Range<u64>) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new_derive_key(DOMAIN);
         hasher.update(&(range.end - range.start).to_le_bytes());
@@ -96,10 +101,8 @@ impl Recipe {
             .iter()
             .take_while(|it| it.offset < range.end)
         {
-            let (start, end) = (
-                extent.offset.max(range.start),
-                end_of(extent).min(range.end),
-            );
+            let start = extent.offset.max(range.start);
+            let end = end_of(extent).min(range.end);
             let skip = u64::from(extent.skip) + (start - extent.offset);
             hasher.update(
                 [start - range.start, end - start, skip]
@@ -125,14 +128,19 @@ mod tests {
     #[test]
     fn ranges_with_equal_fingerprints_have_equal_bytes() {
         let chunks = [b"abcd", b"abce"];
-        let (mut rng, mut seen, mut matches) = (fastrand::Rng::with_seed(1), HashMap::new(), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut seen = HashMap::new();
+        let mut matches = 0;
         for _ in 0..20_000 {
-            let (mut recipe, mut bytes) = (Recipe::default(), Vec::new());
+            let mut recipe = Recipe::default();
+            let mut bytes = Vec::new();
             for _ in 0..4 {
                 bytes.resize(bytes.len() + rng.usize(..2), 0);
-                let (chunk, skip) = (chunks[rng.usize(..2)], rng.usize(..4));
+                let chunk = chunks[rng.usize(..2)];
+                let skip = rng.usize(..4);
                 let part = &chunk[skip..rng.usize(skip + 1..=4)];
-                let (offset, len) = (bytes.len() as u64, part.len() as u64);
+                let offset = bytes.len() as u64;
+                let len = part.len() as u64;
                 let chunk = Hash::Blake3.of(chunk);
                 recipe.push(NamedExtent {
                     offset,

@@ -48,12 +48,13 @@ impl Delimiter {
     }
 }
 
+/// Looks for the ends of records in one file, and counts what it reads.
 pub struct Records<'a> {
     file: &'a File,
     len: u64,
     delimiter: Finder<'a>,
     /// A delimiter counts only at multiples of this, the size of the text's code units.
-    unit: u64,
+    code_unit: u64,
     pub read_bytes: u64,
 }
 
@@ -65,10 +66,11 @@ impl<'a> Records<'a> {
             file,
             len,
             delimiter: finder,
-            unit: 1,
+            code_unit: 1,
             read_bytes: 0,
         };
-        records.unit = encoding::unit(&records.read(0, FIRST_READ)?, &delimiter.0)? as u64;
+        records.code_unit =
+            encoding::code_unit_size(&records.read(0, FIRST_READ)?, &delimiter.0)? as u64;
         Ok(records)
     }
 
@@ -79,20 +81,22 @@ impl<'a> Records<'a> {
         Ok(bytes)
     }
 
-    /// The first place after `from` where a record surely ends, or the end of the file.
+    /// The first offset after `from` where a record surely ends, or the end of the file.
     ///
     /// In `a|||b`, a reader that starts at the front takes only the first `||` for a delimiter. So
     /// one counts here only if it is seen that no other overlaps it from the left.
     pub fn end_after(&mut self, from: u64, recipe: &Recipe) -> io::Result<u64> {
         let width = self.delimiter.needle().len() as u64;
         let has_zero = self.delimiter.needle().contains(&0);
-        let (mut offset, mut most, mut clear_from) = (from, FIRST_READ, from + width - 1);
+        let mut offset = from;
+        let mut most = FIRST_READ;
+        let mut clear_from = from + width - 1;
         while offset + width <= self.len {
             let bytes = self.read(offset, most)?;
             let mut at = 0;
             while let Some(found) = self.delimiter.find(&bytes[at..]) {
                 let start = offset + (at + found) as u64;
-                if start.is_multiple_of(self.unit) {
+                if start.is_multiple_of(self.code_unit) {
                     if start >= clear_from {
                         return Ok(start + width);
                     }

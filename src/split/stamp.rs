@@ -13,6 +13,7 @@ use crate::fs::layout::Layout;
 /// The kernel's clock for files ticks at least every 10 ms.
 const TICK: Duration = Duration::from_millis(20);
 
+/// A file's size and times, of which every write changes one.
 #[derive(PartialEq, Eq)]
 pub struct Stamp {
     pub size: u64,

@@ -3,7 +3,6 @@
 use std::arch::x86_64::*;
 
 use super::{Simd, Sse};
-use crate::chunk::Rule;
 
 /// Proof that the processor has AVX2, BMI1 and BMI2, and all of [`Sse`].
 #[derive(Clone, Copy, Debug)]
@@ -15,16 +14,6 @@ impl Avx2 {
             && is_x86_feature_detected!("bmi1")
             && is_x86_feature_detected!("bmi2");
         present.then_some(Avx2(Sse::detect()?))
-    }
-
-    /// Runs the vector form of `rule`.
-    pub fn find(self, rule: &Rule, data: &[u8]) -> Option<usize> {
-        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-        fn compiled(unit: Avx2, rule: &Rule, data: &[u8]) -> Option<usize> {
-            rule.find_with(unit, data)
-        }
-        // SAFETY: `self` proves the instruction set.
-        unsafe { compiled(self, rule, data) }
     }
 }
 

@@ -3,7 +3,6 @@
 use std::arch::x86_64::*;
 
 use super::{Avx2, Simd};
-use crate::chunk::Rule;
 
 /// Proof that the processor has AVX512F and AVX512BW, and all of [`Avx2`].
 #[derive(Clone, Copy, Debug)]
@@ -13,16 +12,6 @@ impl Avx512 {
     pub fn detect() -> Option<Avx512> {
         let present = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
         present.then_some(Avx512(Avx2::detect()?))
-    }
-
-    /// Runs the vector form of `rule`.
-    pub fn find(self, rule: &Rule, data: &[u8]) -> Option<usize> {
-        #[target_feature(enable = "avx512f,avx512bw,bmi1,bmi2,popcnt")]
-        fn compiled(unit: Avx512, rule: &Rule, data: &[u8]) -> Option<usize> {
-            rule.find_with(unit, data)
-        }
-        // SAFETY: `self` proves the instruction set.
-        unsafe { compiled(self, rule, data) }
     }
 }
 

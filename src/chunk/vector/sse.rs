@@ -3,7 +3,6 @@
 use std::arch::x86_64::*;
 
 use super::Simd;
-use crate::chunk::Rule;
 
 /// Proof that the processor has SSE4.1 and POPCNT.
 #[derive(Clone, Copy, Debug)]
@@ -13,16 +12,6 @@ impl Sse {
     pub fn detect() -> Option<Sse> {
         let present = is_x86_feature_detected!("sse4.1") && is_x86_feature_detected!("popcnt");
         present.then_some(Sse(()))
-    }
-
-    /// Runs the vector form of `rule`.
-    pub fn find(self, rule: &Rule, data: &[u8]) -> Option<usize> {
-        #[target_feature(enable = "sse4.1,popcnt")]
-        fn compiled(unit: Sse, rule: &Rule, data: &[u8]) -> Option<usize> {
-            rule.find_with(unit, data)
-        }
-        // SAFETY: `self` proves the instruction set.
-        unsafe { compiled(self, rule, data) }
     }
 }
 

@@ -324,13 +324,13 @@ fn refuse_copy_into_source(source: &Address, destination: &Address) -> Result<()
     let Ok(source) = Target::find(&source.path) else {
         return Ok(());
     };
-    let place = match Target::find(&destination.path) {
+    let store = match Target::find(&destination.path) {
         Ok(target) => target.store,
         Err(_) => paths::resolve(&destination.path)?,
     };
-    let why = if place == source.store {
+    let why = if store == source.store {
         "it is the source's own store; choose another"
-    } else if is_kept_in(&place, &source.store)? {
+    } else if is_kept_in(&store, &source.store)? {
         "it is inside the source, and would be lost with it; choose a place outside"
     } else {
         return Ok(());
