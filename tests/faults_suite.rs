@@ -19,4 +19,5 @@ mod faults {
     mod rot;
     mod simulated;
     mod stalls;
+    mod transfer_cost;
 }

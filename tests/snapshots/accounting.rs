@@ -1,8 +1,10 @@
 //! Snapshots in `stats`, `du`, `gc` and `fsck`.
 
 use std::fs;
+use std::path::PathBuf;
 
-use dedupfs::store::{Options, Store};
+use dedupfs::store::{Options, image};
+use dedupfs::volume::Volume;
 use serde_json::json;
 
 use crate::snapshots::sample::*;
@@ -83,9 +85,7 @@ fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
     snapshot(&site, "s");
     site.sh("mv name-in-the-leaf renamed");
     site.unmount();
-    let pack = fs::read(&site.packs()[0]).unwrap();
-    let leaf = memchr::memmem::find(&pack, b"name-in-the-leaf").unwrap();
-    flip_byte(&site.packs()[0], leaf as u64);
+    damage_text(&site, b"name-in-the-leaf");
     let (code, report) = site.json(&["fsck", "--data", "store"]);
     assert_eq!(
         (code, &report["damaged_files"]),
@@ -98,33 +98,29 @@ fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
     assert_holds(&site.path("renamed"), b"text\n");
 }
 
-/// A store with two snapshots, and the place of a byte in the last leaf of the second.
-fn with_a_known_leaf() -> (Site, u64) {
+/// A store with two snapshots, and the pack and offset of a byte in the last leaf of the second.
+fn with_a_known_leaf() -> (Site, PathBuf, u64) {
     let site = Site::mounted(&[]);
     snapshot(&site, "empty");
     site.sh("seq 1500 | xargs touch; echo text >last");
     snapshot(&site, "s");
     site.unmount();
-    let store = dedupfs::disk::LocalDisk::peek(&site.store).unwrap();
+    let disk = dedupfs::disk::LocalDisk::peek(&site.store).unwrap();
     let options = Options::new(false, dedupfs::base::memory::Memory::new(64 << 20));
-    let store = Store::open(std::sync::Arc::new(store), options).unwrap();
-    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.committed(), b"s").unwrap();
-    let leaves = store
-        .children(image::children(&store.reader, taken.root).unwrap()[0].page)
-        .unwrap();
-    let place = store
-        .reader
-        .descriptor(leaves.last().unwrap().page)
-        .unwrap()
-        .unwrap()
-        .location;
-    (site, place.end().offset - 1)
+    let volume = Volume::open(std::sync::Arc::new(disk), options, 0).unwrap();
+let store = &volume.store;
+    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.read(), b"s").unwrap();
+    let branch = image::children(&store.reader, taken.root).unwrap()[0].page;
+    let leaf = image::children(&store.reader, branch).unwrap().pop().unwrap();
+    let location = store.reader.descriptor(leaf.page).unwrap().unwrap().location;
+    let pack = site.store.join(location.at.pack.path());
+    (site, pack, location.end().offset - 1)
 }
 
 #[test]
 fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
-    let (site, in_leaf) = with_a_known_leaf();
-    flip_byte(&site.packs()[0], in_leaf);
+    let (site, pack, in_leaf) = with_a_known_leaf();
+    flip_byte(&pack, in_leaf);
     site.mount(&[]);
     let (live, (_, restored)) = (
         describe(&site, "."),
@@ -141,11 +137,11 @@ fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
 
 #[test]
 fn a_page_that_a_repair_could_not_read_stays_a_problem_until_it_holds_again() {
-    let (site, in_leaf) = with_a_known_leaf();
+    let (site, pack, in_leaf) = with_a_known_leaf();
     let fsck = |flags: &[&str]| site.json(&[&["fsck", "store"], flags].concat()).0;
-    flip_byte(&site.packs()[0], in_leaf);
+    flip_byte(&pack, in_leaf);
     assert_eq!([fsck(&["--repair"]), fsck(&[])], [4, 4]);
-    flip_byte(&site.packs()[0], in_leaf);
+    flip_byte(&pack, in_leaf);
     assert_eq!(
         [fsck(&[]), fsck(&["--repair"]), fsck(&["--data"])],
         [4, 1, 0]

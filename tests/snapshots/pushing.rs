@@ -208,6 +208,42 @@ fn damage_in_the_source_is_never_copied_and_damage_in_the_destination_is_healed(
 }
 
 #[test]
+fn a_damaged_page_in_the_destination_is_healed() {
+    let source = Site::mounted(&[]);
+    let backup = Site::new();
+    source.sh("echo text >name-in-the-leaf");
+    snapshot(&source, "one");
+    push(&source, &backup);
+    damage_text(&backup, b"name-in-the-leaf");
+    assert_eq!(backup.json(&["fsck", "--data", "store"]).0, 4);
+    source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--heal"]);
+    snapshot(&source, "two");
+    push(&source, &backup);
+    backup.mount(&[]);
+    for name in ["one", "two"] {
+        assert_holds(&backup.path(format!(".snapshots/{name}/name-in-the-leaf")), b"text\n");
+    }
+    backup.unmount();
+    backup.run(&["fsck", "--repair", "store"]);
+    backup.assert_clean();
+}
+
+#[test]
+fn a_deleted_snapshot_can_be_pulled_back_beside_its_neighbours() {
+    let source = Site::mounted(&[]);
+    let backup = Site::new();
+    source.sh("echo text >file");
+    for name in ["one", "two", "three"] {
+        snapshot(&source, name);
+    }
+    push(&source, &backup);
+    source.ok(&["snapshot", "delete", "mnt", "three"]);
+    assert_eq!(push(&backup, &source)["copied"], json!(["three"]));
+    assert_holds(&source.path(".snapshots/three/file"), b"text\n");
+    source.assert_clean();
+}
+
+#[test]
 fn of_all_that_has_reached_the_destination_only_an_unfinished_chunk_is_sent_again() {
     let (source, backup) = (Site::mounted(&[]), Site::new());
     snapshot(&source, "empty");

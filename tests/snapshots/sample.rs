@@ -42,3 +42,13 @@ pub fn names(site: &Site) -> Vec<String> {
     all.map(|snapshot| snapshot["name"].as_str().unwrap().to_owned())
         .collect()
 }
+
+/// Flips a byte where a pack first has this text.
+pub fn damage_text(site: &Site, text: &[u8]) {
+    let found = site.packs().into_iter().find_map(|pack| {
+        let offset = memchr::memmem::find(&fs::read(&pack).unwrap(), text)?;
+        Some((pack, offset as u64))
+    });
+    let (pack, offset) = found.unwrap();
+    flip_byte(&pack, offset);
+}
