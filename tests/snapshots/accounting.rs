@@ -56,7 +56,7 @@ fn rot_is_named_in_each_snapshot_that_it_hits() {
     snapshot(&site, "two");
     fs::remove_file(site.path("new")).unwrap();
     site.unmount();
-    flip_byte(&site.packs()[0], 250_000);
+    damage_bytes(&site, &noise(1, 500_000)[250_000..][..16]);
     let (code, report) = site.json(&["fsck", "--data", "store"]);
     let hit = json!([".snapshots/one/d/old", ".snapshots/two/new"]);
     assert_eq!((code, &report["damaged_files"]), (4, &hit));
@@ -85,7 +85,7 @@ fn a_snapshot_with_a_damaged_page_is_named_and_can_be_deleted() {
     snapshot(&site, "s");
     site.sh("mv name-in-the-leaf renamed");
     site.unmount();
-    damage_text(&site, b"name-in-the-leaf");
+    damage_bytes(&site, b"name-in-the-leaf");
     let (code, report) = site.json(&["fsck", "--data", "store"]);
     assert_eq!(
         (code, &report["damaged_files"]),
@@ -113,7 +113,7 @@ let store = &volume.store;
     let branch = image::children(&store.reader, taken.root).unwrap()[0].page;
     let leaf = image::children(&store.reader, branch).unwrap().pop().unwrap();
     let location = store.reader.descriptor(leaf.page).unwrap().unwrap().location;
-    let pack = site.store.join(location.at.pack.path());
+    let pack = site.store.join(location.at.pack.file());
     (site, pack, location.end().offset - 1)
 }
 

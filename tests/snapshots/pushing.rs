@@ -185,18 +185,18 @@ fn damage_in_the_source_is_never_copied_and_damage_in_the_destination_is_healed(
     fs::write(source.path("file"), &bytes).unwrap();
     snapshot(&source, "one");
     push(&source, &backup);
-    flip_byte(&backup.packs()[0], 250_000);
+    damage_bytes(&backup, &bytes[250_000..][..16]);
     source.sh("touch file");
     snapshot(&source, "two");
     assert!(on_the_wire(&push(&source, &backup)) < 100_000);
     backup.assert_clean();
-    flip_byte(&backup.packs()[0], 450_000);
+    damage_bytes(&backup, &bytes[450_000..][..16]);
     source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--heal"]);
     backup.assert_clean();
 
     source.sh("rm file; echo sound >other");
     snapshot(&source, "three");
-    flip_byte(&source.packs()[0], 250_000);
+    damage_bytes(&source, &bytes[250_000..][..16]);
     let other = Site::new();
     assert!(
         source
@@ -214,7 +214,7 @@ fn a_damaged_page_in_the_destination_is_healed() {
     source.sh("echo text >name-in-the-leaf");
     snapshot(&source, "one");
     push(&source, &backup);
-    damage_text(&backup, b"name-in-the-leaf");
+    damage_bytes(&backup, b"name-in-the-leaf");
     assert_eq!(backup.json(&["fsck", "--data", "store"]).0, 4);
     source.ok(&["push", "mnt", backup.store.to_str().unwrap(), "--heal"]);
     snapshot(&source, "two");

@@ -43,10 +43,10 @@ pub fn names(site: &Site) -> Vec<String> {
         .collect()
 }
 
-/// Flips a byte where a pack first has this text.
-pub fn damage_text(site: &Site, text: &[u8]) {
+/// Flips the first of these bytes where a pack first has them.
+pub fn damage_bytes(site: &Site, bytes: &[u8]) {
     let found = site.packs().into_iter().find_map(|pack| {
-        let offset = memchr::memmem::find(&fs::read(&pack).unwrap(), text)?;
+        let offset = memchr::memmem::find(&fs::read(&pack).unwrap(), bytes)?;
         Some((pack, offset as u64))
     });
     let (pack, offset) = found.unwrap();
