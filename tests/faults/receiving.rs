@@ -248,7 +248,7 @@ impl Pair {
         for number in 0..6 {
             let ino = put(&source, &format!("directory/{number}"), b"small");
             let value = Some(&[number; 9000][..]);
-            source.namespace.set_xattr(ino, b"user.large", value, SetXattr::Either).unwrap();
+            source.namespace.set_xattr(ino, b"user.large", value, SetXattr::default()).unwrap();
         }
         source.snapshots.create(b"base", &Unwatched).unwrap();
         let other = SimulatedDisk::default();

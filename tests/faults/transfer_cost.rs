@@ -1,5 +1,8 @@
-//! What a snapshot and its transfer read, on a small tree and a larger one.
+//! What a snapshot and its transfer read and write, on a small tree and a larger one.
 
+use std::sync::Arc;
+
+use dedupfs::disk::Disk;
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::Unwatched;
 use dedupfs::fs::{Fs, SetXattr};
@@ -11,6 +14,7 @@ use dedupfs::volume::Volume;
 
 use crate::faults::receiving::transfer;
 use crate::faults::simulated::*;
+use crate::support::counting::{CountingDisk, Counts};
 
 fn empty_disk() -> SimulatedDisk {
     let disk = SimulatedDisk::default();
@@ -18,9 +22,9 @@ fn empty_disk() -> SimulatedDisk {
     disk
 }
 
-fn open(disk: &SimulatedDisk, memory: usize) -> Volume {
+fn open(disk: Arc<dyn Disk>, memory: usize) -> Volume {
     let options = Options { pack_size: None, memory: Memory::new(memory), ..options() };
-    Volume::open(disk.shared(), options, 0).unwrap()
+    Volume::open(disk, options, 0).unwrap()
 }
 
 /// Adds files whose extended attributes fill a leaf each. Longer names make more branches.
@@ -30,25 +34,18 @@ fn add_leaves(fs: &Fs, leaves: usize, name_len: usize) {
         for attribute in 0..100 {
             let name = format!("user.{attribute:n<name_len$}");
             let value = Some(&[7; 12_300][..]);
-            fs.namespace.set_xattr(ino, name.as_bytes(), value, SetXattr::Either).unwrap();
+            fs.namespace.set_xattr(ino, name.as_bytes(), value, SetXattr::default()).unwrap();
         }
     }
 }
 
-fn bytes_read_by(disk: &SimulatedDisk, work: impl FnOnce()) -> u64 {
-    let before = disk.state().read_bytes;
-    work();
-    disk.state().read_bytes - before
-}
-
-/// The bytes that are read with cold caches: by the first snapshot after a crash, by its source, and
-/// by its destination.
-fn cost_of_one_new_file(leaves: usize) -> [u64; 3] {
+/// With cold caches: the first snapshot after a crash, sending it, and receiving it.
+fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     const MEMORY: usize = 64 << 20;
     let ours = empty_disk();
     let theirs = empty_disk();
-    let source = open(&ours, MEMORY);
-    let destination = open(&theirs, MEMORY);
+    let source = open(ours.shared(), MEMORY);
+    let destination = open(theirs.shared(), MEMORY);
     add_leaves(&source, leaves, 40);
     source.snapshots.create(b"one", &Unwatched).unwrap();
     transfer(&source, &destination).unwrap();
@@ -58,19 +55,20 @@ fn cost_of_one_new_file(leaves: usize) -> [u64; 3] {
     put(&source, "new", b"text");
     source.commit().unwrap();
 
-    let ours = SimulatedDisk::holding(ours.image());
-    let source = open(&ours, MEMORY);
-    let taking = bytes_read_by(&ours, || {
+    let ours = CountingDisk::over(SimulatedDisk::holding(ours.image()).shared());
+let theirs = CountingDisk::over(theirs.shared());
+    let source = open(ours.shared(), MEMORY);
+    let taking = ours.count(|| {
         source.snapshots.create(b"two", &Unwatched).unwrap();
     });
     source.close().unwrap();
     drop(source);
 
-    let source = open(&ours, MEMORY);
-    let destination = open(&theirs, MEMORY);
-    let mut sending = 0;
-    let receiving = bytes_read_by(&theirs, || {
-        sending = bytes_read_by(&ours, || drop(transfer(&source, &destination).unwrap()));
+    let source = open(ours.shared(), MEMORY);
+    let destination = open(theirs.shared(), MEMORY);
+    let mut sending = Counts::default();
+    let receiving = theirs.count(|| {
+        sending = ours.count(|| drop(transfer(&source, &destination).unwrap()));
     });
     assert!(tree_of(&destination).unwrap().contains_key(".snapshots/two/new"));
     [taking, sending, receiving]
@@ -80,17 +78,18 @@ fn cost_of_one_new_file(leaves: usize) -> [u64; 3] {
 fn one_new_file_costs_about_the_same_in_a_tree_of_ten_times_the_size() {
     let [small, large] = [300, 3000].map(cost_of_one_new_file);
     for (on_small, on_large) in small.into_iter().zip(large) {
-        assert!(on_large < on_small * 3 / 2, "{small:?} {large:?}");
+        assert!(on_large.read <= on_small.read * 3 / 2, "{small:?} {large:?}");
+ assert!(on_large.written <= on_small.written * 3 / 2, "{small:?} {large:?}");
     }
 }
 
 #[test]
 fn lists_of_leaves_that_do_not_fit_in_memory_wait_in_the_store() {
-    let source = open(&empty_disk(), 64 << 20);
+    let source = open(empty_disk().shared(), 64 << 20);
     add_leaves(&source, 600, 250);
     source.snapshots.create(b"s", &Unwatched).unwrap();
     let [(ample, ample_rest), (tight, tight_rest)] = [64 << 20, 8 << 20].map(|memory| {
-        let destination = open(&empty_disk(), memory);
+        let destination = open(empty_disk().shared(), memory);
         transfer(&source, &destination).unwrap();
         let on_arrival = descriptor_count(&destination);
         ensure_clean(&destination).unwrap();
