@@ -63,6 +63,11 @@ impl Memory {
         self.percent(4)
     }
 
+    /// For each of the few sorts that `du` or fsck has at one time. They come on top of the shares.
+    pub fn sort_buffer(self) -> usize {
+        self.percent(2)
+    }
+
     /// The shares add up to 94%; the rest is the allocator's waste.
     fn percent(self, share: usize) -> usize {
         self.0.saturating_sub(FIXED) / 100 * share

@@ -7,6 +7,7 @@ mod id;
 pub mod memory;
 mod pool;
 pub mod progress;
+pub mod sort;
 pub mod text;
 
 pub use error::{Error, RemoteError, Result, unless_full};

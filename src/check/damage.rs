@@ -1,160 +1,133 @@
 //! From the chunks that cannot be read to the names of the files that need them.
 
-use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::{Checker, data};
+use super::checker::{Checker, TreeRow};
+use super::data;
+use super::paths::Paths;
+use super::references::visit_backup_pages;
 use crate::base::ChunkId;
+use crate::base::progress::Progress;
 use crate::base::text::printable_bytes;
-use crate::fs::directory::{self, Entry};
+use crate::fs::directory::Entry;
 use crate::fs::extents::Segment;
 use crate::fs::inode::Part;
-use crate::fs::{self, Ino, snapshot};
+use crate::fs::snapshot;
 use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
-use crate::store::descriptor::descriptors;
+use crate::pack::PackId;
+use crate::store::Result;
+use crate::store::descriptor::{damaged_chunks, descriptors};
 use crate::store::image::TreeImage;
-use crate::store::{Error, Kind, Result};
 
-impl Checker<'_> {
-    pub(super) fn name_damaged_files(
-        &mut self,
-        mut damaged: HashSet<ChunkId>,
-        suspects: &[ChunkId],
-    ) -> fs::Result<()> {
-        // A suspect may have been healed or deleted since it was read.
-        for (id, why) in data::damage_among(self.store, suspects)? {
-            if self
-                .rows
-                .get(&descriptors().at(id.0))?
-                .is_some_and(|chunk| chunk.count > 0)
+/// What cannot be read.
+pub struct Damage {
+    pub chunks: HashSet<ChunkId>,
+    /// With their sizes.
+    pub short_packs: HashMap<PackId, u64>,
+}
+
+pub fn name_files(checker: &mut Checker, mut damage: Damage, suspects: &[ChunkId]) -> Result<()> {
+    damage.add_suspects(checker, suspects)?;
+    if damage.chunks.is_empty() && damage.short_packs.is_empty() {
+        return Ok(());
+    }
+    let rows = checker.rows.clone();
+    damage.spread(&rows)?;
+    let mut hits_backup = false;
+    visit_backup_pages(&rows, |page| {
+        hits_backup |= damage.chunks.contains(&page);
+        Ok(())
+    })?;
+    if hits_backup {
+        let what = "the metadata backup is damaged";
+        checker.report.add_problem(what.into());
+    }
+
+    let progress = checker.progress;
+    progress.begin("naming damaged files", 0);
+    let mut paths = damage.files_in(&rows, progress)?;
+    for (_, snapshot) in snapshot::all(&rows)? {
+        let top = [snapshot::DIRECTORY, &snapshot.name].join(&b'/');
+        let image = TreeImage::open(&checker.store.reader, snapshot.root);
+        match image.and_then(|image| damage.files_in(&image, progress)) {
+            Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
+            Err(error) if error.is_about_a_chunk() => drop(paths.insert(top)),
+            Err(error) => return Err(error),
+        }
+    }
+    checker.report.clean &= paths.is_empty();
+    checker.report.damaged_files = paths.iter().map(|path| printable_bytes(path)).collect();
+    Ok(())
+}
+
+impl Damage {
+    /// Reads them again, with those that the store remembers as damaged. Any may have been healed
+    /// or deleted since.
+    fn add_suspects(&mut self, checker: &mut Checker, suspects: &[ChunkId]) -> Result<()> {
+        let remembered = checker
+            .rows
+            .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
+        let mut all: BTreeSet<ChunkId> = remembered.into_iter().map(ChunkId).collect();
+        all.extend(suspects);
+        for id in all {
+            checker.progress.advance(0)?;
+            let chunk = checker.rows.get(&descriptors().at(id.0))?;
+            if chunk.is_some_and(|chunk| chunk.count > 0)
+                && let Some(what) = data::failure_of(checker.store, id)?
             {
-                self.report
-                    .add_problem(format!("chunk {id} is damaged: {why}"));
-                damaged.insert(id);
+                checker.report.add_problem(format!("chunk {id} {what}"));
+                self.chunks.insert(id);
             }
         }
-        self.add_lost_and_dependent(&mut damaged)?;
-        if damaged.is_empty() {
-            return Ok(());
-        }
-        if self
-            .metadata_backup_pages()?
-            .iter()
-            .any(|page| damaged.contains(page))
-        {
-            self.report
-                .add_problem("the metadata backup is damaged".into());
-        }
-        self.progress.begin("naming damaged files", 0);
-        let mut paths = self.files_using(&self.rows, &damaged)?;
-        for (_, snapshot) in snapshot::all(&self.rows)? {
-            let top = [snapshot::DIRECTORY, &snapshot.name].join(&b'/');
-            let frozen = TreeImage::open(&self.store.reader, snapshot.root);
-            match frozen.and_then(|frozen| self.files_using(&frozen, &damaged)) {
-                Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
-                Err(Error::Chunk(..)) => drop(paths.insert(top)),
-                Err(error) => return Err(error.into()),
-            }
-        }
-        self.report.clean &= paths.is_empty();
-        self.report.damaged_files = paths.iter().map(|path| printable_bytes(path)).collect();
         Ok(())
     }
 
-    /// Adds the chunks whose packs are missing or short, and the deltas against damaged
-    /// chunks. A base is always older than its deltas, so one pass finds them all.
-    fn add_lost_and_dependent(&mut self, damaged: &mut HashSet<ChunkId>) -> Result<()> {
-        let (mut sizes, mut reported) = (HashMap::new(), HashSet::new());
-        self.rows.clone().scan(&descriptors(), ALL, |id, chunk| {
-            let pack = chunk.location.at.pack;
-            let size = match sizes.entry(pack) {
-                Occupied(known) => *known.get(),
-                Vacant(unknown) => *unknown.insert(self.store.packs.size(pack)?),
-            };
-            let is_lost =
-                chunk.count > 0 && size.is_none_or(|size| size < chunk.location.end().offset);
-            if is_lost && reported.insert(pack) {
-                self.report.add_problem(format!(
-                    "{pack} is {}",
-                    if size.is_some() {
-                        "cut short"
-                    } else {
-                        "missing"
-                    }
-                ));
-            }
-            if is_lost
-                || (chunk.kind == Kind::Delta
-                    && chunk.uses.iter().any(|base| damaged.contains(base)))
-            {
-                damaged.insert(ChunkId(id));
+    /// Adds the chunks that short packs lack, and the deltas against damaged chunks. A base is
+    /// always older than its deltas, so one scan finds them all.
+    fn spread(&mut self, rows: &dyn Rows) -> Result<()> {
+        rows.scan(&descriptors(), ALL, |id, chunk| {
+            let end = chunk.location.end();
+            let size = self.short_packs.get(&end.pack);
+            let is_cut_off = chunk.count > 0 && size.is_some_and(|&size| size < end.offset);
+            if is_cut_off || chunk.bases().iter().any(|base| self.chunks.contains(base)) {
+                self.chunks.insert(ChunkId(id));
             }
             Ok(true)
         })
     }
 
     /// The paths in one tree of the files that use any of the chunks.
-    fn files_using(&self, rows: &dyn Rows, chunks: &HashSet<ChunkId>) -> Result<BTreeSet<Vec<u8>>> {
-        let scan = |part, visit: &mut dyn FnMut(Ino, &[u8]) -> Result<()>| {
+    fn files_in(&self, rows: &dyn Rows, progress: &dyn Progress) -> Result<BTreeSet<Vec<u8>>> {
+        let scan = |part, visit: &mut dyn FnMut(TreeRow) -> Result<()>| {
             rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
-                self.progress.advance(0)?;
-                let row = Ino::parse_key(key).filter(|row| row.1 == part);
-                row.map_or(Ok(()), |(ino, ..)| visit(ino, value))
-                    .map(|()| true)
+                progress.advance(0)?;
+                if let Some(row) = TreeRow::parse(key, value).filter(|row| row.part == part) {
+                    visit(row)?;
+                }
+                Ok(true)
             })
         };
-        let (mut hit, mut paths, mut directories) =
-            (HashSet::new(), BTreeSet::new(), HashMap::new());
-        scan(Part::Extents, &mut |ino, value| {
-            let extents = decode::<Segment>(value).and_then(|row| row.extents(rows, 0));
-            let is_hit = extents
-                .iter()
-                .flatten()
-                .any(|it| chunks.contains(&it.source.chunk));
-            hit.extend(is_hit.then_some(ino));
+        let mut hit = HashSet::new();
+        scan(Part::Extents, &mut |row| {
+            let extents = decode::<Segment>(row.value).and_then(|it| it.extents(rows, 0));
+            let mut chunks = extents.iter().flatten().map(|extent| extent.source.chunk);
+            if chunks.any(|chunk| self.chunks.contains(&chunk)) {
+                hit.insert(row.ino);
+            }
             Ok(())
         })?;
+        let mut found = BTreeSet::new();
+        let mut paths = Paths::default();
         if !hit.is_empty() {
-            scan(Part::Entries, &mut |directory, value| {
-                if let Some(entry) = decode::<Entry>(value)
-                    .ok()
-                    .filter(|it| hit.contains(&it.ino))
+            scan(Part::Entries, &mut |row| {
+                if let Ok(entry) = decode::<Entry>(row.value)
+                    && hit.contains(&entry.ino)
                 {
-                    paths.insert(path_in(rows, directory, &entry.name, &mut directories)?);
+                    found.insert(paths.of(rows, row.ino, &entry.name)?);
                 }
                 Ok(())
             })?;
         }
-        Ok(paths)
+        Ok(found)
     }
-}
-
-/// The path from the root. `known` remembers directories' names. One that has none shows as `#N`.
-pub(super) fn path_in(
-    rows: &dyn Rows,
-    mut directory: Ino,
-    name: &[u8],
-    known: &mut HashMap<Ino, Vec<u8>>,
-) -> Result<Vec<u8>> {
-    let (mut parts, mut walked) = (vec![name.to_vec()], HashSet::new());
-    while directory != Ino::ROOT && walked.insert(directory) {
-        let inode = rows.get(&directory.inode()).ok().flatten();
-        let parent = inode.map_or(Ino::ROOT, |inode| inode.parent);
-        if !known.contains_key(&directory) {
-            rows.scan_all(&directory::entries(parent), |_, entry| {
-                let entry = decode::<Entry>(entry).ok().filter(Entry::is_dir);
-                known.extend(entry.map(|entry| (entry.ino, entry.name)));
-                Ok(true)
-            })?;
-        }
-        parts.push(
-            known
-                .entry(directory)
-                .or_insert_with(|| format!("#{directory}").into())
-                .clone(),
-        );
-        directory = parent;
-    }
-    parts.reverse();
-    Ok(parts.join(&b'/'))
 }

@@ -1,82 +1,231 @@
 //! Reads and verifies every chunk, a slice at a time, so that the work can stop and resume.
+//!
+//! The packs are read from front to back. A record that is damaged does not say whose it was, so a
+//! pack that does not yield all of its live bytes is *doubtful*. One scan of the descriptors at the
+//! end finds the chunks of those packs.
 
-use std::thread;
+use std::collections::BTreeSet;
+use std::{io, thread};
 
+use crossbeam::channel::{self, Sender};
 use serde::{Deserialize, Serialize};
 
-use crate::base::ChunkId;
-use crate::base::cores;
-use crate::meta::{ALL, RowsExt};
-use crate::store::descriptor::{descriptors, next_id};
+use crate::base::{ChunkId, cores};
+use crate::meta::{ALL, ReadView, RowsExt};
+use crate::pack::record::{Head, Record};
+use crate::pack::{Found, PackId, Position, catalog};
+use crate::store::descriptor::{Descriptor, descriptors, totals};
 use crate::store::{Error, Result, Store};
 
-const SLICE: usize = 4096;
+/// A slice ends after this many records, or this many of their bytes.
+const SLICE_RECORDS: u64 = 4096;
+const SLICE_BYTES: u64 = 64 << 20;
+/// Descriptors that a slice of the last stage looks at.
+const SLICE_DESCRIPTORS: usize = 8192;
 
+/// How far a pass over the data has come. The default is its start.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DataCursor {
+    stage: Stage,
+    doubtful: BTreeSet<PackId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+enum Stage {
+    #[default]
+    Start,
+    /// The next pack is the first from this one on that has live bytes.
+    Before(PackId),
+    /// In a pack, of whose live bytes `unseen` are still to come.
+    Within {
+        at: Position,
+        unseen: u64,
+    },
+    /// Looking for the chunks of doubtful packs, from this one on.
+    Doubtful(ChunkId),
+    End,
+}
+
+/// What one slice has found.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DataSlice {
     /// Where the next slice starts, if there is one.
-    pub next: Option<ChunkId>,
-    pub end: ChunkId,
-    pub damaged: Vec<ChunkId>,
+    pub next: Option<DataCursor>,
+    /// The live bytes of this slice, and of the whole store.
+    pub bytes: u64,
+    pub total_bytes: u64,
+    /// The chunks that could not be read.
+    pub suspects: Vec<ChunkId>,
 }
 
-pub fn data_slice(store: &Store, from: ChunkId) -> Result<DataSlice> {
-    if from == ChunkId::default() {
-        store.packs.storage.drop_copies()?;
-    }
-    let chunks = match store
-        .meta
-        .read()
-        .first(&descriptors(), from.0..ALL.end, SLICE)
-    {
-        // The check of the structure meets the same damage, and reports it.
-        Err(Error::Metadata(_)) => {
-            return Ok(DataSlice {
-                next: None,
-                end: from,
-                damaged: Vec::new(),
-            });
-        }
-        chunks => chunks?,
+/// A record on its way to a thread that verifies it.
+type Work = (ChunkId, Descriptor, Record);
+
+pub fn data_slice(store: &Store, from: DataCursor) -> Result<DataSlice> {
+    let mut slice = Slice {
+        store,
+        rows: store.meta.read(),
+        cursor: from,
+        records: 0,
+        bytes: 0,
+        suspects: Vec::new(),
     };
-    let ids: Vec<ChunkId> = chunks
-        .iter()
-        .filter(|(_, chunk)| chunk.count > 0)
-        .map(|&(id, _)| ChunkId(id))
-        .collect();
-    let damaged = thread::scope(|scope| {
-        let shares = ids.chunks(ids.len().div_ceil(cores()).max(1));
-        let threads: Vec<_> = shares
-            .map(|ids| scope.spawn(|| Ok(damage_among(store, ids)?.into_iter().map(|(id, _)| id))))
-            .collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().map_err(|_| Error::Bug)?)
-            .collect::<Result<Vec<_>>>()
-    })?;
+    match slice.run() {
+        // The check of the structure meets the same damage, and reports it.
+        Err(Error::Metadata(_)) => slice.cursor.stage = Stage::End,
+        result => result?,
+    }
+    let totals = slice.rows.get(&totals()).ok().flatten();
     Ok(DataSlice {
-        next: chunks.get(SLICE - 1).map(|&(last, _)| ChunkId(last + 1)),
-        end: store
-            .meta
-            .read()
-            .get(&next_id())
-            .ok()
-            .flatten()
-            .unwrap_or_default(),
-        damaged: damaged.into_iter().flatten().collect(),
+        next: Some(slice.cursor).filter(|cursor| cursor.stage != Stage::End),
+        bytes: slice.bytes,
+        total_bytes: totals.unwrap_or_default().described_bytes(),
+        suspects: slice.suspects,
     })
 }
 
-/// The chunks that cannot be read, each with the reason.
-pub(super) fn damage_among(store: &Store, ids: &[ChunkId]) -> Result<Vec<(ChunkId, String)>> {
-    let mut damaged = Vec::new();
-    for &id in ids {
-        match store.reader.check_data(id) {
-            Err(Error::Chunk(culprit, why)) if culprit == id => damaged.push((id, why)),
-            Err(Error::Chunk(base, _)) => damaged.push((id, format!("its base {base} is"))),
-            Err(Error::Metadata(why) | Error::Unreadable(_, why)) => damaged.push((id, why)),
-            result => result?,
+struct Slice<'a> {
+    store: &'a Store,
+    rows: ReadView,
+    cursor: DataCursor,
+    records: u64,
+    bytes: u64,
+    suspects: Vec<ChunkId>,
+}
+
+impl Slice<'_> {
+    /// This thread reads, so that the disk sees one stream, and the others decode and hash.
+    fn run(&mut self) -> Result<()> {
+        let store = self.store;
+        thread::scope(|scope| {
+            let (sender, receiver) = channel::bounded(2 * cores());
+            let spawn = |receiver| scope.spawn(move || verify_all(store, receiver));
+            let workers: Vec<_> = std::iter::repeat_n(receiver, cores()).map(spawn).collect();
+            let read = self.read(sender);
+            for worker in workers {
+                self.suspects
+                    .extend(worker.join().map_err(|_| Error::Bug)??);
+            }
+            read
+        })
+    }
+
+    fn is_full(&self) -> bool {
+        self.records >= SLICE_RECORDS || self.bytes >= SLICE_BYTES
+    }
+
+    fn read(&mut self, workers: Sender<Work>) -> Result<()> {
+        while !self.is_full() && self.cursor.stage != Stage::End {
+            self.cursor.stage = match self.cursor.stage {
+                Stage::Start => {
+                    self.store.packs.storage.drop_copies()?;
+                    Stage::Before(PackId(0))
+                }
+                Stage::Before(pack) => self.next_pack(pack)?,
+                Stage::Within { at, unseen } => self.read_pack(at, unseen, &workers)?,
+                Stage::Doubtful(from) => self.read_doubtful(from)?,
+                Stage::End => Stage::End,
+            };
+        }
+        Ok(())
+    }
+
+    fn next_pack(&self, from: PackId) -> Result<Stage> {
+        let first = self
+            .rows
+            .first(&catalog::live_bytes(), from.0..ALL.end, 1)?;
+        Ok(match first.first() {
+            Some(&(pack, live)) => Stage::Within {
+                at: PackId(pack).start(),
+                unseen: live,
+            },
+            None if self.cursor.doubtful.is_empty() => Stage::End,
+            None => Stage::Doubtful(ChunkId(0)),
+        })
+    }
+
+    fn read_pack(
+        &mut self,
+        at: Position,
+        mut unseen: u64,
+        workers: &Sender<Work>,
+    ) -> Result<Stage> {
+        let pack = at.pack;
+        let scan = unless_failed(self.store.packs.scan(at))?;
+        for found in scan.into_iter().flatten() {
+            let Some(Found::Record(location, record)) = unless_failed(found)? else {
+                self.cursor.doubtful.insert(pack);
+                break;
+            };
+            self.records += 1;
+            if let Head::Chunk(head) = &record.head
+                && let Some(descriptor) = self.rows.get(&descriptors().at(head.id.0))?
+                && descriptor.location == location
+            {
+                unseen = unseen.saturating_sub(location.len.into());
+                self.bytes += u64::from(location.len);
+                if descriptor.count > 0 {
+                    let work = (head.id, descriptor, record);
+                    workers.send(work).map_err(|_| Error::Bug)?;
+                }
+            }
+            if self.is_full() {
+                let at = location.end();
+                return Ok(Stage::Within { at, unseen });
+            }
+        }
+        if unseen > 0 {
+            self.cursor.doubtful.insert(pack);
+        }
+        Ok(Stage::Before(pack.next()))
+    }
+
+    fn read_doubtful(&mut self, from: ChunkId) -> Result<Stage> {
+        let chunks = self
+            .rows
+            .first(&descriptors(), from.0..ALL.end, SLICE_DESCRIPTORS)?;
+        for (id, chunk) in &chunks {
+            let id = ChunkId(*id);
+            let is_doubtful = self.cursor.doubtful.contains(&chunk.location.at.pack);
+            if is_doubtful && chunk.count > 0 && failure_of(self.store, id)?.is_some() {
+                self.suspects.push(id);
+            }
+        }
+        self.records += chunks.len() as u64;
+        let next = chunks.last().map(|(last, _)| ChunkId(last + 1));
+        Ok(next.map_or(Stage::End, Stage::Doubtful))
+    }
+}
+
+/// What a disk fails to read, the last stage meets again and reports. An outage ends the pass.
+fn unless_failed<T>(result: io::Result<T>) -> Result<Option<T>> {
+    match result.map_err(Error::from) {
+        Err(Error::Io(_)) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Returns the chunks that fail.
+fn verify_all(store: &Store, work: channel::Receiver<Work>) -> Result<Vec<ChunkId>> {
+    let mut suspects = Vec::new();
+    for (id, descriptor, record) in work {
+        match store.reader.check_scanned(id, &descriptor, record) {
+            Ok(()) => {}
+            Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => suspects.push(id),
+            Err(error) => return Err(error),
         }
     }
-    Ok(damaged)
+    Ok(suspects)
+}
+
+/// Reads a chunk. If that fails, returns the rest of a sentence about it.
+pub fn failure_of(store: &Store, id: ChunkId) -> Result<Option<String>> {
+    Ok(Some(match store.reader.check_data(id) {
+        Ok(()) => return Ok(None),
+        Err(Error::Chunk(culprit, why)) if culprit == id => format!("is damaged: {why}"),
+        Err(Error::Chunk(base, _)) => format!("is damaged: its base {base} is"),
+        Err(Error::Metadata(why)) => format!("is damaged: {why}"),
+        Err(Error::Unreadable(_, why)) => format!("cannot be read, which may pass: {why}"),
+        Err(error) => return Err(error),
+    }))
 }

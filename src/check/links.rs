@@ -2,150 +2,124 @@
 
 use std::collections::HashSet;
 
-use super::damage::path_in;
-use super::{Checker, lost_and_found};
+use serde::{Deserialize, Serialize};
+
+use super::checker::Checker;
+use super::lost_and_found;
+use super::paths::{Paths, parent_of};
 use crate::base::text::printable_bytes;
 use crate::fs::directory::{self, Entry};
 use crate::fs::inode::Part;
 use crate::fs::{Ino, Inode};
-use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
+use crate::meta::{Key, Rows, RowsExt, decode};
 use crate::store::Result;
 
-struct Named {
+/// An entry without its name. They sort by the inode that they lead to.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Link {
     ino: Ino,
-    format: u32,
-    names: u32,
-    /// Where the first name is.
     directory: Ino,
     slot: u64,
+    format: u32,
 }
 
-impl Checker<'_> {
-    pub(super) fn check_links(&mut self) -> Result<()> {
-        let mut from = 0;
-        while from < ALL.end {
-            let (mut window, end) = self.inodes_from(from)?;
-            self.scan_tree("checking names", |checker, row| {
-                let (Part::Entries, Some(slot), Ok(entry)) =
-                    (row.part, row.number(), decode::<Entry>(row.value))
-                else {
-                    return Ok(());
-                };
-                if entry.ino.0 < from || (entry.ino.0 >= end && end < ALL.end) {
-                    return Ok(());
-                }
-                let found = window
-                    .binary_search_by_key(&entry.ino, |named| named.ino)
-                    .ok()
-                    .map(|at| &mut window[at]);
-                let may_have_name = |named: &&mut Named| {
-                    !entry.is_dir() || (named.names == 0 && named.ino != Ino::ROOT)
-                };
-                if let Some(named) = found
-                    .filter(|named| named.format == entry.mode())
-                    .filter(may_have_name)
-                {
-                    (named.names, named.directory, named.slot) = (named.names + 1, row.ino, slot);
-                    return Ok(());
-                }
-                let path = path_in(&checker.rows, row.ino, &entry.name, &mut Default::default())?;
-                let what = format!(
-                    "{} is lost: its name leads to no inode of its own",
-                    printable_bytes(&path)
-                );
-                checker.wrong_row(what, &directory::entries(row.ino).at(slot), None)
-            })?;
-            let mut rooted = HashSet::new();
-            window
-                .iter()
-                .filter(|named| named.ino != Ino::ROOT)
-                .try_for_each(|named| self.check_named(named, &mut rooted))?;
-            from = end;
-        }
-        Ok(())
+impl Link {
+    fn key(&self) -> Key<Entry> {
+        directory::entries(self.directory).at(self.slot)
     }
+}
 
-    /// A window of inodes, and the number where the next one starts.
-    fn inodes_from(&self, from: u64) -> Result<(Vec<Named>, u64)> {
-        let (mut window, mut end) = (Vec::new(), ALL.end);
-        let tree = Key::<()>::new(Table::Tree);
-        self.rows
-            .scan_raw(tree.at(from).raw()..&tree.end(), &mut |key, value| {
-                if let Some((ino, Part::Inode, [])) = Ino::parse_key(&key[1..])
-                    && let Ok(inode) = decode::<Inode>(value)
-                {
-                    if window.len() == self.window() {
-                        end = ino.0;
-                        return Ok(false);
-                    }
-                    window.push(Named {
-                        ino,
-                        format: inode.format(),
-                        names: 0,
-                        directory: Ino::ROOT,
-                        slot: 0,
-                    });
-                }
-                Ok(true)
-            })?;
-        Ok((window, end))
-    }
-
-    fn check_named(&mut self, named: &Named, rooted: &mut HashSet<Ino>) -> Result<()> {
-        let (ino, salt) = (named.ino, self.store.salt());
-        let Some(inode) = self.rows.get(&ino.inode())? else {
+pub fn check(checker: &mut Checker) -> Result<()> {
+    let mut links = checker.sorter();
+    checker.scan_tree("reading names", Part::Entries, |_, row| {
+        let (Some(slot), Ok(entry)) = (row.number(), decode::<Entry>(row.value)) else {
             return Ok(());
         };
-        let right = match inode.is_dir() {
-            true => Inode {
-                parent: named.directory,
-                links: inode.links.max(2),
-                ..inode.clone()
-            },
-            false => Inode {
-                links: named.names,
-                ..inode.clone()
-            },
+        links.push(Link {
+            ino: entry.ino,
+            directory: row.ino,
+            slot,
+            format: entry.mode(),
+        })
+    })?;
+    let mut links = links.sorted()?;
+    let mut paths = Paths::default();
+    checker.scan_tree("checking names", Part::Inode, |checker, row| {
+        let ([], Ok(inode)) = (row.rest, decode::<Inode>(row.value)) else {
+            return Ok(());
         };
-        if named.names == 0 {
-            if inode.links > 0 {
-                let what = format!("inode {ino} has no name; its place is lost+found/#{ino}");
-                self.fault(what, |txn| {
-                    lost_and_found::adopt(txn, &salt, ino, &format!("#{ino}"))
-                })?;
+        let most_names = match row.ino {
+            Ino::ROOT => 0,
+            _ if inode.is_dir() => 1,
+            _ => u32::MAX,
+        };
+        let mut names = 0;
+        let mut last = None;
+        while let Some(link) = links.pop_if(|link| link.ino <= row.ino)? {
+            if link.ino == row.ino && link.format == inode.format() && names < most_names {
+                names += 1;
+                last = Some(link);
+            } else {
+                drop_name(checker, link, &mut paths)?;
             }
-        } else if right != inode {
-            self.wrong_row(
-                format!("inode {ino} does not agree with its names"),
-                &ino.inode(),
-                Some(&right),
-            )?;
-        } else if inode.is_dir() && self.is_its_own_ancestor(ino, rooted)? {
-            self.wrong_row(
-                format!("directory {ino} is inside itself"),
-                &directory::entries(named.directory).at(named.slot),
-                None,
-            )?;
         }
-        Ok(())
+        match last {
+            Some(link) => check_named(checker, &inode, link, names),
+            None if row.ino == Ino::ROOT || inode.links == 0 => Ok(()),
+            None => adopt(checker, row.ino),
+        }
+    })?;
+    while let Some(link) = links.pop()? {
+        drop_name(checker, link, &mut paths)?;
     }
+    Ok(())
+}
 
-    /// True for only one directory of a cycle, so that it is broken in one place.
-    fn is_its_own_ancestor(&self, directory: Ino, rooted: &mut HashSet<Ino>) -> Result<bool> {
-        let mut walked = HashSet::new();
-        let mut at = directory;
-        while at != Ino::ROOT && !rooted.contains(&at) && walked.insert(at) {
-            at = self
-                .rows
-                .get(&at.inode())
-                .ok()
-                .flatten()
-                .map_or(Ino::ROOT, |inode| inode.parent);
-        }
-        if at == Ino::ROOT || rooted.contains(&at) {
-            rooted.extend(walked);
-            return Ok(false);
-        }
-        Ok(at == directory && walked.iter().all(|&other| other >= directory))
+fn drop_name(checker: &mut Checker, link: Link, paths: &mut Paths) -> Result<()> {
+    let entry = checker.rows.get(&link.key())?;
+    let name = entry.map(|entry| entry.name).unwrap_or_default();
+    let path = printable_bytes(&paths.of(&checker.rows, link.directory, &name)?);
+    let what = format!("{path} is lost: its name leads to no inode of its own");
+    checker.loss(what, |txn| {
+        txn.delete(&link.key());
+        Ok(())
+    })
+}
+
+fn adopt(checker: &mut Checker, ino: Ino) -> Result<()> {
+    let salt = checker.store.salt();
+    let what = format!("inode {ino} has no name; its place is lost+found/#{ino}");
+    checker.loss(what, |txn| {
+        lost_and_found::adopt(txn, &salt, ino, &format!("#{ino}"))
+    })
+}
+
+/// `link` is one of the inode's `names`.
+fn check_named(checker: &mut Checker, inode: &Inode, link: Link, names: u32) -> Result<()> {
+    let ino = link.ino;
+    let mut right = inode.clone();
+    if inode.is_dir() {
+        right.parent = link.directory;
+        right.links = inode.links.max(2);
+    } else {
+        right.links = names;
     }
+    if right != *inode {
+        let what = format!("inode {ino} does not agree with its names");
+        checker.wrong_row(what, &ino.inode(), Some(&right))?;
+    } else if inode.is_dir() && is_lowest_of_a_cycle(&checker.rows, ino, inode.parent) {
+        let what = format!("directory {ino} is inside itself");
+        checker.wrong_row(what, &link.key(), None)?;
+    }
+    Ok(())
+}
+
+/// A cycle is broken in one place. Most directories are newer than their parents, and cost no read.
+fn is_lowest_of_a_cycle(rows: &dyn Rows, directory: Ino, parent: Ino) -> bool {
+    let mut walked = HashSet::new();
+    let mut ancestor = parent;
+    while ancestor > directory && walked.insert(ancestor) {
+        ancestor = parent_of(rows, ancestor);
+    }
+    ancestor == directory
 }

@@ -4,11 +4,14 @@ use super::inodes::stand_in;
 use crate::base::ChunkId;
 use crate::fs::directory::Name;
 use crate::fs::extents::MapEdit;
-use crate::fs::{Ino, Inode, Result, inode};
+use crate::fs::{Error, Ino, Result, inode};
 use crate::ingest::{Piece, Source};
 use crate::meta::{ALL, RowsExt, Txn};
-use crate::store::descriptor::descriptors;
-use crate::store::{self, Store};
+use crate::store::descriptor::{Descriptor, descriptors};
+use crate::store::{Store, counts, repair_mark};
+
+/// Descriptors looked at in one transaction.
+const BATCH: usize = 256;
 
 /// The directory, made if need be. If a file has its name, the name gets longer.
 fn directory(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
@@ -20,17 +23,13 @@ fn directory(txn: &mut Txn, salt: &[u8; 16]) -> Result<Ino> {
         name.push(b'+');
     }
     let ino = Ino(inode::take_next_number(txn)?);
-    let new = Inode {
-        links: 2,
-        parent: Ino::ROOT,
-        ..stand_in(libc::S_IFDIR | 0o700)
-    };
+    let new = stand_in(libc::S_IFDIR | 0o700, 2);
     inode::replace(txn, ino, None, Some(&new))?;
     Name::new(salt, Ino::ROOT, &name)?.insert(txn, ino, new.mode)?;
     Ok(ino)
 }
 
-pub(super) fn adopt(txn: &mut Txn, salt: &[u8; 16], ino: Ino, name: &str) -> Result<()> {
+pub fn adopt(txn: &mut Txn, salt: &[u8; 16], ino: Ino, name: &str) -> Result<()> {
     let directory = directory(txn, salt)?;
     let adopted = inode::update(txn, ino, |_, inode| {
         if inode.is_dir() {
@@ -43,60 +42,78 @@ pub(super) fn adopt(txn: &mut Txn, salt: &[u8; 16], ino: Ino, name: &str) -> Res
     Name::new(salt, directory, name.as_bytes())?.insert(txn, ino, adopted.mode)
 }
 
-/// Joins the chunks that are newer than a restored tree into one file, in the order in which they
-/// were stored. Returns its name and size, if there are any.
-pub(super) fn gather_newer_data(store: &Store) -> Result<Option<(String, u64)>> {
-    let mut gathered: Option<(Ino, u64)> = None;
-    let name_of = |ino: Ino| format!("data-{ino}");
-    loop {
-        let is_done = store.meta.write(|txn| {
-            let Some(from) = txn.get(&store::repair_mark())?.flatten() else {
-                return Ok(true);
-            };
-            let mut chunks = txn.first(&descriptors(), from.0..ALL.end, 256)?;
-            txn.put(
-                &store::repair_mark(),
-                &chunks.last().map(|(last, _)| ChunkId(last + 1)),
-            );
-            chunks.retain(|(_, chunk)| chunk.kind.is_data() && chunk.count == chunk.dependents);
-            for (id, chunk) in chunks {
-                let is_whole = |base: &ChunkId| {
-                    txn.get(&descriptors().at(base.0))
-                        .is_ok_and(|found| found.is_some())
-                };
-                if !chunk.uses.iter().all(is_whole) {
-                    continue;
-                }
-                let (ino, offset) = match gathered {
-                    Some(so_far) => so_far,
-                    None => {
-                        let ino = Ino(inode::take_next_number(txn)?);
-                        inode::replace(txn, ino, None, Some(&stand_in(libc::S_IFREG | 0o600)))?;
-                        adopt(txn, &store.salt(), ino, &name_of(ino))?;
-                        (ino, 0)
-                    }
-                };
-                let piece = Piece {
-                    offset,
-                    len: chunk.size.into(),
-                    source: Some(Source {
-                        chunk: ChunkId(id),
-                        skip: 0,
-                    }),
-                };
-                let file = inode::update(txn, ino, |txn, inode| {
-                    inode.size += piece.len;
-                    let mut edit = MapEdit::new(txn, ino);
-                    edit.put(piece)?;
-                    edit.finish(inode)
-                })?;
-                gathered = Some((ino, file.size));
-            }
-            Ok::<_, crate::fs::Error>(false)
+/// A file of chunks that no other file claims.
+#[derive(Clone, Copy)]
+pub struct Gathered {
+    ino: Ino,
+    pub size: u64,
+}
+
+impl Gathered {
+    pub fn name(&self) -> String {
+        format!("data-{}", self.ino)
+    }
+
+    fn create(txn: &mut Txn, salt: &[u8; 16]) -> Result<Gathered> {
+        let ino = Ino(inode::take_next_number(txn)?);
+        inode::replace(txn, ino, None, Some(&stand_in(libc::S_IFREG | 0o600, 1)))?;
+        let file = Gathered { ino, size: 0 };
+        adopt(txn, salt, ino, &file.name())?;
+        Ok(file)
+    }
+
+    fn append(&mut self, txn: &mut Txn, chunk: ChunkId, len: u64) -> Result<()> {
+        let piece = Piece {
+            offset: self.size,
+            len,
+            source: Some(Source { chunk, skip: 0 }),
+        };
+        self.size += len;
+        inode::update(txn, self.ino, |txn, inode| {
+            inode.size = self.size;
+            let mut edit = MapEdit::new(txn, self.ino);
+            edit.put(piece)?;
+            edit.finish(inode)
         })?;
-        if is_done {
-            return Ok(gathered.map(|(ino, size)| (name_of(ino), size)));
-        }
+        Ok(())
+    }
+}
+
+/// Joins the chunks that are newer than a restored tree into one file, in the order in which they
+/// were stored. Those before `guarded_below` have one reference that is nobody's claim.
+pub fn gather_newer_data(store: &Store, guarded_below: ChunkId) -> Result<Option<Gathered>> {
+    let mut gathered = None;
+    while let Some(from) = store.meta.read().get(&repair_mark())?.flatten() {
+        gathered = store.meta.write(|txn| {
+            let mut gathered: Option<Gathered> = gathered;
+            let chunks = txn.first(&descriptors(), from.0..ALL.end, BATCH)?;
+            let next = chunks.last().map(|(last, _)| ChunkId(last + 1));
+            txn.put(&repair_mark(), &next);
+            for (id, stored) in chunks {
+                let id = ChunkId(id);
+                let chunk = counts::exact(txn, id, stored)?;
+                let is_claimed = chunk.count > chunk.dependents + u64::from(id < guarded_below);
+                if chunk.kind.is_data() && !is_claimed && has_its_bases(txn, &chunk)? {
+                    let mut file = match gathered {
+                        Some(file) => file,
+                        None => Gathered::create(txn, &store.salt())?,
+                    };
+                    file.append(txn, id, chunk.size.into())?;
+                    gathered = Some(file);
+                }
+            }
+            Ok::<_, Error>(gathered)
+        })?;
         store.journal.checkpoint_if_due()?;
     }
+    Ok(gathered)
+}
+
+fn has_its_bases(txn: &Txn, chunk: &Descriptor) -> Result<bool> {
+    for base in chunk.bases() {
+        if txn.get(&descriptors().at(base.0))?.is_none() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -3,113 +3,97 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{Checker, Report, lost_and_found};
-use crate::base::ChunkId;
+use super::checker::{Checker, Mode};
+use super::lost_and_found;
+use super::passes::{self, Findings};
+use super::report::Report;
 use crate::base::progress::Progress;
-use crate::base::text;
-
-use crate::fs::{Error, Result};
-use crate::meta::{Key, RowsExt, Table};
+use crate::base::{ChunkId, text, unless_full};
+use crate::fs;
+use crate::meta::{ALL, Key, RowsExt, Table};
+use crate::pack::catalog::quarantined_packs;
 use crate::pack::record::Head;
-use crate::store::descriptor::{Descriptor, descriptors};
+use crate::pack::{PackId, heads};
+use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
 use crate::store::rebuild::{self, SET_ASIDE, Source};
-use crate::store::{self, Backend, Options, Store, StoreConfig};
+use crate::store::{Backend, Error, Options, Result, Store, StoreConfig, repair_mark};
 
 /// One fix can bring the next fault to light, but not for this many rounds.
-const MOST_ROUNDS: usize = 12;
+const MOST_ROUNDS: usize = 16;
+/// Descriptors removed in one transaction.
+const SWEEP_BATCH: usize = 128;
 
 /// Mends what keeps a store from opening: its settings and its database.
 pub fn prepare_repair(
     backend: &Backend,
     options: &Options,
     progress: &dyn Progress,
-) -> Result<Report> {
+) -> fs::Result<Report> {
     let mut report = Report::default();
     if !StoreConfig::is_whole(&*backend.disk) {
         StoreConfig::mend(&*backend.disk)?;
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());
     }
     rebuild::resume(backend, options)?;
-    let why = match read_all_metadata(backend, options, progress) {
-        Err(Error::Store(store::Error::Metadata(why))) => why,
-        Err(Error::Store(store::Error::Io(error))) if error.raw_os_error() == Some(libc::EIO) => {
-            text::cause(&error)
-        }
-        result => return result.map(|()| report),
-    };
-    report.add_mended(format!(
-        "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
-    ));
-    report.add_mended(match rebuild::rebuild(backend, options, progress)? {
-        Source::Database => {
-            "the tree is the one in that database; any later changes are lost".into()
-        }
-        Source::Replica => {
-            "the tree is the last one in the bucket; any later changes are lost".into()
-        }
-        Source::MetadataBackup {
-            time,
-            lost_pages: 0,
-        } => {
-            format!(
-                "the tree is restored as it was at {}; any later changes are lost",
-                text::utc(time)
-            )
-        }
-        Source::MetadataBackup { time, lost_pages } => {
-            format!(
-                "the tree is restored as it was at {}, less {lost_pages} damaged pages of it",
-                text::utc(time)
-            )
-        }
-        Source::Nowhere => "the packs hold no copy of the tree, so all names are lost".into(),
-    });
+    if let Some(why) = why_to_rebuild(backend, options, progress)? {
+        report.add_mended(format!(
+            "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
+        ));
+        report.add_mended(describe(rebuild::rebuild(backend, options, progress)?));
+    }
     Ok(report)
 }
 
-/// Fails if there are rows that the passes of a repair could not read or make sense of.
-fn read_all_metadata(backend: &Backend, options: &Options, progress: &dyn Progress) -> Result<()> {
-    let store = Store::open(
-        backend.clone(),
-        Options {
-            writable: false,
-            ..options.clone()
-        },
-    )?;
-    let rows = store.meta.committed();
-    for table in Table::ALL {
-        rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
-    }
-    Checker::new(&store, progress, false).run(&[]).map(drop)
+fn describe(source: Source) -> String {
+    let which = match source {
+        Source::Nowhere => {
+            return "the packs hold no copy of the tree, so all names are lost".into();
+        }
+        Source::Database => "the one in that database".into(),
+        Source::Replica => "the last one in the bucket".into(),
+        Source::MetadataBackup { time, lost_pages } => {
+            let which = format!("restored as it was at {}", text::utc(time));
+            if lost_pages > 0 {
+                return format!("the tree is {which}, less {lost_pages} damaged pages of it");
+            }
+            which
+        }
+    };
+    format!("the tree is {which}; any later changes are lost")
 }
 
-/// Gives descriptors back to the chunks that files need and the packs still hold. Otherwise their
-/// records would count as dead space.
-fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> store::Result<()> {
-    // Chunk zero stands for what an earlier repair found to be lost.
-    if missing.iter().all(|id| id.0 == 0) {
-        return Ok(());
-    }
-    let (packs, mut latest) = (&checker.store.packs, BTreeMap::new());
-    let all = packs.list()?;
-    checker
-        .progress
-        .begin("looking for lost chunks", all.len() as u64);
-    for pack in all {
-        for found in packs.scan(pack.start())?.records() {
-            let (place, record) = found?;
-            if let Head::Chunk(head) = &record.head
-                && missing.contains(&head.id)
-            {
-                latest.insert(head.id, Descriptor::new(head, place));
-            }
+/// `None` if the passes of a repair can read all rows, and make sense of them.
+fn why_to_rebuild(
+    backend: &Backend,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<Option<String>> {
+    let read_only = Options {
+        writable: false,
+        ..options.clone()
+    };
+    let opened = Store::open(backend.clone(), read_only).and_then(|store| {
+        for table in Table::ALL {
+            let rows = store.meta.committed();
+            rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
         }
-        checker.progress.advance(1)?;
+        Ok(store)
+    });
+    let checked = match opened {
+        // Later, such an error would be of a pack, which a new database does not help.
+        Err(Error::Io(error)) if error.raw_os_error() == Some(libc::EIO) => {
+            return Ok(Some(text::cause(&error)));
+        }
+        opened => opened.and_then(|store| {
+            let mut checker = Checker::new(&store, Mode::Check, Report::default(), progress);
+            passes::run(&mut checker, &[])
+        }),
+    };
+    match checked {
+        Ok(_) => Ok(None),
+        Err(Error::Metadata(why)) => Ok(Some(why)),
+        Err(error) => Err(error),
     }
-    latest.iter().try_for_each(|(id, descriptor)| {
-        let what = format!("chunk {id} had no descriptor");
-        checker.wrong_row(what, &descriptors().at(id.0), Some(descriptor))
-    })
 }
 
 /// `so_far` is what [`prepare_repair`] did.
@@ -117,82 +101,150 @@ pub fn repair(
     backend: &Backend,
     options: &Options,
     suspects: &[ChunkId],
-    mut so_far: Report,
+    so_far: Report,
     progress: &dyn Progress,
-) -> Result<Report> {
+) -> fs::Result<Report> {
     let store = Store::open(backend.clone(), options.clone())?;
-    let is_rebuilt = store
-        .meta
-        .read()
-        .get(&store::repair_mark())?
-        .flatten()
-        .is_some();
-    let mut left = None;
-    for _ in 0..MOST_ROUNDS {
-        let mut checker = Checker::new(&store, progress, true);
-        let missing = checker.run(suspects)?;
-        if checker.report.mended_count == 0 && !is_rebuilt {
-            describe_again(&mut checker, &missing)?;
-        }
-        if checker.report.mended_count == 0 {
-            left = Some(checker.report);
-            break;
-        }
-        // A new database has no counts at all, which is no news.
-        let mut mended = checker.report.mended;
-        mended.retain(|what| !is_rebuilt || what.contains("lost"));
-        so_far.mended_count += if is_rebuilt {
-            0
-        } else {
-            checker.report.mended_count - mended.len() as u64
-        };
-        mended.into_iter().for_each(|what| so_far.add_mended(what));
-    }
-    let left = left.ok_or(store::Error::Bug)?;
-    if let Some((name, size)) = lost_and_found::gather_newer_data(&store)? {
-        so_far.add_mended(format!(
-            "{} that no file claims are in lost+found/{name}",
-            text::size(size)
+    let (mut report, findings) = mend(&store, suspects, so_far, progress)?;
+    if let Some(file) = lost_and_found::gather_newer_data(&store, findings.guarded_below)? {
+        report.add_mended(format!(
+            "{} that no file claims are in lost+found/{}",
+            text::size(file.size),
+            file.name()
         ));
     }
-    if store.meta.read().get(&store::repair_mark())?.is_none() && left.clean {
-        return Ok(Report {
-            mended: so_far.mended,
-            mended_count: so_far.mended_count,
-            ..left
-        });
+    if report.clean && store.meta.read().get(&repair_mark())?.is_none() {
+        finish(&store, &findings)?;
+        return Ok(report);
     }
-    if so_far.mended_count == 0 && left.clean {
-        so_far.add_mended("an earlier repair was not finished".into());
+    if report.clean && report.mended_count == 0 {
+        report.add_mended("an earlier repair was not finished".into());
     }
     store.meta.write(|txn| {
-        txn.delete(&store::repair_mark());
-        Ok::<_, store::Error>(())
+        txn.delete(&repair_mark());
+        Ok::<_, Error>(())
     })?;
     store.journal.checkpoint()?;
     // Opening again makes the store take up the mended counters.
     drop(store);
     let store = Store::open(backend.clone(), options.clone())?;
     renew_metadata_backup(&store)?;
-    let after = super::check(&store, suspects, progress)?;
-    if after.problem_count < left.problem_count {
-        so_far.add_mended("the metadata backup was damaged".into());
+    sweep(&store, progress)?;
+    store.journal.checkpoint()?;
+
+    let problems_before = report.problem_count;
+    let mut checker = Checker::new(&store, Mode::Check, report, progress);
+    let findings = passes::run(&mut checker, suspects)?;
+    let mut report = checker.report;
+    drop(checker.rows);
+    if report.problem_count < problems_before {
+        report.add_mended("the metadata backup was damaged".into());
     }
-    Ok(Report {
-        mended: so_far.mended,
-        mended_count: so_far.mended_count,
-        ..after
+    finish(&store, &findings)?;
+    Ok(report)
+}
+
+/// Runs the passes until they find nothing more that they can mend.
+fn mend(
+    store: &Store,
+    suspects: &[ChunkId],
+    mut report: Report,
+    progress: &dyn Progress,
+) -> Result<(Report, Findings)> {
+    let mode = match store.meta.read().get(&repair_mark())?.flatten() {
+        Some(_) => Mode::MendRebuilt,
+        None => Mode::Mend,
+    };
+    // A rebuild has just looked at every record.
+    let mut has_searched = mode == Mode::MendRebuilt;
+    for _ in 0..MOST_ROUNDS {
+        let mut checker = Checker::new(store, mode, report, progress);
+        let findings = passes::run(&mut checker, suspects)?;
+        if checker.fixes == 0 && findings.has_missing_chunks() && !has_searched {
+            describe_again(&mut checker, &findings.missing)?;
+            // What it has found may name more that is missing.
+            has_searched = checker.fixes == 0;
+        }
+        if checker.fixes == 0 {
+            return Ok((checker.report, findings));
+        }
+        report = checker.report;
+    }
+    Err(Error::Bug)
+}
+
+/// Gives descriptors back to the chunks that are needed and that the packs still hold. Otherwise
+/// their records would count as dead space, as would any in a stretch that cannot be read now.
+fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<()> {
+    let packs = &checker.store.packs;
+    let all = packs.list()?;
+    let stage = "looking for lost chunks";
+    checker.progress.begin(stage, all.len() as u64);
+    let mut latest = BTreeMap::new();
+    for pack in all {
+        let is_whole = heads::visit_records(packs, pack.start(), |location, head| {
+            if let Head::Chunk(head) = head
+                && missing.contains(&head.id)
+            {
+                latest.insert(head.id, Descriptor::new(&head, location));
+            }
+            true
+        })?;
+        if !is_whole {
+            quarantine(checker, pack)?;
+        }
+        checker.progress.advance(1)?;
+    }
+    for (id, descriptor) in &latest {
+        let what = format!("chunk {id} had no descriptor");
+        checker.wrong_row(what, &descriptors().at(id.0), Some(descriptor))?;
+    }
+    Ok(())
+}
+
+fn quarantine(checker: &Checker, pack: PackId) -> Result<()> {
+    checker.tidy(|txn| {
+        txn.put(&quarantined_packs().at(pack.0), &());
+        Ok(())
     })
 }
 
-fn renew_metadata_backup(store: &Store) -> store::Result<()> {
-    let mut collecting = store.collector.lock();
-    collecting.backup.distrust();
-    crate::base::unless_full(
-        collecting
-            .backup
-            .refresh(store.backup_parts(), ())
-            .map(drop),
-    )?;
+fn renew_metadata_backup(store: &Store) -> Result<()> {
+    let backup = &mut store.collector.lock().backup;
+    backup.distrust();
+    unless_full(backup.refresh(store.backup_parts(), ()).map(drop))
+}
+
+/// Removes the unused descriptors. A rebuild makes many, and they may name chunks that are long gone.
+fn sweep(store: &Store, progress: &dyn Progress) -> Result<()> {
+    progress.begin("dropping unused chunks", 0);
+    let mut next = 0;
+    let mut has_released_others = false;
+    loop {
+        let rows = store.meta.read();
+        let ids = rows.first_numbers(&unused_chunks(), next..ALL.end, SWEEP_BATCH)?;
+        drop(rows);
+        next = match ids.last() {
+            Some(last) => last + 1,
+            None if std::mem::take(&mut has_released_others) => 0,
+            None => return Ok(()),
+        };
+        let ids: Vec<ChunkId> = ids.into_iter().map(ChunkId).collect();
+        has_released_others |= !store.chunks.sweep(&ids)?.is_empty();
+        store.journal.checkpoint_if_due()?;
+        progress.advance(ids.len() as u64)?;
+    }
+}
+
+/// Once nothing is missing, no dead space can be data, and no pack needs to stay as it is.
+fn finish(store: &Store, findings: &Findings) -> Result<()> {
+    if !findings.has_missing_chunks() {
+        store.meta.write(|txn| {
+            for pack in txn.first_numbers(&quarantined_packs(), ALL, usize::MAX)? {
+                txn.delete(&quarantined_packs().at(pack));
+            }
+            Ok::<_, Error>(())
+        })?;
+    }
     store.journal.checkpoint()
 }

@@ -1,94 +1,174 @@
-//! Checks that each snapshot holds its pages, and finds all that is held.
+//! Checks that the pages of each snapshot count as references, and deals with those that are lost.
+//!
+//! A page that cannot be read today may be readable tomorrow, and nobody can tell what it names,
+//! except that all of it is older than the page. So while a snapshot needs such a page, all older
+//! chunks are kept. Deleting the snapshot is how a user gives them up.
 
-use super::Checker;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::checker::Checker;
+use super::references::{PageIs, References, named_by};
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
-use crate::fs::snapshot::partial::received;
-use crate::fs::snapshot::references::{self, Referencer};
+use crate::fs::snapshot::references::Referencer;
 use crate::fs::snapshot::{self, last_number};
-use crate::meta::{ALL, RowsExt, take_number};
-use crate::store::descriptor::{Descriptor, descriptors};
-use crate::store::{Error, Result};
+use crate::meta::{ALL, Rows, RowsExt};
+use crate::store::Result;
+use crate::store::descriptor::descriptors;
 
-impl Checker<'_> {
-    pub(super) fn check_snapshots(&mut self) -> Result<()> {
-        let rows = self.rows.clone();
-        rows.scan(&descriptors(), ALL, |id, page| {
-            self.check_page(ChunkId(id), page).map(|()| true)
-        })?;
-        for (number, snapshot) in snapshot::all(&rows)? {
-            let name = printable_bytes(&snapshot.name);
-            if rows.get(&last_number())?.is_none_or(|last| last < number) {
-                let what = format!("the number of snapshot {name} is not noted as taken");
-                self.wrong_row(what, &last_number(), Some(&number))?;
-            }
-            let root = rows.get(&descriptors().at(snapshot.root.0))?;
-            if root.is_some_and(|root| root.digest.is_none()) {
-                self.not_holding(format!("snapshot {name}"), snapshot.root)?;
-            }
-        }
-        Ok(())
-    }
+/// What follows for the counts from the pages whose references are not known.
+#[derive(Default)]
+pub struct LostPages {
+    /// Those that a snapshot needs.
+    pub held: BTreeSet<ChunkId>,
+    /// A chunk before this may have more references than were seen, so its count is never lowered.
+    pub unknown_below: ChunkId,
+    /// A chunk before this may be named by a page that never counted, and gets a reference for it.
+    pub guarded_below: ChunkId,
+}
 
-    /// A page that cannot be read holds nothing, and holds again if it ever can be.
-    fn check_page(&mut self, id: ChunkId, page: Descriptor) -> Result<()> {
-        if page.kind.is_data() || (page.from_snapshots == 0 && page.digest.is_none()) {
-            return Ok(());
-        }
-        match references::referenced_by(self.store, id, &page) {
-            Err(Error::Chunk(_, why)) => {
-                let what = format!("page {id} of a snapshot is lost: {why}");
-                match page.digest {
-                    Some(_) => self.wrong_row(
-                        what,
-                        &descriptors().at(id.0),
-                        Some(&Descriptor {
-                            digest: None,
-                            ..page
-                        }),
-                    )?,
-                    None => self.report.add_problem(what),
-                }
-                Ok(())
-            }
-            Ok(_) if page.digest.is_none() => {
-                self.not_holding(format!("page {id} of a snapshot"), id)
-            }
-            held => held.map(drop),
+pub fn check(checker: &mut Checker, references: &mut References) -> Result<LostPages> {
+    check_numbers(checker)?;
+    let mut lost = std::mem::take(&mut references.unread);
+    let uncounted = uncounted_pages(references)?;
+    let mut countable = BTreeSet::new();
+    for &page in &uncounted {
+        match why_lost(checker, page)? {
+            Some(why) => drop(lost.insert(page, why)),
+            None => drop(countable.insert(page)),
         }
     }
+    let Some(&unknown_below) = lost.keys().chain(&countable).max() else {
+        return Ok(LostPages::default());
+    };
 
-    fn not_holding(&mut self, what: String, page: ChunkId) -> Result<()> {
-        self.fault(format!("{what} does not hold its data"), |_| Ok(()))?;
-        if self.mends {
-            Referencer::new(self.store, self.progress)
-                .skipping_damage()
-                .reference(page)?;
-        }
-        Ok(())
-    }
-
-    /// Visits each reference from a snapshot, from one of its pages, or from a transfer.
-    pub(super) fn visit_holds(&self, visit: &mut dyn FnMut(ChunkId)) -> Result<()> {
-        snapshot::all(&self.rows)?
-            .iter()
-            .for_each(|(_, snapshot)| visit(snapshot.root));
-        self.rows.scan_all(&received(), |mut key, _| {
-            let id = take_number(&mut key).and_then(|_transfer| take_number(&mut key));
-            visit(ChunkId(
-                id.ok_or_else(|| Error::metadata("a key is malformed"))?,
+    let lost_in = pages_above(&checker.rows, lost.keys())?;
+    let mut held = BTreeSet::new();
+    for (_, snapshot) in snapshot::all(&checker.rows)? {
+        let pages = lost_from(snapshot.root, &lost_in);
+        if let Some((page, why)) = pages.iter().find_map(|page| lost.get_key_value(page)) {
+            checker.report.add_problem(format!(
+                "page {page} of snapshot {} {why}; all data that it may name is kept. To give \
+                 that up, delete the snapshot and run `dedupfs fsck --repair`",
+                printable_bytes(&snapshot.name)
             ));
-            Ok(true)
-        })?;
-        self.rows.scan(&descriptors(), ALL, |id, page| {
-            match page
-                .digest
-                .map(|_| references::referenced_by(self.store, ChunkId(id), &page))
-            {
-                None | Some(Err(Error::Chunk(..))) => {}
-                Some(held) => held?.into_iter().for_each(&mut *visit),
-            }
-            Ok(true)
-        })
+        }
+        held.extend(pages);
     }
+    for &page in lost_in.keys().filter(|page| !held.contains(page)) {
+        if is_counted(&checker.rows, page)? {
+            let what = format!("page {page} keeps lost data of a deleted snapshot");
+            uncount(checker, page, what)?;
+        }
+    }
+    count_again(checker, &countable)?;
+
+    held.retain(|page| lost.contains_key(page));
+    let guarded_below = held.intersection(&uncounted).max().copied();
+    Ok(LostPages {
+        held,
+        unknown_below,
+        guarded_below: guarded_below.unwrap_or_default(),
+    })
+}
+
+fn check_numbers(checker: &mut Checker) -> Result<()> {
+    let all = snapshot::all(&checker.rows)?;
+    let highest = all.iter().map(|&(number, _)| number).max();
+    if checker.rows.get(&last_number())? < highest {
+        let what = "the next snapshot number is too low";
+        checker.wrong_row(what.into(), &last_number(), highest.as_ref())?;
+    }
+    Ok(())
+}
+
+/// The pages that are needed and not counted.
+fn uncounted_pages(references: &mut References) -> Result<BTreeSet<ChunkId>> {
+    let mut pages = references.pages.sorted()?;
+    let mut uncounted = BTreeSet::new();
+    while let Some((page, first)) = pages.pop()? {
+        pages.pop_all(&(page, PageIs::Needed))?;
+        if first == PageIs::Needed {
+            uncounted.insert(page);
+        }
+    }
+    Ok(uncounted)
+}
+
+fn why_lost(checker: &Checker, page: ChunkId) -> Result<Option<String>> {
+    match checker.rows.get(&descriptors().at(page.0))? {
+        Some(descriptor) => Ok(named_by(checker.store, page, &descriptor)?.err()),
+        None => Ok(Some("is missing".into())),
+    }
+}
+
+fn is_counted(rows: &dyn Rows, page: ChunkId) -> Result<bool> {
+    let descriptor = rows.get(&descriptors().at(page.0))?;
+    Ok(descriptor.is_some_and(|page| page.digest.is_some()))
+}
+
+/// The given pages and all pages above them, each with those of its children that are among these.
+/// A page is newer than its children, so one scan finds them all.
+fn pages_above<'a>(
+    rows: &dyn Rows,
+    pages: impl IntoIterator<Item = &'a ChunkId>,
+) -> Result<BTreeMap<ChunkId, Vec<ChunkId>>> {
+    let mut found: BTreeMap<_, _> = pages.into_iter().map(|&id| (id, Vec::new())).collect();
+    let first = found.keys().next().map_or(ALL.end, |first| first.0);
+    rows.scan(&descriptors(), first..ALL.end, |id, page| {
+        let mut children = page.uses.to_vec();
+        children.retain(|child| found.contains_key(child));
+        if !page.kind.is_data() && !children.is_empty() {
+            found.insert(ChunkId(id), children);
+        }
+        Ok(true)
+    })?;
+    Ok(found)
+}
+
+/// The lost pages of one snapshot, and those on the way to them.
+fn lost_from(root: ChunkId, lost_in: &BTreeMap<ChunkId, Vec<ChunkId>>) -> BTreeSet<ChunkId> {
+    let mut reached = BTreeSet::new();
+    let mut waiting = vec![root];
+    while let Some(page) = waiting.pop() {
+        if let Some(children) = lost_in.get(&page)
+            && reached.insert(page)
+        {
+            waiting.extend(children);
+        }
+    }
+    reached
+}
+
+/// The pass over the counts then takes back the page's references.
+fn uncount(checker: &mut Checker, page: ChunkId, what: String) -> Result<()> {
+    let key = descriptors().at(page.0);
+    checker.fault(what, |txn| {
+        if let Some(mut descriptor) = txn.get(&key)? {
+            descriptor.digest = None;
+            txn.put(&key, &descriptor);
+        }
+        Ok(())
+    })
+}
+
+/// The digests above such pages were made without theirs, so the next run makes them again.
+fn count_again(checker: &mut Checker, pages: &BTreeSet<ChunkId>) -> Result<()> {
+    if checker.mends() {
+        for &above in pages_above(&checker.rows, pages)?.keys() {
+            if is_counted(&checker.rows, above)? {
+                let what = format!("page {above} of a snapshot had an incomplete digest");
+                uncount(checker, above, what)?;
+            }
+        }
+    }
+    for &page in pages {
+        let what = format!("page {page} of a snapshot does not count as a reference to its data");
+        checker.fault(what, |_| Ok(()))?;
+        if checker.mends() {
+            let referencer = Referencer::new(checker.store, checker.progress);
+            referencer.skipping_damage().reference(page)?;
+        }
+    }
+    Ok(())
 }

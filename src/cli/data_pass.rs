@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
-use crate::check::DataSlice;
+use crate::base::text::size;
+use crate::check::{DataCursor, DataSlice};
 use crate::disk::LocalDisk;
 use crate::store::StoreConfig;
 
@@ -24,8 +25,9 @@ pub struct DataPass {
 
 #[derive(Default, Serialize, Deserialize)]
 struct SoFar {
-    next: ChunkId,
-    damaged: Vec<ChunkId>,
+    next: DataCursor,
+    bytes: u64,
+    suspects: Vec<ChunkId>,
 }
 
 /// Named after the store's path and salt, so that neither a copy nor a successor shares it.
@@ -51,7 +53,7 @@ impl DataPass {
             .filter(|_| resume)
             .and_then(|note| serde_json::from_slice(&fs::read(note).ok()?).ok());
         match &noted {
-            Some(SoFar { next, .. }) => tracing::info!("going on from chunk {next}"),
+            Some(SoFar { bytes, .. }) => tracing::info!("going on after {}", size(*bytes)),
             None if resume => {
                 tracing::info!("no interrupted check is noted, so all chunks are read")
             }
@@ -63,22 +65,23 @@ impl DataPass {
         }
     }
 
-    /// Returns the damaged chunks.
+    /// Returns the chunks that could not be read.
     pub fn run(
         mut self,
         progress: &dyn Progress,
-        slice: impl Fn(ChunkId) -> Result<DataSlice>,
+        read_slice: impl Fn(DataCursor) -> Result<DataSlice>,
     ) -> Result<Vec<ChunkId>> {
-        let first = self.so_far.next;
         let mut noted_at: Option<Instant> = None;
         loop {
-            let DataSlice { next, end, damaged } = slice(self.so_far.next)?;
-            self.so_far.damaged.extend(damaged);
-            let Some(next) = next else { break };
-            if self.so_far.next == first {
-                progress.begin("reading every chunk", end.0.saturating_sub(first.0));
+            let slice = read_slice(self.so_far.next.clone())?;
+            self.so_far.suspects.extend(slice.suspects);
+            let Some(next) = slice.next else { break };
+            if noted_at.is_none() {
+                let left = slice.total_bytes.saturating_sub(self.so_far.bytes);
+                progress.begin("reading every chunk", left);
             }
-            let _ = progress.advance(next.0 - self.so_far.next.0);
+            let _ = progress.advance(slice.bytes);
+            self.so_far.bytes += slice.bytes;
             self.so_far.next = next;
             if noted_at.is_none_or(|at| at.elapsed() >= NOTE_EVERY) {
                 noted_at = Some(Instant::now());
@@ -89,7 +92,7 @@ impl DataPass {
         if let Some(note) = self.note {
             let _ = fs::remove_file(note);
         }
-        Ok(self.so_far.damaged)
+        Ok(self.so_far.suspects)
     }
 
     fn write_note(&self) -> Option<()> {

@@ -34,7 +34,7 @@ pub enum Request {
         is_exhaustive: bool,
     },
     CheckData {
-        from: ChunkId,
+        from: check::DataCursor,
     },
     Check {
         suspects: Vec<ChunkId>,
@@ -102,7 +102,7 @@ impl Request {
                 serde_json::to_value(volume.snapshots.restore(name, progress)?)
             }
             Request::CheckData { from } => {
-                serde_json::to_value(check::data_slice(&volume.store, *from)?)
+                serde_json::to_value(check::data_slice(&volume.store, from.clone())?)
             }
             Request::Check { suspects } => {
                 serde_json::to_value(check::check(&volume.store, suspects, progress)?)

@@ -2,6 +2,7 @@
 
 pub mod catalog;
 pub mod codec;
+pub mod heads;
 mod id;
 mod reader;
 pub mod record;

@@ -111,9 +111,14 @@ pub fn base_only_chunks() -> Key<()> {
 /// Neighbouring bases mostly have the same deltas, so this many share their list.
 pub const BASES_PER_LIST: u64 = 64;
 
+/// All lists of [`deltas_near`].
+pub fn dependents() -> Key<()> {
+    Key::list(List::Dependents)
+}
+
 /// By id: the deltas against this chunk or its neighbours.
 pub fn deltas_near(base: ChunkId) -> Key<()> {
-    Key::list(List::Dependents).at(base.0 / BASES_PER_LIST)
+    dependents().at(base.0 / BASES_PER_LIST)
 }
 
 /// The ids whose descriptors are older than those two lists, and are not in them yet.

@@ -1,10 +1,10 @@
 //! Makes a new database from the packs, for a store whose own is ruined or gone.
 //!
-//! The result has a descriptor for every sound record and the best tree to be had, but no counts.
+//! The result has a descriptor for every record and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use super::backlog;
@@ -20,15 +20,18 @@ use crate::base::progress::Progress;
 use crate::base::{ChunkId, Error, Result, cores};
 use crate::disk::if_present;
 use crate::index::runs::Runs;
-use crate::meta::{self, Key, Meta, Rows, RowsExt, State, Table};
+use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::record::{ChunkHead, Head, Kind};
-use crate::pack::{Found, Location, PackId, Packs, Position};
+use crate::pack::{Location, PackId, Packs, Position, heads};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
 /// The rows of the store's copy are fetched into this file, which loses its name at once.
 const FETCHED: &str = "meta.redb.fetched";
+
+/// The heads that the reader of a pack may be ahead by.
+const HEADS_AHEAD: usize = 2048;
 
 /// This row exists from the start of a repair to its end. The counts cannot be trusted meanwhile.
 /// After a rebuild it holds the first chunk that is newer than the restored tree.
@@ -74,6 +77,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
     rebuild.describe_packs(progress)?;
     let (source, first_newer) = rebuild.restore_tree(old)?;
+    rebuild.drop_torn_chunks(first_newer)?;
     config.update(|config| config.has_log = true)?;
     rebuild.finish(first_newer)?;
 
@@ -101,34 +105,6 @@ pub fn resume(backend: &Backend, options: &Options) -> Result<()> {
         disk.rename(meta::REBUILT, meta::FILE)?;
     }
     Ok(())
-}
-
-/// The heads of one pack's sound records.
-pub struct PackContents {
-    pub size: u64,
-    pub heads: Vec<(Location, Head)>,
-    /// False if some of it is damaged or could not be read.
-    pub is_whole: bool,
-}
-
-impl PackContents {
-    /// Checks each record's checksum, and decodes none.
-    pub fn read(packs: &Packs, pack: PackId) -> Result<PackContents> {
-        let mut contents = PackContents {
-            size: packs.file(pack)?.size()?,
-            heads: Vec::new(),
-            is_whole: true,
-        };
-        for found in packs.scan(pack.start())? {
-            match found {
-                Ok(Found::Record(location, record)) => contents.heads.push((location, record.head)),
-                Ok(Found::Gap(_)) => contents.is_whole = false,
-                Err(error) if error.raw_os_error() == Some(libc::EIO) => contents.is_whole = false,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Ok(contents)
-    }
 }
 
 struct Rebuild<'a> {
@@ -165,64 +141,102 @@ impl Rebuild<'_> {
 
     /// Reads as many packs at a time as there are cores, and takes in what they hold in order.
     fn describe_packs(&mut self, progress: &dyn Progress) -> Result<()> {
-        let all = self.packs.list()?;
+        let packs = self.packs.clone();
+        let packs = &*packs;
+        let all = packs.list()?;
         progress.begin("reading the packs", all.len() as u64);
         // After a kill, what the new database describes may be in the kernel's cache alone.
-        self.packs.storage.sync_names(&all)?;
+        packs.storage.sync_names(&all)?;
         for batch in all.chunks(cores()) {
             for &pack in batch {
-                self.packs.file(pack)?.sync()?;
+                packs.file(pack)?.sync()?;
             }
-            let packs = &*self.packs;
-            let contents: Vec<_> = thread::scope(|scope| {
-                let threads: Vec<_> = batch
-                    .iter()
-                    .map(|&pack| scope.spawn(move || PackContents::read(packs, pack)))
-                    .collect();
-                threads
-                    .into_iter()
-                    .map(|thread| thread.join().unwrap_or(Err(Error::Bug)))
-                    .collect()
-            });
-            for (&pack, contents) in batch.iter().zip(contents) {
-                self.describe_pack(pack, contents?)?;
-                progress.advance(1)?;
-            }
+            thread::scope(|scope| {
+                let start_reading = |&pack: &PackId| {
+                    let (sender, heads) = mpsc::sync_channel(HEADS_AHEAD);
+                    let send = move |location, head| sender.send((location, head)).is_ok();
+                    (
+                        pack,
+                        heads,
+                        scope.spawn(move || heads::visit_heads(packs, pack, send)),
+                    )
+                };
+                let readers: Vec<_> = batch.iter().map(start_reading).collect();
+                for (pack, heads, reader) in readers {
+                    for (location, head) in heads {
+                        self.describe_record(location, head)?;
+                    }
+                    let is_whole = reader.join().map_err(|_| Error::Bug)??;
+                    self.describe_pack(pack, is_whole)?;
+                    progress.advance(1)?;
+                }
+                Ok::<_, Error>(())
+            })?;
         }
         Ok(())
     }
 
-    fn describe_pack(&mut self, pack: PackId, contents: PackContents) -> Result<()> {
-        for (location, head) in contents.heads {
-            match head {
-                Head::LogRecord { sequence, durable } => {
-                    self.sequence = self.sequence.max(sequence);
-                    self.synced = self.synced.max(Some(durable));
-                }
-                Head::Chunk(head) => self.describe_chunk(&head, location)?,
+    fn describe_record(&mut self, location: Location, head: Head) -> Result<()> {
+        match head {
+            Head::LogRecord { sequence, durable } => {
+                self.sequence = self.sequence.max(sequence);
+                self.synced = self.synced.max(Some(durable));
+                Ok(())
             }
+            Head::Chunk(head) => self.describe_chunk(&head, location),
         }
+    }
+
+    fn describe_pack(&self, pack: PackId, is_whole: bool) -> Result<()> {
+        if !is_whole {
+            self.quarantine(pack)?;
+        }
+        let entry = PackEntry {
+            size: self.packs.file(pack)?.size()?,
+            is_open: false,
+        };
+        self.meta
+            .write(|txn| catalog::set_entry(txn, pack, Some(entry)))
+    }
+
+    fn quarantine(&self, pack: PackId) -> Result<()> {
         self.meta.write(|txn| {
-            if !contents.is_whole {
-                txn.put(&catalog::quarantined_packs().at(pack.0), &());
-            }
-            catalog::set_entry(
-                txn,
-                pack,
-                Some(PackEntry {
-                    size: contents.size,
-                    is_open: false,
-                }),
-            )
+            txn.put(&catalog::quarantined_packs().at(pack.0), &());
+            Ok(())
         })
     }
 
-    /// Of several records with one id, the last is the true one.
+    /// Reads a record of which only the head may have been read so far.
+    fn verify(&self, location: Location) -> Result<bool> {
+        let is_sound = heads::is_sound(&self.packs, location)?;
+        if !is_sound {
+            self.quarantine(location.at.pack)?;
+        }
+        Ok(is_sound)
+    }
+
+    /// What is newer than the tree may never have been synced, and so is verified.
+    fn drop_torn_chunks(&self, first_newer: ChunkId) -> Result<()> {
+        let rows = self.meta.read();
+        rows.scan(&descriptors(), first_newer.0..ALL.end, |id, chunk| {
+            if !self.verify(chunk.location)? {
+                self.meta
+                    .write(|txn| txn.replace_descriptor(ChunkId(id), Some(&chunk), None))?;
+                self.save_if_due()?;
+            }
+            Ok(true)
+        })
+    }
+
+    /// Of several records with one id, the last that is sound is the true one.
     fn describe_chunk(&mut self, head: &ChunkHead, location: Location) -> Result<()> {
         let old = self.meta.read().get(&descriptors().at(head.id.0))?;
-        if old
-            .as_ref()
-            .is_some_and(|old| old.fingerprint != head.fingerprint)
+        if old.is_some() && !self.verify(location)? {
+            return Ok(());
+        }
+        if let Some(old) = &old
+            && old.fingerprint != head.fingerprint
+            && self.verify(old.location)?
         {
             // The id was given again, by a writer that had never seen the first chunk. So the trees
             // that are newer than that chunk are abandoned ones, and would get another file's bytes.

@@ -11,14 +11,15 @@ use dedupfs::check::{self, Report};
 use dedupfs::fs::directory::{self, Name};
 use dedupfs::fs::{Fs, Ino, inode};
 use dedupfs::meta::{self, Key, RowsExt, Table, Txn};
-use dedupfs::store::descriptor::{live_bytes, totals};
-use dedupfs::store::{Commit, NoWriters, Options, Store};
+use dedupfs::pack::catalog::live_bytes;
+use dedupfs::store::descriptor::totals;
+use dedupfs::store::{Backend, Counts, Options, Referrer, Store};
 use serde_json::json;
 
 use crate::faults::simulated::*;
 use crate::support::*;
 
-/// Capacity to count the references to four things at a time.
+/// Memory to sort four things at a time.
 fn cramped() -> Options {
     Options {
         memory: Memory::new(1024),
@@ -26,35 +27,35 @@ fn cramped() -> Options {
     }
 }
 
-fn spoil(disk: &SimulatedDisk, change: impl FnOnce(&mut Txn) -> dedupfs::fs::Result<()>) {
-    let store = Store::open(disk.shared(), options()).unwrap();
+fn spoil(disk: &SimulatedDisk, change: impl FnMut(&mut Txn) -> dedupfs::fs::Result<()>) {
+    let store = Store::open(Backend::local(disk.shared()), options()).unwrap();
     store.meta.write(change).unwrap();
-    store.commit(Commit::Checkpoint, &NoWriters).unwrap();
+    store.journal.checkpoint().unwrap();
 }
 
 /// Also shows that checking changes nothing.
 fn check_with(disk: &SimulatedDisk, options: Options) -> Report {
     let (hasher, before) = (RandomState::new(), disk.image());
     let store = Store::open(
-        disk.shared(),
+        Backend::local(disk.shared()),
         Options {
             writable: false,
             ..options
         },
     )
     .unwrap();
-    let report = check::check(&store, &NoWriters, &[], &Unwatched).unwrap();
+    let report = check::check(&store, &[], &Unwatched).unwrap();
     drop(store);
     assert_eq!(hasher.hash_one(disk.image()), hasher.hash_one(before));
     report
 }
 
 fn ino_of(disk: &SimulatedDisk, path: &str) -> Ino {
-    disk.mount().unwrap().resolve(Path::new(path)).unwrap()
+    disk.mount().unwrap().tree.resolve(Path::new(path)).unwrap()
 }
 
 #[test]
-fn wrong_counts_are_found_and_mended_in_windows_of_any_size() {
+fn wrong_counts_are_found_and_mended_in_memory_of_any_size() {
     let (disk, tree) = filled();
     let file = ino_of(&disk, "directory/first");
     spoil(&disk, |txn| {
@@ -108,6 +109,7 @@ fn a_directory_with_no_name_or_inside_itself_goes_to_lost_and_found() {
         assert!(disk.repair(&cramped()).unwrap().clean);
         let fs = disk.mount().unwrap();
         let found = fs
+            .tree
             .resolve(Path::new(&format!("lost+found/#{lost}/first")))
             .unwrap();
         assert!(Node::File(read(&fs, found).unwrap().into()) == tree["directory/first"]);
@@ -133,7 +135,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
     {
         for value in [None, Some(&b"\xff"[..])] {
             let (disk, case) = (SimulatedDisk::holding(sound.image()), (key.raw(), value));
-            let store = Store::open(disk.shared(), options()).unwrap();
+            let store = Store::open(Backend::local(disk.shared()), options()).unwrap();
             store
                 .meta
                 .write(|txn| {
@@ -141,7 +143,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
                     anyhow::Ok(())
                 })
                 .unwrap();
-            store.commit(Commit::Log, &NoWriters).unwrap();
+            store.journal.commit().unwrap();
             drop(store);
 
             disk.repair(&options())
@@ -158,7 +160,11 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
                 );
             }
             for (path, node) in &tree {
-                if let Ok(bytes) = fs.resolve(Path::new(path)).and_then(|ino| read(&fs, ino)) {
+                if let Ok(bytes) = fs
+                    .tree
+                    .resolve(Path::new(path))
+                    .and_then(|ino| read(&fs, ino))
+                {
                     assert!(
                         Node::File(bytes.into()) == *node,
                         "{case:?}: {path} has wrong bytes"
@@ -198,7 +204,9 @@ fn an_interrupted_check_of_the_data_resumes_and_forgets_no_damage() {
                 .unwrap()
                 .windows(32)
                 .position(|window| window == sought);
-            found.inspect(|&offset| flip_byte(&pack, offset as u64));
+            if let Some(offset) = found {
+                flip_byte(&pack, offset as u64);
+            }
         }
     };
     rot_in(0);

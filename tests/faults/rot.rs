@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use dedupfs::meta;
-use dedupfs::store::Commit;
+
 use serde_json::json;
 
 use crate::faults::simulated::*;
@@ -146,7 +146,7 @@ fn a_database_that_falls_back_in_time_is_refused_and_costs_no_data() {
     let old = disk.image().bytes_of(meta::FILE);
     let fs = disk.mount().unwrap();
     put(&fs, "newer", &noise(7, 50_000));
-    fs.commit(Commit::Checkpoint).unwrap();
+    fs.checkpoint().unwrap();
     fs.close().unwrap();
     let tree = tree_of(&fs).unwrap();
     drop(fs);

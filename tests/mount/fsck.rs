@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dedupfs::base::ChunkId;
 use dedupfs::base::memory::Memory;
 use dedupfs::disk::LocalDisk;
-use dedupfs::store::{Commit, NoWriters, Options, Store};
+use dedupfs::store::{Backend, Counts, Options, Referrer, Store};
 use serde_json::json;
 
 use crate::support::*;
@@ -27,12 +27,16 @@ fn a_wrong_count_is_found_and_mended() {
     for change in [1, -1] {
         let site = filled();
         let disk = Arc::new(LocalDisk::lock(&site.store, true).unwrap().unwrap());
-        let store = Store::open(disk.clone(), Options::new(true, Memory::new(64 << 20))).unwrap();
+        let store = Store::open(
+            Backend::local(disk.clone()),
+            Options::new(true, Memory::new(64 << 20)),
+        )
+        .unwrap();
         store
             .meta
             .write(|txn| txn.count(Referrer::Tree, ChunkId(3), change))
             .unwrap();
-        store.commit(Commit::Checkpoint, &NoWriters).unwrap();
+        store.journal.checkpoint().unwrap();
         drop((store, disk));
 
         let (code, report) = site.json(&["fsck", "store"]);

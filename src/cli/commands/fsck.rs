@@ -137,7 +137,7 @@ impl Fsck {
         &self,
         target: &Target,
         bar: &Bar,
-        slice: impl Fn(ChunkId) -> Result<check::DataSlice>,
+        slice: impl Fn(check::DataCursor) -> Result<check::DataSlice>,
     ) -> Result<Vec<ChunkId>> {
         if self.data || self.resume {
             DataPass::start(&target.store, self.resume).run(bar, slice)

@@ -110,6 +110,25 @@ impl ChunkReader {
         Ok(())
     }
 
+    /// Decodes and hashes a record that the caller has read from the place in `descriptor`. The
+    /// chunk may have moved since, so a failure is only a reason for [`Self::check_data`].
+    pub fn check_scanned(
+        &self,
+        id: ChunkId,
+        descriptor: &Descriptor,
+        record: Record,
+    ) -> Result<()> {
+        let codec = match &record.head {
+            Head::Chunk(head) if head.fingerprint == descriptor.fingerprint => head.codec,
+            _ => return Err(damaged(id, "another record is there")),
+        };
+        self.verify(
+            id,
+            descriptor,
+            &*self.decode(id, descriptor, codec, record)?,
+        )
+    }
+
     /// The result of `read`, for callers who can do without the chunk and will not wait out an outage.
     pub fn unless_away<T>(
         &self,
@@ -265,6 +284,16 @@ impl ChunkReader {
 
     fn load(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Arc<Chunk>> {
         let (codec, record) = self.record(id, descriptor)?;
+        self.decode(id, descriptor, codec, record)
+    }
+
+    fn decode(
+        &self,
+        id: ChunkId,
+        descriptor: &Descriptor,
+        codec: Codec,
+        record: Record,
+    ) -> Result<Arc<Chunk>> {
         if codec == Codec::Raw {
             let (buffer, start) = record.into_payload();
             return Ok(Arc::new(Chunk::within(buffer, start)));

@@ -1,0 +1,44 @@
+//! What a check has found, and what a repair has done.
+
+use serde::{Deserialize, Serialize};
+
+/// More faults than this are only counted.
+const MOST_LISTED: usize = 100;
+
+/// The keys are those of `dedupfs fsck --json`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub clean: bool,
+    pub damaged_files: Vec<String>,
+    pub problems: Vec<String>,
+    pub problem_count: u64,
+    pub mended: Vec<String>,
+    pub mended_count: u64,
+}
+
+impl Report {
+    pub fn add_problem(&mut self, what: String) {
+        self.clean = false;
+        self.problem_count += 1;
+        if self.problems.len() < MOST_LISTED {
+            self.problems.push(what);
+        }
+    }
+
+    pub fn add_mended(&mut self, what: String) {
+        self.mended_count += 1;
+        if self.mended.len() < MOST_LISTED {
+            self.mended.push(what);
+        }
+    }
+
+    /// What has been mended, with nothing found yet.
+    pub(super) fn for_next_check(self) -> Report {
+        Report {
+            clean: true,
+            mended: self.mended,
+            mended_count: self.mended_count,
+            ..Report::default()
+        }
+    }
+}
