@@ -18,6 +18,7 @@ mod posix {
 
 mod bucket {
     mod bad_input;
+    mod costs;
     mod faults;
     mod fencing;
     mod following;

@@ -46,7 +46,7 @@ pub enum Role {
     Unpublished,
 }
 
-/// A directory on its way to being joined to its bucket.
+/// A directory that is being joined to its bucket.
 pub struct Attachment {
     pub directory: Arc<dyn Disk>,
     pub config: StoreConfig,
@@ -232,7 +232,7 @@ impl Attachment {
     fn read_manifest(&self, root: &Root) -> Result<Manifest> {
         let empty = Manifest::default();
         match &root.state {
-            Some(state) => Ok(manifest::update(&self.client, &empty, state)?.manifest),
+            Some(state) => Ok(manifest::update(&*self.client, &empty, state)?.manifest),
             None => Ok(empty),
         }
     }

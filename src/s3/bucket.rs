@@ -246,7 +246,7 @@ impl Replication for Bucket {
         let Some(state) = Root::get(&self.client)?.and_then(|(root, _)| root.state) else {
             return Ok(false);
         };
-        let manifest = manifest::update(&self.client, &Manifest::default(), &state)?.manifest;
+        let manifest = manifest::update(&*self.client, &Manifest::default(), &state)?.manifest;
         let pages = manifest.pages(Level::Rows);
         mirror::stage(&self.client, into, pages, &mut |_, _| ())?;
         into.show_staged()?;

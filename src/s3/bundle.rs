@@ -1,12 +1,14 @@
 //! Bundles: objects that hold many small blobs of metadata, each compressed and named by its hash.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::address::{EPOCH, Object};
 use super::client::{Client, side_by_side};
-use super::error::Error;
+use super::error::{self, Error};
 use crate::base::Result;
 
 const BUNDLE: usize = 4 << 20;
@@ -25,9 +27,26 @@ pub struct Blob {
     pub hash: [u8; 32],
 }
 
+/// Where bundles are kept: in a bucket, or for a test in memory.
+pub trait Bundles: Send + Sync {
+    fn put_bundle(&self, bundle: u64, bytes: Bytes) -> error::Result<()>;
+    fn read_bundle(&self, bundle: u64, range: Range<u64>) -> error::Result<Bytes>;
+}
+
+impl Bundles for Client {
+    fn put_bundle(&self, bundle: u64, bytes: Bytes) -> error::Result<()> {
+        self.create(Object::Bundle(bundle), bytes)
+    }
+
+    fn read_bundle(&self, bundle: u64, range: Range<u64>) -> error::Result<Bytes> {
+        let (bytes, _) = self.get_range(Object::Bundle(bundle), range)?;
+        Ok(bytes)
+    }
+}
+
 /// Gathers blobs into bundles, and uploads those.
 pub struct Bundler {
-    client: Arc<Client>,
+    bundles: Arc<dyn Bundles>,
     /// The number of the open bundle.
     number: u64,
     open: Vec<u8>,
@@ -36,9 +55,9 @@ pub struct Bundler {
 }
 
 impl Bundler {
-    pub fn new(client: Arc<Client>, epoch: u64) -> Bundler {
+    pub fn new(bundles: Arc<dyn Bundles>, epoch: u64) -> Bundler {
         Bundler {
-            client,
+            bundles,
             number: epoch * EPOCH,
             open: Vec::new(),
             sent: Vec::new(),
@@ -65,12 +84,12 @@ impl Bundler {
         if self.open.is_empty() {
             return Ok(());
         }
-        let object = Object::Bundle(self.number);
+        let number = self.number;
         let bytes = std::mem::take(&mut self.open);
-        self.sent.push((self.number, bytes.len() as u64));
+        self.sent.push((number, bytes.len() as u64));
         // A put that fails may arrive all the same, so its number is spent.
         self.number += 1;
-        Ok(self.client.create(object, bytes.into())?)
+        Ok(self.bundles.put_bundle(number, bytes.into())?)
     }
 
     /// Drops any blobs that were not sent. Returns the number and size of each bundle that was.
@@ -82,7 +101,7 @@ impl Bundler {
 
 /// Visits each blob's verified bytes, with its position in `blobs`, in no particular order.
 pub fn fetch(
-    client: &Client,
+    bundles: &dyn Bundles,
     blobs: &[Blob],
     mut visit: impl FnMut(usize, &[u8]) -> Result<()>,
 ) -> Result<()> {
@@ -97,10 +116,10 @@ pub fn fetch(
         let first = blobs[run[0]];
         let last = blobs[run[run.len() - 1]];
         let range = first.offset.into()..last.end();
-        client.get_range(Object::Bundle(first.bundle), range)
+        bundles.read_bundle(first.bundle, range)
     };
     for runs in runs.chunks(PARALLEL) {
-        for (run, (bytes, _)) in runs.iter().zip(side_by_side(runs, get)?) {
+        for (run, bytes) in runs.iter().zip(side_by_side(runs, get)?) {
             for &at in *run {
                 let blob = blobs[at];
                 let packed = bytes.get((blob.offset - blobs[run[0]].offset) as usize..);

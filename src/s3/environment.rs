@@ -13,13 +13,14 @@ use super::error::{Error, Result, first_cause};
 use super::remote_state::BucketOptions;
 use crate::base::text;
 
-pub fn connect(remote: &BucketOptions) -> Result<AmazonS3> {
+/// Checks the variables, and makes no request yet.
+pub fn connect(bucket: &BucketOptions) -> Result<AmazonS3> {
     let builder = AmazonS3Builder::from_env();
     let value = |key| builder.get_config_value(&key);
     // Without keys the library would ask the cloud's metadata address for some.
-    let has_keys =
-        [AccessKeyId, SecretAccessKey].map(|key| value(key).is_some_and(|it| !it.is_empty()));
-    if has_keys != [true; 2] && !remote.instance_credentials {
+    let is_set = |key| value(key).is_some_and(|text| !text.is_empty());
+    let has_keys = is_set(AccessKeyId) && is_set(SecretAccessKey);
+    if !has_keys && !bucket.instance_credentials {
         return Err(Error::NoCredentials);
     }
     // These go into headers, and the library panics on one that cannot.
@@ -61,7 +62,7 @@ pub fn connect(remote: &BucketOptions) -> Result<AmazonS3> {
         options = options.with_root_certificate(certificate);
     }
     let builder = with_absolute_paths(builder)
-        .with_bucket_name(&remote.address.bucket)
+        .with_bucket_name(&bucket.address.bucket)
         .with_retry(RetryConfig {
             max_retries: 0,
             ..RetryConfig::default()

@@ -45,7 +45,7 @@ impl Follower {
     /// Shows `state` all at once. What `notice` hears before a failure takes effect with the next
     /// success.
     pub fn advance(&mut self, store: &Store, state: &State, notice: &mut Notice) -> Result<()> {
-        let update = manifest::update(&self.client, &self.manifest, state)?;
+        let update = manifest::update(&*self.client, &self.manifest, state)?;
         let pages = if self.is_in_doubt {
             update.manifest.pages(Level::Rows).collect()
         } else {

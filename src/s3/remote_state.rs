@@ -137,12 +137,12 @@ impl RemoteState {
 
     pub fn set_status(&mut self, status: SyncStatus, directory: &dyn Disk) -> Result<()> {
         if self.status != status {
-            RemoteState {
+            let changed = RemoteState {
                 status,
                 ..self.clone()
-            }
-            .write(directory)?;
-            self.status = status;
+            };
+            changed.write(directory)?;
+            *self = changed;
         }
         Ok(())
     }

@@ -106,12 +106,16 @@ fn a_directory_from_a_backup_does_not_undo_what_was_published_since() {
             .arg("-a")
             .args([&site.store, &site.outside("backup")]),
     );
-    write_and_sync(&site.path("late"), b"2").unwrap();
+    fs::rename(site.path("early"), site.path("late")).unwrap();
+    fs::File::open(&site.mountpoint)
+        .unwrap()
+        .sync_all()
+        .unwrap();
     mount.kill().and_then(|()| mount.wait()).unwrap();
     assert!(site.refused(&["gc", "backup"], 1).contains("old copy"));
     site.mount(&[]);
     site.remount(&[]);
-    assert_holds(&site.path("late"), b"2");
+    assert_holds(&site.path("late"), b"1");
 }
 
 #[test]
@@ -121,13 +125,7 @@ fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache
     old.await_publishing();
     // Time for the published state to grow older than the grace below.
     let published = Instant::now();
-    old.proxy.set(|it| {
-        if it.is("PUT", "/rows/") {
-            Fault::Answer(403, "AccessDenied")
-        } else {
-            Fault::None
-        }
-    });
+    old.proxy.refuse("PUT", "/rows/");
     write_and_sync(&old.path("late"), &late).unwrap();
     old.refused(&["gc", "mnt"], 1);
     mount.kill().and_then(|()| mount.wait()).unwrap();
@@ -144,6 +142,47 @@ fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache
     assert!(taken_over.elapsed() > Duration::from_secs(5));
     old.mount(&["--read-only"]);
     assert_holds(&old.path("late"), &late);
+}
+
+/// The successor gives the ids of the dead writer's unpublished chunks to chunks of its own.
+#[test]
+fn a_repair_does_not_take_a_dead_writers_unpublished_packs_for_its_own() {
+    let dead = Site::new();
+    let mut mount = dead.mount_in_foreground(&["--chunker", "fixed"]);
+    fs::write(dead.path("published"), b"published").unwrap();
+    dead.ok(&["gc", "mnt"]);
+    dead.proxy.refuse("PUT", "/rows/");
+    fs::write(dead.path("abandoned"), noise(1, 3 << 20)).unwrap();
+    dead.ok(&["snapshot", "create", "mnt", "abandoned"]);
+    dead.refused(&["gc", "mnt"], 1);
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    assert!(dead.bucket_usage() > 3 << 20);
+
+    let successor = dead.elsewhere();
+    let data = noise(2, 1 << 20);
+    successor.proxy.refuse("PUT", "/rows/");
+    let mut mount = successor.mount_in_foreground(&["--take-over", "--grace", "0"]);
+    write_and_sync(&successor.path("own"), &data).unwrap();
+    successor.ok(&["snapshot", "create", "mnt", "own"]);
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+    successor.proxy.heal();
+    fs::remove_file(successor.store.join("meta.redb")).unwrap();
+    assert_eq!(
+        successor.json(&["fsck", "--repair", "--data", "store"]).0,
+        1
+    );
+
+    successor.mount(&[]);
+    assert_holds(&successor.path("published"), b"published");
+    assert_holds(&successor.path("own"), &data);
+    assert!(!successor.path("abandoned").exists());
+    successor.assert_clean();
+    successor.ok(&["gc", "mnt"]);
+    assert!(
+        successor.bucket_usage() < 3 << 19,
+        "{:?}",
+        successor.objects("")
+    );
 }
 
 #[test]

@@ -303,6 +303,25 @@ fn snapshots_are_made_kept_and_restored_in_a_bucket() {
 }
 
 #[test]
+fn with_fsync_bucket_a_snapshot_is_in_the_bucket_when_it_has_been_made() {
+    let site = Site::new();
+    let mut mount = site.mount_in_foreground(&["--fsync", "bucket"]);
+    fs::write(site.path("file"), b"kept").unwrap();
+    site.ok(&["snapshot", "create", "mnt", "first"]);
+    site.proxy.refuse("PUT", "/rows/");
+    assert!(
+        site.refused(&["snapshot", "create", "mnt", "second"], 1)
+            .contains("AccessDenied")
+    );
+    mount.kill().and_then(|()| mount.wait()).unwrap();
+
+    let reader = site.elsewhere();
+    reader.mount(&["--read-only"]);
+    assert_holds(&reader.path(".snapshots/first/file"), b"kept");
+    assert!(!reader.path(".snapshots/second").exists());
+}
+
+#[test]
 fn a_push_goes_into_a_bucket_through_a_small_cache_and_out_again() {
     let (source, data) = (crate::support::Site::mounted(&[]), noise(1, 40_000_000));
     fs::write(source.path("file"), &data).unwrap();
@@ -337,6 +356,8 @@ fn packs_are_found_behind_a_thousand_other_objects_which_are_left_alone() {
     assert!(site.objects("packs").len() > 1010);
 
     site.unmount();
+    site.ok(&["fsck", "--repair", "store"]);
+    assert!(site.objects("packs").len() > 1010);
     site.proxy.set(|it| {
         if it.is("GET", "list-type") {
             Fault::Replace("/0-0<", "/9-0<")
@@ -344,5 +365,8 @@ fn packs_are_found_behind_a_thousand_other_objects_which_are_left_alone() {
             Fault::None
         }
     });
-    assert!(site.mount_refused(&[]).contains("out of order"));
+    assert!(
+        site.refused(&["fsck", "--repair", "store"], 8)
+            .contains("out of order")
+    );
 }

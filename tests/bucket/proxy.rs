@@ -89,6 +89,30 @@ impl Proxy {
         *self.rule.lock() = Box::new(rule);
     }
 
+    /// Denies access for these requests, which are then not tried again at once.
+    pub fn refuse(&self, method: &'static str, part_of_target: &'static str) {
+        self.set(move |request| {
+            if request.is(method, part_of_target) {
+                Fault::Answer(403, "AccessDenied")
+            } else {
+                Fault::None
+            }
+        });
+    }
+
+    /// From now on notes each request, as its method and its target.
+    pub fn record(&self) -> Arc<Mutex<Vec<String>>> {
+        let requests = Arc::new(Mutex::new(Vec::new()));
+        let noted = requests.clone();
+        self.set(move |request| {
+            noted
+                .lock()
+                .push(format!("{} {}", request.method, request.target));
+            Fault::None
+        });
+        requests
+    }
+
     pub fn heal(&self) {
         self.set(|_| Fault::None);
     }

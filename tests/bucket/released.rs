@@ -5,6 +5,7 @@ use std::fs;
 use crate::Site;
 use crate::bucket::server::server;
 use crate::support::released::*;
+use crate::support::{assert_holds, eventually};
 
 #[test]
 fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
@@ -25,6 +26,9 @@ fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
                 fs::read(object.path()).unwrap(),
             );
         }
+        let reader = site.elsewhere();
+        reader.mount(&["--read-only"]);
+        assert_shows(&reader.mountpoint, &site.outside("bucket.txt"));
         site.mount(&[]);
         assert_shows(&site.mountpoint, &site.outside("bucket.txt"));
         site.assert_clean();
@@ -33,5 +37,18 @@ fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
         let report = site.report();
         keys.split_whitespace()
             .for_each(|key| assert!(!report[key].is_null(), "{key}"));
+
+        // It is now published in today's form, to which the reader moves on.
+        site.remount(&[]);
+        assert_shows(&site.mountpoint, &site.outside("bucket.txt"));
+        site.assert_clean();
+        fs::write(site.path("new"), b"new").unwrap();
+        site.unmount();
+        eventually("the reader follows", || reader.path("new").exists());
+        assert_holds(&reader.path("new"), b"new");
+        reader.assert_clean();
+        reader.unmount();
+        reader.mount(&[]);
+        reader.assert_clean();
     }
 }

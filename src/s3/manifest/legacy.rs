@@ -8,8 +8,7 @@ use super::page::Level;
 use crate::base::Result;
 use crate::pack::PackId;
 use crate::s3::address::Object;
-use crate::s3::bundle::{self, Blob};
-use crate::s3::client::Client;
+use crate::s3::bundle::{self, Blob, Bundles};
 use crate::s3::error::Error;
 
 #[derive(Deserialize)]
@@ -19,9 +18,9 @@ enum Entry<'a> {
     Retired(Retired),
 }
 
-pub fn read(client: &Client, pieces: &[Blob]) -> Result<Manifest> {
+pub fn read(bundles: &dyn Bundles, pieces: &[Blob]) -> Result<Manifest> {
     let mut manifest = Manifest::default();
-    bundle::fetch(client, pieces, |at, mut bytes| {
+    bundle::fetch(bundles, pieces, |at, mut bytes| {
         while !bytes.is_empty() {
             let (entry, rest) = postcard::take_from_bytes(bytes)
                 .map_err(|_| Error::Damaged(Object::Bundle(pieces[at].bundle).name()))?;

@@ -8,6 +8,8 @@ mod entries;
 mod legacy;
 mod page;
 mod read;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use entries::{Manifest, Retired};

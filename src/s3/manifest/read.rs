@@ -9,8 +9,7 @@ use super::page::{Level, RowPage, Section, decode_rows};
 use crate::base::Result;
 use crate::meta::{RawKey, decode};
 use crate::pack::PackId;
-use crate::s3::bundle::{self, Blob};
-use crate::s3::client::Client;
+use crate::s3::bundle::{self, Blob, Bundles};
 use crate::s3::root::State;
 
 /// A state's manifest, and how it differs from an earlier one.
@@ -21,15 +20,15 @@ pub struct Update {
 }
 
 /// `old` must be as it was read, or empty.
-pub fn update(client: &Client, old: &Manifest, state: &State) -> Result<Update> {
+pub fn update(bundles: &dyn Bundles, old: &Manifest, state: &State) -> Result<Update> {
     let mut update = Update {
         manifest: old.clone(),
         changed: Vec::new(),
     };
     match state.top {
-        Some(top) => update.follow_pages(client, top)?,
+        Some(top) => update.follow_pages(bundles, top)?,
         None => {
-            let new = legacy::read(client, &state.pieces)?;
+            let new = legacy::read(bundles, &state.pieces)?;
             let all = &[0][..]..&[u8::MAX][..];
             let entries = new.range(all.clone());
             let entries = entries.map(|(key, entry)| (key.clone(), *entry));
@@ -60,13 +59,13 @@ impl Update {
             .collect()
     }
 
-    fn follow_pages(&mut self, client: &Client, top: Blob) -> Result<()> {
+    fn follow_pages(&mut self, bundles: &dyn Bundles, top: Blob) -> Result<()> {
         let key = Section::Top.key(&[Level::Top.tables().start]);
         self.set(key, Some(Entry::Page(top)));
         for level in [Level::Top, Level::Branches, Level::Leaves] {
             let pages = self.manifest.changed_pages(level, &self.changed);
             let blobs: Vec<Blob> = pages.iter().map(|page| page.blob).collect();
-            bundle::fetch(client, &blobs, |at, bytes| {
+            bundle::fetch(bundles, &blobs, |at, bytes| {
                 let keys = pages[at].keys();
                 let mut entries = BTreeMap::new();
                 for (key, value) in decode_rows(bytes, keys.clone())? {

@@ -14,6 +14,7 @@ const VERSION: &[u8] = b"dedupfs peers 1";
 const LONGEST_FRAME: usize = u16::MAX as usize;
 const TAG: usize = 16;
 
+/// What two mounts must share to connect.
 #[derive(Clone, Copy)]
 pub struct Key([u8; 32]);
 
@@ -38,7 +39,7 @@ impl Key {
     }
 }
 
-/// Each call has a deadline, which a peer cannot stretch by sending slowly.
+/// A connection to a peer. Each call has a deadline, which it cannot stretch by sending slowly.
 pub struct Channel {
     stream: TcpStream,
     noise: TransportState,
@@ -51,7 +52,8 @@ fn malformed(what: impl ToString) -> io::Error {
 impl Channel {
     /// Also says who has answered.
     pub fn call(stream: TcpStream, key: &Key, deadline: Instant) -> io::Result<(Channel, Member)> {
-        let (mut noise, mut buffer) = (key.handshake(true).map_err(malformed)?, [0; 128]);
+        let mut noise = key.handshake(true).map_err(malformed)?;
+        let mut buffer = [0; 128];
         let mut timed = Timed(&stream, deadline);
         let len = noise.write_message(&[], &mut buffer).map_err(malformed)?;
         timed.write_frame(&buffer[..len])?;
@@ -68,7 +70,8 @@ impl Channel {
         us: Member,
         deadline: Instant,
     ) -> io::Result<Channel> {
-        let (mut noise, mut buffer) = (key.handshake(false).map_err(malformed)?, [0; 128]);
+        let mut noise = key.handshake(false).map_err(malformed)?;
+        let mut buffer = [0; 128];
         let mut timed = Timed(&stream, deadline);
         noise
             .read_message(&timed.read_frame()?, &mut buffer)
@@ -90,7 +93,8 @@ impl Channel {
 
     /// A message is frames, of which only the last is not full.
     pub fn send(&mut self, message: &[u8], deadline: Instant) -> io::Result<()> {
-        let (size, mut frame) = (LONGEST_FRAME - TAG, vec![0; LONGEST_FRAME]);
+        let size = LONGEST_FRAME - TAG;
+        let mut frame = vec![0; LONGEST_FRAME];
         let end = message.len().is_multiple_of(size).then_some(&[][..]);
         for part in message.chunks(size).chain(end) {
             let len = self
@@ -105,7 +109,8 @@ impl Channel {
     pub fn receive(&mut self, most: usize, deadline: Instant) -> io::Result<Vec<u8>> {
         let mut message = Vec::new();
         loop {
-            let (frame, start) = (Timed(&self.stream, deadline).read_frame()?, message.len());
+            let frame = Timed(&self.stream, deadline).read_frame()?;
+            let start = message.len();
             if start + frame.len() > most + TAG {
                 return Err(malformed("a message is too long"));
             }

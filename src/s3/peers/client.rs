@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crossbeam::channel::Sender;
 use parking_lot::{Condvar, Mutex};
 
 use super::channel::{Channel, Key};
@@ -19,6 +20,7 @@ const POLL: Duration = Duration::from_secs(1);
 const PENALTY: Duration = Duration::from_secs(30);
 const MOST_IDLE: usize = 2;
 
+/// The asking end: the peers, and what each is known to hold.
 pub struct Client {
     key: Key,
     /// `None` if we do not listen, and so can be nobody's owner.
@@ -30,7 +32,7 @@ struct Peer {
     address: String,
     state: Mutex<State>,
     /// Wakes the thread that watches it.
-    bell: Condvar,
+    wake: Condvar,
 }
 
 #[derive(Default)]
@@ -53,7 +55,7 @@ impl Client {
         let peer = |address: &String| Peer {
             address: address.clone(),
             state: Mutex::default(),
-            bell: Condvar::new(),
+            wake: Condvar::new(),
         };
         Arc::new(Client {
             key,
@@ -62,32 +64,33 @@ impl Client {
         })
     }
 
+    /// Watches each peer on a thread. Returns once each has answered or failed.
     pub fn start(self: &Arc<Self>) -> io::Result<()> {
-        let (tried, all_tried) = crossbeam::channel::bounded::<()>(0);
+        // Nothing is sent: the channel closes when each thread has dropped its sender.
+        let (untried, all_tried) = crossbeam::channel::bounded::<()>(0);
         for number in 0..self.peers.len() {
-            let (client, mut tried) = (self.clone(), Some(tried.clone()));
-            thread::Builder::new()
-                .name("peer-watch".into())
-                .spawn(move || {
-                    let (peer, mut last_failure) = (&client.peers[number], None);
-                    while let Err(error) = client.watch(peer, &mut || drop(tried.take())) {
-                        if last_failure.replace(error.kind()) != Some(error.kind()) {
-                            tracing::warn!(
-                                "peer {} is left out for now: {}",
-                                peer.address,
-                                why(&error)
-                            );
-                        }
-                        tried.take();
-                        let mut state = peer.state.lock();
-                        state.contact = None;
-                        peer.bell.wait_for(&mut state, POLL);
-                    }
-                })?;
+            let client = self.clone();
+            let untried = untried.clone();
+            let thread = thread::Builder::new().name("peer-watch".into());
+            thread.spawn(move || client.keep_watching(&client.peers[number], Some(untried)))?;
         }
-        drop(tried);
+        drop(untried);
         let _ = all_tried.recv_timeout(PATIENCE);
         Ok(())
+    }
+
+    fn keep_watching(&self, peer: &Peer, mut untried: Option<Sender<()>>) {
+        let mut last_failure = None;
+        while let Err(error) = self.watch(peer, &mut untried) {
+            if last_failure != Some(error.kind()) {
+                tracing::warn!("peer {} is left out for now: {}", peer.address, why(&error));
+            }
+            last_failure = Some(error.kind());
+            drop(untried.take());
+            let mut state = peer.state.lock();
+            state.contact = None;
+            peer.wake.wait_for(&mut state, POLL);
+        }
     }
 
     /// Has those that do not answer tried again now.
@@ -96,7 +99,9 @@ impl Client {
             .peers
             .iter()
             .filter(|peer| peer.state.lock().contact.is_none());
-        silent.for_each(|peer| _ = peer.bell.notify_one());
+        for peer in silent {
+            peer.wake.notify_one();
+        }
     }
 
     fn call(&self, at: SocketAddr, deadline: Instant) -> io::Result<(Channel, Member)> {
@@ -107,14 +112,22 @@ impl Client {
         )
     }
 
-    /// Keeps a peer's inventory fresh until that fails. `Ok` if the address is our own.
-    fn watch(&self, peer: &Peer, on_contact: &mut dyn FnMut()) -> io::Result<()> {
-        let mut called = Err(ErrorKind::NotFound.into());
+    /// Tries each of the addresses that a peer's name stands for.
+    fn reach(&self, peer: &Peer) -> io::Result<(SocketAddr, Channel, Member)> {
+        let mut failure = ErrorKind::NotFound.into();
         for at in peer.address.to_socket_addrs()? {
-            called =
-                called.or_else(|_| self.call(at, Instant::now() + PATIENCE).map(|it| (at, it)));
+            match self.call(at, Instant::now() + PATIENCE) {
+                Ok((channel, member)) => return Ok((at, channel, member)),
+                Err(error) => failure = error,
+            }
         }
-        let ((at, (mut channel, member)), mut last) = (called?, [0; 32]);
+        Err(failure)
+    }
+
+    /// Keeps a peer's inventory fresh until that fails. `Ok` if the address is our own.
+    fn watch(&self, peer: &Peer, untried: &mut Option<Sender<()>>) -> io::Result<()> {
+        let (at, mut channel, member) = self.reach(peer)?;
+        let mut last = [0; 32];
         while Some(member) != self.us {
             let deadline = Instant::now() + PATIENCE;
             channel.send(&encode(&Question::Inventory(last)), deadline)?;
@@ -131,7 +144,7 @@ impl Client {
                     idle,
                 });
             }
-            on_contact();
+            drop(untried.take());
             thread::sleep(POLL);
         }
         Ok(())
@@ -140,16 +153,17 @@ impl Client {
     /// `None` if the peer does not have them after all.
     fn ask(&self, peer: &Peer, first: Block, len: u64, may_download: bool) -> Option<Vec<u8>> {
         let deadline = Instant::now() + PATIENCE;
-        let (at, idle) = peer.state.lock().contact.as_mut().map(|contact| {
-            // The other end closes them after a while.
-            contact
-                .idle
-                .retain(|(_, used)| used.elapsed() < 2 * PATIENCE);
-            (contact.at, contact.idle.pop())
-        })?;
+        let mut state = peer.state.lock();
+        let contact = state.contact.as_mut()?;
+        let at = contact.at;
+        let idle = contact.take_idle();
+        drop(state);
+
         let exchange = || {
-            let mut channel =
-                idle.map_or_else(|| self.call(at, deadline).map(|it| it.0), |it| Ok(it.0))?;
+            let mut channel = match idle {
+                Some(channel) => channel,
+                None => self.call(at, deadline)?.0,
+            };
             let question = Question::Blocks {
                 pack: first.pack,
                 first: first.number,
@@ -161,17 +175,15 @@ impl Client {
                 .receive(len as usize, deadline)
                 .map(|bytes| (channel, bytes))
         };
-        let (exchanged, mut state) = (exchange(), peer.state.lock());
+        let exchanged = exchange();
+        let mut state = peer.state.lock();
         match exchanged {
             Ok((channel, bytes)) => {
-                let contact = state
-                    .contact
-                    .as_mut()
-                    .filter(|it| it.idle.len() < MOST_IDLE);
-                contact
-                    .into_iter()
-                    .zip([channel])
-                    .for_each(|(it, channel)| it.idle.push((channel, Instant::now())));
+                if let Some(contact) = &mut state.contact
+                    && contact.idle.len() < MOST_IDLE
+                {
+                    contact.idle.push((channel, Instant::now()));
+                }
                 (bytes.len() as u64 == len).then_some(bytes)
             }
             Err(error) => {
@@ -189,6 +201,20 @@ impl Client {
     }
 }
 
+impl Contact {
+    fn take_idle(&mut self) -> Option<Channel> {
+        // The other end closes them after a while.
+        self.idle.retain(|(_, used)| used.elapsed() < 2 * PATIENCE);
+        self.idle.pop().map(|(channel, _)| channel)
+    }
+
+    fn holds(&self, first: Block, len: u64) -> bool {
+        let bits = self.inventory.get(&first.pack).copied().unwrap_or(0);
+        let mut numbers = first.number..first.number + len.div_ceil(BLOCK);
+        numbers.all(|number| number < 64 && bits & (1 << number) != 0)
+    }
+}
+
 impl State {
     fn usable(&self) -> Option<&Contact> {
         self.contact.as_ref().filter(|_| {
@@ -203,21 +229,20 @@ impl Peers for Client {
         let rank = |member: Member| {
             *blake3::hash(&encode(&(member, first.pack, first.number / RUN))).as_bytes()
         };
-        let holds = |contact: &Contact| {
-            let has = contact.inventory.get(&first.pack).copied().unwrap_or(0);
-            (first.number..first.number + len.div_ceil(BLOCK))
-                .all(|it| it < 64 && has >> it & 1 == 1)
-        };
         // Of those that hold it, or else of all, the one with the highest rank for this group.
         let scored = self.peers.iter().filter_map(|peer| {
             peer.state
                 .lock()
                 .usable()
-                .map(|contact| ((holds(contact), rank(contact.member)), peer))
+                .map(|contact| ((contact.holds(first, len), rank(contact.member)), peer))
         });
         let ((is_held, best), peer) = scored.max_by_key(|(score, _)| *score)?;
         let is_owner = may_delegate && self.us.is_none_or(|us| rank(us) < best);
-        (is_held || is_owner).then(|| self.ask(peer, first, len, !is_held))?
+        if is_held || is_owner {
+            self.ask(peer, first, len, !is_held)
+        } else {
+            None
+        }
     }
 
     fn count(&self) -> u64 {
