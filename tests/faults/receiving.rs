@@ -12,13 +12,13 @@ use dedupfs::fs::inode::TreeStats;
 use dedupfs::fs::snapshot::references::Referencer;
 use dedupfs::fs::snapshot::{self, Snapshot};
 use dedupfs::fs::{Fs, Ino, Inode, SetAttr, SetXattr};
-use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
 use dedupfs::jobs::Effort;
+use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
 use dedupfs::store::image::{self, Child};
-use dedupfs::volume::Volume;
 use dedupfs::transfer::message::{Message, Role};
 use dedupfs::transfer::wire::Link;
 use dedupfs::transfer::{self, Error};
+use dedupfs::volume::Volume;
 use fastrand::Rng;
 
 use crate::faults::parsers::{hold_for_mutations, mutated};
@@ -70,7 +70,11 @@ pub fn transfer(source: &Fs, destination: &Fs) -> transfer::Result<Vec<Message>>
     transfer_named(source, destination, &[])
 }
 
-fn transfer_named(source: &Fs, destination: &Fs, names: &[&[u8]]) -> transfer::Result<Vec<Message>> {
+fn transfer_named(
+    source: &Fs,
+    destination: &Fs,
+    names: &[&[u8]],
+) -> transfer::Result<Vec<Message>> {
     let names = names.iter().map(|name| name.to_vec().into()).collect();
     let end = |fs: &Fs, role: Role, stream: &UnixStream| {
         let mut heard = Ungreeted(stream, Vec::new());
@@ -98,7 +102,8 @@ fn has_taken(destination: &Volume) -> bool {
     let taken = snapshot::all(&destination.store.meta.read()).unwrap().pop();
     if let Some((_, snapshot)) = &taken {
         destination
-            .snapshots.restore(&snapshot.name, &Unwatched)
+            .snapshots
+            .restore(&snapshot.name, &Unwatched)
             .unwrap();
     }
     destination.collect(Effort::Thorough, &Unwatched).unwrap();
@@ -167,7 +172,11 @@ fn spoil_a_row(fs: &Fs, rng: &mut Rng) {
     };
     fs.store.meta.read().scan_all(&tree, note).unwrap();
     let [mut key, mut value] = rng.choice(&rows).unwrap().clone();
-    let spoilt = if rng.u8(..4) == 0 { &mut key } else { &mut value };
+    let spoilt = if rng.u8(..4) == 0 {
+        &mut key
+    } else {
+        &mut value
+    };
     let at = rng.usize(..spoilt.len());
     spoilt[at] ^= 1 << rng.u8(..8);
     let value = (rng.u8(..10) > 0).then_some(&value[..]);
@@ -243,12 +252,18 @@ impl Pair {
         let sparse = put(&source, "sparse", &noise(4, 3000));
         source.files.write(sparse, 2 * SEGMENT, b"end", 0).unwrap();
         let clone = create(&source, "clone", libc::S_IFREG).unwrap();
-        source.files.copy_range((sparse, 0), (clone, 0), SEGMENT, 0).unwrap();
+        source
+            .files
+            .copy_range((sparse, 0), (clone, 0), SEGMENT, 0)
+            .unwrap();
         source.namespace.link(sparse, Ino::ROOT, b"link").unwrap();
         for number in 0..6 {
             let ino = put(&source, &format!("directory/{number}"), b"small");
             let value = Some(&[number; 9000][..]);
-            source.namespace.set_xattr(ino, b"user.large", value, SetXattr::default()).unwrap();
+            source
+                .namespace
+                .set_xattr(ino, b"user.large", value, SetXattr::default())
+                .unwrap();
         }
         source.snapshots.create(b"base", &Unwatched).unwrap();
         let other = SimulatedDisk::default();
@@ -257,7 +272,10 @@ impl Pair {
         transfer(&source, &destination).unwrap();
         source.close().unwrap();
         destination.close().unwrap();
-        Pair { source: disk.image(), destination: other.image() }
+        Pair {
+            source: disk.image(),
+            destination: other.image(),
+        }
     }
 
     fn source(&self) -> Volume {
@@ -265,7 +283,9 @@ impl Pair {
     }
 
     fn destination(&self) -> Volume {
-        SimulatedDisk::holding(self.destination.clone()).mount().unwrap()
+        SimulatedDisk::holding(self.destination.clone())
+            .mount()
+            .unwrap()
     }
 
     /// What is made of the snapshot `next`. It is the same whether the destination looks at the
@@ -305,7 +325,10 @@ fn sound_changes_are_taken_with_the_right_totals() {
         |fs| fs.namespace.unlink(Ino::ROOT, b"link"),
         |fs| fs.namespace.unlink(Ino::ROOT, b"text"),
         |fs| {
-            let size = SetAttr { size: Some(SEGMENT + 1), ..SetAttr::default() };
+            let size = SetAttr {
+                size: Some(SEGMENT + 1),
+                ..SetAttr::default()
+            };
             fs.namespace.set_attr(ino_of(fs, "sparse"), size).map(drop)
         },
         // The segment that the two have shared goes.
@@ -340,13 +363,18 @@ fn a_change_that_breaks_unchanged_rows_is_refused() {
         |txn, sparse| change_inode(txn, sparse, |inode| inode.size -= 1),
         |txn, sparse| txn.delete(&sparse.inode()),
         |txn, _| {
-            let shared = txn.first_numbers(&segments_of(Ino::COMMON), ALL, 1).unwrap()[0];
+            let shared = txn
+                .first_numbers(&segments_of(Ino::COMMON), ALL, 1)
+                .unwrap()[0];
             txn.delete(&segments_of(Ino::COMMON).at(shared));
         },
         // A name for the second time, with every count made to fit.
         |txn, sparse| {
             let entries = txn.first(&directory::entries(Ino::ROOT), ALL, 99).unwrap();
-            let (slot, entry) = entries.iter().find(|(_, entry)| entry.ino == sparse).unwrap();
+            let (slot, entry) = entries
+                .iter()
+                .find(|(_, entry)| entry.ino == sparse)
+                .unwrap();
             txn.put(&directory::entries(Ino::ROOT).at(slot + 1), entry);
             change_inode(txn, sparse, |inode| inode.links += 1);
             change_inode(txn, Ino::ROOT, |inode| inode.size += 1);
@@ -380,7 +408,12 @@ fn rearrange(fs: &Fs, name: &[u8], branches: &[&[usize]]) {
     }
     let root = pages.received_root(&children).unwrap();
     let digest = Referencer::new(store, &Unwatched).reference(root).unwrap();
-    let snapshot = Snapshot { name: name.to_vec(), root, digest, ..base };
+    let snapshot = Snapshot {
+        name: name.to_vec(),
+        root,
+        digest,
+        ..base
+    };
     fs.snapshots.adopt(&snapshot, &Unwatched).unwrap();
 }
 
@@ -405,7 +438,10 @@ fn known_pages_in_another_order_or_twice_or_left_out_are_refused() {
         transfer_named(&source, &destination, &[b"earlier"]).unwrap();
         match transfer_named(&source, &destination, &[b"next"]) {
             Ok(_) => assert!(is_sound, "{order:?}"),
-            Err(error) => assert!(!is_sound && matches!(error, Error::Malformed(_)), "{order:?}: {error}"),
+            Err(error) => assert!(
+                !is_sound && matches!(error, Error::Malformed(_)),
+                "{order:?}: {error}"
+            ),
         }
     }
 }

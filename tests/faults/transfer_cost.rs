@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use dedupfs::disk::Disk;
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::Unwatched;
+use dedupfs::disk::Disk;
 use dedupfs::fs::{Fs, SetXattr};
 use dedupfs::jobs::Effort;
-use dedupfs::store::Options;
 use dedupfs::meta::{ALL, RowsExt};
+use dedupfs::store::Options;
 use dedupfs::store::descriptor::descriptors;
 use dedupfs::volume::Volume;
 
@@ -23,7 +23,11 @@ fn empty_disk() -> SimulatedDisk {
 }
 
 fn open(disk: Arc<dyn Disk>, memory: usize) -> Volume {
-    let options = Options { pack_size: None, memory: Memory::new(memory), ..options() };
+    let options = Options {
+        pack_size: None,
+        memory: Memory::new(memory),
+        ..options()
+    };
     Volume::open(disk, options, 0).unwrap()
 }
 
@@ -34,7 +38,9 @@ fn add_leaves(fs: &Fs, leaves: usize, name_len: usize) {
         for attribute in 0..100 {
             let name = format!("user.{attribute:n<name_len$}");
             let value = Some(&[7; 12_300][..]);
-            fs.namespace.set_xattr(ino, name.as_bytes(), value, SetXattr::default()).unwrap();
+            fs.namespace
+                .set_xattr(ino, name.as_bytes(), value, SetXattr::default())
+                .unwrap();
         }
     }
 }
@@ -56,7 +62,7 @@ fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     source.commit().unwrap();
 
     let ours = CountingDisk::over(SimulatedDisk::holding(ours.image()).shared());
-let theirs = CountingDisk::over(theirs.shared());
+    let theirs = CountingDisk::over(theirs.shared());
     let source = open(ours.shared(), MEMORY);
     let taking = ours.count(|| {
         source.snapshots.create(b"two", &Unwatched).unwrap();
@@ -70,7 +76,11 @@ let theirs = CountingDisk::over(theirs.shared());
     let receiving = theirs.count(|| {
         sending = ours.count(|| drop(transfer(&source, &destination).unwrap()));
     });
-    assert!(tree_of(&destination).unwrap().contains_key(".snapshots/two/new"));
+    assert!(
+        tree_of(&destination)
+            .unwrap()
+            .contains_key(".snapshots/two/new")
+    );
     [taking, sending, receiving]
 }
 
@@ -78,8 +88,14 @@ let theirs = CountingDisk::over(theirs.shared());
 fn one_new_file_costs_about_the_same_in_a_tree_of_ten_times_the_size() {
     let [small, large] = [300, 3000].map(cost_of_one_new_file);
     for (on_small, on_large) in small.into_iter().zip(large) {
-        assert!(on_large.read <= on_small.read * 3 / 2, "{small:?} {large:?}");
- assert!(on_large.written <= on_small.written * 3 / 2, "{small:?} {large:?}");
+        assert!(
+            on_large.read <= on_small.read * 3 / 2,
+            "{small:?} {large:?}"
+        );
+        assert!(
+            on_large.written <= on_small.written * 3 / 2,
+            "{small:?} {large:?}"
+        );
     }
 }
 
@@ -102,5 +118,7 @@ fn lists_of_leaves_that_do_not_fit_in_memory_wait_in_the_store() {
 
 fn descriptor_count(fs: &Fs) -> usize {
     let rows = fs.store.meta.read();
-    rows.first_numbers(&descriptors(), ALL, usize::MAX).unwrap().len()
+    rows.first_numbers(&descriptors(), ALL, usize::MAX)
+        .unwrap()
+        .len()
 }

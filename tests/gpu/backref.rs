@@ -4,11 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use dedupfs::base::ChunkId;
 use dedupfs::base::fingerprint::{Fingerprint, Hash};
 use dedupfs::chunk::Device;
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::tags::{MAX_BATCH, MAX_POSITIONS, Scanner, Tags};
-use dedupfs::index::{ChunkId, Index, IndexKind};
+use dedupfs::index::{Index, IndexKind};
 
 use crate::gpu::standin::Driver;
 

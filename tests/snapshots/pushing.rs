@@ -221,7 +221,10 @@ fn a_damaged_page_in_the_destination_is_healed() {
     push(&source, &backup);
     backup.mount(&[]);
     for name in ["one", "two"] {
-        assert_holds(&backup.path(format!(".snapshots/{name}/name-in-the-leaf")), b"text\n");
+        assert_holds(
+            &backup.path(format!(".snapshots/{name}/name-in-the-leaf")),
+            b"text\n",
+        );
     }
     backup.unmount();
     backup.run(&["fsck", "--repair", "store"]);
