@@ -9,5 +9,5 @@ mod traits;
 pub use backlog::Backlog;
 pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use shadow::Shadow;
-pub use space::{RESERVE_FILE_SIZE, Space, reserve_of};
+pub use space::{Space, reserve_of};
 pub use traits::{Capacity, Disk, DiskFile, if_present, is_full, read_small};

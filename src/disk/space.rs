@@ -9,7 +9,7 @@ use crate::base::{Error, Result};
 /// Real blocks to give up when something else has filled the disk.
 const RESERVE_FILE: &str = "reserve";
 /// A larger store has a 1,024th of its size, up to [`MOST_RESERVE_FILE`].
-pub const RESERVE_FILE_SIZE: u64 = 256 << 10;
+const RESERVE_FILE_SIZE: u64 = 256 << 10;
 const MOST_RESERVE_FILE: u64 = 16 << 20;
 /// What reclaiming leaves free for the commit that ends it.
 const FOR_A_COMMIT: u64 = 128 << 10;
@@ -55,12 +55,21 @@ impl Space {
         Ok(self.disk.capacity()?.free)
     }
 
-    /// Runs `write` once more if giving up the reserve file frees space for it.
+    /// Runs `write` once more if giving up the reserve file frees space for it. What it leaves is
+    /// taken back at once, before the program that has filled the disk gets it.
     pub fn with_reserve_file<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
-        match write() {
-            Err(Error::NoSpace) if self.release_reserve_file()? => write(),
-            result => result,
+        let result = write();
+        if !matches!(result, Err(Error::NoSpace)) {
+            return result;
         }
+        let size = self.disk.usage(RESERVE_FILE)?;
+        if !self.release_reserve_file()? {
+            return result;
+        }
+        let result = write();
+        // This is expected to fail before its end.
+        let _ = self.write_reserve_file(size);
+        result
     }
 
     /// Whether so little is left that dead space should be reclaimed at any cost.
@@ -111,13 +120,18 @@ impl Space {
                 .ilog2();
         let has = self.disk.usage(RESERVE_FILE)?;
         if !(size..4 * size).contains(&has) && self.require(size).is_ok() {
-            // Noise, so that a compressing file system below has to set the space aside too.
-            let file = self.disk.create(RESERVE_FILE)?;
-            let mut noise = vec![0; RESERVE_FILE_SIZE as usize];
-            for offset in (0..size).step_by(noise.len()) {
-                fastrand::fill(&mut noise);
-                file.write_at(&noise, offset)?;
-            }
+            self.write_reserve_file(size)?;
+        }
+        Ok(())
+    }
+
+    /// It holds noise, so that a compressing file system below has to set the space aside too.
+    fn write_reserve_file(&self, size: u64) -> io::Result<()> {
+        let file = self.disk.create(RESERVE_FILE)?;
+        let mut noise = vec![0; 16 << 10];
+        for offset in (0..size).step_by(noise.len()) {
+            fastrand::fill(&mut noise);
+            file.write_at(&noise, offset)?;
         }
         Ok(())
     }

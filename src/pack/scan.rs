@@ -111,10 +111,15 @@ impl Scan {
         Ok(&self.buffer[(offset - self.buffer_offset) as usize..][..len as usize])
     }
 
+    /// What the buffer has of the range is not read again, so the disk only ever moves on.
     fn fill(&mut self, offset: u64, len: u64) -> io::Result<()> {
         let mut buffer = std::mem::take(&mut self.buffer);
+        let passed = offset.checked_sub(self.buffer_offset).unwrap_or(u64::MAX);
+        buffer.drain(..passed.min(buffer.len() as u64) as usize);
+        let kept = buffer.len();
         buffer.resize(len as usize, 0);
-        self.file.read_at(&mut buffer, offset)?;
+        self.file
+            .read_at(&mut buffer[kept..], offset + kept as u64)?;
         self.buffer = buffer;
         self.buffer_offset = offset;
         Ok(())

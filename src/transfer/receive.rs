@@ -1,7 +1,7 @@
 //! The destination's end: builds each snapshot's tree image from the pages that it has and those
 //! that it is sent. It trusts nothing that it is told.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::{Read, Write};
 
 use super::error::{Error, OUT_OF_TURN, Result, expect};
@@ -189,15 +189,19 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         let mut receiver = LeafReceiver::new(self.fs, self.partial, self.source);
         // Leaves are offered ahead, so this runs in front of the loop below.
         let mut to_be_offered = spool.wanted_leaves();
+        let mut received = VecDeque::new();
+        for _ in spool.wanted_leaves() {
+            received.push_back(self.receive_leaf(&mut receiver, &mut to_be_offered)?);
+        }
+
+        // Made one after the other, the branches have their descriptors on a few pages, which is
+        // all that the next transfer reads.
         let mut branches = Vec::new();
         for branch in spool.branches() {
             let mut children = Vec::new();
             for leaf in branch? {
-                let page = match leaf.page {
-                    Some(page) => page,
-                    None => self.receive_leaf(&mut receiver, &mut to_be_offered)?,
-                };
-                children.push(child(&leaf.summary, page));
+                let page = leaf.page.or_else(|| received.pop_front());
+                children.push(child(&leaf.summary, page.ok_or(store::Error::Bug)?));
             }
             self.fs.store.space.require(0)?;
             branches.push(self.pages.branch(&children)?);

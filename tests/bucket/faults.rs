@@ -197,3 +197,31 @@ fn an_unmount_in_an_outage_says_so_and_the_next_mount_uploads_the_rest() {
     site.remount(&[]);
     assert_holds(&site.path("file"), &data);
 }
+
+#[test]
+fn requests_that_wait_for_an_upload_leave_the_threads_free_for_reads() {
+    let site = Site::mounted(&["--fsync", "bucket"]);
+    write_and_sync(&site.path("old"), &noise(1, 500_000)).unwrap();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    site.proxy.set(move |request| {
+        if request.is("PUT", "/packs/") {
+            let _ = released.recv();
+        }
+        Fault::None
+    });
+    let written = AtomicUsize::new(0);
+    thread::scope(|scope| {
+        let _release = release;
+        let write = |number: u64| {
+            let mut file = fs::File::create(site.path(number.to_string())).unwrap();
+            file.write_all(&noise(number, 5000)).unwrap();
+            written.fetch_add(1, SeqCst);
+            file.sync_all().unwrap();
+        };
+        let writers: Vec<_> = (0..64).map(|n| scope.spawn(move || write(n))).collect();
+        eventually("all have written", || written.load(SeqCst) == 64);
+        assert_holds(&site.path("old"), &noise(1, 500_000));
+        nix::sys::statvfs::statvfs(&site.mountpoint).unwrap();
+        assert!(!writers.iter().any(|writer| writer.is_finished()));
+    });
+}

@@ -1,21 +1,25 @@
 //! Damage and a full disk harm no more than they must.
 
 use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::progress::Unwatched;
 use dedupfs::chunk::Algorithm;
+use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{self, Ino};
 use dedupfs::jobs::{Effort, Kind};
 use dedupfs::meta;
 use dedupfs::pack::record::{self, Context, Payload};
 use dedupfs::pack::{Found, PackId};
 use dedupfs::store::Settings;
+use dedupfs::store::image;
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
 use crate::faults::simulated::*;
-use crate::support::{edited, noise};
+use crate::support::{PROGRAM, Site, edited, noise, succeed};
 
 /// Changes a byte of the first chunk as bad memory would: before its checksum is made.
 fn spoil_behind_the_checksum(disk: &SimulatedDisk) {
@@ -101,7 +105,9 @@ fn a_bad_page_of_the_database_fails_only_what_is_under_it() {
 
 fn write(volume: &Volume, name: &str, bytes: &[u8]) -> fs::Result<()> {
     let ino = create(volume, name, libc::S_IFREG)?;
-    volume.files.write(ino, 0, bytes, 0)?;
+    for (offset, part) in (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
+        volume.files.write(ino, offset, part, 0)?;
+    }
     volume.files.fsync(ino)
 }
 
@@ -146,4 +152,81 @@ fn a_deletion_that_touches_more_pages_than_the_reserve_holds_works_on_a_full_dis
     let volume = store.mount();
     assert!(read(&volume, Ino(3)).unwrap() == tuesday);
     ensure_clean(&volume).unwrap();
+}
+
+#[test]
+fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
+    let data = noise(1, 200_000);
+    let stored = |volume: &Volume| {
+        volume.collect(Effort::Exhaustive, &Unwatched).unwrap();
+        volume.stats().unwrap().chunks
+    };
+    let disk = SimulatedDisk::default();
+    disk.format(settings()).unwrap();
+    let volume = disk.mount().unwrap();
+    put(&volume, "file", &data);
+    let root = volume.snapshots.create(b"s", &Unwatched).unwrap().root;
+    delete(&volume, "file");
+    let chunks = stored(&volume);
+    let reader = &volume.store.reader;
+    let branch = image::children(reader, root).unwrap()[0].page;
+    let leaf = image::children(reader, branch).unwrap()[0].page;
+    let at = reader.descriptor(leaf).unwrap().unwrap().location.at;
+    volume.close().unwrap();
+    let sound = disk.image();
+
+    let pack = at.pack.file();
+    let flip = |image: &mut Image, _| image.flip(&pack, at.offset + 100, 1);
+    let spoil = |image: &mut Image, is_bad: bool| {
+        image.set_bad_sector(&pack, is_bad.then_some(at.offset + 100))
+    };
+    for set_unreadable in [&flip as &dyn Fn(&mut Image, bool), &spoil] {
+        let disk = SimulatedDisk::holding(sound.clone());
+        set_unreadable(&mut disk.state().image, true);
+        assert!(!disk.repair(&options()).unwrap().clean);
+        let volume = disk.mount().unwrap();
+        assert_eq!(stored(&volume), chunks);
+        volume.close().unwrap();
+        drop(volume);
+
+        let given_up = SimulatedDisk::holding(disk.image());
+        let volume = given_up.mount().unwrap();
+        volume.snapshots.delete(&[b"s".to_vec()]).unwrap();
+        volume.close().unwrap();
+        drop(volume);
+        assert!(given_up.repair(&options()).unwrap().clean);
+        assert_eq!(stored(&given_up.mount().unwrap()), 0);
+
+        set_unreadable(&mut disk.state().image, false);
+        let volume = disk.mount().unwrap();
+        let kept = volume.tree.resolve(Path::new(".snapshots/s/file")).unwrap();
+        assert!(read(&volume, kept).unwrap() == data);
+        ensure_clean(&volume).unwrap();
+    }
+}
+
+#[test]
+fn a_mount_that_may_open_few_files_reads_many_packs() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    let data = noise(1, 16 << 20);
+    let disk = LocalDisk::lock(&site.store, true).unwrap().unwrap();
+    let volume = Volume::open(Arc::new(disk), options(), 0).unwrap();
+    for (number, part) in data.chunks(64 << 10).enumerate() {
+        put(&volume, &format!("{number:03}"), part);
+    }
+    volume.store.journal.commit().unwrap();
+    drop(volume);
+    assert!(site.packs().len() >= 256);
+
+    std::fs::write(site.outside("expected"), data).unwrap();
+    let script = "ulimit -n 64; $0 mount store mnt; cat mnt/* | cmp - expected; $0 unmount mnt
+                  $0 fsck --data store";
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", script, PROGRAM]);
+    succeed(
+        shell
+            .current_dir(site.outside(""))
+            .envs(site.environment.clone()),
+    );
 }

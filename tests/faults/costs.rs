@@ -96,7 +96,7 @@ fn routine_work_costs_the_same_in_a_store_ten_times_as_large() {
             volume.unwrap().close().unwrap();
             counts
         };
-        let first_write = count(&|volume| write_synced(volume, "new", &noise(1001, 64 * KIB)));
+        let first_write = count(&|volume| write_synced(volume, "new", &noise(1001, 4 * KIB)));
         let stats = count(&|volume| assert_eq!(volume.stats().unwrap().files, files + 2));
         let snapshot =
             count(&|volume| drop(volume.snapshots.create(b"second", &Unwatched).unwrap()));

@@ -85,6 +85,8 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
         });
     });
     let ino = put(&fs, "new", &noise(2, 30_000));
+    // The log holds these bytes too, and so has to grow.
+    put(&fs, "short", &noise(3, 5000));
     disk.fail(Fault::Panic, 0);
     panics(&|| drop(fs.commit()));
     fs.files.fsync(ino).unwrap();

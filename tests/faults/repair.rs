@@ -143,7 +143,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
                     anyhow::Ok(())
                 })
                 .unwrap();
-            store.journal.commit().unwrap();
+            store.meta.save_all().unwrap();
             drop(store);
 
             disk.repair(&options())
@@ -178,7 +178,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
 #[test]
 fn a_bad_sector_in_the_database_does_not_stop_a_repair() {
     let (disk, tree) = filled();
-    disk.state().image.spoil_sector(meta::FILE, 4096);
+    disk.state().image.set_bad_sector(meta::FILE, Some(4096));
     assert!(disk.mount().is_err());
     assert!(disk.repair(&options()).unwrap().clean);
     assert!(tree_of(&disk.mount().unwrap()).unwrap() == tree);

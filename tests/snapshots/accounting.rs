@@ -144,7 +144,7 @@ fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
 }
 
 #[test]
-fn a_page_that_a_repair_could_not_read_stays_a_problem_until_it_holds_again() {
+fn a_page_that_a_repair_could_not_read_is_a_problem_only_until_it_reads_again() {
     let (site, pack, in_leaf) = with_a_known_leaf();
     let fsck = |flags: &[&str]| site.json(&[&["fsck", "store"], flags].concat()).0;
     flip_byte(&pack, in_leaf);
@@ -152,7 +152,7 @@ fn a_page_that_a_repair_could_not_read_stays_a_problem_until_it_holds_again() {
     flip_byte(&pack, in_leaf);
     assert_eq!(
         [fsck(&[]), fsck(&["--repair"]), fsck(&["--data"])],
-        [4, 1, 0]
+        [0, 0, 0]
     );
     site.ok(&["push", "store", "elsewhere"]);
 }

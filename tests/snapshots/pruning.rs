@@ -65,3 +65,25 @@ fn a_prefix_that_matches_nothing_is_pointed_out() {
     assert!(prune("nighty-").contains("check --prefix"));
     assert_eq!(prune("nightly-"), "");
 }
+
+#[test]
+fn pruning_a_store_that_is_not_mounted_gives_all_its_space_back() {
+    let site = Site::mounted(&["--chunker", "fixed", "--chunk-size", "1K"]);
+    std::fs::write(site.path("large"), noise(1, 50 << 20)).unwrap();
+    snapshot(&site, "old");
+    site.sh("rm large; echo text >small");
+    snapshot(&site, "new");
+    site.unmount();
+    let in_packs = || -> u64 {
+        let packs = site.packs().into_iter();
+        packs.map(|pack| pack.metadata().unwrap().len()).sum()
+    };
+    assert!(in_packs() > 50 << 20);
+
+    // On this clock any time limit would pass at once.
+    let mut prune = Command::new("faketime");
+    prune.args(["-f", "+0 x10000", PROGRAM, "snapshot", "prune"]);
+    succeed(prune.arg(&site.store).args(["--keep-last", "1"]));
+    assert!(in_packs() < 1 << 20, "{}", in_packs());
+    site.assert_clean();
+}

@@ -26,7 +26,8 @@ const UNFINISHED: &str = "index/new";
 const UNFINISHED_MERGE: &str = "index/merged";
 /// Runs are merged until each is this many times as large as the next.
 const SIZE_RATIO: u64 = 4;
-/// After this many single blocks of filters have been read, they are read this many at a time.
+/// After this many single blocks of filters have been read, they are read a burst at a time.
+const SINGLE_FILTER_READS: u64 = 1024;
 const FILTER_BURST: u64 = 64;
 
 /// The runs of one store. Only one thread at a time may add or merge them.
@@ -145,7 +146,7 @@ impl Runs {
         if let Some(block) = self.filters.get(&key(number)) {
             return Ok(block);
         }
-        let is_busy = self.filter_misses.fetch_add(1, Relaxed) >= FILTER_BURST;
+        let is_busy = self.filter_misses.fetch_add(1, Relaxed) >= SINGLE_FILTER_READS;
         let needed: u64 = self
             .current()
             .iter()
@@ -325,6 +326,7 @@ mod tests {
             finish(&runs, runs.begin_merge().unwrap(), &|_| true);
             assert!(runs.current().len() <= 3);
         }
+        drop(runs);
         let runs = open(&directory);
         assert_eq!(found(&runs, 0..50_000), (0..40_000).collect::<Vec<_>>());
 

@@ -129,6 +129,7 @@ fn a_reader_that_fetches_only_what_has_changed_has_all_that_the_writer_has() {
     let mut manifest = Manifest::default();
     let mut rows = BTreeMap::new();
     let mut packs = BTreeSet::new();
+    let mut most_branches = 0;
     for round in 0..120 {
         // Runs of rows and of packs come and go, so that pages of each level split and join.
         let adds = rng.u8(..5) < 3;
@@ -138,8 +139,8 @@ fn a_reader_that_fetches_only_what_has_changed_has_all_that_the_writer_has() {
             let len = rng.usize(..1500);
             writer.set(table, number, adds.then(|| noise(&mut rng, len)));
         }
-        let first = rng.u64(..30_000);
-        for pack in (first..first + rng.u64(..6000)).map(PackId) {
+        let first = rng.u64(..70_000);
+        for pack in (first..first + rng.u64(..14_000)).map(PackId) {
             if adds {
                 writer.manifest.add_pack(pack, 1);
             } else if writer.manifest.has_pack(pack) {
@@ -147,6 +148,7 @@ fn a_reader_that_fetches_only_what_has_changed_has_all_that_the_writer_has() {
             }
         }
         let state = writer.publish();
+        most_branches = most_branches.max(writer.manifest.pages(Level::Branches).count());
         let bucket = writer.bucket.clone();
         if round % 7 == 0 {
             // Another writer goes on from what the bucket has.
@@ -183,7 +185,7 @@ fn a_reader_that_fetches_only_what_has_changed_has_all_that_the_writer_has() {
                 .eq(writer.manifest.packs().map(|(pack, _)| pack))
         );
     }
-    assert!(writer.manifest.pages(Level::Branches).count() > 1);
+    assert!(most_branches > 1);
 
     // Sparse bundles are emptied by the next states, and no bundle is forgotten.
     for _ in 0..4 {

@@ -110,7 +110,10 @@ impl Journal {
 
     /// When this returns, every transaction that had ended before is durable.
     pub fn commit(&self) -> Result<()> {
-        self.commit_while(()).map(drop)
+        match self.commit_while(()) {
+            Err(Error::NoSpace) => self.checkpoint(),
+            result => result.map(drop),
+        }
     }
 
     /// The same, and drops `guard` as soon as it is settled what the commit holds. Returns its rows.
@@ -244,7 +247,7 @@ impl Journal {
             return Ok(());
         }
         if let Some(why) = &*damage {
-            self.commit()?;
+            self.commit_while(())?;
             return Err(Error::metadata(why));
         }
         let result = self.run_checkpoint(log);

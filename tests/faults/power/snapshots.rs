@@ -90,6 +90,9 @@ impl Change {
             Change::Take(name) => fs.snapshots.create(name.as_bytes(), &Unwatched).map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
                 Err(transfer::Error::Fs(error)) => Err(error),
+                Err(transfer::Error::Refused(why)) if why.starts_with("its disk is full") => {
+                    Err(dedupfs::store::Error::NoSpace.into())
+                }
                 Err(error) => panic!("{error}"),
                 Ok(_) => Ok(()),
             },

@@ -219,8 +219,8 @@ impl Image {
         file.write(&[byte[0] ^ bits], offset);
     }
 
-    pub fn spoil_sector(&mut self, name: &str, offset: u64) {
-        self.file(self.number_of(name)).bad_sector = Some(offset);
+    pub fn set_bad_sector(&mut self, name: &str, offset: Option<u64>) {
+        self.file(self.number_of(name)).bad_sector = offset;
     }
 
     /// Removes a file as damage would: for good, and with nothing else made durable.
