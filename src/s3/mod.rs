@@ -6,14 +6,14 @@
 mod address;
 mod attach;
 mod bucket;
-mod bundle;
+pub mod bundle;
 mod client;
 mod environment;
 mod error;
 mod follower;
 mod lease;
 mod listing;
-mod manifest;
+pub mod manifest;
 mod mirror;
 mod packs;
 pub mod peers;

@@ -1,5 +1,5 @@
 //! Routine work costs what has changed, whatever the store holds. These tests count, and
-//! `tools/bench/scale.rs` does the same on large stores.
+//! `tools/bench/scale/` does the same on large stores.
 
 use std::path::Path;
 

@@ -74,7 +74,7 @@ pub fn copy_slice(txn: &mut Txn, inode: &mut Inode, from: At, to: At, len: u64) 
         let start = from.1 + done;
         let target = to.1 + done;
         let step = (len - done).min(SEGMENT - target % SEGMENT);
-        let is_whole_segment = step == SEGMENT && start % SEGMENT == 0;
+        let is_whole_segment = step == SEGMENT && start.is_multiple_of(SEGMENT);
         let copied = if is_whole_segment {
             Vec::new()
         } else {

@@ -22,7 +22,7 @@ OVER_A_LINK = [*US, "rsync-z", "borg-remote"]
 # Columns that do a workload in their own way.
 VARIANTS: dict[str, Callable[..., Figures]] = {
     "one-core": scale.one_core,
-    "no-delta": scale.without_differences,
+    "no-delta": scale.without_deltas,
     "rsync-z": snapshots.with_rsync,
     "borg-remote": snapshots.with_borg,
 }
@@ -51,14 +51,14 @@ WORKS = {
     "kernels": Work(workloads.large_files, ["kernels"], [*ALL, "one-core"]),
     "headers": Work(workloads.large_files, ["headers"], ALL),
     "images": Work(workloads.large_files, ["images"], ALL),
-    "noise": Work(workloads.large_files, ["noise"], [*US, "no-delta", "ext4", "null"]),
-    "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "null"]),
+    "noise": Work(workloads.large_files, ["noise"], [*US, "release", "no-delta", "ext4", "null"]),
+    "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "release", "null"]),
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
     "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
     "bucket": Work(bucket.in_a_bucket, ["kernels"], [*US, "JuiceFS"]),
     "shared-caches": Work(sharing.four_readers, ["kernels"], US),
     "settings": Work(
-        scale.room,
+        scale.space,
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
         list(SETTINGS),
     ),
@@ -76,8 +76,8 @@ WORKS = {
 }
 
 
-def run_once(work: Work, name: str, arguments: list[Any], folder: Path) -> Figures:
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+def run_once(work: Work, name: str, arguments: list[Any], directory: Path) -> Figures:
+    with tempfile.TemporaryDirectory(dir=directory) as scratch:
         if name in TOOLS:
             return workloads.backed_up(TOOLS[name], Path(scratch), *arguments)
         system = SYSTEMS.get(name, Dedupfs)(Path(scratch))
@@ -99,24 +99,24 @@ def parse() -> argparse.Namespace:
         help="default: all",
     )
     add("--runs", type=int, choices=range(1, 100), default=3, metavar="N", help="default: 3")
-    add("--own", type=Path, metavar="FOLDER", help="measure the files in this folder instead")
-    add("--folder", type=Path, default=ROOT / "target/benchmark", help="for the data and stores")
+    add("--own", type=Path, metavar="DIRECTORY", help="measure the files in this directory instead")
+    add("--directory", type=Path, default=ROOT / "target/benchmark", help="for data and stores")
     add("--publish", action="store_true", help="write the figures into the manual")
     return parser.parse_args()
 
 
 def main() -> None:
     options = parse()
-    folder = options.folder.resolve()
-    folder.mkdir(parents=True, exist_ok=True)
+    directory = options.directory.resolve()
+    directory.mkdir(parents=True, exist_ok=True)
     own = {"own": Work(workloads.large_files, [], ALL)}
     for title, work in (own if options.own else {it: WORKS[it] for it in options.work}).items():
-        arguments = [files_of(name, folder) for name in work.data]
+        arguments = [files_of(name, directory) for name in work.data]
         if options.own:
             arguments = [[options.own.resolve(strict=True)]]
         results: report.Results = {}
         for name in [it for it in work.systems if it in (options.systems or [it])] * options.runs:
-            figures = run_once(work, name, arguments, folder)
+            figures = run_once(work, name, arguments, directory)
             print(f"{title} on {name}: {figures}", file=sys.stderr)
             for figure, value in figures.items():
                 results.setdefault(figure, {}).setdefault(name, []).append(value)

@@ -14,14 +14,14 @@ Step = Callable[[Path, Path], object]
 class Tool:
     package: str
     init: Callable[[Path], object]
-    # Each takes the store, and the file or folder that goes in or should come out.
+    # Each takes the store, and the file or directory that goes in or should come out.
     save: Step
     restore: Step
 
 
-def confine(folder: Path) -> None:
-    """Keeps the tools' caches out of the home folder."""
-    os.environ |= {"BORG_BASE_DIR": str(folder), "RESTIC_CACHE_DIR": str(folder / "cache")}
+def confine(directory: Path) -> None:
+    """Keeps the tools' caches out of the home directory."""
+    os.environ |= {"BORG_BASE_DIR": str(directory), "RESTIC_CACHE_DIR": str(directory / "cache")}
     os.environ["RESTIC_PASSWORD"] = "benchmark"
 
 

@@ -48,7 +48,7 @@ def variables(endpoint: str) -> Iterator[None]:
 
 
 def move_to_bucket(system: System, endpoint: str, name: str) -> Path:
-    """Returns the folder to delete for a cold start. JuiceFS has to keep its database."""
+    """Returns the directory to delete for a cold start. JuiceFS has to keep its database."""
     shutil.rmtree(system.store)
     system.store.mkdir()
     if not isinstance(system, JuiceFs):
@@ -62,7 +62,7 @@ def move_to_bucket(system: System, endpoint: str, name: str) -> Path:
         KEYS["AWS_SECRET_ACCESS_KEY"],
     )
     run(system.program, "format", *storage, *keys, "--trash-days", "0", system.metadata, name)
-    cache = system.folder / "cache"
+    cache = system.directory / "cache"
     system.flags = ("--cache-size", str(CACHE_MIB), "--cache-dir", str(cache), "--backup-meta", "0")
     return cache
 

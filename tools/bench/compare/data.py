@@ -75,12 +75,12 @@ MAKERS = {
 }
 
 
-def files_of(name: str, folder: Path) -> list[Path]:
-    out, done = folder / name, folder / f"{name}.done"
+def files_of(name: str, directory: Path) -> list[Path]:
+    out, done = directory / name, directory / f"{name}.done"
     if not done.exists():
         shutil.rmtree(out, ignore_errors=True)
         out.mkdir(parents=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        with tempfile.TemporaryDirectory(dir=directory) as scratch:
             MAKERS[name](out, Path(scratch))
         done.touch()
     return sorted(path for path in out.iterdir() if path.is_file())

@@ -29,7 +29,7 @@ def table(results: Results) -> str:
 
 
 def chart(results: Results) -> str:
-    """Bars for the room and the two speeds, as SVG."""
+    """Bars for the space and the two speeds, as SVG."""
     shapes, y = [], 0
     for name in ("stored, MB", "write, MB/s", "read, MB/s"):
         medians = {it: statistics.median(values) for it, values in results.get(name, {}).items()}

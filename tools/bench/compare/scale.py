@@ -25,12 +25,12 @@ def one_core(system: Dedupfs, sources: list[Path]) -> Figures:
         os.sched_setaffinity(0, cores)
 
 
-def without_differences(system: Dedupfs, sources: list[Path]) -> Figures:
+def without_deltas(system: Dedupfs, sources: list[Path]) -> Figures:
     system.flags = ("--no-delta",)
     return large_files(system, sources)
 
 
-def room(system: Dedupfs, *sets: list[Path]) -> Figures:
+def space(system: Dedupfs, *sets: list[Path]) -> Figures:
     """A fresh store of each set, and the CPU time of the mount and of cp for the first."""
     figures = {}
     for sources in sets:
@@ -74,7 +74,7 @@ def many_chunks(system: Dedupfs) -> Figures:
 
 
 def many_files(system: Dedupfs) -> Figures:
-    """A million files of a few bytes in one folder, within --memory 256M."""
+    """A million files of a few bytes in one directory, within --memory 256M."""
     system.flags = ("--memory", "256M")
 
     def create(numbers: range) -> None:

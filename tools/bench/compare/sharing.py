@@ -25,10 +25,10 @@ def figure(reader: Dedupfs, key: str) -> int:
 
 def fetched(writer: Dedupfs, source: Path, count: int, shares: bool, at_once: bool) -> float:
     addresses, readers = [free_address() for _ in range(count)], []
-    peers = (f"--peer-secret-file={writer.folder}/secret", *(f"--peer={it}" for it in addresses))
+    peers = (f"--peer-secret-file={writer.directory}/secret", *(f"--peer={it}" for it in addresses))
     with ExitStack() as stack:
         for address in addresses:
-            reader = Dedupfs(Path(stack.enter_context(TemporaryDirectory(dir=writer.folder))))
+            reader = Dedupfs(Path(stack.enter_context(TemporaryDirectory(dir=writer.directory))))
             sharing = (f"--peer-listen={address}", *peers) if shares else ()
             reader.flags = (*writer.flags, "--read-only", *sharing)
             reader.mount()
@@ -42,7 +42,7 @@ def fetched(writer: Dedupfs, source: Path, count: int, shares: bool, at_once: bo
 
 def four_readers(writer: Dedupfs, sources: list[Path]) -> Figures:
     source = sources[0]
-    (writer.folder / "secret").write_text(secrets.token_hex(32))
+    (writer.directory / "secret").write_text(secrets.token_hex(32))
     with server() as endpoint, variables(endpoint):
         move_to_bucket(writer, endpoint, f"bench-{secrets.token_hex(4)}")
         writer.mount()

@@ -33,8 +33,8 @@ def wait_until(is_so: Callable[[], bool]) -> None:
 def files_in(top: Path) -> Iterator[Path]:
     if top.is_file():
         yield top
-    for folder, _, names in os.walk(top):
-        paths = (Path(folder, name) for name in sorted(names))
+    for directory, _, names in os.walk(top):
+        paths = (Path(directory, name) for name in sorted(names))
         yield from (path for path in paths if path.is_file() and not path.is_symlink())
 
 

@@ -17,12 +17,12 @@ from .workloads import MB, Figures, compare
 
 
 def link(system: Dedupfs, round_trip: float = 0) -> str:
-    words = (sys.executable, Path(__file__).with_name("link.py"), system.folder / "counts")
+    words = (sys.executable, Path(__file__).with_name("link.py"), system.directory / "counts")
     return shlex.join(map(str, (*words, round_trip)))
 
 
 def on_the_wire(system: Dedupfs) -> list[int]:
-    return [int(line) for line in (system.folder / "counts").read_text().split()]
+    return [int(line) for line in (system.directory / "counts").read_text().split()]
 
 
 def snapshot(system: Dedupfs, name: str) -> None:
@@ -31,12 +31,12 @@ def snapshot(system: Dedupfs, name: str) -> None:
 
 def push(system: Dedupfs, round_trip: float = 0) -> None:
     far = ("--rsh", link(system, round_trip), "--remote-path", DEDUPFS)
-    run(DEDUPFS, "push", system.top, f"far:{system.folder}/far", *far)
+    run(DEDUPFS, "push", system.top, f"far:{system.directory}/far", *far)
 
 
 def check_far_store(system: Dedupfs, check: Callable[[Path], object]) -> None:
     system.unmount()
-    system.store = system.folder / "far"
+    system.store = system.directory / "far"
     system.mount()
     check(system.top / ".snapshots")
 
@@ -68,7 +68,7 @@ def with_push(system: Dedupfs, sources: list[Path]) -> Figures:
 
 def with_rsync(system: Dedupfs, sources: list[Path]) -> Figures:
     need_packages("rsync")
-    rsync, far = ("rsync", "-zSI", "--fsync", "-e", link(system)), system.folder / "far"
+    rsync, far = ("rsync", "-zSI", "--fsync", "-e", link(system)), system.directory / "far"
     figures = in_turn(system, sources, lambda source: run(*rsync, source, f"far:{far}"))
     run("cmp", sources[-1], far)
     return figures
@@ -76,8 +76,8 @@ def with_rsync(system: Dedupfs, sources: list[Path]) -> Figures:
 
 def with_borg(system: Dedupfs, sources: list[Path]) -> Figures:
     need_packages("borgbackup")
-    confine(system.folder)
-    far = system.folder / "far"
+    confine(system.directory)
+    far = system.directory / "far"
     os.environ["BORG_RELOCATED_REPO_ACCESS_IS_OK"] = "yes"
     run("borg", "init", "-e", "none", far)
     create = ("borg", "create", "--rsh", link(system), "-C", "zstd,3")
@@ -89,7 +89,7 @@ def with_borg(system: Dedupfs, sources: list[Path]) -> Figures:
 
 def first_push(system: Dedupfs, sources: list[Path]) -> Figures:
     """All the versions in one snapshot, to a new store."""
-    far, figures = system.folder / "far", {}
+    far, figures = system.directory / "far", {}
     system.mount()
     run("cp", "--", *sources, system.top)
     snapshot(system, "all")
@@ -123,8 +123,8 @@ def among_a_million(system: Dedupfs) -> Figures:
 
 def many_snapshots(system: Dedupfs, tars: list[Path]) -> Figures:
     """The same work on the live tree of two stores in turn, of which one has 1,000 snapshots."""
-    (system.folder / "other").mkdir()
-    other = Dedupfs(system.folder / "other")
+    (system.directory / "other").mkdir()
+    other = Dedupfs(system.directory / "other")
     seconds = {system: 0.0, other: 0.0}
 
     def work(top: Path, tar: Path) -> None:

@@ -12,14 +12,14 @@ DEDUPFS = PROGRAMS / "dedupfs"
 
 
 class System:
-    """A plain folder on the file system that holds the others' stores."""
+    """A plain directory on the file system that holds the others' stores."""
 
     packages: tuple[str, ...] = ()
     flags: tuple[str, ...] = ()
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, directory: Path) -> None:
         need_packages(*self.packages)
-        self.folder, self.store, self.top = folder, folder / "store", folder / "mnt"
+        self.directory, self.store, self.top = directory, directory / "store", directory / "mnt"
         self.store.mkdir()
         self.top.mkdir()
         self.daemon: subprocess.Popen[bytes] | None = None
@@ -58,11 +58,27 @@ class System:
 
 
 class Dedupfs(System):
+    program = DEDUPFS
+
     def format(self) -> None:
         pass
 
     def mount(self) -> None:
-        self.serve(DEDUPFS, "mount", "--foreground", self.store, self.top, *self.flags)
+        self.serve(self.program, "mount", "--foreground", self.store, self.top, *self.flags)
+
+
+class Release(Dedupfs):
+    """The first release, built from this repository's history."""
+
+    commit = "bd91d6f"
+    source = ROOT / "target" / commit
+    program = source / "target/release/dedupfs"
+
+    def format(self) -> None:
+        if not self.program.exists():
+            self.source.mkdir(parents=True, exist_ok=True)
+            run("sh", "-c", 'git archive "$0" | tar -xC "$1"', self.commit, self.source, cwd=ROOT)
+            run("cargo", "build", "--release", "--locked", cwd=self.source)
 
 
 class Null(System):
@@ -80,10 +96,10 @@ class PassThrough(System):
 
     def format(self) -> None:
         for name in ("lower", "work"):
-            (self.folder / name).mkdir()
+            (self.directory / name).mkdir()
 
     def mount(self) -> None:
-        layers = f"lowerdir={self.folder}/lower,upperdir={self.store},workdir={self.folder}/work"
+        layers = f"lowerdir={self.directory}/lower,upperdir={self.store},workdir={self.directory}/work"
         self.serve("fuse-overlayfs", "-f", "-o", layers, self.top)
 
 
@@ -165,6 +181,7 @@ class Btrfs(System):
 
 SYSTEMS: dict[str, type[System]] = {
     "dedupfs": Dedupfs,
+    "release": Release,
     "ext4": System,
     "null": Null,
     "pass-through": PassThrough,

@@ -47,10 +47,10 @@ def large_files(system: System, sources: list[Path]) -> Figures:
     return figures | ({"peak memory, MB": system.peak_memory / MB} if system.peak_memory else {})
 
 
-def backed_up(tool: Tool, folder: Path, sources: list[Path]) -> Figures:
+def backed_up(tool: Tool, directory: Path, sources: list[Path]) -> Figures:
     need_packages(tool.package)
-    confine(folder)
-    store, out = folder / "store", folder / "out"
+    confine(directory)
+    store, out = directory / "store", directory / "out"
     size = min(read_all(*sources), disk_usage(*sources))
     tool.init(store)
     cost = measure(lambda: [tool.save(store, path) for path in sources], lambda: run("sync"))

@@ -1,14 +1,15 @@
 //! Shows how the cost of routine work depends on the size of a store. It fills a store, and then
 //! runs each piece of work in a process of its own. `docs/performance.md` explains the figures.
 
-#[path = "../../tests/support/counting.rs"]
+#[path = "../../../tests/support/counting.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod counting;
+mod meter;
+mod publication;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::time::Instant;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
@@ -22,9 +23,10 @@ use dedupfs::chunk::Algorithm;
 use dedupfs::disk::{Disk, LocalDisk};
 use dedupfs::fs::{Fs, Ino, Inode};
 use dedupfs::jobs::Effort;
-use dedupfs::store::{Options, Settings, StoreConfig};
-use dedupfs::volume::Volume;
-use nix::sys::resource::{UsageWho, getrusage};
+use dedupfs::store::{Backend, Options, Settings, StoreConfig};
+use dedupfs::volume::{Attached, Volume};
+use meter::Meter;
+use publication::Publisher;
 
 const MEMORY: usize = 256 << 20;
 const CHUNK: u64 = 1024;
@@ -69,6 +71,7 @@ enum Work {
     Stats,
     Snapshot,
     Push,
+    Publication,
     Du,
     Fsck,
     Gc,
@@ -128,28 +131,42 @@ fn main() -> Result<()> {
 /// Prints the figures of this process, and ends it without closing anything.
 fn measure(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<()> {
     memory::tune_allocator();
-    let start = Instant::now();
+    if work == Work::Publication {
+        return measure_a_publication(&directory.join("store"));
+    }
+    let meter = Meter::start()?;
     let volume = run(work, directory, unit, size)?;
-    let seconds = start.elapsed().as_secs_f64();
-    let read = figure("io", "rchar:")? / 1e6;
-    let written = figure("io", "wchar:")? / 1e6;
-    let child = getrusage(UsageWho::RUSAGE_CHILDREN)?.max_rss() as f64;
-    let peak = figure("status", "VmHWM:")?.max(child) * 1024.0 / 1e6;
-    println!("{seconds:.2} | {read:.2} | {written:.2} | {peak:.0}");
+    println!("{}", meter.cells()?);
     match volume {
         Some(volume) if work != Work::Crash => Ok(volume.close()?),
         _ => std::process::exit(0),
     }
 }
 
-fn figure(file: &str, name: &str) -> Result<f64> {
-    let text = fs::read_to_string(format!("/proc/self/{file}"))?;
-    let line = text.lines().find_map(|line| line.strip_prefix(name));
-    Ok(line
-        .context("a figure is missing")?
-        .trim()
-        .trim_end_matches(" kB")
-        .parse()?)
+/// The peak of memory includes the first publication, which is of all rows.
+fn measure_a_publication(store: &Path) -> Result<()> {
+    let publisher = Arc::new(Publisher::new());
+    let attached = Attached {
+        backend: Backend {
+            replication: publisher.clone(),
+            ..Backend::local(lock(store)?)
+        },
+        bucket: None,
+    };
+    let volume = Volume::on(attached, options(), cores())?;
+    publisher.publish(&volume.store.meta.committed())?;
+    write_one_file(&volume, Work::Publication)?;
+    let meter = Meter::start()?;
+    publisher.publish(&volume.store.meta.committed())?;
+    println!("{}", meter.cells()?);
+    Ok(volume.close()?)
+}
+
+/// It has one chunk.
+fn write_one_file(volume: &Volume, work: Work) -> Result<()> {
+    let bytes = noise(work as u64, CHUNK as usize);
+    let ino = put(volume, Ino::ROOT, &name_of(&work), &bytes)?;
+    Ok(volume.files.fsync(ino)?)
 }
 
 fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Volume>> {
@@ -178,12 +195,7 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
     let volume = open(lock(&store)?)?;
     match work {
         Work::Fill => fill(&volume, unit, size)?,
-        Work::Crash | Work::FirstWrite => {
-            let bytes = noise(work as u64, 100 * CHUNK as usize);
-            volume
-                .files
-                .fsync(put(&volume, Ino::ROOT, &name_of(&work), &bytes)?)?;
-        }
+        Work::Crash | Work::FirstWrite => write_one_file(&volume, work)?,
         Work::FirstSnapshot | Work::Snapshot => {
             volume
                 .snapshots
@@ -193,7 +205,7 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
         Work::Du => drop(volume.usage(Ino::ROOT, &Unwatched)?),
         Work::Fsck => ensure!(check::check_online(&volume, &[], &Unwatched)?.clean),
         Work::Gc => delete_and_collect(&volume)?,
-        Work::FirstPush | Work::Push => {}
+        Work::FirstPush | Work::Push | Work::Publication => {}
     }
     Ok(Some(volume))
 }
@@ -210,12 +222,12 @@ fn lock(store: &Path) -> Result<Arc<dyn Disk>> {
     ))
 }
 
+fn options() -> Options {
+    Options::new(true, Memory::new(MEMORY))
+}
+
 fn open(disk: Arc<dyn Disk>) -> Result<Volume> {
-    Ok(Volume::open(
-        disk,
-        Options::new(true, Memory::new(MEMORY)),
-        cores(),
-    )?)
+    Ok(Volume::open(disk, options(), cores())?)
 }
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {
