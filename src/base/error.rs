@@ -84,7 +84,7 @@ impl From<Stopped> for Error {
 }
 
 /// For steps that a full disk must not let stand in the way of freeing space.
-pub fn unless_full(result: Result<()>) -> Result<()> {
+pub fn ignore_no_space(result: Result<()>) -> Result<()> {
     match result {
         Err(Error::NoSpace) => Ok(()),
         other => other,

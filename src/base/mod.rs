@@ -10,7 +10,7 @@ pub mod progress;
 pub mod sort;
 pub mod text;
 
-pub use error::{Error, RemoteError, Result, unless_full};
+pub use error::{Error, RemoteError, Result, ignore_no_space};
 pub use id::ChunkId;
 pub use pool::{Pool, cores};
 

@@ -15,15 +15,15 @@ pub trait Progress: Sync {
 }
 
 /// For work that is welcome only until a deadline.
-pub struct Until(Instant);
+pub struct Deadline(Instant);
 
-impl Until {
-    pub fn after(time: Duration) -> Until {
-        Until(Instant::now() + time)
+impl Deadline {
+    pub fn after(time: Duration) -> Deadline {
+        Deadline(Instant::now() + time)
     }
 }
 
-impl Progress for Until {
+impl Progress for Deadline {
     fn begin(&self, _stage: &str, _total: u64) {}
 
     fn advance(&self, _done: u64) -> Result<(), Stopped> {
@@ -36,9 +36,9 @@ impl Progress for Until {
 }
 
 /// For callers that neither watch nor stop the work.
-pub struct Unwatched;
+pub struct NoProgress;
 
-impl Progress for Unwatched {
+impl Progress for NoProgress {
     fn begin(&self, _stage: &str, _total: u64) {}
 
     fn advance(&self, _done: u64) -> Result<(), Stopped> {

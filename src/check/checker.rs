@@ -107,7 +107,7 @@ impl<'a> Checker<'a> {
             Mode::MendRebuilt => {}
         }
         self.fixes += 1;
-        self.tidy(|txn| {
+        self.write_if_repairing(|txn| {
             txn.update(&repair_mark(), |_| ())?;
             fix(txn)
         })
@@ -139,7 +139,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Has a repair make a change that mends no fault.
-    pub fn tidy(&self, change: impl FnMut(&mut Txn) -> fs::Result<()>) -> Result<()> {
+    pub fn write_if_repairing(&self, change: impl FnMut(&mut Txn) -> fs::Result<()>) -> Result<()> {
         if !self.mends() {
             return Ok(());
         }

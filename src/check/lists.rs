@@ -82,7 +82,7 @@ impl Lists {
         if chunk.count == 0 {
             self.expect(&unused_chunks().at(id.0))?;
         }
-        if chunk.is_unreferenced() {
+        if chunk.is_unreferenced_page() {
             self.expect(&unreferenced_pages().at(id.0))?;
         }
         let is_due = !self.unlisted.contains(&id.0);
@@ -128,7 +128,7 @@ impl Lists {
             compare_up_to(checker, &list.end())?;
         }
         if !self.unlisted.is_empty() {
-            checker.tidy(|txn| {
+            checker.write_if_repairing(|txn| {
                 txn.delete(&unlisted_ids());
                 Ok(())
             })?;
@@ -154,7 +154,7 @@ fn check_free_lists(checker: &mut Checker) -> Result<()> {
 }
 
 fn add_row(checker: &Checker, key: &Key<()>) -> Result<()> {
-    checker.tidy(|txn| {
+    checker.write_if_repairing(|txn| {
         txn.put(key, &());
         Ok(())
     })

@@ -10,7 +10,7 @@ use super::references::References;
 use super::report::Report;
 use super::{counts, inodes, links, packs, pending, shared_segments, snapshots};
 use crate::base::progress::Progress;
-use crate::base::{ChunkId, unless_full};
+use crate::base::{ChunkId, ignore_no_space};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
 use crate::store::{Error, Result, Store, repair_mark};
@@ -33,7 +33,7 @@ impl Findings {
 
 /// The same as [`check`] for a store that is in use. It includes every write that has returned.
 pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
-    unless_full(fs.store.journal.commit_while(fs.files.quiesce()).map(drop))?;
+    ignore_no_space(fs.store.journal.commit_releasing(fs.files.quiesce()))?;
     check(&fs.store, suspects, progress)
 }
 
@@ -42,7 +42,7 @@ pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> f
 pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
     // While this is held, nothing goes away.
     let mut collecting = store.collector.lock();
-    unless_full(store.journal.commit())?;
+    ignore_no_space(store.journal.commit())?;
     let mut checker = Checker::new(store, Mode::Check, Report::default(), progress);
     match run(&mut checker, suspects) {
         Ok(_) => {}
@@ -95,7 +95,11 @@ pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
     checker.next_pass()?;
 
     let damage = Damage {
-        chunks: missing.iter().chain(&lost_pages.held).copied().collect(),
+        chunks: missing
+            .iter()
+            .chain(&lost_pages.referenced)
+            .copied()
+            .collect(),
         short_packs,
     };
     damage::name_files(checker, damage, suspects)?;

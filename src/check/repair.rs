@@ -8,7 +8,7 @@ use super::lost_and_found;
 use super::passes::{self, Findings};
 use super::report::Report;
 use crate::base::progress::Progress;
-use crate::base::{ChunkId, text, unless_full};
+use crate::base::{ChunkId, ignore_no_space, text};
 use crate::fs;
 use crate::meta::{ALL, Key, RowsExt, Table};
 use crate::pack::catalog::quarantined_packs;
@@ -47,7 +47,7 @@ pub fn prepare_repair(
 fn describe(source: Source) -> String {
     let which = match source {
         Source::Nowhere => {
-            return "the packs hold no copy of the tree, so all names are lost".into();
+            return "the packs hold no metadata backup, so all names are lost".into();
         }
         Source::Database => "the one in that database".into(),
         Source::Replica => "the last one in the bucket".into(),
@@ -203,7 +203,7 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
 }
 
 fn quarantine(checker: &Checker, pack: PackId) -> Result<()> {
-    checker.tidy(|txn| {
+    checker.write_if_repairing(|txn| {
         txn.put(&quarantined_packs().at(pack.0), &());
         Ok(())
     })
@@ -212,7 +212,7 @@ fn quarantine(checker: &Checker, pack: PackId) -> Result<()> {
 fn renew_metadata_backup(store: &Store) -> Result<()> {
     let backup = &mut store.collector.lock().backup;
     backup.distrust();
-    unless_full(backup.refresh(store.backup_parts(), ()).map(drop))
+    ignore_no_space(backup.refresh(store.backup_parts(), ()).map(drop))
 }
 
 /// Removes the unused descriptors. A rebuild makes many, and they may name chunks that are long gone.

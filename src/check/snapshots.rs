@@ -20,7 +20,7 @@ use crate::store::descriptor::descriptors;
 #[derive(Default)]
 pub struct LostPages {
     /// Those that a snapshot needs.
-    pub held: BTreeSet<ChunkId>,
+    pub referenced: BTreeSet<ChunkId>,
     /// A chunk before this may have more references than were seen, so its count is never lowered.
     pub unknown_below: ChunkId,
     /// A chunk before this may be named by a page that never counted, and gets a reference for it.
@@ -43,7 +43,7 @@ pub fn check(checker: &mut Checker, references: &mut References) -> Result<LostP
     };
 
     let lost_in = pages_above(&checker.rows, lost.keys())?;
-    let mut held = BTreeSet::new();
+    let mut referenced = BTreeSet::new();
     for (_, snapshot) in snapshot::all(&checker.rows)? {
         let pages = lost_from(snapshot.root, &lost_in);
         if let Some((page, why)) = pages.iter().find_map(|page| lost.get_key_value(page)) {
@@ -53,9 +53,9 @@ pub fn check(checker: &mut Checker, references: &mut References) -> Result<LostP
                 printable_bytes(&snapshot.name)
             ));
         }
-        held.extend(pages);
+        referenced.extend(pages);
     }
-    for &page in lost_in.keys().filter(|page| !held.contains(page)) {
+    for &page in lost_in.keys().filter(|page| !referenced.contains(page)) {
         if is_counted(&checker.rows, page)? {
             let what = format!("page {page} keeps lost data of a deleted snapshot");
             uncount(checker, page, what)?;
@@ -63,10 +63,10 @@ pub fn check(checker: &mut Checker, references: &mut References) -> Result<LostP
     }
     count_again(checker, &countable)?;
 
-    held.retain(|page| lost.contains_key(page));
-    let guarded_below = held.intersection(&uncounted).max().copied();
+    referenced.retain(|page| lost.contains_key(page));
+    let guarded_below = referenced.intersection(&uncounted).max().copied();
     Ok(LostPages {
-        held,
+        referenced,
         unknown_below,
         guarded_below: guarded_below.unwrap_or_default(),
     })

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::error::{about, unusable};
 use super::{open, paths};
-use crate::base::progress::{Progress, Unwatched};
+use crate::base::progress::{NoProgress, Progress};
 use crate::base::text::printable;
 use crate::control::mounts::{self, Mount};
 use crate::control::{Answer, Client, Request};
@@ -175,7 +175,7 @@ impl Target {
                 return Ok(Reached::Locked(Arc::new(disk)));
             }
             let is_listed = self.is_listed()?;
-            if self.ask_mount::<()>(&Request::Ping, &Unwatched)?.is_some() {
+            if self.ask_mount::<()>(&Request::Ping, &NoProgress)?.is_some() {
                 // Just after `umount` the process may not have noticed yet.
                 if is_listed || since.elapsed() > PATIENCE / 5 {
                     return Ok(Reached::Mounted);
@@ -194,7 +194,7 @@ impl Target {
     /// The same, but prefers a read-only mount to sharing the lock with it.
     pub fn reach_mount_first(&self, writable: bool) -> Result<Reached> {
         let is_served =
-            self.is_listed()? && self.ask_mount::<()>(&Request::Ping, &Unwatched)?.is_some();
+            self.is_listed()? && self.ask_mount::<()>(&Request::Ping, &NoProgress)?.is_some();
         if is_served {
             Ok(Reached::Mounted)
         } else {

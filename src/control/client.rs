@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::message::{self, Reply, Request};
 use super::mounts;
 use super::socket::{self, peer_uid};
-use crate::base::progress::{Progress, Unwatched};
+use crate::base::progress::{NoProgress, Progress};
 use crate::disk::open_dir;
 
 /// A connection to a mount, good for one request.
@@ -63,7 +63,7 @@ impl Client {
     /// The socket, for one end of a transfer. `None` if the mount is closing.
     pub fn into_transfer(self) -> io::Result<Option<UnixStream>> {
         let stream = self.0.get_ref().try_clone()?;
-        match self.ask(&Request::Transfer, &Unwatched)? {
+        match self.ask(&Request::Transfer, &NoProgress)? {
             Answer::Done(_) => Ok(Some(stream)),
             Answer::Failed(why) => Err(io::Error::other(why)),
             Answer::Closing => Ok(None),

@@ -1,13 +1,13 @@
 //! The directory under a store, behind traits so that tests can stand a faulty disk in its place.
 
-mod backlog;
 mod local;
+mod overflow;
 mod shadow;
 mod space;
 mod traits;
 
-pub use backlog::Backlog;
 pub use local::{LOCK_FILE, LocalDisk, open_dir};
+pub use overflow::OverflowFile;
 pub use shadow::Shadow;
 pub use space::{Space, reserve_of};
 pub use traits::{Capacity, Disk, DiskFile, if_present, is_full, read_small};

@@ -262,7 +262,7 @@ pub fn take_next_number(txn: &mut Txn) -> Result<u64> {
     Ok(number)
 }
 
-/// The one place where an inode is written, so that the tree_stats and the orphans follow it.
+/// The one place where an inode is written, so that the totals and the list of orphans follow it.
 pub fn replace(txn: &mut Txn, ino: Ino, old: Option<&Inode>, new: Option<&Inode>) -> Result<()> {
     txn.set(&ino.inode(), new);
     let is_orphan = |inode: Option<&Inode>| inode.is_some_and(|inode| inode.links == 0);

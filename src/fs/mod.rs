@@ -98,8 +98,7 @@ impl Fs {
 
     /// Stores every buffer and commits, so that a crash leaves the tree as it was at one instant.
     pub fn commit(&self) -> Result<()> {
-        self.store.journal.commit_while(self.files.quiesce())?;
-        Ok(())
+        Ok(self.store.journal.commit_releasing(self.files.quiesce())?)
     }
 
     /// Ends every use of a file, once the kernel has gone.

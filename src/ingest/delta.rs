@@ -130,7 +130,7 @@ impl<'a> Candidate<'a> {
         let plain = || {
             Ok(NewChunk {
                 sketch,
-                ..NewChunk::plain(self.bytes, self.fingerprint, compression)?
+                ..NewChunk::compress(self.bytes, self.fingerprint, compression)?
             })
         };
         if !self.may_differ(session) {

@@ -118,7 +118,11 @@ impl ChunkSession for StoreSession<'_> {
                 self.store.reader.read(id)
             }
         };
-        match self.store.reader.unless_away(id, || check().and_then(read)) {
+        match self
+            .store
+            .reader
+            .read_if_available(id, || check().and_then(read))
+        {
             Ok(Some(chunk)) => {
                 self.sound.insert(id);
                 Ok(Some(chunk))

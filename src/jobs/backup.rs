@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::job::{Effort, Job, Step};
-use crate::base::unless_full;
+use crate::base::ignore_no_space;
 use crate::fs::{Fs, Result};
 
 /// The job that refreshes the metadata backup.
@@ -23,7 +23,7 @@ impl Job for BackUpMetadata {
     }
 
     fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
-        unless_full(fs.store.journal.commit())?;
+        ignore_no_space(fs.store.journal.commit())?;
         self.sequence = fs.store.journal.sequence();
         Ok(0)
     }

@@ -64,7 +64,7 @@ impl Job for Repack {
         self.copied = 0;
 
         // Only the rows of a commit say how much of an open pack is dead.
-        crate::base::unless_full(store.journal.commit())?;
+        crate::base::ignore_no_space(store.journal.commit())?;
         let rows = store.meta.read();
         let mut closed = Vec::new();
         for pack in catalog::list_open(&rows)? {
@@ -219,7 +219,7 @@ impl Repack {
         }
         let store = &fs.store;
         if !store.space.is_exhausted()? {
-            crate::base::unless_full(store.journal.commit())?;
+            crate::base::ignore_no_space(store.journal.commit())?;
         }
         let _collecting = store.collector.lock();
         store.reader.note_removals();

@@ -15,7 +15,7 @@ use super::checked_file::{CheckedFile, isolate_read_errors};
 use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit};
 use crate::base::{Error, Result};
-use crate::disk::{Backlog, DiskFile};
+use crate::disk::{DiskFile, OverflowFile};
 
 type Bytes = &'static [u8];
 
@@ -28,7 +28,7 @@ const ROW_OVERHEAD: usize = 8;
 /// The open database file.
 pub struct Database {
     redb: Arc<redb::Database>,
-    file: Arc<Backlog>,
+    file: Arc<OverflowFile>,
     cache: usize,
 }
 
@@ -60,7 +60,7 @@ fn reading<T>(read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T>
     isolate_read_errors(read).map_err(convert)?.map_err(convert)
 }
 
-fn open_redb(file: &Arc<Backlog>, cache: usize) -> Result<Arc<redb::Database>> {
+fn open_redb(file: &Arc<OverflowFile>, cache: usize) -> Result<Arc<redb::Database>> {
     // The header is the one page that we do not check, and redb asserts things about it.
     let opened = catch_unwind(AssertUnwindSafe(|| {
         redb::Builder::new()
@@ -75,7 +75,7 @@ impl Database {
     /// Opens the database in `file`, or makes one if the file is empty.
     pub fn open(file: Arc<dyn DiskFile>, cache: usize) -> Result<Database> {
         let is_new = file.size()? == 0;
-        let file = Arc::new(Backlog::over(file));
+        let file = Arc::new(OverflowFile::over(file));
         let database = Database {
             redb: open_redb(&file, cache)?,
             file,

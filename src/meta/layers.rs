@@ -91,7 +91,7 @@ impl Meta {
     /// Runs a transaction. `change` may be called twice, and only its last call counts.
     ///
     /// The first call holds no lock, and brings the rows into the cache. If another transaction
-    /// has landed meanwhile, the second holds the lock and finds them there.
+    /// was applied meanwhile, the second holds the lock and finds them there.
     pub fn write<T, E>(
         &self,
         mut change: impl FnMut(&mut Txn<'_>) -> Result<T, E>,
@@ -150,7 +150,7 @@ impl Meta {
         if let Some(since_checkpoint) = &mut *since_checkpoint {
             since_checkpoint.absorb(sealed.clone());
         }
-        self.show(ReadView {
+        self.install(ReadView {
             uncommitted: Changes::default(),
             committed,
         });
@@ -176,11 +176,11 @@ impl Meta {
         let result = database.save(changes);
         if let Err(Error::Metadata(_)) = result {
             database.reopen()?;
-            self.show_saved(database)?;
+            self.install_saved(database)?;
         }
         result?;
         // Letting go of the older view lets the next save use its pages again.
-        self.show_saved(database)?;
+        self.install_saved(database)?;
         if files
             .copy
             .as_ref()
@@ -196,7 +196,7 @@ impl Meta {
         let mut since_checkpoint = self.transacting.lock();
         let mut view = self.read();
         view.committed.unsaved = since_checkpoint.take().unwrap_or(view.committed.unsaved);
-        self.show(view);
+        self.install(view);
     }
 
     /// Commits and saves all in one step, for a database that has no log.
@@ -223,8 +223,8 @@ impl Meta {
         view_of(self.files.lock().database.as_ref().ok_or(Error::Failed)?)
     }
 
-    pub fn show_staged(&self) -> Result<()> {
-        self.show(self.staged()?);
+    pub fn install_staged(&self) -> Result<()> {
+        self.install(self.staged()?);
         Ok(())
     }
 
@@ -271,7 +271,7 @@ impl Meta {
                 tracing::error!("cannot put the shrunk metadata in place: {error}");
                 Error::Failed
             })?;
-        self.show_saved(files.database.insert(database))?;
+        self.install_saved(files.database.insert(database))?;
         Ok(None)
     }
 
@@ -281,7 +281,7 @@ impl Meta {
         Ok(())
     }
 
-    fn show_saved(&self, database: &Database) -> Result<()> {
+    fn install_saved(&self, database: &Database) -> Result<()> {
         let saved = Arc::new(database.saved()?);
         let _transacting = self.transacting.lock();
         let _dropped_outside_the_lock =
@@ -289,7 +289,7 @@ impl Meta {
         Ok(())
     }
 
-    fn show(&self, view: ReadView) {
+    fn install(&self, view: ReadView) {
         let _dropped_outside_the_lock = std::mem::replace(&mut *self.newest.write(), view);
     }
 }

@@ -29,7 +29,7 @@ pub(super) struct Committed {
     pub saved: Arc<Saved>,
 }
 
-/// Changes that land together or not at all. It reads its own writes.
+/// Changes that are applied together or not at all. It reads its own writes.
 pub struct Txn<'a> {
     pub(super) changes: Changes,
     below: &'a ReadView,

@@ -13,5 +13,5 @@ mod writer;
 pub use id::{DIRECTORY, Location, PackId, Position};
 pub use reader::{Packs, raise_open_file_limit};
 pub use scan::{Found, Scan};
-pub use storage::{Layout, LocalPacks, PackStorage};
-pub use writer::{Appended, DATA_STREAMS, Growth, PackWriter, Stream, Tail};
+pub use storage::{LocalPacks, PackLayout, PackStorage};
+pub use writer::{Appended, DATA_STREAMS, PackUpdate, PackWriter, Stream, Tail};

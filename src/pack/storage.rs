@@ -47,7 +47,7 @@ pub trait PackStorage: Send + Sync {
 
 /// How packs are spread over directories.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Layout {
+pub enum PackLayout {
     /// For a directory that never holds many.
     Flat,
     /// Each 4,096 packs after the first have a subdirectory. Those that a store had before it
@@ -58,17 +58,17 @@ pub enum Layout {
 /// The packs in a store's own directory.
 pub struct LocalPacks {
     disk: Arc<dyn Disk>,
-    layout: Layout,
+    layout: PackLayout,
 }
 
 impl LocalPacks {
-    pub fn new(disk: Arc<dyn Disk>, layout: Layout) -> LocalPacks {
+    pub fn new(disk: Arc<dyn Disk>, layout: PackLayout) -> LocalPacks {
         LocalPacks { disk, layout }
     }
 
     fn subdirectory(&self, pack: PackId) -> Option<String> {
         let number = pack.0 / PACKS_PER_DIRECTORY;
-        (self.layout == Layout::Nested && number > 0).then(|| format!("{DIRECTORY}/{number}"))
+        (self.layout == PackLayout::Nested && number > 0).then(|| format!("{DIRECTORY}/{number}"))
     }
 
     /// Runs `call` on the pack's name, and on its flat one if it is not found under that.

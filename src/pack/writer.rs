@@ -43,7 +43,7 @@ pub struct Tail {
 }
 
 /// A pack that has changed since the last commit, as the next one will describe it.
-pub struct Growth {
+pub struct PackUpdate {
     pub pack: PackId,
     pub entry: PackEntry,
     /// Whether it takes no more records.
@@ -57,14 +57,14 @@ pub struct Appended {
     file: Arc<OpenPack>,
 }
 
-/// The writing end of a store's packs. Locks are taken in this order: a stream, `unsettled`.
+/// The writing end of a store's packs. Locks are taken in this order: a stream, `open_packs`.
 pub struct PackWriter {
     packs: Arc<Packs>,
     /// A pack that has reached this size takes no more records.
     limit: u64,
     streams: Vec<Mutex<StreamState>>,
     /// The packs that no commit has described as closed yet.
-    unsettled: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
+    open_packs: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
     next_pack: AtomicU64,
     has_failed: AtomicBool,
 }
@@ -111,7 +111,7 @@ impl PackWriter {
             packs,
             limit,
             streams: (0..2 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
-            unsettled: Mutex::default(),
+            open_packs: Mutex::default(),
             next_pack: AtomicU64::new(next_pack.0),
             has_failed: AtomicBool::new(false),
         }
@@ -134,12 +134,12 @@ impl PackWriter {
         }
     }
 
-    /// Appends all of the records or none, to a pack from `least` on. A record that replaces
+    /// Appends all of the records or none, to a pack from `min_pack` on. A record that replaces
     /// another must come after it, because a rebuild takes the last for the true one.
     pub fn append(
         &self,
         stream: Stream,
-        least: PackId,
+        min_pack: PackId,
         records: &[(Head, Payload)],
     ) -> Result<Appended> {
         self.check()?;
@@ -148,7 +148,11 @@ impl PackWriter {
             Stream::Rewritten => self.streams[1].lock(),
             Stream::Data(number) => self.streams[2 + number].lock(),
         };
-        if stream.open.as_ref().is_some_and(|open| open.pack < least) {
+        if stream
+            .open
+            .as_ref()
+            .is_some_and(|open| open.pack < min_pack)
+        {
             stream.close();
         }
         let open = match &stream.open {
@@ -213,7 +217,7 @@ impl PackWriter {
 
     fn create(&self) -> Result<Arc<OpenPack>> {
         // A commit must see every pack below the highest one that it describes.
-        let mut unsettled = self.unsettled.lock();
+        let mut open_packs = self.open_packs.lock();
         let pack = PackId(self.next_pack.load(SeqCst));
         let open = Arc::new(OpenPack {
             pack,
@@ -226,7 +230,7 @@ impl PackWriter {
             synced: Mutex::new(0),
         });
         self.next_pack.store(pack.next().0, SeqCst);
-        unsettled.insert(pack, open.clone());
+        open_packs.insert(pack, open.clone());
         Ok(open)
     }
 
@@ -245,33 +249,33 @@ impl PackWriter {
     }
 
     /// What the packs have gained since the last commit.
-    pub fn growth(&self) -> Vec<Growth> {
-        let unsettled = self.unsettled.lock();
-        let growth_of = |open: &Arc<OpenPack>| {
+    pub fn updates(&self) -> Vec<PackUpdate> {
+        let open_packs = self.open_packs.lock();
+        let update_of = |open: &Arc<OpenPack>| {
             // In this order, a pack that is seen as final is seen with its last record.
             let is_final = open.is_final.load(SeqCst);
             let size = open.size.load(SeqCst);
             let is_open = !is_final || open.appending.load(SeqCst) > 0;
-            let is_news = !is_open || *open.committed.lock() != Some((size, is_final));
-            is_news.then(|| Growth {
+            let has_changed = !is_open || *open.committed.lock() != Some((size, is_final));
+            has_changed.then(|| PackUpdate {
                 pack: open.pack,
                 entry: PackEntry { size, is_open },
                 is_final,
                 file: open.clone(),
             })
         };
-        unsettled.values().filter_map(growth_of).collect()
+        open_packs.values().filter_map(update_of).collect()
     }
 
-    /// Makes the growth durable, but for the short tails that it returns for the log to hold.
-    pub fn prepare_commit(&self, growth: &[Growth]) -> Result<Vec<Tail>> {
+    /// Makes the updates durable, but for the short tails that it returns for the log to hold.
+    pub fn sync_for_commit(&self, updates: &[PackUpdate]) -> Result<Vec<Tail>> {
         let mut tails = Vec::new();
-        for Growth {
+        for PackUpdate {
             pack,
             entry,
             is_final,
             file,
-        } in growth
+        } in updates
         {
             let offset = file.committed.lock().map_or(0, |(size, _)| size);
             if *is_final || entry.size - offset > LONGEST_TAIL {
@@ -288,10 +292,10 @@ impl PackWriter {
                 });
             }
         }
-        let unnamed = growth
+        let unnamed = updates
             .iter()
-            .filter(|grown| !grown.file.has_durable_name.load(SeqCst));
-        let unnamed: Vec<PackId> = unnamed.map(|grown| grown.pack).collect();
+            .filter(|update| !update.file.has_durable_name.load(SeqCst));
+        let unnamed: Vec<PackId> = unnamed.map(|update| update.pack).collect();
         if !unnamed.is_empty() {
             self.packs
                 .storage
@@ -301,13 +305,13 @@ impl PackWriter {
         Ok(tails)
     }
 
-    /// For growth that a durable commit has described.
-    pub fn finish_commit(&self, growth: &[Growth]) {
-        for grown in growth {
-            *grown.file.committed.lock() = Some((grown.entry.size, grown.is_final));
-            grown.file.has_durable_name.store(true, SeqCst);
-            if !grown.entry.is_open {
-                self.unsettled.lock().remove(&grown.pack);
+    /// For updates that a durable commit has described.
+    pub fn finish_commit(&self, updates: &[PackUpdate]) {
+        for update in updates {
+            *update.file.committed.lock() = Some((update.entry.size, update.is_final));
+            update.file.has_durable_name.store(true, SeqCst);
+            if !update.entry.is_open {
+                self.open_packs.lock().remove(&update.pack);
             }
         }
     }
@@ -315,8 +319,8 @@ impl PackWriter {
     /// Makes all bytes that were appended durable in their packs.
     #[track_caller]
     pub fn sync(&self) -> Result<()> {
-        let unsettled: Vec<_> = self.unsettled.lock().values().cloned().collect();
-        for open in unsettled {
+        let open_packs: Vec<_> = self.open_packs.lock().values().cloned().collect();
+        for open in open_packs {
             self.sync_file(&open)?;
         }
         Ok(())

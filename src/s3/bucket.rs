@@ -17,7 +17,7 @@ use super::root::Root;
 use super::writer::Writer;
 use crate::disk::Disk;
 use crate::meta::{Changes, Meta, ReadView};
-use crate::pack::{Layout, LocalPacks, PackId};
+use crate::pack::{LocalPacks, PackId, PackLayout};
 use crate::store::journal::Journal;
 use crate::store::{self, Backend, Commits, Replication, Result, Store, StoreConfig};
 
@@ -58,7 +58,7 @@ impl Bucket {
     pub fn backend(self: &Arc<Self>) -> Backend {
         Backend {
             disk: self.directory.clone(),
-            local_packs: Arc::new(LocalPacks::new(self.directory.clone(), Layout::Flat)),
+            local_packs: Arc::new(LocalPacks::new(self.directory.clone(), PackLayout::Flat)),
             packs: Arc::new(self.packs.clone()),
             replication: self.clone(),
         }
@@ -249,7 +249,7 @@ impl Replication for Bucket {
         let manifest = manifest::update(&*self.client, &Manifest::default(), &state)?.manifest;
         let pages = manifest.pages(Level::Rows);
         mirror::stage(&self.client, into, pages, &mut |_, _| ())?;
-        into.show_staged()?;
+        into.install_staged()?;
         Ok(true)
     }
 }

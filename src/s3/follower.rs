@@ -57,7 +57,7 @@ impl Follower {
         // Readers of the old rows and of the new must both find their packs.
         self.tiers.add_uploaded(update.added_packs().collect());
         store.reader.note_removals();
-        store.meta.show_staged()?;
+        store.meta.install_staged()?;
         store.reader.note_removals();
         let removed = update.removed_packs(&self.manifest);
         self.tiers.forget_uploaded(&removed);

@@ -260,7 +260,9 @@ impl Lease {
         let held = &mut *self.held.lock();
         self.check()?;
         change(held);
-        if let Some(state) = held.root.state.as_mut().filter(|_| !held.is_published) {
+        if !held.is_published
+            && let Some(state) = &mut held.root.state
+        {
             state.time = now();
         }
         let length = length_after(held.used_at.elapsed(), least_length(&self.client));

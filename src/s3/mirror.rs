@@ -15,7 +15,7 @@ const BATCH: usize = 8 << 20;
 pub type Notice<'a> = dyn FnMut(&[u8], &[u8]) + 'a;
 
 /// Writes the rows of `pages` to the database, where readers see nothing of them until
-/// [`Meta::show_staged`]. It compares before it fetches, so it can be run again after a crash.
+/// [`Meta::install_staged`]. It compares before it fetches, so it can be run again after a crash.
 pub fn stage(
     client: &Client,
     meta: &Meta,

@@ -57,7 +57,7 @@ impl Publisher {
         }
     }
 
-    /// Uploads the pages of the next state. It becomes the bucket's with [`Self::confirm`].
+    /// Uploads the pages of the next state. It becomes the bucket's with [`Self::commit_root`].
     pub fn prepare(&mut self, publication: Publication) -> Result<()> {
         let rows = publication.rows;
         let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
@@ -78,12 +78,13 @@ impl Publisher {
         for (bundle, size) in self.bundler.finish() {
             self.manifest.add_bundle(bundle, size);
         }
+        let top = top?;
         self.state = Some(State {
             number: self.state.as_ref().map_or(0, |state| state.number) + 1,
             time: now(),
             next_pack,
             pieces: Vec::new(),
-            top: Some(top?),
+            top: Some(top),
             commit,
         });
         self.is_confirmed = false;
@@ -91,8 +92,10 @@ impl Publisher {
     }
 
     /// Has the root name the newest state. After a failure, this must succeed before the next one.
-    pub fn confirm(&mut self) -> Result<()> {
-        if let Some(state) = self.state.as_mut().filter(|_| !self.is_confirmed) {
+    pub fn commit_root(&mut self) -> Result<()> {
+        if !self.is_confirmed
+            && let Some(state) = &mut self.state
+        {
             state.time = self.lease.publish(state.clone())?;
             self.manifest.settle(now().max(state.time));
             self.is_confirmed = true;

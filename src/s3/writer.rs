@@ -131,7 +131,7 @@ impl Writer {
             // A full pack is uploaded only once a commit has finished it.
             commits.commit()?;
             if self.uploader.is_idle() && self.is_congested()? {
-                commits.commit_closed(&mut drop)?;
+                commits.commit_closed(&mut |_rows| {})?;
             }
             self.uploader.await_progress(start, self.patience)?;
         }
@@ -142,7 +142,7 @@ impl Writer {
     pub fn publish(&self, commits: &dyn Commits) -> Result<()> {
         let publisher = &mut *self.publisher.lock();
         self.lease.check()?;
-        publisher.confirm()?;
+        publisher.commit_root()?;
 
         let commit = self.commit_closed(commits)?;
         if let Err(error) = self.prepare(publisher, &commit) {
@@ -151,7 +151,7 @@ impl Writer {
             return Err(error);
         }
         self.tiers.end_publication(&commit.packs)?;
-        publisher.confirm()?;
+        publisher.commit_root()?;
 
         self.gauges.count(&publisher.manifest);
         let dirty = self.dirty.lock();

@@ -83,11 +83,15 @@ impl Pending {
 /// has none, and its files can still be changed and deleted.
 pub trait Counts {
     /// Adds references to a chunk, or with a negative `change` drops them.
-    fn count(&mut self, referrer: Referrer, id: ChunkId, change: i64) -> Result<()>;
+    fn adjust_refcount(&mut self, referrer: Referrer, id: ChunkId, change: i64) -> Result<()>;
     /// The same for many chunks.
-    fn count_all(&mut self, referrer: Referrer, changes: &BTreeMap<ChunkId, i64>) -> Result<()>;
+    fn adjust_refcounts(
+        &mut self,
+        referrer: Referrer,
+        changes: &BTreeMap<ChunkId, i64>,
+    ) -> Result<()>;
     /// Changes the counts of the chunks that another chunk uses.
-    fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()>;
+    fn adjust_dependents(&mut self, uses: &[ChunkId], change: i64) -> Result<()>;
     /// `change` sees the exact counts.
     fn change_descriptor(
         &mut self,
@@ -104,25 +108,29 @@ pub trait Counts {
 }
 
 impl Counts for Txn<'_> {
-    fn count(&mut self, referrer: Referrer, id: ChunkId, change: i64) -> Result<()> {
+    fn adjust_refcount(&mut self, referrer: Referrer, id: ChunkId, change: i64) -> Result<()> {
         self.change_descriptor(id, |descriptor| {
             Pending::of(referrer, change).apply(id, descriptor)
         })
     }
 
-    fn count_all(&mut self, referrer: Referrer, changes: &BTreeMap<ChunkId, i64>) -> Result<()> {
+    fn adjust_refcounts(
+        &mut self,
+        referrer: Referrer,
+        changes: &BTreeMap<ChunkId, i64>,
+    ) -> Result<()> {
         let changes: Vec<_> = changes.iter().filter(|(_, change)| **change != 0).collect();
         for near in changes.chunk_by(|a, b| a.0.0 / IDS_PER_PAGE == b.0.0 / IDS_PER_PAGE) {
             for &(&id, &change) in near {
-                if near.len() >= DENSE || !leave_pending(self, id, Pending::of(referrer, change))? {
-                    self.count(referrer, id, change)?;
+                if near.len() >= DENSE || !try_defer(self, id, Pending::of(referrer, change))? {
+                    self.adjust_refcount(referrer, id, change)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn count_uses(&mut self, uses: &[ChunkId], change: i64) -> Result<()> {
+    fn adjust_dependents(&mut self, uses: &[ChunkId], change: i64) -> Result<()> {
         for &id in uses {
             self.change_descriptor(id, |descriptor| {
                 descriptor.count = changed(id, descriptor.count, change)?;
@@ -185,7 +193,7 @@ impl Counts for Txn<'_> {
 }
 
 /// Adds to a chunk's pending change, unless the descriptor is to be changed itself.
-fn leave_pending(txn: &mut Txn, id: ChunkId, change: Pending) -> Result<bool> {
+fn try_defer(txn: &mut Txn, id: ChunkId, change: Pending) -> Result<bool> {
     let key = descriptors().at(id.0);
     if txn.is_dirty(&key) || txn.get(&pending_total())?.unwrap_or(0) >= most_pending(txn)? {
         return Ok(false);
@@ -239,7 +247,7 @@ fn update_lists(
         [old, new].map(|it| it.is_some_and(|it| it.class() == Class::Unused));
     txn.relist(&unused_chunks().at(id.0), was_unused, is_unused);
     let [was_unreferenced, is_unreferenced] =
-        [old, new].map(|it| it.is_some_and(Descriptor::is_unreferenced));
+        [old, new].map(|it| it.is_some_and(Descriptor::is_unreferenced_page));
     txn.relist(
         &unreferenced_pages().at(id.0),
         was_unreferenced,

@@ -159,7 +159,7 @@ impl Descriptor {
         }
     }
 
-    pub fn is_unreferenced(&self) -> bool {
+    pub fn is_unreferenced_page(&self) -> bool {
         self.digest.is_some() && self.from_snapshots == 0
     }
 

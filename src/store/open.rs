@@ -11,7 +11,7 @@ use super::image::{BackupParts, PageWriter};
 use super::journal::{self, Journal, recovery};
 use super::options::{Backend, Options};
 use super::settings::Settings;
-use crate::base::{Result, unless_full};
+use crate::base::{Result, ignore_no_space};
 use crate::disk::Space;
 use crate::meta::{self, Meta, RowsExt};
 use crate::pack::{PackId, PackWriter, Packs, catalog};
@@ -50,7 +50,7 @@ impl Store {
         let mut writing = None;
         if options.writable {
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;
-            unless_full(config.update(|_| ()).map(drop))?;
+            ignore_no_space(config.update(|_| ()).map(drop))?;
             let rows = meta.read();
             let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
             let first = backend.replication.start_writing(

@@ -7,7 +7,7 @@ use crate::base::memory::Memory;
 use crate::chunk::Device;
 use crate::disk::Disk;
 use crate::index::IndexKind;
-use crate::pack::{Layout, LocalPacks, PackStorage};
+use crate::pack::{LocalPacks, PackLayout, PackStorage};
 
 /// How a store is used this time. None of it is kept.
 #[derive(Clone, Debug)]
@@ -51,7 +51,7 @@ pub struct Backend {
 impl Backend {
     /// For a store that is all in its directory.
     pub fn local(disk: Arc<dyn Disk>) -> Backend {
-        let packs = Arc::new(LocalPacks::new(disk.clone(), Layout::Nested));
+        let packs = Arc::new(LocalPacks::new(disk.clone(), PackLayout::Nested));
         Backend {
             disk,
             local_packs: packs.clone(),

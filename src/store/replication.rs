@@ -9,7 +9,7 @@ use crate::pack::PackId;
 pub trait Commits {
     fn commit(&self) -> Result<()>;
     /// Commits such that the rows need only closed packs, and shows them before any later commit.
-    fn commit_closed(&self, show: &mut dyn FnMut(ReadView)) -> Result<()>;
+    fn commit_closed(&self, on_committed: &mut dyn FnMut(ReadView)) -> Result<()>;
 }
 
 /// Keeps a copy of a store elsewhere. The methods' own bodies are those for having no copy.

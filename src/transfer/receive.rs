@@ -12,7 +12,7 @@ use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
 use super::{full_disk, shape};
 use crate::base::ChunkId;
-use crate::base::progress::Unwatched;
+use crate::base::progress::NoProgress;
 use crate::fs::Fs;
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::{PageSummary, digest_above};
@@ -127,7 +127,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         if known::has_damaged_copy(store, &snapshot)? {
             return Ok(self.fs.snapshots.replace_image(&snapshot)?);
         }
-        Ok(self.fs.snapshots.adopt(&snapshot, &Unwatched)?)
+        Ok(self.fs.snapshots.adopt(&snapshot, &NoProgress)?)
     }
 
     /// Returns the root.

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::progress::{Progress, Until, Unwatched};
-use crate::base::unless_full;
+use crate::base::ignore_no_space;
+use crate::base::progress::{Deadline, NoProgress, Progress};
 use crate::disk::Disk;
 use crate::fs::{self, Error, Fs, Ino, Result, Usage};
 use crate::jobs::{self, Effort, Kind, Scheduler};
@@ -122,7 +122,7 @@ impl Volume {
     /// full or failed disk they are given as they are.
     fn catch_up(&self) {
         if self.store.collector.try_lock().is_some() && !self.gate.would_wait() {
-            let deadline = Until::after(Duration::from_secs(1));
+            let deadline = Deadline::after(Duration::from_secs(1));
             let _ = self.scheduler.run_if_free(Kind::RELEASING, &deadline);
         }
         let _ = self.checkpoint();
@@ -147,7 +147,7 @@ impl Volume {
     /// Gives dead space back, and returns when that is done.
     pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<Collected> {
         let bucket = self.bucket.as_deref();
-        self.orphans.await_forgetting();
+        self.orphans.await_kernel_forget();
         let committed = self.commit();
         if !matches!(committed, Err(Error::Store(store::Error::NoSpace))) {
             committed?;
@@ -181,9 +181,9 @@ impl Volume {
         self.release_all();
         let saved = self.commit();
 
-        let deadline = Until::after(CLOSING_CHORES);
+        let deadline = Deadline::after(CLOSING_CHORES);
         self.do_chores(Kind::RECLAIMING, Effort::Routine, &deadline);
-        self.do_chores(&[Kind::Backup], Effort::Routine, &Unwatched);
+        self.do_chores(&[Kind::Backup], Effort::Routine, &NoProgress);
         if store.chunks.open_indexes().is_some() {
             self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
         }
@@ -196,7 +196,7 @@ impl Volume {
         if database.is_ok_and(|size| size <= LARGEST_SHRUNK_AT_CLOSE) {
             self.do_chores(&[Kind::Shrink], Effort::Thorough, &deadline);
         }
-        unless_full(store.meta.stop_shrinking())?;
+        ignore_no_space(store.meta.stop_shrinking())?;
         if let Some(bucket) = &self.bucket {
             bucket.leave(&store.journal)?;
         }

@@ -9,9 +9,9 @@ use crate::support::{assert_holds, eventually};
 
 #[test]
 fn each_released_bucket_opens_whole_and_keeps_its_json_keys() {
-    for version in VERSIONS {
+    for sample in SAMPLES {
         let site = Site::new();
-        unpack(version, &site.outside(""));
+        unpack(sample, &site.outside(""));
         let objects = walkdir::WalkDir::new(site.outside("bucket"))
             .into_iter()
             .flatten();

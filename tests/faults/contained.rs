@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use dedupfs::base::ChunkId;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::chunk::Algorithm;
 use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{self, Ino};
@@ -93,7 +93,7 @@ fn a_bad_page_of_the_database_fails_only_what_is_under_it() {
         let before = readable();
         harmful += usize::from(before < 40);
         // Jobs and writes may meet the page too, and may fail.
-        let _ = volume.collect(Effort::Thorough, &Unwatched);
+        let _ = volume.collect(Effort::Thorough, &NoProgress);
         if before >= 38 {
             let new = put(&volume, "new", &noise(1000, 5000));
             volume.files.fsync(new).unwrap();
@@ -117,7 +117,7 @@ fn delete(volume: &Volume, name: &str) {
     volume.namespace.forget(ino);
     volume
         .scheduler
-        .run(Kind::RECLAIMING, Effort::Routine, &Unwatched)
+        .run(Kind::RECLAIMING, Effort::Routine, &NoProgress)
         .unwrap();
     volume.checkpoint().unwrap();
 }
@@ -139,7 +139,7 @@ fn a_deletion_that_touches_more_pages_than_the_reserve_holds_works_on_a_full_dis
     write(&volume, "monday", &chunks(|_| true)).unwrap();
     let tuesday = chunks(|number| number % 10 > 0);
     write(&volume, "tuesday", &tuesday).unwrap();
-    volume.collect(Effort::Thorough, &Unwatched).unwrap();
+    volume.collect(Effort::Thorough, &NoProgress).unwrap();
     let fill = |number: &u64| write(&volume, &number.to_string(), &noise(*number, 1 << 20));
     let filled = (0..).take_while(|number| fill(number).is_ok()).count();
     assert!(filled > 8);
@@ -158,14 +158,14 @@ fn a_deletion_that_touches_more_pages_than_the_reserve_holds_works_on_a_full_dis
 fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
     let data = noise(1, 200_000);
     let stored = |volume: &Volume| {
-        volume.collect(Effort::Exhaustive, &Unwatched).unwrap();
+        volume.collect(Effort::Exhaustive, &NoProgress).unwrap();
         volume.stats().unwrap().chunks
     };
     let disk = SimulatedDisk::default();
     disk.format(settings()).unwrap();
     let volume = disk.mount().unwrap();
     put(&volume, "file", &data);
-    let root = volume.snapshots.create(b"s", &Unwatched).unwrap().root;
+    let root = volume.snapshots.create(b"s", &NoProgress).unwrap().root;
     delete(&volume, "file");
     let chunks = stored(&volume);
     let reader = &volume.store.reader;

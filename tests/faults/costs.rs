@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use dedupfs::base::memory::Memory;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::chunk::Algorithm;
 use dedupfs::fs::Ino;
 use dedupfs::jobs::{Effort, Kind};
@@ -75,7 +75,7 @@ fn write_synced(volume: &Volume, name: &str, bytes: &[u8]) {
 fn run_jobs(volume: &Volume) {
     volume
         .scheduler
-        .run(Kind::COLLECTING, Effort::Routine, &Unwatched)
+        .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
         .unwrap();
     volume.checkpoint().unwrap();
 }
@@ -85,7 +85,7 @@ fn routine_work_costs_the_same_in_a_store_ten_times_as_large() {
     let [small, large] = [20, 200].map(|files| {
         let mut store = Counted::with_files(files);
         let volume = store.mount();
-        volume.snapshots.create(b"first", &Unwatched).unwrap();
+        volume.snapshots.create(b"first", &NoProgress).unwrap();
         volume.checkpoint().unwrap();
         write_synced(&volume, "last", &noise(1000, 64 * KIB));
         store.crash(volume);
@@ -99,7 +99,7 @@ fn routine_work_costs_the_same_in_a_store_ten_times_as_large() {
         let first_write = count(&|volume| write_synced(volume, "new", &noise(1001, 4 * KIB)));
         let stats = count(&|volume| assert_eq!(volume.stats().unwrap().files, files + 2));
         let snapshot =
-            count(&|volume| drop(volume.snapshots.create(b"second", &Unwatched).unwrap()));
+            count(&|volume| drop(volume.snapshots.create(b"second", &NoProgress).unwrap()));
         let upkeep = count(&run_jobs);
         [
             ("the first write", first_write),
@@ -209,7 +209,7 @@ fn bases_that_memory_has_forgotten_are_found_on_disk() {
                 volume.commit().unwrap();
                 volume
                     .scheduler
-                    .run(&[Kind::Index], Effort::Routine, &Unwatched)
+                    .run(&[Kind::Index], Effort::Routine, &NoProgress)
                     .unwrap();
             }
             volume.stats().unwrap().stored_bytes - before.stored_bytes

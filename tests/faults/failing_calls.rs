@@ -80,7 +80,7 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
     };
     panics(&|| {
         let _ = fs.store.meta.write(|txn| -> store::Result<()> {
-            txn.count(Referrer::Tree, ChunkId(1), 1)?;
+            txn.adjust_refcount(Referrer::Tree, ChunkId(1), 1)?;
             panic!("a panic that the test asked for")
         });
     });

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use dedupfs::base::ChunkId;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Fs, Ino};
 use dedupfs::jobs::Effort;
 use dedupfs::meta::{self, RowsExt};
@@ -152,7 +152,7 @@ fn the_copy_keeps_no_deleted_data() {
     fs.close().unwrap();
     drop(fs);
     let fs = disk.mount().unwrap();
-    fs.collect(Effort::Thorough, &Unwatched).unwrap();
+    fs.collect(Effort::Thorough, &NoProgress).unwrap();
     let packs = fs.store.packs.list().unwrap();
     let left: u64 = packs
         .iter()
@@ -180,7 +180,7 @@ fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
         if has_open_pack {
             put(&fs, "before", &noise(6, 500));
         }
-        fs.store.journal.commit_while(Overtaking(&fs)).unwrap();
+        fs.store.journal.commit_releasing(Overtaking(&fs)).unwrap();
         let fs = SimulatedDisk::holding(disk.image()).mount().unwrap();
         put(&fs, "after", &noise(8, 500));
 

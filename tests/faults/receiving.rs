@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::thread;
 
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::directory::{self, Entry};
 use dedupfs::fs::extents::{SEGMENT, segments_of};
 use dedupfs::fs::inode::TreeStats;
@@ -103,10 +103,10 @@ fn has_taken(destination: &Volume) -> bool {
     if let Some((_, snapshot)) = &taken {
         destination
             .snapshots
-            .restore(&snapshot.name, &Unwatched)
+            .restore(&snapshot.name, &NoProgress)
             .unwrap();
     }
-    destination.collect(Effort::Thorough, &Unwatched).unwrap();
+    destination.collect(Effort::Thorough, &NoProgress).unwrap();
     ensure_clean(destination).unwrap();
     tree_of(destination).unwrap();
     assert!(taken.is_some() || destination.stats().unwrap().chunks == 0);
@@ -116,7 +116,7 @@ fn has_taken(destination: &Volume) -> bool {
 fn sound_stream() -> (Vec<Message>, Tree) {
     let (disk, tree) = filled();
     let source = disk.mount().unwrap();
-    source.snapshots.create(b"s", &Unwatched).unwrap();
+    source.snapshots.create(b"s", &NoProgress).unwrap();
     let told = transfer(&source, &empty_store()).unwrap();
     ([vec![open(receiving())], told].concat(), tree)
 }
@@ -198,7 +198,7 @@ fn a_tree_with_spoilt_rows_is_refused_or_sound() {
     for _ in 0..600 {
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
         spoil_a_row(&source, &mut rng);
-        if source.snapshots.create(b"s", &Unwatched).is_ok() {
+        if source.snapshots.create(b"s", &NoProgress).is_ok() {
             let destination = empty_store();
             let is_taken = transfer(&source, &destination).is_ok();
             assert_eq!(has_taken(&destination), is_taken);
@@ -230,7 +230,7 @@ fn names_that_could_lead_out_of_a_directory_and_directories_inside_themselves_ar
             anyhow::Ok(())
         });
         spoilt.unwrap();
-        source.snapshots.create(b"s", &Unwatched).unwrap();
+        source.snapshots.create(b"s", &NoProgress).unwrap();
         let destination = empty_store();
         assert!(
             matches!(transfer(&source, &destination), Err(Error::Malformed(what)) if what.contains("name"))
@@ -265,7 +265,7 @@ impl Pair {
                 .set_xattr(ino, b"user.large", value, SetXattr::default())
                 .unwrap();
         }
-        source.snapshots.create(b"base", &Unwatched).unwrap();
+        source.snapshots.create(b"base", &NoProgress).unwrap();
         let other = SimulatedDisk::default();
         other.format(settings()).unwrap();
         let destination = other.mount().unwrap();
@@ -310,7 +310,7 @@ fn spoilt_rows_are_judged_alike_with_and_without_an_earlier_snapshot() {
     for _ in 0..300 {
         let source = pair.source();
         spoil_a_row(&source, &mut rng);
-        if source.snapshots.create(b"next", &Unwatched).is_ok() {
+        if source.snapshots.create(b"next", &NoProgress).is_ok() {
             verdicts[usize::from(pair.verdict_on(&source).is_some())] += 1;
         }
     }
@@ -340,7 +340,7 @@ fn sound_changes_are_taken_with_the_right_totals() {
     for change in changes {
         let source = pair.source();
         change(&source).unwrap();
-        let taken = source.snapshots.create(b"next", &Unwatched).unwrap();
+        let taken = source.snapshots.create(b"next", &NoProgress).unwrap();
         assert_eq!(pair.verdict_on(&source), Some(taken.tree_stats));
     }
 }
@@ -384,7 +384,7 @@ fn a_change_that_breaks_unchanged_rows_is_refused() {
         let source = pair.source();
         let sparse = ino_of(&source, "sparse");
         change_rows(&source, |txn| change(txn, sparse));
-        source.snapshots.create(b"next", &Unwatched).unwrap();
+        source.snapshots.create(b"next", &NoProgress).unwrap();
         assert_eq!(pair.verdict_on(&source), None, "change {number}");
     }
 }
@@ -407,14 +407,14 @@ fn rearrange(fs: &Fs, name: &[u8], branches: &[&[usize]]) {
         });
     }
     let root = pages.received_root(&children).unwrap();
-    let digest = Referencer::new(store, &Unwatched).reference(root).unwrap();
+    let digest = Referencer::new(store, &NoProgress).reference(root).unwrap();
     let snapshot = Snapshot {
         name: name.to_vec(),
         root,
         digest,
         ..base
     };
-    fs.snapshots.adopt(&snapshot, &Unwatched).unwrap();
+    fs.snapshots.adopt(&snapshot, &NoProgress).unwrap();
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::memory::Memory;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::check::{self, Report};
 use dedupfs::fs::directory::{self, Name};
 use dedupfs::fs::{Fs, Ino, inode};
@@ -44,7 +44,7 @@ fn check_with(disk: &SimulatedDisk, options: Options) -> Report {
         },
     )
     .unwrap();
-    let report = check::check(&store, &[], &Unwatched).unwrap();
+    let report = check::check(&store, &[], &NoProgress).unwrap();
     drop(store);
     assert_eq!(hasher.hash_one(disk.image()), hasher.hash_one(before));
     report
@@ -60,7 +60,7 @@ fn wrong_counts_are_found_and_mended_in_memory_of_any_size() {
     let file = ino_of(&disk, "directory/first");
     spoil(&disk, |txn| {
         (1..30).try_for_each(|id| {
-            txn.count(
+            txn.adjust_refcount(
                 Referrer::Tree,
                 ChunkId(id),
                 if id % 2 == 0 { -1 } else { 2 },

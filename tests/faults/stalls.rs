@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Ino, Seek, SetAttr, Time};
 use dedupfs::jobs::{Effort, Kind};
 use dedupfs::meta;
@@ -65,7 +65,7 @@ fn a_deletion_that_reads_the_disk_holds_up_no_change() {
         |volume| {
             volume
                 .scheduler
-                .run(Kind::RELEASING, Effort::Routine, &Unwatched)
+                .run(Kind::RELEASING, Effort::Routine, &NoProgress)
                 .unwrap()
         },
     );

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dedupfs::base::memory::Memory;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::Disk;
 use dedupfs::fs::{Fs, SetXattr};
 use dedupfs::jobs::Effort;
@@ -53,7 +53,7 @@ fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     let source = open(ours.shared(), MEMORY);
     let destination = open(theirs.shared(), MEMORY);
     add_leaves(&source, leaves, 40);
-    source.snapshots.create(b"one", &Unwatched).unwrap();
+    source.snapshots.create(b"one", &NoProgress).unwrap();
     transfer(&source, &destination).unwrap();
     destination.close().unwrap();
     drop(destination);
@@ -65,7 +65,7 @@ fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     let theirs = CountingDisk::over(theirs.shared());
     let source = open(ours.shared(), MEMORY);
     let taking = ours.count(|| {
-        source.snapshots.create(b"two", &Unwatched).unwrap();
+        source.snapshots.create(b"two", &NoProgress).unwrap();
     });
     source.close().unwrap();
     drop(source);
@@ -103,13 +103,13 @@ fn one_new_file_costs_about_the_same_in_a_tree_of_ten_times_the_size() {
 fn lists_of_leaves_that_do_not_fit_in_memory_wait_in_the_store() {
     let source = open(empty_disk().shared(), 64 << 20);
     add_leaves(&source, 600, 250);
-    source.snapshots.create(b"s", &Unwatched).unwrap();
+    source.snapshots.create(b"s", &NoProgress).unwrap();
     let [(ample, ample_rest), (tight, tight_rest)] = [64 << 20, 8 << 20].map(|memory| {
         let destination = open(empty_disk().shared(), memory);
         transfer(&source, &destination).unwrap();
         let on_arrival = descriptor_count(&destination);
         ensure_clean(&destination).unwrap();
-        destination.collect(Effort::Thorough, &Unwatched).unwrap();
+        destination.collect(Effort::Thorough, &NoProgress).unwrap();
         (on_arrival, descriptor_count(&destination))
     });
     assert!(tight > ample + 10, "{tight} {ample}");

@@ -34,7 +34,7 @@ fn a_wrong_count_is_found_and_mended() {
         .unwrap();
         store
             .meta
-            .write(|txn| txn.count(Referrer::Tree, ChunkId(3), change))
+            .write(|txn| txn.adjust_refcount(Referrer::Tree, ChunkId(3), change))
             .unwrap();
         store.journal.checkpoint().unwrap();
         drop((store, disk));

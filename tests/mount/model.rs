@@ -25,7 +25,7 @@ type Content = Rc<RefCell<Vec<u8>>>;
 
 type Names = BTreeMap<String, Content>;
 
-fn frozen(names: &Names) -> Names {
+fn snapshot_of(names: &Names) -> Names {
     let mut copies = BTreeMap::new();
     let copy = |(name, content): (&String, &Content)| {
         let copy = copies
@@ -246,9 +246,12 @@ impl Model {
             (2, Some(name)) => {
                 let (_, report) = self.site.json(&["snapshot", "restore", "mnt", &name]);
                 self.open.clear();
-                let before = std::mem::replace(&mut self.names, frozen(&self.snapshots[&name]));
-                self.snapshots
-                    .insert(report["kept"].as_str().unwrap().into(), frozen(&before));
+                let before =
+                    std::mem::replace(&mut self.names, snapshot_of(&self.snapshots[&name]));
+                self.snapshots.insert(
+                    report["kept"].as_str().unwrap().into(),
+                    snapshot_of(&before),
+                );
             }
             (3, Some(name)) if !name.starts_with("before") => {
                 self.site.ok(&[
@@ -265,7 +268,7 @@ impl Model {
             _ => {
                 let name = self.rng.u64(..).to_string();
                 self.site.ok(&["snapshot", "create", "mnt", &name]);
-                self.snapshots.insert(name, frozen(&self.names));
+                self.snapshots.insert(name, snapshot_of(&self.names));
             }
         }
     }

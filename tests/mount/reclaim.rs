@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use dedupfs::base::memory::Memory;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{Ino, Inode};
 use dedupfs::jobs::{Effort, Kind};
@@ -86,7 +86,7 @@ fn a_pack_that_goes_while_others_are_rewritten_is_not_missed() {
     }
     assert_eq!(site.packs().len(), 13);
     fs.scheduler
-        .run(Kind::COLLECTING, Effort::Routine, &Unwatched)
+        .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
         .unwrap();
     assert!(site.disk_usage() < 4_500_000, "{}", site.disk_usage());
 }

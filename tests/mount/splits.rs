@@ -262,9 +262,9 @@ fn a_file_in_a_snapshot_keeps_its_splits() {
     let then = write_and_split(&site, &site.path("text"), &prose(1, 9_000_000), SMALL);
     site.ok(&["snapshot", "create", "mnt", "then"]);
     let now = write_and_split(&site, &site.path("text"), &prose(2, 9_000_000), SMALL);
-    let frozen = splits(&site, &site.path(".snapshots/then/text"), SMALL);
-    assert!(frozen.mapped && frozen.kept_from(&now) == 0.0);
-    assert_eq!(frozen.splits, then.splits);
+    let in_snapshot = splits(&site, &site.path(".snapshots/then/text"), SMALL);
+    assert!(in_snapshot.mapped && in_snapshot.kept_from(&now) == 0.0);
+    assert_eq!(in_snapshot.splits, then.splits);
 }
 
 #[test]

@@ -11,9 +11,12 @@ use crate::support::*;
 
 #[test]
 fn each_released_store_opens_whole_and_still_finds_its_duplicates() {
-    for (version, name) in VERSIONS.flat_map(|version| [(version, "crashed"), (version, "other")]) {
+    for (sample, name) in SAMPLES
+        .into_iter()
+        .flat_map(|sample| [(sample, "crashed"), (sample, "other")])
+    {
         let mut site = Site::new();
-        unpack(version, &site.outside(""));
+        unpack(sample, &site.outside(""));
         site.store = site.outside(name);
         site.assert_clean();
         site.mount(&[]);
@@ -46,9 +49,9 @@ fn serve(site: &Site, input: &str) -> Vec<u8> {
 
 #[test]
 fn both_ends_of_a_released_transfer_still_say_the_same() {
-    for version in VERSIONS {
+    for sample in SAMPLES {
         let site = Site::new();
-        unpack(version, &site.outside(""));
+        unpack(sample, &site.outside(""));
         let [told, answered] = ["told", "answered"].map(|it| fs::read(site.outside(it)).unwrap());
         assert_eq!(serve(&site, "told"), answered);
         site.assert_clean();
@@ -83,4 +86,16 @@ fn both_ends_of_a_released_transfer_still_say_the_same() {
                     .eq(messages(&told)[1..].iter().map(plain))
         );
     }
+}
+
+#[test]
+fn the_newest_sample_has_the_format_and_the_features_of_a_new_store() {
+    let site = Site::mounted(&[]);
+    unpack(SAMPLES[SAMPLES.len() - 1], &site.outside(""));
+    let [new, sample] = ["store", "crashed"].map(|store| {
+        let text = fs::read(site.outside(store).join("dedupfs.json")).unwrap();
+        let settings: serde_json::Value = serde_json::from_slice(&text).unwrap();
+        [settings["format"].clone(), settings["features"].clone()]
+    });
+    assert_eq!(new, sample);
 }

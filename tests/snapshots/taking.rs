@@ -66,7 +66,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
     let site = Site::mounted(&[]);
     site.sh("mkdir directory; echo text >file");
     snapshot(&site, "s");
-    let (live, frozen) = (describe(&site, "."), describe(&site, ".snapshots/s"));
+    let (live, in_snapshot) = (describe(&site, "."), describe(&site, ".snapshots/s"));
     site.sh(r#"
         s=.snapshots/s
         for change in "touch $s/new" "touch $s/file" "rm $s/file" "rmdir $s/directory" "mkdir $s/new" \
@@ -81,7 +81,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
     site.check_and_remount(&[]);
     assert_eq!(
         (describe(&site, "."), describe(&site, ".snapshots/s")),
-        (live, frozen)
+        (live, in_snapshot)
     );
     site.sh("mkdir directory/.snapshots");
 }

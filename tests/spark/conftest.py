@@ -23,10 +23,10 @@ def spark():
 
 @pytest.fixture(scope="session")
 def mount():
-    with tempfile.TemporaryDirectory(prefix="dedupfs-test") as folder:
-        mountpoint = Path(folder, "mnt")
+    with tempfile.TemporaryDirectory(prefix="dedupfs-test") as directory:
+        mountpoint = Path(directory, "mnt")
         mountpoint.mkdir()
-        subprocess.run([PROGRAM, "mount", Path(folder, "store"), mountpoint], check=True)
+        subprocess.run([PROGRAM, "mount", Path(directory, "store"), mountpoint], check=True)
         yield mountpoint
         subprocess.run([PROGRAM, "unmount", mountpoint], check=True)
 

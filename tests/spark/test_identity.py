@@ -61,11 +61,11 @@ def identity_of(tmp_path, monkeypatch):
     numbers = count()
 
     def identity_of(job, helper=""):
-        folder = tmp_path / str(next(numbers))
-        folder.mkdir()
-        (folder / "job.py").write_text(job)
-        (folder / "helper.py").write_text(helper)
-        monkeypatch.syspath_prepend(folder)
+        directory = tmp_path / str(next(numbers))
+        directory.mkdir()
+        (directory / "job.py").write_text(job)
+        (directory / "helper.py").write_text(helper)
+        monkeypatch.syspath_prepend(directory)
         try:
             return identify(importlib.import_module("job").f)
         finally:

@@ -8,13 +8,14 @@ use crate::support::succeed;
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released");
 
-pub const VERSIONS: std::ops::RangeInclusive<u64> = 1..=dedupfs::store::config::FORMAT_VERSION;
+/// Each is a format version, and then the features that it was the first to have.
+pub const SAMPLES: [&str; 2] = ["1", "1-log"];
 
-pub fn unpack(version: u64, into: &Path) {
+pub fn unpack(sample: &str, into: &Path) {
     succeed(
         Command::new("tar")
             .arg("-xf")
-            .arg(format!("{HERE}/format-{version}.tar.gz"))
+            .arg(format!("{HERE}/format-{sample}.tar.gz"))
             .arg("-C")
             .arg(into)
             .arg("--no-overwrite-dir"),

@@ -87,7 +87,7 @@ class Race:
     spark: SparkContext
     job: Callable[[Mapper], object]
     size: int
-    folder: Path
+    directory: Path
 
     def plain(self, path: Path) -> object:
         """The same function, over Spark's own partitions."""
@@ -105,7 +105,7 @@ class Race:
         return self.job(mapper)
 
     def incremental(self, name: str, splits: list[Split]) -> object:
-        results = Results(self.folder / name)
+        results = Results(self.directory / name)
         return self.job(lambda function: map_splits(self.spark, splits, results, function))
 
     def row(self, label: str, path: Path) -> None:
@@ -129,14 +129,14 @@ class Race:
 
 
 @contextmanager
-def mounted(folder: Path) -> Iterator[Path]:
+def mounted(directory: Path) -> Iterator[Path]:
     program = os.environ.get("DEDUPFS", "dedupfs")
-    (folder / "mnt").mkdir()
-    run(program, "mount", folder / "store", folder / "mnt")
+    (directory / "mnt").mkdir()
+    run(program, "mount", directory / "store", directory / "mnt")
     try:
-        yield folder / "mnt"
+        yield directory / "mnt"
     finally:
-        run(program, "unmount", folder / "mnt")
+        run(program, "unmount", directory / "mnt")
 
 
 def main() -> None:

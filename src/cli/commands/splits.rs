@@ -9,7 +9,7 @@ use anyhow::Result;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use nix::sys::stat::{major, minor};
 
-use crate::base::progress::Unwatched;
+use crate::base::progress::NoProgress;
 use crate::base::text;
 use crate::cli::error::{about, unusable};
 use crate::cli::output;
@@ -95,7 +95,7 @@ fn layout(file: &File, from: u64) -> Option<Layout> {
         .into_iter()
         .find(|mount| mount.device == device)?;
     let ino = Ino(found.ino());
-    match Target::from(mount).ask_mount(&Request::Layout { ino, from }, &Unwatched) {
+    match Target::from(mount).ask_mount(&Request::Layout { ino, from }, &NoProgress) {
         Ok(layout) => layout,
         Err(error) => {
             tracing::debug!("all of the file is read: {error}");

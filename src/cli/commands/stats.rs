@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::base::progress::Unwatched;
+use crate::base::progress::NoProgress;
 use crate::base::text::{self, printable};
 use crate::cli::target::Target;
 use crate::cli::{output, prometheus};
@@ -99,7 +99,7 @@ impl Stats {
 }
 
 fn report(target: &Target) -> Result<Report> {
-    let (mut stats, is_mounted): (volume::Stats, _) = target.ask(&Request::Stats, &Unwatched)?;
+    let (mut stats, is_mounted): (volume::Stats, _) = target.ask(&Request::Stats, &NoProgress)?;
     if !is_mounted {
         stats.device = None;
         stats.index = None;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::base::progress::Unwatched;
+use crate::base::progress::NoProgress;
 use crate::base::text;
 use crate::cli::error::{about, unusable};
 use crate::cli::paths;
@@ -46,9 +46,9 @@ impl Unmount {
             tracing::warn!(
                 "all is saved, but the store stays in use: a bind mount or another mount namespace still has it"
             );
-            return target.ask(&Request::Sync, &Unwatched).map(|((), _)| ());
+            return target.ask(&Request::Sync, &NoProgress).map(|((), _)| ());
         }
-        match waiting.map(|client| client.answer(&Unwatched)) {
+        match waiting.map(|client| client.answer(&NoProgress)) {
             Some(Ok(Answer::Done(_))) => Ok(()),
             Some(Ok(Answer::Failed(why))) => Err(target.failed(why)),
             Some(_) => {
@@ -91,7 +91,7 @@ fn refused(mountpoint: &Path, error: &io::Error) -> anyhow::Error {
 fn lives_on(target: &Target) -> bool {
     let start = Instant::now();
     while target
-        .ask_mount::<()>(&Request::Ping, &Unwatched)
+        .ask_mount::<()>(&Request::Ping, &NoProgress)
         .is_ok_and(|answer| answer.is_some())
     {
         if start.elapsed() > Duration::from_secs(5) {

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::assemble::assemble;
+use super::buffer_pool::BufferPool;
 use super::fragments;
 use super::open_file::{FileState, OpenFile, PendingWrite, Stored};
-use super::runs::{Drain, WriteBatch};
-use super::spares::Spares;
 use super::streams::{StreamLease, Streams};
 use super::table::FileTable;
+use super::write_buffer::{Drain, WriteBatch};
 use crate::base::Pool;
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, MapEdit, SEGMENT, segment_range};
@@ -30,7 +30,7 @@ pub struct Flusher {
     pub cutter: Cutter,
     pub pool: Pool,
     pub table: FileTable,
-    pub spares: Spares,
+    pub spares: BufferPool,
     pub streams: Streams,
     /// That of the last batch. A new file starts with it, since trees are copied in one order.
     hint: Mutex<LocalityHint>,
@@ -71,7 +71,7 @@ impl Flusher {
             store,
             pool: Pool::new(threads).map_err(store::Error::from)?,
             table: FileTable::default(),
-            spares: Spares::new(cutter.batch_size(), 2 * threads + 1),
+            spares: BufferPool::new(cutter.batch_size(), 2 * threads + 1),
             streams: Streams::default(),
             hint: Mutex::default(),
             cutter,
@@ -87,7 +87,7 @@ impl Flusher {
     pub fn release(self: &Arc<Self>, ino: Ino) {
         while let Some(file) = self.table.release_unless_buffered(ino) {
             // A failure has been logged, and there is nobody left to tell.
-            drop(self.flush(&file, Drain::ForGood));
+            drop(self.flush(&file, Drain::Final));
         }
     }
 
@@ -122,7 +122,7 @@ impl Flusher {
             return;
         }
         MutexGuard::unlocked(state, || {
-            let own = batches.pop_if(|_| helps);
+            let own = if helps { batches.pop() } else { None };
             for batch in batches {
                 let flusher = self.clone();
                 let file = file.clone();
@@ -142,7 +142,7 @@ impl Flusher {
     ) -> Result<MutexGuard<'f, FileState>> {
         let mut state = file.state.lock();
         loop {
-            let batches = state.runs.drain(drain, &self.cutter);
+            let batches = state.buffer.drain(drain, &self.cutter);
             self.submit(file, &mut state, batches, true);
             // Only these writes are waited for, so that another writer cannot keep us here.
             let last = state
@@ -155,7 +155,9 @@ impl Flusher {
             };
             file.applied
                 .wait_while(&mut state, |state| state.pending.iter().any(is_ours));
-            if drain == Drain::ForNow || (state.runs.count() == 0 && state.pending.is_empty()) {
+            if drain == Drain::KeepTail
+                || (state.buffer.run_count() == 0 && state.pending.is_empty())
+            {
                 break;
             }
         }
@@ -174,12 +176,12 @@ impl Flusher {
         if files.len() > 1 {
             for file in &files {
                 let mut state = file.state.lock();
-                let batches = state.runs.drain(Drain::ForNow, &self.cutter);
+                let batches = state.buffer.drain(Drain::KeepTail, &self.cutter);
                 self.submit(file, &mut state, batches, false);
             }
         }
         for file in &files {
-            drop(self.flush(file, Drain::ForNow));
+            drop(self.flush(file, Drain::KeepTail));
         }
     }
 

@@ -1,6 +1,6 @@
 //! Notices the parts of a file that were written in pieces, and lists them for rechunking.
 
-use super::runs::WriteBatch;
+use super::write_buffer::WriteBatch;
 use crate::chunk::Algorithm;
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, SEGMENT};

@@ -1,10 +1,11 @@
 //! Open files and their data.
 //!
-//! A write goes into the file's runs. Runs are cut into batches, which the workers store and which
-//! are then applied to the extent map in order. A read lays the pending batches, and then the runs,
-//! over what the map holds.
+//! A write goes into the file's buffer. That is cut into batches, which the workers store and which
+//! are then applied to the extent map in order. A read lays the pending batches, and then the
+//! buffer, over what the map holds.
 
 mod assemble;
+mod buffer_pool;
 mod clone;
 mod flusher;
 mod fragments;
@@ -13,11 +14,10 @@ mod read;
 mod read_ahead;
 mod rechunk;
 mod resize;
-mod runs;
 mod seek;
-mod spares;
 mod streams;
 mod table;
+mod write_buffer;
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -42,8 +42,8 @@ pub use fragments::fragmented_segments;
 use open_file::Buffered;
 pub use rechunk::Rechunker;
 pub use resize::Allocate;
-use runs::Drain;
 pub use seek::Seek;
+use write_buffer::Drain;
 
 /// The largest size of a file, as for `off_t`.
 pub const MAX_SIZE: u64 = i64::MAX as u64;
@@ -176,15 +176,15 @@ impl OpenFiles {
         self.drop_privileges(ino, clear)?;
 
         let mut batches = state
-            .runs
+            .buffer
             .write(offset, data, &flusher.cutter, &flusher.spares);
         state.end = state.end.max(if data.is_empty() { 0 } else { end });
         state.modified = Some(Time::now());
         if !batches.is_empty() && state.stream.is_none() {
             state.stream = Some(flusher.streams.lease());
         }
-        if state.runs.count() > MOST_RUNS {
-            batches.extend(state.runs.drain(Drain::ForNow, &flusher.cutter));
+        if state.buffer.run_count() > MOST_RUNS {
+            batches.extend(state.buffer.drain(Drain::KeepTail, &flusher.cutter));
         }
         flusher.submit(&file, &mut state, batches, false);
         // Enough to keep every worker busy while a slow batch holds up those behind it. More
@@ -240,9 +240,9 @@ impl OpenFiles {
             let has_more_than_a_tail =
                 file.memory.load(SeqCst) > 2 * self.flusher.cutter.chunker().max_size();
             let drain = if has_more_than_a_tail {
-                Drain::ForNow
+                Drain::KeepTail
             } else {
-                Drain::ForGood
+                Drain::Final
             };
             drop(self.flusher.flush(file, drain));
         }
@@ -251,7 +251,7 @@ impl OpenFiles {
     /// Stores what the file has buffered, and reports any loss. It is durable after the next commit.
     pub fn flush(&self, ino: Ino) -> Result<()> {
         self.flusher
-            .flush(&self.flusher.use_file(ino), Drain::ForNow)
+            .flush(&self.flusher.use_file(ino), Drain::KeepTail)
             .map(drop)
     }
 
@@ -267,7 +267,7 @@ impl OpenFiles {
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         let journal = &self.store.journal;
         if ino == Ino::ROOT {
-            journal.commit_while(self.quiesce())?;
+            journal.commit_releasing(self.quiesce())?;
         } else {
             self.flush(ino)?;
             journal.commit()?;
@@ -380,7 +380,7 @@ impl OpenFiles {
         // A file that has lost writes can still be cut back to what it has.
         let _state = self
             .flusher
-            .flush(&file, Drain::ForGood)
+            .flush(&file, Drain::Final)
             .unwrap_or_else(|_| file.state.lock());
         self.store.meta.write(|txn| {
             let old = inode::load(txn, ino)?;

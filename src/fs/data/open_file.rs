@@ -9,8 +9,8 @@ use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
 use super::read_ahead::ReadAhead;
-use super::runs::{Runs, WriteBatch};
 use super::streams::StreamLease;
+use super::write_buffer::{WriteBatch, WriteBuffer};
 use crate::fs::error::{Error, Result};
 use crate::fs::inode::{Ino, Time};
 use crate::ingest::{LocalityHint, Piece};
@@ -43,7 +43,7 @@ pub struct Buffered {
 /// What an open file's lock guards.
 #[derive(Default)]
 pub struct FileState {
-    pub runs: Runs,
+    pub buffer: WriteBuffer,
     /// In the order in which they were submitted, and will be applied.
     pub pending: VecDeque<PendingWrite>,
     pub end: u64,
@@ -110,7 +110,7 @@ impl FileState {
         } else {
             Failure::Other
         });
-        self.runs = Runs::default();
+        self.buffer = WriteBuffer::default();
         self.pending.clear();
     }
 
@@ -134,7 +134,7 @@ impl FileState {
             })
         };
         pending
-            .chain(self.runs.within(range))
+            .chain(self.buffer.within(range))
             .filter_map(clip)
             .collect()
     }

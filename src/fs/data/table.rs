@@ -101,8 +101,8 @@ impl FileTable {
                 .iter()
                 .map(|pending| &pending.batch.chunks.data)
         };
-        let memory = state.runs.memory + pending().map(Vec::capacity).sum::<usize>();
-        let unstored = state.runs.unstored + pending().map(Vec::len).sum::<usize>();
+        let memory = state.buffer.memory + pending().map(Vec::capacity).sum::<usize>();
+        let unstored = state.buffer.unstored + pending().map(Vec::len).sum::<usize>();
         if unstored == 0 {
             state.end = 0;
             state.modified = None;

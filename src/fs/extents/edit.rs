@@ -162,7 +162,7 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             self.txn
                 .set(&segments_of(self.ino).at(*number), segment.as_ref());
         }
-        self.txn.count_all(Referrer::Tree, &self.counts)?;
+        self.txn.adjust_refcounts(Referrer::Tree, &self.counts)?;
         inode.mapped = inode.mapped.saturating_add_signed(self.mapped);
         Ok(())
     }

@@ -60,7 +60,7 @@ impl Orphans {
 
     /// The kernel says a moment after `rm` has returned that it has let go of a file. This gives
     /// it that moment, so that a command which follows finds the file deleted.
-    pub fn await_forgetting(&self) {
+    pub fn await_kernel_forget(&self) {
         let is_due = || {
             self.gate
                 .lingering

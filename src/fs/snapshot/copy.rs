@@ -184,9 +184,9 @@ impl TreeCopy<'_> {
         let new_shared = self.step(|txn| {
             let mut shared = known;
             if known.is_none() {
-                extents
-                    .iter()
-                    .try_for_each(|extent| txn.count(Referrer::Tree, extent.source.chunk, 1))?;
+                extents.iter().try_for_each(|extent| {
+                    txn.adjust_refcount(Referrer::Tree, extent.source.chunk, 1)
+                })?;
                 shared = old_shared
                     .map(|_| inode::take_next_number(txn))
                     .transpose()?;

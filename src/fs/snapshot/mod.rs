@@ -23,7 +23,7 @@ use super::namespace::Orphans;
 pub use super::snapshot_list::{
     DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
 };
-use crate::base::progress::{Progress, Unwatched};
+use crate::base::progress::{NoProgress, Progress};
 use crate::meta::RowsExt;
 use crate::store::image::metadata_backup;
 use crate::store::{self, Collecting, Counts, Referrer, Store};
@@ -83,14 +83,14 @@ impl Snapshots {
     pub fn replace_image(&self, copy: &Snapshot) -> Result<()> {
         let collecting = self.store.collector.lock();
         let (number, mut ours) = require(&self.store.meta.read(), &copy.name)?;
-        if Referencer::new(&self.store, &Unwatched).reference(copy.root)? != ours.digest {
+        if Referencer::new(&self.store, &NoProgress).reference(copy.root)? != ours.digest {
             return Err(Refusal::Exists(ours.name).into());
         }
         let damaged = std::mem::replace(&mut ours.root, copy.root);
         self.store.meta.write(|txn| {
             txn.put(&snapshots().at(number), &ours);
-            txn.count(Referrer::Snapshot, copy.root, 1)?;
-            txn.count(Referrer::Snapshot, damaged, -1)
+            txn.adjust_refcount(Referrer::Snapshot, copy.root, 1)?;
+            txn.adjust_refcount(Referrer::Snapshot, damaged, -1)
         })?;
         drop(collecting);
         self.make_durable()
@@ -104,7 +104,7 @@ impl Snapshots {
             let doomed = names.iter().map(|name| require(txn, name));
             for (number, snapshot) in doomed.collect::<Result<BTreeMap<_, _>>>()? {
                 txn.delete(&snapshots().at(number));
-                txn.count(Referrer::Snapshot, snapshot.root, -1)?;
+                txn.adjust_refcount(Referrer::Snapshot, snapshot.root, -1)?;
             }
             Ok::<_, Error>(())
         })?;
@@ -150,7 +150,7 @@ impl Snapshots {
     /// Brings in what the kernel has, and leaves out what was deleted.
     fn prepare(&self, progress: &dyn Progress) -> Result<MutexGuard<'_, Collecting>> {
         self.store.journal.check_writable()?;
-        self.orphans.await_forgetting();
+        self.orphans.await_kernel_forget();
         let collecting = self.store.collector.lock();
         self.orphans.purge(progress)?;
         self.kernel.get().write_back();
@@ -224,7 +224,7 @@ impl Snapshots {
             }
             txn.put(&last_number(), &number);
             txn.put(&snapshots().at(number), snapshot);
-            Ok(txn.count(Referrer::Snapshot, snapshot.root, 1)?)
+            Ok(txn.adjust_refcount(Referrer::Snapshot, snapshot.root, 1)?)
         })
     }
 

@@ -94,7 +94,7 @@ impl PartialReceives {
                 txn.delete(&received().at(number).at(id));
             }
             let changes: BTreeMap<_, _> = ids.iter().map(|&id| (ChunkId(id), -1)).collect();
-            txn.count_all(Referrer::Snapshot, &changes)?;
+            txn.adjust_refcounts(Referrer::Snapshot, &changes)?;
             if ids.is_empty() {
                 txn.delete(&begun().at(number));
             }
@@ -114,7 +114,7 @@ impl PartialReceive<'_> {
                 changes.insert(id, 1);
             }
         }
-        txn.count_all(Referrer::Snapshot, &changes)
+        txn.adjust_refcounts(Referrer::Snapshot, &changes)
     }
 
     /// Lets go of it all, once the snapshot refers to it.

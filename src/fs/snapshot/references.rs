@@ -63,7 +63,7 @@ fn set_counted(txn: &mut Txn, page: ChunkId, to: Option<Digest>, named: &[ChunkI
     named
         .iter()
         .for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
-    txn.count_all(Referrer::Snapshot, &changes)?;
+    txn.adjust_refcounts(Referrer::Snapshot, &changes)?;
     txn.change_descriptor(page, |descriptor| {
         descriptor.digest = to;
         Ok(())
@@ -158,7 +158,7 @@ pub fn release_page(
     let descriptor = store
         .reader
         .descriptor(page)?
-        .filter(Descriptor::is_unreferenced);
+        .filter(Descriptor::is_unreferenced_page);
     let named = match descriptor
         .as_ref()
         .map(|found| referenced_by(store, page, found))
@@ -175,7 +175,7 @@ pub fn release_page(
         // A transfer may have taken it up since.
         let is_unreferenced = txn
             .get(&descriptors().at(id))?
-            .is_some_and(|now| now.is_unreferenced());
+            .is_some_and(|now| now.is_unreferenced_page());
         match (descriptor.is_some(), is_unreferenced) {
             (true, true) => set_counted(txn, page, None, &named)?,
             (false, true) => {}

@@ -1,4 +1,4 @@
-//! Backward referencing: no table, only the tags of all chunks in the order of their ids. Each
+//! Backward referencing: no table, only the tags of recent chunks in the order of their ids. Each
 //! batch of new fingerprints is compared with all of them, on a GPU or by a vector scan.
 
 mod list;

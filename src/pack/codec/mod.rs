@@ -70,23 +70,15 @@ pub fn delta(bytes: &[u8], bases: &[&[u8]], compression: Compression) -> Result<
 
 /// A patch, compressed if that helps.
 pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
-    let pack = || zstd_encode(&bytes, &[], Compression::DEFAULT_LEVEL, bytes.len());
-    Ok(
-        match if bytes.len() < LEAST_PACKED {
-            None
-        } else {
-            pack()?
-        } {
-            Some(bytes) => Encoded {
-                codec: Codec::PackedPatch,
-                bytes,
-            },
-            None => Encoded {
-                codec: Codec::Patch,
-                bytes,
-            },
-        },
-    )
+    let packed = match bytes.len() {
+        0..LEAST_PACKED => None,
+        len => zstd_encode(&bytes, &[], Compression::DEFAULT_LEVEL, len)?,
+    };
+    let (codec, bytes) = match packed {
+        Some(packed) => (Codec::PackedPatch, packed),
+        None => (Codec::Patch, bytes),
+    };
+    Ok(Encoded { codec, bytes })
 }
 
 /// `None` unless the payload makes exactly `size` bytes.

@@ -18,13 +18,14 @@ pub type PackSizes = BTreeMap<PackId, u64>;
 pub struct Tiers {
     pub directory: Arc<dyn Disk>,
     pub cache: BlockCache,
-    pub(super) catalog: Mutex<PackCatalog>,
+    pub(super) catalog: Mutex<PackLocations>,
     /// Notified when a pack is queued, uploaded or removed, and when an upload fails.
     pub(super) changed: Condvar,
 }
 
+/// Which packs are local, queued, uploaded or removed.
 #[derive(Default)]
-pub(super) struct PackCatalog {
+pub(super) struct PackLocations {
     /// In `packs/`, and perhaps nowhere else.
     pub local: BTreeSet<PackId>,
     /// The local packs that wait for their upload.
@@ -46,6 +47,7 @@ pub(super) struct PackCatalog {
     damaged: BTreeSet<PackId>,
 }
 
+/// Where a pack is read from.
 pub(super) enum Tier {
     Directory,
     Bucket { size: u64 },
@@ -64,7 +66,7 @@ impl PackChanges {
     }
 }
 
-impl PackCatalog {
+impl PackLocations {
     pub fn set_uploaded(&mut self, pack: PackId, size: u64) {
         let before = self.uploaded.insert(pack, size).unwrap_or(0);
         self.uploaded_bytes = self.uploaded_bytes.wrapping_add(size).wrapping_sub(before);
@@ -259,7 +261,7 @@ impl Tiers {
     }
 
     /// Deletes the removed packs that are still in the directory, unless an upload needs them.
-    pub(super) fn delete_removed(&self, catalog: &mut PackCatalog) -> io::Result<()> {
+    pub(super) fn delete_removed(&self, catalog: &mut PackLocations) -> io::Result<()> {
         if catalog.is_publishing {
             return Ok(());
         }

@@ -74,8 +74,8 @@ impl Server {
             match postcard::from_bytes(&question).map_err(io::Error::other)? {
                 Question::Inventory(last) => {
                     let inventory = encode(&self.fetcher.inventory(MOST_PACKS));
-                    let is_news = blake3::hash(&inventory) != last;
-                    channel.send(if is_news { &inventory } else { &[] }, deadline)?;
+                    let has_changed = blake3::hash(&inventory) != last;
+                    channel.send(if has_changed { &inventory } else { &[] }, deadline)?;
                 }
                 Question::Blocks {
                     pack,

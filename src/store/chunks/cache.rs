@@ -54,6 +54,7 @@ impl Deref for Chunk {
     }
 }
 
+/// Decoded chunks by id, bounded in bytes.
 pub type ChunkCache = Cache<ChunkId, Arc<Chunk>, Weight>;
 
 /// Weighs a cached chunk by its memory.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::nearby::Nearby;
 use crate::base::fingerprint::Fingerprint;
 use crate::base::memory::Memory;
-use crate::base::{ChunkId, Error, Result, unless_full};
+use crate::base::{ChunkId, Error, Result, ignore_no_space};
 use crate::disk::Disk;
 use crate::index::runs::{Entry, Runs};
 use crate::index::{Hashmap, Index, SimilarIndex, Sketch};
@@ -69,7 +69,7 @@ impl Indexes {
             tracing::info!("the index is being made, and writes wait for that");
         }
         // On a full disk the gap stays for a job to fill, and only costs savings meanwhile.
-        unless_full(indexes.catch_up(recent_from, end))?;
+        ignore_no_space(indexes.catch_up(recent_from, end))?;
         indexes.scan(
             indexes.runs.end().0.max(recent_from)..end.0,
             |id, descriptor| {

@@ -191,7 +191,7 @@ impl ChunkStore {
             return Ok(true);
         }
         let reader = &self.parts.reader;
-        match reader.unless_away(id, || reader.read(id)) {
+        match reader.read_if_available(id, || reader.read(id)) {
             Err(error) if error.is_about_a_chunk() => self.heal(id, bytes, &error).map(|()| true),
             stored => Ok(stored?.is_some_and(|stored| stored[..] == *bytes)),
         }
@@ -279,7 +279,7 @@ impl ChunkStore {
         self.parts.meta.write(|txn| {
             for (id, descriptor) in allocation.ids().zip(&added) {
                 txn.replace_descriptor(id, None, Some(descriptor))?;
-                txn.count_uses(&descriptor.uses, 1)?;
+                txn.adjust_dependents(&descriptor.uses, 1)?;
                 if let Some(&closest) = descriptor.bases().last() {
                     txn.change_descriptor(closest, |base| {
                         base.series.deltas += 1;
@@ -327,7 +327,7 @@ impl ChunkStore {
     /// Gives a data chunk a new record that needs no base. `bytes` must be the chunk's own.
     pub fn rewrite_plain(&self, id: ChunkId, bytes: &[u8]) -> Result<()> {
         let settings = self.parts.config.get().settings;
-        let chunk = NewChunk::plain(bytes, settings.hash.of(bytes), settings.compression)?;
+        let chunk = NewChunk::compress(bytes, settings.hash.of(bytes), settings.compression)?;
         let sketch = Sketch::of(bytes).filter(|_| settings.delta);
         let record = (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()));
 
@@ -349,7 +349,7 @@ impl ChunkStore {
             if txn.get(&damaged_chunks().at(id.0))?.is_some() {
                 txn.delete(&damaged_chunks().at(id.0));
             }
-            txn.count_uses(&old.uses, -1)
+            txn.adjust_dependents(&old.uses, -1)
         })?;
         if let Some((indexes, sketch)) = self.open_indexes().zip(sketch) {
             indexes.add_sketch(id, &sketch);
@@ -406,10 +406,10 @@ impl ChunkStore {
                 for &id in ids {
                     let descriptor = txn.get(&descriptors().at(id.0))?;
                     if let Some(descriptor) =
-                        descriptor.filter(|found| found.count == 0 && !found.is_unreferenced())
+                        descriptor.filter(|found| found.count == 0 && !found.is_unreferenced_page())
                     {
                         txn.replace_descriptor(id, Some(&descriptor), None)?;
-                        txn.count_uses(&descriptor.uses, -1)?;
+                        txn.adjust_dependents(&descriptor.uses, -1)?;
                         swept.push((id, descriptor));
                     }
                 }

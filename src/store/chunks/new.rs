@@ -21,7 +21,7 @@ pub struct NewChunk<'a> {
 
 impl<'a> NewChunk<'a> {
     /// Compresses a chunk by itself.
-    pub fn plain(
+    pub fn compress(
         bytes: &'a [u8],
         fingerprint: Fingerprint,
         compression: Compression,

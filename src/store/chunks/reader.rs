@@ -130,7 +130,7 @@ impl ChunkReader {
     }
 
     /// The result of `read`, for callers who can do without the chunk and will not wait out an outage.
-    pub fn unless_away<T>(
+    pub fn read_if_available<T>(
         &self,
         id: ChunkId,
         read: impl FnOnce() -> Result<T>,

@@ -90,7 +90,7 @@ impl Backup {
             self.is_distrusted = false;
             self.sequence = None;
         }
-        let rows = parts.journal.commit_while(guard)?;
+        let rows = parts.journal.commit_to_log(guard)?;
         let sequence = rows.get(&sequence_row())?.unwrap_or_default();
         let dirty = match rows.get(&metadata_backup())? {
             Some(_) => backlog::load(&rows)?,
@@ -171,10 +171,10 @@ fn write_root(parts: BackupParts, refresh: &Refresh) -> Result<()> {
     let root = writer.page(&encode(&root), Kind::Root, uses)?;
     parts.meta.write(|txn| {
         if let Some(old) = txn.get(&metadata_backup())? {
-            txn.count(Referrer::Tree, old, -1)?;
+            txn.adjust_refcount(Referrer::Tree, old, -1)?;
         }
         txn.put(&metadata_backup(), &root);
-        txn.count(Referrer::Tree, root, 1)
+        txn.adjust_refcount(Referrer::Tree, root, 1)
     })
 }
 
@@ -328,7 +328,7 @@ impl Level {
             for (old_end, listed) in &old {
                 txn.put(&above.with(old_end), &());
                 txn.delete(&self.list().with(old_end));
-                txn.count(Referrer::Tree, decode::<Listed>(listed)?.page, -1)?;
+                txn.adjust_refcount(Referrer::Tree, decode::<Listed>(listed)?.page, -1)?;
             }
             if has_a_rest {
                 txn.put(&unfinished().at(self.number).with(end), &());
@@ -341,7 +341,7 @@ impl Level {
                     page,
                 },
             );
-            txn.count(Referrer::Tree, page, 1)
+            txn.adjust_refcount(Referrer::Tree, page, 1)
         })
     }
 }

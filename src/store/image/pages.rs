@@ -121,7 +121,7 @@ impl<'a> PageWriter<'a> {
 
     pub(super) fn page(&mut self, bytes: &[u8], kind: Kind, uses: Uses) -> Result<ChunkId> {
         let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
-        let page = NewChunk::plain(bytes, self.hash.of(bytes), compression)?;
+        let page = NewChunk::compress(bytes, self.hash.of(bytes), compression)?;
         self.chunks
             .insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
     }

@@ -17,10 +17,10 @@ use super::backlog;
 use super::descriptor::next_id;
 use super::ids::ChunkIds;
 use super::replication::{Commits, Replication};
-use crate::base::{Error, Result, unless_full};
+use crate::base::{Error, Result, ignore_no_space};
 use crate::disk::Space;
 use crate::meta::{Changes, Meta, ReadView, RowsExt};
-use crate::pack::{Growth, PackId, PackWriter, catalog};
+use crate::pack::{PackId, PackUpdate, PackWriter, catalog};
 use log::{LogFile, LogRecord, LoggedCommit};
 use recovery::{LogFiles, sequence_row};
 
@@ -50,6 +50,13 @@ pub struct Journal {
     log: Option<Mutex<Log>>,
     log_bytes: AtomicU64,
     sequence: AtomicU64,
+}
+
+/// What a commit does with the packs that still take records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OpenPacks {
+    Keep,
+    Close,
 }
 
 struct Log {
@@ -110,19 +117,25 @@ impl Journal {
 
     /// When this returns, every transaction that had ended before is durable.
     pub fn commit(&self) -> Result<()> {
-        match self.commit_while(()) {
+        self.commit_releasing(())
+    }
+
+    /// The same, and drops `guard` as soon as it is settled what the commit holds. Where the disk
+    /// has no space for the log, the database may still have free pages.
+    pub fn commit_releasing<G>(&self, guard: G) -> Result<()> {
+        match self.commit_to_log(guard) {
             Err(Error::NoSpace) => self.checkpoint(),
             result => result.map(drop),
         }
     }
 
-    /// The same, and drops `guard` as soon as it is settled what the commit holds. Returns its rows.
-    pub fn commit_while<G>(&self, guard: G) -> Result<ReadView> {
+    /// Commits through the log alone, and returns the rows as they were while `guard` was held.
+    pub fn commit_to_log<G>(&self, guard: G) -> Result<ReadView> {
         if let Some(log) = &self.log {
             let mut log = log.lock();
-            let growth = self.seal(&mut log, false)?;
+            let updates = self.seal(&mut log, OpenPacks::Keep)?;
             drop(guard);
-            self.write_log_record(&mut log, &growth)?;
+            self.write_log_record(&mut log, &updates)?;
             return Ok(self.parts.meta.committed());
         }
         Ok(self.parts.meta.committed())
@@ -142,19 +155,19 @@ impl Journal {
     }
 
     /// Ends the commit's last transaction, which describes the packs as they now are.
-    fn seal(&self, log: &mut Log, closes_packs: bool) -> Result<Vec<Growth>> {
+    fn seal(&self, log: &mut Log, open_packs: OpenPacks) -> Result<Vec<PackUpdate>> {
         let writer = self.writer()?;
         let sequence = self.sequence() + 1;
-        let (growth, sealed) = self.parts.meta.seal(|txn| {
-            if closes_packs {
+        let (updates, sealed) = self.parts.meta.seal(|txn| {
+            if open_packs == OpenPacks::Close {
                 writer.close(|_| true);
             }
-            let growth = writer.growth();
-            if growth.is_empty() && txn.uncommitted().is_empty() {
-                return Ok(growth);
+            let updates = writer.updates();
+            if updates.is_empty() && txn.uncommitted().is_empty() {
+                return Ok(updates);
             }
-            for grown in &growth {
-                catalog::set_entry(txn, grown.pack, Some(grown.entry))?;
+            for update in &updates {
+                catalog::set_entry(txn, update.pack, Some(update.entry))?;
             }
             // Read after the sizes, so that it is above the id of every record within them.
             let next = self.parts.ids.next();
@@ -163,13 +176,13 @@ impl Journal {
             }
             backlog::record(txn, sequence)?;
             txn.put(&sequence_row(), &sequence);
-            Ok(growth)
+            Ok(updates)
         })?;
         log.unlogged.absorb(sealed);
-        Ok(growth)
+        Ok(updates)
     }
 
-    fn write_log_record(&self, log: &mut Log, growth: &[Growth]) -> Result<()> {
+    fn write_log_record(&self, log: &mut Log, updates: &[PackUpdate]) -> Result<()> {
         if log.unlogged.is_empty() {
             return Ok(());
         }
@@ -177,8 +190,8 @@ impl Journal {
         let record = LogRecord::Commit(LoggedCommit {
             sequence: self.sequence() + 1,
             rows: log.unlogged.to_bytes(),
-            tails: writer.prepare_commit(growth)?,
-            finished: finished_packs(growth),
+            tails: writer.sync_for_commit(updates)?,
+            finished: finished_packs(updates),
         });
         let before = log.active.end;
         self.parts
@@ -187,30 +200,30 @@ impl Journal {
         log.active.sync().map_err(|error| writer.fail(error))?;
         log.is_active_needed = true;
         self.log_bytes.fetch_add(log.active.end - before, SeqCst);
-        self.finish_commit(log, writer, growth);
+        self.finish_commit(log, writer, updates);
         Ok(())
     }
 
-    fn finish_commit(&self, log: &mut Log, writer: &PackWriter, growth: &[Growth]) {
+    fn finish_commit(&self, log: &mut Log, writer: &PackWriter, updates: &[PackUpdate]) {
         self.sequence.fetch_add(1, SeqCst);
-        writer.finish_commit(growth);
+        writer.finish_commit(updates);
         let changes = std::mem::take(&mut log.unlogged);
         self.parts.replication.committed(
             &changes,
             &self.parts.meta.committed(),
-            &finished_packs(growth),
+            &finished_packs(updates),
         );
     }
 
     /// Commits, and writes all committed rows to the database.
     pub fn checkpoint(&self) -> Result<()> {
-        self.checkpoint_at(0)
+        self.checkpoint_if_pressure(0)
     }
 
     /// Does a checkpoint if one is due. Long work calls this often.
     pub fn checkpoint_if_due(&self) -> Result<()> {
         if self.pressure() > 0 {
-            self.checkpoint_at(1)
+            self.checkpoint_if_pressure(1)
         } else {
             Ok(())
         }
@@ -218,7 +231,7 @@ impl Journal {
 
     /// The same for work that frees space, and so must go on when there is none.
     pub fn checkpoint_if_due_and_possible(&self) -> Result<()> {
-        unless_full(self.checkpoint_if_due())
+        ignore_no_space(self.checkpoint_if_due())
     }
 
     /// How urgently a checkpoint is needed: from 1 it is due, and from 2 writers should wait.
@@ -240,14 +253,14 @@ impl Journal {
         (log_bytes / log_limit).max((meta.unsaved_bytes() / unsaved_limit.max(&1)) as u64)
     }
 
-    fn checkpoint_at(&self, least_pressure: u64) -> Result<()> {
+    fn checkpoint_if_pressure(&self, least_pressure: u64) -> Result<()> {
         let Some(log) = &self.log else { return Ok(()) };
         let mut damage = self.checkpointing.lock();
         if self.pressure() < least_pressure {
             return Ok(());
         }
         if let Some(why) = &*damage {
-            self.commit_while(())?;
+            self.commit_to_log(())?;
             return Err(Error::metadata(why));
         }
         let result = self.run_checkpoint(log);
@@ -257,18 +270,18 @@ impl Journal {
         result
     }
 
-    fn run_checkpoint(&self, lock: &Mutex<Log>) -> Result<()> {
+    fn run_checkpoint(&self, log_mutex: &Mutex<Log>) -> Result<()> {
         let writer = self.writer()?;
         let meta = &self.parts.meta;
-        let mut log = lock.lock();
-        let growth = self.seal(&mut log, false)?;
-        match self.write_log_record(&mut log, &growth) {
+        let mut log = log_mutex.lock();
+        let updates = self.seal(&mut log, OpenPacks::Keep)?;
+        match self.write_log_record(&mut log, &updates) {
             // The database may have free pages where the disk has no space for the log.
             Err(Error::NoSpace) => {
                 writer.sync()?;
                 self.save(&meta.begin_checkpoint())?;
                 meta.end_checkpoint();
-                self.finish_commit(&mut log, writer, &growth);
+                self.finish_commit(&mut log, writer, &updates);
                 log.is_active_needed = true;
             }
             result => result?,
@@ -278,16 +291,16 @@ impl Journal {
         }
         let changes = meta.begin_checkpoint();
         let sequence = self.sequence();
-        log.turn();
+        log.rotate();
         drop(log);
 
         writer.sync()?;
         self.save_in_slices(&changes)?;
         meta.end_checkpoint();
 
-        let mut other = lock.lock().other.take().ok_or(Error::Bug)?;
+        let mut other = log_mutex.lock().other.take().ok_or(Error::Bug)?;
         other.reset(sequence);
-        let mut log = lock.lock();
+        let mut log = log_mutex.lock();
         log.other = Some(other);
         log.is_other_needed = false;
         self.log_bytes.store(
@@ -353,19 +366,21 @@ impl Commits for Journal {
         Journal::commit(self)
     }
 
-    fn commit_closed(&self, show: &mut dyn FnMut(ReadView)) -> Result<()> {
+    fn commit_closed(&self, on_committed: &mut dyn FnMut(ReadView)) -> Result<()> {
         let mut log = self.log.as_ref().ok_or(Error::ReadOnly)?.lock();
-        let growth = self.seal(&mut log, true)?;
-        self.write_log_record(&mut log, &growth)?;
-        show(self.parts.meta.committed());
+        let updates = self.seal(&mut log, OpenPacks::Close)?;
+        self.write_log_record(&mut log, &updates)?;
+        on_committed(self.parts.meta.committed());
         Ok(())
     }
 }
 
 impl Log {
     /// Sends later commits to the other file, unless a checkpoint that has failed still needs that.
-    fn turn(&mut self) {
-        if let Some(other) = self.other.as_mut().filter(|_| !self.is_other_needed) {
+    fn rotate(&mut self) {
+        if !self.is_other_needed
+            && let Some(other) = &mut self.other
+        {
             std::mem::swap(&mut self.active, other);
             self.is_active_needed = false;
             self.is_other_needed = true;
@@ -373,10 +388,10 @@ impl Log {
     }
 }
 
-fn finished_packs(growth: &[Growth]) -> Vec<PackId> {
-    growth
+fn finished_packs(updates: &[PackUpdate]) -> Vec<PackId> {
+    updates
         .iter()
-        .filter(|grown| grown.is_final)
-        .map(|grown| grown.pack)
+        .filter(|update| update.is_final)
+        .map(|update| update.pack)
         .collect()
 }

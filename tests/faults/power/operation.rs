@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{self, Rename, SetAttr};
 use dedupfs::jobs::{Effort, Kind};
@@ -258,14 +258,14 @@ impl Operation {
             Operation::CopyMetadata => {
                 fs.commit()?;
                 fs.scheduler
-                    .run(&[Kind::Backup], Effort::Thorough, &Unwatched)?;
+                    .run(&[Kind::Backup], Effort::Thorough, &NoProgress)?;
                 fs.commit()
             }
             Operation::Collect(Effort::Routine) => {
                 fs.scheduler
-                    .run(Kind::COLLECTING, Effort::Routine, &Unwatched)
+                    .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
             }
-            Operation::Collect(effort) => fs.collect(effort, &Unwatched).map(drop),
+            Operation::Collect(effort) => fs.collect(effort, &NoProgress).map(drop),
             Operation::Unmount => fs.close(),
             Operation::Snapshots(change) => change.run(fs),
         }

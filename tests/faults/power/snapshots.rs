@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{self, Fs};
 use dedupfs::transfer;
 use dedupfs::volume::Volume;
@@ -23,7 +23,7 @@ static SOURCE: LazyLock<Volume> = LazyLock::new(|| {
         put(&fs, "a", &first);
         put(&fs, "b", &edited(&first, 2, 1500));
         fs.snapshots
-            .create(RECEIVED.as_bytes(), &Unwatched)
+            .create(RECEIVED.as_bytes(), &NoProgress)
             .unwrap();
         fs
     };
@@ -45,7 +45,7 @@ fn top(name: &str) -> String {
     format!(".snapshots/{name}")
 }
 
-fn is_frozen(path: &str) -> bool {
+fn is_in_snapshot(path: &str) -> bool {
     path.starts_with(".snapshots/")
 }
 
@@ -63,7 +63,7 @@ impl Change {
         let before = tree.clone();
         match self {
             Change::Take(name) => {
-                let live = before.into_iter().filter(|(path, _)| !is_frozen(path));
+                let live = before.into_iter().filter(|(path, _)| !is_in_snapshot(path));
                 tree.extend(live.map(|(path, node)| (format!("{}/{path}", top(name)), node)));
                 tree.insert(top(name), Node::Directory);
             }
@@ -72,12 +72,12 @@ impl Change {
                     tree_of(&SOURCE)
                         .unwrap()
                         .into_iter()
-                        .filter(|it| is_frozen(&it.0)),
+                        .filter(|it| is_in_snapshot(&it.0)),
                 );
             }
             Change::Delete(name) => tree.retain(|path, _| !path.starts_with(&top(name))),
             Change::Restore(name) => {
-                tree.retain(|path, _| is_frozen(path));
+                tree.retain(|path, _| is_in_snapshot(path));
                 tree.extend(before.into_iter().filter_map(|(path, node)| {
                     Some((path.strip_prefix(&(top(name) + "/"))?.to_owned(), node))
                 }));
@@ -87,7 +87,7 @@ impl Change {
 
     pub fn run(self, fs: &Fs) -> fs::Result<()> {
         match self {
-            Change::Take(name) => fs.snapshots.create(name.as_bytes(), &Unwatched).map(drop),
+            Change::Take(name) => fs.snapshots.create(name.as_bytes(), &NoProgress).map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
                 Err(transfer::Error::Fs(error)) => Err(error),
                 Err(transfer::Error::Refused(why)) if why.starts_with("its disk is full") => {
@@ -98,7 +98,7 @@ impl Change {
             },
             Change::Delete(name) => fs.snapshots.delete(&[name.into()]),
             Change::Restore(name) => {
-                let kept = fs.snapshots.restore(name.as_bytes(), &Unwatched)?;
+                let kept = fs.snapshots.restore(name.as_bytes(), &NoProgress)?;
                 fs.snapshots.delete(&[kept.name])
             }
         }

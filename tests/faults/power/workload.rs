@@ -272,7 +272,7 @@ fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
     let fs = disk.mount()?;
     fs.store.meta.write(|txn| {
         for (id, _) in txn.first(&descriptors(), ALL, 2)? {
-            txn.count(Referrer::Tree, ChunkId(id), 1)?;
+            txn.adjust_refcount(Referrer::Tree, ChunkId(id), 1)?;
         }
         if is_malformed {
             txn.set_raw(descriptors().at(1 << 30).raw(), Some(b"?"));

@@ -272,7 +272,7 @@ impl DiskFile for Handle {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.0.state();
-        let fitting = state.image.files[self.1].room_at(offset, bytes.len());
+        let fitting = state.image.files[self.1].space_at(offset, bytes.len());
         let needed = (bytes.len() - fitting) as u64;
         if needed > 0
             && state

@@ -88,7 +88,7 @@ impl File {
     }
 
     /// How much of a write fits in the pages that the file has already.
-    pub fn room_at(&self, offset: u64, len: usize) -> usize {
+    pub fn space_at(&self, offset: u64, len: usize) -> usize {
         let fitting = parts(offset, len).take_while(|(number, _)| self.page(*number).is_some());
         fitting.map(|(_, part)| part.len()).sum()
     }

@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 pub use clock::with_time_stopped;
 use dedupfs::base::ChunkId;
 use dedupfs::base::memory::Memory;
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::check::{self, Report};
 use dedupfs::chunk::Device;
 use dedupfs::fs::{self, Fs, Ino, Inode};
@@ -85,8 +85,8 @@ impl SimulatedDisk {
 
     pub fn repair(&self, options: &Options) -> fs::Result<Report> {
         let backend = Backend::local(self.shared());
-        let so_far = check::prepare_repair(&backend, options, &Unwatched)?;
-        check::repair(&backend, options, &[], so_far, &Unwatched)
+        let so_far = check::prepare_repair(&backend, options, &NoProgress)?;
+        check::repair(&backend, options, &[], so_far, &NoProgress)
     }
 }
 
@@ -164,7 +164,7 @@ pub fn fsck(fs: &Fs) -> fs::Result<Report> {
         .read()
         .first(&descriptors(), ALL, usize::MAX)?;
     let chunks: Vec<_> = chunks.iter().map(|&(id, _)| ChunkId(id)).collect();
-    check::check_online(fs, &chunks, &Unwatched)
+    check::check_online(fs, &chunks, &NoProgress)
 }
 
 pub fn ensure_clean(fs: &Fs) -> Result<()> {

@@ -17,7 +17,7 @@ use clap::{Parser, ValueEnum};
 use counting::CountingDisk;
 use dedupfs::base::cores;
 use dedupfs::base::memory::{self, Memory};
-use dedupfs::base::progress::Unwatched;
+use dedupfs::base::progress::NoProgress;
 use dedupfs::check;
 use dedupfs::chunk::Algorithm;
 use dedupfs::disk::{Disk, LocalDisk};
@@ -199,11 +199,11 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
         Work::FirstSnapshot | Work::Snapshot => {
             volume
                 .snapshots
-                .create(name_of(&work).as_bytes(), &Unwatched)?;
+                .create(name_of(&work).as_bytes(), &NoProgress)?;
         }
         Work::Stats => drop(volume.stats()?),
-        Work::Du => drop(volume.usage(Ino::ROOT, &Unwatched)?),
-        Work::Fsck => ensure!(check::check_online(&volume, &[], &Unwatched)?.clean),
+        Work::Du => drop(volume.usage(Ino::ROOT, &NoProgress)?),
+        Work::Fsck => ensure!(check::check_online(&volume, &[], &NoProgress)?.clean),
         Work::Gc => delete_and_collect(&volume)?,
         Work::FirstPush | Work::Push | Work::Publication => {}
     }
@@ -299,7 +299,7 @@ fn delete_and_collect(volume: &Volume) -> Result<()> {
             volume.namespace.forget(file.ino);
         }
     }
-    volume.collect(Effort::Thorough, &Unwatched)?;
+    volume.collect(Effort::Thorough, &NoProgress)?;
     Ok(())
 }
 

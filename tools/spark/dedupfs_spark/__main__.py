@@ -16,12 +16,12 @@ def days(text: str) -> timedelta:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m dedupfs_spark", description=__doc__)
     parser.add_argument("command", choices=["prune"])
-    parser.add_argument("folder", type=Path, help="the folder of results")
+    parser.add_argument("directory", type=Path, help="the directory of results")
     parser.add_argument("--days", type=days, default="30", help="unused for this long (30)")
     arguments = parser.parse_args()
-    if not arguments.folder.is_dir():
-        parser.exit(1, f"{arguments.folder}: it is not a folder; check the path\n")
-    print(f"deleted {Results(arguments.folder).prune(arguments.days)} results")
+    if not arguments.directory.is_dir():
+        parser.exit(1, f"{arguments.directory}: it is not a directory; check the path\n")
+    print(f"deleted {Results(arguments.directory).prune(arguments.days)} results")
 
 
 if __name__ == "__main__":

@@ -29,8 +29,8 @@ def _library(top: str, file: str | None) -> str | None:
     return PYTHON if top in sys.stdlib_module_names and not is_shadowed else None
 
 
-def _is_under(file: str, folder: str) -> bool:
-    return Path(file).resolve().is_relative_to(Path(folder).resolve())
+def _is_under(file: str, directory: str) -> bool:
+    return Path(file).resolve().is_relative_to(Path(directory).resolve())
 
 
 @cache

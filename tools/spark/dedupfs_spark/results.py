@@ -1,4 +1,4 @@
-"""The folder of results: a file for each, which holds a checksum and then a pickle."""
+"""The directory of results: a file for each, which holds a checksum and then a pickle."""
 
 import hashlib
 import os
@@ -10,12 +10,12 @@ from datetime import timedelta
 from pathlib import Path
 
 CHECKSUM_SIZE = hashlib.sha256().digest_size
-# A result, or one that was being written. Nothing else in the folder is ever deleted.
+# A result, or one that was being written. Nothing else in the directory is ever deleted.
 OUR_NAMES = re.compile(r"[0-9a-f]{64}\.result(\.\w+\.new)?")
 
 
 class Results:
-    """Whoever can write to this folder can run code in the jobs that use it."""
+    """Whoever can write to this directory can run code in the jobs that use it."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).absolute()

@@ -21,7 +21,7 @@ def words(text: bytes) -> list[str]:
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("files", nargs="+", type=Path)
-    parser.add_argument("--results", required=True, help="the folder that keeps results")
+    parser.add_argument("--results", required=True, help="the directory that keeps results")
     parser.add_argument("--size", default="8M", help="the mean size of a split (8M)")
     parser.add_argument("--master", default="local[*]", help="Spark's master (local[*])")
     return parser

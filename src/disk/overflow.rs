@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use super::{DiskFile, Shadow, is_full};
 
 /// Stands in for a file, and keeps the writes that did not fit.
-pub struct Backlog {
+pub struct OverflowFile {
     real: Arc<dyn DiskFile>,
     waiting: RwLock<Option<Waiting>>,
 }
@@ -29,9 +29,9 @@ enum Step {
     Sync,
 }
 
-impl Backlog {
-    pub fn over(real: Arc<dyn DiskFile>) -> Backlog {
-        Backlog {
+impl OverflowFile {
+    pub fn over(real: Arc<dyn DiskFile>) -> OverflowFile {
+        OverflowFile {
             real,
             waiting: RwLock::default(),
         }
@@ -83,7 +83,7 @@ fn never_again(error: io::Error) -> io::Error {
     io::Error::other(error)
 }
 
-impl DiskFile for Backlog {
+impl DiskFile for OverflowFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         match &*self.waiting.read() {
             Some(waiting) => waiting.view.read_at(buffer, offset),

@@ -6,14 +6,14 @@ use crossbeam::queue::ArrayQueue;
 const STREAM: usize = 256 << 10;
 
 /// A few empty buffers for the next batches.
-pub struct Spares {
+pub struct BufferPool {
     size: usize,
     spare: ArrayQueue<Vec<u8>>,
 }
 
-impl Spares {
-    pub fn new(size: usize, most: usize) -> Spares {
-        Spares {
+impl BufferPool {
+    pub fn new(size: usize, most: usize) -> BufferPool {
+        BufferPool {
             size,
             spare: ArrayQueue::new(most.max(1)),
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::spares::Spares;
+use super::buffer_pool::BufferPool;
 use crate::ingest::{Batch, Cutter};
 
 /// What the map and the allocator take for a run, beyond its bytes.
@@ -32,13 +32,13 @@ pub struct WriteBatch {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Drain {
     /// More may follow the last write, so the tail of its run is kept.
-    ForNow,
-    ForGood,
+    KeepTail,
+    Final,
 }
 
 /// The runs never overlap, but may touch.
 #[derive(Default)]
-pub struct Runs {
+pub struct WriteBuffer {
     runs: BTreeMap<u64, Run>,
     /// Where the last write ended.
     cursor: u64,
@@ -46,8 +46,8 @@ pub struct Runs {
     pub unstored: usize,
 }
 
-impl Runs {
-    pub fn count(&self) -> usize {
+impl WriteBuffer {
+    pub fn run_count(&self) -> usize {
         self.runs.len()
     }
 
@@ -70,7 +70,7 @@ impl Runs {
         mut offset: u64,
         mut data: &[u8],
         cutter: &Cutter,
-        spares: &Spares,
+        spares: &BufferPool,
     ) -> Vec<WriteBatch> {
         let mut batches = Vec::new();
         while !data.is_empty() {
@@ -162,14 +162,14 @@ impl Runs {
         let mut small = WriteBatch::default();
         let mut old = std::mem::replace(
             self,
-            Runs {
+            WriteBuffer {
                 cursor: self.cursor,
-                ..Runs::default()
+                ..WriteBuffer::default()
             },
         );
         while let Some((start, run)) = old.take_first_joined(cutter) {
             let end = start + run.bytes.len() as u64;
-            let is_kept = drain == Drain::ForNow && end == self.cursor;
+            let is_kept = drain == Drain::KeepTail && end == self.cursor;
             if run.stored == run.bytes.len() && (is_kept || !run.is_patchwork) {
                 if is_kept {
                     self.insert(start, run);
