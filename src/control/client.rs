@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::message::{self, Reply, Request};
 use super::mounts;
-use super::socket::{self, peer_uid};
+use super::socket::{self, PeerProcess, peer_uid};
 use crate::base::progress::{NoProgress, Progress};
 use crate::disk::open_dir;
 
@@ -23,6 +23,23 @@ pub enum Answer {
     Done(Value),
     Failed(String),
     Closing,
+}
+
+/// A mount that will say how its closing went.
+pub struct Ending {
+    client: Client,
+    process: Option<PeerProcess>,
+}
+
+impl Ending {
+    /// Also waits for the mount's process, which keeps the store's disk busy until it has gone.
+    pub fn answer(self) -> io::Result<Answer> {
+        let answer = self.client.answer(&NoProgress)?;
+        if let Some(process) = self.process {
+            process.await_exit();
+        }
+        Ok(answer)
+    }
 }
 
 impl Client {
@@ -52,10 +69,13 @@ impl Client {
     }
 
     /// Returns once the mount has promised an answer for when it has ended.
-    pub fn await_end(mut self) -> io::Result<Client> {
+    pub fn await_end(mut self) -> io::Result<Ending> {
         self.send(&Request::AwaitEnd)?;
         match message::receive(&mut self.0)? {
-            Reply::Advance(_) => Ok(self),
+            Reply::Advance(_) => Ok(Ending {
+                process: PeerProcess::of(self.0.get_ref()),
+                client: self,
+            }),
             _ => Err(io::ErrorKind::PermissionDenied.into()),
         }
     }

@@ -125,6 +125,18 @@ impl Gate {
         self.require_current(ino)
     }
 
+    pub(super) fn set_lingering(self: &Arc<Self>, txn: &mut Txn, ino: Ino, is_lingering: bool) {
+        let gate = self.clone();
+        txn.on_apply(move || {
+            let mut lingering = gate.lingering.lock();
+            if is_lingering {
+                lingering.insert(ino);
+            } else {
+                lingering.remove(&ino);
+            }
+        });
+    }
+
     pub(super) fn is_lingering(&self, ino: Ino) -> bool {
         self.lingering.lock().contains(&ino)
     }

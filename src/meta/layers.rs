@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use super::changes::Changes;
 use super::database::Database;
 use super::shrink::{self, CompactCopy};
-use super::view::{Committed, ReadView, Txn};
+use super::view::{Committed, Outcome, ReadView, Txn};
 use crate::base::{Error, Result};
 use crate::disk::{Disk, Shadow, if_present};
 
@@ -102,22 +102,23 @@ impl Meta {
         if self.version() != version {
             attempt = self.attempt(&mut change);
         }
-        let (value, changes) = attempt?;
-        self.apply(changes);
+        let (value, outcome) = attempt?;
+        self.apply(outcome);
         Ok(value)
     }
 
     fn attempt<T, E>(
         &self,
         change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
-    ) -> Result<(T, Changes), E> {
+    ) -> Result<(T, Outcome), E> {
         let view = self.read();
         let mut txn = Txn::over(&view);
         let value = change(&mut txn)?;
-        Ok((value, txn.changes))
+        Ok((value, txn.outcome))
     }
 
-    fn apply(&self, changes: Changes) {
+    fn apply(&self, Outcome { changes, effects }: Outcome) {
+        effects.into_iter().for_each(|effect| effect());
         if !changes.is_empty() {
             self.newest.write().uncommitted.absorb(changes);
             self.version.fetch_add(1, SeqCst);
@@ -138,8 +139,8 @@ impl Meta {
     /// Ends a commit with one last transaction, which is called once. Returns the commit's changes.
     pub fn seal<T>(&self, last: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, Changes)> {
         let mut since_checkpoint = self.transacting.lock();
-        let (value, changes) = self.attempt(last)?;
-        self.apply(changes);
+        let (value, outcome) = self.attempt(last)?;
+        self.apply(outcome);
 
         // Readers go on while the next view is made.
         let ReadView {

@@ -31,14 +31,21 @@ pub(super) struct Committed {
 
 /// Changes that are applied together or not at all. It reads its own writes.
 pub struct Txn<'a> {
-    pub(super) changes: Changes,
+    pub(super) outcome: Outcome,
     below: &'a ReadView,
+}
+
+/// What a transaction does, if it is applied.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub changes: Changes,
+    pub effects: Vec<Box<dyn FnOnce()>>,
 }
 
 impl<'a> Txn<'a> {
     pub(super) fn over(below: &'a ReadView) -> Txn<'a> {
         Txn {
-            changes: Changes::default(),
+            outcome: Outcome::default(),
             below,
         }
     }
@@ -57,7 +64,7 @@ impl<'a> Txn<'a> {
     }
 
     pub fn set_raw(&mut self, key: &[u8], value: Option<&[u8]>) {
-        self.changes.set(key.into(), value.map(Arc::from));
+        self.outcome.changes.set(key.into(), value.map(Arc::from));
     }
 
     /// Keeps a row of a list in step with the condition that it stands for.
@@ -78,10 +85,16 @@ impl<'a> Txn<'a> {
         Ok(result)
     }
 
+    /// A transaction may run twice or fail, so it must change nothing else by itself. `effect` runs
+    /// only if this run counts, just before its rows can be seen.
+    pub fn on_apply(&mut self, effect: impl FnOnce() + 'static) {
+        self.outcome.effects.push(Box::new(effect));
+    }
+
     /// Whether the next checkpoint writes this row anyway.
     pub fn is_dirty<V>(&self, key: &Key<V>) -> bool {
         let layers = [
-            &self.changes,
+            &self.outcome.changes,
             &self.below.uncommitted,
             &self.below.committed.unsaved,
         ];
@@ -113,4 +126,4 @@ macro_rules! layered {
 
 layered!(Committed, |rows| rows.unsaved, &*rows.saved);
 layered!(ReadView, |view| view.uncommitted, &view.committed);
-layered!(Txn<'_>, |txn| txn.changes, txn.below);
+layered!(Txn<'_>, |txn| txn.outcome.changes, txn.below);

@@ -53,10 +53,14 @@ impl Background {
 
         let mut checkpointed = Instant::now();
         background.repeat("checkpointer", fs, TICK, move |fs| {
-            if checkpointed.elapsed() >= CHECKPOINT_EVERY || fs.store.journal.pressure() > 0 {
+            // What gathers on a disk that something else has filled must fit in the reserve file.
+            let store = &fs.store;
+            let is_urgent = store.journal.pressure() > 0
+                || (store.meta.unsaved_bytes() > 0 && store.space.is_exhausted()?);
+            if is_urgent || checkpointed.elapsed() >= CHECKPOINT_EVERY {
                 checkpointed = Instant::now();
                 // A failure would come again at once, and the log has it all.
-                fs.store
+                store
                     .journal
                     .checkpoint()
                     .inspect_err(|_| thread::park_timeout(10 * TICK))?;

@@ -230,3 +230,27 @@ fn a_mount_that_may_open_few_files_reads_many_packs() {
             .envs(site.environment.clone()),
     );
 }
+
+#[test]
+fn a_save_that_reaches_a_full_disk_late_hides_no_commit() {
+    let disk = SimulatedDisk::default();
+    disk.format(settings()).unwrap();
+    let volume = disk.mount().unwrap();
+    for number in 0..300 {
+        create(&volume, &format!("{number:0200}"), libc::S_IFREG).unwrap();
+    }
+    disk.fail(Fault::Full, 0);
+    assert!(volume.commit().is_err());
+    disk.state().fault = None;
+    write(&volume, "synced", b"text").unwrap();
+
+    let expected = tree_of(&volume).unwrap();
+    disk.state().cuts = Some(Vec::new());
+    volume.checkpoint().unwrap();
+    let kills = disk.state().cuts.take().unwrap();
+    assert!(kills.len() > 20);
+    for kill in kills {
+        let volume = SimulatedDisk::holding(kill.image).mount().unwrap();
+        assert!(tree_of(&volume).unwrap() == expected);
+    }
+}

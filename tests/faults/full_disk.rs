@@ -207,3 +207,59 @@ fn a_killed_store_is_checked_and_read_on_read_only_media() {
     assert_holds(&site.path("file"), &noise(1, MIB));
     site.assert_clean();
 }
+
+#[test]
+fn a_deletion_whose_log_record_is_larger_than_the_reserve_file_frees_space() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let site = &small.site;
+    write_and_sync(&site.path("large"), &noise(1, 20 * MIB)).unwrap();
+    site.sh("mkdir many; cd many; seq -f %0200g 8000 | xargs touch");
+    site.remount(&[]);
+    small.fill_from_outside();
+    site.sh("rm -r many large");
+    eventually("the space comes back", || small.free() > 18 * MIB);
+    site.assert_clean();
+}
+
+#[test]
+fn a_released_store_on_a_full_disk_is_upgraded_or_left_as_it_is() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let mut small = OnSmallDisk::mounted();
+    small.site.unmount();
+    released::unpack("1", &small.disk.root);
+    small.site.store = small.disk.root.join("crashed");
+    File::create(small.site.store.join("dedupfs.lock")).unwrap();
+    let settings = || fs::read(small.site.store.join("dedupfs.json")).unwrap();
+    let before = settings();
+    fs::write(small.disk.root.join("spare"), noise(1, 30_000)).unwrap();
+    small.fill_from_outside();
+    fs::remove_file(small.disk.root.join("spare")).unwrap();
+
+    let store = small.site.store.to_str().unwrap();
+    let message = small.site.refused(&["mount", store, "mnt"], 1);
+    assert!(message.contains("its disk is full") && settings() == before);
+    fs::remove_file(small.disk.root.join("filler")).unwrap();
+    small.site.mount(&[]);
+    released::assert_shows(&small.site.mountpoint, &small.disk.root.join("crashed.txt"));
+}
+
+#[test]
+fn a_stores_disk_can_be_unmounted_as_soon_as_unmount_returns() {
+    if !has_root_for("a small ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    for round in 0..10 {
+        fs::write(small.site.path("file"), noise(round, MIB)).unwrap();
+        small.site.unmount();
+        for mode in ["-oremount,ro", "-oremount,rw"] {
+            succeed(Command::new("mount").arg(mode).arg(&small.disk.root));
+        }
+        small.site.mount(&[]);
+    }
+}

@@ -2,6 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::linkat;
 
 use crate::snapshots::sample::*;
 use crate::support::*;
@@ -107,4 +112,32 @@ fn a_rename_that_has_waited_for_a_restore_moves_a_restored_file_within_the_resto
         test "$(cat z sub/y)" = $'x\ny'
     "#);
     site.assert_clean();
+}
+
+#[test]
+fn temporary_files_let_no_replaced_file_take_writes() {
+    let site = Site::mounted(&[]);
+    snapshot(&site, "s");
+    site.sh("mkdir a b");
+    let temporary = || {
+        let mut options = File::options();
+        options.write(true).custom_flags(libc::O_TMPFILE);
+        options.open(site.path("a")).unwrap()
+    };
+    let linked = temporary();
+    let from = format!("/proc/self/fd/{}", linked.as_raw_fd());
+    let follow = AtFlags::AT_SYMLINK_FOLLOW;
+    linkat(AT_FDCWD, &from[..], AT_FDCWD, &site.path("linked"), follow).unwrap();
+    let mut files: Vec<File> = std::thread::scope(|scope| {
+        scope.spawn(|| (0..800).for_each(|_| drop(temporary())));
+        let create = |number| File::create(site.path(format!("b/{number}"))).unwrap();
+        (0..400).map(create).collect()
+    });
+    files.push(linked);
+
+    restore(&site, "s");
+    for mut file in files {
+        let refusal = file.write(b"lost").unwrap_err();
+        assert_eq!(refusal.raw_os_error(), Some(libc::ESTALE));
+    }
 }

@@ -48,7 +48,7 @@ impl Unmount {
             );
             return target.ask(&Request::Sync, &NoProgress).map(|((), _)| ());
         }
-        match waiting.map(|client| client.answer(&NoProgress)) {
+        match waiting.map(|ending| ending.answer()) {
             Some(Ok(Answer::Done(_))) => Ok(()),
             Some(Ok(Answer::Failed(why))) => Err(target.failed(why)),
             Some(_) => {

@@ -314,8 +314,12 @@ impl Flusher {
             replaced: &|_| None,
         }
         .store(&batch)?;
-        self.store
-            .meta
-            .write(|txn| extents::replace(txn, ino, &pieces))
+        self.store.meta.write(|txn| {
+            // The file may have been closed, and opened anew with another lock.
+            if extents::read(txn, ino, &(start..size))? != tail {
+                return Ok(());
+            }
+            extents::replace(txn, ino, &pieces)
+        })
     }
 }

@@ -101,7 +101,7 @@ impl Namespace {
         self.gate.change_of(&[directory], Need::Space, |txn| {
             let (ino, inode) = make(txn, directory, name.as_ref(), new.clone(), umask)?;
             if name.is_none() {
-                self.gate.lingering.lock().insert(ino);
+                self.gate.set_lingering(txn, ino, true);
             }
             Ok((ino, inode))
         })
@@ -120,6 +120,7 @@ impl Namespace {
                 inode.ctime = Time::now();
                 Ok(())
             })?;
+            self.gate.set_lingering(txn, ino, false);
             name.insert(txn, ino, linked.mode)
         })?;
         self.tree.stat(ino)
@@ -162,7 +163,7 @@ impl Namespace {
             Ok(())
         })?;
         if inode.links == 0 {
-            self.gate.lingering.lock().insert(entry.ino);
+            self.gate.set_lingering(txn, entry.ino, true);
         }
         Ok(())
     }

@@ -126,7 +126,11 @@ impl LogFile {
             &body,
         ]
         .concat();
-        self.file.write_at(&bytes, self.end)?;
+        if let Err(error) = self.file.write_at(&bytes, self.end) {
+            // On a full disk, the database needs the space that a part of the record has taken.
+            let _ = self.file.resize(self.end);
+            return Err(error);
+        }
         self.end += bytes.len() as u64;
         Ok(())
     }

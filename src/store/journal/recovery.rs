@@ -12,6 +12,10 @@ use crate::store::config::ConfigFile;
 use crate::store::descriptor::{next_id, unlisted_ids};
 use crate::store::options::Backend;
 
+/// What an upgrade may write beyond the rows of the old log, and for each pack.
+const UPGRADE_SPACE: usize = 128 << 10;
+const SPACE_PER_PACK: usize = 64;
+
 /// The number of the last commit. A store whose log is in its packs has no such row.
 pub fn sequence_row() -> Key<u64> {
     Key::state(State::Journal)
@@ -54,8 +58,14 @@ pub fn replay(backend: &Backend, meta: &Meta, salt: [u8; 16]) -> Result<Recovere
 
 fn replay_files(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16], saved: u64) -> Result<LogFiles> {
     let mut files = [LogFile::open(disk, salt, 0)?, LogFile::open(disk, salt, 1)?];
+    // A save that has failed for want of space can reach the disk later. Its commit's number has
+    // then gone to a log record with more in it, so that one is replayed too.
+    let is_needed = |record: &LogRecord| match record {
+        LogRecord::Commit(commit) => commit.sequence >= saved,
+        LogRecord::Checkpoint { sequence } => *sequence > saved,
+    };
     for (_, records) in &mut files {
-        records.retain(|record| record.sequence() > saved);
+        records.retain(is_needed);
     }
     files.sort_by_key(|(_, records)| records.last().map(LogRecord::sequence));
     let [(other, earlier), (active, later)] = files;
@@ -72,7 +82,7 @@ fn replay_files(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16], saved: u64) -> Re
     // Each commit was synced before the next was written, so only the last can be missing.
     for record in earlier.into_iter().chain(later) {
         match record {
-            LogRecord::Commit(commit) if commit.sequence == log.sequence + 1 => {
+            LogRecord::Commit(commit) if commit.sequence <= log.sequence + 1 => {
                 changes.absorb(Changes::from_bytes(&commit.rows)?);
                 log.sequence = commit.sequence;
                 add_tails(&mut log.tails, commit);
@@ -230,6 +240,12 @@ fn upgrade(
     checkpoint: &Checkpoint,
     log: &PackLog,
 ) -> Result<LogFiles> {
+    // With the feature and without the save, no version could open the store for writing.
+    let all = backend.packs.list(PackId(0))?;
+    let needed = UPGRADE_SPACE + log.changes.memory() + all.len() * SPACE_PER_PACK;
+    if backend.disk.capacity()?.free < needed as u64 {
+        return Err(Error::NoSpace);
+    }
     trim(
         &*backend.local_packs,
         &[(log.end.pack, log.end.offset)],
@@ -239,7 +255,6 @@ fn upgrade(
     config.update(|config| config.has_log = true)?;
     backend.disk.sync_dir("")?;
 
-    let all = backend.packs.list(PackId(0))?;
     if !all.is_empty() {
         tracing::warn!(
             "the store now has the feature \"log\", so older versions of dedupfs cannot open it"

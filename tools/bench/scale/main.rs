@@ -65,7 +65,8 @@ enum Unit {
 enum Work {
     Fill,
     FirstSnapshot,
-    FirstPush,
+    /// Makes the destination of the push.
+    Copy,
     Crash,
     FirstWrite,
     Stats,
@@ -101,10 +102,10 @@ fn main() -> Result<()> {
             .try_for_each(|&size| count_seeks(&directory.join("store"), size));
     }
     println!(
-        "| {} | work | s | MB read | MB written | peak MB |",
+        "| {} | work | s | CPU s | MB read | MB written | peak MB |",
         name_of(&unit)
     );
-    println!("| --- | --- | --- | --- | --- | --- |");
+    println!("| --- | --- | --- | --- | --- | --- | --- |");
     for size in sizes {
         let directory = tempfile::tempdir_in(&directory)?;
         for work in Work::value_variants() {
@@ -171,15 +172,14 @@ fn write_one_file(volume: &Volume, work: Work) -> Result<()> {
 
 fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Volume>> {
     let store = directory.join("store");
-    if matches!(work, Work::FirstPush | Work::Push) {
-        let mut push = Command::new(env!("CARGO_BIN_EXE_dedupfs"));
-        ensure!(
-            push.arg("push")
-                .arg(store)
-                .arg(directory.join("copy"))
-                .status()?
-                .success()
-        );
+    if let Work::Copy | Work::Push = work {
+        let [program, argument] = match work {
+            Work::Copy => ["cp", "-a"],
+            _ => [env!("CARGO_BIN_EXE_dedupfs"), "push"],
+        };
+        let mut command = Command::new(program);
+        command.arg(argument).arg(store).arg(directory.join("copy"));
+        ensure!(command.status()?.success());
         return Ok(None);
     }
     if work == Work::Fill {
@@ -205,7 +205,7 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
         Work::Du => drop(volume.usage(Ino::ROOT, &NoProgress)?),
         Work::Fsck => ensure!(check::check_online(&volume, &[], &NoProgress)?.clean),
         Work::Gc => delete_and_collect(&volume)?,
-        Work::FirstPush | Work::Push | Work::Publication => {}
+        Work::Copy | Work::Push | Work::Publication => {}
     }
     Ok(Some(volume))
 }
