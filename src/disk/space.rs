@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{Capacity, Disk, if_present};
 use crate::base::{Error, Result};
@@ -19,6 +20,8 @@ pub struct Space {
     disk: Arc<dyn Disk>,
     /// Users' data and names may not take the disk's last bytes.
     reserve: u64,
+    /// The last answer of [`Self::is_exhausted`].
+    was_exhausted: AtomicBool,
 }
 
 pub fn reserve_of(disk: Capacity) -> u64 {
@@ -28,7 +31,11 @@ pub fn reserve_of(disk: Capacity) -> u64 {
 impl Space {
     pub fn new(disk: Arc<dyn Disk>) -> io::Result<Space> {
         let reserve = reserve_of(disk.capacity()?);
-        Ok(Space { disk, reserve })
+        Ok(Space {
+            disk,
+            reserve,
+            was_exhausted: AtomicBool::new(false),
+        })
     }
 
     /// Small enough that a pack can be rewritten within the reserve.
@@ -45,9 +52,13 @@ impl Space {
         })
     }
 
-    /// The log is kept below this, so that it fits within the reserve several times over.
+    /// The log is kept below this, so that it fits several times over within the reserve or, once
+    /// that is seen to be taken, within the reserve file.
     pub fn log_size(&self) -> u64 {
-        self.reserve / 8
+        match self.was_exhausted.load(Relaxed) {
+            true => RESERVE_FILE_SIZE / 16,
+            false => self.reserve / 8,
+        }
     }
 
     /// What is free on the disk, the reserve included.
@@ -80,7 +91,9 @@ impl Space {
     /// Whether something else has taken most of the reserve. What is left is then kept for
     /// commits, and the metadata backup waits.
     pub fn is_exhausted(&self) -> Result<bool> {
-        Ok(self.disk.capacity()?.free < self.reserve / 4)
+        let is_exhausted = self.disk.capacity()?.free < self.reserve / 4;
+        self.was_exhausted.store(is_exhausted, Relaxed);
+        Ok(is_exhausted)
     }
 
     pub fn require(&self, bytes: u64) -> Result<()> {

@@ -55,8 +55,8 @@ impl Background {
         background.repeat("checkpointer", fs, TICK, move |fs| {
             // What gathers on a disk that something else has filled must fit in the reserve file.
             let store = &fs.store;
-            let is_urgent = store.journal.pressure() > 0
-                || (store.meta.unsaved_bytes() > 0 && store.space.is_exhausted()?);
+            let is_urgent = store.meta.unsaved_bytes() > 0
+                && (store.space.is_exhausted()? || store.journal.pressure() > 0);
             if is_urgent || checkpointed.elapsed() >= CHECKPOINT_EVERY {
                 checkpointed = Instant::now();
                 // A failure would come again at once, and the log has it all.
