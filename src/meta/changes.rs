@@ -1,14 +1,15 @@
 //! A set of changed rows, and how it reads when laid over older rows.
 
 use std::borrow::Cow;
-use std::ops::{Bound, Range};
+use std::ops::Range;
 use std::sync::Arc;
 
 use imbl::OrdMap;
 use serde_bytes::Bytes;
 
-use super::key::{RawKey, Table};
+use super::key::Table;
 use super::rows::{Rows, Visit, encode};
+use super::sort_key::SortKey;
 use crate::base::{Error, Result};
 
 /// What the map and the allocator take for a row, beyond its bytes.
@@ -18,12 +19,12 @@ const ROW_OVERHEAD: usize = 128;
 #[derive(Clone, Default)]
 pub struct Changes {
     /// `None` is a deleted row.
-    rows: OrdMap<RawKey, Option<Arc<[u8]>>>,
+    rows: OrdMap<SortKey, Option<Arc<[u8]>>>,
     memory: usize,
 }
 
 impl Changes {
-    pub fn set(&mut self, key: RawKey, value: Option<Arc<[u8]>>) {
+    pub fn set(&mut self, key: SortKey, value: Option<Arc<[u8]>>) {
         let weight =
             |value: &Option<Arc<[u8]>>| ROW_OVERHEAD + value.as_ref().map_or(0, |v| v.len());
         self.memory += weight(&value);
@@ -50,7 +51,7 @@ impl Changes {
     }
 
     pub fn contains(&self, key: &[u8]) -> bool {
-        self.rows.contains_key(key)
+        self.rows.contains_key(&SortKey::from(key))
     }
 
     pub fn len(&self) -> usize {
@@ -93,7 +94,7 @@ impl Changes {
         below: &'a dyn Rows,
         key: &[u8],
     ) -> Result<Option<Cow<'a, [u8]>>> {
-        match self.rows.get(key) {
+        match self.rows.get(&SortKey::from(key)) {
             Some(value) => Ok(value.as_deref().map(Cow::Borrowed)),
             None => below.get_raw(key),
         }
@@ -108,8 +109,8 @@ impl Changes {
         if self.is_empty() || keys.is_empty() {
             return below.scan_raw(keys, visit);
         }
-        let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
-        let mut ours = self.rows.range::<_, [u8]>(bounds).peekable();
+        let bounds = SortKey::from(keys.start)..SortKey::from(keys.end);
+        let mut ours = self.rows.range(bounds).peekable();
         let offer = |visit: &mut Visit<'_>, key: &[u8], value: &Option<Arc<[u8]>>| {
             value.as_ref().map_or(Ok(true), |value| visit(key, value))
         };

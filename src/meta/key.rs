@@ -100,7 +100,8 @@ impl<V> Key<V> {
     }
 
     pub fn with(&self, bytes: &[u8]) -> Key<V> {
-        let mut key = self.0.clone();
+        // This copies the bytes at once, where `clone` takes them one by one.
+        let mut key = RawKey::from_slice(&self.0);
         key.extend_from_slice(bytes);
         Key(key, PhantomData)
     }

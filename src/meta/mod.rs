@@ -12,6 +12,7 @@ mod key;
 mod layers;
 mod rows;
 mod shrink;
+mod sort_key;
 mod view;
 
 pub use changes::Changes;

@@ -101,6 +101,10 @@ impl<'a> Txn<'a> {
         layers.iter().any(|changes| changes.contains(key.raw()))
     }
 
+    pub fn changed_rows(&self) -> usize {
+        self.outcome.changes.len()
+    }
+
     /// What earlier transactions have changed since the last commit.
     pub fn uncommitted(&self) -> &'a Changes {
         &self.below.uncommitted

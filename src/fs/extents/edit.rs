@@ -181,11 +181,11 @@ pub fn clear_slice(
     inode: &mut Inode,
     range: Range<u64>,
 ) -> Result<Range<u64>> {
-    let segments = txn.first_numbers(
-        &segments_of(ino),
-        segment_numbers(&range),
-        SLICE_SEGMENTS + 1,
-    )?;
+    let segments = match segment_numbers(&range) {
+        // Most files have one segment, which needs no search.
+        Range { start, end } if end == start + 1 => vec![start],
+        numbers => txn.first_numbers(&segments_of(ino), numbers, SLICE_SEGMENTS + 1)?,
+    };
     let mut edit = MapEdit::new(txn, ino);
     let mut rest = range.end..range.end;
     for (done, &number) in segments.iter().enumerate() {

@@ -13,6 +13,10 @@ use crate::fs::{directory, xattr};
 use crate::meta::{ALL, RowsExt, Txn};
 use crate::store::{self, Store};
 
+/// One transaction takes up to this many orphans, and no more once it has changed this many rows.
+const BATCH: usize = 32;
+const BATCH_ROWS: usize = 256;
+
 /// The inodes that have lost their last name.
 pub struct Orphans {
     pub(in crate::fs) store: Arc<Store>,
@@ -26,26 +30,38 @@ pub struct PurgeCursor {
     next: u64,
     /// Emptying a directory can make orphans behind the cursor.
     has_new_orphans: bool,
+    /// After a batch has failed, the rest are taken singly.
+    has_failed: bool,
 }
 
 impl Orphans {
-    /// Releases a slice of one of them. False at the end of the pass.
+    /// Releases some small ones, or a slice of a large one. False at the end of the pass.
     pub fn purge_step(&self, cursor: &mut PurgeCursor) -> Result<bool> {
-        let next =
-            self.store
-                .meta
-                .read()
-                .first_numbers(&inode::orphans(), cursor.next..ALL.end, 1)?;
-        let Some(&ino) = next.first() else {
+        let most = if cursor.has_failed { 1 } else { BATCH };
+        let rows = self.store.meta.read();
+        let batch = rows.first_numbers(&inode::orphans(), cursor.next..ALL.end, most)?;
+        drop(rows);
+        let Some(&last) = batch.last() else {
             return Ok(std::mem::take(cursor).has_new_orphans);
         };
-        // One that cannot be purged must not keep the others from it.
-        cursor.next = ino + 1;
         let has_new_orphans = &mut cursor.has_new_orphans;
-        if self.gate.change(Need::Nothing, |txn| {
-            self.purge_slice(txn, Ino(ino), has_new_orphans)
-        })? {
-            cursor.next = ino;
+        let next = self.gate.change(Need::Nothing, |txn| {
+            for &ino in &batch {
+                let is_full = txn.changed_rows() >= BATCH_ROWS;
+                if is_full || self.purge_slice(txn, Ino(ino), has_new_orphans)? {
+                    return Ok(ino);
+                }
+            }
+            Ok(last + 1)
+        });
+        match next {
+            Ok(next) => cursor.next = next,
+            Err(_) if batch.len() > 1 => cursor.has_failed = true,
+            // One that cannot be purged must not keep the others from it.
+            Err(error) => {
+                cursor.next = last + 1;
+                return Err(error);
+            }
         }
         Ok(true)
     }

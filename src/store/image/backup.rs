@@ -4,6 +4,8 @@
 //! brought up to date before any pack is removed. Only the pages that changed are written again, a
 //! page at a time, and what is left to do is in the rows, so a refresh may stop anywhere.
 
+use std::ops::Range;
+
 use super::pages::{Listed, PageWriter, RawRow, Root, listed_pages, metadata_backup};
 use crate::base::fingerprint::Hash;
 use crate::base::{ChunkId, Error, Result, now};
@@ -232,16 +234,12 @@ impl Level {
         let Some((start, mut end)) = self.next_range(&newest)? else {
             return Ok(false);
         };
-        let mut rows = loop {
-            let rows = match self.number {
-                0 => rows_between(tree, &Key::<()>::new(Table::Tree), &start, &end, 2 * PAGE)?,
-                _ => rows_between(&newest, &listed_pages().at(0), &start, &end, 2 * PAGE)?,
-            };
-            if size_of(&rows) >= PAGE / 4 || end[..] >= *self.end() {
-                break rows;
-            }
-            end = self.page_with(&newest, &end)?.0;
-        };
+        let mut rows = self.rows_in(tree, &newest, &start..&end)?;
+        while size_of(&rows) < PAGE / 4 && end[..] < *self.end() {
+            let next_end = self.page_with(&newest, &end)?.0;
+            rows.extend(self.rows_in(tree, &newest, &end..&next_end)?);
+            end = next_end;
+        }
         drop(newest);
 
         let mut page_end = end.clone();
@@ -260,6 +258,20 @@ impl Level {
         self.done = page_end;
         self.rest_end = rest_end;
         Ok(true)
+    }
+
+    /// What this level copies of a range of keys, or enough of it for two pages.
+    fn rows_in(
+        &self,
+        tree: &ReadView,
+        newest: &ReadView,
+        keys: Range<&[u8]>,
+    ) -> Result<Vec<RawRow>> {
+        let Range { start, end } = keys;
+        match self.number {
+            0 => rows_between(tree, &Key::<()>::new(Table::Tree), start, end, 2 * PAGE),
+            _ => rows_between(newest, &listed_pages().at(0), start, end, 2 * PAGE),
+        }
     }
 
     fn next_range(&self, rows: &dyn Rows) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
