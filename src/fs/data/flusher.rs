@@ -18,7 +18,7 @@ use super::table::FileTable;
 use super::write_buffer::{Drain, WriteBatch};
 use crate::base::Pool;
 use crate::fs::error::Result;
-use crate::fs::extents::{self, Extent, MapEdit, SEGMENT, segment_range};
+use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_range};
 use crate::fs::inode::{self, Ino, Time};
 use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
@@ -229,13 +229,15 @@ impl Flusher {
     ) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
         if self.store.settings().delta {
+            let rows = self.store.meta.read();
+            let mut map = MapReader::new(&rows, ino);
             for spans in batch
                 .spans
                 .chunk_by(|a, b| a.offset + a.range.len() as u64 == b.offset)
             {
                 let len: usize = spans.iter().map(|span| span.range.len()).sum();
                 let range = spans[0].offset..spans[0].offset + len as u64;
-                old.extend(extents::read(&self.store.meta.read(), ino, &range)?);
+                old.extend(map.read(&range)?);
             }
         }
         let replaced = |offset| {

@@ -3,7 +3,7 @@
 use super::write_buffer::WriteBatch;
 use crate::chunk::Algorithm;
 use crate::fs::error::Result;
-use crate::fs::extents::{self, Extent, SEGMENT};
+use crate::fs::extents::{Extent, MapReader, SEGMENT};
 use crate::fs::inode::Ino;
 use crate::meta::{Key, List, Rows, Txn};
 use crate::store::Settings;
@@ -25,14 +25,16 @@ pub fn mark(txn: &mut Txn, ino: Ino, number: u64, seconds: i64) {
 /// The segments in which a batch is about to fill a hole right next to data, and so to make a cut
 /// that the content did not choose.
 pub fn with_forced_cuts(rows: &dyn Rows, ino: Ino, batch: &WriteBatch) -> Result<Vec<u64>> {
+    // Each cut, with the byte next to it that the batch does not write.
+    let starts = batch.forced_starts.iter().filter(|&&at| at > 0);
+    let mut cuts: Vec<(u64, u64)> = starts.map(|&at| (at, at - 1)).collect();
+    cuts.extend(batch.forced_ends.iter().map(|&at| (at, at)));
+    cuts.sort_unstable();
+
+    let mut map = MapReader::new(rows, ino);
     let mut numbers = Vec::new();
-    let starts = batch
-        .forced_starts
-        .iter()
-        .filter(|&&at| at > 0)
-        .map(|&at| (at, at - 1));
-    for (cut, outside) in starts.chain(batch.forced_ends.iter().map(|&at| (at, at))) {
-        let around = extents::read(rows, ino, &(cut - 1..cut + 1))?;
+    for (cut, outside) in cuts {
+        let around = map.read(&(cut - 1..cut + 1))?;
         if matches!(around[..], [Extent { offset, len: 1, .. }] if offset == outside) {
             numbers.push((cut - 1) / SEGMENT);
         }

@@ -4,9 +4,11 @@
 //! a segment by moving it to a common place, where it is counted like a chunk.
 
 mod edit;
+mod reader;
 mod segment;
 
 pub use edit::{MapEdit, SLICE_SEGMENTS, SLICE_WEIGHT, clear_slice, replace};
+pub use reader::MapReader;
 pub use segment::{
     Extent, SEGMENT, Segment, read, segment_numbers, segment_range, segments_of, shared_counts,
     unpack, visit,

@@ -135,25 +135,26 @@ pub fn unpack(packed: &[Packed], number: u64) -> Result<Vec<Extent>> {
     let segment = segment_range(number);
     let mut end = segment.start;
     let mut chunk = 0u64;
-    let unpack = |packed: &Packed| {
+    let mut extents = Vec::with_capacity(packed.len());
+    for packed in packed {
         let offset = end.saturating_add(packed.gap.into());
         let len = u64::from(packed.len);
         end = offset.saturating_add(len);
+        if len == 0 || end > segment.end || end == u64::MAX {
+            return Err(Error::metadata("an extent lies outside its segment"));
+        }
         chunk = chunk.wrapping_add_signed(packed.chunk_step);
-        let extent = Extent {
+        let source = Source {
+            chunk: ChunkId(chunk),
+            skip: packed.skip,
+        };
+        extents.push(Extent {
             offset,
             len,
-            source: Source {
-                chunk: ChunkId(chunk),
-                skip: packed.skip,
-            },
-        };
-        let is_sound = len > 0 && end <= segment.end && end < u64::MAX;
-        is_sound
-            .then_some(extent)
-            .ok_or_else(|| Error::metadata("an extent lies outside its segment"))
-    };
-    packed.iter().map(unpack).collect()
+            source,
+        });
+    }
+    Ok(extents)
 }
 
 /// Visits the whole extents that touch `range`, in order, while `visit` says true.
