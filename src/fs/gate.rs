@@ -25,8 +25,9 @@ pub struct Gate {
     store: Arc<Store>,
     /// Every change holds this shared, and a restore holds it alone over many commits.
     restoring: RwLock<()>,
-    /// Every change holds this shared, and a commit of one instant holds it alone.
-    changing: RwLock<()>,
+    /// A write into a buffer holds this shared, and a commit of one instant holds it alone. Other
+    /// changes are transactions, which a commit has whole or not at all, so it never waits for one.
+    buffering: RwLock<()>,
     /// The last restore replaced every inode below this one, but the root.
     replaced_below: AtomicCell<Ino>,
     /// Inodes with no name that the kernel may still ask about.
@@ -37,12 +38,11 @@ pub struct Gate {
 /// A change is under way while this exists.
 pub struct Admitted<'a> {
     _not_restoring: RwLockReadGuard<'a, ()>,
-    _changing: RwLockReadGuard<'a, ()>,
 }
 
-/// No change is under way while this exists.
+/// No buffer gains a byte while this exists.
 pub struct Quiesce<'a> {
-    _no_changes: RwLockWriteGuard<'a, ()>,
+    _no_writes: RwLockWriteGuard<'a, ()>,
 }
 
 impl Gate {
@@ -50,7 +50,7 @@ impl Gate {
         Gate {
             store,
             restoring: RwLock::default(),
-            changing: RwLock::default(),
+            buffering: RwLock::default(),
             replaced_below: AtomicCell::default(),
             lingering: Mutex::default(),
             user_changes: AtomicU64::new(0),
@@ -73,7 +73,6 @@ impl Gate {
         }
         Ok(Admitted {
             _not_restoring: not_restoring,
-            _changing: self.changing.read(),
         })
     }
 
@@ -88,6 +87,12 @@ impl Gate {
             .try_for_each(|&ino| self.require_current(ino))?;
         self.user_changes.fetch_add(1, Relaxed);
         Ok(admitted)
+    }
+
+    /// The same for a write into the file's buffer.
+    pub(super) fn admit_write(&self, ino: Ino) -> Result<impl Sized> {
+        let admitted = self.admit_on(&[ino], Need::Nothing)?;
+        Ok((self.buffering.read(), admitted))
     }
 
     /// A job's change that is one transaction.
@@ -153,7 +158,7 @@ impl Gate {
 
     pub(super) fn quiesce(&self) -> Quiesce<'_> {
         Quiesce {
-            _no_changes: self.changing.write(),
+            _no_writes: self.buffering.write(),
         }
     }
 

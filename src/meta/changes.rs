@@ -50,8 +50,9 @@ impl Changes {
             .map(|(key, value)| (&key[..], value.as_deref()))
     }
 
-    pub fn contains(&self, key: &[u8]) -> bool {
-        self.rows.contains_key(&SortKey::from(key))
+    /// `None` if the row has not changed, and `Some(None)` if it was deleted.
+    pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+        self.rows.get(&SortKey::from(key)).map(Option::as_deref)
     }
 
     pub fn len(&self) -> usize {
@@ -94,8 +95,8 @@ impl Changes {
         below: &'a dyn Rows,
         key: &[u8],
     ) -> Result<Option<Cow<'a, [u8]>>> {
-        match self.rows.get(&SortKey::from(key)) {
-            Some(value) => Ok(value.as_deref().map(Cow::Borrowed)),
+        match self.get(key) {
+            Some(value) => Ok(value.map(Cow::Borrowed)),
             None => below.get_raw(key),
         }
     }

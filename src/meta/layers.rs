@@ -7,6 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::changes::Changes;
 use super::database::Database;
+use super::read_cache::ReadCache;
 use super::shrink::{self, CompactCopy};
 use super::view::{Committed, Outcome, ReadView, Txn};
 use crate::base::{Error, Result};
@@ -97,10 +98,11 @@ impl Meta {
         mut change: impl FnMut(&mut Txn<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let version = self.version();
-        let mut attempt = self.attempt(&mut change);
+        let mut cache = ReadCache::default();
+        let mut attempt = self.attempt(&mut change, &mut cache);
         let _transacting = self.transacting.lock();
         if self.version() != version {
-            attempt = self.attempt(&mut change);
+            attempt = self.attempt(&mut change, &mut cache);
         }
         let (value, outcome) = attempt?;
         self.apply(outcome);
@@ -110,9 +112,10 @@ impl Meta {
     fn attempt<T, E>(
         &self,
         change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
+        cache: &mut ReadCache,
     ) -> Result<(T, Outcome), E> {
         let view = self.read();
-        let mut txn = Txn::over(&view);
+        let mut txn = Txn::over(&view, cache);
         let value = change(&mut txn)?;
         Ok((value, txn.outcome))
     }
@@ -139,7 +142,7 @@ impl Meta {
     /// Ends a commit with one last transaction, which is called once. Returns the commit's changes.
     pub fn seal<T>(&self, last: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, Changes)> {
         let mut since_checkpoint = self.transacting.lock();
-        let (value, outcome) = self.attempt(last)?;
+        let (value, outcome) = self.attempt(last, &mut ReadCache::default())?;
         self.apply(outcome);
 
         // Readers go on while the next view is made.

@@ -10,6 +10,7 @@ mod database;
 mod dirty;
 mod key;
 mod layers;
+mod read_cache;
 mod rows;
 mod shrink;
 mod sort_key;

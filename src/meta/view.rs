@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::changes::Changes;
 use super::database::Saved;
 use super::key::Key;
+use super::read_cache::ReadCache;
 use super::rows::{Rows, RowsExt, Visit, encode};
 use crate::base::Result;
 
@@ -33,6 +34,7 @@ pub(super) struct Committed {
 pub struct Txn<'a> {
     pub(super) outcome: Outcome,
     below: &'a ReadView,
+    cache: &'a ReadCache,
 }
 
 /// What a transaction does, if it is applied.
@@ -43,11 +45,23 @@ pub(super) struct Outcome {
 }
 
 impl<'a> Txn<'a> {
-    pub(super) fn over(below: &'a ReadView) -> Txn<'a> {
+    pub(super) fn over(below: &'a ReadView, cache: &'a mut ReadCache) -> Txn<'a> {
+        cache.switch_to(&below.committed.saved);
         Txn {
             outcome: Outcome::default(),
             below,
+            cache,
         }
+    }
+
+    /// The row, if it has changed since the last checkpoint.
+    fn get_unsaved(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+        let layers = [
+            &self.outcome.changes,
+            &self.below.uncommitted,
+            &self.below.committed.unsaved,
+        ];
+        layers.into_iter().find_map(|changes| changes.get(key))
     }
 
     pub fn put<V: Serialize>(&mut self, key: &Key<V>, value: &V) {
@@ -93,12 +107,7 @@ impl<'a> Txn<'a> {
 
     /// Whether the next checkpoint writes this row anyway.
     pub fn is_dirty<V>(&self, key: &Key<V>) -> bool {
-        let layers = [
-            &self.outcome.changes,
-            &self.below.uncommitted,
-            &self.below.committed.unsaved,
-        ];
-        layers.iter().any(|changes| changes.contains(key.raw()))
+        self.get_unsaved(key.raw()).is_some()
     }
 
     pub fn changed_rows(&self) -> usize {
@@ -130,4 +139,17 @@ macro_rules! layered {
 
 layered!(Committed, |rows| rows.unsaved, &*rows.saved);
 layered!(ReadView, |view| view.uncommitted, &view.committed);
-layered!(Txn<'_>, |txn| txn.outcome.changes, txn.below);
+
+impl Rows for Txn<'_> {
+    fn get_raw(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>> {
+        if let Some(value) = self.get_unsaved(key) {
+            return Ok(value.map(Cow::Borrowed));
+        }
+        let saved = self.cache.get(&self.below.committed.saved, key)?;
+        Ok(saved.map(Cow::Owned))
+    }
+
+    fn scan_raw(&self, keys: Range<&[u8]>, visit: &mut Visit<'_>) -> Result<bool> {
+        self.outcome.changes.scan_over(self.below, keys, visit)
+    }
+}

@@ -82,7 +82,7 @@ fn metadata_rows_of_any_bytes_are_refused_or_read_back() {
     for table in Table::ALL.map(Key::<()>::new) {
         let mut note = |key: &[u8], value: &[u8]| {
             let mut changes = Changes::default();
-            changes.set(table.with(key).raw().clone(), Some(value.into()));
+            changes.set(table.with(key).raw().clone()[..].into(), Some(value.into()));
             samples.extend([key.to_vec(), value.to_vec(), changes.to_bytes()]);
             Ok(true)
         };

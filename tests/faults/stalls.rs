@@ -5,10 +5,13 @@ use std::path::Path;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use dedupfs::base::ChunkId;
+use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Ino, Seek, SetAttr, Time};
 use dedupfs::jobs::{Effort, Kind};
-use dedupfs::meta;
+use dedupfs::meta::{self, Txn};
+use dedupfs::store::{Counts, Referrer};
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
@@ -31,6 +34,7 @@ fn assert_work_goes_on(prepare: fn(&Volume), slow: fn(&Volume)) {
         volume.files.write(other, 0, &noise(1001, 5000), 0).unwrap();
         volume.files.fsync(other).unwrap();
         assert!(read(volume, other).unwrap() == noise(1001, 5000));
+        volume.commit().unwrap();
         done.send(()).unwrap();
     };
     std::thread::scope(|scope| {
@@ -81,4 +85,23 @@ fn a_search_for_a_hole_holds_up_no_change() {
             }
         },
     );
+}
+
+#[test]
+fn a_transaction_that_is_overtaken_reads_nothing_under_the_lock() {
+    let mut store = Counted::with_files(40);
+    store.options.memory = Memory::new(25 << 20);
+    let volume = store.mount();
+    let mut reads = Vec::new();
+    let change = |txn: &mut Txn| {
+        let scattered = (1..10_000).step_by(50).map(|id| (ChunkId(id), 1)).collect();
+        let adjust = || txn.adjust_refcounts(Referrer::Tree, &scattered).unwrap();
+        reads.push(store.disk.count(adjust).calls);
+        if reads.len() == 1 {
+            create(&volume, "meanwhile", libc::S_IFREG)?;
+        }
+        Ok::<_, dedupfs::fs::Error>(())
+    };
+    volume.store.meta.write(change).unwrap();
+    assert!(reads[0] > 100 && reads[1..] == [0], "{reads:?}");
 }

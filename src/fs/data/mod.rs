@@ -170,7 +170,7 @@ impl OpenFiles {
 
         let flusher = &self.flusher;
         let file = flusher.use_file(ino);
-        let _admitted = self.gate.admit_on(&[ino], Need::Nothing)?;
+        let _admitted = self.gate.admit_write(ino)?;
         let mut state = file.state.lock();
         state.check()?;
         self.drop_privileges(ino, clear)?;
@@ -275,7 +275,7 @@ impl OpenFiles {
         Ok(journal.await_replication()?)
     }
 
-    /// Waits for the running changes and stores all buffers, so that the rows are one instant's.
+    /// Waits for the running writes and stores all buffers, so that the rows are one instant's.
     pub fn quiesce(&self) -> Quiesce<'_> {
         let quiesce = self.gate.quiesce();
         self.flusher.flush_all();
