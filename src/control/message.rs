@@ -30,9 +30,9 @@ pub enum Request {
         ino: Ino,
         from: u64,
     },
-    Collect {
-        is_exhaustive: bool,
-    },
+    Collect,
+    /// Also the packs that are hardly worth rewriting.
+    CollectAll,
     CheckData {
         from: check::DataCursor,
     },
@@ -67,7 +67,7 @@ impl Request {
         use Request::*;
         matches!(
             self,
-            Collect { .. } | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
+            Collect | CollectAll | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
         )
     }
 
@@ -81,13 +81,9 @@ impl Request {
             Request::Layout { ino, from } => {
                 serde_json::to_value(volume.files.layout(*ino, *from)?)
             }
-            Request::Collect { is_exhaustive } => {
-                let effort = if *is_exhaustive {
-                    Effort::Exhaustive
-                } else {
-                    Effort::Thorough
-                };
-                serde_json::to_value(volume.collect(effort, progress)?)
+            Request::Collect => serde_json::to_value(volume.collect(Effort::Thorough, progress)?),
+            Request::CollectAll => {
+                serde_json::to_value(volume.collect(Effort::Exhaustive, progress)?)
             }
             Request::ListSnapshots => {
                 serde_json::to_value(snapshot::all(&volume.store.meta.read())?)

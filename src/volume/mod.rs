@@ -59,7 +59,10 @@ pub struct Collected {
     pub freed_bytes: u64,
     pub stored_bytes: u64,
     /// Dead space in packs that were not worth rewriting, and how much that would copy.
+    /// A mount of version 0.1.0 leaves none, and says nothing of it.
+    #[serde(default)]
     pub remaining_bytes: u64,
+    #[serde(default)]
     pub remaining_copy_bytes: u64,
 }
 

@@ -28,8 +28,10 @@ pub struct Gc {
 
 impl Gc {
     pub fn run(self) -> Result<()> {
-        let request = Request::Collect {
-            is_exhaustive: self.all,
+        let request = if self.all {
+            Request::CollectAll
+        } else {
+            Request::Collect
         };
         let (done, _): (Collected, _) = Target::find(&self.target)?.ask(&request, &Bar::new())?;
         if self.json {

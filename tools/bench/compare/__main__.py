@@ -64,8 +64,6 @@ WORKS = {
     ),
     "gc-latency": Work(scale.reading_during_gc, ["headers"], US),
     "ageing": Work(scale.ageing, ["headers"], US),
-    "many-chunks": Work(scale.many_chunks, [], US),
-    "many-files": Work(scale.many_files, [], US),
     "many-writers": Work(scale.many_writers, [], US),
     "many-snapshots": Work(snapshots.many_snapshots, ["headers"], US),
     "first-push": Work(snapshots.first_push, ["kernels"], US),

@@ -1,4 +1,4 @@
-"""Workloads for dedupfs alone: its memory limit, growth, ageing, and reading during gc."""
+"""Workloads for dedupfs alone: its memory limit, ageing, and reading during gc."""
 
 import os
 import random
@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 from .shell import disk_usage, evict, measure, read_all, run
-from .snapshots import among_a_million
 from .systems import DEDUPFS, Dedupfs
 from .workloads import MB, Figures, fio, large_files, mount_cold
 
@@ -49,53 +48,6 @@ def space(system: Dedupfs, *sets: list[Path]) -> Figures:
 def write_noise(path: Path, mebibytes: range) -> None:
     with path.open("ab") as file:
         file.writelines(random.Random(seed).randbytes(1 << 20) for seed in mebibytes)
-
-
-def many_chunks(system: Dedupfs) -> Figures:
-    """4 million chunks of 1 KiB, written twice, deleted and collected within --memory 256M."""
-    system.flags = ("--chunker", "fixed", "--chunk-size", "1K", "--memory", "256M")
-    first, second = system.top / "first", system.top / "second"
-    system.mount()
-    tenth = measure(lambda: write_noise(first, range(400))).seconds
-    whole = tenth + measure(lambda: write_noise(first, range(400, 4000))).seconds
-    system.unmount()
-    figures = {"time per chunk, all against the first tenth": whole / 10 / tenth}
-    figures["mount, s"] = measure(system.mount).seconds
-    before = system.stored_bytes()
-    write_noise(second, range(4000))
-    system.unmount()
-    figures["second copy, MB"] = (system.stored_bytes() - before) / MB
-    system.mount()
-    figures["delete, s"] = measure(first.unlink, second.unlink).seconds
-    figures["gc, s"] = measure(lambda: run(DEDUPFS, "gc", system.top)).seconds
-    system.unmount()
-    left = system.stored_bytes() / MB
-    return figures | {"left, MB": left, "peak memory, MB": system.peak_memory / MB}
-
-
-def many_files(system: Dedupfs) -> Figures:
-    """A million files of a few bytes in one directory, within --memory 256M."""
-    system.flags = ("--memory", "256M")
-
-    def create(numbers: range) -> None:
-        for number in numbers:
-            with open(f"{system.top}/file-{number}", "wb", buffering=0) as file:
-                file.write(b"%d" % number)
-
-    system.mount()
-    tenth = measure(lambda: create(range(100_000))).seconds
-    whole = tenth + measure(lambda: create(range(100_000, 1_000_000))).seconds
-    system.unmount()
-    figures = {"create, s": whole, "time per file, all against the first tenth": whole / 10 / tenth}
-    system.mount()
-    names: set[str] = set()
-    figures["list, s"] = measure(lambda: names.update(os.listdir(system.top))).seconds
-    if len(names) != 1_000_000:
-        raise RuntimeError(f"{len(names)} of a million files are listed")
-    figures["stored, MB"] = system.stored_bytes() / MB
-    figures |= among_a_million(system)
-    system.unmount()
-    return figures | {"peak memory, MB": system.peak_memory / MB}
 
 
 def many_writers(system: Dedupfs) -> Figures:

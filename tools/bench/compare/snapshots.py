@@ -2,7 +2,6 @@
 
 import json
 import os
-import random
 import shlex
 import shutil
 import sys
@@ -106,19 +105,6 @@ def first_push(system: Dedupfs, sources: list[Path]) -> Figures:
     figures["a new snapshot with nothing new, bytes"] = on_the_wire(system)[-1]
     check_far_store(system, lambda top: compare(sources, top / "unchanged"))
     return figures
-
-
-def among_a_million(system: Dedupfs) -> Figures:
-    """Snapshots of the million files of `many_files`, before and after a hundred change."""
-    figures = {"first snapshot, s": measure(lambda: snapshot(system, "first")).seconds}
-    push(system)
-    before = system.stored_bytes()
-    for number in random.Random(1).sample(range(1_000_000), 100):
-        (system.top / f"file-{number}").write_text(f"changed {number}")
-    figures["after 100 changes, s"] = measure(lambda: snapshot(system, "second")).seconds
-    figures["after 100 changes, MB"] = (system.stored_bytes() - before) / MB
-    push(system)
-    return figures | {"its push, MB": on_the_wire(system)[-1] / MB}
 
 
 def many_snapshots(system: Dedupfs, tars: list[Path]) -> Figures:

@@ -99,7 +99,9 @@ class PassThrough(System):
             (self.directory / name).mkdir()
 
     def mount(self) -> None:
-        layers = f"lowerdir={self.directory}/lower,upperdir={self.store},workdir={self.directory}/work"
+        layers = (
+            f"lowerdir={self.directory}/lower,upperdir={self.store},workdir={self.directory}/work"
+        )
         self.serve("fuse-overlayfs", "-f", "-o", layers, self.top)
 
 
