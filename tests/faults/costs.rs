@@ -2,13 +2,18 @@
 //! `tools/bench/scale/` does the same on large stores.
 
 use std::path::Path;
+use std::time::Duration;
 
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
+use dedupfs::check;
 use dedupfs::chunk::Algorithm;
-use dedupfs::fs::Ino;
+use dedupfs::fs::inode::orphans;
+use dedupfs::fs::{Ino, Inode};
 use dedupfs::jobs::{Effort, Kind};
-use dedupfs::store::{Options, Settings};
+use dedupfs::meta::{self, ALL, RowsExt};
+use dedupfs::store::descriptor::descriptors;
+use dedupfs::store::{Backend, Options, Settings};
 use dedupfs::volume::Volume;
 
 use crate::faults::simulated::*;
@@ -239,4 +244,100 @@ fn an_fsync_stores_no_other_files_buffers() {
     let all = store.disk.count(|| volume.files.fsync(Ino::ROOT).unwrap());
     assert!(all.written > 500 << 10, "{all:?}");
     assert!(volume.tree.resolve(Path::new("own")).is_ok());
+}
+
+#[test]
+fn du_and_fsck_read_a_database_that_dwarfs_their_memory_only_a_few_times() {
+    let mut store = Counted::with_files(400);
+    // That is 1 MiB of cache, and a fifth of that for each sort.
+    store.options.memory = Memory::new(34 << 20);
+    let database = store.simulated.image().bytes_of(meta::FILE).len() as u64;
+    assert!(database > 6 << 20);
+    let volume = store.mount();
+    let du = store.disk.count(|| {
+        let usage = volume.usage(Ino::ROOT, &NoProgress).unwrap();
+        assert_eq!(usage.logical_bytes, 100 << 20);
+    });
+    let fsck = store.disk.count(|| {
+        let report = check::check_online(&volume, &[], &NoProgress).unwrap();
+        assert!(report.clean);
+    });
+    assert!(
+        du.read < 2 * database && fsck.read < 4 * database,
+        "{du:?} and {fsck:?} of {database}"
+    );
+}
+
+/// Two files of 16 MiB that were written in turns, so that their ids alternate between two packs.
+fn with_two_streams() -> Counted {
+    let store = Counted::new(Settings::default());
+    let volume = store.mount();
+    let files = ["a", "b"].map(|name| create(&volume, name, libc::S_IFREG).unwrap());
+    files
+        .iter()
+        .for_each(|&ino| volume.files.open(ino).unwrap());
+    for part in 0..32 {
+        let offset = part / 2 * MIB as u64;
+        let ino = files[part as usize % 2];
+        volume
+            .files
+            .write(ino, offset, &noise(part, MIB), 0)
+            .unwrap();
+    }
+    volume.close().unwrap();
+    store
+}
+
+#[test]
+fn the_data_is_checked_in_the_order_of_the_packs() {
+    let store = with_two_streams();
+    let volume = store.mount();
+    let descriptors = volume
+        .store
+        .meta
+        .read()
+        .first(&descriptors(), ALL, usize::MAX);
+    assert!(descriptors.unwrap().len() > 400);
+    let counts = store.disk.count(|| {
+        let mut cursor = Some(check::DataCursor::default());
+        while let Some(from) = cursor {
+            cursor = check::data_slice(&volume.store, from).unwrap().next;
+        }
+    });
+    assert!(counts.read > 32 << 20 && counts.seeks < 8, "{counts:?}");
+}
+
+#[test]
+fn a_lost_database_is_rebuilt_from_the_heads_of_the_records() {
+    let store = with_two_streams();
+    let before = tree_of(&store.mount()).unwrap();
+    store.simulated.state().image.destroy(meta::FILE);
+    let backend = Backend::local(store.disk.shared());
+    let counts = store.disk.count(|| {
+        let so_far = check::prepare_repair(&backend, &store.options, &NoProgress).unwrap();
+        check::repair(&backend, &store.options, &[], so_far, &NoProgress).unwrap();
+    });
+    assert!(counts.read < 2 << 20, "{counts:?}");
+    assert!(tree_of(&store.mount()).unwrap() == before);
+}
+
+#[test]
+fn a_job_with_much_to_do_leaves_the_next_one_its_turn() {
+    let store = Counted::with_files(0);
+    let volume = store.mount();
+    write_synced(&volume, "new", &noise(1, MIB));
+    for _ in 0..40_000 {
+        let nameless = Inode::new(libc::S_IFREG, 0, 0);
+        let (ino, _) = volume
+            .namespace
+            .create(Ino::ROOT, None, nameless, 0)
+            .unwrap();
+        volume.namespace.forget(ino);
+    }
+    // Both jobs are due after this.
+    std::thread::sleep(Duration::from_millis(500));
+    assert!(volume.scheduler.run_round());
+    let orphans = volume.store.meta.read().first(&orphans(), ALL, usize::MAX);
+    assert!((1..40_000).contains(&orphans.unwrap().len()));
+    assert!(volume.store.chunks.indexes().unwrap().runs.chunks() >= 1024);
 }

@@ -166,3 +166,22 @@ fn writers_of_the_same_content_race_deletes_and_gc() {
     (0..4).for_each(|n| assert_holds(&site.path(n.to_string()), &contents[n]));
     site.assert_clean();
 }
+
+#[test]
+fn gc_says_what_the_last_few_percent_would_cost_and_takes_them_when_asked() {
+    let site = Site::mounted(&[]);
+    (0..200).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());
+    for n in (0..200).step_by(10) {
+        fs::remove_file(site.path(n.to_string())).unwrap();
+    }
+    let gc = |flags: &[&str]| {
+        let (_, done) = site.json(&[&["gc", "mnt"], flags].concat());
+        ["freed_bytes", "remaining_bytes", "remaining_copy_bytes"]
+            .map(|key| done[key].as_u64().unwrap())
+    };
+    let [freed, left, cost] = gc(&[]);
+    assert!(freed > 5_000_000 && left > 5_000_000 && cost > 5 * left);
+    let [freed, rest, _] = gc(&["--all"]);
+    assert!(freed > left * 9 / 10 && rest == 0, "{freed} of {left}");
+    site.assert_clean();
+}

@@ -99,9 +99,8 @@ class PassThrough(System):
             (self.directory / name).mkdir()
 
     def mount(self) -> None:
-        layers = (
-            f"lowerdir={self.directory}/lower,upperdir={self.store},workdir={self.directory}/work"
-        )
+        lower, work = self.directory / "lower", self.directory / "work"
+        layers = f"lowerdir={lower},upperdir={self.store},workdir={work}"
         self.serve("fuse-overlayfs", "-f", "-o", layers, self.top)
 
 
