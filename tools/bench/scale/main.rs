@@ -257,7 +257,7 @@ fn put(volume: &Volume, directory: Ino, name: &str, bytes: &[u8]) -> Result<Ino>
 
 /// Each chunk differs from all others, and takes little space.
 fn fill(volume: &Volume, unit: Unit, size: u64) -> Result<()> {
-    let _background = volume.start_background()?;
+    let background = volume.start_background()?;
     let files = if unit == Unit::Files {
         size
     } else {
@@ -278,7 +278,9 @@ fn fill(volume: &Volume, unit: Unit, size: u64) -> Result<()> {
         }
         put(volume, directory, &file.to_string(), &bytes)?;
     }
-    Ok(())
+    // A short run has left its upkeep for the end, where a long one has done it on the way.
+    drop(background);
+    Ok(volume.close()?)
 }
 
 /// Deletes the snapshots and every other file.
