@@ -9,14 +9,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::pack::{Found, Location, PackId, Packs};
+use crate::pack::{Found, Location, PackId, Packs, Position};
 
 /// How long a record that has passed its checksum is taken to be sound.
 const FRESH: Duration = Duration::from_secs(10);
 const MOST_RUNS: usize = 64;
-/// A match this close behind a run continues it.
+/// A match this close behind a run continues it. So does one within half of what has matched in it,
+/// since workers reach their batches out of order.
 const NEAR: u64 = 256 << 10;
-const LONGEST_READ: u64 = 32 << 20;
+/// A read is this many times as long as what has matched in the run before it.
+const GROWTH: u64 = 4;
 
 /// The stretches of packs whose records have lately been found sound.
 #[derive(Default)]
@@ -30,89 +32,94 @@ pub struct VerifiedRuns {
 struct Run {
     pack: PackId,
     bytes: Range<u64>,
-    /// What this and the runs that it continues have covered.
-    streak: u64,
+    /// How much of it has been asked for, and has not paid for a later read yet.
+    matched: u64,
     ends_the_pack: bool,
     time: Instant,
+}
+
+impl Run {
+    fn has(&self, location: Location) -> bool {
+        self.pack == location.at.pack
+            && self.bytes.start <= location.at.offset
+            && location.end().offset <= self.bytes.end
+            && self.time.elapsed() < FRESH
+    }
+
+    /// Where to read on from, if a match there continues this run.
+    fn continued_by(&self, at: Position) -> Option<Position> {
+        let offset = match self.ends_the_pack {
+            true => (at.pack > self.pack).then_some(0)?,
+            false => (at.pack == self.pack).then_some(self.bytes.end)?,
+        };
+        let reach = NEAR.max(self.matched / 2);
+        let is_near = (offset..offset + reach).contains(&at.offset);
+        (is_near && self.matched > 0).then_some(Position { offset, ..at })
+    }
 }
 
 impl VerifiedRuns {
     /// Whether the record is known to be sound. If it continues a run, this reads on from there.
     pub fn covers(&self, packs: &Packs, location: Location) -> bool {
-        if self.has(location) {
+        if self.note_match(location) {
             return true;
         }
-        let Some(streak) = self.streak_before(location) else {
+        let _reading = self.reading[location.at.pack.0 as usize % self.reading.len()].lock();
+        if self.note_match(location) {
+            return true;
+        }
+        let Some((from, matched)) = self.take_run_before(location.at) else {
             return false;
         };
-        let _reading = self.reading[location.at.pack.0 as usize % self.reading.len()].lock();
-        if !self.has(location) {
-            self.read_on(packs, location, streak);
-        }
-        self.has(location)
+        self.read_on(packs, from, location.end().offset + GROWTH * matched);
+        self.note_match(location)
     }
 
     /// For a record that the caller has found sound.
     pub fn add(&self, location: Location) {
-        self.push(
-            location.at.pack,
-            location.at.offset..location.end().offset,
-            0,
-            false,
-        );
+        self.push(location.at, location.end().offset, false);
+        self.note_match(location);
     }
 
-    fn has(&self, location: Location) -> bool {
-        self.runs.lock().iter().any(|run| {
-            run.pack == location.at.pack
-                && run.bytes.start <= location.at.offset
-                && location.end().offset <= run.bytes.end
-                && run.time.elapsed() < FRESH
+    /// False if no run has the record.
+    fn note_match(&self, location: Location) -> bool {
+        let mut runs = self.runs.lock();
+        let Some(run) = runs.iter_mut().find(|run| run.has(location)) else {
+            return false;
+        };
+        let len = run.bytes.end - run.bytes.start;
+        run.matched = len.min(run.matched + u64::from(location.len));
+        true
+    }
+
+    /// Where a run that leads here goes on, and how much of it has matched.
+    fn take_run_before(&self, at: Position) -> Option<(Position, u64)> {
+        self.runs.lock().iter_mut().find_map(|run| {
+            let from = run.continued_by(at)?;
+            Some((from, std::mem::take(&mut run.matched)))
         })
     }
 
-    fn streak_before(&self, location: Location) -> Option<u64> {
-        let at = location.at;
-        let leads_here = |run: &&Run| match run.ends_the_pack {
-            true => at.pack > run.pack && at.offset < NEAR,
-            false => {
-                at.pack == run.pack && (run.bytes.end..run.bytes.end + NEAR).contains(&at.offset)
-            }
-        };
-        self.runs
-            .lock()
-            .iter()
-            .find(leads_here)
-            .map(|run| run.streak)
-    }
-
     /// Whatever goes wrong here, the caller's own read of the record will meet and report.
-    fn read_on(&self, packs: &Packs, first: Location, streak: u64) {
-        let Ok(mut scan) = packs.scan(first.at) else {
+    fn read_on(&self, packs: &Packs, from: Position, wanted_end: u64) {
+        let Ok(mut scan) = packs.scan(from) else {
             return;
         };
-        let wanted = first.end().offset + streak.min(LONGEST_READ);
-        let mut end = first.at.offset;
-        while end < wanted
+        let mut end = from.offset;
+        while end < wanted_end
             && let Some(Ok(Found::Record(location, _))) = scan.next()
         {
             end = location.end().offset;
         }
-        self.push(
-            first.at.pack,
-            first.at.offset..end,
-            streak,
-            scan.is_at_end(),
-        );
+        self.push(from, end, scan.is_at_end());
     }
 
-    fn push(&self, pack: PackId, bytes: Range<u64>, before: u64, ends_the_pack: bool) {
-        let streak = before + (bytes.end - bytes.start);
+    fn push(&self, from: Position, end: u64, ends_the_pack: bool) {
         let mut runs = self.runs.lock();
         runs.push_front(Run {
-            pack,
-            bytes,
-            streak,
+            pack: from.pack,
+            bytes: from.offset..end,
+            matched: 0,
             ends_the_pack,
             time: Instant::now(),
         });
