@@ -17,6 +17,10 @@ pub const FILES: [&str; 2] = ["log.0", "log.1"];
 const MAGIC: [u8; 4] = *b"\xddLog";
 /// The magic, the checksum and the length of the body.
 const FRAME: usize = 16;
+/// A sync takes longer when a file has grown. So a log that short records have made this long is
+/// filled with zeros ahead of them.
+const PADDED_FROM: u64 = 64 << 10;
+const PADDING: usize = 256 << 10;
 
 /// What a log file holds.
 #[derive(Serialize, Deserialize)]
@@ -55,6 +59,8 @@ pub struct LogFile {
     context: Vec<u8>,
     /// Of its last sound record.
     pub end: u64,
+    /// Of the zeros that have been written ahead.
+    padding_end: u64,
 }
 
 /// Makes both files empty. Their names are durable once their directory has been synced.
@@ -81,6 +87,7 @@ impl LogFile {
             file,
             context: [&salt[..], &[number as u8]].concat(),
             end: 0,
+            padding_end: 0,
         };
         let mut records = Vec::new();
         let mut from = 0;
@@ -131,8 +138,20 @@ impl LogFile {
             let _ = self.file.resize(self.end);
             return Err(error);
         }
+        let is_short = bytes.len() < PADDING / 8;
         self.end += bytes.len() as u64;
+        if is_short && self.end >= self.padding_end.max(PADDED_FROM) {
+            self.pad();
+        }
         Ok(())
+    }
+
+    /// A failure costs only speed.
+    fn pad(&mut self) {
+        self.padding_end = self.end + PADDING as u64;
+        if self.file.write_at(&vec![0; PADDING], self.end).is_err() {
+            let _ = self.file.resize(self.end);
+        }
     }
 
     #[track_caller]
@@ -145,6 +164,7 @@ impl LogFile {
     pub fn reset(&mut self, sequence: u64) {
         let _ = self.file.resize(0);
         self.end = 0;
+        self.padding_end = 0;
         let _ = self.append(&LogRecord::Checkpoint { sequence });
     }
 }
