@@ -119,18 +119,17 @@ impl Space {
     /// Makes the smallest reserve file, if there is none.
     pub fn ensure_reserve_file(&self) -> Result<()> {
         if self.disk.usage(RESERVE_FILE)? == 0 {
-            self.restore_reserve_file(0)
+            self.restore_reserve_file(0, 0)
         } else {
             Ok(())
         }
     }
 
-    /// `stored` is the size of the store's data.
-    pub fn restore_reserve_file(&self, stored: u64) -> Result<()> {
-        let size = 1
-            << (stored / 1024)
-                .clamp(RESERVE_FILE_SIZE, MOST_RESERVE_FILE)
-                .ilog2();
+    /// Takes the sizes of the store's data and of its database.
+    pub fn restore_reserve_file(&self, stored: u64, database: u64) -> Result<()> {
+        // A save in a deeper tree takes more new pages before it frees any.
+        let least = (database / 4).clamp(RESERVE_FILE_SIZE, 2 * RESERVE_FILE_SIZE);
+        let size = 1 << (stored / 1024).clamp(least, MOST_RESERVE_FILE).ilog2();
         let has = self.disk.usage(RESERVE_FILE)?;
         if !(size..4 * size).contains(&has) && self.require(size).is_ok() {
             self.write_reserve_file(size)?;

@@ -41,7 +41,9 @@ impl Job for Shrink {
             .get(&totals())?
             .unwrap_or_default()
             .data_bytes();
-        store.space.restore_reserve_file(stored)?;
+        let database = store.backend.disk.usage(crate::meta::FILE);
+        let database = database.map_err(crate::store::Error::from)?;
+        store.space.restore_reserve_file(stored, database)?;
         self.settled_at = (!store.space.is_tight()?).then_some(now);
         Ok(Step::Done)
     }
