@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{ChunkId, cores};
 use crate::meta::{ALL, ReadView, RowsExt};
-use crate::pack::record::{Head, Record};
+use crate::pack::record::Record;
 use crate::pack::{Found, PackId, Position, catalog};
-use crate::store::descriptor::{Descriptor, descriptors, totals};
+use crate::store::descriptor::{Descriptor, described_in, descriptors, totals};
 use crate::store::{Error, Result, Store};
 
 /// A slice ends after this many records, or this many of their bytes.
@@ -58,8 +58,8 @@ pub struct DataSlice {
     pub suspects: Vec<ChunkId>,
 }
 
-/// A record on its way to a thread that verifies it.
-type Work = (ChunkId, Descriptor, Record);
+/// A record and its live chunks, on their way to a thread that verifies them.
+type Work = (Record, Vec<(ChunkId, Descriptor)>);
 
 pub fn data_slice(store: &Store, from: DataCursor) -> Result<DataSlice> {
     let mut slice = Slice {
@@ -158,16 +158,13 @@ impl Slice<'_> {
                 break;
             };
             self.records += 1;
-            if let Head::Chunk(head) = &record.head
-                && let Some(descriptor) = self.rows.get(&descriptors().at(head.id.0))?
-                && descriptor.location == location
-            {
-                unseen = unseen.saturating_sub(location.len.into());
-                self.bytes += u64::from(location.len);
-                if descriptor.count > 0 {
-                    let work = (head.id, descriptor, record);
-                    workers.send(work).map_err(|_| Error::Bug)?;
-                }
+            let mut chunks = described_in(&self.rows, &record.head, location)?;
+            let live: u64 = chunks.iter().map(|(_, chunk)| chunk.stored()).sum();
+            unseen = unseen.saturating_sub(live);
+            self.bytes += live;
+            chunks.retain(|(_, chunk)| chunk.count > 0);
+            if !chunks.is_empty() {
+                workers.send((record, chunks)).map_err(|_| Error::Bug)?;
             }
             if self.is_full() {
                 let at = location.end();
@@ -208,12 +205,8 @@ fn unless_failed<T>(result: io::Result<T>) -> Result<Option<T>> {
 /// Returns the chunks that fail.
 fn verify_all(store: &Store, work: channel::Receiver<Work>) -> Result<Vec<ChunkId>> {
     let mut suspects = Vec::new();
-    for (id, descriptor, record) in work {
-        match store.reader.check_scanned(id, &descriptor, record) {
-            Ok(()) => {}
-            Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => suspects.push(id),
-            Err(error) => return Err(error),
-        }
+    for (record, chunks) in work {
+        suspects.extend(store.reader.check_scanned(record, &chunks)?);
     }
     Ok(suspects)
 }

@@ -58,7 +58,7 @@ impl PackTallies {
         let end = chunk.location.end();
         let tally = Tally {
             pack: end.pack,
-            live: chunk.location.len.into(),
+            live: chunk.stored(),
             end: end.offset,
             needed_end: if chunk.count > 0 { end.offset } else { 0 },
         };

@@ -12,7 +12,6 @@ use crate::base::{ChunkId, ignore_no_space, text};
 use crate::fs;
 use crate::meta::{ALL, Key, RowsExt, Table};
 use crate::pack::catalog::quarantined_packs;
-use crate::pack::record::Head;
 use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
 use crate::store::rebuild::{self, SET_ASIDE, Source};
@@ -183,11 +182,8 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
     let mut latest = BTreeMap::new();
     for pack in all {
         let is_whole = heads::visit_records(packs, pack.start(), |location, head| {
-            if let Head::Chunk(head) = head
-                && missing.contains(&head.id)
-            {
-                latest.insert(head.id, Descriptor::new(&head, location));
-            }
+            let found = Descriptor::of_record(&head, location).into_iter();
+            latest.extend(found.filter(|(id, _)| missing.contains(id)));
             true
         })?;
         if !is_whole {

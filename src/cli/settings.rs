@@ -30,7 +30,7 @@ pub struct ChunkFlags {
 pub struct SettingsFlags {
     #[command(flatten)]
     chunks: ChunkFlags,
-    /// zstd, zstd:LEVEL or none [default: zstd:3]
+    /// zstd, zstd:LEVEL or none [default: zstd:1]
     #[arg(long, value_name = "HOW")]
     compression: Option<Compression>,
     /// Store no chunk as a delta against similar ones
@@ -94,9 +94,16 @@ impl SettingsFlags {
                 .to_owned(),
             ]
         };
+        let mut asked = self.over(has);
+        // Scripts for version 0.1.0 may spell out its default for a store that `init` has made.
+        if has.compression == Compression::FASTEST
+            && asked.compression == Compression::Zstd(Compression::DEFAULT_LEVEL)
+        {
+            asked.compression = has.compression;
+        }
         match describe(has)
             .into_iter()
-            .zip(describe(self.over(has)))
+            .zip(describe(asked))
             .find(|(has, asked)| has != asked)
         {
             Some((has, asked)) => Err(about(

@@ -17,7 +17,7 @@ use serde::Serialize;
 use crate::base::cores;
 use crate::base::memory::Memory;
 use crate::base::progress::Progress;
-use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline};
+use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline};
 use crate::meta::encode;
 use crate::store::{Error, Result, Settings};
 use session::{CountingSession, Ledger};
@@ -62,6 +62,7 @@ pub fn estimate(
 ) -> Result<Estimate> {
     let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
     let last_hint = Mutex::new(LocalityHint::default());
+    let in_flight = InFlight::default();
     let failure = Mutex::new(None::<Error>);
     let work = |job: Job| {
         let mut session = CountingSession {
@@ -74,6 +75,7 @@ pub fn estimate(
         let mut pipeline = Pipeline {
             session: &mut session,
             hint: &mut hint,
+            in_flight: &in_flight,
             replaced: &|_| None,
         };
         match pipeline.store(&job.batch) {
@@ -103,7 +105,7 @@ pub fn estimate(
     for descriptor in ledger.into_descriptors() {
         estimate.unique_bytes += u64::from(descriptor.size);
         estimate.stored_bytes +=
-            u64::from(descriptor.location.len) + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
+            descriptor.stored() + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
     }
     failure.into_inner().map_or(Ok(estimate), Err)
 }

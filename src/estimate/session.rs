@@ -15,8 +15,10 @@ use crate::base::memory::Memory;
 use crate::index::{SimilarIndex, Sketch};
 use crate::ingest::{Batch, ChunkSession};
 use crate::meta::encode;
-use crate::pack::record::{FRAME, Head};
+use crate::pack::group::{NewRecord, SMALL_GROUP};
+use crate::pack::record::FRAME;
 use crate::pack::{Location, PackId};
+use crate::store::chunks::NewRecords;
 use crate::store::descriptor::Descriptor;
 use crate::store::{Chunk, Kind, NewChunk, Result, Settings};
 
@@ -133,9 +135,14 @@ impl ChunkSession for CountingSession<'_> {
             .ok())
     }
 
+    /// The records are made outside the lock, with ids that are about as long as the true ones.
     fn insert(&mut self, new: &[NewChunk]) -> Result<Vec<ChunkId>> {
+        let first = ChunkId(self.ledger.chunks.lock().all.len() as u64 + 1);
+        let all: Vec<&NewChunk> = new.iter().collect();
+        let records = NewRecords::of(first, &all, self.settings().compression, SMALL_GROUP)?;
+        let locations: Vec<_> = records.records.iter().map(location_of).collect();
         let mut chunks = self.ledger.chunks.lock();
-        let add = |new: &NewChunk| {
+        let add = |(new, (_, descriptor)): (&NewChunk, (ChunkId, Descriptor))| {
             let id = ChunkId(chunks.all.len() as u64 + 1);
             let known = *chunks
                 .by_prefix
@@ -144,12 +151,9 @@ impl ChunkSession for CountingSession<'_> {
             if known != id {
                 return known;
             }
-            let head = new.head(id);
-            let len =
-                (FRAME + encode(&Head::Chunk(head.clone())).len() + new.payload().len()) as u32;
             if let Some((closest, ..)) = new.uses.last().and_then(|&base| chunks.get(base)) {
                 closest.series.deltas += 1;
-                closest.series.bytes += u64::from(len);
+                closest.series.bytes += descriptor.stored();
             }
             if let Some(sketch) = &new.sketch {
                 self.ledger.similar.insert(sketch, id);
@@ -157,21 +161,24 @@ impl ChunkSession for CountingSession<'_> {
             chunks
                 .by_part
                 .extend(new.parts.iter().map(|&tag| (tag, id)));
-            let location = Location {
-                at: PackId(1).start(),
-                len,
-            };
-            let descriptor = Descriptor {
-                sketch: new.sketch,
-                parts: new.parts.clone(),
-                ..Descriptor::new(&head, location)
-            };
             let in_batch = new.bytes.as_ptr().addr() - self.batch.data.as_ptr().addr();
             chunks
                 .all
                 .push((descriptor, self.file.clone(), self.offset + in_batch as u64));
             id
         };
-        Ok(new.iter().map(add).collect())
+        Ok(new
+            .iter()
+            .zip(records.describe(&locations))
+            .map(add)
+            .collect())
+    }
+}
+
+/// Only its length means anything.
+fn location_of(record: &NewRecord) -> Location {
+    Location {
+        at: PackId(1).start(),
+        len: (FRAME + encode(&record.head).len() + record.payload.len()) as u32,
     }
 }

@@ -213,7 +213,7 @@ impl<'a> Deletion<'a> {
         if tally.count < descriptor.count {
             return self.survivors.push(tally);
         }
-        self.freed += u64::from(descriptor.location.len);
+        self.freed += descriptor.stored();
         for used in descriptor.uses {
             self.dropped.push((used, By::Other))?;
         }

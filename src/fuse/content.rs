@@ -1,6 +1,5 @@
 //! Requests about the bytes of files.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,10 +13,6 @@ use crate::fs::{self, Allocate, Fs, Ino, Seek};
 
 /// The reply to a copy has 32 bits for its length.
 const LONGEST_COPY: u64 = 2 << 30;
-
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 /// A write without its bytes.
 #[derive(Clone, Copy)]
@@ -58,12 +53,13 @@ pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
 }
 
 pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
-    READ_BUFFER.with_borrow_mut(|bytes| {
-        match server.serve(|fs| fs.files.read(ino, offset, len as usize, bytes)) {
-            Ok(()) => reply.data(bytes),
-            Err(errno) => reply.error(errno),
-        }
-    });
+    match server.serve(|fs| fs.files.read(ino, offset, len as usize)) {
+        Ok(bytes) => reply.data_vectored(&bytes.slices()),
+        Err(errno) => return reply.error(errno),
+    }
+    server
+        .page_cache
+        .note_read(ino, offset..offset.saturating_add(len.into()));
 }
 
 pub fn write(server: &Arc<Server>, write: Write, data: &[u8], reply: ReplyWrite) {

@@ -3,6 +3,7 @@
 mod attributes;
 mod content;
 mod convert;
+mod drop_behind;
 mod names;
 mod page_cache;
 mod privileges;

@@ -8,6 +8,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
@@ -16,10 +17,17 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
+use quick_cache::sync::Cache;
 
+use super::drop_behind::DropBehind;
 use crate::base::Pool;
 use crate::base::bytes::copy_overlap;
 use crate::fs::{Ino, KernelCache};
+
+/// How many of the files that were streamed are remembered.
+const STREAMED_FILES: usize = 1024;
+/// A shorter request is no part of a stream that the kernel reads ahead.
+const LEAST_STREAMED: u64 = 64 << 10;
 
 /// How a handle uses the cache. It is all that a handle's number holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +63,7 @@ type Outcome = Result<(), Errno>;
 /// What the kernel may have cached of each open file.
 pub struct PageCache {
     open: Mutex<HashMap<Ino, Handles>>,
+    streams: Cache<Ino, Arc<Mutex<DropBehind>>>,
     notifier: Arc<OnceLock<Notifier>>,
     /// Dropping pages waits for requests, so no thread that serves requests may do it.
     droppers: Pool,
@@ -64,6 +73,7 @@ impl PageCache {
     pub fn new() -> io::Result<PageCache> {
         Ok(PageCache {
             open: Mutex::default(),
+            streams: Cache::new(STREAMED_FILES),
             notifier: Arc::default(),
             droppers: Pool::new(2)?,
         })
@@ -108,6 +118,20 @@ impl PageCache {
             if handles.counts == [0; 3] {
                 open.remove(&ino);
             }
+        }
+    }
+
+    /// Drops the pages behind a long stream, unless they may be mapped for writing.
+    pub fn note_read(&self, ino: Ino, read: Range<u64>) {
+        if read.end - read.start < LEAST_STREAMED {
+            return;
+        }
+        let Ok(stream) = self
+            .streams
+            .get_or_insert_with(&ino, || Ok::<_, Infallible>(Arc::default()));
+        let behind = stream.lock().after(&read);
+        if let Some(behind) = behind.filter(|_| self.overlay(ino).is_none()) {
+            self.drop_pages(ino, behind, || ());
         }
     }
 

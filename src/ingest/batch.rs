@@ -52,6 +52,15 @@ impl Block<'_> {
     }
 }
 
+impl From<Vec<u8>> for Batch {
+    fn from(data: Vec<u8>) -> Batch {
+        Batch {
+            data,
+            spans: Vec::new(),
+        }
+    }
+}
+
 impl Batch {
     /// Adds spans for cuts of the bytes at `start` in the data and `offset` in the file. Returns
     /// how many bytes they cover.

@@ -12,9 +12,12 @@ use crate::store::{Kind, MOST_BASES, NewChunk, Result, Uses};
 
 /// Below this, naming the bases costs about what they could save.
 const LEAST_SIZE: usize = 128;
-/// A delta cannot be a base, so it must take under half of what the chunk would alone. Chunks
-/// below this size compress badly alone, and there a smaller gain from their neighbours pays.
+/// A delta cannot be a base, so it must take clearly less than the chunk would alone. Chunks below
+/// this size compress badly alone, and there a smaller gain from their neighbours pays.
 const SMALL: usize = 32 << 10;
+/// A write reads a base only if their sketches share this many features. Weaker ones cost more time
+/// than all else together, and are left to the optimizer.
+const LEAST_SHARED: usize = 2;
 /// After this many guesses in a row came to nothing, only every so many is tried.
 const PATIENCE: u32 = 16;
 
@@ -33,16 +36,19 @@ impl LocalityHint {
         };
     }
 
+    fn is_worth_guessing(&self) -> bool {
+        self.misses < PATIENCE || self.misses.is_multiple_of(PATIENCE)
+    }
+
     fn guesses(&self, replaced: Option<ChunkId>) -> Vec<ChunkId> {
         let neighbours = self
             .last
             .into_iter()
             .flat_map(|last| [ChunkId(last.0 + 1), last]);
-        let is_worth_it = self.misses < PATIENCE || self.misses.is_multiple_of(PATIENCE);
         replaced
             .into_iter()
             .chain(neighbours)
-            .filter(|_| is_worth_it)
+            .filter(|_| self.is_worth_guessing())
             .collect()
     }
 
@@ -62,7 +68,7 @@ struct Base {
 impl Base {
     /// What `size` bytes would take if they compressed as this does.
     fn alone(&self, size: usize) -> usize {
-        size * self.descriptor.location.len as usize / self.descriptor.size.max(1) as usize
+        size * self.descriptor.stored() as usize / self.descriptor.size.max(1) as usize
     }
 
     fn shared_with(&self, sketch: Option<Sketch>) -> usize {
@@ -75,8 +81,7 @@ impl Base {
     /// once the next delta would cost clearly more than the series has so far on average.
     fn is_spent(&self, next: usize) -> bool {
         let series = self.descriptor.series;
-        let average =
-            (u64::from(self.descriptor.location.len) + series.bytes) / (series.deltas + 1);
+        let average = (self.descriptor.stored() + series.bytes) / (series.deltas + 1);
         series.deltas >= 4 && next as u64 > average + average / 4
     }
 }
@@ -85,6 +90,7 @@ impl Base {
 pub(super) struct Candidate<'a> {
     bytes: &'a [u8],
     fingerprint: Fingerprint,
+    replaced: Option<ChunkId>,
     guesses: Vec<ChunkId>,
 }
 
@@ -99,6 +105,7 @@ impl<'a> Candidate<'a> {
         Candidate {
             bytes,
             fingerprint,
+            replaced: replaced.filter(|_| hint.is_worth_guessing()),
             guesses: hint.guesses(replaced),
         }
     }
@@ -130,7 +137,7 @@ impl<'a> Candidate<'a> {
         let plain = || {
             Ok(NewChunk {
                 sketch,
-                ..NewChunk::compress(self.bytes, self.fingerprint, compression)?
+                ..NewChunk::plain(self.bytes, self.fingerprint)
             })
         };
         if !self.may_differ(session) {
@@ -138,7 +145,14 @@ impl<'a> Candidate<'a> {
         }
         hint.lose();
         let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch))?;
-        let bases = plain_chunks(session, &[&similar[..], &self.guesses].concat(), sketch)?;
+        let mut bases = plain_chunks(session, &[&similar[..], &self.guesses].concat(), sketch)?;
+        let shares = |base: &Base, least| {
+            base.shared_with(sketch) >= least || Some(base.id) == self.replaced
+        };
+        if !bases.iter().any(|base| shares(base, LEAST_SHARED)) {
+            return plain();
+        }
+        bases.retain(|base| shares(base, 1));
         if similar.iter().any(|id| !self.guesses.contains(id))
             && let Some(patched) = self.patch(session, &bases, hint)?
         {
@@ -161,15 +175,9 @@ impl<'a> Candidate<'a> {
         let encoded = codec::delta(self.bytes, &prefix, compression)?;
         let len = encoded.bytes.len();
 
-        // Compressing alone is the slowest step, and is skipped where it cannot come close.
-        let alone = if len * 5 < closest.alone(self.bytes.len()) {
-            None
-        } else {
-            Some(plain()?)
-        };
-        let percent = if self.bytes.len() < SMALL { 80 } else { 50 };
-        if let Some(alone) = alone.filter(|alone| len * 100 >= alone.payload().len() * percent) {
-            return Ok(alone);
+        let percent = if self.bytes.len() < SMALL { 80 } else { 70 };
+        if len * 100 >= closest.alone(self.bytes.len()) * percent {
+            return plain();
         }
         let matched = bases
             .iter()

@@ -7,11 +7,13 @@ mod adaptive;
 mod batch;
 mod cutter;
 mod delta;
+mod in_flight;
 mod pipeline;
 mod session;
 
 pub use batch::{Batch, Piece, Source, Span};
 pub use cutter::{BLOCK, Cut, Cutter};
 pub use delta::LocalityHint;
+pub use in_flight::InFlight;
 pub use pipeline::Pipeline;
 pub use session::{ChunkSession, StoreSession};

@@ -1,10 +1,9 @@
 //! Takes a batch through the stages after cutting.
 
-use std::collections::HashSet;
-
 use super::adaptive;
 use super::batch::{Batch, Block, Piece, Source};
 use super::delta::{Candidate, LocalityHint};
+use super::in_flight::{Claim, InFlight};
 use super::session::ChunkSession;
 use crate::base::ChunkId;
 use crate::chunk::Algorithm;
@@ -15,6 +14,7 @@ use crate::store::{Error, NewChunk, Result};
 pub struct Pipeline<'a> {
     pub session: &'a mut dyn ChunkSession,
     pub hint: &'a mut LocalityHint,
+    pub in_flight: &'a InFlight,
     /// The chunk that the file has at an offset, before this batch.
     pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
 }
@@ -58,6 +58,7 @@ impl Pipeline<'_> {
         let mut ids = self.session.find(&chunks, &fingerprints)?;
         let mut firsts = self.session.first_equal(&fingerprints)?;
         let mut pending = Pending::default();
+        let mut claim = Claim::new(self.in_flight);
         for (at, &Block { offset, bytes }) in blocks.iter().enumerate() {
             if let Some(id) = ids[at] {
                 self.hint.follow(id);
@@ -72,8 +73,9 @@ impl Pipeline<'_> {
                 Some(patched) => patched,
                 None => {
                     let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
-                    if sketch.is_some_and(|sketch| pending.resembles(&sketch)) {
+                    if let Some(sketch) = sketch.filter(|sketch| !claim.try_add(sketch)) {
                         pending.insert(self.session, &mut ids)?;
+                        claim.start_anew_with(&sketch);
                     }
                     new.encode(self.session, sketch, self.hint)?
                 }
@@ -98,22 +100,12 @@ impl Pipeline<'_> {
 struct Pending<'a> {
     positions: Vec<usize>,
     chunks: Vec<NewChunk<'a>>,
-    features: HashSet<u32>,
 }
 
 impl<'a> Pending<'a> {
     fn add(&mut self, position: usize, chunk: NewChunk<'a>) {
-        self.features
-            .extend(chunk.sketch.iter().flat_map(Sketch::features));
         self.positions.push(position);
         self.chunks.push(chunk);
-    }
-
-    fn resembles(&self, sketch: &Sketch) -> bool {
-        sketch
-            .features()
-            .iter()
-            .any(|feature| self.features.contains(feature))
     }
 
     fn insert(
@@ -121,9 +113,7 @@ impl<'a> Pending<'a> {
         session: &mut dyn ChunkSession,
         ids: &mut [Option<ChunkId>],
     ) -> Result<()> {
-        let Pending {
-            positions, chunks, ..
-        } = std::mem::take(self);
+        let Pending { positions, chunks } = std::mem::take(self);
         if !chunks.is_empty() {
             for (at, id) in positions.into_iter().zip(session.insert(&chunks)?) {
                 ids[at] = Some(id);

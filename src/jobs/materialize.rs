@@ -98,11 +98,11 @@ fn pays(store: &Store, delta: &Descriptor) -> store::Result<bool> {
         let Some(base) = store.reader.descriptor(id)? else {
             return Ok(false);
         };
-        let stored = u64::from(base.location.len);
+        let stored = base.stored();
         if base.is_base_only() {
             shares += stored / base.dependents;
         }
         in_full = u64::from(delta.size) * stored / u64::from(base.size.max(1));
     }
-    Ok(shares > 0 && u64::from(delta.location.len) + shares > in_full)
+    Ok(shares > 0 && delta.stored() + shares > in_full)
 }

@@ -197,7 +197,7 @@ impl Repack {
                 Err(error) => return Err(error.into()),
             }
         }
-        store.chunks.move_records(&records)?;
+        store.chunks.rewriter.move_records(&records)?;
         if !scan.is_at_end() {
             self.emptying = Some((pack, scan));
         } else if catalog::live_in(&store.meta.read(), pack)? > 0 {

@@ -1,9 +1,9 @@
 //! Reads the heads of a pack's records, and skips their payloads where that is safe.
 //!
-//! A record's checksum covers its payload too, so a head alone cannot be verified. One is taken on
-//! trust only if it is of file data and fits its neighbours: its id follows that of the record before
-//! it, and another record starts where it ends. Every other record is read whole, as is the rest of
-//! a pack after any damage.
+//! A record's checksum covers its payload too. The head of a group has one of its own. Any other is
+//! taken on trust only if it is of file data and its id follows that of the record before it. Either
+//! way another record must start where it ends. All others are read whole, as is the rest of a pack
+//! after any damage.
 
 use std::io;
 use std::sync::Arc;
@@ -17,6 +17,8 @@ use crate::disk::DiskFile;
 
 /// Holds the frame and the head of any chunk of file data.
 const LONGEST_HEAD: u64 = 128;
+/// Holds the head of a group of chunks of the usual size.
+const GROUP_HEAD: u32 = 4096;
 /// After a record shorter than this, a block is read, since it will hold many heads.
 const SHORT_RECORD: u32 = 2048;
 const BLOCK: u64 = 32 << 10;
@@ -104,22 +106,33 @@ impl<'a> HeadReader<'a> {
             return Ok(None);
         };
         let location = Location { at, len };
-        let bytes = &self.bytes(at.offset, LONGEST_HEAD)?[FRAME..];
-        let mut head = postcard::from_bytes(bytes).ok();
-        let is_trusted = head.as_ref().is_some_and(|head| self.follows(head));
+        let mut head = self.unverified_head(location)?;
+        let is_trusted = head.as_ref().is_some_and(|head| self.is_plausible(head));
         if !is_trusted || !self.ends_well(location)? {
             head = self.packs.read(location)?.map(|record| record.head);
         }
-        self.last_id = match &head {
-            Some(Head::Chunk(head)) => Some(head.id),
-            _ => None,
-        };
+        self.last_id = head
+            .as_ref()
+            .and_then(|head| Some(head.chunks().last()?.id));
         Ok(head.map(|head| (location, head)))
     }
 
-    fn follows(&self, head: &Head) -> bool {
-        let (Head::Chunk(head), Some(last)) = (head, self.last_id) else {
-            return false;
+    /// The head of a group is longer than most, and is read again with more.
+    fn unverified_head(&mut self, location: Location) -> io::Result<Option<Head>> {
+        let offset = location.at.offset;
+        if let Ok(head) = postcard::from_bytes(&self.bytes(offset, LONGEST_HEAD)?[FRAME..]) {
+            return Ok(Some(head));
+        }
+        let mut bytes = vec![0; location.len.min(GROUP_HEAD) as usize];
+        self.file.read_at(&mut bytes, offset)?;
+        Ok(postcard::from_bytes(&bytes[FRAME..]).ok())
+    }
+
+    fn is_plausible(&self, head: &Head) -> bool {
+        let (head, last) = match (head, self.last_id) {
+            (Head::Group(group), _) => return group.is_sound(),
+            (Head::Chunk(head), Some(last)) => (head, last),
+            _ => return false,
         };
         head.kind.is_data()
             && (1..=LONGEST_STEP).contains(&head.id.0.saturating_sub(last.0))

@@ -38,7 +38,7 @@ impl fmt::Display for PackId {
 }
 
 /// A byte of a pack.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Position {
     pub pack: PackId,
     pub offset: u64,

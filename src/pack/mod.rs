@@ -1,7 +1,8 @@
-//! Packs: append-only files of records, each of which holds a chunk.
+//! Packs: append-only files of records, each of which holds a chunk or a group of them.
 
 pub mod catalog;
 pub mod codec;
+pub mod group;
 pub mod heads;
 mod id;
 mod reader;

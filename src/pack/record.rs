@@ -1,5 +1,7 @@
 //! The bytes of one record: magic, checksum, length, head, payload.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -25,6 +27,70 @@ pub enum Head {
         sequence: u64,
         durable: Position,
     },
+    Group(GroupHead),
+}
+
+/// Several data chunks, whose payloads are compressed as one zstd frame.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GroupHead {
+    pub members: Vec<Member>,
+    /// That of zstd. It is used again when the dead members are left out.
+    pub level: i32,
+    /// Of the members, so that the head can be trusted without reading the payload.
+    checksum: u32,
+}
+
+/// A chunk in a group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub head: ChunkHead,
+    /// Of its payload, before the group is compressed.
+    pub len: u32,
+}
+
+impl GroupHead {
+    pub fn new(members: Vec<Member>, level: i32) -> GroupHead {
+        GroupHead {
+            checksum: crc32fast::hash(&crate::meta::encode(&members)),
+            members,
+            level,
+        }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.checksum == crc32fast::hash(&crate::meta::encode(&self.members))
+    }
+
+    /// Of all payloads together.
+    pub fn size(&self) -> usize {
+        self.members.iter().map(|member| member.len as usize).sum()
+    }
+
+    /// Divides the record's bytes among the members. Each gets at least those of its fingerprint,
+    /// since a pack with no live bytes is removed.
+    pub fn shares(&self, record_len: u32) -> Vec<u32> {
+        let least = size_of::<Fingerprint>() as u64;
+        let rest = u64::from(record_len).saturating_sub(least * self.members.len() as u64);
+        let size = self.size().max(1) as u64;
+        let mut end = 0;
+        let share = |member: &Member| {
+            let start = end;
+            end += u64::from(member.len);
+            (least + rest * end / size - rest * start / size) as u32
+        };
+        self.members.iter().map(share).collect()
+    }
+}
+
+impl Head {
+    /// The chunks that the record holds.
+    pub fn chunks(&self) -> Vec<&ChunkHead> {
+        match self {
+            Head::Chunk(head) => vec![head],
+            Head::Group(group) => group.members.iter().map(|member| &member.head).collect(),
+            Head::LogRecord { .. } => Vec::new(),
+        }
+    }
 }
 
 /// Enough to make the chunk's descriptor again if the metadata is lost.
@@ -147,8 +213,9 @@ impl Record {
         &self.bytes[self.payload_at..]
     }
 
-    /// The record's buffer, and where the payload starts in it.
-    pub fn into_payload(self) -> (Vec<u8>, usize) {
-        (self.bytes, self.payload_at)
+    /// The record's buffer, and where the payload is in it.
+    pub fn into_payload(self) -> (Vec<u8>, Range<usize>) {
+        let payload = self.payload_at..self.bytes.len();
+        (self.bytes, payload)
     }
 }

@@ -140,7 +140,7 @@ impl PackWriter {
         &self,
         stream: Stream,
         min_pack: PackId,
-        records: &[(Head, Payload)],
+        records: &[(&Head, Payload)],
     ) -> Result<Appended> {
         self.check()?;
         let mut stream = match stream {
@@ -196,7 +196,7 @@ impl PackWriter {
         })
     }
 
-    fn lay_out(&self, start: Position, records: &[(Head, Payload)]) -> (Vec<u8>, Vec<Location>) {
+    fn lay_out(&self, start: Position, records: &[(&Head, Payload)]) -> (Vec<u8>, Vec<Location>) {
         let mut bytes =
             Vec::with_capacity(records.iter().map(|(_, payload)| payload.len() + 96).sum());
         let mut locations = Vec::with_capacity(records.len());

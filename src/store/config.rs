@@ -24,6 +24,7 @@ pub const UNFINISHED: &str = "dedupfs.json.new";
 const DELTAS: &str = "differences";
 const REMOTE: &str = "bucket";
 const LOG: &str = "log";
+const GROUPS: &str = "groups";
 
 /// What makes a store this store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct StoreConfig {
     pub has_bucket: bool,
     /// Whether its commits go to log files, and its packs are in a catalog.
     pub has_log: bool,
+    /// Whether a record may hold several chunks.
+    pub has_groups: bool,
     /// How many times it has been changed.
     pub generation: u64,
 }
@@ -69,6 +72,7 @@ impl StoreConfig {
             settings,
             has_bucket: false,
             has_log: false,
+            has_groups: true,
             generation: 0,
         })
     }
@@ -128,7 +132,7 @@ impl StoreConfig {
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
-        let is_unknown = |name: &&String| ![DELTAS, REMOTE, LOG].contains(&name.as_str());
+        let is_unknown = |name: &&String| ![DELTAS, REMOTE, LOG, GROUPS].contains(&name.as_str());
         if let Some(feature) = features.iter().find(is_unknown) {
             return Err(Error::Unknown(format!("the feature {feature:?}")));
         }
@@ -139,6 +143,7 @@ impl StoreConfig {
             settings: contents.settings,
             has_bucket: features.iter().any(|name| name == REMOTE),
             has_log: features.iter().any(|name| name == LOG),
+            has_groups: features.iter().any(|name| name == GROUPS),
             generation: contents.generation,
         };
         if config.checksum() != contents.checksum {
@@ -189,6 +194,7 @@ impl StoreConfig {
             (DELTAS, self.settings.delta),
             (REMOTE, self.has_bucket),
             (LOG, self.has_log),
+            (GROUPS, self.has_groups),
         ];
         all.into_iter()
             .filter(|(_, has)| *has)
@@ -232,6 +238,19 @@ impl ConfigFile {
 
     pub fn get(&self) -> StoreConfig {
         *self.current.read()
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.current.read().settings
+    }
+
+    /// The most bytes that may be compressed as one group, if `wanted` are wanted.
+    pub fn group_size(&self, wanted: usize) -> usize {
+        if self.current.read().has_groups {
+            wanted
+        } else {
+            0
+        }
     }
 
     pub fn is_whole(&self) -> bool {

@@ -165,19 +165,16 @@ impl Counts for Txn<'_> {
     ) -> Result<()> {
         self.set(&descriptors().at(id.0), new);
         update_lists(self, id, old, new)?;
+        let place = |descriptor: &Descriptor| (descriptor.location.at.pack, descriptor.stored());
         let summed =
-            |descriptor: &Descriptor| (descriptor.class(), descriptor.size, descriptor.location);
+            |descriptor: &Descriptor| (descriptor.class(), descriptor.size, place(descriptor));
         if old.map(summed) == new.map(summed) {
             return Ok(());
         }
-        if old.map(|old| old.location) != new.map(|new| new.location) {
+        if old.map(place) != new.map(place) {
             for (descriptor, sign) in [(old, -1), (new, 1)] {
-                if let Some(Descriptor { location, .. }) = descriptor {
-                    catalog::change_live_bytes(
-                        self,
-                        location.at.pack,
-                        sign * i64::from(location.len),
-                    )?;
+                if let Some((pack, stored)) = descriptor.map(place) {
+                    catalog::change_live_bytes(self, pack, sign * stored as i64)?;
                 }
             }
         }

@@ -1,13 +1,13 @@
 //! A chunk's descriptor, and the rows that follow from the descriptors.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
+use crate::base::{self, ChunkId};
 use crate::index::Sketch;
-use crate::meta::{Key, List, State, Table};
+use crate::meta::{Key, List, Rows, RowsExt, State, Table};
 use crate::pack::Location;
-use crate::pack::record::{ChunkHead, Kind, Uses};
+use crate::pack::record::{ChunkHead, Head, Kind, Uses};
 
 /// Where a chunk is, and how many references it has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,17 @@ pub struct Descriptor {
     pub series: Series,
     /// With the adaptive chunker: a tag for each of the chunk's smallest blocks.
     pub parts: Vec<[u8; 8]>,
+    /// For a member of a group: how many of the record's bytes count as its own.
+    #[serde(
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "if_any_is_left"
+    )]
+    pub share: Option<u32>,
+}
+
+/// The row of a chunk with a record of its own ends before its last field.
+fn if_any_is_left<'de, D: Deserializer<'de>>(rest: D) -> Result<Option<u32>, D::Error> {
+    Ok(Option::deserialize(rest).unwrap_or(None))
 }
 
 /// Names all that is in and below a page of a tree image, in the same way in every store.
@@ -140,9 +151,45 @@ pub fn next_id() -> Key<ChunkId> {
     Key::state(State::NextChunk)
 }
 
+/// The chunks whose true record this is.
+pub fn described_in(
+    rows: &dyn Rows,
+    head: &Head,
+    location: Location,
+) -> base::Result<Vec<(ChunkId, Descriptor)>> {
+    let mut found = Vec::new();
+    for chunk in head.chunks() {
+        let descriptor = rows.get(&descriptors().at(chunk.id.0))?;
+        found.extend(
+            descriptor
+                .filter(|it| it.location == location)
+                .map(|it| (chunk.id, it)),
+        );
+    }
+    Ok(found)
+}
+
 impl Descriptor {
-    /// The descriptor of a record that nothing refers to yet.
-    pub fn new(head: &ChunkHead, location: Location) -> Descriptor {
+    /// Those of a record's chunks, which nothing refers to yet.
+    pub fn of_record(head: &Head, location: Location) -> Vec<(ChunkId, Descriptor)> {
+        let shares = match head {
+            Head::Group(group) => group.shares(location.len),
+            _ => Vec::new(),
+        };
+        let describe = |(at, head): (usize, &ChunkHead)| {
+            (
+                head.id,
+                Descriptor::new(head, location, shares.get(at).copied()),
+            )
+        };
+        head.chunks()
+            .into_iter()
+            .enumerate()
+            .map(describe)
+            .collect()
+    }
+
+    fn new(head: &ChunkHead, location: Location, share: Option<u32>) -> Descriptor {
         Descriptor {
             fingerprint: head.fingerprint,
             size: head.size,
@@ -156,7 +203,13 @@ impl Descriptor {
             sketch: None,
             series: Series::default(),
             parts: Vec::new(),
+            share,
         }
+    }
+
+    /// The bytes that it takes in its pack.
+    pub fn stored(&self) -> u64 {
+        self.share.unwrap_or(self.location.len).into()
     }
 
     pub fn is_unreferenced_page(&self) -> bool {
@@ -234,6 +287,6 @@ impl Totals {
         };
         tally.chunks = by(tally.chunks, 1);
         tally.size = by(tally.size, descriptor.size.into());
-        tally.stored = by(tally.stored, descriptor.location.len.into());
+        tally.stored = by(tally.stored, descriptor.stored());
     }
 }

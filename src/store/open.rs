@@ -50,7 +50,7 @@ impl Store {
         let mut writing = None;
         if options.writable {
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;
-            ignore_no_space(config.update(|_| ()).map(drop))?;
+            ignore_no_space(config.update(|config| config.has_groups = true).map(drop))?;
             let rows = meta.read();
             let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
             let first = backend.replication.start_writing(
@@ -110,7 +110,7 @@ impl Store {
     }
 
     pub fn settings(&self) -> Settings {
-        self.config.get().settings
+        self.config.settings()
     }
 
     pub fn salt(&self) -> [u8; 16] {

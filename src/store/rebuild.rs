@@ -3,7 +3,7 @@
 //! The result has a descriptor for every record and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -22,7 +22,7 @@ use crate::disk::if_present;
 use crate::index::runs::Runs;
 use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table};
 use crate::pack::catalog::{self, PackEntry};
-use crate::pack::record::{ChunkHead, Head, Kind};
+use crate::pack::record::{Head, Kind};
 use crate::pack::{Location, PackId, Packs, Position, heads};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
@@ -32,6 +32,7 @@ const FETCHED: &str = "meta.redb.fetched";
 
 /// The heads that the reader of a pack may be ahead by.
 const HEADS_AHEAD: usize = 2048;
+const MOST_VERDICTS: usize = 1024;
 
 /// This row exists from the start of a repair to its end. The counts cannot be trusted meanwhile.
 /// After a rebuild it holds the first chunk that is newer than the restored tree.
@@ -122,6 +123,9 @@ struct Rebuild<'a> {
     synced: Option<Position>,
 }
 
+/// Whether some records are sound, so that a group is not read again for each of its members.
+type Verdicts = HashMap<Position, bool>;
+
 /// Rows that hold a whole tree.
 struct OldRows {
     meta: Meta,
@@ -177,14 +181,15 @@ impl Rebuild<'_> {
     }
 
     fn describe_record(&mut self, location: Location, head: Head) -> Result<()> {
-        match head {
-            Head::LogRecord { sequence, durable } => {
-                self.sequence = self.sequence.max(sequence);
-                self.synced = self.synced.max(Some(durable));
-                Ok(())
-            }
-            Head::Chunk(head) => self.describe_chunk(&head, location),
+        if let Head::LogRecord { sequence, durable } = head {
+            self.sequence = self.sequence.max(sequence);
+            self.synced = self.synced.max(Some(durable));
         }
+        let mut verdicts = HashMap::new();
+        for (id, descriptor) in Descriptor::of_record(&head, location) {
+            self.describe_chunk(id, &descriptor, &mut verdicts)?;
+        }
+        Ok(())
     }
 
     fn describe_pack(&self, pack: PackId, is_whole: bool) -> Result<()> {
@@ -206,9 +211,16 @@ impl Rebuild<'_> {
         })
     }
 
-    /// Reads a record of which only the head may have been read so far.
-    fn verify(&self, location: Location) -> Result<bool> {
+    /// Reads a record of which only the head may have been read so far, unless it has a verdict.
+    fn verify(&self, location: Location, verdicts: &mut Verdicts) -> Result<bool> {
+        if let Some(&is_sound) = verdicts.get(&location.at) {
+            return Ok(is_sound);
+        }
         let is_sound = heads::is_sound(&self.packs, location)?;
+        if verdicts.len() == MOST_VERDICTS {
+            verdicts.clear();
+        }
+        verdicts.insert(location.at, is_sound);
         if !is_sound {
             self.quarantine(location.at.pack)?;
         }
@@ -218,8 +230,9 @@ impl Rebuild<'_> {
     /// What is newer than the tree may never have been synced, and so is verified.
     fn drop_torn_chunks(&self, first_newer: ChunkId) -> Result<()> {
         let rows = self.meta.read();
+        let verdicts = &mut Verdicts::new();
         rows.scan(&descriptors(), first_newer.0..ALL.end, |id, chunk| {
-            if !self.verify(chunk.location)? {
+            if !self.verify(chunk.location, verdicts)? {
                 self.meta
                     .write(|txn| txn.replace_descriptor(ChunkId(id), Some(&chunk), None))?;
                 self.save_if_due()?;
@@ -229,26 +242,30 @@ impl Rebuild<'_> {
     }
 
     /// Of several records with one id, the last that is sound is the true one.
-    fn describe_chunk(&mut self, head: &ChunkHead, location: Location) -> Result<()> {
-        let old = self.meta.read().get(&descriptors().at(head.id.0))?;
-        if old.is_some() && !self.verify(location)? {
+    fn describe_chunk(
+        &mut self,
+        id: ChunkId,
+        new: &Descriptor,
+        verdicts: &mut Verdicts,
+    ) -> Result<()> {
+        let old = self.meta.read().get(&descriptors().at(id.0))?;
+        if old.is_some() && !self.verify(new.location, verdicts)? {
             return Ok(());
         }
         if let Some(old) = &old
-            && old.fingerprint != head.fingerprint
-            && self.verify(old.location)?
+            && old.fingerprint != new.fingerprint
+            && self.verify(old.location, verdicts)?
         {
             // The id was given again, by a writer that had never seen the first chunk. So the trees
             // that are newer than that chunk are abandoned ones, and would get another file's bytes.
-            self.roots.split_off(&head.id);
+            self.roots.split_off(&id);
         }
-        if head.kind == Kind::Root {
-            self.roots.entry(head.id).or_insert(location.end());
+        if new.kind == Kind::Root {
+            self.roots.entry(id).or_insert(new.location.end());
         }
-        self.next_id = self.next_id.max(ChunkId(head.id.0.saturating_add(1)));
-        let new = Descriptor::new(head, location);
+        self.next_id = self.next_id.max(ChunkId(id.0.saturating_add(1)));
         self.meta
-            .write(|txn| txn.replace_descriptor(head.id, old.as_ref(), Some(&new)))?;
+            .write(|txn| txn.replace_descriptor(id, old.as_ref(), Some(new)))?;
         self.save_if_due()
     }
 

@@ -22,7 +22,7 @@ impl Default for Settings {
             chunker: Algorithm::MinCdc,
             chunk_size: 64 << 10,
             hash: Hash::Blake3,
-            compression: Compression::Zstd(Compression::DEFAULT_LEVEL),
+            compression: Compression::FASTEST,
             delta: true,
         }
     }

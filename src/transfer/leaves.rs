@@ -199,7 +199,7 @@ impl<'a> LeafReceiver<'a> {
             });
         }
         let mut plain = if is_delta || settings.compression != self.source.compression {
-            NewChunk::compress(bytes, fingerprint, settings.compression)?
+            NewChunk::plain(bytes, fingerprint)
         } else {
             as_it_came
         };

@@ -17,6 +17,7 @@ use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot, snapshots};
 use crate::meta::RowsExt;
+use crate::pack::codec::{self, Codec};
 use crate::store::{self, Pins, Store, image};
 
 pub(super) fn run(
@@ -220,7 +221,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
     fn deliver(&mut self, table: &Table, overall: impl Fn(f64) -> f64) -> Result<()> {
         let wants = self.wants(table.ids.len())?;
         for position in 0..table.own {
-            self.send_if_wanted(table, &wants, position)?;
+            self.send_if_wanted(table, &wants, position, false)?;
             let progress = (overall(position as f64 / table.own as f64) * 1000.0) as u16;
             if wants[position] && progress != self.progress {
                 self.progress = progress;
@@ -241,26 +242,42 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
 
     /// A delta follows the bases that the other end lacks. They cost about what the chunk
     /// would in full, and its neighbours and later versions use them too.
-    fn send_if_wanted(&mut self, table: &Table, wants: &[bool], position: usize) -> Result<()> {
+    fn send_if_wanted(
+        &mut self,
+        table: &Table,
+        wants: &[bool],
+        position: usize,
+        is_a_base: bool,
+    ) -> Result<()> {
         let id = table.ids[position];
         let state = self.in_flight.entry(id).or_default();
         if !wants[position] || state.is_sent {
             return Ok(());
         }
         state.is_sent = true;
-        let (descriptor, codec, payload) = self.store.reader.read_encoded(id)?;
-        let mut bases = SmallVec::new();
-        for &base in &descriptor.uses {
-            let &position = table.positions.get(&base).ok_or_else(|| lost(base))?;
-            self.send_if_wanted(table, wants, position as usize)?;
-            bases.push(position);
+        let reader = &self.store.reader;
+        let compression = self.store.settings().compression;
+        let (descriptor, mut encoded) = reader.read_encoded(id, compression)?;
+        let bases = descriptor
+            .uses
+            .iter()
+            .map(|base| table.positions.get(base).copied());
+        let mut bases: Option<SmallVec<_>> = bases.collect();
+        // The chunk may have got other bases since its leaf was offered.
+        if bases.is_none() || (is_a_base && !descriptor.uses.is_empty()) {
+            encoded = codec::alone(Codec::Raw, &reader.read(id)?, compression)?;
+            bases = None;
+        }
+        let bases = bases.unwrap_or_default();
+        for &base in &bases {
+            self.send_if_wanted(table, wants, base as usize, true)?;
         }
         self.link.send(&Message::Chunk(Chunk {
             position: position as u32,
             size: descriptor.size,
-            codec,
+            codec: encoded.codec,
             bases,
-            payload: payload.into(),
+            payload: encoded.bytes.into(),
         }))
     }
 }

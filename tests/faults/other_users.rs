@@ -8,7 +8,7 @@ use std::process::Command;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::fingerprint::Hash;
-use dedupfs::store::{Compression, NewChunk, Settings};
+use dedupfs::store::{NewChunk, Settings};
 
 use crate::faults::simulated::*;
 use crate::support::*;
@@ -109,7 +109,7 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
     let (store, [first, second]) = (&disk.mount().unwrap().store, [1, 2].map(|n| noise(n, 640)));
     let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.chunks.pins());
     let mut insert = |bytes| {
-        let chunk = NewChunk::compress(bytes, fingerprint, Compression::None).unwrap();
+        let chunk = NewChunk::plain(bytes, fingerprint);
         store
             .chunks
             .insert(Stream::Data(0), &[chunk], ChunkId(0), &mut pins)

@@ -1,35 +1,78 @@
 //! From extents to the bytes that they stand for.
 
+use std::io::IoSlice;
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::fs::error::Result;
 use crate::fs::extents::Extent;
-use crate::store::Error;
 use crate::store::chunks::ChunkReader;
+use crate::store::{Chunk, Error};
 
-/// Fills `out` with the bytes of `range`, whose extents these are.
-pub fn assemble(
-    reader: &ChunkReader,
-    extents: &[Extent],
-    range: &Range<u64>,
-    out: &mut Vec<u8>,
-) -> Result<()> {
-    out.clear();
-    for &Extent {
-        offset,
-        len,
-        source,
-    } in extents
-    {
-        out.resize((offset - range.start) as usize, 0);
-        let chunk = reader.read(source.chunk)?;
-        let bytes = chunk
-            .get(source.skip as usize..)
-            .and_then(|rest| rest.get(..len as usize));
-        out.extend_from_slice(
-            bytes.ok_or_else(|| Error::metadata("an extent is longer than its chunk"))?,
-        );
+static ZEROS: [u8; 64 << 10] = [0; _];
+
+/// Bytes of a file, left in the chunks that hold them so that a read copies nothing.
+#[derive(Default)]
+pub struct Assembled(Vec<Part>);
+
+enum Part {
+    Data(Arc<Chunk>, Range<usize>),
+    Hole(usize),
+}
+
+impl Assembled {
+    /// The bytes of `range`, whose extents these are.
+    pub(super) fn of(
+        reader: &ChunkReader,
+        extents: &[Extent],
+        range: &Range<u64>,
+    ) -> Result<Assembled> {
+        let mut parts = Vec::new();
+        let mut done = range.start;
+        for extent in extents {
+            let chunk = reader.read(extent.source.chunk)?;
+            let skip = extent.source.skip as usize;
+            let within = skip..skip + extent.len as usize;
+            if within.end > chunk.len() {
+                return Err(Error::metadata("an extent is longer than its chunk").into());
+            }
+            parts.push(Part::Hole((extent.offset - done) as usize));
+            parts.push(Part::Data(chunk, within));
+            done = extent.end();
+        }
+        parts.push(Part::Hole((range.end - done) as usize));
+        Ok(Assembled(parts))
     }
-    out.resize((range.end - range.start) as usize, 0);
-    Ok(())
+
+    pub fn slices(&self) -> Vec<IoSlice<'_>> {
+        let mut slices = Vec::new();
+        for part in &self.0 {
+            match *part {
+                Part::Data(ref chunk, ref within) => {
+                    slices.push(IoSlice::new(&chunk[within.clone()]))
+                }
+                Part::Hole(len) => {
+                    let zeros = |done: usize| IoSlice::new(&ZEROS[..ZEROS.len().min(len - done)]);
+                    slices.extend((0..len).step_by(ZEROS.len()).map(zeros));
+                }
+            }
+        }
+        slices
+    }
+
+    pub fn to_vec(&self) -> Vec<u8> {
+        let slices = self.slices();
+        let mut bytes = Vec::with_capacity(slices.iter().map(|slice| slice.len()).sum());
+        slices
+            .iter()
+            .for_each(|slice| bytes.extend_from_slice(slice));
+        bytes
+    }
+}
+
+impl From<Vec<u8>> for Assembled {
+    fn from(bytes: Vec<u8>) -> Assembled {
+        let all = 0..bytes.len();
+        Assembled(vec![Part::Data(Arc::new(bytes.into()), all)])
+    }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::assemble::assemble;
+use super::assemble::Assembled;
 use super::buffer_pool::BufferPool;
 use super::fragments;
 use super::open_file::{FileState, OpenFile, PendingWrite, Stored};
@@ -20,7 +20,7 @@ use crate::base::Pool;
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_range};
 use crate::fs::inode::{self, Ino, Time};
-use crate::ingest::{Batch, Cutter, LocalityHint, Pipeline, StoreSession};
+use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
 use crate::store::{self, Store};
 
@@ -34,6 +34,7 @@ pub struct Flusher {
     pub streams: Streams,
     /// That of the last batch. A new file starts with it, since trees are copied in one order.
     hint: Mutex<LocalityHint>,
+    in_flight: InFlight,
 }
 
 /// One use of a file. The last one to end stores what is left in its buffers.
@@ -74,6 +75,7 @@ impl Flusher {
             spares: BufferPool::new(cutter.batch_size(), 2 * threads + 1),
             streams: Streams::default(),
             hint: Mutex::default(),
+            in_flight: InFlight::default(),
             cutter,
         })
     }
@@ -248,6 +250,7 @@ impl Flusher {
         let pieces = Pipeline {
             session: &mut session,
             hint: &mut hint,
+            in_flight: &self.in_flight,
             replaced: &replaced,
         }
         .store(batch)?;
@@ -303,8 +306,8 @@ impl Flusher {
             return Ok(());
         };
         let start = tail[0].offset;
-        let mut batch = Batch::default();
-        assemble(&self.store.reader, tail, &(start..size), &mut batch.data)?;
+        let mut batch =
+            Batch::from(Assembled::of(&self.store.reader, tail, &(start..size))?.to_vec());
         batch.describe(0, start, &self.cutter.cut(&batch.data, start, true));
 
         // Its best bases would be the pieces that it replaces, and would keep those alive.
@@ -313,6 +316,7 @@ impl Flusher {
         let pieces = Pipeline {
             session: &mut session,
             hint,
+            in_flight: &self.in_flight,
             replaced: &|_| None,
         }
         .store(&batch)?;

@@ -36,6 +36,7 @@ use super::xattr;
 use crate::chunk::Device;
 use crate::meta::Txn;
 use crate::store::Store;
+pub use assemble::Assembled;
 use clone::{At, SnapshotSlice};
 use flusher::Flusher;
 pub use fragments::fragmented_segments;
@@ -131,9 +132,9 @@ impl OpenFiles {
         }
     }
 
-    /// Fills `out` with up to `len` bytes; fewer only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
-        read::read(&self.flusher, ino, offset, len, out)
+    /// Up to `len` bytes; fewer only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Assembled> {
+        read::read(&self.flusher, ino, offset, len)
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, seek: Seek) -> Result<u64> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::assemble::assemble;
+use super::assemble::Assembled;
 use super::flusher::Flusher;
 use super::open_file::OpenFile;
 use super::read_ahead::STEP;
@@ -16,32 +16,20 @@ use crate::fs::inode::{self, Ino};
 use crate::fs::view::{View, require_tree};
 use crate::store::{self, Store};
 
-/// Fills `out` with up to `len` bytes; fewer only at the end of the file.
-pub fn read(
-    flusher: &Arc<Flusher>,
-    ino: Ino,
-    offset: u64,
-    len: usize,
-    out: &mut Vec<u8>,
-) -> Result<()> {
+/// Up to `len` bytes; fewer only at the end of the file.
+pub fn read(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Result<Assembled> {
     // Pins do not keep a mount whose rows change from outside from losing the chunks.
     let reader = &flusher.store.reader;
     loop {
         let before = reader.removals();
-        match read_once(flusher, ino, offset, len, out) {
+        match read_once(flusher, ino, offset, len) {
             Err(Error::Store(store::Error::Chunk(..))) if reader.removals() != before => {}
             result => return result,
         }
     }
 }
 
-fn read_once(
-    flusher: &Arc<Flusher>,
-    ino: Ino,
-    offset: u64,
-    len: usize,
-    out: &mut Vec<u8>,
-) -> Result<()> {
+fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Result<Assembled> {
     let store = &flusher.store;
     let file = flusher.use_file(ino);
     let state = file.state.lock();
@@ -58,15 +46,19 @@ fn read_once(
     drop(state);
 
     read_ahead(flusher, &file, &range, size);
-    if let Err(error) = assemble(&store.reader, &extents, &range, out) {
+    let stored = Assembled::of(&store.reader, &extents, &range);
+    if stored.is_err() {
         // Chunks of a deleted snapshot are gone, not damaged.
         require_tree(&store.meta.read(), ino)?;
-        return Err(error);
     }
-    for (at, bytes) in &buffered {
-        copy_overlap(bytes, *at, out, range.start);
+    if buffered.is_empty() {
+        return stored;
     }
-    Ok(())
+    let mut bytes = stored?.to_vec();
+    for (at, newer) in &buffered {
+        copy_overlap(newer, *at, &mut bytes, range.start);
+    }
+    Ok(bytes.into())
 }
 
 fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) {

@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::assemble::assemble;
+use super::assemble::Assembled;
 use super::flusher::Flusher;
 use super::fragments::{self, fragmented_segments};
 use crate::fs::error::{Error, Result};
@@ -97,14 +97,13 @@ impl Rechunker<'_> {
         limit: u64,
     ) -> Result<bool> {
         let store = &self.flusher.store;
-        let mut batch = Batch::default();
-        let read = assemble(&store.reader, old, &range, &mut batch.data);
+        let read = Assembled::of(&store.reader, old, &range);
         let is_unchanged =
             |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, &range)? == old);
         if !is_unchanged(&store.meta.read())? {
             return Ok(true);
         }
-        read?;
+        let mut batch = Batch::from(read?.to_vec());
         batch.describe(
             0,
             range.start,

@@ -14,7 +14,9 @@ pub enum Compression {
 }
 
 impl Compression {
+    /// What `zstd` means with no level.
     pub const DEFAULT_LEVEL: i32 = 3;
+    pub const FASTEST: Compression = Compression::Zstd(1);
 }
 
 impl FromStr for Compression {

@@ -38,19 +38,41 @@ pub struct Encoded {
 thread_local! {
     static ENCODER: RefCell<(CCtx<'static>, Vec<u8>)> = RefCell::new((CCtx::create(), Vec::new()));
     static DECODER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
-    static PREFIX: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The chunk compressed alone, or `None` where that does not help.
-pub fn compress(bytes: &[u8], compression: Compression) -> Result<Option<Encoded>> {
+/// One zstd frame of the parts, or `None` where that does not help.
+pub fn compress(parts: &[&[u8]], compression: Compression) -> Result<Option<Vec<u8>>> {
     let Compression::Zstd(level) = compression else {
         return Ok(None);
     };
-    let frame = zstd_encode(bytes, &[], level, bytes.len() - bytes.len() / 64)?;
-    Ok(frame.map(|bytes| Encoded {
-        codec: Codec::Zstd,
-        bytes,
-    }))
+    let encode = |bytes: &[u8]| zstd_encode(bytes, &[], level, bytes.len() - bytes.len() / 64);
+    if let [only] = parts {
+        return encode(only);
+    }
+    JOINED.with_borrow_mut(|joined| {
+        joined.clear();
+        parts.iter().for_each(|part| joined.extend_from_slice(part));
+        encode(joined)
+    })
+}
+
+/// A chunk's own bytes or a patch, compressed alone if that helps.
+pub fn alone(codec: Codec, payload: &[u8], compression: Compression) -> Result<Encoded> {
+    Ok(match (codec, compress(&[payload], compression)?) {
+        (Codec::Raw, Some(bytes)) => Encoded {
+            codec: Codec::Zstd,
+            bytes,
+        },
+        (Codec::Patch, Some(bytes)) => Encoded {
+            codec: Codec::PackedPatch,
+            bytes,
+        },
+        _ => Encoded {
+            codec,
+            bytes: payload.to_vec(),
+        },
+    })
 }
 
 /// The chunk compressed against its bases. The most similar one should come last.
@@ -70,15 +92,13 @@ pub fn delta(bytes: &[u8], bases: &[&[u8]], compression: Compression) -> Result<
 
 /// A patch, compressed if that helps.
 pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
-    let packed = match bytes.len() {
-        0..LEAST_PACKED => None,
-        len => zstd_encode(&bytes, &[], Compression::DEFAULT_LEVEL, len)?,
-    };
-    let (codec, bytes) = match packed {
-        Some(packed) => (Codec::PackedPatch, packed),
-        None => (Codec::Patch, bytes),
-    };
-    Ok(Encoded { codec, bytes })
+    match bytes.len() {
+        0..LEAST_PACKED => Ok(Encoded {
+            codec: Codec::Patch,
+            bytes,
+        }),
+        _ => alone(Codec::Patch, &bytes, Compression::FASTEST),
+    }
 }
 
 /// `None` unless the payload makes exactly `size` bytes.
@@ -95,7 +115,7 @@ pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Opt
 
 /// The prefix starts with a zero byte, so that zstd never takes it for a trained dictionary.
 fn with_prefix<T>(bases: &[&[u8]], work: impl FnOnce(&[u8]) -> T) -> T {
-    PREFIX.with_borrow_mut(|prefix| {
+    JOINED.with_borrow_mut(|prefix| {
         prefix.clear();
         prefix.extend((!bases.is_empty()).then_some(0));
         bases.iter().for_each(|base| prefix.extend_from_slice(base));

@@ -1,6 +1,6 @@
 //! The cache of decoded chunks.
 
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -8,25 +8,29 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
 use crate::base::{ChunkId, Error, Result, cores};
+use crate::pack::record::{ChunkHead, GroupHead, Member};
+use crate::pack::{Position, group};
 
-/// A shard must hold many of the largest chunks.
-const LEAST_SHARD: usize = 8 << 20;
+/// A shard must hold a few of the largest groups.
+const LEAST_SHARD: usize = 24 << 20;
+/// What the cache and the allocator take for a chunk, beyond its bytes.
+const OVERHEAD: usize = 200;
 
 /// A chunk's decoded bytes.
 pub struct Chunk {
-    buffer: Vec<u8>,
-    start: usize,
+    /// The members of a group share one.
+    buffer: Arc<Vec<u8>>,
+    range: Range<usize>,
     /// A chunk that has only served as a base has passed its record's checksum, but has not been
     /// hashed: the fingerprint of what is decoded from it covers that.
     is_hashed: AtomicBool,
 }
 
 impl Chunk {
-    /// The bytes of `buffer` from `start` on.
-    pub(super) fn within(buffer: Vec<u8>, start: usize) -> Chunk {
+    pub(super) fn within(buffer: Arc<Vec<u8>>, range: Range<usize>) -> Chunk {
         Chunk {
             buffer,
-            start,
+            range,
             is_hashed: AtomicBool::new(false),
         }
     }
@@ -42,7 +46,8 @@ impl Chunk {
 
 impl From<Vec<u8>> for Chunk {
     fn from(buffer: Vec<u8>) -> Chunk {
-        Chunk::within(buffer, 0)
+        let range = 0..buffer.len();
+        Chunk::within(Arc::new(buffer), range)
     }
 }
 
@@ -50,36 +55,120 @@ impl Deref for Chunk {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.buffer[self.start..]
+        &self.buffer[self.range.clone()]
     }
 }
 
-/// Decoded chunks by id, bounded in bytes.
-pub type ChunkCache = Cache<ChunkId, Arc<Chunk>, Weight>;
+/// A group record that has been decompressed.
+pub struct Group {
+    /// Each with its payload, which for a plain chunk is its bytes.
+    members: Vec<(ChunkHead, Arc<Chunk>)>,
+    memory: usize,
+}
 
-/// Weighs a cached chunk by its memory.
+impl Group {
+    /// `None` if the frame does not hold the members.
+    pub fn decompress(head: &GroupHead, frame: &[u8]) -> Option<Group> {
+        let buffer = Arc::new(group::decompress(head, frame)?);
+        let mut end = 0;
+        let mut members = Vec::new();
+        for Member { head, len } in &head.members {
+            let start = end;
+            end += *len as usize;
+            members.push((
+                head.clone(),
+                Arc::new(Chunk::within(buffer.clone(), start..end)),
+            ));
+        }
+        let memory = buffer.capacity() + members.len() * OVERHEAD;
+        Some(Group { members, memory })
+    }
+
+    pub fn member(&self, id: ChunkId) -> Option<&(ChunkHead, Arc<Chunk>)> {
+        self.members.iter().find(|(head, _)| head.id == id)
+    }
+}
+
+/// What is cached. A plain member of a group is found through its group.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum CacheKey {
+    Chunk(ChunkId),
+    Group(Position),
+}
+
 #[derive(Clone)]
-pub struct Weight;
+enum Cached {
+    Chunk(Arc<Chunk>),
+    Group(Arc<Group>),
+}
 
-impl Weighter<ChunkId, Arc<Chunk>> for Weight {
-    fn weight(&self, _: &ChunkId, chunk: &Arc<Chunk>) -> u64 {
-        chunk.buffer.capacity() as u64 + 200
+/// Decoded chunks and groups, bounded in bytes. Whoever wants one that is being loaded waits for it.
+pub struct ChunkCache(Cache<CacheKey, Cached, Weight>);
+
+#[derive(Clone)]
+struct Weight;
+
+impl Weighter<CacheKey, Cached> for Weight {
+    fn weight(&self, _: &CacheKey, cached: &Cached) -> u64 {
+        match cached {
+            Cached::Chunk(chunk) => (chunk.buffer.capacity() + OVERHEAD) as u64,
+            Cached::Group(group) => group.memory as u64,
+        }
     }
 }
 
-pub fn new_cache(memory: usize) -> Result<ChunkCache> {
-    // Half stays cold, so that what was read ahead lasts until it is asked for.
-    let options = OptionsBuilder::new()
-        .shards(cores().min(memory / LEAST_SHARD).max(2))
-        .estimated_items_capacity(memory >> 15)
-        .weight_capacity(memory as u64)
-        .hot_allocation(0.5)
-        .build()
-        .map_err(|_| Error::Bug)?;
-    Ok(Cache::with_options(
-        options,
-        Weight,
-        DefaultHashBuilder::default(),
-        DefaultLifecycle::default(),
-    ))
+impl ChunkCache {
+    pub fn new(memory: usize) -> Result<ChunkCache> {
+        // Half stays cold, so that what was read ahead lasts until it is asked for.
+        let options = OptionsBuilder::new()
+            .shards(cores().min(memory / LEAST_SHARD).max(1))
+            .estimated_items_capacity(memory >> 15)
+            .weight_capacity(memory as u64)
+            .hot_allocation(0.5)
+            .build()
+            .map_err(|_| Error::Bug)?;
+        Ok(ChunkCache(Cache::with_options(
+            options,
+            Weight,
+            DefaultHashBuilder::default(),
+            DefaultLifecycle::default(),
+        )))
+    }
+
+    pub fn get(&self, id: ChunkId) -> Option<Arc<Chunk>> {
+        match self.0.get(&CacheKey::Chunk(id))? {
+            Cached::Chunk(chunk) => Some(chunk),
+            Cached::Group(_) => None,
+        }
+    }
+
+    pub fn chunk(
+        &self,
+        id: ChunkId,
+        load: impl FnOnce() -> Result<Arc<Chunk>>,
+    ) -> Result<Arc<Chunk>> {
+        match self
+            .0
+            .get_or_insert_with(&CacheKey::Chunk(id), || load().map(Cached::Chunk))?
+        {
+            Cached::Chunk(chunk) => Ok(chunk),
+            Cached::Group(_) => Err(Error::Bug),
+        }
+    }
+
+    pub fn group(&self, at: Position, load: impl FnOnce() -> Result<Group>) -> Result<Arc<Group>> {
+        let load = || load().map(|group| Cached::Group(Arc::new(group)));
+        match self.0.get_or_insert_with(&CacheKey::Group(at), load)? {
+            Cached::Group(group) => Ok(group),
+            Cached::Chunk(_) => Err(Error::Bug),
+        }
+    }
+
+    pub fn remove(&self, key: CacheKey) {
+        self.0.remove(&key);
+    }
+
+    pub fn set_capacity(&self, bytes: usize) {
+        self.0.set_capacity(bytes as u64);
+    }
 }

@@ -4,8 +4,10 @@ mod cache;
 mod indexes;
 mod nearby;
 mod new;
+mod opened;
 mod pins;
 mod reader;
+mod rewriter;
 mod verified;
 
 use std::sync::{Arc, OnceLock};
@@ -22,14 +24,16 @@ use crate::base::{ChunkId, Error, Result};
 use crate::disk::Disk;
 use crate::index::Sketch;
 use crate::meta::{ALL, Meta, RowsExt};
-use crate::pack::record::{Head, Kind, Payload, Record, Uses};
-use crate::pack::{Location, PackId, PackWriter, Stream};
+use crate::pack::codec::Compression;
+use crate::pack::group::{NewRecord, SMALL_GROUP};
+use crate::pack::{PackId, PackWriter, Stream};
 pub use cache::Chunk;
 pub use indexes::Indexes;
-pub use new::NewChunk;
+pub use new::{NewChunk, NewRecords};
 use pins::PinTable;
 pub use pins::Pins;
 pub use reader::ChunkReader;
+pub use rewriter::{Origins, Rewriter};
 
 /// What a chunk store works with.
 pub struct Parts {
@@ -52,8 +56,7 @@ pub struct ChunkStore {
     opening_indexes: Mutex<()>,
     /// The first id that was given after the store was opened.
     first_new: ChunkId,
-    /// Held while a stored chunk gets a new record, so that its last record is its true one.
-    rewriting: Mutex<()>,
+    pub rewriter: Rewriter,
 }
 
 impl ChunkStore {
@@ -64,11 +67,11 @@ impl ChunkStore {
             .set_cache_size(memory.chunk_cache() + memory.index_filters());
         ChunkStore {
             first_new: parts.ids.next(),
+            rewriter: Rewriter::new(parts.meta.clone(), parts.writer.clone()),
             parts,
             pins: Arc::default(),
             indexes: OnceLock::new(),
             opening_indexes: Mutex::default(),
-            rewriting: Mutex::default(),
         }
     }
 
@@ -187,7 +190,7 @@ impl ChunkStore {
 
     /// For a chunk whose fingerprint matches.
     fn has_bytes(&self, id: ChunkId, bytes: &[u8]) -> Result<bool> {
-        if self.parts.config.get().settings.hash.is_trusted() {
+        if self.parts.config.settings().hash.is_trusted() {
             return Ok(true);
         }
         let reader = &self.parts.reader;
@@ -237,8 +240,9 @@ impl ChunkStore {
             }
         };
         let new: Vec<&NewChunk> = missing.iter().map(|&at| &chunks[at]).collect();
-        let added = self.add(stream, &allocation, &new, pins)?;
-        for ((at, id), descriptor) in missing.into_iter().zip(allocation.ids()).zip(&added) {
+        let compression = self.parts.config.settings().compression;
+        let added = self.add(stream, &allocation, &new, compression, pins)?;
+        for (at, &(id, ref descriptor)) in missing.into_iter().zip(&added) {
             indexes.add_details(id, descriptor);
             ids[at] = Some(id);
         }
@@ -248,7 +252,8 @@ impl ChunkStore {
     /// Stores a page of a tree image and pins it. Pages are in no index.
     pub fn insert_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<ChunkId> {
         let allocation = self.parts.ids.lock().allocate(1)?;
-        self.add(Stream::Pages, &allocation, &[page], pins)?;
+        let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
+        self.add(Stream::Pages, &allocation, &[page], compression, pins)?;
         allocation.ids().next().ok_or(Error::Bug)
     }
 
@@ -258,32 +263,26 @@ impl ChunkStore {
         stream: Stream,
         allocation: &Allocation,
         chunks: &[&NewChunk],
+        compression: Compression,
         pins: &mut Pins,
-    ) -> Result<Vec<Descriptor>> {
-        if chunks.is_empty() {
+    ) -> Result<Vec<(ChunkId, Descriptor)>> {
+        let Some(first) = allocation.ids().next() else {
             return Ok(Vec::new());
-        }
-        pins.add(allocation.ids());
-        let numbered = || allocation.ids().zip(chunks);
-        let records: Vec<_> = numbered()
-            .map(|(id, chunk)| (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload())))
-            .collect();
-        let appended = self.writer()?.append(stream, PackId(0), &records)?;
-
-        let describe = |((id, chunk), &location): ((ChunkId, &&NewChunk), &Location)| Descriptor {
-            sketch: chunk.sketch,
-            parts: chunk.parts.clone(),
-            ..Descriptor::new(&chunk.head(id), location)
         };
-        let added: Vec<Descriptor> = numbered().zip(&appended.locations).map(describe).collect();
+        pins.add(allocation.ids());
+        let group_size = self.parts.config.group_size(SMALL_GROUP);
+        let new = NewRecords::of(first, chunks, compression, group_size)?;
+        let parts: Vec<_> = new.records.iter().map(NewRecord::parts).collect();
+        let appended = self.writer()?.append(stream, PackId(0), &parts)?;
+        let added = new.describe(&appended.locations);
         self.parts.meta.write(|txn| {
-            for (id, descriptor) in allocation.ids().zip(&added) {
+            for &(id, ref descriptor) in &added {
                 txn.replace_descriptor(id, None, Some(descriptor))?;
                 txn.adjust_dependents(&descriptor.uses, 1)?;
                 if let Some(&closest) = descriptor.bases().last() {
                     txn.change_descriptor(closest, |base| {
                         base.series.deltas += 1;
-                        base.series.bytes += u64::from(descriptor.location.len);
+                        base.series.bytes += descriptor.stored();
                         Ok(())
                     })?;
                 }
@@ -326,30 +325,27 @@ impl ChunkStore {
 
     /// Gives a data chunk a new record that needs no base. `bytes` must be the chunk's own.
     pub fn rewrite_plain(&self, id: ChunkId, bytes: &[u8]) -> Result<()> {
-        let settings = self.parts.config.get().settings;
-        let chunk = NewChunk::compress(bytes, settings.hash.of(bytes), settings.compression)?;
+        let settings = self.parts.config.settings();
+        let chunks = [&NewChunk::plain(bytes, settings.hash.of(bytes))];
+        let records = NewRecords::of(id, &chunks, settings.compression, 0)?.records;
         let sketch = Sketch::of(bytes).filter(|_| settings.delta);
-        let record = (Head::Chunk(chunk.head(id)), Payload::new(chunk.payload()));
-
-        let _rewriting = self.rewriting.lock();
+        let rewriting = self.rewriter.lock();
         let Some(old) = self.parts.reader.descriptor(id)? else {
             return Ok(());
         };
-        let appended = self
-            .writer()?
-            .append(Stream::Rewritten, old.location.at.pack, &[record])?;
+        rewriting.replace(
+            Stream::Rewritten,
+            records,
+            &Origins::from([(id, old.location)]),
+        )?;
         self.parts.meta.write(|txn| {
-            txn.change_descriptor(id, |descriptor| {
-                descriptor.kind = Kind::Plain;
-                descriptor.uses = Uses::new();
-                descriptor.location = appended.locations[0];
-                descriptor.sketch = sketch;
-                Ok(())
-            })?;
             if txn.get(&damaged_chunks().at(id.0))?.is_some() {
                 txn.delete(&damaged_chunks().at(id.0));
             }
-            txn.adjust_dependents(&old.uses, -1)
+            txn.change_descriptor(id, |descriptor| {
+                descriptor.sketch = sketch;
+                Ok(())
+            })
         })?;
         if let Some((indexes, sketch)) = self.open_indexes().zip(sketch) {
             indexes.add_sketch(id, &sketch);
@@ -357,48 +353,10 @@ impl ChunkStore {
         Ok(())
     }
 
-    /// Copies those of a pack's records that are still their chunks' to a later pack.
-    pub fn move_records(&self, records: &[(Location, Record)]) -> Result<()> {
-        for (stream, is_data) in [(Stream::Rewritten, true), (Stream::Pages, false)] {
-            let _rewriting = self.rewriting.lock();
-            let mut ids = Vec::new();
-            let mut copies = Vec::new();
-            for (location, record) in records {
-                if let Head::Chunk(head) = &record.head
-                    && head.kind.is_data() == is_data
-                    && self
-                        .parts
-                        .reader
-                        .descriptor(head.id)?
-                        .is_some_and(|found| found.location == *location)
-                {
-                    ids.push(head.id);
-                    copies.push((record.head.clone(), Payload::new(record.payload())));
-                }
-            }
-            if copies.is_empty() {
-                continue;
-            }
-            let appended = self
-                .writer()?
-                .append(stream, records[0].0.at.pack, &copies)?;
-            self.parts.meta.write(|txn| {
-                for (&id, &location) in ids.iter().zip(&appended.locations) {
-                    txn.change_descriptor(id, |descriptor| {
-                        descriptor.location = location;
-                        Ok(())
-                    })?;
-                }
-                Ok::<_, Error>(())
-            })?;
-        }
-        Ok(())
-    }
-
     /// Removes those of these descriptors that nothing refers to and that nobody has pinned.
     /// Returns the chunks that they used.
     pub fn sweep(&self, ids: &[ChunkId]) -> Result<Vec<ChunkId>> {
-        let _rewriting = self.rewriting.lock();
+        let _rewriting = self.rewriter.lock();
         self.parts.reader.note_removals();
         let swept = self.pins.remove_unpinned(ids, |ids| {
             self.parts.meta.write(|txn| {

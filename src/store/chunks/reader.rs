@@ -4,16 +4,21 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::cache::{Chunk, ChunkCache, new_cache};
+use super::cache::{CacheKey, Chunk, ChunkCache};
+use super::opened::{Opened, damaged, is_head_of, payload_of};
 use super::verified::VerifiedRuns;
 use crate::base::fingerprint::Hash;
 use crate::base::{ChunkId, Error, Result, text};
 use crate::meta::{Meta, RowsExt};
-use crate::pack::codec::{self, Codec};
-use crate::pack::record::{Head, Kind, Record};
+use crate::pack::codec::{self, Codec, Compression, Encoded};
+use crate::pack::record::{Kind, Record};
 use crate::pack::{Packs, Position};
 use crate::store::descriptor::{Descriptor, damaged_chunks, descriptors};
 use crate::store::options::Options;
+
+/// A base is plain. Only an old record of a chunk can name one that has become a delta since, and a
+/// rebuild may fall back on such a record. It may even close a circle, which this ends.
+const MOST_DEPTH: usize = 4;
 
 /// Reads, decodes and verifies chunks, and remembers those that are damaged.
 pub struct ChunkReader {
@@ -25,10 +30,6 @@ pub struct ChunkReader {
     verified: VerifiedRuns,
     /// Rises before descriptors or packs are removed.
     removals: AtomicU64,
-}
-
-fn damaged(id: ChunkId, why: impl ToString) -> Error {
-    Error::Chunk(id, why.to_string())
 }
 
 impl ChunkReader {
@@ -43,7 +44,7 @@ impl ChunkReader {
             packs,
             hash,
             is_writable: options.writable,
-            cache: new_cache(options.memory.chunk_cache())?,
+            cache: ChunkCache::new(options.memory.chunk_cache())?,
             verified: VerifiedRuns::default(),
             removals: AtomicU64::new(0),
         })
@@ -54,7 +55,7 @@ impl ChunkReader {
     }
 
     pub fn read(&self, id: ChunkId) -> Result<Arc<Chunk>> {
-        if let Some(chunk) = self.cache.get(&id).filter(|chunk| chunk.is_hashed()) {
+        if let Some(chunk) = self.cache.get(id).filter(|chunk| chunk.is_hashed()) {
             return Ok(chunk);
         }
         let result = match self.read_verified(id) {
@@ -67,20 +68,30 @@ impl ChunkReader {
         self.remembering_damage(result)
     }
 
-    /// A plain chunk, for use as a base.
+    /// A chunk for use as a base. It need not be hashed.
     pub fn read_base(&self, id: ChunkId) -> Result<Arc<Chunk>> {
-        self.cache.get_or_insert_with(&id, || {
-            self.despite_moves(|| self.load(id, &self.required_base(id)?))
-        })
+        self.despite_moves(|| self.base(id, 1))
     }
 
-    /// A chunk's payload as it is stored. Reclaiming may move it while it is read.
-    pub fn read_encoded(&self, id: ChunkId) -> Result<(Descriptor, Codec, Vec<u8>)> {
+    /// A chunk's payload as a record of its own holds it, or would hold it. Reclaiming may move the
+    /// chunk while it is read.
+    pub fn read_encoded(
+        &self,
+        id: ChunkId,
+        compression: Compression,
+    ) -> Result<(Descriptor, Encoded)> {
         self.remembering_damage(self.despite_moves(|| {
             let descriptor = self.required(id)?;
             self.refuse_known_damage(id)?;
-            let (codec, record) = self.record(id, &descriptor)?;
-            Ok((descriptor, codec, record.payload().to_vec()))
+            let (codec, payload) = self.payload(id, &descriptor)?;
+            let encoded = match descriptor.share {
+                Some(_) => codec::alone(codec, &payload, compression)?,
+                None => Encoded {
+                    codec,
+                    bytes: payload.to_vec(),
+                },
+            };
+            Ok((descriptor, encoded))
         }))
     }
 
@@ -91,7 +102,7 @@ impl ChunkReader {
             let descriptor = self.required(id)?;
             self.check_record(id, &descriptor)?;
             for &base in descriptor.bases() {
-                self.check_record(base, &self.required_base(base)?)?;
+                self.check_record(base, &self.required(base)?)?;
             }
             Ok(())
         }))
@@ -101,7 +112,10 @@ impl ChunkReader {
     /// reclaimed passes.
     pub fn check_data(&self, id: ChunkId) -> Result<()> {
         self.remembering_damage(self.despite_moves(|| match self.descriptor(id)? {
-            Some(descriptor) => self.verify(id, &descriptor, &*self.load(id, &descriptor)?),
+            Some(descriptor) => {
+                let opened = Opened::of(id, self.record(id, &descriptor)?)?;
+                self.check_opened(id, &descriptor, &opened)
+            }
             None => Ok(()),
         }))?;
         if self.is_writable && self.is_known_damaged(id)? {
@@ -110,22 +124,35 @@ impl ChunkReader {
         Ok(())
     }
 
-    /// Decodes and hashes a record that the caller has read from the place in `descriptor`. The
-    /// chunk may have moved since, so a failure is only a reason for [`Self::check_data`].
+    /// Decodes and hashes these chunks of a record that the caller has read, and returns those that
+    /// fail. They may have moved since, so that is only a reason for [`Self::check_data`].
     pub fn check_scanned(
         &self,
-        id: ChunkId,
-        descriptor: &Descriptor,
         record: Record,
-    ) -> Result<()> {
-        let codec = match &record.head {
-            Head::Chunk(head) if head.fingerprint == descriptor.fingerprint => head.codec,
-            _ => return Err(damaged(id, "another record is there")),
+        chunks: &[(ChunkId, Descriptor)],
+    ) -> Result<Vec<ChunkId>> {
+        let Ok(opened) = Opened::of(ChunkId(0), record) else {
+            return Ok(chunks.iter().map(|(id, _)| *id).collect());
         };
+        let mut failed = Vec::new();
+        for (id, descriptor) in chunks {
+            match self.check_opened(*id, descriptor, &opened) {
+                Ok(()) => {}
+                Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => {
+                    failed.push(*id)
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(failed)
+    }
+
+    fn check_opened(&self, id: ChunkId, descriptor: &Descriptor, opened: &Opened) -> Result<()> {
+        let (codec, payload) = opened.payload(id, descriptor)?;
         self.verify(
             id,
             descriptor,
-            &*self.decode(id, descriptor, codec, record)?,
+            &*self.decode(id, descriptor, codec, payload, 0)?,
         )
     }
 
@@ -155,11 +182,11 @@ impl ChunkReader {
     }
 
     pub(super) fn evict(&self, id: ChunkId) {
-        self.cache.remove(&id);
+        self.cache.remove(CacheKey::Chunk(id));
     }
 
     pub(super) fn set_cache_size(&self, bytes: usize) {
-        self.cache.set_capacity(bytes as u64);
+        self.cache.set_capacity(bytes);
     }
 
     fn is_known_damaged(&self, id: ChunkId) -> Result<bool> {
@@ -197,6 +224,7 @@ impl ChunkReader {
         for id in self.required(id)?.uses.into_iter().chain([id]) {
             let location = self.required(id)?.location;
             self.evict(id);
+            self.cache.remove(CacheKey::Group(location.at));
             if let Ok(file) = self.packs.file(location.at.pack) {
                 file.forget_cached(location.at.offset, location.len.into());
             }
@@ -207,9 +235,7 @@ impl ChunkReader {
     fn read_verified(&self, id: ChunkId) -> Result<Arc<Chunk>> {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            let chunk = self
-                .cache
-                .get_or_insert_with(&id, || self.load(id, &descriptor))?;
+            let chunk = self.cached(id, &descriptor, 0)?;
             self.verify(id, &descriptor, &chunk)?;
             Ok(chunk)
         })
@@ -232,11 +258,6 @@ impl ChunkReader {
             .ok_or_else(|| damaged(id, "it has no descriptor"))
     }
 
-    fn required_base(&self, id: ChunkId) -> Result<Descriptor> {
-        let base = Some(self.required(id)?).filter(|base| base.kind == Kind::Plain);
-        base.ok_or_else(|| damaged(id, "it is used as a base, and is not plain"))
-    }
-
     fn check_record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<()> {
         self.refuse_known_damage(id)?;
         let location = descriptor.location;
@@ -249,17 +270,20 @@ impl ChunkReader {
         Ok(())
     }
 
-    fn record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<(Codec, Record)> {
+    fn record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Record> {
         let at = descriptor.location.at;
         let record = self.packs.read(descriptor.location);
         let record = record.map_err(|error| self.failed_read(id, at, error))?;
         let record = record.ok_or_else(|| self.damaged_record(id, at, "wrong checksum"))?;
-        match &record.head {
-            Head::Chunk(head) if head.id == id && head.fingerprint == descriptor.fingerprint => {
-                Ok((head.codec, record))
-            }
-            _ => Err(self.damaged_record(id, at, "another record is there")),
+        if !record
+            .head
+            .chunks()
+            .iter()
+            .any(|head| is_head_of(head, id, descriptor))
+        {
+            return Err(self.damaged_record(id, at, "another record is there"));
         }
+        Ok(record)
     }
 
     fn damaged_record(&self, id: ChunkId, at: Position, why: &str) -> Error {
@@ -282,9 +306,44 @@ impl ChunkReader {
         }
     }
 
-    fn load(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Arc<Chunk>> {
-        let (codec, record) = self.record(id, descriptor)?;
-        self.decode(id, descriptor, codec, record)
+    /// `depth` is the number of deltas that are being decoded through it.
+    fn base(&self, id: ChunkId, depth: usize) -> Result<Arc<Chunk>> {
+        if let Some(chunk) = self.cache.get(id) {
+            return Ok(chunk);
+        }
+        let descriptor = self.required(id)?;
+        match (descriptor.kind, depth) {
+            (Kind::Plain, 1) => self.cached(id, &descriptor, depth),
+            // Waiting for another thread's load could close a circle here.
+            (Kind::Plain | Kind::Delta, ..=MOST_DEPTH) => self.load(id, &descriptor, depth),
+            _ => Err(damaged(id, "it is used as a base, and is not plain")),
+        }
+    }
+
+    fn cached(&self, id: ChunkId, descriptor: &Descriptor, depth: usize) -> Result<Arc<Chunk>> {
+        let load = || self.load(id, descriptor, depth);
+        if descriptor.share.is_some() && descriptor.kind == Kind::Plain {
+            load()
+        } else {
+            self.cache.chunk(id, load)
+        }
+    }
+
+    fn load(&self, id: ChunkId, descriptor: &Descriptor, depth: usize) -> Result<Arc<Chunk>> {
+        let (codec, payload) = self.payload(id, descriptor)?;
+        self.decode(id, descriptor, codec, payload, depth)
+    }
+
+    fn payload(&self, id: ChunkId, descriptor: &Descriptor) -> Result<(Codec, Arc<Chunk>)> {
+        let open = || Opened::of(id, self.record(id, descriptor)?);
+        if descriptor.share.is_none() {
+            return open()?.payload(id, descriptor);
+        }
+        let group = self.cache.group(descriptor.location.at, || match open()? {
+            Opened::Group(group) => Ok(group),
+            Opened::Single(..) => Err(damaged(id, "another record is there")),
+        })?;
+        payload_of(group.member(id), id, descriptor)
     }
 
     fn decode(
@@ -292,21 +351,21 @@ impl ChunkReader {
         id: ChunkId,
         descriptor: &Descriptor,
         codec: Codec,
-        record: Record,
+        payload: Arc<Chunk>,
+        depth: usize,
     ) -> Result<Arc<Chunk>> {
         if codec == Codec::Raw {
-            let (buffer, start) = record.into_payload();
-            return Ok(Arc::new(Chunk::within(buffer, start)));
+            return Ok(payload);
         }
-        let bases = descriptor.bases().iter().map(|&base| self.read_base(base));
+        let bases = descriptor
+            .bases()
+            .iter()
+            .map(|&base| self.base(base, depth + 1));
         let bases = bases.collect::<Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
-        let bytes = codec::decode(codec, record.payload(), &bases, descriptor.size as usize);
-        Ok(Arc::new(
-            bytes
-                .ok_or_else(|| damaged(id, "it does not decode"))?
-                .into(),
-        ))
+        let bytes = codec::decode(codec, &payload, &bases, descriptor.size as usize);
+        let bytes = bytes.ok_or_else(|| damaged(id, "it does not decode"))?;
+        Ok(Arc::new(bytes.into()))
     }
 
     /// If the bytes are wrong because those of a base are, the error names that base.
@@ -316,8 +375,12 @@ impl ChunkReader {
             return Ok(());
         }
         self.evict(id);
+        self.cache.remove(CacheKey::Group(descriptor.location.at));
         for &base in descriptor.bases() {
-            self.verify(base, &self.required_base(base)?, &*self.read_base(base)?)?;
+            let descriptor = self.required(base)?;
+            if descriptor.kind == Kind::Plain {
+                self.verify(base, &descriptor, &*self.read_base(base)?)?;
+            }
         }
         Err(damaged(id, "its bytes do not match its fingerprint"))
     }

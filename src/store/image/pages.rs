@@ -6,7 +6,6 @@ use serde_bytes::ByteBuf;
 use crate::base::fingerprint::Hash;
 use crate::base::{ChunkId, Error, Result};
 use crate::meta::{Key, List, State, decode, encode};
-use crate::pack::codec::Compression;
 use crate::pack::record::{Kind, Uses};
 use crate::store::chunks::{ChunkReader, ChunkStore, NewChunk, Pins};
 
@@ -120,8 +119,7 @@ impl<'a> PageWriter<'a> {
     }
 
     pub(super) fn page(&mut self, bytes: &[u8], kind: Kind, uses: Uses) -> Result<ChunkId> {
-        let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
-        let page = NewChunk::compress(bytes, self.hash.of(bytes), compression)?;
+        let page = NewChunk::plain(bytes, self.hash.of(bytes));
         self.chunks
             .insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
     }

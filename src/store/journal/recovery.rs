@@ -252,12 +252,15 @@ fn upgrade(
         log.end.pack.next(),
     )?;
     log::create(&*backend.disk)?;
-    config.update(|config| config.has_log = true)?;
+    config.update(|config| {
+        config.has_log = true;
+        config.has_groups = true;
+    })?;
     backend.disk.sync_dir("")?;
 
     if !all.is_empty() {
         tracing::warn!(
-            "the store now has the feature \"log\", so older versions of dedupfs cannot open it"
+            "the store now has the features \"log\" and \"groups\", so older versions of dedupfs cannot open it"
         );
     }
     for pack in all {

@@ -127,10 +127,7 @@ pub fn filled() -> (SimulatedDisk, Tree) {
 }
 
 pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    fs.files
-        .read(ino, 0, usize::MAX, &mut bytes)
-        .map(|()| bytes)
+    Ok(fs.files.read(ino, 0, usize::MAX)?.to_vec())
 }
 
 /// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.

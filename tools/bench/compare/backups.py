@@ -3,16 +3,17 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from .shell import run
+from .shell import ROOT, need_packages, run
 
 Step = Callable[[Path, Path], object]
 
 
 @dataclass
 class Tool:
-    package: str
+    install: Callable[[], object]
     init: Callable[[Path], object]
     # Each takes the store, and the file or directory that goes in or should come out.
     save: Step
@@ -31,7 +32,7 @@ def borg(*flags: str) -> Tool:
         run("borg", "create", "-C", "zstd,3", *flags, archive, path.name, cwd=path.parent)
 
     return Tool(
-        "borgbackup",
+        partial(need_packages, "borgbackup"),
         lambda store: run("borg", "init", "-e", "none", store),
         save,
         lambda store, path: run("borg", "extract", f"{store}::{path.name}", cwd=path.parent),
@@ -45,7 +46,38 @@ def restic() -> Tool:
     def restore(store: Path, path: Path) -> None:
         run("restic", "-r", store, "restore", "--tag", path.name, "latest", "-t", path.parent)
 
-    return Tool("restic", lambda store: run("restic", "-r", store, "init"), save, restore)
+    install = partial(need_packages, "restic")
+    return Tool(install, lambda store: run("restic", "-r", store, "init"), save, restore)
+
+
+def bupstash() -> Tool:
+    """It always encrypts."""
+    home = ROOT / "target/bupstash"
+    program = home / "bin/bupstash"
+
+    def install() -> None:
+        if not program.exists():
+            need_packages("libsodium-dev", "pkg-config")
+            run("cargo", "install", "--locked", "--root", home, "bupstash@0.12.0")
+
+    def access(store: Path) -> tuple[str | Path, ...]:
+        return ("-r", store, "-k", store.with_name("key"))
+
+    def init(store: Path) -> None:
+        run(program, "new-key", "-o", store.with_name("key"))
+        run(program, "init", "-r", store)
+
+    def save(store: Path, path: Path) -> None:
+        # As a stream, so that it comes back as one.
+        put = (program, "put", *access(store), "--no-send-log", f"name={path.name}", "-")
+        run("sh", "-c", '"$@" <"$0"', path, *put)
+
+    def restore(store: Path, path: Path) -> None:
+        cache = ("--query-cache", store.with_name("queries"))
+        get = (program, "get", *access(store), *cache, f"name={path.name}")
+        run("sh", "-c", '"$@" >"$0"', path, *get)
+
+    return Tool(install, init, save, restore)
 
 
 def casync() -> Tool:
@@ -53,7 +85,7 @@ def casync() -> Tool:
         return store / (path.name + (".caidx" if path.is_dir() else ".caibx"))
 
     return Tool(
-        "casync",
+        partial(need_packages, "casync"),
         Path.mkdir,
         lambda store, path: run("casync", "make", "--compression=zstd", index(store, path), path),
         lambda store, path: run("casync", "extract", next(store.glob(f"{path.name}.ca?*x")), path),
@@ -64,5 +96,6 @@ TOOLS = {
     "borg": borg(),
     "borg-16K": borg("--chunker-params", "buzhash,12,18,14,4095"),
     "restic": restic(),
+    "bupstash": bupstash(),
     "casync": casync(),
 }

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +50,7 @@ def large_files(system: System, sources: list[Path]) -> Figures:
 
 
 def backed_up(tool: Tool, directory: Path, sources: list[Path]) -> Figures:
-    need_packages(tool.package)
+    tool.install()
     confine(directory)
     store, out = directory / "store", directory / "out"
     size = min(read_all(*sources), disk_usage(*sources))
@@ -86,6 +88,62 @@ def small_files(system: System, tars: list[Path]) -> Figures:
     run("tar", "--compare", "-f", tars[-1], "-C", system.top)
     delete = measure(lambda: run("rm", "-r", system.top / "usr"), system.unmount)
     return figures | {"delete, s": delete.seconds}
+
+
+def synchronized(system: System, tars: list[Path]) -> Figures:
+    """One tree of small files, copied with rsync."""
+    need_packages("rsync")
+    tree = system.directory / "tree"
+    tree.mkdir()
+    run("tar", "-xf", tars[0], "-C", tree)
+    run("sync", "--file-system", tree)
+    system.mount()
+    cost = measure(lambda: run("rsync", "-a", tree, system.top), system.unmount)
+    return {"rsync -a, s": cost.seconds, "rsync -a, CPU s": cost.cpu_seconds}
+
+
+def small_writes(system: System, sources: list[Path]) -> Figures:
+    """The first 400 MiB of a source tar, written a little at a time."""
+    figures, size = {}, 400 << 20
+    for number, block in enumerate(("4K", "10K")):
+        # Each starts in another part, so that the second finds no duplicates.
+        part = (f"skip={number * size}", f"count={size}", "iflag=skip_bytes,count_bytes")
+        copy = partial(run, "dd", f"if={sources[0]}", f"bs={block}", *part)
+        copy("of=/dev/null")
+        system.mount()
+        cost = measure(partial(copy, f"of={system.top / block}"), system.unmount)
+        figures |= speed(f"writes of {block}", size, cost)
+    return figures
+
+
+def four_writers(system: System, sources: list[Path]) -> Figures:
+    """The four quarters of a source tar, written one after the other and then all at once."""
+    size = read_all(sources[0])
+
+    def write(quarter: int) -> None:
+        part = (f"skip={quarter * size // 4}", f"count={size // 4}", "iflag=skip_bytes,count_bytes")
+        run("dd", f"if={sources[0]}", f"of={system.top / str(quarter)}", "bs=128K", *part)
+
+    def write_all(writers: int) -> None:
+        with ThreadPoolExecutor(writers) as pool:
+            list(pool.map(write, range(4)))
+
+    figures = {}
+    for name, writers in (("one writer", 1), ("four writers", 4)):
+        shutil.rmtree(system.store)
+        system.mount()
+        figures |= speed(name, size, measure(partial(write_all, writers), system.unmount))
+    return figures
+
+
+def cold_random_reads(system: System, sources: list[Path]) -> Figures:
+    """4 KiB at a time for 3 s, in a source tar that is far larger than any cache of the mount."""
+    system.mount()
+    run("cp", sources[0], system.top / "file")
+    system.unmount()
+    mount_cold(system)
+    job = fio(system.top / "file", "--runtime=3", "--rw=randread")
+    return {"random reads/s": job["read"]["iops"]}
 
 
 def fio(path: Path, *options: str) -> Any:
