@@ -12,6 +12,7 @@ mod mount {
     mod fsck;
     mod locking;
     mod model;
+    mod optimize;
     mod reclaim;
     mod savings;
     mod splits;

@@ -84,8 +84,8 @@ pub fn tune_allocator() {
             libc::M_ARENA_MAX,
             std::thread::available_parallelism().map_or(1, |cores| cores.get() / 4 + 1) as i32,
         );
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
     }
 }
 

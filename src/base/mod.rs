@@ -5,6 +5,7 @@ mod error;
 pub mod fingerprint;
 mod id;
 pub mod memory;
+pub mod parallel;
 mod pool;
 pub mod progress;
 pub mod sort;

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 /// A name of any bytes as text that is safe on a terminal. Control characters and bytes that are
 /// not UTF-8 become `\xNN`, and a backslash is doubled, so different names stay different.
@@ -60,6 +61,55 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         .map_err(|_| wrong())
 }
 
+const TIME_UNITS: [(char, u64); 6] = [
+    ('y', 365 * 86_400),
+    ('w', 7 * 86_400),
+    ('d', 86_400),
+    ('h', 3600),
+    ('m', 60),
+    ('s', 1),
+];
+
+/// Reads `90`, `30s`, `10m`, `12h`, `14d`, `2w`, `1y` or `1h30m`. A bare number is seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let text: String = text.split_whitespace().collect();
+    // To some programs `M` is a month.
+    let text = if text.contains('M') {
+        String::new()
+    } else {
+        text.to_ascii_lowercase()
+    };
+    let part = |part: &str| {
+        let (unit, length) = TIME_UNITS
+            .into_iter()
+            .find(|(unit, _)| part.ends_with(*unit))?;
+        part.strip_suffix(unit)?
+            .parse::<u64>()
+            .ok()?
+            .checked_mul(length)
+    };
+    let mut parts = text.split_inclusive(char::is_alphabetic);
+    let seconds = text
+        .parse()
+        .ok()
+        .or_else(|| parts.try_fold(0u64, |sum, next| sum.checked_add(part(next)?)));
+    match seconds {
+        Some(seconds @ ..=0xffff_ffff) if !text.is_empty() => Ok(Duration::from_secs(seconds)),
+        _ => Err("write a duration such as 90, 30s, 10m, 12h, 14d or 1h30m".into()),
+    }
+}
+
+/// A duration as it would be typed.
+pub fn duration(seconds: u64) -> String {
+    let divides = |(_, length): &(char, u64)| seconds > 0 && seconds.is_multiple_of(*length);
+    let (unit, length) = TIME_UNITS
+        .into_iter()
+        .skip(2)
+        .find(divides)
+        .unwrap_or(('s', 1));
+    format!("{}{unit}", seconds / length)
+}
+
 /// A size for a report, in powers of 1024 like the sizes that users type.
 pub fn size(bytes: u64) -> String {
     indicatif::BinaryBytes(bytes).to_string()
@@ -95,6 +145,40 @@ pub fn cause(error: &std::io::Error) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn durations_are_read_as_people_write_them() {
+        for (text, seconds) in [
+            ("90", 90),
+            ("30s", 30),
+            ("1h30m", 5400),
+            (" 14 D", 1_209_600),
+            ("0", 0),
+        ] {
+            assert_eq!(
+                parse_duration(text),
+                Ok(Duration::from_secs(seconds)),
+                "{text}"
+            );
+        }
+        for text in [
+            "",
+            "h",
+            "1h30",
+            "-1s",
+            "1.5h",
+            "3M",
+            "10x",
+            "99999999999999999999d",
+            "٣s",
+        ] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+        assert_eq!(
+            [0, 90, 7200, 30 * 86_400].map(duration),
+            ["0s", "90s", "2h", "30d"]
+        );
+    }
 
     #[test]
     fn sizes_are_read_as_people_type_them() {

@@ -82,14 +82,20 @@ impl Damage {
         Ok(())
     }
 
-    /// Adds the chunks that short packs lack, and the deltas against damaged chunks. A base is
-    /// always older than its deltas, so one scan finds them all.
+    /// Adds the chunks that short packs lack, and then the deltas against damaged chunks.
     fn spread(&mut self, rows: &dyn Rows) -> Result<()> {
+        if !self.short_packs.is_empty() {
+            rows.scan(&descriptors(), ALL, |id, chunk| {
+                let end = chunk.location.end();
+                let size = self.short_packs.get(&end.pack);
+                if chunk.count > 0 && size.is_some_and(|&size| size < end.offset) {
+                    self.chunks.insert(ChunkId(id));
+                }
+                Ok(true)
+            })?;
+        }
         rows.scan(&descriptors(), ALL, |id, chunk| {
-            let end = chunk.location.end();
-            let size = self.short_packs.get(&end.pack);
-            let is_cut_off = chunk.count > 0 && size.is_some_and(|&size| size < end.offset);
-            if is_cut_off || chunk.bases().iter().any(|base| self.chunks.contains(base)) {
+            if chunk.bases().iter().any(|base| self.chunks.contains(base)) {
                 self.chunks.insert(ChunkId(id));
             }
             Ok(true)

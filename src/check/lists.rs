@@ -7,8 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::checker::Checker;
 use crate::base::ChunkId;
 use crate::base::sort::Sorter;
-use crate::meta::{ALL, Key, RawKey, Rows, RowsExt, Table, take_number};
-use crate::pack::catalog::{open_packs, quarantined_packs, small_packs, sparse_packs};
+use crate::fs::extents::upkeep::{dead_parts, dead_parts_total};
+use crate::meta::{ALL, Key, RawKey, Rows, RowsExt, Table, decode, take_number};
+use crate::pack::PackId;
+use crate::pack::catalog::{live_in, open_packs, quarantined_packs, small_packs, sparse_packs};
+use crate::pack::optimized::{Optimization, marks, optimization, randomly_read_packs};
 use crate::store::Result;
 use crate::store::descriptor::{
     Descriptor, base_only_chunks, damaged_chunks, deltas_near, dependents, descriptors,
@@ -140,10 +143,16 @@ impl Lists {
 /// These lists hold work to do and things seen, which follow from no other row.
 fn check_free_lists(checker: &mut Checker) -> Result<()> {
     let rows = checker.rows.clone();
-    for list in [base_only_chunks(), quarantined_packs()] {
+    for list in [
+        base_only_chunks(),
+        quarantined_packs(),
+        randomly_read_packs(),
+    ] {
         // Any number may be here, so reading the keys is all that checks them.
         rows.scan(&list, ALL, |_, ()| Ok(true))?;
     }
+    check_dead_parts(checker)?;
+    check_optimized_bytes(checker)?;
     rows.scan(&damaged_chunks(), ALL, |id, ()| {
         if rows.get(&descriptors().at(id))?.is_none() {
             let what = format!("chunk {id} is listed as damaged and has no descriptor");
@@ -151,6 +160,40 @@ fn check_free_lists(checker: &mut Checker) -> Result<()> {
         }
         Ok(true)
     })
+}
+
+fn check_dead_parts(checker: &mut Checker) -> Result<()> {
+    let mut total = 0u64;
+    checker.rows.scan_all(&dead_parts(), |_, bytes| {
+        total = total.saturating_add(decode(bytes)?);
+        Ok(true)
+    })?;
+    if checker.rows.get(&dead_parts_total())?.unwrap_or(0) != total {
+        let what = "the total of the dead parts of chunks is wrong";
+        checker.wrong_row(what.into(), &dead_parts_total(), Some(&total))?;
+    }
+    Ok(())
+}
+
+fn check_optimized_bytes(checker: &mut Checker) -> Result<()> {
+    let rows = checker.rows.clone();
+    let state = rows.get(&optimization())?.unwrap_or_default();
+    let mut bytes = 0u64;
+    rows.scan(&marks(), ALL, |pack, mark| {
+        if mark.epoch == state.epoch {
+            bytes = bytes.saturating_add(live_in(&rows, PackId(pack))?);
+        }
+        Ok(true)
+    })?;
+    if bytes != state.bytes {
+        let what = "the total of optimized bytes is wrong";
+        checker.wrong_row(
+            what.into(),
+            &optimization(),
+            Some(&Optimization { bytes, ..state }),
+        )?;
+    }
+    Ok(())
 }
 
 fn add_row(checker: &Checker, key: &Key<()>) -> Result<()> {

@@ -7,8 +7,8 @@ use anyhow::Result;
 use clap::Parser;
 
 use super::commands::{
-    chunks, devices, du, estimate, fsck, gc, init, mount, serve, snapshot, splits, stats, transfer,
-    unmount,
+    chunks, config, devices, du, estimate, fsck, gc, init, mount, optimize, serve, snapshot,
+    splits, stats, transfer, unmount,
 };
 
 /// A deduplicating file system: use it like any directory, and store each piece of data once
@@ -34,6 +34,8 @@ pub enum Command {
     Stats(stats::Stats),
     Fsck(fsck::Fsck),
     Gc(gc::Gc),
+    Optimize(optimize::Optimize),
+    Config(config::Config),
     Du(du::Du),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
@@ -67,6 +69,8 @@ impl Command {
             Command::Init(init) => init.run(),
             Command::Stats(stats) => stats.run(),
             Command::Gc(gc) => gc.run(),
+            Command::Optimize(optimize) => optimize.run(),
+            Command::Config(config) => config.run(),
             Command::Push(push) => push.run(),
             Command::Pull(pull) => pull.run(),
             Command::Serve(serve) => serve.run(),

@@ -10,6 +10,7 @@ const FLAGS: &[&str] = &[
     "memory",
     "device",
     "index",
+    "optimize",
     "chunker",
     "chunk-size",
     "hash",

@@ -22,6 +22,7 @@ pub struct MountChoices {
     pub memory: Memory,
     pub index: IndexKind,
     pub device: Device,
+    pub optimizes_when_idle: bool,
     pub sharing: Option<Sharing>,
 }
 
@@ -40,6 +41,7 @@ pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Vol
     let options = Options {
         index: choices.index,
         device: choices.device,
+        optimizes_when_idle: choices.optimizes_when_idle,
         ..Options::new(choices.access != Access::Read, choices.memory)
     };
     Ok(Arc::new(Volume::on(attached, options, cores())?))

@@ -106,6 +106,14 @@ impl SettingsFlags {
             .zip(describe(asked))
             .find(|(has, asked)| has != asked)
         {
+            Some((has, asked)) if asked.contains("compression") || asked.contains("delta") => {
+                Err(about(
+                    store,
+                    format_args!(
+                        "it was made with {has}; leave out {asked}, or change that with `dedupfs config`"
+                    ),
+                ))
+            }
             Some((has, asked)) => Err(about(
                 store,
                 format_args!(

@@ -1,6 +1,7 @@
 //! What a command and a mount say to each other: lines of JSON.
 
 use std::io::{self, BufRead, Read, Write};
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,7 @@ use crate::base::progress::Progress;
 use crate::check;
 use crate::fs::{self, Ino, snapshot};
 use crate::jobs::Effort;
-use crate::store;
+use crate::store::{self, Setting};
 use crate::volume::Volume;
 
 /// Only a list of damage can come near this.
@@ -45,6 +46,12 @@ pub enum Request {
     CreateSnapshot(Vec<u8>),
     DeleteSnapshots(Vec<Vec<u8>>),
     RestoreSnapshot(Vec<u8>),
+    Optimize {
+        level: Option<i32>,
+        max_duration: Option<Duration>,
+    },
+    /// With no changes, it only asks for the settings.
+    Configure(Vec<Setting>),
 }
 
 /// What a mount sends back: any amount of progress, and then how the request ended.
@@ -65,10 +72,12 @@ pub enum Reply {
 impl Request {
     pub fn changes_the_store(&self) -> bool {
         use Request::*;
-        matches!(
-            self,
-            Collect | CollectAll | CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_)
-        )
+        match self {
+            Collect | CollectAll | Optimize { .. } => true,
+            CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_) => true,
+            Configure(changes) => !changes.is_empty(),
+            _ => false,
+        }
     }
 
     /// The same for a mount and for a store that the command has opened itself.
@@ -84,6 +93,13 @@ impl Request {
             Request::Collect => serde_json::to_value(volume.collect(Effort::Thorough, progress)?),
             Request::CollectAll => {
                 serde_json::to_value(volume.collect(Effort::Exhaustive, progress)?)
+            }
+            Request::Optimize {
+                level,
+                max_duration,
+            } => serde_json::to_value(volume.optimize(*level, *max_duration, progress)?),
+            Request::Configure(changes) => {
+                serde_json::to_value(volume.configure(changes)?.to_text()?)
             }
             Request::ListSnapshots => {
                 serde_json::to_value(snapshot::all(&volume.store.meta.read())?)

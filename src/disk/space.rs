@@ -104,6 +104,15 @@ impl Space {
         }
     }
 
+    /// For work that frees space only after it has taken some. It may use a half of the reserve.
+    pub fn require_for_upkeep(&self, bytes: u64) -> Result<()> {
+        if self.free_with_reserve()? > self.reserve / 2 + bytes.min(self.reserve / 4) {
+            Ok(())
+        } else {
+            Err(Error::NoSpace)
+        }
+    }
+
     /// False if there was none.
     fn release_reserve_file(&self) -> io::Result<bool> {
         Ok(if_present(self.disk.remove(RESERVE_FILE))?.is_some())

@@ -1,6 +1,7 @@
 //! What files would take in a store. They go through the real pipeline, onto a session that only
 //! counts; the metadata is reckoned from the sizes of its rows.
 
+mod optimized;
 mod session;
 
 use std::fs::File;
@@ -14,9 +15,9 @@ use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::base::cores;
 use crate::base::memory::Memory;
 use crate::base::progress::Progress;
+use crate::base::{ChunkId, cores};
 use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline};
 use crate::meta::encode;
 use crate::store::{Error, Result, Settings};
@@ -35,6 +36,8 @@ pub struct Estimate {
     pub logical_bytes: u64,
     pub unique_bytes: u64,
     pub stored_bytes: u64,
+    /// The same after `optimize`.
+    pub optimized_bytes: u64,
 }
 
 /// A batch, and where in which file it starts.
@@ -102,12 +105,17 @@ pub fn estimate(
         feed(&mut feeding);
         feeding.estimate
     });
-    for descriptor in ledger.into_descriptors() {
+    failure.into_inner().map_or(Ok(()), Err)?;
+    let mut records = 0;
+    for descriptor in (1..=ledger.count()).filter_map(|id| ledger.descriptor(ChunkId(id))) {
         estimate.unique_bytes += u64::from(descriptor.size);
-        estimate.stored_bytes +=
-            descriptor.stored() + encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
+        estimate.stored_bytes += encode(&descriptor).len() as u64 + PER_DESCRIPTOR;
+        records += descriptor.stored();
     }
-    failure.into_inner().map_or(Ok(estimate), Err)
+    estimate.optimized_bytes =
+        estimate.stored_bytes + optimized::stored_bytes(&ledger, settings, progress)?;
+    estimate.stored_bytes += records;
+    Ok(estimate)
 }
 
 impl Feed<'_> {

@@ -14,13 +14,11 @@ use crate::base::fingerprint::Fingerprint;
 use crate::base::memory::Memory;
 use crate::index::{SimilarIndex, Sketch};
 use crate::ingest::{Batch, ChunkSession};
-use crate::meta::encode;
 use crate::pack::group::{NewRecord, SMALL_GROUP};
-use crate::pack::record::FRAME;
 use crate::pack::{Location, PackId};
 use crate::store::chunks::NewRecords;
 use crate::store::descriptor::Descriptor;
-use crate::store::{Chunk, Kind, NewChunk, Result, Settings};
+use crate::store::{Chunk, Kind, NewChunk, Result, Settings, Uses};
 
 /// The chunks that a store would have by now, and its indexes of them.
 pub struct Ledger {
@@ -50,12 +48,35 @@ impl Ledger {
         }
     }
 
-    pub fn into_descriptors(self) -> impl Iterator<Item = Descriptor> {
+    pub fn count(&self) -> u64 {
+        self.chunks.lock().all.len() as u64
+    }
+
+    pub fn descriptor(&self, id: ChunkId) -> Option<Descriptor> {
         self.chunks
-            .into_inner()
-            .all
-            .into_iter()
-            .map(|(descriptor, ..)| descriptor)
+            .lock()
+            .get(id)
+            .map(|(descriptor, ..)| descriptor.clone())
+    }
+
+    /// Has a chunk be a delta of `stored` bytes, unless it is a base or one of its bases is a delta.
+    pub fn rebase(&self, id: ChunkId, uses: &Uses, stored: usize) -> bool {
+        let mut chunks = self.chunks.lock();
+        let are_plain = uses.iter().all(|&base| {
+            chunks
+                .get(base)
+                .is_some_and(|(it, ..)| it.kind == Kind::Plain)
+        });
+        let Some((descriptor, ..)) = chunks
+            .get(id)
+            .filter(|(it, ..)| are_plain && it.dependents == 0)
+        else {
+            return false;
+        };
+        descriptor.kind = Kind::Delta;
+        descriptor.share = Some(stored as u32);
+        chunks.add_dependent(uses);
+        true
     }
 }
 
@@ -69,6 +90,14 @@ pub struct CountingSession<'a> {
 }
 
 impl Chunks {
+    fn add_dependent(&mut self, bases: &[ChunkId]) {
+        for &base in bases {
+            if let Some((base, ..)) = self.get(base) {
+                base.dependents += 1;
+            }
+        }
+    }
+
     fn get(&mut self, id: ChunkId) -> Option<&mut (Descriptor, Arc<Path>, u64)> {
         self.all.get_mut(id.0.checked_sub(1)? as usize)
     }
@@ -96,8 +125,13 @@ impl ChunkSession for CountingSession<'_> {
             .collect())
     }
 
-    fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
-        Ok(self.ledger.similar.candidates(sketch).collect())
+    fn similar(&self, sketch: &Sketch, itself: Option<ChunkId>) -> Result<Vec<ChunkId>> {
+        Ok(self
+            .ledger
+            .similar
+            .candidates(sketch)
+            .filter(|&id| Some(id) != itself)
+            .collect())
     }
 
     fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>> {
@@ -110,12 +144,7 @@ impl ChunkSession for CountingSession<'_> {
     }
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
-        Ok(self
-            .ledger
-            .chunks
-            .lock()
-            .get(id)
-            .map(|(descriptor, ..)| descriptor.clone()))
+        Ok(self.ledger.descriptor(id))
     }
 
     fn read_sound(&mut self, id: ChunkId, _: Kind) -> Result<Option<Arc<Chunk>>> {
@@ -155,6 +184,7 @@ impl ChunkSession for CountingSession<'_> {
                 closest.series.deltas += 1;
                 closest.series.bytes += descriptor.stored();
             }
+            chunks.add_dependent(&new.uses);
             if let Some(sketch) = &new.sketch {
                 self.ledger.similar.insert(sketch, id);
             }
@@ -179,6 +209,6 @@ impl ChunkSession for CountingSession<'_> {
 fn location_of(record: &NewRecord) -> Location {
     Location {
         at: PackId(1).start(),
-        len: (FRAME + encode(&record.head).len() + record.payload.len()) as u32,
+        len: record.len() as u32,
     }
 }

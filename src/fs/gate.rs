@@ -1,14 +1,14 @@
 //! Admits changes to the file system, and holds them back while it must stand still.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam::atomic::AtomicCell;
 use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::error::{Result, require};
+use super::error::{Error, Result, require};
 use super::inode::Ino;
 use crate::meta::Txn;
 use crate::store::{self, Store};
@@ -18,6 +18,12 @@ use crate::store::{self, Store};
 pub enum Need {
     Nothing,
     Space,
+}
+
+/// Gives dead space back to the disk, for a user who would be refused otherwise.
+pub trait Reclaim: Send + Sync {
+    /// Returns once users have more than `bytes` to fill, or no more is to be had.
+    fn make_space(&self, bytes: u64);
 }
 
 /// Every change of the live tree passes through here.
@@ -33,6 +39,7 @@ pub struct Gate {
     /// Inodes with no name that the kernel may still ask about.
     pub(super) lingering: Mutex<HashSet<Ino>>,
     user_changes: AtomicU64,
+    reclaimer: OnceLock<Weak<dyn Reclaim>>,
 }
 
 /// A change is under way while this exists.
@@ -54,6 +61,7 @@ impl Gate {
             replaced_below: AtomicCell::default(),
             lingering: Mutex::default(),
             user_changes: AtomicU64::new(0),
+            reclaimer: OnceLock::new(),
         }
     }
 
@@ -79,7 +87,12 @@ impl Gate {
     /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
     pub(super) fn admit_on(&self, inodes: &[Ino], need: Need) -> Result<Admitted<'_>> {
         let before = self.replaced_below.load();
-        let admitted = self.admit(need)?;
+        let admitted = match self.admit(need) {
+            Err(Error::Store(store::Error::NoSpace)) if self.await_space(0).is_ok() => {
+                self.admit(need)?
+            }
+            admitted => admitted?,
+        };
         let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
         require(!has_new_names, Errno::ESTALE)?;
         inodes
@@ -89,7 +102,19 @@ impl Gate {
         Ok(admitted)
     }
 
-    /// The same for a write into the file's buffer.
+    pub fn set_reclaimer(&self, reclaimer: Weak<dyn Reclaim>) {
+        let _ = self.reclaimer.set(reclaimer);
+    }
+
+    /// Fails only if the space is not to be had by reclaiming either. No lock may be held.
+    pub(super) fn await_space(&self, bytes: u64) -> Result<()> {
+        if let Some(reclaimer) = self.reclaimer.get().and_then(Weak::upgrade) {
+            reclaimer.make_space(bytes);
+        }
+        Ok(self.store.space.require(bytes)?)
+    }
+
+    /// The same as [`Self::admit_on`] for a write into the file's buffer.
     pub(super) fn admit_write(&self, ino: Ino) -> Result<impl Sized> {
         let admitted = self.admit_on(&[ino], Need::Nothing)?;
         Ok((self.buffering.read(), admitted))

@@ -22,9 +22,10 @@ pub mod xattr;
 
 use std::sync::Arc;
 
-pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek, fragmented_segments};
+pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek};
 pub use error::{Error, Refusal, Result};
 use gate::Gate;
+pub use gate::Reclaim;
 pub use inode::{Ino, Inode, Time};
 pub use kernel_cache::{KernelCache, KernelLink};
 pub use namespace::{MAX_TARGET, Namespace, Orphans, PurgeCursor, Rename, SetAttr, SetXattr, Tree};

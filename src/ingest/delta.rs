@@ -11,7 +11,7 @@ use crate::store::descriptor::Descriptor;
 use crate::store::{Kind, MOST_BASES, NewChunk, Result, Uses};
 
 /// Below this, naming the bases costs about what they could save.
-const LEAST_SIZE: usize = 128;
+pub(super) const LEAST_SIZE: usize = 128;
 /// A delta cannot be a base, so it must take clearly less than the chunk would alone. Chunks below
 /// this size compress badly alone, and there a smaller gain from their neighbours pays.
 const SMALL: usize = 32 << 10;
@@ -60,9 +60,9 @@ impl LocalityHint {
     }
 }
 
-struct Base {
-    id: ChunkId,
-    descriptor: Descriptor,
+pub(super) struct Base {
+    pub id: ChunkId,
+    pub descriptor: Descriptor,
 }
 
 impl Base {
@@ -71,7 +71,7 @@ impl Base {
         size * self.descriptor.stored() as usize / self.descriptor.size.max(1) as usize
     }
 
-    fn shared_with(&self, sketch: Option<Sketch>) -> usize {
+    pub fn shared_with(&self, sketch: Option<Sketch>) -> usize {
         sketch
             .zip(self.descriptor.sketch)
             .map_or(0, |(a, b)| a.shared_with(&b))
@@ -144,7 +144,7 @@ impl<'a> Candidate<'a> {
             return plain();
         }
         hint.lose();
-        let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch))?;
+        let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch, None))?;
         let mut bases = plain_chunks(session, &[&similar[..], &self.guesses].concat(), sketch)?;
         let shares = |base: &Base, least| {
             base.shared_with(sketch) >= least || Some(base.id) == self.replaced
@@ -245,7 +245,7 @@ impl<'a> Candidate<'a> {
 }
 
 /// The most promising of these chunks, in that order. A delta stands for its bases.
-fn plain_chunks(
+pub(super) fn plain_chunks(
     session: &mut dyn ChunkSession,
     ids: &[ChunkId],
     sketch: Option<Sketch>,

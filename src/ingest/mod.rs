@@ -9,6 +9,7 @@ mod cutter;
 mod delta;
 mod in_flight;
 mod pipeline;
+pub mod reencode;
 mod session;
 
 pub use batch::{Batch, Piece, Source, Span};

@@ -21,7 +21,8 @@ pub trait ChunkSession {
     ) -> Result<Vec<Option<ChunkId>>>;
     /// For each fingerprint, the position of the first one that equals it.
     fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>>;
-    fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>>;
+    /// Chunks that may resemble one with this sketch, other than that one `itself`.
+    fn similar(&self, sketch: &Sketch, itself: Option<ChunkId>) -> Result<Vec<ChunkId>>;
     /// Pairs of a position in `tags` and a chunk that may have such a part.
     fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>>;
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>>;
@@ -87,8 +88,8 @@ impl ChunkSession for StoreSession<'_> {
             .first_equal(fingerprints))
     }
 
-    fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
-        self.store.chunks.indexes()?.similar(sketch)
+    fn similar(&self, sketch: &Sketch, itself: Option<ChunkId>) -> Result<Vec<ChunkId>> {
+        self.store.chunks.indexes()?.similar(sketch, itself)
     }
 
     fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>> {

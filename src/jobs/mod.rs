@@ -3,8 +3,10 @@
 mod backup;
 mod index;
 mod job;
+mod make_space;
 mod materialize;
 mod merge_counts;
+mod optimize;
 mod purge;
 mod rechunk;
 mod release;
@@ -15,5 +17,7 @@ mod sweep;
 mod upgrade;
 
 pub use job::Effort;
+pub use make_space::SpaceMaker;
+pub use optimize::{Optimizer, unoptimized_bytes};
 pub use repack::remaining as sparse_remainder;
 pub use scheduler::{Kind, Scheduler};

@@ -54,6 +54,11 @@ impl Kind {
         Kind::Materialize,
         Kind::Repack,
     ];
+    /// Takes away the chunks that are not worth optimizing.
+    pub const BEFORE_OPTIMIZING: &[Kind] = {
+        use Kind::*;
+        &[Purge, Release, Rechunk, Upgrade, Sweep, Materialize, Sweep]
+    };
     /// Gives all dead space back.
     pub const COLLECTING: &[Kind] = {
         use Kind::*;

@@ -49,6 +49,8 @@ pub enum State {
     Packs,
     PendingCounts,
     Upgrade,
+    Optimization,
+    DeadParts,
 }
 
 /// The first part of every key in [`Table::Lists`].
@@ -73,6 +75,9 @@ pub enum List {
     Dependents,
     BackupBacklog,
     UnfinishedPages,
+    OptimizedPacks,
+    RandomlyReadPacks,
+    DeadParts,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::id::PackId;
+use super::optimized;
 use crate::base::{Error, Result};
 use crate::meta::{ALL, Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
@@ -156,6 +157,9 @@ pub fn set_entry(txn: &mut Txn, pack: PackId, new: Option<PackEntry>) -> Result<
     let old = txn.get(&entries().at(pack.0))?;
     let live = live_in(txn, pack)?;
     txn.set(&entries().at(pack.0), new.as_ref());
+    if new.is_none() {
+        optimized::forget(txn, pack, live)?;
+    }
     relist(txn, &listings(pack, old, live), &listings(pack, new, live));
     txn.update(&totals(), |totals| {
         totals.subtract(old.map_or(0, |old| old.size));
@@ -174,7 +178,7 @@ pub fn change_live_bytes(txn: &mut Txn, pack: PackId, change: i64) -> Result<()>
         &listings(pack, entry, old),
         &listings(pack, entry, new),
     );
-    Ok(())
+    optimized::change_live_bytes(txn, pack, change)
 }
 
 fn relist(txn: &mut Txn, old: &[Key<()>], new: &[Key<()>]) {

@@ -4,11 +4,14 @@
 use std::borrow::Cow;
 
 use super::codec::{self, Codec, Compression, Encoded};
-use super::record::{ChunkHead, GroupHead, Head, Member, Payload};
+use super::record::{ChunkHead, FRAME, GroupHead, Head, Member, Payload};
 use crate::base::{Error, Result};
 
 /// The most bytes in a group of new data. A random read decodes one, so it is about three chunks.
 pub const SMALL_GROUP: usize = 208 << 10;
+
+/// The same for data that the optimizer has stored anew.
+pub const SOLID_GROUP: usize = 4 << 20;
 
 /// A chunk with a payload that is not compressed: its own bytes, or a patch.
 pub struct Loose<'a> {
@@ -35,6 +38,12 @@ impl<'a> NewRecord<'a> {
             head: self.head,
             payload: self.payload.into_owned().into(),
         }
+    }
+
+    /// The bytes that it will take in a pack.
+    #[expect(clippy::len_without_is_empty, reason = "no record is empty")]
+    pub fn len(&self) -> usize {
+        FRAME + crate::meta::encode(&self.head).len() + self.payload.len()
     }
 
     /// What the writer takes.

@@ -5,6 +5,7 @@ pub mod codec;
 pub mod group;
 pub mod heads;
 mod id;
+pub mod optimized;
 mod reader;
 pub mod record;
 mod scan;

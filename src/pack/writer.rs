@@ -30,6 +30,8 @@ pub enum Stream {
     Pages,
     /// Data that is stored anew by a job, or to heal it.
     Rewritten,
+    /// What the optimizer has stored anew.
+    Optimized,
     /// New data. The number is below [`DATA_STREAMS`].
     Data(usize),
 }
@@ -110,7 +112,7 @@ impl PackWriter {
         PackWriter {
             packs,
             limit,
-            streams: (0..2 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
+            streams: (0..3 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
             open_packs: Mutex::default(),
             next_pack: AtomicU64::new(next_pack.0),
             has_failed: AtomicBool::new(false),
@@ -143,11 +145,7 @@ impl PackWriter {
         records: &[(&Head, Payload)],
     ) -> Result<Appended> {
         self.check()?;
-        let mut stream = match stream {
-            Stream::Pages => self.streams[0].lock(),
-            Stream::Rewritten => self.streams[1].lock(),
-            Stream::Data(number) => self.streams[2 + number].lock(),
-        };
+        let mut stream = self.state_of(stream).lock();
         if stream
             .open
             .as_ref()
@@ -194,6 +192,20 @@ impl PackWriter {
             locations,
             file: open,
         })
+    }
+
+    fn state_of(&self, stream: Stream) -> &Mutex<StreamState> {
+        match stream {
+            Stream::Pages => &self.streams[0],
+            Stream::Rewritten => &self.streams[1],
+            Stream::Optimized => &self.streams[2],
+            Stream::Data(number) => &self.streams[3 + number],
+        }
+    }
+
+    /// Has the stream's next record start a new pack.
+    pub fn close_stream(&self, stream: Stream) {
+        self.state_of(stream).lock().close();
     }
 
     fn lay_out(&self, start: Position, records: &[(&Head, Payload)]) -> (Vec<u8>, Vec<Location>) {

@@ -205,6 +205,11 @@ impl Replication for Bucket {
         Ok(writer.take_over_packs(config, rows)?.max(next_pack))
     }
 
+    fn set_config(&self, config: &StoreConfig) -> Result<()> {
+        self.writer()
+            .map_or(Ok(()), |writer| writer.lease.set_config(config))
+    }
+
     /// Several packs must fit in the cache, so that one can fill while others are uploaded.
     fn largest_pack(&self) -> u64 {
         (self.options.cache_size / 8).min(LARGEST_PACK)

@@ -4,6 +4,7 @@
 //! right to rewrite a chunk, a transaction.
 
 mod backlog;
+mod change;
 pub mod chunks;
 mod collector;
 pub mod config;
@@ -22,6 +23,7 @@ mod settings;
 pub use crate::base::{Error, Result};
 pub use crate::pack::codec::Compression;
 pub use crate::pack::record::{Kind, MOST_BASES, Uses};
+pub use change::Setting;
 pub use chunks::{Chunk, NewChunk, Pins};
 pub use collector::Collecting;
 pub use config::StoreConfig;

@@ -21,6 +21,9 @@ pub struct Options {
     /// How many new chunks are added to the index on disk at a time. After a crash, the first write
     /// reads the descriptors of up to this many.
     pub index_batch: u64,
+    /// How many threads the optimizer starts at most. With none, its caller does the work.
+    pub optimizer_threads: usize,
+    pub optimizes_when_idle: bool,
 }
 
 impl Options {
@@ -32,6 +35,8 @@ impl Options {
             device: Device::default(),
             pack_size: None,
             index_batch: 16 << 10,
+            optimizer_threads: crate::base::cores(),
+            optimizes_when_idle: false,
         }
     }
 }

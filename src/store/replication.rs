@@ -29,6 +29,11 @@ pub trait Replication: Send + Sync {
         Ok(next_pack)
     }
 
+    /// Hears that the settings have changed.
+    fn set_config(&self, _config: &StoreConfig) -> Result<()> {
+        Ok(())
+    }
+
     fn largest_pack(&self) -> u64 {
         u64::MAX
     }

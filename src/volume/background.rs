@@ -1,4 +1,4 @@
-//! The threads beside a mount: they commit, checkpoint and run the jobs. With a bucket, one more
+//! The threads beside a mount: they commit, checkpoint, optimize and run the jobs. With a bucket, one more
 //! publishes to it, or follows it.
 
 use std::io;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::follow::Outdated;
 use crate::fs::{Fs, Result};
-use crate::jobs::Scheduler;
+use crate::jobs::{Optimizer, Scheduler};
 use crate::s3::Bucket;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -21,6 +21,7 @@ const QUIET: Duration = Duration::from_millis(150);
 /// Frees the memory and the log of a store whose changes are too few to call for a checkpoint.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(30);
 const PUBLISH_EVERY: Duration = Duration::from_secs(5);
+const OPTIMIZE_EVERY: Duration = Duration::from_secs(2);
 const FOLLOW_EVERY: Duration = Duration::from_secs(2);
 
 /// Dropping it stops the threads and waits for them.
@@ -34,6 +35,7 @@ impl Background {
     pub(super) fn start(
         fs: &Arc<Fs>,
         scheduler: &Arc<Scheduler>,
+        optimizer: Option<&Arc<Optimizer>>,
         bucket: Option<&Arc<Bucket>>,
     ) -> io::Result<Background> {
         let mut background = Background::default();
@@ -82,6 +84,11 @@ impl Background {
             Ok(is_busy)
         })?;
 
+        if let Some(optimizer) = optimizer.cloned() {
+            background.repeat("optimizer", fs, OPTIMIZE_EVERY, move |_| {
+                optimizer.step_if_idle()
+            })?;
+        }
         if let Some(bucket) = bucket.cloned() {
             background.repeat("publisher", fs, PUBLISH_EVERY, move |fs| {
                 bucket.publish(&fs.store.journal)?;

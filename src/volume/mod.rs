@@ -7,19 +7,19 @@ mod stats;
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::ignore_no_space;
 use crate::base::progress::{Deadline, NoProgress, Progress};
 use crate::disk::Disk;
-use crate::fs::{self, Error, Fs, Ino, Result, Usage};
-use crate::jobs::{self, Effort, Kind, Scheduler};
+use crate::fs::{self, Error, Fs, Ino, Reclaim, Result, Usage};
+use crate::jobs::{self, Effort, Kind, Optimizer, Scheduler, SpaceMaker};
 use crate::meta;
 pub use crate::s3::Access;
 use crate::s3::Bucket;
-use crate::store::{self, Backend, Options, Store};
+use crate::store::{self, Backend, Options, Setting, Store, StoreConfig};
 pub use background::Background;
 pub use stats::Stats;
 
@@ -66,10 +66,22 @@ pub struct Collected {
     pub remaining_copy_bytes: u64,
 }
 
+/// What `optimize` has done. The keys are those of its JSON.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Optimized {
+    pub freed_bytes: u64,
+    pub stored_bytes: u64,
+    pub unoptimized_bytes: u64,
+    /// False if its time was up first.
+    pub finished: bool,
+}
+
 /// An open store with its file system and jobs.
 pub struct Volume {
     pub fs: Arc<Fs>,
     pub scheduler: Arc<Scheduler>,
+    optimizer: Arc<Optimizer>,
+    space_maker: Arc<dyn Reclaim>,
     bucket: Option<Arc<Bucket>>,
 }
 
@@ -97,6 +109,8 @@ impl Volume {
         let fs = Arc::new(Fs::new(store, threads)?);
         let scheduler = Arc::new(Scheduler::new(fs.clone()));
         Ok(Volume {
+            optimizer: Arc::new(Optimizer::new(fs.clone(), scheduler.clone())),
+            space_maker: Arc::new(SpaceMaker::new(fs.clone(), scheduler.clone())),
             fs,
             scheduler,
             bucket: attached.bucket,
@@ -108,7 +122,11 @@ impl Volume {
             // A job tries again, and reports what stands in the way.
             let _ = self.store.space.ensure_reserve_file();
         }
-        Background::start(&self.fs, &self.scheduler, self.bucket.as_ref())
+        self.gate.set_reclaimer(Arc::downgrade(&self.space_maker));
+        // In a bucket it would download all that it works on.
+        let optimizes = self.store.options.optimizes_when_idle && self.bucket.is_none();
+        let optimizer = optimizes.then_some(&self.optimizer);
+        Background::start(&self.fs, &self.scheduler, optimizer, self.bucket.as_ref())
     }
 
     /// Stores every buffer, and writes all rows to the database.
@@ -173,6 +191,55 @@ impl Volume {
             remaining_bytes,
             remaining_copy_bytes,
         })
+    }
+
+    /// Stores the data smaller, at `level` or the store's default one, and returns when that is done.
+    pub fn optimize(
+        &self,
+        level: Option<i32>,
+        most: Option<Duration>,
+        progress: &dyn Progress,
+    ) -> Result<Optimized> {
+        let deadline = most.and_then(|most| Instant::now().checked_add(most));
+        self.orphans.await_kernel_forget();
+        self.store.journal.check_writable()?;
+        self.checkpoint()?;
+        let before = stats::stored_bytes(&self.store, self.bucket.as_deref())?;
+        // Only a run with no limit has the time to leave out first all that is about to die.
+        let effort = if most.is_some() {
+            Effort::Routine
+        } else {
+            Effort::Thorough
+        };
+        self.scheduler
+            .run(Kind::BEFORE_OPTIMIZING, effort, progress)?;
+        let finished = self.optimizer.run(level, deadline, progress)?;
+        let effort = if finished {
+            Effort::Thorough
+        } else {
+            Effort::Routine
+        };
+        let stored_bytes = self.collect(effort, progress)?.stored_bytes;
+        Ok(Optimized {
+            freed_bytes: before.saturating_sub(stored_bytes),
+            stored_bytes,
+            unoptimized_bytes: jobs::unoptimized_bytes(&self.store, &self.store.meta.read())?,
+            finished,
+        })
+    }
+
+    /// Changes the store's settings, and returns them.
+    pub fn configure(&self, changes: &[Setting]) -> Result<StoreConfig> {
+        let store = &self.store;
+        if changes.is_empty() {
+            return Ok(store.config.get());
+        }
+        store.journal.check_writable()?;
+        let config = store
+            .config
+            .update(|config| changes.iter().for_each(|change| change.apply(config)))?;
+        store.backend.replication.set_config(&config)?;
+        Ok(config)
     }
 
     /// Makes everything durable, when nothing uses the file system any more.

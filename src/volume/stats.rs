@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::chunk::Device;
+use crate::fs::extents::upkeep::dead_parts_total;
 use crate::fs::{Fs, Result, inode, snapshot};
 use crate::index::IndexKind;
+use crate::jobs;
 use crate::meta::{Rows, RowsExt};
 use crate::pack;
 use crate::pack::catalog::{self, PackTotals};
@@ -19,7 +21,11 @@ pub struct Stats {
     pub logical_bytes: u64,
     pub unique_bytes: u64,
     pub stored_bytes: u64,
+    /// Dead space in packs, and the parts of chunks that files no longer show.
     pub reclaimable_bytes: u64,
+    /// The stored data that the optimizer has not been through.
+    #[serde(default)]
+    pub unoptimized_bytes: u64,
     pub chunks: u64,
     pub difference_chunks: u64,
     pub ratio: f64,
@@ -57,7 +63,7 @@ impl Stats {
         let dead_bytes = pack_totals(store, &rows)?
             .bytes
             .saturating_sub(totals.described_bytes());
-        let reclaimable_bytes = dead_bytes + totals.unused.stored;
+        let dead_bytes = dead_bytes + totals.unused.stored;
         let unique_bytes = plain.size + deltas.size;
         // A delta is credited only with what it saves beyond compressing like the rest.
         let size = plain.size + totals.bases_only.size;
@@ -66,27 +72,41 @@ impl Stats {
         let compressed_alone = compressed_alone.min(deltas.size).max(deltas.stored);
         let data = [plain, deltas, totals.bases_only, totals.snapshot_only];
         let data_bytes: u64 = data.iter().map(|tally| tally.stored).sum();
+        // The dead parts of chunks are taken to compress like the rest.
+        let dead_parts = rows.get(&dead_parts_total())?.unwrap_or(0);
+        let live_bytes = unique_bytes
+            .saturating_sub(dead_parts)
+            .min(tree_stats.logical_bytes);
+        let live_share = |bytes: u64| {
+            (u128::from(bytes) * u128::from(live_bytes) / u128::from(unique_bytes.max(1))) as u64
+        };
+        let stored_in_files = plain.stored + deltas.stored;
+        let live_stored = live_share(stored_in_files);
+        let saved = live_bytes.saturating_sub(live_stored);
+        let saved_by_deltas = live_share(compressed_alone - deltas.stored).min(saved);
+        // Where records outweigh their chunks, the heads count as metadata.
+        let heads = live_stored.saturating_sub(live_bytes);
         let snapshots = snapshot::all(&rows)?;
         Ok(Stats {
             files: tree_stats.files,
             logical_bytes: tree_stats.logical_bytes,
             unique_bytes,
             stored_bytes,
-            reclaimable_bytes,
+            reclaimable_bytes: dead_bytes + stored_in_files - live_stored,
+            unoptimized_bytes: jobs::unoptimized_bytes(store, &rows)?,
             chunks: data.iter().map(|tally| tally.chunks).sum(),
             difference_chunks: deltas.chunks,
             ratio: tree_stats.logical_bytes as f64 / stored_bytes.max(1) as f64,
-            saved_by_duplicates_bytes: tree_stats.logical_bytes.saturating_sub(unique_bytes),
-            saved_by_differences_bytes: compressed_alone - deltas.stored,
-            saved_by_compression_bytes: unique_bytes
-                .saturating_sub(plain.stored + compressed_alone),
+            saved_by_duplicates_bytes: tree_stats.logical_bytes - live_bytes,
+            saved_by_differences_bytes: saved_by_deltas,
+            saved_by_compression_bytes: saved - saved_by_deltas,
             base_only_bytes: totals.bases_only.stored,
             snapshots: snapshots.len() as u64,
             snapshot_logical_bytes: snapshots.iter().fold(0, |sum, (_, it)| {
                 sum.saturating_add(it.tree_stats.logical_bytes)
             }),
             snapshot_only_bytes: totals.snapshot_only.stored,
-            metadata_bytes: stored_bytes.saturating_sub(data_bytes + reclaimable_bytes),
+            metadata_bytes: (stored_bytes + heads).saturating_sub(data_bytes + dead_bytes),
             settings: store.settings(),
             device: Some(fs.files.device()),
             index: Some(store.options.index),

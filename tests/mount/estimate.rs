@@ -38,6 +38,9 @@ fn it_is_within_five_percent_of_a_store_with_duplicates_deltas_and_small_files()
     }
     let ratio = estimate["stored_bytes"].as_f64().unwrap() / site.disk_usage() as f64;
     assert!((0.95..1.05).contains(&ratio), "{estimate} for {stats}");
+    let optimized = site.json(&["optimize", "store"]).1;
+    let ratio = estimate["optimized_bytes"].as_f64().unwrap() / site.disk_usage() as f64;
+    assert!((0.95..1.05).contains(&ratio), "{estimate} for {optimized}");
 }
 
 #[test]

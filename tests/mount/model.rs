@@ -321,7 +321,8 @@ fn run(seed: u64, flags: &[&str]) {
             76..80 => model.change_snapshots(),
             80..92 => model.change_names(),
             92..97 => drop(model.open.pop()),
-            97 | 98 => drop(model.site.ok(&["gc", "mnt"])),
+            97 => drop(model.site.ok(&["gc", "mnt"])),
+            98 => drop(model.site.ok(&["optimize", "mnt", "--level", "3"])),
             _ => {
                 model.open.clear();
                 model.site.remount(flags);

@@ -38,6 +38,8 @@ const KEYS: &[(&str, &str)] = &[
         "clean damaged_files problems problem_count mended mended_count",
     ),
     ("gc mnt", "freed_bytes stored_bytes"),
+    ("optimize mnt", "freed_bytes stored_bytes finished"),
+    ("config mnt", "compression delta"),
     (
         "du mnt/file",
         "paths.path paths.logical_bytes paths.exclusive_bytes",

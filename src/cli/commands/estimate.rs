@@ -20,7 +20,7 @@ use crate::ingest::Cutter;
 /// Show what these files would take in a store, without writing one
 #[derive(clap::Args)]
 #[command(after_help = "\
-It reads every byte, and needs about 0.4% of the unique data in memory.
+It reads every byte, and the unique ones again, and needs about 0.4% of the unique data in memory.
 
 Example:
   dedupfs estimate /srv/backups")]
@@ -82,15 +82,17 @@ impl Estimate {
                 skipped,
             });
         }
-        let [written, unique, stored] = [
+        let [written, unique, stored, optimized] = [
             estimate.logical_bytes,
             estimate.unique_bytes,
             estimate.stored_bytes,
+            estimate.optimized_bytes,
         ]
         .map(size);
         output::print(format_args!(
             "files                 {:>11}\nwritten               {written:>11}\nwithout duplicates    {unique:>11}\n\
-             a store would take    {stored:>11}  ratio {ratio:.2}\n",
+             a store would take    {stored:>11}  ratio {ratio:.2}\n\
+             and after optimize    {optimized:>11}\n",
             estimate.files
         ))
     }

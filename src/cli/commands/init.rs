@@ -11,7 +11,7 @@ use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
 use crate::s3;
 
-/// Make a store, with settings that it keeps for life
+/// Make a store
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  dedupfs init /data --chunk-size 16K --compression zstd:9")]
 pub struct Init {

@@ -1,6 +1,7 @@
 //! A file for each command: its arguments, its work and its output.
 
 pub mod chunks;
+pub mod config;
 pub mod devices;
 pub mod du;
 pub mod estimate;
@@ -8,6 +9,7 @@ pub mod fsck;
 pub mod gc;
 pub mod init;
 pub mod mount;
+pub mod optimize;
 pub mod prune;
 pub mod serve;
 pub mod snapshot;

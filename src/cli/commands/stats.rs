@@ -182,6 +182,14 @@ fn as_text(
         stats.stored_bytes,
         format!("ratio {:.2}", stats.ratio),
     );
+    if stats.unoptimized_bytes > 0 {
+        line(
+            "  not optimized",
+            "",
+            stats.unoptimized_bytes,
+            String::new(),
+        );
+    }
     let settings = stats.settings;
     let _ = write!(
         out,

@@ -19,7 +19,7 @@ use super::write_buffer::{Drain, WriteBatch};
 use crate::base::Pool;
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_range};
-use crate::fs::inode::{self, Ino, Time};
+use crate::fs::inode::{self, Ino};
 use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
 use crate::store::{self, Store};
@@ -192,7 +192,8 @@ impl Flusher {
         let hint = state.hint;
         let stream = StreamLease::stream_of(state.stream.as_ref());
         drop(state);
-        let outcome = surviving_panics(|| self.store_batch(file.ino, &batch.chunks, hint, stream));
+        let session = StoreSession::new(&self.store, stream);
+        let outcome = surviving_panics(|| self.store_batch(file.ino, &batch.chunks, hint, session));
 
         let mut state = file.state.lock();
         if let Some(pending) = state
@@ -227,7 +228,7 @@ impl Flusher {
         ino: Ino,
         batch: &Batch,
         mut hint: LocalityHint,
-        stream: Stream,
+        mut session: StoreSession,
     ) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
         if self.store.settings().delta {
@@ -246,7 +247,6 @@ impl Flusher {
             let extent = old.get(old.partition_point(|extent| extent.end() <= offset))?;
             (extent.offset <= offset).then_some(extent.source.chunk)
         };
-        let mut session = StoreSession::new(&self.store, stream);
         let pieces = Pipeline {
             session: &mut session,
             hint: &mut hint,
@@ -284,11 +284,8 @@ impl Flusher {
                     state.has_fragmented_tail |=
                         fragments::tail_to_join(&settings, segment, inode.size).is_some();
                 }
-                edit.finish(inode)?;
-                for number in fragmented {
-                    fragments::mark(txn, ino, number, Time::now().seconds);
-                }
-                Ok(())
+                edit.mark_fragmented(fragmented);
+                edit.finish(inode)
             })
         })?;
         state.hint = stored.hint;

@@ -1,26 +1,17 @@
-//! Notices the parts of a file that were written in pieces, and lists them for rechunking.
+//! Notices the parts of a file that were written in pieces.
 
 use super::write_buffer::WriteBatch;
 use crate::chunk::Algorithm;
 use crate::fs::error::Result;
 use crate::fs::extents::{Extent, MapReader, SEGMENT};
 use crate::fs::inode::Ino;
-use crate::meta::{Key, List, Rows, Txn};
+use crate::meta::Rows;
 use crate::store::Settings;
 
 /// A segment with this many places where a write broke into it is worth cutting again.
 const MOST_BREAKS: usize = 8;
 /// This many tiny extents at the end of a file are joined at once.
 const LEAST_JOINED: usize = 8;
-
-/// By inode and segment: when it was last found fragmented.
-pub fn fragmented_segments() -> Key<i64> {
-    Key::list(List::FragmentedSegments)
-}
-
-pub fn mark(txn: &mut Txn, ino: Ino, number: u64, seconds: i64) {
-    txn.put(&fragmented_segments().at(ino.0).at(number), &seconds);
-}
 
 /// The segments in which a batch is about to fill a hole right next to data, and so to make a cut
 /// that the content did not choose.

@@ -39,7 +39,6 @@ use crate::store::Store;
 pub use assemble::Assembled;
 use clone::{At, SnapshotSlice};
 use flusher::Flusher;
-pub use fragments::fragmented_segments;
 use open_file::Buffered;
 pub use rechunk::Rechunker;
 pub use resize::Allocate;
@@ -219,7 +218,7 @@ impl OpenFiles {
             .is_err()
         {
             self.flusher.flush_all();
-            space.require(bytes as u64)?;
+            self.gate.await_space(bytes as u64)?;
         }
         Ok(())
     }

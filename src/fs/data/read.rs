@@ -46,6 +46,12 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
     drop(state);
 
     read_ahead(flusher, &file, &range, size);
+    if file.read_ahead.lock().is_random_sample() && store.options.writable {
+        // It is only a hint for the optimizer.
+        let _ = extents
+            .iter()
+            .try_for_each(|extent| store.chunks.note_random_read(extent.source.chunk));
+    }
     let stored = Assembled::of(&store.reader, &extents, &range);
     if stored.is_err() {
         // Chunks of a deleted snapshot are gone, not damaged.
@@ -62,10 +68,8 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
 }
 
 fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) {
-    let threads = flusher.pool.threads();
-    if threads == 0 || flusher.pool.waiting() > 4 * threads {
-        return;
-    }
+    let is_busy = flusher.pool.waiting() > 4 * flusher.pool.threads();
+    let threads = if is_busy { 0 } else { flusher.pool.threads() };
     let most =
         (4 * threads as u64 * STEP).min(flusher.store.options.memory.chunk_cache() as u64 / 8);
     let ahead = file.read_ahead.lock().after(read, most);

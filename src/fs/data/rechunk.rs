@@ -1,19 +1,20 @@
 //! Cuts again the parts of a file that were written in pieces, out of order or patched often, so
-//! that they share chunks and read like those of a file written in one go.
+//! that they share chunks and read like those of a file written in one go, and keep no dead bytes.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::assemble::Assembled;
 use super::flusher::Flusher;
-use super::fragments::{self, fragmented_segments};
 use crate::fs::error::{Error, Result};
-use crate::fs::extents::{self, Extent, segment_range};
+use crate::fs::extents::upkeep::{self, dead_parts, fragmented_segments};
+use crate::fs::extents::{self, Extent, SEGMENT, segment_range};
 use crate::fs::gate::{Gate, Need};
 use crate::fs::inode::Ino;
-use crate::ingest::{Batch, LocalityHint};
-use crate::meta::{Rows, RowsExt, decode, take_number};
+use crate::ingest::{Batch, LocalityHint, StoreSession};
+use crate::meta::{Key, Rows, RowsExt, decode, take_number};
 use crate::pack::Stream;
+use crate::store;
 
 /// Rechunks the segments of files.
 pub struct Rechunker<'a> {
@@ -21,16 +22,46 @@ pub struct Rechunker<'a> {
     pub(super) flusher: &'a Arc<Flusher>,
 }
 
+/// How rechunking some extents has ended.
+#[derive(PartialEq, Eq)]
+enum Ending {
+    InStep,
+    /// The last new chunk ends where no old one does.
+    OutOfStep,
+    /// A write came first, so nothing was replaced.
+    Overtaken,
+}
+
 impl Rechunker<'_> {
     /// The first fragmented segment from this one on that has not been written after `quiet_since`.
-    pub fn next(&self, (ino, number): (Ino, u64), quiet_since: i64) -> Result<Option<(Ino, u64)>> {
-        let list = fragmented_segments();
+    pub fn next_fragmented(
+        &self,
+        from: (Ino, u64),
+        quiet_since: i64,
+    ) -> Result<Option<(Ino, u64)>> {
+        self.next_in(&fragmented_segments(), from, |marked| {
+            Ok(decode::<i64>(marked)? <= quiet_since)
+        })
+    }
+
+    /// The first from this one on that has any dead bytes.
+    pub fn next_with_dead_bytes(&self, from: (Ino, u64)) -> Result<Option<(Ino, u64)>> {
+        self.next_in(&dead_parts(), from, |_| Ok(true))
+    }
+
+    fn next_in<V>(
+        &self,
+        list: &Key<V>,
+        (ino, number): (Ino, u64),
+        is_due: impl Fn(&[u8]) -> store::Result<bool>,
+    ) -> Result<Option<(Ino, u64)>> {
         let mut found = None;
-        self.flusher.store.meta.read().scan_raw(
+        let rows = self.flusher.store.meta.read();
+        rows.scan_raw(
             list.at(ino.0).at(number).raw()..&list.end(),
-            &mut |key, marked| {
+            &mut |key, value| {
                 let mut key = &key[list.raw().len()..];
-                if decode::<i64>(marked)? <= quiet_since {
+                if is_due(value)? {
                     found = take_number(&mut key).map(Ino).zip(take_number(&mut key));
                 }
                 Ok(found.is_none())
@@ -39,97 +70,133 @@ impl Rechunker<'_> {
         Ok(found)
     }
 
-    /// Each stretch of data is cut by itself, so holes stay holes. Where the last new chunk ends
-    /// inside an old one, the next segment is listed as last written at `quiet_since`, so that the
-    /// work goes on until the cuts fall in step again.
+    /// Where the last new chunk ends inside an old one, the next segment is listed as last written at
+    /// `quiet_since`, so that the work goes on until the cuts fall in step again.
     pub fn rechunk(&self, ino: Ino, number: u64, quiet_since: i64) -> Result<()> {
-        let _keeps_it_from_being_purged = self.flusher.use_file(ino);
-        let has_a_name = self.gate.change(Need::Space, |txn| {
+        let file = self.flusher.use_file(ino);
+        self.flusher.store.space.require_for_upkeep(SEGMENT)?;
+        let has_a_name = self.gate.change(Need::Nothing, |txn| {
             txn.delete(&fragmented_segments().at(ino.0).at(number));
             Ok(txn.get(&ino.inode())?.is_some_and(|inode| inode.links > 0))
         })?;
-        if !has_a_name {
-            return Ok(());
+        let mut ending = Ending::InStep;
+        if has_a_name {
+            ending = self.rechunk_segment(ino, number, &|| {
+                Ok(Some((self.gate.admit(Need::Nothing)?, file.state.lock())))
+            })?;
         }
+        if ending == Ending::Overtaken {
+            // A busy file would always be first, so its writers wait this time.
+            let _admitted = self.gate.admit(Need::Nothing)?;
+            let _state = file.state.lock();
+            ending = self.rechunk_segment(ino, number, &|| Ok(None::<()>))?;
+        }
+        self.gate.change(Need::Nothing, |txn| {
+            if ending == Ending::OutOfStep {
+                upkeep::mark_fragmented(txn, ino, number + 1, quiet_since);
+            }
+            Ok(upkeep::set_dead_bytes(txn, ino, number, 0)?)
+        })
+    }
+
+    /// Each stretch of data is cut by itself, so holes stay holes. `lock` keeps writers from the map.
+    fn rechunk_segment<G>(
+        &self,
+        ino: Ino,
+        number: u64,
+        lock: &dyn Fn() -> Result<G>,
+    ) -> Result<Ending> {
         let segment = segment_range(number);
         let margin = self.flusher.cutter.chunker().max_size() as u64;
         let window = segment.start.saturating_sub(margin)..segment.end + 2 * margin;
         let around = extents::read(&self.flusher.store.meta.read(), ino, &window)?;
-
-        let mut is_in_step = true;
+        let mut ending = Ending::InStep;
         for stretch in around.chunk_by(|a, b| a.end() == b.offset) {
             // From the start of the chunk that holds the segment's first byte.
             let first = stretch
                 .iter()
                 .rposition(|extent| extent.offset <= segment.start && extent.source.skip == 0);
-            let first =
-                first.unwrap_or(stretch.partition_point(|extent| extent.end() <= segment.start));
-            if let old @ [first, .., last] = &stretch[first..]
+            let old = &stretch[first
+                .unwrap_or(stretch.partition_point(|extent| extent.end() <= segment.start))..];
+            if let Some((first, last)) = old.first().zip(old.last())
                 && first.offset < segment.end
                 && last.end() > segment.start
+                && ending != Ending::Overtaken
             {
-                is_in_step = self.replace(
-                    ino,
+                let stretch = Stretch {
                     old,
-                    first.offset..last.end(),
-                    last.end() < window.end,
-                    segment.end,
-                )?;
+                    range: first.offset..last.end(),
+                    is_last: last.end() < window.end,
+                    limit: segment.end,
+                };
+                ending = self.replace(ino, &stretch, lock)?;
             }
         }
-        if !is_in_step {
-            self.gate.change(Need::Nothing, |txn| {
-                fragments::mark(txn, ino, number + 1, quiet_since);
-                Ok(())
-            })?;
-        }
-        Ok(())
+        Ok(ending)
     }
 
-    /// Replaces the front of `old` with chunks that start before `limit`. False if they end where
-    /// no old chunk does.
-    fn replace(
+    fn replace<G>(
         &self,
         ino: Ino,
-        old: &[Extent],
-        range: Range<u64>,
-        is_last: bool,
-        limit: u64,
-    ) -> Result<bool> {
+        stretch: &Stretch,
+        lock: &dyn Fn() -> Result<G>,
+    ) -> Result<Ending> {
+        let Stretch { old, range, .. } = stretch;
         let store = &self.flusher.store;
-        let read = Assembled::of(&store.reader, old, &range);
+        let read = Assembled::of(&store.reader, old, range);
         let is_unchanged =
-            |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, &range)? == old);
+            |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, range)? == *old);
         if !is_unchanged(&store.meta.read())? {
-            return Ok(true);
+            return Ok(Ending::Overtaken);
         }
         let mut batch = Batch::from(read?.to_vec());
         batch.describe(
             0,
             range.start,
-            &self.flusher.cutter.cut(&batch.data, range.start, is_last),
+            &self
+                .flusher
+                .cutter
+                .cut(&batch.data, range.start, stretch.is_last),
         );
-        batch.spans.retain(|span| span.offset < limit);
-        let stored =
-            self.flusher
-                .store_batch(ino, &batch, LocalityHint::default(), Stream::Rewritten)?;
+        batch.spans.retain(|span| span.offset < stretch.limit);
+        // As deltas against the old chunks, the new ones cost nothing where those must stay, and are
+        // materialized where not. But that takes space twice.
+        let mut session = StoreSession::new(store, Stream::Rewritten);
+        if store.space.is_tight()? {
+            session = session.without_deltas();
+        }
+        let stored = self
+            .flusher
+            .store_batch(ino, &batch, LocalityHint::default(), session)?;
         let end = stored
             .pieces
             .last()
             .map_or(range.end, |last| last.offset + last.len);
-
-        let file = self.flusher.use_file(ino);
-        let _admitted = self.gate.admit(Need::Nothing)?;
-        let _state = file.state.lock();
+        let is_in_step = end == range.end
+            || old
+                .iter()
+                .any(|extent| extent.offset == end && extent.source.skip == 0);
+        let _locked = lock()?;
         store.meta.write(|txn| {
             if !is_unchanged(txn)? {
-                return Ok(true);
+                return Ok(Ending::Overtaken);
             }
             extents::replace(txn, ino, &stored.pieces)?;
-            Ok(end == range.end
-                || old
-                    .iter()
-                    .any(|extent| extent.offset == end && extent.source.skip == 0))
+            Ok(if is_in_step {
+                Ending::InStep
+            } else {
+                Ending::OutOfStep
+            })
         })
     }
+}
+
+/// Extents with no hole between them, whose front is to be replaced.
+struct Stretch<'a> {
+    old: &'a [Extent],
+    range: Range<u64>,
+    /// Whether a hole or the end of the file follows.
+    is_last: bool,
+    /// The new chunks start before this.
+    limit: u64,
 }

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use super::segment::{Extent, Segment, segment_numbers, segment_range, segments_of, shared_counts};
+use super::segment::{
+    Extent, SEGMENT, Segment, segment_numbers, segment_range, segments_of, shared_counts,
+};
+use super::upkeep;
 use crate::base::ChunkId;
 use crate::fs::error::Result;
-use crate::fs::inode::{self, Ino, Inode};
+use crate::fs::inode::{self, Ino, Inode, Time};
 use crate::ingest::Piece;
 use crate::meta::{RowsExt, Txn};
 use crate::store::{Counts, Referrer};
@@ -20,6 +23,8 @@ pub struct MapEdit<'t, 'a> {
     segments: BTreeMap<u64, Vec<Extent>>,
     /// Only the net changes reach the descriptors.
     counts: BTreeMap<ChunkId, i64>,
+    /// For each segment, how many bytes of each chunk it has lost.
+    removed: BTreeMap<u64, BTreeMap<ChunkId, i64>>,
     mapped: i64,
 }
 
@@ -30,6 +35,7 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             ino,
             segments: BTreeMap::new(),
             counts: BTreeMap::new(),
+            removed: BTreeMap::new(),
             mapped: 0,
         }
     }
@@ -82,6 +88,8 @@ impl<'t, 'a> MapEdit<'t, 'a> {
     fn count(&mut self, extent: &Extent, change: i64) {
         *self.counts.entry(extent.source.chunk).or_default() += change;
         self.mapped += change * extent.len as i64;
+        let removed = self.removed.entry(extent.offset / SEGMENT).or_default();
+        *removed.entry(extent.source.chunk).or_default() -= change * extent.len as i64;
     }
 
     /// A shared segment becomes the file's own as soon as it is touched.
@@ -151,6 +159,13 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             .map(|(&number, extents)| (number, &extents[..]))
     }
 
+    /// Lists these segments for rechunking, once they are left alone.
+    pub fn mark_fragmented(&mut self, numbers: Vec<u64>) {
+        for number in numbers {
+            upkeep::mark_fragmented(self.txn, self.ino, number, Time::now().seconds);
+        }
+    }
+
     /// How many descriptors the edit will change, roughly.
     pub fn weight(&self) -> usize {
         self.counts.len()
@@ -161,6 +176,10 @@ impl<'t, 'a> MapEdit<'t, 'a> {
             let segment = (!extents.is_empty()).then(|| Segment::pack(extents));
             self.txn
                 .set(&segments_of(self.ino).at(*number), segment.as_ref());
+        }
+        for (number, removed) in &self.removed {
+            let extents = self.segments.get(number).map_or(&[][..], Vec::as_slice);
+            upkeep::note_edit(self.txn, (self.ino, *number), extents, removed)?;
         }
         self.txn.adjust_refcounts(Referrer::Tree, &self.counts)?;
         inode.mapped = inode.mapped.saturating_add_signed(self.mapped);

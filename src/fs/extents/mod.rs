@@ -6,6 +6,7 @@
 mod edit;
 mod reader;
 mod segment;
+pub mod upkeep;
 
 pub use edit::{MapEdit, SLICE_SEGMENTS, SLICE_WEIGHT, clear_slice, replace};
 pub use reader::MapReader;

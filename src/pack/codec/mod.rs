@@ -101,6 +101,15 @@ pub fn packed_patch(bytes: Vec<u8>) -> Result<Encoded> {
     }
 }
 
+/// The patch that a payload holds, for a chunk of `size` bytes.
+pub fn unpacked_patch(codec: Codec, payload: &[u8], size: usize) -> Option<Vec<u8>> {
+    match codec {
+        Codec::Patch => Some(payload.to_vec()),
+        Codec::PackedPatch => Some(zstd_decode(payload, &[], size.min(MOST_DECODED))?.to_vec()),
+        Codec::Raw | Codec::Zstd => None,
+    }
+}
+
 /// `None` unless the payload makes exactly `size` bytes.
 pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Option<Vec<u8>> {
     let most = size.min(MOST_DECODED);

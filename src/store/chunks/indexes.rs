@@ -195,13 +195,16 @@ impl Indexes {
         Ok(None)
     }
 
-    /// Chunks that share a feature with the sketch. They may be gone by now.
-    pub fn similar(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
+    /// Chunks that share a feature with the sketch, but for `itself`. They may be gone by now.
+    pub fn similar(&self, sketch: &Sketch, itself: Option<ChunkId>) -> Result<Vec<ChunkId>> {
         let mut found: Vec<ChunkId> = self.recent_sketches.candidates(sketch).collect();
         found.extend(self.nearby.similar(sketch));
+        let is_another = |id: &ChunkId| Some(*id) != itself;
+        found.retain(is_another);
         if found.is_empty() {
             found.extend(
-                sample(sketch).filter_map(|hash| self.runs.candidates(hash).first().copied()),
+                sample(sketch)
+                    .filter_map(|hash| self.runs.candidates(hash).into_iter().find(is_another)),
             );
             found.iter().try_for_each(|&id| self.load_around(id))?;
         }

@@ -26,14 +26,15 @@ use crate::index::Sketch;
 use crate::meta::{ALL, Meta, RowsExt};
 use crate::pack::codec::Compression;
 use crate::pack::group::{NewRecord, SMALL_GROUP};
-use crate::pack::{PackId, PackWriter, Stream};
+use crate::pack::record::Kind;
+use crate::pack::{PackId, PackWriter, Stream, optimized};
 pub use cache::Chunk;
 pub use indexes::Indexes;
 pub use new::{NewChunk, NewRecords};
 use pins::PinTable;
 pub use pins::Pins;
 pub use reader::ChunkReader;
-pub use rewriter::{Origins, Rewriter};
+pub use rewriter::{Destination, Origins, Rewriter};
 
 /// What a chunk store works with.
 pub struct Parts {
@@ -329,12 +330,12 @@ impl ChunkStore {
         let chunks = [&NewChunk::plain(bytes, settings.hash.of(bytes))];
         let records = NewRecords::of(id, &chunks, settings.compression, 0)?.records;
         let sketch = Sketch::of(bytes).filter(|_| settings.delta);
-        let rewriting = self.rewriter.lock();
+        let mut rewriting = self.rewriter.lock();
         let Some(old) = self.parts.reader.descriptor(id)? else {
             return Ok(());
         };
         rewriting.replace(
-            Stream::Rewritten,
+            Destination::Rewritten,
             records,
             &Origins::from([(id, old.location)]),
         )?;
@@ -342,8 +343,33 @@ impl ChunkStore {
             if txn.get(&damaged_chunks().at(id.0))?.is_some() {
                 txn.delete(&damaged_chunks().at(id.0));
             }
+            Ok::<_, Error>(())
+        })?;
+        self.set_sketch(id, sketch)
+    }
+
+    /// Has the optimizer keep the chunk and its bases in small groups.
+    pub fn note_random_read(&self, id: ChunkId) -> Result<()> {
+        let Parts { meta, reader, .. } = &self.parts;
+        let Some(descriptor) = reader.descriptor(id)? else {
+            return Ok(());
+        };
+        let mut packs = vec![descriptor.location.at.pack];
+        for &base in descriptor.bases() {
+            packs.extend(reader.descriptor(base)?.map(|base| base.location.at.pack));
+        }
+        meta.write(|txn| {
+            packs
+                .iter()
+                .try_for_each(|&pack| optimized::note_random_read(txn, pack))
+        })
+    }
+
+    /// Lets a plain chunk be found as a base.
+    pub fn set_sketch(&self, id: ChunkId, sketch: Option<Sketch>) -> Result<()> {
+        self.parts.meta.write(|txn| {
             txn.change_descriptor(id, |descriptor| {
-                descriptor.sketch = sketch;
+                descriptor.sketch = sketch.filter(|_| descriptor.kind == Kind::Plain);
                 Ok(())
             })
         })?;
@@ -353,12 +379,39 @@ impl ChunkStore {
         Ok(())
     }
 
+    /// Gives chunks new records of their own, which are deltas. One that is or may become a base
+    /// stays as it is. The new bases must be pinned, plain and durable.
+    pub fn rebase(
+        &self,
+        to: Destination,
+        mut deltas: Vec<NewRecord>,
+        origins: &Origins,
+    ) -> Result<()> {
+        let id_of = |record: &NewRecord| record.head.chunks()[0].id;
+        let ids: Vec<ChunkId> = deltas.iter().map(id_of).collect();
+        let mut rewriting = self.rewriter.lock();
+        // Whoever makes a delta pins its bases before it looks at them.
+        self.pins.while_unpinned(&ids, |unpinned| {
+            let mut free = Vec::new();
+            for &id in unpinned {
+                let descriptor = self.parts.reader.descriptor(id)?;
+                free.extend(
+                    descriptor
+                        .is_some_and(|it| it.dependents == 0)
+                        .then_some(id),
+                );
+            }
+            deltas.retain(|record| free.contains(&id_of(record)));
+            rewriting.replace(to, deltas, origins).map(drop)
+        })
+    }
+
     /// Removes those of these descriptors that nothing refers to and that nobody has pinned.
     /// Returns the chunks that they used.
     pub fn sweep(&self, ids: &[ChunkId]) -> Result<Vec<ChunkId>> {
         let _rewriting = self.rewriter.lock();
         self.parts.reader.note_removals();
-        let swept = self.pins.remove_unpinned(ids, |ids| {
+        let swept = self.pins.while_unpinned(ids, |ids| {
             self.parts.meta.write(|txn| {
                 let mut swept = Vec::new();
                 for &id in ids {

@@ -22,7 +22,7 @@ pub struct PinTable {
 #[derive(Default)]
 struct Shard {
     counts: HashMap<ChunkId, usize>,
-    /// The chunks that are being removed.
+    /// The chunks that are being removed, or turned into deltas.
     doomed: HashSet<ChunkId>,
 }
 
@@ -46,9 +46,9 @@ impl PinTable {
         &self.shards[(id.0 % SHARDS) as usize]
     }
 
-    /// Runs `remove` on those of the chunks that have no pin. Whoever pins one of them meanwhile
+    /// Runs `change` on those of the chunks that have no pin. Whoever pins one of them meanwhile
     /// waits for it to end, and nobody else does.
-    pub fn remove_unpinned<T>(&self, ids: &[ChunkId], remove: impl FnOnce(&[ChunkId]) -> T) -> T {
+    pub fn while_unpinned<T>(&self, ids: &[ChunkId], change: impl FnOnce(&[ChunkId]) -> T) -> T {
         let mut doomed = Doomed {
             table: self,
             ids: Vec::new(),
@@ -60,7 +60,7 @@ impl PinTable {
                 doomed.ids.push(id);
             }
         }
-        remove(&doomed.ids)
+        change(&doomed.ids)
     }
 }
 

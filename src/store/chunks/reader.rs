@@ -95,6 +95,16 @@ impl ChunkReader {
         }))
     }
 
+    /// A delta's payload if that is a patch, with no compression of its own.
+    pub fn read_patch(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Option<Vec<u8>>> {
+        let (codec, payload) = self.payload(id, descriptor)?;
+        Ok(codec::unpacked_patch(
+            codec,
+            &payload,
+            descriptor.size as usize,
+        ))
+    }
+
     /// Checks that the records which the chunk needs are sound on the disk, whatever is cached, and
     /// that no read has found one of them damaged.
     pub fn check_records(&self, id: ChunkId) -> Result<()> {

@@ -9,26 +9,36 @@ use crate::base::{ChunkId, Error, Result};
 use crate::meta::{Meta, RowsExt, Txn};
 use crate::pack::codec::Compression;
 use crate::pack::group::{self, NewRecord};
+use crate::pack::optimized::{self, Mark};
 use crate::pack::record::{Head, Kind, Record};
-use crate::pack::{Location, PackId, PackWriter, Stream};
+use crate::pack::{Location, PackId, PackWriter, Stream, catalog};
 use crate::store::counts::Counts;
 use crate::store::descriptor::{Descriptor, described_in, descriptors};
 
 /// Where the chunks were when their new records were made.
 pub type Origins = HashMap<ChunkId, Location>;
 
+/// Which pack new records go to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Destination {
+    Pages,
+    Rewritten,
+    Optimized(Mark),
+}
+
 /// Replaces records, such that each chunk's last record is its true one.
 pub struct Rewriter {
     meta: Arc<Meta>,
     /// `None` if the store is open read-only.
     writer: Option<Arc<PackWriter>>,
-    rewriting: Mutex<()>,
+    /// Holds the mark of the pack that optimized records last went to.
+    rewriting: Mutex<Option<Mark>>,
 }
 
 /// While this exists, nobody else moves or removes a chunk.
 pub struct Rewriting<'a> {
     rewriter: &'a Rewriter,
-    _held: MutexGuard<'a, ()>,
+    last_mark: MutexGuard<'a, Option<Mark>>,
 }
 
 impl Rewriter {
@@ -43,25 +53,28 @@ impl Rewriter {
     pub fn lock(&self) -> Rewriting<'_> {
         Rewriting {
             rewriter: self,
-            _held: self.rewriting.lock(),
+            last_mark: self.rewriting.lock(),
         }
     }
 
     /// Copies the live chunks among these records of one pack to a later pack.
     pub fn move_records(&self, records: &[(Location, Record)]) -> Result<()> {
-        for (stream, is_data) in [(Stream::Rewritten, true), (Stream::Pages, false)] {
-            while !self.try_moving(records, stream, is_data)? {}
+        let Some((first, _)) = records.first() else {
+            return Ok(());
+        };
+        let mark = optimized::mark_of(&self.meta.read(), first.at.pack)?;
+        for to in [
+            mark.map_or(Destination::Rewritten, Destination::Optimized),
+            Destination::Pages,
+        ] {
+            while !self.try_moving(records, to)? {}
         }
         Ok(())
     }
 
     /// False if some are left, because a chunk of their group has moved meanwhile.
-    fn try_moving(
-        &self,
-        records: &[(Location, Record)],
-        stream: Stream,
-        is_data: bool,
-    ) -> Result<bool> {
+    fn try_moving(&self, records: &[(Location, Record)], to: Destination) -> Result<bool> {
+        let is_data = to != Destination::Pages;
         let mut origins = Origins::new();
         let mut copies = Vec::new();
         for (location, record) in records {
@@ -73,7 +86,7 @@ impl Rewriter {
             }
         }
         let count = copies.len();
-        Ok(self.lock().replace(stream, copies, &origins)? == count)
+        Ok(self.lock().replace(to, copies, &origins)? == count)
     }
 }
 
@@ -105,8 +118,8 @@ impl Rewriting<'_> {
     /// Appends the records, but for those with a chunk that has left its origin, and has the
     /// descriptors follow. Returns how many it has appended. The caller keeps new bases pinned.
     pub fn replace(
-        &self,
-        stream: Stream,
+        &mut self,
+        to: Destination,
         records: Vec<NewRecord>,
         origins: &Origins,
     ) -> Result<usize> {
@@ -123,8 +136,23 @@ impl Rewriting<'_> {
         let newest_origin = origins.values().map(|origin| origin.at.pack).max();
         let parts: Vec<_> = current.iter().map(NewRecord::parts).collect();
         let writer = writer.as_deref().ok_or(Error::ReadOnly)?;
+        let stream = match to {
+            Destination::Pages => Stream::Pages,
+            Destination::Rewritten => Stream::Rewritten,
+            Destination::Optimized(mark) => {
+                if self.last_mark.replace(mark) != Some(mark) {
+                    writer.close_stream(Stream::Optimized);
+                }
+                Stream::Optimized
+            }
+        };
         let appended = writer.append(stream, newest_origin.unwrap_or(PackId(0)), &parts)?;
+        let pack = appended.locations[0].at.pack;
         meta.write(|txn| {
+            if let Destination::Optimized(mark) = to {
+                let live = catalog::live_in(txn, pack)?;
+                optimized::set_mark(txn, pack, live, Some(mark))?;
+            }
             for (record, &location) in current.iter().zip(&appended.locations) {
                 for (id, new) in Descriptor::of_record(&record.head, location) {
                     relocate(txn, id, &new)?;

@@ -9,6 +9,7 @@ use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{self, Rename, SetAttr};
 use dedupfs::jobs::{Effort, Kind};
+use dedupfs::store::Setting;
 use dedupfs::volume::Volume;
 use fastrand::Rng;
 
@@ -45,6 +46,10 @@ pub enum Operation {
     Checkpoint,
     CopyMetadata,
     Collect(Effort),
+    /// After turning deltas on or off.
+    Optimize {
+        delta: bool,
+    },
     Unmount,
     Snapshots(Change),
 }
@@ -115,6 +120,9 @@ impl Operation {
             73..75 => Operation::Collect(Effort::Routine),
             75..79 => Operation::Collect(Effort::Thorough),
             79 => Operation::Unmount,
+            80..83 => Operation::Optimize {
+                delta: rng.u8(..3) > 0,
+            },
             _ => write(
                 size.min(rng.usize(..12_000)),
                 noise(rng.u64(..), rng.usize(1..14_000)),
@@ -156,6 +164,7 @@ impl Operation {
     pub fn flushes(&self, path: &str) -> bool {
         match *self {
             Operation::Truncate(file, _) | Operation::Fsync(file) => file == path,
+            Operation::Rename { from, .. } => from == path,
             Operation::Clone { from, to } => from == path || to == path,
             Operation::Snapshots(change) => matches!(change, Change::Take(_) | Change::Restore(_)),
             _ => self.syncs(),
@@ -174,13 +183,10 @@ impl Operation {
                     .entry(file.into())
                     .or_insert_with(|| before[file].clone());
             }
-            Operation::Write { file, .. } | Operation::Delete(file) => {
+            Operation::Write { file, .. }
+            | Operation::Delete(file)
+            | Operation::Rename { to: file, .. } => {
                 lagging.remove(file);
-            }
-            Operation::Rename { from, to } => {
-                lagging.remove(to);
-                let moved = lagging.remove(from);
-                lagging.extend(moved.map(|moved| (to.into(), moved)));
             }
             _ => {}
         }
@@ -203,7 +209,10 @@ impl Operation {
     /// Whether the metadata backup then has it too.
     pub fn copies(&self) -> bool {
         use Operation::*;
-        matches!(self, CopyMetadata | Collect(Effort::Thorough) | Unmount)
+        matches!(
+            self,
+            CopyMetadata | Collect(Effort::Thorough) | Optimize { .. } | Unmount
+        )
     }
 
     pub fn run(&self, fs: &Volume) -> fs::Result<()> {
@@ -266,6 +275,10 @@ impl Operation {
                     .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
             }
             Operation::Collect(effort) => fs.collect(effort, &NoProgress).map(drop),
+            Operation::Optimize { delta } => {
+                fs.configure(&[Setting::Delta(delta)])?;
+                fs.optimize(Some(3), None, &NoProgress).map(drop)
+            }
             Operation::Unmount => fs.close(),
             Operation::Snapshots(change) => change.run(fs),
         }
@@ -295,6 +308,7 @@ impl Operation {
             Operation::CopyMetadata => "copy the metadata".into(),
             Operation::Collect(Effort::Routine) => "reclaim".into(),
             Operation::Collect(_) => "gc".into(),
+            Operation::Optimize { delta } => format!("optimize, with deltas: {delta}"),
             Operation::Unmount => "unmount".into(),
             Operation::Snapshots(change) => format!("{change:?}"),
         }

@@ -67,6 +67,9 @@ pub struct Mount {
     /// How duplicates are found
     #[arg(long, ignore_case = true, default_value_t)]
     index: IndexKind,
+    /// Whether the mount stores cold data smaller by itself
+    #[arg(long, ignore_case = true, value_name = "WHEN", default_value = "idle")]
+    optimize: Optimizing,
     /// Replace the bucket's writer at once, even if it is alive. What it has not published is left out
     #[arg(long, conflicts_with = "read_only")]
     take_over: bool,
@@ -76,6 +79,12 @@ pub struct Mount {
     bucket: BucketFlags,
     #[command(flatten)]
     peers: PeerFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Optimizing {
+    Idle,
+    Off,
 }
 
 impl Mount {
@@ -142,6 +151,7 @@ impl Mount {
             memory: self.memory(&config.settings)?,
             index: self.index,
             device: self.device,
+            optimizes_when_idle: self.optimize == Optimizing::Idle,
             sharing,
         };
         let volume =

@@ -1,0 +1,291 @@
+//! Chooses a smaller encoding for chunks that are stored already. It has the time for the searches
+//! and the levels of compression that a write leaves out.
+
+use super::ChunkSession;
+use super::delta::{LEAST_SIZE, plain_chunks};
+use crate::base::ChunkId;
+use crate::index::Sketch;
+use crate::pack::codec::{self, Codec, Compression, Encoded, patch};
+use crate::pack::group::{self, Loose, NewRecord, SMALL_GROUP, SOLID_GROUP};
+use crate::pack::record::ChunkHead;
+use crate::store::descriptor::Descriptor;
+use crate::store::{Error, Kind, Result, Settings, Uses};
+
+pub const DEFAULT_LEVEL: i32 = 9;
+/// Up to the default level, deltas are made at this one. Most of their time goes on the bases.
+const DELTA_LEVEL: i32 = 5;
+/// A chunk becomes a delta only if that takes under this share of what it takes now. A solid group
+/// would save a quarter too, and reading it would need no base.
+const DELTA_PERCENT: u64 = 55;
+/// A delta that takes less than this share of its size is not worth a search for other bases.
+const GOOD_DELTA_DIVISOR: u64 = 48;
+/// A shorter chunk may compress in a group though it does not alone.
+const LEAST_NOISE: usize = 4096;
+
+/// How chunks are to be stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Recipe {
+    /// That of zstd, or zero for no compression.
+    pub level: i32,
+    pub delta: bool,
+    /// False to keep the groups small.
+    pub is_solid: bool,
+}
+
+/// Payloads that compress well together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    Text,
+    Binary,
+    Patch,
+}
+
+/// A chunk that waits for its group.
+pub struct Candidate {
+    pub class: Class,
+    pub head: ChunkHead,
+    pub payload: Vec<u8>,
+}
+
+/// What is to become of a chunk. With neither, it stays as it is.
+#[derive(Default)]
+pub struct Plan {
+    /// A record of its own, against other bases than it has.
+    pub delta: Option<NewRecord<'static>>,
+    /// For when there is no such record, or it cannot be used.
+    pub grouped: Option<Candidate>,
+}
+
+/// A stored chunk, whose bytes have been checked against its fingerprint.
+pub struct Stored<'a> {
+    pub id: ChunkId,
+    pub descriptor: &'a Descriptor,
+    pub bytes: &'a [u8],
+    /// Its payload, if that is a patch.
+    pub patch: Option<Vec<u8>>,
+}
+
+impl Recipe {
+    /// `level` is the one that a user has asked for.
+    pub fn new(settings: Settings, level: Option<i32>) -> Recipe {
+        let by_default = match settings.compression {
+            Compression::None => 0,
+            Compression::Zstd(level) => level.max(DEFAULT_LEVEL),
+        };
+        Recipe {
+            level: level.unwrap_or(by_default),
+            delta: settings.delta,
+            is_solid: true,
+        }
+    }
+
+    pub fn group_size(self) -> usize {
+        if self.is_solid {
+            SOLID_GROUP
+        } else {
+            SMALL_GROUP
+        }
+    }
+
+    fn compression(self) -> Compression {
+        match self.level {
+            0 => Compression::None,
+            level => Compression::Zstd(level),
+        }
+    }
+
+    pub fn plan(self, session: &mut dyn ChunkSession, mut chunk: Stored) -> Result<Plan> {
+        let is_a_delta = chunk.descriptor.kind == Kind::Delta && self.delta;
+        let delta = self.better_delta(session, &chunk)?;
+        let grouped = match chunk.patch.take() {
+            Some(patch) if is_a_delta => Some(Candidate {
+                class: Class::Patch,
+                head: chunk.head(chunk.descriptor.uses.clone(), Codec::Patch),
+                payload: patch,
+            }),
+            _ if is_a_delta || chunk.is_noise()? => None,
+            _ => Some(Candidate {
+                class: class_of(chunk.bytes),
+                head: chunk.head(Uses::new(), Codec::Raw),
+                payload: chunk.bytes.to_vec(),
+            }),
+        };
+        Ok(Plan { delta, grouped })
+    }
+
+    /// The records for chunks that fit in one group. Each has been decoded again.
+    pub fn compress(self, chunks: &[Candidate]) -> Result<Vec<NewRecord<'static>>> {
+        let loose: Vec<Loose> = chunks
+            .iter()
+            .map(|chunk| Loose {
+                head: chunk.head.clone(),
+                payload: &chunk.payload,
+            })
+            .collect();
+        let records = group::compress_and_check(&loose, self.compression())?;
+        Ok(records.into_iter().map(NewRecord::into_owned).collect())
+    }
+
+    fn better_delta(
+        self,
+        session: &mut dyn ChunkSession,
+        chunk: &Stored,
+    ) -> Result<Option<NewRecord<'static>>> {
+        let Stored {
+            id,
+            descriptor,
+            bytes,
+            ..
+        } = *chunk;
+        let most = match descriptor.kind {
+            _ if !self.delta || bytes.len() < LEAST_SIZE || descriptor.dependents > 0 => {
+                return Ok(None);
+            }
+            Kind::Delta
+                if descriptor.stored() < 256.max(bytes.len() as u64 / GOOD_DELTA_DIVISOR) =>
+            {
+                return Ok(None);
+            }
+            // Its patch would shrink in a group.
+            Kind::Delta if chunk.patch.is_some() => descriptor.stored() * 7 / 10,
+            Kind::Delta => descriptor.stored() * 19 / 20,
+            _ => descriptor.stored() * DELTA_PERCENT / 100,
+        };
+        let sketch = descriptor.sketch.or_else(|| Sketch::of(bytes));
+        let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch, Some(id)))?;
+        let mut bases = plain_chunks(session, &[descriptor.bases(), &similar].concat(), sketch)?;
+        bases.retain(|base| {
+            base.id != id && (base.shared_with(sketch) > 0 || descriptor.uses.contains(&base.id))
+        });
+        // zstd finds the nearest match cheapest, so the closest base goes last.
+        let mut uses = Uses::new();
+        let mut contents = Vec::new();
+        for base in bases.iter().rev() {
+            if let Some(content) = session.read_sound(base.id, Kind::Plain)? {
+                uses.push(base.id);
+                contents.push(content);
+            }
+        }
+        let contents: Vec<&[u8]> = contents.iter().map(|content| &content[..]).collect();
+        if contents.is_empty() {
+            return Ok(None);
+        }
+        let (positions, encoded) = self.encode_delta(bytes, &contents)?;
+        let head = chunk.head(
+            positions.iter().map(|&at| uses[at]).collect(),
+            encoded.codec,
+        );
+        let record = NewRecord::single(head, encoded.bytes);
+        if record.len() as u64 >= most {
+            return Ok(None);
+        }
+        let contents: Vec<&[u8]> = positions.iter().map(|&at| contents[at]).collect();
+        let decoded = codec::decode(encoded.codec, &record.payload, &contents, bytes.len());
+        if decoded.as_deref() != Some(bytes) {
+            tracing::error!(
+                "a new delta of chunk {id} does not decode; check the machine's memory"
+            );
+            return Err(Error::Bug);
+        }
+        Ok(Some(record))
+    }
+
+    /// Also returns the positions of the bases that it uses, in its order.
+    fn encode_delta(self, bytes: &[u8], bases: &[&[u8]]) -> Result<(Vec<usize>, Encoded)> {
+        let closest_first = |number: usize| bases.len() - 1 - number;
+        let load = |number| Some(&bases[closest_first(number)]);
+        if let Some(patch) = patch::make(bytes, bases.len(), load, bytes.len() / 128) {
+            let positions = patch.uses.iter().map(|&number| closest_first(number));
+            return Ok((positions.collect(), codec::packed_patch(patch.bytes)?));
+        }
+        let level = if self.level > DEFAULT_LEVEL {
+            self.level
+        } else {
+            DELTA_LEVEL
+        };
+        Ok((
+            (0..bases.len()).collect(),
+            codec::delta(bytes, bases, Compression::Zstd(level))?,
+        ))
+    }
+}
+
+impl Stored<'_> {
+    fn head(&self, uses: Uses, codec: Codec) -> ChunkHead {
+        ChunkHead {
+            id: self.id,
+            fingerprint: self.descriptor.fingerprint,
+            size: self.descriptor.size,
+            kind: if uses.is_empty() {
+                Kind::Plain
+            } else {
+                Kind::Delta
+            },
+            uses,
+            codec,
+        }
+    }
+
+    /// Whether it is stored as it is, and does not compress.
+    fn is_noise(&self) -> Result<bool> {
+        let is_raw = self.descriptor.kind == Kind::Plain
+            && self.descriptor.stored() >= self.bytes.len() as u64;
+        Ok(is_raw
+            && self.bytes.len() >= LEAST_NOISE
+            && codec::compress(&[self.bytes], Compression::FASTEST)?.is_none())
+    }
+}
+
+/// From a sample. Zeros say nothing, since archives pad text with them.
+fn class_of(bytes: &[u8]) -> Class {
+    let sample = bytes.iter().step_by(bytes.len() / 512 + 1);
+    let binary = sample
+        .filter(|byte| matches!(byte, 1..9 | 14..32 | 0xf5..))
+        .count();
+    if binary * 50 > bytes.len().min(512) {
+        Class::Binary
+    } else {
+        Class::Text
+    }
+}
+
+/// Gathers chunks of each class until they fill a group.
+#[derive(Default)]
+pub struct Grouper {
+    filling: [(Vec<Candidate>, usize); 3],
+    full: Vec<Vec<Candidate>>,
+}
+
+impl Grouper {
+    pub fn add(&mut self, chunk: Candidate, group_size: usize) {
+        let (group, size) = &mut self.filling[chunk.class as usize];
+        // A reader of one patch is to decode no more than it would for some plain chunks.
+        let weight =
+            (chunk.payload.len() + size_of::<ChunkHead>()).max(chunk.head.size as usize / 16);
+        if *size + weight > group_size && !group.is_empty() {
+            self.full.push(std::mem::take(group));
+            *size = 0;
+        }
+        *size += weight;
+        group.push(chunk);
+    }
+
+    pub fn full_groups(&self) -> usize {
+        self.full.len()
+    }
+
+    pub fn take_full(&mut self) -> Vec<Vec<Candidate>> {
+        std::mem::take(&mut self.full)
+    }
+
+    pub fn take_all(&mut self) -> Vec<Vec<Candidate>> {
+        let Grouper { filling, mut full } = std::mem::take(self);
+        full.extend(
+            filling
+                .into_iter()
+                .map(|(group, _)| group)
+                .filter(|group| !group.is_empty()),
+        );
+        full
+    }
+}

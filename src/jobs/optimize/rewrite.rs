@@ -1,0 +1,197 @@
+//! Stores the chunks of some packs anew, as [`Recipe`] plans it.
+
+use std::collections::HashSet;
+
+use crate::base::parallel::Workers;
+use crate::base::{ChunkId, Result};
+use crate::index::Sketch;
+use crate::ingest::StoreSession;
+use crate::ingest::reencode::{Candidate, Grouper, Plan, Recipe, Stored};
+use crate::pack::Stream;
+use crate::pack::group::NewRecord;
+use crate::pack::optimized::Mark;
+use crate::store::chunks::{Destination, Origins};
+use crate::store::descriptor::Descriptor;
+use crate::store::{Kind, Store};
+
+/// Chunks that have been read, on their way to new records.
+pub struct Rewrite {
+    pub recipe: Recipe,
+    pub mark: Mark,
+    grouper: Grouper,
+    /// Of the chunks that wait in the grouper.
+    origins: Origins,
+}
+
+impl Rewrite {
+    pub fn new(recipe: Recipe, mark: Mark) -> Rewrite {
+        Rewrite {
+            recipe,
+            mark,
+            grouper: Grouper::default(),
+            origins: Origins::new(),
+        }
+    }
+
+    /// Turns some of the chunks into deltas, and writes groups whenever each worker can have one.
+    pub fn add(
+        &mut self,
+        store: &Store,
+        workers: Workers,
+        chunks: &[(ChunkId, Descriptor)],
+    ) -> Result<()> {
+        let recipe = self.recipe;
+        // Neighbours share their group and their bases, so each worker takes a stretch.
+        let stretches: Vec<_> = chunks
+            .chunks(chunks.len().div_ceil(4 * workers.threads.max(1)).max(1))
+            .collect();
+        let plans = workers.map(&stretches, |stretch| {
+            stretch
+                .iter()
+                .map(|(id, descriptor)| plan(store, recipe, *id, descriptor))
+                .collect::<Result<Vec<_>>>()
+        })?;
+        let (deltas, grouped): (Vec<_>, Vec<_>) = plans
+            .into_iter()
+            .flatten()
+            .map(|plan| (plan.delta, plan.grouped))
+            .unzip();
+        let origins = chunks
+            .iter()
+            .map(|(id, chunk)| (*id, chunk.location))
+            .collect();
+        self.write_deltas(store, deltas.into_iter().flatten(), &origins)?;
+        for chunk in grouped.into_iter().flatten() {
+            let id = chunk.head.id;
+            if store
+                .reader
+                .descriptor(id)?
+                .is_some_and(|now| now.location == origins[&id])
+            {
+                self.origins.insert(id, origins[&id]);
+                self.grouper
+                    .add(chunk, store.config.group_size(recipe.group_size()));
+            }
+        }
+        if self.grouper.full_groups() >= workers.threads {
+            let groups = self.grouper.take_full();
+            self.write_groups(store, workers, &groups)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the groups that are not full too.
+    pub fn flush(&mut self, store: &Store, workers: Workers) -> Result<()> {
+        let groups = self.grouper.take_all();
+        self.write_groups(store, workers, &groups)
+    }
+
+    fn write_deltas(
+        &self,
+        store: &Store,
+        deltas: impl Iterator<Item = NewRecord<'static>>,
+        origins: &Origins,
+    ) -> Result<()> {
+        let mut pins = store.chunks.pins();
+        let mut chosen = Vec::new();
+        let mut new_deltas = HashSet::new();
+        for record in deltas {
+            let head = record.head.chunks()[0];
+            if head.uses.iter().any(|base| new_deltas.contains(base)) {
+                continue;
+            }
+            pins.add(head.uses.iter().copied());
+            if are_plain(store, &head.uses)? {
+                new_deltas.insert(head.id);
+                chosen.push(record);
+            }
+        }
+        if chosen.is_empty() {
+            return Ok(());
+        }
+        // A rebuild takes a chunk's last record, whether or not a commit has described it.
+        store.journal.commit()?;
+        store.journal.sync_packs()?;
+        store
+            .chunks
+            .rebase(Destination::Optimized(self.mark), chosen, origins)
+    }
+
+    fn write_groups(
+        &mut self,
+        store: &Store,
+        workers: Workers,
+        groups: &[Vec<Candidate>],
+    ) -> Result<()> {
+        let recipe = self.recipe;
+        for records in workers.map(groups, |group| recipe.compress(group))? {
+            let ids = records
+                .iter()
+                .flat_map(|record| record.head.chunks())
+                .map(|head| head.id);
+            let origins = ids
+                .filter_map(|id| self.origins.remove_entry(&id))
+                .collect();
+            let destination = Destination::Optimized(self.mark);
+            store
+                .chunks
+                .rewriter
+                .lock()
+                .replace(destination, records, &origins)?;
+        }
+        Ok(())
+    }
+}
+
+fn are_plain(store: &Store, ids: &[ChunkId]) -> Result<bool> {
+    for &id in ids {
+        if store
+            .reader
+            .descriptor(id)?
+            .is_none_or(|found| found.kind != Kind::Plain)
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// A chunk that cannot be read stays as it is, for fsck to report.
+fn plan(store: &Store, recipe: Recipe, id: ChunkId, descriptor: &Descriptor) -> Result<Plan> {
+    match try_planning(store, recipe, id, descriptor) {
+        Err(error) if error.is_about_a_chunk() => Ok(Plan::default()),
+        result => result,
+    }
+}
+
+fn try_planning(
+    store: &Store,
+    recipe: Recipe,
+    id: ChunkId,
+    descriptor: &Descriptor,
+) -> Result<Plan> {
+    let bytes = store.reader.read(id)?;
+    let patch = match descriptor.kind {
+        Kind::Delta => store.reader.read_patch(id, descriptor)?,
+        _ => None,
+    };
+    let session = &mut StoreSession::new(store, Stream::Optimized);
+    let plan = recipe.plan(
+        session,
+        Stored {
+            id,
+            descriptor,
+            bytes: &bytes,
+            patch,
+        },
+    )?;
+    // It was stored while deltas were off, or found again by a rebuild.
+    if recipe.delta
+        && descriptor.kind == Kind::Plain
+        && descriptor.sketch.is_none()
+        && let Some(sketch) = Sketch::of(&bytes)
+    {
+        store.chunks.set_sketch(id, Some(sketch))?;
+    }
+    Ok(plan)
+}
