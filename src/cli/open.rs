@@ -1,6 +1,7 @@
 //! Opens a store in this process: for a mount, or for a command on a store that has none.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -15,6 +16,8 @@ use crate::fs;
 use crate::index::IndexKind;
 use crate::store::{Options, Settings, StoreConfig};
 use crate::volume::{Access, Attached, Volume};
+
+const OPTIMIZE_AFTER: Duration = Duration::from_secs(60);
 
 /// What the flags of `mount` choose about how its store is opened.
 pub struct MountChoices {
@@ -41,7 +44,7 @@ pub fn for_mount(disk: &Arc<LocalDisk>, choices: MountChoices) -> Result<Arc<Vol
     let options = Options {
         index: choices.index,
         device: choices.device,
-        optimizes_when_idle: choices.optimizes_when_idle,
+        optimize_after: choices.optimizes_when_idle.then_some(OPTIMIZE_AFTER),
         ..Options::new(choices.access != Access::Read, choices.memory)
     };
     Ok(Arc::new(Volume::on(attached, options, cores())?))

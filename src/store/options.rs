@@ -1,6 +1,7 @@
 //! How a store is opened.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::replication::{NoReplication, Replication};
 use crate::base::memory::Memory;
@@ -23,7 +24,8 @@ pub struct Options {
     pub index_batch: u64,
     /// How many threads the optimizer starts at most. With none, its caller does the work.
     pub optimizer_threads: usize,
-    pub optimizes_when_idle: bool,
+    /// An idle mount optimizes the data that has been left alone this long.
+    pub optimize_after: Option<Duration>,
 }
 
 impl Options {
@@ -36,7 +38,7 @@ impl Options {
             pack_size: None,
             index_batch: 16 << 10,
             optimizer_threads: crate::base::cores(),
-            optimizes_when_idle: false,
+            optimize_after: None,
         }
     }
 }

@@ -35,7 +35,7 @@ impl Background {
     pub(super) fn start(
         fs: &Arc<Fs>,
         scheduler: &Arc<Scheduler>,
-        optimizer: Option<&Arc<Optimizer>>,
+        optimizer: &Arc<Optimizer>,
         bucket: Option<&Arc<Bucket>>,
     ) -> io::Result<Background> {
         let mut background = Background::default();
@@ -84,9 +84,11 @@ impl Background {
             Ok(is_busy)
         })?;
 
-        if let Some(optimizer) = optimizer.cloned() {
+        // In a bucket it would download all that it works on.
+        if let Some(cold) = fs.store.options.optimize_after.filter(|_| bucket.is_none()) {
+            let optimizer = optimizer.clone();
             background.repeat("optimizer", fs, OPTIMIZE_EVERY, move |_| {
-                optimizer.step_if_idle()
+                optimizer.step_if_idle(cold)
             })?;
         }
         if let Some(bucket) = bucket.cloned() {

@@ -123,10 +123,12 @@ impl Volume {
             let _ = self.store.space.ensure_reserve_file();
         }
         self.gate.set_reclaimer(Arc::downgrade(&self.space_maker));
-        // In a bucket it would download all that it works on.
-        let optimizes = self.store.options.optimizes_when_idle && self.bucket.is_none();
-        let optimizer = optimizes.then_some(&self.optimizer);
-        Background::start(&self.fs, &self.scheduler, optimizer, self.bucket.as_ref())
+        Background::start(
+            &self.fs,
+            &self.scheduler,
+            &self.optimizer,
+            self.bucket.as_ref(),
+        )
     }
 
     /// Stores every buffer, and writes all rows to the database.
@@ -211,19 +213,27 @@ impl Volume {
         } else {
             Effort::Thorough
         };
-        self.scheduler
-            .run(Kind::BEFORE_OPTIMIZING, effort, progress)?;
-        let finished = self.optimizer.run(level, deadline, progress)?;
-        let effort = if finished {
-            Effort::Thorough
-        } else {
-            Effort::Routine
+        let unoptimized = || jobs::unoptimized_bytes(&self.store, &self.store.meta.read());
+        let pass = || -> Result<(bool, u64)> {
+            self.scheduler
+                .run(Kind::BEFORE_OPTIMIZING, effort, progress)?;
+            let finished = self.optimizer.run(level, deadline, progress)?;
+            let effort = if finished {
+                Effort::Thorough
+            } else {
+                Effort::Routine
+            };
+            Ok((finished, self.collect(effort, progress)?.stored_bytes))
         };
-        let stored_bytes = self.collect(effort, progress)?.stored_bytes;
+        // Reclaiming stores a few chunks anew, which a second pass then finds.
+        let (finished, stored_bytes) = match pass()? {
+            (true, _) if unoptimized()? > 0 => pass()?,
+            ended => ended,
+        };
         Ok(Optimized {
             freed_bytes: before.saturating_sub(stored_bytes),
             stored_bytes,
-            unoptimized_bytes: jobs::unoptimized_bytes(&self.store, &self.store.meta.read())?,
+            unoptimized_bytes: unoptimized()?,
             finished,
         })
     }

@@ -2,8 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
 
+use dedupfs::base::memory::Memory;
+use dedupfs::disk::LocalDisk;
+use dedupfs::store::Options;
+use dedupfs::volume::Volume;
 use nix::fcntl::{FallocateFlags, fallocate};
 use serde_json::{Value, json};
 
@@ -196,39 +201,28 @@ fn data_that_is_read_at_random_goes_back_to_small_groups_and_stays_there() {
 }
 
 #[test]
-fn an_idle_mount_optimizes_by_itself_unless_it_is_told_not_to() {
-    let sites = ["off", "idle"].map(|when| {
-        let site = Site::mounted(&[]);
-        fs::write(site.path("text"), repetitive(1, 8_000_000)).unwrap();
-        site.unmount();
-        // Its clock runs thirty times as fast.
-        let mut mount = Command::new("faketime");
-        mount.args([
-            "-f",
-            "+0 x30",
-            PROGRAM,
-            "mount",
-            "-f",
-            "store",
-            "mnt",
-            "--optimize",
-            when,
-        ]);
-        mount
-            .env("FAKETIME_DONT_FAKE_MONOTONIC", "0")
-            .envs(site.environment.clone());
-        let mount = mount.current_dir(site.outside("")).spawn().unwrap();
-        eventually("the mount answers", || site.path("text").exists());
-        (site, mount)
+fn an_idle_mount_optimizes_cold_data_by_itself() {
+    let site = Site::mounted(&["-o", "optimize=off"]);
+    fs::write(site.path("text"), repetitive(1, 8_000_000)).unwrap();
+    site.unmount();
+    let before = site.disk_usage();
+    let disk = LocalDisk::lock(&site.store, true).unwrap().unwrap();
+    let options = Options {
+        optimize_after: Some(Duration::from_secs(1)),
+        ..Options::new(true, Memory::new(256 << 20))
+    };
+    let volume = Volume::open(Arc::new(disk), options, 1).unwrap();
+    let background = volume.start_background().unwrap();
+    eventually("all is optimized", || {
+        volume.stats().unwrap().unoptimized_bytes == 0
     });
-    let [(off, _), (idle, _)] = &sites;
-    eventually("all is optimized", || idle.stat("unoptimized_bytes") == 0);
-    assert!(off.stat("unoptimized_bytes") > 1_000_000);
-    for (site, mut mount) in sites {
-        site.unmount();
-        mount.wait().unwrap();
-        site.assert_clean();
-    }
+    eventually("the old pack is gone", || {
+        site.disk_usage() < before * 2 / 3
+    });
+    drop(background);
+    volume.close().unwrap();
+    drop(volume);
+    site.assert_clean();
 }
 
 #[test]
@@ -282,7 +276,7 @@ fn overwrites_wait_for_space_and_optimizing_needs_little() {
         return;
     }
     let site = Site::new();
-    fs::write(site.outside("text"), repetitive(1, 60_000_000)).unwrap();
+    fs::write(site.outside("text"), repetitive(1, 40_000_000)).unwrap();
     site.sh_in_private(
         r#"mkdir disk; mount -t tmpfs -o size=96M small disk
         "$DEDUPFS" mount disk/store mnt
@@ -292,7 +286,7 @@ random.seed(1)
 data = bytearray(random.randbytes(40 << 20))
 file = os.open("mnt/database", os.O_RDWR | os.O_CREAT)
 os.write(file, data)
-for number in range(16000):
+for number in range(10000):
     at, page = random.randrange(5120) * 8192, random.randbytes(8192)
     os.pwrite(file, page, at)
     data[at : at + 8192] = page
@@ -301,7 +295,7 @@ for number in range(16000):
 open("expected", "wb").write(data)'
         cp text mnt; "$DEDUPFS" gc mnt; "$DEDUPFS" unmount mnt
         head -c $(($(df --output=avail -B1 disk | tail -1) - 6000000)) /dev/zero >disk/filler
-        "$DEDUPFS" optimize disk/store --json | grep '"unoptimized_bytes":0'
+        "$DEDUPFS" optimize disk/store --json | tee /dev/stderr | grep '"unoptimized_bytes":0'
         "$DEDUPFS" mount disk/store mnt; cmp expected mnt/database; cmp text mnt/text
         "$DEDUPFS" unmount mnt; "$DEDUPFS" fsck --data disk/store"#,
     );

@@ -24,15 +24,12 @@ use crate::store::descriptor::totals;
 use crate::store::{self, Store};
 use pass::{Outcome, Pass};
 
-/// A mount optimizes once no file has changed for `IDLE`, and only packs that are `COLD`.
-const IDLE: Duration = Duration::from_secs(10);
-const COLD: Duration = Duration::from_secs(60);
+/// A mount counts as idle once no file has changed for this part of the time that data is left alone.
+const IDLE_DIVISOR: u32 = 6;
 /// A mount waits until there is this much, since less would not fill a group.
 const LEAST_WORK: u64 = 1 << 20;
 /// A command gives the emptied packs back whenever it has been through this much.
 const RECLAIM_EVERY: u64 = 256 << 20;
-/// Reclaiming moves a few chunks that the first pass has not reached, which the second then finds.
-const PASSES: usize = 2;
 
 /// Optimizes a file system's data, for a command or by itself.
 pub struct Optimizer {
@@ -90,17 +87,9 @@ impl Optimizer {
         let store = &self.fs.store;
         let mut idle = self.idle.lock();
         idle.pass = None;
-        for _ in 0..PASSES {
-            store.journal.commit()?;
-            let pass = Pass::begin(store, level, next_pack(store)?)?;
-            if !self.run_pass(pass, deadline, progress)? {
-                return Ok(false);
-            }
-            if unoptimized_bytes(store, &store.meta.read())? == 0 {
-                break;
-            }
-        }
-        Ok(true)
+        store.journal.commit()?;
+        let pass = Pass::begin(store, level, next_pack(store)?)?;
+        self.run_pass(pass, deadline, progress)
     }
 
     fn run_pass(
@@ -137,14 +126,15 @@ impl Optimizer {
         }
     }
 
-    /// Takes a step if the mount is idle and has cold data. False if it has not.
-    pub fn step_if_idle(&self) -> Result<bool> {
+    /// Takes a step if the mount is idle, and has data that has been left alone for the time `cold`.
+    /// False if it has not.
+    pub fn step_if_idle(&self, cold: Duration) -> Result<bool> {
         let store = &self.fs.store;
         let Some(mut idle) = self.idle.try_lock() else {
             return Ok(false);
         };
-        let cold_end = idle.end_of_cold_packs(next_pack(store)?);
-        if !idle.is_quiet(self.fs.gate.user_changes()) {
+        let cold_end = idle.end_of_cold_packs(next_pack(store)?, cold);
+        if idle.quiet_time(self.fs.gate.user_changes()) < cold / IDLE_DIVISOR {
             return Ok(false);
         }
         let mut pass = match idle.pass.take() {
@@ -193,17 +183,17 @@ fn has_work(store: &Store, end: PackId) -> store::Result<bool> {
 }
 
 impl Idle {
-    fn is_quiet(&mut self, changes: u64) -> bool {
+    fn quiet_time(&mut self, changes: u64) -> Duration {
         self.changes.take_if(|(seen, _)| *seen != changes);
         let (_, since) = self.changes.get_or_insert((changes, Instant::now()));
-        since.elapsed() >= IDLE
+        since.elapsed()
     }
 
-    fn end_of_cold_packs(&mut self, next: PackId) -> PackId {
+    fn end_of_cold_packs(&mut self, next: PackId, cold: Duration) -> PackId {
         if self.next_packs.back().is_none_or(|(last, _)| *last != next) {
             self.next_packs.push_back((next, Instant::now()));
         }
-        let is_cold = |(_, seen): &(PackId, Instant)| seen.elapsed() >= COLD;
+        let is_cold = |(_, seen): &(PackId, Instant)| seen.elapsed() >= cold;
         while self.next_packs.get(1).is_some_and(is_cold) {
             self.next_packs.pop_front();
         }

@@ -276,6 +276,7 @@ impl Operation {
             }
             Operation::Collect(effort) => fs.collect(effort, &NoProgress).map(drop),
             Operation::Optimize { delta } => {
+                fs.commit()?;
                 fs.configure(&[Setting::Delta(delta)])?;
                 fs.optimize(Some(3), None, &NoProgress).map(drop)
             }
