@@ -9,6 +9,7 @@ pub mod check;
 pub mod chunk;
 pub mod cli;
 pub mod control;
+pub mod crypto;
 pub mod disk;
 mod estimate;
 pub mod fs;

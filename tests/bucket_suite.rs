@@ -19,6 +19,7 @@ mod posix {
 mod bucket {
     mod bad_input;
     mod costs;
+    mod encrypted;
     mod faults;
     mod fencing;
     mod following;

@@ -30,6 +30,11 @@ pub enum Error {
     /// The disk failed to read it, which may pass. Nothing is concluded about the stored bytes.
     #[error("chunk {0} cannot be read ({1}); check the disk, and try again")]
     Unreadable(ChunkId, String),
+    #[error("it is encrypted; give its password with --password-file or --password-command")]
+    Locked,
+    /// A request that makes no sense for this store.
+    #[error("{0}")]
+    Refused(String),
     #[error("its disk is full; delete files, or give the disk more space")]
     NoSpace,
     #[error("it is open read-only; mount it without --read-only to change it")]

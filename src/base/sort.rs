@@ -18,6 +18,7 @@ use serde::de::DeserializeOwned;
 
 use super::error::{Error, Result};
 use super::text;
+use crate::crypto::{Cipher, Place};
 
 /// This many runs are merged into one of the next level.
 const FAN_IN: usize = 64;
@@ -45,13 +46,19 @@ pub struct Sorted<T> {
 
 /// Runs of about one length, which share a file. A run is blocks, each preceded by its length.
 struct Level {
-    file: Arc<File>,
+    file: Arc<Spill>,
     runs: Vec<Range<u64>>,
+}
+
+/// A temporary file, encrypted with a key that is never stored.
+struct Spill {
+    file: File,
+    cipher: Cipher,
 }
 
 struct Run<T> {
     block: vec::IntoIter<T>,
-    unread: Option<(Arc<File>, Range<u64>)>,
+    unread: Option<(Arc<Spill>, Range<u64>)>,
 }
 
 /// `/tmp` is often in memory, so it is the last choice.
@@ -131,7 +138,10 @@ impl<T: Item> Sorter<T> {
 impl Level {
     fn new() -> Result<Level> {
         Ok(Level {
-            file: Arc::new(tempfile::tempfile_in(directory()).map_err(failed)?),
+            file: Arc::new(Spill {
+                file: tempfile::tempfile_in(directory()).map_err(failed)?,
+                cipher: Cipher::random(),
+            }),
             runs: Vec::new(),
         })
     }
@@ -160,22 +170,38 @@ impl Level {
     }
 }
 
+fn place_of(offset: u64) -> Place {
+    Place::Block {
+        file: 0,
+        number: offset,
+    }
+}
+
 /// Returns the bytes written.
-fn write_block<T: Item>(file: &File, offset: u64, items: &[T]) -> io::Result<u64> {
+fn write_block<T: Item>(
+    Spill { file, cipher }: &Spill,
+    offset: u64,
+    items: &[T],
+) -> io::Result<u64> {
     let encoded = postcard::to_stdvec(items).map_err(io::Error::other)?;
+    let encoded = cipher.sealed(place_of(offset), &encoded);
     let bytes = [&(encoded.len() as u32).to_le_bytes()[..], &encoded].concat();
     file.write_all_at(&bytes, offset)?;
     Ok(bytes.len() as u64)
 }
 
 /// Moves `offset` past the block.
-fn read_block<T: Item>(file: &File, offset: &mut u64) -> io::Result<Vec<T>> {
+fn read_block<T: Item>(Spill { file, cipher }: &Spill, offset: &mut u64) -> io::Result<Vec<T>> {
+    let place = place_of(*offset);
     let mut length = [0; 4];
     file.read_exact_at(&mut length, *offset)?;
     *offset += length.len() as u64;
     let mut encoded = vec![0; u32::from_le_bytes(length) as usize];
     file.read_exact_at(&mut encoded, *offset)?;
     *offset += encoded.len() as u64;
+    let encoded = cipher
+        .opened(place, &encoded)
+        .ok_or(io::ErrorKind::InvalidData)?;
     postcard::from_bytes(&encoded).map_err(io::Error::other)
 }
 

@@ -98,12 +98,12 @@ impl BucketFlags {
             (None, None) => return Err(failed(s3::Error::NoAddress.into())),
         };
         let has_moved = old.is_none_or(|old| old.address != remote.address);
-        if has_moved
-            && !s3::find_or_make(&remote, None)
-                .map_err(failed)?
-                .is_same_store(&config)
-        {
-            return Err(failed(s3::Error::OtherStore(remote.address).into()));
+        if has_moved {
+            match s3::find(&remote).map_err(failed)? {
+                Some(found) if found.is_same_store(&config) => {}
+                Some(_) => return Err(failed(s3::Error::OtherStore(remote.address).into())),
+                None => return Err(failed(s3::Error::NoStore(remote.address).into())),
+            }
         }
         remote.keep_in(directory).map_err(failed)
     }

@@ -7,9 +7,10 @@ use anyhow::Result;
 use clap::Parser;
 
 use super::commands::{
-    chunks, config, devices, du, estimate, fsck, gc, init, mount, optimize, serve, snapshot,
+    chunks, config, devices, du, estimate, fsck, gc, init, key, mount, optimize, serve, snapshot,
     splits, stats, transfer, unmount,
 };
+use super::passwords::{self, PasswordFlags};
 
 /// A deduplicating file system: use it like any directory, and store each piece of data once
 #[derive(Parser)]
@@ -26,7 +27,15 @@ Example:
 
 Sizes are written 4096, 64K, 64KiB or 1.5G, in powers of 1024."
 )]
-pub enum Command {
+pub struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    passwords: PasswordFlags,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
     Mount(mount::Mount),
     #[command(alias = "umount")]
     Unmount(unmount::Unmount),
@@ -36,6 +45,8 @@ pub enum Command {
     Gc(gc::Gc),
     Optimize(optimize::Optimize),
     Config(config::Config),
+    #[command(subcommand)]
+    Key(key::Key),
     Du(du::Du),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
@@ -48,19 +59,42 @@ pub enum Command {
     Devices(devices::Devices),
 }
 
-impl Command {
+impl CommandLine {
     /// The flags that `mount` is given after `-o` count as if they had been typed first.
-    pub(super) fn from_call(mut arguments: Vec<OsString>) -> Result<Command> {
-        let command = Command::try_parse_from(&arguments)?;
-        let Command::Mount(mount) = &command else {
-            return Ok(command);
+    pub(super) fn from_call(mut arguments: Vec<OsString>) -> Result<CommandLine> {
+        let call = CommandLine::try_parse_from(&arguments)?;
+        let Command::Mount(mount) = &call.command else {
+            return Ok(call);
         };
         let flags = mount.mount_options()?.flags;
-        arguments.splice(2..2, flags.into_iter().map(OsString::from));
-        Ok(Command::try_parse_from(arguments)?)
+        let after_the_name = arguments
+            .iter()
+            .skip(1)
+            .take_while(|word| *word != "mount")
+            .count()
+            + 2;
+        arguments.splice(
+            after_the_name..after_the_name,
+            flags.into_iter().map(OsString::from),
+        );
+        Ok(CommandLine::try_parse_from(arguments)?)
+    }
+
+    /// Whether the exit codes are those of fsck(8).
+    pub(super) fn is_fsck(&self) -> bool {
+        matches!(self.command, Command::Fsck(_))
     }
 
     pub(super) fn run(self) -> Result<ExitCode> {
+        self.passwords.install()?;
+        let result = self.command.run();
+        passwords::forget();
+        result
+    }
+}
+
+impl Command {
+    fn run(self) -> Result<ExitCode> {
         match self {
             Command::Fsck(fsck) => return fsck.run(),
             Command::Du(du) => return du.run(),
@@ -71,6 +105,7 @@ impl Command {
             Command::Gc(gc) => gc.run(),
             Command::Optimize(optimize) => optimize.run(),
             Command::Config(config) => config.run(),
+            Command::Key(key) => key.run(),
             Command::Push(push) => push.run(),
             Command::Pull(pull) => pull.run(),
             Command::Serve(serve) => serve.run(),

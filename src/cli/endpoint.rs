@@ -13,8 +13,8 @@ use anyhow::Result;
 use super::address::Address;
 use super::error::{about, unusable};
 use super::new_store::{MUST_EXIST, NewStore};
-use super::open;
 use super::target::{Reached, Target};
+use super::{open, passwords};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
 use crate::disk::LocalDisk;
@@ -59,9 +59,15 @@ enum Worker {
 }
 
 impl Endpoint {
-    pub fn start(address: &Address, role: &Role, shell: &Shell) -> Result<Endpoint> {
+    /// A store that is made on this machine is encrypted if `encrypts` says so.
+    pub fn start(
+        address: &Address,
+        role: &Role,
+        shell: &Shell,
+        encrypts: bool,
+    ) -> Result<Endpoint> {
         let Some(login) = &address.login else {
-            return Endpoint::local(&address.path, role);
+            return Endpoint::local(&address.path, role, encrypts);
         };
         // The store's path goes over the stream, where no shell sees it.
         let program = &shell.rsh.0[0];
@@ -86,11 +92,11 @@ impl Endpoint {
         })
     }
 
-    pub fn local(path: &Path, role: &Role) -> Result<Endpoint> {
+    pub fn local(path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
         let found = Target::find(path);
         let is_new = found.is_err();
         let target = match (found, role) {
-            (Err(_), Role::Receive { settings, .. }) => make_store(path, *settings)?,
+            (Err(_), Role::Receive { settings, .. }) => make_store(path, *settings, encrypts)?,
             (found, _) => found?,
         };
         let writable = matches!(role, Role::Receive { .. });
@@ -143,6 +149,7 @@ fn serve_here(
     disk: Arc<LocalDisk>,
     writable: bool,
 ) -> Result<(UnixStream, Worker)> {
+    passwords::unlock(&target.store, &disk)?;
     let volume = open::for_command(disk, writable).map_err(|error| target.failed(error))?;
     let (ours, theirs) = UnixStream::pair()?;
     let thread = thread::Builder::new().spawn(move || {
@@ -156,7 +163,7 @@ fn serve_here(
     Ok((ours, Worker::Thread(thread)))
 }
 
-fn make_store(path: &Path, settings: Settings) -> Result<Target> {
+fn make_store(path: &Path, settings: Settings, encrypts: bool) -> Result<Target> {
     let target = Target::directory(path)?;
     if settings.chunk_size == MAKE_NO_STORE {
         return Err(match path.read_dir() {
@@ -166,8 +173,10 @@ fn make_store(path: &Path, settings: Settings) -> Result<Target> {
     }
     Rule::new(settings.chunker, settings.chunk_size)?;
     let mut new = NewStore::make_directory(&target.store)?;
-    let config = new.config(settings, false)?;
-    new.format(&target.lock(true)?, &config, None)?;
+    let disk = target.lock(true)?;
+    new.require_vacant(&disk)?;
+    let config = new.config(&disk, settings, false, encrypts)?;
+    new.format(&disk, &config, None)?;
     new.keep();
     Ok(target)
 }

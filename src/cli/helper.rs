@@ -7,7 +7,7 @@ use std::process;
 
 use clap::CommandFactory;
 
-use super::command::Command;
+use super::command::CommandLine;
 use super::error::unusable;
 
 /// What the program has been asked to do.
@@ -72,8 +72,8 @@ fn is_from_mount_fuse(arguments: &[OsString]) -> bool {
     let [_, source, _, rest @ ..] = arguments else {
         return false;
     };
-    let is_command = source == "help" || Command::command().find_subcommand(source).is_some();
+    let is_command = source == "help" || CommandLine::command().find_subcommand(source).is_some();
     let bytes = source.as_encoded_bytes();
-    let is_path = bytes.contains(&b'/') && !bytes.starts_with(b"-");
-    !is_command && (is_path || rest.iter().any(|word| word == "-o"))
+    let is_path = bytes.contains(&b'/');
+    !is_command && !bytes.starts_with(b"-") && (is_path || rest.iter().any(|word| word == "-o"))
 }

@@ -14,6 +14,7 @@ pub mod mount_options;
 mod new_store;
 mod open;
 mod output;
+mod passwords;
 mod paths;
 mod peers;
 mod prometheus;
@@ -25,7 +26,7 @@ mod target;
 
 use std::process::ExitCode;
 
-pub use command::Command;
+pub use command::CommandLine;
 use commands::fsck;
 use error::WrongCall;
 use helper::Call;
@@ -36,10 +37,12 @@ pub fn main() -> ExitCode {
         Call::Nothing => return ExitCode::SUCCESS,
         Call::PlainUmount(arguments) => return ExitCode::from(report(&helper::umount(&arguments))),
     };
-    let is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
+    let mut is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
     log::start();
     crate::pack::raise_open_file_limit();
-    match Command::from_call(arguments).and_then(Command::run) {
+    let call = CommandLine::from_call(arguments);
+    is_fsck |= call.as_ref().is_ok_and(CommandLine::is_fsck);
+    match call.and_then(CommandLine::run) {
         Ok(code) => code,
         Err(error) => match report(&error) {
             1.. if is_fsck => ExitCode::from(fsck::COULD_NOT_RUN),

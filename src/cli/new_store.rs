@@ -8,7 +8,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use nix::unistd::{getegid, geteuid};
 
-use super::error::{about, unusable};
+use super::error::{WrongCall, about, unusable};
+use super::passwords;
+use crate::crypto::Cipher;
 use crate::disk::{Disk, LOCK_FILE, LocalDisk};
 use crate::fs::Fs;
 use crate::s3::{self, BucketOptions};
@@ -16,6 +18,31 @@ use crate::store::{self, DirState, Settings, StoreConfig};
 
 /// What is said of a path in place of making a store there.
 pub const MUST_EXIST: &str = "it holds no dedupfs store, and --must-exist forbids making one; check the path, and that its disk is mounted";
+
+/// Whether a new store is encrypted.
+#[derive(clap::Args, Clone, Copy)]
+pub struct EncryptFlag {
+    /// Encrypt a new store. Without one of its passwords, nothing in it can ever be read
+    #[arg(long)]
+    encrypt: bool,
+}
+
+impl EncryptFlag {
+    pub fn for_new_store(self) -> Result<bool> {
+        if !self.encrypt && passwords::is_given_by_flag() {
+            return Err(WrongCall("a new store is not encrypted unless that is asked for; add --encrypt, or give no password".into()).into());
+        }
+        Ok(self.encrypt)
+    }
+
+    /// Whoever expects an encrypted store must never write to a plain one.
+    pub fn agree_with(self, store: &Path, config: &StoreConfig) -> Result<()> {
+        if config.keys.is_none() && (self.encrypt || passwords::is_given_by_flag()) {
+            return Err(about(store, store::NOT_ENCRYPTED));
+        }
+        Ok(())
+    }
+}
 
 /// A store in the making. Unless it is kept, all that was made is removed again.
 pub struct NewStore {
@@ -60,12 +87,26 @@ impl NewStore {
         }
     }
 
-    pub fn config(&self, settings: Settings, has_bucket: bool) -> Result<StoreConfig> {
-        let config = StoreConfig::new(settings).map_err(|error| about(&self.path, error))?;
-        Ok(StoreConfig {
+    /// The settings of the new store. If it `encrypts`, the directory gets the key.
+    pub fn config(
+        &self,
+        disk: &LocalDisk,
+        settings: Settings,
+        has_bucket: bool,
+        encrypts: bool,
+    ) -> Result<StoreConfig> {
+        let failed = |error| about(&self.path, error);
+        let mut config = StoreConfig {
             has_bucket,
-            ..config
-        })
+            ..StoreConfig::new(settings).map_err(failed)?
+        };
+        if encrypts {
+            let key = passwords::for_new_store(&self.path)?;
+            let cipher = Cipher::random();
+            config.encrypt(&cipher, &key).map_err(failed)?;
+            disk.set_cipher(Arc::new(cipher));
+        }
+        Ok(config)
     }
 
     pub fn format(

@@ -10,7 +10,7 @@ use anyhow::Result;
 use serde::de::DeserializeOwned;
 
 use super::error::{about, unusable};
-use super::{open, paths};
+use super::{open, passwords, paths};
 use crate::base::progress::{NoProgress, Progress};
 use crate::base::text::printable;
 use crate::control::mounts::{self, Mount};
@@ -92,7 +92,18 @@ impl Target {
 
     /// `None` if there is no store, or its settings cannot be read.
     pub fn config(&self) -> Option<StoreConfig> {
-        StoreConfig::read(&LocalDisk::peek(&self.store).ok()?).ok()
+        self.read_config().ok()
+    }
+
+    /// It takes neither the lock nor a password.
+    pub fn read_config(&self) -> Result<StoreConfig> {
+        let disk = LocalDisk::peek(&self.store).map_err(|error| unusable(&self.store, &error))?;
+        StoreConfig::read(&disk).map_err(|error| self.failed(error))
+    }
+
+    /// Whether a mount answers for the store.
+    pub fn is_served(&self) -> Result<bool> {
+        Ok(self.is_listed()? && self.ask_mount::<()>(&Request::Ping, &NoProgress)?.is_some())
     }
 
     /// The mounts that are meant when no path is given: the one we are in, or else all.
@@ -193,9 +204,7 @@ impl Target {
 
     /// The same, but prefers a read-only mount to sharing the lock with it.
     pub fn reach_mount_first(&self, writable: bool) -> Result<Reached> {
-        let is_served =
-            self.is_listed()? && self.ask_mount::<()>(&Request::Ping, &NoProgress)?.is_some();
-        if is_served {
+        if self.is_served()? {
             Ok(Reached::Mounted)
         } else {
             self.reach(writable)
@@ -226,6 +235,7 @@ impl Target {
     ) -> Result<(T, bool)> {
         loop {
             if let Reached::Locked(disk) = self.reach_mount_first(request.changes_the_store())? {
+                passwords::unlock(&self.store, &disk)?;
                 let value = open::run_request(disk, request, progress)
                     .map_err(|error| self.failed(error))?;
                 return Ok((serde_json::from_value(value)?, false));

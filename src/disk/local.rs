@@ -10,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::{Capacity, Disk, DiskFile, if_present};
+use crate::crypto::Cipher;
 
 /// An empty file that is never replaced. On NFS a lock on it reaches the server, and so other
 /// machines, while one on a directory does not.
@@ -22,6 +23,7 @@ pub struct LocalDisk {
     directory: File,
     lock_file: OnceLock<File>,
     writable: bool,
+    cipher: OnceLock<Arc<Cipher>>,
 }
 
 pub fn open_dir(path: &Path) -> io::Result<File> {
@@ -85,6 +87,7 @@ impl LocalDisk {
             directory: open_dir(path)?,
             lock_file: OnceLock::new(),
             writable: false,
+            cipher: OnceLock::new(),
         })
     }
 
@@ -94,6 +97,11 @@ impl LocalDisk {
             let _ = file.unlock();
         }
         let _ = self.directory.unlock();
+    }
+
+    /// For an encrypted store, before it is opened.
+    pub fn set_cipher(&self, cipher: Arc<Cipher>) {
+        self.cipher.get_or_init(|| cipher);
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -181,6 +189,10 @@ impl Disk for LocalDisk {
             }
         }
         Ok(bytes)
+    }
+
+    fn cipher(&self) -> Option<Arc<Cipher>> {
+        self.cipher.get().cloned()
     }
 
     fn capacity(&self) -> io::Result<Capacity> {

@@ -2,6 +2,7 @@
 
 mod local;
 mod overflow;
+pub mod sealed_blocks;
 mod shadow;
 mod space;
 mod traits;

@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use crate::crypto::Cipher;
+
 /// Names are relative to the store's directory, and `""` is that directory. Nothing is durable until it
 /// is synced: a file's bytes by [`DiskFile::sync`], and its name by [`Disk::sync_dir`].
 ///
@@ -21,6 +23,8 @@ pub trait Disk: Send + Sync {
     /// The space that a file, or a directory with all in it, takes: what `du` counts.
     fn usage(&self, name: &str) -> io::Result<u64>;
     fn capacity(&self) -> io::Result<Capacity>;
+    /// The key of an encrypted store that has been unlocked. Whoever writes a file seals it with this.
+    fn cipher(&self) -> Option<Arc<Cipher>>;
 }
 
 /// An open file of a [`Disk`].

@@ -1,10 +1,10 @@
-//! The file under redb, with a checksum for each page.
+//! The file under redb, with a check for each page: a checksum, or in an encrypted store a seal.
 //!
 //! redb does not verify its own checksums on ordinary reads, and a damaged page could make an
-//! extent vanish and read as zeros. So every 1,024 pages follow a page of their CRC-32s. A page
-//! and its checksum are not written atomically, and need not be: redb never reads a page that its
+//! extent vanish and read as zeros. So each group of pages follows a page of their checks. A page
+//! and its check are not written atomically, and need not be: redb never reads a page that its
 //! last commit does not use, nor overwrites one that it does. Its header is the exception on both
-//! counts, and has checksums of its own.
+//! counts. It has checksums of its own, and is sealed within one sector, which a disk writes whole.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -14,22 +14,27 @@ use std::{fmt, io};
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
+use crate::base::bytes::is_zero;
+use crate::crypto::{Cipher, Place, SEAL, Seal};
 use crate::disk::DiskFile;
 
 const PAGE: u64 = 4096;
-const GROUP: u64 = PAGE / 4;
-
-/// How many pages of checksums are kept in memory. Each saves a seek for every page of its group.
-const CACHED_GROUPS: u64 = 64;
+const SECTOR: usize = 512;
+/// How many pages have their checks kept in memory. Each page of checks saves a seek for every page
+/// of its group.
+const CACHED_PAGES: u64 = 64 << 10;
 
 /// What redb takes for its file.
 pub struct CheckedFile {
     file: Arc<dyn DiskFile>,
-    cached: Vec<Mutex<Option<Checksums>>>,
+    cipher: Option<Arc<Cipher>>,
+    /// How many pages share a page of checks.
+    group: u64,
+    cached: Vec<Mutex<Option<Checks>>>,
 }
 
-/// A copy of the checksums of one group. It may be out of date, and so only ever passes a page.
-struct Checksums {
+/// A copy of the checks of one group. It may be out of date, and so only ever passes a page.
+struct Checks {
     group: u64,
     bytes: Vec<u8>,
 }
@@ -53,52 +58,123 @@ pub fn isolate_read_errors<T>(read: impl FnOnce() -> T) -> io::Result<T> {
 }
 
 impl CheckedFile {
-    pub fn new(file: Arc<dyn DiskFile>) -> CheckedFile {
+    pub fn new(file: Arc<dyn DiskFile>, cipher: Option<Arc<Cipher>>) -> CheckedFile {
+        let group = PAGE
+            / if cipher.is_some() {
+                SEAL
+            } else {
+                size_of::<u32>()
+            } as u64;
         CheckedFile {
             file,
-            cached: (0..CACHED_GROUPS).map(|_| Mutex::default()).collect(),
+            cipher,
+            group,
+            cached: (0..CACHED_PAGES / group)
+                .map(|_| Mutex::default())
+                .collect(),
         }
+    }
+
+    /// Where a page's bytes and its check are in the real file.
+    fn locate(&self, page: u64) -> (u64, u64) {
+        let group_start = page / self.group * (self.group + 1) * PAGE;
+        let within = page % self.group;
+        (
+            group_start + (1 + within) * PAGE,
+            group_start + within * (PAGE / self.group),
+        )
+    }
+
+    fn slot_of(&self, page: u64) -> &Mutex<Option<Checks>> {
+        &self.cached[(page / self.group) as usize % self.cached.len()]
     }
 
     fn read_pages(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         for (page, bytes) in pages(offset, out.len())?.zip(out.chunks_mut(PAGE as usize)) {
-            self.file.read_at(bytes, locate(page).0)?;
-            if !self.has_checksum(page, checksum(page, bytes))? {
+            let check = self.cached_check(page);
+            if !check.map_or(Ok(false), |check| self.read_page(page, &check, bytes))?
+                && !self.read_page(page, &self.read_check(page)?, bytes)?
+            {
                 return Err(damaged(format!("page {page} fails its checksum")));
             }
         }
         Ok(())
     }
 
-    fn slot_of(&self, page: u64) -> &Mutex<Option<Checksums>> {
-        &self.cached[(page / GROUP % CACHED_GROUPS) as usize]
+    /// False if the page fails the check.
+    fn read_page(&self, page: u64, check: &Seal, bytes: &mut [u8]) -> io::Result<bool> {
+        self.file.read_at(bytes, self.locate(page).0)?;
+        Ok(match &self.cipher {
+            Some(cipher) => cipher.open(Place::Page(page), check, bytes),
+            None => check.starts_with(&checksum(page, bytes)),
+        })
     }
 
-    fn has_checksum(&self, page: u64, found: [u8; 4]) -> io::Result<bool> {
-        let group = page / GROUP;
-        let agrees = |checksums: &Checksums| {
-            checksums.group == group && checksums.bytes[(page % GROUP * 4) as usize..][..4] == found
-        };
-        if self.slot_of(page).lock().as_ref().is_some_and(agrees) {
-            return Ok(true);
-        }
-        let mut checksums = Checksums {
-            group,
+    fn cached_check(&self, page: u64) -> Option<Seal> {
+        let slot = self.slot_of(page).lock();
+        let checks = slot
+            .as_ref()
+            .filter(|checks| checks.group == page / self.group)?;
+        Some(self.check_in(checks, page))
+    }
+
+    fn read_check(&self, page: u64) -> io::Result<Seal> {
+        let mut checks = Checks {
+            group: page / self.group,
             bytes: vec![0; PAGE as usize],
         };
         self.file
-            .read_at(&mut checksums.bytes, locate(group * GROUP).1)?;
-        Ok(agrees(self.slot_of(page).lock().insert(checksums)))
+            .read_at(&mut checks.bytes, self.locate(checks.group * self.group).1)?;
+        Ok(self.check_in(self.slot_of(page).lock().insert(checks), page))
     }
-}
 
-/// Where a page's bytes and its checksum are in the real file.
-fn locate(page: u64) -> (u64, u64) {
-    let group_start = page / GROUP * (GROUP + 1) * PAGE;
-    (
-        group_start + (1 + page % GROUP) * PAGE,
-        group_start + page % GROUP * 4,
-    )
+    /// A checksum fills only its front.
+    fn check_in(&self, checks: &Checks, page: u64) -> Seal {
+        let len = (PAGE / self.group) as usize;
+        let mut check = Seal::default();
+        check[..len].copy_from_slice(&checks.bytes[(page % self.group) as usize * len..][..len]);
+        check
+    }
+
+    fn write_page(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
+        let (bytes_at, check_at) = self.locate(page);
+        if let Some(cipher) = &self.cipher {
+            let sealed = cipher.sealed(Place::Page(page), bytes);
+            self.file.write_at(&sealed[SEAL..], bytes_at)?;
+            self.file.write_at(&sealed[..SEAL], check_at)?;
+        } else {
+            self.file.write_at(bytes, bytes_at)?;
+            self.file.write_at(&checksum(page, bytes), check_at)?;
+        }
+        // With the old check, the old page would pass if this write were lost.
+        self.slot_of(page).lock().take();
+        Ok(())
+    }
+
+    /// Page zero of an encrypted store. A new file has none yet.
+    fn read_header(&self, cipher: &Cipher) -> io::Result<Vec<u8>> {
+        let mut sector = vec![0; SECTOR];
+        self.file.read_at(&mut sector, PAGE)?;
+        let header = if is_zero(&sector) {
+            Some(sector)
+        } else {
+            cipher.opened(Place::Page(0), &sector)
+        };
+        let mut header = header.ok_or_else(|| damaged("its header fails its checksum".into()))?;
+        header.resize(PAGE as usize, 0);
+        Ok(header)
+    }
+
+    fn write_header(&self, cipher: &Cipher, offset: usize, data: &[u8]) -> io::Result<()> {
+        let mut header = self.read_header(cipher)?;
+        header[offset..][..data.len()].copy_from_slice(data);
+        let (used, rest) = header.split_at(SECTOR - SEAL);
+        if !is_zero(rest) {
+            return Err(io::Error::other("its header does not fit in a sector"));
+        }
+        self.file
+            .write_at(&cipher.sealed(Place::Page(0), used), PAGE)
+    }
 }
 
 /// The page number is part of it, so that a page in the wrong place is noticed too.
@@ -125,17 +201,25 @@ fn pages(offset: u64, len: usize) -> io::Result<std::ops::RangeFrom<u64>> {
 impl StorageBackend for CheckedFile {
     fn len(&self) -> Result<u64, BackendError> {
         let pages = self.file.size()? / PAGE;
-        Ok((pages - pages.div_ceil(GROUP + 1)) * PAGE)
+        Ok((pages - pages.div_ceil(self.group + 1)) * PAGE)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         let pages = len.div_ceil(PAGE);
-        Ok(self.file.resize((pages + pages.div_ceil(GROUP)) * PAGE)?)
+        Ok(self
+            .file
+            .resize((pages + pages.div_ceil(self.group)) * PAGE)?)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         if offset + out.len() as u64 <= PAGE {
-            return Ok(self.file.read_at(out, PAGE + offset)?);
+            match &self.cipher {
+                Some(cipher) => {
+                    out.copy_from_slice(&self.read_header(cipher)?[offset as usize..][..out.len()])
+                }
+                None => self.file.read_at(out, PAGE + offset)?,
+            }
+            return Ok(());
         }
         match self.read_pages(offset, out) {
             Err(error) if UNWINDS.get() => resume_unwind(Box::new(error)),
@@ -145,14 +229,13 @@ impl StorageBackend for CheckedFile {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         if offset + data.len() as u64 <= PAGE {
-            return Ok(self.file.write_at(data, PAGE + offset)?);
+            return Ok(match &self.cipher {
+                Some(cipher) => self.write_header(cipher, offset as usize, data),
+                None => self.file.write_at(data, PAGE + offset),
+            }?);
         }
         for (page, bytes) in pages(offset, data.len())?.zip(data.chunks(PAGE as usize)) {
-            let (bytes_at, checksum_at) = locate(page);
-            self.file.write_at(bytes, bytes_at)?;
-            self.file.write_at(&checksum(page, bytes), checksum_at)?;
-            // With the old checksum, the old page would pass if this write were lost.
-            self.slot_of(page).lock().take();
+            self.write_page(page, bytes)?;
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ use super::checked_file::{CheckedFile, isolate_read_errors};
 use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit};
 use crate::base::{Error, Result};
+use crate::crypto::Cipher;
 use crate::disk::{DiskFile, OverflowFile};
 
 type Bytes = &'static [u8];
@@ -29,6 +30,7 @@ const ROW_OVERHEAD: usize = 8;
 pub struct Database {
     redb: Arc<redb::Database>,
     file: Arc<OverflowFile>,
+    cipher: Option<Arc<Cipher>>,
     cache: usize,
 }
 
@@ -60,12 +62,16 @@ fn reading<T>(read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T>
     isolate_read_errors(read).map_err(convert)?.map_err(convert)
 }
 
-fn open_redb(file: &Arc<OverflowFile>, cache: usize) -> Result<Arc<redb::Database>> {
+fn open_redb(
+    file: &Arc<OverflowFile>,
+    cipher: &Option<Arc<Cipher>>,
+    cache: usize,
+) -> Result<Arc<redb::Database>> {
     // The header is the one page that we do not check, and redb asserts things about it.
     let opened = catch_unwind(AssertUnwindSafe(|| {
         redb::Builder::new()
             .set_cache_size(cache)
-            .create_with_backend(CheckedFile::new(file.clone()))
+            .create_with_backend(CheckedFile::new(file.clone(), cipher.clone()))
     }));
     let opened = opened.map_err(|_| Error::metadata("its header is malformed"))?;
     Ok(Arc::new(opened.map_err(convert)?))
@@ -73,11 +79,16 @@ fn open_redb(file: &Arc<OverflowFile>, cache: usize) -> Result<Arc<redb::Databas
 
 impl Database {
     /// Opens the database in `file`, or makes one if the file is empty.
-    pub fn open(file: Arc<dyn DiskFile>, cache: usize) -> Result<Database> {
+    pub fn open(
+        file: Arc<dyn DiskFile>,
+        cipher: Option<Arc<Cipher>>,
+        cache: usize,
+    ) -> Result<Database> {
         let is_new = file.size()? == 0;
         let file = Arc::new(OverflowFile::over(file));
         let database = Database {
-            redb: open_redb(&file, cache)?,
+            redb: open_redb(&file, &cipher, cache)?,
+            cipher,
             file,
             cache,
         };
@@ -89,7 +100,7 @@ impl Database {
 
     /// After a save has met a damaged page, redb refuses even reads until it is opened again.
     pub fn reopen(&mut self) -> Result<()> {
-        self.redb = open_redb(&self.file, self.cache)?;
+        self.redb = open_redb(&self.file, &self.cipher, self.cache)?;
         Ok(())
     }
 

@@ -39,7 +39,7 @@ struct Files {
 impl Meta {
     /// Makes an empty database under `name`.
     pub fn create(disk: Arc<dyn Disk>, name: &str, cache: usize) -> Result<Meta> {
-        let database = Database::open(disk.create(name)?, cache)?;
+        let database = Database::open(disk.create(name)?, disk.cipher(), cache)?;
         Meta::new(disk, database, cache)
     }
 
@@ -54,7 +54,8 @@ impl Meta {
         } else {
             file = Arc::new(Shadow::over(file)?);
         }
-        Meta::new(disk, Database::open(file, cache)?, cache)
+        let database = Database::open(file, disk.cipher(), cache)?;
+        Meta::new(disk, database, cache)
     }
 
     fn new(disk: Arc<dyn Disk>, database: Database, cache: usize) -> Result<Meta> {
@@ -265,7 +266,7 @@ impl Meta {
             files.copy = Some(copy);
             return Ok(Some(copied));
         }
-        let database = copy.finish()?;
+        let database = copy.finish(&*self.disk)?;
         // If these fail we cannot know which file a crash would leave, so neither may be written.
         let _old = files.database.take();
         let renamed = self.disk.rename(shrink::COPY, FILE);

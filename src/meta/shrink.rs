@@ -40,7 +40,7 @@ pub struct CompactCopy {
 impl CompactCopy {
     pub fn begin(disk: &dyn Disk, cache: usize) -> Result<CompactCopy> {
         let file = disk.create(COPY)?;
-        let database = Database::open(file.clone(), cache / 4)?;
+        let database = Database::open(file.clone(), disk.cipher(), cache / 4)?;
         Ok(CompactCopy {
             file,
             database,
@@ -80,9 +80,9 @@ impl CompactCopy {
         self.database.save(&copied)
     }
 
-    pub fn finish(self) -> Result<Database> {
+    pub fn finish(self, disk: &dyn Disk) -> Result<Database> {
         // Closing trims the file, and it opens again with the full cache.
         drop(self.database);
-        Database::open(self.file, self.cache)
+        Database::open(self.file, disk.cipher(), self.cache)
     }
 }

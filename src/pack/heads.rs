@@ -32,6 +32,10 @@ pub fn visit_heads(
     pack: PackId,
     mut visit: impl FnMut(Location, Head) -> bool,
 ) -> io::Result<bool> {
+    if packs.is_encrypted() {
+        // A head cannot be opened without its payload.
+        return visit_records(packs, pack.start(), visit);
+    }
     let mut reader = HeadReader::new(packs, pack)?;
     let mut at = pack.start();
     while at.offset < reader.size {

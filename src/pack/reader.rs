@@ -12,6 +12,7 @@ use super::id::{Location, PackId, Position};
 use super::record::{Context, MAX_RECORD, Record};
 use super::scan::Scan;
 use super::storage::PackStorage;
+use crate::crypto::Cipher;
 use crate::disk::{DiskFile, Shadow, if_present};
 
 const MOST_OPEN: u64 = 4096;
@@ -28,18 +29,24 @@ pub fn raise_open_file_limit() {
 pub struct Packs {
     pub storage: Arc<dyn PackStorage>,
     salt: [u8; 16],
+    cipher: Option<Arc<Cipher>>,
     open: Cache<PackId, Arc<dyn DiskFile>>,
     /// In a store that is read after a crash: the packs whose ends only the log has.
     completed: RwLock<HashMap<PackId, Arc<dyn DiskFile>>>,
 }
 
 impl Packs {
-    pub fn new(storage: Arc<dyn PackStorage>, salt: [u8; 16]) -> Packs {
+    pub fn new(
+        storage: Arc<dyn PackStorage>,
+        salt: [u8; 16],
+        cipher: Option<Arc<Cipher>>,
+    ) -> Packs {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
         let open = Cache::new((limit / 4).clamp(1, MOST_OPEN) as usize);
         Packs {
             storage,
             salt,
+            cipher,
             open,
             completed: RwLock::default(),
         }
@@ -91,7 +98,7 @@ impl Packs {
         let read = || {
             let mut bytes = vec![0; location.len as usize];
             file.read_at(&mut bytes, location.at.offset)?;
-            Ok(Record::parse(bytes, self.context(location.at)))
+            Ok(Record::parse(bytes, &self.context(location.at)))
         };
         match read() {
             Ok(None) if file.forget_cached(location.at.offset, location.len.into()) => read(),
@@ -110,8 +117,13 @@ impl Packs {
         Ok(())
     }
 
-    pub(super) fn context(&self, at: Position) -> Context {
+    pub fn is_encrypted(&self) -> bool {
+        self.cipher.is_some()
+    }
+
+    pub fn context(&self, at: Position) -> Context {
         Context {
+            cipher: self.cipher.clone(),
             salt: self.salt,
             at,
         }

@@ -1,6 +1,8 @@
-//! The bytes of one record: magic, checksum, length, head, payload.
+//! The bytes of one record: magic, checksum, length, head, payload. In an encrypted store, head and
+//! payload are in a sealed frame instead.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -9,6 +11,7 @@ use super::codec::Codec;
 use super::id::Position;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
+use crate::crypto::{Cipher, Place, frame};
 
 pub const MAGIC: [u8; 4] = *b"\xddRec";
 /// The magic, the checksum and the length of the whole record.
@@ -152,18 +155,52 @@ impl<'a> Payload<'a> {
 pub struct Record {
     pub head: Head,
     bytes: Vec<u8>,
-    payload_at: usize,
+    payload: Range<usize>,
 }
 
 /// What a checksum covers beyond the record. A pack that is itself stored as a file, or data made
 /// to look like a record, then never passes for one.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Context {
+    pub cipher: Option<Arc<Cipher>>,
     pub salt: [u8; 16],
     pub at: Position,
 }
 
 impl Context {
+    fn place(&self) -> Place {
+        Place::Record {
+            pack: self.at.pack.0,
+            offset: self.at.offset,
+        }
+    }
+
+    /// How many of a record's first bytes tell its length.
+    pub fn header_size(&self) -> usize {
+        if self.cipher.is_some() {
+            frame::HEADER
+        } else {
+            FRAME
+        }
+    }
+
+    /// The length of the record that starts with `bytes`, if one may, and has at most `most` bytes.
+    pub fn length(&self, bytes: &[u8], most: u64) -> Option<usize> {
+        match &self.cipher {
+            Some(cipher) => frame::length(cipher, bytes, most.min(MAX_RECORD as u64)),
+            None => length(bytes.first_chunk()?).filter(|&len| len as u64 <= most),
+        }
+    }
+
+    /// The first place in `bytes` where a record may start, whose header is all there.
+    pub fn find_start(&self, bytes: &[u8], most: u64) -> Option<usize> {
+        let is_start = |&at: &usize| self.length(&bytes[at..], most - at as u64).is_some();
+        match self.cipher {
+            Some(_) => (0..bytes.len()).find(is_start),
+            None => memchr::memmem::find_iter(bytes, &MAGIC).find(is_start),
+        }
+    }
+
     fn checksum(&self, payload: Payload, length_and_head: &[u8]) -> [u8; 4] {
         let mut crc = crc32fast::Hasher::new_with_initial(payload.checksum);
         crc.update(length_and_head);
@@ -175,8 +212,11 @@ impl Context {
 }
 
 /// Adds a record to `out`.
-pub fn write(out: &mut Vec<u8>, context: Context, head: &Head, payload: Payload) {
+pub fn write(out: &mut Vec<u8>, context: &Context, head: &Head, payload: Payload) {
     let head = crate::meta::encode(head);
+    if let Some(cipher) = &context.cipher {
+        return frame::write(cipher, context.place(), &[&head, payload.bytes], out);
+    }
     let start = out.len();
     out.extend_from_slice(&MAGIC);
     out.extend_from_slice(&[0; 4]);
@@ -187,7 +227,7 @@ pub fn write(out: &mut Vec<u8>, context: Context, head: &Head, payload: Payload)
     out.extend_from_slice(payload.bytes);
 }
 
-/// The length of the record that starts with `frame`, if it may be one.
+/// The length of the plain record that starts with `frame`, if it may be one.
 pub fn length(frame: &[u8; FRAME]) -> Option<usize> {
     let length = u32::from_le_bytes(*frame.last_chunk()?) as usize;
     (frame.starts_with(&MAGIC) && (FRAME..=MAX_RECORD).contains(&length)).then_some(length)
@@ -195,27 +235,28 @@ pub fn length(frame: &[u8; FRAME]) -> Option<usize> {
 
 impl Record {
     /// `None` unless `bytes` is exactly one sound record.
-    pub fn parse(bytes: Vec<u8>, context: Context) -> Option<Record> {
-        if length(bytes.first_chunk()?)? != bytes.len() {
-            return None;
-        }
-        let (head, payload) = postcard::take_from_bytes(&bytes[FRAME..]).ok()?;
-        let payload_at = bytes.len() - payload.len();
-        let checksum = context.checksum(Payload::new(payload), &bytes[8..payload_at]);
-        (checksum == bytes[4..8]).then_some(Record {
+    pub fn parse(mut bytes: Vec<u8>, context: &Context) -> Option<Record> {
+        let body = match &context.cipher {
+            Some(cipher) => frame::open(cipher, context.place(), &mut bytes)?,
+            None => (length(bytes.first_chunk()?)? == bytes.len()).then_some(FRAME..bytes.len())?,
+        };
+        let (head, rest) = postcard::take_from_bytes(&bytes[body.clone()]).ok()?;
+        let payload = body.end - rest.len()..body.end;
+        let is_sound = context.cipher.is_some()
+            || context.checksum(Payload::new(rest), &bytes[8..payload.start]) == bytes[4..8];
+        is_sound.then_some(Record {
             head,
             bytes,
-            payload_at,
+            payload,
         })
     }
 
     pub fn payload(&self) -> &[u8] {
-        &self.bytes[self.payload_at..]
+        &self.bytes[self.payload.clone()]
     }
 
     /// The record's buffer, and where the payload is in it.
     pub fn into_payload(self) -> (Vec<u8>, Range<usize>) {
-        let payload = self.payload_at..self.bytes.len();
-        (self.bytes, payload)
+        (self.bytes, self.payload)
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::id::{Location, Position};
-use super::record::{self, Context, FRAME, MAGIC, Record};
+use super::record::{Context, Record};
 use crate::disk::DiskFile;
 
 const SEARCH_BLOCK: u64 = 64 << 10;
@@ -59,19 +59,16 @@ impl Scan {
             self.context.at = location.end();
             return Ok(Found::Record(location, record));
         }
-        self.context.at.offset = self.next_magic(start.offset + 1)?;
+        self.context.at.offset = self.next_start(start.offset + 1)?;
         Ok(Found::Gap(start))
     }
 
     fn record_here(&mut self) -> io::Result<Option<(Location, Record)>> {
-        let context = self.context;
+        let context = &self.context.clone();
         let offset = context.at.offset;
         let left = self.size - offset;
-        let len = self
-            .bytes(offset, left.min(FRAME as u64))?
-            .first_chunk()
-            .and_then(record::length);
-        let Some(len) = len.map(|len| len as u64).filter(|&len| len <= left) else {
+        let header = self.bytes(offset, left.min(context.header_size() as u64))?;
+        let Some(len) = context.length(header, left).map(|len| len as u64) else {
             return Ok(None);
         };
         let mut record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
@@ -90,12 +87,15 @@ impl Scan {
         }))
     }
 
-    fn next_magic(&mut self, mut from: u64) -> io::Result<u64> {
-        while from + FRAME as u64 <= self.size {
-            let block = self.bytes(from, SEARCH_BLOCK.min(self.size - from))?;
-            match memchr::memmem::find(block, &MAGIC) {
+    fn next_start(&mut self, mut from: u64) -> io::Result<u64> {
+        let context = self.context.clone();
+        let header = context.header_size();
+        while from + header as u64 <= self.size {
+            let left = self.size - from;
+            let block = self.bytes(from, SEARCH_BLOCK.min(left))?;
+            match context.find_start(block, left) {
                 Some(found) => return Ok(from + found as u64),
-                None => from += (block.len() - MAGIC.len() + 1) as u64,
+                None => from += (block.len() - header + 1) as u64,
             }
         }
         Ok(self.size)

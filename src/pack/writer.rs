@@ -218,7 +218,7 @@ impl PackWriter {
                 offset: start.offset + before as u64,
                 ..start
             };
-            record::write(&mut bytes, self.packs.context(at), head, *payload);
+            record::write(&mut bytes, &self.packs.context(at), head, *payload);
             locations.push(Location {
                 at,
                 len: (bytes.len() - before) as u32,

@@ -56,17 +56,19 @@ pub struct Attachment {
     access: Access,
 }
 
-/// The store in the bucket. If there is none, `new` becomes it.
-pub fn find_or_make(options: &BucketOptions, new: Option<StoreConfig>) -> Result<StoreConfig> {
-    let client = Client::new(options)?;
-    match (Root::get(&client)?, new) {
-        (Some((root, _)), _) => root.config(),
-        (None, Some(new)) => {
-            Tags::probe(&client)?;
-            Root::create(&new, &client)?.config()
-        }
-        (None, None) => Err(Error::NoStore(options.address.clone()).into()),
+/// The settings of the store in the bucket, if there is one.
+pub fn find(options: &BucketOptions) -> Result<Option<StoreConfig>> {
+    Root::find(&Client::new(options, None)?)
+}
+
+/// Makes a store in the bucket, for this directory. It fails if another is there first.
+pub fn make(options: &BucketOptions, new: &StoreConfig, directory: &dyn Disk) -> Result<()> {
+    let client = Client::new(options, directory.cipher())?;
+    Tags::probe(&client)?;
+    if Root::create(new, &client)? != *new {
+        return Err(Error::Exists(options.address.clone()).into());
     }
+    Ok(())
 }
 
 /// Removes what a bucket has left in the directory of a store that was just made and never used.
@@ -90,9 +92,10 @@ impl Attachment {
         if !config.has_bucket {
             return Ok(None);
         }
+        config.require_unlocked(&*directory)?;
         let remote_state = RemoteState::read(&*directory)?.ok_or(Error::NoAddress)?;
         Ok(Some(Attachment {
-            client: Arc::new(Client::new(&remote_state.options)?),
+            client: Arc::new(Client::new(&remote_state.options, directory.cipher())?),
             gauges: Arc::default(),
             directory,
             config,

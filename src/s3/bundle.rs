@@ -1,5 +1,6 @@
 //! Bundles: objects that hold many small blobs of metadata, each compressed and named by its hash.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use super::address::{EPOCH, Object};
 use super::client::{Client, side_by_side};
 use super::error::{self, Error};
 use crate::base::Result;
+use crate::crypto::{Cipher, Place};
 
 const BUNDLE: usize = 4 << 20;
 /// Blobs that are closer than this are fetched in one request.
@@ -31,9 +33,18 @@ pub struct Blob {
 pub trait Bundles: Send + Sync {
     fn put_bundle(&self, bundle: u64, bytes: Bytes) -> error::Result<()>;
     fn read_bundle(&self, bundle: u64, range: Range<u64>) -> error::Result<Bytes>;
+
+    /// What each blob is sealed with.
+    fn cipher(&self) -> Option<&Cipher> {
+        None
+    }
 }
 
 impl Bundles for Client {
+    fn cipher(&self) -> Option<&Cipher> {
+        self.cipher.as_deref()
+    }
+
     fn put_bundle(&self, bundle: u64, bytes: Bytes) -> error::Result<()> {
         self.create(Object::Bundle(bundle), bytes)
     }
@@ -65,7 +76,16 @@ impl Bundler {
     }
 
     pub fn add(&mut self, bytes: &[u8]) -> Result<Blob> {
-        let packed = zstd::bulk::compress(bytes, 1)?;
+        let mut packed = zstd::bulk::compress(bytes, 1)?;
+        if let Some(cipher) = self.bundles.cipher() {
+            packed = cipher.sealed(
+                Place::Blob {
+                    bundle: self.number,
+                    offset: self.open.len() as u64,
+                },
+                &packed,
+            );
+        }
         let blob = Blob {
             bundle: self.number,
             offset: self.open.len() as u32,
@@ -123,7 +143,7 @@ pub fn fetch(
             for &at in *run {
                 let blob = blobs[at];
                 let packed = bytes.get((blob.offset - blobs[run[0]].offset) as usize..);
-                let unpacked = packed.and_then(|packed| blob.unpack(packed));
+                let unpacked = packed.and_then(|packed| blob.unpack(packed, bundles.cipher()));
                 let damaged = || Error::Damaged(Object::Bundle(blob.bundle).name());
                 visit(at, &unpacked.ok_or_else(damaged)?)?;
             }
@@ -137,8 +157,16 @@ impl Blob {
         u64::from(self.offset) + u64::from(self.len)
     }
 
-    fn unpack(&self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let bytes = zstd::bulk::decompress(bytes.get(..self.len as usize)?, self.size as usize);
+    fn unpack(&self, bytes: &[u8], cipher: Option<&Cipher>) -> Option<Vec<u8>> {
+        let mut packed = Cow::from(bytes.get(..self.len as usize)?);
+        if let Some(cipher) = cipher {
+            let place = Place::Blob {
+                bundle: self.bundle,
+                offset: self.offset.into(),
+            };
+            packed = cipher.opened(place, &packed)?.into();
+        }
+        let bytes = zstd::bulk::decompress(&packed, self.size as usize);
         bytes.ok().filter(|bytes| blake3::hash(bytes) == self.hash)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,6 +19,7 @@ use super::address::{Address, Object};
 use super::environment;
 use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
+use crate::crypto::Cipher;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -28,6 +30,8 @@ pub struct Client {
     /// How long a request is tried.
     pub timeout: Duration,
     pub traffic: Traffic,
+    /// Seals the root and the bundles of an encrypted store. Its packs are sealed already.
+    pub cipher: Option<Arc<Cipher>>,
     s3: AmazonS3,
     runtime: Runtime,
     /// Since when every attempt has failed.
@@ -53,7 +57,10 @@ pub enum Expect<'a> {
 }
 
 impl Client {
-    pub fn new(options: &BucketOptions) -> crate::store::Result<Client> {
+    pub fn new(
+        options: &BucketOptions,
+        cipher: Option<Arc<Cipher>>,
+    ) -> crate::store::Result<Client> {
         let s3 = environment::connect(options)?;
         let mut runtime = runtime::Builder::new_multi_thread();
         let runtime = runtime
@@ -65,6 +72,7 @@ impl Client {
             address: options.address.clone(),
             timeout: options.timeout(),
             traffic: Traffic::default(),
+            cipher,
             s3,
             runtime,
             down_since: AtomicCell::new(None),

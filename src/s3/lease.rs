@@ -295,7 +295,7 @@ impl Lease {
             held.root.version += 1;
             match self.client.put(
                 root::NAME,
-                held.root.to_bytes(),
+                held.root.to_bytes(&self.client),
                 self.tags.expect(&held.tag),
             ) {
                 Ok(tag) => {

@@ -24,7 +24,7 @@ mod root;
 mod writer;
 
 pub use address::Address;
-pub use attach::{Access, clear_unused, find_or_make};
+pub use attach::{Access, clear_unused, find, make};
 pub use bucket::Bucket;
 pub use error::Error;
 pub use packs::{CACHE_DIRECTORY, Inventory};

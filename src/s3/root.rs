@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::bundle::Blob;
 use super::client::{Client, Expect};
 use super::error::Error;
+use crate::crypto::Place;
 use crate::meta::encode;
 use crate::pack::PackId;
 use crate::store::{Result, StoreConfig};
@@ -59,21 +60,46 @@ pub struct State {
     pub commit: u64,
 }
 
+fn damaged(client: &Client) -> Error {
+    Error::Damaged(format!("{}/{NAME}", client.address))
+}
+
 impl Root {
     /// The root and its tag.
     pub fn get(client: &Client) -> Result<Option<(Root, String)>> {
         let Some((bytes, tag)) = client.get(NAME)? else {
             return Ok(None);
         };
-        let damaged = || Error::Damaged(format!("{}/{NAME}", client.address));
-        let (body, hash) = bytes.split_last_chunk::<32>().ok_or_else(damaged)?;
-        if blake3::hash(body) != *hash {
-            return Err(damaged().into());
-        }
-        let (settings, _) = postcard::take_from_bytes::<&str>(body).map_err(|_| damaged())?;
-        StoreConfig::parse(settings.as_bytes())?;
-        let root = postcard::from_bytes(&[body, &NEWER_FIELDS].concat()).map_err(|_| damaged())?;
-        Ok(Some((root, tag)))
+        let (config, body, after_settings) = Root::split(&bytes, client)?;
+        let body = match (&client.cipher, config.keys) {
+            (None, None) => Some(body.to_vec()),
+            (Some(cipher), Some(_)) if config.is_signed_by(cipher) => {
+                cipher.opened(Place::Root, after_settings)
+            }
+            _ => return Err(Error::OtherStore(client.address.clone()).into()),
+        };
+        let root =
+            body.and_then(|body| postcard::from_bytes(&[&body[..], &NEWER_FIELDS].concat()).ok());
+        Ok(Some((root.ok_or_else(|| damaged(client))?, tag)))
+    }
+
+    /// The settings of the store in the bucket, which can be read without its key.
+    pub fn find(client: &Client) -> Result<Option<StoreConfig>> {
+        let found = client.get(NAME)?;
+        found
+            .map(|(bytes, _)| Ok(Root::split(&bytes, client)?.0))
+            .transpose()
+    }
+
+    /// The settings, all before the hash, and the part of that which follows the settings.
+    fn split<'a>(bytes: &'a [u8], client: &Client) -> Result<(StoreConfig, &'a [u8], &'a [u8])> {
+        let checked = bytes
+            .split_last_chunk::<32>()
+            .filter(|(body, hash)| blake3::hash(body) == **hash);
+        let (body, _) = checked.ok_or_else(|| damaged(client))?;
+        let (settings, rest) =
+            postcard::take_from_bytes::<&str>(body).map_err(|_| damaged(client))?;
+        Ok((StoreConfig::parse(settings.as_bytes())?, body, rest))
     }
 
     /// The same, for a store that must be there.
@@ -87,8 +113,7 @@ impl Root {
     }
 
     /// Makes a store in the bucket, unless someone is faster, and returns the one that is there.
-    pub fn create(config: &StoreConfig, client: &Client) -> Result<Root> {
-        let damaged = || Error::Damaged(format!("{}/{NAME}", client.address));
+    pub fn create(config: &StoreConfig, client: &Client) -> Result<StoreConfig> {
         // The objects of a store that has lost its root would be taken for garbage.
         if client.list()?.is_empty() {
             let settings = config.to_text()?;
@@ -101,12 +126,12 @@ impl Root {
                 state: None,
                 deleted_before: None,
             };
-            match client.put(NAME, root.to_bytes(), Expect::Nothing) {
+            match client.put(NAME, root.to_bytes(client), Expect::Nothing) {
                 Ok(_) | Err(Error::Changed) => {}
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok(Root::get(client)?.ok_or_else(damaged)?.0)
+        Ok(Root::find(client)?.ok_or_else(|| damaged(client))?)
     }
 
     pub fn config(&self) -> Result<StoreConfig> {
@@ -118,8 +143,12 @@ impl Root {
         Ok(())
     }
 
-    pub fn to_bytes(&self) -> Bytes {
+    pub fn to_bytes(&self, client: &Client) -> Bytes {
         let mut bytes = encode(self);
+        if let Some(cipher) = &client.cipher {
+            // The settings hold the wrapped keys, and so come first in the clear.
+            bytes = [encode(&self.settings), cipher.sealed(Place::Root, &bytes)].concat();
+        }
         bytes.extend(blake3::hash(&bytes).as_bytes());
         bytes.into()
     }

@@ -3,20 +3,37 @@
 use serde::{Deserialize, Serialize};
 
 use super::config::StoreConfig;
+use crate::base::{Error, Result, now};
+use crate::crypto::{Cipher, PasswordKey};
 use crate::pack::codec::Compression;
 
+/// The second half of a sentence about a store.
+pub const NOT_ENCRYPTED: &str = "it is not encrypted; to convert it, push its snapshots to a store made with `dedupfs init --encrypt`";
+
 /// A new value for one of them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Setting {
     Compression(Compression),
     Delta(bool),
+    AddPassword(PasswordKey),
+    /// With this id.
+    RemovePassword(String),
 }
 
 impl Setting {
-    pub fn apply(self, config: &mut StoreConfig) {
-        match self {
-            Setting::Compression(compression) => config.settings.compression = compression,
-            Setting::Delta(delta) => config.settings.delta = delta,
+    /// `cipher` is the store's, if it is encrypted.
+    pub fn apply(&self, config: &mut StoreConfig, cipher: Option<&Cipher>) -> Result<()> {
+        match (self, config.keys.as_mut().zip(cipher)) {
+            (&Setting::Compression(compression), _) => config.settings.compression = compression,
+            (&Setting::Delta(delta), _) => config.settings.delta = delta,
+            (Setting::AddPassword(key), Some((keys, cipher))) => {
+                keys.add(key.wrap(cipher, now()))?
+            }
+            (Setting::RemovePassword(id), Some((keys, _))) => keys.remove(id)?,
+            (Setting::AddPassword(_) | Setting::RemovePassword(_), None) => {
+                return Err(Error::Refused(NOT_ENCRYPTED.into()));
+            }
         }
+        Ok(())
     }
 }

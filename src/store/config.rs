@@ -8,8 +8,10 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use super::keys::Keys;
 use super::settings::Settings;
 use crate::base::{Error, Result};
+use crate::crypto::{Cipher, KeySlot, PasswordKey};
 use crate::disk::{Disk, read_small};
 use crate::pack;
 
@@ -25,6 +27,7 @@ const DELTAS: &str = "differences";
 const REMOTE: &str = "bucket";
 const LOG: &str = "log";
 const GROUPS: &str = "groups";
+const ENCRYPTED: &str = "encrypted";
 
 /// What makes a store this store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +41,8 @@ pub struct StoreConfig {
     pub has_log: bool,
     /// Whether a record may hold several chunks.
     pub has_groups: bool,
+    /// `None` unless it is encrypted.
+    pub keys: Option<Keys>,
     /// How many times it has been changed.
     pub generation: u64,
 }
@@ -59,6 +64,8 @@ struct Contents {
     salt: String,
     #[serde(default)]
     generation: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    keys: Option<Keys>,
     checksum: u32,
 }
 
@@ -73,13 +80,47 @@ impl StoreConfig {
             has_bucket: false,
             has_log: false,
             has_groups: true,
+            keys: None,
             generation: 0,
         })
     }
 
+    /// For a new store: has it encrypted with `cipher`, which `key` unlocks.
+    pub fn encrypt(&mut self, cipher: &Cipher, key: &PasswordKey) -> Result<()> {
+        self.keys
+            .insert(Keys::default())
+            .add(key.wrap(cipher, crate::base::now()))?;
+        self.sign(cipher);
+        Ok(())
+    }
+
+    /// Follows each change of an encrypted store's settings.
+    pub fn sign(&mut self, cipher: &Cipher) {
+        let signature = cipher.sign(&self.canonical());
+        if let Some(keys) = &mut self.keys {
+            keys.signature = signature;
+        }
+    }
+
+    pub fn is_signed_by(&self, cipher: &Cipher) -> bool {
+        self.keys
+            .is_some_and(|keys| cipher.has_signed(&self.canonical(), &keys.signature))
+    }
+
+    /// Fails for an encrypted store whose directory has not been given its key.
+    pub fn require_unlocked(&self, disk: &dyn Disk) -> Result<()> {
+        if self.keys.is_some() && disk.cipher().is_none() {
+            Err(Error::Locked)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Whether the two describe one store, perhaps at different times.
     pub fn is_same_store(&self, other: &StoreConfig) -> bool {
-        self.salt == other.salt && (self.generation != other.generation || self == other)
+        self.salt == other.salt
+            && self.keys.is_some() == other.keys.is_some()
+            && (self.generation != other.generation || self == other)
     }
 
     pub fn read(disk: &dyn Disk) -> Result<StoreConfig> {
@@ -123,7 +164,11 @@ impl StoreConfig {
     }
 
     pub fn read_file(disk: &dyn Disk, name: &str) -> Result<StoreConfig> {
-        StoreConfig::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)
+        let config = StoreConfig::parse(&read_small(disk, name)?.ok_or(Error::NotAStore)?)?;
+        match disk.cipher() {
+            Some(cipher) if !config.is_signed_by(&cipher) => Err(Error::Settings),
+            _ => Ok(config),
+        }
     }
 
     pub fn parse(bytes: &[u8]) -> Result<StoreConfig> {
@@ -132,7 +177,8 @@ impl StoreConfig {
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
-        let is_unknown = |name: &&String| ![DELTAS, REMOTE, LOG, GROUPS].contains(&name.as_str());
+        let is_unknown =
+            |name: &&String| ![DELTAS, REMOTE, LOG, GROUPS, ENCRYPTED].contains(&name.as_str());
         if let Some(feature) = features.iter().find(is_unknown) {
             return Err(Error::Unknown(format!("the feature {feature:?}")));
         }
@@ -144,9 +190,12 @@ impl StoreConfig {
             has_bucket: features.iter().any(|name| name == REMOTE),
             has_log: features.iter().any(|name| name == LOG),
             has_groups: features.iter().any(|name| name == GROUPS),
+            keys: contents.keys,
             generation: contents.generation,
         };
-        if config.checksum() != contents.checksum {
+        if config.checksum() != contents.checksum
+            || config.keys.is_some() != features.iter().any(|name| name == ENCRYPTED)
+        {
             return Err(Error::Settings);
         }
         Ok(config)
@@ -161,6 +210,7 @@ impl StoreConfig {
             settings: self.settings,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             generation: self.generation,
+            keys: self.keys,
             checksum: self.checksum(),
         };
         Ok(serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n")
@@ -195,6 +245,7 @@ impl StoreConfig {
             (REMOTE, self.has_bucket),
             (LOG, self.has_log),
             (GROUPS, self.has_groups),
+            (ENCRYPTED, self.keys.is_some()),
         ];
         all.into_iter()
             .filter(|(_, has)| *has)
@@ -203,6 +254,18 @@ impl StoreConfig {
     }
 
     fn checksum(&self) -> u32 {
+        let signature = self.keys.iter().flat_map(|keys| keys.signature);
+        crc32fast::hash(
+            &self
+                .canonical()
+                .into_iter()
+                .chain(signature)
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    /// What the checksum and the signature cover.
+    fn canonical(&self) -> Vec<u8> {
         let Settings {
             chunker,
             chunk_size,
@@ -216,7 +279,13 @@ impl StoreConfig {
         if self.generation > 0 {
             rest.push(self.generation.to_string());
         }
-        crc32fast::hash(&[settings.as_bytes(), &self.salt, rest.join(" ").as_bytes()].concat())
+        rest.extend(
+            self.keys
+                .iter()
+                .flat_map(Keys::slots)
+                .map(KeySlot::to_string),
+        );
+        [settings.as_bytes(), &self.salt, rest.join(" ").as_bytes()].concat()
     }
 }
 
@@ -232,12 +301,18 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn open(disk: Arc<dyn Disk>) -> Result<ConfigFile> {
-        let current = RwLock::new(StoreConfig::read(&*disk)?);
+        let config = StoreConfig::read(&*disk)?;
+        config.require_unlocked(&*disk)?;
+        let current = RwLock::new(config);
         Ok(ConfigFile { disk, current })
     }
 
     pub fn get(&self) -> StoreConfig {
         *self.current.read()
+    }
+
+    pub fn salt(&self) -> [u8; 16] {
+        self.current.read().salt
     }
 
     pub fn settings(&self) -> Settings {
@@ -259,11 +334,25 @@ impl ConfigFile {
 
     /// Makes a change durable. With none, it finishes any change that a crash has cut short.
     pub fn update(&self, change: impl FnOnce(&mut StoreConfig)) -> Result<StoreConfig> {
+        self.try_update(|config| {
+            change(config);
+            Ok(())
+        })
+    }
+
+    /// The same for a change that may be refused.
+    pub fn try_update(
+        &self,
+        change: impl FnOnce(&mut StoreConfig) -> Result<()>,
+    ) -> Result<StoreConfig> {
         let current = self.current.upgradable_read();
         let mut new = *current;
-        change(&mut new);
+        change(&mut new)?;
         if new != *current {
             new.generation += 1;
+            if let Some(cipher) = self.disk.cipher() {
+                new.sign(&cipher);
+            }
         }
         let is_behind =
             |name| StoreConfig::read_file(&*self.disk, name).is_ok_and(|found| found != new);

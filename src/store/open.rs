@@ -43,7 +43,11 @@ impl Store {
             cache,
         )?);
         let space = Arc::new(Space::new(backend.disk.clone())?);
-        let packs = Arc::new(Packs::new(backend.packs.clone(), salt));
+        let packs = Arc::new(Packs::new(
+            backend.packs.clone(),
+            salt,
+            backend.disk.cipher(),
+        ));
 
         let recovered = recovery::replay(&backend, &meta, salt)?;
         let sequence = recovered.sequence();
@@ -114,7 +118,7 @@ impl Store {
     }
 
     pub fn salt(&self) -> [u8; 16] {
-        self.config.get().salt
+        self.config.salt()
     }
 
     pub fn page_writer(&self) -> PageWriter<'_> {

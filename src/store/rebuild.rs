@@ -22,7 +22,7 @@ use crate::disk::if_present;
 use crate::index::runs::Runs;
 use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table};
 use crate::pack::catalog::{self, PackEntry};
-use crate::pack::record::{Head, Kind};
+use crate::pack::record::{Head, Kind, MAGIC};
 use crate::pack::{Location, PackId, Packs, Position, heads};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
@@ -65,7 +65,11 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
         options,
         config: config.get(),
         meta: Arc::new(Meta::create(disk.clone(), meta::REBUILT, cache)?),
-        packs: Arc::new(Packs::new(backend.packs.clone(), config.get().salt)),
+        packs: Arc::new(Packs::new(
+            backend.packs.clone(),
+            config.get().salt,
+            disk.cipher(),
+        )),
         roots: BTreeMap::new(),
         next_id: ChunkId(1),
         sequence: 0,
@@ -77,6 +81,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     let old = old.max_by_key(|old| old.sequence);
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
     rebuild.describe_packs(progress)?;
+    rebuild.refuse_foreign_packs()?;
     let (source, first_newer) = rebuild.restore_tree(old)?;
     rebuild.drop_torn_chunks(first_newer)?;
     config.update(|config| config.has_log = true)?;
@@ -176,6 +181,23 @@ impl Rebuild<'_> {
                 }
                 Ok::<_, Error>(())
             })?;
+        }
+        Ok(())
+    }
+
+    /// An encrypted store whose settings were replaced by plain ones must not become an empty plain one.
+    fn refuse_foreign_packs(&self) -> Result<()> {
+        if self.next_id > ChunkId(1) || self.packs.is_encrypted() {
+            return Ok(());
+        }
+        for pack in self.packs.list()? {
+            let mut start = [0; MAGIC.len()];
+            if self.packs.file(pack)?.read_at(&mut start, 0).is_ok()
+                && ![MAGIC, [0; _]].contains(&start)
+            {
+                self.backend.disk.remove(meta::REBUILT)?;
+                return Err(Error::Refused("its packs are not those of a plain store; if it was encrypted, put its keys back with `dedupfs key import`".into()));
+            }
         }
         Ok(())
     }

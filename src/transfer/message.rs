@@ -62,6 +62,8 @@ pub enum Message {
     /// The snapshot is whole and durable.
     Stored,
     Done,
+    /// From a source that is encrypted, before its catalogue. No plain store is then made for it.
+    Encrypted,
 }
 
 /// The part that an end is asked to play.

@@ -22,7 +22,7 @@ use crate::store::image::{Child, PageWriter};
 use crate::store::{self, Settings, Store};
 
 pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) -> Result<()> {
-    let Message::Catalogue { settings, offers } = link.receive()? else {
+    let Message::Catalogue { settings, offers } = link.receive_past_notice()?.0 else {
         return Err(OUT_OF_TURN);
     };
     fs.store.journal.check_writable()?;

@@ -37,6 +37,9 @@ pub(super) fn run(
         name: it.name.clone().into(),
         digest: it.digest,
     };
+    if store.packs.is_encrypted() {
+        link.send(&Message::Encrypted)?;
+    }
     link.send(&Message::Catalogue {
         settings: store.settings(),
         offers: chosen.iter().map(offer).collect(),

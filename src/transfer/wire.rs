@@ -52,6 +52,14 @@ impl<R: Read, W: Write> Link<R, W> {
         self.output.send(message)
     }
 
+    /// A source's first message, and whether it has said before that it is encrypted.
+    pub fn receive_past_notice(&mut self) -> Result<(Message, bool)> {
+        match self.receive()? {
+            Message::Encrypted => Ok((self.receive()?, true)),
+            message => Ok((message, false)),
+        }
+    }
+
     /// What was sent goes out before this waits.
     pub fn receive(&mut self) -> Result<Message> {
         if !self.input.has_a_message() {

@@ -245,9 +245,16 @@ impl Volume {
             return Ok(store.config.get());
         }
         store.journal.check_writable()?;
-        let config = store
-            .config
-            .update(|config| changes.iter().for_each(|change| change.apply(config)))?;
+        let disk = &store.backend.disk;
+        let cipher = disk.cipher();
+        let config = store.config.try_update(|config| {
+            changes
+                .iter()
+                .try_for_each(|change| change.apply(config, cipher.as_deref()))
+        })?;
+        // A password that was removed must not come back in the copy.
+        disk.sync_dir(crate::pack::DIRECTORY)
+            .map_err(store::Error::from)?;
         store.backend.replication.set_config(&config)?;
         Ok(config)
     }

@@ -41,6 +41,8 @@ pub struct Stats {
     pub snapshot_only_bytes: u64,
     /// All else in the store: the database, its backup, the log, the index and the reserve.
     pub metadata_bytes: u64,
+    #[serde(default)]
+    pub encrypted: bool,
     #[serde(flatten)]
     pub settings: Settings,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -107,6 +109,7 @@ impl Stats {
             }),
             snapshot_only_bytes: totals.snapshot_only.stored,
             metadata_bytes: (stored_bytes + heads).saturating_sub(data_bytes + dead_bytes),
+            encrypted: store.packs.is_encrypted(),
             settings: store.settings(),
             device: Some(fs.files.device()),
             index: Some(store.options.index),

@@ -221,7 +221,8 @@ fn false_peer(
 fn forged(pack: PackId, mut bytes: &[u8], salt: [u8; 16]) -> Vec<u8> {
     let mut out = Vec::new();
     while let Some(len) = bytes.first_chunk().and_then(record::length) {
-        let context = Context {
+        let context = &Context {
+            cipher: None,
             salt,
             at: Position {
                 pack,

@@ -11,7 +11,7 @@ use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{self, Ino};
 use dedupfs::jobs::{Effort, Kind};
 use dedupfs::meta;
-use dedupfs::pack::record::{self, Context, Payload};
+use dedupfs::pack::record::{self, Payload};
 use dedupfs::pack::{Found, PackId};
 use dedupfs::store::Settings;
 use dedupfs::store::image;
@@ -30,10 +30,7 @@ fn spoil_behind_the_checksum(disk: &SimulatedDisk) {
     };
     let mut payload = sound.payload().to_vec();
     payload[100] ^= 1;
-    let context = Context {
-        salt: volume.store.salt(),
-        at: location.at,
-    };
+    let context = &volume.store.packs.context(location.at);
     let mut bytes = Vec::new();
     record::write(&mut bytes, context, &sound.head, Payload::new(&payload));
     let pack = disk.shared().open(&location.at.pack.file()).unwrap();

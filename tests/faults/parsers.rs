@@ -58,7 +58,7 @@ fn pack_records_of_any_bytes_are_refused_or_read_back() {
         let mut bytes = Vec::new();
         record::write(
             &mut bytes,
-            properties::context(),
+            &properties::context(),
             &sound.head,
             Payload::new(sound.payload()),
         );
@@ -70,7 +70,7 @@ fn pack_records_of_any_bytes_are_refused_or_read_back() {
     for bytes in std::iter::repeat_with(|| mutated(&records, &mut rng)).take(30_000) {
         let is_sound = records.contains(&bytes);
         assert_eq!(
-            Record::parse(bytes, properties::context()).is_some(),
+            Record::parse(bytes, &properties::context()).is_some(),
             is_sound
         );
     }

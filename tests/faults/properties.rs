@@ -22,6 +22,7 @@ use dedupfs::transfer::wire::Link;
 
 pub fn context() -> Context {
     Context {
+        cipher: None,
         salt: [7; 16],
         at: PackId(1).start(),
     }
@@ -29,7 +30,7 @@ pub fn context() -> Context {
 
 /// The input is tried as a record, a patch, and the head and payload of one with a right checksum.
 pub fn pack_record(bytes: &[u8]) {
-    if let Some(record) = Record::parse(bytes.to_vec(), context()) {
+    if let Some(record) = Record::parse(bytes.to_vec(), &context()) {
         assert!(bytes.ends_with(record.payload()));
     }
     if let Some((&size, patch)) = bytes.split_first() {
@@ -41,13 +42,13 @@ pub fn pack_record(bytes: &[u8]) {
     };
     let payload = bytes.get(encode(&head).len()..).unwrap_or_default();
     let mut written = Vec::new();
-    record::write(&mut written, context(), &head, Payload::new(payload));
+    record::write(&mut written, &context(), &head, Payload::new(payload));
     let elsewhere = Context {
         at: PackId(2).start(),
         ..context()
     };
-    assert!(Record::parse(written.clone(), elsewhere).is_none());
-    let record = Record::parse(written, context()).expect("a written record reads back");
+    assert!(Record::parse(written.clone(), &elsewhere).is_none());
+    let record = Record::parse(written, &context()).expect("a written record reads back");
     assert_eq!((&record.head, record.payload()), (&head, payload));
     if let Head::Chunk(chunk) = head
         && let Some(decoded) = codec::decode(chunk.codec, payload, &[bytes], chunk.size as usize)

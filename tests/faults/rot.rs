@@ -103,12 +103,52 @@ fn a_damaged_chunk_is_no_base_even_while_it_is_cached() {
 /// Whatever is damaged, reading gives the right tree or an error, and a repair gives the right tree.
 #[test]
 fn damaged_metadata_gives_an_error_and_never_wrong_bytes() {
-    let (disk, tree) = filled();
+    flip_bits_of_the_database(filled());
+}
+
+#[test]
+fn so_does_that_of_an_encrypted_store() {
+    flip_bits_of_the_database(fill(SimulatedDisk::encrypted_if(true)));
+}
+
+#[test]
+fn blocks_of_an_encrypted_store_that_trade_places_are_never_read_as_data() {
+    let (disk, tree) = fill(SimulatedDisk::encrypted_if(true));
+    let sound = disk.image();
+    let mut rng = fastrand::Rng::with_seed(1);
+    let names: Vec<_> = sound
+        .names
+        .keys()
+        .filter(|name| name.ends_with(".pack") || *name == meta::FILE)
+        .collect();
+    let mut noticed = 0;
+    for _ in 0..200 {
+        let disk = SimulatedDisk::holding(sound.clone());
+        let [from, to] = [(); 2].map(|()| *rng.choice(&names).unwrap());
+        let bytes = sound.bytes_of(from);
+        let block = rng.choice(bytes.chunks(4096)).unwrap();
+        let offset = rng.usize(..sound.bytes_of(to).len()) / 4096 * 4096;
+        disk.shared()
+            .open(to)
+            .unwrap()
+            .write_at(block, offset as u64)
+            .unwrap();
+        match disk.mount().and_then(|fs| tree_of(&fs)) {
+            Ok(found) => assert!(found == tree, "a block of {from} at {offset} of {to}"),
+            Err(_) => noticed += 1,
+        }
+    }
+    assert!(noticed > 50, "only {noticed} moves mattered");
+}
+
+fn flip_bits_of_the_database((disk, tree): (SimulatedDisk, Tree)) {
     let sound = disk.image();
     let mut rng = fastrand::Rng::with_seed(1);
     let size = sound.bytes_of(meta::FILE).len() as u64;
     // The database's header follows the first page of checksums, and is not covered by them.
     let header = (4096..4096 + 320).map(|offset| (offset, 1 << (offset % 8)));
+    // One seal covers all of an encrypted one.
+    let header = header.step_by(if sound.is_encrypted { 40 } else { 1 });
     let flags = (0..8).map(|bit| (4096 + 9, 1 << bit));
     let pages = (0..size)
         .step_by(1024)

@@ -8,7 +8,7 @@ use syn::visit::{self, Visit};
 use syn::{Item, ItemUse, UseTree, Visibility};
 
 /// From the top. Those in one layer do not use each other.
-const LAYERS: [&[&str]; 15] = [
+const LAYERS: [&[&str]; 16] = [
     &["cli"],
     &["fuse"],
     &["control"],
@@ -24,6 +24,7 @@ const LAYERS: [&[&str]; 15] = [
     &["gpu"],
     &["disk"],
     &["base"],
+    &["crypto"],
 ];
 
 /// The segments of a path, from the crate's root on.

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use dedupfs::crypto::Cipher;
 use dedupfs::disk::{Capacity, Disk, DiskFile};
 use parking_lot::{Condvar, Mutex};
 
@@ -140,6 +141,10 @@ impl Disk for CountingDisk {
 
     fn usage(&self, name: &str) -> io::Result<u64> {
         self.call().usage(name)
+    }
+
+    fn cipher(&self) -> Option<Arc<Cipher>> {
+        self.inner.cipher()
     }
 
     /// The kernel answers this from memory, so it wakes no disk.

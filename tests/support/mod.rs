@@ -4,6 +4,7 @@
 pub mod counting;
 pub mod released;
 pub mod samples;
+pub mod secrets;
 mod shell;
 
 use std::ffi::OsStr;
@@ -18,6 +19,10 @@ use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
 use serde_json::Value;
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_dedupfs");
+
+/// In this suite every store is encrypted, unless a test says otherwise.
+const ENCRYPTS: bool = matches!(env!("CARGO_CRATE_NAME").as_bytes(), b"encrypted");
+pub const PASSWORD: &str = "correct horse";
 
 /// Dropping it unmounts, also when the test has failed.
 pub struct Site {
@@ -39,7 +44,13 @@ impl Site {
         fs::set_permissions(directory.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let top = directory.path().canonicalize().unwrap();
         fs::create_dir(top.join("mnt")).unwrap();
-        let environment = vec![("XDG_CACHE_HOME".into(), top.join("cache"))];
+        let mut environment = vec![("XDG_CACHE_HOME".into(), top.join("cache"))];
+        if ENCRYPTS {
+            environment.push((
+                "DEDUPFS_PASSWORD_COMMAND".into(),
+                format!("echo {PASSWORD}").into(),
+            ));
+        }
         Site {
             store: top.join("store"),
             mountpoint: top.join("mnt"),
@@ -125,6 +136,7 @@ impl Site {
             self.command(&["mount"])
                 .arg(&self.store)
                 .arg("mnt")
+                .args(ENCRYPTS.then_some("--encrypt"))
                 .args(flags),
         );
     }
@@ -141,6 +153,7 @@ impl Site {
         let mut child = command
             .arg(&self.store)
             .arg("mnt")
+            .args(ENCRYPTS.then_some("--encrypt"))
             .args(flags)
             .spawn()
             .unwrap();

@@ -9,9 +9,9 @@ use anyhow::Result;
 use crate::base::ChunkId;
 use crate::check::{self, Report};
 use crate::cli::data_pass::DataPass;
-use crate::cli::open;
 use crate::cli::output::{self, Bar};
 use crate::cli::target::{Reached, Target};
+use crate::cli::{open, passwords};
 use crate::control::Request;
 use crate::fs;
 
@@ -84,6 +84,7 @@ impl Fsck {
             })?;
             return Ok(target.ask(&Request::Check { suspects }, &bar)?.0);
         };
+        passwords::unlock(&target.store, &disk)?;
         let options = open::options_for(&disk, false);
         let opened = Attached::new(disk, Access::Read)
             .and_then(|attached| Store::open(attached.backend, options));
@@ -102,6 +103,7 @@ impl Fsck {
     fn repair(&self, target: &Target) -> Result<Report> {
         let bar = Bar::new();
         let disk = target.lock(true)?;
+        passwords::unlock(&target.store, &disk)?;
         let options = open::options_for(&disk, true);
         let failed = |error: fs::Error| target.failed(error);
         let failed_in_store = |error: store::Error| target.failed(error);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::cli::bucket::BucketFlags;
-use crate::cli::new_store::NewStore;
+use crate::cli::new_store::{EncryptFlag, NewStore};
 use crate::cli::paths;
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
@@ -20,6 +20,8 @@ pub struct Init {
     #[command(flatten)]
     settings: SettingsFlags,
     #[command(flatten)]
+    encrypt: EncryptFlag,
+    #[command(flatten)]
     bucket: BucketFlags,
 }
 
@@ -33,12 +35,20 @@ impl Init {
         let disk = target.lock(true)?;
         new.require_vacant(&disk)?;
         let remote = self.bucket.remote(&target.store, &*disk)?;
-        let config = new.config(settings, remote.is_some())?;
+        let failed = |error| target.failed(error);
         if let Some(remote) = &remote
-            && s3::find_or_make(remote, Some(config)).map_err(|error| target.failed(error))?
-                != config
+            && s3::find(remote).map_err(failed)?.is_some()
         {
-            return Err(target.failed(s3::Error::Exists(remote.address.clone())));
+            return Err(failed(s3::Error::Exists(remote.address.clone()).into()));
+        }
+        let config = new.config(
+            &disk,
+            settings,
+            remote.is_some(),
+            self.encrypt.for_new_store()?,
+        )?;
+        if let Some(remote) = &remote {
+            s3::make(remote, &config, &*disk).map_err(failed)?;
         }
         new.format(&disk, &config, remote)?;
         new.keep();

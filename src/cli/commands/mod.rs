@@ -8,6 +8,7 @@ pub mod estimate;
 pub mod fsck;
 pub mod gc;
 pub mod init;
+pub mod key;
 pub mod mount;
 pub mod optimize;
 pub mod prune;

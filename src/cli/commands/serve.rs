@@ -16,8 +16,8 @@ use crate::cli::address::Address;
 use crate::cli::endpoint::Endpoint;
 use crate::cli::error::{WrongCall, about};
 use crate::cli::paths::resolve;
-use crate::cli::snapshots;
 use crate::cli::target::Target;
+use crate::cli::{passwords, snapshots};
 use crate::transfer::message::Message;
 use crate::transfer::wire::Link;
 
@@ -83,7 +83,8 @@ impl Serve {
                 "this login may use only another store; check the path",
             ));
         }
-        let endpoint = Endpoint::local(&path, role)?;
+        let endpoint = Endpoint::local(&path, role, false)?;
+        passwords::forget();
         Ok((Address::local(path), endpoint))
     }
 }

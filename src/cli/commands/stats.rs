@@ -201,6 +201,9 @@ fn as_text(
         settings.compression,
         if settings.delta { "" } else { ", no deltas" },
     );
+    if stats.encrypted {
+        out += ", encrypted";
+    }
     if let Some((device, index)) = stats.device.zip(stats.index) {
         let _ = write!(out, "; cut on {device}, {index} index");
     }

@@ -12,15 +12,16 @@ use serde::Serialize;
 use crate::base::text::{self, printable, printable_bytes};
 use crate::cli::address::Address;
 use crate::cli::endpoint::{Endpoint, Shell};
-use crate::cli::error::about;
+use crate::cli::error::{WrongCall, about};
 use crate::cli::new_store::MUST_EXIST;
 use crate::cli::output::{self, Bar};
-use crate::cli::paths;
 use crate::cli::relay::{self, End, Outcome, Side};
 use crate::cli::snapshots::{Name, name_parser};
 use crate::cli::target::Target;
+use crate::cli::{passwords, paths};
 use crate::control::mounts;
 use crate::fs::snapshot;
+use crate::store::NOT_ENCRYPTED;
 use crate::transfer::Error;
 use crate::transfer::message::{MAKE_NO_STORE, Message, Offer, Role, Verdict};
 
@@ -70,6 +71,12 @@ struct How {
     /// Fail where a new store would be made, as when its disk is not there
     #[arg(long)]
     must_exist: bool,
+    /// Encrypt a destination that is made here, as one for an encrypted source always is
+    #[arg(long)]
+    encrypt: bool,
+    /// The destination's password, where it is not the source's
+    #[arg(long, value_name = "FILE")]
+    dest_password_file: Option<PathBuf>,
     #[command(flatten)]
     shell: Shell,
     /// Print one JSON object
@@ -157,8 +164,14 @@ impl Report {
 struct Started<'a>(Vec<(&'a Address, Endpoint)>);
 
 impl<'a> Started<'a> {
-    fn add(&mut self, address: &'a Address, role: &Role, shell: &Shell) -> Result<UnixStream> {
-        let endpoint = Endpoint::start(address, role, shell)?;
+    fn add(
+        &mut self,
+        address: &'a Address,
+        role: &Role,
+        shell: &Shell,
+        encrypts: bool,
+    ) -> Result<UnixStream> {
+        let endpoint = Endpoint::start(address, role, shell, encrypts)?;
         let stream = endpoint.stream.try_clone();
         self.0.push((address, endpoint));
         Ok(stream?)
@@ -185,6 +198,7 @@ impl<'a> Started<'a> {
 impl How {
     fn copy(&self, source: &Address, destination: &Address, far: Side) -> Result<()> {
         refuse_copy_into_source(source, destination)?;
+        self.prepare_encryption(destination)?;
         self.warn_of_parts(source, destination);
         let mut started = Started::default();
         let transferred = self.transfer(source, destination, &mut started);
@@ -215,6 +229,22 @@ impl How {
         result
     }
 
+    fn prepare_encryption(&self, destination: &Address) -> Result<()> {
+        if self.encrypt && destination.login.is_some() {
+            let why = "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt";
+            return Err(WrongCall(why.into()).into());
+        }
+        let existing = Target::find(&destination.path)
+            .ok()
+            .and_then(|target| target.config());
+        if self.encrypt && existing.is_some_and(|config| config.keys.is_none()) {
+            return Err(about(&destination.typed, NOT_ENCRYPTED));
+        }
+        self.dest_password_file
+            .as_deref()
+            .map_or(Ok(()), passwords::add_second)
+    }
+
     /// A path in a mount stands for its whole store, which may not be what was meant.
     fn warn_of_parts(&self, source: &Address, destination: &Address) {
         if is_part_of_a_mount(source) {
@@ -240,6 +270,15 @@ impl How {
             Error::Refused(why) if self.must_exist && why.contains(BAD_CHUNK_SIZE) => {
                 about(&destination.typed, MUST_EXIST)
             }
+            Error::Refused(why)
+                if !self.must_exist
+                    && (why.contains(MUST_EXIST) || why.contains(BAD_CHUNK_SIZE)) =>
+            {
+                about(
+                    &destination.typed,
+                    "it holds no store, and one made there would not be encrypted as the source is; run `dedupfs init --encrypt` there first",
+                )
+            }
             error => about(&destination.typed, error),
         }
     }
@@ -253,9 +292,11 @@ impl How {
         let role = Role::Send {
             names: self.names.iter().map(|it| it.0.clone().into()).collect(),
         };
-        let stream = started.add(source, &role, &self.shell)?;
+        let stream = started.add(source, &role, &self.shell, false)?;
         let mut from = End::open(&stream, source.path.as_os_str().as_bytes(), role);
-        let (settings, offers) = match relay::unless_failed(from.link.input.receive()) {
+        let first = from.link.receive_past_notice();
+        let encrypts = self.encrypt || matches!(first, Ok((_, true)));
+        let (settings, offers) = match relay::unless_failed(first.map(|(message, _)| message)) {
             Ok(Message::Catalogue { settings, offers }) => (settings, offers),
             other => {
                 let outcome = Outcome {
@@ -270,14 +311,15 @@ impl How {
             return Err(about(&source.typed, why));
         }
         let mut for_a_new_store = settings;
-        if self.must_exist {
+        // The far end of a login holds its own key, which is not ours to choose.
+        if self.must_exist || (encrypts && destination.login.is_some()) {
             for_a_new_store.chunk_size = MAKE_NO_STORE;
         }
         let role = Role::Receive {
             settings: for_a_new_store,
             heals: self.heal,
         };
-        let stream = started.add(destination, &role, &self.shell)?;
+        let stream = started.add(destination, &role, &self.shell, encrypts)?;
         let mut to = End::open(&stream, destination.path.as_os_str().as_bytes(), role);
         // If that end has gone already, reading from it will tell why.
         let _ = to.link.send(&Message::Catalogue {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::ChunkId;
 use crate::disk::DiskFile;
 
-pub const BLOCK: usize = 4096;
+pub const BLOCK: usize = crate::disk::sealed_blocks::BLOCK;
 const CHECKSUM: usize = 4;
 const TAG_BITS: u32 = 40;
 const ENTRY: usize = 10;

@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
 use crate::base::ChunkId;
-use crate::disk::{Disk, if_present};
+use crate::disk::{Disk, if_present, sealed_blocks};
 pub use file::Entry;
 use file::{BLOCK, RunFile, RunWriter};
 pub use merge::Merge;
@@ -51,7 +51,9 @@ impl Runs {
         let mut found = Vec::new();
         for name in if_present(disk.list(DIRECTORY))?.unwrap_or_default() {
             let name = format!("{DIRECTORY}/{name}");
-            match RunFile::open(disk.open(&name)?, seed) {
+            match sealed_blocks::over(&*disk, disk.open(&name)?)
+                .and_then(|file| RunFile::open(file, seed))
+            {
                 Ok(run) if name == name_of(&run.header.ids) && run.header.ids.end <= end.0 => {
                     found.push(Arc::new(run))
                 }
@@ -189,7 +191,7 @@ impl Runs {
         let chunks = entries.chunk_by(|a, b| a.id == b.id).count() as u64;
         entries.sort_unstable();
         self.disk.create_dir(DIRECTORY)?;
-        let file = self.disk.create(UNFINISHED)?;
+        let file = sealed_blocks::create(&*self.disk, UNFINISHED)?;
         let mut writer = RunWriter::new(&file, self.seed, ids, chunks, entries.len() as u64);
         let written = entries.into_iter().try_for_each(|entry| writer.add(entry));
         let result = written.and_then(|()| self.install(UNFINISHED, writer));
@@ -235,7 +237,7 @@ impl Runs {
         let entries: u64 = runs.iter().map(|run| run.header.entries).sum();
         let live = live.min(chunks);
         let planned = (entries as f64 * live as f64 / chunks.max(1) as f64) as u64;
-        let file = self.disk.create(UNFINISHED_MERGE)?;
+        let file = sealed_blocks::create(&*self.disk, UNFINISHED_MERGE)?;
         let output = RunWriter::new(&file, self.seed, ids, live, planned);
         Ok(Some(Merge::new(runs.to_vec(), output)))
     }

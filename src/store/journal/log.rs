@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Result};
+use crate::crypto::{Cipher, Place, frame};
 use crate::disk::{Disk, DiskFile, if_present};
 use crate::meta::encode;
 use crate::pack::{PackId, Tail};
@@ -55,8 +56,9 @@ impl LogRecord {
 /// One of the two files.
 pub struct LogFile {
     file: Arc<dyn DiskFile>,
-    /// The store's salt, and the file's number.
-    context: Vec<u8>,
+    number: usize,
+    salt: [u8; 16],
+    cipher: Option<Arc<Cipher>>,
     /// Of its last sound record.
     pub end: u64,
     /// Of the zeros that have been written ahead.
@@ -85,13 +87,15 @@ impl LogFile {
 
         let mut log = LogFile {
             file,
-            context: [&salt[..], &[number as u8]].concat(),
+            number,
+            salt: *salt,
+            cipher: disk.cipher(),
             end: 0,
             padding_end: 0,
         };
         let mut records = Vec::new();
         let mut from = 0;
-        while let Some(found) = memchr::memmem::find(&bytes[from..], &MAGIC) {
+        while let Some(found) = log.find_start(&bytes[from..]) {
             from += found;
             let Some((record, len)) = log.parse(&bytes[from..], from as u64) else {
                 from += 1;
@@ -104,7 +108,28 @@ impl LogFile {
         Ok((log, records))
     }
 
+    /// The first place in `bytes` where a record may start.
+    fn find_start(&self, bytes: &[u8]) -> Option<usize> {
+        let Some(cipher) = &self.cipher else {
+            return memchr::memmem::find(bytes, &MAGIC);
+        };
+        (0..bytes.len())
+            .find(|&at| frame::length(cipher, &bytes[at..], (bytes.len() - at) as u64).is_some())
+    }
+
+    fn place(&self, offset: u64) -> Place {
+        Place::Log {
+            file: self.number as u64,
+            offset,
+        }
+    }
+
     fn parse(&self, bytes: &[u8], offset: u64) -> Option<(LogRecord, usize)> {
+        if let Some(cipher) = &self.cipher {
+            let mut sealed = bytes[..frame::length(cipher, bytes, bytes.len() as u64)?].to_vec();
+            let body = frame::open(cipher, self.place(offset), &mut sealed)?;
+            return Some((postcard::from_bytes(&sealed[body]).ok()?, sealed.len()));
+        }
         let (frame, rest) = bytes.split_first_chunk::<FRAME>()?;
         let len = usize::try_from(u64::from_le_bytes(*frame.last_chunk()?)).ok()?;
         let body = rest
@@ -116,23 +141,26 @@ impl LogFile {
     /// It covers the record's place, so that no user's data in a tail passes for a record.
     fn checksum(&self, body: &[u8], offset: u64) -> [u8; 4] {
         let mut crc = crc32fast::Hasher::new();
-        crc.update(&self.context);
+        crc.update(&self.salt);
+        crc.update(&[self.number as u8]);
         crc.update(&offset.to_le_bytes());
         crc.update(body);
         crc.finalize().to_le_bytes()
     }
 
+    fn framed(&self, body: &[u8]) -> Vec<u8> {
+        let Some(cipher) = &self.cipher else {
+            let length = (body.len() as u64).to_le_bytes();
+            return [&MAGIC[..], &self.checksum(body, self.end), &length, body].concat();
+        };
+        let mut sealed = Vec::new();
+        frame::write(cipher, self.place(self.end), &[body], &mut sealed);
+        sealed
+    }
+
     /// After a failure, the next record takes this one's place.
     pub fn append(&mut self, record: &LogRecord) -> io::Result<()> {
-        let body = encode(record);
-        let checksum = self.checksum(&body, self.end);
-        let bytes = [
-            &MAGIC[..],
-            &checksum,
-            &(body.len() as u64).to_le_bytes(),
-            &body,
-        ]
-        .concat();
+        let bytes = self.framed(&encode(record));
         if let Err(error) = self.file.write_at(&bytes, self.end) {
             // On a full disk, the database needs the space that a part of the record has taken.
             let _ = self.file.resize(self.end);

@@ -51,7 +51,10 @@ pub fn replay(backend: &Backend, meta: &Meta, salt: [u8; 16]) -> Result<Recovere
     }
     let checkpoint = rows.get(&checkpoint_row())?;
     let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
-    let log = legacy::read_log(&Packs::new(backend.local_packs.clone(), salt), &checkpoint)?;
+    let log = legacy::read_log(
+        &Packs::new(backend.local_packs.clone(), salt, backend.disk.cipher()),
+        &checkpoint,
+    )?;
     meta.replay(log.changes.clone());
     Ok(Recovered::InPacks(checkpoint, log))
 }

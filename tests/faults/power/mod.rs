@@ -13,7 +13,7 @@ use std::hash::{BuildHasher, RandomState};
 use dedupfs::store::{StoreConfig, config};
 use workload::Workload;
 
-use crate::faults::simulated::{SimulatedDisk, options, settings};
+use crate::faults::simulated::{SimulatedDisk, nonces, options, settings};
 
 /// Every sync must be missed by one of this many workloads.
 const TEETH_SEEDS: u64 = 1000;
@@ -39,6 +39,10 @@ fn no_power_cut_loses_what_was_synced() {
         (seed, cuts) = (seed + 1, cuts + workload.judge.cuts as u64);
     }
     println!("{cuts} cuts in {} workloads", seed - first);
+    assert!(
+        seed - first < 6 || nonces::count() > 1000,
+        "no nonces were watched"
+    );
 }
 
 #[test]

@@ -1,4 +1,5 @@
 //! One store's life, all drawn from a seed: operations, failing calls, crashes, damage and repair.
+//! A third of the seeds give an encrypted store.
 //!
 //! The power is cut, on a copy of the disk, before each change to it. Now and then the life goes on
 //! from such a cut, or from a kill at that point, which leaves what was not synced in the cache.
@@ -52,7 +53,7 @@ impl Workload {
                 cuts: 0,
             },
             rng,
-            disk: SimulatedDisk::default(),
+            disk: SimulatedDisk::encrypted_if(seed % 6 >= 4),
             fs: None,
             is_faulty: seed % 2 == 1,
             current: Tree::new(),
@@ -75,7 +76,7 @@ impl Workload {
                 chunker,
                 ..simulated::settings()
             });
-            self.restart(Image::default(), remedy)?;
+            self.restart(self.disk.image(), remedy)?;
             (0..OPERATIONS).try_for_each(|_| self.step())
         })
     }

@@ -5,11 +5,13 @@ use std::io::{self, ErrorKind::NotFound};
 use std::panic::Location;
 use std::sync::Arc;
 
+use dedupfs::crypto::Cipher;
 use dedupfs::disk::{Capacity, Disk, DiskFile};
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::image::{Entry, Image, directory_of};
+use super::nonces;
 
 /// Files take space in units so large that the metadata always looks worth shrinking.
 const CLUSTER: u64 = 512 << 10;
@@ -237,6 +239,13 @@ impl Disk for SimulatedDisk {
         Ok(within.map(usage).sum())
     }
 
+    fn cipher(&self) -> Option<Arc<Cipher>> {
+        self.state()
+            .image
+            .is_encrypted
+            .then(|| nonces::CIPHER.clone())
+    }
+
     fn capacity(&self) -> io::Result<Capacity> {
         let mut state = self.state();
         let is_crowded = matches!(state.fault, Some((Fault::Crowded, _)));
@@ -272,6 +281,9 @@ impl DiskFile for Handle {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.0.state();
+        if state.image.is_encrypted {
+            nonces::note_write(&state.image, self.1, bytes, offset);
+        }
         let fitting = state.image.files[self.1].space_at(offset, bytes.len());
         let needed = (bytes.len() - fitting) as u64;
         if needed > 0

@@ -37,6 +37,8 @@ type Renaming = Vec<(String, Option<Entry>)>;
 
 #[derive(Clone, Default, Hash)]
 pub struct Image {
+    /// Whether its store is, or is to be, sealed with the tests' one key.
+    pub is_encrypted: bool,
     pub files: Vec<Arc<File>>,
     pub names: BTreeMap<String, Entry>,
     synced_names: BTreeMap<String, Entry>,
@@ -236,7 +238,10 @@ impl Image {
         for renaming in self.unsynced_names.iter().filter(|_| rng.f32() >= chance) {
             apply(&mut names, renaming.clone());
         }
-        let mut after = Image::default();
+        let mut after = Image {
+            is_encrypted: self.is_encrypted,
+            ..Image::default()
+        };
         for (name, mut entry) in names {
             if let Entry::File(number) = &mut entry {
                 let mut file = self.files[*number].clone();

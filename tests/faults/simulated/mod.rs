@@ -3,6 +3,7 @@
 mod clock;
 mod disk;
 mod image;
+pub mod nonces;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -15,6 +16,7 @@ use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::check::{self, Report};
 use dedupfs::chunk::Device;
+use dedupfs::crypto::{Cost, Password, PasswordKey};
 use dedupfs::fs::{self, Fs, Ino, Inode};
 use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
@@ -74,9 +76,25 @@ fn fix_the_generation() {
 }
 
 impl SimulatedDisk {
+    pub fn encrypted_if(is_encrypted: bool) -> SimulatedDisk {
+        let disk = SimulatedDisk::default();
+        disk.state().image.is_encrypted = is_encrypted;
+        disk
+    }
+
     pub fn format(&self, settings: Settings) -> fs::Result<()> {
         fix_the_generation();
-        Fs::format(&self.shared(), &config_with([7; 16], settings), 0, 0)
+        let mut config = config_with([7; 16], settings);
+        if let Some(cipher) = self.shared().cipher() {
+            let cost = Cost {
+                memory_kib: 8,
+                passes: 1,
+                lanes: 1,
+            };
+            let key = PasswordKey::new(&Password::new(b"word").unwrap(), cost).unwrap();
+            config.encrypt(&cipher, &key)?;
+        }
+        Fs::format(&self.shared(), &config, 0, 0)
     }
 
     /// With no threads.
@@ -113,7 +131,11 @@ pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
 
 /// A store that was closed in good order, with shared chunks, deltas and a directory.
 pub fn filled() -> (SimulatedDisk, Tree) {
-    let disk = SimulatedDisk::default();
+    fill(SimulatedDisk::default())
+}
+
+/// The same on a given disk.
+pub fn fill(disk: SimulatedDisk) -> (SimulatedDisk, Tree) {
     disk.format(settings()).unwrap();
     let (fs, first) = (disk.mount().unwrap(), noise(1, 70_000));
     create(&fs, "directory", libc::S_IFDIR).unwrap();

@@ -15,11 +15,12 @@ use crate::cli::bucket::BucketFlags;
 use crate::cli::daemon::{self, Starter};
 use crate::cli::error::WrongCall;
 use crate::cli::mount_options::MountOptions;
+use crate::cli::new_store::EncryptFlag;
 use crate::cli::open::{self, MountChoices};
-use crate::cli::paths;
 use crate::cli::peers::{PeerFlags, Sharing};
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
+use crate::cli::{passwords, paths};
 use crate::fuse;
 use crate::index::IndexKind;
 use crate::s3::Access;
@@ -76,6 +77,8 @@ pub struct Mount {
     #[command(flatten)]
     settings: SettingsFlags,
     #[command(flatten)]
+    encrypt: EncryptFlag,
+    #[command(flatten)]
     bucket: BucketFlags,
     #[command(flatten)]
     peers: PeerFlags,
@@ -119,6 +122,7 @@ impl Mount {
             has_bucket,
             writable: !self.read_only && !self.mount_options()?.read_only,
             must_exist: self.must_exist,
+            encrypt: self.encrypt,
         };
         daemon::run(!self.foreground, |starter| {
             self.serve(&wanted, &mountpoint, sharing, starter)
@@ -139,7 +143,9 @@ impl Mount {
         memory::tune_allocator();
 
         let target = wanted.target;
-        let locked = wanted.lock_or_make()?;
+        let locked = wanted.lock_or_make();
+        passwords::forget();
+        let locked = locked?;
         // A store that came from a bucket has brought its own settings.
         let config = StoreConfig::read(&*locked.disk).map_err(|error| target.failed(error))?;
         let choices = MountChoices {

@@ -6,12 +6,13 @@ use anyhow::Result;
 
 use crate::base::text::printable;
 use crate::cli::bucket::BucketFlags;
-use crate::cli::new_store::{MUST_EXIST, NewStore};
+use crate::cli::new_store::{EncryptFlag, MUST_EXIST, NewStore};
+use crate::cli::passwords;
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
 use crate::disk::{LocalDisk, if_present};
 use crate::s3;
-use crate::store::{DirState, Settings};
+use crate::store::{DirState, Settings, StoreConfig};
 
 /// The store that the call asks for.
 pub struct Wanted<'a> {
@@ -23,6 +24,7 @@ pub struct Wanted<'a> {
     pub has_bucket: bool,
     pub writable: bool,
     pub must_exist: bool,
+    pub encrypt: EncryptFlag,
 }
 
 /// A store's locked directory. Whatever was made for it is removed again, unless it is kept.
@@ -37,7 +39,7 @@ impl Wanted<'_> {
     pub fn lock_or_make(&self) -> Result<Locked> {
         let target = self.target;
         if !self.writable && !self.has_bucket {
-            return Ok(Locked::existing(target.lock(false)?));
+            return self.unlock(target.lock(false)?);
         }
         let needs_local_store = self.must_exist && !self.has_bucket;
         if needs_local_store && matches!(if_present(target.store.metadata()), Ok(None)) {
@@ -46,8 +48,9 @@ impl Wanted<'_> {
         let new = NewStore::make_directory(&target.store)?;
         let disk = target.lock(true)?;
         if DirState::of(&*disk).map_err(|error| target.failed(error))? == DirState::Store {
-            self.bucket_flags.update(&target.store, &*disk)?;
-            Ok(Locked::existing(disk))
+            let locked = self.unlock(disk)?;
+            self.bucket_flags.update(&target.store, &*locked.disk)?;
+            Ok(locked)
         } else if needs_local_store {
             Err(target.failed(MUST_EXIST))
         } else {
@@ -55,21 +58,49 @@ impl Wanted<'_> {
         }
     }
 
+    fn unlock(&self, disk: Arc<LocalDisk>) -> Result<Locked> {
+        let store = &self.target.store;
+        if let Ok(config) = StoreConfig::read(&*disk) {
+            self.encrypt.agree_with(store, &config)?;
+        }
+        passwords::unlock(store, &disk)?;
+        Ok(Locked {
+            disk,
+            new: None,
+            made_at: None,
+        })
+    }
+
     fn make(&self, mut new: NewStore, disk: Arc<LocalDisk>) -> Result<Locked> {
         let target = self.target;
         new.require_vacant(&disk)?;
         let remote = self.bucket_flags.remote(&target.store, &*disk)?;
-        let mut config = new.config(self.settings, remote.is_some())?;
-        let mut made_at = Some(printable(&target.store));
-        if let Some(remote) = &remote {
-            let may_make = self.writable && !self.must_exist;
-            let found = s3::find_or_make(remote, may_make.then_some(config));
-            let found = found.map_err(|error| target.failed(error))?;
-            self.settings_flags
-                .agree_with(&target.store, found.settings)?;
-            made_at = (found.salt == config.salt).then(|| remote.address.to_string());
-            config = found;
-        }
+        let found = remote
+            .as_ref()
+            .map(s3::find)
+            .transpose()
+            .map_err(|error| target.failed(error))?;
+        let mut made_at = None;
+        let config = match (found.flatten(), &remote) {
+            (Some(found), _) => self.adopt(found, &disk)?,
+            (None, Some(remote)) if !self.writable || self.must_exist => {
+                return Err(target.failed(s3::Error::NoStore(remote.address.clone())));
+            }
+            (None, remote) => {
+                let config = new.config(
+                    &disk,
+                    self.settings,
+                    remote.is_some(),
+                    self.encrypt.for_new_store()?,
+                )?;
+                made_at = Some(printable(&target.store));
+                if let Some(remote) = remote {
+                    s3::make(remote, &config, &*disk).map_err(|error| target.failed(error))?;
+                    made_at = Some(remote.address.to_string());
+                }
+                config
+            }
+        };
         new.format(&disk, &config, remote)?;
         Ok(Locked {
             disk,
@@ -77,17 +108,20 @@ impl Wanted<'_> {
             made_at,
         })
     }
+
+    /// For a new directory of a store that is in its bucket already.
+    fn adopt(&self, config: StoreConfig, disk: &LocalDisk) -> Result<StoreConfig> {
+        let store = &self.target.store;
+        self.settings_flags.agree_with(store, config.settings)?;
+        self.encrypt.agree_with(store, &config)?;
+        if let Some(keys) = config.keys {
+            disk.set_cipher(Arc::new(passwords::master_key(store, &[keys])?.0));
+        }
+        Ok(config)
+    }
 }
 
 impl Locked {
-    fn existing(disk: Arc<LocalDisk>) -> Locked {
-        Locked {
-            disk,
-            new: None,
-            made_at: None,
-        }
-    }
-
     /// For when the store has been mounted.
     pub fn keep(self) -> Arc<LocalDisk> {
         if let Some(new) = self.new {

@@ -1,0 +1,58 @@
+//! Snapshots go between any two stores, and leave an encrypted one for a plain one only on purpose.
+
+use std::fs;
+
+use crate::support::*;
+
+fn source() -> Site {
+    let site = Site::mounted(&[]);
+    fs::write(site.path("file"), prose(1, 500_000)).unwrap();
+    site.ok(&["snapshot", "create", "mnt", "s"]);
+    site
+}
+
+fn is_encrypted(site: &Site, store: &str) -> bool {
+    site.run(&["key", "list", store]).status.success()
+}
+
+#[test]
+fn a_store_is_converted_both_ways_by_pushing() {
+    let site = source();
+    site.ok(&["push", "mnt", "same"]);
+    site.ok(&["init", "plain"]);
+    site.ok(&["push", "same", "plain"]);
+    fs::write(site.outside("second"), "another").unwrap();
+    let second = ["--dest-password-file", "second"];
+    site.ok(&[&["pull", "plain", "again", "--encrypt"], &second[..]].concat());
+    site.ok(&[&["push", "same", "again"], &second[..]].concat());
+    assert_eq!(
+        ["same", "plain", "again"].map(|store| is_encrypted(&site, store)),
+        [true, false, true]
+    );
+    assert!(
+        site.refused(&["push", "mnt", "plain", "--encrypt"], 1)
+            .contains("not encrypted")
+    );
+    site.unmount();
+    site.ok(&["mount", "again", "mnt", "--password-file", "second"]);
+    assert_holds(&site.path(".snapshots/s/file"), &prose(1, 500_000));
+}
+
+#[test]
+fn no_plain_store_is_made_for_an_encrypted_source() {
+    let mut site = source();
+    let rsh = format!("sh -c 'exec {PROGRAM} serve'");
+    let refusal = site.refused(&["push", "mnt", "far:there", "--rsh", &rsh], 1);
+    assert!(refusal.contains("init --encrypt"), "{refusal}");
+    site.ok(&["init", "there", "--encrypt"]);
+    site.ok(&["push", "mnt", "far:there", "--rsh", &rsh]);
+    site.ok(&["pull", "far:there", "back", "--rsh", &rsh]);
+    assert!(is_encrypted(&site, "back"));
+    site.environment
+        .retain(|(name, _)| !name.contains("PASSWORD"));
+    assert!(
+        site.refused(&["push", "mnt", "nowhere"], 1)
+            .contains("needs a password")
+    );
+    assert!(!site.outside("nowhere").exists());
+}
