@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::SnapshotRequest;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::check;
@@ -46,6 +47,7 @@ pub enum Request {
     CreateSnapshot(Vec<u8>),
     DeleteSnapshots(Vec<Vec<u8>>),
     RestoreSnapshot(Vec<u8>),
+    Snapshots(SnapshotRequest),
     Optimize {
         level: Option<i32>,
         max_duration: Option<Duration>,
@@ -75,6 +77,7 @@ impl Request {
         match self {
             Collect | CollectAll | Optimize { .. } => true,
             CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_) => true,
+            Snapshots(request) => request.changes_the_store(),
             Configure(changes) => !changes.is_empty(),
             _ => false,
         }
@@ -113,6 +116,7 @@ impl Request {
             Request::RestoreSnapshot(name) => {
                 serde_json::to_value(volume.snapshots.restore(name, progress)?)
             }
+            Request::Snapshots(request) => return request.run(volume, progress),
             Request::CheckData { from } => {
                 serde_json::to_value(check::data_slice(&volume.store, from.clone())?)
             }

@@ -8,8 +8,10 @@ mod client;
 pub mod message;
 pub mod mounts;
 mod server;
+mod snapshots;
 mod socket;
 
 pub use client::{Answer, Client};
 pub use message::Request;
 pub use server::Server;
+pub use snapshots::SnapshotRequest;
