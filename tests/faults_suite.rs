@@ -8,6 +8,7 @@ mod faults {
     mod costs;
     mod failing_calls;
     mod full_disk;
+    mod healing;
     mod kills;
     mod metadata_backup;
     mod other_users;

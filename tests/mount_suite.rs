@@ -10,7 +10,10 @@ mod mount {
     mod basics;
     mod estimate;
     mod fsck;
+    mod habits;
+    mod healing;
     mod locking;
+    mod max_size;
     mod model;
     mod optimize;
     mod reclaim;

@@ -25,7 +25,9 @@ pub enum Error {
     Settings,
     #[error("its metadata is damaged ({0}); unmount it and run `dedupfs fsck --repair` on it")]
     Metadata(String),
-    #[error("chunk {0} is damaged ({1}); `dedupfs fsck --data` names the files that use it")]
+    #[error(
+        "chunk {0} is damaged ({1}); `dedupfs fsck --data` names the files that use it, and `dedupfs pull --heal` from a replica mends them"
+    )]
     Chunk(ChunkId, String),
     /// The disk failed to read it, which may pass. Nothing is concluded about the stored bytes.
     #[error("chunk {0} cannot be read ({1}); check the disk, and try again")]

@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::checker::{Checker, TreeRow};
-use super::data;
 use super::paths::Paths;
 use super::references::visit_backup_pages;
 use crate::base::ChunkId;
@@ -15,9 +14,9 @@ use crate::fs::inode::Part;
 use crate::fs::snapshot;
 use crate::meta::{ALL, Key, Rows, RowsExt, Table, decode};
 use crate::pack::PackId;
-use crate::store::Result;
 use crate::store::descriptor::{damaged_chunks, descriptors};
 use crate::store::image::TreeImage;
+use crate::store::{Result, scrub};
 
 /// What cannot be read.
 pub struct Damage {
@@ -73,7 +72,7 @@ impl Damage {
             checker.progress.advance(0)?;
             let chunk = checker.rows.get(&descriptors().at(id.0))?;
             if chunk.is_some_and(|chunk| chunk.count > 0)
-                && let Some(what) = data::failure_of(checker.store, id)?
+                && let Some(what) = scrub::failure_of(checker.store, id)?
             {
                 checker.report.add_problem(format!("chunk {id} {what}"));
                 self.chunks.insert(id);

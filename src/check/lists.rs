@@ -12,11 +12,16 @@ use crate::meta::{ALL, Key, RawKey, Rows, RowsExt, Table, decode, take_number};
 use crate::pack::PackId;
 use crate::pack::catalog::{live_in, open_packs, quarantined_packs, small_packs, sparse_packs};
 use crate::pack::optimized::{Optimization, marks, optimization, randomly_read_packs};
+use crate::pack::parity::{
+    self,
+    rows::{Protection, protection},
+};
 use crate::store::Result;
 use crate::store::descriptor::{
     Descriptor, base_only_chunks, damaged_chunks, deltas_near, dependents, descriptors,
     unlisted_ids, unreferenced_pages, unused_chunks,
 };
+use crate::store::health::health;
 use crate::store::journal::recovery::sequence_row;
 
 /// A row that belongs in a list.
@@ -153,6 +158,8 @@ fn check_free_lists(checker: &mut Checker) -> Result<()> {
     }
     check_dead_parts(checker)?;
     check_optimized_bytes(checker)?;
+    check_parity_bytes(checker)?;
+    rows.get(&health())?;
     rows.scan(&damaged_chunks(), ALL, |id, ()| {
         if rows.get(&descriptors().at(id))?.is_none() {
             let what = format!("chunk {id} is listed as damaged and has no descriptor");
@@ -191,6 +198,26 @@ fn check_optimized_bytes(checker: &mut Checker) -> Result<()> {
             what.into(),
             &optimization(),
             Some(&Optimization { bytes, ..state }),
+        )?;
+    }
+    Ok(())
+}
+
+fn check_parity_bytes(checker: &mut Checker) -> Result<()> {
+    let state = checker.rows.get(&protection())?.unwrap_or_default();
+    let mut bytes = 0u64;
+    checker
+        .rows
+        .scan(&parity::rows::entries(), ALL, |_, entry| {
+            bytes = bytes.saturating_add(entry.bytes);
+            Ok(true)
+        })?;
+    if bytes != state.bytes {
+        let what = "the total of parity is wrong";
+        checker.wrong_row(
+            what.into(),
+            &protection(),
+            Some(&Protection { bytes, ..state }),
         )?;
     }
     Ok(())

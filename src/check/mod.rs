@@ -7,7 +7,6 @@
 mod checker;
 mod counts;
 mod damage;
-mod data;
 mod inodes;
 mod links;
 mod lists;
@@ -22,7 +21,7 @@ mod report;
 mod shared_segments;
 mod snapshots;
 
-pub use data::{DataCursor, DataSlice, data_slice};
+pub use crate::store::scrub::{DataCursor, DataSlice, data_slice};
 pub use passes::{check, check_online};
 pub use repair::{prepare_repair, repair};
 pub use report::Report;

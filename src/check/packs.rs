@@ -9,9 +9,10 @@ use super::lists::{Lists, is_upgraded};
 use crate::base::sort::{Sorted, Sorter};
 use crate::base::text;
 use crate::meta::{ALL, RowsExt};
-use crate::pack::PackId;
 use crate::pack::catalog::{self, PackEntry, PackTotals};
+use crate::pack::{Healed, PackId};
 use crate::store::descriptor::Descriptor;
+use crate::store::scrub::Finding;
 use crate::store::{Error, Result};
 
 /// What some descriptors say of one pack.
@@ -113,7 +114,17 @@ pub fn check(
         checker.progress.advance(1)?;
         check_live_bytes(checker, tally)?;
         let mut entry = checker.rows.get(&catalog::entries().at(pack.0))?;
-        let size = match checker.store.packs.size(pack) {
+        let mut size = checker.store.packs.size(pack);
+        let is_short = size
+            .as_ref()
+            .map_or(true, |size| size.unwrap_or(0) < tally.needed_end);
+        if is_short {
+            if checker.store.healer.heal(pack)? == Healed::OnDisk {
+                checker.report.add_finding(Finding::Pack(pack, true));
+            }
+            size = checker.store.packs.size(pack);
+        }
+        let size = match size {
             Err(error) if error.raw_os_error() == Some(libc::EIO) => {
                 let what = format!("{pack} cannot be read ({})", text::cause(&error));
                 checker.report.add_problem(what);

@@ -13,6 +13,7 @@ use crate::base::progress::Progress;
 use crate::base::{ChunkId, ignore_no_space};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
+use crate::store::scrub::Finding;
 use crate::store::{Error, Result, Store, repair_mark};
 
 /// What a repair needs to know of a run, beyond its report.
@@ -40,8 +41,7 @@ pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> f
 /// Mends nothing. `suspects` are the chunks that the pass over the data could not read. A store that
 /// is open for writing remembers which of them are damaged.
 pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
-    // While this is held, nothing goes away.
-    let mut collecting = store.collector.lock();
+    let _paused = store.collector.pause_removals();
     ignore_no_space(store.journal.commit())?;
     let mut checker = Checker::new(store, Mode::Check, Report::default(), progress);
     match run(&mut checker, suspects) {
@@ -51,7 +51,7 @@ pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs
     }
     if !checker.report.clean {
         // Otherwise the next snapshot could take a damaged page of it for its own.
-        collecting.backup.distrust();
+        store.collector.lock().backup.distrust();
     }
     Ok(checker.report)
 }
@@ -103,6 +103,9 @@ pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
         short_packs,
     };
     damage::name_files(checker, damage, suspects)?;
+    for pack in checker.store.healer.unmended() {
+        checker.report.add_finding(Finding::Pack(pack, false));
+    }
     Ok(Findings {
         missing,
         guarded_below: lost_pages.guarded_below,

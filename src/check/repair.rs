@@ -15,7 +15,9 @@ use crate::pack::catalog::quarantined_packs;
 use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
 use crate::store::rebuild::{self, SET_ASIDE, Source};
-use crate::store::{Backend, Error, Options, Result, Store, StoreConfig, repair_mark};
+use crate::store::{
+    Backend, Error, Options, Result, Store, StoreConfig, refuse_foreign_key, repair_mark,
+};
 
 /// One fix can bring the next fault to light, but not for this many rounds.
 const MOST_ROUNDS: usize = 16;
@@ -28,6 +30,7 @@ pub fn prepare_repair(
     options: &Options,
     progress: &dyn Progress,
 ) -> fs::Result<Report> {
+    refuse_foreign_key(&backend.disk)?;
     let mut report = Report::default();
     if !StoreConfig::is_whole(&*backend.disk) {
         StoreConfig::mend(&*backend.disk)?;
@@ -181,11 +184,16 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
     checker.progress.begin(stage, all.len() as u64);
     let mut latest = BTreeMap::new();
     for pack in all {
-        let is_whole = heads::visit_records(packs, pack.start(), |location, head| {
-            let found = Descriptor::of_record(&head, location).into_iter();
-            latest.extend(found.filter(|(id, _)| missing.contains(id)));
-            true
-        })?;
+        let is_whole = heads::visit_records(
+            packs,
+            &checker.store.healer,
+            pack.start(),
+            |location, head| {
+                let found = Descriptor::of_record(&head, location).into_iter();
+                latest.extend(found.filter(|(id, _)| missing.contains(id)));
+                true
+            },
+        )?;
         if !is_whole {
             quarantine(checker, pack)?;
         }

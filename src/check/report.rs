@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::scrub::Finding;
+
 /// More faults than this are only counted.
 const MOST_LISTED: usize = 100;
 
@@ -29,6 +31,20 @@ impl Report {
         self.mended_count += 1;
         if self.mended.len() < MOST_LISTED {
             self.mended.push(what);
+        }
+    }
+
+    /// Damage that parity covers. Both the pass over the data and the check may meet the same.
+    pub fn add_finding(&mut self, finding: Finding) {
+        let (what, is_mended) = match finding {
+            Finding::Pack(pack, is_mended) => (pack.to_string(), is_mended),
+            Finding::Parity(pack, is_mended) => (format!("the parity of {pack}"), is_mended),
+        };
+        let problem = format!("{what} is damaged, and can be rebuilt");
+        if is_mended {
+            self.add_mended(format!("{what} was damaged, and is rebuilt"));
+        } else if !self.problems.contains(&problem) {
+            self.add_problem(problem);
         }
     }
 

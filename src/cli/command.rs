@@ -2,15 +2,18 @@
 
 use std::ffi::OsString;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
 
 use super::commands::{
-    chunks, config, devices, du, estimate, fsck, gc, init, key, mount, optimize, serve, snapshot,
-    splits, stats, transfer, unmount,
+    chunks, config, devices, du, estimate, fsck, gc, health, init, key, mount, optimize, serve,
+    snapshot, splits, stats, transfer, unmount,
 };
 use super::passwords::{self, PasswordFlags};
+use super::{output, target};
+use crate::base::text;
 
 /// A deduplicating file system: use it like any directory, and store each piece of data once
 #[derive(Parser)]
@@ -25,11 +28,23 @@ Example:
   dedupfs stats /mnt
   dedupfs unmount /mnt && dedupfs fsck --data /data
 
-Sizes are written 4096, 64K, 64KiB or 1.5G, in powers of 1024."
+Sizes are written 4096, 64K, 64KiB or 1.5G, in powers of 1024, and durations 90, 30s, 10m or 14d."
 )]
 pub struct CommandLine {
     #[command(subcommand)]
     command: Command,
+    /// How long to wait for a store that another command holds [default: 5s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = text::parse_duration, overrides_with = "wait", help_heading = "Common options")]
+    wait: Option<Duration>,
+    /// Print no progress and no report of success
+    #[arg(
+        short,
+        long,
+        global = true,
+        overrides_with = "quiet",
+        help_heading = "Common options"
+    )]
+    quiet: bool,
     #[command(flatten)]
     passwords: PasswordFlags,
 }
@@ -42,6 +57,7 @@ enum Command {
     Init(init::Init),
     Stats(stats::Stats),
     Fsck(fsck::Fsck),
+    Health(health::Health),
     Gc(gc::Gc),
     Optimize(optimize::Optimize),
     Config(config::Config),
@@ -86,6 +102,12 @@ impl CommandLine {
     }
 
     pub(super) fn run(self) -> Result<ExitCode> {
+        if self.quiet {
+            output::be_quiet();
+        }
+        if let Some(wait) = self.wait {
+            target::wait_for_busy_stores(wait);
+        }
         self.passwords.install()?;
         let result = self.command.run();
         passwords::forget();
@@ -97,6 +119,7 @@ impl Command {
     fn run(self) -> Result<ExitCode> {
         match self {
             Command::Fsck(fsck) => return fsck.run(),
+            Command::Health(health) => return health.run(),
             Command::Du(du) => return du.run(),
             Command::Mount(mount) => mount.run(),
             Command::Unmount(unmount) => unmount.run(),

@@ -3,9 +3,9 @@
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
-use std::{env, fs};
+use std::{env, fs, thread};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
 use crate::base::ChunkId;
@@ -14,13 +14,31 @@ use crate::base::text::size;
 use crate::check::{DataCursor, DataSlice};
 use crate::disk::LocalDisk;
 use crate::store::StoreConfig;
+use crate::store::scrub::Finding;
 
 const NOTE_EVERY: Duration = Duration::from_secs(1);
+/// Under a limit on the rate, so that the disk is never busy for long.
+const SLICES_A_SECOND: u64 = 4;
 
 /// A pass over all chunks, and how far it has come.
 pub struct DataPass {
     note: Option<PathBuf>,
     so_far: SoFar,
+}
+
+/// How long a run may take, and how many bytes a second it may read.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub time: Option<Duration>,
+    pub rate: Option<u64>,
+}
+
+/// What a run has found.
+pub struct Read {
+    /// The chunks that could not be read, also in the runs that this one went on from.
+    pub suspects: Vec<ChunkId>,
+    pub findings: Vec<Finding>,
+    pub is_finished: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -65,17 +83,25 @@ impl DataPass {
         }
     }
 
-    /// Returns the chunks that could not be read.
+    /// `read_slice` is told how much to read at most, if that is less than usual.
     pub fn run(
         mut self,
+        limits: Limits,
         progress: &dyn Progress,
-        read_slice: impl Fn(DataCursor) -> Result<DataSlice>,
-    ) -> Result<Vec<ChunkId>> {
+        read_slice: impl Fn(DataCursor, Option<u64>) -> Result<DataSlice>,
+    ) -> Result<Read> {
+        let started = Instant::now();
+        let bytes_before = self.so_far.bytes;
         let mut noted_at: Option<Instant> = None;
-        loop {
-            let slice = read_slice(self.so_far.next.clone())?;
+        let mut findings = Vec::new();
+        let is_finished = loop {
+            let slice = read_slice(
+                self.so_far.next.clone(),
+                limits.rate.map(|rate| rate / SLICES_A_SECOND),
+            )?;
             self.so_far.suspects.extend(slice.suspects);
-            let Some(next) = slice.next else { break };
+            findings.extend(slice.findings);
+            let Some(next) = slice.next else { break true };
             if noted_at.is_none() {
                 let left = slice.total_bytes.saturating_sub(self.so_far.bytes);
                 progress.begin("reading every chunk", left);
@@ -88,11 +114,25 @@ impl DataPass {
                 // Without a note the check is as good, only not resumable.
                 let _ = self.write_note();
             }
-        }
-        if let Some(note) = self.note {
+            let read = (self.so_far.bytes - bytes_before) as f64;
+            let due = Duration::from_secs_f64(limits.rate.map_or(0.0, |rate| read / rate as f64));
+            let time = limits.time.unwrap_or(Duration::MAX);
+            thread::sleep(due.min(time).saturating_sub(started.elapsed()));
+            if started.elapsed() >= time {
+                break false;
+            }
+        };
+        if !is_finished {
+            let why = "cannot note where to go on; set XDG_CACHE_HOME to a directory that you can write to";
+            self.write_note().ok_or_else(|| anyhow!(why))?;
+        } else if let Some(note) = self.note {
             let _ = fs::remove_file(note);
         }
-        Ok(self.so_far.suspects)
+        Ok(Read {
+            suspects: self.so_far.suspects,
+            findings,
+            is_finished,
+        })
     }
 
     fn write_note(&self) -> Option<()> {

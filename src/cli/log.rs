@@ -45,6 +45,9 @@ impl MakeWriter<'_> for Log {
 
 impl Write for Log {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.0 == Level::INFO && super::output::is_quiet() {
+            return Ok(line.len());
+        }
         if !IS_IN_BACKGROUND.load(Ordering::Relaxed) {
             // A log that nobody reads any more must not fail the work.
             let _ = io::stderr().write_all(line);

@@ -23,6 +23,7 @@ mod retention;
 mod settings;
 mod snapshots;
 mod target;
+mod upkeep;
 
 use std::process::ExitCode;
 

@@ -16,6 +16,10 @@ const FLAGS: &[&str] = &[
     "hash",
     "compression",
     "no-delta",
+    "parity",
+    "max-size",
+    "wait",
+    "quiet",
     "encrypt",
     "password-file",
     "password-command",
@@ -81,6 +85,14 @@ impl MountOptions {
                 options.kernel.push(wanted);
                 continue;
             }
+            // The comma of `compression=zstd,9` has split it.
+            if let Some(last) = options.flags.last_mut()
+                && last.eq_ignore_ascii_case("--compression=zstd")
+                && option.parse::<u8>().is_ok()
+            {
+                *last += &format!(":{option}");
+                continue;
+            }
             let (name, value) = match option.split_once('=') {
                 Some((name, value)) => (name, Some(value)),
                 None => (option, None),
@@ -89,7 +101,7 @@ impl MountOptions {
             match option {
                 "" => {}
                 "ro" | "rw" => options.read_only = option == "ro",
-                "allow_other" => options.acl = SessionACL::All,
+                "allow_other" | "allow-other" => options.acl = SessionACL::All,
                 "allow_root" => options.acl = SessionACL::RootAndOwner,
                 "remount" => {
                     return Err(

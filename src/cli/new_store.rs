@@ -10,6 +10,7 @@ use nix::unistd::{getegid, geteuid};
 
 use super::error::{WrongCall, about, unusable};
 use super::passwords;
+use super::upkeep::UpkeepFlags;
 use crate::crypto::Cipher;
 use crate::disk::{Disk, LOCK_FILE, LocalDisk};
 use crate::fs::Fs;
@@ -40,6 +41,9 @@ impl EncryptFlag {
         if config.keys.is_none() && (self.encrypt || passwords::is_given_by_flag()) {
             return Err(about(store, store::NOT_ENCRYPTED));
         }
+        if config.keys.is_none() {
+            passwords::warn_if_given_by_variable(store);
+        }
         Ok(())
     }
 }
@@ -52,6 +56,7 @@ pub struct NewStore {
     /// Set once the directory has been changed. Its lock is held until that is kept or undone.
     formatted: Option<Arc<LocalDisk>>,
     old_permissions: Option<Permissions>,
+    pub upkeep: UpkeepFlags,
 }
 
 impl NewStore {
@@ -68,6 +73,7 @@ impl NewStore {
             made_directories: missing.map(Path::to_owned).collect(),
             formatted: None,
             old_permissions: None,
+            upkeep: UpkeepFlags::default(),
         };
         fs::create_dir_all(path).map_err(|error| unusable(path, &error))?;
         for parent in new.made_directories.iter().filter_map(|made| made.parent()) {
@@ -98,6 +104,7 @@ impl NewStore {
         let failed = |error| about(&self.path, error);
         let mut config = StoreConfig {
             has_bucket,
+            upkeep: self.upkeep.for_new_store(has_bucket)?,
             ..StoreConfig::new(settings).map_err(failed)?
         };
         if encrypts {
@@ -105,6 +112,8 @@ impl NewStore {
             let cipher = Cipher::random();
             config.encrypt(&cipher, &key).map_err(failed)?;
             disk.set_cipher(Arc::new(cipher));
+        } else {
+            passwords::warn_if_given_by_variable(&self.path);
         }
         Ok(config)
     }

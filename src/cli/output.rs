@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -14,6 +15,22 @@ use crate::base::text;
 /// The exit code of a program that SIGPIPE has ended.
 const READER_HAS_GONE: i32 = 141;
 
+static IS_QUIET: AtomicBool = AtomicBool::new(false);
+
+pub fn be_quiet() {
+    IS_QUIET.store(true, Relaxed);
+}
+
+pub fn is_quiet() -> bool {
+    IS_QUIET.load(Relaxed)
+}
+
+/// Says what has been done, unless that is not wanted.
+pub fn report(text: impl Display) -> Result<()> {
+    if is_quiet() { Ok(()) } else { print(text) }
+}
+
+/// For what was asked for, and so is printed in any case.
 pub fn print(text: impl Display) -> Result<()> {
     let mut out = io::stdout().lock();
     match write!(out, "{text}").and_then(|()| out.flush()) {
@@ -50,7 +67,12 @@ pub struct Bar(ProgressBar);
 
 impl Bar {
     pub fn new() -> Bar {
-        Bar(ProgressBar::new(0).with_style(style("")))
+        let bar = if is_quiet() {
+            ProgressBar::hidden()
+        } else {
+            ProgressBar::new(0)
+        };
+        Bar(bar.with_style(style("")))
     }
 
     /// Hides the bar while something else is printed.

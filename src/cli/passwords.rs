@@ -17,7 +17,8 @@ use zeroize::Zeroizing;
 use super::error::{WrongCall, about, unusable};
 use crate::base::text::{self, printable};
 use crate::crypto::{Cipher, Cost, KeySlot, Password, PasswordKey};
-use crate::disk::LocalDisk;
+use crate::disk::{Disk, LocalDisk};
+use crate::s3::{self, BucketOptions};
 use crate::store::{self, Keys, StoreConfig, config};
 
 const LONGEST: usize = 64 << 10;
@@ -82,34 +83,77 @@ pub fn is_given_by_flag() -> bool {
         .is_some_and(|flags| flags.password_file.is_some() || flags.password_command.is_some())
 }
 
+/// For a store that is not encrypted. Cron would not notice otherwise that it has been swapped.
+pub fn warn_if_given_by_variable(store: &Path) {
+    let given = PasswordFlags::default().or_variables();
+    if given.password_file.is_some() || given.password_command.is_some() {
+        tracing::warn!(
+            "{} is not encrypted, though the environment gives a password",
+            printable(store)
+        );
+    }
+}
+
 /// Gives the directory its key, if it holds an encrypted store.
 pub fn unlock(store: &Path, disk: &LocalDisk) -> Result<()> {
-    // One of the two may be damaged, and a repair needs the key too.
-    let copies = [config::FILE, config::COPY].map(|name| StoreConfig::read_file(disk, name).ok());
-    let newest = StoreConfig::read(disk).ok();
-    let mut all = Vec::from_iter(
-        newest
-            .map_or(copies, |newest| [Some(newest), None])
-            .into_iter()
-            .flatten(),
-    );
+    // One of the two may be damaged or another store's, and a repair needs the key too.
+    let mut all: Vec<StoreConfig> = match StoreConfig::read(disk) {
+        Ok(newest) => vec![newest],
+        Err(_) => [config::COPY, config::FILE]
+            .iter()
+            .flat_map(|name| StoreConfig::read_file(disk, name))
+            .collect(),
+    };
     all.retain(|config| config.keys.is_some());
-    if !all.is_empty() {
-        let keys: Vec<Keys> = all.iter().filter_map(|config| config.keys).collect();
-        disk.set_cipher(Arc::new(master_key(store, &keys)?.0));
+    if all.is_empty() {
+        return Ok(());
     }
+    let try_on = |config: &StoreConfig, password: &Password| {
+        config
+            .keys?
+            .unlock(password)
+            .map(|(cipher, _)| Arc::new(cipher))
+    };
+    let cipher = with_password(store, |password| {
+        let unlocked: Vec<_> = all
+            .iter()
+            .filter_map(|config| Some((try_on(config, password)?, config.salt)))
+            .collect();
+        let own = unlocked
+            .iter()
+            .find(|(cipher, salt)| unlocked.len() == 1 || fits(store, cipher, *salt));
+        let local = own.or(unlocked.first()).map(|(cipher, _)| cipher.clone());
+        // The password may have been added through another directory of the same bucket.
+        local.or_else(|| {
+            let published = s3::find(&BucketOptions::of(disk).ok()??).ok()??;
+            try_on(&published, password).filter(|cipher| all[0].is_signed_by(cipher))
+        })
+    })?;
+    disk.set_cipher(cipher);
     Ok(())
+}
+
+fn fits(store: &Path, cipher: &Arc<Cipher>, salt: [u8; 16]) -> bool {
+    LocalDisk::peek(store).is_ok_and(|disk| {
+        disk.set_cipher(cipher.clone());
+        let disk: Arc<dyn Disk> = Arc::new(disk);
+        matches!(store::key_fits(&disk, salt), Ok(Some(true)))
+    })
 }
 
 /// The master key that the user's password unwraps from any of these, and its slot.
 pub fn master_key(store: &Path, keys: &[Keys]) -> Result<(Cipher, KeySlot)> {
-    let unlock = |password: &Password| {
+    with_password(store, |password| {
         let (cipher, slot) = keys.iter().find_map(|keys| keys.unlock(password))?;
         Some((cipher, *slot))
-    };
+    })
+}
+
+/// What `unlock` gives for the user's password.
+fn with_password<T>(store: &Path, unlock: impl Fn(&Password) -> Option<T>) -> Result<T> {
     let mut known = KNOWN.lock();
     let has_a_source = known.read_the_source()?;
-    if let Some(unlocked) = known.passwords.iter().find_map(unlock) {
+    if let Some(unlocked) = known.passwords.iter().find_map(&unlock) {
         return Ok(unlocked);
     }
     let wrong = || {
@@ -259,6 +303,11 @@ fn prompt(question: &str) -> Result<Password> {
             )
         })
     })?;
+    // The prompt has put this in place of each byte that is not UTF-8, so many passwords would be one.
+    ensure!(
+        !typed.contains(char::REPLACEMENT_CHARACTER),
+        "the terminal has sent text that is not UTF-8; give the password with --password-file"
+    );
     Password::new(typed.as_bytes()).ok_or_else(|| anyhow!("the password is empty; type one"))
 }
 

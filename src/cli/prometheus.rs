@@ -5,8 +5,10 @@ use std::fmt::Write;
 
 use serde_json::Value;
 
-/// These only rise while a store is mounted.
-const COUNTERS: [&str; 6] = [
+/// These only rise. Those of a bucket start anew with each mount.
+const COUNTERS: [&str; 8] = [
+    "healed_chunks",
+    "read_errors",
     "bucket_from_cache_bytes",
     "bucket_from_peers_bytes",
     "bucket_to_peers_bytes",
@@ -14,6 +16,53 @@ const COUNTERS: [&str; 6] = [
     "bucket_uploaded_bytes",
     "bucket_requests",
 ];
+
+fn help(key: &str) -> &str {
+    match key {
+        "files" => "Regular files in the live tree.",
+        "logical_bytes" => "The size of all live files.",
+        "unique_bytes" => "The size of the distinct chunks of live files.",
+        "stored_bytes" => "All that the store takes on its disk or in its bucket.",
+        "reclaimable_bytes" => "Dead space that has not been given back yet.",
+        "unoptimized_bytes" => "Stored data that the optimizer has not been through.",
+        "chunks" => "Stored chunks of file data.",
+        "difference_chunks" => "Chunks of live files that are stored as deltas.",
+        "ratio" => "Bytes written for each byte stored.",
+        "saved_by_duplicates_bytes" => "What storing equal chunks once has saved.",
+        "saved_by_differences_bytes" => "What deltas have saved.",
+        "saved_by_compression_bytes" => "What compression has saved.",
+        "base_only_bytes" => "Deleted data that deltas still need.",
+        "snapshots" => "Snapshots in the store.",
+        "snapshot_logical_bytes" => "The size of the files of all snapshots, each counted in full.",
+        "snapshot_only_bytes" => "Stored data that only snapshots use.",
+        "metadata_bytes" => "The database, its backup, the log, the index, the reserve and parity.",
+        "parity_bytes" => "The parity of all packs.",
+        "damaged_chunks" => "Chunks that are needed and known to be damaged beyond repair.",
+        "healed_chunks" => "Chunks that parity has rebuilt.",
+        "read_errors" => "Reads that met an I/O error or a wrong checksum.",
+        "last_scrub" => "When all data had last been read, in seconds since 1970.",
+        "last_snapshot" => "When the newest snapshot was taken, in seconds since 1970.",
+        "encrypted" => "1 if the store is encrypted.",
+        "chunk_size" => "The mean size of a chunk, in bytes.",
+        "delta" => "1 if similar chunks are stored as deltas.",
+        "bucket_reachable" => "1 if the bucket answers.",
+        "bucket_lag_seconds" => {
+            "The age of the oldest change that the bucket or this reader lacks."
+        }
+        "bucket_lag_bytes" => "Data that is not in the bucket yet.",
+        "bucket_retired_bytes" => "Objects that wait out their grace before they are deleted.",
+        "bucket_local_bytes" => "What the store's directory holds of the bucket's data.",
+        "bucket_cache_size" => "The most that the cache may hold, in bytes.",
+        "bucket_peers" => "Other mounts that this one can read from.",
+        "bucket_from_cache_bytes" => "Bytes read from the cache.",
+        "bucket_from_bucket_bytes" => "Bytes downloaded from the bucket.",
+        "bucket_from_peers_bytes" => "Bytes read from other mounts.",
+        "bucket_to_peers_bytes" => "Bytes served to other mounts.",
+        "bucket_uploaded_bytes" => "Bytes uploaded to the bucket.",
+        "bucket_requests" => "Requests made of the bucket.",
+        key => key,
+    }
+}
 
 /// Each number and flag in the objects of `stats --json` is a metric, named after its key.
 pub fn as_text(reports: &[Value]) -> String {
@@ -40,10 +89,7 @@ pub fn as_text(reports: &[Value]) -> String {
             ("gauge", "")
         };
         let name = format!("dedupfs_{key}{suffix}");
-        let _ = writeln!(
-            out,
-            "# HELP {name} {key} of dedupfs stats\n# TYPE {name} {kind}"
-        );
+        let _ = writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", help(&key));
         for (store, value) in samples {
             let value = value
                 .as_bool()

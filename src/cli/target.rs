@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -21,8 +21,15 @@ use crate::s3;
 use crate::store::StoreConfig;
 
 /// How long a process that holds the store, and is not a mount that is closing, is waited for.
-const PATIENCE: Duration = Duration::from_secs(5);
+static PATIENCE: OnceLock<Duration> = OnceLock::new();
+const USUAL_PATIENCE: Duration = Duration::from_secs(5);
+/// How long after `umount` the mount's process may not have noticed yet.
+const UNNOTICED: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(10);
+
+pub fn wait_for_busy_stores(time: Duration) {
+    PATIENCE.get_or_init(|| time);
+}
 
 /// The store that a command is about, mounted or not.
 pub struct Target {
@@ -125,6 +132,17 @@ impl Target {
         Ok(mounts.into_iter().map(Target::from).collect())
     }
 
+    /// For a command that is about one store.
+    pub fn find_or_implied(path: Option<&Path>) -> Result<Target> {
+        if let Some(path) = path {
+            return Target::find(path);
+        }
+        match <[Target; 1]>::try_from(Target::implied()?) {
+            Ok([only]) => Ok(only),
+            Err(_) => anyhow::bail!("several stores are mounted; name the one to check"),
+        }
+    }
+
     pub fn failed(&self, why: impl std::fmt::Display) -> anyhow::Error {
         about(&self.store, why)
     }
@@ -187,18 +205,17 @@ impl Target {
             }
             let is_listed = self.is_listed()?;
             if self.ask_mount::<()>(&Request::Ping, &NoProgress)?.is_some() {
-                // Just after `umount` the process may not have noticed yet.
-                if is_listed || since.elapsed() > PATIENCE / 5 {
+                if is_listed || since.elapsed() > UNNOTICED {
                     return Ok(Reached::Mounted);
                 }
             } else if self.connect()?.is_some() {
                 since = Instant::now();
-            } else if since.elapsed() > PATIENCE {
+            } else if since.elapsed() > *PATIENCE.get().unwrap_or(&USUAL_PATIENCE) {
                 return Err(
-                    self.failed("another dedupfs command is using it, on this machine or another; wait for that to end")
+                    self.failed("another dedupfs command is using it, on this machine or another; wait for that to end, as --wait does")
                 );
             }
-            thread::sleep(POLL);
+            thread::sleep(POLL.max(since.elapsed().min(USUAL_PATIENCE) / 20));
         }
     }
 

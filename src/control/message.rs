@@ -27,6 +27,9 @@ pub enum Request {
     AwaitEnd,
     Sync,
     Stats,
+    Health {
+        acknowledge: bool,
+    },
     Usage(Ino),
     Layout {
         ino: Ino,
@@ -37,6 +40,8 @@ pub enum Request {
     CollectAll,
     CheckData {
         from: check::DataCursor,
+        #[serde(default)]
+        most_bytes: Option<u64>,
     },
     Check {
         suspects: Vec<ChunkId>,
@@ -78,6 +83,7 @@ impl Request {
             Collect | CollectAll | Optimize { .. } => true,
             CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_) => true,
             Snapshots(request) => request.changes_the_store(),
+            Health { acknowledge } => *acknowledge,
             Configure(changes) => !changes.is_empty(),
             _ => false,
         }
@@ -89,6 +95,7 @@ impl Request {
             Request::Ping | Request::AwaitEnd | Request::Transfer => Ok(Value::Null),
             Request::Sync => serde_json::to_value(volume.files.fsync(Ino::ROOT)?),
             Request::Stats => serde_json::to_value(volume.stats()?),
+            Request::Health { acknowledge } => serde_json::to_value(volume.health(*acknowledge)?),
             Request::Usage(ino) => serde_json::to_value(volume.usage(*ino, progress)?),
             Request::Layout { ino, from } => {
                 serde_json::to_value(volume.files.layout(*ino, *from)?)
@@ -117,8 +124,8 @@ impl Request {
                 serde_json::to_value(volume.snapshots.restore(name, progress)?)
             }
             Request::Snapshots(request) => return request.run(volume, progress),
-            Request::CheckData { from } => {
-                serde_json::to_value(check::data_slice(&volume.store, from.clone())?)
+            Request::CheckData { from, most_bytes } => {
+                serde_json::to_value(check::data_slice(&volume.store, from.clone(), *most_bytes)?)
             }
             Request::Check { suspects } => {
                 serde_json::to_value(check::check(&volume.store, suspects, progress)?)

@@ -25,8 +25,8 @@ impl Cost {
         lanes: 4,
     };
     /// A store's file is not trusted before it is unlocked, and must not take all memory or all day.
-    const MOST_MEMORY_KIB: u32 = 2 << 20;
-    const MOST_PASSES: u32 = 16;
+    const MOST_MEMORY_KIB: u32 = 256 << 10;
+    const MOST_PASSES: u32 = 8;
 }
 
 /// The key that a password stands for.

@@ -9,7 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use super::{Capacity, Disk, DiskFile, if_present};
+use super::quota::{MeteredFile, Quota};
+use super::{Account, Capacity, Disk, DiskFile, if_present};
 use crate::crypto::Cipher;
 
 /// An empty file that is never replaced. On NFS a lock on it reaches the server, and so other
@@ -24,6 +25,7 @@ pub struct LocalDisk {
     lock_file: OnceLock<File>,
     writable: bool,
     cipher: OnceLock<Arc<Cipher>>,
+    quota: Arc<Quota>,
 }
 
 pub fn open_dir(path: &Path) -> io::Result<File> {
@@ -88,6 +90,7 @@ impl LocalDisk {
             lock_file: OnceLock::new(),
             writable: false,
             cipher: OnceLock::new(),
+            quota: Arc::default(),
         })
     }
 
@@ -121,6 +124,20 @@ impl LocalDisk {
         Ok(())
     }
 
+    /// Runs `call`, which takes away the bytes of any file of this name.
+    fn freeing<T>(&self, name: &str, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let old = fs::symlink_metadata(self.path(name))
+            .ok()
+            .filter(fs::Metadata::is_file);
+        let result = call()?;
+        self.quota.charge(old.map_or(0, |old| old.len()), 0)?;
+        Ok(result)
+    }
+
+    fn metered(&self, file: File) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(MeteredFile::new(file, self.quota.clone())?))
+    }
+
     fn options(&self) -> OpenOptions {
         let mut options = OpenOptions::new();
         options
@@ -134,17 +151,18 @@ impl LocalDisk {
 
 impl Disk for LocalDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(self.options().open(self.path(name))?))
+        self.metered(self.options().open(self.path(name))?)
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let file = self
-            .options()
-            .create(true)
-            .truncate(true)
-            .open(self.path(name))?;
+        let file = self.freeing(name, || {
+            self.options()
+                .create(true)
+                .truncate(true)
+                .open(self.path(name))
+        })?;
         self.give_to_owner(name)?;
-        Ok(Arc::new(file))
+        self.metered(file)
     }
 
     fn create_dir(&self, name: &str) -> io::Result<()> {
@@ -156,7 +174,7 @@ impl Disk for LocalDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        match fs::remove_file(self.path(name)) {
+        match self.freeing(name, || fs::remove_file(self.path(name))) {
             Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
                 fs::remove_dir(self.path(name))
             }
@@ -165,7 +183,7 @@ impl Disk for LocalDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path(from), self.path(to))
+        self.freeing(to, || fs::rename(self.path(from), self.path(to)))
     }
 
     fn list(&self, directory: &str) -> io::Result<Vec<String>> {
@@ -195,14 +213,18 @@ impl Disk for LocalDisk {
         self.cipher.get().cloned()
     }
 
+    fn set_limit(&self, account: Option<Account>) {
+        self.quota.set(account);
+    }
+
     fn capacity(&self) -> io::Result<Capacity> {
         let disk = nix::sys::statvfs::fstatvfs(&self.directory)?;
         let for_root = disk.blocks_free().saturating_sub(disk.blocks_available());
-        Ok(Capacity {
+        Ok(self.quota.narrow(Capacity {
             total: disk.blocks() * disk.fragment_size(),
             free: disk.blocks_available() * disk.fragment_size(),
             root_reserve: for_root * disk.fragment_size(),
-        })
+        }))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod local;
 mod overflow;
+mod quota;
 pub mod sealed_blocks;
 mod shadow;
 mod space;
@@ -11,4 +12,6 @@ pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use overflow::OverflowFile;
 pub use shadow::Shadow;
 pub use space::{Space, reserve_of};
-pub use traits::{Capacity, Disk, DiskFile, if_present, is_full, read_small};
+pub use traits::{
+    Account, Capacity, Disk, DiskFile, if_present, is_bad_sector, is_full, read_small,
+};

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::{Capacity, Disk, if_present};
+use super::{Account, Capacity, Disk, if_present};
 use crate::base::{Error, Result};
 
 /// Real blocks to give up when something else has filled the disk.
 const RESERVE_FILE: &str = "reserve";
-/// A larger store has a 1,024th of its size, up to [`MOST_RESERVE_FILE`].
+/// The least. A store with more data or a larger database has more.
 const RESERVE_FILE_SIZE: u64 = 256 << 10;
 const MOST_RESERVE_FILE: u64 = 16 << 20;
 /// What reclaiming leaves free for the commit that ends it.
@@ -19,7 +19,7 @@ const FOR_A_COMMIT: u64 = 128 << 10;
 pub struct Space {
     disk: Arc<dyn Disk>,
     /// Users' data and names may not take the disk's last bytes.
-    reserve: u64,
+    reserve: AtomicU64,
     /// The last answer of [`Self::is_exhausted`].
     was_exhausted: AtomicBool,
 }
@@ -33,21 +33,33 @@ impl Space {
         let reserve = reserve_of(disk.capacity()?);
         Ok(Space {
             disk,
-            reserve,
+            reserve: AtomicU64::new(reserve),
             was_exhausted: AtomicBool::new(false),
         })
     }
 
+    fn reserve(&self) -> u64 {
+        self.reserve.load(Relaxed)
+    }
+
+    /// Has the store behave as on a disk of that size, or with `None` as on its real one.
+    pub fn set_limit(&self, account: Option<Account>) -> io::Result<()> {
+        self.disk.set_limit(account);
+        self.reserve
+            .store(reserve_of(self.disk.capacity()?), Relaxed);
+        Ok(())
+    }
+
     /// Small enough that a pack can be rewritten within the reserve.
     pub fn pack_size(&self) -> u64 {
-        (self.reserve / 4).min(32 << 20)
+        (self.reserve() / 4).min(32 << 20)
     }
 
     /// The disk's size, and how much of it users may still fill.
     pub fn capacity(&self) -> Result<Capacity> {
         let space = self.disk.capacity()?;
         Ok(Capacity {
-            free: space.free.saturating_sub(self.reserve),
+            free: space.free.saturating_sub(self.reserve()),
             ..space
         })
     }
@@ -57,7 +69,7 @@ impl Space {
     pub fn log_size(&self) -> u64 {
         match self.was_exhausted.load(Relaxed) {
             true => RESERVE_FILE_SIZE / 16,
-            false => self.reserve / 8,
+            false => self.reserve() / 8,
         }
     }
 
@@ -85,13 +97,13 @@ impl Space {
 
     /// Whether so little is left that dead space should be reclaimed at any cost.
     pub fn is_tight(&self) -> Result<bool> {
-        Ok(self.capacity()?.free < self.reserve)
+        Ok(self.capacity()?.free < self.reserve())
     }
 
     /// Whether something else has taken most of the reserve. What is left is then kept for
     /// commits, and the metadata backup waits.
     pub fn is_exhausted(&self) -> Result<bool> {
-        let is_exhausted = self.disk.capacity()?.free < self.reserve / 4;
+        let is_exhausted = self.disk.capacity()?.free < self.reserve() / 4;
         self.was_exhausted.store(is_exhausted, Relaxed);
         Ok(is_exhausted)
     }
@@ -106,7 +118,7 @@ impl Space {
 
     /// For work that frees space only after it has taken some. It may use a half of the reserve.
     pub fn require_for_upkeep(&self, bytes: u64) -> Result<()> {
-        if self.free_with_reserve()? > self.reserve / 2 + bytes.min(self.reserve / 4) {
+        if self.free_with_reserve()? > self.reserve() / 2 + bytes.min(self.reserve() / 4) {
             Ok(())
         } else {
             Err(Error::NoSpace)

@@ -25,6 +25,9 @@ pub trait Disk: Send + Sync {
     fn capacity(&self) -> io::Result<Capacity>;
     /// The key of an encrypted store that has been unlocked. Whoever writes a file seals it with this.
     fn cipher(&self) -> Option<Arc<Cipher>>;
+
+    /// Has the directory behave like a disk of that size, or with `None` like its real one.
+    fn set_limit(&self, _account: Option<Account>) {}
 }
 
 /// An open file of a [`Disk`].
@@ -44,6 +47,13 @@ pub trait DiskFile: Send + Sync {
     }
 }
 
+/// The most that a directory may take, and what it takes now, in bytes.
+#[derive(Clone, Copy)]
+pub struct Account {
+    pub limit: u64,
+    pub used: u64,
+}
+
 /// The size of a disk and what is left of it, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
@@ -58,6 +68,14 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(
         error.kind(),
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}
+
+/// The last two are what XFS and ext4 say of their own damage.
+pub fn is_bad_sector(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)
     )
 }
 

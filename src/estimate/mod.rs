@@ -28,6 +28,8 @@ const EMPTY_STORE: u64 = 400 << 10;
 const PER_INODE: u64 = 170;
 const PER_EXTENT: u64 = 10;
 const PER_DESCRIPTOR: u64 = 22;
+/// The default parity of 1%, with its checksums.
+const BYTES_PER_PARITY_BYTE: u64 = 80;
 
 /// What some files would take. The keys are those of `dedupfs estimate --json`.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -115,6 +117,9 @@ pub fn estimate(
     estimate.optimized_bytes =
         estimate.stored_bytes + optimized::stored_bytes(&ledger, settings, progress)?;
     estimate.stored_bytes += records;
+    for bytes in [&mut estimate.stored_bytes, &mut estimate.optimized_bytes] {
+        *bytes += *bytes / BYTES_PER_PARITY_BYTE;
+    }
     Ok(estimate)
 }
 

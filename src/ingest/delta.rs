@@ -45,8 +45,10 @@ impl LocalityHint {
             .last
             .into_iter()
             .flat_map(|last| [ChunkId(last.0 + 1), last]);
+        // What overwrites a chunk may reach into the next.
         replaced
             .into_iter()
+            .flat_map(|replaced| [replaced, ChunkId(replaced.0 + 1)])
             .chain(neighbours)
             .filter(|_| self.is_worth_guessing())
             .collect()

@@ -8,7 +8,7 @@ use super::job::{Effort, Job, Step};
 use crate::fs::{Fs, Result};
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::pack::catalog::{self, PackUsage};
-use crate::pack::{Found, PackId, Scan};
+use crate::pack::{Found, Healed, PackId, Scan};
 use crate::store::{self, Store};
 
 /// Bytes of a pack that one step reads.
@@ -175,7 +175,9 @@ impl Repack {
         self.copied += usage.live;
         match store.packs.scan(usage.pack.start()) {
             Ok(scan) => self.emptying = Some((usage.pack, scan)),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => self.give_up(usage.pack),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                self.heal_or_give_up(store, usage.pack)?
+            }
             Err(error) => return Err(error.into()),
         }
         Ok(())
@@ -201,14 +203,21 @@ impl Repack {
         if !scan.is_at_end() {
             self.emptying = Some((pack, scan));
         } else if catalog::live_in(&store.meta.read(), pack)? > 0 {
-            self.give_up(pack);
+            self.heal_or_give_up(store, pack)?;
         }
         Ok(Step::Did(bytes))
     }
 
-    fn give_up(&mut self, pack: PackId) {
-        tracing::warn!("{pack} cannot be read whole and stays as it is; run `dedupfs fsck --data`");
-        self.damaged.insert(pack);
+    /// A pack that is healed is chosen again.
+    fn heal_or_give_up(&mut self, store: &Store, pack: PackId) -> store::Result<()> {
+        let was_patched = store.healer.unmended().contains(&pack);
+        if was_patched || store.healer.heal(pack)? == Healed::Nothing {
+            tracing::warn!(
+                "{pack} cannot be read whole and stays as it is; run `dedupfs fsck --data`"
+            );
+            self.damaged.insert(pack);
+        }
+        Ok(())
     }
 
     /// A pack goes only once neither the last commit nor the metadata backup needs it.
@@ -221,10 +230,10 @@ impl Repack {
         if !store.space.is_exhausted()? {
             crate::base::ignore_no_space(store.journal.commit())?;
         }
-        let _collecting = store.collector.lock();
+        let _removing = store.collector.lock_for_removal();
         store.reader.note_removals();
         for &pack in &removal.packs {
-            store.packs.remove(pack).map_err(store::Error::from)?;
+            store.healer.remove(pack).map_err(store::Error::from)?;
             self.damaged.remove(&pack);
         }
         store.reader.note_removals();

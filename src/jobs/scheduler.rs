@@ -10,10 +10,12 @@ use super::index::UpdateIndex;
 use super::job::{Effort, Job, Step};
 use super::materialize::Materialize;
 use super::merge_counts::MergeCounts;
+use super::protect::{ProtectNew, ProtectOld};
 use super::purge::Purge;
 use super::rechunk::Rechunk;
 use super::release::Release;
 use super::repack::Repack;
+use super::scrub::Scrub;
 use super::shrink::Shrink;
 use super::sweep::Sweep;
 use super::upgrade::Upgrade;
@@ -41,6 +43,9 @@ pub enum Kind {
     Repack,
     Index,
     Shrink,
+    ProtectNew,
+    ProtectOld,
+    Scrub,
 }
 
 impl Kind {
@@ -73,6 +78,8 @@ impl Kind {
             Backup,
             Sweep,
             Repack,
+            ProtectNew,
+            ProtectOld,
             Index,
             Shrink,
         ]
@@ -108,6 +115,9 @@ impl Scheduler {
             Box::new(Repack::default()),
             Box::new(UpdateIndex::default()),
             Box::new(Shrink::default()),
+            Box::new(ProtectNew::default()),
+            Box::new(ProtectOld::default()),
+            Box::new(Scrub::default()),
         ];
         let slot = |job| {
             Mutex::new(Slot {

@@ -49,7 +49,7 @@ impl Job for Sweep {
         };
         self.next = last + 1;
         let ids: Vec<ChunkId> = ids.into_iter().map(ChunkId).collect();
-        let _collecting = store.collector.lock();
+        let _removing = store.collector.lock_for_removal();
         self.has_released_others |= !store.chunks.sweep(&ids)?.is_empty();
         Ok(Step::Did(ids.len() as u64))
     }

@@ -51,6 +51,9 @@ pub enum State {
     Upgrade,
     Optimization,
     DeadParts,
+    Protection,
+    Health,
+    Scrub,
 }
 
 /// The first part of every key in [`Table::Lists`].
@@ -78,6 +81,7 @@ pub enum List {
     OptimizedPacks,
     RandomlyReadPacks,
     DeadParts,
+    ParityFiles,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

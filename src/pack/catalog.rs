@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::id::PackId;
-use super::optimized;
+use super::{optimized, parity};
 use crate::base::{Error, Result};
 use crate::meta::{ALL, Key, List, Rows, RowsExt, State, Table, Txn, take_number};
 
@@ -159,6 +159,7 @@ pub fn set_entry(txn: &mut Txn, pack: PackId, new: Option<PackEntry>) -> Result<
     txn.set(&entries().at(pack.0), new.as_ref());
     if new.is_none() {
         optimized::forget(txn, pack, live)?;
+        parity::rows::set_entry(txn, pack, None)?;
     }
     relist(txn, &listings(pack, old, live), &listings(pack, new, live));
     txn.update(&totals(), |totals| {

@@ -8,12 +8,13 @@
 use std::io;
 use std::sync::Arc;
 
+use super::healer::{Healed, Healer};
 use super::id::{Location, PackId, Position};
 use super::reader::Packs;
 use super::record::{self, FRAME, Head};
 use super::scan::Found;
 use crate::base::ChunkId;
-use crate::disk::DiskFile;
+use crate::disk::{DiskFile, is_bad_sector};
 
 /// Holds the frame and the head of any chunk of file data.
 const LONGEST_HEAD: u64 = 128;
@@ -29,18 +30,19 @@ const LONGEST_STEP: u64 = 4096;
 /// to be damaged or could not be read.
 pub fn visit_heads(
     packs: &Packs,
+    healer: &Healer,
     pack: PackId,
     mut visit: impl FnMut(Location, Head) -> bool,
 ) -> io::Result<bool> {
     if packs.is_encrypted() {
         // A head cannot be opened without its payload.
-        return visit_records(packs, pack.start(), visit);
+        return visit_records(packs, healer, pack.start(), visit);
     }
     let mut reader = HeadReader::new(packs, pack)?;
     let mut at = pack.start();
     while at.offset < reader.size {
         let Some((location, head)) = unless_bad_sector(reader.head_at(at))?.flatten() else {
-            return visit_records(packs, at, visit);
+            return visit_records(packs, healer, at, visit);
         };
         at = location.end();
         if !visit(location, head) {
@@ -53,15 +55,23 @@ pub fn visit_heads(
 /// The same from `from` on, and with each record read and verified.
 pub fn visit_records(
     packs: &Packs,
-    from: Position,
+    healer: &Healer,
+    mut from: Position,
     mut visit: impl FnMut(Location, Head) -> bool,
 ) -> io::Result<bool> {
     let mut is_whole = true;
-    for found in packs.scan(from)? {
+    let mut may_heal = true;
+    let mut scan = packs.scan(from)?;
+    while let Some(found) = scan.next() {
         let Some(Found::Record(location, record)) = unless_bad_sector(found)? else {
-            is_whole = false;
+            if std::mem::take(&mut may_heal) && healer.heal(from.pack)? != Healed::Nothing {
+                scan = packs.scan(from)?;
+            } else {
+                is_whole = false;
+            }
             continue;
         };
+        from = location.end();
         if !visit(location, record.head) {
             break;
         }
@@ -70,13 +80,15 @@ pub fn visit_records(
 }
 
 /// Whether the record there can be read, and passes its checksum.
-pub fn is_sound(packs: &Packs, location: Location) -> io::Result<bool> {
-    Ok(unless_bad_sector(packs.read(location))?.flatten().is_some())
+pub fn is_sound(healer: &Healer, location: Location) -> io::Result<bool> {
+    Ok(unless_bad_sector(healer.read(location))?
+        .flatten()
+        .is_some())
 }
 
 fn unless_bad_sector<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(None),
+        Err(error) if is_bad_sector(&error) => Ok(None),
         result => result.map(Some),
     }
 }

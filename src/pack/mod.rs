@@ -4,14 +4,17 @@ pub mod catalog;
 pub mod codec;
 pub mod group;
 pub mod heads;
+mod healer;
 mod id;
 pub mod optimized;
+pub mod parity;
 mod reader;
 pub mod record;
 mod scan;
 mod storage;
 mod writer;
 
+pub use healer::{Healed, Healer, Incidents};
 pub use id::{DIRECTORY, Location, PackId, Position};
 pub use reader::{Packs, raise_open_file_limit};
 pub use scan::{Found, Scan};

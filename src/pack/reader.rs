@@ -31,8 +31,8 @@ pub struct Packs {
     salt: [u8; 16],
     cipher: Option<Arc<Cipher>>,
     open: Cache<PackId, Arc<dyn DiskFile>>,
-    /// In a store that is read after a crash: the packs whose ends only the log has.
-    completed: RwLock<HashMap<PackId, Arc<dyn DiskFile>>>,
+    /// The packs whose ends only the log has, or whose damaged blocks are rebuilt only in memory.
+    stand_ins: RwLock<HashMap<PackId, Arc<dyn DiskFile>>>,
 }
 
 impl Packs {
@@ -48,7 +48,7 @@ impl Packs {
             salt,
             cipher,
             open,
-            completed: RwLock::default(),
+            stand_ins: RwLock::default(),
         }
     }
 
@@ -59,7 +59,7 @@ impl Packs {
 
     pub fn file(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
         self.open.get_or_insert_with(&pack, || {
-            if let Some(file) = self.completed.read().get(&pack) {
+            if let Some(file) = self.stand_ins.read().get(&pack) {
                 return Ok(file.clone());
             }
             match self.storage.open(pack) {
@@ -74,27 +74,42 @@ impl Packs {
 
     /// Has a pack read as if `bytes` were written at `at`, and leaves its file alone.
     pub fn complete_in_memory(&self, at: Position, bytes: &[u8]) -> io::Result<()> {
-        if !self.completed.read().contains_key(&at.pack) {
+        if !self.stand_ins.read().contains_key(&at.pack) {
             let shadow = Shadow::over(self.storage.open(at.pack)?)?;
-            self.completed.write().insert(at.pack, Arc::new(shadow));
-            self.open.remove(&at.pack);
+            self.show(at.pack, Some(Arc::new(shadow)));
         }
         self.file(at.pack)?.write_at(bytes, at.offset)
     }
 
+    /// Has a pack read as `file` shows it, or with none as it is on the disk.
+    pub(super) fn show(&self, pack: PackId, file: Option<Arc<dyn DiskFile>>) {
+        match file {
+            Some(file) => self.stand_ins.write().insert(pack, file),
+            None => self.stand_ins.write().remove(&pack),
+        };
+        self.open.remove(&pack);
+    }
+
     /// The length of a pack, or `None` if it is missing.
     pub fn size(&self, pack: PackId) -> io::Result<Option<u64>> {
-        let completed = self.completed.read().get(&pack).cloned();
-        let file = completed.map_or_else(|| self.storage.open(pack), Ok);
+        let stand_in = self.stand_ins.read().get(&pack).cloned();
+        let file = stand_in.map_or_else(|| self.storage.open(pack), Ok);
         if_present(file)?.map(|file| file.size()).transpose()
     }
 
     /// `None` if what is there is no sound record.
     pub fn read(&self, location: Location) -> io::Result<Option<Record>> {
+        self.read_in(&*self.file(location.at.pack)?, location)
+    }
+
+    pub(super) fn read_in(
+        &self,
+        file: &dyn DiskFile,
+        location: Location,
+    ) -> io::Result<Option<Record>> {
         if location.len as usize > MAX_RECORD {
             return Ok(None);
         }
-        let file = self.file(location.at.pack)?;
         let read = || {
             let mut bytes = vec![0; location.len as usize];
             file.read_at(&mut bytes, location.at.offset)?;
@@ -110,10 +125,10 @@ impl Packs {
         Scan::new(self.file(from.pack)?, self.context(from))
     }
 
-    pub fn remove(&self, pack: PackId) -> io::Result<()> {
+    pub(super) fn remove(&self, pack: PackId) -> io::Result<()> {
         self.storage.remove(pack)?;
         // An open file would keep its blocks.
-        self.open.remove(&pack);
+        self.show(pack, None);
         Ok(())
     }
 

@@ -9,6 +9,9 @@ use crate::base::Result;
 use crate::disk::{Disk, DiskFile, if_present};
 
 const PACKS_PER_DIRECTORY: u64 = 4096;
+/// The extensions of a pack's files.
+const PACK: &str = "pack";
+const PARITY: &str = "parity";
 
 /// Keeps a store's packs. The methods with a body matter only where packs are far away.
 pub trait PackStorage: Send + Sync {
@@ -75,7 +78,7 @@ impl LocalPacks {
     fn find<T>(&self, pack: PackId, call: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
         let nested = self
             .subdirectory(pack)
-            .map(|directory| if_present(call(&name_in(&directory, pack))));
+            .map(|_| if_present(call(&self.name_of(pack, PACK))));
         match nested.transpose()?.flatten() {
             Some(found) => Ok(found),
             None => call(&pack.file()),
@@ -84,6 +87,11 @@ impl LocalPacks {
 
     /// The packs in a store's directory from `first` on, in order.
     pub fn list_in(disk: &dyn Disk, first: PackId) -> io::Result<Vec<PackId>> {
+        LocalPacks::list_named(disk, first, PACK)
+    }
+
+    /// The packs from `first` on that have a file with this extension, in order.
+    fn list_named(disk: &dyn Disk, first: PackId, extension: &str) -> io::Result<Vec<PackId>> {
         let mut names = if_present(disk.list(DIRECTORY))?.unwrap_or_default();
         let subdirectories: Vec<u64> = names.iter().filter_map(|name| name.parse().ok()).collect();
         for number in subdirectories {
@@ -93,21 +101,47 @@ impl LocalPacks {
                 );
             }
         }
-        let packs = names.iter().filter_map(|name| pack_named(name));
+        let packs = names.iter().filter_map(|name| pack_named(name, extension));
         let mut packs: Vec<PackId> = packs.filter(|&pack| pack >= first).collect();
         packs.sort_unstable();
         packs.dedup();
         Ok(packs)
     }
+
+    /// Where a file of the pack is made.
+    fn name_of(&self, pack: PackId, extension: &str) -> String {
+        let directory = self.subdirectory(pack).unwrap_or(DIRECTORY.into());
+        format!("{directory}/{:08}.{extension}", pack.0)
+    }
+
+    fn create_file(&self, pack: PackId, extension: &str) -> io::Result<Arc<dyn DiskFile>> {
+        if let Some(directory) = self.subdirectory(pack) {
+            self.disk.create_dir(&directory)?;
+        }
+        self.disk.create(&self.name_of(pack, extension))
+    }
+
+    pub(super) fn open_parity(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
+        self.disk.open(&self.name_of(pack, PARITY))
+    }
+
+    pub(super) fn create_parity(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
+        self.create_file(pack, PARITY)
+    }
+
+    pub(super) fn remove_parity(&self, pack: PackId) -> io::Result<()> {
+        if_present(self.disk.remove(&self.name_of(pack, PARITY))).map(drop)
+    }
+
+    pub(super) fn list_parity(&self) -> io::Result<Vec<PackId>> {
+        LocalPacks::list_named(&*self.disk, PackId(0), PARITY)
+    }
 }
 
-fn name_in(directory: &str, pack: PackId) -> String {
-    format!("{directory}/{:08}.pack", pack.0)
-}
-
-fn pack_named(name: &str) -> Option<PackId> {
-    let pack = PackId(name.strip_suffix(".pack")?.parse().ok()?);
-    (pack.0 < u64::MAX - 1 && pack.file() == format!("{DIRECTORY}/{name}")).then_some(pack)
+fn pack_named(name: &str, extension: &str) -> Option<PackId> {
+    let number = name.strip_suffix(extension)?.strip_suffix('.')?;
+    let pack = PackId(number.parse().ok()?);
+    (pack.0 < u64::MAX - 1 && format!("{:08}", pack.0) == number).then_some(pack)
 }
 
 impl PackStorage for LocalPacks {
@@ -116,11 +150,7 @@ impl PackStorage for LocalPacks {
     }
 
     fn create(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>> {
-        let Some(directory) = self.subdirectory(pack) else {
-            return self.disk.create(&pack.file());
-        };
-        self.disk.create_dir(&directory)?;
-        self.disk.create(&name_in(&directory, pack))
+        self.create_file(pack, PACK)
     }
 
     fn remove(&self, pack: PackId) -> io::Result<()> {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::config::StoreConfig;
 use crate::base::{Error, Result, now};
-use crate::crypto::{Cipher, PasswordKey};
+use crate::crypto::{Cipher, KeySlot, PasswordKey};
 use crate::pack::codec::Compression;
 
 /// The second half of a sentence about a store.
@@ -15,7 +15,13 @@ pub const NOT_ENCRYPTED: &str = "it is not encrypted; to convert it, push its sn
 pub enum Setting {
     Compression(Compression),
     Delta(bool),
+    Parity(u8),
+    MaxSize(Option<u64>),
+    /// In seconds, with zero for never.
+    ScrubEvery(u64),
     AddPassword(PasswordKey),
+    /// One that the store has had, and has exported.
+    AddKeySlot(KeySlot),
     /// With this id.
     RemovePassword(String),
 }
@@ -26,14 +32,28 @@ impl Setting {
         match (self, config.keys.as_mut().zip(cipher)) {
             (&Setting::Compression(compression), _) => config.settings.compression = compression,
             (&Setting::Delta(delta), _) => config.settings.delta = delta,
+            (&Setting::Parity(percent), _) => config.upkeep.parity = percent,
+            (&Setting::MaxSize(bytes), _) => config.upkeep.max_size = bytes,
+            (&Setting::ScrubEvery(seconds), _) => config.upkeep.scrub_every = Some(seconds),
             (Setting::AddPassword(key), Some((keys, cipher))) => {
                 keys.add(key.wrap(cipher, now()))?
             }
+            (&Setting::AddKeySlot(slot), Some((keys, _))) => keys.add(slot)?,
             (Setting::RemovePassword(id), Some((keys, _))) => keys.remove(id)?,
-            (Setting::AddPassword(_) | Setting::RemovePassword(_), None) => {
+            (
+                Setting::AddPassword(_) | Setting::AddKeySlot(_) | Setting::RemovePassword(_),
+                None,
+            ) => {
                 return Err(Error::Refused(NOT_ENCRYPTED.into()));
             }
         }
-        Ok(())
+        match config
+            .upkeep
+            .objection_in_bucket()
+            .filter(|_| config.has_bucket)
+        {
+            Some(why) => Err(Error::Refused(why.into())),
+            None => Ok(()),
+        }
     }
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
 use super::settings::Settings;
+use super::upkeep::Upkeep;
 use crate::base::{Error, Result};
 use crate::crypto::{Cipher, KeySlot, PasswordKey};
 use crate::disk::{Disk, read_small};
@@ -35,6 +36,7 @@ pub struct StoreConfig {
     /// Random. It keys the hash of file names, so that nobody can make names collide.
     pub salt: [u8; 16],
     pub settings: Settings,
+    pub upkeep: Upkeep,
     /// Whether its packs are kept elsewhere than in its directory.
     pub has_bucket: bool,
     /// Whether its commits go to log files, and its packs are in a catalog.
@@ -61,6 +63,8 @@ struct Contents {
     version: Version,
     #[serde(flatten)]
     settings: Settings,
+    #[serde(default, skip_serializing_if = "Upkeep::is_default")]
+    upkeep: Upkeep,
     salt: String,
     #[serde(default)]
     generation: u64,
@@ -77,6 +81,7 @@ impl StoreConfig {
         Ok(StoreConfig {
             salt,
             settings,
+            upkeep: Upkeep::default(),
             has_bucket: false,
             has_log: false,
             has_groups: true,
@@ -114,6 +119,11 @@ impl StoreConfig {
         } else {
             Ok(())
         }
+    }
+
+    /// `None` if it is never scrubbed by itself.
+    pub fn scrub_period(&self) -> Option<std::time::Duration> {
+        self.upkeep.scrub_period(self.has_bucket)
     }
 
     /// Whether the two describe one store, perhaps at different times.
@@ -187,6 +197,7 @@ impl StoreConfig {
         let config = StoreConfig {
             salt: salt.to_be_bytes(),
             settings: contents.settings,
+            upkeep: contents.upkeep,
             has_bucket: features.iter().any(|name| name == REMOTE),
             has_log: features.iter().any(|name| name == LOG),
             has_groups: features.iter().any(|name| name == GROUPS),
@@ -208,6 +219,7 @@ impl StoreConfig {
                 features: self.features(),
             },
             settings: self.settings,
+            upkeep: self.upkeep,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             generation: self.generation,
             keys: self.keys,
@@ -278,6 +290,16 @@ impl StoreConfig {
         rest.retain(|name| name != DELTAS);
         if self.generation > 0 {
             rest.push(self.generation.to_string());
+        }
+        if !self.upkeep.is_default() {
+            let Upkeep {
+                parity,
+                max_size,
+                scrub_every,
+            } = self.upkeep;
+            let [max_size, scrub_every] = [max_size, scrub_every]
+                .map(|value| value.map_or("-".into(), |value| value.to_string()));
+            rest.push(format!("upkeep {parity} {max_size} {scrub_every}"));
         }
         rest.extend(
             self.keys

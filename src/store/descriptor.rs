@@ -212,6 +212,17 @@ impl Descriptor {
         self.share.unwrap_or(self.location.len).into()
     }
 
+    /// The same with no references, as a rebuild starts from.
+    pub(super) fn uncounted(&self) -> Descriptor {
+        Descriptor {
+            count: 0,
+            dependents: 0,
+            from_snapshots: 0,
+            digest: None,
+            ..self.clone()
+        }
+    }
+
     pub fn is_unreferenced_page(&self) -> bool {
         self.digest.is_some() && self.from_snapshots == 0
     }

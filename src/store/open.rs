@@ -10,11 +10,12 @@ use super::ids::ChunkIds;
 use super::image::{BackupParts, PageWriter};
 use super::journal::{self, Journal, recovery};
 use super::options::{Backend, Options};
+use super::quota;
 use super::settings::Settings;
 use crate::base::{Result, ignore_no_space};
 use crate::disk::Space;
 use crate::meta::{self, Meta, RowsExt};
-use crate::pack::{PackId, PackWriter, Packs, catalog};
+use crate::pack::{Healer, PackId, PackWriter, Packs, catalog};
 
 /// The parts of an open store. Each owns its state.
 pub struct Store {
@@ -24,10 +25,13 @@ pub struct Store {
     pub meta: Arc<Meta>,
     pub space: Arc<Space>,
     pub packs: Arc<Packs>,
+    pub healer: Arc<Healer>,
     pub reader: Arc<ChunkReader>,
     pub chunks: ChunkStore,
     pub journal: Journal,
     pub collector: Collector,
+    /// The first pack that may have been written since the store was opened.
+    pub first_new_pack: PackId,
 }
 
 impl Store {
@@ -43,15 +47,12 @@ impl Store {
             cache,
         )?);
         let space = Arc::new(Space::new(backend.disk.clone())?);
-        let packs = Arc::new(Packs::new(
-            backend.packs.clone(),
-            salt,
-            backend.disk.cipher(),
-        ));
-
+        let (packs, healer) = backend.open_packs(&config.get(), options.writable);
         let recovered = recovery::replay(&backend, &meta, salt)?;
         let sequence = recovered.sequence();
         let mut writing = None;
+        let limit = config.get().upkeep.max_size;
+        let mut first_new_pack = PackId(0);
         if options.writable {
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;
             ignore_no_space(config.update(|config| config.has_groups = true).map(drop))?;
@@ -62,11 +63,14 @@ impl Store {
                 &rows,
                 next_pack.max(PackId(1)),
             )?;
+            first_new_pack = first;
+            quota::apply(&*backend.disk, &rows, &space, limit)?;
             let size = options.pack_size.unwrap_or(space.pack_size());
             let size = size.min(backend.replication.largest_pack());
             writing = Some((Arc::new(PackWriter::new(packs.clone(), first, size)), log));
         } else {
             recovered.prepare_reading(&packs)?;
+            quota::apply(&*backend.disk, &meta.read(), &space, limit)?;
         }
 
         let ids = Arc::new(ChunkIds::new(
@@ -76,6 +80,7 @@ impl Store {
         let reader = Arc::new(ChunkReader::new(
             meta.clone(),
             packs.clone(),
+            healer.clone(),
             hash,
             &options,
         )?);
@@ -106,6 +111,8 @@ impl Store {
             meta,
             space,
             packs,
+            healer,
+            first_new_pack,
             reader,
             chunks,
             journal,

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::config::StoreConfig;
 use super::replication::{NoReplication, Replication};
 use crate::base::memory::Memory;
 use crate::chunk::Device;
 use crate::disk::Disk;
 use crate::index::IndexKind;
-use crate::pack::{LocalPacks, PackLayout, PackStorage};
+use crate::pack::{Healer, LocalPacks, PackLayout, PackStorage, Packs};
 
 /// How a store is used this time. None of it is kept.
 #[derive(Clone, Debug)]
@@ -65,5 +66,21 @@ impl Backend {
             packs,
             replication: Arc::new(NoReplication),
         }
+    }
+
+    /// The packs for reading, and their healer. Packs in a bucket have no parity.
+    pub(super) fn open_packs(
+        &self,
+        config: &StoreConfig,
+        heals_on_disk: bool,
+    ) -> (Arc<Packs>, Arc<Healer>) {
+        let packs = Arc::new(Packs::new(
+            self.packs.clone(),
+            config.salt,
+            self.disk.cipher(),
+        ));
+        let directory = (!config.has_bucket).then(|| self.local_packs.clone());
+        let healer = Healer::new(packs.clone(), directory, heals_on_disk);
+        (packs, Arc::new(healer))
     }
 }

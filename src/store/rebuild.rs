@@ -1,6 +1,7 @@
 //! Makes a new database from the packs, for a store whose own is ruined or gone.
 //!
-//! The result has a descriptor for every record and the best tree to be had, but no counts.
+//! If the old one has only some bad pages, just the packs that those described are read.
+//! The result has a descriptor for every chunk and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,18 +13,20 @@ use super::chunks::ChunkReader;
 use super::config::{ConfigFile, StoreConfig};
 use super::counts::Counts;
 use super::descriptor::{Descriptor, descriptors, next_id};
+use super::health::{Health, health};
 use super::image::TreeImage;
 use super::journal::legacy::checkpoint_row;
 use super::journal::recovery::{self, sequence_row};
 use super::options::{Backend, Options};
+use super::salvage::{Gaps, Remains, scan_around, tree_rows_in};
 use crate::base::progress::Progress;
 use crate::base::{ChunkId, Error, Result, cores};
 use crate::disk::if_present;
 use crate::index::runs::Runs;
-use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table};
+use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table, take_number};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::record::{Head, Kind, MAGIC};
-use crate::pack::{Location, PackId, Packs, Position, heads};
+use crate::pack::{Healer, Location, PackId, Packs, Position, heads};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
@@ -43,7 +46,7 @@ pub fn repair_mark() -> Key<Option<ChunkId>> {
 /// Where the tree came from.
 #[derive(Debug)]
 pub enum Source {
-    /// The old database, whose tree was sound, though it may be older than the packs.
+    /// The old database, with the metadata backup for any bad pages. It may be older than the packs.
     Database,
     /// The store's copy elsewhere.
     Replica,
@@ -60,32 +63,38 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     let disk = &backend.disk;
     let config = ConfigFile::open(disk.clone())?;
     let cache = options.memory.database_cache();
+    let (packs, healer) = backend.open_packs(&config.get(), true);
+    healer.restore_lost_ends()?;
     let mut rebuild = Rebuild {
         backend,
         options,
         config: config.get(),
         meta: Arc::new(Meta::create(disk.clone(), meta::REBUILT, cache)?),
-        packs: Arc::new(Packs::new(
-            backend.packs.clone(),
-            config.get().salt,
-            disk.cipher(),
-        )),
+        packs,
+        healer,
         roots: BTreeMap::new(),
         next_id: ChunkId(1),
         sequence: 0,
         synced: None,
     };
-    let old = [rebuild.replicated_rows()?, rebuild.whole_database()]
-        .into_iter()
+    let local = rebuild.old_database();
+    let remains = local
+        .as_ref()
+        .map(|old| rebuild.salvage_descriptors(old))
+        .transpose()?
         .flatten();
+    let old = [rebuild.replicated_rows()?, local].into_iter().flatten();
     let old = old.max_by_key(|old| old.sequence);
+    let health = old
+        .as_ref()
+        .and_then(|old| old.meta.read().get(&health()).ok()?);
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
-    rebuild.describe_packs(progress)?;
+    rebuild.describe_packs(remains.as_ref(), progress)?;
     rebuild.refuse_foreign_packs()?;
     let (source, first_newer) = rebuild.restore_tree(old)?;
     rebuild.drop_torn_chunks(first_newer)?;
     config.update(|config| config.has_log = true)?;
-    rebuild.finish(first_newer)?;
+    rebuild.finish(first_newer, health)?;
 
     Runs::remove_all(&**disk)?;
     disk.sync_dir("")?;
@@ -119,6 +128,7 @@ struct Rebuild<'a> {
     config: StoreConfig,
     meta: Arc<Meta>,
     packs: Arc<Packs>,
+    healer: Arc<Healer>,
     /// The roots of the metadata backup, each with the end of its first record.
     roots: BTreeMap<ChunkId, Position>,
     next_id: ChunkId,
@@ -131,12 +141,16 @@ struct Rebuild<'a> {
 /// Whether some records are sound, so that a group is not read again for each of its members.
 type Verdicts = HashMap<Position, bool>;
 
-/// Rows that hold a whole tree.
+/// Rows that hold a tree.
 struct OldRows {
     meta: Meta,
     /// Their last commit.
     sequence: u64,
     source: Source,
+    /// Whether the log could be applied to them.
+    is_current: bool,
+    /// What cannot be read, in any table.
+    gaps: Gaps,
 }
 
 impl Rebuild<'_> {
@@ -149,10 +163,20 @@ impl Rebuild<'_> {
     }
 
     /// Reads as many packs at a time as there are cores, and takes in what they hold in order.
-    fn describe_packs(&mut self, progress: &dyn Progress) -> Result<()> {
+    fn describe_packs(&mut self, remains: Option<&Remains>, progress: &dyn Progress) -> Result<()> {
         let packs = self.packs.clone();
         let packs = &*packs;
-        let all = packs.list()?;
+        let healer = &*self.healer.clone();
+        let mut all = Vec::new();
+        for pack in packs.list()? {
+            match remains {
+                Some(remains) if remains.complete_packs.contains(&pack) => {
+                    self.describe_pack(pack, true)?
+                }
+                _ => all.push(pack),
+            }
+            self.save_if_due()?;
+        }
         progress.begin("reading the packs", all.len() as u64);
         // After a kill, what the new database describes may be in the kernel's cache alone.
         packs.storage.sync_names(&all)?;
@@ -167,13 +191,13 @@ impl Rebuild<'_> {
                     (
                         pack,
                         heads,
-                        scope.spawn(move || heads::visit_heads(packs, pack, send)),
+                        scope.spawn(move || heads::visit_heads(packs, healer, pack, send)),
                     )
                 };
                 let readers: Vec<_> = batch.iter().map(start_reading).collect();
                 for (pack, heads, reader) in readers {
                     for (location, head) in heads {
-                        self.describe_record(location, head)?;
+                        self.describe_record(location, head, remains)?;
                     }
                     let is_whole = reader.join().map_err(|_| Error::Bug)??;
                     self.describe_pack(pack, is_whole)?;
@@ -202,14 +226,21 @@ impl Rebuild<'_> {
         Ok(())
     }
 
-    fn describe_record(&mut self, location: Location, head: Head) -> Result<()> {
+    fn describe_record(
+        &mut self,
+        location: Location,
+        head: Head,
+        remains: Option<&Remains>,
+    ) -> Result<()> {
         if let Head::LogRecord { sequence, durable } = head {
             self.sequence = self.sequence.max(sequence);
             self.synced = self.synced.max(Some(durable));
         }
         let mut verdicts = HashMap::new();
         for (id, descriptor) in Descriptor::of_record(&head, location) {
-            self.describe_chunk(id, &descriptor, &mut verdicts)?;
+            if remains.is_none_or(|remains| remains.lacks(id)) {
+                self.describe_chunk(id, &descriptor, &mut verdicts)?;
+            }
         }
         Ok(())
     }
@@ -238,7 +269,7 @@ impl Rebuild<'_> {
         if let Some(&is_sound) = verdicts.get(&location.at) {
             return Ok(is_sound);
         }
-        let is_sound = heads::is_sound(&self.packs, location)?;
+        let is_sound = heads::is_sound(&self.healer, location)?;
         if verdicts.len() == MOST_VERDICTS {
             verdicts.clear();
         }
@@ -306,25 +337,63 @@ impl Rebuild<'_> {
             meta,
             sequence,
             source: Source::Replica,
+            is_current: true,
+            gaps: Gaps::default(),
         }))
     }
 
-    /// The old database, if all of its tree can be read.
-    fn whole_database(&self) -> Option<OldRows> {
+    /// The old database, if it opens.
+    fn old_database(&self) -> Option<OldRows> {
         let cache = self.options.memory.database_cache();
         let meta = Meta::open(self.backend.disk.clone(), meta::FILE, false, cache).ok()?;
-        let sequence = match recovery::replay(self.backend, &meta, self.config.salt) {
-            Ok(log) => log.sequence(),
-            Err(_) => last_commit(&meta.read()).ok()??,
+        let log = recovery::replay(self.backend, &meta, self.config.salt).ok();
+        let sequence = match &log {
+            Some(log) => log.sequence(),
+            None => last_commit(&meta.read()).ok()??,
         };
-        meta.read()
-            .scan_all(&Key::<()>::new(Table::Tree), |_, _| Ok(true))
-            .ok()?;
+        let mut gaps = Gaps::default();
+        for table in Table::ALL {
+            scan_around(&meta.read(), table, &mut gaps, &mut |_, _| Ok(true)).ok()?;
+        }
         Some(OldRows {
             meta,
             sequence,
             source: Source::Database,
+            is_current: log.is_some() && self.config.has_log,
+            gaps,
         })
+    }
+
+    /// Copies the descriptors that lie outside the bad pages. `None` if the old database is not to
+    /// be trusted so far.
+    fn salvage_descriptors(&mut self, old: &OldRows) -> Result<Option<Remains>> {
+        let rows = old.meta.read();
+        let Some(mut remains) =
+            Remains::of(&rows, &old.gaps).filter(|_| old.is_current && !self.config.has_bucket)
+        else {
+            return Ok(None);
+        };
+        let mut live = HashMap::<PackId, u64>::new();
+        scan_around(
+            &rows,
+            Table::Chunks,
+            &mut Gaps::default(),
+            &mut |key, value| {
+                let id = take_number(&mut &key[1..])
+                    .ok_or_else(|| Error::metadata("a key is malformed"))?;
+                let (id, chunk): (_, Descriptor) = (ChunkId(id), meta::decode(value)?);
+                *live.entry(chunk.location.at.pack).or_default() += chunk.stored();
+                if chunk.kind == Kind::Root {
+                    self.roots.insert(id, chunk.location.end());
+                }
+                self.meta
+                    .write(|txn| txn.replace_descriptor(id, None, Some(&chunk.uncounted())))?;
+                self.save_if_due().map(|()| true)
+            },
+        )?;
+        remains.find_complete_packs(&rows, &live, &self.packs.list()?);
+        self.next_id = remains.next_id;
+        Ok(Some(remains))
     }
 
     /// Also returns the first chunk that is newer than the tree.
@@ -336,6 +405,7 @@ impl Rebuild<'_> {
         let reader = ChunkReader::new(
             self.meta.clone(),
             self.packs.clone(),
+            self.healer.clone(),
             self.config.settings.hash,
             &options,
         )?;
@@ -353,10 +423,14 @@ impl Rebuild<'_> {
             })?;
             self.save_if_due().map(|()| true)
         };
-        if let Some(old) = old.filter(|old| old.sequence >= newest_commit) {
+        if let Some(old) = old.filter(|old| old.sequence >= newest_commit)
+            && let Some(lost) = tree_rows_in(&old.gaps, &old.meta.read(), &reader)
+        {
             let rows = old.meta.read();
-            let tree = Key::<()>::new(Table::Tree);
-            rows.scan_raw(tree.raw()..&tree.end(), &mut copy_row)?;
+            scan_around(&rows, Table::Tree, &mut Gaps::default(), &mut copy_row)?;
+            for (key, value) in lost {
+                copy_row(&key, &value)?;
+            }
             return Ok((
                 old.source,
                 rows.get(&next_id()).ok().flatten().unwrap_or_default(),
@@ -396,8 +470,13 @@ impl Rebuild<'_> {
         Ok(None)
     }
 
-    fn finish(self, first_newer: ChunkId) -> Result<()> {
+    fn finish(self, first_newer: ChunkId, old: Option<Health>) -> Result<()> {
+        let new = Health {
+            has_bad_metadata: false,
+            ..Health::after(old, self.healer.take_incidents())
+        };
         self.meta.write(|txn| {
+            txn.put(&health(), &new);
             txn.put(&sequence_row(), &(self.sequence + 1));
             txn.put(&next_id(), &self.next_id.max(first_newer));
             txn.update(&catalog::totals(), |_| ())?;

@@ -3,6 +3,7 @@
 
 mod background;
 mod follow;
+mod health;
 mod stats;
 
 use std::ops::Deref;
@@ -19,8 +20,9 @@ use crate::jobs::{self, Effort, Kind, Optimizer, Scheduler, SpaceMaker};
 use crate::meta;
 pub use crate::s3::Access;
 use crate::s3::Bucket;
-use crate::store::{self, Backend, Options, Setting, Store, StoreConfig};
+use crate::store::{self, Backend, Options, Setting, Store, StoreConfig, quota};
 pub use background::Background;
+pub use health::{HealthReport, Status, Vitals};
 pub use stats::Stats;
 
 /// How long closing may spend on work that could also wait for the next mount.
@@ -156,6 +158,16 @@ impl Volume {
         Stats::of(&self.fs, self.bucket.as_deref())
     }
 
+    /// With `acknowledge`, the read errors so far no longer need attention.
+    pub fn health(&self, acknowledge: bool) -> Result<HealthReport> {
+        if acknowledge {
+            self.store.journal.check_writable()?;
+            store::health::acknowledge(&self.store)?;
+            self.store.journal.commit()?;
+        }
+        HealthReport::of(&self.store, self.bucket.as_deref())
+    }
+
     pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
         self.catch_up();
         fs::usage(&self.store, top, progress)
@@ -247,11 +259,29 @@ impl Volume {
         store.journal.check_writable()?;
         let disk = &store.backend.disk;
         let cipher = disk.cipher();
+        let old_limit = store.config.get().upkeep.max_size;
+        // The rows then describe all packs.
+        ignore_no_space(store.journal.commit())?;
         let config = store.config.try_update(|config| {
             changes
                 .iter()
-                .try_for_each(|change| change.apply(config, cipher.as_deref()))
+                .try_for_each(|change| change.apply(config, cipher.as_deref()))?;
+            let new_limit = config
+                .upkeep
+                .max_size
+                .filter(|&new| old_limit.is_none_or(|old| new < old));
+            new_limit.map_or(Ok(()), |limit| {
+                quota::require_room(&**disk, &store.meta.read(), limit)
+            })
         })?;
+        if config.upkeep.max_size != old_limit {
+            quota::apply(
+                &**disk,
+                &store.meta.read(),
+                &store.space,
+                config.upkeep.max_size,
+            )?;
+        }
         // A password that was removed must not come back in the copy.
         disk.sync_dir(crate::pack::DIRECTORY)
             .map_err(store::Error::from)?;
@@ -275,6 +305,15 @@ impl Volume {
             self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
         }
         store.journal.close_packs(|_| true);
+        self.do_chores(&[Kind::ProtectNew], Effort::Routine, &NoProgress);
+        self.do_chores(
+            &[Kind::ProtectOld],
+            Effort::Routine,
+            &Deadline::after(CLOSING_CHORES),
+        );
+        if let Err(error) = store::health::save(store) {
+            tracing::warn!("the counts of errors are not saved: {error}");
+        }
         match self.checkpoint() {
             Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
             result => result?,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::health::Vitals;
 use crate::chunk::Device;
 use crate::fs::extents::upkeep::dead_parts_total;
 use crate::fs::{Fs, Result, inode, snapshot};
@@ -10,9 +11,10 @@ use crate::jobs;
 use crate::meta::{Rows, RowsExt};
 use crate::pack;
 use crate::pack::catalog::{self, PackTotals};
+use crate::pack::parity::rows::protection;
 use crate::s3::{self, Bucket};
 use crate::store::descriptor::totals;
-use crate::store::{self, Settings, Store, config};
+use crate::store::{self, Settings, Store, config, health};
 
 /// The keys are those of `dedupfs stats --json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,6 +30,7 @@ pub struct Stats {
     pub unoptimized_bytes: u64,
     pub chunks: u64,
     pub difference_chunks: u64,
+    /// Of the live files, or in a store that has none, of the snapshots.
     pub ratio: f64,
     pub saved_by_duplicates_bytes: u64,
     pub saved_by_differences_bytes: u64,
@@ -39,8 +42,12 @@ pub struct Stats {
     pub snapshot_logical_bytes: u64,
     /// Chunks that no live file uses, but a snapshot or an unfinished transfer does.
     pub snapshot_only_bytes: u64,
-    /// All else in the store: the database, its backup, the log, the index and the reserve.
+    /// All else in the store: the database, its backup, the log, the index, the reserve and parity.
     pub metadata_bytes: u64,
+    #[serde(default)]
+    pub parity_bytes: u64,
+    #[serde(flatten)]
+    pub vitals: Vitals,
     #[serde(default)]
     pub encrypted: bool,
     #[serde(flatten)]
@@ -89,6 +96,13 @@ impl Stats {
         // Where records outweigh their chunks, the heads count as metadata.
         let heads = live_stored.saturating_sub(live_bytes);
         let snapshots = snapshot::all(&rows)?;
+        let in_snapshots = snapshots.iter().map(|(_, it)| it.tree_stats.logical_bytes);
+        let snapshot_logical_bytes = in_snapshots.fold(0, u64::saturating_add);
+        let shown_bytes = if tree_stats.files > 0 {
+            tree_stats.logical_bytes
+        } else {
+            snapshot_logical_bytes
+        };
         Ok(Stats {
             files: tree_stats.files,
             logical_bytes: tree_stats.logical_bytes,
@@ -98,17 +112,17 @@ impl Stats {
             unoptimized_bytes: jobs::unoptimized_bytes(store, &rows)?,
             chunks: data.iter().map(|tally| tally.chunks).sum(),
             difference_chunks: deltas.chunks,
-            ratio: tree_stats.logical_bytes as f64 / stored_bytes.max(1) as f64,
+            ratio: shown_bytes as f64 / stored_bytes.max(1) as f64,
             saved_by_duplicates_bytes: tree_stats.logical_bytes - live_bytes,
             saved_by_differences_bytes: saved_by_deltas,
             saved_by_compression_bytes: saved - saved_by_deltas,
             base_only_bytes: totals.bases_only.stored,
             snapshots: snapshots.len() as u64,
-            snapshot_logical_bytes: snapshots.iter().fold(0, |sum, (_, it)| {
-                sum.saturating_add(it.tree_stats.logical_bytes)
-            }),
+            snapshot_logical_bytes,
             snapshot_only_bytes: totals.snapshot_only.stored,
             metadata_bytes: (stored_bytes + heads).saturating_sub(data_bytes + dead_bytes),
+            parity_bytes: parity_bytes(&rows)?,
+            vitals: Vitals::of(store, &health::save(store)?)?,
             encrypted: store.packs.is_encrypted(),
             settings: store.settings(),
             device: Some(fs.files.device()),
@@ -124,8 +138,9 @@ pub(super) fn stored_bytes(store: &Store, bucket: Option<&Bucket>) -> store::Res
         return Ok(bucket.stored_bytes());
     }
     let disk = &store.backend.disk;
+    let rows = store.meta.committed();
     let mut bytes =
-        pack_totals(store, &store.meta.committed())?.allocated + disk.usage(config::COPY)?;
+        pack_totals(store, &rows)?.allocated + parity_bytes(&rows)? + disk.usage(config::COPY)?;
     for name in disk
         .list("")?
         .iter()
@@ -134,6 +149,10 @@ pub(super) fn stored_bytes(store: &Store, bucket: Option<&Bucket>) -> store::Res
         bytes += disk.usage(name)?;
     }
     Ok(bytes + DIRECTORIES)
+}
+
+fn parity_bytes(rows: &dyn Rows) -> store::Result<u64> {
+    Ok(rows.get(&protection())?.unwrap_or_default().bytes)
 }
 
 /// What the store's own directory and that of its packs take, at the least.

@@ -197,3 +197,36 @@ typed("mount new mnt", b"sesame")
     site.unmount();
     site.ok(&["stats", "new", "--password-file", "first"]);
 }
+
+#[test]
+fn a_repair_never_trades_the_only_key_for_that_of_another_store() {
+    let site = Site::new();
+    fs::write(site.outside("word"), "word").unwrap();
+    let with_password = |call: &[&str]| {
+        site.run(&[call, &["--password-file", "word"]].concat())
+            .status
+            .code()
+    };
+    assert_eq!(with_password(&["init", "other", "--encrypt"]), Some(0));
+    site.mount(&["--encrypt", "--password-file", "word"]);
+    fs::write(site.path("kept"), "kept").unwrap();
+    site.unmount();
+    let own = fs::read(site.outside("store/dedupfs.json")).unwrap();
+    let swap =
+        |name: &str| fs::copy(site.outside("other/dedupfs.json"), site.store.join(name)).unwrap();
+    for name in ["dedupfs.json", "packs/dedupfs.json"] {
+        swap(name);
+        assert_eq!(with_password(&["fsck", "--repair", "store"]), Some(1));
+        assert!(fs::read(site.store.join(name)).unwrap() == own);
+    }
+    swap("dedupfs.json");
+    swap("packs/dedupfs.json");
+    assert_eq!(with_password(&["fsck", "--repair", "store"]), Some(8));
+    fs::write(site.outside("exported"), own).unwrap();
+    assert_eq!(
+        with_password(&["key", "import", "store", "exported"]),
+        Some(0)
+    );
+    site.mount(&["--password-file", "word"]);
+    assert_holds(&site.path("kept"), b"kept");
+}

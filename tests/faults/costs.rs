@@ -301,7 +301,7 @@ fn the_data_is_checked_in_the_order_of_the_packs() {
     let counts = store.disk.count(|| {
         let mut cursor = Some(check::DataCursor::default());
         while let Some(from) = cursor {
-            cursor = check::data_slice(&volume.store, from).unwrap().next;
+            cursor = check::data_slice(&volume.store, from, None).unwrap().next;
         }
     });
     assert!(counts.read > 32 << 20 && counts.seeks < 8, "{counts:?}");

@@ -32,7 +32,7 @@ fn unreadable_pages(site: &Site, name: &str, expected: &[u8]) -> Vec<usize> {
 
 #[test]
 fn rot_in_a_pack_spoils_one_range_is_named_and_heals() {
-    let site = Site::mounted(&[]);
+    let site = Site::mounted(&["--parity", "0"]);
     let (first, other) = (noise(1, 2_000_000), noise(2, 500_000));
     let later = edited(&first, 3, 10_000);
     let files = [
@@ -128,11 +128,7 @@ fn blocks_of_an_encrypted_store_that_trade_places_are_never_read_as_data() {
         let bytes = sound.bytes_of(from);
         let block = rng.choice(bytes.chunks(4096)).unwrap();
         let offset = rng.usize(..sound.bytes_of(to).len()) / 4096 * 4096;
-        disk.shared()
-            .open(to)
-            .unwrap()
-            .write_at(block, offset as u64)
-            .unwrap();
+        disk.state().image.overwrite(to, offset as u64, block);
         match disk.mount().and_then(|fs| tree_of(&fs)) {
             Ok(found) => assert!(found == tree, "a block of {from} at {offset} of {to}"),
             Err(_) => noticed += 1,

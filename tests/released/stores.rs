@@ -32,6 +32,30 @@ fn each_released_store_opens_whole_and_still_finds_its_duplicates() {
     }
 }
 
+#[test]
+fn the_released_encrypted_store_opens_with_its_settings_and_heals_from_its_parity() {
+    let mut site = Site::new();
+    unpack("1-groups", &site.outside(""));
+    site.store = site.outside("encrypted");
+    site.environment
+        .push(("DEDUPFS_PASSWORD_COMMAND".into(), "echo sample".into()));
+    site.assert_clean();
+    for pack in site.packs() {
+        flip_byte(&pack, 20);
+    }
+    site.mount(&[]);
+    assert_shows(&site.mountpoint, &site.outside("encrypted.txt"));
+    assert!(site.stat("healed_chunks") > 0);
+    assert!(
+        site.ok(&["config", "mnt"])
+            .ends_with("parity=5\nmax-size=1024G\nscrub-every=7d\n")
+    );
+    assert!(
+        site.refused(&["snapshot", "delete", "mnt", "first"], 1)
+            .contains("held")
+    );
+}
+
 fn messages(stream: &[u8]) -> Vec<Message> {
     let mut link = Link::new(stream, io::sink());
     std::iter::from_fn(|| link.receive().ok()).collect()

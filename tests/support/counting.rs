@@ -15,6 +15,7 @@ const NEAR: u64 = 256 << 10;
 pub struct Counts {
     pub calls: u64,
     pub read: u64,
+    pub read_from_packs: u64,
     pub written: u64,
     /// Reads that do not follow the one before, as if nothing were cached.
     pub seeks: u64,
@@ -178,6 +179,9 @@ impl DiskFile for CountingFile {
             let follows = *name == self.name && (*end..end + NEAR).contains(&offset);
             state.counts.seeks += u64::from(!follows);
             state.counts.read += len;
+            if self.name.ends_with(".pack") {
+                state.counts.read_from_packs += len;
+            }
             state.head = (self.name.clone(), offset + len);
         });
         file.read_at(buffer, offset)

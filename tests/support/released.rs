@@ -9,7 +9,7 @@ use crate::support::succeed;
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released");
 
 /// Each is a format version, and then the features that it was the first to have.
-pub const SAMPLES: [&str; 2] = ["1", "1-log"];
+pub const SAMPLES: [&str; 3] = ["1", "1-log", "1-groups"];
 
 pub fn unpack(sample: &str, into: &Path) {
     succeed(

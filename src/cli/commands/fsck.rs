@@ -3,19 +3,21 @@
 use std::fmt::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
+use serde::Serialize;
 
-use crate::base::ChunkId;
+use crate::base::{ChunkId, text};
 use crate::check::{self, Report};
-use crate::cli::data_pass::DataPass;
+use crate::cli::data_pass::{DataPass, Limits, Read};
 use crate::cli::output::{self, Bar};
 use crate::cli::target::{Reached, Target};
 use crate::cli::{open, passwords};
 use crate::control::Request;
 use crate::fs;
 
-use crate::store::{self, Options, Store};
+use crate::store::{self, Store};
 use crate::volume::{Access, Attached};
 
 const MENDED: u8 = 1;
@@ -39,6 +41,12 @@ pub struct Fsck {
     /// Go on where an interrupted --data stopped
     #[arg(long)]
     resume: bool,
+    /// Stop reading chunks after this long. The next run with this flag goes on from there
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
+    max_duration: Option<Duration>,
+    /// Read chunks at no more than this many bytes a second
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    bwlimit: Option<u64>,
     /// Mend what can be mended. The store must not be mounted
     #[arg(short = 'y', long)]
     repair: bool,
@@ -50,24 +58,36 @@ pub struct Fsck {
     from_fsck: u8,
 }
 
+#[derive(Serialize)]
+struct Output<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    /// Whether the pass over the data has reached its end, if there was one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    finished: Option<bool>,
+}
+
 impl Fsck {
     pub fn run(self) -> Result<ExitCode> {
-        let target = match &self.target {
-            Some(path) => Target::find(path)?,
-            None => match <[Target; 1]>::try_from(Target::implied()?) {
-                Ok([only]) => only,
-                Err(_) => anyhow::bail!("several stores are mounted; name the one to check"),
-            },
-        };
-        let report = if self.repair {
+        let target = Target::find_or_implied(self.target.as_deref())?;
+        let (mut report, read) = if self.repair {
             self.repair(&target)?
         } else {
             self.check(&target)?
         };
+        for &finding in read.iter().flat_map(|read| &read.findings) {
+            report.add_finding(finding);
+        }
+        let finished = read.as_ref().map(|read| read.is_finished);
         if self.json {
-            output::print_json(&report)?
+            output::print_json(&Output {
+                report: &report,
+                finished,
+            })?
+        } else if report.clean && report.mended_count == 0 {
+            output::report(as_text(&target, &report, finished))?
         } else {
-            output::print(self.as_text(&target, &report))?
+            output::print(as_text(&target, &report, finished))?
         }
         Ok(ExitCode::from(match (report.clean, report.mended_count) {
             (false, _) => DAMAGE_LEFT,
@@ -76,13 +96,16 @@ impl Fsck {
         }))
     }
 
-    fn check(&self, target: &Target) -> Result<Report> {
+    fn check(&self, target: &Target) -> Result<(Report, Option<Read>)> {
         let bar = Bar::new();
         let Reached::Locked(disk) = target.reach_mount_first(false)? else {
-            let suspects = self.suspects(target, &bar, |from| {
-                Ok(target.ask(&Request::CheckData { from }, &bar)?.0)
+            let read = self.read_data(target, &bar, |from, most_bytes| {
+                Ok(target
+                    .ask(&Request::CheckData { from, most_bytes }, &bar)?
+                    .0)
             })?;
-            return Ok(target.ask(&Request::Check { suspects }, &bar)?.0);
+            let suspects = suspects_of(&read).to_vec();
+            return Ok((target.ask(&Request::Check { suspects }, &bar)?.0, read));
         };
         passwords::unlock(&target.store, &disk)?;
         let options = open::options_for(&disk, false);
@@ -92,15 +115,16 @@ impl Fsck {
             Err(error @ (store::Error::Metadata(_) | store::Error::Settings)) => {
                 let mut report = Report::default();
                 report.add_problem(error.to_string());
-                return Ok(report);
+                return Ok((report, None));
             }
             opened => opened.map_err(|error| target.failed(error))?,
         };
-        let suspects = self.suspects_in(target, &store, &bar)?;
-        check::check(&store, &suspects, &bar).map_err(|error| target.failed(error))
+        let read = self.read_data_of(target, &store, &bar)?;
+        let report = check::check(&store, suspects_of(&read), &bar);
+        Ok((report.map_err(|error| target.failed(error))?, read))
     }
 
-    fn repair(&self, target: &Target) -> Result<Report> {
+    fn repair(&self, target: &Target) -> Result<(Report, Option<Read>)> {
         let bar = Bar::new();
         let disk = target.lock(true)?;
         passwords::unlock(&target.store, &disk)?;
@@ -113,68 +137,72 @@ impl Fsck {
         let mut report = check::prepare_repair(backend, &options, &bar).map_err(failed)?;
         report = check::repair(backend, &options, &[], report, &bar).map_err(failed)?;
         // Only now do the counts say which chunks matter.
-        let store = Store::open(
-            backend.clone(),
-            Options {
-                writable: false,
-                ..options.clone()
-            },
-        );
-        let suspects =
-            self.suspects_in(target, &store.map_err(|error| target.failed(error))?, &bar)?;
-        if !suspects.is_empty() {
-            report = check::repair(backend, &options, &suspects, report, &bar).map_err(failed)?;
+        let store = Store::open(backend.clone(), options.clone()).map_err(failed_in_store)?;
+        let read = self.read_data_of(target, &store, &bar)?;
+        store::health::save(&store)
+            .and_then(|_| store.journal.checkpoint())
+            .map_err(failed_in_store)?;
+        drop(store);
+        if let suspects @ [_, ..] = suspects_of(&read) {
+            report = check::repair(backend, &options, suspects, report, &bar).map_err(failed)?;
         }
         attached.leave(options).map_err(failed_in_store)?;
-        Ok(report)
+        Ok((report, read))
     }
 
-    fn suspects_in(&self, target: &Target, store: &Store, bar: &Bar) -> Result<Vec<ChunkId>> {
-        self.suspects(target, bar, |from| {
-            check::data_slice(store, from).map_err(|error| target.failed(error))
+    fn read_data_of(&self, target: &Target, store: &Store, bar: &Bar) -> Result<Option<Read>> {
+        self.read_data(target, bar, |from, most_bytes| {
+            check::data_slice(store, from, most_bytes).map_err(|error| target.failed(error))
         })
     }
 
-    fn suspects(
+    /// `None` if that was not asked for.
+    fn read_data(
         &self,
         target: &Target,
         bar: &Bar,
-        slice: impl Fn(check::DataCursor) -> Result<check::DataSlice>,
-    ) -> Result<Vec<ChunkId>> {
-        if self.data || self.resume {
-            DataPass::start(&target.store, self.resume).run(bar, slice)
-        } else {
-            Ok(Vec::new())
-        }
-    }
-
-    fn as_text(&self, target: &Target, report: &Report) -> String {
-        let mut out = String::new();
-        for (label, lines, count) in [
-            ("mended", &report.mended, report.mended_count),
-            ("problem", &report.problems, report.problem_count),
-            (
-                "damaged file",
-                &report.damaged_files,
-                report.damaged_files.len() as u64,
-            ),
-        ] {
-            out.extend(lines.iter().map(|line| format!("{label}: {line}\n")));
-            if count > lines.len() as u64 {
-                let _ = writeln!(out, "{label}: and {} more", count - lines.len() as u64);
-            }
-        }
-        let verdict = match (report.clean, self.data || self.resume) {
-            (true, true) => "clean, with every chunk read",
-            (true, false) => "clean (--data also reads every chunk)",
-            _ if !report.damaged_files.is_empty() => {
-                "damaged; write the same content again to heal those files, or delete them"
-            }
-            _ => "damaged; unmount it and run `dedupfs fsck --repair --data` on it",
+        slice: impl Fn(check::DataCursor, Option<u64>) -> Result<check::DataSlice>,
+    ) -> Result<Option<Read>> {
+        let limits = Limits {
+            time: self.max_duration,
+            rate: self.bwlimit.filter(|&rate| rate > 0),
         };
-        out + &format!(
-            "{}: {verdict}\n",
-            crate::base::text::printable(&target.store)
-        )
+        let resumes = self.resume || self.max_duration.is_some();
+        let is_wanted = self.data || resumes || self.bwlimit.is_some();
+        is_wanted
+            .then(|| DataPass::start(&target.store, resumes).run(limits, bar, slice))
+            .transpose()
     }
+}
+
+fn suspects_of(read: &Option<Read>) -> &[ChunkId] {
+    read.as_ref().map_or(&[], |read| &read.suspects)
+}
+
+fn as_text(target: &Target, report: &Report, finished: Option<bool>) -> String {
+    let mut out = String::new();
+    for (label, lines, count) in [
+        ("mended", &report.mended, report.mended_count),
+        ("problem", &report.problems, report.problem_count),
+        (
+            "damaged file",
+            &report.damaged_files,
+            report.damaged_files.len() as u64,
+        ),
+    ] {
+        out.extend(lines.iter().map(|line| format!("{label}: {line}\n")));
+        if count > lines.len() as u64 {
+            let _ = writeln!(out, "{label}: and {} more", count - lines.len() as u64);
+        }
+    }
+    let verdict = match (report.clean, finished) {
+        (true, Some(true)) => "clean, with every chunk read",
+        (true, Some(false)) => "clean so far; run it again to read the remaining chunks",
+        (true, None) => "clean (--data also reads every chunk)",
+        _ if !report.damaged_files.is_empty() => {
+            "damaged; heal those files with `dedupfs pull --heal` from a replica, write the same content again, or delete them"
+        }
+        _ => "damaged; unmount it and run `dedupfs fsck --repair --data` on it",
+    };
+    out + &format!("{}: {verdict}\n", text::printable(&target.store))
 }

@@ -49,6 +49,6 @@ impl Gc {
                 size(done.remaining_copy_bytes)
             );
         }
-        output::print(text)
+        output::report(text)
     }
 }

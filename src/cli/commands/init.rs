@@ -9,6 +9,7 @@ use crate::cli::new_store::{EncryptFlag, NewStore};
 use crate::cli::paths;
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
+use crate::cli::upkeep::UpkeepFlags;
 use crate::s3;
 
 /// Make a store
@@ -19,6 +20,8 @@ pub struct Init {
     store: PathBuf,
     #[command(flatten)]
     settings: SettingsFlags,
+    #[command(flatten)]
+    upkeep: UpkeepFlags,
     #[command(flatten)]
     encrypt: EncryptFlag,
     #[command(flatten)]
@@ -32,6 +35,7 @@ impl Init {
         paths::refuse_address(&self.store)?;
         let target = Target::directory(&self.store)?;
         let mut new = NewStore::make_directory(&target.store)?;
+        new.upkeep = self.upkeep;
         let disk = target.lock(true)?;
         new.require_vacant(&disk)?;
         let remote = self.bucket.remote(&target.store, &*disk)?;

@@ -12,7 +12,7 @@ use crate::base::progress::NoProgress;
 use crate::base::text;
 use crate::cli::error::{about, unusable};
 use crate::cli::target::Target;
-use crate::cli::{output, passwords};
+use crate::cli::{open, output, passwords};
 use crate::control::Request;
 use crate::store::{self, Keys, NOT_ENCRYPTED, Setting, StoreConfig};
 
@@ -152,8 +152,13 @@ fn import(target: &Target, file: &Path) -> Result<()> {
     })?;
     let disk = target.lock(true)?;
     disk.set_cipher(Arc::new(passwords::master_key(&target.store, &[keys])?.0));
-    store::import_keys(disk, exported).map_err(|error| target.failed(error))?;
-    output::print("the exported passwords open the store again\n")
+    let changes =
+        store::import_keys(disk.clone(), exported).map_err(|error| target.failed(error))?;
+    if !changes.is_empty() {
+        let changed = open::run_request(disk, &Request::Configure(changes), &NoProgress);
+        changed.map_err(|error| target.failed(error))?;
+    }
+    output::report("the exported passwords open the store again\n")
 }
 
 impl Common {
@@ -161,7 +166,7 @@ impl Common {
         if self.json {
             output::print_json(&json!({ verb: id }))
         } else {
-            output::print(format_args!("{verb} password {id}\n"))
+            output::report(format_args!("{verb} password {id}\n"))
         }
     }
 }

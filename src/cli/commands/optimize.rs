@@ -56,7 +56,7 @@ impl Optimize {
         if !done.finished {
             text += "the time is up; run this again to go on\n";
         }
-        output::print(text)
+        output::report(text)
     }
 
     fn announce_download(&self, target: &Target) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::base::text::{self, printable};
 use crate::cli::target::Target;
 use crate::cli::{output, prometheus};
 use crate::control::{Request, mounts};
-use crate::volume;
+use crate::volume::{self, Vitals};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -127,34 +127,37 @@ fn as_text(
         format!("{store}, mounted at {at}\n")
     });
     let mut line = |label: &str, sign: &str, bytes: u64, note: String| {
+        let sign = if bytes > 0 { sign } else { "" };
         let line = format!(
             "  {label:<16}{:>13}  {note}",
             format!("{sign}{}", text::size(bytes))
         );
         let _ = writeln!(out, "{}", line.trim_end());
     };
-    let share = |bytes: u64| {
-        format!(
-            "{:.1}%",
-            100.0 * bytes as f64 / stats.logical_bytes.max(1) as f64
-        )
+    let share = |bytes: u64, of: u64| format!("{:.1}%", 100.0 * bytes as f64 / of.max(1) as f64);
+    let count = |number: u64, what: &str| {
+        format!("in {number} {what}{}", if number == 1 { "" } else { "s" })
     };
-    line(
-        "written",
-        "",
-        stats.logical_bytes,
-        format!(
-            "in {} file{}",
-            stats.files,
-            if stats.files == 1 { "" } else { "s" }
-        ),
-    );
-    for (step, saved) in [
-        ("  duplicates", stats.saved_by_duplicates_bytes),
-        ("  deltas", stats.saved_by_differences_bytes),
-        ("  compression", stats.saved_by_compression_bytes),
-    ] {
-        line(step, "-", saved, share(saved));
+    let is_replica = stats.files == 0 && stats.snapshots > 0;
+    if is_replica {
+        let written = stats.snapshot_logical_bytes;
+        line("written", "", written, count(stats.snapshots, "snapshot"));
+        let saved = written.saturating_sub(stats.snapshot_only_bytes);
+        line("  saved", "-", saved, share(saved, written));
+    } else {
+        line(
+            "written",
+            "",
+            stats.logical_bytes,
+            count(stats.files, "file"),
+        );
+        for (step, saved) in [
+            ("  duplicates", stats.saved_by_duplicates_bytes),
+            ("  deltas", stats.saved_by_differences_bytes),
+            ("  compression", stats.saved_by_compression_bytes),
+        ] {
+            line(step, "-", saved, share(saved, stats.logical_bytes));
+        }
     }
     if stats.base_only_bytes > 0 {
         line(
@@ -164,7 +167,7 @@ fn as_text(
             "deleted data that deltas need".into(),
         );
     }
-    if stats.snapshots > 0 || stats.snapshot_only_bytes > 0 {
+    if !is_replica && (stats.snapshots > 0 || stats.snapshot_only_bytes > 0) {
         let count = stats.snapshots;
         let all = text::size(stats.snapshot_logical_bytes);
         line(
@@ -174,7 +177,15 @@ fn as_text(
             format!("{count}, which show {all}"),
         );
     }
-    line("  metadata", "+", stats.metadata_bytes, String::new());
+    line(
+        "  metadata",
+        "+",
+        stats.metadata_bytes.saturating_sub(stats.parity_bytes),
+        String::new(),
+    );
+    if stats.parity_bytes > 0 {
+        line("  parity", "+", stats.parity_bytes, String::new());
+    }
     line("  reclaimable", "+", stats.reclaimable_bytes, String::new());
     line(
         "stored",
@@ -206,6 +217,18 @@ fn as_text(
     }
     if let Some((device, index)) = stats.device.zip(stats.index) {
         let _ = write!(out, "; cut on {device}, {index} index");
+    }
+    let Vitals {
+        read_errors,
+        healed_chunks,
+        damaged_chunks,
+        ..
+    } = stats.vitals;
+    if read_errors + damaged_chunks > 0 {
+        let _ = write!(
+            out,
+            "\n  read errors {read_errors}, healed chunks {healed_chunks}, damaged chunks {damaged_chunks}; see `dedupfs health`"
+        );
     }
     out + "\n"
         + &stats

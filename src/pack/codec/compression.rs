@@ -24,7 +24,11 @@ impl FromStr for Compression {
 
     fn from_str(text: &str) -> Result<Compression, String> {
         let text = text.trim().to_ascii_lowercase();
-        match (text.as_str(), text.strip_prefix("zstd:").map(str::parse)) {
+        // borg writes `zstd,9`, and ZFS `zstd-9`.
+        let level = text
+            .strip_prefix("zstd")
+            .and_then(|rest| rest.strip_prefix([':', ',', '-']));
+        match (text.as_str(), level.map(str::parse)) {
             ("none", _) => Ok(Compression::None),
             ("zstd", _) => Ok(Compression::Zstd(Compression::DEFAULT_LEVEL)),
             (_, Some(Ok(level @ 1..=22))) => Ok(Compression::Zstd(level)),

@@ -9,10 +9,11 @@ use super::opened::{Opened, damaged, is_head_of, payload_of};
 use super::verified::VerifiedRuns;
 use crate::base::fingerprint::Hash;
 use crate::base::{ChunkId, Error, Result, text};
+use crate::disk::is_bad_sector;
 use crate::meta::{Meta, RowsExt};
 use crate::pack::codec::{self, Codec, Compression, Encoded};
 use crate::pack::record::{Kind, Record};
-use crate::pack::{Packs, Position};
+use crate::pack::{Healer, Incidents, Packs, Position};
 use crate::store::descriptor::{Descriptor, damaged_chunks, descriptors};
 use crate::store::options::Options;
 
@@ -24,6 +25,7 @@ const MOST_DEPTH: usize = 4;
 pub struct ChunkReader {
     meta: Arc<Meta>,
     packs: Arc<Packs>,
+    healer: Arc<Healer>,
     hash: Hash,
     is_writable: bool,
     cache: ChunkCache,
@@ -36,12 +38,14 @@ impl ChunkReader {
     pub fn new(
         meta: Arc<Meta>,
         packs: Arc<Packs>,
+        healer: Arc<Healer>,
         hash: Hash,
         options: &Options,
     ) -> Result<ChunkReader> {
         Ok(ChunkReader {
             meta,
             packs,
+            healer,
             hash,
             is_writable: options.writable,
             cache: ChunkCache::new(options.memory.chunk_cache())?,
@@ -211,11 +215,18 @@ impl ChunkReader {
     }
 
     fn remembering_damage<T>(&self, result: Result<T>) -> Result<T> {
-        if let Err(Error::Chunk(id, _)) = result
-            && self.is_writable
-            && !self.is_known_damaged(id)?
+        // A chunk that has just been reclaimed is no damage.
+        if let Err(error @ (Error::Chunk(id, _) | Error::Unreadable(id, _))) = &result
+            && self.descriptor(*id)?.is_some()
+            && !self.is_known_damaged(*id)?
         {
-            self.set_damaged(id, true)?;
+            self.healer.note(Incidents {
+                read_errors: 1,
+                healed_chunks: 0,
+            });
+            if self.is_writable && matches!(error, Error::Chunk(..)) {
+                self.set_damaged(*id, true)?;
+            }
         }
         result
     }
@@ -282,7 +293,7 @@ impl ChunkReader {
 
     fn record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Record> {
         let at = descriptor.location.at;
-        let record = self.packs.read(descriptor.location);
+        let record = self.healer.read(descriptor.location);
         let record = record.map_err(|error| self.failed_read(id, at, error))?;
         let record = record.ok_or_else(|| self.damaged_record(id, at, "wrong checksum"))?;
         if !record
@@ -304,12 +315,11 @@ impl ChunkReader {
     /// Only a pack that is missing or short is damage. Other failures say nothing of its bytes.
     fn failed_read(&self, id: ChunkId, at: Position, error: io::Error) -> Error {
         let cause = text::cause(&error);
-        match (error.kind(), error.raw_os_error()) {
-            (io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof, _) => {
+        match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof => {
                 self.damaged_record(id, at, &cause)
             }
-            // The last two are what XFS and ext4 say of their own damage.
-            (_, Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => {
+            _ if is_bad_sector(&error) => {
                 Error::Unreadable(id, format!("{} at {}: {cause}", at.pack, at.offset))
             }
             _ => error.into(),

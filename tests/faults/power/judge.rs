@@ -90,6 +90,7 @@ impl Judge {
         let fs = disk.mount().context("mounting")?;
         one_of(allowed, &fs)?;
         ensure_clean(&fs)?;
+        ensure_sound_parity(&fs)?;
         // That spares the time of closing the database.
         disk.fail(Fault::Dead, 0);
         Ok(())

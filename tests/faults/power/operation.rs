@@ -50,6 +50,8 @@ pub enum Operation {
     Optimize {
         delta: bool,
     },
+    /// Sets it, and has the packs follow.
+    Parity(u8),
     Unmount,
     Snapshots(Change),
 }
@@ -123,6 +125,7 @@ impl Operation {
             80..83 => Operation::Optimize {
                 delta: rng.u8(..3) > 0,
             },
+            83..85 => Operation::Parity([0, 1, 1, 25][rng.usize(..4)]),
             _ => write(
                 size.min(rng.usize(..12_000)),
                 noise(rng.u64(..), rng.usize(1..14_000)),
@@ -202,6 +205,7 @@ impl Operation {
                 | Checkpoint
                 | CopyMetadata
                 | Collect(Effort::Thorough)
+                | Optimize { .. }
                 | Unmount
         )
     }
@@ -280,6 +284,14 @@ impl Operation {
                 fs.configure(&[Setting::Delta(delta)])?;
                 fs.optimize(Some(3), None, &NoProgress).map(drop)
             }
+            Operation::Parity(percent) => {
+                fs.configure(&[Setting::Parity(percent)])?;
+                fs.scheduler.run(
+                    &[Kind::ProtectNew, Kind::ProtectOld],
+                    Effort::Routine,
+                    &NoProgress,
+                )
+            }
             Operation::Unmount => fs.close(),
             Operation::Snapshots(change) => change.run(fs),
         }
@@ -310,6 +322,7 @@ impl Operation {
             Operation::Collect(Effort::Routine) => "reclaim".into(),
             Operation::Collect(_) => "gc".into(),
             Operation::Optimize { delta } => format!("optimize, with deltas: {delta}"),
+            Operation::Parity(percent) => format!("set parity to {percent}"),
             Operation::Unmount => "unmount".into(),
             Operation::Snapshots(change) => format!("{change:?}"),
         }

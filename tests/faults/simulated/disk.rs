@@ -281,7 +281,7 @@ impl DiskFile for Handle {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.0.state();
-        if state.image.is_encrypted {
+        if state.image.is_encrypted && !state.image.is_damaged {
             nonces::note_write(&state.image, self.1, bytes, offset);
         }
         let fitting = state.image.files[self.1].space_at(offset, bytes.len());

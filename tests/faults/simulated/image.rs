@@ -39,6 +39,8 @@ type Renaming = Vec<(String, Option<Entry>)>;
 pub struct Image {
     /// Whether its store is, or is to be, sealed with the tests' one key.
     pub is_encrypted: bool,
+    /// Whether a test has damaged it, after which its writes need not be whole messages.
+    pub is_damaged: bool,
     pub files: Vec<Arc<File>>,
     pub names: BTreeMap<String, Entry>,
     synced_names: BTreeMap<String, Entry>,
@@ -219,6 +221,15 @@ impl Image {
         let (file, mut byte) = (self.file(self.number_of(name)), [0]);
         file.read(&mut byte, offset);
         file.write(&[byte[0] ^ bits], offset);
+    }
+
+    /// Overwrites bytes as damage would: for good, and never past the file's end.
+    pub fn overwrite(&mut self, name: &str, offset: u64, bytes: &[u8]) {
+        self.is_damaged = true;
+        let file = self.file(self.number_of(name));
+        let len = bytes.len().min((file.size - offset) as usize);
+        file.write(&bytes[..len], offset);
+        file.sync();
     }
 
     pub fn set_bad_sector(&mut self, name: &str, offset: Option<u64>) {

@@ -19,6 +19,8 @@ use dedupfs::chunk::Device;
 use dedupfs::crypto::{Cost, Password, PasswordKey};
 use dedupfs::fs::{self, Fs, Ino, Inode};
 use dedupfs::meta::{ALL, RowsExt};
+use dedupfs::pack::catalog::PackUsage;
+use dedupfs::pack::{PackId, parity};
 use dedupfs::store::descriptor::descriptors;
 use dedupfs::store::{Backend, Options, Settings, StoreConfig};
 use dedupfs::volume::Volume;
@@ -195,5 +197,23 @@ pub fn ensure_clean(fs: &Fs) -> Result<()> {
         report.problems,
         report.damaged_files
     );
+    Ok(())
+}
+
+/// Each parity file that a row promises for a pack in use is there, and whole.
+pub fn ensure_sound_parity(fs: &Fs) -> Result<()> {
+    let rows = fs.store.meta.read();
+    for (number, entry) in rows.first(&parity::rows::entries(), ALL, usize::MAX)? {
+        let usage = PackUsage::of(&rows, PackId(number))?;
+        let found = fs
+            .store
+            .healer
+            .scrub_parity(usage.pack, usage.size, entry)?;
+        ensure!(
+            usage.live == 0 || found.is_none(),
+            "the parity of {} is damaged",
+            usage.pack
+        );
+    }
     Ok(())
 }

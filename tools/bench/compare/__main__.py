@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import bucket, report, scale, sharing, snapshots, workloads
+from . import bucket, optimizing, report, scale, sharing, snapshots, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -18,11 +18,13 @@ from .workloads import Figures
 MOUNTS = [name for name in SYSTEMS if name != "null"]
 ALL = [*MOUNTS, *TOOLS]
 US = ["dedupfs"]
+NOISE = [*US, "encrypted", "no-parity", "no-delta", "release", "ext4", "gocryptfs", "null"]
 OVER_A_LINK = [*US, "rsync-z", "borg-remote"]
 # Columns that do a workload in their own way.
 VARIANTS: dict[str, Callable[..., Figures]] = {
     "one-core": scale.one_core,
     "no-delta": scale.without_deltas,
+    "level-19": optimizing.at_level_19,
     "rsync-z": snapshots.with_rsync,
     "borg-remote": snapshots.with_borg,
 }
@@ -36,7 +38,8 @@ SETTINGS = {
     "adaptive-4K": "--chunker adaptive --chunk-size 4K",
     "32K": "--chunk-size 32K",
     "128K": "--chunk-size 128K",
-    "zstd:1": "--compression zstd:1",
+    "zstd:3": "--compression zstd:3",
+    "no-parity": "--parity 0",
 }
 
 
@@ -48,10 +51,10 @@ class Work:
 
 
 WORKS = {
-    "kernels": Work(workloads.large_files, ["kernels"], [*ALL, "one-core"]),
+    "kernels": Work(workloads.large_files, ["kernels"], [*ALL, "one-core", "no-parity"]),
     "headers": Work(workloads.large_files, ["headers"], ALL),
     "images": Work(workloads.large_files, ["images"], ALL),
-    "noise": Work(workloads.large_files, ["noise"], [*US, "release", "no-delta", "ext4", "null"]),
+    "noise": Work(workloads.large_files, ["noise"], NOISE),
     "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "release", "null"]),
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
     "rsync": Work(workloads.synchronized, ["headers"], [*US, "release", "ext4"]),
@@ -66,6 +69,12 @@ WORKS = {
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
         list(SETTINGS),
     ),
+    **{
+        f"optimize-{name}": Work(optimizing.large_files, [name], [*US, "level-19"])
+        for name in ("kernels", "headers", "images", "logs", "databases", "dumps", "layers")
+    },
+    "optimize-small-files": Work(optimizing.small_files, ["headers"], US),
+    "optimize-beside": Work(optimizing.beside_users, ["kernels"], US),
     "gc-latency": Work(scale.reading_during_gc, ["headers"], US),
     "ageing": Work(scale.ageing, ["headers"], US),
     "many-writers": Work(scale.many_writers, [], US),

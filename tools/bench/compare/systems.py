@@ -67,6 +67,12 @@ class Dedupfs(System):
         self.serve(self.program, "mount", "--foreground", self.store, self.top, *self.flags)
 
 
+class Encrypted(Dedupfs):
+    def mount(self) -> None:
+        self.flags = ("--encrypt", "--password-command", "echo benchmark")
+        super().mount()
+
+
 class Release(Dedupfs):
     """The first release, built from this repository's history."""
 
@@ -102,6 +108,17 @@ class PassThrough(System):
         lower, work = self.directory / "lower", self.directory / "work"
         layers = f"lowerdir={lower},upperdir={self.store},workdir={work}"
         self.serve("fuse-overlayfs", "-f", "-o", layers, self.top)
+
+
+class Gocryptfs(System):
+    packages = ("gocryptfs",)
+    password = ("-extpass", "echo benchmark")
+
+    def format(self) -> None:
+        run("gocryptfs", "-init", *self.password, self.store)
+
+    def mount(self) -> None:
+        self.serve("gocryptfs", "-fg", *self.password, self.store, self.top)
 
 
 class JuiceFs(System):
@@ -182,10 +199,12 @@ class Btrfs(System):
 
 SYSTEMS: dict[str, type[System]] = {
     "dedupfs": Dedupfs,
+    "encrypted": Encrypted,
     "release": Release,
     "ext4": System,
     "null": Null,
     "pass-through": PassThrough,
+    "gocryptfs": Gocryptfs,
     "JuiceFS": JuiceFs,
     "zfs-fuse": ZfsFuse,
     "btrfs": Btrfs,

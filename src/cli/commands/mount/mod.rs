@@ -20,6 +20,7 @@ use crate::cli::open::{self, MountChoices};
 use crate::cli::peers::{PeerFlags, Sharing};
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
+use crate::cli::upkeep::UpkeepFlags;
 use crate::cli::{passwords, paths};
 use crate::fuse;
 use crate::index::IndexKind;
@@ -55,6 +56,9 @@ pub struct Mount {
     /// Fail where a new store would be made, as when its disk is not there
     #[arg(long)]
     must_exist: bool,
+    /// Let other users in, as -o allow_other does
+    #[arg(long, alias = "allow_other")]
+    allow_other: bool,
     /// ro, allow_other, allow_root, noatime, noexec, suid, dev, sync, or any flag here as NAME=VALUE
     #[arg(short, value_name = "OPTION,...")]
     options: Vec<String>,
@@ -77,6 +81,8 @@ pub struct Mount {
     #[command(flatten)]
     settings: SettingsFlags,
     #[command(flatten)]
+    upkeep: UpkeepFlags,
+    #[command(flatten)]
     encrypt: EncryptFlag,
     #[command(flatten)]
     bucket: BucketFlags,
@@ -92,7 +98,9 @@ enum Optimizing {
 
 impl Mount {
     pub fn mount_options(&self) -> Result<MountOptions> {
-        Ok(MountOptions::parse(&self.options.join(",")).map_err(WrongCall)?)
+        let first = if self.allow_other { "allow_other," } else { "" };
+        let list = format!("{first}{}", self.options.join(","));
+        Ok(MountOptions::parse(&list).map_err(WrongCall)?)
     }
 
     /// All that can be checked without the store's lock is, before the process goes to the background.
@@ -106,6 +114,7 @@ impl Mount {
         let settings = match found {
             Some(config) => {
                 self.settings.agree_with(&target.store, config.settings)?;
+                self.upkeep.agree_with(&target.store, config.upkeep)?;
                 config.settings
             }
             None => self.settings.settings()?,
@@ -123,6 +132,7 @@ impl Mount {
             writable: !self.read_only && !self.mount_options()?.read_only,
             must_exist: self.must_exist,
             encrypt: self.encrypt,
+            upkeep: self.upkeep,
         };
         daemon::run(!self.foreground, |starter| {
             self.serve(&wanted, &mountpoint, sharing, starter)

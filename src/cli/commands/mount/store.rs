@@ -10,6 +10,7 @@ use crate::cli::new_store::{EncryptFlag, MUST_EXIST, NewStore};
 use crate::cli::passwords;
 use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
+use crate::cli::upkeep::UpkeepFlags;
 use crate::disk::{LocalDisk, if_present};
 use crate::s3;
 use crate::store::{DirState, Settings, StoreConfig};
@@ -25,6 +26,7 @@ pub struct Wanted<'a> {
     pub writable: bool,
     pub must_exist: bool,
     pub encrypt: EncryptFlag,
+    pub upkeep: UpkeepFlags,
 }
 
 /// A store's locked directory. Whatever was made for it is removed again, unless it is kept.
@@ -74,6 +76,7 @@ impl Wanted<'_> {
     fn make(&self, mut new: NewStore, disk: Arc<LocalDisk>) -> Result<Locked> {
         let target = self.target;
         new.require_vacant(&disk)?;
+        new.upkeep = self.upkeep;
         let remote = self.bucket_flags.remote(&target.store, &*disk)?;
         let found = remote
             .as_ref()
@@ -113,6 +116,7 @@ impl Wanted<'_> {
     fn adopt(&self, config: StoreConfig, disk: &LocalDisk) -> Result<StoreConfig> {
         let store = &self.target.store;
         self.settings_flags.agree_with(store, config.settings)?;
+        self.upkeep.agree_with(store, config.upkeep)?;
         self.encrypt.agree_with(store, &config)?;
         if let Some(keys) = config.keys {
             disk.set_cipher(Arc::new(passwords::master_key(store, &[keys])?.0));

@@ -1,6 +1,7 @@
 //! Reads and verifies every chunk, a slice at a time, so that the work can stop and resume.
 //!
-//! The packs are read from front to back. A record that is damaged does not say whose it was, so a
+//! The packs are read from front to back, with their parity, and damage is healed where it can be.
+//! A record that stays damaged does not say whose it was, so a
 //! pack that does not yield all of its live bytes is *doubtful*. One scan of the descriptors at the
 //! end finds the chunks of those packs.
 
@@ -10,12 +11,13 @@ use std::{io, thread};
 use crossbeam::channel::{self, Sender};
 use serde::{Deserialize, Serialize};
 
-use crate::base::{ChunkId, cores};
+use super::descriptor::{Descriptor, described_in, descriptors, totals};
+use super::health;
+use super::open::Store;
+use crate::base::{ChunkId, Error, Result, cores};
 use crate::meta::{ALL, ReadView, RowsExt};
 use crate::pack::record::Record;
-use crate::pack::{Found, PackId, Position, catalog};
-use crate::store::descriptor::{Descriptor, described_in, descriptors, totals};
-use crate::store::{Error, Result, Store};
+use crate::pack::{Found, Healed, PackId, Position, catalog, parity};
 
 /// A slice ends after this many records, or this many of their bytes.
 const SLICE_RECORDS: u64 = 4096;
@@ -56,24 +58,39 @@ pub struct DataSlice {
     pub total_bytes: u64,
     /// The chunks that could not be read.
     pub suspects: Vec<ChunkId>,
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+}
+
+/// Damage that costs no data, and whether it is mended on the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Finding {
+    Pack(PackId, bool),
+    Parity(PackId, bool),
 }
 
 /// A record and its live chunks, on their way to a thread that verifies them.
 type Work = (Record, Vec<(ChunkId, Descriptor)>);
 
-pub fn data_slice(store: &Store, from: DataCursor) -> Result<DataSlice> {
+/// It ends soon after `most_bytes`. A writable store remembers when the last slice was read.
+pub fn data_slice(store: &Store, from: DataCursor, most_bytes: Option<u64>) -> Result<DataSlice> {
     let mut slice = Slice {
         store,
         rows: store.meta.read(),
         cursor: from,
         records: 0,
         bytes: 0,
+        most_bytes: most_bytes.unwrap_or(SLICE_BYTES).clamp(1, SLICE_BYTES),
         suspects: Vec::new(),
+        findings: Vec::new(),
     };
     match slice.run() {
         // The check of the structure meets the same damage, and reports it.
         Err(Error::Metadata(_)) => slice.cursor.stage = Stage::End,
         result => result?,
+    }
+    if slice.cursor.stage == Stage::End && store.options.writable {
+        health::note_scrub(store)?;
     }
     let totals = slice.rows.get(&totals()).ok().flatten();
     Ok(DataSlice {
@@ -81,6 +98,7 @@ pub fn data_slice(store: &Store, from: DataCursor) -> Result<DataSlice> {
         bytes: slice.bytes,
         total_bytes: totals.unwrap_or_default().described_bytes(),
         suspects: slice.suspects,
+        findings: slice.findings,
     })
 }
 
@@ -90,7 +108,9 @@ struct Slice<'a> {
     cursor: DataCursor,
     records: u64,
     bytes: u64,
+    most_bytes: u64,
     suspects: Vec<ChunkId>,
+    findings: Vec<Finding>,
 }
 
 impl Slice<'_> {
@@ -111,7 +131,7 @@ impl Slice<'_> {
     }
 
     fn is_full(&self) -> bool {
-        self.records >= SLICE_RECORDS || self.bytes >= SLICE_BYTES
+        self.records >= SLICE_RECORDS || self.bytes >= self.most_bytes
     }
 
     fn read(&mut self, workers: Sender<Work>) -> Result<()> {
@@ -146,15 +166,16 @@ impl Slice<'_> {
 
     fn read_pack(
         &mut self,
-        at: Position,
+        mut at: Position,
         mut unseen: u64,
         workers: &Sender<Work>,
     ) -> Result<Stage> {
         let pack = at.pack;
+        let mut has_gap = false;
         let scan = unless_failed(self.store.packs.scan(at))?;
         for found in scan.into_iter().flatten() {
             let Some(Found::Record(location, record)) = unless_failed(found)? else {
-                self.cursor.doubtful.insert(pack);
+                has_gap = true;
                 break;
             };
             self.records += 1;
@@ -166,15 +187,50 @@ impl Slice<'_> {
             if !chunks.is_empty() {
                 workers.send((record, chunks)).map_err(|_| Error::Bug)?;
             }
+            at = location.end();
             if self.is_full() {
-                let at = location.end();
                 return Ok(Stage::Within { at, unseen });
             }
         }
-        if unseen > 0 {
+        if has_gap || unseen > 0 {
+            if self.heal(pack)? {
+                return Ok(Stage::Within { at, unseen });
+            }
             self.cursor.doubtful.insert(pack);
+        } else {
+            self.read_parity(pack)?;
         }
         Ok(Stage::Before(pack.next()))
+    }
+
+    /// False if that has made no more of the pack readable.
+    fn heal(&mut self, pack: PackId) -> Result<bool> {
+        let was_healed = self
+            .findings
+            .iter()
+            .any(|finding| matches!(finding, Finding::Pack(other, _) if *other == pack));
+        let healed = if was_healed {
+            Healed::Nothing
+        } else {
+            self.store.healer.heal(pack)?
+        };
+        if healed != Healed::Nothing {
+            self.findings
+                .push(Finding::Pack(pack, healed == Healed::OnDisk));
+        }
+        Ok(healed != Healed::Nothing)
+    }
+
+    fn read_parity(&mut self, pack: PackId) -> Result<()> {
+        let rows = self.store.meta.read();
+        let entry = rows.get(&parity::rows::entries().at(pack.0))?;
+        if let Some((entry, listed)) = entry.zip(rows.get(&catalog::entries().at(pack.0))?)
+            && let Some(healed) = self.store.healer.scrub_parity(pack, listed.size, entry)?
+        {
+            self.findings
+                .push(Finding::Parity(pack, healed == Healed::OnDisk));
+        }
+        Ok(())
     }
 
     fn read_doubtful(&mut self, from: ChunkId) -> Result<Stage> {

@@ -1,0 +1,77 @@
+//! `dedupfs health`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::base::progress::NoProgress;
+use crate::base::text::{self, printable};
+use crate::cli::output;
+use crate::cli::target::Target;
+use crate::control::Request;
+use crate::volume::{HealthReport, Status};
+
+const NEEDS_ATTENTION: u8 = 3;
+const DATA_IS_LOST: u8 = 4;
+
+/// Say whether a store needs attention. It reads no data, and answers at once
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exit codes: 0 all is well, 3 it needs attention, 4 data is lost, 1 could not tell.
+Example:
+  dedupfs health --quiet /data")]
+pub struct Health {
+    /// A store, or a path in a mount [default: the mount you are in, or the only one]
+    target: Option<PathBuf>,
+    /// Have the read errors so far no longer need attention
+    #[arg(long)]
+    acknowledge: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Health {
+    pub fn run(self) -> Result<ExitCode> {
+        let target = Target::find_or_implied(self.target.as_deref())?;
+        let request = Request::Health {
+            acknowledge: self.acknowledge,
+        };
+        let (report, _): (HealthReport, _) = target.ask(&request, &NoProgress)?;
+        match (self.json, report.status) {
+            (true, _) => output::print_json(&report),
+            (false, Status::Ok) => output::report(as_text(&target, &report)),
+            (false, _) => output::print(as_text(&target, &report)),
+        }?;
+        Ok(ExitCode::from(match report.status {
+            Status::Ok => 0,
+            Status::Attention => NEEDS_ATTENTION,
+            Status::Damaged => DATA_IS_LOST,
+        }))
+    }
+}
+
+fn as_text(target: &Target, report: &HealthReport) -> String {
+    let verdict = match report.status {
+        Status::Ok => "all is well",
+        Status::Attention => "needs attention",
+        Status::Damaged => "data is lost",
+    };
+    let vitals = report.vitals;
+    let when = |time: Option<u64>| time.map_or("never".into(), text::utc);
+    let figures = [
+        ("read errors", vitals.read_errors.to_string()),
+        ("healed chunks", vitals.healed_chunks.to_string()),
+        ("damaged chunks", vitals.damaged_chunks.to_string()),
+        ("last scrub", when(vitals.last_scrub)),
+        (
+            "last snapshot",
+            when(vitals.last_snapshot.map(|time| time.max(0) as u64)),
+        ),
+    ];
+    let mut out = format!("{}: {verdict}\n", printable(&target.store));
+    out.extend(figures.map(|(label, value)| format!("  {label:<16}{value}\n")));
+    out.extend(report.problems.iter().map(|it| format!("problem: {it}\n")));
+    out
+}

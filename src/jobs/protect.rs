@@ -1,0 +1,240 @@
+//! Gives the closed packs the parity that the store's settings ask for.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::job::{Effort, Job, Step};
+use crate::base::text;
+use crate::disk::is_bad_sector;
+use crate::fs::{Fs, Result, snapshot};
+use crate::meta::{ALL, RowsExt};
+use crate::pack::PackId;
+use crate::pack::catalog::{self, PackEntry};
+use crate::pack::parity::rows::{self, Policy, Protection, protection};
+use crate::store::{self, Store};
+
+/// A pack that fills slowly is closed after this long, so that it gets its parity.
+const LONGEST_OPEN: Duration = Duration::from_secs(120);
+/// How many packs one step looks up, if none of them needs work.
+const BATCH: usize = 256;
+
+/// The job for the packs that are new.
+#[derive(Default)]
+pub struct ProtectNew {
+    /// When each open pack was first seen.
+    open_since: HashMap<PackId, Instant>,
+    pass: Pass,
+}
+
+/// The job for the packs that were there when the policy changed.
+#[derive(Default)]
+pub struct ProtectOld(Pass);
+
+impl Job for ProtectNew {
+    fn name(&self) -> &'static str {
+        "writing parity"
+    }
+
+    fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
+        let store = &fs.store;
+        let state = follow_settings(store)?;
+        self.pass = Pass::default();
+        if state.policy.percent > 0 {
+            self.close_old_packs(store)?;
+            self.pass = Pass::over(store, state.next_pack..PackId(ALL.end), state.policy)?;
+        }
+        Ok(0)
+    }
+
+    fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
+        Ok(self
+            .pass
+            .step(&fs.store, |state, next| state.next_pack = next)?)
+    }
+}
+
+impl ProtectNew {
+    fn close_old_packs(&mut self, store: &Store) -> store::Result<()> {
+        let open = catalog::list_open(&store.meta.read())?;
+        self.open_since.retain(|pack, _| open.contains(pack));
+        for pack in open {
+            self.open_since.entry(pack).or_insert_with(Instant::now);
+        }
+        let is_old = |pack| {
+            self.open_since
+                .get(&pack)
+                .is_some_and(|since| since.elapsed() >= LONGEST_OPEN)
+        };
+        store.journal.close_packs(is_old);
+        Ok(())
+    }
+}
+
+impl Job for ProtectOld {
+    fn name(&self) -> &'static str {
+        "writing parity for older packs"
+    }
+
+    fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
+        let Protection {
+            backlog, policy, ..
+        } = follow_settings(&fs.store)?;
+        self.0 = Pass::default();
+        if !backlog.is_empty() {
+            self.0 = Pass::over(&fs.store, backlog, policy)?;
+        }
+        Ok(self.0.packs.end.0.saturating_sub(self.0.packs.start.0))
+    }
+
+    fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
+        Ok(self
+            .0
+            .step(&fs.store, |state, next| state.backlog.start = next)?)
+    }
+}
+
+/// Starts a new policy if the settings or the first snapshot call for one.
+fn follow_settings(store: &Store) -> store::Result<Protection> {
+    let rows = store.meta.read();
+    let old = rows.get(&protection())?.unwrap_or_default();
+    let percent = store.config.get().upkeep.parity;
+    let mirrors_pages = percent > 0
+        && (old.policy.mirrors_pages
+            || !rows
+                .first_numbers(&snapshot::snapshots(), ALL, 1)?
+                .is_empty());
+    let policy = Policy {
+        percent,
+        mirrors_pages,
+    };
+    if policy == old.policy {
+        return Ok(old);
+    }
+    store.meta.write(|txn| {
+        let mut state = txn.get(&protection())?.unwrap_or_default();
+        if state.policy.percent == 0 {
+            state.next_pack = store.first_new_pack;
+        }
+        let all = txn.get(&catalog::totals())?.unwrap_or_default().next_pack;
+        state.backlog = PackId(0)..if percent == 0 { all } else { state.next_pack };
+        state.policy = policy;
+        txn.put(&protection(), &state);
+        Ok(state)
+    })
+}
+
+/// One walk through some packs.
+#[derive(Default)]
+struct Pass {
+    policy: Policy,
+    /// Those still to come.
+    packs: Range<PackId>,
+    /// In order. The next pass comes back to the first of them.
+    open: Vec<PackId>,
+}
+
+impl Pass {
+    /// Only a durable commit says that a pack will never change again.
+    fn over(store: &Store, packs: Range<PackId>, policy: Policy) -> store::Result<Pass> {
+        let rows = match store.journal.commit_to_log(()) {
+            Err(store::Error::NoSpace) => return Ok(Pass::default()),
+            rows => rows?,
+        };
+        let end = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
+        let mut open = catalog::list_open(&rows)?;
+        open.retain(|pack| packs.contains(pack) && policy.percent > 0);
+        Ok(Pass {
+            policy,
+            packs: packs.start..packs.end.min(end),
+            open,
+        })
+    }
+
+    /// `note` is given the first pack that is not seen to yet.
+    fn step(
+        &mut self,
+        store: &Store,
+        note: impl Fn(&mut Protection, PackId),
+    ) -> store::Result<Step> {
+        let start = self.packs.start;
+        if self.packs.is_empty() || store.config.get().upkeep.parity != self.policy.percent {
+            return Ok(Step::Done);
+        }
+        match self.protect_next(store) {
+            Err(store::Error::NoSpace) => return Ok(Step::Done),
+            result => result?,
+        }
+        let next = self
+            .open
+            .first()
+            .map_or(self.packs.start, |&open| open.min(self.packs.start));
+        store.meta.write(|txn| {
+            let old = txn.get(&protection())?.unwrap_or_default();
+            let mut new = old.clone();
+            note(&mut new, next);
+            if old.policy == self.policy && new != old {
+                txn.put(&protection(), &new);
+            }
+            Ok(Step::Did(self.packs.start.0 - start.0))
+        })
+    }
+
+    /// Goes on until a pack has needed work.
+    fn protect_next(&mut self, store: &Store) -> store::Result<()> {
+        let rows = store.meta.read();
+        let listed = rows.first(
+            &catalog::entries(),
+            self.packs.start.0..self.packs.end.0,
+            BATCH,
+        )?;
+        if listed.is_empty() {
+            self.packs.start = self.packs.end;
+        }
+        for (number, PackEntry { size, .. }) in listed {
+            let pack = PackId(number);
+            self.packs.start = pack.next();
+            let has = rows.get(&rows::entries().at(number))?;
+            let is_right = match has {
+                Some(has) => has.percent == self.policy.percent_for(has.is_of_pages),
+                None => self.policy.percent > 0 && catalog::live_in(&rows, pack)? == 0,
+            };
+            if !is_right && !self.open.contains(&pack) {
+                drop(rows);
+                return protect(store, pack, size, self.policy, has.is_some());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn protect(
+    store: &Store,
+    pack: PackId,
+    size: u64,
+    policy: Policy,
+    has_parity: bool,
+) -> store::Result<()> {
+    if policy.percent > 0 {
+        store.space.require_for_upkeep(size / 4)?;
+    }
+    if has_parity {
+        // No row may describe the file while it is replaced.
+        store.meta.write(|txn| rows::set_entry(txn, pack, None))?;
+        store.journal.commit()?;
+    }
+    let entry = match store.healer.protect(pack, size, policy) {
+        Err(error) if is_bad_sector(&error) => {
+            tracing::error!(
+                "{pack} gets no parity ({}); run `dedupfs fsck --data`",
+                text::cause(&error)
+            );
+            None
+        }
+        entry => entry?,
+    };
+    store.meta.write(|txn| {
+        let is_listed = txn.get(&catalog::entries().at(pack.0))?.is_some();
+        rows::set_entry(txn, pack, entry.filter(|_| is_listed))
+    })
+}

@@ -1,0 +1,294 @@
+//! Heals the packs of an open store from their parity, and keeps count.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::id::{Location, PackId};
+use super::parity::rows::{ParityEntry, Policy};
+use super::parity::{BLOCK, Layout, ParityFile};
+use super::reader::Packs;
+use super::record::Record;
+use super::storage::LocalPacks;
+use crate::disk::{DiskFile, if_present, is_bad_sector};
+
+/// A pack that parity could not make whole is not read through again for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// The most memory for blocks that could not be written back.
+const MOST_PATCHED: usize = 48 << 20;
+
+/// What has happened since it was last asked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Incidents {
+    /// Reads of a pack or its parity that met an I/O error or a wrong checksum.
+    pub read_errors: u64,
+    pub healed_chunks: u64,
+}
+
+/// What parity has done about damage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Healed {
+    Nothing,
+    /// Reads are answered, and the disk still has the damage.
+    InMemory,
+    OnDisk,
+}
+
+/// Reads, protects and removes packs together with their parity.
+pub struct Healer {
+    packs: Arc<Packs>,
+    /// `None` if the packs are in a bucket.
+    directory: Option<Arc<LocalPacks>>,
+    is_writable: bool,
+    /// Held while a parity file is used, or a pack is removed. No other lock is taken under it.
+    state: Mutex<State>,
+    incidents: Mutex<Incidents>,
+}
+
+#[derive(Default)]
+struct State {
+    given_up: HashMap<PackId, Instant>,
+    /// The packs that are read through blocks in memory, oldest first, with the size of those.
+    patched: VecDeque<(PackId, usize)>,
+    /// All that have been so, and are not mended on the disk.
+    unmended: BTreeSet<PackId>,
+}
+
+impl Healer {
+    pub fn new(packs: Arc<Packs>, directory: Option<Arc<LocalPacks>>, is_writable: bool) -> Healer {
+        Healer {
+            packs,
+            directory,
+            is_writable,
+            state: Mutex::default(),
+            incidents: Mutex::default(),
+        }
+    }
+
+    fn parity_of(&self, pack: PackId) -> Option<ParityFile<'_>> {
+        Some(ParityFile {
+            directory: self.directory.as_deref()?,
+            context: self.packs.context(pack.start()),
+        })
+    }
+
+    /// The same as [`Packs::read`], but damage is healed first if that can be done.
+    pub fn read(&self, location: Location) -> io::Result<Option<Record>> {
+        let first = self.packs.read(location);
+        if !is_damage(&first) || self.directory.is_none() {
+            return first;
+        }
+        let mut state = self.state.lock();
+        // Another reader may have healed it meanwhile.
+        if let Ok(Some(record)) = self.packs.read(location) {
+            return Ok(Some(record));
+        }
+        match self.heal_locked(&mut state, location.at.pack)? {
+            Some(file) => self.packs.read_in(&*file, location),
+            None => first,
+        }
+    }
+
+    /// Reads the whole pack, and rebuilds what it can.
+    pub fn heal(&self, pack: PackId) -> io::Result<Healed> {
+        let mut state = self.state.lock();
+        Ok(match self.heal_locked(&mut state, pack)? {
+            None => Healed::Nothing,
+            Some(_) if state.unmended.contains(&pack) => Healed::InMemory,
+            Some(_) => Healed::OnDisk,
+        })
+    }
+
+    /// Returns the pack as it now reads, if any block was rebuilt.
+    fn heal_locked(
+        &self,
+        state: &mut State,
+        pack: PackId,
+    ) -> io::Result<Option<Arc<dyn DiskFile>>> {
+        state.given_up.retain(|_, at| at.elapsed() < RETRY_AFTER);
+        let Some(parity) = self
+            .parity_of(pack)
+            .filter(|_| !state.given_up.contains_key(&pack))
+        else {
+            return Ok(None);
+        };
+        let Some(rebuilt) = parity.rebuild()? else {
+            return Ok(None);
+        };
+        if rebuilt.has_losses {
+            state.given_up.insert(pack, Instant::now());
+        }
+        let blocks = rebuilt.pack.blocks.len();
+        if blocks == 0 {
+            return Ok(None);
+        }
+        if !state.unmended.contains(&pack) {
+            self.note(Incidents {
+                read_errors: 1,
+                healed_chunks: rebuilt.chunks,
+            });
+            tracing::warn!(
+                "{pack} was damaged, and its parity has rebuilt {blocks} of its blocks; check the disk"
+            );
+        }
+        state.patched.retain(|(other, _)| *other != pack);
+        if self.is_writable && parity.write_back(&rebuilt.pack) {
+            state.unmended.remove(&pack);
+            self.packs.show(pack, None);
+            return Ok(Some(rebuilt.pack));
+        }
+        state.unmended.insert(pack);
+        state.patched.push_back((pack, blocks * BLOCK));
+        self.packs.show(pack, Some(rebuilt.pack.clone()));
+        while state.patched.len() > 1
+            && state.patched.iter().map(|(_, bytes)| bytes).sum::<usize>() > MOST_PATCHED
+            && let Some((oldest, _)) = state.patched.pop_front()
+        {
+            self.packs.show(oldest, None);
+        }
+        Ok(Some(rebuilt.pack))
+    }
+
+    /// Gives a closed pack of `size` bytes the parity that it should have, and no other. Returns the
+    /// entry for that.
+    pub fn protect(
+        &self,
+        pack: PackId,
+        size: u64,
+        policy: Policy,
+    ) -> io::Result<Option<ParityEntry>> {
+        let Some(parity) = self.parity_of(pack) else {
+            return Ok(None);
+        };
+        let mut state = self.state.lock();
+        if policy.percent == 0 || size == 0 {
+            parity.directory.remove_parity(pack)?;
+            return Ok(None);
+        }
+        let found = parity.verify()?;
+        let Some(mut is_of_pages) = if_present(self.holds_pages(pack))? else {
+            return Ok(None);
+        };
+        // A pack whose first record is damaged must not lose its mirror for that.
+        is_of_pages |= found.is_some_and(|found| found.percent == 100);
+        let layout = Layout {
+            pack_size: size,
+            percent: policy.percent_for(is_of_pages),
+        };
+        if found == Some(layout) {
+            parity.sync()?;
+        } else {
+            // New parity would vouch for any damage that the old can still mend.
+            let healed = self.heal_locked(&mut state, pack)?;
+            parity.write(&*healed.map_or_else(|| self.packs.file(pack), Ok)?, layout)?;
+        }
+        Ok(Some(ParityEntry {
+            percent: layout.percent,
+            is_of_pages,
+            bytes: layout.file_size(),
+        }))
+    }
+
+    /// Pages have packs of their own.
+    fn holds_pages(&self, pack: PackId) -> io::Result<bool> {
+        let first = self.packs.scan(pack.start())?.records().flatten().next();
+        Ok(first.is_some_and(|(_, record)| {
+            record.head.chunks().iter().any(|head| !head.kind.is_data())
+        }))
+    }
+
+    /// Checks the parity file of a pack of `size` bytes, and writes it anew if it is damaged and the
+    /// store is writable. `None` if it is sound.
+    pub fn scrub_parity(
+        &self,
+        pack: PackId,
+        size: u64,
+        entry: ParityEntry,
+    ) -> io::Result<Option<Healed>> {
+        let mut state = self.state.lock();
+        let Some(parity) = self.parity_of(pack) else {
+            return Ok(None);
+        };
+        if parity.verify()?.is_some() || self.packs.size(pack)?.is_none() {
+            return Ok(None);
+        }
+        self.note(Incidents {
+            read_errors: 1,
+            healed_chunks: 0,
+        });
+        if !self.is_writable {
+            return Ok(Some(Healed::Nothing));
+        }
+        tracing::warn!("the parity of {pack} was damaged, and is written anew; check the disk");
+        let healed = self.heal_locked(&mut state, pack)?;
+        let layout = Layout {
+            pack_size: size,
+            percent: entry.percent,
+        };
+        let written = parity.write(&*healed.map_or_else(|| self.packs.file(pack), Ok)?, layout);
+        Ok(Some(written.map_or(Healed::Nothing, |()| Healed::OnDisk)))
+    }
+
+    /// For a rebuild, which has no catalog to miss a pack in: makes whole those that are shorter than
+    /// their parity says, and removes the parity of those that are gone for good.
+    pub fn restore_lost_ends(&self) -> io::Result<()> {
+        let Some(directory) = &self.directory else {
+            return Ok(());
+        };
+        for pack in directory.list_parity()? {
+            let expected = self
+                .parity_of(pack)
+                .map(|parity| parity.pack_size())
+                .transpose()?
+                .flatten();
+            if self.packs.size(pack)? < expected {
+                self.heal(pack)?;
+            }
+            if self.packs.size(pack)?.is_none() {
+                directory.remove_parity(pack)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes a pack and its parity.
+    pub fn remove(&self, pack: PackId) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.unmended.remove(&pack);
+        if let Some(directory) = &self.directory {
+            directory.remove_parity(pack)?;
+        }
+        self.packs.remove(pack)
+    }
+
+    /// The packs that parity makes readable, and that are still damaged on the disk.
+    pub fn unmended(&self) -> Vec<PackId> {
+        self.state.lock().unmended.iter().copied().collect()
+    }
+
+    pub fn note(&self, more: Incidents) {
+        let mut incidents = self.incidents.lock();
+        incidents.read_errors += more.read_errors;
+        incidents.healed_chunks += more.healed_chunks;
+    }
+
+    pub fn take_incidents(&self) -> Incidents {
+        std::mem::take(&mut self.incidents.lock())
+    }
+}
+
+fn is_damage(read: &io::Result<Option<Record>>) -> bool {
+    match read {
+        Ok(record) => record.is_none(),
+        Err(error) => {
+            is_bad_sector(error)
+                || matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+                )
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The index of a parity file: its layout, and a checksum for each block of the pack and the parity.
+//!
+//! Each block of the index stands alone, so any mix of the two copies will do.
+
+use std::collections::BTreeMap;
+
+use super::layout::{BLOCK, Layout, SUMS_PER_BLOCK};
+
+const MAGIC: &[u8; 8] = b"ddparity";
+const HEADER: usize = 28;
+/// No pack comes near this.
+const LARGEST_PACK: u64 = 1 << 30;
+
+/// Says whose parity it is: a checksum of the store's salt and the pack's number.
+#[derive(Clone, Copy)]
+pub struct Owner(pub u32);
+
+/// What is known of the blocks of a pack and its parity.
+pub struct Index {
+    pub layout: Layout,
+    /// By the number of the index's block. Those that are damaged in both copies are missing.
+    sums: BTreeMap<usize, Vec<u32>>,
+}
+
+impl Owner {
+    fn checksum(self, bytes: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.0);
+        hasher.update(bytes);
+        hasher.finalize().to_le_bytes()
+    }
+}
+
+impl Index {
+    pub fn of<'a>(layout: Layout, blocks: impl Iterator<Item = &'a [u8]>) -> Index {
+        let sums: Vec<u32> = blocks.map(crc32fast::hash).collect();
+        let sums = sums.chunks(SUMS_PER_BLOCK).map(Vec::from).enumerate();
+        Index {
+            layout,
+            sums: sums.collect(),
+        }
+    }
+
+    /// Gathers it from a parity file. `None` if no block of it is left.
+    pub fn find(file: &[u8], owner: Owner) -> Option<Index> {
+        let mut found = file
+            .chunks(BLOCK)
+            .filter_map(|block| parse(block, owner))
+            .peekable();
+        let layout = found.peek()?.0;
+        let of_this_layout = found.filter(|(other, ..)| *other == layout);
+        let sums = of_this_layout
+            .map(|(_, number, sums)| (number, sums))
+            .collect();
+        Some(Index { layout, sums })
+    }
+
+    /// Whether these are the bytes of that block. `None` if its checksum is lost.
+    pub fn confirms(&self, block: usize, bytes: &[u8]) -> Option<bool> {
+        let sums = self.sums.get(&(block / SUMS_PER_BLOCK))?;
+        Some(sums[block % SUMS_PER_BLOCK] == crc32fast::hash(bytes))
+    }
+
+    /// One copy.
+    pub fn to_bytes(&self, owner: Owner) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for (&number, sums) in &self.sums {
+            let mut block = MAGIC.to_vec();
+            block.extend(self.layout.pack_size.to_le_bytes());
+            block.extend(u32::from(self.layout.percent).to_le_bytes());
+            block.extend((number as u64).to_le_bytes());
+            block.extend(sums.iter().flat_map(|sum| sum.to_le_bytes()));
+            block.resize(BLOCK - 4, 0);
+            block.extend(owner.checksum(&block));
+            bytes.extend(block);
+        }
+        bytes
+    }
+}
+
+fn parse(block: &[u8], owner: Owner) -> Option<(Layout, usize, Vec<u32>)> {
+    let (body, checksum) = block.split_last_chunk()?;
+    if block.len() != BLOCK || !body.starts_with(MAGIC) || owner.checksum(body) != *checksum {
+        return None;
+    }
+    let layout = Layout {
+        pack_size: u64::from_le_bytes(*body[8..].first_chunk()?),
+        percent: u32::from_le_bytes(*body[16..].first_chunk()?)
+            .try_into()
+            .ok()?,
+    };
+    let number = u64::from_le_bytes(*body[20..].first_chunk()?) as usize;
+    let sums = body[HEADER..]
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&sum| u32::from_le_bytes(sum));
+    let is_possible =
+        (1..=LARGEST_PACK).contains(&layout.pack_size) && (1..=100).contains(&layout.percent);
+    is_possible.then(|| (layout, number, sums.collect()))
+}

@@ -1,0 +1,94 @@
+//! What a store remembers of the damage that it has met, and of its scrubs.
+
+use serde::{Deserialize, Serialize};
+
+use super::descriptor::{damaged_chunks, descriptors};
+use super::open::Store;
+use crate::base::{Result, now};
+use crate::meta::{ALL, Key, Rows, RowsExt, State};
+use crate::pack::Incidents;
+
+/// The counters rise for the life of the store. Times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    pub read_errors: u64,
+    pub healed_chunks: u64,
+    /// How many of the read errors the operator has acknowledged.
+    pub acknowledged: u64,
+    /// When this row was made.
+    pub since: u64,
+    pub last_scrub: Option<u64>,
+    /// Set by a scrub that could not read the database, until that is rebuilt.
+    pub has_bad_metadata: bool,
+}
+
+impl Health {
+    pub(super) fn after(old: Option<Health>, incidents: Incidents) -> Health {
+        let mut health = old.unwrap_or(Health {
+            since: now(),
+            ..Health::default()
+        });
+        health.read_errors += incidents.read_errors;
+        health.healed_chunks += incidents.healed_chunks;
+        health
+    }
+}
+
+pub fn health() -> Key<Health> {
+    Key::state(State::Health)
+}
+
+/// Adds what has happened lately, applies `change`, and returns the result. A store that takes no
+/// changes keeps count in memory.
+pub fn update(store: &Store, change: impl Fn(&mut Health)) -> Result<Health> {
+    let incidents = store.healer.take_incidents();
+    let updated = |old: Option<Health>| {
+        let mut new = Health::after(old, incidents);
+        change(&mut new);
+        new
+    };
+    let old = store.meta.read().get(&health())?;
+    if old == Some(updated(old)) || store.journal.check_writable().is_err() {
+        store.healer.note(incidents);
+        return Ok(updated(old));
+    }
+    store.meta.write(|txn| {
+        let new = updated(txn.get(&health())?);
+        txn.put(&health(), &new);
+        Ok(new)
+    })
+}
+
+/// Has the next commit hold the counters as they are.
+pub fn save(store: &Store) -> Result<Health> {
+    update(store, |_| ())
+}
+
+pub fn acknowledge(store: &Store) -> Result<Health> {
+    update(store, |health| health.acknowledged = health.read_errors)
+}
+
+pub(super) fn note_scrub(store: &Store) -> Result<()> {
+    update(store, |health| health.last_scrub = Some(now())).map(drop)
+}
+
+pub fn note_bad_metadata(store: &Store) -> Result<()> {
+    store.healer.note(Incidents {
+        read_errors: 1,
+        healed_chunks: 0,
+    });
+    update(store, |health| health.has_bad_metadata = true).map(drop)
+}
+
+/// How many chunks that are still needed a read has found damaged.
+pub fn count_damaged(rows: &dyn Rows) -> Result<u64> {
+    let mut count = 0;
+    rows.scan(&damaged_chunks(), ALL, |id, ()| {
+        count += u64::from(
+            rows.get(&descriptors().at(id))?
+                .is_some_and(|chunk| chunk.count > 0),
+        );
+        Ok(true)
+    })?;
+    Ok(count)
+}

@@ -1,0 +1,153 @@
+//! Reads what is left of a database that has bad pages, so that a rebuild need not read every pack.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+
+use super::backlog;
+use super::chunks::ChunkReader;
+use super::descriptor::{descriptors, next_id};
+use super::image::{TreeImage, metadata_backup};
+use crate::base::{ChunkId, Error, Result};
+use crate::meta::{Key, RawKey, Rows, RowsExt, State, Table, Visit};
+use crate::pack::{PackId, catalog};
+
+/// Keys are told apart by this many bytes after their table's.
+const WIDTH: usize = 32;
+
+/// The keys whose rows are lost.
+#[derive(Clone, Default)]
+pub struct Gaps(Vec<Range<RawKey>>);
+
+/// What the readable rows say of the chunks and packs.
+pub struct Remains {
+    gaps: Gaps,
+    /// No chunk from this one on was committed.
+    pub next_id: ChunkId,
+    /// The packs whose chunks all still have their descriptors.
+    pub complete_packs: HashSet<PackId>,
+}
+
+impl Remains {
+    /// `None` if no page is bad, since the rows are then wrong in some other way.
+    pub fn of(rows: &dyn Rows, gaps: &Gaps) -> Option<Remains> {
+        let next_id = rows.get(&next_id()).ok()??;
+        let is_mid_repair = !matches!(rows.get(&Key::<()>::state(State::Repair)), Ok(None));
+        (!gaps.0.is_empty() && !is_mid_repair).then(|| Remains {
+            gaps: gaps.clone(),
+            next_id,
+            complete_packs: HashSet::new(),
+        })
+    }
+
+    /// Whether the chunk may exist though no descriptor of it is left.
+    pub fn lacks(&self, id: ChunkId) -> bool {
+        let key = descriptors().at(id.0);
+        id >= self.next_id || self.gaps.0.iter().any(|gap| gap.contains(key.raw()))
+    }
+
+    /// `live` is what the remaining descriptors point at.
+    pub fn find_complete_packs(
+        &mut self,
+        rows: &dyn Rows,
+        live: &HashMap<PackId, u64>,
+        all: &[PackId],
+    ) {
+        let is_complete = |pack: PackId| -> Result<bool> {
+            let is_closed = rows
+                .get(&catalog::entries().at(pack.0))?
+                .is_some_and(|entry| !entry.is_open);
+            Ok(is_closed
+                && !catalog::is_quarantined(rows, pack)?
+                && catalog::live_in(rows, pack)? == live.get(&pack).copied().unwrap_or(0))
+        };
+        let complete = all
+            .iter()
+            .filter(|&&pack| is_complete(pack).unwrap_or(false));
+        self.complete_packs = complete.copied().collect();
+    }
+}
+
+/// The tree's rows in the gaps, from the metadata backup. `None` if any may have changed since that
+/// was made, or cannot be read there either.
+pub fn tree_rows_in(
+    gaps: &Gaps,
+    rows: &dyn Rows,
+    reader: &ChunkReader,
+) -> Option<Vec<(RawKey, Vec<u8>)>> {
+    let mut found = Vec::new();
+    for gap in gaps
+        .0
+        .iter()
+        .filter(|gap| gap.start[0] == Table::Tree as u8)
+    {
+        let end = if gap.end[0] == gap.start[0] {
+            &gap.end[1..]
+        } else {
+            &[u8::MAX; WIDTH]
+        };
+        if backlog::load(rows).ok()?.touches(&gap.start[1..]..end) {
+            return None;
+        }
+        let image = TreeImage::open(reader, rows.get(&metadata_backup()).ok()??).ok()?;
+        let mut keep = |key: &[u8], value: &[u8]| {
+            found.push((key.into(), value.to_vec()));
+            Ok(true)
+        };
+        image.scan_raw(&gap.start..&gap.end, &mut keep).ok()?;
+    }
+    Some(found)
+}
+
+/// Visits every row of the table that can be read, and adds the others to `gaps`. The errors of
+/// `visit` are passed on.
+pub fn scan_around(
+    rows: &dyn Rows,
+    table: Table,
+    gaps: &mut Gaps,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    let table = Key::<()>::new(table);
+    let end = table.end();
+    let mut from = table.raw().clone();
+    while from < end {
+        let mut failure = None;
+        let start = from.clone();
+        let scanned = rows.scan_raw(&start..&end, &mut |key, value| {
+            from = [key, &[0]].concat().into();
+            failure = visit(key, value).err();
+            Ok(failure.is_none())
+        });
+        match (failure, scanned) {
+            (Some(error), _) => return Err(error),
+            (None, Ok(_)) => break,
+            (None, Err(Error::Metadata(_) | Error::Io(_))) => {
+                let next = next_readable(rows, &from, &end);
+                gaps.0.push(from..next.clone());
+                from = next;
+            }
+            (None, Err(error)) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// The lowest key after `bad` that a scan can start from, found a byte at a time by bisection.
+fn next_readable(rows: &dyn Rows, bad: &RawKey, end: &RawKey) -> RawKey {
+    let is_bad =
+        |key: &[u8]| key <= &bad[..] || rows.scan_raw(key..end, &mut |_, _| Ok(false)).is_err();
+    let mut last_bad = RawKey::from_slice(&bad[..1]);
+    let mut first_good = end.clone();
+    for _ in 0..WIDTH {
+        let with = |byte: u8| RawKey::from([&last_bad[..], &[byte]].concat());
+        let bytes: Vec<u8> = (0..=u8::MAX).collect();
+        let good = bytes.partition_point(|&byte| is_bad(&with(byte)));
+        if let Some(&byte) = bytes.get(good) {
+            first_good = with(byte);
+        }
+        match good.checked_sub(1) {
+            Some(byte) => last_bad.push(byte as u8),
+            None => break,
+        }
+    }
+    first_good
+}

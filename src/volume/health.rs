@@ -1,0 +1,164 @@
+//! Whether a store needs its operator, and for what.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{now, text};
+use crate::fs::{Result, snapshot};
+use crate::s3::{self, Bucket};
+use crate::store::{self, Store, health};
+
+/// A disk with less than this share of it free is nearly full.
+const NEARLY_FULL: f64 = 0.05;
+/// A bucket that lacks changes this old, in seconds, is not keeping up.
+const LONG_LAG: f64 = 300.0;
+
+/// How well a store is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Ok,
+    Attention,
+    Damaged,
+}
+
+/// The figures that `health` and `stats` share. Times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Vitals {
+    pub damaged_chunks: u64,
+    pub healed_chunks: u64,
+    pub read_errors: u64,
+    pub last_scrub: Option<u64>,
+    pub last_snapshot: Option<i64>,
+}
+
+/// The keys are those of `dedupfs health --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HealthReport {
+    pub status: Status,
+    #[serde(flatten)]
+    pub vitals: Vitals,
+    /// Each says what is wrong, and what to do.
+    pub problems: Vec<String>,
+}
+
+impl Vitals {
+    pub(super) fn of(store: &Store, health: &health::Health) -> Result<Vitals> {
+        let rows = store.meta.read();
+        let snapshots = snapshot::all(&rows)?;
+        Ok(Vitals {
+            damaged_chunks: health::count_damaged(&rows)?,
+            healed_chunks: health.healed_chunks,
+            read_errors: health.read_errors,
+            last_scrub: health.last_scrub,
+            last_snapshot: snapshots.iter().map(|(_, it)| it.time.seconds).max(),
+        })
+    }
+}
+
+impl HealthReport {
+    /// It reads a few rows, and no pack.
+    pub(super) fn of(store: &Store, bucket: Option<&Bucket>) -> Result<HealthReport> {
+        let health = health::save(store)?;
+        let vitals = Vitals::of(store, &health)?;
+        let problems = [
+            lost_data(vitals.damaged_chunks),
+            failed_saves(store),
+            bad_metadata(&health),
+            new_errors(&health),
+            overdue_scrub(store, &health),
+            nearly_full(store)?,
+            bucket
+                .map(Bucket::report)
+                .transpose()?
+                .as_ref()
+                .and_then(lagging_bucket),
+        ];
+        let problems: Vec<String> = problems.into_iter().flatten().collect();
+        let status = match (vitals.damaged_chunks, problems.len()) {
+            (1.., _) => Status::Damaged,
+            (0, 1..) => Status::Attention,
+            (0, 0) => Status::Ok,
+        };
+        Ok(HealthReport {
+            status,
+            vitals,
+            problems,
+        })
+    }
+}
+
+fn lost_data(chunks: u64) -> Option<String> {
+    (chunks > 0).then(|| {
+        format!(
+            "chunks that are damaged beyond repair: {chunks}. `dedupfs fsck` names their files; heal those with `dedupfs pull --heal` from a replica, write them again, or delete them"
+        )
+    })
+}
+
+fn failed_saves(store: &Store) -> Option<String> {
+    match store.journal.check_writable() {
+        Ok(()) | Err(store::Error::ReadOnly) => None,
+        Err(error) => Some(error.to_string()),
+    }
+}
+
+fn bad_metadata(health: &health::Health) -> Option<String> {
+    let what = "a scrub has found bad pages in its database; unmount it and run `dedupfs fsck --repair` on it";
+    health.has_bad_metadata.then(|| what.into())
+}
+
+fn new_errors(health: &health::Health) -> Option<String> {
+    let new = health.read_errors.saturating_sub(health.acknowledged);
+    (new > 0).then(|| {
+        format!(
+            "reads that met damage on its disk: {new}. Check the disk, run `dedupfs fsck --data`, and then `dedupfs health --acknowledge`"
+        )
+    })
+}
+
+fn overdue_scrub(store: &Store, health: &health::Health) -> Option<String> {
+    let period = store.config.get().scrub_period()?.as_secs();
+    let age = now().saturating_sub(health.last_scrub.unwrap_or(health.since));
+    (age > period.saturating_add(period.div_ceil(4))).then(|| {
+        format!(
+            "its scrub is overdue (scrub-every is {}); keep it mounted, or run `dedupfs fsck --data --repair` on it",
+            text::duration(period)
+        )
+    })
+}
+
+fn nearly_full(store: &Store) -> Result<Option<String>> {
+    let disk = store.space.capacity()?;
+    let config = store.config.get();
+    // A bucket's directory is a cache, which gives way by itself.
+    let is_low = !config.has_bucket && (disk.free as f64) < NEARLY_FULL * disk.total as f64;
+    let remedy = if config.upkeep.max_size == Some(disk.total) {
+        "raise max-size"
+    } else {
+        "give its disk more space"
+    };
+    Ok((is_low || store.space.is_tight()?).then(|| {
+        format!(
+            "it is nearly full, with {} free; delete files or snapshots, or {remedy}",
+            text::size(disk.free)
+        )
+    }))
+}
+
+fn lagging_bucket(bucket: &s3::Report) -> Option<String> {
+    let remote = &bucket.remote;
+    if let Some(error) = &bucket.renewal_error {
+        Some(format!(
+            "{remote} refuses its writer ({error}); check the credentials and the bucket's policy"
+        ))
+    } else if !bucket.reachable {
+        Some(format!(
+            "{remote} cannot be reached; check the network and the server"
+        ))
+    } else {
+        (bucket.lag_seconds > LONG_LAG).then(|| {
+            format!("{remote} and this directory have differed for {:.0} s; check the network and the log", bucket.lag_seconds)
+        })
+    }
+}

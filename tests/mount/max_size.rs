@@ -1,0 +1,46 @@
+//! A store that is held under a size.
+
+use std::fs;
+
+use crate::support::*;
+
+const LIMIT: u64 = 48 << 20;
+
+#[test]
+fn the_store_stays_under_it_and_deleting_still_works() {
+    let site = Site::mounted(&["--max-size", "48M"]);
+    let size_in_df = || {
+        let found = nix::sys::statvfs::statvfs(&site.mountpoint).unwrap();
+        found.blocks() * found.fragment_size()
+    };
+    assert_eq!(size_in_df(), LIMIT);
+    let write = |number: u64| fs::write(site.path(number.to_string()), noise(number, 1 << 20));
+    let full_at = (0..48).find(|&number| {
+        let written = write(number);
+        assert!(site.disk_usage() <= LIMIT);
+        written.is_err_and(|error| error.raw_os_error() == Some(libc::ENOSPC))
+    });
+    assert!(full_at.is_some_and(|number| number > 30), "{full_at:?}");
+    let (code, health) = site.json(&["health", "mnt"]);
+    assert!(
+        code == 3 && health["problems"].to_string().contains("raise max-size"),
+        "{health}"
+    );
+    assert!(
+        site.refused(&["config", "mnt", "max-size=32M"], 1)
+            .contains("delete files first")
+    );
+
+    site.remount(&[]);
+    for number in (0..30).step_by(2) {
+        fs::remove_file(site.path(number.to_string())).unwrap();
+    }
+    (100..110).for_each(|number| write(number).unwrap());
+    assert!(site.disk_usage() <= LIMIT);
+    assert_holds(&site.path("1"), &noise(1, 1 << 20));
+
+    site.ok(&["config", "mnt", "max-size=1G"]);
+    assert_eq!(size_in_df(), 1 << 30);
+    (110..130).for_each(|number| write(number).unwrap());
+    site.assert_clean();
+}
