@@ -33,7 +33,7 @@ pub(super) fn require(is_fine: bool, otherwise: Errno) -> Result<()> {
 /// Why a command on snapshots is refused. Each message is the second half of a sentence that starts with the store's path.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("it has a snapshot named {} already; choose another name", printable_bytes(.0))]
+    #[error("it has a snapshot named {} already; choose another name, or add --unique to have it numbered", printable_bytes(.0))]
     Exists(Vec<u8>),
     #[error("it has no snapshot named {}; `dedupfs snapshot list` shows them", printable_bytes(.0))]
     Missing(Vec<u8>),
@@ -47,6 +47,22 @@ pub enum Refusal {
         MOST_SNAPSHOTS
     )]
     TooMany,
+    #[error(
+        "its snapshot {} is held, so none was deleted; end the hold with `dedupfs snapshot release`",
+        printable_bytes(.0)
+    )]
+    Held(Vec<u8>),
+    #[error(
+        "its snapshot {} has no path {}, so nothing was restored; give the path from the mount's root",
+        printable_bytes(.snapshot),
+        printable_bytes(.path)
+    )]
+    MissingPath { snapshot: Vec<u8>, path: Vec<u8> },
+    #[error(
+        "{} is no longer a directory, so nothing was restored; move it away, or restore that path",
+        printable_bytes(.0)
+    )]
+    NotADirectory(Vec<u8>),
 }
 
 /// How many snapshots a store can take in its life.

@@ -36,6 +36,12 @@ pub struct Gate {
     buffering: RwLock<()>,
     /// The last restore replaced every inode below this one, but the root.
     replaced_below: AtomicCell<Ino>,
+    /// Counts the restores of single paths.
+    path_restores: AtomicU64,
+    /// The inodes that those have replaced, and that are not purged yet.
+    pub(super) replaced: RwLock<HashSet<Ino>>,
+    /// The directories in which the last of them changed an entry.
+    restored_in: Mutex<HashSet<Ino>>,
     /// Inodes with no name that the kernel may still ask about.
     pub(super) lingering: Mutex<HashSet<Ino>>,
     user_changes: AtomicU64,
@@ -59,6 +65,9 @@ impl Gate {
             restoring: RwLock::default(),
             buffering: RwLock::default(),
             replaced_below: AtomicCell::default(),
+            path_restores: AtomicU64::new(0),
+            replaced: RwLock::default(),
+            restored_in: Mutex::default(),
             lingering: Mutex::default(),
             user_changes: AtomicU64::new(0),
             reclaimer: OnceLock::new(),
@@ -87,6 +96,7 @@ impl Gate {
     /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
     pub(super) fn admit_on(&self, inodes: &[Ino], need: Need) -> Result<Admitted<'_>> {
         let before = self.replaced_below.load();
+        let path_restores = self.path_restores.load(Relaxed);
         let admitted = match self.admit(need) {
             Err(Error::Store(store::Error::NoSpace)) if self.await_space(0).is_ok() => {
                 self.admit(need)?
@@ -95,6 +105,13 @@ impl Gate {
         };
         let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
         require(!has_new_names, Errno::ESTALE)?;
+        if self.path_restores.load(Relaxed) != path_restores {
+            let restored_in = self.restored_in.lock();
+            require(
+                !inodes.iter().any(|ino| restored_in.contains(ino)),
+                Errno::ESTALE,
+            )?;
+        }
         inodes
             .iter()
             .try_for_each(|&ino| self.require_current(ino))?;
@@ -144,6 +161,7 @@ impl Gate {
     /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
     pub(super) fn require_current(&self, ino: Ino) -> Result<()> {
         let is_current = ino >= self.replaced_below.load() || ino == Ino::ROOT;
+        let is_current = is_current && !self.replaced.read().contains(&ino);
         require(is_current || self.is_lingering(ino), Errno::ESTALE)
     }
 
@@ -194,5 +212,11 @@ impl Gate {
 
     pub(super) fn note_restore(&self, first_new: Ino) {
         self.replaced_below.store(first_new);
+    }
+
+    pub(super) fn note_path_restore(&self, replaced: HashSet<Ino>, directories: HashSet<Ino>) {
+        self.replaced.write().extend(replaced);
+        *self.restored_in.lock() = directories;
+        self.path_restores.fetch_add(1, Relaxed);
     }
 }

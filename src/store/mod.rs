@@ -3,7 +3,7 @@
 //! Locks are taken in this order: the collector, the right to checkpoint, the right to commit, the
 //! right to rewrite a chunk, a transaction.
 
-mod backlog;
+pub mod backlog;
 mod change;
 pub mod chunks;
 mod collector;

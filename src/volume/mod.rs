@@ -143,7 +143,7 @@ impl Volume {
 
     /// Stores what is buffered and releases what was deleted, so that figures include both. On a
     /// full or failed disk they are given as they are.
-    fn catch_up(&self) {
+    pub fn catch_up(&self) {
         if self.store.collector.try_lock().is_some() && !self.gate.would_wait() {
             let deadline = Deadline::after(Duration::from_secs(1));
             let _ = self.scheduler.run_if_free(Kind::RELEASING, &deadline);
