@@ -5,7 +5,7 @@ use crate::base::ChunkId;
 use crate::fs::directory::{Entry, Name};
 use crate::fs::extents::{self, Extent, Segment, segment_numbers, segment_range};
 use crate::fs::inode::{self, Part, TreeStats};
-use crate::fs::snapshot::Snapshot;
+use crate::fs::snapshot::{Snapshot, holds};
 use crate::fs::{Ino, Inode};
 use crate::ingest::Source;
 use crate::meta::{ALL, Key, RowsExt, Table, Txn, decode};
@@ -97,6 +97,7 @@ fn check_orphans(checker: &mut Checker) -> Result<()> {
 fn is_sound_common_row(row: &TreeRow) -> bool {
     match row.part {
         Part::Snapshots if row.rest.is_empty() => decode::<u64>(row.value).is_ok(),
+        Part::Snapshots if holds::is_hold(row.rest, row.value) => true,
         _ if row.number().is_none() => false,
         Part::Snapshots => decode::<Snapshot>(row.value).is_ok(),
         Part::Extents => match decode(row.value) {

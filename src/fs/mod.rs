@@ -30,7 +30,7 @@ pub use inode::{Ino, Inode, Time};
 pub use kernel_cache::{KernelCache, KernelLink};
 pub use namespace::{MAX_TARGET, Namespace, Orphans, PurgeCursor, Rename, SetAttr, SetXattr, Tree};
 use snapshot::Snapshots;
-pub use usage::{Usage, usage};
+pub use usage::{Usage, usage, usage_of_snapshots};
 pub use xattr::ACCESS_ACL;
 
 use crate::disk::Disk;

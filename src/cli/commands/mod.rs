@@ -14,6 +14,8 @@ pub mod optimize;
 pub mod prune;
 pub mod serve;
 pub mod snapshot;
+pub mod snapshot_diff;
+pub mod snapshot_list;
 pub mod splits;
 pub mod stats;
 pub mod transfer;
