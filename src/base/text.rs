@@ -31,6 +31,32 @@ pub fn printable_bytes(name: &[u8]) -> String {
     printable(OsStr::from_bytes(name))
 }
 
+/// The name that [`printable`] shows as `text`. `None` if a backslash in it starts no escape.
+pub fn parse_printable(text: &[u8]) -> Option<Vec<u8>> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16).map(|digit| digit as u8);
+    let mut name = Vec::with_capacity(text.len());
+    let mut rest = text;
+    loop {
+        let (byte, after) = match rest {
+            [] => return Some(name),
+            [b'\\', b'\\', after @ ..] => (b'\\', after),
+            [b'\\', b'x', high, low, after @ ..] => (digit(high)? << 4 | digit(low)?, after),
+            [b'\\', ..] => return None,
+            [byte, after @ ..] => (*byte, after),
+        };
+        name.push(byte);
+        rest = after;
+    }
+}
+
+/// The name that was meant: the typed bytes if they name something, and otherwise the existing
+/// name that is printed so. If neither exists, it is the typed bytes.
+pub fn resolve_typed(typed: &[u8], exists: impl Fn(&[u8]) -> bool) -> Vec<u8> {
+    parse_printable(typed)
+        .filter(|name| name != typed && !exists(typed) && exists(name))
+        .unwrap_or_else(|| typed.to_vec())
+}
+
 /// Seconds since 1970, as `2001-09-09T01:46:40Z`.
 pub fn utc(seconds: u64) -> String {
     let time = i64::try_from(seconds)
@@ -204,6 +230,16 @@ mod tests {
             "0x10",
         ] {
             assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn printed_names_read_back() {
+        let name: Vec<u8> = (0..=255).chain(*b"\\x41 caf\xc3\xa9").collect();
+        let printed = printable_bytes(&name);
+        assert_eq!(parse_printable(printed.as_bytes()), Some(name));
+        for text in [r"a\b", r"a\", r"\x4", r"\x+4", r"\xzz"] {
+            assert_eq!(parse_printable(text.as_bytes()), None, "{text}");
         }
     }
 

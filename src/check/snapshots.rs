@@ -11,7 +11,7 @@ use super::references::{PageIs, References, named_by};
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
 use crate::fs::snapshot::references::Referencer;
-use crate::fs::snapshot::{self, last_number};
+use crate::fs::snapshot::{self, holds, last_number, snapshots};
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::store::Result;
 use crate::store::descriptor::descriptors;
@@ -29,6 +29,7 @@ pub struct LostPages {
 
 pub fn check(checker: &mut Checker, references: &mut References) -> Result<LostPages> {
     check_numbers(checker)?;
+    check_holds(checker)?;
     let mut lost = std::mem::take(&mut references.unread);
     let uncounted = uncounted_pages(references)?;
     let mut countable = BTreeSet::new();
@@ -78,6 +79,17 @@ fn check_numbers(checker: &mut Checker) -> Result<()> {
     if checker.rows.get(&last_number())? < highest {
         let what = "the next snapshot number is too low";
         checker.wrong_row(what.into(), &last_number(), highest.as_ref())?;
+    }
+    Ok(())
+}
+
+/// A hold that has outlived its snapshot would pass to the next one with that number.
+fn check_holds(checker: &mut Checker) -> Result<()> {
+    for number in holds::all(&checker.rows)? {
+        if checker.rows.get(&snapshots().at(number))?.is_none() {
+            let what = format!("snapshot number {number} is held and does not exist");
+            checker.wrong_row(what, &holds::key(number), None)?;
+        }
     }
     Ok(())
 }

@@ -61,7 +61,7 @@ impl End<'_> {
 /// What an end says of its failure is an error like any other.
 pub fn unless_failed(message: Result<Message>) -> Result<Message> {
     match message? {
-        Message::Failed(why) => Err(Error::Refused(why.replace(char::is_control, " "))),
+        Message::Failed(why) => Err(Error::refused_by_peer(&why)),
         message => Ok(message),
     }
 }

@@ -1,10 +1,12 @@
 //! The rules of `prune`: which snapshots they keep, and why.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
 use super::snapshots::local_time;
+use crate::base::text;
 use crate::fs::Time;
 use crate::fs::snapshot::Snapshot;
 
@@ -19,6 +21,9 @@ pub struct Rules {
     /// Keep the newest N
     #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
     keep_last: u32,
+    /// Keep all that are at most this much older than the newest, such as 12h or 14d
+    #[arg(long, value_name = "DURATION", value_parser = parse_within)]
+    keep_within: Option<Duration>,
     /// Keep one for each of N hours
     #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
     keep_hourly: u32,
@@ -34,6 +39,18 @@ pub struct Rules {
     /// Keep one for each of N years
     #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
     keep_yearly: u32,
+}
+
+/// To borg and restic `6m` is six months. Read as minutes, it would delete nearly everything.
+fn parse_within(typed: &str) -> Result<Duration, String> {
+    let duration = text::parse_duration(typed)?;
+    match typed.split_once('m') {
+        Some((before, after)) if !before.contains(['h', 'H']) && !after.contains(['s', 'S']) => Err(
+            "here m could be months or minutes; write 180d for six months, or 0h6m for six minutes"
+                .into(),
+        ),
+        _ => Ok(duration),
+    }
 }
 
 /// When and where the rules are applied.
@@ -92,7 +109,13 @@ impl Rules {
     }
 
     pub fn keep_nothing(&self) -> bool {
-        self.all().iter().all(|&(_, count, _)| count == 0)
+        self.within().is_none() && self.all().iter().all(|&(_, count, _)| count == 0)
+    }
+
+    /// In seconds.
+    fn within(&self) -> Option<i64> {
+        let within = self.keep_within.filter(|within| !within.is_zero());
+        within.map(|within| within.as_secs() as i64)
     }
 
     /// For each numbered snapshot, of which the oldest is first: why it is kept, if it is.
@@ -105,12 +128,25 @@ impl Rules {
         for (rule, count, format) in self.all() {
             let mut periods = HashMap::<Series, Vec<String>>::new();
             for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
-                let time = local_time(snapshot, &context.zone);
+                let time = local_time(snapshot.time, &context.zone);
                 let period = format.map_or(at.to_string(), |it| time.strftime(it).to_string());
                 let kept = periods.entry(context.series_of(snapshot)).or_default();
                 if kept.len() < count as usize && kept.last() != Some(&period) {
                     kept.push(period);
                     reasons[at].push(rule);
+                }
+            }
+        }
+        if let Some(within) = self.within() {
+            // It counts back from the newest, so that backups which have stopped do not age away.
+            let mut newest = HashMap::new();
+            for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
+                let seconds = snapshot.time.seconds;
+                let end = newest
+                    .entry(context.series_of(snapshot))
+                    .or_insert(seconds.min(context.now.seconds));
+                if seconds >= end.saturating_sub(within) {
+                    reasons[at].push("within");
                 }
             }
         }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::Name;
 use super::error::{Refusal, Result};
 use super::inode::{Ino, Part, Time, TreeStats};
-use crate::base::ChunkId;
+use crate::base::{ChunkId, text};
 use crate::meta::{ALL, Key, Rows, RowsExt};
 use crate::store;
 use crate::store::descriptor::Digest;
@@ -55,6 +55,25 @@ pub fn find(rows: &dyn Rows, name: &[u8]) -> store::Result<Option<(u64, Snapshot
 
 pub fn require(rows: &dyn Rows, name: &[u8]) -> Result<(u64, Snapshot)> {
     Ok(find(rows, name)?.ok_or_else(|| Refusal::Missing(name.to_vec()))?)
+}
+
+/// The name that was meant by `typed`, which may be a name as it is printed.
+pub fn resolve_name(all: &[(u64, Snapshot)], typed: &[u8]) -> Vec<u8> {
+    text::resolve_typed(typed, |name| all.iter().any(|(_, it)| it.name == name))
+}
+
+/// The next in the series `name`, `name.2`, `name.3` and so on. It comes after all that are in use,
+/// because a name that was pruned here may live on in a store that it was pushed to.
+pub fn unique_name(rows: &dyn Rows, name: &[u8]) -> store::Result<Vec<u8>> {
+    let number_of = |(_, snapshot): &(u64, Snapshot)| match snapshot.name.strip_prefix(name)? {
+        [] => Some(1),
+        [b'.', digits @ ..] => str::from_utf8(digits).ok()?.parse::<u32>().ok(),
+        _ => None,
+    };
+    Ok(match all(rows)?.iter().filter_map(number_of).max() {
+        Some(last) => [name, format!(".{}", u64::from(last) + 1).as_bytes()].concat(),
+        None => name.to_vec(),
+    })
 }
 
 pub fn check_name(name: &[u8]) -> Result<(), Refusal> {

@@ -28,22 +28,43 @@ pub struct Usage {
 
 /// A part of a snapshot cannot be deleted, and so would free nothing.
 pub fn usage(store: &Store, top: Ino, progress: &dyn Progress) -> Result<Usage> {
+    if top == Ino::SNAPSHOTS
+        || top
+            .snapshot()
+            .is_some_and(|number| top == Ino::root_of(number))
+    {
+        let is_chosen = |number| top.snapshot().is_none_or(|top| top == number);
+        return usage_of_snapshots(store, is_chosen, progress);
+    }
     progress.begin("counting files", 0);
     let rows = store.meta.committed();
     let mut deletion = Deletion::new(store, &rows, progress);
-    let mut logical_bytes = 0;
-    if top == Ino::SNAPSHOTS || (top.snapshot().is_some() && top.within_its_tree() == Ino::ROOT) {
-        let mut chosen = snapshot::all(&rows)?;
-        chosen.retain(|&(number, _)| top.snapshot().is_none_or(|top| top == number));
-        for (_, snapshot) in chosen {
-            logical_bytes += snapshot.tree_stats.logical_bytes;
+    let logical_bytes = if top.snapshot().is_some() {
+        let view = View::of(store, top)?;
+        walk(store, &*view, view.ino, progress, |_| Ok(()))?
+    } else {
+        walk(store, &rows, top, progress, |ino| deletion.delete_file(ino))?
+    };
+    Ok(Usage {
+        logical_bytes,
+        exclusive_bytes: deletion.freed_bytes()?,
+    })
+}
+
+/// Of the snapshots with the chosen numbers, together: what only they share would be freed too.
+pub fn usage_of_snapshots(
+    store: &Store,
+    is_chosen: impl Fn(u64) -> bool,
+    progress: &dyn Progress,
+) -> Result<Usage> {
+    let rows = store.meta.committed();
+    let mut deletion = Deletion::new(store, &rows, progress);
+    let mut logical_bytes = 0u64;
+    for (number, snapshot) in snapshot::all(&rows)? {
+        if is_chosen(number) {
+            logical_bytes = logical_bytes.saturating_add(snapshot.tree_stats.logical_bytes);
             deletion.dropped.push((snapshot.root, By::Snapshot))?;
         }
-    } else if top.snapshot().is_some() {
-        let view = View::of(store, top)?;
-        logical_bytes = walk(store, &*view, view.ino, progress, |_| Ok(()))?;
-    } else {
-        logical_bytes = walk(store, &rows, top, progress, |ino| deletion.delete_file(ino))?;
     }
     Ok(Usage {
         logical_bytes,

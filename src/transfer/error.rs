@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::base::text;
+use crate::store::image::DiffError;
 use crate::{fs, store};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -36,7 +37,21 @@ impl From<store::Error> for Error {
     }
 }
 
+impl From<DiffError> for Error {
+    fn from(error: DiffError) -> Error {
+        match error {
+            DiffError::OutOfOrder(what) => Error::Malformed(what),
+            DiffError::Store(error) => error.into(),
+        }
+    }
+}
+
 impl Error {
+    /// The other end's own reason, made safe to print.
+    pub fn refused_by_peer(why: &str) -> Error {
+        Error::Refused(why.replace(char::is_control, " "))
+    }
+
     /// The store's own error, if that is the cause.
     pub(super) fn in_store(&self) -> Option<&store::Error> {
         match self {

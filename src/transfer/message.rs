@@ -8,6 +8,7 @@ use super::error::{Error, Result, expect};
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Time;
 use crate::fs::snapshot::leaf::Portable;
+use crate::fs::snapshot::listing::Listed;
 use crate::fs::snapshot::references::PageSummary;
 use crate::meta::encode;
 use crate::pack::codec::Codec;
@@ -64,6 +65,8 @@ pub enum Message {
     Done,
     /// From a source that is encrypted, before its catalogue. No plain store is then made for it.
     Encrypted,
+    /// From a source that was asked for its list: one for each snapshot, and then `Done`.
+    Listed(Listed),
 }
 
 /// The part that an end is asked to play.

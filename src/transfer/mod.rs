@@ -3,11 +3,11 @@
 //! Each store has one end of a stream, and the command relays between the two. The protocol is in
 //! `docs/protocol.md`.
 
-mod diff;
 mod error;
 mod full_disk;
 mod known;
 mod leaves;
+pub mod listing;
 pub mod message;
 mod receive;
 mod send;

@@ -5,7 +5,6 @@
 //! now exactly if both have changed by the same amount. With no base, every row differs. It takes
 //! one pass, and no memory for each inode.
 
-use super::diff::{Change, Diff};
 use super::error::{Error, Result, expect};
 use super::sums::{LinkBalance, Sums};
 use crate::base::ChunkId;
@@ -15,7 +14,7 @@ use crate::fs::inode::{Part, TreeStats};
 use crate::fs::snapshot::{self, Snapshot};
 use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, xattr};
 use crate::meta::{ALL, RowsExt, decode, take_number};
-use crate::store::image::TreeImage;
+use crate::store::image::{Change, Diff, TreeImage};
 use crate::store::{self, Store};
 
 const FORMATS: [u32; 7] = [

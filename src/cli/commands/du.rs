@@ -1,5 +1,8 @@
 //! `dedupfs du`.
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -7,16 +10,21 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::base::text::{printable, size};
+use crate::base::text::{printable, resolve_typed, size};
 use crate::cli::error::unusable;
-use crate::cli::output::{self, Bar};
 use crate::cli::target::Target;
+use crate::cli::{output, snapshots};
 use crate::control::Request;
 use crate::fs::{Ino, Usage};
 
 /// Show each path's size, and what deleting it would free
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dedupfs du /mnt/backups/*")]
+#[command(after_help = "\
+For several snapshots, a last line says what deleting all of them would free.
+
+Examples:
+  dedupfs du /mnt/backups/*
+  dedupfs du /mnt/.snapshots/nightly-*")]
 pub struct Du {
     /// Files or directories in a mount
     #[arg(required = true)]
@@ -33,11 +41,40 @@ struct Line {
     usage: Usage,
 }
 
+/// The paths that are whole snapshots.
+#[derive(Default)]
+struct Snapshots(Vec<(Target, u64)>);
+
+impl Snapshots {
+    fn note(&mut self, target: Target, ino: Ino) {
+        if let Some(number) = ino.snapshot().filter(|&number| ino == Ino::root_of(number)) {
+            self.0.push((target, number));
+        }
+    }
+
+    /// How many there are and their usage together, if they are several, and all of one store.
+    fn together(&self) -> Option<(usize, Usage)> {
+        let (target, _) = self.0.first()?;
+        let numbers: BTreeSet<u64> = self.0.iter().map(|&(_, number)| number).collect();
+        if numbers.len() < 2 || self.0.iter().any(|(other, _)| other.store != target.store) {
+            return None;
+        }
+        Some((numbers.len(), snapshots::usage_together(target, numbers)?))
+    }
+}
+
 impl Du {
     pub fn run(self) -> Result<ExitCode> {
         let mut lines = Vec::new();
-        for path in &self.paths {
-            match usage(path) {
+        let mut whole_snapshots = Snapshots::default();
+        for typed in &self.paths {
+            let path = resolve(typed);
+            let measured = locate(&path).and_then(|(target, ino)| {
+                let usage = snapshots::ask(&target, Request::Usage(ino))?;
+                whole_snapshots.note(target, ino);
+                Ok(usage)
+            });
+            match measured {
                 Ok(usage) => lines.push(Line {
                     path: printable(path),
                     usage,
@@ -45,11 +82,20 @@ impl Du {
                 Err(error) => output::complain(&error),
             }
         }
+        let together = whole_snapshots.together();
         if self.json {
-            output::print_json(&serde_json::json!({ "paths": lines }))?;
+            let mut json = serde_json::json!({ "paths": lines });
+            if let Some((_, usage)) = together {
+                json["together"] = serde_json::to_value(usage)?;
+            }
+            output::print_json(&json)?;
         } else if !lines.is_empty() {
+            let total = together.map(|(count, usage)| Line {
+                path: format!("these {count} snapshots together"),
+                usage,
+            });
             let row = |a: &str, b: &str, path: &str| format!("{a:>12}  {b:>12}  {path}\n");
-            let rows = lines.iter().map(|Line { path, usage }| {
+            let rows = lines.iter().chain(&total).map(|Line { path, usage }| {
                 row(
                     &size(usage.logical_bytes),
                     &size(usage.exclusive_bytes),
@@ -66,8 +112,18 @@ impl Du {
     }
 }
 
+/// A path may be typed as it is printed.
+fn resolve(typed: &Path) -> PathBuf {
+    let exists = |path: &[u8]| {
+        Path::new(OsStr::from_bytes(path))
+            .symlink_metadata()
+            .is_ok()
+    };
+    OsStr::from_bytes(&resolve_typed(typed.as_os_str().as_bytes(), exists)).into()
+}
+
 /// A symbolic link stands for itself, as it does for `rm`.
-fn usage(path: &Path) -> Result<Usage> {
+fn locate(path: &Path) -> Result<(Target, Ino)> {
     let found = path
         .symlink_metadata()
         .map_err(|error| unusable(path, &error))?;
@@ -83,5 +139,5 @@ fn usage(path: &Path) -> Result<Usage> {
     } else {
         Ino::ROOT
     };
-    Ok(target.ask(&Request::Usage(ino), &Bar::new())?.0)
+    Ok((target, ino))
 }

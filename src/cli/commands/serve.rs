@@ -21,7 +21,7 @@ use crate::cli::{passwords, snapshots};
 use crate::transfer::message::Message;
 use crate::transfer::wire::Link;
 
-/// Be the far end of push and pull, which start this through ssh
+/// Be the far end of push, pull and snapshot list, which start this through ssh
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example, in ~/.ssh/authorized_keys:

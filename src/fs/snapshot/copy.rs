@@ -17,7 +17,7 @@ use crate::store::{self, Counts, Referrer, Store};
 const SLICE: usize = 256;
 
 /// After each of its transactions the copy is a sound tree, only not a whole one.
-struct TreeCopy<'a> {
+pub struct TreeCopy<'a> {
     store: &'a Store,
     source: TreeImage<'a>,
     progress: &'a dyn Progress,
@@ -37,48 +37,58 @@ struct Open {
 /// caller keeps that from happening meanwhile.
 pub fn copy_tree(store: &Store, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
     progress.begin("restoring files", snapshot.tree_stats.inodes);
-    let source = TreeImage::open(&store.reader, snapshot.root)?;
-
-    let mut copy = TreeCopy {
-        store,
-        source,
-        progress,
-        linked: HashMap::new(),
-        shared: HashMap::new(),
-    };
-    let top = copy.copy_inode(Ino::ROOT, None)?;
-    let mut open = vec![Open {
-        old: Ino::ROOT,
-        new: top,
-        next: 0,
-    }];
-    while let Some(directory) = open.pop() {
-        let from = directory.next..ALL.end;
-        let entries = copy
-            .source
-            .first(&directory::entries(directory.old), from, SLICE)?;
-        let parent = directory.new;
-        match entries.get(SLICE - 1) {
-            Some((last, _)) => open.push(Open {
-                next: last + 1,
-                ..directory
-            }),
-            None if entries.is_empty() => continue,
-            None => {}
-        }
-        for (_, entry) in entries {
-            let new = copy.copy_inode(entry.ino, Some((parent, &entry)))?;
-            open.extend(entry.is_dir().then_some(Open {
-                old: entry.ino,
-                new,
-                next: 0,
-            }));
-        }
-    }
-    Ok(top)
+    TreeCopy::new(store, snapshot, progress)?.copy_subtree(Ino::ROOT, None)
 }
 
-impl TreeCopy<'_> {
+impl<'a> TreeCopy<'a> {
+    pub fn new(
+        store: &'a Store,
+        snapshot: &Snapshot,
+        progress: &'a dyn Progress,
+    ) -> Result<TreeCopy<'a>> {
+        Ok(TreeCopy {
+            store,
+            source: TreeImage::open(&store.reader, snapshot.root)?,
+            progress,
+            linked: HashMap::new(),
+            shared: HashMap::new(),
+        })
+    }
+
+    /// Copies an inode and all below it. `at` is the directory and the entry that name the copy.
+    pub fn copy_subtree(&mut self, old: Ino, at: Option<(Ino, &Entry)>) -> Result<Ino> {
+        let top = self.copy_inode(old, at)?;
+        let mut open = vec![Open {
+            old,
+            new: top,
+            next: 0,
+        }];
+        while let Some(directory) = open.pop() {
+            let from = directory.next..ALL.end;
+            let entries = self
+                .source
+                .first(&directory::entries(directory.old), from, SLICE)?;
+            let parent = directory.new;
+            match entries.get(SLICE - 1) {
+                Some((last, _)) => open.push(Open {
+                    next: last + 1,
+                    ..directory
+                }),
+                None if entries.is_empty() => continue,
+                None => {}
+            }
+            for (_, entry) in entries {
+                let new = self.copy_inode(entry.ino, Some((parent, &entry)))?;
+                open.extend(entry.is_dir().then_some(Open {
+                    old: entry.ino,
+                    new,
+                    next: 0,
+                }));
+            }
+        }
+        Ok(top)
+    }
+
     fn step<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let store = self.store;
         self.progress.advance(0).map_err(store::Error::from)?;
@@ -87,7 +97,8 @@ impl TreeCopy<'_> {
         store.meta.write(change)
     }
 
-    fn copy_inode(&mut self, old: Ino, at: Option<(Ino, &Entry)>) -> Result<Ino> {
+    /// The same without the entries of a directory.
+    pub fn copy_inode(&mut self, old: Ino, at: Option<(Ino, &Entry)>) -> Result<Ino> {
         if let Some((&new, (directory, entry))) = self.linked.get(&old).zip(at) {
             return self.step(|txn| {
                 inode::update(txn, new, |_, inode| {

@@ -4,10 +4,16 @@
 //! they name. So it costs what changed since the last one, and the live tree pays nothing for it.
 
 mod copy;
+pub mod diff;
+mod graft;
+pub mod holds;
 pub mod leaf;
+pub mod listing;
 pub mod partial;
 pub mod references;
+mod replaced;
 mod restore;
+mod selection;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,15 +26,19 @@ use super::gate::Gate;
 use super::inode::{self, Ino, Time};
 use super::kernel_cache::KernelLink;
 use super::namespace::Orphans;
+use super::snapshot_list::unique_name;
 pub use super::snapshot_list::{
-    DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
+    DIRECTORY, Snapshot, all, check_name, find, last_number, require, resolve_name, snapshots,
 };
 use crate::base::progress::{NoProgress, Progress};
 use crate::meta::RowsExt;
 use crate::store::image::metadata_backup;
 use crate::store::{self, Collecting, Counts, Referrer, Store};
+use diff::DiffPage;
 use partial::PartialReceives;
 use references::Referencer;
+use replaced::Replaced;
+use selection::Selection;
 
 /// Takes, receives, restores and deletes a store's snapshots. Each is durable when its call returns.
 pub struct Snapshots {
@@ -54,7 +64,22 @@ impl Snapshots {
 
     /// It has every write that had returned.
     pub fn create(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
-        let mut collecting = self.prepare(progress)?;
+        self.create_prepared(self.prepare(progress)?, name, progress)
+    }
+
+    /// The same, but a name that is taken gets a number.
+    pub fn create_unique(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
+        let collecting = self.prepare(progress)?;
+        let name = unique_name(&self.store.meta.read(), name)?;
+        self.create_prepared(collecting, &name, progress)
+    }
+
+    fn create_prepared(
+        &self,
+        mut collecting: MutexGuard<'_, Collecting>,
+        name: &[u8],
+        progress: &dyn Progress,
+    ) -> Result<Snapshot> {
         let snapshot = self.take(&mut collecting, name, progress)?;
         drop(collecting);
         self.announce(name);
@@ -103,6 +128,9 @@ impl Snapshots {
         self.store.meta.write(|txn| {
             let doomed = names.iter().map(|name| require(txn, name));
             for (number, snapshot) in doomed.collect::<Result<BTreeMap<_, _>>>()? {
+                if holds::is_held(txn, number)? {
+                    return Err(Refusal::Held(snapshot.name).into());
+                }
                 txn.delete(&snapshots().at(number));
                 txn.adjust_refcount(Referrer::Snapshot, snapshot.root, -1)?;
             }
@@ -111,6 +139,37 @@ impl Snapshots {
         drop(collecting);
         names.iter().for_each(|name| self.announce(name));
         self.make_durable()
+    }
+
+    /// Holds or releases all of them or none. One that is so already stays so.
+    pub fn set_held(&self, names: &[Vec<u8>], is_held: bool) -> Result<()> {
+        self.store.journal.check_writable()?;
+        self.store.meta.write(|txn| {
+            for name in names {
+                let (number, _) = require(txn, name)?;
+                txn.set(&holds::key(number), is_held.then_some(&()));
+            }
+            Ok::<_, Error>(())
+        })?;
+        self.make_durable()
+    }
+
+    /// What changed from `old` to `new`, or to the live tree. The page starts after the path `after`.
+    pub fn diff(
+        &self,
+        old: &[u8],
+        new: Option<&[u8]>,
+        after: Option<&str>,
+        progress: &dyn Progress,
+    ) -> Result<DiffPage> {
+        let store = &self.store;
+        // Keeps the pages and chunks of both trees from being released.
+        let _collecting = store.collector.lock();
+        if new.is_none() && store.options.writable {
+            self.kernel.get().write_back();
+            store.journal.commit_releasing(self.files.quiesce())?;
+        }
+        diff::compare(store, old, new, after, progress)
     }
 
     /// Returns the snapshot that keeps the state before. Changes wait until this is done.
@@ -145,6 +204,69 @@ impl Snapshots {
         self.make_durable()?;
         self.orphans.purge(progress)?;
         Ok(kept)
+    }
+
+    /// The same for these paths alone, which are given from the root. All of them are replaced in
+    /// one transaction.
+    pub fn restore_paths(
+        &self,
+        name: &[u8],
+        paths: &[Vec<u8>],
+        progress: &dyn Progress,
+    ) -> Result<Snapshot> {
+        let store = &self.store;
+        let mut collecting = self.prepare(progress)?;
+        let (_, wanted) = require(&store.meta.read(), name)?;
+        let selection = Selection::resolve(store, &wanted, paths)?;
+        if selection.has_the_root() {
+            drop(collecting);
+            return self.restore(name, progress);
+        }
+
+        let no_changes = self.gate.begin_restore();
+        // The buffers are stored first, so that the survey sees every row that is about to go.
+        drop(self.files.quiesce());
+        let replaced = Replaced::survey(store, &selection, progress)?;
+        collecting.backup.distrust_keys(replaced.keys);
+        let kept_name = restore::name_for_the_present(store)?;
+        let kept = self.take(&mut collecting, &kept_name, progress)?;
+        let grafted = graft::restore(store, &wanted, &selection, progress);
+        if let Ok(grafts) = &grafted {
+            let directories = grafts.iter().map(|graft| graft.directory).collect();
+            self.gate.note_path_restore(replaced.inodes, directories);
+        }
+        drop(no_changes);
+
+        self.announce(&kept.name);
+        for graft in grafted? {
+            self.kernel.get().drop_name(graft.directory, &graft.name);
+            self.kernel.get().drop_inode(graft.directory);
+        }
+        drop(collecting);
+        self.make_durable()?;
+        self.orphans.purge(progress)?;
+        for ino in replaced.linked_elsewhere {
+            self.kernel.get().drop_inode(ino);
+        }
+        self.forget_purged()?;
+        Ok(kept)
+    }
+
+    /// The gate need not remember a replaced inode that no longer exists.
+    fn forget_purged(&self) -> Result<()> {
+        let rows = self.store.meta.read();
+        let mut purged = Vec::new();
+        for &ino in self.gate.replaced.read().iter() {
+            if rows.get(&ino.inode())?.is_none() {
+                purged.push(ino);
+            }
+        }
+        let mut replaced = self.gate.replaced.write();
+        for ino in purged {
+            replaced.remove(&ino);
+        }
+        replaced.shrink_to_fit();
+        Ok(())
     }
 
     /// Brings in what the kernel has, and leaves out what was deleted.

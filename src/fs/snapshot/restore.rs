@@ -57,7 +57,7 @@ pub fn make_root(store: &Store, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<(
 }
 
 /// A directory with no name, which is purged with all that is in it.
-fn make_bin(txn: &mut Txn) -> Result<Ino> {
+pub fn make_bin(txn: &mut Txn) -> Result<Ino> {
     let bin = Ino(inode::take_next_number(txn)?);
     let inode = Inode {
         parent: Ino::ROOT,
@@ -80,15 +80,21 @@ fn move_entries(
         txn.put(&directory::entries(to).at(*slot), entry);
         inode::update(txn, from, |_, inode| directory::count(inode, entry, -1))?;
         inode::update(txn, to, |_, inode| directory::count(inode, entry, 1))?;
-        if entry.is_dir() {
-            inode::update(txn, entry.ino, |_, inode| {
-                inode.parent = to;
-                Ok(())
-            })?;
-        }
+        set_parent(txn, entry, to)?;
         moved.push(entry.name.clone());
     }
     Ok(entries.len())
+}
+
+/// For an entry that has moved. Only a directory knows its parent.
+pub fn set_parent(txn: &mut Txn, entry: &Entry, parent: Ino) -> Result<()> {
+    if entry.is_dir() {
+        inode::update(txn, entry.ino, |_, inode| {
+            inode.parent = parent;
+            Ok(())
+        })?;
+    }
+    Ok(())
 }
 
 /// Gives the root the mode, owner, times and extended attributes of `copy`.

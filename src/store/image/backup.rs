@@ -47,12 +47,15 @@ pub struct Backup {
     /// The backup is known to hold the tree of this commit, or of a later one.
     sequence: Option<u64>,
     is_distrusted: bool,
+    /// Keys whose pages the next refresh reads back.
+    doubted: DirtyRanges,
 }
 
 struct Refresh {
     /// The commit whose tree is being copied.
     rows: ReadView,
     sequence: u64,
+    doubted: DirtyRanges,
     stage: Stage,
 }
 
@@ -65,6 +68,11 @@ impl Backup {
     /// Has the next refresh look at every page, and replace those that are damaged.
     pub fn distrust(&mut self) {
         self.is_distrusted = true;
+    }
+
+    /// The same for the pages that hold these keys, which are given without their table.
+    pub fn distrust_keys(&mut self, keys: DirtyRanges) {
+        self.doubted.absorb(keys);
     }
 
     pub fn has_commit(&self, sequence: u64) -> bool {
@@ -94,10 +102,12 @@ impl Backup {
         }
         let rows = parts.journal.commit_to_log(guard)?;
         let sequence = rows.get(&sequence_row())?.unwrap_or_default();
-        let dirty = match rows.get(&metadata_backup())? {
+        let mut dirty = match rows.get(&metadata_backup())? {
             Some(_) => backlog::load(&rows)?,
             None => DirtyRanges::all(),
         };
+        let doubted = std::mem::take(&mut self.doubted);
+        dirty.absorb(doubted.clone());
         if dirty.is_empty() {
             self.sequence = Some(sequence);
         } else {
@@ -105,6 +115,7 @@ impl Backup {
             self.refresh = Some(Refresh {
                 rows: rows.clone(),
                 sequence,
+                doubted,
                 stage,
             });
         }
@@ -123,7 +134,7 @@ impl Backup {
                     let dirty = if level.dirty.is_all() {
                         DirtyRanges::all()
                     } else {
-                        DirtyRanges::default()
+                        std::mem::take(&mut refresh.doubted)
                     };
                     *level = Level::new(1, dirty, &parts.meta.read())?;
                 } else if !has_more {

@@ -5,10 +5,12 @@
 //! backup, and a snapshot is an image with a name.
 
 mod backup;
+mod diff;
 mod pages;
 mod tree;
 
 pub use backup::{Backup, BackupParts};
+pub use diff::{Change, Diff, DiffError};
 pub use pages::{
     Child, Listed, PageWriter, RawRow, children, listed_pages, metadata_backup, rows_of,
 };

@@ -1,24 +1,47 @@
-//! The rows in which an arriving tree image differs from a sound one.
+//! The rows in which a tree image differs from a sound one.
 //!
 //! Pages that both have are passed over unread. All others are checked to be in order.
 
 use std::cmp::Ordering;
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use super::error::{Result, expect};
-use crate::base::ChunkId;
+use super::pages::{Child, children, rows_of};
+use crate::base::{ChunkId, Error};
 use crate::store::chunks::ChunkReader;
-use crate::store::image::{self, Child, rows_of};
+
+type Result<T> = std::result::Result<T, DiffError>;
+
+/// Why two tree images could not be compared.
+#[derive(Debug, thiserror::Error)]
+pub enum DiffError {
+    #[error("a tree image has {0}")]
+    OutOfOrder(&'static str),
+    #[error(transparent)]
+    Store(#[from] Error),
+}
+
+impl From<DiffError> for Error {
+    fn from(error: DiffError) -> Error {
+        match error {
+            DiffError::Store(error) => error,
+            out_of_order => Error::metadata(out_of_order),
+        }
+    }
+}
+
+fn expect(is_in_order: bool, what: &'static str) -> Result<()> {
+    is_in_order.then_some(()).ok_or(DiffError::OutOfOrder(what))
+}
 
 /// A row that was added, removed or changed.
-pub(super) struct Change {
+pub struct Change {
     pub key: Vec<u8>,
     pub old: Option<Vec<u8>>,
     pub new: Option<Vec<u8>>,
 }
 
 /// Walks two trees side by side.
-pub(super) struct Diff<'a> {
+pub struct Diff<'a> {
     old: Cursor<'a>,
     new: Cursor<'a>,
 }
@@ -38,10 +61,10 @@ impl<'a> Diff<'a> {
     /// Takes the two roots. With no old one, every row is new.
     pub fn new(reader: &'a ChunkReader, old: Option<ChunkId>, new: ChunkId) -> Result<Diff<'a>> {
         let old = match old {
-            Some(root) => image::children(reader, root)?,
+            Some(root) => children(reader, root)?,
             None => Vec::new(),
         };
-        let new = image::children(reader, new)?;
+        let new = children(reader, new)?;
         check_order_of_leaves(reader, &old, &new)?;
         Ok(Diff {
             old: Cursor::new(reader, &old, &new),
@@ -98,7 +121,7 @@ fn check_order_of_leaves(reader: &ChunkReader, old: &[Child], new: &[Child]) -> 
     let positions: HashMap<_, usize> = old.iter().map(identity).zip(0..).collect();
     let old_position = |branch| positions.get(&identity(branch));
     for branch in new.iter().filter(|branch| old_position(branch).is_none()) {
-        let leaves = image::children(reader, branch.page)?;
+        let leaves = children(reader, branch.page)?;
         let is_in_order = leaves.windows(2).all(|pair| pair[0].end <= pair[1].start)
             && leaves
                 .iter()
@@ -111,8 +134,8 @@ fn check_order_of_leaves(reader: &ChunkReader, old: &[Child], new: &[Child]) -> 
         {
             continue;
         }
-        let before = image::children(reader, pair[0].page)?;
-        let after = image::children(reader, pair[1].page)?;
+        let before = children(reader, pair[0].page)?;
+        let after = children(reader, pair[1].page)?;
         let neighbours = before.last().zip(after.first());
         let is_in_order = neighbours.is_some_and(|(last, first)| last.end <= first.start);
         expect(is_in_order, "pages out of order")?;
@@ -139,7 +162,7 @@ impl<'a> Cursor<'a> {
         while self.leaves.is_empty()
             && let Some(branch) = self.branches.pop_front()
         {
-            self.leaves = image::children(self.reader, branch)?.into();
+            self.leaves = children(self.reader, branch)?.into();
         }
         Ok(())
     }

@@ -1,0 +1,150 @@
+//! `dedupfs snapshot list`.
+
+use std::io::ErrorKind;
+use std::net::Shutdown;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::Result;
+use jiff::tz::TimeZone;
+use serde::Serialize;
+
+use crate::base::text::{self, printable_bytes};
+use crate::cli::address::Address;
+use crate::cli::endpoint::{Endpoint, Shell};
+use crate::cli::error::about;
+use crate::cli::relay::End;
+use crate::cli::snapshots::{self, Common, local_time};
+use crate::cli::target::Target;
+use crate::fs::Time;
+use crate::fs::inode::TreeStats;
+use crate::fs::snapshot::Snapshot;
+use crate::fs::snapshot::listing::Listed;
+use crate::transfer;
+
+/// List the snapshots, the oldest first, here or at [user@]host:path
+#[derive(clap::Args)]
+#[command(after_help = "\
+The origin is the id of the store where a snapshot was taken. \"own\" marks the listed store itself.
+
+Examples:
+  dedupfs snapshot list /mnt
+  dedupfs snapshot list backup@nas:/srv/backups")]
+pub struct List {
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    shell: Shell,
+}
+
+/// A snapshot, with the keys that `--json` gives it.
+#[derive(Serialize)]
+pub struct Shown {
+    pub name: String,
+    time: String,
+    files: u64,
+    pub logical_bytes: u64,
+}
+
+/// The same with the keys that only a list has.
+#[derive(Serialize)]
+struct Line {
+    #[serde(flatten)]
+    shown: Shown,
+    held: bool,
+    origin: String,
+    own: bool,
+}
+
+impl Shown {
+    fn new(name: &[u8], time: Time, tree_stats: TreeStats) -> Shown {
+        Shown {
+            name: printable_bytes(name),
+            time: text::utc(time.seconds.try_into().unwrap_or(0)),
+            files: tree_stats.files,
+            logical_bytes: tree_stats.logical_bytes,
+        }
+    }
+}
+
+impl From<&Snapshot> for Shown {
+    fn from(snapshot: &Snapshot) -> Shown {
+        Shown::new(&snapshot.name, snapshot.time, snapshot.tree_stats)
+    }
+}
+
+impl From<&Listed> for Line {
+    fn from(listed: &Listed) -> Line {
+        Line {
+            shown: Shown::new(&listed.name, listed.time, listed.tree_stats),
+            held: listed.is_held,
+            origin: format!("{:08x}", u32::from_be_bytes(listed.origin)),
+            own: listed.is_own,
+        }
+    }
+}
+
+impl List {
+    pub fn run(self) -> Result<()> {
+        let address = address_of(&self.common.target)?;
+        let all = match address.login {
+            Some(_) => list_remote(&address, &self.shell)?,
+            None => list_local(&Target::find(&address.path)?)?,
+        };
+        let lines: Vec<Line> = all.iter().map(Line::from).collect();
+        self.common
+            .print(serde_json::json!({ "snapshots": lines }), table(&all))
+    }
+}
+
+/// A local path that exists is taken at its word, even with a colon in it.
+fn address_of(typed: &Path) -> Result<Address> {
+    match typed.symlink_metadata() {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Address::parse(typed.as_os_str()).map_err(|why| about(typed, why))
+        }
+        _ => Ok(Address::local(typed.into())),
+    }
+}
+
+fn list_local(target: &Target) -> Result<Vec<Listed>> {
+    let catalog = snapshots::catalog(target)?;
+    Ok(catalog.describe(target.config().map(|config| config.salt)))
+}
+
+fn list_remote(address: &Address, shell: &Shell) -> Result<Vec<Listed>> {
+    let role = transfer::listing::role();
+    let endpoint = Endpoint::start(address, &role, shell, false)?;
+    let mut end = End::open(&endpoint.stream, address.path.as_os_str().as_bytes(), role);
+    let answer = transfer::listing::receive(&mut end.link);
+    drop(end);
+    let _ = endpoint.stream.shutdown(Shutdown::Both);
+    match (answer, endpoint.finish(address)) {
+        // How ssh ended says more than that its stream did.
+        (Ok(_) | Err(transfer::Error::Link(_)), Err(error)) => Err(error),
+        (answer, _) => answer.map_err(|error| about(&address.typed, error)),
+    }
+}
+
+fn table(all: &[Listed]) -> String {
+    let row = |[time, files, size, origin, hold, name]: [&str; 6]| {
+        format!("{time:<19}  {files:>9}  {size:>12}  {origin:<12}  {hold:<4}  {name}\n")
+    };
+    let zone = TimeZone::system();
+    let mut table = String::new();
+    for listed in all {
+        if table.is_empty() {
+            table += &row(["taken", "files", "size", "origin", "hold", "name"]);
+        }
+        let line = Line::from(listed);
+        table += &row([
+            &local_time(listed.time, &zone).strftime("%F %T").to_string(),
+            &line.shown.files.to_string(),
+            &text::size(line.shown.logical_bytes),
+            &(line.origin + if line.own { " own" } else { "" }),
+            if line.held { "held" } else { "-" },
+            &line.shown.name,
+        ]);
+    }
+    table
+}

@@ -1,0 +1,96 @@
+//! Whether two files of one size have other bytes.
+//!
+//! The same bytes can be cut into other chunks, as after rechunking. So where the extents differ and
+//! their fingerprints do not settle it, the data is read, up to the first difference.
+
+use std::ops::Range;
+
+use super::inodes::Trees;
+use crate::base::fingerprint::Fingerprint;
+use crate::fs::extents::{self, Extent, segment_range, segments_of};
+use crate::fs::inode::Ino;
+use crate::meta::{ALL, RowsExt};
+use crate::store::chunks::ChunkReader;
+use crate::store::{Error, Result};
+
+/// With `segments`, the others are known to be the same.
+pub fn differs(trees: Trees, old: Ino, new: Ino, segments: Option<&[u64]>) -> Result<bool> {
+    let mut from = 0;
+    loop {
+        let next = match segments {
+            Some(all) => all.get(all.partition_point(|&it| it < from)).copied(),
+            None => {
+                let before = trees
+                    .old
+                    .first_numbers(&segments_of(old), from..ALL.end, 1)?;
+                let after = trees
+                    .new
+                    .first_numbers(&segments_of(new), from..ALL.end, 1)?;
+                before.into_iter().chain(after).min()
+            }
+        };
+        let Some(number) = next else {
+            return Ok(false);
+        };
+        let before = extents::read(trees.old, old, &segment_range(number))?;
+        let after = extents::read(trees.new, new, &segment_range(number))?;
+        if before != after && extents_differ(trees.reader, &before, &after)? {
+            return Ok(true);
+        }
+        from = number + 1;
+    }
+}
+
+fn extents_differ(reader: &ChunkReader, old: &[Extent], new: &[Extent]) -> Result<bool> {
+    let all = old.iter().chain(new);
+    let mut edges: Vec<u64> = all.flat_map(|it| [it.offset, it.end()]).collect();
+    edges.sort_unstable();
+    edges.dedup();
+    for pair in edges.windows(2) {
+        let range = pair[0]..pair[1];
+        match parts_differ(reader, part(old, &range), part(new, &range)) {
+            Ok(false) => {}
+            // Data that is lost in one tree, and stored otherwise in the other, is not the same.
+            Ok(true) | Err(Error::Chunk(..)) => return Ok(true),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(false)
+}
+
+/// The extent of a range that no extent starts or ends inside. `None` in a hole.
+fn part(extents: &[Extent], range: &Range<u64>) -> Option<Extent> {
+    let first = extents.partition_point(|it| it.end() <= range.start);
+    extents.get(first)?.clip(range)
+}
+
+fn parts_differ(reader: &ChunkReader, old: Option<Extent>, new: Option<Extent>) -> Result<bool> {
+    match (old, new) {
+        (Some(old), Some(new)) if old != new => {
+            match (fingerprint(reader, &old)?, fingerprint(reader, &new)?) {
+                (Some(old), Some(new)) => Ok(old != new),
+                _ => Ok(bytes(reader, &old)? != bytes(reader, &new)?),
+            }
+        }
+        (Some(only), None) | (None, Some(only)) => {
+            Ok(bytes(reader, &only)?.iter().any(|&byte| byte != 0))
+        }
+        _ => Ok(false),
+    }
+}
+
+/// `None` unless the extent is a whole chunk.
+fn fingerprint(reader: &ChunkReader, extent: &Extent) -> Result<Option<Fingerprint>> {
+    let descriptor = reader.descriptor(extent.source.chunk)?;
+    let whole = descriptor.filter(|chunk| u64::from(chunk.size) == extent.len);
+    Ok(whole.map(|chunk| chunk.fingerprint))
+}
+
+fn bytes(reader: &ChunkReader, extent: &Extent) -> Result<Vec<u8>> {
+    let chunk = reader.read(extent.source.chunk)?;
+    let start = extent.source.skip as usize;
+    let bytes = chunk.get(start..start + extent.len as usize);
+    Ok(bytes
+        .ok_or_else(|| Error::metadata("an extent lies outside its chunk"))?
+        .to_vec())
+}
