@@ -4,9 +4,13 @@ mod support;
 
 mod snapshots {
     mod accounting;
+    mod diffing;
+    mod habits;
+    mod holding;
     mod pruning;
     mod pushing;
     mod restoring;
+    mod restoring_paths;
     mod sample;
     mod ssh;
     mod taking;

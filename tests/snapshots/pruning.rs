@@ -87,3 +87,45 @@ fn pruning_a_store_that_is_not_mounted_gives_all_its_space_back() {
     assert!(in_packs() < 1 << 20, "{}", in_packs());
     site.assert_clean();
 }
+
+#[test]
+fn keep_within_counts_back_from_the_newest_snapshot() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    for days in [50, 40, 33, 30] {
+        snapshot_at(&site, &format!("-{days}d"), &days.to_string());
+    }
+    let prune = |within| ["snapshot", "prune", "store", "--keep-within", within];
+    for doubtful in ["6m", "1y2m", "0", "soon"] {
+        assert_eq!(site.run(&prune(doubtful)).status.code(), Some(2));
+    }
+    assert_eq!(
+        site.ok(&prune("2w")),
+        "deleted 50\nkept 40 (within)\nkept 33 (within)\nkept 30 (within)\n"
+    );
+    site.ok(&[&prune("1h30m")[..], &["--keep-last", "2"]].concat());
+    assert_eq!(names(&site), ["33", "30"]);
+}
+
+#[test]
+fn a_dry_run_and_du_count_what_only_the_chosen_snapshots_share() {
+    let site = Site::mounted(&[]);
+    std::fs::write(site.path("shared"), noise(1, 2 << 20)).unwrap();
+    snapshot(&site, "a");
+    snapshot(&site, "b");
+    site.sh("rm shared");
+    snapshot(&site, "c");
+
+    let du = ["du", "mnt/.snapshots/a", "mnt/.snapshots/b"];
+    let (_, usage) = site.json(&du);
+    let freed = |usage: &serde_json::Value| usage["exclusive_bytes"].as_u64().unwrap();
+    let together = freed(&usage["together"]);
+    assert!(freed(&usage["paths"][0]) + freed(&usage["paths"][1]) < 50_000);
+    assert!((2 << 20..(2 << 20) + 50_000).contains(&together), "{usage}");
+    assert!(site.ok(&du).ends_with("MiB  these 2 snapshots together\n"));
+
+    let prune = ["snapshot", "prune", "mnt", "--keep-last=1", "--dry-run"];
+    assert_eq!(site.json(&prune).1["freed_bytes"], together);
+    assert!(site.ok(&prune).contains("would free 2.0"));
+    assert_eq!(names(&site), ["a", "b", "c"]);
+}

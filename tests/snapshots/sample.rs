@@ -1,6 +1,13 @@
 //! A tree with one of everything, and a description of a tree that leaves nothing out.
 
 use std::fs;
+use std::sync::Arc;
+
+use dedupfs::base::memory::Memory;
+use dedupfs::disk::LocalDisk;
+use dedupfs::meta::RowsExt;
+use dedupfs::store::image::{children, metadata_backup};
+use dedupfs::store::{Backend, Options, Store};
 
 use crate::support::*;
 
@@ -51,4 +58,32 @@ pub fn damage_bytes(site: &Site, bytes: &[u8]) {
     });
     let (pack, offset) = found.unwrap();
     flip_byte(&pack, offset);
+}
+
+/// Damages the leaf of the metadata backup that has this name. The store is not mounted.
+pub fn damage_leaf(site: &Site, name: &[u8]) {
+    let disk = LocalDisk::lock(&site.store, false).unwrap().unwrap();
+    let options = Options::new(false, Memory::default_for(1 << 20));
+    let store = Store::open(Backend::local(Arc::new(disk)), options).unwrap();
+    let root = store.meta.read().get(&metadata_backup()).unwrap().unwrap();
+    let below = |page| {
+        children(&store.reader, page)
+            .unwrap()
+            .into_iter()
+            .map(|child| child.page)
+    };
+    let has_the_name =
+        |&leaf: &_| memchr::memmem::find(&store.reader.read(leaf).unwrap(), name).is_some();
+    let leaf = below(root).flat_map(below).find(has_the_name).unwrap();
+    let end = store
+        .reader
+        .descriptor(leaf)
+        .unwrap()
+        .unwrap()
+        .location
+        .end();
+    flip_byte(
+        &site.store.join(format!("packs/{:08}.pack", end.pack.0)),
+        end.offset - 1,
+    );
 }

@@ -202,3 +202,31 @@ fn a_key_can_be_confined_to_one_store() {
     assert!(complaint(&push(&format!("{allowed}/../other"))).contains("only another store"));
     assert!(push(&allowed).status.success() && fs::metadata(other).is_err());
 }
+
+#[test]
+fn a_confined_key_lists_its_own_store_and_no_other() {
+    let site = Site::mounted(&[]);
+    let allowed = site.outside("allowed").display().to_string();
+    let server = Server::new(
+        &site,
+        &format!(r#"command="{PROGRAM} serve --only {allowed}""#),
+    );
+    let list = |path: &str| {
+        let far = format!("127.0.0.1:{path}");
+        server
+            .run(&["snapshot", "list", &far, "--json"], u64::MAX)
+            .0
+    };
+    assert!(complaint(&list(&allowed)).contains("check the path"));
+    assert!(fs::metadata(&allowed).is_err());
+
+    snapshot(&site, "pushed");
+    site.ok(&["push", "mnt", &allowed]);
+    site.ok(&["snapshot", "create", &allowed, "own"]);
+    site.ok(&["snapshot", "hold", &allowed, "pushed"]);
+    assert_eq!(
+        String::from_utf8(list(&allowed).stdout).unwrap(),
+        site.ok(&["snapshot", "list", &allowed, "--json"])
+    );
+    assert!(complaint(&list(site.store.to_str().unwrap())).contains("only another store"));
+}

@@ -154,9 +154,11 @@ fn pruning_deletes_only_what_no_rule_keeps() {
             .contains("no rule")
     );
     let (_, planned) = site.json(&[&prune[..], &["2", "--dry-run"]].concat());
+    let freed =
+        site.json(&["du", "mnt/.snapshots/auto-1"]).1["paths"][0]["exclusive_bytes"].clone();
     assert_eq!(
         planned,
-        json!({"kept": ["auto-2", "auto-3"], "deleted": ["auto-1"], "dry_run": true})
+        json!({"kept": ["auto-2", "auto-3"], "deleted": ["auto-1"], "dry_run": true, "freed_bytes": freed})
     );
     assert_eq!(names(&site).len(), 4);
     site.ok(&[&prune[..], &["1"]].concat());

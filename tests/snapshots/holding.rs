@@ -1,0 +1,78 @@
+//! Holds, and what a list says of them and of each snapshot's origin.
+
+use serde_json::{Value, json};
+
+use crate::snapshots::sample::*;
+use crate::support::*;
+
+fn column(site: &Site, store: &str, key: &str) -> Value {
+    let (_, listed) = site.json(&["snapshot", "list", store]);
+    let all = listed["snapshots"].as_array().unwrap().iter();
+    all.map(|snapshot| snapshot[key].clone()).collect()
+}
+
+#[test]
+fn a_held_snapshot_is_neither_deleted_nor_pruned_until_it_is_released() {
+    let site = Site::mounted(&[]);
+    for name in ["a", "b", "c"] {
+        snapshot(&site, name);
+    }
+    assert!(
+        site.refused(&["snapshot", "hold", "mnt", "b", "nosuch"], 1)
+            .contains("nosuch")
+    );
+    for _ in 0..2 {
+        assert_eq!(
+            site.json(&["snapshot", "hold", "mnt", "a"]).1,
+            json!({"held": ["a"]})
+        );
+    }
+    assert_eq!(column(&site, "mnt", "held"), json!([true, false, false]));
+    assert!(
+        site.ok(&["snapshot", "list", "mnt"])
+            .contains(" own  held  a\n")
+    );
+    assert!(
+        site.refused(&["snapshot", "delete", "mnt", "b", "a"], 1)
+            .contains("a is held")
+    );
+    assert_eq!(site.sh("ls .snapshots | xargs"), "a b c\n");
+
+    let prune = ["snapshot", "prune", "mnt", "--keep-last=1"];
+    assert_eq!(site.ok(&prune), "kept a (held)\ndeleted b\nkept c (last)\n");
+    site.ok(&["snapshot", "restore", "mnt", "c"]);
+    site.refused(&["snapshot", "delete", "mnt", "a"], 1);
+    site.ok(&["snapshot", "release", "mnt", "a"]);
+    assert_eq!(site.json(&prune).1["deleted"], json!(["a"]));
+    site.assert_clean();
+}
+
+#[test]
+fn a_hold_survives_the_loss_of_the_database() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    snapshot(&site, "a");
+    snapshot(&site, "b");
+    site.ok(&["snapshot", "hold", "store", "a"]);
+    site.assert_clean();
+    std::fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    site.assert_clean();
+    assert_eq!(column(&site, "store", "held"), json!([true, false]));
+}
+
+#[test]
+fn a_pushed_snapshot_keeps_its_origin_and_leaves_its_hold_behind() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    snapshot(&site, "a");
+    site.ok(&["snapshot", "hold", "store", "a"]);
+    snapshot(&site, "b");
+    site.ok(&["push", "store", "other"]);
+    site.ok(&["snapshot", "create", "other", "c"]);
+    assert_eq!(column(&site, "other", "held"), json!([false, false, false]));
+    assert_eq!(column(&site, "other", "own"), json!([false, false, true]));
+    let origins = column(&site, "other", "origin");
+    assert_eq!(origins[0], column(&site, "store", "origin")[0]);
+    assert_ne!(origins[0], origins[2]);
+}
