@@ -120,16 +120,16 @@ fn pages_that_did_not_change_are_not_read() {
         mkdir before; (cd before; seq 1500 | xargs touch)
         mkdir middle; touch middle/on-a-page-that-rots
         mkdir after; (cd after; seq 1500 | xargs touch)
-        mkdir after/hot; echo 1 >after/hot/file
+        mkdir hot; echo 1 >hot/file
     "#);
     snapshot(&site, "old");
-    site.sh("echo 2 >after/hot/file");
+    site.sh("echo 2 >hot/file");
     snapshot(&site, "new");
     site.unmount();
     damage_leaf(&site, b"on-a-page-that-rots");
     assert_eq!(site.json(&["fsck", "--data", "store"]).1["clean"], false);
     for snapshots in [&["old", "new"][..], &["old"]] {
-        assert_eq!(diff(&site, "store", snapshots), ["modified after/hot/file"]);
+        assert_eq!(diff(&site, "store", snapshots), ["modified hot/file"]);
     }
 }
 

@@ -71,7 +71,9 @@ fn a_pushed_snapshot_keeps_its_origin_and_leaves_its_hold_behind() {
     site.ok(&["push", "store", "other"]);
     site.ok(&["snapshot", "create", "other", "c"]);
     assert_eq!(column(&site, "other", "held"), json!([false, false, false]));
-    assert_eq!(column(&site, "other", "own"), json!([false, false, true]));
+    let table = site.ok(&["snapshot", "list", "other"]);
+    let own: Vec<_> = table.lines().map(|line| line.contains(" own ")).collect();
+    assert_eq!(own, [false, false, false, true]);
     let origins = column(&site, "other", "origin");
     assert_eq!(origins[0], column(&site, "store", "origin")[0]);
     assert_ne!(origins[0], origins[2]);

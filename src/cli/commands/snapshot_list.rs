@@ -53,7 +53,6 @@ struct Line {
     shown: Shown,
     held: bool,
     origin: String,
-    own: bool,
 }
 
 impl Shown {
@@ -79,7 +78,6 @@ impl From<&Listed> for Line {
             shown: Shown::new(&listed.name, listed.time, listed.tree_stats),
             held: listed.is_held,
             origin: format!("{:08x}", u32::from_be_bytes(listed.origin)),
-            own: listed.is_own,
         }
     }
 }
@@ -141,7 +139,7 @@ fn table(all: &[Listed]) -> String {
             &local_time(listed.time, &zone).strftime("%F %T").to_string(),
             &line.shown.files.to_string(),
             &text::size(line.shown.logical_bytes),
-            &(line.origin + if line.own { " own" } else { "" }),
+            &(line.origin + if listed.is_own { " own" } else { "" }),
             if line.held { "held" } else { "-" },
             &line.shown.name,
         ]);

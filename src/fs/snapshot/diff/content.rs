@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::inodes::Trees;
+use super::trees::Trees;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::extents::{self, Extent, segment_range, segments_of};
 use crate::fs::inode::Ino;

@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::content;
+use super::trees::Trees;
 use crate::fs::error::Result;
 use crate::fs::inode::{self, Ino, Inode};
 use crate::fs::xattr;
 use crate::meta::{Rows, RowsExt};
-use crate::store::chunks::ChunkReader;
 
 /// What has happened to a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,14 +32,6 @@ impl ChangeKind {
     }
 }
 
-/// The two trees that are being compared.
-#[derive(Clone, Copy)]
-pub struct Trees<'a> {
-    pub reader: &'a ChunkReader,
-    pub old: &'a dyn Rows,
-    pub new: &'a dyn Rows,
-}
-
 /// What may be left out of a comparison of two inodes.
 #[derive(Clone, Copy, Default)]
 pub struct Known<'a> {
@@ -49,26 +41,23 @@ pub struct Known<'a> {
     pub has_other_entries: bool,
 }
 
-impl Trees<'_> {
-    /// `None` if no user could tell them apart but by access time, change time or link count.
-    pub fn compare(&self, old: Ino, new: Ino, known: Known) -> Result<Option<ChangeKind>> {
-        let before = inode::load(self.old, old)?;
-        let after = inode::load(self.new, new)?;
-        let is_modified = before.format() != after.format()
-            || before.target != after.target
-            || before.device != after.device
-            || (before.is_file()
-                && (before.size != after.size
-                    || content::differs(*self, old, new, known.segments)?));
-        if is_modified {
-            return Ok(Some(ChangeKind::Modified));
-        }
-        let access = |inode: &Inode| (inode.mode, inode.uid, inode.gid);
-        let has_other_metadata = access(&before) != access(&after)
-            || (before.mtime != after.mtime && !known.has_other_entries)
-            || attributes(self.old, old, &before)? != attributes(self.new, new, &after)?;
-        Ok(has_other_metadata.then_some(ChangeKind::Metadata))
+/// `None` if no user could tell them apart but by access time, change time or link count.
+pub fn compare(trees: Trees, old: Ino, new: Ino, known: Known) -> Result<Option<ChangeKind>> {
+    let before = inode::load(trees.old, old)?;
+    let after = inode::load(trees.new, new)?;
+    let is_modified = before.format() != after.format()
+        || before.target != after.target
+        || before.device != after.device
+        || (before.is_file()
+            && (before.size != after.size || content::differs(trees, old, new, known.segments)?));
+    if is_modified {
+        return Ok(Some(ChangeKind::Modified));
     }
+    let access = |inode: &Inode| (inode.mode, inode.uid, inode.gid);
+    let has_other_metadata = access(&before) != access(&after)
+        || (before.mtime != after.mtime && !known.has_other_entries)
+        || attributes(trees.old, old, &before)? != attributes(trees.new, new, &after)?;
+    Ok(has_other_metadata.then_some(ChangeKind::Metadata))
 }
 
 /// The names and stored values of the extended attributes.

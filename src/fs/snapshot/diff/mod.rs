@@ -9,6 +9,7 @@ mod inodes;
 mod names;
 mod rows;
 mod scope;
+mod trees;
 mod walk;
 
 use serde::{Deserialize, Serialize};
@@ -21,8 +22,8 @@ use crate::meta::Rows;
 use crate::store::Store;
 use crate::store::image::TreeImage;
 pub use inodes::ChangeKind;
-use inodes::Trees;
 use scope::Scope;
+use trees::Trees;
 use walk::Walk;
 
 /// A page ends once it has about this many bytes.

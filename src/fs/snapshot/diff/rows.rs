@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::inodes::Trees;
+use super::trees::Trees;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::fs::directory::Entry;

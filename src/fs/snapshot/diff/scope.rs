@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::inodes::{ChangeKind, Known, Trees};
+use super::inodes::{self, ChangeKind, Known};
 use super::names::NameSearch;
 use super::rows::ChangedRows;
+use super::trees::Trees;
 use crate::base::progress::Progress;
 use crate::fs::directory::Name;
 use crate::fs::error::Result;
@@ -49,7 +50,7 @@ impl Scope {
                 segments: Some(&segments),
                 ..Known::default()
             };
-            if let Some(change) = trees.compare(ino, ino, known)? {
+            if let Some(change) = inodes::compare(trees, ino, ino, known)? {
                 scope.files.insert(ino, change);
                 links.insert(ino, inode.links);
             }

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::inodes::{ChangeKind, Known, Trees};
+use super::inodes::{self, ChangeKind, Known};
 use super::scope::Scope;
+use super::trees::Trees;
 use crate::base::progress::Progress;
 use crate::fs::directory::{self, Entry, Name};
 use crate::fs::error::Result;
@@ -132,7 +133,7 @@ impl<'a> Walk<'a> {
                     segments: None,
                     has_other_entries: children.values().any(|child| child.old != child.new),
                 };
-                self.trees.compare(old.ino, new.ino, known)
+                inodes::compare(self.trees, old.ino, new.ino, known)
             }
         }
     }
