@@ -78,6 +78,18 @@ impl Common {
         }
     }
 
+    /// The same for what has been done, which `--quiet` leaves unsaid.
+    pub fn report(&self, json: impl Serialize, text: String) -> Result<()> {
+        self.print(
+            json,
+            if output::is_quiet() {
+                String::new()
+            } else {
+                text
+            },
+        )
+    }
+
     /// Warns if the target is only a part of a mount, and says whether it is. `what` is what the
     /// command does all the same.
     pub fn warn_if_part(&self, target: &Target, what: &str) -> bool {

@@ -52,13 +52,24 @@ impl Remains {
         live: &HashMap<PackId, u64>,
         all: &[PackId],
     ) {
+        let has_all_descriptors = self
+            .gaps
+            .0
+            .iter()
+            .all(|gap| gap.start[0] != Table::Chunks as u8);
+        // Two rows say so, on different pages.
+        let is_closed = |pack: PackId| -> Result<bool> {
+            if let Ok(entry) = rows.get(&catalog::entries().at(pack.0)) {
+                return Ok(entry.is_some_and(|entry| !entry.is_open));
+            }
+            let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
+            Ok(pack < next_pack && rows.get(&catalog::open_packs().at(pack.0))?.is_none())
+        };
         let is_complete = |pack: PackId| -> Result<bool> {
-            let is_closed = rows
-                .get(&catalog::entries().at(pack.0))?
-                .is_some_and(|entry| !entry.is_open);
-            Ok(is_closed
+            Ok(is_closed(pack)?
                 && !catalog::is_quarantined(rows, pack)?
-                && catalog::live_in(rows, pack)? == live.get(&pack).copied().unwrap_or(0))
+                && (has_all_descriptors
+                    || catalog::live_in(rows, pack)? == live.get(&pack).copied().unwrap_or(0)))
         };
         let complete = all
             .iter()

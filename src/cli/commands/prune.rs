@@ -109,7 +109,11 @@ impl Prune {
                 text += &format!("would free {}\n", size(freed));
             }
         }
-        self.common.print(json, text)
+        if self.dry_run {
+            self.common.print(json, text)
+        } else {
+            self.common.report(json, text)
+        }
     }
 
     /// The snapshots that the rules apply to, with their numbers.

@@ -113,7 +113,7 @@ fn create(common: &Common, name: Name, unique: bool) -> Result<()> {
     let made = Shown::from(&ask::<stored::Snapshot>(&target, request)?);
     common.warn_if_part(&target, "the snapshot holds the whole tree");
     let size = text::size(made.logical_bytes);
-    common.print(&made, format!("took snapshot {} of {size}\n", made.name))
+    common.report(&made, format!("took snapshot {} of {size}\n", made.name))
 }
 
 impl Named {
@@ -158,7 +158,7 @@ fn restore(common: &Common, name: Name, paths: Vec<PathBuf>) -> Result<()> {
     };
     let kept = printable_bytes(&ask::<stored::Snapshot>(&target, request)?.name);
     let text = format!("restored {what}; the state before is snapshot {kept}\n");
-    common.print(
+    common.report(
         serde_json::json!({ "restored": restored, "kept": kept }),
         text,
     )

@@ -26,7 +26,8 @@ impl Patched {
         blocks.any(|(&number, block)| {
             let first = number * BLOCK;
             let within = bytes.start.saturating_sub(first)..BLOCK.min(bytes.end - first);
-            block[within.clone()] != found.block(number)[within]
+            !found.unreadable.contains(&number)
+                && block[within.clone()] != found.block(number)[within]
         })
     }
 }

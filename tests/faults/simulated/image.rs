@@ -251,6 +251,7 @@ impl Image {
         }
         let mut after = Image {
             is_encrypted: self.is_encrypted,
+            is_damaged: self.is_damaged,
             ..Image::default()
         };
         for (name, mut entry) in names {
