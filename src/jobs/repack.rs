@@ -79,8 +79,10 @@ impl Job for Repack {
         }
         self.end = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
         let small = rows.first_numbers(&catalog::small_packs(), ALL, 16 * MOST_SMALL)?;
+        // A pass that was cut short may have joined only enough of them to get below the bound.
+        let was_joining = !self.small.is_empty();
         self.small = small.iter().rev().map(|&pack| PackId(pack)).collect();
-        if small.len() <= MOST_SMALL {
+        if small.len() <= MOST_SMALL && !was_joining {
             self.small.clear();
         }
         Ok(0)
