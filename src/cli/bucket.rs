@@ -14,7 +14,7 @@ use crate::store::StoreConfig;
 #[derive(clap::Args, Clone, Debug, Default, PartialEq, Eq)]
 #[command(next_help_heading = "A store in a bucket (its directory remembers these)")]
 pub struct BucketFlags {
-    /// Keep the data in this bucket, with the keys and the server in the AWS_* variables
+    /// Keep the data in this bucket, with the keys and the server in the AWS_* variables or profile
     // Clap would repeat a wrong value, and people do put secrets in addresses.
     #[arg(long, value_name = "s3://BUCKET/PREFIX")]
     remote: Option<String>,
@@ -24,12 +24,15 @@ pub struct BucketFlags {
     /// Where data is durable when fsync returns [default: local]
     #[arg(long, ignore_case = true, value_name = "WHERE")]
     fsync: Option<Durable>,
-    /// How long a request is tried before a read fails [default: 30]
-    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    /// How long a request is tried before a read fails [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = timeout_seconds)]
     remote_timeout: Option<u64>,
-    /// How long deleted data stays in the bucket, for readers that lag [default: 600]
-    #[arg(long, value_name = "SECONDS")]
+    /// How long deleted data stays in the bucket, for readers that lag [default: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = seconds)]
     grace: Option<u64>,
+    /// The most bytes a second to upload, such as 10M, or 0 for no limit [default: 0]
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    bwlimit: Option<u64>,
     /// Without keys in the variables, ask the cloud for those of this machine or container
     #[arg(long)]
     instance_credentials: bool,
@@ -41,7 +44,29 @@ enum Durable {
     Bucket,
 }
 
-fn cache_size(text: &str) -> Result<u64, String> {
+/// A bare number may be larger than any duration, as in a grace that is never to end.
+fn seconds(text: &str) -> Result<u64, String> {
+    text.parse()
+        .or_else(|_| Ok(text::parse_duration(text)?.as_secs()))
+}
+
+pub fn timeout_seconds(text: &str) -> Result<u64, String> {
+    match seconds(text)? {
+        seconds @ 1..=86_400 => Ok(seconds),
+        _ => Err("give it from 1s to 24h".into()),
+    }
+}
+
+/// rsync reads a bare number as KiB, and here it would make a transfer crawl.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    match text::parse_size(lower.strip_suffix("/s").unwrap_or(&lower))? {
+        1..10_000 if !lower.contains('k') => Err("it is in bytes; write a unit, as in 500K".into()),
+        rate => Ok(rate),
+    }
+}
+
+pub fn cache_size(text: &str) -> Result<u64, String> {
     let size = text::parse_size(text)?;
     if size < BucketOptions::LEAST_CACHE {
         let least = text::exact_size(BucketOptions::LEAST_CACHE);
@@ -65,6 +90,12 @@ impl BucketFlags {
 
     /// For a new directory.
     pub fn remote(&self, store: &Path, directory: &dyn Disk) -> Result<Option<BucketOptions>> {
+        let named = self.named(store, directory)?;
+        let connected = named.map(BucketOptions::with_connection).transpose();
+        connected.map_err(|error| about(store, error))
+    }
+
+    fn named(&self, store: &Path, directory: &dyn Disk) -> Result<Option<BucketOptions>> {
         let Some(address) = self.address(true)? else {
             return Ok(None);
         };
@@ -89,7 +120,7 @@ impl BucketFlags {
             ));
         }
         let old = BucketOptions::of(directory).map_err(failed)?;
-        let named = self.remote(store, directory)?;
+        let named = self.named(store, directory)?;
         let remote = match (old.clone(), named) {
             (Some(old), Some(BucketOptions { address, .. })) => {
                 self.over(BucketOptions { address, ..old })
@@ -117,6 +148,7 @@ impl BucketFlags {
                 .fsync
                 .map_or(base.fsync_waits, |it| it == Durable::Bucket),
             instance_credentials: self.instance_credentials || base.instance_credentials,
+            upload_limit: self.bwlimit.unwrap_or(base.upload_limit),
             ..base
         }
     }

@@ -19,6 +19,7 @@ use super::remote_state::{self, BucketOptions, RemoteState, SyncStatus};
 use super::report::Gauges;
 use super::root::{Root, State};
 use super::writer::{self, Writer};
+use crate::base::ignore_no_space;
 use crate::disk::{Disk, if_present};
 use crate::meta::{self, DirtyRanges, Meta, RowsExt, Table};
 use crate::pack::{self, LocalPacks, PackId, PackStorage};
@@ -94,14 +95,48 @@ impl Attachment {
         }
         config.require_unlocked(&*directory)?;
         let remote_state = RemoteState::read(&*directory)?.ok_or(Error::NoAddress)?;
-        Ok(Some(Attachment {
+        let mut attachment = Attachment {
             client: Arc::new(Client::new(&remote_state.options, directory.cipher())?),
             gauges: Arc::default(),
             directory,
             config,
             remote_state,
             access,
-        }))
+        };
+        attachment.remember_connection()?;
+        Ok(Some(attachment))
+    }
+
+    /// Keeps a new way to the bucket, once that has led to this store. Nothing is written to
+    /// another server before then.
+    fn remember_connection(&mut self) -> Result<()> {
+        let now = &self.client.connection;
+        let remembered = &self.remote_state.options.connection;
+        if remembered.as_ref() == Some(now) {
+            return Ok(());
+        }
+        let found = Root::of(&self.config, &self.client);
+        if let Some(old) = remembered.as_ref().filter(|it| it.endpoint != now.endpoint) {
+            match found.as_ref().map_err(Error::within) {
+                Ok(_) => tracing::info!(
+                    "{} is now reached on {}, and no longer on {}",
+                    self.client.address,
+                    now.server(),
+                    old.server()
+                ),
+                Err(Some(Error::NoBucket(_) | Error::NoStore(_) | Error::OtherStore(_))) => {
+                    return Err(Error::OtherServer {
+                        remembered: old.server().into(),
+                        named: now.server().into(),
+                    }
+                    .into());
+                }
+                Err(_) => {}
+            }
+        }
+        found?;
+        self.remote_state.options.connection = Some(now.clone());
+        ignore_no_space(self.remote_state.write(&*self.directory))
     }
 
     pub fn join(&mut self) -> Result<(TieredPacks, Role)> {

@@ -157,6 +157,26 @@ impl Bucket {
         self.packs.tiers.stored_bytes() + self.gauges.page_bytes()
     }
 
+    /// Replaces the directory's own limit, until the store is closed. 0 is no limit.
+    pub fn limit_uploads(&self, bytes_per_second: u64) {
+        self.client.upload_limit.set(bytes_per_second);
+    }
+
+    /// The bytes that have been uploaded since the store was opened.
+    pub fn uploaded_bytes(&self) -> u64 {
+        self.client.traffic.sent.load(Relaxed)
+    }
+
+    /// The bytes that have been downloaded since then.
+    pub fn downloaded_bytes(&self) -> u64 {
+        self.client.traffic.received.load(Relaxed)
+    }
+
+    /// The bytes of the packs that the bucket still lacks.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.packs.tiers.cache.reserved()
+    }
+
     pub fn report(&self) -> Result<Report> {
         let role = match &self.role {
             Role::Writer(writer) if writer.lease.check().is_ok() => "writer",
@@ -168,14 +188,13 @@ impl Bucket {
         let lag = self.gauges.lag();
         let cache = &self.packs.tiers.cache;
         let fetcher = self.fetcher();
-        let traffic = &self.client.traffic;
         Ok(Report {
             remote: self.client.address.to_string(),
             role: role.into(),
             reachable: !self.client.is_down() && renewal_error.is_none(),
             renewal_error,
             lag_seconds: lag.map_or(0.0, |lag| lag.as_secs_f64()),
-            lag_bytes: lag.map_or(0, |_| cache.reserved()),
+            lag_bytes: lag.map_or(0, |_| self.waiting_bytes()),
             retired_bytes: self.gauges.retired_bytes(),
             local_bytes: self.directory.usage("")?,
             cache_size: cache.size,
@@ -183,9 +202,9 @@ impl Bucket {
             from_cache_bytes: fetcher.from_cache.load(Relaxed),
             from_peers_bytes: fetcher.from_peers.load(Relaxed),
             to_peers_bytes: fetcher.to_peers.load(Relaxed),
-            from_bucket_bytes: traffic.received.load(Relaxed),
-            uploaded_bytes: traffic.sent.load(Relaxed),
-            requests: traffic.requests.load(Relaxed),
+            from_bucket_bytes: self.downloaded_bytes(),
+            uploaded_bytes: self.uploaded_bytes(),
+            requests: self.client.traffic.requests.load(Relaxed),
         })
     }
 }

@@ -16,7 +16,7 @@ use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersi
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
-use super::environment;
+use super::connection::{self, Connection, Credentials, RateLimit};
 use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
 use crate::crypto::Cipher;
@@ -32,6 +32,10 @@ pub struct Client {
     pub traffic: Traffic,
     /// Seals the root and the bundles of an encrypted store. Its packs are sealed already.
     pub cipher: Option<Arc<Cipher>>,
+    pub connection: Connection,
+    pub upload_limit: Arc<RateLimit>,
+    /// `None` if the library gets and renews the machine's own.
+    credentials: Option<Arc<Credentials>>,
     s3: AmazonS3,
     runtime: Runtime,
     /// Since when every attempt has failed.
@@ -48,6 +52,13 @@ pub struct Traffic {
     pub received: AtomicU64,
 }
 
+/// The bytes that a request moves, which decide how long it may take.
+#[derive(Clone, Copy)]
+enum Transfer {
+    Up(u64),
+    Down(u64),
+}
+
 /// What a put requires of the object that it would replace.
 #[derive(Clone, Copy)]
 pub enum Expect<'a> {
@@ -61,7 +72,19 @@ impl Client {
         options: &BucketOptions,
         cipher: Option<Arc<Cipher>>,
     ) -> crate::store::Result<Client> {
-        let s3 = environment::connect(options)?;
+        let resolved = options.resolve()?;
+        let credentials = match resolved.keys {
+            Some(source) => Some(Arc::new(Credentials::new(source, options.timeout())?)),
+            None => None,
+        };
+        let upload_limit = Arc::new(RateLimit::default());
+        upload_limit.set(options.upload_limit);
+        let s3 = connection::build(
+            &options.address.bucket,
+            &resolved.connection,
+            credentials.clone(),
+            upload_limit.clone(),
+        )?;
         let mut runtime = runtime::Builder::new_multi_thread();
         let runtime = runtime
             .worker_threads(2)
@@ -73,6 +96,9 @@ impl Client {
             timeout: options.timeout(),
             traffic: Traffic::default(),
             cipher,
+            connection: resolved.connection,
+            upload_limit,
+            credentials,
             s3,
             runtime,
             down_since: AtomicCell::new(None),
@@ -87,7 +113,7 @@ impl Client {
 
     /// A small object and its tag, if it exists.
     pub fn get(&self, name: &str) -> Result<Option<(Bytes, String)>> {
-        let found = self.request(name, 0, async |path| {
+        let found = self.request(name, Transfer::Down(0), async |path| {
             let found = self.s3.get(path).await?;
             let tag = found.meta.e_tag.clone().unwrap_or_default();
             Ok((found.bytes().await?, tag))
@@ -101,7 +127,7 @@ impl Client {
     /// All of the range, and the size of the whole object.
     pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, u64)> {
         let len = range.end - range.start;
-        let (bytes, size) = self.request(&object.name(), len, async |path| {
+        let (bytes, size) = self.request(&object.name(), Transfer::Down(len), async |path| {
             let options = GetOptions {
                 range: Some(range.clone().into()),
                 ..GetOptions::default()
@@ -137,7 +163,7 @@ impl Client {
                 version: None,
             }),
         };
-        let done = self.request(name, bytes.len() as u64, async |path| {
+        let done = self.request(name, Transfer::Up(bytes.len() as u64), async |path| {
             self.s3
                 .put_opts(path, bytes.clone().into(), mode.clone().into())
                 .await
@@ -149,7 +175,7 @@ impl Client {
     /// Uploads an object, unless an earlier attempt has.
     pub fn create(&self, object: Object, bytes: Bytes) -> Result<()> {
         let size = bytes.len() as u64;
-        let result = self.request(&object.name(), size, async |path| {
+        let result = self.request(&object.name(), Transfer::Up(size), async |path| {
             let put = self
                 .s3
                 .put_opts(path, bytes.clone().into(), PutMode::Create.into())
@@ -176,7 +202,8 @@ impl Client {
     }
 
     pub fn delete(&self, object: Object) -> Result<()> {
-        match self.request(&object.name(), 0, async |path| self.s3.delete(path).await) {
+        let delete = async |path: &Path| self.s3.delete(path).await;
+        match self.request(&object.name(), Transfer::Up(0), delete) {
             Err(Error::Missing(_)) => Ok(()),
             result => result,
         }
@@ -197,7 +224,7 @@ impl Client {
         let mut objects = BTreeMap::new();
         let mut after = None;
         loop {
-            let batch: Vec<_> = self.request(directory, 1 << 20, async |path| {
+            let batch: Vec<_> = self.request(directory, Transfer::Down(1 << 20), async |path| {
                 let listing = match &after {
                     Some(after) => self.s3.list_with_offset(Some(path), after),
                     None => self.s3.list(Some(path)),
@@ -225,7 +252,7 @@ impl Client {
     fn request<T>(
         &self,
         name: &str,
-        bytes: u64,
+        transfer: Transfer,
         send: impl AsyncFn(&Path) -> object_store::Result<T>,
     ) -> Result<T> {
         let path = Path::parse(format!("{}{name}", self.address.prefix))
@@ -234,7 +261,11 @@ impl Client {
         let mut pause = FIRST_PAUSE;
         loop {
             let began = Instant::now();
-            let result = self.attempt(name, bytes, send(&path));
+            let attempt = || self.attempt(name, transfer, send(&path));
+            let result = match &self.credentials {
+                Some(credentials) => credentials.sign(attempt),
+                None => attempt(),
+            };
             let Err(error @ Error::Unreachable(..)) = &result else {
                 if self
                     .down_since
@@ -259,14 +290,17 @@ impl Client {
     fn attempt<T>(
         &self,
         name: &str,
-        bytes: u64,
+        transfer: Transfer,
         answer: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
         self.traffic.requests.fetch_add(1, Relaxed);
         let start = Instant::now();
         let slowness = self.slowness.load(Relaxed);
-        let mib = bytes >> 20;
-        let limit = self.timeout / 3 + Duration::from_secs(mib << slowness);
+        let (mib, held_back) = match transfer {
+            Transfer::Up(bytes) => (bytes >> 20, self.upload_limit.longest_delay(bytes)),
+            Transfer::Down(bytes) => (bytes >> 20, Duration::ZERO),
+        };
+        let limit = self.timeout / 3 + held_back + Duration::from_secs(mib << slowness);
         match self
             .runtime
             .block_on(async { tokio::time::timeout(limit, answer).await })

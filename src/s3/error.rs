@@ -14,12 +14,28 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// the server, whose complaints may repeat a request's credentials.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    #[error("its bucket needs credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")]
+    #[error(
+        "its bucket needs credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or keep them in ~/.aws/credentials"
+    )]
     NoCredentials,
+    #[error(
+        "its bucket needs credentials, and only one of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY is set; set both, or neither to use a profile"
+    )]
+    HalfOfTheKeys,
+    #[error("the AWS profile {name} cannot be used ({why}); check {files}, or set AWS_PROFILE")]
+    Profile {
+        name: String,
+        why: String,
+        files: String,
+    },
+    #[error(
+        "its bucket is on {remembered}, and AWS_ENDPOINT_URL names {named}, which does not hold this store; unset that variable"
+    )]
+    OtherServer { remembered: String, named: String },
     #[error("{0} is malformed; correct that variable")]
     Variable(&'static str),
     #[error(
-        "the server of {0} refuses the credentials ({1}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do"
+        "the server of {0} refuses the credentials ({1}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or the AWS profile, and what the keys may do"
     )]
     Credentials(Address, String),
     #[error(
@@ -145,7 +161,7 @@ impl Error {
     }
 
     /// The bucket's error that a store's error stands for, if it does.
-    pub(super) fn within(error: &base::Error) -> Option<&Error> {
+    pub fn within(error: &base::Error) -> Option<&Error> {
         match error {
             base::Error::Remote(remote) => remote.0.downcast_ref(),
             _ => None,

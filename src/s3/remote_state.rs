@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::address::Address;
+use super::connection::{Connection, Resolved, Variables};
 use crate::disk::{Disk, read_small};
 use crate::pack::{LocalPacks, PackId};
 use crate::store::journal::log::{self, LogFile, LogRecord};
@@ -23,6 +24,12 @@ pub struct BucketOptions {
     pub grace_seconds: u64,
     pub fsync_waits: bool,
     pub instance_credentials: bool,
+    /// The most bytes a second that are uploaded, or 0 for no limit.
+    #[serde(default)]
+    pub upload_limit: u64,
+    /// `None` until the bucket has been reached. Version 0.1.0 does not keep it.
+    #[serde(default)]
+    pub connection: Option<Connection>,
 }
 
 /// How the directory's rows stand to those in the bucket.
@@ -63,7 +70,25 @@ impl BucketOptions {
             grace_seconds: 600,
             fsync_waits: false,
             instance_credentials: false,
+            upload_limit: 0,
+            connection: None,
         }
+    }
+
+    /// Fills in how the bucket is reached now. It makes no request.
+    pub fn with_connection(self) -> Result<BucketOptions> {
+        Ok(BucketOptions {
+            connection: Some(self.resolve()?.connection),
+            ..self
+        })
+    }
+
+    pub(super) fn resolve(&self) -> super::error::Result<Resolved> {
+        Connection::resolve(
+            &Variables::of_this_process(),
+            self.connection.as_ref(),
+            self.instance_credentials,
+        )
     }
 
     pub fn of(directory: &dyn Disk) -> Result<Option<BucketOptions>> {

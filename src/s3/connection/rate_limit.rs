@@ -1,0 +1,153 @@
+//! Limits the rate of uploads. Each body is sent in small pieces, so that even a whole pack never
+//! fills the line.
+
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream;
+use http_body::{Body, Frame};
+use http_body_util::{BodyExt, StreamBody};
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    ReqwestConnector,
+};
+use parking_lot::Mutex;
+
+/// A body up to this size, such as the root with its lease, is never held back.
+const PIECE: usize = 16 << 10;
+/// A pause earns no more credit than this.
+const BURST: Duration = Duration::from_millis(100);
+/// No more uploads than this share the rate.
+const MOST_UPLOADS: u64 = 8;
+
+/// The rate that all uploads to a bucket share.
+#[derive(Debug, Default)]
+pub struct RateLimit {
+    /// 0 is no limit.
+    bytes_per_second: AtomicU64,
+    /// When all that has been let through so far was due.
+    due: Mutex<Option<Instant>>,
+}
+
+impl RateLimit {
+    pub fn set(&self, bytes_per_second: u64) {
+        self.bytes_per_second.store(bytes_per_second, Relaxed);
+    }
+
+    /// The longest that the limit can hold up an upload of this size.
+    pub fn longest_delay(&self, bytes: u64) -> Duration {
+        if self.applies_to(bytes) {
+            self.time_for(bytes * MOST_UPLOADS)
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    fn applies_to(&self, bytes: u64) -> bool {
+        bytes > PIECE as u64 && self.bytes_per_second.load(Relaxed) > 0
+    }
+
+    fn time_for(&self, bytes: u64) -> Duration {
+        match self.bytes_per_second.load(Relaxed) {
+            0 => Duration::ZERO,
+            rate => Duration::from_secs_f64(bytes as f64 / rate as f64),
+        }
+    }
+
+    /// Returns when these bytes may be sent.
+    fn reserve(&self, bytes: usize) -> Instant {
+        let now = Instant::now();
+        let earliest = now.checked_sub(BURST).unwrap_or(now);
+        let mut due = self.due.lock();
+        let start = due.map_or(now, |due| due.max(earliest));
+        *due.insert(start + self.time_for(bytes as u64))
+    }
+
+    fn pace(self: Arc<Self>, bytes: Bytes) -> reqwest::Body {
+        let pieces = stream::unfold((self, bytes), |(limit, mut rest)| async move {
+            if rest.is_empty() {
+                return None;
+            }
+            let piece = rest.split_to(PIECE.min(rest.len()));
+            tokio::time::sleep_until(limit.reserve(piece.len()).into()).await;
+            Some((Ok::<_, Infallible>(Frame::data(piece)), (limit, rest)))
+        });
+        reqwest::Body::wrap(StreamBody::new(pieces))
+    }
+}
+
+/// Gives the library an HTTP client that keeps to a limit.
+#[derive(Clone, Debug)]
+pub struct Connector {
+    pub limit: Arc<RateLimit>,
+    pub extra_roots: Vec<reqwest::Certificate>,
+    pub is_http: bool,
+}
+
+/// The library's own client sends a body all at once, so limited uploads need another.
+#[derive(Debug)]
+struct Service {
+    connector: Connector,
+    unlimited: HttpClient,
+    limited: OnceLock<reqwest::Client>,
+}
+
+impl HttpConnector for Connector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(Service {
+            connector: self.clone(),
+            unlimited: ReqwestConnector::default().connect(options)?,
+            limited: OnceLock::new(),
+        }))
+    }
+}
+
+impl Service {
+    /// It is made on first use, since loading the system's certificates takes time.
+    fn limited(&self) -> reqwest::Result<&reqwest::Client> {
+        if let Some(client) = self.limited.get() {
+            return Ok(client);
+        }
+        let roots = self.connector.extra_roots.clone();
+        let builder = reqwest::Client::builder().http1_only();
+        let builder = if self.connector.is_http {
+            builder.tls_certs_only(roots)
+        } else {
+            builder.tls_certs_merge(roots).https_only(true)
+        };
+        let client = builder.build()?;
+        Ok(self.limited.get_or_init(|| client))
+    }
+}
+
+#[async_trait]
+impl HttpService for Service {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let limit = &self.connector.limit;
+        if !limit.applies_to(request.body().size_hint().lower()) {
+            return self.unlimited.execute(request).await;
+        }
+        let failed = |error: reqwest::Error| HttpError::new(HttpErrorKind::Unknown, error);
+        let (head, body) = request.into_parts();
+        let bytes = body.collect().await?.to_bytes();
+        let client = self.limited().map_err(failed)?;
+        // The library has set and signed `Content-Length`.
+        let request = client
+            .request(head.method, head.uri.to_string())
+            .headers(head.headers)
+            .body(limit.clone().pace(bytes));
+        let answer = request.send().await.map_err(failed)?;
+
+        let status = answer.status();
+        let headers = answer.headers().clone();
+        let mut response = HttpResponse::new(answer.bytes().await.map_err(failed)?.into());
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
+        Ok(response)
+    }
+}
