@@ -2,6 +2,7 @@
 
 mod address;
 mod bucket;
+mod bucket_cache;
 mod command;
 mod commands;
 mod daemon;

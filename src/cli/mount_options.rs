@@ -23,6 +23,7 @@ const FLAGS: &[&str] = &[
     "cache-size",
     "remote-timeout",
     "grace",
+    "bwlimit",
     "fsync",
     "instance-credentials",
     "take-over",

@@ -73,6 +73,7 @@ pub fn relay(
     offers: &[Offer],
     bytes_per_second: Option<u64>,
     progress: &dyn Progress,
+    on_bytes: &dyn Fn(u64),
 ) -> Outcome {
     let mut forth = Link {
         input: source.link.input,
@@ -94,7 +95,7 @@ pub fn relay(
         });
         let mut throttle = Throttle::new(bytes_per_second);
         let mut shown = 0;
-        let sent = pass(&mut forth, |message| {
+        let sent = pass(&mut forth, |message, bytes| {
             match message {
                 Message::Begin(heading) => {
                     outcome.logical_bytes =
@@ -109,6 +110,7 @@ pub fn relay(
                 _ => {}
             }
             throttle.wait_for(message);
+            on_bytes(bytes);
             *message != Message::Done
         });
         let _ = destination.stream.shutdown(Shutdown::Write);
@@ -143,7 +145,7 @@ fn pass_answers(
     verdicts: &mut Vec<Verdict>,
 ) -> Result<(), Broken> {
     let mut unstored = 0;
-    pass(link, |message| {
+    pass(link, |message, _| {
         match message {
             Message::Verdicts(all) => {
                 verdicts.clone_from(all);
@@ -176,14 +178,15 @@ impl Broken {
     }
 }
 
-/// Passes messages on, up to and including the one to which `watch` says false.
-fn pass(link: &mut Socket, mut watch: impl FnMut(&Message) -> bool) -> Result<(), Broken> {
+/// Passes messages on, up to and including the one to which `watch` says false. It is also told
+/// the bytes that have come in so far.
+fn pass(link: &mut Socket, mut watch: impl FnMut(&Message, u64) -> bool) -> Result<(), Broken> {
     loop {
         if !link.input.has_a_message() {
             link.output.flush().map_err(Broken::Writing)?;
         }
         let message = unless_failed(link.input.receive()).map_err(Broken::Reading)?;
-        let goes_on = watch(&message);
+        let goes_on = watch(&message, link.input.bytes);
         link.send(&message).map_err(Broken::Writing)?;
         if !goes_on {
             return link.output.flush().map_err(Broken::Writing);
