@@ -1,14 +1,21 @@
-//! The other end of `push` and `pull`: a path, or `[user@]host:path`.
+//! The other end of `push` and `pull`: a path, `[user@]host:path` or `s3://BUCKET/PREFIX`.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-/// Where a store is: on this machine, or behind a login.
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::error::ErrorKind;
+
+use crate::s3;
+
+/// Where a store is: on this machine, behind a login, or in a bucket.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     /// What ssh is given: `host` or `user@host`.
     pub login: Option<String>,
+    pub bucket: Option<s3::Address>,
+    /// Empty for a bucket.
     pub path: PathBuf,
     /// As it was typed.
     pub typed: PathBuf,
@@ -18,13 +25,32 @@ impl Address {
     pub fn local(path: PathBuf) -> Address {
         Address {
             login: None,
+            bucket: None,
             typed: path.clone(),
             path,
         }
     }
 
+    /// Whether `path` is a path on this machine.
+    pub fn is_local(&self) -> bool {
+        self.login.is_none() && self.bucket.is_none()
+    }
+
+    fn of_bucket(text: &OsStr) -> Result<Address, String> {
+        let bucket: s3::Address = text.to_str().ok_or("a prefix must be UTF-8")?.parse()?;
+        Ok(Address {
+            login: None,
+            path: PathBuf::new(),
+            typed: bucket.to_string().into(),
+            bucket: Some(bucket),
+        })
+    }
+
     /// As for scp, it is a path unless it has a colon before any slash.
     pub fn parse(text: &OsStr) -> Result<Address, String> {
+        if is_bucket(text) {
+            return Address::of_bucket(text);
+        }
         let bytes = text.as_bytes();
         let front = bytes.split(|&byte| byte == b'/').next().unwrap_or_default();
         let after_brackets = memchr::memmem::find(front, b"]:").filter(|_| front.contains(&b'['));
@@ -51,9 +77,7 @@ impl Address {
                     .chars()
                     .all(|it| it.is_alphanumeric() || "._-:%@+".contains(it))
         };
-        if path.starts_with(b"//") && host.eq_ignore_ascii_case("s3") {
-            Err("it is a bucket; name the directory that `dedupfs init` or `dedupfs mount` was given with --remote".into())
-        } else if path.starts_with(b"//") {
+        if path.starts_with(b"//") {
             Err(
                 "it is a URL; write [user@]host:path, and give a port with --rsh 'ssh -p PORT'"
                     .into(),
@@ -66,10 +90,41 @@ impl Address {
             let login = Some(user.map_or(host.into(), |user| format!("{user}@{host}")));
             Ok(Address {
                 login,
+                bucket: None,
                 path: OsStr::from_bytes(path).into(),
                 typed: text.into(),
             })
         }
+    }
+}
+
+fn is_bucket(text: &OsStr) -> bool {
+    let scheme = text.as_bytes().get(..5);
+    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"s3://"))
+}
+
+/// Reads an address on the command line.
+#[derive(Clone)]
+pub struct AddressParser;
+
+impl TypedValueParser for AddressParser {
+    type Value = Address;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        argument: Option<&clap::Arg>,
+        text: &OsStr,
+    ) -> Result<Address, clap::Error> {
+        if !is_bucket(text) {
+            let parser = OsStringValueParser::new().try_map(|text| Address::parse(&text));
+            return parser.parse_ref(command, argument, text);
+        }
+        // Clap would repeat a wrong value, and people do put secrets in these.
+        Address::parse(text).map_err(|why| {
+            let message = format!("the bucket's address is malformed; {why}\n");
+            clap::Error::raw(ErrorKind::ValueValidation, message)
+        })
     }
 }
 

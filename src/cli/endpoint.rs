@@ -11,6 +11,7 @@ use std::{io, thread};
 use anyhow::Result;
 
 use super::address::Address;
+use super::bucket_cache::{self, BucketCache, CacheFlags, Encryption};
 use super::error::{about, unusable};
 use super::new_store::{MUST_EXIST, NewStore};
 use super::target::{Reached, Target};
@@ -18,9 +19,12 @@ use super::{open, passwords};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
 use crate::disk::LocalDisk;
+use crate::fs;
+use crate::s3::{self, Access, Bucket};
 use crate::store::Settings;
 use crate::transfer;
 use crate::transfer::message::{MAKE_NO_STORE, Role};
+use crate::volume::{Attached, Volume};
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -48,6 +52,8 @@ pub struct Endpoint {
     pub stream: UnixStream,
     /// Whether this process made the end's store.
     pub is_new: bool,
+    /// The bucket of the end's store, if this process has that open.
+    pub bucket: Option<Arc<Bucket>>,
     worker: Worker,
 }
 
@@ -66,6 +72,13 @@ impl Endpoint {
         shell: &Shell,
         encrypts: bool,
     ) -> Result<Endpoint> {
+        if let Some(bucket) = &address.bucket {
+            let encryption = Encryption {
+                is_required: encrypts,
+                has_password: false,
+            };
+            return Endpoint::in_bucket(bucket, role, &CacheFlags::default(), encryption);
+        }
         let Some(login) = &address.login else {
             return Endpoint::local(&address.path, role, encrypts);
         };
@@ -88,6 +101,7 @@ impl Endpoint {
         Ok(Endpoint {
             stream: ours,
             is_new: false,
+            bucket: None,
             worker: Worker::Ssh(child),
         })
     }
@@ -100,23 +114,45 @@ impl Endpoint {
             (found, _) => found?,
         };
         let writable = matches!(role, Role::Receive { .. });
-        let (stream, worker) = loop {
+        loop {
             if let Reached::Locked(disk) = target.reach_mount_first(writable)? {
-                break serve_here(target, disk, writable)?;
+                passwords::unlock(&target.store, &disk)?;
+                let opened = Opened::new(disk, writable).map_err(|error| target.failed(error))?;
+                return opened.serve(is_new, move |error| target.failed(error));
             }
             let Some(client) = target.connect()? else {
                 continue;
             };
             let stream = client.into_transfer();
             if let Some(stream) = stream.map_err(|error| about(path, text::cause(&error)))? {
-                break (stream, Worker::Mount);
+                return Ok(Endpoint {
+                    stream,
+                    is_new,
+                    bucket: None,
+                    worker: Worker::Mount,
+                });
             }
-        };
-        Ok(Endpoint {
-            stream,
-            is_new,
-            worker,
+        }
+    }
+
+    /// For a store that is named by its bucket alone. It ends well only once all is published.
+    pub fn in_bucket(
+        address: &s3::Address,
+        role: &Role,
+        flags: &CacheFlags,
+        encryption: Encryption,
+    ) -> Result<Endpoint> {
+        let cache = BucketCache::lock(address, role, flags)?;
+        let (opened, is_new) = cache.open(encryption)?;
+        let name = address.to_string();
+        opened.serve(is_new, move |error| {
+            bucket_cache::explain(name.as_ref(), error)
         })
+    }
+
+    /// Whether this process is still serving it, or closing its store.
+    pub fn is_busy(&self) -> bool {
+        matches!(&self.worker, Worker::Thread(thread) if !thread.is_finished())
     }
 
     /// Waits for it, once its stream has been shut down.
@@ -143,24 +179,50 @@ impl Endpoint {
     }
 }
 
-/// Opens a store that is not mounted, and serves its end on a thread.
-fn serve_here(
-    target: Target,
-    disk: Arc<LocalDisk>,
-    writable: bool,
-) -> Result<(UnixStream, Worker)> {
-    passwords::unlock(&target.store, &disk)?;
-    let volume = open::for_command(disk, writable).map_err(|error| target.failed(error))?;
-    let (ours, theirs) = UnixStream::pair()?;
-    let thread = thread::Builder::new().spawn(move || {
-        let background = volume.start_background()?;
-        // The other end has been told of a failure, or is gone.
-        let _ = transfer::serve(&volume, &theirs, &theirs);
-        drop(theirs);
-        drop(background);
-        volume.close().map_err(|error| target.failed(error))
-    })?;
-    Ok((ours, Worker::Thread(thread)))
+/// A store that is not mounted, opened for one transfer.
+pub struct Opened {
+    volume: Volume,
+    bucket: Option<Arc<Bucket>>,
+}
+
+impl Opened {
+    pub fn new(disk: Arc<LocalDisk>, writable: bool) -> fs::Result<Opened> {
+        let options = open::options_for(&disk, writable);
+        let access = if writable {
+            Access::Write
+        } else {
+            Access::Read
+        };
+        let attached = Attached::new(disk, access)?;
+        Ok(Opened {
+            bucket: attached.bucket.clone(),
+            volume: Volume::on(attached, options, 0)?,
+        })
+    }
+
+    /// Serves its end on a thread. `explain` words a failure to close the store.
+    fn serve(
+        self,
+        is_new: bool,
+        explain: impl FnOnce(fs::Error) -> anyhow::Error + Send + 'static,
+    ) -> Result<Endpoint> {
+        let Opened { volume, bucket } = self;
+        let (ours, theirs) = UnixStream::pair()?;
+        let thread = thread::Builder::new().spawn(move || {
+            let background = volume.start_background()?;
+            // The other end has been told of a failure, or is gone.
+            let _ = transfer::serve(&volume, &theirs, &theirs);
+            drop(theirs);
+            drop(background);
+            volume.close().map_err(explain)
+        })?;
+        Ok(Endpoint {
+            stream: ours,
+            is_new,
+            bucket,
+            worker: Worker::Thread(thread),
+        })
+    }
 }
 
 fn make_store(path: &Path, settings: Settings, encrypts: bool) -> Result<Target> {
