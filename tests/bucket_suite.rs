@@ -19,6 +19,7 @@ mod posix {
 mod bucket {
     mod bad_input;
     mod costs;
+    mod credentials;
     mod encrypted;
     mod faults;
     mod fencing;
@@ -26,6 +27,7 @@ mod bucket {
     mod keeping;
     mod kills;
     mod leases;
+    mod offsite;
     mod proxy;
     mod refusals;
     mod released;

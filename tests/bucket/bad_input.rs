@@ -130,6 +130,27 @@ fn flags_that_do_not_fit_the_directory_or_the_bucket_change_nothing() {
 }
 
 #[test]
+fn times_are_taken_as_seconds_or_with_units() {
+    let site = Site::new();
+    let init =
+        |flags: &[&str]| site.run(&[&["init", "store", "--remote", &site.remote], flags].concat());
+    for wrong in ["0", "0s", "2d", "soon"] {
+        assert_eq!(init(&["--remote-timeout", wrong]).status.code(), Some(2));
+    }
+    assert!(
+        init(&["--remote-timeout", "1m30s", "--grace", "2h"])
+            .status
+            .success()
+    );
+    let kept = |key: &str| site.remembered()[key].as_u64().unwrap();
+    assert_eq!((kept("timeout_seconds"), kept("grace_seconds")), (90, 7200));
+    site.mount(&["-o", "remote_timeout=45,grace=99999999999,bwlimit=2M"]);
+    assert_eq!(kept("timeout_seconds"), 45);
+    assert_eq!(kept("grace_seconds"), 99_999_999_999);
+    assert_eq!(kept("upload_limit"), 2 << 20);
+}
+
+#[test]
 fn no_secret_reaches_the_log_the_directory_or_the_bucket() {
     let mut site = Site::new();
     site.set("DEDUPFS_LOG", "debug");

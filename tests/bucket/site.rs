@@ -78,17 +78,27 @@ impl Site {
         site.local
             .without
             .extend(env::vars().map(|(name, _)| name).filter(is_in_the_way));
-        let endpoint = format!("http://127.0.0.1:{}", site.proxy.port);
+        let endpoint = site.endpoint();
         site.set("AWS_ENDPOINT_URL", &endpoint);
         site.set("AWS_METADATA_ENDPOINT", &endpoint);
         site.set("AWS_ACCESS_KEY_ID", KEY_ID);
         site.set("AWS_SECRET_ACCESS_KEY", SECRET);
         site.set("NO_PROXY", "*");
+        let home = site.outside("home");
+        site.set("HOME", home.to_str().unwrap());
         site
     }
 
     pub fn set(&mut self, variable: &str, value: &str) {
         self.local.environment.push((variable.into(), value.into()));
+    }
+
+    pub fn unset(&mut self, variable: &str) {
+        self.local.environment.retain(|(name, _)| name != variable);
+    }
+
+    pub fn endpoint(&self) -> String {
+        format!("http://127.0.0.1:{}", self.proxy.port)
     }
 
     fn with_remote<'a>(&'a self, flags: &[&'a str]) -> Vec<&'a str> {
@@ -127,6 +137,11 @@ impl Site {
 
     pub fn report(&self) -> Value {
         self.stats()["bucket"].take()
+    }
+
+    /// The directory's `bucket.json`.
+    pub fn remembered(&self) -> Value {
+        serde_json::from_slice(&fs::read(self.store.join("bucket.json")).unwrap()).unwrap()
     }
 
     pub fn figure(&self, key: &str) -> u64 {

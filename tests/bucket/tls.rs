@@ -49,6 +49,16 @@ fn https_works_with_a_bundle_at_a_relative_path() {
     let data = noise(1, 2_000_000);
     site.mount(&[]);
     fs::write(site.path("file"), &data).unwrap();
+    site.remount(&["--bwlimit", "100M"]);
+    assert_holds(&site.path("file"), &data);
+
+    // Limited uploads have a client of their own, and the directory remembers the bundle.
+    site.unmount();
+    site.unset("AWS_CA_BUNDLE");
+    site.mount(&[]);
+    let data = noise(2, 200_000);
+    fs::write(site.path("file"), &data).unwrap();
+    site.set("AWS_CA_BUNDLE", "ca.pem");
     site.remount(&[]);
     assert_holds(&site.path("file"), &data);
     assert!(connections.load(SeqCst) > 0);
