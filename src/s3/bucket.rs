@@ -167,7 +167,12 @@ impl Bucket {
         self.client.traffic.sent.load(Relaxed)
     }
 
-    /// The bytes that have been downloaded since then.
+    /// The same, with the parts of slow uploads that are still under way.
+    pub fn sent_bytes(&self) -> u64 {
+        self.uploaded_bytes() + self.client.upload_limit.in_flight_bytes()
+    }
+
+    /// The bytes that have been downloaded since the store was opened.
     pub fn downloaded_bytes(&self) -> u64 {
         self.client.traffic.received.load(Relaxed)
     }

@@ -252,12 +252,13 @@ fn bwlimit_holds_uploads_back_without_timing_them_out() {
 #[test]
 fn on_a_terminal_the_bar_shows_bytes_rate_and_time_left() {
     let site = source(&noise(1, 1 << 20));
-    let call = shlex::try_join([PROGRAM, "push", "mnt", &site.remote, "--bwlimit", "1M"]).unwrap();
+    let call =
+        shlex::try_join([PROGRAM, "push", "mnt", &site.remote, "--bwlimit", "600K"]).unwrap();
     let mut command = std::process::Command::new("script");
     command.env_clear().envs(site.environment.iter().cloned());
     command.env("TERM", "xterm").current_dir(site.outside(""));
     let shown = succeed(command.args(["-qec", &call, "/dev/null"]));
-    for part in ["uploading the rest", "%, ", "B/s, ", " left"] {
+    for part in ["uploading the rest", "%, ", " KiB, ", "iB/s, ", " left"] {
         assert!(shown.contains(part), "{part}: {shown}");
     }
 }

@@ -32,11 +32,23 @@ pub struct RateLimit {
     bytes_per_second: AtomicU64,
     /// When all that has been let through so far was due.
     due: Mutex<Option<Instant>>,
+    in_flight_bytes: AtomicU64,
+}
+
+/// One limited upload. What it has sent counts as in flight until it is dropped.
+struct Upload {
+    limit: Arc<RateLimit>,
+    sent: AtomicU64,
 }
 
 impl RateLimit {
     pub fn set(&self, bytes_per_second: u64) {
         self.bytes_per_second.store(bytes_per_second, Relaxed);
+    }
+
+    /// What limited uploads that have not ended have sent so far. Each may take minutes.
+    pub fn in_flight_bytes(&self) -> u64 {
+        self.in_flight_bytes.load(Relaxed)
     }
 
     /// The longest that the limit can hold up an upload of this size.
@@ -67,17 +79,29 @@ impl RateLimit {
         let start = due.map_or(now, |due| due.max(earliest));
         *due.insert(start + self.time_for(bytes as u64))
     }
+}
 
+impl Upload {
     fn pace(self: Arc<Self>, bytes: Bytes) -> reqwest::Body {
-        let pieces = stream::unfold((self, bytes), |(limit, mut rest)| async move {
+        let pieces = stream::unfold((self, bytes), |(upload, mut rest)| async move {
             if rest.is_empty() {
                 return None;
             }
             let piece = rest.split_to(PIECE.min(rest.len()));
+            let limit = &upload.limit;
             tokio::time::sleep_until(limit.reserve(piece.len()).into()).await;
-            Some((Ok::<_, Infallible>(Frame::data(piece)), (limit, rest)))
+            limit.in_flight_bytes.fetch_add(piece.len() as u64, Relaxed);
+            upload.sent.fetch_add(piece.len() as u64, Relaxed);
+            Some((Ok::<_, Infallible>(Frame::data(piece)), (upload, rest)))
         });
         reqwest::Body::wrap(StreamBody::new(pieces))
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        let sent = *self.sent.get_mut();
+        self.limit.in_flight_bytes.fetch_sub(sent, Relaxed);
     }
 }
 
@@ -136,11 +160,15 @@ impl HttpService for Service {
         let (head, body) = request.into_parts();
         let bytes = body.collect().await?.to_bytes();
         let client = self.limited().map_err(failed)?;
+        let upload = Arc::new(Upload {
+            limit: limit.clone(),
+            sent: AtomicU64::new(0),
+        });
         // The library has set and signed `Content-Length`.
         let request = client
             .request(head.method, head.uri.to_string())
             .headers(head.headers)
-            .body(limit.clone().pace(bytes));
+            .body(upload.clone().pace(bytes));
         let answer = request.send().await.map_err(failed)?;
 
         let status = answer.status();

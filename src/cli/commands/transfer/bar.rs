@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::fmt::Write;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
@@ -19,15 +18,14 @@ const WINDOW: Duration = Duration::from_secs(20);
 /// It shows only on a terminal, and leaves nothing behind.
 pub struct TransferBar {
     bar: ProgressBar,
-    bytes: Arc<AtomicU64>,
 }
 
 /// Recent counts of the bytes, the oldest first.
 struct Samples(VecDeque<(Instant, u64)>);
 
 impl Samples {
-    fn starting(now: Instant) -> Samples {
-        Samples(VecDeque::from([(now, 0)]))
+    fn starting(now: Instant, bytes: u64) -> Samples {
+        Samples(VecDeque::from([(now, bytes)]))
     }
 
     /// Takes a sample, and words it with the rate.
@@ -44,31 +42,23 @@ impl Samples {
 }
 
 impl TransferBar {
-    pub fn new() -> TransferBar {
+    /// It asks `bytes` how many have passed, each time that it is drawn.
+    pub fn new(bytes: impl Fn() -> u64 + Clone + Send + Sync + 'static) -> TransferBar {
         // Whoever wants only warnings wants no bar.
         let bar = if tracing::enabled!(tracing::Level::INFO) {
             ProgressBar::new(0)
         } else {
             ProgressBar::hidden()
         };
-        let bytes = Arc::new(AtomicU64::new(0));
-        let counted = bytes.clone();
-        let samples = Arc::new(Mutex::new(Samples::starting(Instant::now())));
+        let samples = Arc::new(Mutex::new(Samples::starting(Instant::now(), bytes())));
         let traffic = move |_: &ProgressState, out: &mut dyn Write| {
-            let text = samples
-                .lock()
-                .describe(Instant::now(), counted.load(Relaxed));
+            let text = samples.lock().describe(Instant::now(), bytes());
             let _ = out.write_str(&text);
         };
         if let Ok(style) = ProgressStyle::with_template(TEMPLATE) {
             bar.set_style(style.with_key("traffic", traffic));
         }
-        TransferBar { bar, bytes }
-    }
-
-    /// All the bytes that have passed since the bar was made.
-    pub fn set_bytes(&self, bytes: u64) {
-        self.bytes.store(bytes, Relaxed);
+        TransferBar { bar }
     }
 
     /// For a stage whose total changes as it goes.
@@ -109,7 +99,7 @@ mod tests {
     #[test]
     fn the_rate_is_that_of_the_recent_past() {
         let start = Instant::now();
-        let mut samples = Samples::starting(start);
+        let mut samples = Samples::starting(start, 0);
         let mut at =
             |seconds, mib: u64| samples.describe(start + Duration::from_secs(seconds), mib << 20);
         let words = |mib: u64, rate: u64| {

@@ -69,13 +69,13 @@ fn show_last_uploads(endpoint: &Endpoint) {
     if bucket.waiting_bytes() == 0 {
         return;
     }
-    let bar = TransferBar::new();
+    let counted = bucket.clone();
+    let bar = TransferBar::new(move || counted.sent_bytes());
     let before = bucket.uploaded_bytes();
     bar.begin("uploading the rest", bucket.waiting_bytes());
     while endpoint.is_busy() {
-        let done = bucket.uploaded_bytes() - before;
-        bar.set_bytes(done);
-        bar.set_share(done, done + bucket.waiting_bytes());
+        let total = bucket.uploaded_bytes() - before + bucket.waiting_bytes();
+        bar.set_share(total.min(bucket.sent_bytes() - before), total);
         thread::sleep(POLL);
     }
 }

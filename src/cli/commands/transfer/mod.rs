@@ -7,6 +7,8 @@ mod report;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 
@@ -21,6 +23,7 @@ use crate::cli::relay::{self, End, Outcome, Side};
 use crate::cli::snapshots::{Name, name_parser};
 use crate::cli::target::Target;
 use crate::cli::{output, passwords, paths};
+use crate::s3::Bucket;
 use crate::store::NOT_ENCRYPTED;
 use crate::transfer::Error;
 use crate::transfer::message::{MAKE_NO_STORE, Message, Offer, Role};
@@ -237,12 +240,8 @@ impl How {
             heals: self.heal,
         };
         let endpoint = self.start(destination, &role, encrypts)?;
-        let mut limit = self.bwlimit;
-        // The line to a bucket is the one to spare. The stream then waits whenever the cache is full.
-        if let (Some(bucket), Some(rate)) = (&endpoint.bucket, limit) {
-            bucket.limit_uploads(rate);
-            limit = limit.filter(|_| !source.is_local());
-        }
+        let bucket = endpoint.bucket.clone();
+        let limit = self.apply_bwlimit(source, bucket.as_deref());
         let stream = ends.add(destination, endpoint)?;
         let mut to = End::open(&stream, destination.path.as_os_str().as_bytes(), role);
         // If that end has gone already, reading from it will tell why.
@@ -250,12 +249,28 @@ impl How {
             settings,
             offers: offers.clone(),
         });
-        let limit = limit.filter(|&rate| rate > 0);
-        let bar = TransferBar::new();
-        let outcome = relay::relay(from, to, &offers, limit, &bar, &|bytes| {
-            bar.set_bytes(bytes)
+        let streamed = Arc::new(AtomicU64::new(0));
+        let on_bytes = |bytes| streamed.store(bytes, Relaxed);
+        let counted = streamed.clone();
+        let bar = TransferBar::new(move || match &bucket {
+            Some(bucket) => bucket.sent_bytes(),
+            None => counted.load(Relaxed),
         });
+        let outcome = relay::relay(from, to, &offers, limit, &bar, &on_bytes);
         Ok((offers, outcome))
+    }
+
+    /// Limits the uploads to a destination's `bucket`, and returns the limit for the stream.
+    fn apply_bwlimit(&self, source: &Address, bucket: Option<&Bucket>) -> Option<u64> {
+        let rate = self.bwlimit?;
+        if let Some(bucket) = bucket {
+            bucket.limit_uploads(rate);
+            // The stream crosses no line then, and waits whenever the cache is full.
+            if source.is_local() {
+                return None;
+            }
+        }
+        (rate > 0).then_some(rate)
     }
 
     /// Fails, after printing, if a snapshot could not be copied.
