@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::SnapshotRequest;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::check;
@@ -26,6 +27,9 @@ pub enum Request {
     AwaitEnd,
     Sync,
     Stats,
+    Health {
+        acknowledge: bool,
+    },
     Usage(Ino),
     Layout {
         ino: Ino,
@@ -36,6 +40,8 @@ pub enum Request {
     CollectAll,
     CheckData {
         from: check::DataCursor,
+        #[serde(default)]
+        most_bytes: Option<u64>,
     },
     Check {
         suspects: Vec<ChunkId>,
@@ -46,6 +52,7 @@ pub enum Request {
     CreateSnapshot(Vec<u8>),
     DeleteSnapshots(Vec<Vec<u8>>),
     RestoreSnapshot(Vec<u8>),
+    Snapshots(SnapshotRequest),
     Optimize {
         level: Option<i32>,
         max_duration: Option<Duration>,
@@ -75,6 +82,8 @@ impl Request {
         match self {
             Collect | CollectAll | Optimize { .. } => true,
             CreateSnapshot(_) | DeleteSnapshots(_) | RestoreSnapshot(_) => true,
+            Snapshots(request) => request.changes_the_store(),
+            Health { acknowledge } => *acknowledge,
             Configure(changes) => !changes.is_empty(),
             _ => false,
         }
@@ -86,6 +95,7 @@ impl Request {
             Request::Ping | Request::AwaitEnd | Request::Transfer => Ok(Value::Null),
             Request::Sync => serde_json::to_value(volume.files.fsync(Ino::ROOT)?),
             Request::Stats => serde_json::to_value(volume.stats()?),
+            Request::Health { acknowledge } => serde_json::to_value(volume.health(*acknowledge)?),
             Request::Usage(ino) => serde_json::to_value(volume.usage(*ino, progress)?),
             Request::Layout { ino, from } => {
                 serde_json::to_value(volume.files.layout(*ino, *from)?)
@@ -113,8 +123,9 @@ impl Request {
             Request::RestoreSnapshot(name) => {
                 serde_json::to_value(volume.snapshots.restore(name, progress)?)
             }
-            Request::CheckData { from } => {
-                serde_json::to_value(check::data_slice(&volume.store, from.clone())?)
+            Request::Snapshots(request) => return request.run(volume, progress),
+            Request::CheckData { from, most_bytes } => {
+                serde_json::to_value(check::data_slice(&volume.store, from.clone(), *most_bytes)?)
             }
             Request::Check { suspects } => {
                 serde_json::to_value(check::check(&volume.store, suspects, progress)?)
