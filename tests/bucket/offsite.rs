@@ -65,6 +65,7 @@ fn a_later_push_costs_what_changed_with_or_without_its_cache() {
     assert!(notes.contains("made a new store at s3://"), "{notes}");
     assert!(site.bucket_usage() > 6_000_000);
     assert_eq!(push(&site, &[])["present"], json!(["first"]));
+    assert_eq!(site.ok(&["push", "mnt", &site.remote, "--quiet"]), "");
 
     let assert_cheap = |name: &str, seed| {
         add_snapshot(&site, name, &[&data[..], &noise(seed, 100_000)].concat());

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::base::progress::{Progress, Stopped};
 use crate::base::text;
+use crate::cli::output;
 
 const TEMPLATE: &str = "{msg} {wide_bar} {percent}%, {traffic}, {eta} left";
 /// The rate is the mean over this time, which spans the pauses between whole packs.
@@ -44,11 +45,10 @@ impl Samples {
 impl TransferBar {
     /// It asks `bytes` how many have passed, each time that it is drawn.
     pub fn new(bytes: impl Fn() -> u64 + Clone + Send + Sync + 'static) -> TransferBar {
-        // Whoever wants only warnings wants no bar.
-        let bar = if tracing::enabled!(tracing::Level::INFO) {
-            ProgressBar::new(0)
-        } else {
+        let bar = if output::is_quiet() {
             ProgressBar::hidden()
+        } else {
+            ProgressBar::new(0)
         };
         let samples = Arc::new(Mutex::new(Samples::starting(Instant::now(), bytes())));
         let traffic = move |_: &ProgressState, out: &mut dyn Write| {
@@ -72,9 +72,9 @@ impl TransferBar {
 
 impl Progress for TransferBar {
     fn begin(&self, stage: &str, total: u64) {
+        self.bar.set_message(stage.to_owned());
         self.bar.set_length(total);
         self.bar.reset();
-        self.bar.set_message(stage.to_owned());
         if !self.bar.is_hidden() {
             self.bar.enable_steady_tick(Duration::from_millis(200));
         }

@@ -278,7 +278,7 @@ impl How {
         if self.json {
             output::print_json(report)?;
         } else {
-            output::print(report.as_text())?;
+            output::report(report.as_text())?;
         }
         if report.conflicts.is_empty() {
             return Ok(());
