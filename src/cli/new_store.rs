@@ -30,9 +30,7 @@ pub struct EncryptFlag {
 
 impl EncryptFlag {
     pub fn for_new_store(self) -> Result<bool> {
-        if !self.encrypt && passwords::is_given_by_flag() {
-            return Err(WrongCall("a new store is not encrypted unless that is asked for; add --encrypt, or give no password".into()).into());
-        }
+        refuse_unused_password(self.encrypt)?;
         Ok(self.encrypt)
     }
 
@@ -46,6 +44,14 @@ impl EncryptFlag {
         }
         Ok(())
     }
+}
+
+/// For a store that is about to be made.
+pub fn refuse_unused_password(encrypts: bool) -> Result<()> {
+    if !encrypts && passwords::is_given_by_flag() {
+        return Err(WrongCall("a new store is not encrypted unless that is asked for; add --encrypt, or give no password".into()).into());
+    }
+    Ok(())
 }
 
 /// A store in the making. Unless it is kept, all that was made is removed again.

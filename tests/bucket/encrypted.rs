@@ -77,3 +77,29 @@ fn neither_the_bucket_nor_a_cache_shows_anything_and_readers_share_caches() {
     }
     assert!(objects.len() > 3 && !objects.iter().any(|object| object.starts_with(&zstd_frame)));
 }
+
+#[test]
+fn every_directory_of_a_bucket_follows_its_passwords_and_none_sets_them_back() {
+    let writer = with_password(Site::new(), "first");
+    writer.mount(&["--encrypt"]);
+    writer.unmount();
+    let other = with_password(writer.elsewhere(), "first");
+    other.mount(&[]);
+    other.unmount();
+    fs::write(
+        other.outside("exported"),
+        other.ok(&["key", "export", "store"]),
+    )
+    .unwrap();
+    fs::write(writer.outside("second"), "second").unwrap();
+    writer.ok(&["key", "add", "store", "--new-password-file", "second"]);
+    let second = ["--password-command", "echo second"];
+    other.mount(&[&["--read-only"], &second[..]].concat());
+    other.unmount();
+    for _ in 0..3 {
+        other.ok(&["key", "import", "store", "exported"]);
+    }
+    other.mount(&[]);
+    other.unmount();
+    writer.elsewhere().mount(&second);
+}

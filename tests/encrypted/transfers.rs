@@ -56,3 +56,19 @@ fn no_plain_store_is_made_for_an_encrypted_source() {
     );
     assert!(!site.outside("nowhere").exists());
 }
+
+#[test]
+fn a_password_that_is_given_for_the_destination_never_leaves_it_plain() {
+    let site = source();
+    fs::write(site.outside("second"), "another").unwrap();
+    site.ok(&["init", "plain"]);
+    site.ok(&["push", "mnt", "plain"]);
+    site.ok(&["push", "plain", "new", "--dest-password-file", "second"]);
+    assert!(is_encrypted(&site, "new"));
+    site.refused(
+        &["push", "mnt", "plain", "--dest-password-file", "second"],
+        1,
+    );
+    site.refused(&["push", "plain", "other", "--password-file", "second"], 2);
+    assert!(!site.outside("other").exists());
+}

@@ -186,7 +186,15 @@ fn a_bad_sector_in_the_database_does_not_stop_a_repair() {
 
 #[test]
 fn an_interrupted_check_of_the_data_resumes_and_forgets_no_damage() {
-    let site = Site::mounted(&["--chunk-size", "1K", "--chunker", "fixed", "--no-delta"]);
+    let site = Site::mounted(&[
+        "--chunk-size",
+        "1K",
+        "--chunker",
+        "fixed",
+        "--no-delta",
+        "--parity",
+        "0",
+    ]);
     let files = [
         ("early", 1 << 20),
         ("skipped", 1 << 20),

@@ -70,6 +70,7 @@ fn a_missing_pack_is_found_without_reading_data() {
 #[test]
 fn a_flipped_byte_is_found_by_reading_data() {
     let site = filled();
+    site.drop_parity();
     flip_byte(&site.packs()[0], 500_000);
     assert_eq!(site.json(&["fsck", "store"]).0, 0);
     let (code, report) = site.json(&["fsck", "--data", "store"]);

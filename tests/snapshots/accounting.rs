@@ -128,6 +128,7 @@ fn with_a_known_leaf() -> (Site, PathBuf, u64) {
 #[test]
 fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
     let (site, pack, in_leaf) = with_a_known_leaf();
+    site.drop_parity();
     flip_byte(&pack, in_leaf);
     site.mount(&[]);
     let (live, (_, restored)) = (
@@ -146,6 +147,7 @@ fn a_restore_does_not_entrust_the_live_tree_to_a_rotten_page() {
 #[test]
 fn a_page_that_a_repair_could_not_read_is_a_problem_only_until_it_reads_again() {
     let (site, pack, in_leaf) = with_a_known_leaf();
+    site.drop_parity();
     let fsck = |flags: &[&str]| site.json(&[&["fsck", "store"], flags].concat()).0;
     flip_byte(&pack, in_leaf);
     assert_eq!([fsck(&["--repair"]), fsck(&[])], [4, 4]);

@@ -52,6 +52,7 @@ pub fn names(site: &Site) -> Vec<String> {
 
 /// Flips the first of these bytes where a pack first has them.
 pub fn damage_bytes(site: &Site, bytes: &[u8]) {
+    site.drop_parity();
     let found = site.packs().into_iter().find_map(|pack| {
         let offset = memchr::memmem::find(&fs::read(&pack).unwrap(), bytes)?;
         Some((pack, offset as u64))
@@ -62,6 +63,7 @@ pub fn damage_bytes(site: &Site, bytes: &[u8]) {
 
 /// Damages the leaf of the metadata backup that has this name. The store is not mounted.
 pub fn damage_leaf(site: &Site, name: &[u8]) {
+    site.drop_parity();
     let disk = LocalDisk::lock(&site.store, false).unwrap().unwrap();
     let options = Options::new(false, Memory::default_for(1 << 20));
     let store = Store::open(Backend::local(Arc::new(disk)), options).unwrap();

@@ -207,6 +207,12 @@ impl Site {
             .sum()
     }
 
+    /// For tests of the damage that is beyond parity.
+    pub fn drop_parity(&self) {
+        self.ok(&["config", self.store.to_str().unwrap(), "parity=0"]);
+        eventually("the parity is gone", || self.stat("parity_bytes") == 0);
+    }
+
     pub fn packs(&self) -> Vec<PathBuf> {
         let files = fs::read_dir(self.store.join("packs"))
             .unwrap()

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use dedupfs::fs::Fs;
-use dedupfs::store::{DirState, Settings};
+use dedupfs::store::{DirState, Settings, StoreConfig, config};
 use fastrand::Rng;
 
 use crate::faults::simulated::*;
@@ -79,6 +79,19 @@ impl Judge {
                 self.try_one(&disk.image(), Remedy::Mount, allowed)
                     .context("a cut at its end")?;
             }
+        }
+        Ok(())
+    }
+
+    /// For a disk whose settings have just been changed. Neither copy may fall back.
+    pub fn try_settings(&mut self, disk: &SimulatedDisk) -> Result<()> {
+        let changed = StoreConfig::read(&SimulatedDisk::holding(disk.image()))?;
+        let after = SimulatedDisk::holding(disk.image().after_power_cut(&mut self.rng));
+        for name in [config::FILE, config::COPY] {
+            ensure!(
+                StoreConfig::read_file(&after, name)? == changed,
+                "{name} has fallen back"
+            );
         }
         Ok(())
     }

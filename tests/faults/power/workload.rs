@@ -127,6 +127,9 @@ impl Workload {
                 self.judge
                     .try_promise(&self.disk, &self.history[self.synced..])?;
             }
+            Ok(()) if matches!(operation, Operation::Parity(_)) => {
+                self.judge.try_settings(&self.disk)?
+            }
             Ok(()) => {}
             Err(error) => ensure!(has_struck, "it failed on a sound disk: {error}"),
         }

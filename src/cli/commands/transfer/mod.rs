@@ -22,7 +22,7 @@ use crate::cli::new_store::MUST_EXIST;
 use crate::cli::relay::{self, End, Outcome, Side};
 use crate::cli::snapshots::{Name, name_parser};
 use crate::cli::target::Target;
-use crate::cli::{output, passwords, paths};
+use crate::cli::{new_store, output, passwords, paths};
 use crate::s3::Bucket;
 use crate::store::NOT_ENCRYPTED;
 use crate::transfer::Error;
@@ -84,7 +84,7 @@ struct How {
     /// Encrypt a destination that is made here or in a bucket, as one for an encrypted source always is
     #[arg(long)]
     encrypt: bool,
-    /// The destination's password, where it is not the source's
+    /// The destination's password, where it is not the source's. It implies --encrypt
     #[arg(long, value_name = "FILE")]
     dest_password_file: Option<PathBuf>,
     #[command(flatten)]
@@ -156,16 +156,21 @@ impl How {
         result
     }
 
+    /// Whoever gives the destination a password takes it to be encrypted.
+    fn is_encryption_asked_for(&self) -> bool {
+        self.encrypt || self.dest_password_file.is_some()
+    }
+
     fn prepare_encryption(&self, destination: &Address) -> Result<()> {
-        if self.encrypt && destination.login.is_some() {
-            let why = "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt";
+        if self.is_encryption_asked_for() && destination.login.is_some() {
+            let why = "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt and --dest-password-file";
             return Err(WrongCall(why.into()).into());
         }
         let existing = Target::find(&destination.path)
             .ok()
             .filter(|_| destination.is_local())
             .and_then(|target| target.config());
-        if self.encrypt && existing.is_some_and(|config| config.keys.is_none()) {
+        if self.is_encryption_asked_for() && existing.is_some_and(|config| config.keys.is_none()) {
             return Err(about(&destination.typed, NOT_ENCRYPTED));
         }
         self.dest_password_file
@@ -197,8 +202,7 @@ impl How {
         };
         let encryption = Encryption {
             is_required: encrypts,
-            has_password: matches!(role, Role::Receive { .. })
-                && (passwords::is_given_by_flag() || self.dest_password_file.is_some()),
+            has_password: matches!(role, Role::Receive { .. }) && passwords::is_given_by_flag(),
         };
         Endpoint::in_bucket(bucket, role, &self.cache, encryption)
     }
@@ -215,7 +219,7 @@ impl How {
         let stream = ends.add(source, self.start(source, &role, false)?)?;
         let mut from = End::open(&stream, source.path.as_os_str().as_bytes(), role);
         let first = from.link.receive_past_notice();
-        let encrypts = self.encrypt || matches!(first, Ok((_, true)));
+        let encrypts = self.is_encryption_asked_for() || matches!(first, Ok((_, true)));
         let (settings, offers) = match relay::unless_failed(first.map(|(message, _)| message)) {
             Ok(Message::Catalogue { settings, offers }) => (settings, offers),
             other => {
@@ -229,6 +233,9 @@ impl How {
         if offers.is_empty() {
             let why = "it has no snapshot to copy; take one with `dedupfs snapshot create`";
             return Err(about(&source.typed, why));
+        }
+        if destination.is_local() && !self.must_exist && Target::find(&destination.path).is_err() {
+            new_store::refuse_unused_password(encrypts)?;
         }
         let mut for_a_new_store = settings;
         // The far end of a login holds its own key, which is not ours to choose.
