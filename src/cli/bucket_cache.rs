@@ -14,9 +14,9 @@ use std::{env, io};
 use anyhow::Result;
 
 use super::bucket::{cache_size, timeout_seconds};
-use super::endpoint::Opened;
 use super::error::{WrongCall, about, unusable};
 use super::new_store::NewStore;
+use super::open::Opened;
 use super::passwords;
 use super::target::Target;
 use crate::base::text::{self, printable};

@@ -14,17 +14,16 @@ use super::address::Address;
 use super::bucket_cache::{self, BucketCache, CacheFlags, Encryption};
 use super::error::{about, unusable};
 use super::new_store::{MUST_EXIST, NewStore};
+use super::open::Opened;
+use super::passwords;
 use super::target::{Reached, Target};
-use super::{open, passwords};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
-use crate::disk::LocalDisk;
 use crate::fs;
-use crate::s3::{self, Access, Bucket};
+use crate::s3::{self, Bucket};
 use crate::store::Settings;
 use crate::transfer;
 use crate::transfer::message::{MAKE_NO_STORE, Role};
-use crate::volume::{Attached, Volume};
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -118,7 +117,7 @@ impl Endpoint {
             if let Reached::Locked(disk) = target.reach_mount_first(writable)? {
                 passwords::unlock(&target.store, &disk)?;
                 let opened = Opened::new(disk, writable).map_err(|error| target.failed(error))?;
-                return opened.serve(is_new, move |error| target.failed(error));
+                return Endpoint::serving(opened, is_new, move |error| target.failed(error));
             }
             let Some(client) = target.connect()? else {
                 continue;
@@ -145,7 +144,7 @@ impl Endpoint {
         let cache = BucketCache::lock(address, role, flags)?;
         let (opened, is_new) = cache.open(encryption)?;
         let name = address.to_string();
-        opened.serve(is_new, move |error| {
+        Endpoint::serving(opened, is_new, move |error| {
             bucket_cache::explain(name.as_ref(), error)
         })
     }
@@ -179,34 +178,14 @@ impl Endpoint {
     }
 }
 
-/// A store that is not mounted, opened for one transfer.
-pub struct Opened {
-    volume: Volume,
-    bucket: Option<Arc<Bucket>>,
-}
-
-impl Opened {
-    pub fn new(disk: Arc<LocalDisk>, writable: bool) -> fs::Result<Opened> {
-        let options = open::options_for(&disk, writable);
-        let access = if writable {
-            Access::Write
-        } else {
-            Access::Read
-        };
-        let attached = Attached::new(disk, access)?;
-        Ok(Opened {
-            bucket: attached.bucket.clone(),
-            volume: Volume::on(attached, options, 0)?,
-        })
-    }
-
+impl Endpoint {
     /// Serves its end on a thread. `explain` words a failure to close the store.
-    fn serve(
-        self,
+    fn serving(
+        opened: Opened,
         is_new: bool,
         explain: impl FnOnce(fs::Error) -> anyhow::Error + Send + 'static,
     ) -> Result<Endpoint> {
-        let Opened { volume, bucket } = self;
+        let Opened { volume, bucket } = opened;
         let (ours, theirs) = UnixStream::pair()?;
         let thread = thread::Builder::new().spawn(move || {
             let background = volume.start_background()?;

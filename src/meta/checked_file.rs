@@ -5,6 +5,7 @@
 //! and its check are not written atomically, and need not be: redb never reads a page that its
 //! last commit does not use, nor overwrites one that it does. Its header is the exception on both
 //! counts. It has checksums of its own, and is sealed within one sector, which a disk writes whole.
+//! The next sector has a copy, for when a write of the first fails part way.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -153,12 +154,14 @@ impl CheckedFile {
 
     /// Page zero of an encrypted store. A new file has none yet.
     fn read_header(&self, cipher: &Cipher) -> io::Result<Vec<u8>> {
-        let mut sector = vec![0; SECTOR];
-        self.file.read_at(&mut sector, PAGE)?;
-        let header = if is_zero(&sector) {
-            Some(sector)
+        let mut copies = vec![0; 2 * SECTOR];
+        self.file.read_at(&mut copies, PAGE)?;
+        let header = if is_zero(&copies) {
+            Some(copies)
         } else {
-            cipher.opened(Place::Page(0), &sector)
+            copies
+                .chunks(SECTOR)
+                .find_map(|copy| cipher.opened(Place::Page(0), copy))
         };
         let mut header = header.ok_or_else(|| damaged("its header fails its checksum".into()))?;
         header.resize(PAGE as usize, 0);
@@ -172,8 +175,9 @@ impl CheckedFile {
         if !is_zero(rest) {
             return Err(io::Error::other("its header does not fit in a sector"));
         }
-        self.file
-            .write_at(&cipher.sealed(Place::Page(0), used), PAGE)
+        let sealed = cipher.sealed(Place::Page(0), used);
+        self.file.write_at(&sealed, PAGE)?;
+        self.file.write_at(&sealed, PAGE + SECTOR as u64)
     }
 }
 

@@ -106,7 +106,9 @@ fn settings_that_say_plain_or_were_changed_are_not_believed() {
     for name in ["dedupfs.json", "packs/dedupfs.json"] {
         fs::write(site.store.join(name), plain.to_text().unwrap()).unwrap();
     }
-    site.refused(&["mount", "store", "mnt"], 1);
+    let refusal = site.run(&["mount", "store", "mnt"]);
+    assert_eq!(refusal.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains("is not encrypted"));
     assert!(
         site.refused(&["fsck", "--repair", "store"], 8)
             .contains("key import")

@@ -305,7 +305,7 @@ fn a_bad_page_of_the_database_is_mended_without_reading_all_packs() {
         spoil_block(&mut image, meta::FILE, &mut rng);
         reads.extend(reads_of_repair(image));
     }
-    // The pages near a table's root describe all of it.
+    // Without a few of its pages a database does not open, and in a small one those are a good share.
     reads.sort_unstable();
-    assert!(reads[8] < all / 5, "{reads:?} of {all}");
+    assert!(reads[6] < all / 20, "{reads:?} of {all}");
 }

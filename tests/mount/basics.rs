@@ -67,8 +67,9 @@ fn shifted_noise_in_odd_writes_adds_under_two_percent() {
         site.disk_usage()
     );
     assert!(
-        site.disk_usage() < 202_000_000,
-        "noise costs over 1% extra: {}",
+        site.disk_usage() - site.stat("parity_bytes") < 202_000_000
+            && site.stat("parity_bytes") < 2_600_000,
+        "noise costs over 1% extra, or its parity over 1.3%: {}",
         site.disk_usage()
     );
     site.mount(&[]);

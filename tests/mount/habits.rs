@@ -15,7 +15,12 @@ fn compression_is_understood_as_borg_and_zfs_write_it() {
         site.ok(&["config", "mnt", &format!("compression={typed}")]);
         assert_eq!(site.stats()["compression"], meant);
     }
-    site.refused(&["config", "mnt", "compression=zstd--5"], 2);
+    assert_eq!(
+        site.run(&["config", "mnt", "compression=zstd--5"])
+            .status
+            .code(),
+        Some(2)
+    );
     if has_root_for("letting other users in") {
         site.remount(&["--allow-other"]);
         let mounts = fs::read_to_string("/proc/mounts").unwrap();

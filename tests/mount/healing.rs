@@ -154,7 +154,10 @@ fn config_adds_parity_to_old_packs_and_takes_it_away() {
     let (site, data) = holding(&["--parity", "0"], 3 << 20);
     let pack = large_packs(&site).remove(0);
     assert!(site.stat("parity_bytes") == 0 && !pack.with_extension("parity").exists());
-    site.refused(&["config", "store", "parity=26"], 2);
+    assert_eq!(
+        site.run(&["config", "store", "parity=26"]).status.code(),
+        Some(2)
+    );
     assert!(
         site.refused(&["mount", "store", "mnt", "--parity", "2"], 1)
             .contains("config")

@@ -85,9 +85,10 @@ impl From<&Listed> for Line {
 impl List {
     pub fn run(self) -> Result<()> {
         let address = address_of(&self.common.target)?;
-        let all = match address.login {
-            Some(_) => list_remote(&address, &self.shell)?,
-            None => list_local(&Target::find(&address.path)?)?,
+        let all = if address.is_local() {
+            list_local(&Target::find(&address.path)?)?
+        } else {
+            list_remote(&address, &self.shell)?
         };
         let lines: Vec<Line> = all.iter().map(Line::from).collect();
         self.common

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::process;
 use super::profile::{Profile, ProfileKeys, ProfileName};
+use super::variables::fits_in_a_header;
 use crate::s3::error::{Error, Result};
 
 /// Keys are renewed this long before they expire, or halfway through a shorter life.
@@ -45,11 +46,6 @@ struct Renewer {
     timeout: Duration,
     /// When the last renewal ended, and how.
     last: Option<(Instant, Result<()>)>,
-}
-
-/// The library panics on a header that it cannot make.
-pub fn fits_in_a_header(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
 impl Credentials {

@@ -7,7 +7,6 @@ use std::path::{self, Path, PathBuf};
 
 use object_store::aws::AwsCredential;
 
-use super::credentials::fits_in_a_header;
 use crate::s3::error::{Error, Result};
 
 /// The variables that a process was started with, and its user's home directory.
@@ -83,4 +82,9 @@ impl Variables {
 /// Files are read again later, when a mount has left its working directory.
 pub(super) fn absolute(path: impl AsRef<Path>) -> PathBuf {
     path::absolute(&path).unwrap_or_else(|_| path.as_ref().into())
+}
+
+/// The library panics on a header that it cannot make.
+pub(super) fn fits_in_a_header(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_graphic())
 }

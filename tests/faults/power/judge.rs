@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use dedupfs::fs::Fs;
-use dedupfs::store::{DirState, Settings, StoreConfig, config};
+use dedupfs::meta;
+use dedupfs::store::{DirState, Settings, StoreConfig, config, rebuild};
 use fastrand::Rng;
 
 use crate::faults::simulated::*;
@@ -96,9 +97,63 @@ impl Judge {
         Ok(())
     }
 
+    /// For a store that has just been mounted. The ids in the packs that it removed are used again.
+    pub fn try_removals(&mut self, disk: &SimulatedDisk) -> Result<()> {
+        let image = disk.image();
+        for name in image.after_power_cut(&mut self.rng).names.keys() {
+            ensure!(
+                !name.ends_with(".pack") || image.names.contains_key(name),
+                "{name} is back"
+            );
+        }
+        Ok(())
+    }
+
+    /// For a repair that had no database. Once it has made one, the packs that this describes are durable.
+    pub fn try_described_packs(&mut self, cuts: &[Cut]) -> Result<()> {
+        let has_database = |cut: &&Cut| cut.image.names.contains_key(meta::FILE);
+        let had_one = cuts.first().as_ref().is_none_or(has_database);
+        if let Some(Cut { image, .. }) = cuts.iter().find(has_database).filter(|_| !had_one) {
+            let after = image.after_power_cut(&mut self.rng);
+            for name in image.names.keys().filter(|name| name.ends_with(".pack")) {
+                let is_kept =
+                    after.names.contains_key(name) && after.bytes_of(name) == image.bytes_of(name);
+                ensure!(is_kept, "{name} is described, and not durable");
+            }
+        }
+        Ok(())
+    }
+
+    /// A repair that sets the old database aside has the new one for good by then.
+    pub fn try_swap_of_databases(&mut self, cuts: &[Cut]) -> Result<()> {
+        let is_swapping = |cut: &&Cut| {
+            let has = |name| cut.image.names.contains_key(name);
+            has(rebuild::SET_ASIDE) && has(meta::REBUILT) && !has(meta::FILE)
+        };
+        let had_one = cuts
+            .first()
+            .is_some_and(|cut| cut.image.names.contains_key(meta::FILE));
+        if let Some(cut) = cuts.iter().find(is_swapping).filter(|_| had_one) {
+            for _ in 0..10 {
+                let names = cut.image.after_power_cut(&mut self.rng).names;
+                ensure!(
+                    names.contains_key(meta::FILE) || names.contains_key(meta::REBUILT),
+                    "both databases are gone"
+                );
+            }
+        }
+        Ok(())
+    }
+
     fn try_one(&mut self, image: &Image, remedy: Remedy, allowed: &[Tree]) -> Result<()> {
         self.cuts += 1;
-        let disk = SimulatedDisk::holding(image.after_power_cut(&mut self.rng));
+        let after = image.after_power_cut(&mut self.rng);
+        let is_merge_lost = after.indexed_below() < image.merged_below;
+        ensure!(
+            !is_merge_lost || matches!(remedy, Remedy::Repair),
+            "the index has lost merged runs"
+        );
+        let disk = SimulatedDisk::holding(after);
         remedy.apply(&disk)?;
         let fs = disk.mount().context("mounting")?;
         one_of(allowed, &fs)?;

@@ -240,11 +240,14 @@ impl Workload {
         let mut cuts = self.take_cuts();
         self.judge
             .try_each(&cuts, remedy, &self.history[self.synced..])?;
+        self.judge.try_described_packs(&cuts)?;
+        self.judge.try_swap_of_databases(&cuts)?;
         if !cuts.is_empty() {
             self.judge
                 .try_promise(&self.disk, &self.history[self.synced..])?;
         }
         let fs = self.disk.mount().context("mounting")?;
+        self.judge.try_removals(&self.disk)?;
         let mut in_recovery = self.take_cuts();
         // A store whose making was killed is one for good only once it has been mounted. Until then
         // `dedupfs mount` may have to make it again.

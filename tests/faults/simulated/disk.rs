@@ -193,7 +193,7 @@ impl Disk for SimulatedDisk {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.state().entry(name)?;
-        self.begin(Call::Change)?.image.rename(&[(name, None)]);
+        self.begin(Call::Change)?.image.remove(name);
         Ok(())
     }
 

@@ -41,6 +41,8 @@ pub struct Image {
     pub is_encrypted: bool,
     /// Whether a test has damaged it, after which its writes need not be whole messages.
     pub is_damaged: bool,
+    /// The end of the newest index run that was removed because another covers it, or zero.
+    pub merged_below: u64,
     pub files: Vec<Arc<File>>,
     pub names: BTreeMap<String, Entry>,
     synced_names: BTreeMap<String, Entry>,
@@ -162,6 +164,10 @@ pub fn directory_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(directory, _)| directory)
 }
 
+fn end_of_run(name: &str) -> Option<u64> {
+    name.strip_prefix("index/")?.split_once('-')?.1.parse().ok()
+}
+
 fn apply(names: &mut BTreeMap<String, Entry>, renaming: Renaming) {
     for (name, entry) in renaming {
         match entry {
@@ -192,6 +198,27 @@ impl Image {
             .collect();
         apply(&mut self.names, renaming.clone());
         self.unsynced_names.push(renaming);
+    }
+
+    /// The id at which the last of the index's runs ends.
+    pub fn indexed_below(&self) -> u64 {
+        self.names
+            .keys()
+            .filter_map(|name| end_of_run(name))
+            .max()
+            .unwrap_or(0)
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.rename(&[(name, None)]);
+        if let Some(end) = end_of_run(name) {
+            let is_covered = end <= self.indexed_below();
+            self.merged_below = if is_covered {
+                self.merged_below.max(end)
+            } else {
+                0
+            };
+        }
     }
 
     pub fn sync_dir(&mut self, directory: &str) {

@@ -94,6 +94,8 @@ impl SimulatedDisk {
                 lanes: 1,
             };
             let key = PasswordKey::new(&Password::new(b"word").unwrap(), cost).unwrap();
+            // Like a new directory of a store in a bucket, it has the feature before it has a log.
+            config.has_log = true;
             config.encrypt(&cipher, &key)?;
         }
         Fs::format(&self.shared(), &config, 0, 0)
