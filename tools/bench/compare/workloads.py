@@ -104,7 +104,8 @@ def synchronized(system: System, tars: list[Path]) -> Figures:
 
 def small_writes(system: System, sources: list[Path]) -> Figures:
     """The first 400 MiB of a source tar, written a little at a time."""
-    figures, size = {}, 400 << 20
+    figures: Figures = {}
+    size = 400 << 20
     for number, block in enumerate(("4K", "10K")):
         # Each starts in another part, so that the second finds no duplicates.
         part = (f"skip={number * size}", f"count={size}", "iflag=skip_bytes,count_bytes")
@@ -128,7 +129,7 @@ def four_writers(system: System, sources: list[Path]) -> Figures:
         with ThreadPoolExecutor(writers) as pool:
             list(pool.map(write, range(4)))
 
-    figures = {}
+    figures: Figures = {}
     for name, writers in (("one writer", 1), ("four writers", 4)):
         shutil.rmtree(system.store)
         system.mount()
