@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::id::{Location, PackId};
+use super::id::{Location, PackId, Position};
 use super::parity::rows::{ParityEntry, Policy};
 use super::parity::{BLOCK, Layout, ParityFile};
 use super::reader::Packs;
@@ -15,8 +15,9 @@ use super::record::Record;
 use super::storage::LocalPacks;
 use crate::disk::{DiskFile, if_present, is_bad_sector};
 
-/// A pack that parity could not make whole is not read through again for this long.
+/// A pack or a record that parity could not make whole is not tried again for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
+const MOST_LOST_RECORDS: usize = 1024;
 /// The most memory for blocks that could not be written back.
 const MOST_PATCHED: usize = 48 << 20;
 
@@ -51,6 +52,8 @@ pub struct Healer {
 #[derive(Default)]
 struct State {
     given_up: HashMap<PackId, Instant>,
+    /// Parity sees no damage in a record that was damaged before it was written.
+    lost_records: HashMap<Position, Instant>,
     /// The packs that are read through blocks in memory, oldest first, with the size of those.
     patched: VecDeque<(PackId, usize)>,
     /// All that have been so, and are not mended on the disk.
@@ -86,10 +89,20 @@ impl Healer {
         if let Ok(Some(record)) = self.packs.read(location) {
             return Ok(Some(record));
         }
-        match self.heal_locked(&mut state, location.at.pack)? {
-            Some(file) => self.packs.read_in(&*file, location),
-            None => first,
+        state
+            .lost_records
+            .retain(|_, at| at.elapsed() < RETRY_AFTER);
+        if state.lost_records.contains_key(&location.at) {
+            return first;
         }
+        let last = match self.heal_locked(&mut state, location.at.pack)? {
+            Some(file) => self.packs.read_in(&*file, location),
+            None => self.packs.read(location),
+        };
+        if is_damage(&last) && state.lost_records.len() < MOST_LOST_RECORDS {
+            state.lost_records.insert(location.at, Instant::now());
+        }
+        last
     }
 
     /// Reads the whole pack, and rebuilds what it can.

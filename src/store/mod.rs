@@ -22,7 +22,6 @@ mod options;
 pub mod quota;
 pub mod rebuild;
 mod replication;
-mod salvage;
 pub mod scrub;
 mod settings;
 mod upkeep;

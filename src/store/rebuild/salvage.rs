@@ -3,13 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use super::backlog;
-use super::chunks::ChunkReader;
-use super::descriptor::{descriptors, next_id};
-use super::image::{TreeImage, metadata_backup};
 use crate::base::{ChunkId, Error, Result};
 use crate::meta::{Key, RawKey, Rows, RowsExt, State, Table, Visit};
 use crate::pack::{PackId, catalog};
+use crate::store::backlog;
+use crate::store::chunks::ChunkReader;
+use crate::store::descriptor::{descriptors, next_id};
+use crate::store::image::{TreeImage, metadata_backup};
 
 /// Keys are told apart by this many bytes after their table's.
 const WIDTH: usize = 32;

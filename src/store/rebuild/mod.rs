@@ -4,6 +4,9 @@
 //! The result has a descriptor for every chunk and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
+mod old_rows;
+mod salvage;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -15,24 +18,22 @@ use super::counts::Counts;
 use super::descriptor::{Descriptor, descriptors, next_id};
 use super::health::{Health, health};
 use super::image::TreeImage;
-use super::journal::legacy::checkpoint_row;
 use super::journal::recovery::{self, sequence_row};
 use super::options::{Backend, Options};
-use super::salvage::{Gaps, Remains, scan_around, tree_rows_in};
 use crate::base::progress::Progress;
 use crate::base::{ChunkId, Error, Result, cores};
 use crate::disk::if_present;
 use crate::index::runs::Runs;
-use crate::meta::{self, ALL, Key, Meta, Rows, RowsExt, State, Table, take_number};
+use crate::meta::{self, ALL, Key, Meta, RowsExt, State, Table, take_number};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::record::{Head, Kind, MAGIC};
 use crate::pack::{Healer, Location, PackId, Packs, Position, heads};
+use old_rows::OldRows;
+pub use old_rows::Source;
+use salvage::{Gaps, Remains, scan_around, tree_rows_in};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
-/// The rows of the store's copy are fetched into this file, which loses its name at once.
-const FETCHED: &str = "meta.redb.fetched";
-
 /// The heads that the reader of a pack may be ahead by.
 const HEADS_AHEAD: usize = 2048;
 const MOST_VERDICTS: usize = 1024;
@@ -41,21 +42,6 @@ const MOST_VERDICTS: usize = 1024;
 /// After a rebuild it holds the first chunk that is newer than the restored tree.
 pub fn repair_mark() -> Key<Option<ChunkId>> {
     Key::state(State::Repair)
-}
-
-/// Where the tree came from.
-#[derive(Debug)]
-pub enum Source {
-    /// The old database, with the metadata backup for any bad pages. It may be older than the packs.
-    Database,
-    /// The store's copy elsewhere.
-    Replica,
-    /// The metadata backup, made at `time` in seconds since 1970.
-    MetadataBackup {
-        time: u64,
-        lost_pages: u64,
-    },
-    Nowhere,
 }
 
 /// The new database has its name for good once the store has been opened for writing.
@@ -77,13 +63,18 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
         sequence: 0,
         synced: None,
     };
-    let local = rebuild.old_database();
+    let local = OldRows::of_database(backend, options, &rebuild.config);
     let remains = local
         .as_ref()
         .map(|old| rebuild.salvage_descriptors(old))
         .transpose()?
         .flatten();
-    let old = [rebuild.replicated_rows()?, local].into_iter().flatten();
+    let old = [
+        OldRows::of_replica(backend, options, &rebuild.config)?,
+        local,
+    ]
+    .into_iter()
+    .flatten();
     let old = old.max_by_key(|old| old.sequence);
     let health = old
         .as_ref()
@@ -140,18 +131,6 @@ struct Rebuild<'a> {
 
 /// Whether some records are sound, so that a group is not read again for each of its members.
 type Verdicts = HashMap<Position, bool>;
-
-/// Rows that hold a tree.
-struct OldRows {
-    meta: Meta,
-    /// Their last commit.
-    sequence: u64,
-    source: Source,
-    /// Whether the log could be applied to them.
-    is_current: bool,
-    /// What cannot be read, in any table.
-    gaps: Gaps,
-}
 
 impl Rebuild<'_> {
     fn save_if_due(&self) -> Result<()> {
@@ -322,48 +301,6 @@ impl Rebuild<'_> {
         self.save_if_due()
     }
 
-    /// A copy that is out of reach is an error, since an older tree would be published over its own.
-    fn replicated_rows(&self) -> Result<Option<OldRows>> {
-        if !self.config.has_bucket {
-            return Ok(None);
-        }
-        let disk = &self.backend.disk;
-        let meta = Meta::create(disk.clone(), FETCHED, self.options.memory.database_cache())?;
-        disk.remove(FETCHED)?;
-        if !self.backend.replication.fetch_rows(&meta)? {
-            return Ok(None);
-        }
-        Ok(last_commit(&meta.read())?.map(|sequence| OldRows {
-            meta,
-            sequence,
-            source: Source::Replica,
-            is_current: true,
-            gaps: Gaps::default(),
-        }))
-    }
-
-    /// The old database, if it opens.
-    fn old_database(&self) -> Option<OldRows> {
-        let cache = self.options.memory.database_cache();
-        let meta = Meta::open(self.backend.disk.clone(), meta::FILE, false, cache).ok()?;
-        let log = recovery::replay(self.backend, &meta, self.config.salt).ok();
-        let sequence = match &log {
-            Some(log) => log.sequence(),
-            None => last_commit(&meta.read()).ok()??,
-        };
-        let mut gaps = Gaps::default();
-        for table in Table::ALL {
-            scan_around(&meta.read(), table, &mut gaps, &mut |_, _| Ok(true)).ok()?;
-        }
-        Some(OldRows {
-            meta,
-            sequence,
-            source: Source::Database,
-            is_current: log.is_some() && self.config.has_log,
-            gaps,
-        })
-    }
-
     /// Copies the descriptors that lie outside the bad pages. `None` if the old database is not to
     /// be trusted so far.
     fn salvage_descriptors(&mut self, old: &OldRows) -> Result<Option<Remains>> {
@@ -485,14 +422,5 @@ impl Rebuild<'_> {
             Ok::<_, Error>(())
         })?;
         self.meta.save_all()
-    }
-}
-
-fn last_commit(rows: &dyn Rows) -> Result<Option<u64>> {
-    match rows.get(&sequence_row())? {
-        Some(sequence) => Ok(Some(sequence)),
-        None => Ok(rows
-            .get(&checkpoint_row())?
-            .map(|checkpoint| checkpoint.sequence)),
     }
 }
