@@ -1,5 +1,5 @@
 //! Measures the share of a write's CPU time that chunking takes, which is the most that a GPU could
-//! save. `docs/gpu.md` explains the figures.
+//! save. `docs/performance.md` explains the figures.
 
 #[allow(dead_code, reason = "this needs only a sample")]
 mod data_set;
