@@ -1,6 +1,7 @@
 //! Gives the closed packs the parity that the store's settings ask for.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,8 @@ use crate::store::{self, Store};
 
 /// A pack that fills slowly is closed after this long, so that it gets its parity.
 const LONGEST_OPEN: Duration = Duration::from_secs(120);
+/// The job makes no commit of its own more often than this, unless a pack is to be closed.
+const COMMIT_EVERY: Duration = Duration::from_secs(5);
 /// How many packs one step looks up, if none of them needs work.
 const BATCH: usize = 256;
 
@@ -25,6 +28,8 @@ pub struct ProtectNew {
     /// When each open pack was first seen.
     open_since: HashMap<PackId, Instant>,
     pass: Pass,
+    /// When a pass last began with a commit.
+    committed_at: Option<Instant>,
 }
 
 /// The job for the packs that were there when the policy changed.
@@ -36,11 +41,22 @@ impl Job for ProtectNew {
         "writing parity"
     }
 
-    fn begin(&mut self, fs: &Fs, _: Effort) -> Result<u64> {
+    /// It follows a writer closely, so that the packs are still cached and little is left for the end.
+    fn period(&self) -> Duration {
+        Duration::from_millis(200)
+    }
+
+    fn begin(&mut self, fs: &Fs, effort: Effort) -> Result<u64> {
         let store = &fs.store;
         let state = follow_settings(store)?;
         self.pass = Pass::default();
-        if state.policy.percent > 0 {
+        let is_due = effort > Effort::Routine
+            || store.journal.has_packs_to_close()
+            || self
+                .committed_at
+                .is_none_or(|at| at.elapsed() >= COMMIT_EVERY);
+        if state.policy.percent > 0 && is_due {
+            self.committed_at = Some(Instant::now());
             self.close_old_packs(store)?;
             self.pass = Pass::over(store, state.next_pack..PackId(ALL.end), state.policy)?;
         }
@@ -224,7 +240,7 @@ fn protect(
         store.journal.commit()?;
     }
     let entry = match store.healer.protect(pack, size, policy) {
-        Err(error) if is_bad_sector(&error) => {
+        Err(error) if is_bad_sector(&error) || error.kind() == ErrorKind::UnexpectedEof => {
             tracing::error!(
                 "{pack} gets no parity ({}); run `dedupfs fsck --data`",
                 text::cause(&error)

@@ -260,6 +260,14 @@ impl PackWriter {
         }
     }
 
+    /// Whether a pack takes no more records, and no commit has said so yet.
+    pub fn has_packs_to_close(&self) -> bool {
+        self.open_packs
+            .lock()
+            .values()
+            .any(|open| open.is_final.load(SeqCst))
+    }
+
     /// What the packs have gained since the last commit.
     pub fn updates(&self) -> Vec<PackUpdate> {
         let open_packs = self.open_packs.lock();

@@ -305,7 +305,7 @@ impl Volume {
             self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
         }
         store.journal.close_packs(|_| true);
-        self.do_chores(&[Kind::ProtectNew], Effort::Routine, &NoProgress);
+        self.do_chores(&[Kind::ProtectNew], Effort::Thorough, &NoProgress);
         self.do_chores(
             &[Kind::ProtectOld],
             Effort::Routine,

@@ -1,4 +1,4 @@
-//! Reed-Solomon coding of a pack's blocks, in memory.
+//! Reed-Solomon coding of a pack's blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -93,8 +93,30 @@ fn can_read(file: &dyn DiskFile, buffer: &mut [u8], offset: usize) -> io::Result
     }
 }
 
-/// The bytes of the pack's parity file.
-pub fn encode(pack: &Blocks, layout: Layout, owner: Owner) -> io::Result<Vec<u8>> {
+/// Reads some blocks of a pack from `first` on, with zeros to fill its last.
+fn read_blocks(
+    pack: &dyn DiskFile,
+    layout: Layout,
+    first: usize,
+    buffer: &mut [u8],
+) -> io::Result<()> {
+    let offset = first * BLOCK;
+    let (bytes, padding) =
+        buffer.split_at_mut(buffer.len().min(layout.pack_size as usize - offset));
+    padding.fill(0);
+    pack.read_at(bytes, offset as u64)
+}
+
+/// The bytes of the pack's parity file. Only one stripe is in memory at a time. The pack is first
+/// read in order for its checksums, which leaves it in the kernel's cache.
+pub fn encode(pack: &dyn DiskFile, layout: Layout, owner: Owner) -> io::Result<Vec<u8>> {
+    let mut sums = Vec::with_capacity(layout.all_blocks());
+    let mut buffer = vec![0; LONG_READ.min(layout.data_blocks() * BLOCK)];
+    while sums.len() < layout.data_blocks() {
+        read_blocks(pack, layout, sums.len(), &mut buffer)?;
+        sums.extend(buffer.chunks(BLOCK).map(crc32fast::hash));
+    }
+    sums.truncate(layout.data_blocks());
     let mut parity = vec![0; layout.parity_blocks() * BLOCK];
     let mut encoder = ReedSolomonEncoder::new(1, 1, BLOCK).map_err(io::Error::other)?;
     for stripe in layout.stripes() {
@@ -103,8 +125,9 @@ pub fn encode(pack: &Blocks, layout: Layout, owner: Owner) -> io::Result<Vec<u8>
             .reset(data_count, parity_count, BLOCK)
             .map_err(io::Error::other)?;
         for number in stripe.data {
+            read_blocks(pack, layout, number, &mut buffer[..BLOCK])?;
             encoder
-                .add_original_shard(pack.block(number))
+                .add_original_shard(&buffer[..BLOCK])
                 .map_err(io::Error::other)?;
         }
         let encoded = encoder.encode().map_err(io::Error::other)?;
@@ -112,8 +135,8 @@ pub fn encode(pack: &Blocks, layout: Layout, owner: Owner) -> io::Result<Vec<u8>
             parity[(number - layout.data_blocks()) * BLOCK..][..BLOCK].copy_from_slice(block);
         }
     }
-    let index = Index::of(layout, pack.bytes.chunks(BLOCK).chain(parity.chunks(BLOCK)));
-    let index = index.to_bytes(owner);
+    sums.extend(parity.chunks(BLOCK).map(crc32fast::hash));
+    let index = Index::of(layout, &sums).to_bytes(owner);
     Ok([&index[..], &parity, &index].concat())
 }
 

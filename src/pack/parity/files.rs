@@ -74,12 +74,7 @@ impl ParityFile<'_> {
 
     /// Writes it durably, from the bytes that `pack` shows.
     pub fn write(&self, pack: &dyn DiskFile, layout: Layout) -> io::Result<()> {
-        let blocks = Blocks::read(Some(pack), layout.pack_size)?;
-        if !blocks.unreadable.is_empty() {
-            return Err(io::Error::from_raw_os_error(libc::EIO));
-        }
-        let bytes = code::encode(&blocks, layout, self.owner())?;
-        drop(blocks);
+        let bytes = code::encode(pack, layout, self.owner())?;
         let written = self
             .directory
             .create_parity(self.pack())?

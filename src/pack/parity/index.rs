@@ -31,8 +31,8 @@ impl Owner {
 }
 
 impl Index {
-    pub fn of<'a>(layout: Layout, blocks: impl Iterator<Item = &'a [u8]>) -> Index {
-        let sums: Vec<u32> = blocks.map(crc32fast::hash).collect();
+    /// `sums` are the CRC-32 of each block.
+    pub fn of(layout: Layout, sums: &[u32]) -> Index {
         let sums = sums.chunks(SUMS_PER_BLOCK).map(Vec::from).enumerate();
         Index {
             layout,

@@ -154,6 +154,13 @@ impl Journal {
         }
     }
 
+    /// Whether the next commit closes a pack.
+    pub fn has_packs_to_close(&self) -> bool {
+        self.writer
+            .as_ref()
+            .is_some_and(|writer| writer.has_packs_to_close())
+    }
+
     /// Ends the commit's last transaction, which describes the packs as they now are.
     fn seal(&self, log: &mut Log, open_packs: OpenPacks) -> Result<Vec<PackUpdate>> {
         let writer = self.writer()?;

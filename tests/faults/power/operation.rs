@@ -288,7 +288,7 @@ impl Operation {
                 fs.configure(&[Setting::Parity(percent)])?;
                 fs.scheduler.run(
                     &[Kind::ProtectNew, Kind::ProtectOld],
-                    Effort::Routine,
+                    Effort::Thorough,
                     &NoProgress,
                 )
             }
