@@ -153,6 +153,11 @@ fn flip_bits_of_the_database((disk, tree): (SimulatedDisk, Tree)) {
     for (offset, bits) in header.chain(flags).chain(pages) {
         let mut image = sound.clone();
         image.flip(meta::FILE, offset, bits);
+        if sound.is_encrypted && (4096..4096 + 512).contains(&offset) {
+            let fs = SimulatedDisk::holding(image.clone()).mount();
+            assert!(tree_of(&fs.expect("the header's copy stands in")).unwrap() == tree);
+            image.flip(meta::FILE, offset + 512, bits);
+        }
         let disk = SimulatedDisk::holding(image);
         let read_all = || {
             anyhow::Ok(
