@@ -116,9 +116,12 @@ impl Space {
         }
     }
 
-    /// For work that frees space only after it has taken some. It may use a half of the reserve.
-    pub fn require_for_upkeep(&self, bytes: u64) -> Result<()> {
-        if self.free_with_reserve()? > self.reserve() / 2 + bytes.min(self.reserve() / 4) {
+    /// For work that frees space only after it has taken some. It may use a half of the reserve,
+    /// and none of what is `promised` to writes that have been accepted and are not stored yet.
+    pub fn require_for_upkeep(&self, bytes: u64, promised: u64) -> Result<()> {
+        if self.free_with_reserve()?.saturating_sub(promised)
+            > self.reserve() / 2 + bytes.min(self.reserve() / 4)
+        {
             Ok(())
         } else {
             Err(Error::NoSpace)

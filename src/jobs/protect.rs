@@ -232,7 +232,7 @@ fn protect(
     has_parity: bool,
 ) -> store::Result<()> {
     if policy.percent > 0 {
-        store.space.require_for_upkeep(size / 4)?;
+        store.space.require_for_upkeep(size / 4, 0)?;
     }
     if has_parity {
         // No row may describe the file while it is replaced.

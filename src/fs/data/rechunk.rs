@@ -74,7 +74,9 @@ impl Rechunker<'_> {
     /// `quiet_since`, so that the work goes on until the cuts fall in step again.
     pub fn rechunk(&self, ino: Ino, number: u64, quiet_since: i64) -> Result<()> {
         let file = self.flusher.use_file(ino);
-        self.flusher.store.space.require_for_upkeep(SEGMENT)?;
+        let buffered = self.flusher.table.memory() as u64;
+        let space = &self.flusher.store.space;
+        space.require_for_upkeep(SEGMENT, buffered)?;
         let has_a_name = self.gate.change(Need::Nothing, |txn| {
             txn.delete(&fragmented_segments().at(ino.0).at(number));
             Ok(txn.get(&ino.inode())?.is_some_and(|inode| inode.links > 0))
