@@ -82,13 +82,12 @@ fn it_shrinks_a_store_once_and_snapshots_push_and_repair_still_work() {
     optimize(&site, &[]);
     assert_eq!(site.packs(), packs);
 
+    let size = |pack: &&std::path::PathBuf| pack.metadata().unwrap().len();
+    let largest = packs.iter().max_by_key(size).unwrap();
     fs::remove_file(site.store.join("meta.redb")).unwrap();
     assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
     optimize(&site, &[]);
-    assert!(
-        site.packs().contains(&packs[packs.len() - 1])
-            || site.packs().contains(&packs[packs.len() - 2])
-    );
+    assert!(largest.exists(), "optimized data was stored once more");
     site.mount(&[]);
     assert_holds(&site.path("later"), &later);
     site.assert_clean();
