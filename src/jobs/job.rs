@@ -20,6 +20,8 @@ pub enum Effort {
 pub enum Step {
     /// This many units of work, and more may be left.
     Did(u64),
+    /// Nothing, because the disk is too full. The same step can be tried again.
+    NeedsSpace,
     /// Nothing, because the pass is over.
     Done,
 }

@@ -6,15 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::job::Effort;
-use super::scheduler::{Kind, Scheduler};
+use super::scheduler::{Kind, LEAST_FREED, Scheduler};
 use crate::base::progress::{Progress, Stopped};
 use crate::disk::Space;
 use crate::fs::{Fs, Reclaim, Result};
 
 /// Reclaiming goes on until there is this much beyond what is asked for.
 const MARGIN: u64 = 8 << 20;
-/// A round that frees less is the last.
-const LEAST_FREED: u64 = 64 << 10;
 
 /// Runs the jobs that free space, on the thread of whoever needs it.
 pub struct SpaceMaker {

@@ -48,7 +48,10 @@ impl Job for Rechunk {
         self.next = (ino, number + 1);
         fs.store.chunks.indexes()?;
         match rechunker.rechunk(ino, number, self.quiet_since) {
-            Err(Error::Store(store::Error::NoSpace)) => return Ok(Step::Done),
+            Err(Error::Store(store::Error::NoSpace)) => {
+                self.next = (ino, number);
+                return Ok(Step::NeedsSpace);
+            }
             // Damage is for fsck to report, and trying again would not help.
             Err(Error::Store(store::Error::Chunk(..))) => {}
             result => result?,

@@ -19,7 +19,7 @@ use super::scrub::Scrub;
 use super::shrink::Shrink;
 use super::sweep::Sweep;
 use super::upgrade::Upgrade;
-use crate::base::progress::Progress;
+use crate::base::progress::{NoProgress, Progress};
 use crate::fs::{Error, Fs, Result};
 use crate::store;
 
@@ -28,6 +28,8 @@ const TURN: Duration = Duration::from_millis(50);
 const MOST_STEPS: usize = 1024;
 /// How long a job waits between passes while the disk is nearly full.
 const URGENT_PERIOD: Duration = Duration::from_millis(500);
+/// Reclaiming that frees less is not tried again.
+pub(super) const LEAST_FREED: u64 = 64 << 10;
 
 /// The jobs, in the order in which each makes work for the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,7 +143,12 @@ impl Scheduler {
             slot.end_pass();
             let total = slot.job.begin(&self.fs, effort)?;
             let mut steps = 0;
-            while let Step::Did(units) = self.step(&mut slot, effort)? {
+            loop {
+                let units = match self.step(&mut slot, effort)? {
+                    Step::Did(units) => units,
+                    Step::NeedsSpace if self.reclaim()? => continue,
+                    Step::NeedsSpace | Step::Done => break,
+                };
                 if steps == 0 {
                     progress.begin(slot.job.name(), total);
                 }
@@ -158,7 +165,15 @@ impl Scheduler {
         Ok(())
     }
 
-    /// The same with routine effort, unless a command is running one of them.
+    /// Gives back the space of what is dead already. False if that was next to nothing.
+    pub fn reclaim(&self) -> Result<bool> {
+        let space = &self.fs.store.space;
+        let before = space.free_with_reserve()?;
+        self.run(Kind::RECLAIMING, Effort::Routine, &NoProgress)?;
+        Ok(space.free_with_reserve()? >= before + LEAST_FREED)
+    }
+
+    /// Runs these jobs with routine effort, unless a command is running one of them.
     pub fn run_if_free(&self, kinds: &[Kind], progress: &dyn Progress) -> Result<()> {
         let is_free = |&kind: &Kind| self.slots[kind as usize].try_lock_for(4 * TURN).is_some();
         if kinds.iter().all(is_free) {
@@ -214,7 +229,7 @@ impl Scheduler {
         }
         let start = Instant::now();
         for _ in (0..MOST_STEPS).take_while(|_| start.elapsed() < TURN) {
-            if self.step(slot, Effort::Routine)? == Step::Done {
+            if !matches!(self.step(slot, Effort::Routine)?, Step::Did(_)) {
                 slot.end_pass();
                 break;
             }

@@ -15,7 +15,7 @@ use super::job::Effort;
 use super::scheduler::{Kind, Scheduler};
 use crate::base::parallel::{Priority, Workers};
 use crate::base::progress::{NoProgress, Progress};
-use crate::fs::{Fs, Result};
+use crate::fs::{Error, Fs, Result};
 use crate::meta::{Rows, RowsExt};
 use crate::pack::group::SOLID_GROUP;
 use crate::pack::optimized::{optimization, randomly_read_packs};
@@ -88,8 +88,16 @@ impl Optimizer {
         let mut idle = self.idle.lock();
         idle.pass = None;
         store.journal.commit()?;
-        let pass = Pass::begin(store, level, next_pack(store)?)?;
-        self.run_pass(pass, deadline, progress)
+        let end = next_pack(store)?;
+        progress.begin("optimizing", unoptimized_bytes(store, &store.meta.read())?);
+        loop {
+            // A new pass goes on where the last has ended.
+            let pass = Pass::begin(store, level, end).map_err(Error::from);
+            match pass.and_then(|pass| self.run_pass(pass, deadline, progress)) {
+                Err(Error::Store(store::Error::NoSpace)) if self.scheduler.reclaim()? => {}
+                ended => return ended,
+            }
+        }
     }
 
     fn run_pass(
@@ -100,20 +108,17 @@ impl Optimizer {
     ) -> Result<bool> {
         let store = &self.fs.store;
         let workers = self.workers(Priority::Low);
-        progress.begin("optimizing", unoptimized_bytes(store, &store.meta.read())?);
         let mut unreclaimed = 0;
         loop {
-            let outcome = self.step(&mut pass, workers)?;
-            match outcome {
+            match self.step(&mut pass, workers)? {
                 Outcome::Done => return Ok(true),
-                Outcome::NeedsSpace if unreclaimed == 0 => return Err(store::Error::NoSpace.into()),
-                Outcome::NeedsSpace => {}
+                Outcome::NeedsSpace => return Err(store::Error::NoSpace.into()),
                 Outcome::Did(bytes) => {
                     unreclaimed += bytes;
                     progress.advance(bytes).map_err(store::Error::from)?;
                 }
             }
-            if outcome == Outcome::NeedsSpace || unreclaimed >= RECLAIM_EVERY {
+            if unreclaimed >= RECLAIM_EVERY {
                 self.scheduler
                     .run(&[Kind::Repack], Effort::Routine, &NoProgress)?;
                 unreclaimed = 0;
