@@ -1,4 +1,4 @@
-//! Does a piece of background work on several cores, at a priority that lets users' work go first.
+//! Does a piece of background work on several cores, at a chosen priority.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,6 +9,8 @@ use super::error::{Error, Result};
 /// How readily a thread gives way.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
+    /// The work must keep up with users' writes.
+    Normal,
     /// Someone waits for the work.
     Low,
     /// It takes only what processor and disk have to spare.
@@ -65,6 +67,7 @@ impl Priority {
         const BEST_EFFORT_LOWEST: libc::c_int = 2 << 13 | 7;
         const IDLE_CLASS: libc::c_int = 3 << 13;
         let (nice, io) = match self {
+            Priority::Normal => return,
             Priority::Low => (10, BEST_EFFORT_LOWEST),
             Priority::Idle => (19, IDLE_CLASS),
         };

@@ -6,13 +6,14 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::job::{Effort, Job, Step};
+use crate::base::parallel::Priority;
 use crate::base::text;
 use crate::disk::is_bad_sector;
 use crate::fs::{Fs, Result, snapshot};
 use crate::meta::{ALL, RowsExt};
 use crate::pack::PackId;
 use crate::pack::catalog::{self, PackEntry};
-use crate::pack::parity::rows::{self, Policy, Protection, protection};
+use crate::pack::parity::rows::{self, ParityEntry, Policy, Protection, protection};
 use crate::store::{self, Store};
 
 /// A pack that fills slowly is closed after this long, so that it gets its parity.
@@ -21,6 +22,10 @@ const LONGEST_OPEN: Duration = Duration::from_secs(120);
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
 /// How many packs one step looks up, if none of them needs work.
 const BATCH: usize = 256;
+/// How many new packs one step protects. They are encoded side by side, and wait for the disk together.
+const NEW_PACKS_A_STEP: usize = 8;
+/// What encoding one pack takes.
+const ENCODER_MEMORY: usize = 16 << 20;
 
 /// The job for the packs that are new.
 #[derive(Default)]
@@ -64,9 +69,9 @@ impl Job for ProtectNew {
     }
 
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
-        Ok(self
-            .pass
-            .step(&fs.store, |state, next| state.next_pack = next)?)
+        Ok(self.pass.step(&fs.store, NEW_PACKS_A_STEP, |state, next| {
+            state.next_pack = next
+        })?)
     }
 }
 
@@ -106,7 +111,7 @@ impl Job for ProtectOld {
     fn step(&mut self, fs: &Fs, _: Effort) -> Result<Step> {
         Ok(self
             .0
-            .step(&fs.store, |state, next| state.backlog.start = next)?)
+            .step(&fs.store, 1, |state, next| state.backlog.start = next)?)
     }
 }
 
@@ -167,17 +172,19 @@ impl Pass {
         })
     }
 
-    /// `note` is given the first pack that is not seen to yet.
+    /// Protects up to `most` packs. `note` is given the first that is not seen to yet.
     fn step(
         &mut self,
         store: &Store,
+        most: usize,
         note: impl Fn(&mut Protection, PackId),
     ) -> store::Result<Step> {
         let start = self.packs.start;
         if self.packs.is_empty() || store.config.get().upkeep.parity != self.policy.percent {
             return Ok(Step::Done);
         }
-        match self.protect_next(store) {
+        let unprotected = self.next_unprotected(store, most)?;
+        match protect(store, &unprotected, self.policy) {
             Err(store::Error::NoSpace) => return Ok(Step::Done),
             result => result?,
         }
@@ -196,8 +203,8 @@ impl Pass {
         })
     }
 
-    /// Goes on until a pack has needed work.
-    fn protect_next(&mut self, store: &Store) -> store::Result<()> {
+    /// Goes on through the next few packs, until `most` of them need work.
+    fn next_unprotected(&mut self, store: &Store, most: usize) -> store::Result<Vec<Unprotected>> {
         let rows = store.meta.read();
         let listed = rows.first(
             &catalog::entries(),
@@ -207,6 +214,7 @@ impl Pass {
         if listed.is_empty() {
             self.packs.start = self.packs.end;
         }
+        let mut found = Vec::new();
         for (number, PackEntry { size, .. }) in listed {
             let pack = PackId(number);
             self.packs.start = pack.next();
@@ -216,41 +224,77 @@ impl Pass {
                 None => self.policy.percent > 0 && catalog::live_in(&rows, pack)? == 0,
             };
             if !is_right && !self.open.contains(&pack) {
-                drop(rows);
-                return protect(store, pack, size, self.policy, has.is_some());
+                found.push(Unprotected {
+                    pack,
+                    size,
+                    has_other_parity: has.is_some(),
+                });
+            }
+            if found.len() == most {
+                break;
             }
         }
-        Ok(())
+        Ok(found)
     }
 }
 
-fn protect(
-    store: &Store,
+/// A closed pack whose parity is not what the policy asks for.
+struct Unprotected {
     pack: PackId,
     size: u64,
-    policy: Policy,
-    has_parity: bool,
-) -> store::Result<()> {
+    has_other_parity: bool,
+}
+
+fn protect(store: &Store, packs: &[Unprotected], policy: Policy) -> store::Result<()> {
+    if packs.is_empty() {
+        return Ok(());
+    }
     if policy.percent > 0 {
+        let size: u64 = packs.iter().map(|it| it.size).sum();
         store.space.require_for_upkeep(size / 4, 0)?;
     }
-    if has_parity {
-        // No row may describe the file while it is replaced.
-        store.meta.write(|txn| rows::set_entry(txn, pack, None))?;
+    if packs.iter().any(|it| it.has_other_parity) {
+        // No row may describe a file while it is replaced.
+        store.meta.write(|txn| {
+            packs
+                .iter()
+                .try_for_each(|it| rows::set_entry(txn, it.pack, None))
+        })?;
         store.journal.commit()?;
     }
-    let entry = match store.healer.protect(pack, size, policy) {
+    let workers = store.options.workers(ENCODER_MEMORY, Priority::Normal);
+    let entries = workers.map(packs, |it| write_parity(store, it, policy))?;
+    let written = entries.into_iter().zip(packs);
+    let (written, entries): (Vec<_>, Vec<_>) = written
+        .filter_map(|(entry, it)| Some((it.pack, entry?)))
+        .unzip();
+    store.healer.sync_parity(&written)?;
+    store.meta.write(|txn| {
+        // Under a newer policy, the other job may have replaced the files meanwhile.
+        if txn.get(&protection())?.unwrap_or_default().policy != policy {
+            return Ok(());
+        }
+        for (&pack, &entry) in written.iter().zip(&entries) {
+            let is_listed = txn.get(&catalog::entries().at(pack.0))?.is_some();
+            rows::set_entry(txn, pack, is_listed.then_some(entry))?;
+        }
+        Ok(())
+    })
+}
+
+fn write_parity(
+    store: &Store,
+    &Unprotected { pack, size, .. }: &Unprotected,
+    policy: Policy,
+) -> store::Result<Option<ParityEntry>> {
+    match store.healer.protect(pack, size, policy) {
         Err(error) if is_bad_sector(&error) || error.kind() == ErrorKind::UnexpectedEof => {
             tracing::error!(
                 "{pack} gets no parity ({}); run `dedupfs fsck --data`",
                 text::cause(&error)
             );
-            None
+            Ok(None)
         }
-        entry => entry?,
-    };
-    store.meta.write(|txn| {
-        let is_listed = txn.get(&catalog::entries().at(pack.0))?.is_some();
-        rows::set_entry(txn, pack, entry.filter(|_| is_listed))
-    })
+        entry => Ok(entry?),
+    }
 }

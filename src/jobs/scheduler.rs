@@ -51,8 +51,30 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Those that take turns on one thread of a mount. Parity for new packs has another, since it must
+    /// keep up with the writers.
+    pub const TAKING_TURNS: &[Kind] = {
+        use Kind::*;
+        &[
+            Purge,
+            Release,
+            Rechunk,
+            Upgrade,
+            Sweep,
+            Materialize,
+            MergeCounts,
+            Backup,
+            Repack,
+            Index,
+            Shrink,
+            ProtectOld,
+            Scrub,
+        ]
+    };
     /// Takes away the references of all that was deleted.
     pub const RELEASING: &[Kind] = &[Kind::Purge, Kind::Release];
+    /// Drops its chunks too. Until then, an unused delta counts as a user of its bases.
+    pub const SWEEPING: &[Kind] = &[Kind::Purge, Kind::Release, Kind::Sweep];
     /// Gives back the space of all that was deleted.
     pub const RECLAIMING: &[Kind] = &[
         Kind::Purge,
@@ -183,19 +205,20 @@ impl Scheduler {
         }
     }
 
-    /// Gives a turn to each job that is due. False if none has work left.
-    pub fn run_round(&self) -> bool {
+    /// Gives a turn to each of these jobs that is due. False if none has work left.
+    pub fn run_round(&self, kinds: &[Kind]) -> bool {
         // Most jobs read chunks, and would only wait out the outage.
         let is_reachable = self.fs.store.backend.replication.is_reachable();
         let is_tight = self.fs.store.space.is_tight().unwrap_or(false);
         let mut is_busy = false;
-        for (number, slot) in self.slots.iter().enumerate() {
-            let is_local = [Kind::Purge as usize, Kind::Index as usize].contains(&number);
+        for &kind in kinds {
+            let is_local = matches!(kind, Kind::Purge | Kind::Index);
+            let slot = &self.slots[kind as usize];
             let Some(mut slot) = slot.try_lock().filter(|_| is_reachable || is_local) else {
                 continue;
             };
             let mut period = slot.job.period();
-            if is_tight && number != Kind::Backup as usize {
+            if is_tight && kind != Kind::Backup {
                 period = period.min(URGENT_PERIOD);
             }
             if slot.is_in_a_pass || slot.last_pass.elapsed() >= period {

@@ -5,14 +5,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::id::{Location, PackId, Position};
 use super::parity::rows::{ParityEntry, Policy};
 use super::parity::{BLOCK, Layout, ParityFile};
 use super::reader::Packs;
 use super::record::Record;
-use super::storage::LocalPacks;
+use super::storage::{LocalPacks, PackStorage};
 use crate::disk::{DiskFile, if_present, is_bad_sector};
 
 /// A pack or a record that parity could not make whole is not tried again for this long.
@@ -27,6 +27,13 @@ pub struct Incidents {
     /// Reads of a pack or its parity that met an I/O error or a wrong checksum.
     pub read_errors: u64,
     pub healed_chunks: u64,
+}
+
+impl Incidents {
+    pub const ONE_READ_ERROR: Incidents = Incidents {
+        read_errors: 1,
+        healed_chunks: 0,
+    };
 }
 
 /// What parity has done about damage.
@@ -44,7 +51,9 @@ pub struct Healer {
     /// `None` if the packs are in a bucket.
     directory: Option<Arc<LocalPacks>>,
     is_writable: bool,
-    /// Held while a parity file is used, or a pack is removed. No other lock is taken under it.
+    /// A pack's is held while its parity file is used, or it is removed.
+    pack_locks: [Mutex<()>; 64],
+    /// Taken after that of a pack. Held while healing, which takes the memory of a whole pack.
     state: Mutex<State>,
     incidents: Mutex<Incidents>,
 }
@@ -66,9 +75,14 @@ impl Healer {
             packs,
             directory,
             is_writable,
+            pack_locks: std::array::from_fn(|_| Mutex::default()),
             state: Mutex::default(),
             incidents: Mutex::default(),
         }
+    }
+
+    fn lock(&self, pack: PackId) -> MutexGuard<'_, ()> {
+        self.pack_locks[pack.0 as usize % self.pack_locks.len()].lock()
     }
 
     fn parity_of(&self, pack: PackId) -> Option<ParityFile<'_>> {
@@ -84,6 +98,7 @@ impl Healer {
         if !is_damage(&first) || self.directory.is_none() {
             return first;
         }
+        let _pack = self.lock(location.at.pack);
         let mut state = self.state.lock();
         // Another reader may have healed it meanwhile.
         if let Ok(Some(record)) = self.packs.read(location) {
@@ -107,6 +122,7 @@ impl Healer {
 
     /// Reads the whole pack, and rebuilds what it can.
     pub fn heal(&self, pack: PackId) -> io::Result<Healed> {
+        let _pack = self.lock(pack);
         let mut state = self.state.lock();
         Ok(match self.heal_locked(&mut state, pack)? {
             None => Healed::Nothing,
@@ -166,7 +182,7 @@ impl Healer {
     }
 
     /// Gives a closed pack of `size` bytes the parity that it should have, and no other. Returns the
-    /// entry for that.
+    /// entry for that, which is true after [`Self::sync_parity`].
     pub fn protect(
         &self,
         pack: PackId,
@@ -176,7 +192,7 @@ impl Healer {
         let Some(parity) = self.parity_of(pack) else {
             return Ok(None);
         };
-        let mut state = self.state.lock();
+        let _pack = self.lock(pack);
         if policy.percent == 0 || size == 0 {
             parity.directory.remove_parity(pack)?;
             return Ok(None);
@@ -191,18 +207,33 @@ impl Healer {
             pack_size: size,
             percent: policy.percent_for(is_of_pages),
         };
-        if found == Some(layout) {
-            parity.sync()?;
-        } else {
-            // New parity would vouch for any damage that the old can still mend.
-            let healed = self.heal_locked(&mut state, pack)?;
-            parity.write(&*healed.map_or_else(|| self.packs.file(pack), Ok)?, layout)?;
+        if found != Some(layout) {
+            self.replace_parity(pack, &parity, layout)?;
         }
         Ok(Some(ParityEntry {
             percent: layout.percent,
             is_of_pages,
             bytes: layout.file_size(),
         }))
+    }
+
+    /// Heals first, since new parity would vouch for any damage that the old can still mend.
+    fn replace_parity(&self, pack: PackId, parity: &ParityFile, layout: Layout) -> io::Result<()> {
+        let healed = self.heal_locked(&mut self.state.lock(), pack)?;
+        parity.write(&*healed.map_or_else(|| self.packs.file(pack), Ok)?, layout)
+    }
+
+    /// Makes the parity files of these packs durable, but for those that have been removed.
+    pub fn sync_parity(&self, packs: &[PackId]) -> io::Result<()> {
+        let Some(directory) = self.directory.as_ref().filter(|_| !packs.is_empty()) else {
+            return Ok(());
+        };
+        for &pack in packs {
+            if let Some(file) = if_present(directory.open_parity(pack))? {
+                file.sync()?;
+            }
+        }
+        directory.sync_names(packs)
     }
 
     /// Pages have packs of their own.
@@ -221,27 +252,25 @@ impl Healer {
         size: u64,
         entry: ParityEntry,
     ) -> io::Result<Option<Healed>> {
-        let mut state = self.state.lock();
+        let _pack = self.lock(pack);
         let Some(parity) = self.parity_of(pack) else {
             return Ok(None);
         };
         if parity.verify()?.is_some() || self.packs.size(pack)?.is_none() {
             return Ok(None);
         }
-        self.note(Incidents {
-            read_errors: 1,
-            healed_chunks: 0,
-        });
+        self.note(Incidents::ONE_READ_ERROR);
         if !self.is_writable {
             return Ok(Some(Healed::Nothing));
         }
         tracing::warn!("the parity of {pack} was damaged, and is written anew; check the disk");
-        let healed = self.heal_locked(&mut state, pack)?;
         let layout = Layout {
             pack_size: size,
             percent: entry.percent,
         };
-        let written = parity.write(&*healed.map_or_else(|| self.packs.file(pack), Ok)?, layout);
+        let written = self
+            .replace_parity(pack, &parity, layout)
+            .and_then(|()| self.sync_parity(&[pack]));
         Ok(Some(written.map_or(Healed::Nothing, |()| Healed::OnDisk)))
     }
 
@@ -269,8 +298,8 @@ impl Healer {
 
     /// Removes a pack and its parity.
     pub fn remove(&self, pack: PackId) -> io::Result<()> {
-        let mut state = self.state.lock();
-        state.unmended.remove(&pack);
+        let _pack = self.lock(pack);
+        self.state.lock().unmended.remove(&pack);
         if let Some(directory) = &self.directory {
             directory.remove_parity(pack)?;
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::config::StoreConfig;
 use super::replication::{NoReplication, Replication};
 use crate::base::memory::Memory;
+use crate::base::parallel::{Priority, Workers};
 use crate::chunk::Device;
 use crate::disk::Disk;
 use crate::index::IndexKind;
@@ -23,8 +24,8 @@ pub struct Options {
     /// How many new chunks are added to the index on disk at a time. After a crash, the first write
     /// reads the descriptors of up to this many.
     pub index_batch: u64,
-    /// How many threads the optimizer starts at most. With none, its caller does the work.
-    pub optimizer_threads: usize,
+    /// How many threads a job starts at most. With none, its caller does the work.
+    pub job_threads: usize,
     /// An idle mount optimizes the data that has been left alone this long.
     pub optimize_after: Option<Duration>,
 }
@@ -38,8 +39,18 @@ impl Options {
             device: Device::default(),
             pack_size: None,
             index_batch: 16 << 10,
-            optimizer_threads: crate::base::cores(),
+            job_threads: crate::base::cores(),
             optimize_after: None,
+        }
+    }
+
+    /// Threads for a job, each of which takes `memory`. Together they take no more than the write
+    /// buffers may.
+    pub fn workers(&self, memory: usize, priority: Priority) -> Workers {
+        let affordable = (self.memory.write_buffers() / memory).max(1);
+        Workers {
+            threads: self.job_threads.min(affordable),
+            priority,
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The threads beside a mount: they commit, checkpoint, optimize and run the jobs. With a bucket, one more
-//! publishes to it, or follows it.
+//! The threads beside a mount: they commit, checkpoint, write parity, optimize and run the jobs. With a
+//! bucket, one more publishes to it, or follows it.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::follow::Outdated;
 use crate::fs::{Fs, Result};
-use crate::jobs::{Optimizer, Scheduler};
+use crate::jobs::{Kind, Optimizer, Scheduler};
 use crate::s3::Bucket;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -70,11 +70,16 @@ impl Background {
             Ok(false)
         })?;
 
+        let protector = scheduler.clone();
+        background.repeat("protector", fs, 2 * TICK, move |_| {
+            Ok(protector.run_round(&[Kind::ProtectNew]))
+        })?;
+
         let scheduler = scheduler.clone();
         let mut user_changes = 0;
         background.repeat("scheduler", fs, 2 * TICK, move |fs| {
             let started = Instant::now();
-            let is_busy = scheduler.run_round();
+            let is_busy = scheduler.run_round(Kind::TAKING_TURNS);
             // Jobs take at most half the time while users are changing files, unless space is short.
             let are_users_busy =
                 std::mem::replace(&mut user_changes, fs.gate.user_changes()) != user_changes;

@@ -336,7 +336,7 @@ fn a_job_with_much_to_do_leaves_the_next_one_its_turn() {
     }
     // Both jobs are due after this.
     std::thread::sleep(Duration::from_millis(500));
-    assert!(volume.scheduler.run_round());
+    assert!(volume.scheduler.run_round(Kind::TAKING_TURNS));
     let orphans = volume.store.meta.read().first(&orphans(), ALL, usize::MAX);
     assert!((1..40_000).contains(&orphans.unwrap().len()));
     assert!(volume.store.chunks.indexes().unwrap().runs.chunks() >= 1024);

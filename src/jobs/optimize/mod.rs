@@ -164,15 +164,9 @@ impl Optimizer {
         Ok(outcome)
     }
 
-    /// Each has a group to read, one to compress, and zstd's tables. Writes are few meanwhile, so they
-    /// take the memory of the write buffers.
+    /// Each has a group to read, one to compress, and zstd's tables.
     fn workers(&self, priority: Priority) -> Workers {
-        let options = &self.fs.store.options;
-        let affordable = (options.memory.write_buffers() / (4 * SOLID_GROUP)).max(1);
-        Workers {
-            threads: options.optimizer_threads.min(affordable),
-            priority,
-        }
+        self.fs.store.options.workers(4 * SOLID_GROUP, priority)
     }
 }
 

@@ -6,6 +6,7 @@
 use super::rewrite::Rewrite;
 use crate::base::parallel::Workers;
 use crate::base::{ChunkId, Error, Result};
+use crate::disk::is_bad_sector;
 use crate::ingest::reencode::Recipe;
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::pack::group::SMALL_GROUP;
@@ -278,7 +279,7 @@ impl Reading {
             let (location, record) = match found {
                 Ok(Found::Record(location, record)) => (location, record),
                 Ok(Found::Gap(_)) => continue,
-                Err(error) if error.raw_os_error() == Some(libc::EIO) => continue,
+                Err(error) if is_bad_sector(&error) => continue,
                 Err(error) => return Err(error.into()),
             };
             let mut live = described_in(&store.meta.read(), &record.head, location)?;

@@ -72,7 +72,7 @@ impl ParityFile<'_> {
         Ok(index.map(|index| index.layout.pack_size))
     }
 
-    /// Writes it durably, from the bytes that `pack` shows.
+    /// Writes it from the bytes that `pack` shows, and does not sync it.
     pub fn write(&self, pack: &dyn DiskFile, layout: Layout) -> io::Result<()> {
         let bytes = code::encode(pack, layout, self.owner())?;
         let written = self
@@ -82,12 +82,7 @@ impl ParityFile<'_> {
         if written.is_err() {
             self.directory.remove_parity(self.pack())?;
         }
-        written.and_then(|()| self.sync())
-    }
-
-    pub fn sync(&self) -> io::Result<()> {
-        self.directory.open_parity(self.pack())?.sync()?;
-        self.directory.sync_names(&[self.pack()])
+        written
     }
 
     /// Reads the whole pack, and changes nothing. `None` if there is no parity that fits it.

@@ -220,10 +220,7 @@ impl ChunkReader {
             && self.descriptor(*id)?.is_some()
             && !self.is_known_damaged(*id)?
         {
-            self.healer.note(Incidents {
-                read_errors: 1,
-                healed_chunks: 0,
-            });
+            self.healer.note(Incidents::ONE_READ_ERROR);
             if self.is_writable && matches!(error, Error::Chunk(..)) {
                 self.set_damaged(*id, true)?;
             }

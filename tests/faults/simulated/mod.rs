@@ -52,7 +52,7 @@ pub fn options() -> Options {
         pack_size: Some(16 << 10),
         device: Device::Scalar,
         index_batch: 16,
-        optimizer_threads: 0,
+        job_threads: 0,
         ..options
     }
 }
