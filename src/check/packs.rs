@@ -8,6 +8,7 @@ use super::checker::Checker;
 use super::lists::{Lists, is_upgraded};
 use crate::base::sort::{Sorted, Sorter};
 use crate::base::text;
+use crate::disk::is_bad_sector;
 use crate::meta::{ALL, RowsExt};
 use crate::pack::catalog::{self, PackEntry, PackTotals};
 use crate::pack::{Healed, PackId};
@@ -125,7 +126,7 @@ pub fn check(
             size = checker.store.packs.size(pack);
         }
         let size = match size {
-            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+            Err(error) if is_bad_sector(&error) => {
                 let what = format!("{pack} cannot be read ({})", text::cause(&error));
                 checker.report.add_problem(what);
                 None

@@ -9,6 +9,7 @@ use super::passes::{self, Findings};
 use super::report::Report;
 use crate::base::progress::Progress;
 use crate::base::{ChunkId, ignore_no_space, text};
+use crate::disk::is_bad_sector;
 use crate::fs;
 use crate::meta::{ALL, Key, RowsExt, Table};
 use crate::pack::catalog::quarantined_packs;
@@ -83,7 +84,7 @@ fn why_to_rebuild(
     });
     let checked = match opened {
         // Later, such an error would be of a pack, which a new database does not help.
-        Err(Error::Io(error)) if error.raw_os_error() == Some(libc::EIO) => {
+        Err(Error::Io(error)) if is_bad_sector(&error) => {
             return Ok(Some(text::cause(&error)));
         }
         opened => opened.and_then(|store| {

@@ -16,7 +16,7 @@ use anyhow::Result;
 use super::bucket::{cache_size, timeout_seconds};
 use super::error::{WrongCall, about, unusable};
 use super::new_store::NewStore;
-use super::open::Opened;
+use super::open;
 use super::passwords;
 use super::target::Target;
 use crate::base::text::{self, printable};
@@ -25,6 +25,7 @@ use crate::disk::{Disk, LOCK_FILE, LocalDisk, if_present};
 use crate::s3::{self, BucketOptions};
 use crate::store::{self, Settings, StoreConfig};
 use crate::transfer::message::{MAKE_NO_STORE, Role};
+use crate::volume::Volume;
 
 /// Enough to keep all uploads busy. Data passes through only once.
 const CACHE_SIZE: u64 = 256 << 20;
@@ -124,13 +125,13 @@ impl BucketCache {
     }
 
     /// Opens the bucket's store, and says whether it had to be made.
-    pub fn open(self, encryption: Encryption) -> Result<(Opened, bool)> {
+    pub fn open(self, encryption: Encryption) -> Result<(Volume, bool)> {
         let found = s3::find(&self.options).map_err(|error| self.failed(error))?;
         let config = match found {
             Some(config) => {
                 self.unlock(&config, encryption)?;
-                if let Some(opened) = self.reopen(&config)? {
-                    return Ok((opened, false));
+                if let Some(volume) = self.reopen(&config)? {
+                    return Ok((volume, false));
                 }
                 config
             }
@@ -140,8 +141,8 @@ impl BucketCache {
         let mut new = NewStore::make_directory(&self.path)?;
         new.format(&self.disk, &config, Some(self.options.clone()))?;
         new.keep();
-        let opened = self.open_volume().map_err(|error| self.explain(error))?;
-        Ok((opened, found.is_none()))
+        let volume = self.open_volume().map_err(|error| self.explain(error))?;
+        Ok((volume, found.is_none()))
     }
 
     /// Whoever can write to the bucket can put a plain store in the place of an encrypted one.
@@ -184,7 +185,7 @@ impl BucketCache {
     }
 
     /// Goes on from the last transfer. `None` if the directory is of no use for that.
-    fn reopen(&self, config: &StoreConfig) -> Result<Option<Opened>> {
+    fn reopen(&self, config: &StoreConfig) -> Result<Option<Volume>> {
         let disk = &*self.disk;
         let is_ours = StoreConfig::read(disk).is_ok_and(|ours| ours.is_same_store(config))
             && matches!(BucketOptions::of(disk), Ok(Some(_)));
@@ -194,7 +195,7 @@ impl BucketCache {
         let kept = self.options.clone().keep_in(disk);
         kept.map_err(|error| about(&self.path, error))?;
         let error = match self.open_volume() {
-            Ok(opened) => return Ok(Some(opened)),
+            Ok(volume) => return Ok(Some(volume)),
             Err(error) => error,
         };
         match bucket_error(&error) {
@@ -208,8 +209,8 @@ impl BucketCache {
         }
     }
 
-    fn open_volume(&self) -> crate::fs::Result<Opened> {
-        Opened::new(self.disk.clone(), self.receives.is_some())
+    fn open_volume(&self) -> crate::fs::Result<Volume> {
+        open::for_command(self.disk.clone(), self.receives.is_some())
     }
 
     /// The address goes first, so that what a kill leaves is never taken for a cache.

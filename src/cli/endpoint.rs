@@ -14,7 +14,7 @@ use super::address::Address;
 use super::bucket_cache::{self, BucketCache, CacheFlags, Encryption};
 use super::error::{about, unusable};
 use super::new_store::{MUST_EXIST, NewStore};
-use super::open::Opened;
+use super::open;
 use super::passwords;
 use super::target::{Reached, Target};
 use crate::base::text::{self, printable};
@@ -24,6 +24,7 @@ use crate::s3::{self, Bucket};
 use crate::store::Settings;
 use crate::transfer;
 use crate::transfer::message::{MAKE_NO_STORE, Role};
+use crate::volume::Volume;
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -116,8 +117,9 @@ impl Endpoint {
         loop {
             if let Reached::Locked(disk) = target.reach_mount_first(writable)? {
                 passwords::unlock(&target.store, &disk)?;
-                let opened = Opened::new(disk, writable).map_err(|error| target.failed(error))?;
-                return Endpoint::serving(opened, is_new, move |error| target.failed(error));
+                let volume =
+                    open::for_command(disk, writable).map_err(|error| target.failed(error))?;
+                return Endpoint::serving(volume, is_new, move |error| target.failed(error));
             }
             let Some(client) = target.connect()? else {
                 continue;
@@ -142,9 +144,9 @@ impl Endpoint {
         encryption: Encryption,
     ) -> Result<Endpoint> {
         let cache = BucketCache::lock(address, role, flags)?;
-        let (opened, is_new) = cache.open(encryption)?;
+        let (volume, is_new) = cache.open(encryption)?;
         let name = address.to_string();
-        Endpoint::serving(opened, is_new, move |error| {
+        Endpoint::serving(volume, is_new, move |error| {
             bucket_cache::explain(name.as_ref(), error)
         })
     }
@@ -181,11 +183,11 @@ impl Endpoint {
 impl Endpoint {
     /// Serves its end on a thread. `explain` words a failure to close the store.
     fn serving(
-        opened: Opened,
+        volume: Volume,
         is_new: bool,
         explain: impl FnOnce(fs::Error) -> anyhow::Error + Send + 'static,
     ) -> Result<Endpoint> {
-        let Opened { volume, bucket } = opened;
+        let bucket = volume.bucket().cloned();
         let (ours, theirs) = UnixStream::pair()?;
         let thread = thread::Builder::new().spawn(move || {
             let background = volume.start_background()?;

@@ -14,7 +14,6 @@ use crate::control::Request;
 use crate::disk::LocalDisk;
 use crate::fs;
 use crate::index::IndexKind;
-use crate::s3::Bucket;
 use crate::store::{Options, Settings, StoreConfig};
 use crate::volume::{Access, Attached, Volume};
 
@@ -85,26 +84,4 @@ pub fn run_request(
     volume.close()?;
     freed?;
     result
-}
-
-/// A store that is not mounted, opened for one transfer.
-pub struct Opened {
-    pub volume: Volume,
-    pub bucket: Option<Arc<Bucket>>,
-}
-
-impl Opened {
-    pub fn new(disk: Arc<LocalDisk>, writable: bool) -> fs::Result<Opened> {
-        let options = options_for(&disk, writable);
-        let access = if writable {
-            Access::Write
-        } else {
-            Access::Read
-        };
-        let attached = Attached::new(disk, access)?;
-        Ok(Opened {
-            bucket: attached.bucket.clone(),
-            volume: Volume::on(attached, options, 0)?,
-        })
-    }
 }

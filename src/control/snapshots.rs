@@ -7,6 +7,7 @@ use serde_json::{Value, to_value};
 
 use crate::base::progress::Progress;
 use crate::fs::snapshot::listing::Catalog;
+use crate::jobs::Kind;
 use crate::volume::Volume;
 use crate::{fs, store};
 
@@ -56,7 +57,7 @@ impl SnapshotRequest {
             Self::Release(names) => to_value(snapshots.set_held(names, false)?),
             Self::List => to_value(Catalog::read(&volume.store.meta.read())?),
             Self::Usage(numbers) => {
-                volume.catch_up();
+                volume.catch_up(Kind::SWEEPING);
                 let is_chosen = |number| numbers.contains(&number);
                 to_value(fs::usage_of_snapshots(&volume.store, is_chosen, progress)?)
             }

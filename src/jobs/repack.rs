@@ -5,6 +5,7 @@ use std::collections::HashSet;
 
 use super::backup;
 use super::job::{Effort, Job, Step};
+use crate::disk::is_bad_sector;
 use crate::fs::{Fs, Result};
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::pack::catalog::{self, PackUsage};
@@ -197,7 +198,7 @@ impl Repack {
                     records.push((location, record));
                 }
                 Ok(Found::Gap(_)) => {}
-                Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+                Err(error) if is_bad_sector(&error) => {}
                 Err(error) => return Err(error.into()),
             }
         }

@@ -13,7 +13,7 @@ use super::settings::Settings;
 use super::upkeep::Upkeep;
 use crate::base::{Error, Result};
 use crate::crypto::{Cipher, KeySlot, PasswordKey};
-use crate::disk::{Disk, read_small};
+use crate::disk::{Disk, is_bad_sector, read_small};
 use crate::pack;
 
 pub const FORMAT_VERSION: u64 = 1;
@@ -145,7 +145,9 @@ impl StoreConfig {
             } else {
                 file
             }),
-            (Ok(_), Err(error @ (Error::Unknown(_) | Error::Io(_)))) if !is_bad_sector(&error) => {
+            (Ok(_), Err(error @ (Error::Unknown(_) | Error::Io(_))))
+                if !is_on_bad_sector(&error) =>
+            {
                 Err(error)
             }
             (Err(Error::NotAStore), _) if disk.open(COPY).is_ok() => Err(Error::Settings),
@@ -311,8 +313,8 @@ impl StoreConfig {
     }
 }
 
-fn is_bad_sector(error: &Error) -> bool {
-    matches!(error, Error::Io(error) if error.raw_os_error() == Some(libc::EIO))
+fn is_on_bad_sector(error: &Error) -> bool {
+    matches!(error, Error::Io(error) if is_bad_sector(error))
 }
 
 /// The configuration of an open store.

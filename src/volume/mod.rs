@@ -119,6 +119,10 @@ impl Volume {
         })
     }
 
+    pub fn bucket(&self) -> Option<&Arc<Bucket>> {
+        self.bucket.as_ref()
+    }
+
     pub fn start_background(&self) -> std::io::Result<Background> {
         if self.store.options.writable {
             // A job tries again, and reports what stands in the way.
@@ -143,18 +147,18 @@ impl Volume {
         }
     }
 
-    /// Stores what is buffered and releases what was deleted, so that figures include both. On a
-    /// full or failed disk they are given as they are.
-    pub fn catch_up(&self) {
+    /// Stores what is buffered and gives these jobs a moment, so that figures include the latest
+    /// changes. On a full or failed disk they are given as they are.
+    pub fn catch_up(&self, kinds: &[Kind]) {
         if self.store.collector.try_lock().is_some() && !self.gate.would_wait() {
             let deadline = Deadline::after(Duration::from_secs(1));
-            let _ = self.scheduler.run_if_free(Kind::RELEASING, &deadline);
+            let _ = self.scheduler.run_if_free(kinds, &deadline);
         }
         let _ = self.checkpoint();
     }
 
     pub fn stats(&self) -> Result<Stats> {
-        self.catch_up();
+        self.catch_up(Kind::RELEASING);
         Stats::of(&self.fs, self.bucket.as_deref())
     }
 
@@ -169,7 +173,7 @@ impl Volume {
     }
 
     pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
-        self.catch_up();
+        self.catch_up(Kind::SWEEPING);
         fs::usage(&self.store, top, progress)
     }
 

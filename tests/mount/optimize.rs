@@ -271,12 +271,23 @@ fn similar_files_take_no_more_when_they_are_written_together() {
 
 #[test]
 fn overwrites_wait_for_space_and_optimizing_needs_little() {
-    if !has_root_for("a small disk") {
-        return;
+    if has_root_for("a small disk") {
+        shrinks_on_a_full_disk(r#"optimize disk/store --json | grep '"unoptimized_bytes":0'"#);
     }
+}
+
+#[test]
+fn one_gc_frees_what_overwrites_left_dead_on_a_full_disk() {
+    if has_root_for("a small disk") {
+        shrinks_on_a_full_disk("gc disk/store");
+    }
+}
+
+/// Runs the command on a store with 40 MiB of noise, a text, and many chunks that are partly dead.
+fn shrinks_on_a_full_disk(command: &str) {
     let site = Site::new();
     fs::write(site.outside("text"), repetitive(1, 40_000_000)).unwrap();
-    site.sh_in_private(
+    site.sh_in_private(&format!(
         r#"mkdir disk; mount -t tmpfs -o size=96M small disk
         "$DEDUPFS" mount disk/store mnt
         python3 -c '
@@ -292,10 +303,12 @@ for number in range(10000):
     if number % 100 == 99:
         os.fdatasync(file)
 open("expected", "wb").write(data)'
-        cp text mnt; "$DEDUPFS" gc mnt; "$DEDUPFS" unmount mnt
+        cp text mnt; "$DEDUPFS" unmount mnt
         head -c $(($(df --output=avail -B1 disk | tail -1) - 6000000)) /dev/zero >disk/filler
-        "$DEDUPFS" optimize disk/store --json | tee /dev/stderr | grep '"unoptimized_bytes":0'
+        du -sm disk/store >&2
+        "$DEDUPFS" {command}
+        (($(du -sm disk/store | cut -f1) < 6))
         "$DEDUPFS" mount disk/store mnt; cmp expected mnt/database; cmp text mnt/text
-        "$DEDUPFS" unmount mnt; "$DEDUPFS" fsck --data disk/store"#,
-    );
+        "$DEDUPFS" unmount mnt; "$DEDUPFS" fsck --data disk/store"#
+    ));
 }

@@ -1,6 +1,7 @@
 //! Similar data is stored as deltas, and the reports say where the space went.
 
 use std::fs;
+use std::io::Write;
 
 use serde_json::json;
 
@@ -70,15 +71,16 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
 fn du_says_what_deleting_would_free() {
     let site = Site::mounted(&[]);
     fs::create_dir(site.path("pair")).unwrap();
-    for (name, seed) in [
-        ("own", 1),
-        ("pair/a", 2),
-        ("pair/b", 2),
-        ("linked", 3),
-        ("cloned", 4),
-    ] {
+    for (name, seed) in [("own", 1), ("pair/a", 2), ("linked", 3), ("cloned", 4)] {
         fs::write(site.path(name), noise(seed, 9_000_000)).unwrap();
     }
+    // The sync stores a piece of a chunk as a delta, which is unused once the chunk is whole.
+    let mut copy = fs::File::create(site.path("pair/b")).unwrap();
+    for part in noise(2, 9_000_000).chunks(2_000_000) {
+        copy.write_all(part).unwrap();
+        copy.sync_all().unwrap();
+    }
+    drop(copy);
     fs::hard_link(site.path("linked"), site.path("pair/link")).unwrap();
     fs::copy(site.path("cloned"), site.path("clone")).unwrap();
     let paths = [

@@ -3,7 +3,7 @@
 use super::legacy::{self, Checkpoint, PackLog, checkpoint_row};
 use super::log::{self, LogFile, LogRecord, LoggedCommit};
 use crate::base::{ChunkId, Error, Result};
-use crate::disk::{Disk, Space, if_present};
+use crate::disk::{Disk, Space, if_present, is_bad_sector};
 use crate::meta::{Changes, Key, Meta, RowsExt, State};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::{PackId, PackStorage, Packs, Tail};
@@ -121,7 +121,7 @@ pub fn salvage_log(backend: &Backend, salt: &[u8; 16]) -> Result<u64> {
     for (number, name) in log::FILES.iter().enumerate() {
         match LogFile::open(&*backend.disk, salt, number) {
             Ok((_, found)) => records.extend(found),
-            Err(Error::Io(error)) if error.raw_os_error() != Some(libc::EIO) => {
+            Err(Error::Io(error)) if !is_bad_sector(&error) => {
                 return Err(Error::Io(error));
             }
             Err(_) => drop(backend.disk.create(name)?),
