@@ -29,7 +29,7 @@ pub enum Error {
         "chunk {0} is damaged ({1}); `dedupfs fsck --data` names the files that use it, and `dedupfs pull --heal` from a replica mends them"
     )]
     Chunk(ChunkId, String),
-    /// The disk failed to read it, which may pass. Nothing is concluded about the stored bytes.
+    /// The disk failed to read it, which may pass. It counts as damaged until a check can read it.
     #[error("chunk {0} cannot be read ({1}); check the disk, and try again")]
     Unreadable(ChunkId, String),
     #[error("it is encrypted; give its password with --password-file or --password-command")]
@@ -37,7 +37,9 @@ pub enum Error {
     /// A request that makes no sense for this store.
     #[error("{0}")]
     Refused(String),
-    #[error("its disk is full; delete files, or give the disk more space")]
+    #[error(
+        "its disk is full, or it has reached its max-size; delete files, or give it more space"
+    )]
     NoSpace,
     #[error("it is open read-only; mount it without --read-only to change it")]
     ReadOnly,

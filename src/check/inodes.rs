@@ -169,14 +169,19 @@ fn check_sums(checker: &mut Checker, sums: Sums, tree_stats: &mut TreeStats) -> 
         Some(_) => "does not agree with its rows",
         None => "is missing",
     };
-    checker.fault(format!("inode {ino} {what}"), |txn| {
+    let what = format!("inode {ino} {what}");
+    let fix = |txn: &mut Txn| {
         let mut right = right.clone();
         if has_lost_segments {
             right.mapped += mark_lost_segments(txn, ino, right.size)?;
         }
         txn.put(&ino.inode(), &right);
         Ok(())
-    })
+    };
+    match sums.inode {
+        Some(_) => checker.fault(what, fix),
+        None => checker.loss(what, fix),
+    }
 }
 
 /// An inode that a repair makes up. It belongs to whoever runs the repair.

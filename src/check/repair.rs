@@ -17,7 +17,7 @@ use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
 use crate::store::rebuild::{self, SET_ASIDE, Source};
 use crate::store::{
-    Backend, Error, Options, Result, Store, StoreConfig, refuse_foreign_key, repair_mark,
+    Backend, Error, Options, Result, Store, StoreConfig, health, refuse_foreign_key, repair_mark,
 };
 
 /// One fix can bring the next fault to light, but not for this many rounds.
@@ -51,6 +51,10 @@ fn describe(source: Source) -> String {
     let which = match source {
         Source::Nowhere => {
             return "the packs hold no metadata backup, so all names are lost".into();
+        }
+        Source::PartOfDatabase => {
+            return "the tree is the one in that database, less the latest changes on its bad pages"
+                .into();
         }
         Source::Database => "the one in that database".into(),
         Source::Replica => "the last one in the bucket".into(),
@@ -251,5 +255,6 @@ fn finish(store: &Store, findings: &Findings) -> Result<()> {
             Ok::<_, Error>(())
         })?;
     }
+    health::note_sound_metadata(store)?;
     store.journal.checkpoint()
 }

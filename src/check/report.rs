@@ -36,12 +36,12 @@ impl Report {
 
     /// Damage that parity covers. Both the pass over the data and the check may meet the same.
     pub fn add_finding(&mut self, finding: Finding) {
-        let (what, is_mended) = match finding {
-            Finding::Pack(pack, is_mended) => (pack.to_string(), is_mended),
-            Finding::Parity(pack, is_mended) => (format!("the parity of {pack}"), is_mended),
+        let what = match finding {
+            Finding::Pack(pack, _) => pack.to_string(),
+            Finding::Parity(pack, _) => format!("the parity of {pack}"),
         };
         let problem = format!("{what} is damaged, and can be rebuilt");
-        if is_mended {
+        if finding.is_mended() {
             self.add_mended(format!("{what} was damaged, and is rebuilt"));
         } else if !self.problems.contains(&problem) {
             self.add_problem(problem);

@@ -46,6 +46,11 @@ struct SoFar {
     next: DataCursor,
     bytes: u64,
     suspects: Vec<ChunkId>,
+    /// The damage that is still on the disk, and whether a repair has tried to mend it.
+    #[serde(default)]
+    unmended: Vec<Finding>,
+    #[serde(default)]
+    is_a_repair: bool,
 }
 
 /// Named after the store's path and salt, so that neither a copy nor a successor shares it.
@@ -64,12 +69,14 @@ fn note_for(store: &Path) -> Option<PathBuf> {
 }
 
 impl DataPass {
-    pub fn start(store: &Path, resume: bool) -> DataPass {
+    /// A repair does not go on behind damage that a mere check has left.
+    pub fn start(store: &Path, resume: bool, is_a_repair: bool) -> DataPass {
         let note = note_for(store);
         let noted = note
             .as_ref()
             .filter(|_| resume)
-            .and_then(|note| serde_json::from_slice(&fs::read(note).ok()?).ok());
+            .and_then(|note| serde_json::from_slice(&fs::read(note).ok()?).ok())
+            .filter(|it: &SoFar| !is_a_repair || it.is_a_repair || it.unmended.is_empty());
         match &noted {
             Some(SoFar { bytes, .. }) => tracing::info!("going on after {}", size(*bytes)),
             None if resume => {
@@ -79,7 +86,10 @@ impl DataPass {
         }
         DataPass {
             note,
-            so_far: noted.unwrap_or_default(),
+            so_far: SoFar {
+                is_a_repair,
+                ..noted.unwrap_or_default()
+            },
         }
     }
 
@@ -93,13 +103,15 @@ impl DataPass {
         let started = Instant::now();
         let bytes_before = self.so_far.bytes;
         let mut noted_at: Option<Instant> = None;
-        let mut findings = Vec::new();
+        let mut findings = self.so_far.unmended.clone();
         let is_finished = loop {
             let slice = read_slice(
                 self.so_far.next.clone(),
                 limits.rate.map(|rate| rate / SLICES_A_SECOND),
             )?;
             self.so_far.suspects.extend(slice.suspects);
+            let unmended = slice.findings.iter().filter(|finding| !finding.is_mended());
+            self.so_far.unmended.extend(unmended);
             findings.extend(slice.findings);
             let Some(next) = slice.next else { break true };
             if noted_at.is_none() {

@@ -65,9 +65,9 @@ impl Job for Scrub {
             .unwrap_or(health.since)
             .saturating_add(period.as_secs());
         if self.position.is_none() {
-            // It starts so as to end when it is due.
+            // It starts so as to end when it is due. Bad pages could end it early, over and over.
             let start = Position::Rows(Key::<()>::new(Table::State).raw().clone());
-            let start = (now() + bytes / rate >= due).then_some(start);
+            let start = (now() + bytes / rate >= due && !health.has_bad_metadata).then_some(start);
             self.position = rows.get(&saved_position())?.or(start);
         }
         let waited = self
@@ -124,7 +124,6 @@ fn read_rows(store: &Store, from: &RawKey) -> store::Result<(Option<Position>, u
         match read {
             Err(error @ store::Error::Metadata(_)) => {
                 tracing::error!("the scrub has found that {error}");
-                health::note_bad_metadata(store)?;
             }
             read => drop(read?),
         }

@@ -5,6 +5,7 @@ use std::io;
 use std::ops::{Bound, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use redb::{
     ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
@@ -16,7 +17,7 @@ use super::key::{RawKey, Table};
 use super::rows::{Rows, Visit};
 use crate::base::{Error, Result};
 use crate::crypto::Cipher;
-use crate::disk::{DiskFile, OverflowFile};
+use crate::disk::{DiskFile, OverflowFile, is_bad_sector};
 
 type Bytes = &'static [u8];
 
@@ -32,6 +33,7 @@ pub struct Database {
     file: Arc<OverflowFile>,
     cipher: Option<Arc<Cipher>>,
     cache: usize,
+    has_bad_page: Arc<AtomicBool>,
 }
 
 /// The rows of one commit. They stay readable while later ones are made.
@@ -39,6 +41,7 @@ pub struct Saved {
     tables: Vec<ReadOnlyTable<Bytes, Bytes>>,
     /// Reads fail once the database is closed, and a compacted one may have replaced it.
     _database: Arc<redb::Database>,
+    has_bad_page: Arc<AtomicBool>,
 }
 
 fn definition(table: Table) -> TableDefinition<'static, Bytes, Bytes> {
@@ -55,11 +58,6 @@ fn convert(error: impl Into<redb::Error>) -> Error {
         redb::Error::PreviousIo => Error::metadata("an earlier read or write of it failed"),
         error => Error::metadata(error),
     }
-}
-
-/// Runs a read, whose failure then concerns nobody else.
-fn reading<T>(read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T> {
-    isolate_read_errors(read).map_err(convert)?.map_err(convert)
 }
 
 fn open_redb(
@@ -91,6 +89,7 @@ impl Database {
             cipher,
             file,
             cache,
+            has_bad_page: Arc::default(),
         };
         if is_new {
             database.save_with_usage(&Changes::default(), Some(0))?;
@@ -143,8 +142,9 @@ impl Database {
             return Ok(usage);
         }
         let mut usage = 0;
-        for table in &self.saved()?.tables {
-            let stats = reading(|| table.stats())?;
+        let saved = self.saved()?;
+        for table in &saved.tables {
+            let stats = saved.reading(|| table.stats())?;
             usage += stats.stored_bytes() + stats.metadata_bytes();
         }
         self.save_with_usage(&Changes::default(), Some(usage))?;
@@ -170,11 +170,27 @@ impl Database {
         Ok(Saved {
             tables: tables.collect::<Result<_>>()?,
             _database: self.redb.clone(),
+            has_bad_page: self.has_bad_page.clone(),
         })
     }
 }
 
 impl Saved {
+    /// Whether a read of any commit's rows has met one.
+    pub fn has_bad_page(&self) -> bool {
+        self.has_bad_page.load(Relaxed)
+    }
+
+    /// Runs a read, whose failure then concerns nobody else.
+    fn reading<T>(&self, read: impl FnOnce() -> Result<T, redb::StorageError>) -> Result<T> {
+        let note = |error: &io::Error| {
+            let is_damage = error.kind() == io::ErrorKind::InvalidData || is_bad_sector(error);
+            self.has_bad_page.fetch_or(is_damage, Relaxed);
+        };
+        let read = isolate_read_errors(read).inspect_err(note);
+        read.map_err(convert)?.map_err(convert)
+    }
+
     fn table<'k>(&self, key: &'k [u8]) -> Option<(&ReadOnlyTable<Bytes, Bytes>, &'k [u8])> {
         let (&table, rest) = key.split_first()?;
         Some((self.tables.get(usize::from(table))?, rest))
@@ -184,7 +200,7 @@ impl Saved {
 impl Rows for Saved {
     fn get_raw(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>> {
         let (table, key) = self.table(key).ok_or(Error::Bug)?;
-        let value = reading(|| table.get(key))?;
+        let value = self.reading(|| table.get(key))?;
         Ok(value.map(|value| value.value().to_vec().into()))
     }
 
@@ -195,8 +211,8 @@ impl Rows for Saved {
             .strip_prefix(&keys.start[..1])
             .map_or(Bound::Unbounded, Bound::Excluded);
         let mut whole_key = RawKey::from_slice(&keys.start[..1]);
-        let mut rows = reading(|| table.range((Bound::Included(start), end)))?;
-        while let Some((key, value)) = reading(|| rows.next().transpose())? {
+        let mut rows = self.reading(|| table.range((Bound::Included(start), end)))?;
+        while let Some((key, value)) = self.reading(|| rows.next().transpose())? {
             whole_key.truncate(1);
             whole_key.extend_from_slice(key.value());
             if !visit(&whole_key, value.value())? {

@@ -85,6 +85,11 @@ impl Meta {
         }
     }
 
+    /// Whether a read has met one since the database was opened.
+    pub fn has_bad_page(&self) -> bool {
+        self.newest.read().committed.saved.has_bad_page()
+    }
+
     /// If this is the same at two times, no row has changed between them.
     pub fn version(&self) -> u64 {
         self.version.load(SeqCst)

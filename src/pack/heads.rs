@@ -3,13 +3,15 @@
 //! A record's checksum covers its payload too. The head of a group has one of its own. Any other is
 //! taken on trust only if it is of file data and its id follows that of the record before it. Either
 //! way another record must start where it ends. All others are read whole, as is the rest of a pack
-//! after any damage.
+//! after any damage. Where a pack has parity, its checksums cover the heads too: a wrong one would
+//! make a chunk unreadable that the parity can heal.
 
 use std::io;
 use std::sync::Arc;
 
 use super::healer::{Healed, Healer};
 use super::id::{Location, PackId, Position};
+use super::parity::Index;
 use super::reader::Packs;
 use super::record::{self, FRAME, Head};
 use super::scan::Found;
@@ -38,7 +40,7 @@ pub fn visit_heads(
         // A head cannot be opened without its payload.
         return visit_records(packs, healer, pack.start(), visit);
     }
-    let mut reader = HeadReader::new(packs, pack)?;
+    let mut reader = HeadReader::new(packs, pack, healer.index_of(pack)?)?;
     let mut at = pack.start();
     while at.offset < reader.size {
         let Some((location, head)) = unless_bad_sector(reader.head_at(at))?.flatten() else {
@@ -97,6 +99,7 @@ struct HeadReader<'a> {
     packs: &'a Packs,
     file: Arc<dyn DiskFile>,
     size: u64,
+    parity: Option<Index>,
     buffer: Vec<u8>,
     buffer_offset: u64,
     /// Of the record before.
@@ -104,12 +107,13 @@ struct HeadReader<'a> {
 }
 
 impl<'a> HeadReader<'a> {
-    fn new(packs: &'a Packs, pack: PackId) -> io::Result<HeadReader<'a>> {
+    fn new(packs: &'a Packs, pack: PackId, parity: Option<Index>) -> io::Result<HeadReader<'a>> {
         let file = packs.file(pack)?;
         Ok(HeadReader {
             packs,
             size: file.size()?,
             file,
+            parity,
             buffer: Vec::new(),
             buffer_offset: 0,
             last_id: None,
@@ -181,7 +185,10 @@ impl<'a> HeadReader<'a> {
         if end > self.buffer_offset + self.buffer.len() as u64 || offset < self.buffer_offset {
             let mut buffer = std::mem::take(&mut self.buffer);
             buffer.resize(ahead.min(self.size - offset) as usize, 0);
-            self.file.read_at(&mut buffer, offset)?;
+            match &self.parity {
+                Some(index) => index.read_checked(&*self.file, &mut buffer, offset)?,
+                None => self.file.read_at(&mut buffer, offset)?,
+            }
             self.buffer = buffer;
             self.buffer_offset = offset;
         }

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::id::{Location, PackId, Position};
 use super::parity::rows::{ParityEntry, Policy};
-use super::parity::{BLOCK, Layout, ParityFile};
+use super::parity::{BLOCK, Index, Layout, ParityFile};
 use super::reader::Packs;
 use super::record::Record;
 use super::storage::{LocalPacks, PackStorage};
@@ -90,6 +90,12 @@ impl Healer {
             directory: self.directory.as_deref()?,
             context: self.packs.context(pack.start()),
         })
+    }
+
+    /// The size and the checksums that the pack's parity says it should have.
+    pub(super) fn index_of(&self, pack: PackId) -> io::Result<Option<Index>> {
+        self.parity_of(pack)
+            .map_or(Ok(None), |parity| parity.index())
     }
 
     /// The same as [`Packs::read`], but damage is healed first if that can be done.
@@ -281,11 +287,7 @@ impl Healer {
             return Ok(());
         };
         for pack in directory.list_parity()? {
-            let expected = self
-                .parity_of(pack)
-                .map(|parity| parity.pack_size())
-                .transpose()?
-                .flatten();
+            let expected = self.index_of(pack)?.map(|index| index.layout.pack_size);
             if self.packs.size(pack)? < expected {
                 self.heal(pack)?;
             }

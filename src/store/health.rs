@@ -18,7 +18,7 @@ pub struct Health {
     /// When this row was made.
     pub since: u64,
     pub last_scrub: Option<u64>,
-    /// Set by a scrub that could not read the database, until that is rebuilt.
+    /// Set once a page of the database could not be read, until a repair.
     pub has_bad_metadata: bool,
 }
 
@@ -44,6 +44,10 @@ pub fn update(store: &Store, change: impl Fn(&mut Health)) -> Result<Health> {
     let incidents = store.healer.take_incidents();
     let updated = |old: Option<Health>| {
         let mut new = Health::after(old, incidents);
+        if store.meta.has_bad_page() && !new.has_bad_metadata {
+            new.has_bad_metadata = true;
+            new.read_errors += 1;
+        }
         change(&mut new);
         new
     };
@@ -72,12 +76,9 @@ pub(super) fn note_scrub(store: &Store) -> Result<()> {
     update(store, |health| health.last_scrub = Some(now())).map(drop)
 }
 
-pub fn note_bad_metadata(store: &Store) -> Result<()> {
-    store.healer.note(Incidents {
-        read_errors: 1,
-        healed_chunks: 0,
-    });
-    update(store, |health| health.has_bad_metadata = true).map(drop)
+/// For a repair, which has read every row.
+pub fn note_sound_metadata(store: &Store) -> Result<()> {
+    update(store, |health| health.has_bad_metadata = false).map(drop)
 }
 
 /// How many chunks that are still needed a read has found damaged.

@@ -51,7 +51,11 @@ impl Store {
         let recovered = recovery::replay(&backend, &meta, salt)?;
         let sequence = recovered.sequence();
         let mut writing = None;
-        let limit = config.get().upkeep.max_size;
+        let limit = config
+            .get()
+            .upkeep
+            .max_size
+            .filter(|_| options.keeps_max_size);
         let mut first_new_pack = PackId(0);
         if options.writable {
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;

@@ -28,6 +28,8 @@ pub struct Options {
     pub job_threads: usize,
     /// An idle mount optimizes the data that has been left alone this long.
     pub optimize_after: Option<Duration>,
+    /// A repair may exceed it, since it needs space for a second database.
+    pub keeps_max_size: bool,
 }
 
 impl Options {
@@ -41,6 +43,7 @@ impl Options {
             index_batch: 16 << 10,
             job_threads: crate::base::cores(),
             optimize_after: None,
+            keeps_max_size: true,
         }
     }
 

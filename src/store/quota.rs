@@ -1,5 +1,6 @@
 //! Holds a store to its `max-size`.
 
+use super::rebuild::SET_ASIDE;
 use crate::base::{Error, Result, text};
 use crate::disk::{Account, Capacity, Disk, Space, reserve_of};
 use crate::meta::{Rows, RowsExt};
@@ -32,6 +33,7 @@ pub fn require_room(disk: &dyn Disk, rows: &dyn Rows, limit: u64) -> Result<()> 
     Ok(())
 }
 
+/// What a repair has set aside does not count, or the mended store could not even save a deletion.
 fn used(disk: &dyn Disk, rows: &dyn Rows, limit: u64) -> Result<u64> {
     let mut used = FOR_DIRECTORIES + limit / 65_536;
     used += rows.get(&catalog::totals())?.unwrap_or_default().allocated;
@@ -39,7 +41,7 @@ fn used(disk: &dyn Disk, rows: &dyn Rows, limit: u64) -> Result<u64> {
     for name in disk
         .list("")?
         .iter()
-        .filter(|name| *name != pack::DIRECTORY)
+        .filter(|name| ![pack::DIRECTORY, SET_ASIDE].contains(&name.as_str()))
     {
         // The holes of a file may be filled at any time.
         let size = disk.open(name).and_then(|file| file.size()).unwrap_or(0);

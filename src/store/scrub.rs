@@ -69,6 +69,13 @@ pub enum Finding {
     Parity(PackId, bool),
 }
 
+impl Finding {
+    pub fn is_mended(self) -> bool {
+        let (Finding::Pack(_, is_mended) | Finding::Parity(_, is_mended)) = self;
+        is_mended
+    }
+}
+
 /// A record and its live chunks, on their way to a thread that verifies them.
 type Work = (Record, Vec<(ChunkId, Descriptor)>);
 
@@ -87,10 +94,10 @@ pub fn data_slice(store: &Store, from: DataCursor, most_bytes: Option<u64>) -> R
     match slice.run() {
         // The check of the structure meets the same damage, and reports it.
         Err(Error::Metadata(_)) => slice.cursor.stage = Stage::End,
+        Ok(()) if slice.cursor.stage == Stage::End && store.options.writable => {
+            health::note_scrub(store)?
+        }
         result => result?,
-    }
-    if slice.cursor.stage == Stage::End && store.options.writable {
-        health::note_scrub(store)?;
     }
     let totals = slice.rows.get(&totals()).ok().flatten();
     Ok(DataSlice {
@@ -179,7 +186,11 @@ impl Slice<'_> {
                 break;
             };
             self.records += 1;
-            let mut chunks = described_in(&self.rows, &record.head, location)?;
+            let mut chunks = match described_in(&self.rows, &record.head, location) {
+                // The records after it can still be healed.
+                Err(Error::Metadata(_)) => Vec::new(),
+                chunks => chunks?,
+            };
             let live: u64 = chunks.iter().map(|(_, chunk)| chunk.stored()).sum();
             unseen = unseen.saturating_sub(live);
             self.bytes += live;

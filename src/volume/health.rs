@@ -104,7 +104,7 @@ fn failed_saves(store: &Store) -> Option<String> {
 }
 
 fn bad_metadata(health: &health::Health) -> Option<String> {
-    let what = "a scrub has found bad pages in its database; unmount it and run `dedupfs fsck --repair` on it";
+    let what = "its database has bad pages; unmount it and run `dedupfs fsck --repair` on it";
     health.has_bad_metadata.then(|| what.into())
 }
 

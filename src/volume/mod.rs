@@ -46,6 +46,18 @@ impl Attached {
         Ok(Attached { backend, bucket })
     }
 
+    /// For after a repair, whose new database knows of no parity, and whose new packs have none.
+    pub fn restore_parity(&self, options: Options, progress: &dyn Progress) -> Result<()> {
+        let store = Arc::new(Store::open(self.backend.clone(), options)?);
+        let scheduler = Scheduler::new(Arc::new(Fs::new(store.clone(), 0)?));
+        scheduler.run(
+            &[Kind::ProtectNew, Kind::ProtectOld],
+            Effort::Thorough,
+            progress,
+        )?;
+        Ok(store.journal.checkpoint()?)
+    }
+
     /// Ends a repair: publishes what it has mended, and leaves the bucket to the next writer.
     pub fn leave(&self, options: Options) -> store::Result<()> {
         let Some(bucket) = &self.bucket else {
@@ -266,6 +278,13 @@ impl Volume {
         let old_limit = store.config.get().upkeep.max_size;
         // The rows then describe all packs.
         ignore_no_space(store.journal.commit())?;
+        if changes
+            .iter()
+            .any(|change| matches!(change, Setting::MaxSize(_)))
+        {
+            // The settings of a store that is over its limit could not be written.
+            store.space.set_limit(None).map_err(store::Error::from)?;
+        }
         let config = store.config.try_update(|config| {
             changes
                 .iter()
@@ -277,15 +296,10 @@ impl Volume {
             new_limit.map_or(Ok(()), |limit| {
                 quota::require_room(&**disk, &store.meta.read(), limit)
             })
-        })?;
-        if config.upkeep.max_size != old_limit {
-            quota::apply(
-                &**disk,
-                &store.meta.read(),
-                &store.space,
-                config.upkeep.max_size,
-            )?;
-        }
+        });
+        let limit = store.config.get().upkeep.max_size;
+        quota::apply(&**disk, &store.meta.read(), &store.space, limit)?;
+        let config = config?;
         // A password that was removed must not come back in the copy.
         disk.sync_dir(crate::pack::DIRECTORY)
             .map_err(store::Error::from)?;

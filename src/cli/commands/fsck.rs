@@ -16,8 +16,7 @@ use crate::cli::target::{Reached, Target};
 use crate::cli::{open, passwords};
 use crate::control::Request;
 use crate::fs;
-
-use crate::store::{self, Store};
+use crate::store::{self, Options, Store};
 use crate::volume::{Access, Attached};
 
 const MENDED: u8 = 1;
@@ -128,7 +127,10 @@ impl Fsck {
         let bar = Bar::new();
         let disk = target.lock(true)?;
         passwords::unlock(&target.store, &disk)?;
-        let options = open::options_for(&disk, true);
+        let options = Options {
+            keeps_max_size: false,
+            ..open::options_for(&disk, true)
+        };
         let failed = |error: fs::Error| target.failed(error);
         let failed_in_store = |error: store::Error| target.failed(error);
 
@@ -136,6 +138,11 @@ impl Fsck {
         let backend = &attached.backend;
         let mut report = check::prepare_repair(backend, &options, &bar).map_err(failed)?;
         report = check::repair(backend, &options, &[], report, &bar).map_err(failed)?;
+        if report.mended_count > 0 && attached.bucket.is_none() {
+            attached
+                .restore_parity(options.clone(), &bar)
+                .map_err(failed)?;
+        }
         // Only now do the counts say which chunks matter.
         let store = Store::open(backend.clone(), options.clone()).map_err(failed_in_store)?;
         let read = self.read_data_of(target, &store, &bar)?;
@@ -170,7 +177,7 @@ impl Fsck {
         let resumes = self.resume || self.max_duration.is_some();
         let is_wanted = self.data || resumes || self.bwlimit.is_some();
         is_wanted
-            .then(|| DataPass::start(&target.store, resumes).run(limits, bar, slice))
+            .then(|| DataPass::start(&target.store, resumes, self.repair).run(limits, bar, slice))
             .transpose()
     }
 }

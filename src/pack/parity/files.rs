@@ -61,15 +61,18 @@ impl ParityFile<'_> {
         Ok(whole.map(|(_, index)| index.layout))
     }
 
-    /// The size that the pack should have.
-    pub fn pack_size(&self) -> io::Result<Option<u64>> {
+    /// Reads only its first copy of the index, unless that is damaged.
+    pub fn index(&self) -> io::Result<Option<Index>> {
         let file = if_usable(self.directory.open_parity(self.pack()))?;
-        let first = Blocks::read(file.as_deref(), BLOCK as u64)?;
-        let index = match Index::find(&first.bytes, self.owner()) {
-            None => self.load()?.map(|(_, index)| index),
-            found => found,
+        let front = |blocks: usize| -> io::Result<Option<Index>> {
+            let front = Blocks::read(file.as_deref(), (blocks * BLOCK) as u64)?;
+            Ok(Index::find(&front.bytes, self.owner()))
         };
-        Ok(index.map(|index| index.layout.pack_size))
+        let blocks = front(1)?.map_or(1, |first| first.layout.index_blocks());
+        match front(blocks)?.filter(Index::is_complete) {
+            None => Ok(self.load()?.map(|(_, index)| index)),
+            complete => Ok(complete),
+        }
     }
 
     /// Writes it from the bytes that `pack` shows, and does not sync it.

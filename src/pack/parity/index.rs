@@ -3,8 +3,10 @@
 //! Each block of the index stands alone, so any mix of the two copies will do.
 
 use std::collections::BTreeMap;
+use std::io;
 
 use super::layout::{BLOCK, Layout, SUMS_PER_BLOCK};
+use crate::disk::DiskFile;
 
 const MAGIC: &[u8; 8] = b"ddparity";
 const HEADER: usize = 28;
@@ -54,10 +56,30 @@ impl Index {
         Some(Index { layout, sums })
     }
 
+    pub fn is_complete(&self) -> bool {
+        self.sums.len() == self.layout.index_blocks()
+    }
+
     /// Whether these are the bytes of that block. `None` if its checksum is lost.
     pub fn confirms(&self, block: usize, bytes: &[u8]) -> Option<bool> {
         let sums = self.sums.get(&(block / SUMS_PER_BLOCK))?;
         Some(sums[block % SUMS_PER_BLOCK] == crc32fast::hash(bytes))
+    }
+
+    /// Reads bytes of the pack, and fails as a bad sector would if a block of theirs is damaged.
+    pub fn read_checked(&self, pack: &dyn DiskFile, out: &mut [u8], offset: u64) -> io::Result<()> {
+        let start = offset as usize / BLOCK * BLOCK;
+        let wanted = offset as usize - start..offset as usize - start + out.len();
+        let mut blocks = vec![0; wanted.end.next_multiple_of(BLOCK)];
+        let present = (self.layout.pack_size as usize).saturating_sub(start);
+        let present = present.clamp(wanted.end, blocks.len());
+        pack.read_at(&mut blocks[..present], start as u64)?;
+        let mut numbered = (start / BLOCK..).zip(blocks.chunks(BLOCK));
+        if numbered.any(|(number, block)| self.confirms(number, block) == Some(false)) {
+            return Err(io::Error::from_raw_os_error(libc::EBADMSG));
+        }
+        out.copy_from_slice(&blocks[wanted]);
+        Ok(())
     }
 
     /// One copy.

@@ -10,4 +10,5 @@ mod patched;
 pub mod rows;
 
 pub(super) use files::ParityFile;
+pub(super) use index::Index;
 pub(super) use layout::{BLOCK, Layout};

@@ -86,7 +86,10 @@ impl ChunkReader {
     ) -> Result<(Descriptor, Encoded)> {
         self.remembering_damage(self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            self.refuse_known_damage(id)?;
+            if self.is_known_damaged(id)? {
+                // The disk's failure may have passed.
+                self.check_data(id)?;
+            }
             let (codec, payload) = self.payload(id, &descriptor)?;
             let encoded = match descriptor.share {
                 Some(_) => codec::alone(codec, &payload, compression)?,
@@ -216,12 +219,12 @@ impl ChunkReader {
 
     fn remembering_damage<T>(&self, result: Result<T>) -> Result<T> {
         // A chunk that has just been reclaimed is no damage.
-        if let Err(error @ (Error::Chunk(id, _) | Error::Unreadable(id, _))) = &result
+        if let Err(Error::Chunk(id, _) | Error::Unreadable(id, _)) = &result
             && self.descriptor(*id)?.is_some()
             && !self.is_known_damaged(*id)?
         {
             self.healer.note(Incidents::ONE_READ_ERROR);
-            if self.is_writable && matches!(error, Error::Chunk(..)) {
+            if self.is_writable {
                 self.set_damaged(*id, true)?;
             }
         }

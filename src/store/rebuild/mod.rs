@@ -6,6 +6,7 @@
 
 mod old_rows;
 mod salvage;
+mod tree_gaps;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, mpsc};
@@ -15,7 +16,7 @@ use super::backlog;
 use super::chunks::ChunkReader;
 use super::config::{ConfigFile, StoreConfig};
 use super::counts::Counts;
-use super::descriptor::{Descriptor, descriptors, next_id};
+use super::descriptor::{Descriptor, damaged_chunks, descriptors, next_id};
 use super::health::{Health, health};
 use super::image::TreeImage;
 use super::journal::recovery::{self, sequence_row};
@@ -30,7 +31,7 @@ use crate::pack::record::{Head, Kind, MAGIC};
 use crate::pack::{Healer, Location, PackId, Packs, Position, heads};
 use old_rows::OldRows;
 pub use old_rows::Source;
-use salvage::{Gaps, Remains, scan_around, tree_rows_in};
+use salvage::{Gaps, Remains, scan_around};
 
 /// The old database is kept under this name, in case someone can still get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
@@ -79,6 +80,9 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     let health = old
         .as_ref()
         .and_then(|old| old.meta.read().get(&health()).ok()?);
+    if let Some(old) = &old {
+        rebuild.keep_known_damage(old)?;
+    }
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
     rebuild.describe_packs(remains.as_ref(), progress)?;
     rebuild.refuse_foreign_packs()?;
@@ -333,6 +337,20 @@ impl Rebuild<'_> {
         Ok(Some(remains))
     }
 
+    /// Only a read of all data would find it again.
+    fn keep_known_damage(&self, old: &OldRows) -> Result<()> {
+        let damaged = old
+            .meta
+            .read()
+            .first_numbers(&damaged_chunks(), ALL, usize::MAX);
+        self.meta.write(|txn| {
+            for &id in damaged.iter().flatten() {
+                txn.put(&damaged_chunks().at(id), &());
+            }
+            Ok(())
+        })
+    }
+
     /// Also returns the first chunk that is newer than the tree.
     fn restore_tree(&mut self, old: Option<OldRows>) -> Result<(Source, ChunkId)> {
         let options = Options {
@@ -361,12 +379,16 @@ impl Rebuild<'_> {
             self.save_if_due().map(|()| true)
         };
         if let Some(old) = old.filter(|old| old.sequence >= newest_commit)
-            && let Some(lost) = tree_rows_in(&old.gaps, &old.meta.read(), &reader)
+            && let Some(filling) =
+                tree_gaps::fill(&old.gaps, &old.meta.read(), &reader, newest.is_some())?
         {
             let rows = old.meta.read();
             scan_around(&rows, Table::Tree, &mut Gaps::default(), &mut copy_row)?;
-            for (key, value) in lost {
-                copy_row(&key, &value)?;
+            for (key, value) in &filling.rows {
+                copy_row(key, value)?;
+            }
+            if !filling.is_complete {
+                return Ok((Source::PartOfDatabase, ChunkId(0)));
             }
             return Ok((
                 old.source,

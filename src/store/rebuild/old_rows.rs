@@ -16,6 +16,8 @@ const FETCHED: &str = "meta.redb.fetched";
 pub enum Source {
     /// The old database, with the metadata backup for any bad pages. It may be older than the packs.
     Database,
+    /// The same, less the rows on bad pages that no backup has as they last were.
+    PartOfDatabase,
     /// The store's copy elsewhere.
     Replica,
     /// The metadata backup, made at `time` in seconds since 1970.

@@ -6,17 +6,20 @@ use std::ops::Range;
 use crate::base::{ChunkId, Error, Result};
 use crate::meta::{Key, RawKey, Rows, RowsExt, State, Table, Visit};
 use crate::pack::{PackId, catalog};
-use crate::store::backlog;
-use crate::store::chunks::ChunkReader;
 use crate::store::descriptor::{descriptors, next_id};
-use crate::store::image::{TreeImage, metadata_backup};
 
 /// Keys are told apart by this many bytes after their table's.
-const WIDTH: usize = 32;
+pub const WIDTH: usize = 32;
 
 /// The keys whose rows are lost.
 #[derive(Clone, Default)]
 pub struct Gaps(Vec<Range<RawKey>>);
+
+impl Gaps {
+    pub fn of(&self, table: Table) -> impl Iterator<Item = &Range<RawKey>> {
+        self.0.iter().filter(move |gap| gap.start[0] == table as u8)
+    }
+}
 
 /// What the readable rows say of the chunks and packs.
 pub struct Remains {
@@ -52,11 +55,7 @@ impl Remains {
         live: &HashMap<PackId, u64>,
         all: &[PackId],
     ) {
-        let has_all_descriptors = self
-            .gaps
-            .0
-            .iter()
-            .all(|gap| gap.start[0] != Table::Chunks as u8);
+        let has_all_descriptors = self.gaps.of(Table::Chunks).next().is_none();
         // Two rows say so, on different pages.
         let is_closed = |pack: PackId| -> Result<bool> {
             if let Ok(entry) = rows.get(&catalog::entries().at(pack.0)) {
@@ -76,37 +75,6 @@ impl Remains {
             .filter(|&&pack| is_complete(pack).unwrap_or(false));
         self.complete_packs = complete.copied().collect();
     }
-}
-
-/// The tree's rows in the gaps, from the metadata backup. `None` if any may have changed since that
-/// was made, or cannot be read there either.
-pub fn tree_rows_in(
-    gaps: &Gaps,
-    rows: &dyn Rows,
-    reader: &ChunkReader,
-) -> Option<Vec<(RawKey, Vec<u8>)>> {
-    let mut found = Vec::new();
-    for gap in gaps
-        .0
-        .iter()
-        .filter(|gap| gap.start[0] == Table::Tree as u8)
-    {
-        let end = if gap.end[0] == gap.start[0] {
-            &gap.end[1..]
-        } else {
-            &[u8::MAX; WIDTH]
-        };
-        if backlog::load(rows).ok()?.touches(&gap.start[1..]..end) {
-            return None;
-        }
-        let image = TreeImage::open(reader, rows.get(&metadata_backup()).ok()??).ok()?;
-        let mut keep = |key: &[u8], value: &[u8]| {
-            found.push((key.into(), value.to_vec()));
-            Ok(true)
-        };
-        image.scan_raw(&gap.start..&gap.end, &mut keep).ok()?;
-    }
-    Some(found)
 }
 
 /// Visits every row of the table that can be read, and adds the others to `gaps`. The errors of
