@@ -15,6 +15,7 @@ mod faults {
     mod parsers;
     mod power;
     mod properties;
+    mod rebuilding;
     mod receiving;
     mod repair;
     mod rot;

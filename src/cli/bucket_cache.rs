@@ -9,6 +9,7 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 use std::{env, io};
 
 use anyhow::Result;
@@ -18,7 +19,7 @@ use super::error::{WrongCall, about, unusable};
 use super::new_store::NewStore;
 use super::open;
 use super::passwords;
-use super::target::Target;
+use super::target::{Target, patience};
 use crate::base::text::{self, printable};
 use crate::chunk::Rule;
 use crate::disk::{Disk, LOCK_FILE, LocalDisk, if_present};
@@ -209,8 +210,16 @@ impl BucketCache {
         }
     }
 
+    /// Each attempt that meets another writer watches it for some seconds.
     fn open_volume(&self) -> crate::fs::Result<Volume> {
-        open::for_command(self.disk.clone(), self.receives.is_some())
+        let since = Instant::now();
+        loop {
+            let opened = open::for_command(self.disk.clone(), self.receives.is_some());
+            let refusal = opened.as_ref().err().and_then(bucket_error);
+            if !matches!(refusal, Some(s3::Error::Taken(..))) || since.elapsed() > patience() {
+                return opened;
+            }
+        }
     }
 
     /// The address goes first, so that what a kill leaves is never taken for a cache.
@@ -251,7 +260,7 @@ pub fn explain(name: &Path, error: crate::fs::Error) -> anyhow::Error {
             format!("{cause}; the bucket does not have all yet, so run this again")
         }
         Some(s3::Error::Taken(_, host)) => format!(
-            "it has a writer already, on {host}; wait for that to end, or push to its mount"
+            "it has a writer already, on {host}; wait for that to end, as --wait does, or push to its mount"
         ),
         Some(s3::Error::Replaced(_)) => "another writer has taken it over; run this again".into(),
         _ => error.to_string(),

@@ -41,9 +41,13 @@ pub struct Rules {
     keep_yearly: u32,
 }
 
-/// To borg and restic `6m` is six months. Read as minutes, it would delete nearly everything.
+/// To borg and restic `6m` is six months, and `30` may be meant as days. Read as minutes or seconds,
+/// they would delete nearly everything.
 fn parse_within(typed: &str) -> Result<Duration, String> {
     let duration = text::parse_duration(typed)?;
+    if !typed.contains(char::is_alphabetic) {
+        return Err("give it a unit, as in 30d".into());
+    }
     match typed.split_once('m') {
         Some((before, after)) if !before.contains(['h', 'H']) && !after.contains(['s', 'S']) => Err(
             "here m could be months or minutes; write 180d for six months, or 0h6m for six minutes"

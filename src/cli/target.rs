@@ -31,6 +31,11 @@ pub fn wait_for_busy_stores(time: Duration) {
     PATIENCE.get_or_init(|| time);
 }
 
+/// How long a busy store is waited for.
+pub fn patience() -> Duration {
+    *PATIENCE.get().unwrap_or(&USUAL_PATIENCE)
+}
+
 /// The store that a command is about, mounted or not.
 pub struct Target {
     pub store: PathBuf,
@@ -210,9 +215,9 @@ impl Target {
                 }
             } else if self.connect()?.is_some() {
                 since = Instant::now();
-            } else if since.elapsed() > *PATIENCE.get().unwrap_or(&USUAL_PATIENCE) {
+            } else if since.elapsed() > patience() {
                 return Err(
-                    self.failed("another dedupfs command is using it, on this machine or another; wait for that to end, as --wait does")
+                    self.failed("another dedupfs command is using it, on this machine or another; wait for that to end, as --wait does for the command that opens it, which over ssh is `serve`")
                 );
             }
             thread::sleep(POLL.max(since.elapsed().min(USUAL_PATIENCE) / 20));

@@ -59,6 +59,10 @@ pub enum Refusal {
     )]
     MissingPath { snapshot: Vec<u8>, path: Vec<u8> },
     #[error(
+        "that path is the mount's root, so nothing was restored; leave out --path to restore the whole tree"
+    )]
+    PathIsTheRoot,
+    #[error(
         "{} is no longer a directory, so nothing was restored; move it away, or restore that path",
         printable_bytes(.0)
     )]

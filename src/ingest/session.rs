@@ -7,6 +7,7 @@ use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
 use crate::pack::Stream;
+use crate::store::chunks::Trust;
 use crate::store::descriptor::Descriptor;
 use crate::store::{Chunk, Error, Kind, NewChunk, Pins, Result, Settings, Store};
 
@@ -109,7 +110,7 @@ impl ChunkSession for StoreSession<'_> {
             if self.sound.contains(&id) {
                 Ok(())
             } else {
-                self.store.reader.check_records(id)
+                self.store.reader.check_records(id, Trust::Bucket)
             }
         };
         let read = |()| {

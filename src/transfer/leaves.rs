@@ -13,6 +13,7 @@ use crate::fs::snapshot::references::reference_leaf;
 use crate::index::Sketch;
 use crate::pack::Stream;
 use crate::pack::codec::{self, Codec, Encoded};
+use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
 
@@ -22,6 +23,7 @@ pub(super) struct LeafReceiver<'a> {
     partial: &'a PartialReceive<'a>,
     /// Those of the store that sends.
     source: Settings,
+    trust: Trust,
     window: Window,
     open: VecDeque<OpenLeaf>,
 }
@@ -43,11 +45,17 @@ struct Kept {
 }
 
 impl<'a> LeafReceiver<'a> {
-    pub fn new(fs: &'a Fs, partial: &'a PartialReceive<'a>, source: Settings) -> LeafReceiver<'a> {
+    pub fn new(
+        fs: &'a Fs,
+        partial: &'a PartialReceive<'a>,
+        source: Settings,
+        trust: Trust,
+    ) -> LeafReceiver<'a> {
         LeafReceiver {
             fs,
             partial,
             source,
+            trust,
             window: Window::default(),
             open: VecDeque::new(),
         }
@@ -82,7 +90,9 @@ impl<'a> LeafReceiver<'a> {
     fn keep_sound(&self, fingerprints: &[Fingerprint]) -> Result<Vec<Option<Kept>>> {
         let store = &self.fs.store;
         let mut pins = store.chunks.pins();
-        let found = store.chunks.find_sound(fingerprints, &mut pins)?;
+        let found = store
+            .chunks
+            .find_sound(fingerprints, self.trust, &mut pins)?;
         store.journal.checkpoint_if_due()?;
         store.meta.write(|txn| {
             let ids = found.iter().flatten().map(|&(id, _)| id);

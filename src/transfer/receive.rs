@@ -17,6 +17,7 @@ use crate::fs::Fs;
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::{PageSummary, digest_above};
 use crate::fs::snapshot::{self, Snapshot};
+use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
 use crate::store::{self, Settings, Store};
@@ -48,6 +49,9 @@ fn receive_all(
     offers: &[Offer],
     heals: bool,
 ) -> Result<()> {
+    if heals {
+        fs.store.packs.storage.drop_copies()?;
+    }
     let verdicts = judge(&fs.store, offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, verdict) in offers.iter().zip(verdicts) {
@@ -69,6 +73,7 @@ fn receive_all(
             partial: &partial,
             known,
             source: settings,
+            trust: if heals { Trust::Nothing } else { Trust::Bucket },
             pages: fs.store.page_writer(),
         };
         receiver.receive(offer, &header)?;
@@ -106,6 +111,7 @@ struct Receiver<'a, R, W: Write> {
     partial: &'a PartialReceive<'a>,
     known: KnownPages<'a>,
     source: Settings,
+    trust: Trust,
     /// Pins the new branches and the root until the snapshot refers to them.
     pages: PageWriter<'a>,
 }
@@ -186,7 +192,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
 
     /// Receives the wanted leaves, and returns the page of each branch that they complete.
     fn receive_leaves(&mut self, spool: &Spool) -> Result<Vec<ChunkId>> {
-        let mut receiver = LeafReceiver::new(self.fs, self.partial, self.source);
+        let mut receiver = LeafReceiver::new(self.fs, self.partial, self.source, self.trust);
         // Leaves are offered ahead, so this runs in front of the loop below.
         let mut to_be_offered = spool.wanted_leaves();
         let mut received = VecDeque::new();

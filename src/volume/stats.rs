@@ -75,8 +75,10 @@ impl Stats {
         let dead_bytes = dead_bytes + totals.unused.stored;
         let unique_bytes = plain.size + deltas.size;
         // A delta is credited only with what it saves beyond compressing like the rest.
-        let size = plain.size + totals.bases_only.size;
-        let stored = plain.stored + totals.bases_only.stored;
+        let (size, stored) = match plain.size + totals.bases_only.size {
+            0 => (totals.snapshot_only.size, totals.snapshot_only.stored),
+            size => (size, plain.stored + totals.bases_only.stored),
+        };
         let compressed_alone = (deltas.size as f64 * stored as f64 / size.max(1) as f64) as u64;
         let compressed_alone = compressed_alone.min(deltas.size).max(deltas.stored);
         let data = [plain, deltas, totals.bases_only, totals.snapshot_only];

@@ -263,3 +263,38 @@ fn on_a_terminal_the_bar_shows_bytes_rate_and_time_left() {
         assert!(shown.contains(part), "{part}: {shown}");
     }
 }
+
+#[test]
+fn healing_reads_the_bucket_back_and_not_the_cache() {
+    let data = noise(1, 3_000_000);
+    let site = source(&data);
+    push(&site, &[]);
+    let packs = site.objects("packs").into_iter();
+    let (largest, _) = packs.max_by_key(|(_, size)| *size).unwrap();
+    server().put(&largest, edited(&server().get(&largest), 2, 1_000_000));
+    push(&site, &["--heal"]);
+    assert_holds(&in_snapshot(&recover(&site, &[]), "first"), &data);
+}
+
+#[test]
+fn a_push_waits_for_the_buckets_writer_if_it_is_asked_to() {
+    let site = source(b"content");
+    let writer = site.elsewhere();
+    writer.mount(&[]);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| push(&site, &["--wait", "5m"]));
+        let other_cache = [
+            "push",
+            "mnt",
+            &site.remote,
+            "--cache-dir",
+            "other",
+            "--wait",
+            "8s",
+        ];
+        let message = site.refused(&other_cache, 1);
+        writer.unmount();
+        assert!(message.contains("has a writer already"), "{message}");
+        assert_eq!(waiting.join().unwrap()["copied"], json!(["first"]));
+    });
+}

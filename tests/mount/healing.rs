@@ -196,3 +196,26 @@ fn a_check_with_limits_is_gentle_and_goes_on_where_it_stopped() {
     assert!((0..10).any(|_| part().1["finished"] == true));
     assert!(started.elapsed() > Duration::from_millis(1400));
 }
+
+#[test]
+fn a_repair_does_not_resume_behind_damage_that_a_check_has_left() {
+    let (site, _) = holding(&[], 6 << 20);
+    overwrite(&large_packs(&site)[0], 40_000, 8192);
+    let part = ["fsck", "--bwlimit", "2M", "--max-duration", "1s", "store"];
+    assert_eq!([(); 2].map(|()| site.json(&part).0), [4, 4]);
+    let rest = ["fsck", "--repair", "--max-duration", "1h", "store"];
+    assert_eq!(site.json(&rest).0, 1);
+    site.assert_clean();
+}
+
+#[test]
+fn a_repair_of_the_database_takes_up_the_parity_again() {
+    let (site, _) = holding(&[], 3 << 20);
+    let parity = large_packs(&site)[0].with_extension("parity");
+    let sound = fs::read(&parity).unwrap();
+    overwrite(&parity, 9000, 100);
+    fs::remove_file(site.store.join("meta.redb")).unwrap();
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    assert!(fs::read(&parity).unwrap() == sound);
+    assert!(site.stat("parity_bytes") >= sound.len() as u64);
+}

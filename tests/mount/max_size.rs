@@ -1,6 +1,7 @@
 //! A store that is held under a size.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 
 use crate::support::*;
 
@@ -43,4 +44,26 @@ fn the_store_stays_under_it_and_deleting_still_works() {
     assert_eq!(size_in_df(), 1 << 30);
     (110..130).for_each(|number| write(number).unwrap());
     site.assert_clean();
+}
+
+#[test]
+fn a_full_store_can_be_repaired_and_its_limit_raised() {
+    let site = Site::mounted(&["--max-size", "48M"]);
+    for number in 0..12_000 {
+        symlink(format!("{number:0400}"), site.path(number.to_string())).unwrap();
+    }
+    site.remount(&[]);
+    assert!(fs::write(site.path("filler"), noise(1, LIMIT as usize)).is_err());
+    site.unmount();
+    let database = site.store.join("meta.redb");
+    let bytes = fs::read(&database).unwrap();
+    let found = bytes.windows(400).enumerate();
+    let target = format!("{:0400}", 5000);
+    for (at, _) in found.filter(|(_, it)| *it == target.as_bytes()) {
+        flip_byte(&database, at as u64);
+    }
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    site.ok(&["config", "store", "max-size=1G"]);
+    site.mount(&[]);
+    assert_eq!(fs::read_dir(&site.mountpoint).unwrap().count(), 12_001);
 }

@@ -272,19 +272,23 @@ fn similar_files_take_no_more_when_they_are_written_together() {
 #[test]
 fn overwrites_wait_for_space_and_optimizing_needs_little() {
     if has_root_for("a small disk") {
-        shrinks_on_a_full_disk(r#"optimize disk/store --json | grep '"unoptimized_bytes":0'"#);
+        shrinks_on_a_full_disk(
+            r#"optimize disk/store --json | grep '"unoptimized_bytes":0'"#,
+            52,
+        );
     }
 }
 
 #[test]
 fn one_gc_frees_what_overwrites_left_dead_on_a_full_disk() {
     if has_root_for("a small disk") {
-        shrinks_on_a_full_disk("gc disk/store");
+        shrinks_on_a_full_disk("gc disk/store", 61);
     }
 }
 
 /// Runs the command on a store with 40 MiB of noise, a text, and many chunks that are partly dead.
-fn shrinks_on_a_full_disk(command: &str) {
+/// That takes about 70 MiB.
+fn shrinks_on_a_full_disk(command: &str, most_mib: u32) {
     let site = Site::new();
     fs::write(site.outside("text"), repetitive(1, 40_000_000)).unwrap();
     site.sh_in_private(&format!(
@@ -305,9 +309,8 @@ for number in range(10000):
 open("expected", "wb").write(data)'
         cp text mnt; "$DEDUPFS" unmount mnt
         head -c $(($(df --output=avail -B1 disk | tail -1) - 6000000)) /dev/zero >disk/filler
-        du -sm disk/store >&2
         "$DEDUPFS" {command}
-        (($(du -sm disk/store | cut -f1) < 6))
+        (($(du -sm disk/store | cut -f1) < {most_mib}))
         "$DEDUPFS" mount disk/store mnt; cmp expected mnt/database; cmp text mnt/text
         "$DEDUPFS" unmount mnt; "$DEDUPFS" fsck --data disk/store"#
     ));

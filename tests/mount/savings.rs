@@ -105,3 +105,16 @@ fn du_says_what_deleting_would_free() {
         (0, &json!("mnt/pair/a"))
     );
 }
+
+#[test]
+fn deltas_against_a_snapshots_data_are_not_taken_for_compression() {
+    let (old, site) = (noise(1, 3_000_000), Site::mounted(&[]));
+    fs::write(site.path("file"), &old).unwrap();
+    site.ok(&["snapshot", "create", "mnt", "old"]);
+    fs::write(site.path("file"), edited(&old, 2, 9000)).unwrap();
+    assert!(
+        site.stat("saved_by_differences_bytes") > 2_900_000,
+        "{}",
+        site.stats()
+    );
+}

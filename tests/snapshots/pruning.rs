@@ -96,7 +96,7 @@ fn keep_within_counts_back_from_the_newest_snapshot() {
         snapshot_at(&site, &format!("-{days}d"), &days.to_string());
     }
     let prune = |within| ["snapshot", "prune", "store", "--keep-within", within];
-    for doubtful in ["6m", "1y2m", "0", "soon"] {
+    for doubtful in ["6m", "1y2m", "0", "30", "soon"] {
         assert_eq!(site.run(&prune(doubtful)).status.code(), Some(2));
     }
     assert_eq!(

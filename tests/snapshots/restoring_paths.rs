@@ -75,8 +75,6 @@ fn missing_directories_on_the_way_come_back_with_only_those_paths() {
         site.sh("find * | sort | xargs; stat -c %a a/b"),
         "a a/b a/b/1 a/b/3 a/c a/c/4 z\n710\n"
     );
-    site.ok(&call(&["/"]));
-    assert_eq!(describe(&site, "."), describe(&site, ".snapshots/s"));
 }
 
 #[test]
@@ -95,6 +93,10 @@ fn one_path_that_cannot_be_restored_leaves_everything_as_it_is() {
     }
     let refusal = site.refused(&call(&["f", "e/f"]), 1);
     assert!(refusal.contains("e is no longer a directory"), "{refusal}");
+    for root in ["/", ".", "./"] {
+        let refusal = site.refused(&call(&["f", root]), 1);
+        assert!(refusal.contains("leave out --path"), "{refusal}");
+    }
     assert_eq!(site.run(&call(&[""])).status.code(), Some(2));
     assert_eq!(
         (describe(&site, "."), names(&site)),

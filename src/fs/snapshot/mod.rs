@@ -218,10 +218,6 @@ impl Snapshots {
         let mut collecting = self.prepare(progress)?;
         let (_, wanted) = require(&store.meta.read(), name)?;
         let selection = Selection::resolve(store, &wanted, paths)?;
-        if selection.has_the_root() {
-            drop(collecting);
-            return self.restore(name, progress);
-        }
 
         let no_changes = self.gate.begin_restore();
         // The buffers are stored first, so that the survey sees every row that is about to go.

@@ -32,13 +32,13 @@ impl Selection {
                 path: path.clone(),
             })?);
         }
+        // `/$unset`, or `.` in a subdirectory, must not stand for the whole tree.
+        if paths.iter().any(Vec::is_empty) {
+            return Err(Refusal::PathIsTheRoot.into());
+        }
         paths.sort_by(|a, b| names(a).cmp(names(b)));
         paths.dedup_by(|inner, outer| inner.starts_with(outer));
         Ok(Selection { paths })
-    }
-
-    pub fn has_the_root(&self) -> bool {
-        self.paths.iter().any(Vec::is_empty)
     }
 }
 
@@ -48,10 +48,6 @@ pub fn names(path: &[Entry]) -> impl Iterator<Item = &[u8]> {
 
 /// Symbolic links are not followed, and `..` is in no directory.
 fn look_up(rows: &dyn Rows, salt: &[u8; 16], path: &[u8]) -> Result<Option<Vec<Entry>>> {
-    // A variable that is not set must not stand for the whole tree.
-    if path.is_empty() {
-        return Ok(None);
-    }
     let mut entries = Vec::new();
     let mut directory = Ino::ROOT;
     let parts = path.split(|&byte| byte == b'/');

@@ -69,6 +69,11 @@ impl Connection {
             None => Connection::of_profile(&profile)?,
         };
         connection.override_with(variables)?;
+        let is_mistyped = variables.names_a_profile() && !name.is_default() && profile.is_missing();
+        if is_mistyped && remembered.is_none() && connection.endpoint.is_none() {
+            // It may have been meant to name a server other than Amazon.
+            return Err(name.unusable("it is missing"));
+        }
         let keys = match keys {
             Some(keys) => Some(KeySource::Variables(keys)),
             None if profile.keys()?.is_some() => {

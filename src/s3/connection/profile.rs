@@ -168,6 +168,10 @@ impl Profile {
             .extend(settings.map(|(key, value)| (key.to_ascii_lowercase(), value)));
     }
 
+    pub fn is_missing(&self) -> bool {
+        self.settings.is_empty()
+    }
+
     pub fn get(&self, key: &str) -> Option<&str> {
         value(&self.settings, key)
     }

@@ -98,6 +98,7 @@ fn a_profile_is_read_as_the_aws_tools_write_it() {
         let error = resolve(&home, &format!("AWS_PROFILE={name}"), None).unwrap_err();
         assert!(error.to_string().contains(why), "{error}");
     }
+    assert!(resolve(&home, &format!("{KEYS} AWS_PROFILE=typo"), None).is_err());
 }
 
 #[test]

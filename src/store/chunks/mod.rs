@@ -33,7 +33,7 @@ pub use indexes::Indexes;
 pub use new::{NewChunk, NewRecords};
 use pins::PinTable;
 pub use pins::Pins;
-pub use reader::ChunkReader;
+pub use reader::{ChunkReader, Trust};
 pub use rewriter::{Destination, Origins, Rewriter};
 
 /// What a chunk store works with.
@@ -141,7 +141,7 @@ impl ChunkStore {
             if self.pin_if_equal(id, &fingerprints[at], pins)?.is_none() {
                 return Ok(false);
             }
-            match self.parts.reader.check_records(id) {
+            match self.parts.reader.check_records(id, Trust::Bucket) {
                 Ok(()) => {}
                 Err(error) if error.is_about_a_chunk() => self.heal(id, chunks[at], &error)?,
                 Err(Error::Remote(_) | Error::Metadata(_)) => return Ok(false),
@@ -155,6 +155,7 @@ impl ChunkStore {
     pub fn find_sound(
         &self,
         fingerprints: &[Fingerprint],
+        trust: Trust,
         pins: &mut Pins,
     ) -> Result<Vec<Option<(ChunkId, u32)>>> {
         let mut found = vec![None; fingerprints.len()];
@@ -162,7 +163,7 @@ impl ChunkStore {
             let Some(stored) = self.pin_if_equal(id, &fingerprints[at], pins)? else {
                 return Ok(false);
             };
-            match self.parts.reader.check_records(id) {
+            match self.parts.reader.check_records(id, trust) {
                 Ok(()) => found[at] = Some((id, stored.size)),
                 Err(error) if error.is_about_a_chunk() => {}
                 Err(error) => return Err(error),

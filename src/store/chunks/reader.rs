@@ -21,6 +21,14 @@ use crate::store::options::Options;
 /// rebuild may fall back on such a record. It may even close a circle, which this ends.
 const MOST_DEPTH: usize = 4;
 
+/// What a check of records takes to be sound without reading it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    /// The packs in a bucket, since each read of them is costly.
+    Bucket,
+    Nothing,
+}
+
 /// Reads, decodes and verifies chunks, and remembers those that are damaged.
 pub struct ChunkReader {
     meta: Arc<Meta>,
@@ -114,12 +122,12 @@ impl ChunkReader {
 
     /// Checks that the records which the chunk needs are sound on the disk, whatever is cached, and
     /// that no read has found one of them damaged.
-    pub fn check_records(&self, id: ChunkId) -> Result<()> {
+    pub fn check_records(&self, id: ChunkId, trust: Trust) -> Result<()> {
         self.remembering_damage(self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            self.check_record(id, &descriptor)?;
+            self.check_record(id, &descriptor, trust)?;
             for &base in descriptor.bases() {
-                self.check_record(base, &self.required(base)?)?;
+                self.check_record(base, &self.required(base)?, trust)?;
             }
             Ok(())
         }))
@@ -210,13 +218,6 @@ impl ChunkReader {
         Ok(self.meta.read().get(&damaged_chunks().at(id.0))?.is_some())
     }
 
-    fn refuse_known_damage(&self, id: ChunkId) -> Result<()> {
-        match self.is_known_damaged(id)? {
-            true => Err(damaged(id, "an earlier read found it so")),
-            false => Ok(()),
-        }
-    }
-
     fn remembering_damage<T>(&self, result: Result<T>) -> Result<T> {
         // A chunk that has just been reclaimed is no damage.
         if let Err(Error::Chunk(id, _) | Error::Unreadable(id, _)) = &result
@@ -279,12 +280,13 @@ impl ChunkReader {
             .ok_or_else(|| damaged(id, "it has no descriptor"))
     }
 
-    fn check_record(&self, id: ChunkId, descriptor: &Descriptor) -> Result<()> {
-        self.refuse_known_damage(id)?;
+    fn check_record(&self, id: ChunkId, descriptor: &Descriptor, trust: Trust) -> Result<()> {
+        if self.is_known_damaged(id)? {
+            return Err(damaged(id, "an earlier read found it so"));
+        }
         let location = descriptor.location;
-        if !self.packs.storage.vouches_for(location.at.pack)
-            && !self.verified.covers(&self.packs, location)
-        {
+        let is_trusted = trust == Trust::Bucket && self.packs.storage.vouches_for(location.at.pack);
+        if !is_trusted && !self.verified.covers(&self.packs, location) {
             self.record(id, descriptor)?;
             self.verified.add(location);
         }
