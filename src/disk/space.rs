@@ -133,6 +133,11 @@ impl Space {
         Ok(if_present(self.disk.remove(RESERVE_FILE))?.is_some())
     }
 
+    /// How much reclaiming may write without the reserve file.
+    pub fn spare(&self) -> Result<u64> {
+        Ok(self.free_with_reserve()?.saturating_sub(FOR_A_COMMIT))
+    }
+
     /// Whether reclaiming may write `bytes`, from the reserve and if need be from the reserve file.
     pub fn can_spare(&self, bytes: u64) -> io::Result<bool> {
         let lacking = (bytes + FOR_A_COMMIT).saturating_sub(self.disk.capacity()?.free);

@@ -22,8 +22,8 @@ pub enum Need {
 
 /// Gives dead space back to the disk, for a user who would be refused otherwise.
 pub trait Reclaim: Send + Sync {
-    /// Returns once users have more than `bytes` to fill, or no more is to be had.
-    fn make_space(&self, bytes: u64);
+    /// Returns once users have more than `bytes` to fill, or fails if that is not to be had.
+    fn make_space(&self, bytes: u64) -> store::Result<()>;
 }
 
 /// Every change of the live tree passes through here.
@@ -99,7 +99,8 @@ impl Gate {
         let path_restores = self.path_restores.load(Relaxed);
         let admitted = match self.admit(need) {
             Err(Error::Store(store::Error::NoSpace)) if self.await_space(0).is_ok() => {
-                self.admit(need)?
+                // A job may have borrowed that space again since.
+                self.admit(Need::Nothing)?
             }
             admitted => admitted?,
         };
@@ -125,10 +126,12 @@ impl Gate {
 
     /// Fails only if the space is not to be had by reclaiming either. No lock may be held.
     pub(super) fn await_space(&self, bytes: u64) -> Result<()> {
-        if let Some(reclaimer) = self.reclaimer.get().and_then(Weak::upgrade) {
-            reclaimer.make_space(bytes);
-        }
-        Ok(self.store.space.require(bytes)?)
+        let space = &self.store.space;
+        let made = match self.reclaimer.get().and_then(Weak::upgrade) {
+            Some(reclaimer) if space.require(bytes).is_err() => reclaimer.make_space(bytes),
+            _ => space.require(bytes),
+        };
+        Ok(made?)
     }
 
     /// The same as [`Self::admit_on`] for a write into the file's buffer.

@@ -10,6 +10,7 @@ use super::scheduler::{Kind, LEAST_FREED, Scheduler};
 use crate::base::progress::{Progress, Stopped};
 use crate::disk::Space;
 use crate::fs::{Fs, Reclaim, Result};
+use crate::store;
 
 /// Reclaiming goes on until there is this much beyond what is asked for.
 const MARGIN: u64 = 8 << 20;
@@ -55,15 +56,21 @@ impl SpaceMaker {
 }
 
 impl Reclaim for SpaceMaker {
-    fn make_space(&self, bytes: u64) {
+    fn make_space(&self, bytes: u64) -> store::Result<()> {
         let store = &self.fs.store;
         let mut failed_at = self.failed_at.lock();
-        while store.space.require(bytes).is_err() && *failed_at != Some(store.meta.version()) {
+        if *failed_at == Some(store.meta.version()) {
+            return store.space.require(bytes);
+        }
+        // A job that took what a round has freed would make it seem that nothing is left to free.
+        let _paused = self.scheduler.pause_turns();
+        while store.space.require(bytes).is_err() {
             // A failure is met again by the jobs, which report it.
             if !self.round(bytes).unwrap_or(false) {
                 *failed_at = Some(store.meta.version());
-                return;
+                break;
             }
         }
+        store.space.require(bytes)
     }
 }

@@ -17,6 +17,8 @@ const STEP: u64 = 512 << 10;
 /// Dead packs are removed once there are this many, or at once when the disk is nearly full.
 const REMOVAL_BATCH: usize = 8;
 const MOST_REMOVED: usize = 256;
+/// How many packs are passed over because the disk has no space for their live records.
+const MOST_TOO_LARGE: usize = 256;
 /// When more packs than this are small, they are joined.
 const MOST_SMALL: usize = 64;
 /// A thorough pass copies this much for any gain at all. Beyond it, a pack must be a fifth dead.
@@ -148,6 +150,8 @@ impl Repack {
         let rows = store.meta.read();
         let mut dead = Vec::new();
         let mut best = None;
+        let spare = store.space.spare()?;
+        let mut too_large = Vec::new();
         catalog::visit_sparse(&rows, |usage| {
             if usage.live == 0 {
                 dead.push(usage.pack);
@@ -155,9 +159,15 @@ impl Repack {
             }
             let is_eligible = usage.pack < self.end && !self.damaged.contains(&usage.pack);
             best = Some(usage).filter(|usage| is_eligible && self.pays(usage, effort, false));
+            if let Some(usage) = best.take_if(|usage| usage.live > spare) {
+                too_large.push(usage);
+                return too_large.len() < MOST_TOO_LARGE;
+            }
             // Among the later ones, only one that is a third dead can pay where this does not.
             best.is_none() && (!is_eligible || usage.dead() > usage.size / 3)
         })?;
+        // The reserve file may make up for what is lacking.
+        best = best.or(too_large.into_iter().min_by_key(|usage| usage.live));
         while best.is_none()
             && let Some(&pack) = self.small.last()
         {

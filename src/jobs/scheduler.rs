@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::backup::BackUpMetadata;
 use super::index::UpdateIndex;
@@ -115,6 +115,8 @@ pub struct Scheduler {
     fs: Arc<Fs>,
     /// In the order of [`Kind`]. Whoever holds one's lock runs its pass.
     slots: Vec<Mutex<Slot>>,
+    /// Each turn holds this shared.
+    turns: RwLock<()>,
 }
 
 struct Slot {
@@ -154,6 +156,7 @@ impl Scheduler {
         Scheduler {
             fs,
             slots: jobs.into_iter().map(slot).collect(),
+            turns: RwLock::default(),
         }
     }
 
@@ -205,6 +208,11 @@ impl Scheduler {
         }
     }
 
+    /// No job gets a turn while this exists.
+    pub fn pause_turns(&self) -> impl Sized {
+        self.turns.write()
+    }
+
     /// Gives a turn to each of these jobs that is due. False if none has work left.
     pub fn run_round(&self, kinds: &[Kind]) -> bool {
         // Most jobs read chunks, and would only wait out the outage.
@@ -212,6 +220,9 @@ impl Scheduler {
         let is_tight = self.fs.store.space.is_tight().unwrap_or(false);
         let mut is_busy = false;
         for &kind in kinds {
+            let Some(_turn) = self.turns.try_read() else {
+                break;
+            };
             let is_local = matches!(kind, Kind::Purge | Kind::Index);
             let slot = &self.slots[kind as usize];
             let Some(mut slot) = slot.try_lock().filter(|_| is_reachable || is_local) else {

@@ -204,6 +204,10 @@ impl Volume {
             committed?;
         }
         let before = stats::stored_bytes(&self.store, bucket)?;
+        if self.store.space.is_tight()? {
+            // Some jobs work only with the space that later ones free.
+            self.scheduler.run(Kind::COLLECTING, effort, progress)?;
+        }
         self.scheduler.run(Kind::COLLECTING, effort, progress)?;
         self.checkpoint()?;
         if let Some(bucket) = bucket {

@@ -30,6 +30,7 @@ enum Ending {
     OutOfStep,
     /// A write came first, so nothing was replaced.
     Overtaken,
+    OutOfSpace,
 }
 
 impl Rechunker<'_> {
@@ -73,63 +74,94 @@ impl Rechunker<'_> {
     /// Where the last new chunk ends inside an old one, the next segment is listed as last written at
     /// `quiet_since`, so that the work goes on until the cuts fall in step again.
     pub fn rechunk(&self, ino: Ino, number: u64, quiet_since: i64) -> Result<()> {
-        let file = self.flusher.use_file(ino);
-        let buffered = self.flusher.table.memory() as u64;
-        let space = &self.flusher.store.space;
-        space.require_for_upkeep(SEGMENT, buffered)?;
+        self.require_space()?;
         let has_a_name = self.gate.change(Need::Nothing, |txn| {
             txn.delete(&fragmented_segments().at(ino.0).at(number));
             Ok(txn.get(&ino.inode())?.is_some_and(|inode| inode.links > 0))
         })?;
-        let mut ending = Ending::InStep;
-        if has_a_name {
-            ending = self.rechunk_segment(ino, number, &|| {
-                Ok(Some((self.gate.admit(Need::Nothing)?, file.state.lock())))
-            })?;
-        }
-        if ending == Ending::Overtaken {
-            // A busy file would always be first, so its writers wait this time.
-            let _admitted = self.gate.admit(Need::Nothing)?;
-            let _state = file.state.lock();
-            ending = self.rechunk_segment(ino, number, &|| Ok(None::<()>))?;
-        }
+        let ending = match has_a_name {
+            true => self.rechunk_in_steps(ino, number)?,
+            false => Ending::InStep,
+        };
         self.gate.change(Need::Nothing, |txn| {
+            if ending == Ending::OutOfSpace {
+                upkeep::mark_fragmented(txn, ino, number, quiet_since);
+                return Ok(());
+            }
             if ending == Ending::OutOfStep {
                 upkeep::mark_fragmented(txn, ino, number + 1, quiet_since);
             }
             Ok(upkeep::set_dead_bytes(txn, ino, number, 0)?)
-        })
+        })?;
+        match ending {
+            Ending::OutOfSpace => Err(store::Error::NoSpace.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// How much is stored at a time: a segment, unless the reserve of a small disk cannot hold that.
+    fn step(&self) -> u64 {
+        self.flusher.store.space.pack_size().min(SEGMENT)
+    }
+
+    fn require_space(&self) -> store::Result<()> {
+        let buffered = self.flusher.table.memory() as u64;
+        let space = &self.flusher.store.space;
+        space.require_for_upkeep(self.step(), buffered)
+    }
+
+    /// Each step starts at the segment's start, and finds the chunks of the earlier ones stored.
+    fn rechunk_in_steps(&self, ino: Ino, number: u64) -> Result<Ending> {
+        let file = self.flusher.use_file(ino);
+        let segment = segment_range(number);
+        let mut front = segment.start..segment.start;
+        let mut ending = Ending::InStep;
+        while front != segment {
+            if self.require_space().is_err() {
+                return Ok(Ending::OutOfSpace);
+            }
+            front.end = segment.end.min(front.end + self.step());
+            ending = self.rechunk_range(ino, &front, &|| {
+                Ok(Some((self.gate.admit(Need::Nothing)?, file.state.lock())))
+            })?;
+            if ending == Ending::Overtaken {
+                // A busy file would always be first, so its writers wait this time.
+                let _admitted = self.gate.admit(Need::Nothing)?;
+                let _state = file.state.lock();
+                ending = self.rechunk_range(ino, &front, &|| Ok(None::<()>))?;
+            }
+        }
+        Ok(ending)
     }
 
     /// Each stretch of data is cut by itself, so holes stay holes. `lock` keeps writers from the map.
-    fn rechunk_segment<G>(
+    fn rechunk_range<G>(
         &self,
         ino: Ino,
-        number: u64,
+        range: &Range<u64>,
         lock: &dyn Fn() -> Result<G>,
     ) -> Result<Ending> {
-        let segment = segment_range(number);
         let margin = self.flusher.cutter.chunker().max_size() as u64;
-        let window = segment.start.saturating_sub(margin)..segment.end + 2 * margin;
+        let window = range.start.saturating_sub(margin)..range.end + 2 * margin;
         let around = extents::read(&self.flusher.store.meta.read(), ino, &window)?;
         let mut ending = Ending::InStep;
         for stretch in around.chunk_by(|a, b| a.end() == b.offset) {
-            // From the start of the chunk that holds the segment's first byte.
+            // From the start of the chunk that holds the range's first byte.
             let first = stretch
                 .iter()
-                .rposition(|extent| extent.offset <= segment.start && extent.source.skip == 0);
-            let old = &stretch[first
-                .unwrap_or(stretch.partition_point(|extent| extent.end() <= segment.start))..];
+                .rposition(|extent| extent.offset <= range.start && extent.source.skip == 0);
+            let old = &stretch
+                [first.unwrap_or(stretch.partition_point(|extent| extent.end() <= range.start))..];
             if let Some((first, last)) = old.first().zip(old.last())
-                && first.offset < segment.end
-                && last.end() > segment.start
+                && first.offset < range.end
+                && last.end() > range.start
                 && ending != Ending::Overtaken
             {
                 let stretch = Stretch {
                     old,
                     range: first.offset..last.end(),
                     is_last: last.end() < window.end,
-                    limit: segment.end,
+                    limit: range.end,
                 };
                 ending = self.replace(ino, &stretch, lock)?;
             }
