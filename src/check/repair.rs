@@ -11,11 +11,11 @@ use crate::base::progress::Progress;
 use crate::base::{ChunkId, ignore_no_space, text};
 use crate::disk::is_bad_sector;
 use crate::fs;
-use crate::meta::{ALL, Key, RowsExt, Table};
+use crate::meta::{ALL, Key, RowsExt, SET_ASIDE, Table};
 use crate::pack::catalog::quarantined_packs;
 use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
-use crate::store::rebuild::{self, SET_ASIDE, Source};
+use crate::store::rebuild::{self, Source};
 use crate::store::{
     Backend, Error, Options, Result, Store, StoreConfig, health, refuse_foreign_key, repair_mark,
 };

@@ -16,6 +16,8 @@ use crate::disk::{Disk, Shadow, if_present};
 pub const FILE: &str = "meta.redb";
 /// A database that a repair is making.
 pub const REBUILT: &str = "meta.redb.rebuilt";
+/// A repair keeps the old one under this name, in case someone can still get more out of it.
+pub const SET_ASIDE: &str = "meta.redb.damaged";
 
 /// The key-value store. Locks are taken in the order of the fields.
 pub struct Meta {

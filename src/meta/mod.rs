@@ -19,6 +19,6 @@ mod view;
 pub use changes::Changes;
 pub use dirty::DirtyRanges;
 pub use key::{Key, List, RawKey, State, Table, take_number};
-pub use layers::{FILE, Meta, REBUILT};
+pub use layers::{FILE, Meta, REBUILT, SET_ASIDE};
 pub use rows::{ALL, Rows, RowsExt, Visit, decode, encode};
 pub use view::{ReadView, Txn};

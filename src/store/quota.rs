@@ -1,9 +1,8 @@
 //! Holds a store to its `max-size`.
 
-use super::rebuild::SET_ASIDE;
 use crate::base::{Error, Result, text};
 use crate::disk::{Account, Capacity, Disk, Space, reserve_of};
-use crate::meta::{Rows, RowsExt};
+use crate::meta::{Rows, RowsExt, SET_ASIDE};
 use crate::pack::parity::rows::protection;
 use crate::pack::{self, catalog};
 

@@ -33,8 +33,6 @@ use old_rows::OldRows;
 pub use old_rows::Source;
 use salvage::{Gaps, Remains, scan_around};
 
-/// The old database is kept under this name, in case someone can still get more out of it.
-pub const SET_ASIDE: &str = "meta.redb.damaged";
 /// The heads that the reader of a pack may be ahead by.
 const HEADS_AHEAD: usize = 2048;
 const MOST_VERDICTS: usize = 1024;
@@ -93,7 +91,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
 
     Runs::remove_all(&**disk)?;
     disk.sync_dir("")?;
-    if_present(disk.rename(meta::FILE, SET_ASIDE))?;
+    if_present(disk.rename(meta::FILE, meta::SET_ASIDE))?;
     disk.rename(meta::REBUILT, meta::FILE)?;
     Ok(source)
 }

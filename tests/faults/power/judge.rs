@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use dedupfs::fs::Fs;
 use dedupfs::meta;
-use dedupfs::store::{DirState, Settings, StoreConfig, config, rebuild};
+use dedupfs::store::{DirState, Settings, StoreConfig, config};
 use fastrand::Rng;
 
 use crate::faults::simulated::*;
@@ -128,7 +128,7 @@ impl Judge {
     pub fn try_swap_of_databases(&mut self, cuts: &[Cut]) -> Result<()> {
         let is_swapping = |cut: &&Cut| {
             let has = |name| cut.image.names.contains_key(name);
-            has(rebuild::SET_ASIDE) && has(meta::REBUILT) && !has(meta::FILE)
+            has(meta::SET_ASIDE) && has(meta::REBUILT) && !has(meta::FILE)
         };
         let had_one = cuts
             .first()

@@ -69,7 +69,10 @@ def many_writers(system: Dedupfs) -> Figures:
 
 
 def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
-    """100 generations of 200 MB, each with 1% changed in edits of 200 bytes; the last 10 stay."""
+    """100 generations of 200 MB, each with 1% changed in edits of 200 bytes; the last 10 stay.
+
+    They follow each other with no pause, so the optimizer is run after every 25.
+    """
     # Debian does not always offer four releases.
     data = bytearray(b"".join(tar.read_bytes() for tar in (4 * tars)[:4])[:200_000_000])
     figures, sizes, rng = {}, [], random.Random(1)
@@ -81,16 +84,18 @@ def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
             data[to : to + 200] = data[source : source + 200]
         path.write_bytes(data)
         (system.top / str(generation - 10)).unlink(missing_ok=True)
+        sizes.append(system.stored_bytes() / MB)
+        if generation % 25 == 0:
+            run(DEDUPFS, "optimize", system.top)
+            figures[f"most stored up to generation {generation}, MB"] = max(sizes[-25:])
+            figures[f"optimized at generation {generation}, MB"] = system.stored_bytes() / MB
         if generation in (1, 100):
             system.unmount()
             mount_cold(system)
             seconds = measure(partial(read_all, path)).seconds
             figures[f"read of generation {generation}, MB/s"] = len(data) / MB / seconds
-        sizes.append(system.stored_bytes() / MB)
     if path.read_bytes() != data:
         raise RuntimeError("the last generation reads back wrong")
-    for end in (25, 50, 75, 100):
-        figures[f"most stored up to generation {end}, MB"] = max(sizes[end - 25 : end])
     system.unmount()
     shutil.rmtree(system.store)
     system.mount()
