@@ -22,4 +22,4 @@ pub use job::Effort;
 pub use make_space::SpaceMaker;
 pub use optimize::{Optimizer, unoptimized_bytes};
 pub use repack::remaining as sparse_remainder;
-pub use scheduler::{Kind, Scheduler};
+pub use scheduler::{Kind, Lane, Scheduler};

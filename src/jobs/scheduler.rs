@@ -51,26 +51,6 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that take turns on one thread of a mount. Parity for new packs has another, since it must
-    /// keep up with the writers.
-    pub const TAKING_TURNS: &[Kind] = {
-        use Kind::*;
-        &[
-            Purge,
-            Release,
-            Rechunk,
-            Upgrade,
-            Sweep,
-            Materialize,
-            MergeCounts,
-            Backup,
-            Repack,
-            Index,
-            Shrink,
-            ProtectOld,
-            Scrub,
-        ]
-    };
     /// Takes away the references of all that was deleted.
     pub const RELEASING: &[Kind] = &[Kind::Purge, Kind::Release];
     /// Drops its chunks too. Until then, an unused delta counts as a user of its bases.
@@ -108,6 +88,14 @@ impl Kind {
             Shrink,
         ]
     };
+}
+
+/// The threads of a mount on which jobs take turns.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// For the parity of new packs alone, which must keep up with the writers.
+    Parity,
+    Shared,
 }
 
 /// Runs a file system's jobs. No job starves another, since each turn is short.
@@ -213,23 +201,26 @@ impl Scheduler {
         self.turns.write()
     }
 
-    /// Gives a turn to each of these jobs that is due. False if none has work left.
-    pub fn run_round(&self, kinds: &[Kind]) -> bool {
+    /// Gives a turn to each job of the lane that is due. False if none has work left.
+    pub fn run_round(&self, lane: Lane) -> bool {
         // Most jobs read chunks, and would only wait out the outage.
         let is_reachable = self.fs.store.backend.replication.is_reachable();
         let is_tight = self.fs.store.space.is_tight().unwrap_or(false);
         let mut is_busy = false;
-        for &kind in kinds {
+        for (number, slot) in self.slots.iter().enumerate() {
+            let is = |kind: Kind| number == kind as usize;
+            if is(Kind::ProtectNew) != (lane == Lane::Parity) {
+                continue;
+            }
             let Some(_turn) = self.turns.try_read() else {
                 break;
             };
-            let is_local = matches!(kind, Kind::Purge | Kind::Index);
-            let slot = &self.slots[kind as usize];
+            let is_local = is(Kind::Purge) || is(Kind::Index);
             let Some(mut slot) = slot.try_lock().filter(|_| is_reachable || is_local) else {
                 continue;
             };
             let mut period = slot.job.period();
-            if is_tight && kind != Kind::Backup {
+            if is_tight && !is(Kind::Backup) {
                 period = period.min(URGENT_PERIOD);
             }
             if slot.is_in_a_pass || slot.last_pass.elapsed() >= period {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::follow::Outdated;
 use crate::fs::{Fs, Result};
-use crate::jobs::{Kind, Optimizer, Scheduler};
+use crate::jobs::{Lane, Optimizer, Scheduler};
 use crate::s3::Bucket;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -72,14 +72,14 @@ impl Background {
 
         let protector = scheduler.clone();
         background.repeat("protector", fs, 2 * TICK, move |_| {
-            Ok(protector.run_round(&[Kind::ProtectNew]))
+            Ok(protector.run_round(Lane::Parity))
         })?;
 
         let scheduler = scheduler.clone();
         let mut user_changes = 0;
         background.repeat("scheduler", fs, 2 * TICK, move |fs| {
             let started = Instant::now();
-            let is_busy = scheduler.run_round(Kind::TAKING_TURNS);
+            let is_busy = scheduler.run_round(Lane::Shared);
             // Jobs take at most half the time while users are changing files, unless space is short.
             let are_users_busy =
                 std::mem::replace(&mut user_changes, fs.gate.user_changes()) != user_changes;

@@ -10,7 +10,7 @@ use dedupfs::check;
 use dedupfs::chunk::Algorithm;
 use dedupfs::fs::inode::orphans;
 use dedupfs::fs::{Ino, Inode};
-use dedupfs::jobs::{Effort, Kind};
+use dedupfs::jobs::{Effort, Kind, Lane};
 use dedupfs::meta::{self, ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
 use dedupfs::store::{Backend, Options, Settings};
@@ -336,7 +336,7 @@ fn a_job_with_much_to_do_leaves_the_next_one_its_turn() {
     }
     // Both jobs are due after this.
     std::thread::sleep(Duration::from_millis(500));
-    assert!(volume.scheduler.run_round(Kind::TAKING_TURNS));
+    assert!(volume.scheduler.run_round(Lane::Shared));
     let orphans = volume.store.meta.read().first(&orphans(), ALL, usize::MAX);
     assert!((1..40_000).contains(&orphans.unwrap().len()));
     assert!(volume.store.chunks.indexes().unwrap().runs.chunks() >= 1024);
