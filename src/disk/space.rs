@@ -116,11 +116,16 @@ impl Space {
         }
     }
 
-    /// For work that frees space only after it has taken some. It may use a half of the reserve,
+    /// The part of the reserve that is left for deleting, and for the repacking that clearly pays.
+    pub fn kept_from_upkeep(&self) -> u64 {
+        self.reserve() / 2
+    }
+
+    /// For work that frees space only after it has taken some. It may use the rest of the reserve,
     /// and none of what is `promised` to writes that have been accepted and are not stored yet.
     pub fn require_for_upkeep(&self, bytes: u64, promised: u64) -> Result<()> {
         if self.free_with_reserve()?.saturating_sub(promised)
-            > self.reserve() / 2 + bytes.min(self.reserve() / 4)
+            > self.kept_from_upkeep() + bytes.min(self.reserve() / 4)
         {
             Ok(())
         } else {

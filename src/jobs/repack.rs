@@ -101,7 +101,12 @@ impl Job for Repack {
         }
         let effort = effort_on(store, effort)?;
         let (dead, best) = self.candidates(store, effort)?;
-        let best = best.filter(|best| store.space.can_spare(best.live).unwrap_or(false));
+        let best = best.filter(|best| {
+            store
+                .space
+                .can_spare(space_for(store, best))
+                .unwrap_or(false)
+        });
         let is_urgent = dead.len() >= REMOVAL_BATCH || store.space.is_tight()?;
         match best {
             Some(best) if dead.is_empty() || !is_urgent => self.begin_emptying(store, best)?,
@@ -115,6 +120,16 @@ impl Job for Repack {
             }
         }
         Ok(Step::Did(0))
+    }
+}
+
+/// What must be free to empty the pack. Moving its chunks can grow the database by more than a small
+/// gain, and a run of such packs must not use up what deleting needs.
+fn space_for(store: &Store, usage: &PackUsage) -> u64 {
+    if usage.dead() > usage.size / 3 {
+        usage.live
+    } else {
+        usage.live + store.space.kept_from_upkeep()
     }
 }
 
@@ -159,7 +174,7 @@ impl Repack {
             }
             let is_eligible = usage.pack < self.end && !self.damaged.contains(&usage.pack);
             best = Some(usage).filter(|usage| is_eligible && self.pays(usage, effort, false));
-            if let Some(usage) = best.take_if(|usage| usage.live > spare) {
+            if let Some(usage) = best.take_if(|usage| space_for(store, usage) > spare) {
                 too_large.push(usage);
                 return too_large.len() < MOST_TOO_LARGE;
             }
@@ -167,7 +182,9 @@ impl Repack {
             best.is_none() && (!is_eligible || usage.dead() > usage.size / 3)
         })?;
         // The reserve file may make up for what is lacking.
-        best = best.or(too_large.into_iter().min_by_key(|usage| usage.live));
+        best = best.or(too_large
+            .into_iter()
+            .min_by_key(|usage| space_for(store, usage)));
         while best.is_none()
             && let Some(&pack) = self.small.last()
         {

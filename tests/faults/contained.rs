@@ -152,6 +152,32 @@ fn a_deletion_that_touches_more_pages_than_the_reserve_holds_works_on_a_full_dis
 }
 
 #[test]
+fn repacking_for_a_small_gain_leaves_half_of_the_reserve() {
+    let disk = SimulatedDisk::default();
+    disk.state().size = Some(64 << 20);
+    disk.format(settings()).unwrap();
+    let volume = disk.mount().unwrap();
+    for number in 0..100 {
+        put(&volume, &number.to_string(), &noise(number, 5000));
+    }
+    for number in (5..100).step_by(10) {
+        delete(&volume, &number.to_string());
+    }
+    let dead_after_repacking_with = |free: u64| {
+        let used = disk.state().image.used();
+        disk.state().size = Some(used + free);
+        let repack = [Kind::Repack];
+        volume
+            .scheduler
+            .run(&repack, Effort::Routine, &NoProgress)
+            .unwrap();
+        volume.stats().unwrap().reclaimable_bytes
+    };
+    assert!(dead_after_repacking_with(2 << 20) >= 50_000);
+    assert!(dead_after_repacking_with(5 << 20) < 25_000);
+}
+
+#[test]
 fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
     let data = noise(1, 200_000);
     let stored = |volume: &Volume| {
