@@ -18,6 +18,7 @@ mod mount {
     mod optimize;
     mod reclaim;
     mod savings;
+    mod series;
     mod splits;
     mod wrong_place;
 }

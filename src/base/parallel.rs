@@ -57,6 +57,20 @@ impl Workers {
         results.sort_by_key(|(at, _)| *at);
         Ok(results.into_iter().map(|(_, result)| result).collect())
     }
+
+    /// The same for items that are cheaper beside their neighbours: a worker takes several at once.
+    pub fn map_in_stretches<I: Sync, T: Send>(
+        self,
+        items: &[I],
+        work: impl Fn(&I) -> Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        let len = items.len().div_ceil(4 * self.threads.max(1)).max(1);
+        let stretches: Vec<_> = items.chunks(len).collect();
+        let results = self.map(&stretches, |stretch| {
+            stretch.iter().map(&work).collect::<Result<Vec<_>>>()
+        })?;
+        Ok(results.into_iter().flatten().collect())
+    }
 }
 
 impl Priority {
@@ -74,6 +88,13 @@ impl Priority {
         // SAFETY: both calls take only numbers.
         unsafe {
             libc::nice(nice);
+            if crate::tune!("SI", 0) > 0 {
+                libc::sched_setscheduler(
+                    0,
+                    libc::SCHED_IDLE,
+                    &libc::sched_param { sched_priority: 0 },
+                );
+            }
             libc::syscall(libc::SYS_ioprio_set, BY_THREAD, THIS_THREAD, io);
         }
     }

@@ -5,6 +5,7 @@
 
 mod backref;
 mod hashmap;
+mod overlap;
 pub mod runs;
 mod similar;
 mod sketch;
@@ -22,6 +23,7 @@ use crate::chunk::Device;
 use backref::Backref;
 pub use backref::Offload;
 pub use hashmap::Hashmap;
+pub use overlap::Sample;
 pub use similar::SimilarIndex;
 pub use sketch::{FEATURES, Sketch};
 

@@ -28,19 +28,11 @@ impl Sketch {
     /// `None` if the chunk is too short or too uniform to have an anchor.
     pub fn of(chunk: &[u8]) -> Option<Sketch> {
         let mut minima = [u64::MAX; FEATURES];
-        let mut places = [0; STRETCH + 4];
-        for start in (0..chunk.len()).step_by(STRETCH) {
-            let stretch = &chunk[start..chunk.len().min(start + STRETCH + WINDOW)];
-            let count = list_anchors(stretch, &mut places);
-            for &at in &places[..count] {
-                let hash = stretch[usize::from(at)..]
-                    .first_chunk()
-                    .map_or(0, window_hash);
-                for (minimum, multiplier) in minima.iter_mut().zip(MULTIPLIERS) {
-                    *minimum = hash.wrapping_mul(multiplier).min(*minimum);
-                }
+        hash_anchors(chunk, |hash| {
+            for (minimum, multiplier) in minima.iter_mut().zip(MULTIPLIERS) {
+                *minimum = hash.wrapping_mul(multiplier).min(*minimum);
             }
-        }
+        });
         // The high bits of a minimum are mostly zero, so the low ones name it.
         (minima[0] != u64::MAX).then(|| Sketch(minima.map(|least| (least as u32).to_le_bytes())))
     }
@@ -52,6 +44,19 @@ impl Sketch {
     /// How many features the two have in common.
     pub fn shared_with(&self, other: &Sketch) -> usize {
         self.0.iter().zip(other.0).filter(|(a, b)| *a == b).count()
+    }
+}
+
+/// Visits the hash of the window at each anchor.
+pub(super) fn hash_anchors(chunk: &[u8], mut visit: impl FnMut(u64)) {
+    let mut places = [0; STRETCH + 4];
+    for start in (0..chunk.len()).step_by(STRETCH) {
+        let stretch = &chunk[start..chunk.len().min(start + STRETCH + WINDOW)];
+        let count = list_anchors(stretch, &mut places);
+        for &at in &places[..count] {
+            let window = stretch[usize::from(at)..].first_chunk();
+            visit(window.map_or(0, window_hash));
+        }
     }
 }
 

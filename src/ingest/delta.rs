@@ -1,8 +1,7 @@
 //! Decides whether a new chunk is stored alone or against similar ones, and against which.
 
-use std::cmp::Reverse;
-
 use super::ChunkSession;
+use super::bases::{self, Base, are_neighbours, plain_chunks};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
@@ -62,30 +61,12 @@ impl LocalityHint {
     }
 }
 
-pub(super) struct Base {
-    pub id: ChunkId,
-    pub descriptor: Descriptor,
-}
-
-impl Base {
-    /// What `size` bytes would take if they compressed as this does.
-    fn alone(&self, size: usize) -> usize {
-        size * self.descriptor.stored() as usize / self.descriptor.size.max(1) as usize
-    }
-
-    pub fn shared_with(&self, sketch: Option<Sketch>) -> usize {
-        sketch
-            .zip(self.descriptor.sketch)
-            .map_or(0, |(a, b)| a.shared_with(&b))
-    }
-
-    /// Along a series of versions the deltas from one base keep growing. A fresh base pays
-    /// once the next delta would cost clearly more than the series has so far on average.
-    fn is_spent(&self, next: usize) -> bool {
-        let series = self.descriptor.series;
-        let average = (self.descriptor.stored() + series.bytes) / (series.deltas + 1);
-        series.deltas >= 4 && next as u64 > average + average / 4
-    }
+/// Along a series of versions the deltas from one base keep growing. A fresh base pays once the next
+/// delta would cost clearly more than the series has so far on average.
+fn is_spent(base: &Descriptor, next: usize) -> bool {
+    let series = base.series;
+    let average = (base.stored() + series.bytes) / (series.deltas + 1);
+    series.deltas >= 4 && next as u64 > average + average / 4
 }
 
 /// A chunk that is not stored yet, on its way to being encoded.
@@ -147,54 +128,57 @@ impl<'a> Candidate<'a> {
         }
         hint.lose();
         let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch, None))?;
-        let mut bases = plain_chunks(session, &[&similar[..], &self.guesses].concat(), sketch)?;
-        let shares = |base: &Base, least| {
-            base.shared_with(sketch) >= least || Some(base.id) == self.replaced
-        };
-        if !bases.iter().any(|base| shares(base, LEAST_SHARED)) {
-            return plain();
-        }
-        bases.retain(|base| shares(base, 1));
+        let bases = self.candidates(session, &similar, sketch)?;
         if similar.iter().any(|id| !self.guesses.contains(id))
             && let Some(patched) = self.patch(session, &bases, hint)?
         {
             return Ok(patched);
         }
 
-        // zstd finds the nearest match cheapest, so the closest base goes last.
-        let mut sound = Vec::new();
-        for base in bases.iter().rev() {
-            sound.extend(
-                session
-                    .read_sound(base.id, Kind::Plain)?
-                    .map(|chunk| (base, chunk)),
-            );
-        }
-        let Some(&(closest, _)) = sound.last() else {
+        let loaded = bases::load(session, bases.iter().map(|base| base.id))?;
+        let chosen = bases::choose(self.bytes, loaded);
+        let is_closest = |base: &&Base| chosen.last().is_some_and(|last| last.id == base.id);
+        let Some(closest) = bases.iter().find(is_closest) else {
             return plain();
         };
-        let prefix: Vec<&[u8]> = sound.iter().map(|(_, chunk)| &chunk[..]).collect();
+        let prefix: Vec<&[u8]> = chosen.iter().map(|base| &base.bytes[..]).collect();
         let encoded = codec::delta(self.bytes, &prefix, compression)?;
         let len = encoded.bytes.len();
 
         let percent = if self.bytes.len() < SMALL { 80 } else { 70 };
-        if len * 100 >= closest.alone(self.bytes.len()) * percent {
+        if len * 100 >= closest.descriptor.would_store(self.bytes.len()) * percent {
             return plain();
         }
-        let matched = bases
-            .iter()
-            .filter(|base| base.shared_with(sketch) > 0)
-            .map(|base| base.id);
-        hint.follow(
-            matched
-                .filter(|id| id.0 <= closest.id.0 + 2)
-                .max()
-                .unwrap_or(closest.id),
-        );
-        if closest.is_spent(len) {
+        let uses: Uses = chosen.iter().map(|base| base.id).collect();
+        let near = uses.iter().filter(|&&id| are_neighbours(id, closest.id));
+        hint.follow(near.max().copied().unwrap_or(closest.id));
+        if is_spent(&closest.descriptor, len) {
             return plain();
         }
-        Ok(self.delta(sound.iter().map(|(base, _)| base.id).collect(), encoded))
+        Ok(self.delta(uses, encoded))
+    }
+
+    /// The chunks that clearly resemble this one and, if there are any, those that may hold its rest.
+    fn candidates(
+        &self,
+        session: &mut dyn ChunkSession,
+        similar: &[ChunkId],
+        sketch: Option<Sketch>,
+    ) -> Result<Vec<Base>> {
+        let mut bases = plain_chunks(session, &[similar, &self.guesses].concat(), sketch)?;
+        let is_strong = |base: &&Base| {
+            base.shared_with(sketch) >= LEAST_SHARED || Some(base.id) == self.replaced
+        };
+        let strong: Vec<ChunkId> = bases.iter().filter(is_strong).map(|base| base.id).collect();
+        let is_guessed = |base: &Base| {
+            crate::tune!("WG", 1) > 0
+                && !strong.is_empty()
+                && (!similar.contains(&base.id) || self.guesses.contains(&base.id))
+        };
+        bases.retain(|base| {
+            is_guessed(base) || strong.iter().any(|&id| are_neighbours(id, base.id))
+        });
+        Ok(bases)
     }
 
     /// Only so small a patch is taken that zstd could not do much better.
@@ -213,14 +197,15 @@ impl<'a> Candidate<'a> {
             let read = session.read_sound(bases[number].id, Kind::Plain);
             read.map_err(|error| failure = Some(error)).ok()?
         };
-        let made = patch::make(self.bytes, bases.len(), load, size / 16);
+        let made = patch::make(self.bytes, bases.len().min(MOST_BASES), load, size / 16);
         failure.map_or(Ok(()), Err)?;
         let Some(made) = made else { return Ok(None) };
         let Some(last) = made.uses.last().map(|&number| &bases[number]) else {
             return Ok(None);
         };
         let encoded = codec::packed_patch(made.bytes)?;
-        if encoded.bytes.len() > 32 + last.alone(size) / 12 || last.is_spent(encoded.bytes.len()) {
+        let len = encoded.bytes.len();
+        if len > 32 + last.descriptor.would_store(size) / 12 || is_spent(&last.descriptor, len) {
             return Ok(None);
         }
         hint.follow(last.id);
@@ -244,31 +229,4 @@ impl<'a> Candidate<'a> {
             parts: Vec::new(),
         }
     }
-}
-
-/// The most promising of these chunks, in that order. A delta stands for its bases.
-pub(super) fn plain_chunks(
-    session: &mut dyn ChunkSession,
-    ids: &[ChunkId],
-    sketch: Option<Sketch>,
-) -> Result<Vec<Base>> {
-    let mut waiting: Vec<ChunkId> = ids.iter().rev().copied().collect();
-    let mut bases = Vec::new();
-    let mut seen = Vec::new();
-    while let Some(id) = waiting.pop() {
-        if seen.contains(&id) {
-            continue;
-        }
-        seen.push(id);
-        match session.describe(id)? {
-            Some(descriptor) if descriptor.kind == Kind::Plain => {
-                bases.push(Base { id, descriptor })
-            }
-            Some(descriptor) if descriptor.kind == Kind::Delta => waiting.extend(descriptor.uses),
-            _ => {}
-        }
-    }
-    bases.sort_by_key(|base| Reverse(base.shared_with(sketch)));
-    bases.truncate(MOST_BASES);
-    Ok(bases)
 }

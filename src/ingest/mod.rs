@@ -4,9 +4,11 @@
 //! stages, so batches of one file run side by side and each stays in one core's cache.
 
 mod adaptive;
+pub mod bases;
 mod batch;
 mod cutter;
 mod delta;
+pub mod grouper;
 mod in_flight;
 mod pipeline;
 pub mod reencode;

@@ -2,7 +2,9 @@
 //! and the levels of compression that a write leaves out.
 
 use super::ChunkSession;
-use super::delta::{LEAST_SIZE, plain_chunks};
+use super::bases::{self, Base, LoadedBase, plain_chunks};
+use super::delta::LEAST_SIZE;
+use super::grouper::{Candidate, Class, class_of};
 use crate::base::ChunkId;
 use crate::index::Sketch;
 use crate::pack::codec::{self, Codec, Compression, Encoded, patch};
@@ -30,21 +32,6 @@ pub struct Recipe {
     pub delta: bool,
     /// False to keep the groups small.
     pub is_solid: bool,
-}
-
-/// Payloads that compress well together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
-    Text,
-    Binary,
-    Patch,
-}
-
-/// A chunk that waits for its group.
-pub struct Candidate {
-    pub class: Class,
-    pub head: ChunkHead,
-    pub payload: Vec<u8>,
 }
 
 /// What is to become of a chunk. With neither, it stays as it is.
@@ -104,11 +91,7 @@ impl Recipe {
                 payload: patch,
             }),
             _ if is_a_delta || chunk.is_noise()? => None,
-            _ => Some(Candidate {
-                class: class_of(chunk.bytes),
-                head: chunk.head(Uses::new(), Codec::Raw),
-                payload: chunk.bytes.to_vec(),
-            }),
+            _ => Some(chunk.in_full()),
         };
         Ok(Plan { delta, grouped })
     }
@@ -132,10 +115,7 @@ impl Recipe {
         chunk: &Stored,
     ) -> Result<Option<NewRecord<'static>>> {
         let Stored {
-            id,
-            descriptor,
-            bytes,
-            ..
+            descriptor, bytes, ..
         } = *chunk;
         let most = match descriptor.kind {
             _ if !self.delta || bytes.len() < LEAST_SIZE || descriptor.dependents > 0 => {
@@ -151,31 +131,28 @@ impl Recipe {
             Kind::Delta => descriptor.stored() * 19 / 20,
             _ => descriptor.stored() * DELTA_PERCENT / 100,
         };
-        let sketch = descriptor.sketch.or_else(|| Sketch::of(bytes));
-        let similar = sketch.map_or(Ok(Vec::new()), |sketch| session.similar(&sketch, Some(id)))?;
-        let mut bases = plain_chunks(session, &[descriptor.bases(), &similar].concat(), sketch)?;
-        bases.retain(|base| {
-            base.id != id && (base.shared_with(sketch) > 0 || descriptor.uses.contains(&base.id))
-        });
-        // zstd finds the nearest match cheapest, so the closest base goes last.
-        let mut uses = Uses::new();
-        let mut contents = Vec::new();
-        for base in bases.iter().rev() {
-            if let Some(content) = session.read_sound(base.id, Kind::Plain)? {
-                uses.push(base.id);
-                contents.push(content);
-            }
-        }
-        let contents: Vec<&[u8]> = contents.iter().map(|content| &content[..]).collect();
-        if contents.is_empty() {
+        let candidates = chunk.possible_bases(session)?;
+        let candidates = bases::load(session, candidates.iter().map(|base| base.id))?;
+        self.delta(chunk, candidates, most)
+    }
+
+    /// A record of the chunk against the best of these bases, if it takes under `most` bytes. It has
+    /// been decoded again.
+    pub fn delta(
+        self,
+        chunk: &Stored,
+        candidates: Vec<LoadedBase>,
+        most: u64,
+    ) -> Result<Option<NewRecord<'static>>> {
+        let Stored { id, bytes, .. } = *chunk;
+        let bases = bases::choose(bytes, candidates);
+        if bases.is_empty() {
             return Ok(None);
         }
+        let contents: Vec<&[u8]> = bases.iter().map(|base| &base.bytes[..]).collect();
         let (positions, encoded) = self.encode_delta(bytes, &contents)?;
-        let head = chunk.head(
-            positions.iter().map(|&at| uses[at]).collect(),
-            encoded.codec,
-        );
-        let record = NewRecord::single(head, encoded.bytes);
+        let uses = positions.iter().map(|&at| bases[at].id).collect();
+        let record = NewRecord::single(chunk.head(uses, encoded.codec), encoded.bytes);
         if record.len() as u64 >= most {
             return Ok(None);
         }
@@ -211,6 +188,15 @@ impl Recipe {
 }
 
 impl Stored<'_> {
+    /// It as a plain member of a group.
+    pub fn in_full(&self) -> Candidate {
+        Candidate {
+            class: class_of(self.bytes),
+            head: self.head(Uses::new(), Codec::Raw),
+            payload: self.bytes.to_vec(),
+        }
+    }
+
     fn head(&self, uses: Uses, codec: Codec) -> ChunkHead {
         ChunkHead {
             id: self.id,
@@ -226,6 +212,32 @@ impl Stored<'_> {
         }
     }
 
+    /// Its present bases, the chunks that share a feature with it, and the neighbours of the best of
+    /// those, which hold its ends if the cuts have moved.
+    fn possible_bases(&self, session: &mut dyn ChunkSession) -> Result<Vec<Base>> {
+        let present = self.descriptor.bases();
+        let sketch = self.descriptor.sketch.or_else(|| Sketch::of(self.bytes));
+        let similar = match sketch {
+            Some(sketch) => session.similar(&sketch, Some(self.id))?,
+            None => Vec::new(),
+        };
+        let mut found = plain_chunks(session, &[present, &similar].concat(), sketch)?;
+        found.retain(|base| {
+            base.id != self.id && (base.shared_with(sketch) > 0 || present.contains(&base.id))
+        });
+        found.truncate(bases::MOST_CANDIDATES - 2);
+        let Some(ChunkId(best)) = found.first().map(|base| base.id) else {
+            return Ok(found);
+        };
+        for id in [best.saturating_sub(1), best + 1].map(ChunkId) {
+            if id != self.id && found.iter().all(|base| base.id != id) {
+                let plain = session.describe(id)?.filter(|it| it.kind == Kind::Plain);
+                found.extend(plain.map(|descriptor| Base { id, descriptor }));
+            }
+        }
+        Ok(found)
+    }
+
     /// Whether it is stored as it is, and does not compress.
     fn is_noise(&self) -> Result<bool> {
         let is_raw = self.descriptor.kind == Kind::Plain
@@ -233,59 +245,5 @@ impl Stored<'_> {
         Ok(is_raw
             && self.bytes.len() >= LEAST_NOISE
             && codec::compress(&[self.bytes], Compression::FASTEST)?.is_none())
-    }
-}
-
-/// From a sample. Zeros say nothing, since archives pad text with them.
-fn class_of(bytes: &[u8]) -> Class {
-    let sample = bytes.iter().step_by(bytes.len() / 512 + 1);
-    let binary = sample
-        .filter(|byte| matches!(byte, 1..9 | 14..32 | 0xf5..))
-        .count();
-    if binary * 50 > bytes.len().min(512) {
-        Class::Binary
-    } else {
-        Class::Text
-    }
-}
-
-/// Gathers chunks of each class until they fill a group.
-#[derive(Default)]
-pub struct Grouper {
-    filling: [(Vec<Candidate>, usize); 3],
-    full: Vec<Vec<Candidate>>,
-}
-
-impl Grouper {
-    pub fn add(&mut self, chunk: Candidate, group_size: usize) {
-        let (group, size) = &mut self.filling[chunk.class as usize];
-        // A reader of one patch is to decode no more than it would for some plain chunks.
-        let weight =
-            (chunk.payload.len() + size_of::<ChunkHead>()).max(chunk.head.size as usize / 16);
-        if *size + weight > group_size && !group.is_empty() {
-            self.full.push(std::mem::take(group));
-            *size = 0;
-        }
-        *size += weight;
-        group.push(chunk);
-    }
-
-    pub fn full_groups(&self) -> usize {
-        self.full.len()
-    }
-
-    pub fn take_full(&mut self) -> Vec<Vec<Candidate>> {
-        std::mem::take(&mut self.full)
-    }
-
-    pub fn take_all(&mut self) -> Vec<Vec<Candidate>> {
-        let Grouper { filling, mut full } = std::mem::take(self);
-        full.extend(
-            filling
-                .into_iter()
-                .map(|(group, _)| group)
-                .filter(|group| !group.is_empty()),
-        );
-        full
     }
 }

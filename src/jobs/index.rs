@@ -71,19 +71,23 @@ fn has_runs(store: &Store) -> bool {
         .is_ok_and(|names| !names.is_empty())
 }
 
-/// Fills a gap that a damaged run has left, or adds a batch of new chunks. False if neither is due.
+/// Fills a gap that a damaged run has left, or adds a batch of new chunks or of late sketches. False if
+/// none of that is due.
 fn add_run(store: &Store, indexes: &Indexes, effort: Effort) -> store::Result<bool> {
     let gap = indexes.runs.first_gap();
-    let end = gap.end.min(store.chunks.watermark().0);
     let batch = store.options.index_batch;
-    let least = if gap.end < ALL.end {
-        1
-    } else if effort == Effort::Routine {
-        batch
-    } else {
-        batch / 4
+    let (least_new, least_late) = match effort {
+        _ if gap.end < ALL.end => (1, 1),
+        Effort::Routine => (batch, batch / 4),
+        _ => (batch / 4, 1),
     };
-    if end < gap.start + least {
+    let has_late = indexes.late_entries() >= least_late;
+    // A run is named by its ids, so it needs one.
+    if has_late && store.chunks.watermark().0 == gap.start {
+        store.chunks.skip_id()?;
+    }
+    let end = gap.end.min(store.chunks.watermark().0);
+    if end < gap.start + if has_late { 1 } else { least_new } {
         return Ok(false);
     }
     // The ids of chunks that a crash takes back are given again.

@@ -98,11 +98,10 @@ fn pays(store: &Store, delta: &Descriptor) -> store::Result<bool> {
         let Some(base) = store.reader.descriptor(id)? else {
             return Ok(false);
         };
-        let stored = base.stored();
         if base.is_base_only() {
-            shares += stored / base.dependents;
+            shares += base.stored() / base.dependents;
         }
-        in_full = u64::from(delta.size) * stored / u64::from(base.size.max(1));
+        in_full = base.would_store(delta.size as usize) as u64;
     }
     Ok(shares > 0 && delta.stored() + shares > in_full)
 }

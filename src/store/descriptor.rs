@@ -212,7 +212,12 @@ impl Descriptor {
         self.share.unwrap_or(self.location.len).into()
     }
 
-    /// The same with no references, as a rebuild starts from.
+    /// What `size` bytes would take if they compressed as this chunk does.
+    pub fn would_store(&self, size: usize) -> usize {
+        size * self.stored() as usize / self.size.max(1) as usize
+    }
+
+    /// This descriptor with no references, as a rebuild starts from.
     pub(super) fn uncounted(&self) -> Descriptor {
         Descriptor {
             count: 0,

@@ -128,7 +128,7 @@ fn an_idle_store_leaves_its_disk_alone() {
     let store = Counted::with_files(20);
     let volume = store.mount();
     write_synced(&volume, "new", &noise(1000, MIB));
-    volume.namespace.unlink(Ino::ROOT, b"3").unwrap();
+    remove(&volume, "3");
     let idle = || {
         volume.commit().unwrap();
         run_jobs(&volume);
@@ -227,6 +227,35 @@ fn bases_that_memory_has_forgotten_are_found_on_disk() {
         plenty < 12 << 20 && least < plenty * 13 / 10,
         "{least} for {plenty}"
     );
+}
+
+#[test]
+fn a_version_that_the_optimizer_stored_in_full_is_found_on_disk() {
+    let store = Counted::new(settings());
+    let volume = store.mount();
+    let mut bytes = noise(1, 4 * MIB);
+    for version in 0..5 {
+        bytes = edited(&bytes, version, 1000);
+        put(&volume, &version.to_string(), &bytes);
+        volume.commit().unwrap();
+    }
+    // With this after them, the versions' chunks are not among the recent ones.
+    put(&volume, "other", &noise(2, 4 * MIB));
+    (0..4).for_each(|version| remove(&volume, &version.to_string()));
+    volume.close().unwrap();
+    drop(volume);
+    let volume = store.mount();
+    volume.optimize(Some(3), None, &NoProgress).unwrap();
+    assert!(volume.stats().unwrap().base_only_bytes < MIB as u64);
+    volume.close().unwrap();
+    drop(volume);
+
+    let volume = store.mount();
+    let before = volume.stats().unwrap().stored_bytes;
+    put(&volume, "next", &edited(&bytes, 9, 1000));
+    volume.commit().unwrap();
+    let added = volume.stats().unwrap().stored_bytes - before;
+    assert!(added < MIB as u64, "{added}");
 }
 
 #[test]

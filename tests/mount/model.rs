@@ -168,6 +168,18 @@ impl Model {
         }
     }
 
+    /// Leaves deltas against a deleted version, which the optimizer may turn round.
+    fn replace_with_later_versions(&mut self) {
+        let (file, content) = self.handle();
+        let mut bytes = self.bytes();
+        for _ in 0..3 {
+            bytes = edited(&bytes, self.rng.u64(..), 2000);
+            file.write_all_at(&bytes, 0).unwrap();
+            file.sync_all().unwrap();
+        }
+        put(&content, 0, &bytes);
+    }
+
     fn copy_into(&mut self, file: &File, content: &Content, to: usize) {
         let name = self.name();
         let Some(source) = self
@@ -316,7 +328,8 @@ fn run(seed: u64, flags: &[&str]) {
     };
     for _ in 0..500 {
         match model.rng.u8(..100) {
-            0..50 => model.change_data(),
+            0..48 => model.change_data(),
+            48..50 => model.replace_with_later_versions(),
             50..76 => model.check_a_read(),
             76..80 => model.change_snapshots(),
             80..92 => model.change_names(),

@@ -69,7 +69,7 @@ impl Optimize {
         };
         if bytes > 0 {
             tracing::warn!(
-                "this downloads up to {} from the bucket, with the bases that it needs, and uploads most of it again",
+                "this downloads up to {} from the bucket, with the bases and older versions that it needs, and uploads most of it again",
                 size(bytes)
             );
             ensure!(output::confirm("Go on?")?, "nothing was optimized");

@@ -186,9 +186,15 @@ impl Runs {
         self.current().iter().all(is_sound)
     }
 
-    /// Adds a run with the entries of all chunks in a gap.
-    pub fn add(&self, ids: Range<u64>, mut entries: Vec<Entry>) -> io::Result<()> {
+    /// Adds a run with the entries of all chunks in a gap, and `late` ones for chunks of other runs.
+    pub fn add(
+        &self,
+        ids: Range<u64>,
+        mut entries: Vec<Entry>,
+        late: Vec<Entry>,
+    ) -> io::Result<()> {
         let chunks = entries.chunk_by(|a, b| a.id == b.id).count() as u64;
+        entries.extend(late);
         entries.sort_unstable();
         self.disk.create_dir(DIRECTORY)?;
         let file = sealed_blocks::create(&*self.disk, UNFINISHED)?;
@@ -305,7 +311,7 @@ mod tests {
 
     fn add(runs: &Runs, ids: Range<u64>) {
         let entries = ids.clone().map(|id| Entry::new(hash_of(id), ChunkId(id)));
-        runs.add(ids, entries.collect()).unwrap();
+        runs.add(ids, entries.collect(), Vec::new()).unwrap();
     }
 
     fn finish(runs: &Runs, mut merge: Option<Merge>, is_live: &dyn Fn(ChunkId) -> bool) {

@@ -3,6 +3,7 @@
 //! Its steps are too long for a turn of the scheduler, so it has a thread of its own in a mount.
 
 mod pass;
+mod reverse;
 mod rewrite;
 
 use std::collections::VecDeque;
@@ -120,7 +121,7 @@ impl Optimizer {
             }
             if unreclaimed >= RECLAIM_EVERY {
                 self.scheduler
-                    .run(&[Kind::Repack], Effort::Routine, &NoProgress)?;
+                    .run(&[Kind::Repack, Kind::Index], Effort::Routine, &NoProgress)?;
                 unreclaimed = 0;
             }
             // However short the time, some of the work is done.

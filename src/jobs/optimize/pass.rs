@@ -3,6 +3,7 @@
 //! It empties each into the stream of optimized records, which leaves the pack for `Repack` to remove.
 //! So it reads in order, needs little free space, and after a restart finds only the rest still live.
 
+use super::reverse::reverse_if_it_pays;
 use super::rewrite::Rewrite;
 use crate::base::parallel::Workers;
 use crate::base::{ChunkId, Error, Result};
@@ -119,6 +120,8 @@ impl Pass {
         let wanted = rewrite.recipe.group_size() * workers.threads.max(1);
         let (chunks, bytes) = reading.read(store, rewrite.recipe, wanted)?;
         rewrite.add(store, workers, &chunks)?;
+        let ids: Vec<ChunkId> = chunks.iter().map(|(id, _)| *id).collect();
+        reverse_if_it_pays(store, workers, rewrite, &ids)?;
         self.finished_bytes += bytes;
         if !reading.scan.is_at_end() {
             self.current = Some(reading);

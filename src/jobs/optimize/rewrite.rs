@@ -6,10 +6,11 @@ use crate::base::parallel::Workers;
 use crate::base::{ChunkId, Result};
 use crate::index::Sketch;
 use crate::ingest::StoreSession;
-use crate::ingest::reencode::{Candidate, Grouper, Plan, Recipe, Stored};
-use crate::pack::Stream;
+use crate::ingest::grouper::{Candidate, Grouper};
+use crate::ingest::reencode::{Plan, Recipe, Stored};
 use crate::pack::group::NewRecord;
 use crate::pack::optimized::Mark;
+use crate::pack::{Location, Stream};
 use crate::store::chunks::{Destination, Origins};
 use crate::store::descriptor::Descriptor;
 use crate::store::{Kind, Store};
@@ -41,19 +42,12 @@ impl Rewrite {
         chunks: &[(ChunkId, Descriptor)],
     ) -> Result<()> {
         let recipe = self.recipe;
-        // Neighbours share their group and their bases, so each worker takes a stretch.
-        let stretches: Vec<_> = chunks
-            .chunks(chunks.len().div_ceil(4 * workers.threads.max(1)).max(1))
-            .collect();
-        let plans = workers.map(&stretches, |stretch| {
-            stretch
-                .iter()
-                .map(|(id, descriptor)| plan(store, recipe, *id, descriptor))
-                .collect::<Result<Vec<_>>>()
+        // Neighbours share their group and their bases.
+        let plans = workers.map_in_stretches(chunks, |(id, descriptor)| {
+            plan(store, recipe, *id, descriptor)
         })?;
         let (deltas, grouped): (Vec<_>, Vec<_>) = plans
             .into_iter()
-            .flatten()
             .map(|plan| (plan.delta, plan.grouped))
             .unzip();
         let origins = chunks
@@ -62,20 +56,29 @@ impl Rewrite {
             .collect();
         self.write_deltas(store, deltas.into_iter().flatten(), &origins)?;
         for chunk in grouped.into_iter().flatten() {
-            let id = chunk.head.id;
-            if store
-                .reader
-                .descriptor(id)?
-                .is_some_and(|now| now.location == origins[&id])
-            {
-                self.origins.insert(id, origins[&id]);
-                self.grouper
-                    .add(chunk, store.config.group_size(recipe.group_size()));
-            }
+            let origin = origins[&chunk.head.id];
+            self.add_to_group(store, chunk, origin)?;
         }
         if self.grouper.full_groups() >= workers.threads {
             let groups = self.grouper.take_full();
             self.write_groups(store, workers, &groups)?;
+        }
+        Ok(())
+    }
+
+    /// A chunk that has left `origin` meanwhile stays where it is now.
+    pub fn add_to_group(
+        &mut self,
+        store: &Store,
+        chunk: Candidate,
+        origin: Location,
+    ) -> Result<()> {
+        let id = chunk.head.id;
+        let now = store.reader.descriptor(id)?;
+        if now.is_some_and(|now| now.location == origin) {
+            self.origins.insert(id, origin);
+            let group_size = store.config.group_size(self.recipe.group_size());
+            self.grouper.add(chunk, group_size);
         }
         Ok(())
     }
@@ -86,7 +89,8 @@ impl Rewrite {
         self.write_groups(store, workers, &groups)
     }
 
-    fn write_deltas(
+    /// Leaves out those whose bases are not plain, and those that are bases themselves.
+    pub fn write_deltas(
         &self,
         store: &Store,
         deltas: impl Iterator<Item = NewRecord<'static>>,

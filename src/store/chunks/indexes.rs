@@ -6,6 +6,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::nearby::Nearby;
 use crate::base::fingerprint::Fingerprint;
 use crate::base::memory::Memory;
@@ -33,6 +35,8 @@ pub struct Indexes {
     recent_parts: Hashmap,
     recent_sketches: SimilarIndex,
     nearby: Nearby,
+    /// For chunks that got their sketches after their run was made. They go into the next run.
+    late_entries: Mutex<Vec<Entry>>,
 }
 
 /// The hashes under which a sketch is found on disk.
@@ -63,6 +67,7 @@ impl Indexes {
             recent_parts: Hashmap::default(),
             recent_sketches: SimilarIndex::new(memory.sketch_index() / 4 * 3),
             nearby: Nearby::new(memory),
+            late_entries: Mutex::default(),
         };
         let recent_from = end.0.saturating_sub(4 * options.index_batch);
         if indexes.runs.end().0 + LARGEST_NEW_RUN as u64 <= recent_from {
@@ -106,7 +111,8 @@ impl Indexes {
             entries.extend(hashes.map(|hash| Entry::new(hash, id)));
             Ok(true)
         })?;
-        self.runs.add(ids, entries)?;
+        let late = std::mem::take(&mut *self.late_entries.lock());
+        self.runs.add(ids, entries, late)?;
         if self.recent.memory_bytes() + self.recent_parts.memory_bytes()
             > self.memory.fingerprint_index()
         {
@@ -138,15 +144,24 @@ impl Indexes {
     /// For a chunk whose fingerprint is in [`Self::recent`].
     pub fn add_details(&self, id: ChunkId, descriptor: &Descriptor) {
         if let Some(sketch) = &descriptor.sketch {
-            self.add_sketch(id, sketch);
+            self.recent_sketches.insert(sketch, id);
         }
         for &tag in &descriptor.parts {
             self.recent_parts.insert(u64::from_le_bytes(tag), id);
         }
     }
 
-    pub fn add_sketch(&self, id: ChunkId, sketch: &Sketch) {
+    /// For a chunk that had no sketch when it was stored.
+    pub fn add_late_sketch(&self, id: ChunkId, sketch: &Sketch) {
         self.recent_sketches.insert(sketch, id);
+        let mut late = self.late_entries.lock();
+        if id < self.runs.end() && late.len() < LARGEST_NEW_RUN {
+            late.extend(sample(sketch).map(|hash| Entry::new(hash, id)));
+        }
+    }
+
+    pub fn late_entries(&self) -> u64 {
+        self.late_entries.lock().len() as u64
     }
 
     pub fn remove(&self, id: ChunkId, descriptor: &Descriptor) {

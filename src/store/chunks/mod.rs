@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use super::config::ConfigFile;
 use super::counts::Counts;
-use super::descriptor::{Descriptor, damaged_chunks, deltas_near, descriptors};
+use super::descriptor::{Descriptor, damaged_chunks, deltas_near, descriptors, next_id};
 use super::ids::{Allocation, ChunkIds};
 use super::options::Options;
 use crate::base::fingerprint::Fingerprint;
@@ -84,6 +84,17 @@ impl ChunkStore {
     /// [`Self::insert`].
     pub fn watermark(&self) -> ChunkId {
         self.parts.ids.watermark()
+    }
+
+    /// Uses up an id that no chunk will have.
+    pub fn skip_id(&self) -> Result<()> {
+        let Parts { ids, meta, .. } = &self.parts;
+        let skipped = ids.lock().allocate(1)?;
+        drop(skipped);
+        meta.write(|txn| {
+            txn.put(&next_id(), &ids.next());
+            Ok(())
+        })
     }
 
     /// The first call may take long, so a writer makes it before it takes any lock.
@@ -375,7 +386,7 @@ impl ChunkStore {
             })
         })?;
         if let Some((indexes, sketch)) = self.open_indexes().zip(sketch) {
-            indexes.add_sketch(id, &sketch);
+            indexes.add_late_sketch(id, &sketch);
         }
         Ok(())
     }

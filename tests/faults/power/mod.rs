@@ -4,6 +4,7 @@
 
 mod judge;
 mod operation;
+mod series;
 mod snapshots;
 mod workload;
 

@@ -133,6 +133,11 @@ pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
     ino
 }
 
+pub fn remove(fs: &Fs, path: &str) {
+    let (directory, name) = locate(fs, path).unwrap();
+    fs.namespace.unlink(directory, name).unwrap();
+}
+
 /// A store that was closed in good order, with shared chunks, deltas and a directory.
 pub fn filled() -> (SimulatedDisk, Tree) {
     fill(SimulatedDisk::default())
