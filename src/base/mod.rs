@@ -20,12 +20,3 @@ pub fn now() -> u64 {
     let since_1970 = std::time::SystemTime::UNIX_EPOCH.elapsed();
     since_1970.map_or(0, |time| time.as_secs())
 }
-
-#[macro_export]
-macro_rules! tune {
-    ($n:literal, $d:expr) => {{
-        static V: std::sync::LazyLock<usize> =
-            std::sync::LazyLock::new(|| std::env::var($n).map_or($d, |v| v.parse().unwrap()));
-        *V
-    }};
-}

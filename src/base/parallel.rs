@@ -80,20 +80,18 @@ impl Priority {
         const BY_THREAD: libc::c_int = 1;
         const BEST_EFFORT_LOWEST: libc::c_int = 2 << 13 | 7;
         const IDLE_CLASS: libc::c_int = 3 << 13;
-        let (nice, io) = match self {
+        let io = match self {
             Priority::Normal => return,
-            Priority::Low => (10, BEST_EFFORT_LOWEST),
-            Priority::Idle => (19, IDLE_CLASS),
+            Priority::Low => BEST_EFFORT_LOWEST,
+            Priority::Idle => IDLE_CLASS,
         };
-        // SAFETY: both calls take only numbers.
+        // SAFETY: the calls take only numbers, and a structure that outlives them.
         unsafe {
-            libc::nice(nice);
-            if crate::tune!("SI", 0) > 0 {
-                libc::sched_setscheduler(
-                    0,
-                    libc::SCHED_IDLE,
-                    &libc::sched_param { sched_priority: 0 },
-                );
+            libc::nice(10);
+            // Unlike a nice thread, an idle one leaves its core at once when another wakes.
+            if self == Priority::Idle {
+                let parameters: libc::sched_param = std::mem::zeroed();
+                libc::sched_setscheduler(THIS_THREAD, libc::SCHED_IDLE, &parameters);
             }
             libc::syscall(libc::SYS_ioprio_set, BY_THREAD, THIS_THREAD, io);
         }

@@ -171,9 +171,7 @@ impl<'a> Candidate<'a> {
         };
         let strong: Vec<ChunkId> = bases.iter().filter(is_strong).map(|base| base.id).collect();
         let is_guessed = |base: &Base| {
-            crate::tune!("WG", 1) > 0
-                && !strong.is_empty()
-                && (!similar.contains(&base.id) || self.guesses.contains(&base.id))
+            !strong.is_empty() && (!similar.contains(&base.id) || self.guesses.contains(&base.id))
         };
         bases.retain(|base| {
             is_guessed(base) || strong.iter().any(|&id| are_neighbours(id, base.id))

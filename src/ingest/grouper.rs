@@ -42,8 +42,7 @@ fn weight(chunk: &Candidate, previous: Option<&Candidate>) -> usize {
     let distance = previous.map_or(0, |previous| previous.head.id.0.abs_diff(chunk.head.id.0));
     let gap = distance.saturating_sub(1).min(LONGEST_GAP) as usize;
     // A reader of one patch is to decode no more than it would for some plain chunks.
-    (len + size_of::<ChunkHead>() + gap * len * crate::tune!("GP", 50) / 100)
-        .max(chunk.head.size as usize / 16)
+    (len + size_of::<ChunkHead>() + gap * len / 2).max(chunk.head.size as usize / 16)
 }
 
 /// Gathers chunks of each class until they fill a group.
@@ -89,7 +88,7 @@ impl Grouper {
 mod tests {
     use super::*;
     use crate::base::ChunkId;
-    use crate::base::fingerprint::HashKind;
+    use crate::base::fingerprint::Hash;
     use crate::pack::codec::Codec;
     use crate::pack::record::{Kind, Uses};
 
@@ -99,7 +98,7 @@ mod tests {
             let payload = vec![b'a'; 64_000];
             let head = ChunkHead {
                 id: ChunkId(id),
-                fingerprint: HashKind::Blake3.of(&payload),
+                fingerprint: Hash::Blake3.of(&payload),
                 size: payload.len() as u32,
                 kind: Kind::Plain,
                 uses: Uses::new(),

@@ -101,6 +101,10 @@ impl OpenFiles {
         }
     }
 
+    pub fn any_open(&self) -> bool {
+        !self.flusher.table.is_empty()
+    }
+
     pub(super) fn is_open(&self, ino: Ino) -> bool {
         self.flusher.table.get(ino).is_some()
     }

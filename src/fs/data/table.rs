@@ -34,6 +34,10 @@ impl FileTable {
         &self.shards[(ino.0 % SHARDS) as usize]
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.shards.iter().all(|shard| shard.lock().is_empty())
+    }
+
     pub fn get(&self, ino: Ino) -> Option<Arc<OpenFile>> {
         self.shard_of(ino)
             .lock()

@@ -108,9 +108,13 @@ impl Optimizer {
         progress: &dyn Progress,
     ) -> Result<bool> {
         let store = &self.fs.store;
-        let workers = self.workers(Priority::Low);
         let mut unreclaimed = 0;
         loop {
+            let workers = self.workers(if self.fs.files.any_open() {
+                Priority::Idle
+            } else {
+                Priority::Low
+            });
             match self.step(&mut pass, workers)? {
                 Outcome::Done => return Ok(true),
                 Outcome::NeedsSpace => return Err(store::Error::NoSpace.into()),
