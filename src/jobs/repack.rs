@@ -126,7 +126,7 @@ impl Job for Repack {
 /// What must be free to empty the pack. Moving its chunks can grow the database by more than a small
 /// gain, and a run of such packs must not use up what deleting needs.
 fn space_for(store: &Store, usage: &PackUsage) -> u64 {
-    if usage.dead() > usage.size / 3 {
+    if usage.is_a_third_dead() {
         usage.live
     } else {
         usage.live + store.space.kept_from_upkeep()
@@ -147,7 +147,7 @@ impl Repack {
         match effort {
             Effort::Routine => {
                 (usage.live == 0 && !is_open)
-                    || (usage.dead() > usage.size / 3 && usage.dead() > 256 << 10)
+                    || (usage.is_a_third_dead() && usage.dead() > 256 << 10)
             }
             Effort::Thorough => {
                 usage.dead() >= usage.size / 5 || self.copied + usage.live <= ALLOWANCE
@@ -179,7 +179,7 @@ impl Repack {
                 return too_large.len() < MOST_TOO_LARGE;
             }
             // Among the later ones, only one that is a third dead can pay where this does not.
-            best.is_none() && (!is_eligible || usage.dead() > usage.size / 3)
+            best.is_none() && (!is_eligible || usage.is_a_third_dead())
         })?;
         // The reserve file may make up for what is lacking.
         best = best.or(too_large

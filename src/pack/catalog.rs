@@ -70,6 +70,11 @@ impl PackUsage {
         self.size.saturating_sub(self.live)
     }
 
+    /// Whether rewriting it frees at least half as much as it copies.
+    pub fn is_a_third_dead(&self) -> bool {
+        self.dead() > self.size / 3
+    }
+
     /// Whether rewriting it would free anything to speak of.
     pub fn is_sparse(&self) -> bool {
         self.live == 0 || self.dead() > LEAST_DEAD_BYTES.max(self.size * LEAST_DEAD_PERCENT / 100)

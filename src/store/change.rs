@@ -27,6 +27,14 @@ pub enum Setting {
 }
 
 impl Setting {
+    /// What it sets `max-size` to, if it is that setting.
+    pub fn max_size(&self) -> Option<Option<u64>> {
+        match self {
+            Setting::MaxSize(limit) => Some(*limit),
+            _ => None,
+        }
+    }
+
     /// `cipher` is the store's, if it is encrypted.
     pub fn apply(&self, config: &mut StoreConfig, cipher: Option<&Cipher>) -> Result<()> {
         match (self, config.keys.as_mut().zip(cipher)) {

@@ -282,10 +282,11 @@ impl Volume {
         let old_limit = store.config.get().upkeep.max_size;
         // The rows then describe all packs.
         ignore_no_space(store.journal.commit())?;
-        if changes
-            .iter()
-            .any(|change| matches!(change, Setting::MaxSize(_)))
-        {
+        let new_limit = changes.iter().rev().find_map(Setting::max_size);
+        let lowered = new_limit
+            .flatten()
+            .filter(|&new| old_limit.is_none_or(|old| new < old));
+        if new_limit.is_some() && lowered.is_none() {
             // The settings of a store that is over its limit could not be written.
             store.space.set_limit(None).map_err(store::Error::from)?;
         }
@@ -293,16 +294,14 @@ impl Volume {
             changes
                 .iter()
                 .try_for_each(|change| change.apply(config, cipher.as_deref()))?;
-            let new_limit = config
-                .upkeep
-                .max_size
-                .filter(|&new| old_limit.is_none_or(|old| new < old));
-            new_limit.map_or(Ok(()), |limit| {
+            lowered.map_or(Ok(()), |limit| {
                 quota::require_room(&**disk, &store.meta.read(), limit)
             })
         });
-        let limit = store.config.get().upkeep.max_size;
-        quota::apply(&**disk, &store.meta.read(), &store.space, limit)?;
+        if new_limit.is_some() {
+            let limit = store.config.get().upkeep.max_size;
+            quota::apply(&**disk, &store.meta.read(), &store.space, limit)?;
+        }
         let config = config?;
         // A password that was removed must not come back in the copy.
         disk.sync_dir(crate::pack::DIRECTORY)
