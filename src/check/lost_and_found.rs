@@ -110,10 +110,5 @@ pub fn gather_newer_data(store: &Store, guarded_below: ChunkId) -> Result<Option
 }
 
 fn has_its_bases(txn: &Txn, chunk: &Descriptor) -> Result<bool> {
-    for base in chunk.bases() {
-        if txn.get(&descriptors().at(base.0))?.is_none() {
-            return Ok(false);
-        }
-    }
-    Ok(true)
+    Ok(chunk.all_bases(txn)?.values().all(|&is_there| is_there))
 }

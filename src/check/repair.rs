@@ -205,6 +205,10 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
         checker.progress.advance(1)?;
     }
     for (id, descriptor) in &latest {
+        let bases = descriptor.all_bases(&checker.store.meta.read())?;
+        if bases.contains_key(id) {
+            continue;
+        }
         let what = format!("chunk {id} had no descriptor");
         checker.wrong_row(what, &descriptors().at(id.0), Some(descriptor))?;
     }

@@ -1,5 +1,7 @@
 //! A chunk's descriptor, and the rows that follow from the descriptors.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::base::fingerprint::Fingerprint;
@@ -258,6 +260,20 @@ impl Descriptor {
         } else {
             &[]
         }
+    }
+
+    /// Its bases and theirs, each with whether it is described. Only after a rebuild, which may fall
+    /// back on old records, can a base have bases.
+    pub fn all_bases(&self, rows: &dyn Rows) -> base::Result<BTreeMap<ChunkId, bool>> {
+        let mut found = BTreeMap::new();
+        let mut waiting = self.bases().to_vec();
+        while let Some(id) = waiting.pop() {
+            let base = rows.get(&descriptors().at(id.0))?;
+            if found.insert(id, base.is_some()).is_none() {
+                waiting.extend(base.iter().flat_map(Descriptor::bases));
+            }
+        }
+        Ok(found)
     }
 
     pub fn is_base_only(&self) -> bool {

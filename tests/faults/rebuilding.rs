@@ -3,11 +3,17 @@
 use std::path::Path;
 
 use dedupfs::base::ChunkId;
+use dedupfs::base::progress::NoProgress;
+use dedupfs::ingest::bases::LoadedBase;
+use dedupfs::ingest::reencode::{Recipe, Stored};
+use dedupfs::jobs::Effort;
 use dedupfs::meta;
+use dedupfs::pack::optimized::Mark;
+use dedupfs::store::chunks::{Destination, Origins};
 use dedupfs::volume::{Status, Volume};
 
 use crate::faults::simulated::*;
-use crate::support::noise;
+use crate::support::{edited, noise};
 
 /// Flips a bit wherever the file holds these bytes.
 fn spoil(disk: &SimulatedDisk, file: &str, bytes: &[u8]) {
@@ -126,4 +132,68 @@ fn a_bad_sector_beyond_the_parity_is_lost_data_across_a_rebuild_and_until_it_rea
     disk.state().image.set_bad_sector(&pack, None);
     assert!(fsck(&volume).unwrap().clean);
     assert_eq!(status(&volume), Status::Ok);
+}
+
+/// Stores the delta in full and its base against it, as the optimizer does, but in two packs.
+fn reverse(volume: &Volume, base: ChunkId, delta: ChunkId) {
+    let (chunks, reader) = (&volume.store.chunks, &volume.store.reader);
+    let newest = LoadedBase {
+        id: delta,
+        bytes: reader.read(delta).unwrap(),
+    };
+    chunks.rewrite_plain(delta, &newest.bytes).unwrap();
+    let old = Stored {
+        id: base,
+        descriptor: &reader.descriptor(base).unwrap().unwrap(),
+        bytes: &reader.read(base).unwrap(),
+        patch: None,
+    };
+    let recipe = Recipe::new(volume.store.settings(), None);
+    let record = recipe.delta(&old, vec![newest], u64::MAX).unwrap().unwrap();
+    let to = Destination::Optimized(Mark {
+        epoch: 0,
+        level: recipe.level,
+        is_solid: true,
+    });
+    let origins = Origins::from([(base, old.descriptor.location)]);
+    chunks.rebase(to, vec![record], &origins).unwrap();
+}
+
+#[test]
+fn old_deltas_against_each_other_are_neither_shared_nor_kept() {
+    let old = noise(1, 500);
+    let new = edited(&old, 2, 500);
+    let disk = SimulatedDisk::default();
+    disk.format(settings()).unwrap();
+    let volume = disk.mount().unwrap();
+    for (name, bytes) in [("old", &old), ("new", &new)] {
+        put(&volume, name, bytes);
+        volume.commit().unwrap();
+    }
+    let described = |id| {
+        volume
+            .store
+            .reader
+            .descriptor(ChunkId(id))
+            .unwrap()
+            .unwrap()
+    };
+    assert_eq!(described(2).bases(), [ChunkId(1)]);
+    reverse(&volume, ChunkId(1), ChunkId(2));
+    assert_eq!(described(1).bases(), [ChunkId(2)]);
+    let in_full = described(2).location.at.pack;
+    volume.commit().unwrap();
+    let mut image = disk.image();
+    image.destroy(&in_full.file());
+    image.destroy(meta::FILE);
+
+    let disk = SimulatedDisk::holding(image);
+    assert!(disk.repair(&options()).unwrap().clean);
+    let volume = disk.mount().unwrap();
+    ensure_clean(&volume).unwrap();
+    put(&volume, "data", &new);
+    volume.collect(Effort::Thorough, &NoProgress).unwrap();
+    volume.close().unwrap();
+    drop(volume);
+    assert!(read_data(&disk.mount().unwrap()).unwrap() == new);
 }

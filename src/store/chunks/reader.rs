@@ -124,12 +124,18 @@ impl ChunkReader {
     /// that no read has found one of them damaged.
     pub fn check_records(&self, id: ChunkId, trust: Trust) -> Result<()> {
         self.remembering_damage(self.despite_moves(|| {
-            let descriptor = self.required(id)?;
-            self.check_record(id, &descriptor, trust)?;
-            for &base in descriptor.bases() {
-                self.check_record(base, &self.required(base)?, trust)?;
+            let mut needed = vec![id];
+            for _ in 0..=MOST_DEPTH {
+                for id in std::mem::take(&mut needed) {
+                    let descriptor = self.required(id)?;
+                    self.check_record(id, &descriptor, trust)?;
+                    needed.extend(descriptor.bases());
+                }
             }
-            Ok(())
+            match needed[..] {
+                [] => Ok(()),
+                _ => Err(damaged(id, "its bases lead to no plain chunk")),
+            }
         }))
     }
 

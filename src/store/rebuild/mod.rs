@@ -84,6 +84,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     rebuild.sequence = recovery::salvage_log(backend, &rebuild.config.salt)?;
     rebuild.describe_packs(remains.as_ref(), progress)?;
     rebuild.refuse_foreign_packs()?;
+    rebuild.break_circles()?;
     let (source, first_newer) = rebuild.restore_tree(old)?;
     rebuild.drop_torn_chunks(first_newer)?;
     config.update(|config| config.has_log = true)?;
@@ -269,6 +270,23 @@ impl Rebuild<'_> {
             if !self.verify(chunk.location, verdicts)? {
                 self.meta
                     .write(|txn| txn.replace_descriptor(ChunkId(id), Some(&chunk), None))?;
+                self.save_if_due()?;
+            }
+            Ok(true)
+        })
+    }
+
+    /// Old records of two chunks may each be a delta against the other. Neither decodes, and each would
+    /// keep the other for good.
+    fn break_circles(&self) -> Result<()> {
+        self.meta.read().scan(&descriptors(), ALL, |id, chunk| {
+            let id = ChunkId(id);
+            // Each circle has a delta against a later chunk, and few others have.
+            if chunk.bases().iter().any(|&base| base > id)
+                && chunk.all_bases(&self.meta.read())?.contains_key(&id)
+            {
+                self.meta
+                    .write(|txn| txn.replace_descriptor(id, Some(&chunk), None))?;
                 self.save_if_due()?;
             }
             Ok(true)
