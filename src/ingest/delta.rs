@@ -69,6 +69,21 @@ fn is_spent(base: &Descriptor, next: usize) -> bool {
     series.deltas >= 4 && next as u64 > average + average / 4
 }
 
+/// Encodes a chunk as a write would that replaces `relative` with it.
+pub fn encode_like<'a>(
+    session: &mut dyn ChunkSession,
+    bytes: &'a [u8],
+    fingerprint: Fingerprint,
+    relative: ChunkId,
+) -> Result<NewChunk<'a>> {
+    let hint = &mut LocalityHint::default();
+    let candidate = Candidate::new(bytes, fingerprint, Some(relative), hint);
+    match candidate.patch_guesses(session, hint)? {
+        Some(patched) => Ok(patched),
+        None => candidate.encode(session, Sketch::of(bytes), hint),
+    }
+}
+
 /// A chunk that is not stored yet, on its way to being encoded.
 pub(super) struct Candidate<'a> {
     bytes: &'a [u8],

@@ -16,7 +16,7 @@ mod session;
 
 pub use batch::{Batch, Piece, Source, Span};
 pub use cutter::{BLOCK, Cut, Cutter};
-pub use delta::LocalityHint;
+pub use delta::{LocalityHint, encode_like};
 pub use in_flight::InFlight;
 pub use pipeline::Pipeline;
 pub use session::{ChunkSession, StoreSession};

@@ -11,6 +11,7 @@ use crate::fs::snapshot::leaf::{self, Portable};
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::reference_leaf;
 use crate::index::Sketch;
+use crate::ingest::{ChunkSession, StoreSession, encode_like};
 use crate::pack::Stream;
 use crate::pack::codec::{self, Codec, Encoded};
 use crate::store::chunks::Trust;
@@ -154,19 +155,16 @@ impl<'a> LeafReceiver<'a> {
         store.journal.checkpoint_if_due()?;
         store.journal.throttle()?;
         store.space.require(chunk.payload.len() as u64)?;
-        let mut pins = store.chunks.pins();
-        let watermark = store.chunks.watermark();
-        let id = match store.chunks.find(&[&bytes], &[fingerprint], &mut pins)?[0] {
+        let session = &mut StoreSession::new(store, Stream::Data(0));
+        let id = match session.find(&[&bytes], &[fingerprint])?[0] {
             Some(id) => id,
             None => {
                 let encoded = Encoded {
                     codec: chunk.codec,
                     bytes: chunk.payload.into_vec(),
                 };
-                let new = self.encode(&bytes, fingerprint, encoded, uses, &bases)?;
-                store
-                    .chunks
-                    .insert(Stream::Data(0), &[new], watermark, &mut pins)?[0]
+                let new = self.encode(session, &bytes, fingerprint, encoded, uses)?;
+                session.insert(&[new])?[0]
             }
         };
         store.meta.write(|txn| self.partial.keep(txn, [id]))?;
@@ -174,17 +172,16 @@ impl<'a> LeafReceiver<'a> {
         Ok(())
     }
 
-    /// As it came, if this store's settings allow that.
+    /// As it came, if this store's settings and its form of the bases allow that.
     fn encode<'b>(
         &self,
+        session: &mut StoreSession,
         bytes: &'b [u8],
         fingerprint: Fingerprint,
         encoded: Encoded,
         uses: Uses,
-        bases: &[&[u8]],
     ) -> Result<NewChunk<'b>> {
-        let store = &self.fs.store;
-        let settings = store.settings();
+        let settings = session.settings();
         let as_it_came = NewChunk {
             bytes,
             fingerprint,
@@ -197,10 +194,10 @@ impl<'a> LeafReceiver<'a> {
         let is_delta = !as_it_came.uses.is_empty();
         if is_delta && settings.delta {
             // Only a plain chunk may be a base, and this store may have one of them as a delta.
-            for (&id, base) in as_it_came.uses.iter().zip(bases) {
-                let descriptor = store.reader.descriptor(id)?;
-                if descriptor.is_some_and(|found| found.kind == Kind::Delta) {
-                    store.chunks.rewrite_plain(id, base)?;
+            for &id in as_it_came.uses.iter().rev() {
+                let base = session.describe(id)?.ok_or(store::Error::Bug)?;
+                if let Some(&relative) = base.bases().last() {
+                    return Ok(encode_like(session, bytes, fingerprint, relative)?);
                 }
             }
             return Ok(NewChunk {
