@@ -173,7 +173,7 @@ impl Model {
         let (file, content) = self.handle();
         let mut bytes = self.bytes();
         for _ in 0..3 {
-            bytes = edited(&bytes, self.rng.u64(..), 2000);
+            bytes = edited(&bytes, self.rng.u64(..), 250);
             file.write_all_at(&bytes, 0).unwrap();
             file.sync_all().unwrap();
         }

@@ -11,7 +11,11 @@ fn write_series(site: &Site, count: u64) -> Vec<(String, Vec<u8>)> {
     let mut bytes = noise(1, LEN);
     let mut kept = Vec::new();
     for number in 0..count {
-        bytes = edited(&bytes, number, 4000);
+        let mut rng = fastrand::Rng::with_seed(number);
+        for part in bytes.chunks_exact_mut(4096) {
+            let at = rng.usize(..part.len() - 16);
+            rng.fill(&mut part[at..at + 16]);
+        }
         fs::write(site.path(number.to_string()), &bytes).unwrap();
         kept.push((number.to_string(), bytes.clone()));
         if kept.len() > 3 {
@@ -29,6 +33,7 @@ fn the_newest_version_comes_to_need_no_other() {
     let before = site.stat("stored_bytes");
     assert!(site.stat("base_only_bytes") > LEN as u64 * 9 / 10);
     site.ok(&["optimize", "mnt"]);
+    assert_eq!(site.stat("base_only_bytes"), 0);
     assert!(site.stat("stored_bytes") < before, "{}", site.stats());
     site.remount(&[]);
     for (name, bytes) in &kept {
@@ -71,6 +76,24 @@ fn a_reversed_series_is_pushed_and_rebuilt_whole() {
 }
 
 #[test]
+fn a_reversal_costs_a_replica_no_second_copy() {
+    let (site, copy) = (Site::mounted(&[]), Site::new());
+    let push = |name| {
+        site.ok(&["snapshot", "create", "mnt", name]);
+        site.ok(&["push", "mnt", copy.store.to_str().unwrap()]);
+        let stats = copy.json(&["stats", "store"]).1;
+        stats["stored_bytes"].as_u64().unwrap()
+    };
+    let kept = write_series(&site, 12);
+    let before = push("before");
+    site.ok(&["optimize", "mnt"]);
+    assert_eq!(site.stat("base_only_bytes"), 0);
+    fs::write(site.path("next"), edited(&kept[2].1, 99, 4000)).unwrap();
+    let growth = push("after") - before;
+    assert!(growth < LEN as u64 / 4, "{growth}");
+}
+
+#[test]
 fn copies_that_each_left_one_template_keep_it_as_their_base() {
     let site = Site::mounted(&[]);
     let template = noise(1, LEN);
@@ -95,7 +118,7 @@ fn a_nearly_full_disk_is_optimized_all_the_same() {
     let site = Site::new();
     let mut bytes = noise(1, 3 * LEN);
     for number in 0..8 {
-        bytes = edited(&bytes, number, 3000);
+        bytes = edited(&bytes, number, 600);
         fs::write(site.outside(format!("version-{number}")), &bytes).unwrap();
     }
     site.sh_in_private(

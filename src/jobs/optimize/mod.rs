@@ -69,6 +69,12 @@ fn next_pack(store: &Store) -> store::Result<PackId> {
         .next_pack)
 }
 
+/// The first pack that the optimizer has not been through.
+fn reached(store: &Store) -> store::Result<PackId> {
+    let state = store.meta.read().get(&optimization())?;
+    Ok(state.unwrap_or_default().next_pack)
+}
+
 impl Optimizer {
     pub fn new(fs: Arc<Fs>, scheduler: Arc<Scheduler>) -> Optimizer {
         Optimizer {
@@ -92,10 +98,12 @@ impl Optimizer {
         let end = next_pack(store)?;
         progress.begin("optimizing", unoptimized_bytes(store, &store.meta.read())?);
         loop {
+            let from = reached(store)?;
             // A new pass goes on where the last has ended.
             let pass = Pass::begin(store, level, end).map_err(Error::from);
             match pass.and_then(|pass| self.run_pass(pass, deadline, progress)) {
-                Err(Error::Store(store::Error::NoSpace)) if self.scheduler.reclaim()? => {}
+                Err(Error::Store(store::Error::NoSpace))
+                    if self.scheduler.reclaim()? || reached(store)? > from => {}
                 ended => return ended,
             }
         }

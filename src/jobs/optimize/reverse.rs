@@ -21,8 +21,8 @@ use crate::store::descriptor::{BASES_PER_LIST, Descriptor, deltas_near};
 use crate::store::{Kind, Store};
 
 /// The deltas against deleted data must take this share of what all would take in full. Smaller ones
-/// leave too little to gain.
-const LEAST_DRIFT_DIVISOR: u64 = 256;
+/// leave too little to gain, and a push that comes after a reversal sends the newest version in full.
+const LEAST_DRIFT_DIVISOR: u64 = 32;
 /// A reversal may take this percentage of the present size, since the next versions then get smaller.
 const MOST_PERCENT: u64 = 110;
 /// A base with more deltas stays, since each of them would have to be made again.
@@ -58,8 +58,8 @@ struct Version {
     base: Descriptor,
 }
 
-/// For chunks that were written one after the other. Nothing happens unless most of their deltas are
-/// the newest of their series.
+/// For chunks that were written one after the other. Nothing happens unless a stretch of them is mostly
+/// the newest deltas of their bases.
 pub fn reverse_if_it_pays(
     store: &Store,
     workers: Workers,
@@ -92,16 +92,26 @@ impl<'a> Reversal<'a> {
         if !have_drifted(&versions) {
             return Ok(None);
         }
-        let count = versions.len();
-        versions.retain(|version| version.base.dependents <= MOST_DELTAS);
-        let deltas = deltas_of(store, versions.iter().map(|version| version.base_id))?;
-        versions.retain(|version| {
+        let few_deltas = versions
+            .iter()
+            .filter(|version| version.base.dependents <= MOST_DELTAS);
+        let deltas = deltas_of(store, few_deltas.map(|version| version.base_id))?;
+        let is_last = |version: &Version| {
             let last = deltas
                 .get(&version.base_id)
                 .and_then(|all| all.last_key_value());
             last.is_some_and(|(&last, _)| are_neighbours(last, version.id))
-        });
-        if versions.len() * 2 < count {
+        };
+        // What lies before and after the newest version says nothing of it.
+        let (Some(first), Some(last)) = (
+            versions.iter().position(is_last),
+            versions.iter().rposition(is_last),
+        ) else {
+            return Ok(None);
+        };
+        let series_count = count_bases(&versions[first..=last]);
+        versions.retain(is_last);
+        if count_bases(&versions) * 2 < series_count {
             return Ok(None);
         }
 
@@ -205,7 +215,9 @@ impl<'a> Reversal<'a> {
     /// An older chunk against the successors of its bases, or against its own if it is one of them.
     fn encode(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Option<NewRecord<'static>>> {
         let (old_bases, most) = match descriptor.kind {
-            Kind::Plain => (&[id][..], descriptor.stored()),
+            Kind::Plain if self.successors.contains_key(&id) => (&[id][..], descriptor.stored()),
+            // It was a delta, and something else has stored it in full.
+            Kind::Plain => return Ok(None),
             _ => (descriptor.bases(), descriptor.size.into()),
         };
         let successors = old_bases
@@ -255,6 +267,10 @@ fn versions_among(store: &Store, ids: &[ChunkId]) -> Result<Vec<Version>> {
         }
     }
     Ok(versions)
+}
+
+fn count_bases(versions: &[Version]) -> usize {
+    BTreeSet::from_iter(versions.iter().map(|version| version.base_id)).len()
 }
 
 fn have_drifted(versions: &[Version]) -> bool {

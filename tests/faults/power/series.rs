@@ -2,6 +2,7 @@
 
 use dedupfs::base::progress::NoProgress;
 use dedupfs::meta;
+use dedupfs::store::Settings;
 use fastrand::Rng;
 
 use super::judge::{Judge, Remedy};
@@ -12,11 +13,15 @@ use crate::support::{edited, noise};
 fn no_cut_during_a_reversal_loses_a_version() {
     for seed in 0..2 {
         let disk = SimulatedDisk::encrypted_if(seed == 1);
-        disk.format(settings()).unwrap();
+        let settings = Settings {
+            chunk_size: 16 << 10,
+            ..settings()
+        };
+        disk.format(settings).unwrap();
         let fs = disk.mount().unwrap();
-        let mut bytes = noise(seed, 40_000);
+        let mut bytes = noise(seed, 80_000);
         for version in 0..6 {
-            bytes = edited(&bytes, version, 1000);
+            bytes = edited(&bytes, version, 250);
             put(&fs, &version.to_string(), &bytes);
             fs.commit().unwrap();
         }
@@ -28,10 +33,12 @@ fn no_cut_during_a_reversal_loses_a_version() {
         let fs = disk.mount().unwrap();
         let allowed = [tree_of(&fs).unwrap()];
 
+        let base_only = || fs.stats().unwrap().base_only_bytes;
+        let before = base_only();
         disk.state().cuts = Some(Vec::new());
         fs.optimize(Some(3), None, &NoProgress).unwrap();
         let mut cuts = disk.state().cuts.take().unwrap();
-        assert!(fs.stats().unwrap().base_only_bytes < 10_000);
+        assert!(base_only() < before / 2, "{} of {before}", base_only());
         let mut judge = Judge {
             rng: Rng::with_seed(seed),
             ignored: None,
