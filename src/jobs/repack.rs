@@ -260,6 +260,8 @@ impl Repack {
         if !store.space.is_exhausted()? {
             crate::base::ignore_no_space(store.journal.commit())?;
         }
+        // A rebuild must find the copies without the log, which alone may hold their last bytes.
+        store.journal.sync_packs()?;
         let _removing = store.collector.lock_for_removal();
         store.reader.note_removals();
         for &pack in &removal.packs {

@@ -97,12 +97,13 @@ fn ignoring_any_one_sync_fails_a_workload() {
     assert!(sites.len() >= 19, "only these were reached: {sites:#?}");
     let mut needless = Vec::new();
     for site @ (place, what) in sites {
-        let failure = (0..TEETH_SEEDS).find_map(|seed| {
-            Workload::new(seed, Some(site))
-                .run()
-                .err()
-                .map(|error| (seed, error))
-        });
+        let of_series =
+            (0..series::SEEDS).map(|seed| (seed, series::reverse_under_cuts(seed, Some(site))));
+        let of_workloads =
+            (0..TEETH_SEEDS).map(|seed| (seed, Workload::new(seed, Some(site)).run()));
+        let failure = of_series
+            .chain(of_workloads)
+            .find_map(|(seed, result)| Some((seed, result.err()?)));
         match failure {
             Some((seed, error)) => {
                 println!("without the {what} sync at {place}, seed {seed}: {error:#}")
