@@ -52,6 +52,8 @@ struct Reading {
     has_data: bool,
     /// Whether it may hold groups that are optimized, as after a rebuild, which loses the marks.
     lacks_a_mark: bool,
+    /// Whether it has shown such a group. The optimizer has then written its small ones too.
+    is_optimized: bool,
 }
 
 impl Pass {
@@ -214,6 +216,7 @@ impl Pass {
                     scan,
                     has_data: false,
                     lacks_a_mark,
+                    is_optimized: false,
                 })
             }
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
@@ -290,7 +293,8 @@ impl Reading {
             self.has_data |= !live.is_empty();
             stored += live.iter().map(|(_, chunk)| chunk.stored()).sum::<u64>();
             size += location.len as usize;
-            if !(self.lacks_a_mark && is_solid_already(&record.head, recipe)) {
+            self.is_optimized |= self.lacks_a_mark && is_solid_already(&record.head, recipe);
+            if !self.is_optimized {
                 live.retain(|(_, chunk)| chunk.count > 0);
                 size += live
                     .iter()
