@@ -86,19 +86,30 @@ fn list_anchors(stretch: &[u8], places: &mut [u16; STRETCH + 4]) -> usize {
 /// A bit for each anchor among the block's first 64 positions. The byte weights add up to an even
 /// number and the target is odd, so a run of one value has no anchors.
 fn anchors(block: &[u8; BLOCK + WINDOW]) -> u64 {
-    let load = |at: usize| u8x16::from_array(std::array::from_fn(|i| block[at + i]));
-    (0..BLOCK).step_by(16).fold(0, |anchors, at| {
-        let a = load(at);
-        let b = load(at + 1);
-        let c = load(at + 3);
+    let mut anchors = 0;
+    for row in 0..BLOCK / 16 {
+        let at = 16 * row;
+        let a = load(&block[at..]);
+        let b = load(&block[at + 1..]);
+        let c = load(&block[at + 3..]);
         let mixed = (a + b + b + c + c + c) & u8x16::splat(63);
-        anchors | u64::from(mixed.simd_eq(u8x16::splat(37)).to_bitmask()) << at
-    })
+        anchors |= u64::from(mixed.simd_eq(u8x16::splat(37)).to_bitmask()) << at;
+    }
+    anchors
+}
+
+/// The first 16 bytes. Taken one by one, they do not reliably compile to a single load.
+#[inline(always)]
+fn load(bytes: &[u8]) -> u8x16 {
+    let mut row = [0; 16];
+    row.copy_from_slice(&bytes[..16]);
+    u8x16::from_array(row)
 }
 
 fn window_hash(window: &[u8; WINDOW]) -> u64 {
-    let word = |at: usize| u64::from_le_bytes(std::array::from_fn(|i| window[at + i]));
-    let product = u128::from(word(0) ^ MULTIPLIERS[0]) * u128::from(word(8) ^ MULTIPLIERS[1]);
+    let words = u128::from_le_bytes(*window);
+    let (low, high) = (words as u64, (words >> 64) as u64);
+    let product = u128::from(low ^ MULTIPLIERS[0]) * u128::from(high ^ MULTIPLIERS[1]);
     product as u64 ^ (product >> 64) as u64
 }
 
@@ -119,6 +130,23 @@ mod tests {
         let sketch = Sketch::of(&noise(1)).unwrap();
         assert_eq!(sketch.shared_with(&Sketch::of(&edited).unwrap()), FEATURES);
         assert_eq!(sketch.shared_with(&Sketch::of(&noise(2)).unwrap()), 0);
+    }
+
+    #[test]
+    fn the_anchors_are_those_that_the_rule_gives_byte_by_byte() {
+        let bytes = noise(3);
+        for len in [79, 80, 143, 144, 4111, 4112, 4176, 50_000] {
+            let chunk = &bytes[..len];
+            let is_anchor = |window: &&[u8; WINDOW]| {
+                let [a, b, c] = [0, 1, 3].map(|at| u32::from(window[at]));
+                (a + 2 * b + 3 * c) % 64 == 37
+            };
+            let windows = chunk.array_windows().take((len - WINDOW) / BLOCK * BLOCK);
+            let expected: Vec<u64> = windows.filter(is_anchor).map(window_hash).collect();
+            let mut found = Vec::new();
+            hash_anchors(chunk, |hash| found.push(hash));
+            assert_eq!(found, expected, "in {len} bytes");
+        }
     }
 
     #[test]
