@@ -5,9 +5,9 @@
 //! comparing and searching finds those at the speed of memory. Any other chunk is given up quickly,
 //! and left to zstd.
 
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
-use memchr::memmem::Finder;
+use memchr::memmem;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -17,6 +17,8 @@ const MOST_REPLACED: usize = 64;
 /// What is searched for when the bytes have moved, and how far past the change it is taken.
 const NEEDLE: usize = 32;
 const NEEDLES_AT: [usize; 3] = [8, 128, 512];
+/// How far past the last copy it is looked for first, and how often all of the bases are searched.
+const NEARBY: usize = 4096;
 const MOST_SEARCHES: usize = 24;
 
 #[derive(Serialize, Deserialize)]
@@ -76,7 +78,11 @@ pub fn make<B: Deref<Target: Deref<Target = [u8]>>>(
             at: chunk.len(),
             ..last
         };
-        if let Some(found) = search.in_place(last).or_else(|| search.moved(last)) {
+        let found = search
+            .in_place(last)
+            .or_else(|| search.nearby(last))
+            .or_else(|| search.moved(last));
+        if let Some(found) = found {
             let len = common_prefix(&chunk[found.at..], &search.base(found.base)[found.from..]);
             if !patch.uses.contains(&found.base) {
                 patch.uses.push(found.base);
@@ -157,37 +163,55 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
         })
     }
 
+    /// Where the chunk goes on shortly after the last copy, if some bytes were added or removed.
+    fn nearby(&mut self, last: Match) -> Option<Match> {
+        let within = last.from..last.from + NEARBY;
+        NEEDLES_AT
+            .into_iter()
+            .find_map(|ahead| self.find(last, ahead, last.base, within.clone()))
+    }
+
+    /// Where it goes on in any of the bases. This takes far longer, and most often finds nothing.
     fn moved(&mut self, last: Match) -> Option<Match> {
-        let chunk = self.chunk;
         for ahead in NEEDLES_AT {
             self.searches += 1;
-            let needle = chunk
-                .get(last.at + ahead..)?
-                .get(..NEEDLE)
-                .filter(|_| self.searches <= MOST_SEARCHES)?;
-            let finder = Finder::new(needle);
-            // First what follows the last copy, where the match is nearly always close by.
-            let onwards = (last.from > 0).then_some((last.base, last.from));
-            for (number, start) in onwards
+            if self.searches > MOST_SEARCHES {
+                return None;
+            }
+            let own = [last.from..usize::MAX, 0..last.from].map(|within| (last.base, within));
+            let others = (0..self.bases.len()).filter(|&base| base != last.base);
+            let found = own
                 .into_iter()
-                .chain((0..self.bases.len()).map(|base| (base, 0)))
-            {
-                let base = self.base(number);
-                if let Some(found) = base.get(start..).and_then(|rest| finder.find(rest)) {
-                    let before = chunk[last.at..][..ahead]
-                        .iter()
-                        .rev()
-                        .zip(base[..start + found].iter().rev());
-                    let back = before.take_while(|(ours, theirs)| ours == theirs).count();
-                    return Some(Match {
-                        at: last.at + ahead - back,
-                        base: number,
-                        from: start + found - back,
-                    });
-                }
+                .chain(others.map(|base| (base, 0..usize::MAX)))
+                .find_map(|(base, within)| self.find(last, ahead, base, within));
+            if found.is_some() {
+                return found;
             }
         }
         None
+    }
+
+    /// Searches part of a base for the bytes that lie `ahead` of the last copy's end in the chunk,
+    /// and follows them back as far as they agree.
+    fn find(
+        &mut self,
+        last: Match,
+        ahead: usize,
+        number: usize,
+        within: Range<usize>,
+    ) -> Option<Match> {
+        let (passed, rest) = self.chunk[last.at..].split_at_checked(ahead)?;
+        let needle = rest.get(..NEEDLE)?;
+        let base = self.base(number);
+        let haystack = base.get(within.start..within.end.min(base.len()))?;
+        let found = within.start + memmem::find(haystack, needle)?;
+        let before = passed.iter().rev().zip(base[..found].iter().rev());
+        let back = before.take_while(|(ours, theirs)| ours == theirs).count();
+        Some(Match {
+            at: last.at + ahead - back,
+            base: number,
+            from: found - back,
+        })
     }
 }
 
@@ -232,6 +256,19 @@ mod tests {
                 Some(chunk)
             );
         }
+    }
+
+    #[test]
+    fn a_long_insertion_is_passed_without_reading_another_base() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let base = noise(&mut rng, 20_000);
+        let chunk = [&base[..9000], &noise(&mut rng, 300), &base[9100..]].concat();
+        let load = |number| {
+            assert_eq!(number, 0);
+            Some(&base)
+        };
+        let patch = make(&chunk, 3, load, 320).unwrap();
+        assert_eq!(apply(&patch.bytes, &[&base], chunk.len()), Some(chunk));
     }
 
     #[test]
