@@ -4,6 +4,7 @@ mod attributes;
 mod content;
 mod convert;
 mod drop_behind;
+mod listeners;
 mod names;
 mod page_cache;
 mod privileges;
@@ -12,6 +13,7 @@ mod requests;
 mod server;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -23,6 +25,7 @@ use nix::mount::MntFlags;
 use crate::control::mounts::{self, Mount};
 use crate::fs::Fs;
 pub use convert::attr;
+use listeners::Listeners;
 use requests::Requests;
 pub use server::Server;
 
@@ -56,9 +59,16 @@ impl Session {
             },
         ]);
         config.acl = acl;
-        config.n_threads = Some(crate::base::cores().clamp(LEAST_THREADS, MOST_THREADS));
+        let threads = crate::base::cores().clamp(LEAST_THREADS, MOST_THREADS);
+        config.n_threads = Some(threads);
         let server = Arc::new(Server::new(fs, acl)?);
-        let session = fuser::Session::new(Requests(server.clone()), mountpoint, &config)?;
+        let listeners = Arc::new(Listeners::new(threads));
+        let requests = Requests {
+            server: server.clone(),
+            listeners: listeners.clone(),
+        };
+        let session = fuser::Session::new(requests, mountpoint, &config)?;
+        listeners.connect(session.as_fd().try_clone_to_owned()?);
         server.page_cache.connect(session.notifier());
         Ok((Session(session), server))
     }

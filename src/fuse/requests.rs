@@ -10,14 +10,27 @@ use fuser::*;
 
 use super::attributes;
 use super::content::{self, Write};
+use super::listeners::Listeners;
+use super::listeners::Pace::{self, Quick, Slow};
 use super::names::{self, Name, new_inode};
 use super::server::Server;
 use crate::fs::{Ino, SetAttr, Time};
 
 const MAX_WRITE: u32 = 1 << 20;
+/// From this length on, a write takes longer than its round trip.
+const LONG_WRITE: usize = 64 << 10;
 
 /// What fuser calls.
-pub struct Requests(pub Arc<Server>);
+pub struct Requests {
+    pub server: Arc<Server>,
+    pub listeners: Arc<Listeners>,
+}
+
+impl Requests {
+    fn answer(&self, pace: Pace, request: impl FnOnce(&Arc<Server>)) {
+        self.listeners.answer(pace, || request(&self.server));
+    }
+}
 
 fn time(time: TimeOrNow) -> Time {
     match time {
@@ -46,18 +59,20 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        names::lookup(&self.0, Ino(directory.0), name.as_bytes(), reply);
+        self.answer(Quick, |server| {
+            names::lookup(server, Ino(directory.0), name.as_bytes(), reply)
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
-        let _ = self.0.serve(|fs| {
+        let _ = self.server.serve(|fs| {
             fs.namespace.forget(Ino(ino.0));
             Ok(())
         });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        attributes::get(&self.0, Ino(ino.0), reply);
+        self.answer(Quick, |server| attributes::get(server, Ino(ino.0), reply));
     }
 
     fn setattr(
@@ -89,11 +104,15 @@ impl Filesystem for Requests {
             clear: 0,
         };
         let unprivileged = drops_privileges.then(|| caller.into());
-        attributes::set(&self.0, Ino(ino.0), set, unprivileged, reply);
+        self.answer(Quick, |server| {
+            attributes::set(server, Ino(ino.0), set, unprivileged, reply)
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        attributes::read_link(&self.0, Ino(ino.0), reply);
+        self.answer(Quick, |server| {
+            attributes::read_link(server, Ino(ino.0), reply)
+        });
     }
 
     fn mknod(
@@ -109,7 +128,9 @@ impl Filesystem for Requests {
     ) {
         let mut new = new_inode(mode & libc::S_IFMT, mode, owner);
         new.device = device;
-        names::make(&self.0, Name::new(directory, name), new, umask, reply);
+        self.answer(Quick, |server| {
+            names::make(server, Name::new(directory, name), new, umask, reply)
+        });
     }
 
     fn mkdir(
@@ -123,7 +144,9 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = new_inode(libc::S_IFDIR, mode, owner);
-        names::make(&self.0, Name::new(directory, name), new, umask, reply);
+        self.answer(Quick, |server| {
+            names::make(server, Name::new(directory, name), new, umask, reply)
+        });
     }
 
     fn symlink(
@@ -137,7 +160,9 @@ impl Filesystem for Requests {
     ) {
         let mut new = new_inode(libc::S_IFLNK, 0o777, owner);
         new.target = target.as_os_str().as_bytes().to_vec();
-        names::make(&self.0, Name::new(directory, name), new, 0, reply);
+        self.answer(Quick, |server| {
+            names::make(server, Name::new(directory, name), new, 0, reply)
+        });
     }
 
     fn create(
@@ -154,7 +179,9 @@ impl Filesystem for Requests {
     ) {
         let new = new_inode(libc::S_IFREG, mode, owner);
         let directory = Ino(directory.0);
-        names::create(&self.0, directory, Some(name), new, umask, flags, reply);
+        self.answer(Quick, |server| {
+            names::create(server, directory, Some(name), new, umask, flags, reply)
+        });
     }
 
     fn tmpfile(
@@ -169,15 +196,21 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_inode(libc::S_IFREG, mode, owner);
-        names::create(&self.0, Ino(directory.0), None, new, umask, flags, reply);
+        self.answer(Quick, |server| {
+            names::create(server, Ino(directory.0), None, new, umask, flags, reply)
+        });
     }
 
     fn unlink(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        names::unlink(&self.0, Name::new(directory, name), reply);
+        self.answer(Quick, |server| {
+            names::unlink(server, Name::new(directory, name), reply)
+        });
     }
 
     fn rmdir(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        names::rmdir(&self.0, Name::new(directory, name), reply);
+        self.answer(Quick, |server| {
+            names::rmdir(server, Name::new(directory, name), reply)
+        });
     }
 
     fn rename(
@@ -193,15 +226,21 @@ impl Filesystem for Requests {
     ) {
         let from = Name::new(directory, name);
         let to = Name::new(to, new_name);
-        names::rename(&self.0, from, to, flags, whiteout_owner, reply);
+        self.answer(Quick, |server| {
+            names::rename(server, from, to, flags, whiteout_owner, reply)
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        names::link(&self.0, Ino(ino.0), Name::new(directory, name), reply);
+        self.answer(Quick, |server| {
+            names::link(server, Ino(ino.0), Name::new(directory, name), reply)
+        });
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        content::open(&self.0, Ino(ino.0), flags.0, reply);
+        self.answer(Quick, |server| {
+            content::open(server, Ino(ino.0), flags.0, reply)
+        });
     }
 
     fn read(
@@ -215,7 +254,9 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        content::read(&self.0, Ino(ino.0), offset, len, reply);
+        self.answer(Slow, |server| {
+            content::read(server, Ino(ino.0), offset, len, reply)
+        });
     }
 
     fn write(
@@ -239,11 +280,13 @@ impl Filesystem for Requests {
             is_synchronous: flags.0 & libc::O_DSYNC != 0,
             is_write_back: how.contains(WriteFlags::FUSE_WRITE_CACHE),
         };
-        content::write(&self.0, write, data, reply);
+        let is_slow = write.is_synchronous || data.len() >= LONG_WRITE;
+        let pace = if is_slow { Slow } else { Quick };
+        self.answer(pace, |server| content::write(server, write, data, reply));
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        content::flush(&self.0, Ino(ino.0), reply);
+        self.answer(Quick, |server| content::flush(server, Ino(ino.0), reply));
     }
 
     fn release(
@@ -256,11 +299,13 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        content::release(&self.0, Ino(ino.0), handle, reply);
+        self.answer(Quick, |server| {
+            content::release(server, Ino(ino.0), handle, reply)
+        });
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        content::fsync(&self.0, Ino(ino.0), reply);
+        self.answer(Slow, |server| content::fsync(server, Ino(ino.0), reply));
     }
 
     fn fsyncdir(
@@ -271,15 +316,15 @@ impl Filesystem for Requests {
         _data_only: bool,
         reply: ReplyEmpty,
     ) {
-        content::fsync(&self.0, Ino(ino.0), reply);
+        self.answer(Slow, |server| content::fsync(server, Ino(ino.0), reply));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        content::fsync(&self.0, Ino::ROOT, reply);
+        self.answer(Slow, |server| content::fsync(server, Ino::ROOT, reply));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        names::open_directory(&self.0, reply);
+        self.answer(Quick, |server| names::open_directory(server, reply));
     }
 
     fn readdir(
@@ -290,7 +335,9 @@ impl Filesystem for Requests {
         after: u64,
         reply: ReplyDirectory,
     ) {
-        names::list(&self.0, Ino(directory.0), after, reply);
+        self.answer(Slow, |server| {
+            names::list(server, Ino(directory.0), after, reply)
+        });
     }
 
     fn readdirplus(
@@ -301,11 +348,13 @@ impl Filesystem for Requests {
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        names::list_with_attributes(&self.0, Ino(directory.0), after, reply);
+        self.answer(Slow, |server| {
+            names::list_with_attributes(server, Ino(directory.0), after, reply)
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        attributes::statfs(&self.0, reply);
+        self.answer(Quick, |server| attributes::statfs(server, reply));
     }
 
     fn setxattr(
@@ -320,28 +369,28 @@ impl Filesystem for Requests {
     ) {
         let name = name.as_bytes().to_vec();
         let value = Some(value.to_vec());
-        attributes::set_xattr(
-            &self.0,
-            caller.into(),
-            Ino(ino.0),
-            name,
-            value,
-            flags,
-            reply,
-        );
+        self.answer(Quick, |server| {
+            attributes::set_xattr(server, caller.into(), Ino(ino.0), name, value, flags, reply)
+        });
     }
 
     fn removexattr(&self, caller: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        attributes::set_xattr(&self.0, caller.into(), Ino(ino.0), name, None, 0, reply);
+        self.answer(Quick, |server| {
+            attributes::set_xattr(server, caller.into(), Ino(ino.0), name, None, 0, reply)
+        });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        attributes::get_xattr(&self.0, Ino(ino.0), name.as_bytes(), size, reply);
+        self.answer(Quick, |server| {
+            attributes::get_xattr(server, Ino(ino.0), name.as_bytes(), size, reply)
+        });
     }
 
     fn listxattr(&self, caller: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        attributes::list_xattrs(&self.0, caller.into(), Ino(ino.0), size, reply);
+        self.answer(Quick, |server| {
+            attributes::list_xattrs(server, caller.into(), Ino(ino.0), size, reply)
+        });
     }
 
     fn fallocate(
@@ -355,7 +404,9 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let range = offset..offset.saturating_add(len);
-        content::allocate(&self.0, caller.into(), Ino(ino.0), range, mode, reply);
+        self.answer(Slow, |server| {
+            content::allocate(server, caller.into(), Ino(ino.0), range, mode, reply)
+        });
     }
 
     fn lseek(
@@ -367,7 +418,9 @@ impl Filesystem for Requests {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        content::seek(&self.0, Ino(ino.0), offset, whence, reply);
+        self.answer(Slow, |server| {
+            content::seek(server, Ino(ino.0), offset, whence, reply)
+        });
     }
 
     fn copy_file_range(
@@ -385,6 +438,8 @@ impl Filesystem for Requests {
     ) {
         let from = (Ino(from.0), from_offset);
         let to = (Ino(to.0), to_offset);
-        content::copy(&self.0, caller.into(), from, to, len, reply);
+        self.answer(Slow, |server| {
+            content::copy(server, caller.into(), from, to, len, reply)
+        });
     }
 }
