@@ -51,10 +51,10 @@ class Work:
 
 
 WORKS = {
-    "kernels": Work(workloads.large_files, ["kernels"], [*ALL, "one-core", "no-parity"]),
+    "kernels": Work(optimizing.with_background, ["kernels"], [*ALL, "one-core", "no-parity"]),
     "headers": Work(workloads.large_files, ["headers"], ALL),
-    "images": Work(workloads.large_files, ["images"], ALL),
-    "noise": Work(workloads.large_files, ["noise"], NOISE),
+    "images": Work(optimizing.with_background, ["images"], ALL),
+    "noise": Work(optimizing.with_background, ["noise"], NOISE),
     "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "release", "null"]),
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
     "rsync": Work(workloads.synchronized, ["headers"], [*US, "release", "ext4"]),
@@ -69,9 +69,11 @@ WORKS = {
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
         list(SETTINGS),
     ),
+    "optimize-kernels": Work(optimizing.gains, ["kernels"], US),
+    "optimize-images": Work(optimizing.gains, ["images"], US),
     **{
         f"optimize-{name}": Work(optimizing.large_files, [name], [*US, "level-19"])
-        for name in ("kernels", "headers", "images", "logs", "databases", "dumps", "layers")
+        for name in ("headers", "logs", "databases", "dumps", "layers")
     },
     "optimize-small-files": Work(optimizing.small_files, ["headers"], US),
     "optimize-beside": Work(optimizing.beside_users, ["kernels"], US),

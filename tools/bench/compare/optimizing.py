@@ -4,9 +4,12 @@ import subprocess
 from functools import partial
 from pathlib import Path
 
+from . import workloads
 from .shell import disk_usage, measure, read_all, run
-from .systems import DEDUPFS, Dedupfs
+from .systems import DEDUPFS, Dedupfs, System
 from .workloads import MB, Figures, compare, fio, mount_cold
+
+CPU = "CPU s per GB written"
 
 
 def optimize(system: Dedupfs, size: int, *flags: str) -> Figures:
@@ -15,8 +18,16 @@ def optimize(system: Dedupfs, size: int, *flags: str) -> Figures:
     return {
         "stored before, MB": before / MB,
         "stored after, MB": system.stored_bytes() / MB,
-        "CPU s per GB written": cost.cpu_seconds / (size / 1e9),
+        CPU: cost.cpu_seconds / (size / 1e9),
     }
+
+
+def with_background(system: System, sources: list[Path]) -> Figures:
+    """Writing and reading and, at our defaults, the work that the writes leave for later."""
+    figures = workloads.large_files(system, sources)
+    if type(system) is Dedupfs and not system.flags:
+        figures["background, CPU s per GB"] = optimize(system, disk_usage(*sources))[CPU]
+    return figures
 
 
 def reads(system: Dedupfs, sources: list[Path], when: str) -> Figures:
@@ -44,6 +55,11 @@ def large_files(system: Dedupfs, sources: list[Path], *flags: str) -> Figures:
     system.mount()
     compare(sources, system.top)
     return figures
+
+
+def gains(system: Dedupfs, sources: list[Path]) -> Figures:
+    """For the data whose cost `with_background` gives."""
+    return {name: value for name, value in large_files(system, sources).items() if name != CPU}
 
 
 def at_level_19(system: Dedupfs, sources: list[Path]) -> Figures:
