@@ -4,6 +4,7 @@ mod support;
 
 mod released {
     mod commands;
+    mod install;
     mod layers;
     mod stores;
 }
