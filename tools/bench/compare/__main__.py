@@ -69,8 +69,8 @@ WORKS = {
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
         list(SETTINGS),
     ),
-    "optimize-kernels": Work(optimizing.gains, ["kernels"], US),
-    "optimize-images": Work(optimizing.gains, ["images"], US),
+    "optimize-kernels": Work(optimizing.gains, ["kernels"], [*US, "level-19"]),
+    "optimize-images": Work(optimizing.gains, ["images"], [*US, "level-19"]),
     **{
         f"optimize-{name}": Work(optimizing.large_files, [name], [*US, "level-19"])
         for name in ("headers", "logs", "databases", "dumps", "layers")
