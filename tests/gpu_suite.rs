@@ -1,9 +1,9 @@
-//! The kernels and their host code, on a stand-in for the NVIDIA driver or, through
-//! `tools/gpu-test.sh`, on a real GPU.
+//! The kernels and their host code, on a stand-in for the NVIDIA driver.
 
 mod gpu {
     mod backref;
     mod cuts;
+    mod kit;
     mod marks;
     mod mount;
     mod program;

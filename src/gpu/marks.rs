@@ -38,7 +38,7 @@ pub enum Kernel {
 }
 
 impl Kernel {
-    fn words_for_a_stripe(self) -> usize {
+    pub(super) fn words_for_a_stripe(self) -> usize {
         match self {
             Kernel::Rabin { .. } | Kernel::ModK { .. } => STRIPE / 64,
             Kernel::MinCdc { .. } => 1,
@@ -46,7 +46,7 @@ impl Kernel {
         }
     }
 
-    fn call(self) -> (&'static CStr, Vec<Argument>) {
+    pub(super) fn call(self) -> (&'static CStr, Vec<Argument>) {
         let (name, numbers) = match self {
             Kernel::Rabin {
                 threshold,

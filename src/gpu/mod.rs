@@ -12,6 +12,7 @@ mod error;
 pub mod marks;
 mod memory;
 mod policy;
+pub mod probe;
 mod stream;
 pub mod tags;
 mod watchdog;

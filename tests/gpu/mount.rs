@@ -5,7 +5,6 @@ use std::fs;
 use dedupfs::chunk::Algorithm;
 
 use crate::gpu::program::{live_chunks, wait_for_the_index, with_gpu};
-use crate::gpu::standin;
 use crate::support::samples::{MIB, real_tar};
 use crate::support::{Site, assert_holds};
 
@@ -62,15 +61,13 @@ fn compare_with_the_cpu(algorithm: Algorithm, kernel: &str) {
     assert_eq!(site.stats()["device"], "gpu");
     site.unmount();
     assert_eq!(live_chunks(&site), expected);
-    if !standin::is_real() {
-        let trace = fs::read_to_string(&trace).unwrap();
-        let launches = |name| trace.lines().filter(|&line| line == name).count();
-        assert!(launches(kernel) >= 10, "{trace}");
-        assert!(
-            launches("find_earlier") > 0 && launches("find_first_equal") > 0,
-            "{trace}"
-        );
-    }
+    let trace = fs::read_to_string(&trace).unwrap();
+    let launches = |name| trace.lines().filter(|&line| line == name).count();
+    assert!(launches(kernel) >= 10, "{trace}");
+    assert!(
+        launches("find_earlier") > 0 && launches("find_first_equal") > 0,
+        "{trace}"
+    );
 
     // The CPU adds no chunk to this store, so its cuts are the same ones.
     mount(&site, algorithm, CPU);

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
 use crate::gpu::marks::{Kernel, Ring, SLICE};
 use crate::gpu::{Calibration, Error, Gpu, Policy};
-pub use marks::Marks;
+pub use marks::{Marks, kernel_for};
 
 /// Shorter buffers, such as small files, are never worth a launch.
 pub const SMALLEST_BUFFER: usize = 256 << 10;

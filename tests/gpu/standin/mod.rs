@@ -1,5 +1,4 @@
-//! Builds the stand-in for `libcuda` and puts it where the real host code finds it. With
-//! `DEDUPFS_TEST_GPU=real`, the machine's own driver is used instead.
+//! Builds the stand-in for `libcuda` and puts it where the real host code finds it.
 
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
@@ -15,10 +14,6 @@ static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(build);
 /// The interpreter is too slow unless it is optimised, whatever the profile of the tests.
 const FLAGS: &str = "--edition=2024 --crate-type=cdylib -Copt-level=3 -Cpanic=abort \
     -Clink-arg=-Wl,-soname,libcuda.so";
-
-pub fn is_real() -> bool {
-    std::env::var_os("DEDUPFS_TEST_GPU").is_some_and(|value| value == "real")
-}
 
 /// Builds into a directory named after the sources, so that test processes share one build.
 fn build() -> PathBuf {
@@ -50,10 +45,6 @@ fn build() -> PathBuf {
 
 /// What a child process needs in its environment to have a GPU with these stand-in settings.
 pub fn environment(settings: &str) -> Vec<(String, PathBuf)> {
-    if is_real() {
-        assert_eq!(settings, "", "this test needs the stand-in");
-        return Vec::new();
-    }
     vec![
         ("LD_LIBRARY_PATH".into(), DIRECTORY.clone()),
         ("STANDIN".into(), settings.into()),
@@ -62,7 +53,6 @@ pub fn environment(settings: &str) -> Vec<(String, PathBuf)> {
 
 /// Gives this process a GPU, to one test at a time. Declare it before whatever uses the GPU.
 pub struct Driver {
-    /// Null for a real driver.
     library: *mut c_void,
     _turn: MutexGuard<'static, ()>,
 }
@@ -70,16 +60,14 @@ pub struct Driver {
 impl Driver {
     pub fn load() -> Driver {
         static TURN: Mutex<()> = Mutex::new(());
-        let mut driver = Driver {
-            library: std::ptr::null_mut(),
+        let path = CString::new(DIRECTORY.join("libcuda.so").as_os_str().as_bytes()).unwrap();
+        let driver = Driver {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
-        };
-        if !is_real() {
-            let path = CString::new(DIRECTORY.join("libcuda.so").as_os_str().as_bytes()).unwrap();
             // SAFETY: the library is our own. cudarc later asks for it by name, and gets this one.
-            driver.library = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) };
-            driver.reset("");
-        }
+            library: unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) },
+        };
+        assert!(!driver.library.is_null(), "the stand-in does not load");
+        driver.reset("");
         driver
     }
 
@@ -108,7 +96,6 @@ impl Driver {
     /// # Safety
     /// `F` must be a pointer to a function of the right type.
     unsafe fn function<F>(&self, name: &CStr) -> F {
-        assert!(!self.library.is_null(), "this test needs the stand-in");
         // SAFETY: the library is open and has the symbol, and the caller vouches for its type.
         unsafe { std::mem::transmute_copy(&libc::dlsym(self.library, name.as_ptr())) }
     }
@@ -116,7 +103,7 @@ impl Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        if !self.library.is_null() && !std::thread::panicking() {
+        if !std::thread::panicking() {
             assert_eq!(self.count(c"contexts"), 0, "the GPU was left open");
             assert!(self.count(c"leaks") == 0 || self.count(c"faults") > 0);
         }
