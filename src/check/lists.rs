@@ -5,10 +5,11 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::checker::Checker;
+use super::migrate;
 use crate::base::ChunkId;
 use crate::base::sort::Sorter;
 use crate::fs::extents::upkeep::{dead_parts, dead_parts_total};
-use crate::meta::{ALL, Key, RawKey, Rows, RowsExt, Table, decode, take_number};
+use crate::meta::{ALL, Key, RawKey, RowsExt, Table, decode, take_number};
 use crate::pack::PackId;
 use crate::pack::catalog::{live_in, open_packs, quarantined_packs, small_packs, sparse_packs};
 use crate::pack::optimized::{Optimization, marks, optimization, randomly_read_packs};
@@ -22,7 +23,6 @@ use crate::store::descriptor::{
     unlisted_ids, unreferenced_pages, unused_chunks,
 };
 use crate::store::health::health;
-use crate::store::journal::recovery::sequence_row;
 
 /// A row that belongs in a list.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -54,21 +54,11 @@ fn exact_lists() -> [(Key<()>, &'static str, &'static str); 6] {
     lists
 }
 
-/// A store gains these lists, and its catalog, when it is first opened for writing.
-pub fn is_upgraded(rows: &dyn Rows) -> Result<bool> {
-    Ok(rows.get(&sequence_row())?.is_some())
-}
-
 impl Lists {
     pub fn new(checker: &Checker) -> Result<Lists> {
-        let unlisted = if is_upgraded(&checker.rows)? {
-            checker.rows.get(&unlisted_ids())?.unwrap_or_default()
-        } else {
-            ALL
-        };
         Ok(Lists {
             expected: checker.sorter(),
-            unlisted,
+            unlisted: migrate::unlisted_chunks(&checker.rows)?,
         })
     }
 

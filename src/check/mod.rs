@@ -11,6 +11,7 @@ mod inodes;
 mod links;
 mod lists;
 mod lost_and_found;
+mod migrate;
 mod packs;
 mod passes;
 mod paths;

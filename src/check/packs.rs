@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::checker::Checker;
-use super::lists::{Lists, is_upgraded};
+use super::lists::Lists;
+use super::migrate::is_upgraded;
 use crate::base::sort::{Sorted, Sorter};
 use crate::base::text;
 use crate::disk::is_bad_sector;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::config::{self, StoreConfig};
-use super::journal::legacy::{Checkpoint, checkpoint_row};
 use super::journal::log;
+use super::journal::migrate::{Checkpoint, checkpoint_row};
 use crate::base::{Error, Result};
 use crate::disk::{Disk, LOCK_FILE};
 use crate::meta::{self, Meta, Txn};

@@ -5,7 +5,7 @@
 //! branches, which are listed in one top page. So a small change makes few new pages.
 
 mod entries;
-mod legacy;
+mod migrate;
 mod page;
 mod read;
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::entries::{Entry, Manifest};
-use super::legacy;
+use super::migrate;
 use super::page::{Level, RowPage, Section, decode_rows};
 use crate::base::Result;
 use crate::meta::{RawKey, decode};
@@ -28,7 +28,7 @@ pub fn update(bundles: &dyn Bundles, old: &Manifest, state: &State) -> Result<Up
     match state.top {
         Some(top) => update.follow_pages(bundles, top)?,
         None => {
-            let new = legacy::read(bundles, &state.pieces)?;
+            let new = migrate::read(bundles, &state.pieces)?;
             let all = &[0][..]..&[u8::MAX][..];
             let entries = new.range(all.clone());
             let entries = entries.map(|(key, entry)| (key.clone(), *entry));

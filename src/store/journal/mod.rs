@@ -4,8 +4,8 @@
 //! point at are durable by then: synced in their pack or, if they are few, copied into the same
 //! log record. A *checkpoint* writes the committed rows to the database, so that the log can go.
 
-pub mod legacy;
 pub mod log;
+pub mod migrate;
 pub mod recovery;
 
 use std::sync::Arc;

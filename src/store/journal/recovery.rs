@@ -1,20 +1,14 @@
 //! Replays the log, and clears away what a crash has left unfinished.
 
-use super::legacy::{self, Checkpoint, PackLog, checkpoint_row};
 use super::log::{self, LogFile, LogRecord, LoggedCommit};
-use crate::base::{ChunkId, Error, Result};
+use super::migrate::PackLog;
+use crate::base::{Error, Result};
 use crate::disk::{Disk, Space, if_present, is_bad_sector};
 use crate::meta::{Changes, Key, Meta, RowsExt, State};
 use crate::pack::catalog::{self, PackEntry};
-use crate::pack::{PackId, PackStorage, Packs, Tail};
-use crate::store::backlog;
+use crate::pack::{PackId, PackStorage, Packs, Position, Tail};
 use crate::store::config::ConfigFile;
-use crate::store::descriptor::{next_id, unlisted_ids};
 use crate::store::options::Backend;
-
-/// What an upgrade may write beyond the rows of the old log, and for each pack.
-const UPGRADE_SPACE: usize = 128 << 10;
-const SPACE_PER_PACK: usize = 64;
 
 /// The number of the last commit. A store whose log is in its packs has no such row.
 pub fn sequence_row() -> Key<u64> {
@@ -24,7 +18,7 @@ pub fn sequence_row() -> Key<u64> {
 /// A store's log after it has been replayed into the rows.
 pub enum Recovered {
     Files(LogFiles),
-    InPacks(Checkpoint, PackLog),
+    InPacks(PackLog),
 }
 
 /// The two log files, as recovery has found them.
@@ -49,14 +43,7 @@ pub fn replay(backend: &Backend, meta: &Meta, salt: [u8; 16]) -> Result<Recovere
             sequence,
         )?));
     }
-    let checkpoint = rows.get(&checkpoint_row())?;
-    let checkpoint = checkpoint.ok_or_else(|| Error::metadata("it has no checkpoint"))?;
-    let log = legacy::read_log(
-        &Packs::new(backend.local_packs.clone(), salt, backend.disk.cipher()),
-        &checkpoint,
-    )?;
-    meta.replay(log.changes.clone());
-    Ok(Recovered::InPacks(checkpoint, log))
+    Ok(Recovered::InPacks(PackLog::replay(backend, meta, salt)?))
 }
 
 fn replay_files(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16], saved: u64) -> Result<LogFiles> {
@@ -143,7 +130,7 @@ impl Recovered {
     pub fn sequence(&self) -> u64 {
         match self {
             Recovered::Files(log) => log.sequence,
-            Recovered::InPacks(_, log) => log.sequence,
+            Recovered::InPacks(log) => log.sequence,
         }
     }
 
@@ -156,7 +143,7 @@ impl Recovered {
                     .unwrap_or_default()
                     .next_pack
             }
-            Recovered::InPacks(_, log) => log.end.pack,
+            Recovered::InPacks(log) => log.end.pack,
         })
     }
 
@@ -182,9 +169,8 @@ impl Recovered {
         backend.disk.sync_dir("")?;
         let log = match self {
             Recovered::Files(log) => log,
-            Recovered::InPacks(checkpoint, log) => {
-                return space
-                    .with_reserve_file(|| upgrade(backend, meta, config, &checkpoint, &log));
+            Recovered::InPacks(log) => {
+                return space.with_reserve_file(|| upgrade(backend, meta, config, &log));
             }
         };
         log.active.sync()?;
@@ -234,69 +220,16 @@ fn trim(packs: &dyn PackStorage, open: &[(PackId, u64)], next_pack: PackId) -> R
     Ok(packs.sync_names(&uncommitted)?)
 }
 
-/// Gives the store log files and a catalog of its packs. Until the one save at the end, it is as
-/// it was but for its list of features.
-fn upgrade(
-    backend: &Backend,
-    meta: &Meta,
-    config: &ConfigFile,
-    checkpoint: &Checkpoint,
-    log: &PackLog,
-) -> Result<LogFiles> {
-    // With the feature and without the save, no version could open the store for writing.
-    let all = backend.packs.list(PackId(0))?;
-    let needed = UPGRADE_SPACE + log.changes.memory() + all.len() * SPACE_PER_PACK;
-    if backend.disk.capacity()?.free < needed as u64 {
-        return Err(Error::NoSpace);
-    }
-    trim(
-        &*backend.local_packs,
-        &[(log.end.pack, log.end.offset)],
-        log.end.pack.next(),
-    )?;
-    log::create(&*backend.disk)?;
-    config.update(|config| {
-        config.has_log = true;
-        config.has_groups = true;
-    })?;
-    backend.disk.sync_dir("")?;
-
-    if !all.is_empty() {
-        tracing::warn!(
-            "the store now has the features \"log\" and \"groups\", so older versions of dedupfs cannot open it"
-        );
-    }
-    for pack in all {
-        if let Some(file) = if_present(backend.packs.open(pack))? {
-            let entry = PackEntry {
-                size: file.size()?,
-                is_open: false,
-            };
-            meta.write(|txn| catalog::set_entry(txn, pack, Some(entry)))?;
-        }
-    }
+/// Gives a store that has its log in its packs the files for one.
+fn upgrade(backend: &Backend, meta: &Meta, config: &ConfigFile, old: &PackLog) -> Result<LogFiles> {
+    old.require_space(backend)?;
+    let Position { pack, offset } = old.end;
+    trim(&*backend.local_packs, &[(pack, offset)], pack.next())?;
+    let sequence = old.convert(backend, meta, config)?;
     meta.write(|txn| {
-        let past_the_log = if log.end.offset > 0 {
-            log.end.pack.next()
-        } else {
-            log.end.pack
-        };
-        txn.update(&catalog::totals(), |totals| {
-            totals.next_pack = totals.next_pack.max(past_the_log)
-        })?;
-        let next = txn
-            .get(&next_id())?
-            .unwrap_or_default()
-            .max(ChunkId(log.newest_chunk.0.saturating_add(1)));
-        txn.put(&next_id(), &next);
-        txn.put(&unlisted_ids(), &(1..next.0));
-        if !checkpoint.backup_is_current || !log.changes.is_empty() {
-            backlog::record_everything(txn);
-        }
-        txn.delete(&checkpoint_row());
-        txn.put(&sequence_row(), &(log.sequence + 1));
+        txn.put(&sequence_row(), &sequence);
         Ok::<_, Error>(())
     })?;
     meta.save_all()?;
-    replay_files(&*backend.disk, meta, &config.get().salt, log.sequence + 1)
+    replay_files(&*backend.disk, meta, &config.get().salt, sequence)
 }

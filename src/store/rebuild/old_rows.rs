@@ -4,7 +4,7 @@ use super::salvage::{Gaps, scan_around};
 use crate::base::Result;
 use crate::meta::{self, Meta, Rows, RowsExt, Table};
 use crate::store::config::StoreConfig;
-use crate::store::journal::legacy::checkpoint_row;
+use crate::store::journal::migrate::checkpoint_row;
 use crate::store::journal::recovery::{self, sequence_row};
 use crate::store::options::{Backend, Options};
 

@@ -18,6 +18,7 @@ enum Entry<'a> {
     Retired(Retired),
 }
 
+/// The whole manifest, in its present form. The next publication writes it as pages.
 pub fn read(bundles: &dyn Bundles, pieces: &[Blob]) -> Result<Manifest> {
     let mut manifest = Manifest::default();
     bundle::fetch(bundles, pieces, |at, mut bytes| {
