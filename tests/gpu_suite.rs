@@ -3,6 +3,7 @@
 mod gpu {
     mod backref;
     mod cuts;
+    mod fingerprints;
     mod kit;
     mod marks;
     mod mount;

@@ -1,6 +1,6 @@
 //! From the chunks that cannot be read to the names of the files that need them.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::checker::{Checker, TreeRow};
 use super::paths::Paths;
@@ -8,6 +8,7 @@ use super::references::visit_backup_pages;
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::base::text::printable_bytes;
+use crate::fs::Ino;
 use crate::fs::directory::Entry;
 use crate::fs::extents::Segment;
 use crate::fs::inode::Part;
@@ -103,17 +104,8 @@ impl Damage {
 
     /// The paths in one tree of the files that use any of the chunks.
     fn files_in(&self, rows: &dyn Rows, progress: &dyn Progress) -> Result<BTreeSet<Vec<u8>>> {
-        let scan = |part, visit: &mut dyn FnMut(TreeRow) -> Result<()>| {
-            rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
-                progress.advance(0)?;
-                if let Some(row) = TreeRow::parse(key, value).filter(|row| row.part == part) {
-                    visit(row)?;
-                }
-                Ok(true)
-            })
-        };
         let mut hit = HashSet::new();
-        scan(Part::Extents, &mut |row| {
+        scan_part(rows, Part::Extents, progress, |row| {
             let extents = decode::<Segment>(row.value).and_then(|it| it.extents(rows, 0));
             let mut chunks = extents.iter().flatten().map(|extent| extent.source.chunk);
             if chunks.any(|chunk| self.chunks.contains(&chunk)) {
@@ -121,18 +113,42 @@ impl Damage {
             }
             Ok(())
         })?;
-        let mut found = BTreeSet::new();
-        let mut paths = Paths::default();
-        if !hit.is_empty() {
-            scan(Part::Entries, &mut |row| {
-                if let Ok(entry) = decode::<Entry>(row.value)
-                    && hit.contains(&entry.ino)
-                {
-                    found.insert(paths.of(rows, row.ino, &entry.name)?);
-                }
-                Ok(())
-            })?;
-        }
-        Ok(found)
+        Ok(paths_of(rows, &hit, progress)?.into_keys().collect())
     }
+}
+
+/// Every path of these files in one tree. Files have no row that leads to a name, so this scans it.
+pub fn paths_of(
+    rows: &dyn Rows,
+    files: &HashSet<Ino>,
+    progress: &dyn Progress,
+) -> Result<BTreeMap<Vec<u8>, Ino>> {
+    let mut found = BTreeMap::new();
+    let mut paths = Paths::default();
+    if !files.is_empty() {
+        scan_part(rows, Part::Entries, progress, |row| {
+            if let Ok(entry) = decode::<Entry>(row.value)
+                && files.contains(&entry.ino)
+            {
+                found.insert(paths.of(rows, row.ino, &entry.name)?, entry.ino);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(found)
+}
+
+fn scan_part(
+    rows: &dyn Rows,
+    part: Part,
+    progress: &dyn Progress,
+    mut visit: impl FnMut(TreeRow) -> Result<()>,
+) -> Result<()> {
+    rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
+        progress.advance(0)?;
+        if let Some(row) = TreeRow::parse(key, value).filter(|row| row.part == part) {
+            visit(row)?;
+        }
+        Ok(true)
+    })
 }

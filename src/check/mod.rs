@@ -23,6 +23,7 @@ mod shared_segments;
 mod snapshots;
 
 pub use crate::store::scrub::{DataCursor, DataSlice, data_slice};
+pub use damage::paths_of;
 pub use passes::{check, check_online};
 pub use repair::{prepare_repair, repair};
 pub use report::Report;

@@ -1,7 +1,9 @@
 //! Cuts a stream into chunks, a buffer at a time.
 
-use super::offload::Offload;
-use super::{Algorithm, Cpu, Device, Error, Rule, parallel};
+use std::ops::Range;
+
+use super::offload::{Offload, Work};
+use super::{Algorithm, Chunks, Cpu, Device, Error, Rule, Stretch, parallel};
 
 /// A rule and the device that applies it. It holds nothing of any stream, so files share one.
 #[derive(Debug)]
@@ -14,10 +16,30 @@ pub struct Chunker {
 impl Chunker {
     /// This may open a GPU, which a child of `fork` cannot use.
     pub fn new(algorithm: Algorithm, mean_size: usize, device: Device) -> Result<Chunker, Error> {
+        Chunker::doing(Work::Cut, algorithm, mean_size, device)
+    }
+
+    /// A chunker that has a GPU do `work`, if it uses one.
+    pub fn doing(
+        work: Work,
+        algorithm: Algorithm,
+        mean_size: usize,
+        device: Device,
+    ) -> Result<Chunker, Error> {
         let rule = Rule::new(algorithm, mean_size)?;
         let cpu = Cpu::new(device)?;
-        let offload = Offload::choose(algorithm, rule, device, cpu).map_err(Error::Gpu)?;
+        let offload = Offload::choose(work, algorithm, rule, device, cpu).map_err(Error::Gpu)?;
         Ok(Chunker { rule, cpu, offload })
+    }
+
+    /// The GPU that was chosen, even if it has failed since.
+    pub fn offload(&self) -> Option<&Offload> {
+        self.offload.as_ref()
+    }
+
+    /// How much to cut at once.
+    pub fn batch_size(&self) -> usize {
+        self.rule.batch_size()
     }
 
     /// No chunk is longer, and the tail that [`Self::cut`] leaves is shorter. At most 2 MiB.
@@ -28,8 +50,8 @@ impl Chunker {
     /// What really cuts long buffers by now; never [`Device::Auto`].
     pub fn device(&self) -> Device {
         match (self.rule, &self.offload) {
+            (_, Some(offload)) if !offload.gpu().has_failed() => Device::Gpu,
             (Rule::Fixed(_), _) => Device::Scalar,
-            (_, Some(offload)) if !offload.has_failed() => Device::Gpu,
             _ => self.cpu.device(),
         }
     }
@@ -42,19 +64,27 @@ impl Chunker {
 
     /// The same as [`Self::cut`], with segments of `data` cut on up to `threads` threads.
     pub fn cut_parallel(&self, data: &[u8], last: bool, threads: usize, lengths: &mut Vec<usize>) {
-        let mut covered = 0;
-        let emit = |cut| {
-            lengths.push(cut - covered);
-            covered = cut;
-        };
-        if let Some(marks) = self.offload.as_ref().and_then(|it| it.mark(data, threads)) {
-            marks.cuts().for_each(emit);
-        } else {
-            let next_cut = |from| Some(from + self.cpu.first_cut(&self.rule, &data[from..])?);
-            parallel::for_each_cut(data.len(), self.max_size(), threads, &next_cut, emit);
+        let chunks = self.cut_batch(data, &[Stretch::of(data.len(), last)], threads);
+        lengths.extend(chunks.ranges.iter().map(Range::len));
+    }
+
+    /// Cuts stretches of `data`, on the GPU if that is to do it, and else on up to `threads`.
+    pub fn cut_batch(&self, data: &[u8], stretches: &[Stretch], threads: usize) -> Chunks {
+        let offered = (self.offload()).and_then(|it| it.offer(data, stretches, threads));
+        offered.unwrap_or_else(|| self.cut_on_cpu(data, stretches, threads))
+    }
+
+    /// Cuts stretches of `data` on up to `threads`, whether or not there is a GPU.
+    pub fn cut_on_cpu(&self, data: &[u8], stretches: &[Stretch], threads: usize) -> Chunks {
+        let mut chunks = Chunks::default();
+        for stretch in stretches {
+            let bytes = &data[stretch.range.clone()];
+            let next_cut = |from| Some(from + self.cpu.first_cut(&self.rule, &bytes[from..])?);
+            let mut cuts = Vec::new();
+            let emit = |cut| cuts.push(stretch.range.start + cut);
+            parallel::for_each_cut(bytes.len(), self.max_size(), threads, &next_cut, emit);
+            chunks.add(stretch, cuts);
         }
-        if last && covered < data.len() {
-            lengths.push(data.len() - covered);
-        }
+        chunks
     }
 }

@@ -17,6 +17,7 @@ pub mod rabin;
 pub mod rolling;
 mod rule;
 pub mod seqcdc;
+mod stretch;
 pub mod vector;
 
 pub use algorithm::{ADAPTIVE_BLOCK, Algorithm, MEAN_SIZES};
@@ -25,3 +26,4 @@ pub use cpu::Cpu;
 pub use device::Device;
 pub use error::Error;
 pub use rule::Rule;
+pub use stretch::{Chunks, Stretch};

@@ -49,6 +49,12 @@ impl Rule {
         }
     }
 
+    /// A good amount to cut and store at once: it stays in the processor's cache, and the tail
+    /// that is left over is a small part of it.
+    pub fn batch_size(&self) -> usize {
+        (2 << 20).max(3 * self.max_size())
+    }
+
     /// The first cut that the content of `data` calls for, by the plain reference. It is `None` if
     /// there is none up to the maximum size, or if `data` ends too soon to tell.
     pub(super) fn find(&self, data: &[u8]) -> Option<usize> {

@@ -8,8 +8,8 @@ use anyhow::Result;
 use clap::Parser;
 
 use super::commands::{
-    chunks, config, devices, du, estimate, fsck, gc, health, init, key, mount, optimize, serve,
-    snapshot, splits, stats, transfer, unmount,
+    chunks, config, devices, du, estimate, fsck, gc, gpu_trial, health, init, key, mount, optimize,
+    serve, snapshot, splits, stats, transfer, unmount,
 };
 use super::passwords::{self, PasswordFlags};
 use super::{output, target};
@@ -73,6 +73,8 @@ enum Command {
     Chunks(chunks::Chunks),
     Splits(splits::Splits),
     Devices(devices::Devices),
+    #[command(hide = true)]
+    GpuTrial(gpu_trial::GpuTrial),
 }
 
 impl CommandLine {
@@ -137,6 +139,7 @@ impl Command {
             Command::Chunks(chunks) => chunks.run(),
             Command::Splits(splits) => splits.run(),
             Command::Devices(devices) => devices.run(),
+            Command::GpuTrial(trial) => trial.run(),
         }?;
         Ok(ExitCode::SUCCESS)
     }

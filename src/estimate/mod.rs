@@ -152,15 +152,13 @@ impl Feed<'_> {
         let mut tail = Vec::new();
         while offset < end {
             let wanted = (end - offset).min(self.cutter.batch_size() as u64) as usize;
-            let mut batch = Batch {
-                data: tail,
-                spans: Vec::new(),
-            };
-            batch.data.reserve_exact(wanted - batch.data.len());
-            file.take((wanted - batch.data.len()) as u64)
-                .read_to_end(&mut batch.data)?;
-            let is_last = batch.data.len() < wanted || offset + wanted as u64 == end;
-            let covered = batch.describe(0, offset, &self.cutter.cut(&batch.data, offset, is_last));
+            let mut data = tail;
+            let missing = wanted - data.len();
+            data.reserve_exact(missing);
+            file.take(missing as u64).read_to_end(&mut data)?;
+            let is_last = data.len() < wanted || offset + wanted as u64 == end;
+            let batch = self.cutter.cut_on_cpu(data, offset, is_last);
+            let covered = batch.covered();
             tail = batch.data[covered..].to_vec();
             for span in batch.spans.iter().filter(|span| !span.is_hole) {
                 self.estimate.logical_bytes += span.range.len() as u64;

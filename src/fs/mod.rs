@@ -22,7 +22,7 @@ pub mod xattr;
 
 use std::sync::Arc;
 
-pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek};
+pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek, suspect_files};
 pub use error::{Error, Refusal, Result};
 use gate::Gate;
 pub use gate::Reclaim;

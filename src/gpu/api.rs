@@ -1,7 +1,7 @@
 //! The functions of the CUDA driver API that the program calls.
 //!
-//! cudarc finds the library and supplies the types. Its own functions return an enum of the codes
-//! of CUDA 12.0, so a newer driver's code would be undefined behaviour. These take it as a number.
+//! cudarc supplies the types. Its own functions return an enum of the codes of CUDA 12.0, so a newer
+//! driver's code would be undefined behaviour. These take it as a number.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::sync::LazyLock;
@@ -10,6 +10,7 @@ use cudarc::driver::sys::{
     self, CUcontext, CUdevice, CUdevice_attribute, CUdeviceptr, CUfunction, CUmodule, CUresult,
     CUstream,
 };
+use libloading::Library;
 
 use super::{Error, watchdog};
 
@@ -21,11 +22,20 @@ const NO_DEVICE: Code = CUresult::CUDA_ERROR_NO_DEVICE as Code;
 /// A toolkit without a driver has a stub of the library, for linking.
 const STUB_LIBRARY: Code = CUresult::CUDA_ERROR_STUB_LIBRARY as Code;
 
+/// The driver's own name. `libcuda.so` is for linking, and may be a toolkit's stub.
+const LIBRARY: &str = "libcuda.so.1";
+
+static API: LazyLock<Result<Api, Error>> = LazyLock::new(Api::load);
+
+/// Whether there is a driver to load. This does not start it.
+pub fn has_driver() -> bool {
+    !matches!(*API, Err(Error::NoDriver))
+}
+
 /// Makes `calls` within the time limit. There is no other way to reach the driver.
 pub fn call<T: Send + 'static>(
     calls: impl FnOnce(&Api) -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    static API: LazyLock<Result<Api, Error>> = LazyLock::new(Api::load);
     let api = API.as_ref().map_err(Error::clone)?;
     watchdog::run(move || calls(api))
 }
@@ -57,6 +67,10 @@ impl<T> Handle<*mut T> {
     pub fn get(self) -> *mut T {
         self.0
     }
+
+    pub fn byte_add(self, bytes: usize) -> Self {
+        Handle(self.0.wrapping_byte_add(bytes))
+    }
 }
 
 /// Declares [`Api`], with a method for each function that turns its code into a `Result`.
@@ -76,14 +90,13 @@ macro_rules! functions {
         impl Api {
             fn load() -> Result<Api, Error> {
                 // SAFETY: loading the driver runs only its own initialisers.
-                if !unsafe { sys::is_culib_present() } {
-                    return Err(Error::NoDriver);
-                }
-                // SAFETY: the library is there, and each field has the type of its function.
+                let library = unsafe { Library::new(LIBRARY) }.map_err(|_| Error::NoDriver)?;
+                let library = Box::leak(Box::new(library));
+                // SAFETY: each field has the type of its function.
                 unsafe {
                     Ok(Api {
-                        cuGetErrorName: function("cuGetErrorName")?,
-                        $($name: function(stringify!($name))?,)*
+                        cuGetErrorName: function(library, "cuGetErrorName")?,
+                        $($name: function(library, stringify!($name))?,)*
                     })
                 }
             }
@@ -165,10 +178,10 @@ impl Api {
 }
 
 /// # Safety
-/// The library must be present, and `F` a pointer to a function of the symbol's type.
-unsafe fn function<F: Copy>(symbol: &str) -> Result<F, Error> {
-    // SAFETY: the caller vouches for both, and cudarc never unloads the library.
-    let found = unsafe { sys::culib().get::<F>(symbol.as_bytes()) };
+/// `F` must be a pointer to a function of the symbol's type.
+unsafe fn function<F: Copy>(library: &'static Library, symbol: &str) -> Result<F, Error> {
+    // SAFETY: the caller vouches for the type, and the library is never unloaded.
+    let found = unsafe { library.get::<F>(symbol) };
     found
         .map(|function| *function)
         .map_err(|_| Error::OldDriver)

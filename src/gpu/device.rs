@@ -1,6 +1,6 @@
 //! An open GPU, which its users share until it fails.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -14,6 +14,7 @@ use super::watchdog;
 pub struct Gpu {
     pub(super) context: Arc<Context>,
     failed: AtomicBool,
+    is_untrusted: AtomicBool,
 }
 
 impl Gpu {
@@ -44,11 +45,25 @@ impl Gpu {
         Ok(Arc::new(Gpu {
             context: Arc::new(Context::open(description)?),
             failed: AtomicBool::new(false),
+            is_untrusted: AtomicBool::new(false),
         }))
     }
 
     pub fn has_failed(&self) -> bool {
-        self.failed.load(Relaxed) || watchdog::has_expired()
+        self.failed.load(SeqCst) || watchdog::has_expired()
+    }
+
+    /// Whether it has given a wrong fingerprint. Its earlier ones are then in doubt too.
+    pub fn is_untrusted(&self) -> bool {
+        self.is_untrusted.load(SeqCst)
+    }
+
+    /// Ends the use of the GPU for all its users, with one warning.
+    pub fn fail(&self, error: &Error) {
+        (self.is_untrusted).fetch_or(*error == Error::WrongFingerprint, SeqCst);
+        if !self.failed.swap(true, SeqCst) {
+            error.warn_no_longer_used();
+        }
     }
 
     /// Runs `work`, or returns `None` for the caller to do it on the CPU. Most CUDA errors spoil
@@ -59,12 +74,10 @@ impl Gpu {
         }
         match work() {
             Ok(result) => result,
-            // The thread that met the timeout gives the warning.
+            // The thread that met the first failure gives the warning.
             Err(Error::Abandoned) => None,
             Err(error) => {
-                if !self.failed.swap(true, Relaxed) {
-                    error.warn_no_longer_used();
-                }
+                self.fail(&error);
                 None
             }
         }

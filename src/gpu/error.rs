@@ -15,6 +15,8 @@ pub enum Error {
     Driver { call: &'static str, name: String },
     #[error("the GPU gave a wrong answer in its self-test")]
     WrongAnswer,
+    #[error("it gave a wrong fingerprint")]
+    WrongFingerprint,
     /// Only one caller in a process ever gets this. All later ones get [`Error::Abandoned`].
     #[error("the NVIDIA driver did not answer within {seconds} s")]
     Timeout { seconds: u64 },

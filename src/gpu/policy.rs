@@ -3,12 +3,50 @@
 
 use std::time::{Duration, Instant};
 
+use nix::time::ClockId;
 use parking_lot::Mutex;
 
+use super::ring::LANES;
 use super::{Error, Gpu};
 
 /// How long the GPU is left alone after it was slow, as it is when other programs use it.
 const BACKOFF: Duration = Duration::from_secs(1);
+
+/// The GPU must free this share of the host's CPU time, or it is not worth holding.
+const LEAST_FREED: f64 = 0.5;
+
+/// What a piece of work takes.
+#[derive(Clone, Copy)]
+struct Cost {
+    elapsed: Duration,
+    /// The CPU time of the whole process, so that of the driver's threads too.
+    host: Duration,
+}
+
+impl Cost {
+    /// The least of a few runs.
+    fn of(mut work: impl FnMut() -> Result<(), Error>) -> Result<Cost, Error> {
+        let host_time =
+            || (ClockId::CLOCK_PROCESS_CPUTIME_ID.now()).map_or(Duration::ZERO, Duration::from);
+        let mut least = Cost {
+            elapsed: Duration::MAX,
+            host: Duration::MAX,
+        };
+        // The first run through each lane allocates its buffers.
+        for _ in 0..LANES + 2 {
+            let (start, host_start) = (Instant::now(), host_time());
+            work()?;
+            least.elapsed = least.elapsed.min(start.elapsed());
+            least.host = least.host.min(host_time().saturating_sub(host_start));
+        }
+        Ok(least)
+    }
+
+    /// The share of the CPU's own time that doing the work this way frees.
+    fn frees(self, on_cpu: Cost) -> f64 {
+        1.0 - self.host.as_secs_f64() / on_cpu.host.as_secs_f64()
+    }
+}
 
 /// The outcome of timing the same work on both sides.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,7 +54,10 @@ pub struct Calibration {
     /// Units of work a second at the largest amount, the GPU's with its copies and its waiting.
     pub cpu_speed: f64,
     pub gpu_speed: f64,
-    /// The least amount from which the GPU won every time, if it won at the largest.
+    /// The share of the host's CPU time that the GPU frees there.
+    pub freed: f64,
+    /// The least amount from which the GPU won every time, if it won at the largest. To win, it
+    /// must both be faster and free enough of the host's time.
     pub gpu_wins_from: Option<usize>,
 }
 
@@ -29,33 +70,28 @@ impl Calibration {
         mut on_gpu: impl FnMut(usize) -> Result<(), Error>,
     ) -> Result<Calibration, Error> {
         Calibration::from_timings(smallest, largest, |work| {
-            let mut cpu = Duration::MAX;
-            let mut gpu = Duration::MAX;
-            for _ in 0..3 {
-                let start = Instant::now();
+            let cpu = Cost::of(|| {
                 on_cpu(work);
-                let middle = Instant::now();
-                on_gpu(work)?;
-                gpu = gpu.min(middle.elapsed());
-                cpu = cpu.min(middle - start);
-            }
-            Ok((cpu, gpu))
+                Ok(())
+            })?;
+            Ok((cpu, Cost::of(|| on_gpu(work))?))
         })
     }
 
     fn from_timings(
         smallest: usize,
         largest: usize,
-        mut time: impl FnMut(usize) -> Result<(Duration, Duration), Error>,
+        mut time: impl FnMut(usize) -> Result<(Cost, Cost), Error>,
     ) -> Result<Calibration, Error> {
         let (mut cpu, mut gpu) = time(largest)?;
         let mut calibration = Calibration {
-            cpu_speed: largest as f64 / cpu.as_secs_f64(),
-            gpu_speed: largest as f64 / gpu.as_secs_f64(),
+            cpu_speed: largest as f64 / cpu.elapsed.as_secs_f64(),
+            gpu_speed: largest as f64 / gpu.elapsed.as_secs_f64(),
+            freed: gpu.frees(cpu),
             gpu_wins_from: None,
         };
         let mut work = largest;
-        while gpu < cpu {
+        while gpu.elapsed < cpu.elapsed && gpu.frees(cpu) >= LEAST_FREED {
             calibration.gpu_wins_from = Some(work);
             work /= 2;
             if work < smallest {
@@ -141,11 +177,26 @@ mod tests {
 
     /// A calibration against a GPU that answers after 100 µs, behind a bus of 12 GB/s.
     fn calibration(cpu_speed: f64) -> Calibration {
+        with_host_share(cpu_speed, 0.2)
+    }
+
+    /// The host is busy for `share` of the time that the GPU takes.
+    fn with_host_share(cpu_speed: f64, share: f64) -> Calibration {
+        let cost = |seconds: f64, share: f64| Cost {
+            elapsed: Duration::from_secs_f64(seconds),
+            host: Duration::from_secs_f64(seconds * share),
+        };
         let time = |bytes: usize| {
-            let seconds = [bytes as f64 / cpu_speed, 100e-6 + bytes as f64 / 12e9];
-            Ok(seconds.map(Duration::from_secs_f64).into())
+            let on_gpu = cost(100e-6 + bytes as f64 / 12e9, share);
+            Ok((cost(bytes as f64 / cpu_speed, 1.0), on_gpu))
         };
         Calibration::from_timings(MIB / 16, 4 * MIB, time).unwrap()
+    }
+
+    #[test]
+    fn a_faster_gpu_that_keeps_the_host_busy_loses() {
+        let busy = with_host_share(8e9, 1.0);
+        assert!(busy.gpu_speed > busy.cpu_speed && Policy::after(busy).is_none());
     }
 
     #[test]

@@ -1,7 +1,4 @@
-//! A CUDA stream with its own buffers on both sides of the bus.
-//!
-//! Copies and kernels are only queued. The pinned buffers can be reached only through methods that
-//! first wait for the stream, so the host never touches bytes that the GPU is still moving.
+//! A CUDA stream: copies and kernels that run in order, while their thread sleeps.
 
 use std::ffi::{CStr, c_void};
 use std::ops::Range;
@@ -13,13 +10,32 @@ use cudarc::driver::sys::{CUdeviceptr, CUmodule, CUstream, CUstream_flags};
 use super::Error;
 use super::api::{Api, Handle};
 use super::context::Context;
-use super::memory::{DeviceBuffer, StagingBuffer};
+use super::memory::{DeviceBuffer, PinnedMemory, StagingBuffer};
 
 /// The size of every block, as in `kernels/common.cuh`.
 pub const THREADS: usize = 128;
 
-/// The unit of every kernel's output.
-const WORD: usize = size_of::<u64>();
+/// One piece of work for a stream.
+pub enum Step {
+    Upload(Transfer),
+    Launch(Launch),
+    Download(Transfer),
+}
+
+/// The two ends of a copy, both known to have `len` bytes.
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    host: Handle<*mut c_void>,
+    device: CUdeviceptr,
+    len: usize,
+}
+
+/// One run of a kernel.
+pub struct Launch {
+    pub kernel: &'static CStr,
+    pub blocks: usize,
+    pub arguments: Vec<Argument>,
+}
 
 /// The value of a kernel's parameter.
 #[derive(Clone, Copy)]
@@ -29,38 +45,40 @@ pub enum Argument {
     U64(u64),
 }
 
-/// One run of a kernel, with the copies before and after it.
-pub struct Launch<'a> {
-    pub kernel: &'static CStr,
-    pub blocks: usize,
-    /// What the kernel takes after the addresses of the stream's input and output.
-    pub arguments: &'a [Argument],
-    /// How much of the input goes to the GPU.
-    pub input_bytes: usize,
-    /// How much of the output goes there too, for a kernel that adds to it.
-    pub preset_words: usize,
-    /// How much of the output comes back.
-    pub output_words: usize,
+impl Argument {
+    /// The address of a buffer's first byte.
+    pub fn start_of(buffer: &DeviceBuffer) -> Argument {
+        Argument::U64(buffer.address(0..0))
+    }
 }
 
-/// A queue of work on the GPU, for one thread at a time.
+impl Transfer {
+    /// Between a `range` of the host's memory, and as many bytes from `at` on in the GPU's.
+    pub fn new(host: &PinnedMemory, range: Range<usize>, device: &DeviceBuffer, at: usize) -> Self {
+        Transfer {
+            device: device.address(at..at + range.len()),
+            len: range.len(),
+            host: host.address(range),
+        }
+    }
+
+    /// Between the first `len` bytes of a buffer's two sides.
+    pub fn within(buffer: &StagingBuffer, len: usize) -> Transfer {
+        Transfer::new(&buffer.host, 0..len, &buffer.device, 0)
+    }
+}
+
+/// A queue of work on the GPU, for one thread at a time. Its owner drops it before the buffers that
+/// it has worked on.
 pub struct Stream {
     context: Arc<Context>,
     handle: Handle<CUstream>,
-    /// Whether work may be queued.
+    /// Whether a failure may have left work queued.
     is_busy: bool,
-    input: StagingBuffer,
-    output: StagingBuffer,
 }
 
 impl Stream {
-    pub fn new(
-        context: &Arc<Context>,
-        input_bytes: usize,
-        output_words: usize,
-    ) -> Result<Stream, Error> {
-        let input = StagingBuffer::new(context, input_bytes)?;
-        let output = StagingBuffer::new(context, output_words * WORD)?;
+    pub fn new(context: &Arc<Context>) -> Result<Stream, Error> {
         let flags = CUstream_flags::CU_STREAM_NON_BLOCKING as u32;
         let handle = context.call(move |api| {
             // SAFETY: the driver writes one pointer.
@@ -70,79 +88,40 @@ impl Stream {
             context: Arc::clone(context),
             handle,
             is_busy: false,
-            input,
-            output,
         })
     }
 
-    pub fn input(&mut self) -> Result<&mut [u8], Error> {
-        self.wait()?;
-        let len = self.input.device.len();
-        // SAFETY: the bytes are initialised, and no copy can be queued while they are borrowed.
-        Ok(unsafe { std::slice::from_raw_parts_mut(self.input.host.get().cast(), len) })
+    pub fn context(&self) -> &Arc<Context> {
+        &self.context
     }
 
-    pub fn output(&mut self) -> Result<&mut [u64], Error> {
-        self.wait()?;
-        let words = self.output.device.len() / WORD;
-        // SAFETY: as for `input`; the driver aligns what it allocates for any type.
-        Ok(unsafe { std::slice::from_raw_parts_mut(self.output.host.get().cast(), words) })
-    }
-
-    /// Copies the start of the input to a range of `to`, and waits for that.
-    pub fn store_input(&mut self, to: &DeviceBuffer, range: Range<usize>) -> Result<(), Error> {
-        let input = Transfer::new(&self.input, range.len());
-        let transfer = Transfer {
-            device: to.address(range),
-            ..input
-        };
-        let stream = self.handle;
-        self.is_busy = true;
-        // SAFETY: both buffers are borrowed until the wait has ended.
-        self.context
-            .call(move |api| unsafe { transfer.upload(api, stream) })?;
-        self.wait()
-    }
-
-    /// Queues a kernel and its copies.
+    /// Does the steps in order, and returns once they have ended.
     ///
     /// # Safety
-    /// The arguments must have the types of the kernel's parameters, and with them and its blocks
-    /// the kernel must stay within buffers that live until the stream is next waited for.
-    pub unsafe fn launch(&mut self, launch: Launch) -> Result<(), Error> {
-        let input = Transfer::new(&self.input, launch.input_bytes);
-        let preset = Transfer::new(&self.output, launch.preset_words * WORD);
-        let output = Transfer::new(&self.output, launch.output_words * WORD);
-        let buffers = [Argument::U64(input.device), Argument::U64(output.device)];
-        let kernel = KernelCall {
-            module: self.context.module(),
-            name: launch.kernel,
-            blocks: launch.blocks as u32,
-            arguments: [&buffers, launch.arguments].concat(),
-        };
+    /// Each kernel's arguments must have the types of its parameters. With them and its blocks it
+    /// must stay within buffers that, like those of the copies, outlive this stream.
+    pub unsafe fn run(&mut self, steps: Vec<Step>) -> Result<(), Error> {
         let stream = self.handle;
+        let module = self.context.module();
         self.is_busy = true;
-        // SAFETY: the caller vouches for the kernel, and `drop` waits before it frees the buffers.
+        // SAFETY: the caller vouches for the steps.
         self.context.call(move |api| unsafe {
-            input.upload(api, stream)?;
-            if preset.len > 0 {
-                preset.upload(api, stream)?;
+            for step in steps {
+                step.enqueue(api, module, stream.get())?;
             }
-            kernel.enqueue(api, stream)?;
-            output.download(api, stream)
-        })
+            // This is also where the error of a kernel or a copy comes out.
+            api.cuStreamSynchronize(stream.get())
+        })?;
+        self.is_busy = false;
+        Ok(())
     }
 
-    /// This is also where the error of a kernel or a copy comes out.
-    fn wait(&mut self) -> Result<(), Error> {
-        if self.is_busy {
-            let stream = self.handle;
-            // SAFETY: the stream lives until `drop`.
-            self.context
-                .call(move |api| unsafe { api.cuStreamSynchronize(stream.get()) })?;
-            self.is_busy = false;
+    /// Fails if an earlier run has, since its work may still be using the buffers.
+    pub fn require_idle(&self) -> Result<(), Error> {
+        match self.is_busy {
+            true => Err(Error::Abandoned),
+            false => Ok(()),
         }
-        Ok(())
     }
 }
 
@@ -161,53 +140,42 @@ impl Drop for Stream {
     }
 }
 
-/// The two ends of a copy, both known to have `len` bytes.
-struct Transfer {
-    host: Handle<*mut c_void>,
-    device: CUdeviceptr,
-    len: usize,
-}
-
-impl Transfer {
-    /// The first `len` bytes of `buffer`.
-    fn new(buffer: &StagingBuffer, len: usize) -> Transfer {
-        Transfer {
-            host: buffer.host,
-            device: buffer.device.address(0..len),
-            len,
+impl Step {
+    /// # Safety
+    /// As for [`Stream::run`].
+    unsafe fn enqueue(
+        self,
+        api: &Api,
+        module: Handle<CUmodule>,
+        stream: CUstream,
+    ) -> Result<(), Error> {
+        // SAFETY: the caller vouches for the step.
+        unsafe {
+            match self {
+                Step::Upload(Transfer { host, device, len }) => {
+                    api.cuMemcpyHtoDAsync_v2(device, host.get(), len, stream)
+                }
+                Step::Launch(launch) => launch.enqueue(api, module, stream),
+                Step::Download(Transfer { host, device, len }) => {
+                    api.cuMemcpyDtoHAsync_v2(host.get(), device, len, stream)
+                }
+            }
         }
     }
-
-    /// # Safety
-    /// Both ends must live, and the host leave them alone, until `stream` has been waited for.
-    unsafe fn upload(&self, api: &Api, stream: Handle<CUstream>) -> Result<(), Error> {
-        // SAFETY: the caller vouches for both ends.
-        unsafe { api.cuMemcpyHtoDAsync_v2(self.device, self.host.get(), self.len, stream.get()) }
-    }
-
-    /// # Safety
-    /// As for [`Self::upload`].
-    unsafe fn download(&self, api: &Api, stream: Handle<CUstream>) -> Result<(), Error> {
-        // SAFETY: the caller vouches for both ends.
-        unsafe { api.cuMemcpyDtoHAsync_v2(self.host.get(), self.device, self.len, stream.get()) }
-    }
 }
 
-/// A kernel with all its arguments.
-struct KernelCall {
-    module: Handle<CUmodule>,
-    name: &'static CStr,
-    blocks: u32,
-    arguments: Vec<Argument>,
-}
-
-impl KernelCall {
+impl Launch {
     /// # Safety
-    /// As for [`Stream::launch`].
-    unsafe fn enqueue(mut self, api: &Api, stream: Handle<CUstream>) -> Result<(), Error> {
+    /// As for [`Stream::run`].
+    unsafe fn enqueue(
+        mut self,
+        api: &Api,
+        module: Handle<CUmodule>,
+        stream: CUstream,
+    ) -> Result<(), Error> {
         // SAFETY: the module is loaded, and the driver writes one pointer.
         let function = Handle::create(|function| unsafe {
-            api.cuModuleGetFunction(function, self.module.get(), self.name.as_ptr())
+            api.cuModuleGetFunction(function, module.get(), self.kernel.as_ptr())
         })?;
         let pointers = self.arguments.iter_mut().map(|argument| match argument {
             Argument::U32(value) => ptr::from_mut(value).cast(),
@@ -218,14 +186,14 @@ impl KernelCall {
         unsafe {
             api.cuLaunchKernel(
                 function.get(),
-                self.blocks,
+                self.blocks as u32,
                 1,
                 1,
                 THREADS as u32,
                 1,
                 1,
                 0,
-                stream.get(),
+                stream,
                 pointers.as_mut_ptr(),
                 ptr::null_mut(),
             )

@@ -41,6 +41,7 @@ pub(super) fn match_halves<'a>(
         let half = Block {
             offset: block.offset + range.start as u64,
             bytes,
+            claim: None,
         };
         let starting_here = candidates
             .iter()

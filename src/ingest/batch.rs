@@ -1,15 +1,31 @@
 //! What goes into the pipeline, and what comes out of it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::cutter::Cut;
+use super::buffer::Buffer;
 use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::gpu::Gpu;
 
-/// Bytes of one file that have been cut.
+/// Bytes that have been cut.
 #[derive(Default)]
 pub struct Batch {
-    pub data: Vec<u8>,
+    pub data: Buffer,
     pub spans: Vec<Span>,
+    /// The GPU that made the spans' claims.
+    pub claimant: Option<Arc<Gpu>>,
+}
+
+/// Adjacent bytes of one file that are to be cut. A batch may hold many.
+#[derive(Clone, Debug)]
+pub struct FilePart {
+    /// Where they are in the batch's data.
+    pub range: Range<usize>,
+    /// Where they start in the file.
+    pub offset: u64,
+    /// Whether nothing follows them. If not, a tail is left whose cuts depend on what does.
+    pub is_last: bool,
 }
 
 /// A chunk or a hole: where it belongs in the file, and where it is in its batch's data.
@@ -17,6 +33,8 @@ pub struct Span {
     pub offset: u64,
     pub range: Range<usize>,
     pub is_hole: bool,
+    /// What a GPU says that its fingerprint is.
+    pub claim: Option<Fingerprint>,
 }
 
 /// A range of a file, and where its bytes are stored. A hole has no source.
@@ -40,6 +58,7 @@ pub struct Source {
 pub(super) struct Block<'a> {
     pub offset: u64,
     pub bytes: &'a [u8],
+    pub claim: Option<Fingerprint>,
 }
 
 impl Block<'_> {
@@ -52,29 +71,25 @@ impl Block<'_> {
     }
 }
 
-impl From<Vec<u8>> for Batch {
-    fn from(data: Vec<u8>) -> Batch {
-        Batch {
-            data,
-            spans: Vec::new(),
+impl FilePart {
+    /// All of `data`, which is at `offset` in its file.
+    pub fn whole(data: &[u8], offset: u64, is_last: bool) -> FilePart {
+        FilePart {
+            range: 0..data.len(),
+            offset,
+            is_last,
         }
+    }
+
+    /// The place in the file of the byte that is `at` this place in the batch.
+    pub(super) fn offset_of(&self, at: usize) -> u64 {
+        self.offset + (at - self.range.start) as u64
     }
 }
 
 impl Batch {
-    /// Adds spans for cuts of the bytes at `start` in the data and `offset` in the file. Returns
-    /// how many bytes they cover.
-    pub fn describe(&mut self, start: usize, offset: u64, cuts: &[Cut]) -> usize {
-        let mut done = 0;
-        for &Cut { len, is_hole } in cuts {
-            let range = start + done..start + done + len;
-            self.spans.push(Span {
-                offset: offset + done as u64,
-                range,
-                is_hole,
-            });
-            done += len;
-        }
-        done
+    /// Where in the data the last span ends.
+    pub fn covered(&self) -> usize {
+        self.spans.last().map_or(0, |span| span.range.end)
     }
 }

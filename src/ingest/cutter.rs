@@ -1,22 +1,21 @@
 //! Divides a file's bytes into holes and chunks.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::batch::{Batch, FilePart, Span};
+use super::buffer::Buffer;
 use crate::base::bytes::is_zero;
-use crate::chunk::{self, Algorithm, Chunker, Device};
+use crate::base::fingerprint::Hash;
+use crate::chunk::offload::{Offload, Work};
+use crate::chunk::{self, Algorithm, Chunker, Chunks, Device, Stretch};
+use crate::gpu::Gpu;
 use crate::store::Settings;
 
 /// Holes are made of whole blocks, counted from the start of the file.
 pub const BLOCK: usize = 4096;
 /// Shorter runs of zeros compress to nothing, and would only make more and smaller chunks.
 const LEAST_HOLE: usize = 32 << 10;
-
-/// The length of the next chunk or hole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Cut {
-    pub len: usize,
-    pub is_hole: bool,
-}
 
 /// A chunker that also finds runs of zeros.
 pub struct Cutter {
@@ -25,11 +24,22 @@ pub struct Cutter {
     is_aligned: bool,
 }
 
+/// The holes of a batch, and the stretches of data between them.
+#[derive(Default)]
+struct Layout {
+    holes: Vec<Range<usize>>,
+    stretches: Vec<Stretch>,
+}
+
 impl Cutter {
     pub fn new(settings: &Settings, device: Device) -> Result<Cutter, chunk::Error> {
-        let chunker = Chunker::new(settings.chunker, settings.chunk_size, device)?;
+        // The adaptive chunker divides its blocks later, so their own fingerprints are of little use.
+        let work = match settings.hash == Hash::Blake3 && settings.chunker != Algorithm::Adaptive {
+            true => Work::CutAndFingerprint,
+            false => Work::Cut,
+        };
         Ok(Cutter {
-            chunker,
+            chunker: Chunker::doing(work, settings.chunker, settings.chunk_size, device)?,
             is_aligned: matches!(settings.chunker, Algorithm::Fixed | Algorithm::Adaptive),
         })
     }
@@ -38,76 +48,123 @@ impl Cutter {
         &self.chunker
     }
 
-    /// A good amount to cut and store at once: it stays in the processor's cache, and the tail
-    /// that is left over is a small part of it.
+    /// The GPU that was chosen, even if it has failed since.
+    pub fn gpu(&self) -> Option<&Arc<Gpu>> {
+        self.chunker.offload().map(Offload::gpu)
+    }
+
+    /// How much to cut and store at once.
     pub fn batch_size(&self) -> usize {
-        (2 << 20).max(3 * self.chunker.max_size())
+        self.chunker.batch_size()
     }
 
-    /// Cuts `data`, which is at `offset` in its file. Unless it is the `last`, a tail is left whose
-    /// cuts depend on what follows.
-    pub fn cut(&self, data: &[u8], offset: u64, last: bool) -> Vec<Cut> {
-        let mut cuts = Vec::new();
-        let mut done = 0;
+    /// An empty buffer for a batch that the GPU reads by itself, if one is free.
+    pub fn pinned_buffer(&self) -> Option<Buffer> {
+        self.chunker.offload()?.buffer().map(Buffer::Pinned)
+    }
+
+    /// Cuts `parts` of `data`, which are in order. A GPU that cuts them fingerprints them too.
+    pub fn cut(&self, data: Buffer, parts: &[FilePart]) -> Batch {
+        let layout = self.lay_out(&data, parts);
+        let chunks = self.chunker.cut_batch(&data, &layout.stretches, 1);
+        Batch {
+            claimant: self.gpu().filter(|_| !chunks.claims.is_empty()).cloned(),
+            spans: spans(&data, parts, layout.holes, chunks),
+            data,
+        }
+    }
+
+    /// The spans of one part, with no GPU involved.
+    pub fn spans_of(&self, data: &[u8], part: FilePart) -> Vec<Span> {
+        let parts = &[part];
+        let layout = self.lay_out(data, parts);
+        let chunks = self.chunker.cut_on_cpu(data, &layout.stretches, 1);
+        spans(data, parts, layout.holes, chunks)
+    }
+
+    /// Cuts bytes at `offset` in a file on the CPU, as for data that is safely stored already and
+    /// must not come to rest on a GPU's word.
+    pub fn cut_on_cpu(&self, data: Vec<u8>, offset: u64, is_last: bool) -> Batch {
+        Batch {
+            spans: self.spans_of(&data, FilePart::whole(&data, offset, is_last)),
+            data: Buffer::Heap(data),
+            claimant: None,
+        }
+    }
+
+    fn lay_out(&self, data: &[u8], parts: &[FilePart]) -> Layout {
+        let mut layout = Layout::default();
+        for part in parts {
+            self.lay_out_part(&data[..part.range.end], part, &mut layout);
+        }
+        layout
+    }
+
+    /// `data` ends where the part does.
+    fn lay_out_part(&self, data: &[u8], part: &FilePart, layout: &mut Layout) {
+        let mut done = part.range.start;
         loop {
-            let zeros = next_zeros(data, offset, done);
+            let zeros = next_zeros(data, part.offset_of(done), done);
             let is_hole = zeros.len() >= LEAST_HOLE;
-            let end = if is_hole || !last {
-                zeros.start
-            } else {
-                data.len()
+            let is_whole = part.is_last && !is_hole;
+            let stretch = Stretch {
+                range: done..if is_whole { data.len() } else { zeros.start },
+                is_last: is_hole || part.is_last,
             };
-            self.cut_data(
-                &data[done..end],
-                offset + done as u64,
-                is_hole || last,
-                &mut cuts,
-            );
+            self.add_stretch(stretch, part.offset_of(done), &mut layout.stretches);
             if !is_hole {
-                return cuts;
+                return;
             }
-            if zeros.end < data.len() || last {
-                cuts.push(Cut {
-                    len: zeros.len(),
-                    is_hole,
-                });
-                done = zeros.end;
-                continue;
+            if zeros.end == data.len() && !part.is_last {
+                // The hole may go on. Enough of it is left for the next call to see a hole too.
+                let len = (zeros.len() - LEAST_HOLE) / BLOCK * BLOCK;
+                return (layout.holes).extend((len > 0).then_some(zeros.start..zeros.start + len));
             }
-            // The hole may go on. Enough of it is left for the next call to see a hole too.
-            let len = (zeros.len() - LEAST_HOLE) / BLOCK * BLOCK;
-            cuts.extend((len > 0).then_some(Cut { len, is_hole }));
-            return cuts;
+            done = zeros.end;
+            layout.holes.push(zeros);
         }
     }
 
-    fn cut_data(&self, mut data: &[u8], offset: u64, last: bool, cuts: &mut Vec<Cut>) {
-        let mut lengths = Vec::new();
-        let size = self.chunker.max_size() as u64;
-        let lead = if self.is_aligned {
-            (offset.next_multiple_of(size) - offset) as usize
-        } else {
-            0
-        };
-        if lead <= data.len() || last {
-            let lead = lead.min(data.len());
-            lengths.extend((lead > 0).then_some(lead));
-            self.chunker.cut(&data[lead..], last, &mut lengths);
+    /// With aligned chunks, what lies before the first multiple of their size is a chunk of its own.
+    fn add_stretch(&self, mut stretch: Stretch, offset: u64, stretches: &mut Vec<Stretch>) {
+        if self.is_aligned {
+            let lead = (offset.next_multiple_of(self.chunker.max_size() as u64) - offset) as usize;
+            if lead <= stretch.range.len() {
+                let aligned = stretch.range.start + lead;
+                stretches.push(Stretch {
+                    range: stretch.range.start..aligned,
+                    is_last: true,
+                });
+                stretch.range.start = aligned;
+            }
         }
-        for len in lengths {
-            cuts.push(Cut {
-                len,
-                is_hole: is_zero(&data[..len]),
-            });
-            data = &data[len..];
-        }
+        stretches.push(stretch);
     }
+}
+
+/// The holes and chunks in their order. A chunk of zeros is a hole too.
+fn spans(data: &[u8], parts: &[FilePart], holes: Vec<Range<usize>>, chunks: Chunks) -> Vec<Span> {
+    let span = |range: Range<usize>, is_hole, claim| Span {
+        offset: parts[parts.partition_point(|part| part.range.end <= range.start)]
+            .offset_of(range.start),
+        range,
+        is_hole,
+        claim,
+    };
+    let mut claims = chunks.claims.into_iter();
+    let chunks = (chunks.ranges.into_iter())
+        .map(|range| span(range.clone(), is_zero(&data[range]), claims.next()));
+    let holes = holes.into_iter().map(|range| span(range, true, None));
+    let mut spans: Vec<Span> = chunks.chain(holes).collect();
+    spans.sort_by_key(|span| span.range.start);
+    spans
 }
 
 /// The first run of zero blocks from `from` on that is long enough for a hole or reaches the end
 /// of `data`, where its last block may be partial. If there is none, the empty range at the end.
+/// The byte at `from` is at `offset` in its file.
 fn next_zeros(data: &[u8], offset: u64, from: usize) -> Range<usize> {
-    let first_block = ((offset + from as u64).next_multiple_of(BLOCK as u64) - offset) as usize;
+    let first_block = from + (offset.next_multiple_of(BLOCK as u64) - offset) as usize;
     let mut start = first_block.min(data.len());
     for at in (start..data.len()).step_by(BLOCK) {
         let end = data.len().min(at + BLOCK);
@@ -134,10 +191,16 @@ mod tests {
         let mut seen = 0;
         while seen < data.len() {
             seen = data.len().min(seen + step());
-            for cut in cutter.cut(&data[done..seen], done as u64, seen == data.len()) {
-                assert_eq!(cut.is_hole, is_zero(&data[done..done + cut.len]));
-                chunks.extend((!cut.is_hole).then_some(done..done + cut.len));
-                done += cut.len;
+            let part = FilePart {
+                range: done..seen,
+                offset: done as u64,
+                is_last: seen == data.len(),
+            };
+            for span in cutter.spans_of(data, part) {
+                assert_eq!([span.range.start, span.offset as usize], [done; 2]);
+                assert_eq!(span.is_hole, is_zero(&data[span.range.clone()]));
+                done = span.range.end;
+                chunks.extend((!span.is_hole).then_some(span.range));
             }
         }
         assert_eq!(done, data.len());

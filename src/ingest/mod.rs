@@ -4,8 +4,10 @@
 //! stages, so batches of one file run side by side and each stays in one core's cache.
 
 mod adaptive;
+mod audit;
 pub mod bases;
 mod batch;
+mod buffer;
 mod cutter;
 mod delta;
 pub mod grouper;
@@ -14,8 +16,10 @@ mod pipeline;
 pub mod reencode;
 mod session;
 
-pub use batch::{Batch, Piece, Source, Span};
-pub use cutter::{BLOCK, Cut, Cutter};
+pub use audit::Audit;
+pub use batch::{Batch, FilePart, Piece, Source, Span};
+pub use buffer::Buffer;
+pub use cutter::{BLOCK, Cutter};
 pub use delta::{LocalityHint, encode_like};
 pub use in_flight::InFlight;
 pub use pipeline::Pipeline;

@@ -1,12 +1,15 @@
 //! Takes a batch through the stages after cutting.
 
 use super::adaptive;
+use super::audit::Audit;
 use super::batch::{Batch, Block, Piece, Source};
 use super::delta::{Candidate, LocalityHint};
 use super::in_flight::{Claim, InFlight};
 use super::session::ChunkSession;
 use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::chunk::Algorithm;
+use crate::gpu::{self, Gpu};
 use crate::index::Sketch;
 use crate::store::{Error, NewChunk, Result};
 
@@ -19,14 +22,23 @@ pub struct Pipeline<'a> {
     pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
 }
 
+/// The fingerprint of each block, and the stored chunk that has the same bytes.
+struct Lookup {
+    fingerprints: Vec<Fingerprint>,
+    ids: Vec<Option<ChunkId>>,
+    audit: Audit,
+}
+
 impl Pipeline<'_> {
-    pub fn store(&mut self, batch: &Batch) -> Result<Vec<Piece>> {
+    pub fn store(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
+        let mut audit = Audit::default();
         let mut pieces = Vec::new();
         let mut blocks = Vec::new();
         for span in &batch.spans {
             let block = Block {
                 offset: span.offset,
                 bytes: &batch.data[span.range.clone()],
+                claim: span.claim,
             };
             if span.is_hole {
                 pieces.push(block.piece(None))
@@ -42,29 +54,66 @@ impl Pipeline<'_> {
                     [Some(_)] => vec![block],
                     _ => adaptive::match_halves(self.session, block, &mut pieces)?,
                 };
-                self.store_blocks(&unmatched, &mut pieces)?;
+                let lookup = self.look_up(&unmatched, None)?;
+                self.store_blocks(&unmatched, lookup, &mut pieces)?;
             }
         } else {
-            self.store_blocks(&blocks, &mut pieces)?;
+            let lookup = self.look_up(&blocks, batch.claimant.as_deref())?;
+            audit = lookup.audit;
+            self.store_blocks(&blocks, lookup, &mut pieces)?;
         }
         pieces.sort_by_key(|piece| piece.offset);
-        Ok(pieces)
+        Ok((pieces, audit))
     }
 
-    fn store_blocks(&mut self, blocks: &[Block], pieces: &mut Vec<Piece>) -> Result<()> {
-        let settings = self.session.settings();
+    /// The blocks' claims count for as long as their `claimant` is trusted.
+    fn look_up(&mut self, blocks: &[Block], claimant: Option<&Gpu>) -> Result<Lookup> {
+        let claimant = claimant.filter(|gpu| !gpu.is_untrusted());
+        let hash = self.session.settings().hash;
+        let fingerprint = |block: &Block| {
+            let claim = claimant.and(block.claim);
+            claim.unwrap_or_else(|| hash.of(block.bytes))
+        };
+        let fingerprints: Vec<_> = blocks.iter().map(fingerprint).collect();
         let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
-        let fingerprints: Vec<_> = chunks.iter().map(|chunk| settings.hash.of(chunk)).collect();
-        let mut ids = self.session.find(&chunks, &fingerprints)?;
+        let ids = self.session.find(&chunks, &fingerprints)?;
+        let audit = match claimant.map(|gpu| Audit::of(blocks, &ids).ok_or(gpu)) {
+            None => Audit::default(),
+            Some(Ok(audit)) => audit,
+            Some(Err(gpu)) => {
+                gpu.fail(&gpu::Error::WrongFingerprint);
+                return self.look_up(blocks, None);
+            }
+        };
+        Ok(Lookup {
+            fingerprints,
+            ids,
+            audit,
+        })
+    }
+
+    fn store_blocks(
+        &mut self,
+        blocks: &[Block],
+        lookup: Lookup,
+        pieces: &mut Vec<Piece>,
+    ) -> Result<()> {
+        let Lookup {
+            fingerprints,
+            mut ids,
+            ..
+        } = lookup;
+        let settings = self.session.settings();
         let mut firsts = self.session.first_equal(&fingerprints)?;
         let mut pending = Pending::default();
         let mut claim = Claim::new(self.in_flight);
-        for (at, &Block { offset, bytes }) in blocks.iter().enumerate() {
+        for (at, &Block { offset, bytes, .. }) in blocks.iter().enumerate() {
             if let Some(id) = ids[at] {
                 self.hint.follow(id);
                 continue;
             }
-            if firsts[at] < at && (settings.hash.is_trusted() || chunks[firsts[at]] == bytes) {
+            if firsts[at] < at && (settings.hash.is_trusted() || blocks[firsts[at]].bytes == bytes)
+            {
                 continue;
             }
             firsts[at] = at;

@@ -82,6 +82,7 @@ pub enum List {
     RandomlyReadPacks,
     DeadParts,
     ParityFiles,
+    SuspectFiles,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

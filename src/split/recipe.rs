@@ -44,21 +44,18 @@ impl Recipe {
             let left = len - offset;
             data.resize(left.min((kept + cutter.batch_size()) as u64) as usize, 0);
             file.read_exact_at(&mut data[kept..], offset + kept as u64)?;
-            let mut done = 0;
-            for cut in cutter.cut(&data, offset, data.len() as u64 == left) {
-                if !cut.is_hole {
-                    let chunk = Hash::Blake3.of(&data[done..][..cut.len]);
-                    recipe.push(NamedExtent {
-                        offset,
-                        len: cut.len as u64,
-                        chunk,
-                        skip: 0,
-                    });
-                }
-                done += cut.len;
-                offset += cut.len as u64;
+            let is_last = data.len() as u64 == left;
+            let batch = cutter.cut_on_cpu(data, offset, is_last);
+            for span in batch.spans.iter().filter(|span| !span.is_hole) {
+                recipe.push(NamedExtent {
+                    offset: span.offset,
+                    len: span.range.len() as u64,
+                    chunk: Hash::Blake3.of(&batch.data[span.range.clone()]),
+                    skip: 0,
+                });
             }
-            data.drain(..done);
+            offset += batch.covered() as u64;
+            data = batch.data[batch.covered()..].to_vec();
         }
         Ok(recipe)
     }

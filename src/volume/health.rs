@@ -1,9 +1,14 @@
 //! Whether a store needs its operator, and for what.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
+use crate::base::progress::NoProgress;
 use crate::base::{now, text};
-use crate::fs::{Result, snapshot};
+use crate::check::paths_of;
+use crate::fs::{Ino, Result, snapshot, suspect_files};
+use crate::meta::{ALL, Rows, RowsExt};
 use crate::s3::{self, Bucket};
 use crate::store::{self, Store, health};
 
@@ -57,12 +62,13 @@ impl Vitals {
 }
 
 impl HealthReport {
-    /// It reads a few rows, and no pack.
+    /// It reads no pack, and only a few rows unless there are suspect files to name.
     pub(super) fn of(store: &Store, bucket: Option<&Bucket>) -> Result<HealthReport> {
         let health = health::save(store)?;
         let vitals = Vitals::of(store, &health)?;
         let problems = [
             lost_data(vitals.damaged_chunks),
+            wrong_fingerprints(&store.meta.read())?,
             failed_saves(store),
             bad_metadata(&health),
             new_errors(&health),
@@ -94,6 +100,36 @@ fn lost_data(chunks: u64) -> Option<String> {
             "chunks that are damaged beyond repair: {chunks}. `dedupfs fsck` names their files; heal those with `dedupfs pull --heal` from a replica, write them again, or delete them"
         )
     })
+}
+
+fn wrong_fingerprints(rows: &dyn Rows) -> Result<Option<String>> {
+    let suspects = rows.first_numbers(&suspect_files(), ALL, usize::MAX)?;
+    let mut unnamed: HashSet<Ino> = suspects.into_iter().map(Ino).collect();
+    let mut names = Vec::new();
+    for (path, ino) in paths_of(rows, &unnamed, &NoProgress)? {
+        names.push(text::printable_bytes(&path));
+        unnamed.remove(&ino);
+    }
+    names.extend(unnamed.iter().map(|ino| format!("deleted inode {ino}")));
+    Ok((!names.is_empty()).then(|| {
+        format!(
+            "its GPU gave a wrong fingerprint. Compare these files, and their copies in snapshots, with their sources, and then run `dedupfs health --acknowledge`: {}",
+            names.join(", ")
+        )
+    }))
+}
+
+/// Has the read errors and suspect files so far no longer need attention.
+pub(super) fn acknowledge(store: &Store) -> Result<()> {
+    store.journal.check_writable()?;
+    health::acknowledge(store)?;
+    store.meta.write(|txn| {
+        for ino in txn.first_numbers(&suspect_files(), ALL, usize::MAX)? {
+            txn.delete(&suspect_files().at(ino));
+        }
+        Ok::<_, store::Error>(())
+    })?;
+    Ok(store.journal.commit()?)
 }
 
 fn failed_saves(store: &Store) -> Option<String> {

@@ -177,9 +177,7 @@ impl Volume {
     /// With `acknowledge`, the read errors so far no longer need attention.
     pub fn health(&self, acknowledge: bool) -> Result<HealthReport> {
         if acknowledge {
-            self.store.journal.check_writable()?;
-            store::health::acknowledge(&self.store)?;
-            self.store.journal.commit()?;
+            health::acknowledge(&self.store)?;
         }
         HealthReport::of(&self.store, self.bucket.as_deref())
     }

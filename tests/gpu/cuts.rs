@@ -1,12 +1,16 @@
 //! The GPU gives the cuts of the plain references.
 
-use dedupfs::chunk::offload::{Offload, cuts_on_cpu};
-use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Rule};
+use dedupfs::chunk::offload::{Offload, Work, cuts_on_cpu};
+use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Rule, Stretch};
 use dedupfs::gpu::Gpu;
-use dedupfs::gpu::marks::{PAIRS, SLICE, STRIPE, TILE};
+use dedupfs::gpu::marks::{STRIPE, TILE};
+use dedupfs::gpu::ring::LANES;
 
 use crate::gpu::standin::Driver;
 use crate::support::samples::*;
+
+/// Twice the least that goes to the GPU.
+pub const BATCH: usize = 32 * TILE;
 
 pub fn on_gpu(algorithm: Algorithm, mean: usize) -> Chunker {
     Chunker::new(algorithm, mean, Device::Gpu).unwrap()
@@ -20,11 +24,10 @@ fn assert_still_on_gpu(chunker: &Chunker) {
 /// Checks buffers of any length, also those that a `Chunker` would keep from the GPU.
 fn comparer(algorithm: Algorithm, mean: usize) -> impl Fn(&[u8]) -> Vec<usize> {
     let rule = Rule::new(algorithm, mean).unwrap();
-    let offload = Offload::new(Gpu::shared().unwrap(), algorithm, rule)
-        .unwrap()
-        .unwrap();
+    let offload = Offload::new(Gpu::shared().unwrap(), Work::Cut, algorithm, rule).unwrap();
     move |data| {
-        let cuts = offload.cuts_on_gpu(&rule, data).unwrap();
+        let chunks = offload.run(data, &[Stretch::of(data.len(), false)]);
+        let cuts: Vec<_> = chunks.unwrap().ranges.iter().map(|it| it.end).collect();
         assert!(
             cuts == cuts_on_cpu(Cpu::Scalar, &rule, data),
             "{algorithm}, {} bytes",
@@ -37,7 +40,7 @@ fn comparer(algorithm: Algorithm, mean: usize) -> impl Fn(&[u8]) -> Vec<usize> {
 #[test]
 fn every_kind_of_data_is_cut_as_by_the_reference() {
     let _driver = Driver::load();
-    let samples = samples(SLICE + 3 * TILE + 13);
+    let samples = samples(BATCH + 3 * TILE + 13);
     for algorithm in CONTENT_DEFINED {
         for (mean, threads) in [(KIB, 1), (5003, 7), (64 * KIB, 1)] {
             let chunker = on_gpu(algorithm, mean);
@@ -74,13 +77,13 @@ fn the_size_of_the_writes_changes_no_cut() {
 #[test]
 fn lengths_around_every_boundary_are_cut_as_by_the_reference() {
     let _driver = Driver::load();
-    let data = patchwork(3 * SLICE + 1);
+    let data = patchwork(3 * BATCH + 1);
     for algorithm in CONTENT_DEFINED {
         let compare = comparer(algorithm, KIB);
         let around = [
-            3 * SLICE,
-            2 * SLICE,
-            SLICE,
+            3 * BATCH,
+            2 * BATCH,
+            BATCH,
             TILE,
             2048,
             1536,
@@ -98,11 +101,11 @@ fn lengths_around_every_boundary_are_cut_as_by_the_reference() {
 }
 
 #[test]
-fn a_cut_is_found_when_its_window_spans_two_blocks_or_two_launches() {
+fn a_cut_is_found_when_its_window_spans_two_blocks() {
     let _driver = Driver::load();
-    let noise = noise(8 * SLICE);
+    let noise = noise(8 * BATCH);
     for algorithm in CONTENT_DEFINED {
-        for boundary in [TILE, SLICE] {
+        for boundary in [TILE, BATCH] {
             let compare = comparer(algorithm, boundary);
             // Rolling hashes and SeqCDC may reach the maximum size, which has no window of its own.
             let lengths = cut(&reference(algorithm, boundary), &noise, false, 1);
@@ -119,12 +122,12 @@ fn a_cut_is_found_when_its_window_spans_two_blocks_or_two_launches() {
 }
 
 #[test]
-fn more_threads_than_the_ring_has_pairs_share_one_chunker() {
+fn more_threads_than_the_ring_has_lanes_share_one_chunker() {
     let _driver = Driver::load();
     let data = noise(2 * MIB);
     let chunker = &on_gpu(Algorithm::MinCdc, KIB);
     std::thread::scope(|scope| {
-        for data in (0..2 * PAIRS).map(|thread| &data[thread * 99_991..]) {
+        for data in (0..2 * LANES).map(|thread| &data[thread * 99_991..]) {
             scope.spawn(move || {
                 let expected = cut(&reference(Algorithm::MinCdc, KIB), data, true, 1);
                 assert!(cut(chunker, data, true, 1) == expected);

@@ -90,12 +90,13 @@ fn rows<'a>(report: &'a Value, results: &[&str]) -> Vec<&'a str> {
         .collect()
 }
 
-const CHECKS: [&str; 11] = [
+const CHECKS: [&str; 12] = [
     "check mincdc",
     "check seqcdc",
     "check seqcdc-decreasing",
     "check rabin",
     "check modk",
+    "check fingerprint",
     "check find_earlier",
     "check find_first_equal",
     "engine, hashmap",

@@ -5,15 +5,17 @@ use dedupfs::chunk::modk::{self, ModK};
 use dedupfs::chunk::rabin::{self, Rabin};
 use dedupfs::chunk::rolling::{RollingHash, WINDOW};
 use dedupfs::gpu::Gpu;
-use dedupfs::gpu::marks::{Kernel, Ring, STRIPE, TILE};
+use dedupfs::gpu::marks::{Kernel, STRIPE, TILE};
+use dedupfs::gpu::ring::Ring;
 
 use crate::gpu::standin::Driver;
 use crate::support::samples::samples;
 
 /// A kernel's marks for whole tiles of `data`.
 pub fn marks_of(kernel: Kernel, data: &[u8]) -> Vec<u64> {
-    let ring = Ring::new(&Gpu::shared().unwrap(), kernel).unwrap();
-    ring.mark(kernel, data, true).unwrap().unwrap()
+    let ring = Ring::new(&Gpu::shared().unwrap(), TILE).unwrap();
+    let marks = ring.with_batch(data, true, |batch| Ok(batch.marks(kernel)?.to_vec()));
+    marks.unwrap().unwrap()
 }
 
 pub fn rabin_kernel(threshold: u32) -> Kernel {

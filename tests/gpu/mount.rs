@@ -63,7 +63,8 @@ fn compare_with_the_cpu(algorithm: Algorithm, kernel: &str) {
     assert_eq!(live_chunks(&site), expected);
     let trace = fs::read_to_string(&trace).unwrap();
     let launches = |name| trace.lines().filter(|&line| line == name).count();
-    assert!(launches(kernel) >= 10, "{trace}");
+    assert!(launches(kernel) >= 3, "{trace}");
+    assert_eq!(launches("fingerprint_roots"), launches(kernel), "{trace}");
     assert!(
         launches("find_earlier") > 0 && launches("find_first_equal") > 0,
         "{trace}"

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use dedupfs::base::fingerprint::Hash;
 use dedupfs::chunk::{Algorithm, Chunker, Device, MEAN_SIZES};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::tags::{MAX_BATCH, Scanner, Tags};
 use fastrand::Rng;
 
-use crate::direct::{ALGORITHMS, GpuChunker};
+use crate::direct::{ALGORITHMS, GpuChunker, Kernels};
 use crate::inputs::{Inputs, distinct_tags};
 use crate::report::Report;
 use crate::scale::Scale;
@@ -28,6 +29,7 @@ pub fn run(report: &mut Report, gpu: &Arc<Gpu>, inputs: &Inputs, scale: &Scale) 
             check_cuts(gpu, algorithm, &lengths, &inputs.large_file)
         });
     }
+    report.check("check fingerprint", || check_fingerprints(gpu, &lengths));
     // The work of a search grows with the square of its batch, which the interpreter feels.
     let batches = awkward_sizes((scale.longest_check / 128).min(MAX_BATCH));
     let batches: Vec<_> = (batches.into_iter())
@@ -90,6 +92,30 @@ fn check_cuts(
         ensure!(
             on_gpu.lengths(data)? == expected,
             "the cuts of {len} bytes at offset {skip} are not the reference's"
+        );
+        Ok(())
+    })
+}
+
+/// Each batch has a chunk of the length, and then short ones, as of small files.
+fn check_fingerprints(gpu: &Gpu, lengths: &[usize]) -> Result<String> {
+    let kernels = Kernels::new(gpu)?;
+    alone_and_in_a_crowd(lengths, |len, random| {
+        let mut end = random.usize(..ALIGNMENTS);
+        let mut chunks = Vec::new();
+        for len in [len, random.usize(..100), random.usize(..5000)] {
+            chunks.push(end..end + len);
+            end += len;
+        }
+        let mut data = vec![0; end];
+        random.fill(&mut data);
+        let expected = chunks.iter().map(|it| Hash::Blake3.of(&data[it.clone()]));
+        ensure!(
+            kernels
+                .fingerprints(&data, &chunks)?
+                .into_iter()
+                .eq(expected),
+            "the fingerprints of {chunks:?} are not the reference's"
         );
         Ok(())
     })

@@ -4,15 +4,16 @@ use std::hint::black_box;
 
 use anyhow::{Result, ensure};
 use dedupfs::base::ChunkId;
-use dedupfs::base::fingerprint::{Fingerprint, Hash};
+use dedupfs::base::fingerprint::Hash;
 use dedupfs::base::text::exact_size;
-use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device};
+use dedupfs::chunk::offload::Work;
+use dedupfs::chunk::{Algorithm, Chunker, Cpu, Device, Rule, Stretch};
 use dedupfs::gpu::Gpu;
 use dedupfs::gpu::tags::{Scanner, Tags};
 use dedupfs::index::{Index, IndexKind};
 use dedupfs::store::Settings;
 
-use crate::direct::{self, ALGORITHMS};
+use crate::direct::{ALGORITHMS, Kernels};
 use crate::inputs::{Inputs, distinct_tags};
 use crate::report::{Figures, Report, Target};
 use crate::scale::Scale;
@@ -28,7 +29,7 @@ const TAG: usize = size_of::<u32>();
 /// Adds the rows of speeds, and those of their targets.
 pub fn run(report: &mut Report, gpu: &Gpu, inputs: &Inputs, scale: &Scale) {
     let data = &inputs.large_file;
-    let bus = time_the_bus(report, gpu, scale);
+    let bus = time_the_bus(report, gpu, data, scale);
     time_each_kernel_alone(report, gpu, data, scale);
     time_cutting(report, data, scale);
     time_cutting_and_fingerprinting(report, bus, data, scale);
@@ -39,10 +40,12 @@ pub fn run(report: &mut Report, gpu: &Gpu, inputs: &Inputs, scale: &Scale) {
 }
 
 /// Returns the bus's best speed, if it has one.
-fn time_the_bus(report: &mut Report, gpu: &Gpu, scale: &Scale) -> Option<f64> {
+fn time_the_bus(report: &mut Report, gpu: &Gpu, data: &[u8], scale: &Scale) -> Option<f64> {
     let speeds = [scale.buffer, scale.bulk].map(|len| {
         let name = format!("bus to the GPU, copies of {}", exact_size(len as u64));
-        report.speed(&name, || speed(scale.timing, direct::bus_alone(gpu, len)?))
+        report.speed(&name, || {
+            Kernels::time_the_bus(gpu, &data[..len], scale.timing)
+        })
     });
     speeds.into_iter().flatten().reduce(f64::max)
 }
@@ -50,10 +53,13 @@ fn time_the_bus(report: &mut Report, gpu: &Gpu, scale: &Scale) -> Option<f64> {
 fn time_each_kernel_alone(report: &mut Report, gpu: &Gpu, data: &[u8], scale: &Scale) {
     for algorithm in ALGORITHMS {
         report.speed(&format!("kernel alone, {algorithm}"), || {
-            let work = direct::kernel_alone(gpu, algorithm, scale.chunk_size, &data[..scale.bulk])?;
-            speed(scale.timing, work)
+            let rule = Rule::new(algorithm, scale.chunk_size)?;
+            Kernels::time_marking(gpu, &rule, &data[..scale.bulk], scale.timing)
         });
     }
+    report.speed("kernel alone, fingerprint", || {
+        Kernels::time_hashing(gpu, scale.chunk_size, &data[..scale.bulk], scale.timing)
+    });
     let all = &distinct_tags(scale.bulk / TAG);
     report.speed("kernel alone, find_earlier", || {
         let mut scanner = Scanner::new(gpu)?;
@@ -77,7 +83,7 @@ fn time_each_kernel_alone(report: &mut Report, gpu: &Gpu, data: &[u8], scale: &S
 fn time_cutting(report: &mut Report, data: &[u8], scale: &Scale) {
     for algorithm in ALGORITHMS {
         report.step(&format!("cut, {algorithm}"), |report, name| {
-            let time = |device| time_chunker(algorithm, device, data, scale, cut);
+            let time = |device| time_chunker(algorithm, device, data, scale, Work::Cut);
             let speeds = Comparison::of(time)?;
             report.figures(name, speeds.figures());
             if algorithm == Algorithm::Rabin {
@@ -102,7 +108,7 @@ fn time_cutting_and_fingerprinting(
 ) {
     report.step("cut and fingerprint", |report, name| {
         let algorithm = Settings::default().chunker;
-        let time = |device| time_chunker(algorithm, device, data, scale, cut_and_fingerprint);
+        let time = |device| time_chunker(algorithm, device, data, scale, Work::CutAndFingerprint);
         let speeds = Comparison::of(time)?;
         report.figures(name, speeds.figures());
         if let Some(bus) = bus {
@@ -115,32 +121,34 @@ fn time_cutting_and_fingerprinting(
     });
 }
 
-/// The lengths of the chunks of a whole buffer.
-fn cut(chunker: &Chunker, buffer: &[u8]) -> Vec<usize> {
-    let mut lengths = Vec::new();
-    chunker.cut(buffer, true, &mut lengths);
-    lengths
-}
-
-/// The work that every written byte pays for. The host fingerprints, whatever has cut.
-fn cut_and_fingerprint(chunker: &Chunker, mut buffer: &[u8]) -> Vec<Fingerprint> {
-    let lengths = cut(chunker, buffer).into_iter();
-    let chunks = lengths.filter_map(|len| buffer.split_off(..len));
-    chunks.map(|chunk| Hash::Blake3.of(chunk)).collect()
-}
-
-/// The speeds of `work` on one buffer of `data` after another, copies and waiting included.
-fn time_chunker<T>(
+/// The speeds of `work` on one buffer of `data` after another, copies and waiting included. As in a
+/// mount, the GPU's buffers are pinned.
+fn time_chunker(
     algorithm: Algorithm,
     device: Device,
     data: &[u8],
     scale: &Scale,
-    work: fn(&Chunker, &[u8]) -> T,
+    work: Work,
 ) -> Result<Speeds> {
-    let chunker = Chunker::new(algorithm, scale.chunk_size, device)?;
-    let buffers: Vec<_> = data.chunks_exact(scale.buffer).collect();
+    let chunker = Chunker::doing(work, algorithm, scale.chunk_size, device)?;
+    let mut buffers: Vec<&[u8]> = data.chunks_exact(scale.buffer).collect();
+    let pin = |bytes: &&[u8]| {
+        let mut pinned = chunker.offload()?.buffer()?;
+        pinned.extend_from_slice(bytes);
+        Some(pinned)
+    };
+    let pinned: Vec<_> = buffers.iter().map_while(pin).collect();
+    if !pinned.is_empty() {
+        buffers = pinned.iter().map(|buffer| &buffer[..]).collect();
+    }
     let speeds = Speeds::of(scale, |turn| {
-        black_box(work(&chunker, buffers[turn % buffers.len()]));
+        let buffer = buffers[turn % buffers.len()];
+        let chunks = chunker.cut_batch(buffer, &[Stretch::of(buffer.len(), true)], 1);
+        if work == Work::CutAndFingerprint && chunks.claims.is_empty() {
+            for chunk in chunks.ranges {
+                black_box(Hash::Blake3.of(&buffer[chunk]));
+            }
+        }
         Ok(scale.buffer)
     })?;
     ensure!(chunker.device() == device, "the CPU has taken over");

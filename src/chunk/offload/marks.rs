@@ -32,21 +32,17 @@ pub fn kernel_for(rule: &Rule) -> Option<Kernel> {
     })
 }
 
-/// A buffer, and what the kernel for `rule` made of it.
+/// A batch up to the end of a stretch, and what the kernel for `rule` made of it.
 pub struct Marks<'a> {
-    rule: &'a Rule,
-    data: &'a [u8],
-    words: Vec<u64>,
+    pub rule: &'a Rule,
+    pub data: &'a [u8],
+    pub words: &'a [u64],
 }
 
-impl<'a> Marks<'a> {
-    pub(super) fn new(rule: &'a Rule, data: &'a [u8], words: Vec<u64>) -> Marks<'a> {
-        Marks { rule, data, words }
-    }
-
-    /// The offset of every cut that the buffer settles.
-    pub fn cuts(&self) -> impl Iterator<Item = usize> {
-        successors(self.next_cut(0), |&cut| self.next_cut(cut))
+impl Marks<'_> {
+    /// The offset of every cut that follows one at `start`, as far as the data settles them.
+    pub fn cuts(&self, start: usize) -> impl Iterator<Item = usize> {
+        successors(self.next_cut(start), |&cut| self.next_cut(cut))
     }
 
     /// The cut that follows one at `from`, or `None` if the buffer ends too soon to tell. Whatever

@@ -1,119 +1,207 @@
-//! Chunking on a GPU. A kernel marks the candidates in a whole buffer, and the host then walks the
-//! marks and applies the minimum and maximum sizes.
+//! Cutting and fingerprinting on a GPU.
+//!
+//! A batch crosses the bus once. A kernel marks the candidates in all of it, and the host walks the
+//! marks and applies the minimum and maximum sizes. The GPU then fingerprints those chunks.
 
 mod marks;
 
 use std::fmt;
 use std::hint::black_box;
 use std::iter::successors;
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
-use crate::gpu::marks::{Kernel, Ring, SLICE};
-use crate::gpu::{Calibration, Error, Gpu, Policy};
-pub use marks::{Marks, kernel_for};
+use super::{Algorithm, Chunks, Cpu, Device, MEAN_SIZES, Rule, Stretch};
+use crate::base::fingerprint::Hash;
+use crate::gpu::fingerprints::LEAF;
+use crate::gpu::ring::{Resident, Ring};
+use crate::gpu::{Calibration, Error, Gpu, PinnedBuffer, Policy};
+use marks::Marks;
+pub use marks::kernel_for;
 
-/// Shorter buffers, such as small files, are never worth a launch.
-pub const SMALLEST_BUFFER: usize = 256 << 10;
-/// About as much as a mount cuts at once.
-pub const USUAL_BUFFER: usize = 2 << 20;
+/// Shorter batches, such as one small file, are never worth a launch.
+pub const SMALLEST_BATCH: usize = 256 << 10;
 
-/// A GPU that has passed its known-answer test for one rule.
+/// What a GPU is asked to do with a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    Cut,
+    /// With BLAKE3.
+    CutAndFingerprint,
+}
+
+/// A GPU that has passed its known-answer tests for one rule and one kind of work.
 pub struct Offload {
     gpu: Arc<Gpu>,
     ring: Ring,
     rule: Rule,
-    kernel: Kernel,
+    work: Work,
     policy: Policy,
+}
+
+impl Work {
+    /// Whether a GPU would read any byte for it.
+    pub fn needs_bytes(self, rule: &Rule) -> bool {
+        self == Work::CutAndFingerprint || kernel_for(rule).is_some()
+    }
 }
 
 impl Offload {
     /// What `device` calls for. `None` means that `cpu` does all the work.
     pub fn choose(
+        work: Work,
         algorithm: Algorithm,
         rule: Rule,
         device: Device,
         cpu: Cpu,
     ) -> Result<Option<Offload>, Error> {
-        let open = || Offload::new(Gpu::shared()?, algorithm, rule);
-        let open_if_faster = || match open()? {
-            Some(offload) => offload.if_faster(cpu),
-            None => Ok(None),
-        };
-        match device {
-            Device::Gpu => open(),
-            Device::Auto if marks::kernel_for(&rule).is_some() => {
-                open_if_faster().or_else(|error| {
-                    error.warn_not_used();
-                    Ok(None)
-                })
+        let open = || Offload::new(Gpu::shared()?, work, algorithm, rule);
+        match (device, work.needs_bytes(&rule)) {
+            (Device::Gpu, true) => open().map(Some),
+            (Device::Gpu, false) => Gpu::shared().map(|_| None),
+            (Device::Auto, true) => {
+                let chosen = open().and_then(|offload| offload.if_better(cpu));
+                Ok(chosen.inspect_err(Error::warn_not_used).unwrap_or(None))
             }
             _ => Ok(None),
         }
     }
 
-    /// Tests `gpu`, and gives it every buffer that is long enough. `None` if the rule reads no
-    /// bytes, so that there is nothing to offload.
-    pub fn new(gpu: Arc<Gpu>, algorithm: Algorithm, rule: Rule) -> Result<Option<Offload>, Error> {
-        let Some(kernel) = marks::kernel_for(&rule) else {
-            return Ok(None);
-        };
+    /// Tests `gpu`, and gives it every batch that is long enough.
+    pub fn new(
+        gpu: Arc<Gpu>,
+        work: Work,
+        algorithm: Algorithm,
+        rule: Rule,
+    ) -> Result<Offload, Error> {
         let offload = Offload {
-            ring: Ring::new(&gpu, kernel)?,
+            ring: Ring::new(&gpu, rule.batch_size())?,
             gpu,
             rule,
-            kernel,
-            policy: Policy::always(SMALLEST_BUFFER),
+            work,
+            policy: Policy::always(SMALLEST_BATCH),
         };
         // The smallest chunks put the most marks to the test.
         let fine = Rule::new(algorithm, *MEAN_SIZES.start()).unwrap_or(rule);
-        let data = sample(2 * SLICE + SLICE / 9);
-        if offload.cuts_on_gpu(&fine, &data)? != cuts_on_cpu(Cpu::Scalar, &fine, &data) {
-            return Err(Error::WrongAnswer);
+        let data = sample((1 << 20) + 58_254);
+        let has_passed = offload.with_batch(&data, |batch| {
+            Ok(cuts_correctly(batch, &fine, &data)?
+                && (work == Work::Cut || fingerprints_correctly(batch, &data)?))
+        });
+        match has_passed {
+            Ok(true) => Ok(offload),
+            Ok(false) | Err(Error::WrongFingerprint) => Err(Error::WrongAnswer),
+            Err(error) => Err(error),
         }
-        Ok(Some(offload))
     }
 
-    /// Times the GPU against `cpu`, in bytes a second.
+    pub fn gpu(&self) -> &Arc<Gpu> {
+        &self.gpu
+    }
+
+    /// An empty buffer of a batch's size that the GPU reads by itself, if one is free.
+    pub fn buffer(&self) -> Option<PinnedBuffer> {
+        self.ring.buffer().filter(|_| !self.gpu.has_failed())
+    }
+
+    /// Times the whole stage on the GPU and on `cpu`, in bytes a second.
     pub fn calibrate(&self, cpu: Cpu) -> Result<Calibration, Error> {
-        let data = sample(USUAL_BUFFER);
-        Calibration::run(
-            SMALLEST_BUFFER,
-            USUAL_BUFFER,
-            |len| drop(black_box(cuts_on_cpu(cpu, &self.rule, &data[..len]))),
-            |len| black_box(self.cuts_on_gpu(&self.rule, &data[..len])).map(drop),
-        )
+        let mut data = self.ring.buffer().ok_or(Error::Abandoned)?;
+        data.extend_from_slice(&sample(data.capacity()));
+        let on_cpu = |len| {
+            let mut chunks = Chunks::default();
+            let cuts = cuts_on_cpu(cpu, &self.rule, &data[..len]);
+            chunks.add(&Stretch::of(len, false), cuts);
+            if self.work == Work::CutAndFingerprint {
+                let hash = |range: &Range<usize>| Hash::Blake3.of(&data[range.clone()]);
+                chunks.claims.extend(chunks.ranges.iter().map(hash));
+            }
+            black_box(chunks);
+        };
+        let on_gpu = |len| self.run(&data[..len], &[Stretch::of(len, false)]).map(drop);
+        Calibration::run(SMALLEST_BATCH, data.len(), on_cpu, on_gpu)
     }
 
-    /// The marks of `data`, or `None` if `threads` of the CPU are to cut it: the buffer is too
-    /// short, they are faster, or the GPU is busy or has failed.
-    pub fn mark<'a>(&'a self, data: &'a [u8], threads: usize) -> Option<Marks<'a>> {
-        let job = |wait| self.ring.mark(self.kernel, data, wait);
-        let words = self.policy.offer(&self.gpu, data.len(), threads, job)?;
-        Some(Marks::new(&self.rule, data, words))
+    /// The chunks of `stretches`, or `None` if `threads` of the CPU are to cut them: they are too
+    /// short, the CPU is faster, or the GPU is busy or has failed.
+    pub fn offer(&self, data: &[u8], stretches: &[Stretch], threads: usize) -> Option<Chunks> {
+        let bytes = stretches.iter().map(|stretch| stretch.range.len()).sum();
+        self.policy.offer(&self.gpu, bytes, threads, |wait| {
+            let work = |batch: &mut Resident| self.chunks(batch, data, stretches);
+            self.ring.with_batch(data, wait, work)
+        })
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.gpu.has_failed()
+    /// The chunks of `stretches` from the GPU, however short they are.
+    pub fn run(&self, data: &[u8], stretches: &[Stretch]) -> Result<Chunks, Error> {
+        self.with_batch(data, |batch| self.chunks(batch, data, stretches))
     }
 
-    fn if_faster(self, cpu: Cpu) -> Result<Option<Offload>, Error> {
+    fn with_batch<T>(
+        &self,
+        data: &[u8],
+        work: impl FnOnce(&mut Resident) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        (self.ring.with_batch(data, true, work)?).ok_or(Error::WrongAnswer)
+    }
+
+    fn chunks(
+        &self,
+        batch: &mut Resident,
+        data: &[u8],
+        stretches: &[Stretch],
+    ) -> Result<Chunks, Error> {
+        let mut chunks = cut(batch, &self.rule, data, stretches)?;
+        if self.work == Work::CutAndFingerprint {
+            chunks.claims = batch.fingerprints(&chunks.ranges)?;
+        }
+        Ok(chunks)
+    }
+
+    fn if_better(self, cpu: Cpu) -> Result<Option<Offload>, Error> {
         let policy = Policy::after(self.calibrate(cpu)?);
         Ok(policy.map(|policy| Offload { policy, ..self }))
     }
+}
 
-    /// As [`cuts_on_cpu`], whatever the length of `data`. `rule` must be of this one's algorithm.
-    pub fn cuts_on_gpu(&self, rule: &Rule, data: &[u8]) -> Result<Vec<usize>, Error> {
-        let kernel = marks::kernel_for(rule).unwrap_or(self.kernel);
-        let words = self.ring.mark(kernel, data, true)?;
-        let marks = Marks::new(rule, data, words.ok_or(Error::WrongAnswer)?);
-        Ok(marks.cuts().collect())
+/// One launch marks all stretches, since no mark that counts depends on a byte before its chunk.
+fn cut(
+    batch: &mut Resident,
+    rule: &Rule,
+    data: &[u8],
+    stretches: &[Stretch],
+) -> Result<Chunks, Error> {
+    let words = kernel_for(rule).map_or(Ok(&[][..]), |kernel| batch.marks(kernel))?;
+    let mut chunks = Chunks::default();
+    for stretch in stretches {
+        let data = &data[..stretch.range.end];
+        chunks.add(
+            stretch,
+            Marks { rule, data, words }.cuts(stretch.range.start),
+        );
     }
+    Ok(chunks)
+}
+
+fn cuts_correctly(batch: &mut Resident, rule: &Rule, data: &[u8]) -> Result<bool, Error> {
+    let chunks = cut(batch, rule, data, &[Stretch::of(data.len(), false)])?;
+    let cuts = chunks.ranges.iter().map(|chunk| chunk.end);
+    Ok(cuts.eq(cuts_on_cpu(Cpu::Scalar, rule, data)))
+}
+
+/// The chunks start at every alignment, and one has more leaves than a block has threads.
+fn fingerprints_correctly(batch: &mut Resident, data: &[u8]) -> Result<bool, Error> {
+    let lengths = (0..16)
+        .map(|at| 1 + 131 * at * at)
+        .chain([LEAF, 261 * LEAF]);
+    let chunks: Vec<_> = lengths.zip(0..).map(|(len, at)| at..at + len).collect();
+    let expected = chunks.iter().map(|it| Hash::Blake3.of(&data[it.clone()]));
+    Ok(batch.fingerprints(&chunks)?.into_iter().eq(expected))
 }
 
 impl fmt::Debug for Offload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Offload({:?}, {:?})", self.kernel, self.policy)
+        write!(f, "Offload({:?}, {:?})", self.work, self.policy)
     }
 }
 

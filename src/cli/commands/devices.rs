@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use crate::base::text;
-use crate::chunk::offload::{Offload, USUAL_BUFFER, cuts_on_cpu, sample};
+use crate::chunk::offload::{Offload, Work, cuts_on_cpu, sample};
 use crate::chunk::{Algorithm, Cpu, Device, MEAN_SIZES, Rule};
 use crate::cli::output;
 use crate::gpu::{self, Calibration, Description, Gpu};
@@ -22,6 +22,8 @@ const ALGORITHMS: [Algorithm; 4] = [
     Algorithm::Rabin,
     Algorithm::ModK,
 ];
+
+const SAMPLE: usize = 2 << 20;
 
 /// The sum of the offsets of all their cuts in the sample, at the smallest mean size.
 const KNOWN_ANSWER: u64 = 8_682_821_171;
@@ -101,7 +103,7 @@ fn report(settings: Settings) -> Result<Report> {
     };
     let fine = rules(*MEAN_SIZES.start())?;
     let usual = rules(settings.chunk_size)?;
-    let data = sample(USUAL_BUFFER);
+    let data = sample(SAMPLE);
     let mut devices = Vec::new();
     for cpu in Cpu::available() {
         let cuts = fine.iter().flat_map(|rule| cuts_on_cpu(cpu, rule, &data));
@@ -119,33 +121,30 @@ fn report(settings: Settings) -> Result<Report> {
     let mut first = None;
     let listed = gpu::list();
     for description in listed.iter().flatten() {
-        let calibrations = Gpu::open(description).and_then(|gpu| {
-            let calibrations = calibrate_all(&gpu, &usual);
-            first.get_or_insert_with(|| calibrations.clone());
-            calibrations
+        let timed = Gpu::open(description).and_then(|gpu| {
+            let timed = time_gpu(&gpu, &usual, settings.chunker);
+            first.get_or_insert_with(|| timed.clone().map(|(_, stage)| stage));
+            timed
         });
-        let speeds = calibrations.map(|calibrations| {
-            calibrations
-                .iter()
-                .map(|calibration| calibration.gpu_speed)
-                .collect()
-        });
-        let speeds = speeds.map_err(|error| error.to_string());
+        let speeds = timed.map(|(speeds, _)| speeds).map_err(|it| it.to_string());
         devices.push(Line::new(Device::Gpu, Some(name_of(description)), speeds));
     }
 
     let cpu = Cpu::widest().device();
-    let default = ALGORITHMS
-        .iter()
-        .position(|&it| it == settings.chunker)
-        .unwrap_or_default();
     let (chosen, reason) = match (listed, first) {
         (Err(error), _) => (cpu, format!("it is the widest unit, and {error}")),
-        (_, Some(Ok(calibrations))) => match calibrations[default].gpu_wins_from {
+        (_, Some(Ok(stage))) => match stage.gpu_wins_from {
             Some(len) => (
                 Device::Gpu,
-                format!("it beats {cpu} from {} on", text::size(len as u64)),
+                format!(
+                    "it beats {cpu} from {} on, and frees {:.0}% of its time",
+                    text::size(len as u64),
+                    100.0 * stage.freed
+                ),
             ),
+            None if stage.gpu_speed > stage.cpu_speed => {
+                (cpu, "the GPU frees too little of its time".to_owned())
+            }
             None => (cpu, "it outruns the GPU and its bus".to_owned()),
         },
         _ => (
@@ -169,16 +168,21 @@ fn speed_on_cpu(cpu: Cpu, rule: &Rule, data: &[u8]) -> f64 {
     (0..3).map(speed).fold(0.0, f64::max)
 }
 
+/// The speed of each chunker, and the whole stage of the `default` one with its fingerprints.
 /// Making an `Offload` runs the known-answer test of its kernels.
-fn calibrate_all(gpu: &Arc<Gpu>, rules: &[Rule]) -> Result<Vec<Calibration>, gpu::Error> {
+fn time_gpu(
+    gpu: &Arc<Gpu>,
+    rules: &[Rule],
+    default: Algorithm,
+) -> Result<(Vec<f64>, Calibration), gpu::Error> {
     index::Offload::new(gpu.clone())?;
-    let mut calibrations = Vec::new();
-    for (algorithm, &rule) in ALGORITHMS.into_iter().zip(rules) {
-        if let Some(offload) = Offload::new(gpu.clone(), algorithm, rule)? {
-            calibrations.push(offload.calibrate(Cpu::widest())?);
-        }
-    }
-    Ok(calibrations)
+    let calibrate = |work, at: usize| {
+        Offload::new(gpu.clone(), work, ALGORITHMS[at], rules[at])?.calibrate(Cpu::widest())
+    };
+    let default = ALGORITHMS.iter().position(|&it| it == default);
+    let stage = calibrate(Work::CutAndFingerprint, default.unwrap_or_default())?;
+    let speeds = (0..rules.len()).map(|at| Ok(calibrate(Work::Cut, at)?.gpu_speed));
+    Ok((speeds.collect::<Result<_, _>>()?, stage))
 }
 
 fn name_of(

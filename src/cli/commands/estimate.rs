@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable, size};
-use crate::chunk::Device;
+use crate::chunk::Cpu;
 use crate::cli::error::{about, unusable};
 use crate::cli::output::{self, Bar};
 use crate::cli::settings::SettingsFlags;
@@ -46,7 +46,7 @@ struct Report {
 impl Estimate {
     pub fn run(self) -> Result<()> {
         let settings = self.settings.settings()?;
-        let cutter = Cutter::new(&settings, Device::Auto)?;
+        let cutter = Cutter::new(&settings, Cpu::widest().device())?;
         let bar = Bar::new();
         let mut total = 0;
         let mut skipped = Vec::new();

@@ -24,7 +24,7 @@ Example:
 pub struct Health {
     /// A store, or a path in a mount [default: the mount you are in, or the only one]
     target: Option<PathBuf>,
-    /// Have the read errors so far no longer need attention
+    /// Have the read errors and suspect files so far no longer need attention
     #[arg(long)]
     acknowledge: bool,
     /// Print one JSON object

@@ -7,6 +7,7 @@ pub mod du;
 pub mod estimate;
 pub mod fsck;
 pub mod gc;
+pub mod gpu_trial;
 pub mod health;
 pub mod init;
 pub mod key;

@@ -13,7 +13,8 @@ use super::assemble::Assembled;
 use super::buffer_pool::BufferPool;
 use super::fragments;
 use super::open_file::{FileState, OpenFile, PendingWrite, Stored};
-use super::streams::{StreamLease, Streams};
+use super::streams::Streams;
+use super::suspects::Suspects;
 use super::table::FileTable;
 use super::write_buffer::{Drain, WriteBatch};
 use crate::base::Pool;
@@ -35,6 +36,7 @@ pub struct Flusher {
     /// That of the last batch. A new file starts with it, since trees are copied in one order.
     hint: Mutex<LocalityHint>,
     in_flight: InFlight,
+    suspects: Suspects,
 }
 
 /// One use of a file. The last one to end stores what is left in its buffers.
@@ -76,6 +78,7 @@ impl Flusher {
             streams: Streams::default(),
             hint: Mutex::default(),
             in_flight: InFlight::default(),
+            suspects: Suspects::default(),
             cutter,
         })
     }
@@ -190,7 +193,7 @@ impl Flusher {
     fn run(&self, file: &OpenFile, batch: Arc<WriteBatch>) {
         let state = file.state.lock();
         let hint = state.hint;
-        let stream = StreamLease::stream_of(state.stream.as_ref());
+        let stream = state.stream();
         drop(state);
         let session = StoreSession::new(&self.store, stream);
         let outcome = surviving_panics(|| self.store_batch(file.ino, &batch.chunks, hint, session));
@@ -247,7 +250,7 @@ impl Flusher {
             let extent = old.get(old.partition_point(|extent| extent.end() <= offset))?;
             (extent.offset <= offset).then_some(extent.source.chunk)
         };
-        let pieces = Pipeline {
+        let (pieces, audit) = Pipeline {
             session: &mut session,
             hint: &mut hint,
             in_flight: &self.in_flight,
@@ -256,6 +259,7 @@ impl Flusher {
         .store(batch)?;
         Ok(Stored {
             pieces,
+            audit,
             hint,
             _pins: session.into_pins(),
         })
@@ -266,8 +270,16 @@ impl Flusher {
         ino: Ino,
         state: &mut FileState,
         batch: &WriteBatch,
-        stored: Stored,
+        mut stored: Stored,
     ) -> Result<()> {
+        if let Some(gpu) = self.cutter.gpu()
+            && !self
+                .suspects
+                .vet(gpu, &self.store.meta, ino, stored.audit)?
+        {
+            let session = StoreSession::new(&self.store, state.stream());
+            stored = self.store_batch(ino, &batch.chunks, state.hint, session)?;
+        }
         let settings = self.store.settings();
         self.store.meta.write(|txn| {
             inode::update(txn, ino, |txn, inode| {
@@ -303,14 +315,13 @@ impl Flusher {
             return Ok(());
         };
         let start = tail[0].offset;
-        let mut batch =
-            Batch::from(Assembled::of(&self.store.reader, tail, &(start..size))?.to_vec());
-        batch.describe(0, start, &self.cutter.cut(&batch.data, start, true));
+        let bytes = Assembled::of(&self.store.reader, tail, &(start..size))?.to_vec();
+        let batch = self.cutter.cut_on_cpu(bytes, start, true);
 
         // Its best bases would be the pieces that it replaces, and would keep those alive.
         let mut session = StoreSession::new(&self.store, Stream::Data(0)).without_deltas();
         let hint = &mut LocalityHint::default();
-        let pieces = Pipeline {
+        let (pieces, _) = Pipeline {
             session: &mut session,
             hint,
             in_flight: &self.in_flight,

@@ -16,6 +16,7 @@ mod rechunk;
 mod resize;
 mod seek;
 mod streams;
+mod suspects;
 mod table;
 mod write_buffer;
 
@@ -43,6 +44,7 @@ use open_file::Buffered;
 pub use rechunk::Rechunker;
 pub use resize::Allocate;
 pub use seek::Seek;
+pub use suspects::suspect_files;
 use write_buffer::Drain;
 
 /// The largest size of a file, as for `off_t`.

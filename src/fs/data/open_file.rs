@@ -13,7 +13,8 @@ use super::streams::StreamLease;
 use super::write_buffer::{WriteBatch, WriteBuffer};
 use crate::fs::error::{Error, Result};
 use crate::fs::inode::{Ino, Time};
-use crate::ingest::{LocalityHint, Piece};
+use crate::ingest::{Audit, LocalityHint, Piece};
+use crate::pack::Stream;
 use crate::store::{self, Pins};
 
 /// A file that has handles or buffers.
@@ -66,6 +67,7 @@ pub struct PendingWrite {
 /// Pieces whose chunks are stored, and pinned until they are counted.
 pub struct Stored {
     pub pieces: Vec<Piece>,
+    pub audit: Audit,
     pub hint: LocalityHint,
     pub _pins: Pins,
 }
@@ -93,6 +95,11 @@ impl OpenFile {
 }
 
 impl FileState {
+    /// Small files have no lease, and share the first stream.
+    pub fn stream(&self) -> Stream {
+        Stream::Data(self.stream.as_ref().map_or(0, |lease| lease.number))
+    }
+
     pub fn check(&self) -> Result<()> {
         match self.failure {
             None => Ok(()),

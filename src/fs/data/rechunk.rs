@@ -11,7 +11,7 @@ use crate::fs::extents::upkeep::{self, dead_parts, fragmented_segments};
 use crate::fs::extents::{self, Extent, SEGMENT, segment_range};
 use crate::fs::gate::{Gate, Need};
 use crate::fs::inode::Ino;
-use crate::ingest::{Batch, LocalityHint, StoreSession};
+use crate::ingest::{LocalityHint, StoreSession};
 use crate::meta::{Key, Rows, RowsExt, decode, take_number};
 use crate::pack::Stream;
 use crate::store;
@@ -183,15 +183,8 @@ impl Rechunker<'_> {
         if !is_unchanged(&store.meta.read())? {
             return Ok(Ending::Overtaken);
         }
-        let mut batch = Batch::from(read?.to_vec());
-        batch.describe(
-            0,
-            range.start,
-            &self
-                .flusher
-                .cutter
-                .cut(&batch.data, range.start, stretch.is_last),
-        );
+        let cutter = &self.flusher.cutter;
+        let mut batch = cutter.cut_on_cpu(read?.to_vec(), range.start, stretch.is_last);
         batch.spans.retain(|span| span.offset < stretch.limit);
         // As deltas against the old chunks, the new ones cost nothing where those must stay, and are
         // materialized where not. But that takes space twice.

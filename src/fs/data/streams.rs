@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::pack::{DATA_STREAMS, Stream};
+use crate::pack::DATA_STREAMS;
 
 /// How many files use each stream.
 #[derive(Default)]
@@ -13,7 +13,7 @@ pub struct Streams(Arc<Mutex<[usize; DATA_STREAMS]>>);
 /// One file's use of a stream.
 pub struct StreamLease {
     users: Arc<Mutex<[usize; DATA_STREAMS]>>,
-    number: usize,
+    pub number: usize,
 }
 
 impl Streams {
@@ -28,13 +28,6 @@ impl Streams {
             users: self.0.clone(),
             number,
         }
-    }
-}
-
-impl StreamLease {
-    /// Small files have no lease, and share the first stream.
-    pub fn stream_of(lease: Option<&StreamLease>) -> Stream {
-        Stream::Data(lease.map_or(0, |lease| lease.number))
     }
 }
 

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::open_file::{Buffered, FileState, OpenFile};
 use crate::fs::inode::Ino;
+use crate::ingest::Buffer;
 
 const SHARDS: u64 = 64;
 
@@ -105,8 +106,8 @@ impl FileTable {
                 .iter()
                 .map(|pending| &pending.batch.chunks.data)
         };
-        let memory = state.buffer.memory + pending().map(Vec::capacity).sum::<usize>();
-        let unstored = state.buffer.unstored + pending().map(Vec::len).sum::<usize>();
+        let memory = state.buffer.memory + pending().map(Buffer::capacity).sum::<usize>();
+        let unstored = state.buffer.unstored + pending().map(|data| data.len()).sum::<usize>();
         if unstored == 0 {
             state.end = 0;
             state.modified = None;

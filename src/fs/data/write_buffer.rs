@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::buffer_pool::BufferPool;
-use crate::ingest::{Batch, Cutter};
+use crate::ingest::{Batch, Buffer, Cutter, FilePart};
 
 /// What the map and the allocator take for a run, beyond its bytes.
 const RUN_OVERHEAD: usize = 128;
 
 #[derive(Default)]
 struct Run {
-    bytes: Vec<u8>,
+    bytes: Buffer,
     /// This much of the front is in the file already. A commit stores a stream's tail for now, and
     /// the run stays so that cutting can resume from the last true cut.
     stored: usize,
@@ -21,11 +21,43 @@ struct Run {
 }
 
 /// A batch, and the offsets where it begins or ends without a true cut.
-#[derive(Default)]
 pub struct WriteBatch {
     pub chunks: Batch,
     pub forced_starts: Vec<u64>,
     pub forced_ends: Vec<u64>,
+}
+
+/// Runs that nothing follows, gathered so that small ones share a batch.
+#[derive(Default)]
+struct EndedRuns {
+    data: Buffer,
+    parts: Vec<FilePart>,
+    forced_starts: Vec<u64>,
+}
+
+impl EndedRuns {
+    fn add(&mut self, offset: u64, run: Run) {
+        self.parts.push(FilePart {
+            range: self.data.len()..self.data.len() + run.bytes.len(),
+            offset,
+            is_last: true,
+        });
+        (self.forced_starts).extend((!run.starts_at_cut).then_some(offset));
+        if self.data.is_empty() {
+            self.data = run.bytes;
+        } else {
+            self.data.extend_from_slice(&run.bytes);
+        }
+    }
+
+    fn cut(self, cutter: &Cutter) -> Option<WriteBatch> {
+        let end = |part: &FilePart| part.offset + part.range.len() as u64;
+        (!self.data.is_empty()).then(|| WriteBatch {
+            chunks: cutter.cut(self.data, &self.parts),
+            forced_starts: self.forced_starts,
+            forced_ends: self.parts.iter().map(end).collect(),
+        })
+    }
 }
 
 /// Why buffered bytes are stored.
@@ -87,7 +119,7 @@ impl WriteBuffer {
                     .next()
                     .map_or(u64::MAX, |(next, _)| next - offset);
                 let len = gap.min(data.len().min(cutter.batch_size() - at) as u64) as usize;
-                spares.reserve(&mut run.bytes, len);
+                spares.reserve(&mut run.bytes, len, cutter);
                 run.bytes.extend_from_slice(&data[..len]);
                 len
             };
@@ -96,7 +128,7 @@ impl WriteBuffer {
             if run.bytes.len() < cutter.batch_size() {
                 self.insert(start, run);
             } else {
-                batches.push(self.cut_front(start, run, cutter, spares.take()));
+                batches.push(self.cut_front(start, run, cutter, spares.take(cutter)));
             }
         }
         self.cursor = offset;
@@ -114,7 +146,7 @@ impl WriteBuffer {
             Some((start, run)) if offset - start < run.stored as u64 => {
                 if run.stored < run.bytes.len() {
                     let rest = Run {
-                        bytes: run.bytes[run.stored..].to_vec(),
+                        bytes: Buffer::Heap(run.bytes[run.stored..].to_vec()),
                         ..Run::default()
                     };
                     self.insert(start + run.stored as u64, rest);
@@ -127,21 +159,15 @@ impl WriteBuffer {
     }
 
     /// Turns all before the run's last true cut into a batch. The rest stays, in `tail`.
-    fn cut_front(
-        &mut self,
-        start: u64,
-        run: Run,
-        cutter: &Cutter,
-        mut tail: Vec<u8>,
-    ) -> WriteBatch {
-        let mut batch = WriteBatch::default();
-        let covered = batch
-            .chunks
-            .describe(0, start, &cutter.cut(&run.bytes, start, false));
-        batch
-            .forced_starts
-            .extend((!run.starts_at_cut).then_some(start));
-        tail.extend_from_slice(&run.bytes[covered..]);
+    fn cut_front(&mut self, start: u64, run: Run, cutter: &Cutter, mut tail: Buffer) -> WriteBatch {
+        let part = FilePart::whole(&run.bytes, start, false);
+        let batch = WriteBatch {
+            chunks: cutter.cut(run.bytes, &[part]),
+            forced_starts: Vec::from_iter((!run.starts_at_cut).then_some(start)),
+            forced_ends: Vec::new(),
+        };
+        let covered = batch.chunks.covered();
+        tail.extend_from_slice(&batch.chunks.data[covered..]);
         let stored = run.stored.saturating_sub(covered);
         let rest = Run {
             bytes: tail,
@@ -152,14 +178,13 @@ impl WriteBuffer {
         if !self.runs.contains_key(&(start + covered as u64)) {
             self.insert(start + covered as u64, rest);
         }
-        batch.chunks.data = run.bytes;
         batch
     }
 
     /// Cuts every byte that is not stored yet.
     pub fn drain(&mut self, drain: Drain, cutter: &Cutter) -> Vec<WriteBatch> {
         let mut batches = Vec::new();
-        let mut small = WriteBatch::default();
+        let mut ended = EndedRuns::default();
         let mut old = std::mem::replace(
             self,
             WriteBuffer {
@@ -177,23 +202,13 @@ impl WriteBuffer {
             } else if is_kept {
                 batches.push(self.cut_for_now(start, run, cutter));
             } else {
-                let cuts = cutter.cut(&run.bytes, start, true);
-                small.chunks.describe(small.chunks.data.len(), start, &cuts);
-                small
-                    .forced_starts
-                    .extend((!run.starts_at_cut).then_some(start));
-                small.forced_ends.push(end);
-                if small.chunks.data.is_empty() {
-                    small.chunks.data = run.bytes;
-                } else {
-                    small.chunks.data.extend_from_slice(&run.bytes);
-                }
-                if small.chunks.data.len() >= cutter.batch_size() / 8 {
-                    batches.push(std::mem::take(&mut small));
+                ended.add(start, run);
+                if ended.data.len() >= cutter.batch_size() / 8 {
+                    batches.extend(std::mem::take(&mut ended).cut(cutter));
                 }
             }
         }
-        batches.extend((!small.chunks.spans.is_empty()).then_some(small));
+        batches.extend(ended.cut(cutter));
         batches
     }
 
@@ -212,17 +227,18 @@ impl WriteBuffer {
     /// Of the tail, only what is new is stored, so that frequent syncs store each byte once.
     fn cut_for_now(&mut self, start: u64, run: Run, cutter: &Cutter) -> WriteBatch {
         let end = start + run.bytes.len() as u64;
-        let mut batch = self.cut_front(start, run, cutter, Vec::new());
+        let mut batch = self.cut_front(start, run, cutter, Buffer::default());
         batch.forced_ends.push(end);
-        let tail_start = batch
-            .chunks
-            .spans
-            .last()
-            .map_or(start, |span| start + span.range.end as u64);
+        let covered = batch.chunks.covered();
+        let tail_start = start + covered as u64;
         if let Some(mut tail) = self.take(tail_start) {
-            let from = tail_start + tail.stored as u64;
-            let cuts = cutter.cut(&tail.bytes[tail.stored..], from, true);
-            batch.chunks.describe((from - start) as usize, from, &cuts);
+            let Batch { data, spans, .. } = &mut batch.chunks;
+            let new = FilePart {
+                range: covered + tail.stored..data.len(),
+                offset: tail_start + tail.stored as u64,
+                is_last: true,
+            };
+            spans.extend(cutter.spans_of(data, new));
             tail.stored = tail.bytes.len();
             self.insert(tail_start, tail);
         }

@@ -141,7 +141,8 @@ impl ChunkStore {
     }
 
     /// For each chunk, the stored one with the same bytes, which is then pinned and sound: a
-    /// damaged copy is replaced.
+    /// damaged copy is replaced. The fingerprints may be a GPU's claims, so they alone are not enough
+    /// to match another size, or to replace anything.
     pub fn find(
         &self,
         chunks: &[&[u8]],
@@ -149,11 +150,15 @@ impl ChunkStore {
         pins: &mut Pins,
     ) -> Result<Vec<Option<ChunkId>>> {
         self.indexes()?.find(fingerprints, |at, id| {
-            if self.pin_if_equal(id, &fingerprints[at], pins)?.is_none() {
+            let stored = self.pin_if_equal(id, &fingerprints[at], pins)?;
+            if stored.is_none_or(|stored| stored.size as usize != chunks[at].len()) {
                 return Ok(false);
             }
+            let is_genuine =
+                || self.parts.config.settings().hash.of(chunks[at]) == fingerprints[at];
             match self.parts.reader.check_records(id, Trust::Bucket) {
                 Ok(()) => {}
+                Err(error) if error.is_about_a_chunk() && !is_genuine() => return Ok(false),
                 Err(error) if error.is_about_a_chunk() => self.heal(id, chunks[at], &error)?,
                 Err(Error::Remote(_) | Error::Metadata(_)) => return Ok(false),
                 Err(error) => return Err(error),

@@ -4,9 +4,11 @@ use std::ffi::CStr;
 
 use dedupfs::chunk::mincdc;
 use dedupfs::gpu::Gpu;
-use dedupfs::gpu::marks::{Kernel, SLICE};
+use dedupfs::gpu::marks::Kernel;
 use dedupfs::gpu::tags::{Scanner, Tags};
 
+use crate::gpu::cuts::BATCH;
+use crate::gpu::fingerprints::fingerprints_of;
 use crate::gpu::marks::{marks_of, rabin_kernel};
 use crate::gpu::standin::Driver;
 use crate::support::samples::noise;
@@ -70,7 +72,19 @@ fn chunking_kernels() -> [(&'static str, Kernel, f64); 4] {
 }
 
 fn chunking_costs(driver: &Driver, kernel: Kernel) -> Costs {
-    Costs::of(driver, SLICE, || drop(marks_of(kernel, &noise(SLICE))))
+    Costs::of(driver, BATCH, || drop(marks_of(kernel, &noise(BATCH))))
+}
+
+/// The rows for both fingerprint kernels together. The chunks start at odd offsets.
+fn fingerprint_rows(driver: &Driver) -> Vec<String> {
+    let data = noise(BATCH + 1);
+    let row = |kib: usize| {
+        let starts = (1..BATCH).step_by(kib << 10);
+        let chunks: Vec<_> = starts.map(|at| at..at + (kib << 10)).collect();
+        let costs = Costs::of(driver, BATCH, || drop(fingerprints_of(&data, &chunks)));
+        costs.row(&format!("both `fingerprint` kernels, chunks of {kib} KiB"))
+    };
+    [64, 4].map(row).into()
 }
 
 fn random_tags(count: usize) -> Vec<u32> {
@@ -85,16 +99,16 @@ fn random_tags(count: usize) -> Vec<u32> {
 /// The rows for the index. Half of each batch is among the earlier tags.
 fn index_rows(driver: &Driver) -> Vec<String> {
     let mut scanner = Scanner::new(&Gpu::shared().unwrap()).unwrap();
-    let tags = random_tags(SLICE / 4 + 256);
+    let tags = random_tags(BATCH / 4 + 256);
     let earlier = Tags {
-        all: &tags[..SLICE / 4],
+        all: &tags[..BATCH / 4],
         generation: 0,
     };
     let mut rows = Vec::new();
     for count in [32, 512] {
         let mut batch = tags[earlier.all.len() - count / 2..][..count].to_vec();
         batch.sort_unstable();
-        let costs = Costs::of(driver, SLICE, || {
+        let costs = Costs::of(driver, BATCH, || {
             let found = scanner.positions(earlier, 0, &batch).unwrap().unwrap();
             assert_eq!(found.len(), count / 2);
         });
@@ -128,7 +142,13 @@ fn the_manual_has_the_counts() {
     let driver = Driver::load();
     let chunking = chunking_kernels();
     let rows = chunking.map(|(name, kernel, _)| chunking_costs(&driver, kernel).row(name));
-    let table = [rows.to_vec(), index_rows(&driver)].concat().join("\n");
+    let table = [
+        rows.to_vec(),
+        fingerprint_rows(&driver),
+        index_rows(&driver),
+    ]
+    .concat()
+    .join("\n");
     assert!(
         MANUAL.contains(&table),
         "docs/gpu.md should have these rows:\n{table}"

@@ -3,12 +3,11 @@
 use std::io::{Read, Seek};
 use std::sync::Arc;
 
-use dedupfs::chunk::offload::SMALLEST_BUFFER;
+use dedupfs::chunk::offload::SMALLEST_BATCH;
 use dedupfs::chunk::{Algorithm, Chunker, Device};
-use dedupfs::gpu::marks::SLICE;
 
 use crate::gpu::backref::Both;
-use crate::gpu::cuts::on_gpu;
+use crate::gpu::cuts::{BATCH, on_gpu};
 use crate::gpu::standin::Driver;
 use crate::support::samples::*;
 
@@ -117,7 +116,7 @@ fn a_fault_at_any_call_of_the_start_is_an_error_and_closes_the_gpu() {
 #[test]
 fn after_a_fault_at_any_call_the_cpu_cuts_that_buffer_and_the_rest() {
     let driver = Driver::load();
-    let data = noise(2 * SLICE + 1);
+    let data = noise(2 * BATCH + 1);
     let expected = cut(&reference(Algorithm::MinCdc, KIB), &data, true, 1);
     fail_each_call(|settings| {
         driver.reset("");
@@ -164,7 +163,7 @@ fn the_chunker_and_the_index_give_up_together_with_one_warning() {
     both.fill(1..1000);
     driver.reset("fail=cuStreamSynchronize");
     let logged = warnings(|| {
-        cut(&chunker, &noise(SMALLEST_BUFFER), true, 1);
+        cut(&chunker, &noise(SMALLEST_BATCH), true, 1);
         assert_eq!(both.compare([5], 0), 1);
     });
     assert!(

@@ -3,6 +3,7 @@
 mod counts;
 mod faults;
 mod hangs;
+mod lies;
 mod mutants;
 mod pipeline;
 mod program;

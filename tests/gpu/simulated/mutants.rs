@@ -57,7 +57,15 @@ fn the_miscompiled_kernels_read_beyond_shared_memory() {
 #[test]
 fn no_barrier_can_be_removed() {
     let barriers: Vec<_> = SHIPPED.match_indices(BARRIER).collect();
-    assert!(barriers.len() >= SHIPPED.matches(".entry ").count());
+    let shares_memory = |kernel: &&str| kernel.contains(".shared ");
+    assert!(
+        barriers.len()
+            >= SHIPPED
+                .split(".entry ")
+                .skip(1)
+                .filter(shares_memory)
+                .count()
+    );
     for (position, _) in barriers {
         let kernel = kernel_at(position);
         let complaints = complaints(&replace_at(position, BARRIER, ""), kernel);
@@ -81,6 +89,9 @@ fn one_changed_constant_gives_a_wrong_answer_in_each_kernel() {
         ("mark_modk", ", 23;", ", 24;"),
         // The byte of a word.
         ("mark_seqcdc", ", 17473;", ", 17472;"),
+        // A rotation in a leaf, and in a parent.
+        ("fingerprint_leaves", ", 12;", ", 13;"),
+        ("fingerprint_roots", ", 12;", ", 13;"),
         // The root of the search tree.
         ("find_earlier", "%r35, 1;", "%r35, 2;"),
         // The position among four tags.

@@ -1,9 +1,12 @@
 //! What goes to the GPU, and how.
 
-use dedupfs::chunk::offload::SMALLEST_BUFFER;
+use dedupfs::chunk::offload::SMALLEST_BATCH;
 use dedupfs::chunk::{Algorithm, Chunker, Device};
 use dedupfs::gpu::Gpu;
-use dedupfs::gpu::marks::{Kernel, PAIRS, Ring, SLICE};
+use dedupfs::gpu::marks::Kernel;
+use dedupfs::gpu::ring::{LANES, Ring};
+use dedupfs::ingest::{Buffer, Cutter, FilePart};
+use dedupfs::store::Settings;
 
 use crate::gpu::backref::Both;
 use crate::gpu::cuts::on_gpu;
@@ -11,17 +14,28 @@ use crate::gpu::standin::Driver;
 use crate::support::samples::*;
 
 #[test]
-fn a_buffer_takes_a_launch_for_each_slice_on_two_streams_and_no_allocation() {
+fn a_batch_crosses_the_bus_once_and_allocates_nothing() {
     let driver = Driver::load();
-    let chunker = on_gpu(Algorithm::Rabin, KIB);
-    driver.reset("");
-    assert!(cut(&chunker, &noise(4 * SLICE), true, 1).len() > 1000);
-    assert_eq!(driver.count(c"cuLaunchKernel"), 4);
-    assert_eq!(driver.count(c"most busy streams"), 2);
-    assert_eq!(
-        driver.count(c"cuMemAlloc_v2") + driver.count(c"cuMemHostAlloc"),
-        0
-    );
+    let cutter = Cutter::new(&Settings::default(), Device::Gpu).unwrap();
+    let data = noise(MIB);
+    let cut = |mut buffer: Buffer| {
+        buffer.extend_from_slice(&data);
+        let batch = cutter.cut(buffer, &[FilePart::whole(&data, 0, true)]);
+        assert!(batch.spans.len() > 10 && batch.spans.iter().all(|it| it.claim.is_some()));
+    };
+    (0..LANES).for_each(|_| cut(Buffer::default()));
+    for (buffer, direct) in [(Buffer::default(), 0), (cutter.pinned_buffer().unwrap(), 1)] {
+        driver.reset("");
+        let start = buffer.as_ptr().addr();
+        cut(buffer);
+        assert_eq!(driver.count(c"cuLaunchKernel"), 3);
+        assert!((MIB..MIB + KIB).contains(&driver.count(c"bytes to device")));
+        assert_eq!(usize::from(driver.count(c"last batch") == start), direct);
+        assert_eq!(
+            driver.count(c"cuMemAlloc_v2") + driver.count(c"cuMemHostAlloc"),
+            0
+        );
+    }
 }
 
 #[test]
@@ -29,7 +43,7 @@ fn small_files_stay_on_the_cpu() {
     let driver = Driver::load();
     let chunker = on_gpu(Algorithm::MinCdc, KIB);
     driver.reset("");
-    for (len, launches) in [(0, 0), (SMALLEST_BUFFER - 1, 0), (SMALLEST_BUFFER, 1)] {
+    for (len, launches) in [(0, 0), (SMALLEST_BATCH - 1, 0), (SMALLEST_BATCH, 1)] {
         cut(&chunker, &noise(len), true, 1);
         assert_eq!(driver.count(c"cuLaunchKernel"), launches);
     }
@@ -39,12 +53,13 @@ fn small_files_stay_on_the_cpu() {
 fn a_thread_that_will_not_wait_is_turned_away_while_the_ring_is_full() {
     let driver = Driver::load();
     let kernel = Kernel::ModK { threshold: 1 };
-    let ring = Ring::new(&Gpu::shared().unwrap(), kernel).unwrap();
-    let is_marked = || ring.mark(kernel, b"bytes", false).unwrap().is_some();
+    let ring = Ring::new(&Gpu::shared().unwrap(), KIB).unwrap();
+    let mark = || ring.with_batch(b"bytes", false, |batch| batch.marks(kernel).map(drop));
+    let is_marked = || mark().unwrap().is_some();
     driver.pause(true);
     std::thread::scope(|scope| {
-        let holders: Vec<_> = (0..PAIRS).map(|_| scope.spawn(is_marked)).collect();
-        while driver.count(c"cuStreamSynchronize") < PAIRS {
+        let holders: Vec<_> = (0..LANES).map(|_| scope.spawn(is_marked)).collect();
+        while driver.count(c"cuStreamSynchronize") < LANES {
             std::thread::yield_now();
         }
         let got_in = is_marked();

@@ -3,11 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
+use std::process::Command;
 use std::thread;
 
 use crate::gpu::program::{ON_CPU, ON_GPU, live_chunks, wait_for_the_index, with_gpu};
 use crate::support::samples::MIB;
-use crate::support::{Site, assert_holds, noise};
+use crate::support::{Site, assert_holds, noise, succeed};
 
 /// A site for [`assert_the_cpu_takes_over`]. The `settings` apply once its mount has started.
 pub fn with_later_fault(settings: &str) -> Site {
@@ -111,4 +112,31 @@ fn devices_chooses_the_processor_over_a_slow_gpu() {
         text.ends_with("it outruns the GPU and its bus.\n"),
         "{text}"
     );
+}
+
+#[test]
+fn a_mount_that_the_cpu_wins_never_starts_the_driver() {
+    let mut site = with_gpu("");
+    let trace = site.outside("trace");
+    (site.environment).push(("STANDIN_TRACE".into(), trace.clone()));
+    let mut mount = site.mount_in_foreground(&["--index", "backref"]);
+    fs::write(site.path("file"), noise(1, MIB)).unwrap();
+    site.unmount();
+    assert!(mount.wait().unwrap().success());
+    let trace = fs::read_to_string(trace).unwrap();
+    assert!(trace.contains("fingerprint_roots"), "it was tried: {trace}");
+    assert!(!trace.contains(&format!("cuInit in {}\n", mount.id())));
+}
+
+#[test]
+fn a_toolkits_stub_does_not_hide_the_driver() {
+    let mut site = with_gpu("");
+    let stub = site.outside("libcuda.so");
+    let flags = ["-shared", "-xc", "/dev/null", "-o"];
+    succeed(Command::new("cc").args(flags).arg(stub));
+    let is_path = |(name, _): &&mut (String, _)| name == "LD_LIBRARY_PATH";
+    let stubs = site.outside("");
+    let (_, path) = site.environment.iter_mut().find(is_path).unwrap();
+    *path = std::env::join_paths([&stubs, path]).unwrap().into();
+    assert_eq!(site.ok(&["chunks", "/dev/null", "--device", "gpu"]), "");
 }

@@ -13,7 +13,7 @@ static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(build);
 
 /// The interpreter is too slow unless it is optimised, whatever the profile of the tests.
 const FLAGS: &str = "--edition=2024 --crate-type=cdylib -Copt-level=3 -Cpanic=abort \
-    -Clink-arg=-Wl,-soname,libcuda.so";
+    -Clink-arg=-Wl,-soname,libcuda.so.1";
 
 /// Builds into a directory named after the sources, so that test processes share one build.
 fn build() -> PathBuf {
@@ -28,11 +28,11 @@ fn build() -> PathBuf {
     }
     let name = format!("standin-{:.16}", hash.finalize().to_hex());
     let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
-    let library = directory.join("libcuda.so");
+    let library = directory.join("libcuda.so.1");
     if !library.exists() {
         std::fs::create_dir_all(&directory).unwrap();
         let scratch = tempfile::tempdir_in(&directory).unwrap();
-        let output = scratch.path().join("libcuda.so");
+        let output = scratch.path().join("libcuda.so.1");
         let mut rustc = Command::new("rustc");
         rustc
             .args(FLAGS.split_whitespace())
@@ -60,10 +60,10 @@ pub struct Driver {
 impl Driver {
     pub fn load() -> Driver {
         static TURN: Mutex<()> = Mutex::new(());
-        let path = CString::new(DIRECTORY.join("libcuda.so").as_os_str().as_bytes()).unwrap();
+        let path = CString::new(DIRECTORY.join("libcuda.so.1").as_os_str().as_bytes()).unwrap();
         let driver = Driver {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
-            // SAFETY: the library is our own. cudarc later asks for it by name, and gets this one.
+            // SAFETY: the library is our own. The host code gets it when it asks by name.
             library: unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) },
         };
         assert!(!driver.library.is_null(), "the stand-in does not load");

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use super::gpu_trial;
 use crate::base::memory::{self, Memory};
 use crate::base::text;
 use crate::chunk::Device;
@@ -66,7 +67,7 @@ pub struct Mount {
     /// of the machine's, and at least 256M if it can]
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     memory: Option<u64>,
-    /// What cuts the chunks
+    /// What cuts and fingerprints the chunks
     #[arg(long, ignore_case = true, default_value_t)]
     device: Device,
     /// How duplicates are found
@@ -166,7 +167,7 @@ impl Mount {
             },
             memory: self.memory(&config.settings)?,
             index: self.index,
-            device: self.device,
+            device: gpu_trial::settle(self.device, &config.settings, self.index),
             optimizes_when_idle: self.optimize == Optimizing::Idle,
             sharing,
         };

@@ -38,6 +38,7 @@ extern "C" fn cuGetErrorName(code: Code, name: Out<*const c_char>) -> Code {
 #[unsafe(no_mangle)]
 extern "C" fn cuInit(flags: u32) -> Code {
     assert_eq!(flags, 0, "cuInit takes no flags");
+    settings::trace(&format!("cuInit in {}", std::process::id()));
     if driver::lock().settings.devices == 0 {
         return NO_DEVICE;
     }
@@ -312,6 +313,7 @@ unsafe extern "C" fn cuLaunchKernel(
             };
             arguments.push(u64::from_le_bytes(bytes));
         }
+        driver.is_paused |= kernel.name == driver.settings.pause_at;
         driver.enqueue(
             stream,
             Work::Launch(function - 1, Launch { blocks, arguments }),

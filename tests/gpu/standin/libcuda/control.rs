@@ -23,6 +23,7 @@ unsafe extern "C" fn standin_count(name: *const c_char) -> usize {
     let driver = driver::lock();
     match &*name {
         "contexts" => driver.retained,
+        "paused" => driver.is_paused.into(),
         name => driver.counts.get(name).copied().unwrap_or(0),
     }
 }
@@ -30,6 +31,8 @@ unsafe extern "C" fn standin_count(name: *const c_char) -> usize {
 /// While paused, no stream finishes.
 #[unsafe(no_mangle)]
 extern "C" fn standin_pause(is_paused: bool) {
-    driver::lock().is_paused = is_paused;
+    let mut driver = driver::lock();
+    driver.is_paused = is_paused;
+    driver.settings.pause_at.clear();
     RESUMED.notify_all();
 }

@@ -16,6 +16,10 @@ pub struct Settings {
     pub hang: bool,
     /// The results of kernels are damaged.
     pub corrupt: bool,
+    /// How the fingerprints are wrong.
+    pub lie: Option<Lie>,
+    /// The kernel whose launch begins a pause.
+    pub pause_at: String,
     /// Milliseconds that each wait for a stream takes at least.
     pub delay: u32,
     pub devices: u32,
@@ -23,6 +27,19 @@ pub struct Settings {
     pub major: u32,
     /// The driver's CUDA version.
     pub version: u32,
+}
+
+/// A way to give wrong fingerprints with no error.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lie {
+    /// `flip`: one bit of a launch's first fingerprint is wrong.
+    Flip,
+    /// `misplace`: its first chunk gets the fingerprint of the second.
+    Misplace,
+    /// `old-results`: the kernels do not run, so the results are those of the batch before.
+    OldResults,
+    /// `old-batch`: the batch does not arrive, so the kernels work on the one before.
+    OldBatch,
 }
 
 impl Settings {
@@ -33,6 +50,8 @@ impl Settings {
             code: 719,
             hang: false,
             corrupt: false,
+            lie: None,
+            pause_at: String::new(),
             delay: 0,
             devices: 1,
             major: 8,
@@ -47,6 +66,16 @@ impl Settings {
                 "code" => settings.code = number(),
                 "hang" => settings.hang = number() != 0,
                 "corrupt" => settings.corrupt = number() != 0,
+                "lie" => {
+                    settings.lie = Some(match value {
+                        "flip" => Lie::Flip,
+                        "misplace" => Lie::Misplace,
+                        "old-results" => Lie::OldResults,
+                        "old-batch" => Lie::OldBatch,
+                        _ => panic!("there is no lie {value}"),
+                    })
+                }
+                "pause_at" => settings.pause_at = value.into(),
                 "delay" => settings.delay = number(),
                 "devices" => settings.devices = number(),
                 "major" => settings.major = number(),
@@ -63,7 +92,7 @@ impl Settings {
     }
 }
 
-/// If `STANDIN_TRIGGER` names a file, no call fails before that exists.
+/// If `STANDIN_TRIGGER` names a file, no call fails or lies before that exists.
 pub fn are_faults_enabled() -> bool {
     std::env::var_os("STANDIN_TRIGGER").is_none_or(|path| PathBuf::from(path).exists())
 }

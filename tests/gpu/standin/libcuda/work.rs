@@ -2,7 +2,13 @@
 
 use crate::driver::Driver;
 use crate::ptx::{self, Launch};
-use crate::settings;
+use crate::settings::{self, Lie};
+
+/// A copy of this many bytes is taken to be a batch.
+const BATCH: usize = 256 << 10;
+/// The bytes of one result of the fingerprint kernels, and of the fingerprint that it starts with.
+const RESULT: u64 = 48;
+const FINGERPRINT: usize = 32;
 
 /// The two ends of a copy.
 #[derive(Clone, Copy)]
@@ -22,14 +28,11 @@ pub enum Work {
 
 impl Driver {
     pub fn enqueue(&mut self, stream: usize, work: Work) {
-        let streams = &mut self.context.streams;
-        streams
+        self.context
+            .streams
             .get_mut(&stream)
             .expect("work goes to a live stream")
             .push(work);
-        let busy = streams.values().filter(|queue| !queue.is_empty()).count();
-        let most = self.counts.entry("most busy streams".into()).or_default();
-        *most = busy.max(*most);
     }
 
     /// Runs all that is queued on `stream`.
@@ -62,12 +65,19 @@ impl Driver {
     }
 
     fn copy_to_device(&mut self, Transfer { host, device, len }: Transfer) {
+        let is_first = self.context.global.read(device, len).is_err();
+        if self.lie() == Some(Lie::OldBatch) && len >= BATCH && !is_first {
+            return;
+        }
         let bytes = self.context.pinned.bytes(host, len);
         self.context
             .global
             .write(device, bytes)
             .expect("a copy stays in device memory");
         self.count("bytes to device", len);
+        if len >= BATCH {
+            self.counts.insert("last batch".into(), host as usize);
+        }
     }
 
     fn copy_to_host(&mut self, Transfer { host, device, len }: Transfer) {
@@ -84,15 +94,34 @@ impl Driver {
     }
 
     fn launch(&mut self, kernel: usize, launch: &Launch) {
+        let lie = self.lie();
         let kernel = &self.context.kernels[kernel];
+        if lie == Some(Lie::OldResults) && kernel.name.starts_with("fingerprint") {
+            return;
+        }
         settings::trace(&kernel.name);
         let counts = match ptx::run(kernel, launch, &mut self.context.global) {
             Ok(counts) => counts,
             Err(fault) => panic!("{} faults: {fault}", kernel.name),
         };
+        if let Some(lie) = lie.filter(|_| kernel.name == "fingerprint_roots") {
+            self.falsify(lie, launch.arguments[2]);
+        }
         self.count("instructions", counts.instructions);
         self.count("loads", counts.loads);
         self.count("transactions", counts.transactions);
         self.count("bank conflicts", counts.bank_conflicts);
+    }
+
+    fn lie(&self) -> Option<Lie> {
+        self.settings.lie.filter(|_| settings::are_faults_enabled())
+    }
+
+    fn falsify(&mut self, lie: Lie, results: u64) {
+        let global = &mut self.context.global;
+        let from = results + if lie == Lie::Misplace { RESULT } else { 0 };
+        let mut first = global.peek(from, FINGERPRINT).unwrap().to_vec();
+        first[7] ^= u8::from(lie == Lie::Flip);
+        global.write(results, &first).unwrap();
     }
 }

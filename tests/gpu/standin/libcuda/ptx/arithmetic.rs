@@ -93,6 +93,9 @@ pub fn function(opcode: &str) -> Option<Function> {
         "shl.b64" => each_lane!(|a: u64, by: u32| a.unbounded_shl(by)),
         "shr.u32" => each_lane!(|a: u32, by: u32| a.unbounded_shr(by)),
         "shr.s32" => each_lane!(|a: i32, by: u32| a.unbounded_shr(by)),
+        "shf.r.wrap.b32" => each_lane!(|low: u32, high: u32, by: u32| {
+            ((u64::from(high) << 32 | u64::from(low)) >> (by % 32)) as u32
+        }),
 
         "brev.b32" => each_lane!(|a: u32| a.reverse_bits()),
         "clz.b32" => each_lane!(|a: u32| a.leading_zeros()),
