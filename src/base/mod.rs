@@ -8,6 +8,7 @@ pub mod memory;
 pub mod parallel;
 mod pool;
 pub mod progress;
+pub mod rate_limit;
 pub mod sort;
 pub mod text;
 

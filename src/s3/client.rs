@@ -16,7 +16,7 @@ use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersi
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
-use super::connection::{self, Connection, Credentials, RateLimit};
+use super::connection::{self, Connection, Credentials, UploadLimit};
 use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
 use crate::crypto::Cipher;
@@ -33,7 +33,7 @@ pub struct Client {
     /// Seals the root and the bundles of an encrypted store. Its packs are sealed already.
     pub cipher: Option<Arc<Cipher>>,
     pub connection: Connection,
-    pub upload_limit: Arc<RateLimit>,
+    pub upload_limit: Arc<UploadLimit>,
     /// `None` if the library gets and renews the machine's own.
     credentials: Option<Arc<Credentials>>,
     s3: AmazonS3,
@@ -77,7 +77,7 @@ impl Client {
             Some(source) => Some(Arc::new(Credentials::new(source, options.timeout())?)),
             None => None,
         };
-        let upload_limit = Arc::new(RateLimit::default());
+        let upload_limit = Arc::new(UploadLimit::default());
         upload_limit.set(options.upload_limit);
         let s3 = connection::build(
             &options.address.bucket,

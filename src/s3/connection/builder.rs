@@ -9,7 +9,7 @@ use object_store::aws::AmazonS3ConfigKey::{
 use object_store::aws::{AmazonS3, AmazonS3Builder, S3ConditionalPut};
 use object_store::{Certificate, ClientOptions, RetryConfig};
 
-use super::rate_limit::{Connector, RateLimit};
+use super::upload_limit::{Connector, UploadLimit};
 use super::{Connection, Credentials, variables};
 use crate::base::text;
 use crate::s3::error::{Error, Result, first_cause};
@@ -19,7 +19,7 @@ pub fn build(
     bucket: &str,
     connection: &Connection,
     credentials: Option<Arc<Credentials>>,
-    limit: Arc<RateLimit>,
+    limit: Arc<UploadLimit>,
 ) -> Result<AmazonS3> {
     // It fails only if this has been done before.
     #[expect(

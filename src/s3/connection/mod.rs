@@ -7,9 +7,9 @@ mod builder;
 mod credentials;
 mod process;
 mod profile;
-mod rate_limit;
 #[cfg(test)]
 mod tests;
+mod upload_limit;
 mod variables;
 
 use std::path::PathBuf;
@@ -21,7 +21,7 @@ pub(super) use builder::build;
 pub(super) use credentials::Credentials;
 use credentials::KeySource;
 use profile::{Profile, ProfileName};
-pub(super) use rate_limit::RateLimit;
+pub(super) use upload_limit::UploadLimit;
 pub(super) use variables::Variables;
 
 const DEFAULT_REGION: &str = "us-east-1";

@@ -4,7 +4,7 @@
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -16,34 +16,30 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
     ReqwestConnector,
 };
-use parking_lot::Mutex;
+
+use crate::base::rate_limit::RateLimit;
 
 /// A body up to this size, such as the root with its lease, is never held back.
 const PIECE: usize = 16 << 10;
-/// A pause earns no more credit than this.
-const BURST: Duration = Duration::from_millis(100);
 /// No more uploads than this share the rate.
 const MOST_UPLOADS: u64 = 8;
 
 /// The rate that all uploads to a bucket share.
 #[derive(Debug, Default)]
-pub struct RateLimit {
-    /// 0 is no limit.
-    bytes_per_second: AtomicU64,
-    /// When all that has been let through so far was due.
-    due: Mutex<Option<Instant>>,
+pub struct UploadLimit {
+    rate: RateLimit,
     in_flight_bytes: AtomicU64,
 }
 
 /// One limited upload. What it has sent counts as in flight until it is dropped.
 struct Upload {
-    limit: Arc<RateLimit>,
+    limit: Arc<UploadLimit>,
     sent: AtomicU64,
 }
 
-impl RateLimit {
+impl UploadLimit {
     pub fn set(&self, bytes_per_second: u64) {
-        self.bytes_per_second.store(bytes_per_second, Relaxed);
+        self.rate.set(bytes_per_second);
     }
 
     /// What limited uploads that have not ended have sent so far. Each may take minutes.
@@ -53,31 +49,10 @@ impl RateLimit {
 
     /// The longest that the limit can hold up an upload of this size.
     pub fn longest_delay(&self, bytes: u64) -> Duration {
-        if self.applies_to(bytes) {
-            self.time_for(bytes * MOST_UPLOADS)
-        } else {
-            Duration::ZERO
+        if bytes <= PIECE as u64 {
+            return Duration::ZERO;
         }
-    }
-
-    fn applies_to(&self, bytes: u64) -> bool {
-        bytes > PIECE as u64 && self.bytes_per_second.load(Relaxed) > 0
-    }
-
-    fn time_for(&self, bytes: u64) -> Duration {
-        match self.bytes_per_second.load(Relaxed) {
-            0 => Duration::ZERO,
-            rate => Duration::from_secs_f64(bytes as f64 / rate as f64),
-        }
-    }
-
-    /// Returns when these bytes may be sent.
-    fn reserve(&self, bytes: usize) -> Instant {
-        let now = Instant::now();
-        let earliest = now.checked_sub(BURST).unwrap_or(now);
-        let mut due = self.due.lock();
-        let start = due.map_or(now, |due| due.max(earliest));
-        *due.insert(start + self.time_for(bytes as u64))
+        self.rate.time_for(bytes * MOST_UPLOADS)
     }
 }
 
@@ -89,7 +64,7 @@ impl Upload {
             }
             let piece = rest.split_to(PIECE.min(rest.len()));
             let limit = &upload.limit;
-            tokio::time::sleep_until(limit.reserve(piece.len()).into()).await;
+            tokio::time::sleep(limit.rate.reserve(piece.len() as u64)).await;
             limit.in_flight_bytes.fetch_add(piece.len() as u64, Relaxed);
             upload.sent.fetch_add(piece.len() as u64, Relaxed);
             Some((Ok::<_, Infallible>(Frame::data(piece)), (upload, rest)))
@@ -108,7 +83,7 @@ impl Drop for Upload {
 /// Gives the library an HTTP client that keeps to a limit.
 #[derive(Clone, Debug)]
 pub struct Connector {
-    pub limit: Arc<RateLimit>,
+    pub limit: Arc<UploadLimit>,
     pub extra_roots: Vec<reqwest::Certificate>,
     pub is_http: bool,
 }
@@ -153,7 +128,10 @@ impl Service {
 impl HttpService for Service {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let limit = &self.connector.limit;
-        if !limit.applies_to(request.body().size_hint().lower()) {
+        if limit
+            .longest_delay(request.body().size_hint().lower())
+            .is_zero()
+        {
             return self.unlimited.execute(request).await;
         }
         let failed = |error: reqwest::Error| HttpError::new(HttpErrorKind::Unknown, error);
