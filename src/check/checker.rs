@@ -6,8 +6,8 @@ use super::report::Report;
 use crate::base::progress::Progress;
 use crate::base::sort::{Item, Sorter};
 use crate::fs::inode::{self, Part};
-use crate::fs::{self, Ino};
-use crate::meta::{Key, ReadView, RowsExt, Table, Txn, take_number};
+use crate::fs::{self, rules::RowKey};
+use crate::meta::{Key, ReadView, RowsExt, Table, Txn};
 use crate::store::{Error, Result, Store, repair_mark};
 
 /// What is done about a fault.
@@ -33,27 +33,13 @@ pub struct Checker<'a> {
 
 /// A row of the tree, with its key taken apart.
 pub struct TreeRow<'a> {
-    pub ino: Ino,
-    pub part: Part,
-    /// What follows the part in the key.
-    pub rest: &'a [u8],
+    pub key: RowKey<'a>,
     pub value: &'a [u8],
 }
 
 impl<'a> TreeRow<'a> {
     pub fn parse(key: &'a [u8], value: &'a [u8]) -> Option<TreeRow<'a>> {
-        let (ino, part, rest) = Ino::parse_key(key)?;
-        Some(TreeRow {
-            ino,
-            part,
-            rest,
-            value,
-        })
-    }
-
-    pub fn number(&self) -> Option<u64> {
-        let mut rest = self.rest;
-        take_number(&mut rest).filter(|_| rest.is_empty())
+        RowKey::parse(key).map(|key| TreeRow { key, value })
     }
 }
 
@@ -161,7 +147,7 @@ impl<'a> Checker<'a> {
         self.progress.begin(stage, stats.unwrap_or_default().inodes);
         rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
             let row = TreeRow::parse(key, value).ok_or(key);
-            let is_inode = row.as_ref().is_ok_and(|row| row.part == Part::Inode);
+            let is_inode = row.as_ref().is_ok_and(|row| row.key.part == Part::Inode);
             self.progress.advance(is_inode.into())?;
             visit(self, row)?;
             Ok(true)
@@ -176,7 +162,7 @@ impl<'a> Checker<'a> {
         mut visit: impl FnMut(&mut Self, TreeRow) -> Result<()>,
     ) -> Result<()> {
         self.scan_whole_tree(stage, |checker, row| match row {
-            Ok(row) if row.part == part => visit(checker, row),
+            Ok(row) if row.key.part == part => visit(checker, row),
             _ => Ok(()),
         })
     }

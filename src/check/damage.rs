@@ -109,7 +109,7 @@ impl Damage {
             let extents = decode::<Segment>(row.value).and_then(|it| it.extents(rows, 0));
             let mut chunks = extents.iter().flatten().map(|extent| extent.source.chunk);
             if chunks.any(|chunk| self.chunks.contains(&chunk)) {
-                hit.insert(row.ino);
+                hit.insert(row.key.ino);
             }
             Ok(())
         })?;
@@ -130,7 +130,7 @@ pub fn paths_of(
             if let Ok(entry) = decode::<Entry>(row.value)
                 && files.contains(&entry.ino)
             {
-                found.insert(paths.of(rows, row.ino, &entry.name)?, entry.ino);
+                found.insert(paths.of(rows, row.key.ino, &entry.name)?, entry.ino);
             }
             Ok(())
         })?;
@@ -146,7 +146,7 @@ fn scan_part(
 ) -> Result<()> {
     rows.scan_all(&Key::<()>::new(Table::Tree), |key, value| {
         progress.advance(0)?;
-        if let Some(row) = TreeRow::parse(key, value).filter(|row| row.part == part) {
+        if let Some(row) = TreeRow::parse(key, value).filter(|row| row.key.part == part) {
             visit(row)?;
         }
         Ok(true)

@@ -1,10 +1,10 @@
-//! Checks each inode against its own rows.
+//! Checks each inode and its own rows against the file system's [`rules`].
 
 use super::checker::{Checker, TreeRow};
 use crate::base::ChunkId;
-use crate::fs::directory::{Entry, Name};
 use crate::fs::extents::{self, Extent, Segment, segment_numbers, segment_range};
 use crate::fs::inode::{self, Part, TreeStats};
+use crate::fs::rules::{self, InodeRow, Sums};
 use crate::fs::snapshot::{Snapshot, holds};
 use crate::fs::{Ino, Inode};
 use crate::ingest::Source;
@@ -16,18 +16,16 @@ const MOST_LOST_SEGMENTS: usize = 1 << 16;
 
 /// An inode, and what its rows add up to.
 #[derive(Default)]
-struct Sums {
+struct Found {
     ino: Ino,
     inode: Option<Inode>,
-    entries: u64,
-    subdirectories: u32,
-    mapped: u64,
+    sums: Sums,
+    /// Where its last extent ends.
     end: u64,
-    attribute_names: u32,
 }
 
 pub fn check(checker: &mut Checker) -> Result<()> {
-    let mut sums = Sums::default();
+    let mut found = Found::default();
     let mut tree_stats = TreeStats::default();
     let mut last = Ino::ROOT.0;
     checker.scan_whole_tree("checking inodes", |checker, row| {
@@ -38,25 +36,29 @@ pub fn check(checker: &mut Checker) -> Result<()> {
                 return checker.wrong_row("a row has a malformed key".into(), &key, None);
             }
         };
-        if row.ino != sums.ino {
-            check_sums(checker, std::mem::take(&mut sums), &mut tree_stats)?;
-            sums.ino = row.ino;
+        if row.key.ino != found.ino {
+            check_inode(checker, std::mem::take(&mut found), &mut tree_stats)?;
+            found.ino = row.key.ino;
         }
-        last = last.max(match (row.ino, row.part) {
-            (Ino::COMMON, Part::Extents) => row.number().unwrap_or(0),
-            _ => row.ino.0,
+        last = last.max(match (row.key.ino, row.key.part) {
+            (Ino::COMMON, Part::Extents) => row.key.number().unwrap_or(0),
+            _ => row.key.ino.0,
         });
-        let is_sound = match row.ino {
+        let is_sound = match row.key.ino {
             Ino::COMMON => is_sound_common_row(&row),
-            _ => sums.add(checker, &row).is_some(),
+            _ => found.add(checker, &row).is_some(),
         };
         if !is_sound {
-            let what = format!("inode {} has a malformed row", row.ino);
-            checker.wrong_row(what, &row.ino.key::<()>(row.part).with(row.rest), None)?;
+            let what = format!("inode {} has a malformed row", row.key.ino);
+            checker.wrong_row(
+                what,
+                &row.key.ino.key::<()>(row.key.part).with(row.key.rest),
+                None,
+            )?;
         }
         Ok(())
     })?;
-    check_sums(checker, sums, &mut tree_stats)?;
+    check_inode(checker, found, &mut tree_stats)?;
     check_root(checker)?;
 
     if checker.rows.get(&inode::tree_stats()).ok().flatten() != Some(tree_stats) {
@@ -74,7 +76,7 @@ pub fn check(checker: &mut Checker) -> Result<()> {
 
 fn check_root(checker: &mut Checker) -> Result<()> {
     let root = checker.rows.get(&Ino::ROOT.inode()).ok().flatten();
-    if root.is_some_and(|root| root.is_dir() && root.links > 0) {
+    if root.as_ref().is_some_and(rules::can_be_root) {
         return Ok(());
     }
     let root = stand_in(libc::S_IFDIR | 0o755, 2);
@@ -95,76 +97,58 @@ fn check_orphans(checker: &mut Checker) -> Result<()> {
 }
 
 fn is_sound_common_row(row: &TreeRow) -> bool {
-    match row.part {
-        Part::Snapshots if row.rest.is_empty() => decode::<u64>(row.value).is_ok(),
-        Part::Snapshots if holds::is_hold(row.rest, row.value) => true,
-        _ if row.number().is_none() => false,
+    match row.key.part {
+        Part::Snapshots if row.key.rest.is_empty() => decode::<u64>(row.value).is_ok(),
+        Part::Snapshots if holds::is_hold(row.key.rest, row.value) => true,
+        _ if row.key.number().is_none() => false,
         Part::Snapshots => decode::<Snapshot>(row.value).is_ok(),
-        Part::Extents => match decode(row.value) {
-            Ok(Segment::Own(packed)) => extents::unpack(&packed, 0).is_ok(),
-            _ => false,
-        },
+        Part::Extents => rules::can_be_shared(row.value),
         _ => false,
     }
 }
 
-impl Sums {
-    /// `None` if the row makes no sense.
+impl Found {
+    /// Takes in the inode's next row. `None` if that makes no sense.
     fn add(&mut self, checker: &Checker, row: &TreeRow) -> Option<()> {
-        match row.part {
-            Part::Inode if row.rest.is_empty() => self.inode = Some(decode(row.value).ok()?),
-            Part::Entries if self.inode.as_ref().is_none_or(Inode::is_dir) => {
-                let entry: Entry = decode(row.value).ok()?;
-                let name = Name::new(&checker.store.salt(), row.ino, &entry.name).ok()?;
-                if !name.slots.contains(&row.number()?) {
-                    return None;
-                }
-                self.entries += 1;
-                self.subdirectories += u32::from(entry.is_dir());
-            }
-            Part::Extents if self.inode.as_ref().is_none_or(Inode::is_file) => {
-                let segment: Segment = decode(row.value).ok()?;
-                let extents = segment.extents(&checker.rows, row.number()?).ok()?;
-                self.end = extents.last()?.end();
-                self.mapped += extents.iter().map(|extent| extent.len).sum::<u64>();
-            }
-            Part::Attributes => {
-                decode::<&[u8]>(row.value).ok()?;
-                self.attribute_names += row.rest.len() as u32 + 1;
-            }
-            _ => return None,
+        if row.key.part == Part::Inode {
+            self.inode = Some(decode(row.value).ok()?);
+            return Some(());
         }
-        Some(())
+        let row = InodeRow::read(&checker.rows, row.key, row.value).ok()?;
+        let fault = row.fault(self.inode.as_ref(), &checker.store.salt());
+        fault.is_none().then(|| {
+            self.sums.add(row.sums());
+            self.end = self.end.max(row.end());
+        })
     }
 }
 
-fn check_sums(checker: &mut Checker, sums: Sums, tree_stats: &mut TreeStats) -> Result<()> {
-    let ino = sums.ino;
+fn check_inode(checker: &mut Checker, found: Found, tree_stats: &mut TreeStats) -> Result<()> {
+    let Found { ino, sums, .. } = found;
     if ino == Ino::COMMON {
         return Ok(());
     }
-    let mut right = match &sums.inode {
-        Some(inode) => inode.clone(),
+    let mut right = match &found.inode {
+        Some(inode) => rules::nearest_possible(ino, inode),
         None if sums.entries > 0 => stand_in(libc::S_IFDIR | 0o700, 1),
         None => stand_in(libc::S_IFREG | 0o600, 1),
     };
-    let has_lost_segments = right.is_file() && (sums.inode.is_none() || right.mapped > sums.mapped);
-    right.mapped = sums.mapped;
-    right.attribute_names = sums.attribute_names;
+    let has_lost_segments =
+        right.is_file() && (found.inode.is_none() || right.mapped > sums.mapped);
     let orphan = inode::orphans().at(ino.0);
     let is_listed = right.links == 0 && checker.rows.get(&orphan)?.is_some();
-    if right.is_dir() {
-        right.size = sums.entries;
-        let is_named = right.links > 0 || (sums.entries > 0 && !is_listed);
-        right.links = if is_named { 2 + sums.subdirectories } else { 0 };
+    if right.is_dir() && sums.entries > 0 && !is_listed {
+        // It has entries and was never deleted, so it must have a name.
+        right.links = right.links.max(1);
     }
-    right.size = right.size.max(sums.end);
+    sums.write_into(&mut right);
+    right.size = right.size.max(found.end);
     tree_stats.replace(TreeStats::default(), TreeStats::of(Some(&right)));
     if right.links == 0 && !is_listed {
         let what = format!("inode {ino} is deleted and not listed so");
         checker.wrong_row(what, &orphan, Some(&()))?;
     }
-    let what = match sums.inode {
+    let what = match found.inode {
         Some(stored) if stored == right => return Ok(()),
         Some(_) => "does not agree with its rows",
         None => "is missing",
@@ -178,7 +162,7 @@ fn check_sums(checker: &mut Checker, sums: Sums, tree_stats: &mut TreeStats) -> 
         txn.put(&ino.inode(), &right);
         Ok(())
     };
-    match sums.inode {
+    match found.inode {
         Some(_) => checker.fault(what, fix),
         None => checker.loss(what, fix),
     }

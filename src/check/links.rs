@@ -10,7 +10,7 @@ use super::paths::{Paths, parent_of};
 use crate::base::text::printable_bytes;
 use crate::fs::directory::{self, Entry};
 use crate::fs::inode::Part;
-use crate::fs::{Ino, Inode};
+use crate::fs::{Ino, Inode, rules};
 use crate::meta::{Key, Rows, RowsExt, decode};
 use crate::store::Result;
 
@@ -32,12 +32,12 @@ impl Link {
 pub fn check(checker: &mut Checker) -> Result<()> {
     let mut links = checker.sorter();
     checker.scan_tree("reading names", Part::Entries, |_, row| {
-        let (Some(slot), Ok(entry)) = (row.number(), decode::<Entry>(row.value)) else {
+        let (Some(slot), Ok(entry)) = (row.key.number(), decode::<Entry>(row.value)) else {
             return Ok(());
         };
         links.push(Link {
             ino: entry.ino,
-            directory: row.ino,
+            directory: row.key.ino,
             slot,
             format: entry.mode(),
         })
@@ -45,18 +45,14 @@ pub fn check(checker: &mut Checker) -> Result<()> {
     let mut links = links.sorted()?;
     let mut paths = Paths::default();
     checker.scan_tree("checking names", Part::Inode, |checker, row| {
-        let ([], Ok(inode)) = (row.rest, decode::<Inode>(row.value)) else {
+        let Ok(inode) = decode::<Inode>(row.value) else {
             return Ok(());
         };
-        let most_names = match row.ino {
-            Ino::ROOT => 0,
-            _ if inode.is_dir() => 1,
-            _ => u32::MAX,
-        };
+        let most_names = rules::most_names(row.key.ino, &inode);
         let mut names = 0;
         let mut last = None;
-        while let Some(link) = links.pop_if(|link| link.ino <= row.ino)? {
-            if link.ino == row.ino && link.format == inode.format() && names < most_names {
+        while let Some(link) = links.pop_if(|link| link.ino <= row.key.ino)? {
+            if link.ino == row.key.ino && link.format == inode.format() && names < most_names {
                 names += 1;
                 last = Some(link);
             } else {
@@ -65,8 +61,8 @@ pub fn check(checker: &mut Checker) -> Result<()> {
         }
         match last {
             Some(link) => check_named(checker, &inode, link, names),
-            None if row.ino == Ino::ROOT || inode.links == 0 => Ok(()),
-            None => adopt(checker, row.ino),
+            None if row.key.ino == Ino::ROOT || inode.links == 0 => Ok(()),
+            None => adopt(checker, row.key.ino),
         }
     })?;
     while let Some(link) = links.pop()? {

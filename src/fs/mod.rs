@@ -14,6 +14,7 @@ pub mod inode;
 mod kernel_cache;
 pub mod layout;
 mod namespace;
+pub mod rules;
 pub mod snapshot;
 mod snapshot_list;
 mod usage;

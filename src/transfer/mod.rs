@@ -7,6 +7,7 @@ mod error;
 mod full_disk;
 mod known;
 mod leaves;
+mod link_balance;
 pub mod listing;
 pub mod message;
 mod receive;
@@ -14,7 +15,6 @@ mod send;
 mod serve;
 mod shape;
 mod spool;
-mod sums;
 pub mod wire;
 
 pub use error::{Error, Result};

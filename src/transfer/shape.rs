@@ -1,4 +1,4 @@
-//! Checks that a tree from another store is one that the file system could have made.
+//! Checks that a tree from another store keeps the file system's [`rules`].
 //!
 //! The tree is compared with a sound one, the *base*, and only the rows that differ are looked at.
 //! That is enough because the rules are sums: if an inode agreed with its rows before, it agrees
@@ -6,26 +6,17 @@
 //! one pass, and no memory for each inode.
 
 use super::error::{Error, Result, expect};
-use super::sums::{LinkBalance, Sums};
+use super::link_balance::LinkBalance;
 use crate::base::ChunkId;
-use crate::fs::directory::{self, Entry, Name};
-use crate::fs::extents::{Extent, SEGMENT, Segment, segments_of};
+use crate::fs::directory::{self, Entry};
+use crate::fs::extents::{SEGMENT, segments_of};
 use crate::fs::inode::{Part, TreeStats};
+use crate::fs::rules::{self, DATA_OUTSIDE, InodeRow, MISPLACED_NAME, RowKey, Sums};
 use crate::fs::snapshot::{self, Snapshot};
-use crate::fs::{Ino, Inode, MAX_SIZE, MAX_TARGET, xattr};
-use crate::meta::{ALL, RowsExt, decode, take_number};
+use crate::fs::{Ino, Inode};
+use crate::meta::{ALL, RowsExt, decode};
 use crate::store::image::{Change, Diff, TreeImage};
 use crate::store::{self, Store};
-
-const FORMATS: [u32; 7] = [
-    libc::S_IFREG,
-    libc::S_IFDIR,
-    libc::S_IFLNK,
-    libc::S_IFIFO,
-    libc::S_IFSOCK,
-    libc::S_IFCHR,
-    libc::S_IFBLK,
-];
 
 const MALFORMED: Error = Error::Malformed("a malformed row");
 const UNACCOUNTED: Error = Error::Malformed("an inode that does not agree with its rows");
@@ -109,41 +100,10 @@ struct Current {
     same_hash: Vec<Vec<u8>>,
 }
 
-/// The parts of a row's key.
-struct RowKey<'a> {
-    ino: Ino,
-    part: Part,
-    /// The name of an extended attribute.
-    rest: &'a [u8],
-    /// The slot of an entry, or the number of a segment.
-    number: u64,
-}
-
-impl RowKey<'_> {
-    /// Refuses a key that is not written in the one way that a lookup would find.
-    fn parse(key: &[u8]) -> Result<RowKey<'_>> {
-        let (ino, part, rest) = Ino::parse_key(key).ok_or(MALFORMED)?;
-        let number = take_number(&mut &rest[..]).unwrap_or(u64::MAX);
-        let canonical = match part {
-            Part::Inode => ino.key::<()>(part),
-            Part::Attributes | Part::Snapshots => ino.key(part).with(rest),
-            Part::Entries | Part::Extents => ino.key(part).at(number),
-        };
-        if canonical.raw()[1..] != *key || ino >= Ino::SNAPSHOTS {
-            return Err(MALFORMED);
-        }
-        Ok(RowKey {
-            ino,
-            part,
-            rest,
-            number,
-        })
-    }
-}
-
 impl Shape<'_> {
     fn apply(&mut self, change: &Change) -> Result<()> {
-        let key = RowKey::parse(&change.key)?;
+        let key = RowKey::parse(&change.key).filter(|key| key.ino < Ino::SNAPSHOTS);
+        let key = key.ok_or(MALFORMED)?;
         let old = change.old.as_deref();
         let new = change.new.as_deref();
         match (key.ino, key.part) {
@@ -156,17 +116,14 @@ impl Shape<'_> {
                 old.map(decode).transpose()?,
                 new.map(decode).transpose()?,
             ),
-            _ => self.change_row(&key, old, new),
+            _ => self.change_row(key, old, new),
         }
     }
 
     fn change_shared_segment(&mut self, old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
         // Any file may still use the old one.
         self.is_undecided |= old.is_some();
-        match new.map(decode).transpose()? {
-            Some(Segment::Shared(_)) => Err(MALFORMED),
-            _ => Ok(()),
-        }
+        expect(new.is_none_or(rules::can_be_shared), "a malformed row")
     }
 
     fn change_inode(&mut self, ino: Ino, old: Option<Inode>, new: Option<Inode>) -> Result<()> {
@@ -175,7 +132,7 @@ impl Shape<'_> {
             self.links.count_inode(ino, old, -1);
         }
         if let Some(new) = &new {
-            expect(is_possible(new), "an inode that cannot be")?;
+            expect(is_possible(ino, new), "an inode that cannot be")?;
             self.links.count_inode(ino, new, 1);
             let regains_a_name = old.as_ref().is_some_and(is_orphan_directory) && new.links > 0;
             self.is_undecided |= regains_a_name;
@@ -187,7 +144,7 @@ impl Shape<'_> {
     }
 
     /// For an entry, a segment or an extended attribute.
-    fn change_row(&mut self, key: &RowKey, old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
+    fn change_row(&mut self, key: RowKey, old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
         if self
             .current
             .as_ref()
@@ -199,40 +156,21 @@ impl Shape<'_> {
         }
         let current = self.current.as_mut().ok_or(store::Error::Bug)?;
         if let Some(value) = old {
-            let removed = match key.part {
-                Part::Entries => {
-                    let entry = decode(value)?;
-                    self.links.count_name(key.ino, &entry, -1);
-                    Sums::of_entry(&entry)
-                }
-                Part::Extents => {
-                    Sums::of_extents(&decode::<Segment>(value)?.extents(&self.old, key.number)?)
-                }
-                _ => Sums::of_attribute(key.rest),
-            };
-            current.sums.subtract(removed);
+            let row = InodeRow::read(&self.old, key, value)?;
+            if let InodeRow::Entry { entry, .. } = &row {
+                self.links.count_name(key.ino, entry, -1);
+            }
+            current.sums.subtract(row.sums());
         }
         if let Some(value) = new {
             let inode = current.new.as_ref().ok_or(UNACCOUNTED)?;
-            let added = match key.part {
-                Part::Entries => {
-                    expect(inode.is_dir(), "a name outside a directory")?;
-                    let entry = decode(value)?;
-                    current.check_name(&self.new, &self.salt, key.number, &entry)?;
-                    self.links.count_name(key.ino, &entry, 1);
-                    Sums::of_entry(&entry)
-                }
-                Part::Extents => {
-                    let extents = decode::<Segment>(value)?.extents(&self.new, key.number)?;
-                    expect_inside(inode, &extents)?;
-                    Sums::of_extents(&extents)
-                }
-                _ => {
-                    check_attribute(key.rest, decode(value)?)?;
-                    Sums::of_attribute(key.rest)
-                }
-            };
-            current.sums.add(added);
+            let row = InodeRow::read(&self.new, key, value)?;
+            expect_sound(&row, inode, &self.salt)?;
+            if let InodeRow::Entry { slot, entry } = &row {
+                current.expect_unique(&self.new, &self.salt, *slot, entry)?;
+                self.links.count_name(key.ino, entry, 1);
+            }
+            current.sums.add(row.sums());
         }
         Ok(())
     }
@@ -241,7 +179,7 @@ impl Shape<'_> {
         let Some(current) = self.current.take() else {
             return Ok(());
         };
-        let claimed = Sums::claimed_by(current.new.as_ref());
+        let claimed = claimed_by(&current.new);
         let mut found = current.sums;
         // A directory with no name does not count its subdirectories.
         if [&current.old, &current.new]
@@ -264,7 +202,8 @@ impl Shape<'_> {
     fn check_new_end(&self, ino: Ino, inode: &Inode) -> Result<()> {
         let numbers = inode.size / SEGMENT..ALL.end;
         for (number, segment) in self.new.first(&segments_of(ino), numbers, 2)? {
-            expect_inside(inode, &segment.extents(&self.new, number)?)?;
+            let row = InodeRow::Extents(segment.extents(&self.new, number)?);
+            expect_sound(&row, inode, &self.salt)?;
         }
         Ok(())
     }
@@ -272,7 +211,7 @@ impl Shape<'_> {
     fn finish(mut self) -> Result<TreeStats> {
         self.end_inode()?;
         let root = self.new.get(&Ino::ROOT.inode())?;
-        let is_root = |root: Inode| root.is_dir() && root.links > 0 && root.parent == Ino::ROOT;
+        let is_root = |root: Inode| rules::can_be_root(&root) && is_possible(Ino::ROOT, &root);
         expect(root.is_some_and(is_root), "a tree with no root")?;
         expect(
             self.links.is_even(),
@@ -286,7 +225,7 @@ impl Current {
     fn new(ino: Ino, old: Option<Inode>, new: Option<Inode>) -> Current {
         Current {
             ino,
-            sums: Sums::claimed_by(old.as_ref()),
+            sums: claimed_by(&old),
             old,
             new,
             last_slot: 0,
@@ -294,18 +233,15 @@ impl Current {
         }
     }
 
-    /// Checks that an added name is where a lookup finds it, and nowhere else in its directory.
-    fn check_name(
+    /// Checks that an added name is nowhere else in its directory.
+    fn expect_unique(
         &mut self,
         tree: &TreeImage,
         salt: &[u8; 16],
         slot: u64,
         entry: &Entry,
     ) -> Result<()> {
-        let name = Name::new(salt, self.ino, &entry.name);
-        let slots = name
-            .map_err(|_| Error::Malformed("a name that no file can have"))?
-            .slots;
+        let slots = rules::slots_of(entry, salt).ok_or(MALFORMED)?;
         if self.last_slot != slots.start {
             self.last_slot = slots.start;
             self.same_hash.clear();
@@ -313,51 +249,32 @@ impl Current {
         let mut is_taken = self.same_hash.contains(&entry.name)
             || (self.ino == Ino::ROOT && entry.name == snapshot::DIRECTORY);
         self.same_hash.push(entry.name.clone());
-        let has_unchanged_names = Sums::claimed_by(self.old.as_ref()).entries > 0;
+        let has_unchanged_names = claimed_by(&self.old).entries > 0;
         if has_unchanged_names {
-            tree.scan(
-                &directory::entries(self.ino),
-                slots.clone(),
-                |other_slot, other| {
-                    is_taken |= other_slot != slot && other.name == entry.name;
-                    Ok(true)
-                },
-            )?;
+            tree.scan(&directory::entries(self.ino), slots, |other_slot, other| {
+                is_taken |= other_slot != slot && other.name == entry.name;
+                Ok(true)
+            })?;
         }
-        expect(
-            slots.contains(&slot) && !is_taken,
-            "a name out of its place",
-        )
+        expect(!is_taken, MISPLACED_NAME)
     }
 }
 
-fn is_possible(inode: &Inode) -> bool {
-    let times = [inode.atime, inode.mtime, inode.ctime];
-    FORMATS.contains(&inode.format())
-        && inode.mode <= 0o177777
-        && inode.size <= MAX_SIZE
-        && (inode.is_file() || inode.mapped == 0)
-        && inode.parent < Ino::SNAPSHOTS
-        && inode.attribute_names as usize <= xattr::MAX_SIZE
-        && times.iter().all(|time| time.nanos < 1_000_000_000)
-        && inode.target.len() <= MAX_TARGET
-        && !inode.target.contains(&0)
-        && !(inode.is_dir() && inode.links == 1)
+fn claimed_by(inode: &Option<Inode>) -> Sums {
+    inode.as_ref().map(Sums::claimed_by).unwrap_or_default()
+}
+
+fn is_possible(ino: Ino, inode: &Inode) -> bool {
+    rules::nearest_possible(ino, inode) == *inode
 }
 
 fn is_orphan_directory(inode: &Inode) -> bool {
     inode.is_dir() && inode.links == 0
 }
 
-fn expect_inside(file: &Inode, segment: &[Extent]) -> Result<()> {
-    let is_inside = segment.last().is_some_and(|last| last.end() <= file.size);
-    expect(file.is_file() && is_inside, "data outside a file")
-}
-
-fn check_attribute(name: &[u8], value: &[u8]) -> Result<()> {
-    let is_named_well = xattr::check_name(name).is_ok() && !name.contains(&0);
-    expect(
-        is_named_well && value.len() <= xattr::MAX_SIZE,
-        "an extended attribute that cannot be",
-    )
+fn expect_sound(row: &InodeRow, owner: &Inode, salt: &[u8; 16]) -> Result<()> {
+    match row.fault(Some(owner), salt) {
+        Some(fault) => Err(Error::Malformed(fault)),
+        None => expect(row.end() <= owner.size, DATA_OUTSIDE),
+    }
 }
