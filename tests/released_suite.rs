@@ -7,4 +7,5 @@ mod released {
     mod install;
     mod layers;
     mod stores;
+    mod versions;
 }

@@ -1,13 +1,13 @@
-//! The flags that put a store in a bucket, and what `stats` says of that.
+//! The flags that put a store in a bucket.
 
 use std::path::Path;
 
 use anyhow::Result;
 
-use super::error::{WrongCall, about};
-use crate::base::text::{self, size};
+use super::error::{About, about, wrong_call};
+use crate::base::text;
 use crate::disk::Disk;
-use crate::s3::{self, Address, BucketOptions, Report};
+use crate::s3::{self, Address, BucketOptions};
 use crate::store::StoreConfig;
 
 /// Where a store's bucket is, and how it is used.
@@ -80,19 +80,19 @@ impl BucketFlags {
     pub fn address(&self, has_bucket: bool) -> Result<Option<Address>> {
         if self.remote.is_none() && !has_bucket && *self != BucketFlags::default() {
             let advice = "add --remote, or leave them out";
-            return Err(
-                WrongCall(format!("these flags are for a store in a bucket; {advice}")).into(),
-            );
+            return Err(wrong_call(format!(
+                "these flags are for a store in a bucket; {advice}"
+            )));
         }
         let address = self.remote.as_deref().map(str::parse).transpose();
-        Ok(address.map_err(|why| WrongCall(format!("--remote is malformed; {why}")))?)
+        address.map_err(|why| wrong_call(format!("--remote is malformed; {why}")))
     }
 
     /// For a new directory.
     pub fn remote(&self, store: &Path, directory: &dyn Disk) -> Result<Option<BucketOptions>> {
         let named = self.named(store, directory)?;
         let connected = named.map(BucketOptions::with_connection).transpose();
-        connected.map_err(|error| about(store, error))
+        connected.about(store)
     }
 
     fn named(&self, store: &Path, directory: &dyn Disk) -> Result<Option<BucketOptions>> {
@@ -107,11 +107,10 @@ impl BucketFlags {
 
     /// For a directory that holds a store. Its bucket may have been copied to another address.
     pub fn update(&self, store: &Path, directory: &dyn Disk) -> Result<()> {
-        let failed = |error: crate::store::Error| about(store, error);
         if *self == BucketFlags::default() {
             return Ok(());
         }
-        let config = StoreConfig::read(directory).map_err(failed)?;
+        let config = StoreConfig::read(directory).about(store)?;
         if !config.has_bucket {
             let advice = "use an empty directory with --remote, and copy or push the data there";
             return Err(about(
@@ -119,24 +118,16 @@ impl BucketFlags {
                 format_args!("it was made without a bucket; {advice}"),
             ));
         }
-        let old = BucketOptions::of(directory).map_err(failed)?;
+        let old = BucketOptions::of(directory).about(store)?;
         let named = self.named(store, directory)?;
-        let remote = match (old.clone(), named) {
+        let remote = match (old, named) {
             (Some(old), Some(BucketOptions { address, .. })) => {
                 self.over(BucketOptions { address, ..old })
             }
             (Some(only), None) | (None, Some(only)) => self.over(only),
-            (None, None) => return Err(failed(s3::Error::NoAddress.into())),
+            (None, None) => return Err(about(store, s3::Error::NoAddress)),
         };
-        let has_moved = old.is_none_or(|old| old.address != remote.address);
-        if has_moved {
-            match s3::find(&remote).map_err(failed)? {
-                Some(found) if found.is_same_store(&config) => {}
-                Some(_) => return Err(failed(s3::Error::OtherStore(remote.address).into())),
-                None => return Err(failed(s3::Error::NoStore(remote.address).into())),
-            }
-        }
-        remote.keep_in(directory).map_err(failed)
+        s3::redirect(directory, &config, remote).about(store)
     }
 
     fn over(&self, base: BucketOptions) -> BucketOptions {
@@ -152,41 +143,4 @@ impl BucketFlags {
             ..base
         }
     }
-}
-
-pub fn as_text(report: &Report) -> String {
-    let lag = match (report.role.as_str(), report.lag_seconds > 0.0) {
-        ("replaced", _) => "another writer has taken it over".into(),
-        ("unpublished", _) => "it may lack changes that this directory has".into(),
-        (_, false) => "up to date".into(),
-        ("reader", true) => format!("this mount lags by {:.0} s", report.lag_seconds),
-        _ => format!(
-            "it lags by {:.0} s and {}",
-            report.lag_seconds,
-            size(report.lag_bytes)
-        ),
-    };
-    let trouble = match &report.renewal_error {
-        Some(error) => format!("  its lease cannot be renewed: {error}\n"),
-        None => String::new(),
-    };
-    format!(
-        "  in {}: {lag}{}; {} wait to be deleted\n  \
-         the directory takes {}, with a cache of up to {}\n  \
-         read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n{trouble}",
-        report.remote,
-        if report.reachable {
-            ""
-        } else {
-            ", and it cannot be reached"
-        },
-        size(report.retired_bytes),
-        size(report.local_bytes),
-        size(report.cache_size),
-        size(report.from_cache_bytes),
-        size(report.from_peers_bytes),
-        size(report.from_bucket_bytes),
-        size(report.uploaded_bytes),
-        report.requests,
-    )
 }

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
@@ -11,9 +10,7 @@ use super::commands::{
     chunks, config, devices, du, estimate, fsck, gc, gpu_trial, health, init, key, mount, optimize,
     serve, snapshot, splits, stats, transfer, unmount,
 };
-use super::passwords::{self, PasswordFlags};
-use super::{output, target};
-use crate::base::text;
+use super::context::{Context, GlobalFlags};
 
 /// A deduplicating file system: use it like any directory, and store each piece of data once
 #[derive(Parser)]
@@ -33,20 +30,8 @@ Sizes are written 4096, 64K, 64KiB or 1.5G, in powers of 1024, and durations 90,
 pub struct CommandLine {
     #[command(subcommand)]
     command: Command,
-    /// How long to wait for a store that another command holds [default: 5s]
-    #[arg(long, global = true, value_name = "DURATION", value_parser = text::parse_duration, overrides_with = "wait", help_heading = "Common options")]
-    wait: Option<Duration>,
-    /// Print no progress and no report of success
-    #[arg(
-        short,
-        long,
-        global = true,
-        overrides_with = "quiet",
-        help_heading = "Common options"
-    )]
-    quiet: bool,
     #[command(flatten)]
-    passwords: PasswordFlags,
+    flags: GlobalFlags,
 }
 
 #[derive(clap::Subcommand)]
@@ -104,38 +89,31 @@ impl CommandLine {
     }
 
     pub(super) fn run(self) -> Result<ExitCode> {
-        if self.quiet {
-            output::be_quiet();
-        }
-        if let Some(wait) = self.wait {
-            target::wait_for_busy_stores(wait);
-        }
-        self.passwords.install()?;
-        let result = self.command.run();
-        passwords::forget();
-        result
+        let context = Context::new(self.flags)?;
+        crate::pack::raise_open_file_limit();
+        self.command.run(&context)
     }
 }
 
 impl Command {
-    fn run(self) -> Result<ExitCode> {
+    fn run(self, context: &Context) -> Result<ExitCode> {
         match self {
-            Command::Fsck(fsck) => return fsck.run(),
-            Command::Health(health) => return health.run(),
-            Command::Du(du) => return du.run(),
-            Command::Mount(mount) => mount.run(),
-            Command::Unmount(unmount) => unmount.run(),
-            Command::Init(init) => init.run(),
-            Command::Stats(stats) => stats.run(),
-            Command::Gc(gc) => gc.run(),
-            Command::Optimize(optimize) => optimize.run(),
-            Command::Config(config) => config.run(),
-            Command::Key(key) => key.run(),
-            Command::Push(push) => push.run(),
-            Command::Pull(pull) => pull.run(),
-            Command::Serve(serve) => serve.run(),
-            Command::Snapshot(snapshot) => snapshot.run(),
-            Command::Estimate(estimate) => estimate.run(),
+            Command::Fsck(fsck) => return fsck.run(context),
+            Command::Health(health) => return health.run(context),
+            Command::Du(du) => return du.run(context),
+            Command::Mount(mount) => mount.run(context),
+            Command::Unmount(unmount) => unmount.run(context),
+            Command::Init(init) => init.run(context),
+            Command::Stats(stats) => stats.run(context),
+            Command::Gc(gc) => gc.run(context),
+            Command::Optimize(optimize) => optimize.run(context),
+            Command::Config(config) => config.run(context),
+            Command::Key(key) => key.run(context),
+            Command::Push(push) => push.run(context),
+            Command::Pull(pull) => pull.run(context),
+            Command::Serve(serve) => serve.run(context),
+            Command::Snapshot(snapshot) => snapshot.run(context),
+            Command::Estimate(estimate) => estimate.run(context),
             Command::Chunks(chunks) => chunks.run(),
             Command::Splits(splits) => splits.run(),
             Command::Devices(devices) => devices.run(),

@@ -6,7 +6,7 @@ use std::io::{self, PipeWriter, Read, Write};
 use anyhow::{Result, bail};
 use nix::unistd::{self, ForkResult};
 
-use super::log;
+use super::log::Log;
 
 const READY: &str = "ready";
 
@@ -15,12 +15,12 @@ pub struct Starter(Option<PipeWriter>);
 
 impl Starter {
     /// Leaves the command's session and terminal, and lets it return.
-    pub fn ready(&mut self) -> Result<()> {
+    pub fn ready(&mut self, log: &Log) -> Result<()> {
         if let Some(mut pipe) = self.0.take() {
             // No sooner than this: until the mount is there, an automount point blocks everyone
             // outside the process group that was started to mount it.
             unistd::setsid()?;
-            log::move_to_syslog();
+            log.move_to_syslog();
             let null = OpenOptions::new()
                 .read(true)
                 .write(true)

@@ -1,30 +1,33 @@
 //! Starts one end of a transfer: in a store's mount, in this process, or on another machine.
 
+use std::io;
+use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::Arc;
-use std::thread::JoinHandle;
-use std::{io, thread};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::address::Address;
-use super::bucket_cache::{self, BucketCache, CacheFlags, Encryption};
-use super::error::{about, unusable};
-use super::new_store::{MUST_EXIST, NewStore};
-use super::open;
-use super::passwords;
-use super::target::{Reached, Target};
+use super::bucket_cache::{self, CacheFlags};
+use super::context::Context;
+use super::error::{About, about, unusable};
+use super::new_store::{self, MUST_EXIST};
+use super::target::Target;
+use crate::base::progress::Progress;
 use crate::base::text::{self, printable};
-use crate::chunk::Rule;
-use crate::fs;
-use crate::s3::{self, Bucket};
-use crate::store::Settings;
-use crate::transfer;
-use crate::transfer::message::{MAKE_NO_STORE, Role};
-use crate::volume::Volume;
+use crate::s3::Bucket;
+use crate::store::{self, Settings};
+use crate::transfer::message::Role;
+use crate::volume::create::{self, Blueprint};
+use crate::volume::{Volume, unmounted};
+use crate::{fs, transfer};
+
+const POLL: Duration = Duration::from_millis(20);
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -47,6 +50,11 @@ fn words(text: &str) -> Result<Words, &'static str> {
         .ok_or("write a command, such as 'ssh -p 2222', and close its quotes")
 }
 
+/// The refusal of a path that holds no store, where none may be made.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {MUST_EXIST}", printable(.0))]
+pub struct NoStore(PathBuf);
+
 /// One end of a transfer, which has been started.
 pub struct Endpoint {
     pub stream: UnixStream,
@@ -61,28 +69,94 @@ pub struct Endpoint {
 enum Worker {
     Mount,
     Thread(JoinHandle<Result<()>>),
-    Ssh(Child),
+    Ssh(Child, Address),
 }
 
 impl Endpoint {
-    /// A store that is made on this machine is encrypted if `encrypts` says so.
+    /// A store that is made here or in a bucket is encrypted if `encrypts` says so.
     pub fn start(
+        context: &Context,
         address: &Address,
         role: &Role,
         shell: &Shell,
+        cache: &CacheFlags,
         encrypts: bool,
     ) -> Result<Endpoint> {
         if let Some(bucket) = &address.bucket {
-            let encryption = Encryption {
-                is_required: encrypts,
-                has_password: false,
-            };
-            return Endpoint::in_bucket(bucket, role, &CacheFlags::default(), encryption);
+            let (volume, is_new) = cache.open(context, bucket, role, encrypts)?;
+            let name = address.typed.clone();
+            let endpoint =
+                Endpoint::serving(volume, move |error| bucket_cache::explain(&name, error))?;
+            return Ok(Endpoint { is_new, ..endpoint });
         }
-        let Some(login) = &address.login else {
-            return Endpoint::local(&address.path, role, encrypts);
+        match &address.login {
+            Some(login) => Endpoint::remote(address, login, shell),
+            None => Endpoint::local(context, &address.path, role, encrypts),
+        }
+    }
+
+    /// Starts an end for a store on this machine.
+    pub fn local(context: &Context, path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
+        let found = Target::find(path);
+        let is_new = found.is_err();
+        let target = match (found, role) {
+            (Err(_), &Role::Receive { new_store, .. }) => {
+                make_store(context, path, new_store, encrypts)?
+            }
+            (found, _) => found?,
         };
-        // The store's path goes over the stream, where no shell sees it.
+        let writable = matches!(role, Role::Receive { .. });
+        let store = target.store.clone();
+        let endpoint = context.work_on(
+            &target,
+            writable,
+            |client| Ok(Endpoint::new(client.into_transfer()?, Worker::Mount)),
+            |disk| {
+                Endpoint::serving(unmounted::open(disk, writable)?, move |error| {
+                    about(&store, error)
+                })
+            },
+        )?;
+        Ok(Endpoint { is_new, ..endpoint })
+    }
+
+    /// Waits for it. An end with a bucket ends well only once all is published.
+    pub fn finish(self, context: &Context) -> Result<()> {
+        let _ = self.stream.shutdown(Shutdown::Both);
+        let (mut child, address) = match self.worker {
+            Worker::Mount => return Ok(()),
+            Worker::Thread(thread) => {
+                if let Some(bucket) = self.bucket.filter(|bucket| bucket.waiting_bytes() > 0) {
+                    show_last_uploads(context, bucket, &thread);
+                }
+                return thread.join().unwrap_or(Err(store::Error::Bug.into()));
+            }
+            Worker::Ssh(child, address) => (child, address),
+        };
+        let login = printable(address.login.unwrap_or_default());
+        let why = match child.wait()?.code() {
+            Some(0) => return Ok(()),
+            Some(126 | 127) => format!(
+                "dedupfs was not found on {login}; install it there, or say where it is with --remote-path"
+            ),
+            _ => format!(
+                "the connection to {login} failed; check that you can log in there, and run this again to resume"
+            ),
+        };
+        Err(about(&address.typed, why))
+    }
+
+    fn new(stream: UnixStream, worker: Worker) -> Endpoint {
+        Endpoint {
+            stream,
+            is_new: false,
+            bucket: None,
+            worker,
+        }
+    }
+
+    /// Logs in and starts `dedupfs serve`. The store's path goes over the stream, where no shell sees it.
+    fn remote(address: &Address, login: &str, shell: &Shell) -> Result<Endpoint> {
         let program = &shell.rsh.0[0];
         let (ours, theirs) = UnixStream::pair()?;
         let child = Command::new(program)
@@ -98,128 +172,68 @@ impl Endpoint {
                 format!("{}; {advice}", text::cause(&error)),
             )
         })?;
-        Ok(Endpoint {
-            stream: ours,
-            is_new: false,
-            bucket: None,
-            worker: Worker::Ssh(child),
-        })
+        Ok(Endpoint::new(ours, Worker::Ssh(child, address.clone())))
     }
 
-    pub fn local(path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
-        let found = Target::find(path);
-        let is_new = found.is_err();
-        let target = match (found, role) {
-            (Err(_), Role::Receive { settings, .. }) => make_store(path, *settings, encrypts)?,
-            (found, _) => found?,
-        };
-        let writable = matches!(role, Role::Receive { .. });
-        loop {
-            if let Reached::Locked(disk) = target.reach_mount_first(writable)? {
-                passwords::unlock(&target.store, &disk)?;
-                let volume =
-                    open::for_command(disk, writable).map_err(|error| target.failed(error))?;
-                return Endpoint::serving(volume, is_new, move |error| target.failed(error));
-            }
-            let Some(client) = target.connect()? else {
-                continue;
-            };
-            let stream = client.into_transfer();
-            if let Some(stream) = stream.map_err(|error| about(path, text::cause(&error)))? {
-                return Ok(Endpoint {
-                    stream,
-                    is_new,
-                    bucket: None,
-                    worker: Worker::Mount,
-                });
-            }
-        }
-    }
-
-    /// For a store that is named by its bucket alone. It ends well only once all is published.
-    pub fn in_bucket(
-        address: &s3::Address,
-        role: &Role,
-        flags: &CacheFlags,
-        encryption: Encryption,
-    ) -> Result<Endpoint> {
-        let cache = BucketCache::lock(address, role, flags)?;
-        let (volume, is_new) = cache.open(encryption)?;
-        let name = address.to_string();
-        Endpoint::serving(volume, is_new, move |error| {
-            bucket_cache::explain(name.as_ref(), error)
-        })
-    }
-
-    /// Whether this process is still serving it, or closing its store.
-    pub fn is_busy(&self) -> bool {
-        matches!(&self.worker, Worker::Thread(thread) if !thread.is_finished())
-    }
-
-    /// Waits for it, once its stream has been shut down.
-    pub fn finish(self, address: &Address) -> Result<()> {
-        let login = printable(address.login.as_deref().unwrap_or_default());
-        let why = match self.worker {
-            Worker::Mount => return Ok(()),
-            Worker::Thread(thread) => {
-                return thread
-                    .join()
-                    .unwrap_or(Err(crate::store::Error::Bug.into()));
-            }
-            Worker::Ssh(mut child) => match child.wait()?.code() {
-                Some(0) => return Ok(()),
-                Some(126 | 127) => format!(
-                    "dedupfs was not found on {login}; install it there, or say where it is with --remote-path"
-                ),
-                _ => format!(
-                    "the connection to {login} failed; check that you can log in there, and run this again to resume"
-                ),
-            },
-        };
-        Err(about(&address.typed, why))
-    }
-}
-
-impl Endpoint {
     /// Serves its end on a thread. `explain` words a failure to close the store.
     fn serving(
         volume: Volume,
-        is_new: bool,
         explain: impl FnOnce(fs::Error) -> anyhow::Error + Send + 'static,
-    ) -> Result<Endpoint> {
+    ) -> fs::Result<Endpoint> {
         let bucket = volume.bucket().cloned();
-        let (ours, theirs) = UnixStream::pair()?;
-        let thread = thread::Builder::new().spawn(move || {
+        let (ours, theirs) = UnixStream::pair().map_err(store::Error::from)?;
+        let serve = move || {
             let background = volume.start_background()?;
             // The other end has been told of a failure, or is gone.
             let _ = transfer::serve(&volume, &theirs, &theirs);
             drop(theirs);
             drop(background);
             volume.close().map_err(explain)
-        })?;
+        };
+        let thread = thread::Builder::new()
+            .spawn(serve)
+            .map_err(store::Error::from)?;
         Ok(Endpoint {
-            stream: ours,
-            is_new,
             bucket,
-            worker: Worker::Thread(thread),
+            ..Endpoint::new(ours, Worker::Thread(thread))
         })
     }
 }
 
-fn make_store(path: &Path, settings: Settings, encrypts: bool) -> Result<Target> {
+/// With no `settings`, it only says why there is no store.
+fn make_store(
+    context: &Context,
+    path: &Path,
+    settings: Option<Settings>,
+    encrypts: bool,
+) -> Result<Target> {
     let target = Target::directory(path)?;
-    if settings.chunk_size == MAKE_NO_STORE {
-        return Err(match path.read_dir() {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
-            _ => about(path, MUST_EXIST),
-        });
-    }
-    Rule::new(settings.chunker, settings.chunk_size)?;
-    let mut new = NewStore::make_directory(&target.store)?;
-    let disk = target.lock(true)?;
-    new.require_vacant(&disk)?;
-    let config = new.config(&disk, settings, false, encrypts)?;
-    new.format(&disk, &config, None)?;
+    let settings = settings.ok_or_else(|| match path.read_dir() {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
+        _ => NoStore(path.into()).into(),
+    })?;
+    let mut new = new_store::make_directory(&target.store)?;
+    let disk = context.lock(&target, true)?;
+    create::require_vacant(&disk).about(&target.store)?;
+    let blueprint = Blueprint {
+        settings,
+        key: context.passwords.for_new_store(&target.store, encrypts)?,
+        ..Blueprint::default()
+    };
+    new.make(&disk, blueprint, None).about(&target.store)?;
     new.keep();
     Ok(target)
+}
+
+/// When the stream ends, up to a cache full of packs has yet to reach the bucket.
+fn show_last_uploads(context: &Context, bucket: Arc<Bucket>, closing: &JoinHandle<Result<()>>) {
+    let counted = bucket.clone();
+    let bar = context.bar().with_traffic(move || counted.sent_bytes());
+    let before = bucket.uploaded_bytes();
+    bar.begin("uploading the rest", bucket.waiting_bytes());
+    while !closing.is_finished() {
+        let total = bucket.uploaded_bytes() - before + bucket.waiting_bytes();
+        bar.set_share(total.min(bucket.sent_bytes() - before), total);
+        thread::sleep(POLL);
+    }
 }

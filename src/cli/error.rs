@@ -11,14 +11,29 @@ use crate::base::text;
 /// A call that is wrong in a way that the parser cannot see. It exits with 2 all the same.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct WrongCall(pub String);
+pub struct WrongCall(String);
+
+pub fn wrong_call(why: impl Into<String>) -> anyhow::Error {
+    WrongCall(why.into()).into()
+}
 
 /// An error about a path. `what` gives the cause and what to do.
 pub fn about(path: &Path, what: impl Display) -> anyhow::Error {
     anyhow!("{}: {what}", text::printable(path))
 }
 
-/// The same, for a failed system call.
+/// Makes a result's error, which is the second half of a sentence, one about a path.
+pub trait About<T> {
+    fn about(self, path: &Path) -> anyhow::Result<T>;
+}
+
+impl<T, E: Display> About<T> for Result<T, E> {
+    fn about(self, path: &Path) -> anyhow::Result<T> {
+        self.map_err(|error| about(path, error))
+    }
+}
+
+/// The error for a system call that has failed on a path.
 pub fn unusable(path: &Path, error: &io::Error) -> anyhow::Error {
     let advice = match error.kind() {
         io::ErrorKind::PermissionDenied => "run this as its owner or as root",

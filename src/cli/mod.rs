@@ -1,10 +1,13 @@
 //! The command line: a file for each command, with arguments in and text or JSON out.
 
 mod address;
+mod bar;
 mod bucket;
 mod bucket_cache;
 mod command;
 mod commands;
+mod common;
+mod context;
 mod daemon;
 mod data_pass;
 mod endpoint;
@@ -13,14 +16,12 @@ mod helper;
 mod log;
 pub mod mount_options;
 mod new_store;
-mod open;
 mod output;
 mod passwords;
 mod paths;
 mod peers;
 mod prometheus;
-mod relay;
-mod retention;
+mod reach;
 mod settings;
 mod snapshots;
 mod target;
@@ -40,8 +41,6 @@ pub fn main() -> ExitCode {
         Call::PlainUmount(arguments) => return ExitCode::from(report(&helper::umount(&arguments))),
     };
     let mut is_fsck = arguments.get(1).is_some_and(|command| command == "fsck");
-    log::start();
-    crate::pack::raise_open_file_limit();
     let call = CommandLine::from_call(arguments);
     is_fsck |= call.as_ref().is_ok_and(CommandLine::is_fsck);
     match call.and_then(CommandLine::run) {

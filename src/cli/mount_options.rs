@@ -2,40 +2,6 @@
 
 use crate::fuse::{MountOption, SessionACL};
 
-/// Our flags, which may also be given as options.
-const FLAGS: &[&str] = &[
-    "foreground",
-    "read-only",
-    "must-exist",
-    "memory",
-    "device",
-    "index",
-    "optimize",
-    "chunker",
-    "chunk-size",
-    "hash",
-    "compression",
-    "no-delta",
-    "parity",
-    "max-size",
-    "wait",
-    "quiet",
-    "encrypt",
-    "password-file",
-    "password-command",
-    "remote",
-    "cache-size",
-    "remote-timeout",
-    "grace",
-    "bwlimit",
-    "fsync",
-    "instance-credentials",
-    "take-over",
-    "peer",
-    "peer-listen",
-    "peer-secret-file",
-];
-
 /// These are for mount(8) and systemd, or ask for what we do anyway.
 const IGNORED: &[&str] = &[
     "defaults",
@@ -75,8 +41,9 @@ pub struct MountOptions {
 }
 
 impl MountOptions {
-    /// Of two options that contradict each other, the later one holds.
-    pub fn parse(list: &str) -> Result<MountOptions, String> {
+    /// `flags` names those of `mount`, which may also be given as options. Of two options that
+    /// contradict each other, the later one holds.
+    pub fn parse(list: &str, flags: &[&str]) -> Result<MountOptions, String> {
         let mut options = MountOptions::default();
         for option in list.split(',').map(str::trim) {
             if let Some((wanted, opposite)) = for_the_kernel(option) {
@@ -110,7 +77,7 @@ impl MountOptions {
                             .into(),
                     );
                 }
-                _ if FLAGS.contains(&flag.as_str()) => {
+                _ if flags.contains(&flag.as_str()) => {
                     options.flags.push(
                         value.map_or(format!("--{flag}"), |value| format!("--{flag}={value}")),
                     );
@@ -160,9 +127,10 @@ mod tests {
             read_only: true,
             flags: vec!["--chunk-size=16K".into(), "--no-delta".into()],
         };
-        assert_eq!(MountOptions::parse(list), Ok(expected));
+        let flags = ["chunk-size", "no-delta"];
+        assert_eq!(MountOptions::parse(list, &flags), Ok(expected));
         assert!(
-            MountOptions::parse("ro,nosuch")
+            MountOptions::parse("ro,nosuch", &flags)
                 .unwrap_err()
                 .contains("nosuch")
         );

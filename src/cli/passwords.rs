@@ -7,24 +7,24 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use super::error::{WrongCall, about, unusable};
+use super::error::{about, unusable, wrong_call};
 use crate::base::text::{self, printable};
 use crate::crypto::{Cipher, Cost, KeySlot, Password, PasswordKey};
-use crate::disk::{Disk, LocalDisk};
-use crate::s3::{self, BucketOptions};
-use crate::store::{self, Keys, StoreConfig, config};
+use crate::disk::LocalDisk;
+use crate::store::{self, Keys};
+use crate::volume::keyring::Keyring;
 
 const LONGEST: usize = 64 << 10;
 
 /// The flags that every command takes for an encrypted store.
-#[derive(clap::Args, Clone, Default)]
+#[derive(clap::Args)]
 #[command(next_help_heading = "An encrypted store")]
 pub struct PasswordFlags {
     /// Read the password from this file [variable: DEDUPFS_PASSWORD_FILE]
@@ -35,155 +35,148 @@ pub struct PasswordFlags {
     password_command: Option<OsString>,
 }
 
-static FLAGS: OnceLock<PasswordFlags> = OnceLock::new();
-/// Those that have been read, since a file or a command may give its password only once.
-static KNOWN: Mutex<Known> = Mutex::new(Known {
-    passwords: Vec::new(),
-    has_read_the_source: false,
-});
+/// The passwords of one command.
+pub struct Passwords {
+    source: Option<Source>,
+    is_given_by_flag: bool,
+    /// Those that have been read, since a file or a command may give its password only once.
+    known: Mutex<Known>,
+}
 
+/// Where a flag or a variable says that the password is.
+enum Source {
+    File(PathBuf),
+    Command(OsString),
+}
+
+#[derive(Default)]
 struct Known {
     /// The first is the one for a new store.
     passwords: Vec<Password>,
     has_read_the_source: bool,
 }
 
-impl PasswordFlags {
-    /// Makes them those of this process.
-    pub fn install(self) -> Result<()> {
-        if self.password_file.is_some() && self.password_command.is_some() {
-            return Err(WrongCall(
-                "give either --password-file or --password-command, not both".into(),
-            )
-            .into());
+impl Source {
+    fn in_variables() -> Option<Source> {
+        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+        let file = variable("DEDUPFS_PASSWORD_FILE").map(|file| Source::File(file.into()));
+        file.or(variable("DEDUPFS_PASSWORD_COMMAND").map(Source::Command))
+    }
+}
+
+impl Passwords {
+    /// Reads no password yet.
+    pub fn new(flags: PasswordFlags) -> Result<Passwords> {
+        let by_flag = match (flags.password_file, flags.password_command) {
+            (Some(_), Some(_)) => {
+                return Err(wrong_call(
+                    "give either --password-file or --password-command, not both",
+                ));
+            }
+            (file, command) => file.map(Source::File).or(command.map(Source::Command)),
+        };
+        Ok(Passwords {
+            is_given_by_flag: by_flag.is_some(),
+            source: by_flag.or_else(Source::in_variables),
+            known: Mutex::default(),
+        })
+    }
+
+    /// Whether a flag gives a password, which shows that the user takes the store to be encrypted.
+    pub fn is_given_by_flag(&self) -> bool {
+        self.is_given_by_flag
+    }
+
+    /// Refuses a password flag for a store that is about to be made, unless that is encrypted.
+    pub fn refuse_if_unused(&self, encrypts: bool) -> Result<()> {
+        if !encrypts && self.is_given_by_flag {
+            return Err(wrong_call(
+                "a new store is not encrypted unless that is asked for; add --encrypt, or give no password",
+            ));
         }
-        FLAGS.get_or_init(|| self);
         Ok(())
     }
 
-    fn or_variables(&self) -> PasswordFlags {
-        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-        match self {
-            PasswordFlags {
-                password_file: None,
-                password_command: None,
-            } => PasswordFlags {
-                password_file: variable("DEDUPFS_PASSWORD_FILE").map(PathBuf::from),
-                password_command: variable("DEDUPFS_PASSWORD_COMMAND"),
-            },
-            flags => flags.clone(),
+    /// For a store that is not encrypted. Cron would not notice otherwise that it has been swapped.
+    pub fn warn_if_given_by_variable(&self, store: &Path) {
+        if Source::in_variables().is_some() {
+            let store = printable(store);
+            tracing::warn!("{store} is not encrypted, though the environment gives a password");
         }
     }
-}
 
-/// Whether a flag gives a password, which shows that the user takes the store to be encrypted.
-pub fn is_given_by_flag() -> bool {
-    FLAGS
-        .get()
-        .is_some_and(|flags| flags.password_file.is_some() || flags.password_command.is_some())
-}
-
-/// For a store that is not encrypted. Cron would not notice otherwise that it has been swapped.
-pub fn warn_if_given_by_variable(store: &Path) {
-    let given = PasswordFlags::default().or_variables();
-    if given.password_file.is_some() || given.password_command.is_some() {
-        tracing::warn!(
-            "{} is not encrypted, though the environment gives a password",
-            printable(store)
-        );
+    /// Gives the directory its key, if it holds an encrypted store.
+    pub fn unlock(&self, store: &Path, disk: &LocalDisk) -> Result<()> {
+        if let Some(keyring) = Keyring::of(store, disk) {
+            disk.set_cipher(self.try_each(store, |password| keyring.unlock(password))?);
+        }
+        Ok(())
     }
-}
 
-/// Gives the directory its key, if it holds an encrypted store.
-pub fn unlock(store: &Path, disk: &LocalDisk) -> Result<()> {
-    // One of the two may be damaged or another store's, and a repair needs the key too.
-    let mut all: Vec<StoreConfig> = match StoreConfig::read(disk) {
-        Ok(newest) => vec![newest],
-        Err(_) => [config::COPY, config::FILE]
-            .iter()
-            .flat_map(|name| StoreConfig::read_file(disk, name))
-            .collect(),
-    };
-    all.retain(|config| config.keys.is_some());
-    if all.is_empty() {
-        return Ok(());
-    }
-    let try_on = |config: &StoreConfig, password: &Password| {
-        config
-            .keys?
-            .unlock(password)
-            .map(|(cipher, _)| Arc::new(cipher))
-    };
-    let cipher = with_password(store, |password| {
-        let unlocked: Vec<_> = all
-            .iter()
-            .filter_map(|config| Some((try_on(config, password)?, config.salt)))
-            .collect();
-        let own = unlocked
-            .iter()
-            .find(|(cipher, salt)| unlocked.len() == 1 || fits(store, cipher, *salt));
-        let local = own.or(unlocked.first()).map(|(cipher, _)| cipher.clone());
-        // The password may have been added through another directory of the same bucket.
-        local.or_else(|| {
-            let published = s3::find(&BucketOptions::of(disk).ok()??).ok()??;
-            try_on(&published, password).filter(|cipher| all[0].is_signed_by(cipher))
+    /// The master key that the user's password unwraps, and its slot.
+    pub fn master_key(&self, store: &Path, keys: Keys) -> Result<(Arc<Cipher>, KeySlot)> {
+        self.try_each(store, |password| {
+            let (cipher, slot) = keys.unlock(password)?;
+            Some((Arc::new(cipher), *slot))
         })
-    })?;
-    disk.set_cipher(cipher);
-    Ok(())
-}
-
-fn fits(store: &Path, cipher: &Arc<Cipher>, salt: [u8; 16]) -> bool {
-    LocalDisk::peek(store).is_ok_and(|disk| {
-        disk.set_cipher(cipher.clone());
-        let disk: Arc<dyn Disk> = Arc::new(disk);
-        matches!(store::key_fits(&disk, salt), Ok(Some(true)))
-    })
-}
-
-/// The master key that the user's password unwraps from any of these, and its slot.
-pub fn master_key(store: &Path, keys: &[Keys]) -> Result<(Cipher, KeySlot)> {
-    with_password(store, |password| {
-        let (cipher, slot) = keys.iter().find_map(|keys| keys.unlock(password))?;
-        Some((cipher, *slot))
-    })
-}
-
-/// What `unlock` gives for the user's password.
-fn with_password<T>(store: &Path, unlock: impl Fn(&Password) -> Option<T>) -> Result<T> {
-    let mut known = KNOWN.lock();
-    let has_a_source = known.read_the_source()?;
-    if let Some(unlocked) = known.passwords.iter().find_map(&unlock) {
-        return Ok(unlocked);
     }
-    let wrong = || {
-        about(
-            store,
-            "the password is wrong; give one of this store's passwords",
-        )
-    };
-    if has_a_source || !can_prompt() {
-        return Err(if known.passwords.is_empty() {
-            about(store, store::Error::Locked)
-        } else {
-            wrong()
-        });
-    }
-    let typed = prompt(&format!("Password for {}: ", printable(store)))?;
-    let unlocked = unlock(&typed).ok_or_else(wrong)?;
-    known.passwords.push(typed);
-    Ok(unlocked)
-}
 
-/// The key for a new store's password. It is the one that the command has been given, if any.
-pub fn for_new_store(store: &Path) -> Result<PasswordKey> {
-    let mut known = KNOWN.lock();
-    known.read_the_source()?;
-    if known.passwords.is_empty() {
-        let advice = "a new encrypted store needs a password; give one with --password-file or --password-command";
-        known.passwords.push(prompt_twice(store, advice)?);
+    /// The key for a new store that `encrypts`. Its password is the command's, if that has one.
+    pub fn for_new_store(&self, store: &Path, encrypts: bool) -> Result<Option<PasswordKey>> {
+        if !encrypts {
+            self.warn_if_given_by_variable(store);
+            return Ok(None);
+        }
+        let mut known = self.known.lock();
+        self.read_the_source(&mut known)?;
+        if known.passwords.is_empty() {
+            let advice = "a new encrypted store needs a password; give one with --password-file or --password-command";
+            known.passwords.push(prompt_twice(store, advice)?);
+        }
+        key_of(&known.passwords[0]).map(Some)
     }
-    key_of(&known.passwords[0])
+
+    /// For a command on two stores: adds a password to try on both, and for a store that is made.
+    pub fn add_second(&self, file: &Path) -> Result<()> {
+        self.known.lock().passwords.insert(0, read_file(file)?);
+        Ok(())
+    }
+
+    /// Wipes the passwords, once no more stores are to be unlocked.
+    pub fn forget(&self) {
+        self.known.lock().passwords.clear();
+    }
+
+    /// What `unlock` gives for the first password that it takes. The terminal is asked last.
+    fn try_each<T>(&self, store: &Path, unlock: impl Fn(&Password) -> Option<T>) -> Result<T> {
+        let mut known = self.known.lock();
+        self.read_the_source(&mut known)?;
+        if let Some(unlocked) = known.passwords.iter().find_map(&unlock) {
+            return Ok(unlocked);
+        }
+        let wrong = "the password is wrong; give one of this store's passwords";
+        if self.source.is_some() || !can_prompt() {
+            return Err(match known.passwords[..] {
+                [] => about(store, store::Error::Locked),
+                _ => about(store, wrong),
+            });
+        }
+        let typed = prompt(&format!("Password for {}: ", printable(store)))?;
+        let unlocked = unlock(&typed).ok_or_else(|| about(store, wrong))?;
+        known.passwords.push(typed);
+        Ok(unlocked)
+    }
+
+    fn read_the_source(&self, known: &mut Known) -> Result<()> {
+        if let Some(source) = self.source.as_ref().filter(|_| !known.has_read_the_source) {
+            known.passwords.push(match source {
+                Source::File(file) => read_file(file)?,
+                Source::Command(command) => run(command)?,
+            });
+            known.has_read_the_source = true;
+        }
+        Ok(())
+    }
 }
 
 /// The key for a further password of a store.
@@ -197,35 +190,8 @@ pub fn additional(store: &Path, file: Option<&Path>) -> Result<PasswordKey> {
     })
 }
 
-/// For a command on two stores: a password to try on both, and for a store that is made.
-pub fn add_second(file: &Path) -> Result<()> {
-    KNOWN.lock().passwords.insert(0, read_file(file)?);
-    Ok(())
-}
-
-/// Wipes the passwords, once no more stores are to be unlocked.
-pub fn forget() {
-    KNOWN.lock().passwords.clear();
-}
-
 fn key_of(password: &Password) -> Result<PasswordKey> {
     Ok(PasswordKey::new(password, Cost::DEFAULT).ok_or(store::Error::Bug)?)
-}
-
-impl Known {
-    /// False if neither a flag nor a variable names one.
-    fn read_the_source(&mut self) -> Result<bool> {
-        let flags = FLAGS.get_or_init(PasswordFlags::default).or_variables();
-        let password = match (flags.password_file, flags.password_command) {
-            (None, None) => return Ok(false),
-            _ if self.has_read_the_source => return Ok(true),
-            (Some(file), _) => read_file(&file)?,
-            (None, Some(command)) => run(&command)?,
-        };
-        self.passwords.push(password);
-        self.has_read_the_source = true;
-        Ok(true)
-    }
 }
 
 /// Runs what reads a secret. From then on the process leaves no core dump, and only root can trace

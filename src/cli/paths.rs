@@ -4,10 +4,9 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::Result;
 
-use super::error::{WrongCall, about, unusable};
+use super::error::{about, unusable, wrong_call};
 use crate::base::text::printable;
-use crate::store::config;
-use crate::{meta, pack};
+use crate::volume::directory::{enclosing_store, is_store};
 
 /// An absolute path with no links in it, as far as it exists and answers.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
@@ -28,28 +27,9 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(absolute)
 }
 
-/// Whether a resolved path is a store, even one that has lost a copy of its settings.
-pub fn is_store(path: &Path) -> bool {
-    let has_settings = path.join(config::FILE).is_file() && !is_pack_directory(path);
-    has_settings || is_pack_directory(&path.join(pack::DIRECTORY))
-}
-
-/// A store's packs have a copy of its settings beside them, so they look like a store. And a store
-/// may itself be named `packs`.
-fn is_pack_directory(path: &Path) -> bool {
-    let is_beside = |name| path.with_file_name(name).is_file();
-    path.ends_with(pack::DIRECTORY)
-        && path.join(config::FILE).is_file()
-        && (is_beside(config::FILE)
-            || is_beside(meta::FILE)
-            || !path.join(pack::DIRECTORY).is_dir())
-}
-
-/// The nearest store that a resolved path is, or is in. A stray file that is named like the
-/// settings does not count.
-pub fn enclosing_store(path: &Path) -> Option<&Path> {
-    path.ancestors()
-        .find(|directory| is_store(directory) && directory.join(pack::DIRECTORY).is_dir())
+/// Where this user's caches of dedupfs are. `None` if they have no home directory.
+pub fn caches() -> Option<PathBuf> {
+    Some(dirs::cache_dir()?.join("dedupfs"))
 }
 
 /// Refuses a resolved path that is no store itself, but a part of one.
@@ -89,5 +69,5 @@ pub fn refuse_address(typed: &Path) -> Result<()> {
     } else {
         "a store is a local directory, not HOST:PATH; reach another machine with `dedupfs push` or `dedupfs pull`, or start a local path with ./"
     };
-    Err(WrongCall(why.into()).into())
+    Err(wrong_call(why))
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::error::{WrongCall, about, unusable};
+use super::error::{about, unusable, wrong_call};
 use crate::base::text::{self, printable};
 use crate::s3::Bucket;
 use crate::s3::peers::{self, channel::Key};
@@ -70,11 +70,11 @@ impl PeerFlags {
         if !has_bucket {
             let why =
                 "only mounts of a bucket share caches; add --remote, or leave out the --peer flags";
-            return Err(WrongCall(why.into()).into());
+            return Err(wrong_call(why));
         } else if peers.len() > MOST_PEERS {
-            return Err(
-                WrongCall(format!("there are too many peers; name up to {MOST_PEERS}")).into(),
-            );
+            return Err(wrong_call(format!(
+                "there are too many peers; name up to {MOST_PEERS}"
+            )));
         }
         let secret = read_secret(file)?;
         let listen = |address: &String| {

@@ -1,10 +1,8 @@
 //! The flags that choose a new store's settings.
 
-use std::path::Path;
-
 use anyhow::Result;
 
-use super::error::{WrongCall, about};
+use super::error::wrong_call;
 use crate::base::fingerprint::Hash;
 use crate::base::text;
 use crate::chunk::{Algorithm, Rule};
@@ -57,12 +55,13 @@ impl ChunkFlags {
 
 fn checked(settings: Settings) -> Result<Settings> {
     Rule::new(settings.chunker, settings.chunk_size)
-        .map_err(|error| WrongCall(error.to_string()))?;
+        .map_err(|error| wrong_call(error.to_string()))?;
     Ok(settings)
 }
 
 impl SettingsFlags {
-    fn over(&self, base: Settings) -> Settings {
+    /// `base`, with what the flags say in place of its own.
+    pub fn over(&self, base: Settings) -> Settings {
         let compression = self.compression.unwrap_or(base.compression);
         Settings {
             compression,
@@ -73,54 +72,5 @@ impl SettingsFlags {
 
     pub fn settings(&self) -> Result<Settings> {
         checked(self.over(Settings::default()))
-    }
-
-    /// Flags may repeat what an existing store has, but not contradict it.
-    pub fn agree_with(&self, store: &Path, has: Settings) -> Result<()> {
-        let describe = |settings: Settings| {
-            [
-                format!("--chunker {}", settings.chunker),
-                format!(
-                    "--chunk-size {}",
-                    text::exact_size(settings.chunk_size as u64)
-                ),
-                format!("--hash {}", settings.hash),
-                format!("--compression {}", settings.compression),
-                if settings.delta {
-                    "deltas"
-                } else {
-                    "--no-delta"
-                }
-                .to_owned(),
-            ]
-        };
-        let mut asked = self.over(has);
-        // Scripts for version 0.1.0 may spell out its default for a store that `init` has made.
-        if has.compression == Compression::FASTEST
-            && asked.compression == Compression::Zstd(Compression::DEFAULT_LEVEL)
-        {
-            asked.compression = has.compression;
-        }
-        match describe(has)
-            .into_iter()
-            .zip(describe(asked))
-            .find(|(has, asked)| has != asked)
-        {
-            Some((has, asked)) if asked.contains("compression") || asked.contains("delta") => {
-                Err(about(
-                    store,
-                    format_args!(
-                        "it was made with {has}; leave out {asked}, or change that with `dedupfs config`"
-                    ),
-                ))
-            }
-            Some((has, asked)) => Err(about(
-                store,
-                format_args!(
-                    "it was made with {has}, which cannot change; leave out {asked}, or make a new store"
-                ),
-            )),
-            None => Ok(()),
-        }
     }
 }

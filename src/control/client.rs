@@ -7,22 +7,37 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use serde_json::Value;
-
-use super::message::{self, Reply, Request};
+use super::message::{self, Call, Reply, Work};
 use super::mounts;
+use super::request::Request;
 use super::socket::{self, PeerProcess, peer_uid};
 use crate::base::progress::{NoProgress, Progress};
 use crate::disk::open_dir;
 
-/// A connection to a mount, good for one request.
+/// A connection to a mount, good for one call.
 pub struct Client(BufReader<UnixStream>);
 
-/// How a request ended.
-pub enum Answer {
-    Done(Value),
+/// Why a mount has not done what it was asked.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The mount's reason, as the second half of a sentence about the store.
+    #[error("{0}")]
     Failed(String),
+    /// It has ended, is ending or has died. Either way its store will be free.
+    #[error("its mount is closing")]
     Closing,
+    #[error(transparent)]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Error {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        match error.kind() {
+            BrokenPipe | ConnectionReset | UnexpectedEof => Error::Closing,
+            _ => Error::Io(error),
+        }
+    }
 }
 
 /// A mount that will say how its closing went.
@@ -33,12 +48,12 @@ pub struct Ending {
 
 impl Ending {
     /// Also waits for the mount's process, which keeps the store's disk busy until it has gone.
-    pub fn answer(self) -> io::Result<Answer> {
-        let answer = self.client.answer(&NoProgress)?;
+    pub fn wait(mut self) -> Result<(), Error> {
+        let ended = self.client.await_done(&NoProgress);
         if let Some(process) = self.process {
             process.await_exit();
         }
-        Ok(answer)
+        ended
     }
 }
 
@@ -64,13 +79,19 @@ impl Client {
         Ok(stream.map(|stream| Client(BufReader::new(stream))))
     }
 
-    fn send(&self, request: &Request) -> io::Result<()> {
-        message::send(self.0.get_ref(), request)
+    /// Succeeds if the mount still serves.
+    pub fn ping(mut self) -> Result<(), Error> {
+        self.call(&Call::Ping, &NoProgress)
+    }
+
+    /// Has the mount make all that has been written durable.
+    pub fn sync(mut self) -> Result<(), Error> {
+        self.call(&Call::Sync, &NoProgress)
     }
 
     /// Returns once the mount has promised an answer for when it has ended.
     pub fn await_end(mut self) -> io::Result<Ending> {
-        self.send(&Request::AwaitEnd)?;
+        message::send(self.0.get_ref(), &Call::AwaitEnd)?;
         match message::receive(&mut self.0)? {
             Reply::Advance(_) => Ok(Ending {
                 process: PeerProcess::of(self.0.get_ref()),
@@ -80,41 +101,39 @@ impl Client {
         }
     }
 
-    /// The socket, for one end of a transfer. `None` if the mount is closing.
-    pub fn into_transfer(self) -> io::Result<Option<UnixStream>> {
-        let stream = self.0.get_ref().try_clone()?;
-        match self.ask(&Request::Transfer, &NoProgress)? {
-            Answer::Done(_) => Ok(Some(stream)),
-            Answer::Failed(why) => Err(io::Error::other(why)),
-            Answer::Closing => Ok(None),
+    /// Has the mount run a request.
+    pub fn ask<R: Request>(
+        mut self,
+        request: &R,
+        progress: &dyn Progress,
+    ) -> Result<R::Reply, Error> {
+        self.call(&Call::V2(Work::Request(request.clone().into())), progress)?;
+        Ok(message::receive(&mut self.0)?)
+    }
+
+    /// The socket, for one end of a transfer.
+    pub fn into_transfer(mut self) -> Result<UnixStream, Error> {
+        self.call(&Call::V2(Work::Transfer), &NoProgress)?;
+        Ok(self.0.into_inner())
+    }
+
+    fn call(&mut self, call: &Call, progress: &dyn Progress) -> Result<(), Error> {
+        match message::send(self.0.get_ref(), call) {
+            // A mount that refuses us says so and hangs up, perhaps before we have asked.
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+            _ => self.await_done(progress),
         }
     }
 
-    pub fn answer(mut self, progress: &dyn Progress) -> io::Result<Answer> {
+    fn await_done(&mut self, progress: &dyn Progress) -> Result<(), Error> {
         loop {
             match message::receive(&mut self.0)? {
                 Reply::Begin { stage, total } => progress.begin(&stage, total),
                 Reply::Advance(done) => drop(progress.advance(done)),
-                Reply::Done(value) => return Ok(Answer::Done(value)),
-                Reply::Failed(why) => return Ok(Answer::Failed(why)),
-                Reply::Closing => return Ok(Answer::Closing),
+                Reply::Done(()) => return Ok(()),
+                Reply::Failed(why) => return Err(Error::Failed(why)),
+                Reply::Closing => return Err(Error::Closing),
             }
-        }
-    }
-
-    /// A mount that hangs up has ended or died. Either way its store will be free.
-    pub fn ask(self, request: &Request, progress: &dyn Progress) -> io::Result<Answer> {
-        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-        // A mount that refuses us says so and hangs up, perhaps before we have asked.
-        let sent = match self.send(request) {
-            Err(error) if error.kind() == BrokenPipe => Ok(()),
-            sent => sent,
-        };
-        match sent.and_then(|()| self.answer(progress)) {
-            Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
-                Ok(Answer::Closing)
-            }
-            other => other,
         }
     }
 }

@@ -7,11 +7,10 @@
 mod client;
 pub mod message;
 pub mod mounts;
+pub mod request;
 mod server;
-mod snapshots;
 mod socket;
 
-pub use client::{Answer, Client};
-pub use message::Request;
+pub use client::{Client, Error};
+pub use request::Request;
 pub use server::Server;
-pub use snapshots::SnapshotRequest;

@@ -1,6 +1,6 @@
 //! The mount's end.
 
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, Write};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,16 +11,17 @@ use std::{fs, thread};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::message::{self, Reply, Request};
+use super::message::{self, Call, Reply, Work};
 use super::mounts::Mount;
 use super::socket::{self, peer_uid};
 use crate::base::progress::{Progress, Stopped};
 use crate::disk::{LocalDisk, if_present};
-use crate::fs::Error;
+use crate::fs::{Error, Ino, Result};
 use crate::volume::Volume;
 use crate::{store, transfer};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
+const OTHER_VERSION: &str = "its mount runs another version of dedupfs than this command; unmount it, and mount it again with this version";
 
 /// Runs commands' requests in a mount, each on a thread of its own.
 pub struct Server {
@@ -77,20 +78,24 @@ impl Server {
     }
 
     fn serve(&self, stream: UnixStream) -> io::Result<()> {
-        let reply = match message::receive(&mut BufReader::new(&stream)) {
-            Ok(Request::AwaitEnd) => {
+        let volume = &self.volume;
+        match message::receive(&mut BufReader::new(&stream)) {
+            Ok(Call::Ping) => self.answer(&stream, |_| Ok(String::new())),
+            Ok(Call::Sync) => self.answer(&stream, |_| {
+                volume.files.fsync(Ino::ROOT).map(|()| String::new())
+            }),
+            Ok(Call::AwaitEnd) => {
                 let mut awaiting = self.awaiting_end.lock();
                 message::send(&stream, &Reply::Advance(0))?;
                 awaiting.push(stream);
-                return Ok(());
+                Ok(())
             }
-            Ok(Request::Transfer) => return self.transfer(&Arc::new(stream)),
-            Ok(request) => self.run(&request, &stream),
-            Err(_) => Reply::Failed(
-                "its mount does not know this command; mount it again with this version".into(),
-            ),
-        };
-        message::send(&stream, &reply)
+            Ok(Call::V2(Work::Request(request))) => {
+                self.answer(&stream, |progress| request.run(volume, progress))
+            }
+            Ok(Call::V2(Work::Transfer)) => self.transfer(&Arc::new(stream)),
+            Err(_) => message::send(&stream, &Reply::Failed(OTHER_VERSION.into())),
+        }
     }
 
     fn transfer(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
@@ -102,17 +107,22 @@ impl Server {
         transfers.retain(|earlier| earlier.strong_count() > 0);
         transfers.push(Arc::downgrade(stream));
         drop(transfers);
-        message::send(&**stream, &Reply::Done(serde_json::Value::Null))?;
+        message::send(&**stream, &Reply::Done(()))?;
         if let Err(error) = transfer::serve(&self.volume, &**stream, &**stream) {
             tracing::info!("a transfer of snapshots has ended early: {error}");
         }
         Ok(())
     }
 
-    fn run(&self, request: &Request, stream: &UnixStream) -> Reply {
+    /// Does the work of a call, and says how it ended. `work` gives the reply of a request.
+    fn answer(
+        &self,
+        mut stream: &UnixStream,
+        work: impl FnOnce(&dyn Progress) -> Result<String>,
+    ) -> io::Result<()> {
         let _running = self.running.read();
         if self.is_closing.load(SeqCst) {
-            return Reply::Closing;
+            return message::send(stream, &Reply::Closing);
         }
         // A command that was suspended must not hold up the mount's own work for long.
         let _ = stream.set_write_timeout(Some(Duration::from_secs(10)));
@@ -122,13 +132,16 @@ impl Server {
             unsent: AtomicU64::new(0),
             sent_at: Mutex::new(Instant::now()),
         };
-        let result = catch_unwind(AssertUnwindSafe(|| request.run(&self.volume, &progress)));
+        let result = catch_unwind(AssertUnwindSafe(|| work(&progress)));
         match result.unwrap_or(Err(store::Error::Bug.into())) {
-            Ok(value) => Reply::Done(value),
-            Err(Error::Store(store::Error::Stopped)) if self.is_closing.load(SeqCst) => {
-                Reply::Closing
+            Ok(reply) => {
+                message::send(stream, &Reply::Done(()))?;
+                stream.write_all(reply.as_bytes())
             }
-            Err(error) => Reply::Failed(error.to_string()),
+            Err(Error::Store(store::Error::Stopped)) if self.is_closing.load(SeqCst) => {
+                message::send(stream, &Reply::Closing)
+            }
+            Err(error) => message::send(stream, &Reply::Failed(error.to_string())),
         }
     }
 
@@ -148,7 +161,7 @@ impl Server {
             let _ = fs::remove_file(self.disk.path(socket::FILE));
         }
         self.disk.unlock();
-        let reply = failure.map_or(Reply::Done(serde_json::Value::Null), Reply::Failed);
+        let reply = failure.map_or(Reply::Done(()), Reply::Failed);
         for stream in self.awaiting_end.lock().drain(..) {
             let _ = message::send(&stream, &reply);
         }

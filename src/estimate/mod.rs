@@ -3,25 +3,29 @@
 
 mod optimized;
 mod session;
+mod walk;
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread;
 
 use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
+use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::base::memory::Memory;
 use crate::base::progress::Progress;
 use crate::base::{ChunkId, cores};
+use crate::chunk::Cpu;
+use crate::fs::Result;
 use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline};
 use crate::meta::encode;
-use crate::store::{Error, Result, Settings};
+use crate::store::{Error, Settings};
 use session::{CountingSession, Ledger};
+use walk::walk;
 
 // What real stores take, in the database and its backup together, beyond names and descriptors.
 const EMPTY_STORE: u64 = 400 << 10;
@@ -50,7 +54,7 @@ struct Job {
 }
 
 /// Takes the files that are to be estimated.
-pub struct Feed<'a> {
+struct Feed<'a> {
     cutter: &'a Cutter,
     jobs: crossbeam::channel::Sender<Job>,
     work: &'a (dyn Fn(Job) + Sync),
@@ -58,13 +62,19 @@ pub struct Feed<'a> {
     estimate: Estimate,
 }
 
-/// What the files that `feed` adds would take in a new store.
+/// What the files under `paths` would take in a new store. `skip` hears of each that cannot be read.
 pub fn estimate(
     settings: Settings,
-    cutter: &Cutter,
+    paths: &[PathBuf],
     progress: &dyn Progress,
-    feed: impl FnOnce(&mut Feed),
+    mut skip: impl FnMut(&Path, io::Error),
 ) -> Result<Estimate> {
+    progress.begin("looking for files", 0);
+    let mut total = 0;
+    walk(paths, |_, found| total += found.ok().flatten().unwrap_or(0));
+    progress.begin("reading", total);
+
+    let cutter = &Cutter::new(&settings, Cpu::widest().device())?;
     let ledger = Ledger::new(settings, Memory::default_for(cutter.chunker().max_size()));
     let last_hint = Mutex::new(LocalityHint::default());
     let in_flight = InFlight::default();
@@ -88,11 +98,12 @@ pub fn estimate(
             Err(error) => *failure.lock() = Some(error),
         }
     };
-    let mut estimate = thread::scope(|scope| {
+    // A pool of its own, since its threads wait for the files to be read.
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(cores()).build();
+    let pool = pool.map_err(|error| Error::from(io::Error::other(error)))?;
+    let mut estimate = pool.in_place_scope(|scope| {
         let (jobs, queue) = crossbeam::channel::bounded(1);
-        for queue in std::iter::repeat_n(queue, cores()) {
-            scope.spawn(|| queue.into_iter().for_each(work));
-        }
+        scope.spawn(|_| queue.into_iter().par_bridge().for_each(work));
         let estimate = Estimate {
             stored_bytes: EMPTY_STORE,
             ..Estimate::default()
@@ -104,7 +115,12 @@ pub fn estimate(
             progress,
             estimate,
         };
-        feed(&mut feeding);
+        walk(paths, |path, found| {
+            match found.and_then(|data| data.map_or(Ok(()), |_| feeding.add_data(path))) {
+                Ok(()) => feeding.add_name(path.file_name().map_or(0, |name| name.len())),
+                Err(error) => skip(path, error),
+            }
+        });
         feeding.estimate
     });
     failure.into_inner().map_or(Ok(()), Err)?;
@@ -125,12 +141,12 @@ pub fn estimate(
 
 impl Feed<'_> {
     /// Counts a file, directory or link, by the length of its name and target.
-    pub fn add_name(&mut self, len: usize) {
+    fn add_name(&mut self, len: usize) {
         self.estimate.stored_bytes += PER_INODE + len as u64 * 2;
     }
 
     /// Reads a file's data as `cp` would, skipping its holes.
-    pub fn add_data(&mut self, path: &Path) -> io::Result<()> {
+    fn add_data(&mut self, path: &Path) -> io::Result<()> {
         let mut file = File::open(path)?;
         let path = Arc::from(path);
         let size = file.seek(SeekFrom::End(0))?;

@@ -105,6 +105,12 @@ impl Time {
     pub fn now() -> Time {
         SystemTime::now().into()
     }
+
+    /// The date and the time of day in a zone, to the second.
+    pub fn in_zone(self, zone: &jiff::tz::TimeZone) -> jiff::ZonedDateTime {
+        let instant = jiff::Timestamp::from_second(self.seconds).unwrap_or_default();
+        instant.to_zoned_datetime(zone.clone())
+    }
 }
 
 impl From<SystemTime> for Time {

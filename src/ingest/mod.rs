@@ -15,6 +15,7 @@ mod in_flight;
 mod pipeline;
 pub mod reencode;
 mod session;
+pub mod survey;
 
 pub use audit::Audit;
 pub use batch::{Batch, FilePart, Piece, Source, Span};

@@ -72,6 +72,18 @@ pub fn make(options: &BucketOptions, new: &StoreConfig, directory: &dyn Disk) ->
     Ok(())
 }
 
+/// Gives a store's directory these options. A new address must hold the same store.
+pub fn redirect(directory: &dyn Disk, config: &StoreConfig, options: BucketOptions) -> Result<()> {
+    if BucketOptions::of(directory)?.is_none_or(|old| old.address != options.address) {
+        match find(&options)? {
+            Some(found) if found.is_same_store(config) => {}
+            Some(_) => return Err(Error::OtherStore(options.address).into()),
+            None => return Err(Error::NoStore(options.address).into()),
+        }
+    }
+    options.keep_in(directory)
+}
+
 /// Removes what a bucket has left in the directory of a store that was just made and never used.
 pub fn clear_unused(directory: &dyn Disk) {
     for name in directory.list(CACHE_DIRECTORY).unwrap_or_default() {

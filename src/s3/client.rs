@@ -13,6 +13,7 @@ use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use rayon::prelude::*;
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
@@ -325,20 +326,13 @@ impl Client {
     }
 }
 
-/// Does the requests for each item on a thread of its own.
+/// Does the requests for all items at once, however few cores there are.
 pub fn side_by_side<I: Sync, T: Send>(
     items: &[I],
     requests: impl Fn(&I) -> Result<T> + Sync,
 ) -> crate::base::Result<Vec<T>> {
-    thread::scope(|scope| {
-        let requests = &requests;
-        let spawn = |item| scope.spawn(move || requests(item));
-        let threads: Vec<_> = items.iter().map(spawn).collect();
-        let mut results = Vec::new();
-        for thread in threads {
-            let result = thread.join().map_err(|_| crate::base::Error::Bug)?;
-            results.push(result?);
-        }
-        Ok(results)
-    })
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(items.len());
+    let pool = pool.build().map_err(std::io::Error::other)?;
+    let results: Result<_> = pool.install(|| items.par_iter().map(&requests).collect());
+    Ok(results?)
 }

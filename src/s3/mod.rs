@@ -24,7 +24,7 @@ mod root;
 mod writer;
 
 pub use address::Address;
-pub use attach::{Access, clear_unused, find, make};
+pub use attach::{Access, clear_unused, find, make, redirect};
 pub use bucket::Bucket;
 pub use connection::Connection;
 pub use error::Error;

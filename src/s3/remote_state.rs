@@ -27,7 +27,7 @@ pub struct BucketOptions {
     /// The most bytes a second that are uploaded, or 0 for no limit.
     #[serde(default)]
     pub upload_limit: u64,
-    /// `None` until the bucket has been reached. Version 0.1.0 does not keep it.
+    /// `None` until the bucket has been reached.
     #[serde(default)]
     pub connection: Option<Connection>,
 }
@@ -81,6 +81,17 @@ impl BucketOptions {
             connection: Some(self.resolve()?.connection),
             ..self
         })
+    }
+
+    /// Whether `address`, on the server that the variables name now, is this bucket. Another server
+    /// may have one of the same name.
+    pub fn is_at(&self, address: &Address) -> bool {
+        let is_on_named_server = |own: &Connection| {
+            let variables = Variables::of_this_process();
+            let named = Connection::resolve(&variables, None, self.instance_credentials);
+            named.is_ok_and(|named| named.connection.endpoint == own.endpoint)
+        };
+        self.address == *address && self.connection.as_ref().is_none_or(is_on_named_server)
     }
 
     pub(super) fn resolve(&self) -> super::error::Result<Resolved> {

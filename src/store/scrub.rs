@@ -58,7 +58,6 @@ pub struct DataSlice {
     pub total_bytes: u64,
     /// The chunks that could not be read.
     pub suspects: Vec<ChunkId>,
-    #[serde(default)]
     pub findings: Vec<Finding>,
 }
 

@@ -2,7 +2,10 @@
 
 use std::io;
 
-use crate::base::text;
+use serde::{Deserialize, Serialize};
+
+use crate::base::fingerprint::Hash;
+use crate::base::text::{self, printable_bytes};
 use crate::store::image::DiffError;
 use crate::{fs, store};
 
@@ -18,10 +21,58 @@ pub enum Error {
     Stranger,
     #[error("it was sent {0}; run `dedupfs fsck --data` on the source, and check the connection")]
     Malformed(&'static str),
-    #[error("{0}")]
-    Refused(String),
+    #[error(
+        "the dedupfs there speaks version {there} of the transfer protocol, and the one here version {here}; upgrade the one {}",
+        if there < here { "there" } else { "here" }
+    )]
+    Version { here: u32, there: u32 },
+    #[error(transparent)]
+    Failed(#[from] Failure),
     #[error(transparent)]
     Fs(#[from] fs::Error),
+}
+
+/// Why an end gives up, as it tells the command. The order of variants and fields is the protocol.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Failure {
+    /// Any other cause, in the end's own words.
+    #[error("{}", .0.replace(char::is_control, " "))]
+    Other(String),
+    /// It was not allowed to make one.
+    #[error("it holds no dedupfs store; check the path")]
+    NoStore,
+    #[error(
+        "it fingerprints with {destination} and the source with {of_source}, so neither could tell what the other has; choose a new store"
+    )]
+    OtherHash { destination: Hash, of_source: Hash },
+    /// It may have no files to delete: what has arrived of these transfers shows in no listing.
+    #[error(
+        "its disk is full, and space is held by the unfinished transfer {}; make space and run this again to resume, or run `dedupfs gc` on it to drop what has arrived",
+        .0.iter().map(Unfinished::to_string).collect::<Vec<_>>().join(" and the one ")
+    )]
+    DiskFull(Vec<Unfinished>),
+    #[error("snapshot {} was deleted while it was being sent; run this again", printable_bytes(.0))]
+    Deleted(Vec<u8>),
+    #[error(
+        "snapshot {} is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot",
+        printable_bytes(.0)
+    )]
+    Damaged(Vec<u8>),
+    #[error(
+        "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one"
+    )]
+    TooLong,
+}
+
+/// A transfer that has left data at its destination.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Unfinished {
+    /// Of a snapshot that is being offered again.
+    #[error("of snapshot {}", printable_bytes(.0))]
+    Of(Vec<u8>),
+    /// In seconds since 1970.
+    #[error("begun at {}", text::utc(*.0))]
+    BegunAt(u64),
 }
 
 fn lost_because(error: &io::Error) -> String {
@@ -47,9 +98,9 @@ impl From<DiffError> for Error {
 }
 
 impl Error {
-    /// The other end's own reason, made safe to print.
-    pub fn refused_by_peer(why: &str) -> Error {
-        Error::Refused(why.replace(char::is_control, " "))
+    /// Whether it only says that the stream broke, and so hides the true cause.
+    pub fn is_link(&self) -> bool {
+        matches!(self, Error::Link(_))
     }
 
     /// The store's own error, if that is the cause.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
 
-use super::error::{Error, Result, expect};
+use super::error::{Error, Failure, Result, expect};
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Time;
 use crate::fs::snapshot::leaf::Portable;
@@ -30,19 +30,17 @@ const LEAF_LEVEL: i32 = 3;
 /// One frame of the stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// From the command to each end. Only an end that was started by ssh needs the path.
-    Open {
-        path: ByteBuf,
-        role: Role,
-    },
+    /// From the command, before `Open`. An end of version 1 names its version only once it has been
+    /// opened, and reads these zeros as an opening of no store.
+    Hello([u8; 3]),
+    /// To a command of another version, which end to upgrade. It is the same in every version.
+    OtherVersion(String),
+    /// From the command to each end.
+    Open(Opening),
     /// From either end, as its last.
-    Failed(String),
+    Failed(Failure),
 
-    /// The source's snapshots, the newest first.
-    Catalogue {
-        settings: Settings,
-        offers: Vec<Offer>,
-    },
+    Catalogue(Catalogue),
     Verdicts(Vec<Verdict>),
     Begin(SnapshotHeader),
     /// The leaves of a wanted branch.
@@ -63,25 +61,43 @@ pub enum Message {
     /// The snapshot is whole and durable.
     Stored,
     Done,
-    /// From a source that is encrypted, before its catalogue. No plain store is then made for it.
-    Encrypted,
-    /// From a source that was asked for its list: one for each snapshot, and then `Done`.
+    /// From an end that was asked for its list: one for each snapshot, and then `Done`.
     Listed(Listed),
+}
+
+/// What the command asks of an end.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opening {
+    /// The store. Only an end that was started by ssh needs it.
+    pub path: ByteBuf,
+    pub role: Role,
 }
 
 /// The part that an end is asked to play.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// With no names, every snapshot.
-    Send { names: Vec<ByteBuf> },
-    /// A missing store is made with these settings, unless their chunk size is [`MAKE_NO_STORE`].
-    /// One that `heals` takes nothing that it has on trust.
-    Receive { settings: Settings, heals: bool },
+    Send {
+        names: Vec<ByteBuf>,
+    },
+    Receive {
+        /// What a missing store is made with. With `None` it must exist.
+        new_store: Option<Settings>,
+        /// Whether it takes nothing that it has on trust.
+        heals: bool,
+    },
+    List,
 }
 
-/// As the chunk size in [`Role::Receive`], it asks for a store that exists. No version can make one
-/// with this size, so even one that does not know its meaning makes none.
-pub const MAKE_NO_STORE: usize = 0;
+/// What the source is, and what it has.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalogue {
+    pub settings: Settings,
+    /// No plain store is made for an encrypted source.
+    pub is_encrypted: bool,
+    /// The newest first.
+    pub offers: Vec<Offer>,
+}
 
 /// A snapshot that the source can send.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

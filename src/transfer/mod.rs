@@ -4,18 +4,17 @@
 //! `docs/protocol.md`.
 
 mod error;
-mod full_disk;
 mod known;
 mod leaves;
 mod link_balance;
-pub mod listing;
 pub mod message;
 mod receive;
+pub mod relay;
 mod send;
 mod serve;
 mod shape;
 mod spool;
 pub mod wire;
 
-pub use error::{Error, Result};
+pub use error::{Error, Failure, Result};
 pub use serve::serve;

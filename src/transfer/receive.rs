@@ -4,17 +4,17 @@
 use std::collections::{HashMap, VecDeque};
 use std::io::{Read, Write};
 
-use super::error::{Error, OUT_OF_TURN, Result, expect};
+use super::error::{Failure, OUT_OF_TURN, Result, Unfinished, expect};
 use super::known::{self, KnownPages};
 use super::leaves::LeafReceiver;
-use super::message::{Bits, BitsBuilder, Message, Offer, SnapshotHeader, Verdict};
+use super::message::{Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Verdict};
+use super::shape;
 use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
-use super::{full_disk, shape};
 use crate::base::ChunkId;
 use crate::base::progress::NoProgress;
 use crate::fs::Fs;
-use crate::fs::snapshot::partial::PartialReceive;
+use crate::fs::snapshot::partial::{PartialReceive, transfer_number};
 use crate::fs::snapshot::references::{PageSummary, digest_above};
 use crate::fs::snapshot::{self, Snapshot};
 use crate::store::chunks::Trust;
@@ -23,23 +23,40 @@ use crate::store::image::{Child, PageWriter};
 use crate::store::{self, Settings, Store};
 
 pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) -> Result<()> {
-    let Message::Catalogue { settings, offers } = link.receive_past_notice()?.0 else {
+    let Message::Catalogue(Catalogue {
+        settings, offers, ..
+    }) = link.receive()?
+    else {
         return Err(OUT_OF_TURN);
     };
     fs.store.journal.check_writable()?;
-    let ours = fs.store.settings().hash;
-    let theirs = settings.hash;
-    if ours != theirs {
-        return Err(Error::Refused(format!(
-            "it fingerprints with {ours} and the source with {theirs}, so neither could tell what the other has; choose a new store"
-        )));
+    let (destination, of_source) = (fs.store.settings().hash, settings.hash);
+    if destination != of_source {
+        return Err(Failure::OtherHash {
+            destination,
+            of_source,
+        }
+        .into());
     }
     match receive_all(fs, link, settings, &offers, heals) {
         Err(error) if matches!(error.in_store(), Some(store::Error::NoSpace)) => {
-            Err(full_disk::explain(fs, &offers).map_or(error, Error::Refused))
+            Err(unfinished(fs, &offers).map_or(error, |all| Failure::DiskFull(all).into()))
         }
         result => result,
     }
+}
+
+/// The transfers that have left data here. `None` if there are none.
+fn unfinished(fs: &Fs, offers: &[Offer]) -> Option<Vec<Unfinished>> {
+    let mut all = Vec::new();
+    for (number, began) in fs.snapshots.partial.unfinished().ok()? {
+        let is_it = |offer: &&Offer| transfer_number(offer.digest) == number;
+        all.push(match offers.iter().find(is_it) {
+            Some(offer) => Unfinished::Of(offer.name.to_vec()),
+            None => Unfinished::BegunAt(began.try_into().unwrap_or(0)),
+        });
+    }
+    (!all.is_empty()).then_some(all)
 }
 
 fn receive_all(

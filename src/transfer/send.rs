@@ -7,11 +7,10 @@ use std::io::{Read, Write};
 use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
 
-use super::error::{Error, OUT_OF_TURN, Result, expect};
-use super::message::{self, Chunk, Message, Offer, SnapshotHeader, Verdict, Window};
+use super::error::{Failure, OUT_OF_TURN, Result, expect};
+use super::message::{self, Catalogue, Chunk, Message, Offer, SnapshotHeader, Verdict, Window};
 use super::wire::Link;
 use crate::base::ChunkId;
-use crate::base::text::printable_bytes;
 use crate::fs::Fs;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
@@ -37,13 +36,11 @@ pub(super) fn run(
         name: it.name.clone().into(),
         digest: it.digest,
     };
-    if store.packs.is_encrypted() {
-        link.send(&Message::Encrypted)?;
-    }
-    link.send(&Message::Catalogue {
+    link.send(&Message::Catalogue(Catalogue {
         settings: store.settings(),
+        is_encrypted: store.packs.is_encrypted(),
         offers: chosen.iter().map(offer).collect(),
-    })?;
+    }))?;
     let Message::Verdicts(verdicts) = link.receive()? else {
         return Err(OUT_OF_TURN);
     };
@@ -58,15 +55,16 @@ pub(super) fn run(
         let Err(error) = Sender::new(store, link).send(snapshot) else {
             continue;
         };
-        let name = printable_bytes(&snapshot.name);
-        let why = if store.meta.read().get(&snapshots().at(*number))?.is_none() {
-            "was deleted while it was being sent; run this again"
-        } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
-            "is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot"
-        } else {
-            return Err(error);
-        };
-        return Err(Error::Refused(format!("snapshot {name} {why}")));
+        let name = snapshot.name.clone();
+        return Err(
+            if store.meta.read().get(&snapshots().at(*number))?.is_none() {
+                Failure::Deleted(name).into()
+            } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
+                Failure::Damaged(name).into()
+            } else {
+                error
+            },
+        );
     }
     link.send(&Message::Done)
 }

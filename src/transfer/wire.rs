@@ -2,11 +2,11 @@
 
 use std::io::{BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 
-use super::error::{Error, Result, expect};
-use super::message::{LONGEST, Message};
+use super::error::{Error, Failure, OUT_OF_TURN, Result, expect};
+use super::message::{LONGEST, Message, Opening};
 
-/// The newest version of the protocol that we speak. Two ends use the lower of theirs.
-const VERSION: u32 = 1;
+/// The one version of the protocol that we speak.
+const VERSION: u32 = 2;
 const GREETING: &str = "dedupfs transfer ";
 const BUFFER: usize = 256 << 10;
 
@@ -52,12 +52,21 @@ impl<R: Read, W: Write> Link<R, W> {
         self.output.send(message)
     }
 
-    /// A source's first message, and whether it has said before that it is encrypted.
-    pub fn receive_past_notice(&mut self) -> Result<(Message, bool)> {
-        match self.receive()? {
-            Message::Encrypted => Ok((self.receive()?, true)),
-            message => Ok((message, false)),
+    /// Tells an end its part.
+    pub fn open(&mut self, opening: Opening) -> Result<()> {
+        self.send(&Message::Hello([0; 3]))?;
+        self.send(&Message::Open(opening))?;
+        self.output.flush()
+    }
+
+    /// The part that the command asks this end to play.
+    pub fn receive_opening(&mut self) -> Result<Opening> {
+        if let Message::Hello(_) = self.receive()?
+            && let Message::Open(opening) = self.receive()?
+        {
+            return Ok(opening);
         }
+        Err(OUT_OF_TURN)
     }
 
     /// What was sent goes out before this waits.
@@ -100,7 +109,11 @@ impl<R: Read> Input<R> {
             .strip_prefix(GREETING.as_bytes())
             .and_then(|it| it.strip_suffix(b"\n"));
         match version.and_then(|version| str::from_utf8(version).ok()?.parse::<u32>().ok()) {
-            Some(1..) => Ok(()),
+            Some(VERSION) => Ok(()),
+            Some(there) => Err(Error::Version {
+                here: VERSION,
+                there,
+            }),
             _ if format!("{GREETING}{VERSION}").as_bytes().starts_with(&line) => {
                 Err(Error::Link(ErrorKind::UnexpectedEof.into()))
             }
@@ -125,14 +138,31 @@ impl<W: Write> Output<W> {
         self.frame = postcard::to_extend(message, std::mem::take(&mut self.frame))
             .map_err(|_| crate::store::Error::Bug)?;
         if self.frame.len() > LONGEST {
-            let why = "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one";
-            return Err(Error::Refused(why.into()));
+            return Err(Failure::TooLong.into());
         }
         self.writer
             .write_all(&(self.frame.len() as u32).to_le_bytes())?;
         self.writer.write_all(&self.frame)?;
         self.bytes += 4 + self.frame.len() as u64;
         Ok(())
+    }
+
+    /// Says why this end gives up, if the other can still hear it.
+    pub fn tell(&mut self, error: &Error) {
+        let message = match error {
+            Error::Link(_) => return,
+            // It is printed at the other end, where here and there change places.
+            &Error::Version { here, there } => Message::OtherVersion(
+                Error::Version {
+                    here: there,
+                    there: here,
+                }
+                .to_string(),
+            ),
+            Error::Failed(failure) => Message::Failed(failure.clone()),
+            error => Message::Failed(Failure::Other(error.to_string())),
+        };
+        let _ = self.send(&message).and_then(|()| self.flush());
     }
 
     pub fn flush(&mut self) -> Result<()> {

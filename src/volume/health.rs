@@ -28,7 +28,6 @@ pub enum Status {
 
 /// The figures that `health` and `stats` share. Times are in seconds since 1970.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Vitals {
     pub damaged_chunks: u64,
     pub healed_chunks: u64,

@@ -2,9 +2,14 @@
 //! know whether a store has a bucket.
 
 mod background;
+pub mod bucket_cache;
+pub mod create;
+pub mod directory;
 mod follow;
 mod health;
+pub mod keyring;
 mod stats;
+pub mod unmounted;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -73,10 +78,7 @@ pub struct Collected {
     pub freed_bytes: u64,
     pub stored_bytes: u64,
     /// Dead space in packs that were not worth rewriting, and how much that would copy.
-    /// A mount of version 0.1.0 leaves none, and says nothing of it.
-    #[serde(default)]
     pub remaining_bytes: u64,
-    #[serde(default)]
     pub remaining_copy_bytes: u64,
 }
 

@@ -26,7 +26,6 @@ pub struct Stats {
     /// Dead space in packs, and the parts of chunks that files no longer show.
     pub reclaimable_bytes: u64,
     /// The stored data that the optimizer has not been through.
-    #[serde(default)]
     pub unoptimized_bytes: u64,
     pub chunks: u64,
     pub difference_chunks: u64,
@@ -44,11 +43,9 @@ pub struct Stats {
     pub snapshot_only_bytes: u64,
     /// All else in the store: the database, its backup, the log, the index, the reserve and parity.
     pub metadata_bytes: u64,
-    #[serde(default)]
     pub parity_bytes: u64,
     #[serde(flatten)]
     pub vitals: Vitals,
-    #[serde(default)]
     pub encrypted: bool,
     #[serde(flatten)]
     pub settings: Settings,

@@ -3,7 +3,8 @@
 use super::properties;
 
 use dedupfs::base::ChunkId;
-use dedupfs::control::message::{self, Request};
+use dedupfs::control::message::{self, Call, Work};
+use dedupfs::control::request;
 use dedupfs::meta::{Changes, Key, RowsExt, Table, encode};
 use dedupfs::pack::Found;
 use dedupfs::pack::record::{self, Payload, Record};
@@ -99,13 +100,14 @@ fn control_messages_of_any_bytes_are_refused_or_read_back() {
         b"[".repeat(2000),
     ];
     for request in [
-        Request::Stats,
-        Request::Check {
+        request::Stats {}.into(),
+        request::Check {
             suspects: vec![ChunkId(1), ChunkId(2)],
-        },
+        }
+        .into(),
     ] {
         let mut line = Vec::new();
-        message::send(&mut line, &request).unwrap();
+        message::send(&mut line, &Call::V2(Work::Request(request))).unwrap();
         samples.push(line);
     }
     hold_for_mutations(&samples, properties::control_message);
@@ -114,7 +116,7 @@ fn control_messages_of_any_bytes_are_refused_or_read_back() {
 #[test]
 fn an_endless_control_message_is_refused() {
     let mut endless = std::io::BufReader::new(std::io::repeat(b'x'));
-    assert!(message::receive::<Request>(&mut endless).is_err());
+    assert!(message::receive::<Call>(&mut endless).is_err());
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use dedupfs::base::text;
 use dedupfs::cli::mount_options::MountOptions;
-use dedupfs::control::message::{self, Reply, Request};
+use dedupfs::control::message::{self, Call, Reply};
 use dedupfs::control::mounts;
 use dedupfs::fs::directory::Entry;
 use dedupfs::fs::extents::{self, Segment};
@@ -95,10 +95,10 @@ pub fn metadata_row(bytes: &[u8]) {
 }
 
 pub fn control_message(bytes: &[u8]) {
-    if let Ok(request) = message::receive::<Request>(&mut &bytes[..]) {
+    if let Ok(request) = message::receive::<Call>(&mut &bytes[..]) {
         let mut line = Vec::new();
         message::send(&mut line, &request).unwrap();
-        let again: Request = message::receive(&mut &line[..]).unwrap();
+        let again: Call = message::receive(&mut &line[..]).unwrap();
         assert_eq!(format!("{again:?}"), format!("{request:?}"));
     }
     let _ = message::receive::<Reply>(&mut &bytes[..]);
@@ -110,7 +110,7 @@ pub fn transfer_message(bytes: &[u8]) {
     let first_of = |stream: &[u8]| Link::new(stream, std::io::sink()).receive().ok();
     first_of(bytes);
     let framed = [
-        &b"dedupfs transfer 1\n"[..],
+        &b"dedupfs transfer 2\n"[..],
         &(bytes.len() as u32).to_le_bytes(),
         bytes,
     ]
@@ -146,7 +146,7 @@ pub fn size_or_option(bytes: &[u8]) {
     if let Ok(compression) = text.parse::<Compression>() {
         assert_eq!(compression.to_string().parse(), Ok(compression));
     }
-    if let Ok(options) = MountOptions::parse(&text) {
+    if let Ok(options) = MountOptions::parse(&text, &["chunk-size", "compression"]) {
         assert!(options.flags.iter().all(|flag| flag.starts_with("--")));
     }
 }

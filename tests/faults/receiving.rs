@@ -15,7 +15,7 @@ use dedupfs::fs::{Fs, Ino, Inode, SetAttr, SetXattr};
 use dedupfs::jobs::Effort;
 use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
 use dedupfs::store::image::{self, Child};
-use dedupfs::transfer::message::{Message, Role};
+use dedupfs::transfer::message::{Message, Opening, Role};
 use dedupfs::transfer::wire::Link;
 use dedupfs::transfer::{self, Error};
 use dedupfs::volume::Volume;
@@ -38,16 +38,17 @@ fn stream_of(messages: &[Message]) -> Vec<u8> {
 
 fn receiving() -> Role {
     Role::Receive {
-        settings: settings(),
+        new_store: None,
         heals: false,
     }
 }
 
-fn open(role: Role) -> Message {
-    Message::Open {
-        path: Default::default(),
-        role,
-    }
+fn opening(role: Role) -> Vec<Message> {
+    let path = Default::default();
+    vec![
+        Message::Hello([0; 3]),
+        Message::Open(Opening { path, role }),
+    ]
 }
 
 /// The other end's stream without its greeting, and a copy of all that was read from it.
@@ -78,7 +79,7 @@ fn transfer_named(
     let names = names.iter().map(|name| name.to_vec().into()).collect();
     let end = |fs: &Fs, role: Role, stream: &UnixStream| {
         let mut heard = Ungreeted(stream, Vec::new());
-        let result = transfer::serve(fs, stream_of(&[open(role)]).chain(&mut heard), stream);
+        let result = transfer::serve(fs, stream_of(&opening(role)).chain(&mut heard), stream);
         let _ = stream.shutdown(Shutdown::Both);
         let mut link = Link::new(&heard.1[..], io::sink());
         result.map(|()| std::iter::from_fn(|| link.receive().ok()).collect())
@@ -118,7 +119,7 @@ fn sound_stream() -> (Vec<Message>, Tree) {
     let source = disk.mount().unwrap();
     source.snapshots.create(b"s", &NoProgress).unwrap();
     let told = transfer(&source, &empty_store()).unwrap();
-    ([vec![open(receiving())], told].concat(), tree)
+    ([opening(receiving()), told].concat(), tree)
 }
 
 #[test]
@@ -137,8 +138,8 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
     for _ in 0..400 {
         let mut messages = sound.clone();
         // The few messages at the front carry the structure.
-        let reach = if rng.bool() { 6 } else { messages.len() };
-        let at = rng.usize(1..reach);
+        let reach = if rng.bool() { 7 } else { messages.len() };
+        let at = rng.usize(2..reach);
         match rng.u8(..8) {
             0 => drop(messages.remove(at)),
             1 => messages.insert(at, rng.choice(&sound).unwrap().clone()),
@@ -448,7 +449,7 @@ fn known_pages_in_another_order_or_twice_or_left_out_are_refused() {
 
 #[test]
 fn a_message_past_the_limit_is_refused_unread() {
-    let mut start = stream_of(&[open(receiving())]);
+    let mut start = stream_of(&opening(receiving()));
     start.extend(u32::MAX.to_le_bytes());
     let result = transfer::serve(&empty_store(), start.chain(io::repeat(0)), io::sink());
     assert!(matches!(

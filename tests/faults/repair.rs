@@ -116,6 +116,23 @@ fn a_directory_with_no_name_or_inside_itself_goes_to_lost_and_found() {
     }
 }
 
+/// A push of such a tree is refused, and sends its user to fsck.
+#[test]
+fn an_inode_beyond_its_limits_is_brought_within_them_and_keeps_its_data() {
+    let (disk, tree) = filled();
+    let file = ino_of(&disk, "directory/first");
+    spoil(&disk, |txn| {
+        let mut inode = txn.get(&file.inode())?.unwrap();
+        inode.mode |= 1 << 20;
+        inode.atime.nanos = u32::MAX;
+        txn.put(&file.inode(), &inode);
+        Ok(())
+    });
+    assert_eq!(check_with(&disk, options()).problem_count, 1);
+    assert!(disk.repair(&options()).unwrap().clean);
+    assert!(tree_of(&disk.mount().unwrap()).unwrap() == tree);
+}
+
 /// Rows that pass their checksums and are wrong, as a fault of our own could leave them.
 #[test]
 fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts() {

@@ -1,10 +1,6 @@
-//! Stores and transfers of every released version still work.
+//! Stores of every released version still work.
 
-use std::fs::{self, File};
-use std::io;
-
-use dedupfs::transfer::message::{self, Message, Role};
-use dedupfs::transfer::wire::Link;
+use std::fs;
 
 use crate::support::released::*;
 use crate::support::*;
@@ -54,62 +50,6 @@ fn the_released_encrypted_store_opens_with_its_settings_and_heals_from_its_parit
         site.refused(&["snapshot", "delete", "mnt", "first"], 1)
             .contains("held")
     );
-}
-
-fn messages(stream: &[u8]) -> Vec<Message> {
-    let mut link = Link::new(stream, io::sink());
-    std::iter::from_fn(|| link.receive().ok()).collect()
-}
-
-/// What `dedupfs serve` says to the stream in a file.
-fn serve(site: &Site, input: &str) -> Vec<u8> {
-    let stream = File::open(site.outside(input)).unwrap();
-    site.command(&["serve"])
-        .stdin(stream)
-        .output()
-        .unwrap()
-        .stdout
-}
-
-#[test]
-fn both_ends_of_a_released_transfer_still_say_the_same() {
-    for sample in SAMPLES {
-        let site = Site::new();
-        unpack(sample, &site.outside(""));
-        let [told, answered] = ["told", "answered"].map(|it| fs::read(site.outside(it)).unwrap());
-        assert_eq!(serve(&site, "told"), answered);
-        site.assert_clean();
-        assert_eq!(site.stat("snapshots"), 1);
-
-        let role = Role::Send {
-            names: vec![b"first".to_vec().into()],
-        };
-        let open = Message::Open {
-            path: b"crashed".to_vec().into(),
-            role,
-        };
-        let mut link = Link::new(io::empty(), File::create(site.outside("asked")).unwrap());
-        [open]
-            .iter()
-            .chain(&messages(&answered))
-            .for_each(|it| link.send(it).unwrap());
-        drop(link);
-        // Another zstd may compress a leaf otherwise.
-        let plain = |message: &Message| match message {
-            Message::Leaf { packed, bases } => {
-                format!("{:?}", (message::unpack_leaf(packed).unwrap(), bases))
-            }
-            other => format!("{other:?}"),
-        };
-        let said = messages(&serve(&site, "asked"));
-        assert!(
-            said.len() > 10
-                && said
-                    .iter()
-                    .map(plain)
-                    .eq(messages(&told)[1..].iter().map(plain))
-        );
-    }
 }
 
 #[test]

@@ -4,9 +4,9 @@ use std::fmt::Write;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::thread;
 
 use anyhow::Result;
+use rayon::prelude::*;
 
 use crate::base::cores;
 use crate::base::fingerprint::Hash;
@@ -47,6 +47,9 @@ impl Chunks {
             true => Box::new(io::stdin().lock()),
             false => Box::new(File::open(&self.file).map_err(failed)?),
         };
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .build()?;
         let wanted = SEGMENT * threads.min(16);
         let mut data = Vec::with_capacity(wanted + chunker.max_size());
         let mut offset = 0;
@@ -60,11 +63,8 @@ impl Chunks {
                 < wanted;
             let mut lengths = Vec::new();
             chunker.cut_parallel(&data, is_last, threads, &mut lengths);
-            for (length, fingerprint) in
-                lengths
-                    .iter()
-                    .zip(fingerprints(&data, &lengths, settings.hash, threads))
-            {
+            let fingerprints = pool.install(|| fingerprints(&data, &lengths, settings.hash));
+            for (length, fingerprint) in lengths.iter().zip(fingerprints) {
                 let comma = if offset > 0 { "," } else { "" };
                 match self.json {
                     true => write!(
@@ -84,22 +84,13 @@ impl Chunks {
     }
 }
 
-fn fingerprints(mut data: &[u8], lengths: &[usize], hash: Hash, threads: usize) -> Vec<String> {
+fn fingerprints(mut data: &[u8], lengths: &[usize], hash: Hash) -> Vec<String> {
     let chunks: Vec<&[u8]> = lengths
         .iter()
         .filter_map(|&length| data.split_off(..length))
         .collect();
-    let mut fingerprints = vec![String::new(); chunks.len()];
-    let share = chunks.len().div_ceil(threads).max(1);
-    thread::scope(|scope| {
-        for (chunks, results) in chunks.chunks(share).zip(fingerprints.chunks_mut(share)) {
-            scope.spawn(move || {
-                chunks
-                    .iter()
-                    .zip(results)
-                    .for_each(|(chunk, result)| *result = hash.hex(&hash.of(chunk)))
-            });
-        }
-    });
-    fingerprints
+    chunks
+        .par_iter()
+        .map(|chunk| hash.hex(&hash.of(chunk)))
+        .collect()
 }

@@ -1,16 +1,13 @@
 //! `dedupfs config`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
-use serde_json::json;
 
-use crate::base::progress::NoProgress;
 use crate::base::text;
-use crate::cli::target::Target;
-use crate::cli::{output, upkeep};
-use crate::control::Request;
-use crate::store::{Setting, StoreConfig};
+use crate::cli::common::Common;
+use crate::cli::context::Context;
+use crate::cli::upkeep;
+use crate::control::request::Configure;
+use crate::store::Setting;
 
 /// Show or change a store's settings
 #[derive(clap::Args)]
@@ -28,13 +25,10 @@ and a mount or `dedupfs gc` applies parity.
 Example:
   dedupfs config /mnt compression=zstd:3 delta=off")]
 pub struct Config {
-    /// A store, or a path in a mount
-    target: PathBuf,
+    #[command(flatten)]
+    common: Common,
     #[arg(value_name = "KEY=VALUE", value_parser = setting)]
     changes: Vec<Setting>,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
 }
 
 fn setting(text: &str) -> Result<Setting, String> {
@@ -63,19 +57,10 @@ fn switch(text: &str) -> Result<bool, String> {
 }
 
 impl Config {
-    pub fn run(self) -> Result<()> {
-        let target = Target::find(&self.target)?;
-        let is_a_change = !self.changes.is_empty();
-        let (text, _): (String, _) = target.ask(&Request::Configure(self.changes), &NoProgress)?;
-        let config = StoreConfig::parse(text.as_bytes()).map_err(|error| target.failed(error))?;
-        let scrub_every = config.scrub_period().map(|period| period.as_secs());
-        if self.json {
-            let mut all = json!(config.settings);
-            all["parity"] = json!(config.upkeep.parity);
-            all["max_size"] = json!(config.upkeep.max_size);
-            all["scrub_every"] = json!(scrub_every);
-            return output::print_json(&all);
-        }
+    pub fn run(self, context: &Context) -> Result<()> {
+        let changes = self.changes;
+        let is_a_change = !changes.is_empty();
+        let config = context.ask(&self.common.find()?, Configure { changes })?;
         let settings = config.settings;
         let lines = [
             ("chunker", settings.chunker.to_string()),
@@ -83,20 +68,19 @@ impl Config {
             ("hash", settings.hash.to_string()),
             ("compression", settings.compression.to_string()),
             ("delta", if settings.delta { "on" } else { "off" }.into()),
-            ("parity", config.upkeep.parity.to_string()),
-            ("max-size", upkeep::max_size_as_text(config.upkeep.max_size)),
+            ("parity", config.parity.to_string()),
+            ("max-size", upkeep::max_size_as_text(config.max_size)),
             (
                 "scrub-every",
-                scrub_every.map_or("never".into(), text::duration),
+                config.scrub_every.map_or("never".into(), text::duration),
             ),
         ];
         let text = lines
             .map(|(key, value)| format!("{key}={value}\n"))
             .concat();
-        if is_a_change {
-            output::report(text)
-        } else {
-            output::print(text)
+        match is_a_change {
+            true => self.common.print(config, context.unless_quiet(text)),
+            false => self.common.print(config, text),
         }
     }
 }

@@ -11,10 +11,12 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::base::text::{printable, resolve_typed, size};
+use crate::cli::context::Context;
 use crate::cli::error::unusable;
+use crate::cli::output::{self, Format};
+use crate::cli::snapshots;
 use crate::cli::target::Target;
-use crate::cli::{output, snapshots};
-use crate::control::Request;
+use crate::control::request;
 use crate::fs::{Ino, Usage};
 
 /// Show each path's size, and what deleting it would free
@@ -29,9 +31,8 @@ pub struct Du {
     /// Files or directories in a mount
     #[arg(required = true)]
     paths: Vec<PathBuf>,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
 }
 
 #[derive(Serialize)]
@@ -53,24 +54,27 @@ impl Snapshots {
     }
 
     /// How many there are and their usage together, if they are several, and all of one store.
-    fn together(&self) -> Option<(usize, Usage)> {
+    fn together(&self, context: &Context) -> Option<(usize, Usage)> {
         let (target, _) = self.0.first()?;
         let numbers: BTreeSet<u64> = self.0.iter().map(|&(_, number)| number).collect();
         if numbers.len() < 2 || self.0.iter().any(|(other, _)| other.store != target.store) {
             return None;
         }
-        Some((numbers.len(), snapshots::usage_together(target, numbers)?))
+        Some((
+            numbers.len(),
+            snapshots::usage_together(context, target, numbers)?,
+        ))
     }
 }
 
 impl Du {
-    pub fn run(self) -> Result<ExitCode> {
+    pub fn run(self, context: &Context) -> Result<ExitCode> {
         let mut lines = Vec::new();
         let mut whole_snapshots = Snapshots::default();
         for typed in &self.paths {
             let path = resolve(typed);
             let measured = locate(&path).and_then(|(target, ino)| {
-                let usage = snapshots::ask(&target, Request::Usage(ino))?;
+                let usage = context.ask(&target, request::Usage { ino })?;
                 whole_snapshots.note(target, ino);
                 Ok(usage)
             });
@@ -82,34 +86,30 @@ impl Du {
                 Err(error) => output::complain(&error),
             }
         }
-        let together = whole_snapshots.together();
-        if self.json {
-            let mut json = serde_json::json!({ "paths": lines });
-            if let Some((_, usage)) = together {
-                json["together"] = serde_json::to_value(usage)?;
-            }
-            output::print_json(&json)?;
-        } else if !lines.is_empty() {
-            let total = together.map(|(count, usage)| Line {
-                path: format!("these {count} snapshots together"),
-                usage,
-            });
-            let row = |a: &str, b: &str, path: &str| format!("{a:>12}  {b:>12}  {path}\n");
-            let rows = lines.iter().chain(&total).map(|Line { path, usage }| {
-                row(
-                    &size(usage.logical_bytes),
-                    &size(usage.exclusive_bytes),
-                    path,
-                )
-            });
-            output::print(row("size", "would free", "path") + &rows.collect::<String>())?;
+        let is_whole = lines.len() == self.paths.len();
+        let mut json = serde_json::json!({ "paths": lines });
+        if let Some((count, usage)) = whole_snapshots.together(context) {
+            json["together"] = serde_json::to_value(usage)?;
+            let path = format!("these {count} snapshots together");
+            lines.push(Line { path, usage });
         }
-        Ok(if lines.len() == self.paths.len() {
+        self.format.print(json, table(&lines))?;
+        Ok(if is_whole {
             ExitCode::SUCCESS
         } else {
             ExitCode::FAILURE
         })
     }
+}
+
+fn table(lines: &[Line]) -> String {
+    let row = |a: &str, b: &str, path: &str| format!("{a:>12}  {b:>12}  {path}\n");
+    let heading = lines.first().map(|_| row("size", "would free", "path"));
+    let rows = lines.iter().map(|Line { path, usage }| {
+        let [all, freed] = [usage.logical_bytes, usage.exclusive_bytes].map(size);
+        row(&all, &freed, path)
+    });
+    heading.into_iter().chain(rows).collect()
 }
 
 /// A path may be typed as it is printed.

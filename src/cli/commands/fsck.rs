@@ -10,14 +10,15 @@ use serde::Serialize;
 
 use crate::base::{ChunkId, text};
 use crate::check::{self, Report};
+use crate::cli::bar::Bar;
+use crate::cli::context::Context;
 use crate::cli::data_pass::{DataPass, Limits, Read};
-use crate::cli::output::{self, Bar};
-use crate::cli::target::{Reached, Target};
-use crate::cli::{open, passwords};
-use crate::control::Request;
+use crate::cli::output::Format;
+use crate::cli::target::Target;
+use crate::control::request::{Check, CheckData};
 use crate::fs;
 use crate::store::{self, Options, Store};
-use crate::volume::{Access, Attached};
+use crate::volume::{Access, Attached, unmounted};
 
 const MENDED: u8 = 1;
 const DAMAGE_LEFT: u8 = 4;
@@ -49,9 +50,8 @@ pub struct Fsck {
     /// Mend what can be mended. The store must not be mounted
     #[arg(short = 'y', long)]
     repair: bool,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     /// What fsck(8) may pass on. None of them changes what we do.
     #[arg(short = 'a', short_aliases = ['p', 'n', 'f'], hide = true, action = clap::ArgAction::Count)]
     from_fsck: u8,
@@ -67,27 +67,28 @@ struct Output<'a> {
 }
 
 impl Fsck {
-    pub fn run(self) -> Result<ExitCode> {
+    pub fn run(self, context: &Context) -> Result<ExitCode> {
         let target = Target::find_or_implied(self.target.as_deref())?;
         let (mut report, read) = if self.repair {
-            self.repair(&target)?
+            self.repair(context, &target)?
         } else {
-            self.check(&target)?
+            self.check(context, &target)?
         };
         for &finding in read.iter().flat_map(|read| &read.findings) {
             report.add_finding(finding);
         }
         let finished = read.as_ref().map(|read| read.is_finished);
-        if self.json {
-            output::print_json(&Output {
+        let mut text = as_text(&target, &report, finished);
+        if report.clean && report.mended_count == 0 {
+            text = context.unless_quiet(text);
+        }
+        self.format.print(
+            Output {
                 report: &report,
                 finished,
-            })?
-        } else if report.clean && report.mended_count == 0 {
-            output::report(as_text(&target, &report, finished))?
-        } else {
-            output::print(as_text(&target, &report, finished))?
-        }
+            },
+            text,
+        )?;
         Ok(ExitCode::from(match (report.clean, report.mended_count) {
             (false, _) => DAMAGE_LEFT,
             (true, 1..) => MENDED,
@@ -95,19 +96,16 @@ impl Fsck {
         }))
     }
 
-    fn check(&self, target: &Target) -> Result<(Report, Option<Read>)> {
-        let bar = Bar::new();
-        let Reached::Locked(disk) = target.reach_mount_first(false)? else {
+    fn check(&self, context: &Context, target: &Target) -> Result<(Report, Option<Read>)> {
+        let bar = context.bar();
+        let Some(disk) = context.unless_mounted(target, false)? else {
             let read = self.read_data(target, &bar, |from, most_bytes| {
-                Ok(target
-                    .ask(&Request::CheckData { from, most_bytes }, &bar)?
-                    .0)
+                context.ask_with(target, CheckData { from, most_bytes }, &bar)
             })?;
             let suspects = suspects_of(&read).to_vec();
-            return Ok((target.ask(&Request::Check { suspects }, &bar)?.0, read));
+            return Ok((context.ask_with(target, Check { suspects }, &bar)?, read));
         };
-        passwords::unlock(&target.store, &disk)?;
-        let options = open::options_for(&disk, false);
+        let options = unmounted::options(&disk, false);
         let opened = Attached::new(disk, Access::Read)
             .and_then(|attached| Store::open(attached.backend, options));
         let store = match opened {
@@ -123,13 +121,13 @@ impl Fsck {
         Ok((report.map_err(|error| target.failed(error))?, read))
     }
 
-    fn repair(&self, target: &Target) -> Result<(Report, Option<Read>)> {
-        let bar = Bar::new();
-        let disk = target.lock(true)?;
-        passwords::unlock(&target.store, &disk)?;
+    fn repair(&self, context: &Context, target: &Target) -> Result<(Report, Option<Read>)> {
+        let bar = context.bar();
+        let disk = context.lock(target, true)?;
+        context.passwords.unlock(&target.store, &disk)?;
         let options = Options {
             keeps_max_size: false,
-            ..open::options_for(&disk, true)
+            ..unmounted::options(&disk, true)
         };
         let failed = |error: fs::Error| target.failed(error);
         let failed_in_store = |error: store::Error| target.failed(error);

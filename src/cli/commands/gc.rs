@@ -1,14 +1,11 @@
 //! `dedupfs gc`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 
 use crate::base::text::size;
-use crate::cli::output::{self, Bar};
-use crate::cli::target::Target;
-use crate::control::Request;
-use crate::volume::Collected;
+use crate::cli::common::Common;
+use crate::cli::context::Context;
+use crate::control::request::Collect;
 
 /// Give dead space back to the disk now, and wait for it
 #[derive(clap::Args)]
@@ -16,27 +13,16 @@ use crate::volume::Collected;
     after_help = "A mount also does this by itself, in the background.\n\nExample:\n  dedupfs gc /mnt"
 )]
 pub struct Gc {
-    /// A store, or a path in a mount
-    target: PathBuf,
+    #[command(flatten)]
+    common: Common,
     /// Also rewrite the packs that hold little dead space, which copies much to free little
     #[arg(long)]
     all: bool,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
 }
 
 impl Gc {
-    pub fn run(self) -> Result<()> {
-        let request = if self.all {
-            Request::CollectAll
-        } else {
-            Request::Collect
-        };
-        let (done, _): (Collected, _) = Target::find(&self.target)?.ask(&request, &Bar::new())?;
-        if self.json {
-            return output::print_json(&done);
-        }
+    pub fn run(self, context: &Context) -> Result<()> {
+        let done = context.ask(&self.common.find()?, Collect { all: self.all })?;
         let mut text = format!(
             "freed {}; the store takes {}\n",
             size(done.freed_bytes),
@@ -49,6 +35,6 @@ impl Gc {
                 size(done.remaining_copy_bytes)
             );
         }
-        output::report(text)
+        self.common.print(done, context.unless_quiet(text))
     }
 }

@@ -5,11 +5,11 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::base::progress::NoProgress;
 use crate::base::text::{self, printable};
-use crate::cli::output;
+use crate::cli::context::Context;
+use crate::cli::output::Format;
 use crate::cli::target::Target;
-use crate::control::Request;
+use crate::control::request;
 use crate::volume::{HealthReport, Status};
 
 const NEEDS_ATTENTION: u8 = 3;
@@ -27,28 +27,23 @@ pub struct Health {
     /// Have the read errors and suspect files so far no longer need attention
     #[arg(long)]
     acknowledge: bool,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
 }
 
 impl Health {
-    pub fn run(self) -> Result<ExitCode> {
+    pub fn run(self, context: &Context) -> Result<ExitCode> {
         let target = Target::find_or_implied(self.target.as_deref())?;
-        let request = Request::Health {
-            acknowledge: self.acknowledge,
+        let acknowledge = self.acknowledge;
+        let report = context.ask(&target, request::Health { acknowledge })?;
+        let text = as_text(&target, &report);
+        let (text, code) = match report.status {
+            Status::Ok => (context.unless_quiet(text), 0),
+            Status::Attention => (text, NEEDS_ATTENTION),
+            Status::Damaged => (text, DATA_IS_LOST),
         };
-        let (report, _): (HealthReport, _) = target.ask(&request, &NoProgress)?;
-        match (self.json, report.status) {
-            (true, _) => output::print_json(&report),
-            (false, Status::Ok) => output::report(as_text(&target, &report)),
-            (false, _) => output::print(as_text(&target, &report)),
-        }?;
-        Ok(ExitCode::from(match report.status {
-            Status::Ok => 0,
-            Status::Attention => NEEDS_ATTENTION,
-            Status::Damaged => DATA_IS_LOST,
-        }))
+        self.format.print(report, text)?;
+        Ok(ExitCode::from(code))
     }
 }
 

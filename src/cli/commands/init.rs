@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::cli::bucket::BucketFlags;
-use crate::cli::new_store::{EncryptFlag, NewStore};
+use crate::cli::context::Context;
+use crate::cli::error::About;
+use crate::cli::new_store::{self, StoreFlags};
 use crate::cli::paths;
-use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
-use crate::cli::upkeep::UpkeepFlags;
 use crate::s3;
+use crate::volume::create;
 
 /// Make a store
 #[derive(clap::Args)]
@@ -19,42 +20,31 @@ pub struct Init {
     /// A directory that is missing or empty
     store: PathBuf,
     #[command(flatten)]
-    settings: SettingsFlags,
-    #[command(flatten)]
-    upkeep: UpkeepFlags,
-    #[command(flatten)]
-    encrypt: EncryptFlag,
+    flags: StoreFlags,
     #[command(flatten)]
     bucket: BucketFlags,
 }
 
 impl Init {
-    pub fn run(self) -> Result<()> {
-        let settings = self.settings.settings()?;
+    pub fn run(self, context: &Context) -> Result<()> {
+        self.flags.settings.settings()?;
         self.bucket.address(false)?;
         paths::refuse_address(&self.store)?;
         let target = Target::directory(&self.store)?;
-        let mut new = NewStore::make_directory(&target.store)?;
-        new.upkeep = self.upkeep;
-        let disk = target.lock(true)?;
-        new.require_vacant(&disk)?;
-        let remote = self.bucket.remote(&target.store, &*disk)?;
-        let failed = |error| target.failed(error);
+        let store = &target.store;
+        let mut new = new_store::make_directory(store)?;
+        let disk = context.lock(&target, true)?;
+        create::require_vacant(&disk).about(store)?;
+        let remote = self.bucket.remote(store, &*disk)?;
         if let Some(remote) = &remote
-            && s3::find(remote).map_err(failed)?.is_some()
+            && s3::find(remote).about(store)?.is_some()
         {
-            return Err(failed(s3::Error::Exists(remote.address.clone()).into()));
+            return Err(s3::Error::Exists(remote.address.clone())).about(store);
         }
-        let config = new.config(
-            &disk,
-            settings,
-            remote.is_some(),
-            self.encrypt.for_new_store()?,
-        )?;
-        if let Some(remote) = &remote {
-            s3::make(remote, &config, &*disk).map_err(failed)?;
-        }
-        new.format(&disk, &config, remote)?;
+        let blueprint = self
+            .flags
+            .blueprint(&context.passwords, store, remote.is_some())?;
+        new.make(&disk, blueprint, remote).about(store)?;
         new.keep();
         Ok(())
     }

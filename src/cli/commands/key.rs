@@ -3,18 +3,19 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::Result;
 use serde_json::json;
 
-use crate::base::progress::NoProgress;
 use crate::base::text;
-use crate::cli::error::{about, unusable};
+use crate::cli::common::Common;
+use crate::cli::context::Context;
+use crate::cli::error::{About, about, unusable};
 use crate::cli::target::Target;
-use crate::cli::{open, output, passwords};
-use crate::control::Request;
+use crate::cli::{output, passwords};
+use crate::control::request::Configure;
 use crate::store::{self, Keys, NOT_ENCRYPTED, Setting, StoreConfig};
+use crate::volume::unmounted;
 
 /// Show and change the passwords of an encrypted store
 #[derive(clap::Subcommand)]
@@ -56,29 +57,19 @@ pub enum Key {
     },
 }
 
-/// The arguments that most of these have.
-#[derive(clap::Args)]
-pub struct Common {
-    /// A store, or a path in a mount
-    target: PathBuf,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
-}
-
 impl Key {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         match self {
             Key::List(common) => list(&common),
             Key::Add {
                 common,
                 new_password_file,
-            } => add(&common, new_password_file.as_deref()),
-            Key::Remove { common, id } => remove(&common, id),
+            } => add(context, &common, new_password_file.as_deref()),
+            Key::Remove { common, id } => remove(context, &common, id),
             Key::Export { target } => {
                 output::print(encrypted(&Target::find(&target)?)?.0.to_text()?)
             }
-            Key::Import { store, file } => import(&Target::directory(&store)?, &file),
+            Key::Import { store, file } => import(context, &Target::directory(&store)?, &file),
         }
     }
 }
@@ -91,51 +82,49 @@ fn encrypted(target: &Target) -> Result<(StoreConfig, Keys)> {
     ))
 }
 
-fn change(target: &Target, change: Setting) -> Result<()> {
-    target
-        .ask::<String>(&Request::Configure(vec![change]), &NoProgress)
-        .map(drop)
-}
-
 fn list(common: &Common) -> Result<()> {
-    let (_, keys) = encrypted(&Target::find(&common.target)?)?;
-    if common.json {
-        let all = keys
-            .slots()
-            .map(|slot| json!({ "id": slot.id(), "time": text::utc(slot.time) }));
-        return output::print_json(&json!({ "keys": all.collect::<Vec<_>>() }));
-    }
-    let lines = keys
+    let (_, keys) = encrypted(&common.find()?)?;
+    let all: Vec<_> = keys
         .slots()
-        .map(|slot| format!("{}  added {}\n", slot.id(), text::utc(slot.time)));
-    output::print(lines.collect::<String>())
+        .map(|it| (it.id(), text::utc(it.time)))
+        .collect();
+    let objects = all
+        .iter()
+        .map(|(id, time)| json!({ "id": id, "time": time }));
+    let lines = all.iter().map(|(id, time)| format!("{id}  added {time}\n"));
+    common.print(
+        json!({ "keys": objects.collect::<Vec<_>>() }),
+        lines.collect::<String>(),
+    )
 }
 
-fn add(common: &Common, file: Option<&Path>) -> Result<()> {
-    let target = Target::find(&common.target)?;
+fn add(context: &Context, common: &Common, file: Option<&Path>) -> Result<()> {
+    let target = common.find()?;
     let (_, keys) = encrypted(&target)?;
     if file.is_none() && !target.is_served()? {
         // The present password is asked for before the new one.
-        passwords::master_key(&target.store, &[keys])?;
+        context.passwords.master_key(&target.store, keys)?;
     }
     let key = passwords::additional(&target.store, file)?;
     let id = key.id();
-    change(&target, Setting::AddPassword(key))?;
-    common.print("added", &id)
+    let changes = vec![Setting::AddPassword(key)];
+    context.ask(&target, Configure { changes })?;
+    report(context, common, "added", &id)
 }
 
-fn remove(common: &Common, id: Option<String>) -> Result<()> {
-    let target = Target::find(&common.target)?;
+fn remove(context: &Context, common: &Common, id: Option<String>) -> Result<()> {
+    let target = common.find()?;
     let (_, keys) = encrypted(&target)?;
     let id = match id {
         Some(id) => id.trim().to_ascii_lowercase(),
-        None => passwords::master_key(&target.store, &[keys])?.1.id(),
+        None => context.passwords.master_key(&target.store, keys)?.1.id(),
     };
-    change(&target, Setting::RemovePassword(id.clone()))?;
-    common.print("removed", &id)
+    let changes = vec![Setting::RemovePassword(id.clone())];
+    context.ask(&target, Configure { changes })?;
+    report(context, common, "removed", &id)
 }
 
-fn import(target: &Target, file: &Path) -> Result<()> {
+fn import(context: &Context, target: &Target, file: &Path) -> Result<()> {
     let mut text = Vec::new();
     File::open(file)
         .and_then(|file| file.take(1 << 16).read_to_end(&mut text))
@@ -150,23 +139,16 @@ fn import(target: &Target, file: &Path) -> Result<()> {
             "it is not what `dedupfs key export` prints; check the path",
         )
     })?;
-    let disk = target.lock(true)?;
-    disk.set_cipher(Arc::new(passwords::master_key(&target.store, &[keys])?.0));
-    let changes =
-        store::import_keys(disk.clone(), exported).map_err(|error| target.failed(error))?;
+    let disk = context.lock(target, true)?;
+    disk.set_cipher(context.passwords.master_key(&target.store, keys)?.0);
+    let changes = store::import_keys(disk.clone(), exported).about(&target.store)?;
     if !changes.is_empty() {
-        let changed = open::run_request(disk, &Request::Configure(changes), &NoProgress);
-        changed.map_err(|error| target.failed(error))?;
+        unmounted::run(disk, true, |volume| volume.configure(&changes)).about(&target.store)?;
     }
-    output::report("the exported passwords open the store again\n")
+    output::print(context.unless_quiet("the exported passwords open the store again\n"))
 }
 
-impl Common {
-    fn print(&self, verb: &str, id: &str) -> Result<()> {
-        if self.json {
-            output::print_json(&json!({ verb: id }))
-        } else {
-            output::report(format_args!("{verb} password {id}\n"))
-        }
-    }
+fn report(context: &Context, common: &Common, verb: &str, id: &str) -> Result<()> {
+    let text = context.unless_quiet(format!("{verb} password {id}\n"));
+    common.print(json!({ verb: id }), text)
 }

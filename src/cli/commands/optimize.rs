@@ -1,16 +1,15 @@
 //! `dedupfs optimize`.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::base::progress::NoProgress;
 use crate::base::text::{self, size};
-use crate::cli::output::{self, Bar};
-use crate::cli::target::Target;
-use crate::control::Request;
-use crate::volume::{Optimized, Stats};
+use crate::cli::common::Common;
+use crate::cli::context::Context;
+use crate::cli::output;
+use crate::control::request;
+use crate::volume::Stats;
 
 /// Store the data smaller now, and wait for it
 #[derive(clap::Args)]
@@ -21,33 +20,27 @@ Examples:
   dedupfs optimize /mnt
   dedupfs optimize /data --level 19 --max-duration 8h")]
 pub struct Optimize {
-    /// A store, or a path in a mount
-    target: PathBuf,
+    #[command(flatten)]
+    common: Common,
     /// zstd's level, from 1 to 22 [default: 9, or the store's own if that is higher]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1..=22))]
     level: Option<i32>,
     /// Stop after about this long. The next run goes on from there
     #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
     max_duration: Option<Duration>,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
 }
 
 impl Optimize {
-    pub fn run(self) -> Result<()> {
-        let target = Target::find(&self.target)?;
+    pub fn run(self, context: &Context) -> Result<()> {
+        let target = self.common.find()?;
         if target.config().is_some_and(|config| config.has_bucket) {
-            self.announce_download(&target)?;
+            self.announce_download(&context.ask(&target, request::Stats {})?)?;
         }
-        let request = Request::Optimize {
+        let request = request::Optimize {
             level: self.level,
             max_duration: self.max_duration,
         };
-        let (done, _): (Optimized, _) = target.ask(&request, &Bar::new())?;
-        if self.json {
-            return output::print_json(&done);
-        }
+        let done = context.ask(&target, request)?;
         let mut text = format!(
             "freed {}; the store takes {}\n",
             size(done.freed_bytes),
@@ -56,11 +49,10 @@ impl Optimize {
         if !done.finished {
             text += "the time is up; run this again to go on\n";
         }
-        output::report(text)
+        self.common.print(done, context.unless_quiet(text))
     }
 
-    fn announce_download(&self, target: &Target) -> Result<()> {
-        let (stats, _): (Stats, _) = target.ask(&Request::Stats, &NoProgress)?;
+    fn announce_download(&self, stats: &Stats) -> Result<()> {
         // Another level may be new to all of the data.
         let bytes = if self.level.is_some() {
             stats.stored_bytes

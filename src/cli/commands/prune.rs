@@ -2,19 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::time::Duration;
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
 
-use crate::base::text::{printable, printable_bytes, resolve_typed, size};
-use crate::cli::error::WrongCall;
-use crate::cli::output::Bar;
-use crate::cli::retention::{Context, Rules};
-use crate::cli::snapshots::{self, Common};
-use crate::cli::target::Target;
-use crate::control::Request;
+use crate::base::text::{self, printable, printable_bytes, resolve_typed, size};
+use crate::cli::common::Common;
+use crate::cli::context::Context;
+use crate::cli::error::wrong_call;
+use crate::cli::snapshots;
+use crate::control::request::{DeleteSnapshots, ListSnapshots};
+use crate::fs::Time;
 use crate::fs::snapshot::Snapshot;
-use crate::fs::{Time, Usage};
+use crate::fs::snapshot::retention::{Occasion, Rules};
 
 /// Delete the snapshots that no rule keeps
 #[derive(clap::Args)]
@@ -30,7 +31,7 @@ pub struct Prune {
     #[command(flatten)]
     common: Common,
     #[command(flatten)]
-    rules: Rules,
+    rules: RuleFlags,
     /// Leave alone the snapshots whose names do not start with this
     #[arg(long, value_name = "TEXT")]
     prefix: Option<OsString>,
@@ -39,30 +40,86 @@ pub struct Prune {
     dry_run: bool,
 }
 
-impl Prune {
-    pub fn run(self) -> Result<()> {
-        if self.rules.keep_nothing() {
-            let why = "no rule keeps any snapshot; give one, such as --keep-last 3";
-            return Err(WrongCall(why.into()).into());
+/// How many snapshots to keep, by period.
+#[derive(clap::Args)]
+struct RuleFlags {
+    /// Keep the newest N
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_last: u32,
+    /// Keep all that are at most this much older than the newest, such as 12h or 14d
+    #[arg(long, value_name = "DURATION", value_parser = parse_within)]
+    keep_within: Option<Duration>,
+    /// Keep one for each of N hours
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_hourly: u32,
+    /// Keep one for each of N days
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_daily: u32,
+    /// Keep one for each of N weeks, which start on Monday
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_weekly: u32,
+    /// Keep one for each of N months
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_monthly: u32,
+    /// Keep one for each of N years
+    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
+    keep_yearly: u32,
+}
+
+impl RuleFlags {
+    fn rules(&self) -> Rules {
+        Rules {
+            last: self.keep_last,
+            within: self.keep_within.unwrap_or_default(),
+            hourly: self.keep_hourly,
+            daily: self.keep_daily,
+            weekly: self.keep_weekly,
+            monthly: self.keep_monthly,
+            yearly: self.keep_yearly,
         }
-        let target = Target::find(&self.common.target)?;
+    }
+}
+
+/// To borg and restic `6m` is six months, and `30` may be meant as days. Read as minutes or seconds,
+/// they would delete nearly everything.
+fn parse_within(typed: &str) -> Result<Duration, String> {
+    let duration = text::parse_duration(typed)?;
+    if !typed.contains(char::is_alphabetic) {
+        return Err("give it a unit, as in 30d".into());
+    }
+    match typed.split_once('m') {
+        Some((before, after)) if !before.contains(['h', 'H']) && !after.contains(['s', 'S']) => Err(
+            "here m could be months or minutes; write 180d for six months, or 0h6m for six minutes"
+                .into(),
+        ),
+        _ => Ok(duration),
+    }
+}
+
+impl Prune {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let rules = self.rules.rules();
+        if rules.keep_nothing() {
+            let why = "no rule keeps any snapshot; give one, such as --keep-last 3";
+            return Err(wrong_call(why));
+        }
+        let target = self.common.find()?;
         self.common.warn_if_part(
             &target,
             "the rules apply to the snapshots of the whole store",
         );
-        let context = Context {
+        let occasion = Occasion {
             zone: TimeZone::system(),
             now: Time::now(),
             salt: target.config().map(|config| config.salt),
         };
-        let catalog = snapshots::catalog(&target)?;
+        let catalog = context.ask(&target, ListSnapshots {})?;
         let candidates = self.candidates(catalog.snapshots);
         for (_, snapshot) in &candidates {
-            if context.is_in_the_future(snapshot) {
+            if occasion.is_in_the_future(snapshot) {
                 let name = printable_bytes(&snapshot.name);
-                let date = snapshots::local_time(snapshot.time, &context.zone)
-                    .strftime("%F %T")
-                    .to_string();
+                let date = snapshot.time.in_zone(&occasion.zone);
+                let date = date.strftime("%F %T");
                 tracing::warn!("snapshot {name} is dated in the future, {date}; check the clock");
             }
         }
@@ -76,7 +133,7 @@ impl Prune {
         let mut doomed = Vec::new();
         let mut doomed_numbers = BTreeSet::new();
         let mut text = String::new();
-        let reasons = self.rules.reasons(&candidates, &context);
+        let reasons = rules.reasons(&candidates, &occasion);
         for ((number, snapshot), mut reasons) in candidates.into_iter().zip(reasons) {
             if catalog.held.contains(&number) {
                 reasons.push("held");
@@ -92,28 +149,22 @@ impl Prune {
             }
         }
         let deleted: Vec<_> = doomed.iter().map(|name| printable_bytes(name)).collect();
-        if !self.dry_run && !doomed.is_empty() {
-            target.ask::<()>(&Request::DeleteSnapshots(doomed), &Bar::new())?;
-        }
         let mut json =
             serde_json::json!({ "kept": kept, "deleted": deleted, "dry_run": self.dry_run });
-        if self.dry_run {
-            let usage = if deleted.is_empty() {
-                Some(Usage::default())
-            } else {
-                snapshots::usage_together(&target, doomed_numbers)
-            };
-            let freed = usage.map(|usage| usage.exclusive_bytes);
-            json["freed_bytes"] = freed.into();
-            if let Some(freed) = freed.filter(|_| !deleted.is_empty()) {
-                text += &format!("would free {}\n", size(freed));
+        if !self.dry_run {
+            if !doomed.is_empty() {
+                context.ask(&target, DeleteSnapshots { names: doomed })?;
             }
+            return self.common.print(json, context.unless_quiet(text));
         }
-        if self.dry_run {
-            self.common.print(json, text)
-        } else {
-            self.common.report(json, text)
+        let mut freed = Some(0);
+        if !doomed.is_empty() {
+            let usage = snapshots::usage_together(context, &target, doomed_numbers);
+            freed = usage.map(|usage| usage.exclusive_bytes);
+            text.extend(freed.map(|freed| format!("would free {}\n", size(freed))));
         }
+        json["freed_bytes"] = freed.into();
+        self.common.print(json, text)
     }
 
     /// The snapshots that the rules apply to, with their numbers.

@@ -1,25 +1,26 @@
 //! `dedupfs serve`: the far end of `push` and `pull`, on standard input and output.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, bail};
 
 use crate::base::text::printable;
-use crate::cli::address::Address;
-use crate::cli::endpoint::Endpoint;
-use crate::cli::error::{WrongCall, about};
+use crate::cli::context::Context;
+use crate::cli::endpoint::{Endpoint, NoStore};
+use crate::cli::error::{about, wrong_call};
 use crate::cli::paths::resolve;
 use crate::cli::target::Target;
-use crate::cli::{passwords, snapshots};
-use crate::transfer::message::Message;
+use crate::control::request::ListSnapshots;
+use crate::transfer::message::Role;
 use crate::transfer::wire::Link;
+use crate::transfer::{Error, Failure};
 
 /// Be the far end of push, pull and snapshot list, which start this through ssh
 #[derive(clap::Args)]
@@ -33,67 +34,71 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         if io::stdin().is_terminal() {
             let why = "`serve` talks to another dedupfs; use `dedupfs push` or `dedupfs pull`";
-            return Err(WrongCall(why.into()).into());
+            return Err(wrong_call(why));
         }
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let mut outside = Link::new(io::stdin(), stdout.try_clone()?);
-        let Ok(open @ Message::Open { .. }) = outside.receive() else {
-            bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`");
+        let opening = match outside.receive_opening() {
+            Ok(opening) => opening,
+            Err(error @ Error::Version { .. }) => {
+                outside.output.tell(&error);
+                return Ok(());
+            }
+            Err(_) => bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`"),
         };
-        let (address, endpoint) = match self.start(&open) {
-            Ok(started) => started,
+        let path = from_home(OsStr::from_bytes(&opening.path).as_ref());
+        let endpoint = match self.start(context, &path, &opening.role) {
+            Ok(endpoint) => endpoint,
             Err(error) => {
-                outside.send(&Message::Failed(error.to_string()))?;
-                return Ok(outside.output.flush()?);
+                let failure = match error.is::<NoStore>() {
+                    true => Failure::NoStore,
+                    false => Failure::Other(error.to_string()),
+                };
+                outside.output.tell(&failure.into());
+                return Ok(());
             }
         };
         let stream = &endpoint.stream;
         let inside = stream.try_clone()?;
         thread::Builder::new().spawn(move || {
-            let mut link = Link::new(io::empty(), &inside);
-            if link.send(&open).and_then(|()| link.output.flush()).is_ok() {
+            if Link::new(io::empty(), &inside).open(opening).is_ok() {
                 let _ = pass(outside.input.into_rest(), &inside);
             }
             inside.shutdown(Shutdown::Write)
         })?;
         // Whichever way this ends, the command at the other end knows and says why.
         let _ = pass(stream, stdout);
-        let _ = stream.shutdown(Shutdown::Both);
         let is_new = endpoint.is_new;
-        endpoint.finish(&address)?;
+        endpoint.finish(context)?;
         if is_new {
-            announce(&address.path)?;
+            announce(context, &path)?;
         }
         Ok(())
     }
 
-    fn start(&self, open: &Message) -> Result<(Address, Endpoint)> {
-        let Message::Open { path, role } = open else {
-            bail!("the transfer names no store")
-        };
-        let path = from_home(&PathBuf::from(OsString::from_vec(path.to_vec())));
+    fn start(&self, context: &Context, path: &Path, role: &Role) -> Result<Endpoint> {
         if let Some(only) = &self.only
-            && resolve(only)? != resolve(&path)?
+            && resolve(only)? != resolve(path)?
         {
             return Err(about(
-                &path,
+                path,
                 "this login may use only another store; check the path",
             ));
         }
-        let endpoint = Endpoint::local(&path, role, false)?;
-        passwords::forget();
-        Ok((Address::local(path), endpoint))
+        let endpoint = Endpoint::local(context, path, role, false)?;
+        context.passwords.forget();
+        Ok(endpoint)
     }
 }
 
 /// Says that a store was made, which ssh shows to whoever has started the transfer. If no snapshot
 /// has arrived, the transfer's error is all that they are told.
-fn announce(path: &Path) -> Result<()> {
+fn announce(context: &Context, path: &Path) -> Result<()> {
     let target = Target::find(path)?;
-    if !snapshots::list(&target)?.is_empty() {
+    if !context.ask(&target, ListSnapshots {})?.snapshots.is_empty() {
         let host = printable(nix::unistd::gethostname().unwrap_or_default());
         tracing::info!("made a new store at {} on {host}", printable(target.store));
     }
@@ -112,6 +117,6 @@ fn pass(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
 
 /// No shell has seen the path, so `~/` is ours to read.
 fn from_home(path: &Path) -> PathBuf {
-    let within = path.strip_prefix("~").ok().zip(std::env::home_dir());
+    let within = path.strip_prefix("~").ok().zip(dirs::home_dir());
     within.map_or(path.to_owned(), |(rest, home)| home.join(rest))
 }

@@ -9,11 +9,12 @@ use super::prune::Prune;
 use super::snapshot_diff::Diff;
 use super::snapshot_list::{List, Shown};
 use crate::base::text::{self, printable_bytes};
+use crate::cli::common::Common;
+use crate::cli::context::Context;
 use crate::cli::output;
-use crate::cli::snapshots::{Common, Name, ask, name_parser, new_name_parser};
-use crate::cli::target::Target;
-use crate::control::{Request, SnapshotRequest};
-use crate::fs::snapshot as stored;
+use crate::cli::snapshots::{Name, name_parser, new_name_parser};
+use crate::control::Request;
+use crate::control::request::{CreateSnapshot, DeleteSnapshots, HoldSnapshots, Restore};
 
 /// Keep read-only copies of the whole tree, seen under .snapshots/NAME in the mount
 #[derive(clap::Subcommand)]
@@ -79,87 +80,90 @@ pub struct Named {
 }
 
 impl Snapshot {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let holding = |is_held| move |names| HoldSnapshots { names, is_held };
         match self {
             Snapshot::Create {
                 common,
                 name,
                 unique,
-            } => create(&common, name, unique),
-            Snapshot::List(list) => list.run(),
-            Snapshot::Diff(diff) => diff.run(),
-            Snapshot::Delete(named) => named.change("deleted", Request::DeleteSnapshots),
-            Snapshot::Hold(named) => named.change("held", |all| SnapshotRequest::Hold(all).into()),
-            Snapshot::Release(named) => {
-                named.change("released", |all| SnapshotRequest::Release(all).into())
+            } => create(context, &common, name, unique),
+            Snapshot::List(list) => list.run(context),
+            Snapshot::Diff(diff) => diff.run(context),
+            Snapshot::Delete(named) => {
+                named.change(context, "deleted", |names| DeleteSnapshots { names })
             }
+            Snapshot::Hold(named) => named.change(context, "held", holding(true)),
+            Snapshot::Release(named) => named.change(context, "released", holding(false)),
             Snapshot::Restore {
                 common,
                 name,
                 paths,
-            } => restore(&common, name, paths),
-            Snapshot::Prune(prune) => prune.run(),
+            } => restore(context, &common, name, paths),
+            Snapshot::Prune(prune) => prune.run(context),
         }
     }
 }
 
-fn create(common: &Common, name: Name, unique: bool) -> Result<()> {
-    let target = Target::find(&common.target)?;
-    let request = if unique {
-        SnapshotRequest::CreateUnique(name.0).into()
-    } else {
-        Request::CreateSnapshot(name.0)
+fn create(context: &Context, common: &Common, name: Name, unique: bool) -> Result<()> {
+    let target = common.find()?;
+    let request = CreateSnapshot {
+        name: name.0,
+        unique,
     };
-    let made = Shown::from(&ask::<stored::Snapshot>(&target, request)?);
+    let made = Shown::from(&context.ask(&target, request)?);
     common.warn_if_part(&target, "the snapshot holds the whole tree");
     let size = text::size(made.logical_bytes);
-    common.report(&made, format!("took snapshot {} of {size}\n", made.name))
+    let text = format!("took snapshot {} of {size}\n", made.name);
+    common.print(made, context.unless_quiet(text))
 }
 
 impl Named {
     /// `key` is the one under which `--json` gives the names.
-    fn change(self, key: &str, request: fn(Vec<Vec<u8>>) -> Request) -> Result<()> {
-        let target = Target::find(&self.common.target)?;
-        let names = self.names.into_iter().map(|name| name.resolve(&target));
+    fn change<R: Request>(
+        self,
+        context: &Context,
+        key: &str,
+        request: impl Fn(Vec<Vec<u8>>) -> R,
+    ) -> Result<()> {
+        let target = self.common.find()?;
+        let names = self
+            .names
+            .into_iter()
+            .map(|name| name.resolve(context, &target));
         let names = names.collect::<Result<Vec<_>>>()?;
         let shown: Vec<_> = names.iter().map(|name| printable_bytes(name)).collect();
-        ask::<()>(&target, request(names))?;
-        self.common
-            .print(serde_json::json!({ key: shown }), String::new())
+        context.ask(&target, request(names))?;
+        self.common.print(serde_json::json!({ key: shown }), "")
     }
 }
 
-fn restore(common: &Common, name: Name, paths: Vec<PathBuf>) -> Result<()> {
-    let target = Target::find(&common.target)?;
-    let name = name.resolve(&target)?;
+fn restore(context: &Context, common: &Common, name: Name, paths: Vec<PathBuf>) -> Result<()> {
+    let target = common.find()?;
+    let name = name.resolve(context, &target)?;
     let restored = printable_bytes(&name);
-    let (request, what) = if paths.is_empty() {
+    let what = if paths.is_empty() {
         if common.warn_if_part(&target, "a restore replaces the whole tree") {
             let advice =
                 format!("to get a part back, give --path, or copy it from .snapshots/{restored}");
             let is_meant = output::confirm("Restore the whole tree?")?;
             ensure!(is_meant, "nothing was restored; {advice}");
         }
-        (Request::RestoreSnapshot(name), restored.clone())
+        restored.clone()
     } else {
         if common.warn_if_part(&target, "--path counts from the mount's root") {
             let is_meant = output::confirm("Restore these paths from the mount's root?")?;
             ensure!(is_meant, "nothing was restored");
         }
-        let what = match paths.len() {
+        match paths.len() {
             1 => format!("1 path from {restored}"),
             count => format!("{count} paths from {restored}"),
-        };
-        let paths = paths
-            .into_iter()
-            .map(|path| path.into_os_string().into_vec())
-            .collect();
-        (SnapshotRequest::RestorePaths { name, paths }.into(), what)
+        }
     };
-    let kept = printable_bytes(&ask::<stored::Snapshot>(&target, request)?.name);
+    let bytes_of = |path: PathBuf| path.into_os_string().into_vec();
+    let paths = paths.into_iter().map(bytes_of).collect();
+    let kept = printable_bytes(&context.ask(&target, Restore { name, paths })?.name);
     let text = format!("restored {what}; the state before is snapshot {kept}\n");
-    common.report(
-        serde_json::json!({ "restored": restored, "kept": kept }),
-        text,
-    )
+    let json = serde_json::json!({ "restored": restored, "kept": kept });
+    common.print(json, context.unless_quiet(text))
 }

@@ -1,13 +1,15 @@
 //! `dedupfs snapshot diff`.
 
-use anyhow::Result;
-use serde::Serialize;
+use std::collections::BTreeMap;
 
+use anyhow::Result;
+
+use crate::cli::common::Common;
+use crate::cli::context::Context;
 use crate::cli::output;
-use crate::cli::snapshots::{Common, Name, ask, name_parser};
-use crate::cli::target::Target;
-use crate::control::SnapshotRequest;
-use crate::fs::snapshot::diff::{DiffPage, PathChange};
+use crate::cli::snapshots::{Name, name_parser};
+use crate::control::request;
+use crate::fs::snapshot::diff::PathChange;
 
 /// List the paths that changed between two snapshots, or since one
 #[derive(clap::Args)]
@@ -29,35 +31,30 @@ pub struct Diff {
     new: Option<Name>,
 }
 
-#[derive(Default, Serialize)]
-struct Report {
-    changes: Vec<PathChange>,
-}
-
 impl Diff {
-    pub fn run(self) -> Result<()> {
-        let target = Target::find(&self.common.target)?;
+    pub fn run(self, context: &Context) -> Result<()> {
+        let target = self.common.find()?;
         self.common
             .warn_if_part(&target, "the whole tree is compared");
-        let old = self.old.resolve(&target)?;
-        let new = self.new.map(|name| name.resolve(&target)).transpose()?;
-        let mut report = Report::default();
-        let mut after = None;
+        let resolve = |name: Name| name.resolve(context, &target);
+        let mut request = request::Diff {
+            old: resolve(self.old)?,
+            new: self.new.map(resolve).transpose()?,
+            after: None,
+        };
+        let mut changes = Vec::new();
         loop {
-            let request = SnapshotRequest::Diff {
-                old: old.clone(),
-                new: new.clone(),
-                after,
-            };
-            let page: DiffPage = ask(&target, request)?;
-            after = page.changes.last().map(|last| last.path.clone());
-            if self.common.json {
-                report.changes.extend(page.changes);
+            let page = context.ask(&target, request.clone())?;
+            request.after = page.changes.last().map(|last| last.path.clone());
+            if self.common.format.json {
+                changes.extend(page.changes);
             } else {
                 output::print(page.changes.iter().map(line).collect::<String>())?;
             }
             if !page.has_more {
-                return self.common.print(report, String::new());
+                return self
+                    .common
+                    .print(BTreeMap::from([("changes", changes)]), "");
             }
         }
     }

@@ -1,8 +1,6 @@
 //! `dedupfs snapshot list`.
 
 use std::io::ErrorKind;
-use std::net::Shutdown;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::Result;
@@ -11,16 +9,19 @@ use serde::Serialize;
 
 use crate::base::text::{self, printable_bytes};
 use crate::cli::address::Address;
+use crate::cli::bucket_cache::CacheFlags;
+use crate::cli::common::Common;
+use crate::cli::context::Context;
 use crate::cli::endpoint::{Endpoint, Shell};
-use crate::cli::error::about;
-use crate::cli::relay::End;
-use crate::cli::snapshots::{self, Common, local_time};
-use crate::cli::target::Target;
+use crate::cli::error::About;
+use crate::control::request::ListSnapshots;
 use crate::fs::Time;
 use crate::fs::inode::TreeStats;
 use crate::fs::snapshot::Snapshot;
 use crate::fs::snapshot::listing::Listed;
 use crate::transfer;
+use crate::transfer::message::Role;
+use crate::transfer::relay::End;
 
 /// List the snapshots, the oldest first, here or at [user@]host:path
 #[derive(clap::Args)]
@@ -46,7 +47,7 @@ pub struct Shown {
     pub logical_bytes: u64,
 }
 
-/// The same with the keys that only a list has.
+/// A snapshot, with the further keys that only a list has.
 #[derive(Serialize)]
 struct Line {
     #[serde(flatten)]
@@ -83,12 +84,14 @@ impl From<&Listed> for Line {
 }
 
 impl List {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         let address = address_of(&self.common.target)?;
         let all = if address.is_local() {
-            list_local(&Target::find(&address.path)?)?
+            let target = self.common.find()?;
+            let salt = target.config().map(|config| config.salt);
+            context.ask(&target, ListSnapshots {})?.describe(salt)
         } else {
-            list_remote(&address, &self.shell)?
+            list_remote(context, &address, &self.shell)?
         };
         let lines: Vec<Line> = all.iter().map(Line::from).collect();
         self.common
@@ -100,28 +103,20 @@ impl List {
 fn address_of(typed: &Path) -> Result<Address> {
     match typed.symlink_metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            Address::parse(typed.as_os_str()).map_err(|why| about(typed, why))
+            Address::parse(typed.as_os_str()).about(typed)
         }
         _ => Ok(Address::local(typed.into())),
     }
 }
 
-fn list_local(target: &Target) -> Result<Vec<Listed>> {
-    let catalog = snapshots::catalog(target)?;
-    Ok(catalog.describe(target.config().map(|config| config.salt)))
-}
-
-fn list_remote(address: &Address, shell: &Shell) -> Result<Vec<Listed>> {
-    let role = transfer::listing::role();
-    let endpoint = Endpoint::start(address, &role, shell, false)?;
-    let mut end = End::open(&endpoint.stream, address.path.as_os_str().as_bytes(), role);
-    let answer = transfer::listing::receive(&mut end.link);
-    drop(end);
-    let _ = endpoint.stream.shutdown(Shutdown::Both);
-    match (answer, endpoint.finish(address)) {
+fn list_remote(context: &Context, address: &Address, shell: &Shell) -> Result<Vec<Listed>> {
+    let cache = CacheFlags::default();
+    let endpoint = Endpoint::start(context, address, &Role::List, shell, &cache, false)?;
+    let answer = End::open(&endpoint.stream, &address.path, Role::List).list();
+    match (answer, endpoint.finish(context)) {
         // How ssh ended says more than that its stream did.
         (Ok(_) | Err(transfer::Error::Link(_)), Err(error)) => Err(error),
-        (answer, _) => answer.map_err(|error| about(&address.typed, error)),
+        (answer, _) => answer.about(&address.typed),
     }
 }
 
@@ -137,7 +132,7 @@ fn table(all: &[Listed]) -> String {
         }
         let line = Line::from(listed);
         table += &row([
-            &local_time(listed.time, &zone).strftime("%F %T").to_string(),
+            &listed.time.in_zone(&zone).strftime("%F %T").to_string(),
             &line.shown.files.to_string(),
             &text::size(line.shown.logical_bytes),
             &(line.origin + if listed.is_own { " own" } else { "" }),

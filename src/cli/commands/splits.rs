@@ -12,9 +12,9 @@ use nix::sys::stat::{major, minor};
 use crate::base::progress::NoProgress;
 use crate::base::text;
 use crate::cli::error::{about, unusable};
-use crate::cli::output;
+use crate::cli::output::Format;
 use crate::cli::target::Target;
-use crate::control::{Request, mounts};
+use crate::control::{mounts, request};
 use crate::fs::Ino;
 use crate::fs::layout::Layout;
 use crate::split::{self, Delimiter, Error, LEAST_SIZE, Split};
@@ -43,9 +43,8 @@ pub struct Splits {
             .try_map(|text: OsString| Delimiter::parse(text.as_encoded_bytes()))
     )]
     delimiter: Delimiter,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
 }
 
 fn parse_size(text: &str) -> Result<u64, String> {
@@ -74,15 +73,9 @@ impl Splits {
             let name = text::printable(&self.file);
             tracing::warn!("{name}: no place to split it was found; check --delimiter");
         }
-        if self.json {
-            return output::print_json(&found);
-        }
-        let line = |Split {
-                        offset,
-                        length,
-                        fingerprint,
-                    }| format!("{offset} {length} {fingerprint}\n");
-        output::print(found.splits.into_iter().map(line).collect::<String>())
+        let line = |it: &Split| format!("{} {} {}\n", it.offset, it.length, it.fingerprint);
+        let text: String = found.splits.iter().map(line).collect();
+        self.format.print(found, text)
     }
 }
 
@@ -95,11 +88,8 @@ fn layout(file: &File, from: u64) -> Option<Layout> {
         .into_iter()
         .find(|mount| mount.device == device)?;
     let ino = Ino(found.ino());
-    match Target::from(mount).ask_mount(&Request::Layout { ino, from }, &NoProgress) {
-        Ok(layout) => layout,
-        Err(error) => {
-            tracing::debug!("all of the file is read: {error}");
-            None
-        }
-    }
+    let request = request::Layout { ino, from };
+    let layout = Target::from(mount).call(|client| client.ask(&request, &NoProgress));
+    let note = |error: &_| tracing::debug!("all of the file is read: {error}");
+    layout.inspect_err(note).ok()?
 }

@@ -1,6 +1,5 @@
 //! `dedupfs stats`.
 
-use std::fmt::Write;
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::thread;
@@ -9,11 +8,12 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::base::progress::NoProgress;
-use crate::base::text::{self, printable};
+use crate::base::text::{self, printable, size};
+use crate::cli::context::Context;
 use crate::cli::target::Target;
 use crate::cli::{output, prometheus};
-use crate::control::{Request, mounts};
+use crate::control::{mounts, request};
+use crate::s3;
 use crate::volume::{self, Vitals};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -49,9 +49,9 @@ struct Report {
 }
 
 impl Stats {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         loop {
-            let text = self.render(&self.gather()?)?;
+            let text = self.render(&self.gather(context)?)?;
             let redraws = self.watch && !self.json && io::stdout().is_terminal();
             output::print(format_args!(
                 "{}{text}",
@@ -64,14 +64,14 @@ impl Stats {
         }
     }
 
-    fn gather(&self) -> Result<Vec<Report>> {
+    fn gather(&self, context: &Context) -> Result<Vec<Report>> {
         let targets = self
             .target
             .as_deref()
             .map_or_else(Target::implied, |path| Ok(vec![Target::find(path)?]))?;
         let mut reports = Vec::new();
         for target in &targets {
-            match report(target) {
+            match report(context, target) {
                 Ok(report) => reports.push(report),
                 // Other users' mounts should not hide one's own.
                 Err(error) if targets.len() > 1 => output::complain(&error),
@@ -98,12 +98,9 @@ impl Stats {
     }
 }
 
-fn report(target: &Target) -> Result<Report> {
-    let (mut stats, is_mounted): (volume::Stats, _) = target.ask(&Request::Stats, &NoProgress)?;
-    if !is_mounted {
-        stats.device = None;
-        stats.index = None;
-    }
+fn report(context: &Context, target: &Target) -> Result<Report> {
+    let stats = context.ask(target, request::Stats {})?;
+    let is_mounted = stats.device.is_some();
     let mount = target
         .mount
         .clone()
@@ -116,108 +113,16 @@ fn report(target: &Target) -> Result<Report> {
     })
 }
 
-fn as_text(
-    Report {
-        store,
-        mountpoint,
-        stats,
-    }: &Report,
-) -> String {
-    let mut out = mountpoint.as_ref().map_or(format!("{store}\n"), |at| {
-        format!("{store}, mounted at {at}\n")
-    });
-    let mut line = |label: &str, sign: &str, bytes: u64, note: String| {
-        let sign = if bytes > 0 { sign } else { "" };
-        let line = format!(
-            "  {label:<16}{:>13}  {note}",
-            format!("{sign}{}", text::size(bytes))
-        );
-        let _ = writeln!(out, "{}", line.trim_end());
-    };
-    let share = |bytes: u64, of: u64| format!("{:.1}%", 100.0 * bytes as f64 / of.max(1) as f64);
-    let count = |number: u64, what: &str| {
-        format!("in {number} {what}{}", if number == 1 { "" } else { "s" })
-    };
-    let is_replica = stats.files == 0 && stats.snapshots > 0;
-    if is_replica {
-        let written = stats.snapshot_logical_bytes;
-        line("written", "", written, count(stats.snapshots, "snapshot"));
-        let saved = written.saturating_sub(stats.snapshot_only_bytes);
-        line("  saved", "-", saved, share(saved, written));
-    } else {
-        line(
-            "written",
-            "",
-            stats.logical_bytes,
-            count(stats.files, "file"),
-        );
-        for (step, saved) in [
-            ("  duplicates", stats.saved_by_duplicates_bytes),
-            ("  deltas", stats.saved_by_differences_bytes),
-            ("  compression", stats.saved_by_compression_bytes),
-        ] {
-            line(step, "-", saved, share(saved, stats.logical_bytes));
-        }
-    }
-    if stats.base_only_bytes > 0 {
-        line(
-            "  old bases",
-            "+",
-            stats.base_only_bytes,
-            "deleted data that deltas need".into(),
-        );
-    }
-    if !is_replica && (stats.snapshots > 0 || stats.snapshot_only_bytes > 0) {
-        let count = stats.snapshots;
-        let all = text::size(stats.snapshot_logical_bytes);
-        line(
-            "  snapshots",
-            "+",
-            stats.snapshot_only_bytes,
-            format!("{count}, which show {all}"),
-        );
-    }
-    line(
-        "  metadata",
-        "+",
-        stats.metadata_bytes.saturating_sub(stats.parity_bytes),
-        String::new(),
+fn as_text(report: &Report) -> String {
+    let stats = &report.stats;
+    let mut out = report.store.clone();
+    out.extend(
+        report
+            .mountpoint
+            .as_ref()
+            .map(|at| format!(", mounted at {at}")),
     );
-    if stats.parity_bytes > 0 {
-        line("  parity", "+", stats.parity_bytes, String::new());
-    }
-    line("  reclaimable", "+", stats.reclaimable_bytes, String::new());
-    line(
-        "stored",
-        "",
-        stats.stored_bytes,
-        format!("ratio {:.2}", stats.ratio),
-    );
-    if stats.unoptimized_bytes > 0 {
-        line(
-            "  not optimized",
-            "",
-            stats.unoptimized_bytes,
-            String::new(),
-        );
-    }
-    let settings = stats.settings;
-    let _ = write!(
-        out,
-        "  {} chunks: {} {}, {}, {}{}",
-        stats.chunks,
-        settings.chunker,
-        text::exact_size(settings.chunk_size as u64),
-        settings.hash,
-        settings.compression,
-        if settings.delta { "" } else { ", no deltas" },
-    );
-    if stats.encrypted {
-        out += ", encrypted";
-    }
-    if let Some((device, index)) = stats.device.zip(stats.index) {
-        let _ = write!(out, "; cut on {device}, {index} index");
-    }
+    out += &format!("\n{}{}", sums_as_text(stats), settings_as_text(stats));
     let Vitals {
         read_errors,
         healed_chunks,
@@ -225,15 +130,116 @@ fn as_text(
         ..
     } = stats.vitals;
     if read_errors + damaged_chunks > 0 {
-        let _ = write!(
-            out,
-            "\n  read errors {read_errors}, healed chunks {healed_chunks}, damaged chunks {damaged_chunks}; see `dedupfs health`"
+        out += &format!(
+            "  read errors {read_errors}, healed chunks {healed_chunks}, damaged chunks {damaged_chunks}; see `dedupfs health`\n"
         );
     }
+    out.extend(stats.bucket.as_ref().map(bucket_as_text));
+    out
+}
+
+/// The way from what was written to what is stored, a line for each step.
+fn sums_as_text(stats: &volume::Stats) -> String {
+    let mut out = String::new();
+    let mut line = |label: &str, sign: &str, bytes: u64, note: &str| {
+        let amount = format!("{}{}", if bytes > 0 { sign } else { "" }, size(bytes));
+        out += format!("  {label:<16}{amount:>13}  {note}").trim_end();
+        out += "\n";
+    };
+    let share = |bytes: u64, of: u64| format!("{:.1}%", 100.0 * bytes as f64 / of.max(1) as f64);
+    let count = |number: u64, what: &str| {
+        format!("in {number} {what}{}", if number == 1 { "" } else { "s" })
+    };
+    let (written, in_snapshots) = (stats.logical_bytes, stats.snapshot_logical_bytes);
+    let is_replica = stats.files == 0 && stats.snapshots > 0;
+    if is_replica {
+        let note = count(stats.snapshots, "snapshot");
+        line("written", "", in_snapshots, &note);
+        let saved = in_snapshots.saturating_sub(stats.snapshot_only_bytes);
+        line("  saved", "-", saved, &share(saved, in_snapshots));
+    } else {
+        line("written", "", written, &count(stats.files, "file"));
+        for (step, saved) in [
+            ("  duplicates", stats.saved_by_duplicates_bytes),
+            ("  deltas", stats.saved_by_differences_bytes),
+            ("  compression", stats.saved_by_compression_bytes),
+        ] {
+            line(step, "-", saved, &share(saved, written));
+        }
+    }
+    if stats.base_only_bytes > 0 {
+        let note = "deleted data that deltas need";
+        line("  old bases", "+", stats.base_only_bytes, note);
+    }
+    if !is_replica && (stats.snapshots > 0 || stats.snapshot_only_bytes > 0) {
+        let note = format!("{}, which show {}", stats.snapshots, size(in_snapshots));
+        line("  snapshots", "+", stats.snapshot_only_bytes, &note);
+    }
+    let metadata = stats.metadata_bytes.saturating_sub(stats.parity_bytes);
+    line("  metadata", "+", metadata, "");
+    if stats.parity_bytes > 0 {
+        line("  parity", "+", stats.parity_bytes, "");
+    }
+    line("  reclaimable", "+", stats.reclaimable_bytes, "");
+    let ratio = format!("ratio {:.2}", stats.ratio);
+    line("stored", "", stats.stored_bytes, &ratio);
+    if stats.unoptimized_bytes > 0 {
+        line("  not optimized", "", stats.unoptimized_bytes, "");
+    }
+    out
+}
+
+fn settings_as_text(stats: &volume::Stats) -> String {
+    let settings = stats.settings;
+    let mut out = format!(
+        "  {} chunks: {} {}, {}, {}{}{}",
+        stats.chunks,
+        settings.chunker,
+        text::exact_size(settings.chunk_size as u64),
+        settings.hash,
+        settings.compression,
+        if settings.delta { "" } else { ", no deltas" },
+        if stats.encrypted { ", encrypted" } else { "" },
+    );
+    if let Some((device, index)) = stats.device.zip(stats.index) {
+        out += &format!("; cut on {device}, {index} index");
+    }
     out + "\n"
-        + &stats
-            .bucket
-            .as_ref()
-            .map(crate::cli::bucket::as_text)
-            .unwrap_or_default()
+}
+
+fn bucket_as_text(report: &s3::Report) -> String {
+    let lag = match (report.role.as_str(), report.lag_seconds > 0.0) {
+        ("replaced", _) => "another writer has taken it over".into(),
+        ("unpublished", _) => "it may lack changes that this directory has".into(),
+        (_, false) => "up to date".into(),
+        ("reader", true) => format!("this mount lags by {:.0} s", report.lag_seconds),
+        _ => format!(
+            "it lags by {:.0} s and {}",
+            report.lag_seconds,
+            size(report.lag_bytes)
+        ),
+    };
+    let trouble = match &report.renewal_error {
+        Some(error) => format!("  its lease cannot be renewed: {error}\n"),
+        None => String::new(),
+    };
+    format!(
+        "  in {}: {lag}{}; {} wait to be deleted\n  \
+         the directory takes {}, with a cache of up to {}\n  \
+         read {} from the cache, {} from peers and {} from the bucket; uploaded {}; {} requests\n{trouble}",
+        report.remote,
+        if report.reachable {
+            ""
+        } else {
+            ", and it cannot be reached"
+        },
+        size(report.retired_bytes),
+        size(report.local_bytes),
+        size(report.cache_size),
+        size(report.from_cache_bytes),
+        size(report.from_peers_bytes),
+        size(report.from_bucket_bytes),
+        size(report.uploaded_bytes),
+        report.requests,
+    )
 }

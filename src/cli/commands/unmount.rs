@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::base::progress::NoProgress;
 use crate::base::text;
+use crate::cli::context::Context;
 use crate::cli::error::{about, unusable};
 use crate::cli::paths;
 use crate::cli::target::Target;
-use crate::control::{Answer, Request, mounts};
+use crate::control::{self, Client, mounts};
 use crate::fuse;
 
 /// Unmount, and wait until all is on the disk and the store is free
@@ -23,7 +23,7 @@ pub struct Unmount {
 }
 
 impl Unmount {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         let mountpoint = paths::resolve(&self.mountpoint)?;
         let mount = mounts::at(&mountpoint)?;
         let mount = mount.ok_or_else(|| {
@@ -46,16 +46,17 @@ impl Unmount {
             tracing::warn!(
                 "all is saved, but the store stays in use: a bind mount or another mount namespace still has it"
             );
-            return target.ask(&Request::Sync, &NoProgress).map(|((), _)| ());
+            // If it has ended after all, the store is free once all is saved.
+            return context.work_on(&target, false, Client::sync, |_| Ok(()));
         }
-        match waiting.map(|ending| ending.answer()) {
-            Some(Ok(Answer::Done(_))) => Ok(()),
-            Some(Ok(Answer::Failed(why))) => Err(target.failed(why)),
-            Some(_) => {
+        match waiting.map(|ending| ending.wait()) {
+            Some(Ok(())) => Ok(()),
+            Some(Err(control::Error::Failed(why))) => Err(target.failed(why)),
+            Some(Err(_)) => {
                 Err(target.failed("its mount died while closing; the next mount recovers it"))
             }
             None if is_stale => Ok(()),
-            None => target.reach(false).map(drop),
+            None => context.reach(&target, false).map(drop),
         }
     }
 }
@@ -91,7 +92,7 @@ fn refused(mountpoint: &Path, error: &io::Error) -> anyhow::Error {
 fn lives_on(target: &Target) -> bool {
     let start = Instant::now();
     while target
-        .ask_mount::<()>(&Request::Ping, &NoProgress)
+        .call(Client::ping)
         .is_ok_and(|answer| answer.is_some())
     {
         if start.elapsed() > Duration::from_secs(5) {

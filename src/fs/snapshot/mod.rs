@@ -13,6 +13,7 @@ pub mod partial;
 pub mod references;
 mod replaced;
 mod restore;
+pub mod retention;
 mod selection;
 
 use std::collections::BTreeMap;

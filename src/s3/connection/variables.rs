@@ -21,7 +21,7 @@ impl Variables {
         Variables {
             values: env::vars_os().filter(|(name, _)| is_ours(name)).collect(),
             // Without HOME, as at boot, this asks the user database.
-            home: env::home_dir(),
+            home: dirs::home_dir(),
         }
     }
 

@@ -90,7 +90,7 @@ impl Change {
             Change::Take(name) => fs.snapshots.create(name.as_bytes(), &NoProgress).map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
                 Err(transfer::Error::Fs(error)) => Err(error),
-                Err(transfer::Error::Refused(why)) if why.starts_with("its disk is full") => {
+                Err(transfer::Error::Failed(transfer::Failure::DiskFull(_))) => {
                     Err(dedupfs::store::Error::NoSpace.into())
                 }
                 Err(error) => panic!("{error}"),

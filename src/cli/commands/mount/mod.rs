@@ -5,30 +5,35 @@ mod serve;
 mod store;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
+use clap::{Arg, Args};
 
 use super::gpu_trial;
 use crate::base::memory::{self, Memory};
-use crate::base::text;
+use crate::base::{cores, text};
 use crate::chunk::Device;
 use crate::cli::bucket::BucketFlags;
+use crate::cli::context::{Context, GlobalFlags};
 use crate::cli::daemon::{self, Starter};
-use crate::cli::error::WrongCall;
+use crate::cli::error::{About, wrong_call};
 use crate::cli::mount_options::MountOptions;
-use crate::cli::new_store::EncryptFlag;
-use crate::cli::open::{self, MountChoices};
+use crate::cli::new_store::StoreFlags;
+use crate::cli::paths;
 use crate::cli::peers::{PeerFlags, Sharing};
-use crate::cli::settings::SettingsFlags;
 use crate::cli::target::Target;
-use crate::cli::upkeep::UpkeepFlags;
-use crate::cli::{passwords, paths};
+use crate::disk::LocalDisk;
 use crate::fuse;
 use crate::index::IndexKind;
-use crate::s3::Access;
-use crate::store::{Settings, StoreConfig};
+use crate::store::{Options, Settings, StoreConfig};
+use crate::volume::{Access, Attached, Volume, unmounted};
 use serve::Running;
 use store::Wanted;
+
+/// How long data is left alone before an idle mount optimizes it.
+const OPTIMIZE_AFTER: Duration = Duration::from_secs(60);
 
 /// Mount a store, making it first if its directory is missing or empty
 #[derive(clap::Args)]
@@ -80,11 +85,7 @@ pub struct Mount {
     #[arg(long, conflicts_with = "read_only")]
     take_over: bool,
     #[command(flatten)]
-    settings: SettingsFlags,
-    #[command(flatten)]
-    upkeep: UpkeepFlags,
-    #[command(flatten)]
-    encrypt: EncryptFlag,
+    flags: StoreFlags,
     #[command(flatten)]
     bucket: BucketFlags,
     #[command(flatten)]
@@ -101,11 +102,13 @@ impl Mount {
     pub fn mount_options(&self) -> Result<MountOptions> {
         let first = if self.allow_other { "allow_other," } else { "" };
         let list = format!("{first}{}", self.options.join(","));
-        Ok(MountOptions::parse(&list).map_err(WrongCall)?)
+        let command = GlobalFlags::augment_args(Mount::augment_args(clap::Command::new("mount")));
+        let flags: Vec<_> = command.get_arguments().filter_map(Arg::get_long).collect();
+        MountOptions::parse(&list, &flags).map_err(wrong_call)
     }
 
     /// All that can be checked without the store's lock is, before the process goes to the background.
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         paths::refuse_address(&self.store)?;
         let target = Target::directory(&self.store)?;
         let mountpoint = paths::resolve(&self.mountpoint)?;
@@ -114,26 +117,23 @@ impl Mount {
         let has_bucket = self.bucket.address(had_bucket)?.is_some() || had_bucket;
         let settings = match found {
             Some(config) => {
-                self.settings.agree_with(&target.store, config.settings)?;
-                self.upkeep.agree_with(&target.store, config.upkeep)?;
+                self.flags.agree_with(&target.store, &config)?;
                 config.settings
             }
-            None => self.settings.settings()?,
+            None => self.flags.settings.settings()?,
         };
         self.memory(&settings)?;
         mountpoint::prepare(&target.store, &mountpoint)?;
         mountpoint::require_fuse()?;
         let sharing = self.peers.prepare(has_bucket)?;
         let wanted = Wanted {
+            context,
             target: &target,
-            settings,
-            settings_flags: &self.settings,
+            flags: &self.flags,
             bucket_flags: &self.bucket,
             has_bucket,
             writable: !self.read_only && !self.mount_options()?.read_only,
             must_exist: self.must_exist,
-            encrypt: self.encrypt,
-            upkeep: self.upkeep,
         };
         daemon::run(!self.foreground, |starter| {
             self.serve(&wanted, &mountpoint, sharing, starter)
@@ -155,24 +155,9 @@ impl Mount {
 
         let target = wanted.target;
         let locked = wanted.lock_or_make();
-        passwords::forget();
+        wanted.context.passwords.forget();
         let locked = locked?;
-        // A store that came from a bucket has brought its own settings.
-        let config = StoreConfig::read(&*locked.disk).map_err(|error| target.failed(error))?;
-        let choices = MountChoices {
-            access: match (wanted.writable, self.take_over) {
-                (false, _) => Access::Read,
-                (true, false) => Access::Write,
-                (true, true) => Access::TakeOver,
-            },
-            memory: self.memory(&config.settings)?,
-            index: self.index,
-            device: gpu_trial::settle(self.device, &config.settings, self.index),
-            optimizes_when_idle: self.optimize == Optimizing::Idle,
-            sharing,
-        };
-        let volume =
-            open::for_mount(&locked.disk, choices).map_err(|error| target.failed(error))?;
+        let volume = self.open(wanted, &locked.disk, sharing)?;
         // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
         std::env::set_current_dir("/")?;
 
@@ -186,22 +171,51 @@ impl Mount {
             server,
             target,
             mountpoint,
+            log: &wanted.context.log,
         };
         running.serve(session, signals, starter)
     }
 
+    fn open(
+        &self,
+        wanted: &Wanted,
+        disk: &Arc<LocalDisk>,
+        sharing: Option<Sharing>,
+    ) -> Result<Arc<Volume>> {
+        let store = &wanted.target.store;
+        // A store that came from a bucket has brought its own settings.
+        let config = StoreConfig::read(&**disk).about(store)?;
+        let options = Options {
+            index: self.index,
+            device: gpu_trial::settle(self.device, &config.settings, self.index),
+            optimize_after: (self.optimize == Optimizing::Idle).then_some(OPTIMIZE_AFTER),
+            ..Options::new(wanted.writable, self.memory(&config.settings)?)
+        };
+        let access = match (wanted.writable, self.take_over) {
+            (false, _) => Access::Read,
+            (true, false) => Access::Write,
+            (true, true) => Access::TakeOver,
+        };
+        let attached = Attached::new(disk.clone(), access).about(store)?;
+        if let Some((sharing, bucket)) = sharing.zip(attached.bucket.as_ref()) {
+            sharing.start(bucket, &config.salt).about(store)?;
+        }
+        Ok(Arc::new(
+            Volume::on(attached, options, cores()).about(store)?,
+        ))
+    }
+
     fn memory(&self, settings: &Settings) -> Result<Memory> {
-        let largest = open::largest_chunk(settings);
+        let largest = unmounted::largest_chunk(settings);
         let least = Memory::least(largest) as u64;
         match self.memory {
             None => Ok(Memory::default_for(largest)),
             Some(bytes) if bytes >= least => Ok(Memory::new(bytes.min(1 << 46) as usize)),
             Some(bytes) => {
                 let [bytes, least] = [bytes, least].map(text::exact_size);
-                Err(WrongCall(format!(
+                Err(wrong_call(format!(
                     "--memory {bytes} is too little for this store; give it at least {least}"
-                ))
-                .into())
+                )))
             }
         }
     }

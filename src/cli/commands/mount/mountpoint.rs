@@ -8,8 +8,8 @@ use anyhow::Result;
 
 use crate::base::text::{self, printable};
 use crate::cli::error::{about, unusable};
-use crate::cli::paths;
 use crate::control::mounts;
+use crate::volume::directory;
 use crate::{fuse, pack, s3};
 
 /// Refuses a mount point that will not do, and clears away what a killed mount has left there.
@@ -43,7 +43,7 @@ pub fn prepare(store: &Path, mountpoint: &Path) -> Result<()> {
 }
 
 fn refuse_to_hide_a_store(mountpoint: &Path) -> Result<()> {
-    let Some(store) = paths::enclosing_store(mountpoint) else {
+    let Some(store) = directory::enclosing_store(mountpoint) else {
         return Ok(());
     };
     let is_its_data = |name: &&str| mountpoint == store.join(name);

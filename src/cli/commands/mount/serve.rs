@@ -11,6 +11,7 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::base::text::printable;
 use crate::cli::daemon::Starter;
 use crate::cli::error::{about, unusable};
+use crate::cli::log::Log;
 use crate::cli::target::Target;
 use crate::control::{self, mounts};
 use crate::disk::LocalDisk;
@@ -25,6 +26,7 @@ pub struct Running<'a> {
     pub server: Arc<fuse::Server>,
     pub target: &'a Target,
     pub mountpoint: &'a Path,
+    pub log: &'a Log,
 }
 
 #[derive(PartialEq, Eq)]
@@ -56,7 +58,7 @@ impl Running<'_> {
         // Once this is answered the kernel has set its own read-ahead, and ours will stay.
         let _ = nix::sys::statvfs::statvfs(self.mountpoint);
         fuse::raise_read_ahead(&mount);
-        starter.ready()?;
+        starter.ready(self.log)?;
         tracing::info!(
             "{} is mounted at {}",
             printable(&self.target.store),

@@ -6,27 +6,24 @@ use anyhow::Result;
 
 use crate::base::text::printable;
 use crate::cli::bucket::BucketFlags;
-use crate::cli::new_store::{EncryptFlag, MUST_EXIST, NewStore};
-use crate::cli::passwords;
-use crate::cli::settings::SettingsFlags;
+use crate::cli::context::Context;
+use crate::cli::error::About;
+use crate::cli::new_store::{self, MUST_EXIST, StoreFlags};
 use crate::cli::target::Target;
-use crate::cli::upkeep::UpkeepFlags;
 use crate::disk::{LocalDisk, if_present};
 use crate::s3;
-use crate::store::{DirState, Settings, StoreConfig};
+use crate::store::{DirState, StoreConfig};
+use crate::volume::create::{self, NewStore};
 
 /// The store that the call asks for.
 pub struct Wanted<'a> {
+    pub context: &'a Context,
     pub target: &'a Target,
-    /// For a new store.
-    pub settings: Settings,
-    pub settings_flags: &'a SettingsFlags,
+    pub flags: &'a StoreFlags,
     pub bucket_flags: &'a BucketFlags,
     pub has_bucket: bool,
     pub writable: bool,
     pub must_exist: bool,
-    pub encrypt: EncryptFlag,
-    pub upkeep: UpkeepFlags,
 }
 
 /// A store's locked directory. Whatever was made for it is removed again, unless it is kept.
@@ -41,15 +38,15 @@ impl Wanted<'_> {
     pub fn lock_or_make(&self) -> Result<Locked> {
         let target = self.target;
         if !self.writable && !self.has_bucket {
-            return self.unlock(target.lock(false)?);
+            return self.unlock(self.context.lock(target, false)?);
         }
         let needs_local_store = self.must_exist && !self.has_bucket;
         if needs_local_store && matches!(if_present(target.store.metadata()), Ok(None)) {
             return Err(target.failed(MUST_EXIST));
         }
-        let new = NewStore::make_directory(&target.store)?;
-        let disk = target.lock(true)?;
-        if DirState::of(&*disk).map_err(|error| target.failed(error))? == DirState::Store {
+        let new = new_store::make_directory(&target.store)?;
+        let disk = self.context.lock(target, true)?;
+        if DirState::of(&*disk).about(&target.store)? == DirState::Store {
             let locked = self.unlock(disk)?;
             self.bucket_flags.update(&target.store, &*locked.disk)?;
             Ok(locked)
@@ -61,11 +58,11 @@ impl Wanted<'_> {
     }
 
     fn unlock(&self, disk: Arc<LocalDisk>) -> Result<Locked> {
-        let store = &self.target.store;
+        let (store, passwords) = (&self.target.store, &self.context.passwords);
         if let Ok(config) = StoreConfig::read(&*disk) {
-            self.encrypt.agree_with(store, &config)?;
+            self.flags.agree_on_encryption(passwords, store, &config)?;
         }
-        passwords::unlock(store, &disk)?;
+        passwords.unlock(store, &disk)?;
         Ok(Locked {
             disk,
             new: None,
@@ -74,54 +71,37 @@ impl Wanted<'_> {
     }
 
     fn make(&self, mut new: NewStore, disk: Arc<LocalDisk>) -> Result<Locked> {
-        let target = self.target;
-        new.require_vacant(&disk)?;
-        new.upkeep = self.upkeep;
-        let remote = self.bucket_flags.remote(&target.store, &*disk)?;
-        let found = remote
-            .as_ref()
-            .map(s3::find)
-            .transpose()
-            .map_err(|error| target.failed(error))?;
-        let mut made_at = None;
-        let config = match (found.flatten(), &remote) {
-            (Some(found), _) => self.adopt(found, &disk)?,
-            (None, Some(remote)) if !self.writable || self.must_exist => {
-                return Err(target.failed(s3::Error::NoStore(remote.address.clone())));
-            }
-            (None, remote) => {
-                let config = new.config(
-                    &disk,
-                    self.settings,
-                    remote.is_some(),
-                    self.encrypt.for_new_store()?,
-                )?;
-                made_at = Some(printable(&target.store));
-                if let Some(remote) = remote {
-                    s3::make(remote, &config, &*disk).map_err(|error| target.failed(error))?;
-                    made_at = Some(remote.address.to_string());
+        let (store, passwords) = (&self.target.store, &self.context.passwords);
+        create::require_vacant(&disk).about(store)?;
+        let remote = self.bucket_flags.remote(store, &*disk)?;
+        let found = remote.as_ref().map(s3::find).transpose().about(store)?;
+        let made_at = match (found.flatten(), &remote) {
+            (Some(config), _) => {
+                self.flags.agree_with(store, &config)?;
+                self.flags.agree_on_encryption(passwords, store, &config)?;
+                if let Some(keys) = config.keys {
+                    disk.set_cipher(passwords.master_key(store, keys)?.0);
                 }
-                config
+                new.format(&disk, &config, remote).about(store)?;
+                None
+            }
+            (None, Some(remote)) if !self.writable || self.must_exist => {
+                return Err(s3::Error::NoStore(remote.address.clone())).about(store);
+            }
+            (None, bucket) => {
+                let place = bucket
+                    .as_ref()
+                    .map_or(printable(store), |it| it.address.to_string());
+                let blueprint = self.flags.blueprint(passwords, store, bucket.is_some())?;
+                new.make(&disk, blueprint, remote).about(store)?;
+                Some(place)
             }
         };
-        new.format(&disk, &config, remote)?;
         Ok(Locked {
             disk,
             new: Some(new),
             made_at,
         })
-    }
-
-    /// For a new directory of a store that is in its bucket already.
-    fn adopt(&self, config: StoreConfig, disk: &LocalDisk) -> Result<StoreConfig> {
-        let store = &self.target.store;
-        self.settings_flags.agree_with(store, config.settings)?;
-        self.upkeep.agree_with(store, config.upkeep)?;
-        self.encrypt.agree_with(store, &config)?;
-        if let Some(keys) = config.keys {
-            disk.set_cipher(Arc::new(passwords::master_key(store, &[keys])?.0));
-        }
-        Ok(config)
     }
 }
 

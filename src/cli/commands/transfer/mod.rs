@@ -1,38 +1,33 @@
 //! `dedupfs push` and `dedupfs pull`.
 
-mod bar;
-mod ends;
 mod places;
 mod report;
 
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 
+use crate::base::rate_limit::RateLimit;
 use crate::base::text::printable;
 use crate::cli::address::{Address, AddressParser};
 use crate::cli::bucket::parse_rate;
-use crate::cli::bucket_cache::{CacheFlags, Encryption};
+use crate::cli::bucket_cache::CacheFlags;
+use crate::cli::context::Context;
 use crate::cli::endpoint::{Endpoint, Shell};
-use crate::cli::error::{WrongCall, about};
+use crate::cli::error::{about, wrong_call};
 use crate::cli::new_store::MUST_EXIST;
-use crate::cli::relay::{self, End, Outcome, Side};
+use crate::cli::output::Format;
+use crate::cli::paths;
 use crate::cli::snapshots::{Name, name_parser};
 use crate::cli::target::Target;
-use crate::cli::{new_store, output, passwords, paths};
-use crate::s3::Bucket;
 use crate::store::NOT_ENCRYPTED;
-use crate::transfer::Error;
-use crate::transfer::message::{MAKE_NO_STORE, Message, Offer, Role};
-use bar::TransferBar;
-use ends::Ends;
+use crate::transfer::message::Role;
+use crate::transfer::relay::{Broken, End, Outcome, Relay, Side, Traffic};
+use crate::transfer::{Error, Failure};
 use report::Report;
-
-/// A part of how version 0.1.0 words its refusal of [`MAKE_NO_STORE`], which it takes for a chunk size.
-const BAD_CHUNK_SIZE: &str = "from 1K to 1M";
 
 /// Copy snapshots to another store, sending only what it lacks
 #[derive(clap::Args)]
@@ -89,204 +84,223 @@ struct How {
     dest_password_file: Option<PathBuf>,
     #[command(flatten)]
     shell: Shell,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     cache: CacheFlags,
 }
 
 impl Push {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         let source = Address::local(self.target);
-        self.how.copy(&source, &self.destination, Side::Destination)
+        Transfer::new(context, self.how, source, self.destination).run(Side::Destination)
     }
 }
 
 impl Pull {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         paths::refuse_address(&self.target)?;
         let destination = Address::local(self.target);
-        self.how.copy(&self.source, &destination, Side::Source)
+        Transfer::new(context, self.how, self.source, destination).run(Side::Source)
     }
 }
 
-impl How {
-    fn copy(&self, source: &Address, destination: &Address, far: Side) -> Result<()> {
-        let has_bucket = source.bucket.is_some() || destination.bucket.is_some();
-        if !has_bucket && self.cache != CacheFlags::default() {
-            let why = "these flags are for an s3:// address; name one, or leave them out";
-            return Err(WrongCall(why.into()).into());
-        }
-        places::refuse_copy_into_source(source, destination)?;
-        self.prepare_encryption(destination)?;
-        places::warn_of_parts(source, destination, self.names.is_empty());
+/// One run of either command.
+struct Transfer<'a> {
+    context: &'a Context,
+    how: How,
+    source: Address,
+    destination: Address,
+    /// Those that have been started, the source first. Each is waited for, however it goes.
+    ends: Vec<Endpoint>,
+}
 
-        let mut ends = Ends::default();
-        let transferred = self.transfer(source, destination, &mut ends);
-        let finished = ends.finish();
-        let ended = finished.result;
-        let mut result = transferred.and_then(|(offers, mut outcome)| {
-            match outcome.failure.take() {
-                // How ssh ended says more than that its stream did.
-                Some((_, Error::Link(_))) if ended.is_err() => ended,
-                Some((Side::Source, error)) => Err(about(&source.typed, error)),
-                Some((Side::Destination, error)) => Err(self.refusal(destination, &error)),
-                None => {
-                    ended?;
-                    let traffic = finished.bucket_traffic.as_ref().unwrap_or(match far {
-                        Side::Source => &outcome.source,
-                        Side::Destination => &outcome.destination,
-                    });
-                    self.print(&Report::new(&offers, &outcome, traffic), destination)
-                }
-            }
-        });
-        if finished.has_made_a_store {
-            let place = match &destination.bucket {
-                Some(bucket) => bucket.to_string(),
-                None => printable(paths::resolve(&destination.path)?),
-            };
-            let news = format!("made a new store at {place}");
-            match result {
-                Ok(()) => tracing::info!("{news}"),
-                Err(error) => result = Err(anyhow!("{error} (this command {news})")),
-            }
+impl Transfer<'_> {
+    fn new(context: &Context, how: How, source: Address, destination: Address) -> Transfer<'_> {
+        Transfer {
+            context,
+            how,
+            source,
+            destination,
+            ends: Vec::new(),
         }
-        result
+    }
+
+    /// The report counts the traffic with the `far` side.
+    fn run(mut self, far: Side) -> Result<()> {
+        self.prepare()?;
+        let relayed = self.relay();
+        let has_made_a_store = self.ends.iter().any(|end| end.is_new);
+        let far_end = self
+            .ends
+            .get(far as usize)
+            .filter(|_| self.address(far).bucket.is_some());
+        let far_bucket = far_end.and_then(|end| end.bucket.clone());
+        let endings = self.ends.drain(..).map(|end| end.finish(self.context));
+        let ended = endings.fold(Ok(()), Result::and);
+
+        let result = relayed.and_then(|relayed| match (relayed, ended) {
+            (Ok(outcome), Ok(())) => {
+                let traffic = match (far_bucket, far) {
+                    (Some(bucket), _) => Traffic {
+                        sent: bucket.uploaded_bytes(),
+                        received: bucket.downloaded_bytes(),
+                    },
+                    (None, Side::Source) => outcome.source,
+                    (None, Side::Destination) => outcome.destination,
+                };
+                self.print(&Report::new(&outcome, traffic))
+            }
+            (Ok(_), Err(error)) => Err(error),
+            // How ssh ended says more than that its stream did.
+            (Err(broken), Err(error)) if broken.error.is_link() => Err(error),
+            (Err(broken), _) => Err(self.explain(broken)),
+        });
+        if !has_made_a_store {
+            return result;
+        }
+        let place = match &self.destination.bucket {
+            Some(bucket) => bucket.to_string(),
+            None => printable(paths::resolve(&self.destination.path)?),
+        };
+        let news = format!("made a new store at {place}");
+        result.map_err(|error| anyhow!("{error} (this command {news})"))?;
+        tracing::info!("{news}");
+        Ok(())
+    }
+
+    fn address(&self, side: Side) -> &Address {
+        match side {
+            Side::Source => &self.source,
+            Side::Destination => &self.destination,
+        }
     }
 
     /// Whoever gives the destination a password takes it to be encrypted.
     fn is_encryption_asked_for(&self) -> bool {
-        self.encrypt || self.dest_password_file.is_some()
+        self.how.encrypt || self.how.dest_password_file.is_some()
     }
 
-    fn prepare_encryption(&self, destination: &Address) -> Result<()> {
-        if self.is_encryption_asked_for() && destination.login.is_some() {
-            let why = "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt and --dest-password-file";
-            return Err(WrongCall(why.into()).into());
+    /// Refuses what can be told to be wrong before any end is started.
+    fn prepare(&self) -> Result<()> {
+        let (source, destination) = (&self.source, &self.destination);
+        let has_bucket = source.bucket.is_some() || destination.bucket.is_some();
+        if !has_bucket && self.how.cache != CacheFlags::default() {
+            return Err(wrong_call(
+                "these flags are for an s3:// address; name one, or leave them out",
+            ));
         }
-        let existing = Target::find(&destination.path)
-            .ok()
-            .filter(|_| destination.is_local())
-            .and_then(|target| target.config());
-        if self.is_encryption_asked_for() && existing.is_some_and(|config| config.keys.is_none()) {
+        places::refuse_copy_into_source(source, destination)?;
+        if self.is_encryption_asked_for() && destination.login.is_some() {
+            return Err(wrong_call(
+                "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt and --dest-password-file",
+            ));
+        }
+        if self.is_encryption_asked_for()
+            && destination.is_local()
+            && let Ok(existing) = Target::find(&destination.path)
+            && existing
+                .config()
+                .is_some_and(|config| config.keys.is_none())
+        {
             return Err(about(&destination.typed, NOT_ENCRYPTED));
         }
-        self.dest_password_file
-            .as_deref()
-            .map_or(Ok(()), passwords::add_second)
-    }
-
-    fn refusal(&self, destination: &Address, error: &Error) -> anyhow::Error {
-        match error {
-            Error::Refused(why) if self.must_exist && why.contains(BAD_CHUNK_SIZE) => {
-                about(&destination.typed, MUST_EXIST)
-            }
-            Error::Refused(why)
-                if !self.must_exist
-                    && (why.contains(MUST_EXIST) || why.contains(BAD_CHUNK_SIZE)) =>
-            {
-                about(
-                    &destination.typed,
-                    "it holds no store, and one made there would not be encrypted as the source is; run `dedupfs init --encrypt` there first",
-                )
-            }
-            error => about(&destination.typed, error),
+        if let Some(file) = &self.how.dest_password_file {
+            self.context.passwords.add_second(file)?;
         }
+        places::warn_of_parts(source, destination, self.how.names.is_empty());
+        Ok(())
     }
 
-    fn start(&self, address: &Address, role: &Role, encrypts: bool) -> Result<Endpoint> {
-        let Some(bucket) = &address.bucket else {
-            return Endpoint::start(address, role, &self.shell, encrypts);
-        };
-        let encryption = Encryption {
-            is_required: encrypts,
-            has_password: matches!(role, Role::Receive { .. }) && passwords::is_given_by_flag(),
-        };
-        Endpoint::in_bucket(bucket, role, &self.cache, encryption)
+    /// Starts an end, and returns its stream.
+    fn start(&mut self, side: Side, role: &Role, encrypts: bool) -> Result<UnixStream> {
+        let How { shell, cache, .. } = &self.how;
+        let end = Endpoint::start(
+            self.context,
+            self.address(side),
+            role,
+            shell,
+            cache,
+            encrypts,
+        )?;
+        let stream = end.stream.try_clone();
+        self.ends.push(end);
+        Ok(stream?)
     }
 
-    fn transfer<'a>(
-        &self,
-        source: &'a Address,
-        destination: &'a Address,
-        ends: &mut Ends<'a>,
-    ) -> Result<(Vec<Offer>, Outcome)> {
-        let role = Role::Send {
-            names: self.names.iter().map(|it| it.0.clone().into()).collect(),
+    /// Starts the ends and relays between them. The inner error is the failure of an end.
+    fn relay(&mut self) -> Result<Result<Outcome, Broken>> {
+        let names = self
+            .how
+            .names
+            .iter()
+            .map(|it| it.0.clone().into())
+            .collect();
+        let role = Role::Send { names };
+        let stream = self.start(Side::Source, &role, false)?;
+        let mut from = End::open(&stream, &self.source.path, role);
+        let catalogue = match from.catalogue() {
+            Ok(catalogue) => catalogue,
+            Err(error) => return Ok(Err(Side::Source.broken(error))),
         };
-        let stream = ends.add(source, self.start(source, &role, false)?)?;
-        let mut from = End::open(&stream, source.path.as_os_str().as_bytes(), role);
-        let first = from.link.receive_past_notice();
-        let encrypts = self.is_encryption_asked_for() || matches!(first, Ok((_, true)));
-        let (settings, offers) = match relay::unless_failed(first.map(|(message, _)| message)) {
-            Ok(Message::Catalogue { settings, offers }) => (settings, offers),
-            other => {
-                let outcome = Outcome {
-                    failure: Some((Side::Source, other.err().unwrap_or(Error::Stranger))),
-                    ..Outcome::default()
-                };
-                return Ok((Vec::new(), outcome));
-            }
-        };
-        if offers.is_empty() {
+        if catalogue.offers.is_empty() {
             let why = "it has no snapshot to copy; take one with `dedupfs snapshot create`";
-            return Err(about(&source.typed, why));
+            return Err(about(&self.source.typed, why));
         }
-        if destination.is_local() && !self.must_exist && Target::find(&destination.path).is_err() {
-            new_store::refuse_unused_password(encrypts)?;
-        }
-        let mut for_a_new_store = settings;
+
+        let encrypts = self.is_encryption_asked_for() || catalogue.is_encrypted;
+        let destination = &self.destination;
         // The far end of a login holds its own key, which is not ours to choose.
-        if self.must_exist || (encrypts && destination.login.is_some()) {
-            for_a_new_store.chunk_size = MAKE_NO_STORE;
+        let must_exist = self.how.must_exist || (encrypts && destination.login.is_some());
+        if destination.is_local() && !must_exist && Target::find(&destination.path).is_err() {
+            self.context.passwords.refuse_if_unused(encrypts)?;
         }
         let role = Role::Receive {
-            settings: for_a_new_store,
-            heals: self.heal,
+            new_store: (!must_exist).then_some(catalogue.settings),
+            heals: self.how.heal,
         };
-        let endpoint = self.start(destination, &role, encrypts)?;
-        let bucket = endpoint.bucket.clone();
-        let limit = self.apply_bwlimit(source, bucket.as_deref());
-        let stream = ends.add(destination, endpoint)?;
-        let mut to = End::open(&stream, destination.path.as_os_str().as_bytes(), role);
-        // If that end has gone already, reading from it will tell why.
-        let _ = to.link.send(&Message::Catalogue {
-            settings,
-            offers: offers.clone(),
-        });
+        let stream = self.start(Side::Destination, &role, encrypts)?;
+        let to = End::open(&stream, &self.destination.path, role);
+
+        let bucket = self.ends[Side::Destination as usize].bucket.clone();
+        let limit = RateLimit::new(self.how.bwlimit.unwrap_or(0));
+        if let Some((bucket, rate)) = bucket.as_ref().zip(self.how.bwlimit) {
+            bucket.limit_uploads(rate);
+            // The stream crosses no line then, and waits whenever the cache is full.
+            if self.source.is_local() {
+                limit.set(0);
+            }
+        }
         let streamed = Arc::new(AtomicU64::new(0));
-        let on_bytes = |bytes| streamed.store(bytes, Relaxed);
         let counted = streamed.clone();
-        let bar = TransferBar::new(move || match &bucket {
+        let bar = self.context.bar().with_traffic(move || match &bucket {
             Some(bucket) => bucket.sent_bytes(),
             None => counted.load(Relaxed),
         });
-        let outcome = relay::relay(from, to, &offers, limit, &bar, &on_bytes);
-        Ok((offers, outcome))
+        let relay = Relay {
+            limit,
+            progress: &bar,
+            streamed: &streamed,
+        };
+        Ok(relay.run(from, to, catalogue))
     }
 
-    /// Limits the uploads to a destination's `bucket`, and returns the limit for the stream.
-    fn apply_bwlimit(&self, source: &Address, bucket: Option<&Bucket>) -> Option<u64> {
-        let rate = self.bwlimit?;
-        if let Some(bucket) = bucket {
-            bucket.limit_uploads(rate);
-            // The stream crosses no line then, and waits whenever the cache is full.
-            if source.is_local() {
-                return None;
-            }
+    fn explain(&self, Broken { side, error }: Broken) -> anyhow::Error {
+        let place = &self.address(side).typed;
+        match error {
+            Error::Failed(Failure::NoStore) if self.how.must_exist => about(place, MUST_EXIST),
+            Error::Failed(Failure::NoStore) => about(
+                place,
+                "it holds no store, and one made there would not be encrypted as the source is; run `dedupfs init --encrypt` there first",
+            ),
+            error => about(place, error),
         }
-        (rate > 0).then_some(rate)
     }
 
     /// Fails, after printing, if a snapshot could not be copied.
-    fn print(&self, report: &Report, destination: &Address) -> Result<()> {
-        if self.json {
-            output::print_json(report)?;
-        } else {
-            output::report(report.as_text())?;
-        }
+    fn print(&self, report: &Report) -> Result<()> {
+        let text = self.context.unless_quiet(report.as_text());
+        self.how.format.print(report, text)?;
         if report.conflicts.is_empty() {
             return Ok(());
         }
@@ -294,6 +308,6 @@ impl How {
             "it has other content under the name {}, which was not copied; delete one of the two snapshots, or leave it out with --snapshot",
             report.conflicts.join(", ")
         );
-        Err(about(&destination.typed, why))
+        Err(about(&self.destination.typed, why))
     }
 }

@@ -78,17 +78,7 @@ fn refuse_own_bucket(local: &Address, bucket: &s3::Address) -> Result<()> {
         BucketOptions::of(&disk).ok()?
     };
     let own = Target::find(&local.path).ok().and_then(options_of);
-    let Some(own) = own.filter(|own| own.address == *bucket) else {
-        return Ok(());
-    };
-    // Another server may have a bucket of the same name.
-    let endpoint_of = |options: BucketOptions| Some(options.connection?.endpoint);
-    let named = BucketOptions {
-        connection: None,
-        ..own.clone()
-    };
-    let named = named.with_connection().ok().and_then(endpoint_of);
-    if endpoint_of(own).is_some_and(|own| Some(own) != named) {
+    if !own.is_some_and(|own| own.is_at(bucket)) {
         return Ok(());
     }
     let why = format!("{bucket} is its own bucket; choose another bucket or prefix");

@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use crate::base::text::{self, printable_bytes};
-use crate::cli::relay::{Outcome, Traffic};
-use crate::transfer::message::{Offer, Verdict};
+use crate::transfer::message::Verdict;
+use crate::transfer::relay::{Outcome, Traffic};
 
 /// What a transfer did, with the keys that `--json` gives it.
 #[derive(Serialize)]
@@ -19,11 +19,13 @@ pub struct Report {
 
 impl Report {
     /// The traffic is that with the far side.
-    pub fn new(offers: &[Offer], outcome: &Outcome, traffic: &Traffic) -> Report {
+    pub fn new(outcome: &Outcome, traffic: Traffic) -> Report {
         let named = |wanted: Verdict| {
-            let judged = offers.iter().zip(&outcome.verdicts);
-            judged
-                .filter(|&(_, &verdict)| verdict == wanted)
+            let named = outcome
+                .verdicts
+                .iter()
+                .filter(|(_, verdict)| *verdict == wanted);
+            named
                 .map(|(offer, _)| printable_bytes(&offer.name))
                 .collect()
         };

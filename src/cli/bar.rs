@@ -1,4 +1,4 @@
-//! The progress bar of a transfer, with its bytes, its rate and the time that is left.
+//! The progress bar, on standard error.
 
 use std::collections::VecDeque;
 use std::fmt::Write;
@@ -10,15 +10,15 @@ use parking_lot::Mutex;
 
 use crate::base::progress::{Progress, Stopped};
 use crate::base::text;
-use crate::cli::output;
 
-const TEMPLATE: &str = "{msg} {wide_bar} {percent}%, {traffic}, {eta} left";
 /// The rate is the mean over this time, which spans the pauses between whole packs.
 const WINDOW: Duration = Duration::from_secs(20);
 
-/// It shows only on a terminal, and leaves nothing behind.
-pub struct TransferBar {
+/// A progress bar. It shows only on a terminal, and leaves nothing behind.
+pub struct Bar {
     bar: ProgressBar,
+    /// How a stage with a known total is shown.
+    style: ProgressStyle,
 }
 
 /// Recent counts of the bytes, the oldest first.
@@ -42,23 +42,38 @@ impl Samples {
     }
 }
 
-impl TransferBar {
-    /// It asks `bytes` how many have passed, each time that it is drawn.
-    pub fn new(bytes: impl Fn() -> u64 + Clone + Send + Sync + 'static) -> TransferBar {
-        let bar = if output::is_quiet() {
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
+}
+
+impl Bar {
+    pub fn new(is_hidden: bool) -> Bar {
+        let bar = if is_hidden {
             ProgressBar::hidden()
         } else {
             ProgressBar::new(0)
         };
+        Bar {
+            bar: bar.with_style(style("")),
+            style: style("{msg} {wide_bar} {percent}%, {eta} left"),
+        }
+    }
+
+    /// Also shows the bytes of a transfer, and their rate. It asks `bytes` each time that it is drawn.
+    pub fn with_traffic(mut self, bytes: impl Fn() -> u64 + Clone + Send + Sync + 'static) -> Bar {
         let samples = Arc::new(Mutex::new(Samples::starting(Instant::now(), bytes())));
         let traffic = move |_: &ProgressState, out: &mut dyn Write| {
             let text = samples.lock().describe(Instant::now(), bytes());
             let _ = out.write_str(&text);
         };
-        if let Ok(style) = ProgressStyle::with_template(TEMPLATE) {
-            bar.set_style(style.with_key("traffic", traffic));
-        }
-        TransferBar { bar }
+        self.style = style("{msg} {wide_bar} {percent}%, {traffic}, {eta} left")
+            .with_key("traffic", traffic);
+        self
+    }
+
+    /// Hides the bar while something else is printed.
+    pub fn beside(&self, print: impl FnOnce()) {
+        self.bar.suspend(print);
     }
 
     /// For a stage whose total changes as it goes.
@@ -70,23 +85,29 @@ impl TransferBar {
     }
 }
 
-impl Progress for TransferBar {
+impl Progress for Bar {
     fn begin(&self, stage: &str, total: u64) {
-        self.bar.set_message(stage.to_owned());
-        self.bar.set_length(total);
         self.bar.reset();
+        self.bar.set_length(total);
+        self.bar.set_message(stage.to_owned());
+        self.bar.set_style(match total {
+            0 => style("{msg} {spinner}"),
+            _ => self.style.clone(),
+        });
         if !self.bar.is_hidden() {
             self.bar.enable_steady_tick(Duration::from_millis(200));
         }
     }
 
     fn advance(&self, done: u64) -> Result<(), Stopped> {
-        self.bar.inc(done);
+        if done > 0 {
+            self.bar.inc(done);
+        }
         Ok(())
     }
 }
 
-impl Drop for TransferBar {
+impl Drop for Bar {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

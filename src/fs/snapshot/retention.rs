@@ -5,60 +5,29 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-use super::snapshots::local_time;
-use crate::base::text;
 use crate::fs::Time;
-use crate::fs::snapshot::Snapshot;
+use crate::fs::snapshot_list::Snapshot;
 
 /// How the name starts of the snapshot in which a restore keeps the tree that it replaces.
 const BEFORE_RESTORE: &[u8] = b"before-restore-";
 /// The seconds by which the clock of another store's machine may be ahead and still count as right.
 const CLOCK_SKEW: i64 = 3600;
 
-/// How many snapshots to keep, by period.
-#[derive(clap::Args, Default)]
+/// How many snapshots to keep: the last ones, and one for each of so many periods.
+#[derive(Default)]
 pub struct Rules {
-    /// Keep the newest N
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_last: u32,
-    /// Keep all that are at most this much older than the newest, such as 12h or 14d
-    #[arg(long, value_name = "DURATION", value_parser = parse_within)]
-    keep_within: Option<Duration>,
-    /// Keep one for each of N hours
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_hourly: u32,
-    /// Keep one for each of N days
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_daily: u32,
-    /// Keep one for each of N weeks, which start on Monday
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_weekly: u32,
-    /// Keep one for each of N months
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_monthly: u32,
-    /// Keep one for each of N years
-    #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
-    keep_yearly: u32,
-}
-
-/// To borg and restic `6m` is six months, and `30` may be meant as days. Read as minutes or seconds,
-/// they would delete nearly everything.
-fn parse_within(typed: &str) -> Result<Duration, String> {
-    let duration = text::parse_duration(typed)?;
-    if !typed.contains(char::is_alphabetic) {
-        return Err("give it a unit, as in 30d".into());
-    }
-    match typed.split_once('m') {
-        Some((before, after)) if !before.contains(['h', 'H']) && !after.contains(['s', 'S']) => Err(
-            "here m could be months or minutes; write 180d for six months, or 0h6m for six minutes"
-                .into(),
-        ),
-        _ => Ok(duration),
-    }
+    pub last: u32,
+    /// All stay that are at most this much older than the newest. Zero keeps none.
+    pub within: Duration,
+    pub hourly: u32,
+    pub daily: u32,
+    pub weekly: u32,
+    pub monthly: u32,
+    pub yearly: u32,
 }
 
 /// When and where the rules are applied.
-pub struct Context {
+pub struct Occasion {
     pub zone: TimeZone,
     pub now: Time,
     /// That of the store, which marks the snapshots that it took itself.
@@ -73,7 +42,7 @@ struct Series {
     is_in_the_future: bool,
 }
 
-impl Context {
+impl Occasion {
     pub fn is_in_the_future(&self, snapshot: &Snapshot) -> bool {
         snapshot.time.seconds > self.now.seconds + CLOCK_SKEW
     }
@@ -103,58 +72,52 @@ impl Rules {
     /// Each rule's name and count, and the format of a time that is the same within its period.
     fn all(&self) -> [(&'static str, u32, Option<&'static str>); 6] {
         [
-            ("last", self.keep_last, None),
-            ("hourly", self.keep_hourly, Some("%F %H %z")),
-            ("daily", self.keep_daily, Some("%F")),
-            ("weekly", self.keep_weekly, Some("%G %V")),
-            ("monthly", self.keep_monthly, Some("%Y %m")),
-            ("yearly", self.keep_yearly, Some("%Y")),
+            ("last", self.last, None),
+            ("hourly", self.hourly, Some("%F %H %z")),
+            ("daily", self.daily, Some("%F")),
+            ("weekly", self.weekly, Some("%G %V")),
+            ("monthly", self.monthly, Some("%Y %m")),
+            ("yearly", self.yearly, Some("%Y")),
         ]
     }
 
     pub fn keep_nothing(&self) -> bool {
-        self.within().is_none() && self.all().iter().all(|&(_, count, _)| count == 0)
-    }
-
-    /// In seconds.
-    fn within(&self) -> Option<i64> {
-        let within = self.keep_within.filter(|within| !within.is_zero());
-        within.map(|within| within.as_secs() as i64)
+        self.within.is_zero() && self.all().iter().all(|&(_, count, _)| count == 0)
     }
 
     /// For each numbered snapshot, of which the oldest is first: why it is kept, if it is.
     pub fn reasons(
         &self,
         snapshots: &[(u64, Snapshot)],
-        context: &Context,
+        occasion: &Occasion,
     ) -> Vec<Vec<&'static str>> {
         let mut reasons = vec![Vec::new(); snapshots.len()];
         for (rule, count, format) in self.all() {
             let mut periods = HashMap::<Series, Vec<String>>::new();
             for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
-                let time = local_time(snapshot.time, &context.zone);
+                let time = snapshot.time.in_zone(&occasion.zone);
                 let period = format.map_or(at.to_string(), |it| time.strftime(it).to_string());
-                let kept = periods.entry(context.series_of(snapshot)).or_default();
+                let kept = periods.entry(occasion.series_of(snapshot)).or_default();
                 if kept.len() < count as usize && kept.last() != Some(&period) {
                     kept.push(period);
                     reasons[at].push(rule);
                 }
             }
         }
-        if let Some(within) = self.within() {
+        if !self.within.is_zero() {
             // It counts back from the newest, so that backups which have stopped do not age away.
             let mut newest = HashMap::new();
             for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
                 let seconds = snapshot.time.seconds;
                 let end = newest
-                    .entry(context.series_of(snapshot))
-                    .or_insert(seconds.min(context.now.seconds));
-                if seconds >= end.saturating_sub(within) {
+                    .entry(occasion.series_of(snapshot))
+                    .or_insert(seconds.min(occasion.now.seconds));
+                if seconds >= end.saturating_sub_unsigned(self.within.as_secs()) {
                     reasons[at].push("within");
                 }
             }
         }
-        for at in context.taken_last(snapshots) {
+        for at in occasion.taken_last(snapshots) {
             if reasons[at].is_empty() {
                 reasons[at].push("taken last");
             }
@@ -187,8 +150,8 @@ mod tests {
         Time { seconds, nanos: 0 }
     }
 
-    fn in_store_1(zone: TimeZone) -> Context {
-        Context {
+    fn in_store_1(zone: TimeZone) -> Occasion {
+        Occasion {
             zone,
             now: at("2027-01-01T00:00Z"),
             salt: Some([1; 16]),
@@ -197,7 +160,7 @@ mod tests {
 
     fn reasons_for_last(count: u32, snapshots: &[(u64, Snapshot)]) -> Vec<Vec<&'static str>> {
         let rules = Rules {
-            keep_last: count,
+            last: count,
             ..Rules::default()
         };
         rules.reasons(snapshots, &in_store_1(TimeZone::UTC))
@@ -255,10 +218,10 @@ mod tests {
         ];
         let snapshots = taken(&cases.map(|(time, store, _)| (time, store)));
         let rules = Rules {
-            keep_last: 2,
-            keep_daily: 3,
-            keep_weekly: 2,
-            keep_monthly: 2,
+            last: 2,
+            daily: 3,
+            weekly: 2,
+            monthly: 2,
             ..Rules::default()
         };
         let reasons = rules.reasons(
@@ -278,8 +241,8 @@ mod tests {
             "2026-06-01T09:00Z",
         ];
         let rules = Rules {
-            keep_hourly: 2,
-            keep_yearly: 2,
+            hourly: 2,
+            yearly: 2,
             ..Rules::default()
         };
         let expected: [&[&str]; 5] = [&[], &["yearly"], &[], &["hourly"], &["hourly", "yearly"]];

@@ -1,0 +1,224 @@
+//! What a command can ask of a store, each request with the type of its reply.
+//!
+//! A mount runs a request for the command, and with no mount the command runs it itself. Names and
+//! paths are their exact bytes.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::base::ChunkId;
+use crate::base::progress::Progress;
+use crate::check::{self, DataCursor, DataSlice};
+use crate::fs::snapshot::Snapshot;
+use crate::fs::snapshot::diff::DiffPage;
+use crate::fs::snapshot::listing::Catalog;
+use crate::fs::{self, Ino, Result, layout};
+use crate::jobs::{Effort, Kind};
+use crate::store::{self, Setting, Settings, StoreConfig};
+use crate::volume::{self, Collected, HealthReport, Optimized, Volume};
+
+/// Work on a store, and what it gives.
+pub trait Request: Clone + Into<AnyRequest> {
+    type Reply: Serialize + DeserializeOwned;
+
+    /// Whether the store must be open for writing.
+    fn changes_the_store(&self) -> bool;
+
+    fn run(&self, volume: &Volume, progress: &dyn Progress) -> Result<Self::Reply>;
+
+    /// Runs it on a store that has no mount, and is closed afterwards.
+    fn run_unmounted(&self, volume: &Volume, progress: &dyn Progress) -> Result<Self::Reply> {
+        self.run(volume, progress)
+    }
+}
+
+/// Makes a struct that implements [`Request`] of each entry, and an enum of them all. `changes` and
+/// `run` see the entry's fields by reference.
+macro_rules! requests {
+    ($(
+        $(#[$doc:meta])*
+        $name:ident { $($field:ident: $type:ty),* } -> $reply:ty {
+            changes: $changes:expr,
+            run: |$volume:ident, $progress:pat_param| $run:expr,
+            $(unmounted: $unmounted:path,)?
+        }
+    )*) => {
+        $(
+            $(#[$doc])*
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            pub struct $name { $(pub $field: $type),* }
+
+            impl Request for $name {
+                type Reply = $reply;
+
+                #[allow(unused_variables, reason = "few requests need their fields for this")]
+                fn changes_the_store(&self) -> bool {
+                    let $name { $($field),* } = self;
+                    $changes
+                }
+
+                fn run(&self, $volume: &Volume, $progress: &dyn Progress) -> Result<$reply> {
+                    let $name { $($field),* } = self;
+                    $run
+                }
+
+                $(fn run_unmounted(&self, volume: &Volume, progress: &dyn Progress) -> Result<$reply> {
+                    $unmounted(self.run(volume, progress)?, volume, progress)
+                })?
+            }
+
+            impl From<$name> for AnyRequest {
+                fn from(request: $name) -> AnyRequest {
+                    AnyRequest::$name(request)
+                }
+            }
+        )*
+
+        /// A request on its way to a mount.
+        #[derive(Debug, Serialize, Deserialize)]
+        pub enum AnyRequest { $($name($name)),* }
+
+        impl AnyRequest {
+            /// Runs it, and gives its reply as a line.
+            pub(super) fn run(&self, volume: &Volume, progress: &dyn Progress) -> Result<String> {
+                let encoded = match self {
+                    $(AnyRequest::$name(it) => serde_json::to_string(&it.run(volume, progress)?)),*
+                };
+                Ok(encoded.map_err(|_| store::Error::Bug)? + "\n")
+            }
+        }
+    };
+}
+
+requests! {
+    /// Gives the store's figures. Only those of a mount name a device and an index.
+    Stats {} -> volume::Stats {
+        changes: false,
+        run: |volume, _| volume.stats(),
+        unmounted: without_device,
+    }
+    /// Says whether the store needs attention.
+    Health { acknowledge: bool } -> HealthReport {
+        changes: *acknowledge,
+        run: |volume, _| volume.health(*acknowledge),
+    }
+    /// Measures a file or a directory.
+    Usage { ino: Ino } -> fs::Usage {
+        changes: false,
+        run: |volume, progress| volume.usage(*ino, progress),
+    }
+    /// Gives a part of a file's extent map, from an offset on.
+    Layout { ino: Ino, from: u64 } -> layout::Layout {
+        changes: false,
+        run: |volume, _| volume.files.layout(*ino, *from),
+    }
+    /// Gives dead space back. `all` includes the packs that are hardly worth rewriting.
+    Collect { all: bool } -> Collected {
+        changes: true,
+        run: |volume, progress| match all {
+            true => volume.collect(Effort::Exhaustive, progress),
+            false => volume.collect(Effort::Thorough, progress),
+        },
+    }
+    /// Stores the data smaller.
+    Optimize { level: Option<i32>, max_duration: Option<Duration> } -> Optimized {
+        changes: true,
+        run: |volume, progress| volume.optimize(*level, *max_duration, progress),
+    }
+    /// Changes some settings, which may be none, and gives all.
+    Configure { changes: Vec<Setting> } -> Configured {
+        changes: !changes.is_empty(),
+        run: |volume, _| volume.configure(changes).map(Configured::from),
+    }
+    /// Reads and verifies a slice of the data.
+    CheckData { from: DataCursor, most_bytes: Option<u64> } -> DataSlice {
+        changes: false,
+        run: |volume, _| Ok(check::data_slice(&volume.store, from.clone(), *most_bytes)?),
+    }
+    /// Checks the store's structure, and reads again the chunks that [`CheckData`] could not.
+    Check { suspects: Vec<ChunkId> } -> check::Report {
+        changes: false,
+        run: |volume, progress| check::check(&volume.store, suspects, progress),
+    }
+    /// Gives the snapshots and their holds.
+    ListSnapshots {} -> Catalog {
+        changes: false,
+        run: |volume, _| Ok(Catalog::read(&volume.store.meta.read())?),
+    }
+    /// Takes a snapshot. If it is to be `unique`, a name that is taken gets a number.
+    CreateSnapshot { name: Vec<u8>, unique: bool } -> Snapshot {
+        changes: true,
+        run: |volume, progress| match unique {
+            true => volume.snapshots.create_unique(name, progress),
+            false => volume.snapshots.create(name, progress),
+        },
+    }
+    /// Deletes all of these snapshots, or none.
+    DeleteSnapshots { names: Vec<Vec<u8>> } -> () {
+        changes: true,
+        run: |volume, _| volume.snapshots.delete(names),
+        unmounted: reclaim,
+    }
+    /// Holds or releases all of these snapshots, or none.
+    HoldSnapshots { names: Vec<Vec<u8>>, is_held: bool } -> () {
+        changes: true,
+        run: |volume, _| volume.snapshots.set_held(names, *is_held),
+    }
+    /// Restores some paths, or with none the whole tree. It gives the snapshot of the state before.
+    Restore { name: Vec<u8>, paths: Vec<Vec<u8>> } -> Snapshot {
+        changes: true,
+        run: |volume, progress| match paths.is_empty() {
+            true => volume.snapshots.restore(name, progress),
+            false => volume.snapshots.restore_paths(name, paths, progress),
+        },
+    }
+    /// Gives a page of the paths that differ between two snapshots, or with no `new` one since the
+    /// `old`. `after` is the last path of the page before.
+    Diff { old: Vec<u8>, new: Option<Vec<u8>>, after: Option<String> } -> DiffPage {
+        changes: false,
+        run: |volume, progress| volume.snapshots.diff(old, new.as_deref(), after.as_deref(), progress),
+    }
+    /// Measures the snapshots with these numbers together.
+    UsageOfSnapshots { numbers: BTreeSet<u64> } -> fs::Usage {
+        changes: false,
+        run: |volume, progress| {
+            volume.catch_up(Kind::SWEEPING);
+            fs::usage_of_snapshots(&volume.store, |number| numbers.contains(&number), progress)
+        },
+    }
+}
+
+fn without_device(mut stats: volume::Stats, _: &Volume, _: &dyn Progress) -> Result<volume::Stats> {
+    (stats.device, stats.index) = (None, None);
+    Ok(stats)
+}
+
+/// Gives the space of deleted snapshots back, since no mount will come to do that.
+fn reclaim((): (), volume: &Volume, progress: &dyn Progress) -> Result<()> {
+    volume.reclaim(progress)
+}
+
+/// A store's settings. The keys are those of `dedupfs config --json`.
+#[derive(Serialize, Deserialize)]
+pub struct Configured {
+    #[serde(flatten)]
+    pub settings: Settings,
+    pub parity: u8,
+    pub max_size: Option<u64>,
+    /// In seconds, or `None` for never.
+    pub scrub_every: Option<u64>,
+}
+
+impl From<StoreConfig> for Configured {
+    fn from(config: StoreConfig) -> Configured {
+        Configured {
+            settings: config.settings,
+            parity: config.upkeep.parity,
+            max_size: config.upkeep.max_size,
+            scrub_every: config.scrub_period().map(|period| period.as_secs()),
+        }
+    }
+}

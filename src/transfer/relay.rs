@@ -1,0 +1,251 @@
+//! The command's part in a transfer: it passes messages between the two ends, and learns from them
+//! how it is going.
+
+use std::net::Shutdown;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+use crossbeam::channel::{self, Sender};
+
+use super::error::{Error, OUT_OF_TURN, Result};
+use super::message::{Catalogue, Message, Offer, Opening, Role, Verdict};
+use super::wire::Link;
+use crate::base::progress::Progress;
+use crate::base::rate_limit::RateLimit;
+use crate::base::text::printable_bytes;
+use crate::fs::snapshot::listing::Listed;
+
+type Socket<'a> = Link<&'a UnixStream, &'a UnixStream>;
+
+/// The command's stream to one end, which has been told its part.
+pub struct End<'a> {
+    stream: &'a UnixStream,
+    link: Socket<'a>,
+}
+
+/// One of the two ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Source,
+    Destination,
+}
+
+/// Why a transfer has stopped, and at which end.
+pub struct Broken {
+    pub side: Side,
+    pub error: Error,
+}
+
+/// What a transfer has done.
+pub struct Outcome {
+    /// Each snapshot that was offered, with the destination's answer.
+    pub verdicts: Vec<(Offer, Verdict)>,
+    /// The size of the files in the snapshots that were copied.
+    pub logical_bytes: u64,
+    pub source: Traffic,
+    pub destination: Traffic,
+}
+
+/// The bytes that went to one end, and that came from it.
+#[derive(Clone, Copy)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+}
+
+/// How the stream from the source is paced and watched.
+pub struct Relay<'a> {
+    pub limit: RateLimit,
+    /// Has a stage for each snapshot.
+    pub progress: &'a dyn Progress,
+    /// Counts the bytes that have come from the source.
+    pub streamed: &'a AtomicU64,
+}
+
+impl<'a> End<'a> {
+    /// Asks the end to play `role` for the store at `path`.
+    pub fn open(stream: &'a UnixStream, path: &Path, role: Role) -> End<'a> {
+        let mut link = Link::new(stream, stream);
+        let path = path.as_os_str().as_bytes().to_vec().into();
+        // If the end has gone already, reading from it will tell why.
+        let _ = link.open(Opening { path, role });
+        End { stream, link }
+    }
+
+    /// What an end that was opened to send can offer.
+    pub fn catalogue(&mut self) -> Result<Catalogue> {
+        match unless_failed(self.link.receive()?)? {
+            Message::Catalogue(catalogue) => Ok(catalogue),
+            _ => Err(OUT_OF_TURN),
+        }
+    }
+
+    /// The snapshots of an end that was opened to list them, the oldest first.
+    pub fn list(mut self) -> Result<Vec<Listed>> {
+        let mut all = Vec::new();
+        loop {
+            match unless_failed(self.link.receive()?)? {
+                Message::Listed(listed) => all.push(listed),
+                Message::Done => return Ok(all),
+                _ => return Err(OUT_OF_TURN),
+            }
+        }
+    }
+}
+
+impl Relay<'_> {
+    /// Gives the destination the source's catalogue, and runs until both are done or one has failed.
+    pub fn run(
+        &self,
+        source: End,
+        mut destination: End,
+        catalogue: Catalogue,
+    ) -> Result<Outcome, Broken> {
+        let offers = catalogue.offers.clone();
+        // If that end has gone already, reading from it will tell why.
+        let _ = destination.link.send(&Message::Catalogue(catalogue));
+        let mut forth = Link {
+            input: source.link.input,
+            output: destination.link.output,
+        };
+        let mut back = Link {
+            input: destination.link.input,
+            output: source.link.output,
+        };
+        let (wanted, names) = channel::unbounded();
+        let (sent, answered) = thread::scope(|scope| {
+            let answers = scope.spawn(|| {
+                pass_answers(&mut back, &offers, &wanted)
+                    .inspect_err(|_| drop(source.stream.shutdown(Shutdown::Both)))
+            });
+            let sent = self.pass_snapshots(&mut forth, || names.try_recv().unwrap_or_default());
+            let _ = destination.stream.shutdown(Shutdown::Write);
+            let _ = source.stream.shutdown(Shutdown::Both);
+            let panicked = Side::Destination.broken(crate::store::Error::Bug.into());
+            (sent, answers.join().unwrap_or(Err(panicked)))
+        });
+        match (sent, answered) {
+            (Ok(logical_bytes), Ok(verdicts)) => Ok(Outcome {
+                verdicts: offers.into_iter().zip(verdicts).collect(),
+                logical_bytes,
+                source: Traffic {
+                    sent: back.output.bytes,
+                    received: forth.input.bytes,
+                },
+                destination: Traffic {
+                    sent: forth.output.bytes,
+                    received: back.input.bytes,
+                },
+            }),
+            // One failure breaks all the streams, so an end's own word goes before a lost connection.
+            (Err(sent), Err(answered)) if answered.error.is_link() && !sent.error.is_link() => {
+                Err(sent)
+            }
+            (_, Err(broken)) | (Err(broken), _) => Err(broken),
+        }
+    }
+
+    /// Passes the source's messages on, and returns the logical bytes of its snapshots.
+    fn pass_snapshots(
+        &self,
+        link: &mut Socket,
+        next_name: impl Fn() -> String,
+    ) -> Result<u64, Broken> {
+        let mut logical_bytes = 0u64;
+        let mut shown = 0;
+        pass(link, Side::Source, |message, bytes| {
+            match message {
+                Message::Begin(header) => {
+                    logical_bytes = logical_bytes.saturating_add(header.logical_bytes);
+                    self.progress.begin(&next_name(), 1000);
+                    shown = 0;
+                }
+                &Message::Progress(done) => {
+                    let _ = self.progress.advance(done.saturating_sub(shown).into());
+                    shown = done;
+                }
+                _ => {}
+            }
+            thread::sleep(self.limit.reserve(bytes));
+            self.streamed.fetch_add(bytes, Relaxed);
+            *message != Message::Done
+        })?;
+        Ok(logical_bytes)
+    }
+}
+
+/// Passes the destination's messages on until it has stored all that it wants, and returns its
+/// verdicts. The names of those snapshots go to `wanted`, in the order in which they will be sent.
+fn pass_answers(
+    link: &mut Socket,
+    offers: &[Offer],
+    wanted: &Sender<String>,
+) -> Result<Vec<Verdict>, Broken> {
+    let mut verdicts = Vec::new();
+    let mut unstored = 0;
+    pass(link, Side::Destination, |message, _| {
+        match message {
+            Message::Verdicts(all) => {
+                verdicts.clone_from(all);
+                for (offer, &verdict) in offers.iter().zip(all) {
+                    if verdict == Verdict::Wanted {
+                        let _ = wanted.send(printable_bytes(&offer.name));
+                        unstored += 1;
+                    }
+                }
+            }
+            Message::Stored => unstored -= 1,
+            _ => {}
+        }
+        unstored > 0
+    })?;
+    Ok(verdicts)
+}
+
+/// Passes messages on, up to and including the one to which `watch` says false. That is also told
+/// the bytes of each.
+fn pass(
+    link: &mut Socket,
+    from: Side,
+    mut watch: impl FnMut(&Message, u64) -> bool,
+) -> Result<(), Broken> {
+    let in_writing = |error| from.other().broken(error);
+    loop {
+        if !link.input.has_a_message() {
+            link.output.flush().map_err(in_writing)?;
+        }
+        let before = link.input.bytes;
+        let message = link.input.receive().and_then(unless_failed);
+        let message = message.map_err(|error| from.broken(error))?;
+        let goes_on = watch(&message, link.input.bytes - before);
+        link.send(&message).map_err(in_writing)?;
+        if !goes_on {
+            return link.output.flush().map_err(in_writing);
+        }
+    }
+}
+
+/// What an end says of its failure is an error like any other.
+fn unless_failed(message: Message) -> Result<Message> {
+    match message {
+        Message::Failed(failure) => Err(failure.into()),
+        message => Ok(message),
+    }
+}
+
+impl Side {
+    fn other(self) -> Side {
+        match self {
+            Side::Source => Side::Destination,
+            Side::Destination => Side::Source,
+        }
+    }
+
+    /// Blames this end for an error.
+    pub fn broken(self, error: Error) -> Broken {
+        Broken { side: self, error }
+    }
+}

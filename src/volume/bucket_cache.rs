@@ -1,0 +1,117 @@
+//! The directory behind a store that is named by its bucket alone.
+//!
+//! It is an ordinary directory of a bucket store, kept among the user's caches so that the next
+//! transfer fetches only what has changed. It never holds the only copy of anything, so one that
+//! cannot be used is emptied.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use super::create::{Blueprint, NewStore};
+use super::{Volume, unmounted};
+use crate::base::text::printable;
+use crate::disk::{Disk, LOCK_FILE, LocalDisk, if_present};
+use crate::fs::{Error, Result};
+use crate::s3::{self, BucketOptions};
+use crate::store::{self, StoreConfig};
+
+/// The locked directory of a bucket.
+pub struct BucketCache {
+    pub path: PathBuf,
+    pub disk: Arc<LocalDisk>,
+    pub options: BucketOptions,
+    pub writable: bool,
+    /// How long another writer of the bucket is waited for.
+    pub patience: Duration,
+}
+
+impl BucketCache {
+    /// The directory's name. A reader has its own, since it must not see what a killed writer has
+    /// left unpublished.
+    pub fn name(options: &BucketOptions, writable: bool) -> String {
+        let purpose = if writable { "push" } else { "pull" };
+        let server = options.connection.as_ref().map_or("", |it| it.server());
+        let hash = blake3::hash(format!("{server}\n{}", options.address).as_bytes());
+        format!("{}-{purpose}", &hash.to_hex()[..32])
+    }
+
+    /// Opens the store that the bucket has. The directory must have its key, if it is encrypted.
+    pub fn open(&self, config: &StoreConfig) -> Result<Volume> {
+        if let Some(volume) = self.reopen(config)? {
+            return Ok(volume);
+        }
+        let mut new = self.clear().map_err(store::Error::from)?;
+        new.format(&self.disk, config, Some(self.options.clone()))?;
+        new.keep();
+        self.open_volume()
+    }
+
+    /// Makes a store in a bucket that has none, and opens it.
+    pub fn make(&self, blueprint: Blueprint) -> Result<Volume> {
+        let mut new = self.clear().map_err(store::Error::from)?;
+        new.make(&self.disk, blueprint, Some(self.options.clone()))?;
+        new.keep();
+        self.open_volume()
+    }
+
+    /// Goes on from the last transfer. `None` if the directory is of no use for that.
+    fn reopen(&self, config: &StoreConfig) -> Result<Option<Volume>> {
+        let disk = &*self.disk;
+        let is_ours = StoreConfig::read(disk).is_ok_and(|ours| ours.is_same_store(config))
+            && matches!(BucketOptions::of(disk), Ok(Some(_)));
+        if !is_ours {
+            return Ok(None);
+        }
+        self.options.clone().keep_in(disk)?;
+        let error = match self.open_volume() {
+            Ok(volume) => return Ok(Some(volume)),
+            Err(error) => error,
+        };
+        match bucket_error(&error) {
+            Some(s3::Error::Replaced(_) | s3::Error::Outdated(_)) | None => {
+                let path = printable(&self.path);
+                tracing::info!("the cache in {path} is out of date or damaged, and is made anew");
+                tracing::debug!("{path}: {error}");
+                Ok(None)
+            }
+            Some(_) => Err(error),
+        }
+    }
+
+    /// Each attempt that meets another writer watches it for some seconds.
+    fn open_volume(&self) -> Result<Volume> {
+        let since = Instant::now();
+        loop {
+            let opened = unmounted::open(self.disk.clone(), self.writable);
+            let refusal = opened.as_ref().err().and_then(bucket_error);
+            if !matches!(refusal, Some(s3::Error::Taken(..))) || since.elapsed() > self.patience {
+                return opened;
+            }
+        }
+    }
+
+    /// Empties the directory. The address goes first, so that what a kill leaves is never taken for a cache.
+    fn clear(&self) -> io::Result<NewStore> {
+        if_present(self.disk.remove(s3::STATE_FILE))?;
+        self.disk.sync_dir("")?;
+        for entry in fs::read_dir(&self.path)? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() {
+                fs::remove_dir_all(entry.path())?;
+            } else if entry.file_name() != LOCK_FILE {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        NewStore::make_directory(&self.path)
+    }
+}
+
+/// The bucket's own error, if that is the cause.
+pub fn bucket_error(error: &Error) -> Option<&s3::Error> {
+    match error {
+        Error::Store(error) => s3::Error::within(error),
+        _ => None,
+    }
+}
