@@ -1,6 +1,7 @@
 //! What the passes share: the rows that they read, and the way to report or mend a fault.
 
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::report::Report;
 use crate::base::progress::Progress;
@@ -122,6 +123,17 @@ impl<'a> Checker<'a> {
             txn.set(key, right);
             Ok(())
         })
+    }
+
+    /// Checks a row that sums up others. One that is missing counts as the default.
+    pub fn expect_total<V>(&mut self, what: &str, key: &Key<V>, right: V) -> Result<()>
+    where
+        V: Serialize + DeserializeOwned + Default + PartialEq,
+    {
+        if self.rows.get(key)?.unwrap_or_default() == right {
+            return Ok(());
+        }
+        self.wrong_row(what.into(), key, Some(&right))
     }
 
     /// Has a repair make a change that mends no fault.

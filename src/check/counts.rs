@@ -97,10 +97,7 @@ pub fn check(
         let what = "the next chunk id is too low";
         checker.wrong_row(what.into(), &next_id(), Some(&right))?;
     }
-    if rows.get(&totals())?.unwrap_or_default() != right_totals {
-        let what = "the totals of chunks are wrong";
-        checker.wrong_row(what.into(), &totals(), Some(&right_totals))?;
-    }
+    checker.expect_total("the totals of chunks are wrong", &totals(), right_totals)?;
     Ok(missing)
 }
 

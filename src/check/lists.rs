@@ -13,10 +13,7 @@ use crate::meta::{ALL, Key, RawKey, RowsExt, Table, decode, take_number};
 use crate::pack::PackId;
 use crate::pack::catalog::{live_in, open_packs, quarantined_packs, small_packs, sparse_packs};
 use crate::pack::optimized::{Optimization, marks, optimization, randomly_read_packs};
-use crate::pack::parity::{
-    self,
-    rows::{Protection, protection},
-};
+use crate::pack::parity::rows::{self as parity, Protection, protection};
 use crate::store::Result;
 use crate::store::descriptor::{
     Descriptor, base_only_chunks, damaged_chunks, deltas_near, dependents, descriptors,
@@ -28,7 +25,7 @@ use crate::store::health::health;
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Expected {
     key: RawKey,
-    /// False if it is no fault that the row is not there yet.
+    /// Whether it is a fault that the row is not there yet.
     is_due: bool,
 }
 
@@ -165,11 +162,8 @@ fn check_dead_parts(checker: &mut Checker) -> Result<()> {
         total = total.saturating_add(decode(bytes)?);
         Ok(true)
     })?;
-    if checker.rows.get(&dead_parts_total())?.unwrap_or(0) != total {
-        let what = "the total of the dead parts of chunks is wrong";
-        checker.wrong_row(what.into(), &dead_parts_total(), Some(&total))?;
-    }
-    Ok(())
+    let what = "the total of the dead parts of chunks is wrong";
+    checker.expect_total(what, &dead_parts_total(), total)
 }
 
 fn check_optimized_bytes(checker: &mut Checker) -> Result<()> {
@@ -182,35 +176,19 @@ fn check_optimized_bytes(checker: &mut Checker) -> Result<()> {
         }
         Ok(true)
     })?;
-    if bytes != state.bytes {
-        let what = "the total of optimized bytes is wrong";
-        checker.wrong_row(
-            what.into(),
-            &optimization(),
-            Some(&Optimization { bytes, ..state }),
-        )?;
-    }
-    Ok(())
+    let what = "the total of optimized bytes is wrong";
+    checker.expect_total(what, &optimization(), Optimization { bytes, ..state })
 }
 
 fn check_parity_bytes(checker: &mut Checker) -> Result<()> {
     let state = checker.rows.get(&protection())?.unwrap_or_default();
     let mut bytes = 0u64;
-    checker
-        .rows
-        .scan(&parity::rows::entries(), ALL, |_, entry| {
-            bytes = bytes.saturating_add(entry.bytes);
-            Ok(true)
-        })?;
-    if bytes != state.bytes {
-        let what = "the total of parity is wrong";
-        checker.wrong_row(
-            what.into(),
-            &protection(),
-            Some(&Protection { bytes, ..state }),
-        )?;
-    }
-    Ok(())
+    checker.rows.scan(&parity::entries(), ALL, |_, entry| {
+        bytes = bytes.saturating_add(entry.bytes);
+        Ok(true)
+    })?;
+    let what = "the total of parity is wrong";
+    checker.expect_total(what, &protection(), Protection { bytes, ..state })
 }
 
 fn add_row(checker: &Checker, key: &Key<()>) -> Result<()> {

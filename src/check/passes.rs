@@ -32,7 +32,7 @@ impl Findings {
     }
 }
 
-/// The same as [`check`] for a store that is in use. It includes every write that has returned.
+/// Stores what is buffered and then runs [`check`], which so includes every write that has returned.
 pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
     ignore_no_space(fs.store.journal.commit_releasing(fs.files.quiesce()))?;
     check(&fs.store, suspects, progress)

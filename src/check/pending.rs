@@ -34,9 +34,6 @@ pub fn check(checker: &mut Checker) -> Result<()> {
         })?;
         Ok(true)
     })?;
-    if rows.get(&pending_total())?.unwrap_or(0) != total {
-        let what = "the number of pending counts is wrong";
-        checker.wrong_row(what.into(), &pending_total(), Some(&total))?;
-    }
-    Ok(())
+    let what = "the number of pending counts is wrong";
+    checker.expect_total(what, &pending_total(), total)
 }

@@ -42,7 +42,7 @@ pub struct Estimate {
     pub logical_bytes: u64,
     pub unique_bytes: u64,
     pub stored_bytes: u64,
-    /// The same after `optimize`.
+    /// What a store would take after `optimize`.
     pub optimized_bytes: u64,
 }
 

@@ -289,7 +289,7 @@ impl Lease {
         *noted = swapped.as_ref().err().map(ToString::to_string);
     }
 
-    /// False if the root is someone else's.
+    /// Puts the root, and says whether it was still ours to replace.
     fn swap(&self, held: &mut Held) -> Result<bool> {
         for _ in 0..10 {
             held.root.version += 1;

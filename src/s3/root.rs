@@ -102,7 +102,7 @@ impl Root {
         Ok((StoreConfig::parse(settings.as_bytes())?, body, rest))
     }
 
-    /// The same, for a store that must be there.
+    /// The root and its tag, which must be there and be of this store.
     pub fn of(config: &StoreConfig, client: &Client) -> Result<(Root, String)> {
         let address = || client.address.clone();
         let (root, tag) = Root::get(client)?.ok_or_else(|| Error::NoStore(address()))?;

@@ -93,7 +93,7 @@ impl<'a> KnownPages<'a> {
         self.keep(branches, Level::Branch, &self.by_digest(candidates)?)
     }
 
-    /// The same for the leaves of a branch that is not here.
+    /// The page of each leaf that is here, of a branch that is not. The transfer then holds it too.
     pub fn keep_leaves(
         &self,
         branch: &PageSummary,
