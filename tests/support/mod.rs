@@ -275,10 +275,16 @@ pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
     }
 }
 
-/// False, with a note, unless the test runs as root.
+/// Whether the test runs as root. If not, it is noted as not run, or fails where
+/// `DEDUPFS_TEST_NEEDS_ROOT` is set.
+#[track_caller]
 pub fn has_root_for(test: &str) -> bool {
     let is_root = nix::unistd::geteuid().is_root();
     if !is_root {
+        assert!(
+            std::env::var_os("DEDUPFS_TEST_NEEDS_ROOT").is_none(),
+            "DEDUPFS_TEST_NEEDS_ROOT is set, and this cannot be tested without root: {test}"
+        );
         note_not_run(&format!("needs root: {test}"));
     }
     is_root
