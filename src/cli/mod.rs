@@ -9,7 +9,6 @@ mod commands;
 mod common;
 mod context;
 mod daemon;
-mod data_pass;
 mod endpoint;
 mod error;
 mod helper;

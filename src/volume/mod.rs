@@ -4,8 +4,10 @@
 mod background;
 pub mod bucket_cache;
 pub mod create;
+mod data_pass;
 pub mod directory;
 mod follow;
+pub mod fsck;
 mod health;
 pub mod keyring;
 mod stats;
@@ -49,26 +51,6 @@ impl Attached {
             .as_ref()
             .map_or_else(|| Backend::local(disk), Bucket::backend);
         Ok(Attached { backend, bucket })
-    }
-
-    /// For after a repair, whose new database knows of no parity, and whose new packs have none.
-    pub fn restore_parity(&self, options: Options, progress: &dyn Progress) -> Result<()> {
-        let store = Arc::new(Store::open(self.backend.clone(), options)?);
-        let scheduler = Scheduler::new(Arc::new(Fs::new(store.clone(), 0)?));
-        scheduler.run(
-            &[Kind::ProtectNew, Kind::ProtectOld],
-            Effort::Thorough,
-            progress,
-        )?;
-        Ok(store.journal.checkpoint()?)
-    }
-
-    /// Ends a repair: publishes what it has mended, and leaves the bucket to the next writer.
-    pub fn leave(&self, options: Options) -> store::Result<()> {
-        let Some(bucket) = &self.bucket else {
-            return Ok(());
-        };
-        bucket.leave(&Store::open(self.backend.clone(), options)?.journal)
     }
 }
 

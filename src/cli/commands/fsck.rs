@@ -1,24 +1,22 @@
 //! `dedupfs fsck`.
 
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::Serialize;
 
-use crate::base::{ChunkId, text};
-use crate::check::{self, Report};
-use crate::cli::bar::Bar;
+use crate::base::text;
 use crate::cli::context::Context;
-use crate::cli::data_pass::{DataPass, Limits, Read};
 use crate::cli::output::Format;
+use crate::cli::paths;
 use crate::cli::target::Target;
 use crate::control::request::{Check, CheckData};
-use crate::fs;
-use crate::store::{self, Options, Store};
-use crate::volume::{Access, Attached, unmounted};
+use crate::disk::LocalDisk;
+use crate::store::StoreConfig;
+use crate::volume::fsck::{self, DataPass, Verdict};
+use crate::volume::unmounted;
 
 const MENDED: u8 = 1;
 const DAMAGE_LEFT: u8 = 4;
@@ -57,38 +55,20 @@ pub struct Fsck {
     from_fsck: u8,
 }
 
-#[derive(Serialize)]
-struct Output<'a> {
-    #[serde(flatten)]
-    report: &'a Report,
-    /// Whether the pass over the data has reached its end, if there was one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    finished: Option<bool>,
-}
-
 impl Fsck {
     pub fn run(self, context: &Context) -> Result<ExitCode> {
         let target = Target::find_or_implied(self.target.as_deref())?;
-        let (mut report, read) = if self.repair {
+        let verdict = if self.repair {
             self.repair(context, &target)?
         } else {
             self.check(context, &target)?
         };
-        for &finding in read.iter().flat_map(|read| &read.findings) {
-            report.add_finding(finding);
-        }
-        let finished = read.as_ref().map(|read| read.is_finished);
-        let mut text = as_text(&target, &report, finished);
+        let report = &verdict.report;
+        let mut text = as_text(&target, &verdict);
         if report.clean && report.mended_count == 0 {
             text = context.unless_quiet(text);
         }
-        self.format.print(
-            Output {
-                report: &report,
-                finished,
-            },
-            text,
-        )?;
+        self.format.print(&verdict, text)?;
         Ok(ExitCode::from(match (report.clean, report.mended_count) {
             (false, _) => DAMAGE_LEFT,
             (true, 1..) => MENDED,
@@ -96,95 +76,51 @@ impl Fsck {
         }))
     }
 
-    fn check(&self, context: &Context, target: &Target) -> Result<(Report, Option<Read>)> {
+    fn check(&self, context: &Context, target: &Target) -> Result<Verdict> {
         let bar = context.bar();
         let Some(disk) = context.unless_mounted(target, false)? else {
-            let read = self.read_data(target, &bar, |from, most_bytes| {
-                context.ask_with(target, CheckData { from, most_bytes }, &bar)
-            })?;
-            let suspects = suspects_of(&read).to_vec();
-            return Ok((context.ask_with(target, Check { suspects }, &bar)?, read));
+            return fsck::check_with(
+                self.data_pass(target),
+                &bar,
+                |from, most_bytes| context.ask_with(target, CheckData { from, most_bytes }, &bar),
+                |suspects| context.ask_with(target, Check { suspects }, &bar),
+            );
         };
         let options = unmounted::options(&disk, false);
-        let opened = Attached::new(disk, Access::Read)
-            .and_then(|attached| Store::open(attached.backend, options));
-        let store = match opened {
-            Err(error @ (store::Error::Metadata(_) | store::Error::Settings)) => {
-                let mut report = Report::default();
-                report.add_problem(error.to_string());
-                return Ok((report, None));
-            }
-            opened => opened.map_err(|error| target.failed(error))?,
-        };
-        let read = self.read_data_of(target, &store, &bar)?;
-        let report = check::check(&store, suspects_of(&read), &bar);
-        Ok((report.map_err(|error| target.failed(error))?, read))
+        fsck::check(disk, options, self.data_pass(target), &bar)
+            .map_err(|error| target.failed(error))
     }
 
-    fn repair(&self, context: &Context, target: &Target) -> Result<(Report, Option<Read>)> {
+    fn repair(&self, context: &Context, target: &Target) -> Result<Verdict> {
         let bar = context.bar();
         let disk = context.lock(target, true)?;
         context.passwords.unlock(&target.store, &disk)?;
-        let options = Options {
-            keeps_max_size: false,
-            ..unmounted::options(&disk, true)
-        };
-        let failed = |error: fs::Error| target.failed(error);
-        let failed_in_store = |error: store::Error| target.failed(error);
-
-        let attached = Attached::new(disk, Access::Repair).map_err(failed_in_store)?;
-        let backend = &attached.backend;
-        let mut report = check::prepare_repair(backend, &options, &bar).map_err(failed)?;
-        report = check::repair(backend, &options, &[], report, &bar).map_err(failed)?;
-        if report.mended_count > 0 && attached.bucket.is_none() {
-            attached
-                .restore_parity(options.clone(), &bar)
-                .map_err(failed)?;
-        }
-        // Only now do the counts say which chunks matter.
-        let store = Store::open(backend.clone(), options.clone()).map_err(failed_in_store)?;
-        let read = self.read_data_of(target, &store, &bar)?;
-        store::health::save(&store)
-            .and_then(|_| store.journal.checkpoint())
-            .map_err(failed_in_store)?;
-        drop(store);
-        if let suspects @ [_, ..] = suspects_of(&read) {
-            report = check::repair(backend, &options, suspects, report, &bar).map_err(failed)?;
-        }
-        attached.leave(options).map_err(failed_in_store)?;
-        Ok((report, read))
+        let options = unmounted::options(&disk, true);
+        fsck::repair(disk, options, self.data_pass(target), &bar)
+            .map_err(|error| target.failed(error))
     }
 
-    fn read_data_of(&self, target: &Target, store: &Store, bar: &Bar) -> Result<Option<Read>> {
-        self.read_data(target, bar, |from, most_bytes| {
-            check::data_slice(store, from, most_bytes).map_err(|error| target.failed(error))
-        })
-    }
-
-    /// `None` if that was not asked for.
-    fn read_data(
-        &self,
-        target: &Target,
-        bar: &Bar,
-        slice: impl Fn(check::DataCursor, Option<u64>) -> Result<check::DataSlice>,
-    ) -> Result<Option<Read>> {
-        let limits = Limits {
+    /// The pass over all chunks, if any flag asks for one.
+    fn data_pass(&self, target: &Target) -> Option<DataPass> {
+        let resumes = self.resume || self.max_duration.is_some();
+        (self.data || resumes || self.bwlimit.is_some()).then(|| DataPass {
+            note: note_for(&target.store),
+            resumes,
             time: self.max_duration,
             rate: self.bwlimit.filter(|&rate| rate > 0),
-        };
-        let resumes = self.resume || self.max_duration.is_some();
-        let is_wanted = self.data || resumes || self.bwlimit.is_some();
-        is_wanted
-            .then(|| DataPass::start(&target.store, resumes, self.repair).run(limits, bar, slice))
-            .transpose()
+        })
     }
 }
 
-fn suspects_of(read: &Option<Read>) -> &[ChunkId] {
-    read.as_ref().map_or(&[], |read| &read.suspects)
+/// Where in the user's cache a pass over this store notes how far it is. The file is named after
+/// the store's path and salt, so that neither a copy nor a successor shares it.
+fn note_for(store: &Path) -> Option<PathBuf> {
+    let salt = StoreConfig::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
+    let name = blake3::hash(&[store.as_os_str().as_encoded_bytes(), &salt].concat());
+    Some(paths::caches()?.join(format!("fsck-{}.json", &name.to_hex()[..16])))
 }
 
-fn as_text(target: &Target, report: &Report, finished: Option<bool>) -> String {
+fn as_text(target: &Target, Verdict { report, finished }: &Verdict) -> String {
     let mut out = String::new();
     for (label, lines, count) in [
         ("mended", &report.mended, report.mended_count),

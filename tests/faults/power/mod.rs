@@ -4,6 +4,7 @@
 
 mod judge;
 mod operation;
+mod repair;
 mod series;
 mod snapshots;
 mod workload;
@@ -14,7 +15,7 @@ use std::hash::{BuildHasher, RandomState};
 use dedupfs::store::{StoreConfig, config};
 use workload::Workload;
 
-use crate::faults::simulated::{SimulatedDisk, nonces, options, settings};
+use crate::faults::simulated::{SimulatedDisk, SyncSite, nonces, options, settings};
 
 /// Every sync must be missed by one of this many workloads.
 const TEETH_SEEDS: u64 = 1000;
@@ -91,25 +92,47 @@ fn unjudged(seed: u64) -> Workload {
     workload
 }
 
+/// One seeded run under power cuts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Trial {
+    Series(u64),
+    Workload(u64),
+}
+
+impl Trial {
+    fn all() -> impl Iterator<Item = Trial> {
+        let series = (0..series::SEEDS).map(Trial::Series);
+        series.chain((0..TEETH_SEEDS).map(Trial::Workload))
+    }
+
+    fn run(self, ignored: Option<SyncSite>) -> anyhow::Result<()> {
+        match self {
+            Trial::Series(seed) => series::reverse_under_cuts(seed, ignored),
+            Trial::Workload(seed) => Workload::new(seed, ignored).run(),
+        }
+    }
+}
+
 #[test]
-fn ignoring_any_one_sync_fails_a_workload() {
+fn ignoring_any_one_sync_fails_a_workload_that_otherwise_passes() {
     let sites: BTreeSet<_> = (0..30).flat_map(|seed| unjudged(seed).sites).collect();
     assert!(sites.len() >= 19, "only these were reached: {sites:#?}");
-    let mut needless = Vec::new();
+    let (mut needless, mut witnesses) = (Vec::new(), BTreeSet::new());
     for site @ (place, what) in sites {
-        let of_series =
-            (0..series::SEEDS).map(|seed| (seed, series::reverse_under_cuts(seed, Some(site))));
-        let of_workloads =
-            (0..TEETH_SEEDS).map(|seed| (seed, Workload::new(seed, Some(site)).run()));
-        let failure = of_series
-            .chain(of_workloads)
-            .find_map(|(seed, result)| Some((seed, result.err()?)));
-        match failure {
-            Some((seed, error)) => {
-                println!("without the {what} sync at {place}, seed {seed}: {error:#}")
+        match Trial::all().find_map(|trial| Some((trial, trial.run(Some(site)).err()?))) {
+            Some((trial, error)) => {
+                println!("without the {what} sync at {place}, {trial:?}: {error:#}");
+                witnesses.insert(trial);
             }
             None => needless.push(format!("the {what} sync at {place}")),
         }
     }
     assert!(needless.is_empty(), "no workload misses {needless:#?}");
+
+    // The control: a trial that fails anyway says nothing about a sync.
+    for trial in witnesses {
+        if let Err(error) = trial.run(None) {
+            panic!("{trial:?} also fails with every sync made: {error:#}");
+        }
+    }
 }

@@ -274,7 +274,7 @@ impl Workload {
 }
 
 /// A wrong count is mended in place. A malformed descriptor takes a new database.
-fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
+pub fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
     let disk = SimulatedDisk::holding(image);
     let fs = disk.mount()?;
     fs.store.meta.write(|txn| {

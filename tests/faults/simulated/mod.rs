@@ -22,8 +22,8 @@ use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::pack::catalog::PackUsage;
 use dedupfs::pack::{PackId, parity};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::{Backend, Options, Settings, StoreConfig};
-use dedupfs::volume::Volume;
+use dedupfs::store::{Options, Settings, StoreConfig};
+use dedupfs::volume::{Volume, fsck};
 pub use disk::{Call, Cut, Fault, SimulatedDisk, SyncSite};
 pub use image::Image;
 
@@ -106,10 +106,9 @@ impl SimulatedDisk {
         Volume::open(self.shared(), options(), 0)
     }
 
+    /// As `fsck --repair`.
     pub fn repair(&self, options: &Options) -> fs::Result<Report> {
-        let backend = Backend::local(self.shared());
-        let so_far = check::prepare_repair(&backend, options, &NoProgress)?;
-        check::repair(&backend, options, &[], so_far, &NoProgress)
+        Ok(fsck::repair(self.shared(), options.clone(), None, &NoProgress)?.report)
     }
 }
 
