@@ -48,6 +48,8 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start() -> Proxy {
+        // The time that the server takes to start must not count against the program's timeouts.
+        server();
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
         let proxy = Proxy {
