@@ -6,6 +6,7 @@ mod support;
 mod faults {
     mod contained;
     mod costs;
+    mod crowd;
     mod failing_calls;
     mod full_disk;
     mod healing;
@@ -20,6 +21,7 @@ mod faults {
     mod repair;
     mod rot;
     mod simulated;
+    mod small_disk;
     mod stalls;
     mod transfer_cost;
 }

@@ -49,6 +49,8 @@ pub enum Error {
     Failed,
     #[error("the work was stopped before its end; run it again")]
     Stopped,
+    #[error("the program that waited for it was asked to end")]
+    Interrupted,
     #[error("dedupfs met a fault of its own; please report it with the log")]
     Bug,
     #[error(transparent)]

@@ -63,6 +63,11 @@ impl Memory {
         self.percent(4)
     }
 
+    /// For zstd's tables in one thread. The optimizer borrows that from the chunk cache.
+    pub fn zstd_tables(self) -> usize {
+        self.percent(22).max(12 * MIB)
+    }
+
     /// For each of the few sorts that `du` or fsck has at one time. They come on top of the shares.
     pub fn sort_buffer(self) -> usize {
         self.percent(2)
@@ -86,6 +91,15 @@ pub fn tune_allocator() {
         );
         libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
+    }
+}
+
+/// Gives the heap's free pages back, so that a large allocation does not come on top of them.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `malloc_trim` takes only a number.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -1,6 +1,7 @@
 //! What every other module builds on: ids, fingerprints, errors, memory shares, progress and text.
 
 pub mod bytes;
+pub mod caller;
 mod error;
 pub mod fingerprint;
 mod id;

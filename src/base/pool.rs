@@ -1,48 +1,50 @@
 //! The threads that fingerprint, compress and read ahead.
 
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
-use crossbeam::channel::{self, Sender};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
-type Job = Box<dyn FnOnce() + Send>;
-
-/// The queue needs no limit of its own: every job holds memory that its sender has accounted for.
+/// Runs jobs in the order in which they come. The queue needs no limit of its own: every job holds
+/// memory that its sender has accounted for.
 pub struct Pool {
-    jobs: Sender<Job>,
-    threads: usize,
+    threads: Option<ThreadPool>,
+    /// Each job that waits holds a clone.
+    tickets: Arc<()>,
 }
 
 impl Pool {
     /// With no threads, each job runs in its sender's, which makes a test repeatable.
     pub fn new(threads: usize) -> io::Result<Pool> {
-        let (jobs, queue) = channel::unbounded::<Job>();
-        for _ in 0..threads {
-            let queue = queue.clone();
-            let work = move || {
-                queue
-                    .iter()
-                    .for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))))
-            };
-            std::thread::Builder::new()
-                .name("worker".into())
-                .spawn(work)?;
-        }
-        Ok(Pool { jobs, threads })
+        let builder = ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .thread_name(|_| "worker".into())
+            // The panic has been logged.
+            .panic_handler(drop);
+        let threads = (threads > 0).then(|| builder.build()).transpose();
+        Ok(Pool {
+            threads: threads.map_err(io::Error::other)?,
+            tickets: Arc::default(),
+        })
     }
 
     pub fn threads(&self) -> usize {
-        self.threads
+        (self.threads.as_ref()).map_or(0, ThreadPool::current_num_threads)
     }
 
     pub fn waiting(&self) -> usize {
-        self.jobs.len()
+        Arc::strong_count(&self.tickets) - 1
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
-        if let Err(unsent) = self.jobs.send(Box::new(job)) {
-            unsent.0();
-        }
+        let Some(threads) = &self.threads else {
+            return job();
+        };
+        let ticket = self.tickets.clone();
+        threads.spawn_fifo(move || {
+            drop(ticket);
+            job();
+        });
     }
 }
 

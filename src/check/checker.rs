@@ -9,7 +9,10 @@ use crate::base::sort::{Item, Sorter};
 use crate::fs::inode::{self, Part};
 use crate::fs::{self, rules::RowKey};
 use crate::meta::{Key, ReadView, RowsExt, Table, Txn};
-use crate::store::{Error, Result, Store, repair_mark};
+use crate::store::{Class, Error, Result, Store, repair_mark};
+
+/// A repair may use all of the reserve. It must reclaim nothing, as the counts may be wrong.
+pub const REPAIR: Class = Class::Freeing;
 
 /// What is done about a fault.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +57,7 @@ impl<'a> Checker<'a> {
     ) -> Checker<'a> {
         Checker {
             store,
-            rows: store.meta.committed(),
+            rows: store.committed_rows(),
             progress,
             report: earlier.for_next_check(),
             fixes: 0,
@@ -69,14 +72,14 @@ impl<'a> Checker<'a> {
     /// Lets the pass see what those before it have mended.
     pub fn next_pass(&mut self) -> Result<()> {
         if self.mends() {
-            self.store.journal.checkpoint()?;
-            self.rows = self.store.meta.committed();
+            self.store.save_all()?;
+            self.rows = self.store.committed_rows();
         }
         Ok(())
     }
 
     pub fn sorter<T: Item>(&self) -> Sorter<T> {
-        Sorter::new(self.store.options.memory.sort_buffer())
+        Sorter::new(self.store.options().memory.sort_buffer())
     }
 
     /// Reports a fault, or in a repair mends it.
@@ -141,11 +144,11 @@ impl<'a> Checker<'a> {
         if !self.mends() {
             return Ok(());
         }
-        self.store.meta.write(change).map_err(|error| match error {
+        let changed = self.store.change(REPAIR, change);
+        changed.map_err(|error| match error {
             fs::Error::Store(error) => error,
             error => Error::metadata(error),
-        })?;
-        self.store.journal.checkpoint_if_due()
+        })
     }
 
     /// Visits the rows of the tree, or gives the keys of those that make no sense.

@@ -48,7 +48,7 @@ pub fn name_files(checker: &mut Checker, mut damage: Damage, suspects: &[ChunkId
     let mut paths = damage.files_in(&rows, progress)?;
     for (_, snapshot) in snapshot::all(&rows)? {
         let top = [snapshot::DIRECTORY, &snapshot.name].join(&b'/');
-        let image = TreeImage::open(&checker.store.reader, snapshot.root);
+        let image = TreeImage::open(checker.store.reader(), snapshot.root);
         match image.and_then(|image| damage.files_in(&image, progress)) {
             Ok(found) => paths.extend(found.iter().map(|path| [&top[..], path].join(&b'/'))),
             Err(error) if error.is_about_a_chunk() => drop(paths.insert(top)),

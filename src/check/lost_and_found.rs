@@ -1,5 +1,6 @@
 //! Gives a place to what a repair finds without one.
 
+use super::checker::REPAIR;
 use super::inodes::stand_in;
 use crate::base::ChunkId;
 use crate::fs::directory::Name;
@@ -83,8 +84,8 @@ impl Gathered {
 /// were stored. Those before `guarded_below` have one reference that is nobody's claim.
 pub fn gather_newer_data(store: &Store, guarded_below: ChunkId) -> Result<Option<Gathered>> {
     let mut gathered = None;
-    while let Some(from) = store.meta.read().get(&repair_mark())?.flatten() {
-        gathered = store.meta.write(|txn| {
+    while let Some(from) = store.rows().get(&repair_mark())?.flatten() {
+        gathered = store.change(REPAIR, |txn| {
             let mut gathered: Option<Gathered> = gathered;
             let chunks = txn.first(&descriptors(), from.0..ALL.end, BATCH)?;
             let next = chunks.last().map(|(last, _)| ChunkId(last + 1));
@@ -104,7 +105,6 @@ pub fn gather_newer_data(store: &Store, guarded_below: ChunkId) -> Result<Option
             }
             Ok::<_, Error>(gathered)
         })?;
-        store.journal.checkpoint_if_due()?;
     }
     Ok(gathered)
 }

@@ -84,7 +84,7 @@ impl PackTallies {
         let rows = &checker.rows;
         rows.scan(&catalog::live_bytes(), ALL, |pack, _| note(pack))?;
         rows.scan(&catalog::entries(), ALL, |pack, _| note(pack))?;
-        for pack in checker.store.packs.list()? {
+        for pack in checker.store.packs().list()? {
             note(pack.0)?;
         }
         tallies.sorted()
@@ -116,15 +116,15 @@ pub fn check(
         checker.progress.advance(1)?;
         check_live_bytes(checker, tally)?;
         let mut entry = checker.rows.get(&catalog::entries().at(pack.0))?;
-        let mut size = checker.store.packs.size(pack);
+        let mut size = checker.store.packs().size(pack);
         let is_short = size
             .as_ref()
             .map_or(true, |size| size.unwrap_or(0) < tally.needed_end);
         if is_short {
-            if checker.store.healer.heal(pack)? == Healed::OnDisk {
+            if checker.store.healer().heal(pack)? == Healed::OnDisk {
                 checker.report.add_finding(Finding::Pack(pack, true));
             }
-            size = checker.store.packs.size(pack);
+            size = checker.store.packs().size(pack);
         }
         let size = match size {
             Err(error) if is_bad_sector(&error) => {

@@ -34,15 +34,15 @@ impl Findings {
 
 /// Stores what is buffered and then runs [`check`], which so includes every write that has returned.
 pub fn check_online(fs: &Fs, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
-    ignore_no_space(fs.store.journal.commit_releasing(fs.files.quiesce()))?;
-    check(&fs.store, suspects, progress)
+    ignore_no_space(fs.store().commit_releasing(fs.files().quiesce()))?;
+    check(fs.store(), suspects, progress)
 }
 
 /// Mends nothing. `suspects` are the chunks that the pass over the data could not read. A store that
 /// is open for writing remembers which of them are damaged.
 pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs::Result<Report> {
-    let _paused = store.collector.pause_removals();
-    ignore_no_space(store.journal.commit())?;
+    let _paused = store.collector().pause_removals();
+    ignore_no_space(store.commit())?;
     let mut checker = Checker::new(store, Mode::Check, Report::default(), progress);
     match run(&mut checker, suspects) {
         Ok(_) => {}
@@ -51,14 +51,14 @@ pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs
     }
     if !checker.report.clean {
         // Otherwise the next snapshot could take a damaged page of it for its own.
-        store.collector.lock().backup.distrust();
+        store.collector().lock().backup.distrust();
     }
     Ok(checker.report)
 }
 
 /// A run that has mended something may end early, and is to be followed by another.
 pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
-    if !checker.store.config.is_whole() {
+    if !checker.store.has_whole_config() {
         let what = "dedupfs.json or its copy in packs/ is damaged";
         checker.report.add_problem(what.into());
     }
@@ -103,7 +103,7 @@ pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
         short_packs,
     };
     damage::name_files(checker, damage, suspects)?;
-    for pack in checker.store.healer.unmended() {
+    for pack in checker.store.healer().unmended() {
         checker.report.add_finding(Finding::Pack(pack, false));
     }
     Ok(Findings {

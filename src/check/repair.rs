@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::checker::{Checker, Mode};
+use super::checker::{Checker, Mode, REPAIR};
 use super::lost_and_found;
 use super::passes::{self, Findings};
 use super::report::Report;
@@ -14,7 +14,8 @@ use crate::fs;
 use crate::meta::{ALL, Key, RowsExt, SET_ASIDE, Table};
 use crate::pack::catalog::quarantined_packs;
 use crate::pack::{PackId, heads};
-use crate::store::descriptor::{Descriptor, descriptors, unused_chunks};
+use crate::store::descriptor::{Descriptor, descriptors};
+use crate::store::job::{Effort, Kind};
 use crate::store::rebuild::{self, Source};
 use crate::store::{
     Backend, Error, Options, Result, Store, StoreConfig, health, refuse_foreign_key, repair_mark,
@@ -22,8 +23,6 @@ use crate::store::{
 
 /// One fix can bring the next fault to light, but not for this many rounds.
 const MOST_ROUNDS: usize = 16;
-/// Descriptors removed in one transaction.
-const SWEEP_BATCH: usize = 128;
 
 /// Mends what keeps a store from opening: its settings and its database.
 pub fn prepare_repair(
@@ -81,7 +80,7 @@ fn why_to_rebuild(
     };
     let opened = Store::open(backend.clone(), read_only).and_then(|store| {
         for table in Table::ALL {
-            let rows = store.meta.committed();
+            let rows = store.committed_rows();
             rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
         }
         Ok(store)
@@ -120,24 +119,25 @@ pub fn repair(
             file.name()
         ));
     }
-    if report.clean && store.meta.read().get(&repair_mark())?.is_none() {
+    if report.clean && store.rows().get(&repair_mark())?.is_none() {
         finish(&store, &findings)?;
         return Ok(report);
     }
     if report.clean && report.mended_count == 0 {
         report.add_mended("an earlier repair was not finished".into());
     }
-    store.meta.write(|txn| {
+    store.change(REPAIR, |txn| {
         txn.delete(&repair_mark());
         Ok::<_, Error>(())
     })?;
-    store.journal.checkpoint()?;
+    store.save_all()?;
     // Opening again makes the store take up the mended counters.
     drop(store);
     let store = Store::open(backend.clone(), options.clone())?;
     renew_metadata_backup(&store)?;
-    sweep(&store, progress)?;
-    store.journal.checkpoint()?;
+    // A rebuild makes many unused descriptors, and they may name chunks that are long gone.
+    store.run(&[Kind::Sweep], Effort::Thorough, progress)?;
+    store.save_all()?;
 
     let problems_before = report.problem_count;
     let mut checker = Checker::new(&store, Mode::Check, report, progress);
@@ -158,7 +158,7 @@ fn mend(
     mut report: Report,
     progress: &dyn Progress,
 ) -> Result<(Report, Findings)> {
-    let mode = match store.meta.read().get(&repair_mark())?.flatten() {
+    let mode = match store.rows().get(&repair_mark())?.flatten() {
         Some(_) => Mode::MendRebuilt,
         None => Mode::Mend,
     };
@@ -183,7 +183,7 @@ fn mend(
 /// Gives descriptors back to the chunks that are needed and that the packs still hold. Otherwise
 /// their records would count as dead space, as would any in a stretch that cannot be read now.
 fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<()> {
-    let packs = &checker.store.packs;
+    let packs = checker.store.packs();
     let all = packs.list()?;
     let stage = "looking for lost chunks";
     checker.progress.begin(stage, all.len() as u64);
@@ -191,7 +191,7 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
     for pack in all {
         let is_whole = heads::visit_records(
             packs,
-            &checker.store.healer,
+            checker.store.healer(),
             pack.start(),
             |location, head| {
                 let found = Descriptor::of_record(&head, location).into_iter();
@@ -205,7 +205,7 @@ fn describe_again(checker: &mut Checker, missing: &HashSet<ChunkId>) -> Result<(
         checker.progress.advance(1)?;
     }
     for (id, descriptor) in &latest {
-        let bases = descriptor.all_bases(&checker.store.meta.read())?;
+        let bases = descriptor.all_bases(&checker.store.rows())?;
         if bases.contains_key(id) {
             continue;
         }
@@ -223,36 +223,16 @@ fn quarantine(checker: &Checker, pack: PackId) -> Result<()> {
 }
 
 fn renew_metadata_backup(store: &Store) -> Result<()> {
-    let backup = &mut store.collector.lock().backup;
+    let permit = store.admit(REPAIR, 0)?;
+    let backup = &mut store.collector().lock().backup;
     backup.distrust();
-    ignore_no_space(backup.refresh(store.backup_parts(), ()).map(drop))
-}
-
-/// Removes the unused descriptors. A rebuild makes many, and they may name chunks that are long gone.
-fn sweep(store: &Store, progress: &dyn Progress) -> Result<()> {
-    progress.begin("dropping unused chunks", 0);
-    let mut next = 0;
-    let mut has_released_others = false;
-    loop {
-        let rows = store.meta.read();
-        let ids = rows.first_numbers(&unused_chunks(), next..ALL.end, SWEEP_BATCH)?;
-        drop(rows);
-        next = match ids.last() {
-            Some(last) => last + 1,
-            None if std::mem::take(&mut has_released_others) => 0,
-            None => return Ok(()),
-        };
-        let ids: Vec<ChunkId> = ids.into_iter().map(ChunkId).collect();
-        has_released_others |= !store.chunks.sweep(&ids)?.is_empty();
-        store.journal.checkpoint_if_due()?;
-        progress.advance(ids.len() as u64)?;
-    }
+    ignore_no_space(backup.refresh(store.backup_parts(&permit), ()).map(drop))
 }
 
 /// Once nothing is missing, no dead space can be data, and no pack needs to stay as it is.
 fn finish(store: &Store, findings: &Findings) -> Result<()> {
     if !findings.has_missing_chunks() {
-        store.meta.write(|txn| {
+        store.change(REPAIR, |txn| {
             for pack in txn.first_numbers(&quarantined_packs(), ALL, usize::MAX)? {
                 txn.delete(&quarantined_packs().at(pack));
             }
@@ -260,5 +240,5 @@ fn finish(store: &Store, findings: &Findings) -> Result<()> {
         })?;
     }
     health::note_sound_metadata(store)?;
-    store.journal.checkpoint()
+    store.save_all()
 }

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::checker::Checker;
+use super::checker::{Checker, REPAIR};
 use super::references::{PageIs, References, named_by};
 use crate::base::ChunkId;
 use crate::base::text::printable_bytes;
@@ -178,7 +178,8 @@ fn count_again(checker: &mut Checker, pages: &BTreeSet<ChunkId>) -> Result<()> {
         let what = format!("page {page} of a snapshot does not count as a reference to its data");
         checker.fault(what, |_| Ok(()))?;
         if checker.mends() {
-            let referencer = Referencer::new(checker.store, checker.progress);
+            let permit = checker.store.admit(REPAIR, 0)?;
+            let referencer = Referencer::new(checker.store, &permit, checker.progress);
             referencer.skipping_damage().reference(page)?;
         }
     }

@@ -16,7 +16,7 @@ use crate::fs::snapshot::Snapshot;
 use crate::fs::snapshot::diff::DiffPage;
 use crate::fs::snapshot::listing::Catalog;
 use crate::fs::{self, Ino, Result, layout};
-use crate::jobs::{Effort, Kind};
+use crate::store::job::{Effort, Kind};
 use crate::store::{self, Setting, Settings, StoreConfig};
 use crate::volume::{self, Collected, HealthReport, Optimized, Volume};
 
@@ -113,7 +113,7 @@ requests! {
     /// Gives a part of a file's extent map, from an offset on.
     Layout { ino: Ino, from: u64 } -> layout::Layout {
         changes: false,
-        run: |volume, _| volume.files.layout(*ino, *from),
+        run: |volume, _| volume.files().layout(*ino, *from),
     }
     /// Gives dead space back. `all` includes the packs that are hardly worth rewriting.
     Collect { all: bool } -> Collected {
@@ -136,57 +136,57 @@ requests! {
     /// Reads and verifies a slice of the data.
     CheckData { from: DataCursor, most_bytes: Option<u64> } -> DataSlice {
         changes: false,
-        run: |volume, _| Ok(check::data_slice(&volume.store, from.clone(), *most_bytes)?),
+        run: |volume, _| Ok(check::data_slice(volume.store(), from.clone(), *most_bytes)?),
     }
     /// Checks the store's structure, and reads again the chunks that [`CheckData`] could not.
     Check { suspects: Vec<ChunkId> } -> check::Report {
         changes: false,
-        run: |volume, progress| check::check(&volume.store, suspects, progress),
+        run: |volume, progress| check::check(volume.store(), suspects, progress),
     }
     /// Gives the snapshots and their holds.
     ListSnapshots {} -> Catalog {
         changes: false,
-        run: |volume, _| Ok(Catalog::read(&volume.store.meta.read())?),
+        run: |volume, _| Ok(Catalog::read(&volume.store().rows())?),
     }
     /// Takes a snapshot. If it is to be `unique`, a name that is taken gets a number.
     CreateSnapshot { name: Vec<u8>, unique: bool } -> Snapshot {
         changes: true,
         run: |volume, progress| match unique {
-            true => volume.snapshots.create_unique(name, progress),
-            false => volume.snapshots.create(name, progress),
+            true => volume.snapshots().create_unique(name, progress),
+            false => volume.snapshots().create(name, progress),
         },
     }
     /// Deletes all of these snapshots, or none.
     DeleteSnapshots { names: Vec<Vec<u8>> } -> () {
         changes: true,
-        run: |volume, _| volume.snapshots.delete(names),
+        run: |volume, _| volume.snapshots().delete(names),
         unmounted: reclaim,
     }
     /// Holds or releases all of these snapshots, or none.
     HoldSnapshots { names: Vec<Vec<u8>>, is_held: bool } -> () {
         changes: true,
-        run: |volume, _| volume.snapshots.set_held(names, *is_held),
+        run: |volume, _| volume.snapshots().set_held(names, *is_held),
     }
     /// Restores some paths, or with none the whole tree. It gives the snapshot of the state before.
     Restore { name: Vec<u8>, paths: Vec<Vec<u8>> } -> Snapshot {
         changes: true,
         run: |volume, progress| match paths.is_empty() {
-            true => volume.snapshots.restore(name, progress),
-            false => volume.snapshots.restore_paths(name, paths, progress),
+            true => volume.snapshots().restore(name, progress),
+            false => volume.snapshots().restore_paths(name, paths, progress),
         },
     }
     /// Gives a page of the paths that differ between two snapshots, or with no `new` one since the
     /// `old`. `after` is the last path of the page before.
     Diff { old: Vec<u8>, new: Option<Vec<u8>>, after: Option<String> } -> DiffPage {
         changes: false,
-        run: |volume, progress| volume.snapshots.diff(old, new.as_deref(), after.as_deref(), progress),
+        run: |volume, progress| volume.snapshots().diff(old, new.as_deref(), after.as_deref(), progress),
     }
     /// Measures the snapshots with these numbers together.
     UsageOfSnapshots { numbers: BTreeSet<u64> } -> fs::Usage {
         changes: false,
         run: |volume, progress| {
             volume.catch_up(Kind::SWEEPING);
-            fs::usage_of_snapshots(&volume.store, |number| numbers.contains(&number), progress)
+            fs::usage_of_snapshots(volume.store(), |number| numbers.contains(&number), progress)
         },
     }
 }

@@ -41,7 +41,7 @@ impl Server {
         disk: Arc<LocalDisk>,
         mount: &Mount,
     ) -> io::Result<Arc<Server>> {
-        let listener = listen(&disk, mount, volume.store.options.writable);
+        let listener = listen(&disk, mount, volume.store().options().writable);
         let server = Arc::new(Server {
             volume,
             disk,
@@ -82,7 +82,7 @@ impl Server {
         match message::receive(&mut BufReader::new(&stream)) {
             Ok(Call::Ping) => self.answer(&stream, |_| Ok(String::new())),
             Ok(Call::Sync) => self.answer(&stream, |_| {
-                volume.files.fsync(Ino::ROOT).map(|()| String::new())
+                volume.files().fsync(Ino::ROOT).map(|()| String::new())
             }),
             Ok(Call::AwaitEnd) => {
                 let mut awaiting = self.awaiting_end.lock();
@@ -157,7 +157,7 @@ impl Server {
 
     /// Frees the store, and tells those who wait how closing it went.
     pub fn end(&self, failure: Option<String>) {
-        if self.volume.store.options.writable {
+        if self.volume.store().options().writable {
             let _ = fs::remove_file(self.disk.path(socket::FILE));
         }
         self.disk.unlock();

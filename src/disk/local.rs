@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
-use super::quota::{MeteredFile, Quota};
+use super::quota::{MeteredFile, Quota, count_written_blocks};
 use super::{Account, Capacity, Disk, DiskFile, if_present};
 use crate::crypto::Cipher;
 
@@ -126,11 +127,11 @@ impl LocalDisk {
 
     /// Runs `call`, which takes away the bytes of any file of this name.
     fn freeing<T>(&self, name: &str, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        let old = fs::symlink_metadata(self.path(name))
-            .ok()
-            .filter(fs::Metadata::is_file);
+        let is_file = || fs::symlink_metadata(self.path(name)).is_ok_and(|it| it.is_file());
+        let old = (self.quota.is_limited() && is_file()).then(|| File::open(self.path(name)));
+        let blocks = old.map_or(Ok(0), |old| count_written_blocks(&old?))?;
         let result = call()?;
-        self.quota.charge(old.map_or(0, |old| old.len()), 0)?;
+        self.quota.refund(blocks);
         Ok(result)
     }
 
@@ -253,6 +254,11 @@ impl DiskFile for File {
             let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
         synced
+    }
+
+    /// Most file systems refuse the flag, as they have no need of it.
+    fn overwrite_in_place(&self) {
+        let _ = ioctl_getflags(self).and_then(|flags| ioctl_setflags(self, flags | IFlags::NOCOW));
     }
 
     fn start_sync(&self, offset: u64, len: u64) {

@@ -5,13 +5,11 @@ mod overflow;
 mod quota;
 pub mod sealed_blocks;
 mod shadow;
-mod space;
 mod traits;
 
 pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use overflow::OverflowFile;
 pub use shadow::Shadow;
-pub use space::{Space, reserve_of};
 pub use traits::{
-    Account, Capacity, Disk, DiskFile, if_present, is_bad_sector, is_full, read_small,
+    Account, Capacity, Disk, DiskFile, if_present, is_bad_sector, is_full, read_small, reserve_of,
 };

@@ -1,10 +1,17 @@
 //! Holds a store's directory under a size, as if its disk were that small.
+//!
+//! As on a real disk, a hole takes nothing. The database grows by doubling its file, and fills the
+//! new half only little by little.
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use rangemap::RangeSet;
+use rustix::fs::{SeekFrom, seek};
 
 use super::traits::{Account, Capacity, DiskFile};
 
@@ -14,11 +21,12 @@ const BLOCK: u64 = 4096;
 #[derive(Default)]
 pub struct Quota(Mutex<Option<Account>>);
 
-/// A file whose growth is charged to a quota.
+/// A file whose blocks are charged to a quota.
 pub(super) struct MeteredFile {
     file: File,
     quota: Arc<Quota>,
-    size: Mutex<u64>,
+    /// The numbers of the blocks that are no holes.
+    written: Mutex<RangeSet<u64>>,
 }
 
 impl Quota {
@@ -26,19 +34,24 @@ impl Quota {
         *self.0.lock() = account;
     }
 
-    /// For a file that is to change its size. It may always shrink.
-    pub(super) fn charge(&self, old_size: u64, new_size: u64) -> io::Result<()> {
-        let [old, new] = [old_size, new_size].map(|size| size.next_multiple_of(BLOCK));
-        if old != new
-            && let Some(account) = &mut *self.0.lock()
-        {
-            let used = (account.used + new).saturating_sub(old);
-            if new > old && used > account.limit {
+    pub(super) fn is_limited(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    fn charge(&self, blocks: u64) -> io::Result<()> {
+        if let Some(account) = &mut *self.0.lock() {
+            if account.used + blocks * BLOCK > account.limit {
                 return Err(io::Error::from_raw_os_error(libc::ENOSPC));
             }
-            account.used = used;
+            account.used += blocks * BLOCK;
         }
         Ok(())
+    }
+
+    pub(super) fn refund(&self, blocks: u64) {
+        if let Some(account) = &mut *self.0.lock() {
+            account.used = account.used.saturating_sub(blocks * BLOCK);
+        }
     }
 
     pub(super) fn narrow(&self, disk: Capacity) -> Capacity {
@@ -52,24 +65,39 @@ impl Quota {
     }
 }
 
+/// The numbers of the blocks that hold these bytes.
+fn blocks_of(bytes: Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK..bytes.end.div_ceil(BLOCK)
+}
+
+fn count(blocks: impl Iterator<Item = Range<u64>>) -> u64 {
+    blocks.map(|range| range.end - range.start).sum()
+}
+
+fn written_blocks(file: &File) -> io::Result<RangeSet<u64>> {
+    let metadata = file.metadata()?;
+    let has_holes = metadata.blocks() * 512 < metadata.len();
+    let mut written = RangeSet::new();
+    let mut data = 0..if has_holes { 0 } else { metadata.len() };
+    loop {
+        written.extend((!data.is_empty()).then(|| blocks_of(data.clone())));
+        match has_holes.then(|| seek(file, SeekFrom::Data(data.end))) {
+            None | Some(Err(rustix::io::Errno::NXIO)) => return Ok(written),
+            Some(start) => data = start?..seek(file, SeekFrom::Hole(start?))?,
+        }
+    }
+}
+
+pub(super) fn count_written_blocks(file: &File) -> io::Result<u64> {
+    Ok(count(written_blocks(file)?.into_iter()))
+}
+
 impl MeteredFile {
     pub fn new(file: File, quota: Arc<Quota>) -> io::Result<MeteredFile> {
-        let size = Mutex::new(file.size()?);
-        Ok(MeteredFile { file, quota, size })
-    }
-
-    /// Charges for `new_size`, runs `change`, and settles for what the file then has if that fails.
-    fn change_size(
-        &self,
-        size: &mut u64,
-        new_size: u64,
-        change: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<()> {
-        self.quota.charge(*size, new_size)?;
-        *size = new_size;
-        change().inspect_err(|_| {
-            *size = self.file.size().unwrap_or(new_size);
-            let _ = self.quota.charge(new_size, *size);
+        Ok(MeteredFile {
+            written: Mutex::new(written_blocks(&file)?),
+            file,
+            quota,
         })
     }
 }
@@ -79,13 +107,16 @@ impl DiskFile for MeteredFile {
         self.file.read_at(buffer, offset)
     }
 
+    /// The blocks stay charged after a failure, as some may have been written.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let end = offset + bytes.len() as u64;
-        let mut size = self.size.lock();
-        if end > *size {
-            return self.change_size(&mut size, end, || self.file.write_at(bytes, offset));
+        let blocks = blocks_of(offset..offset + bytes.len() as u64);
+        let mut written = self.written.lock();
+        let new = count(written.gaps(&blocks));
+        if new > 0 {
+            self.quota.charge(new)?;
+            written.insert(blocks);
         }
-        drop(size);
+        drop(written);
         self.file.write_at(bytes, offset)
     }
 
@@ -94,7 +125,12 @@ impl DiskFile for MeteredFile {
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        self.change_size(&mut self.size.lock(), size, || self.file.resize(size))
+        self.file.resize(size)?;
+        let mut written = self.written.lock();
+        let before = count(written.iter().cloned());
+        written.remove(size.div_ceil(BLOCK)..u64::MAX);
+        self.quota.refund(before - count(written.iter().cloned()));
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -103,5 +139,9 @@ impl DiskFile for MeteredFile {
 
     fn start_sync(&self, offset: u64, len: u64) {
         self.file.start_sync(offset, len);
+    }
+
+    fn overwrite_in_place(&self) {
+        self.file.overwrite_in_place();
     }
 }

@@ -41,6 +41,8 @@ pub trait DiskFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for.
     fn start_sync(&self, _offset: u64, _len: u64) {}
+    /// For an empty file: asks that overwriting its bytes take no new space, as it does on btrfs.
+    fn overwrite_in_place(&self) {}
     /// Drops any cached copy of a range. True if reading it again may then give other bytes.
     fn forget_cached(&self, _offset: u64, _len: u64) -> bool {
         false
@@ -62,6 +64,11 @@ pub struct Capacity {
     pub free: u64,
     /// Unused too, but set aside for root. It is no part of `free`.
     pub root_reserve: u64,
+}
+
+/// The last bytes of a disk, which users' data and names may not take.
+pub fn reserve_of(disk: Capacity) -> u64 {
+    (disk.total / 16).clamp(6 << 20, 256 << 20)
 }
 
 pub fn is_full(error: &io::Error) -> bool {

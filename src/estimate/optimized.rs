@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::session::{CountingSession, Ledger};
-use crate::base::parallel::{Priority, Workers};
+use crate::base::parallel::Workers;
 use crate::base::progress::Progress;
 use crate::base::{ChunkId, cores};
 use crate::ingest::grouper::{Candidate, Grouper};
@@ -33,10 +33,7 @@ pub fn stored_bytes(ledger: &Ledger, settings: Settings, progress: &dyn Progress
             .for_each(|stretch| stretch.push(id));
     }
     progress.begin("optimizing", ledger.count());
-    let workers = Workers {
-        threads: cores(),
-        priority: Priority::Low,
-    };
+    let workers = Workers::start(cores())?;
     let recipe = Recipe::new(settings, None);
     let sums = workers.map(&stretches, |ids| optimize(ledger, recipe, ids, progress))?;
     Ok(sums.into_iter().sum())

@@ -71,3 +71,13 @@ pub enum Refusal {
 
 /// How many snapshots a store can take in its life.
 pub const MOST_SNAPSHOTS: u64 = (1 << 24) - 1;
+
+/// For the file system's jobs. A refusal can only come of rows that are not as they should be.
+impl From<Error> for store::Error {
+    fn from(error: Error) -> store::Error {
+        match error {
+            Error::Store(error) => error,
+            error => store::Error::metadata(error),
+        }
+    }
+}

@@ -1,30 +1,17 @@
 //! Admits changes to the file system, and holds them back while it must stand still.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam::atomic::AtomicCell;
 use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::error::{Error, Result, require};
+use super::error::{Result, require};
 use super::inode::Ino;
 use crate::meta::Txn;
-use crate::store::{self, Store};
-
-/// What a change needs of the disk. Those that free space must work when there is none.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Need {
-    Nothing,
-    Space,
-}
-
-/// Gives dead space back to the disk, for a user who would be refused otherwise.
-pub trait Reclaim: Send + Sync {
-    /// Returns once users have more than `bytes` to fill, or fails if that is not to be had.
-    fn make_space(&self, bytes: u64) -> store::Result<()>;
-}
+use crate::store::{Class, Permit, Store};
 
 /// Every change of the live tree passes through here.
 pub struct Gate {
@@ -44,12 +31,11 @@ pub struct Gate {
     restored_in: Mutex<HashSet<Ino>>,
     /// Inodes with no name that the kernel may still ask about.
     pub(super) lingering: Mutex<HashSet<Ino>>,
-    user_changes: AtomicU64,
-    reclaimer: OnceLock<Weak<dyn Reclaim>>,
 }
 
 /// A change is under way while this exists.
 pub struct Admitted<'a> {
+    pub permit: Permit,
     _not_restoring: RwLockReadGuard<'a, ()>,
 }
 
@@ -69,40 +55,22 @@ impl Gate {
             replaced: RwLock::default(),
             restored_in: Mutex::default(),
             lingering: Mutex::default(),
-            user_changes: AtomicU64::new(0),
-            reclaimer: OnceLock::new(),
         }
     }
 
-    /// Starts a change. No lock but the collector's may be held, since this may commit.
-    pub(super) fn admit(&self, need: Need) -> Result<Admitted<'_>> {
-        let not_restoring = self.restoring.read();
-        let journal = &self.store.journal;
-        journal.check_writable()?;
-        if journal.pressure() > 1 {
-            match journal.checkpoint_if_due() {
-                Err(store::Error::NoSpace) if need == Need::Nothing => {}
-                result => result?,
-            }
-        }
-        if need == Need::Space {
-            self.store.space.require(0)?;
-        }
-        Ok(Admitted {
-            _not_restoring: not_restoring,
-        })
+    /// Waits for a restore to end, and keeps the next out until the result is dropped.
+    pub(super) fn enter(&self) -> RwLockReadGuard<'_, ()> {
+        self.restoring.read()
     }
 
-    /// The same for a user's change of these inodes. `ESTALE` has the kernel look its paths up again.
-    pub(super) fn admit_on(&self, inodes: &[Ino], need: Need) -> Result<Admitted<'_>> {
+    /// Starts a user's change of these inodes, which adds up to `bytes` of data. No lock may be held.
+    /// `ESTALE` has the kernel look its paths up again.
+    pub(super) fn admit(&self, inodes: &[Ino], class: Class, bytes: u64) -> Result<Admitted<'_>> {
         let before = self.replaced_below.load();
         let path_restores = self.path_restores.load(Relaxed);
-        let admitted = match self.admit(need) {
-            Err(Error::Store(store::Error::NoSpace)) if self.await_space(0).is_ok() => {
-                // A job may have borrowed that space again since.
-                self.admit(Need::Nothing)?
-            }
-            admitted => admitted?,
+        let admitted = Admitted {
+            permit: self.store.admit(class, bytes)?,
+            _not_restoring: self.enter(),
         };
         let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
         require(!has_new_names, Errno::ESTALE)?;
@@ -116,49 +84,31 @@ impl Gate {
         inodes
             .iter()
             .try_for_each(|&ino| self.require_current(ino))?;
-        self.user_changes.fetch_add(1, Relaxed);
+        self.store.note_user_change();
         Ok(admitted)
     }
 
-    pub fn set_reclaimer(&self, reclaimer: Weak<dyn Reclaim>) {
-        let _ = self.reclaimer.set(reclaimer);
+    /// Holds back a commit of one instant, for a write into a buffer that has been admitted.
+    pub(super) fn begin_buffering(&self) -> RwLockReadGuard<'_, ()> {
+        self.buffering.read()
     }
 
-    /// Fails only if the space is not to be had by reclaiming either. No lock may be held.
-    pub(super) fn await_space(&self, bytes: u64) -> Result<()> {
-        let space = &self.store.space;
-        let made = match self.reclaimer.get().and_then(Weak::upgrade) {
-            Some(reclaimer) if space.require(bytes).is_err() => reclaimer.make_space(bytes),
-            _ => space.require(bytes),
-        };
-        Ok(made?)
-    }
-
-    /// The same as [`Self::admit_on`] for a write into the file's buffer.
-    pub(super) fn admit_write(&self, ino: Ino) -> Result<impl Sized> {
-        let admitted = self.admit_on(&[ino], Need::Nothing)?;
-        Ok((self.buffering.read(), admitted))
-    }
-
-    /// A job's change that is one transaction.
-    pub(super) fn change<T>(
-        &self,
-        need: Need,
-        change: impl FnMut(&mut Txn) -> Result<T>,
-    ) -> Result<T> {
-        let _admitted = self.admit(need)?;
-        self.store.meta.write(change)
+    /// A job's change that is one transaction, and takes no space.
+    pub(super) fn change<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let permit = self.store.admit(Class::Freeing, 0)?;
+        let _not_restoring = self.enter();
+        self.store.write(&permit, change)
     }
 
     /// A user's change of these inodes that is one transaction.
     pub(super) fn change_of<T>(
         &self,
         inodes: &[Ino],
-        need: Need,
+        class: Class,
         change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
-        let _admitted = self.admit_on(inodes, need)?;
-        self.store.meta.write(change)
+        let admitted = self.admit(inodes, class, 0)?;
+        self.store.write(&admitted.permit, change)
     }
 
     /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
@@ -169,10 +119,10 @@ impl Gate {
     }
 
     /// For a file that is being opened for writing.
-    pub fn require_changeable(&self, ino: Ino) -> Result<()> {
+    pub(super) fn require_changeable(&self, ino: Ino) -> Result<()> {
         ino.require_live()?;
         // Taken only to wait for a restore to end.
-        drop(self.restoring.read());
+        drop(self.enter());
         self.require_current(ino)
     }
 
@@ -190,16 +140,6 @@ impl Gate {
 
     pub(super) fn is_lingering(&self, ino: Ino) -> bool {
         self.lingering.lock().contains(&ino)
-    }
-
-    /// Whether a change would now have to wait for a restore or a checkpoint.
-    pub fn would_wait(&self) -> bool {
-        self.restoring.is_locked_exclusive() || self.store.journal.pressure() > 1
-    }
-
-    /// Rises with each change by a user.
-    pub fn user_changes(&self) -> u64 {
-        self.user_changes.load(Relaxed)
     }
 
     pub(super) fn quiesce(&self) -> Quiesce<'_> {

@@ -32,7 +32,7 @@ pub enum Part {
     Extents,
     Attributes,
     /// Only of [`Ino::COMMON`].
-    Snapshots,
+    Snapshots = crate::store::image::SNAPSHOTS as isize,
 }
 
 impl Ino {

@@ -50,7 +50,7 @@ pub(super) fn layout(store: &Store, ino: Ino, from: u64) -> Result<Layout> {
                     len,
                     source,
                 }| {
-        let descriptor = store.reader.descriptor(source.chunk)?.ok_or(Errno::EIO)?;
+        let descriptor = store.reader().descriptor(source.chunk)?.ok_or(Errno::EIO)?;
         Ok(NamedExtent {
             offset,
             len,

@@ -1,8 +1,5 @@
 //! The POSIX file system: inodes, directories, write buffers and extent maps. It needs no mount, and
 //! leaves the checking of permissions to the kernel.
-//!
-//! Locks are taken in this order: the store's collector, the gate, a file's state, the store's
-//! other locks.
 
 mod acl;
 mod data;
@@ -11,6 +8,7 @@ mod error;
 pub mod extents;
 mod gate;
 pub mod inode;
+mod jobs;
 mod kernel_cache;
 pub mod layout;
 mod namespace;
@@ -26,10 +24,10 @@ use std::sync::Arc;
 pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek, suspect_files};
 pub use error::{Error, Refusal, Result};
 use gate::Gate;
-pub use gate::Reclaim;
 pub use inode::{Ino, Inode, Time};
 pub use kernel_cache::{KernelCache, KernelLink};
-pub use namespace::{MAX_TARGET, Namespace, Orphans, PurgeCursor, Rename, SetAttr, SetXattr, Tree};
+use namespace::Orphans;
+pub use namespace::{MAX_TARGET, Namespace, Rename, SetAttr, SetXattr, Tree};
 use snapshot::Snapshots;
 pub use usage::{Usage, usage, usage_of_snapshots};
 pub use xattr::ACCESS_ACL;
@@ -40,14 +38,14 @@ use crate::store::{self, Store, StoreConfig};
 
 /// The parts of the file system on one store. Each owns its state.
 pub struct Fs {
-    pub store: Arc<Store>,
-    pub gate: Arc<Gate>,
-    pub tree: Arc<Tree>,
-    pub namespace: Namespace,
-    pub files: Arc<OpenFiles>,
-    pub orphans: Arc<Orphans>,
-    pub snapshots: Snapshots,
-    pub kernel: Arc<KernelLink>,
+    store: Arc<Store>,
+    gate: Arc<Gate>,
+    tree: Arc<Tree>,
+    namespace: Namespace,
+    files: Arc<OpenFiles>,
+    orphans: Arc<Orphans>,
+    snapshots: Snapshots,
+    kernel: Arc<KernelLink>,
 }
 
 impl Fs {
@@ -66,7 +64,7 @@ impl Fs {
 
     /// With no `threads`, each write is stored by its caller.
     pub fn new(store: Arc<Store>, threads: usize) -> Result<Fs> {
-        if store.meta.read().get(&store::repair_mark())?.is_some() {
+        if store.rows().get(&store::repair_mark())?.is_some() {
             return Err(store::Error::metadata("a repair of it was not finished").into());
         }
         let kernel = Arc::new(KernelLink::default());
@@ -81,6 +79,13 @@ impl Fs {
             gate: gate.clone(),
             files: files.clone(),
         });
+        let snapshots = Snapshots::new(orphans.clone(), kernel.clone());
+        if store.options().writable {
+            store.register(jobs::Commit::new(Arc::downgrade(&files)));
+            store.register(jobs::Purge::new(Arc::downgrade(&orphans)));
+            store.register(jobs::Release::new(Arc::downgrade(&snapshots.partial)));
+            store.register(jobs::Rechunk::new(Arc::downgrade(&files)));
+        }
         Ok(Fs {
             namespace: Namespace {
                 store: store.clone(),
@@ -88,7 +93,7 @@ impl Fs {
                 files: files.clone(),
                 tree: tree.clone(),
             },
-            snapshots: Snapshots::new(orphans.clone(), kernel.clone()),
+            snapshots,
             store,
             gate,
             tree,
@@ -98,9 +103,41 @@ impl Fs {
         })
     }
 
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    /// Reads names and attributes.
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    /// Changes names and attributes.
+    pub fn namespace(&self) -> &Namespace {
+        &self.namespace
+    }
+
+    /// Reads and changes the bytes of files.
+    pub fn files(&self) -> &OpenFiles {
+        &self.files
+    }
+
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
+    }
+
+    pub fn kernel(&self) -> &Arc<KernelLink> {
+        &self.kernel
+    }
+
+    /// Gives the kernel a moment to let go of files that have just been deleted.
+    pub fn await_deletions(&self) {
+        self.orphans.await_kernel_forget();
+    }
+
     /// Stores every buffer and commits, so that a crash leaves the tree as it was at one instant.
     pub fn commit(&self) -> Result<()> {
-        Ok(self.store.journal.commit_releasing(self.files.quiesce())?)
+        Ok(self.store.commit_releasing(self.files.quiesce())?)
     }
 
     /// Ends every use of a file, once the kernel has gone.

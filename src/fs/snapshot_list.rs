@@ -29,7 +29,7 @@ pub struct Snapshot {
 
 /// By number. They are rows of the tree, so that its backup has them too.
 pub fn snapshots() -> Key<Snapshot> {
-    Ino::COMMON.key(Part::Snapshots)
+    crate::store::image::snapshot_rows()
 }
 
 /// The last number given to a snapshot.

@@ -37,7 +37,7 @@ pub fn usage(store: &Store, top: Ino, progress: &dyn Progress) -> Result<Usage> 
         return usage_of_snapshots(store, is_chosen, progress);
     }
     progress.begin("counting files", 0);
-    let rows = store.meta.committed();
+    let rows = store.committed_rows();
     let mut deletion = Deletion::new(store, &rows, progress);
     let logical_bytes = if top.snapshot().is_some() {
         let view = View::of(store, top)?;
@@ -57,7 +57,7 @@ pub fn usage_of_snapshots(
     is_chosen: impl Fn(u64) -> bool,
     progress: &dyn Progress,
 ) -> Result<Usage> {
-    let rows = store.meta.committed();
+    let rows = store.committed_rows();
     let mut deletion = Deletion::new(store, &rows, progress);
     let mut logical_bytes = 0u64;
     for (number, snapshot) in snapshot::all(&rows)? {
@@ -73,7 +73,7 @@ pub fn usage_of_snapshots(
 }
 
 fn sorter<T: Item>(store: &Store) -> Sorter<T> {
-    Sorter::new(store.options.memory.sort_buffer())
+    Sorter::new(store.options().memory.sort_buffer())
 }
 
 /// Goes down a level of directories at a time. Returns the bytes of all files, and calls `delete`

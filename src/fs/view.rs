@@ -27,7 +27,7 @@ enum Source<'a> {
 
 impl<'a> View<'a> {
     pub fn of(store: &'a Store, ino: Ino) -> Result<View<'a>> {
-        let live = store.meta.read();
+        let live = store.rows();
         let Some(number) = ino.snapshot() else {
             return Ok(View {
                 source: Source::Live(live),
@@ -36,7 +36,7 @@ impl<'a> View<'a> {
             });
         };
         let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
-        let source = Source::Snapshot(TreeImage::open(&store.reader, snapshot.root)?);
+        let source = Source::Snapshot(TreeImage::open(store.reader(), snapshot.root)?);
         Ok(View {
             source,
             ino: ino.within_its_tree(),

@@ -17,7 +17,7 @@ const INODES_PER_BLOCK: u64 = 16;
 
 /// A count of blocks that is still a guess is not for the kernel to keep.
 fn ttl(fs: &Fs, ino: Ino) -> &'static Duration {
-    if fs.files.has_buffered(ino) {
+    if fs.files().has_buffered(ino) {
         &Duration::ZERO
     } else {
         TTL
@@ -25,7 +25,7 @@ fn ttl(fs: &Fs, ino: Ino) -> &'static Duration {
 }
 
 pub fn get(server: &Server, ino: Ino, reply: ReplyAttr) {
-    match server.serve(|fs| Ok((ttl(fs, ino), fs.tree.stat(ino)?))) {
+    match server.serve(|fs| Ok((ttl(fs, ino), fs.tree().stat(ino)?))) {
         Ok((ttl, inode)) => reply.attr(ttl, &attr(ino, &inode)),
         Err(errno) => reply.error(errno),
     }
@@ -43,9 +43,9 @@ pub fn set(
     server.change(move |server| {
         let changed = server.serve(|fs| {
             if let Some(caller) = unprivileged {
-                set.clear = caller.lost_by_change(&fs.tree.stat(ino)?);
+                set.clear = caller.lost_by_change(&fs.tree().stat(ino)?);
             }
-            Ok((ttl(fs, ino), fs.namespace.set_attr(ino, set)?))
+            Ok((ttl(fs, ino), fs.namespace().set_attr(ino, set)?))
         });
         match changed {
             Ok((ttl, inode)) => reply.attr(ttl, &attr(ino, &inode)),
@@ -61,14 +61,14 @@ pub fn set(
 }
 
 pub fn read_link(server: &Server, ino: Ino, reply: ReplyData) {
-    match server.serve(|fs| fs.tree.stat(ino)) {
+    match server.serve(|fs| fs.tree().stat(ino)) {
         Ok(inode) => reply.data(&inode.target),
         Err(errno) => reply.error(errno),
     }
 }
 
 pub fn statfs(server: &Server, reply: ReplyStatfs) {
-    let figures = server.serve(|fs| Ok((fs.store.space.capacity()?, fs.tree.inode_count()?)));
+    let figures = server.serve(|fs| Ok((fs.store().capacity()?, fs.tree().inode_count()?)));
     let (space, inodes) = match figures {
         Ok(figures) => figures,
         Err(errno) => return reply.error(errno),
@@ -107,22 +107,26 @@ pub fn set_xattr(
     server.change(move |server| {
         let set = server.serve(|fs| {
             if name == fs::ACCESS_ACL && value.is_some() {
-                how.clear = caller.lost_outside_group(&fs.tree.stat(ino)?);
+                how.clear = caller.lost_outside_group(&fs.tree().stat(ino)?);
             }
-            fs.namespace.set_xattr(ino, &name, value.as_deref(), how)
+            fs.namespace().set_xattr(ino, &name, value.as_deref(), how)
         });
         reply::empty(reply, set);
     });
 }
 
 pub fn get_xattr(server: &Server, ino: Ino, name: &[u8], size: u32, reply: ReplyXattr) {
-    reply::xattr(reply, size, server.serve(|fs| fs.tree.get_xattr(ino, name)));
+    reply::xattr(
+        reply,
+        size,
+        server.serve(|fs| fs.tree().get_xattr(ino, name)),
+    );
 }
 
 pub fn list_xattrs(server: &Server, caller: Caller, ino: Ino, size: u32, reply: ReplyXattr) {
     let list = server.serve(|fs| {
         let mut list = Vec::new();
-        for name in fs.tree.list_xattrs(ino)? {
+        for name in fs.tree().list_xattrs(ino)? {
             if caller.is_root() || !name.starts_with(b"trusted.") {
                 list.extend(name);
                 list.push(0);

@@ -9,6 +9,7 @@ use nix::errno::Errno as Refusal;
 use super::privileges::Caller;
 use super::reply;
 use super::server::Server;
+use crate::base::caller;
 use crate::fs::{self, Allocate, Fs, Ino, Seek};
 
 /// The reply to a copy has 32 bits for its length.
@@ -20,6 +21,8 @@ pub struct Write {
     pub ino: Ino,
     pub handle: FileHandle,
     pub offset: u64,
+    /// The id of the thread that waits for it.
+    pub thread: u32,
     /// The caller, if the kernel says that its write must drop set-id bits.
     pub unprivileged: Option<Caller>,
     /// The kernel sends no fsync for a synchronous write that bypasses its cache.
@@ -31,11 +34,9 @@ pub struct Write {
 pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
     let is_writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
     let open = move |server: &Arc<Server>| {
-        let opened = server.serve(|fs| {
-            if is_writing {
-                fs.gate.require_changeable(ino)?;
-            }
-            fs.files.open(ino)
+        let opened = server.serve(|fs| match is_writing {
+            true => fs.files().open_for_writing(ino),
+            false => fs.files().open(ino),
         });
         match opened {
             Ok(()) => {
@@ -53,7 +54,7 @@ pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
 }
 
 pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
-    match server.serve(|fs| fs.files.read(ino, offset, len as usize)) {
+    match server.serve(|fs| fs.files().read(ino, offset, len as usize)) {
         Ok(bytes) => reply.data_vectored(&bytes.slices()),
         Err(errno) => return reply.error(errno),
     }
@@ -63,12 +64,12 @@ pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, reply: ReplyData) 
 }
 
 pub fn write(server: &Arc<Server>, write: Write, data: &[u8], reply: ReplyWrite) {
-    let fs = &server.fs;
-    if fs.files.write_would_wait() || (write.is_synchronous && fs.files.fsync_would_wait()) {
-        let data = data.to_vec();
-        server.defer(move |server| write_now(server, write, &data, reply));
-    } else {
-        write_now(server, write, data, reply);
+    match server.begin_change() {
+        Some(_changing) => write_now(server, write, data, reply),
+        None => {
+            let data = data.to_vec();
+            server.defer(move |server| write_now(server, write, &data, reply));
+        }
     }
 }
 
@@ -81,12 +82,13 @@ fn write_now(server: &Server, write: Write, data: &[u8], reply: ReplyWrite) {
     } = write;
     let store = |data: &[u8]| {
         change_content(server, ino, write.unprivileged, |fs, clear| {
-            fs.files.write(ino, offset, data, clear)?;
-            if write.is_synchronous {
-                fs.files.fsync(ino)
-            } else {
-                Ok(())
-            }
+            caller::serving(write.thread, || {
+                fs.files().write(ino, offset, data, clear)?;
+                match write.is_synchronous {
+                    true => fs.files().fsync(ino),
+                    false => Ok(()),
+                }
+            })
         })
     };
     let len = data.len() as u32;
@@ -103,28 +105,29 @@ fn write_now(server: &Server, write: Write, data: &[u8], reply: ReplyWrite) {
     }
 }
 
-pub fn flush(server: &Server, ino: Ino, reply: ReplyEmpty) {
-    answer_change(server, ino, server.serve(|fs| fs.files.flush(ino)), reply);
-}
-
-pub fn release(server: &Server, ino: Ino, handle: FileHandle, reply: ReplyEmpty) {
-    server.page_cache.release(ino, handle);
-    let released = server.serve(|fs| {
-        fs.files.release(ino);
-        Ok(())
+pub fn flush(server: &Arc<Server>, ino: Ino, reply: ReplyEmpty) {
+    server.flushing(ino, move |server| {
+        answer_change(server, ino, server.serve(|fs| fs.files().flush(ino)), reply)
     });
-    reply::empty(reply, released);
 }
 
-pub fn fsync(server: &Arc<Server>, ino: Ino, reply: ReplyEmpty) {
-    let sync = move |server: &Arc<Server>| {
-        answer_change(server, ino, server.serve(|fs| fs.files.fsync(ino)), reply);
-    };
-    if server.fs.files.fsync_would_wait() {
-        server.defer(sync)
-    } else {
-        sync(server)
-    }
+pub fn release(server: &Arc<Server>, ino: Ino, handle: FileHandle, reply: ReplyEmpty) {
+    server.page_cache.release(ino, handle);
+    server.flushing(ino, move |server| {
+        let released = server.serve(|fs| {
+            fs.files().release(ino);
+            Ok(())
+        });
+        reply::empty(reply, released);
+    });
+}
+
+/// `thread` is the id of the one that waits for it.
+pub fn fsync(server: &Arc<Server>, ino: Ino, thread: u32, reply: ReplyEmpty) {
+    server.change(move |server| {
+        let synced = server.serve(|fs| caller::serving(thread, || fs.files().fsync(ino)));
+        answer_change(server, ino, synced, reply);
+    });
 }
 
 pub fn allocate(
@@ -145,7 +148,7 @@ pub fn allocate(
         keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
     };
     server.change(move |server| {
-        let allocate = |fs: &Fs, clear| fs.files.allocate(ino, range, how, clear);
+        let allocate = |fs: &Fs, clear| fs.files().allocate(ino, range, how, clear);
         let outcome = change_content(server, ino, caller.unless_root(), allocate);
         answer_change(server, ino, outcome, reply);
     });
@@ -158,16 +161,17 @@ pub fn seek(server: &Arc<Server>, ino: Ino, offset: i64, whence: i32, reply: Rep
         Seek::Hole
     };
     let again = server.clone();
-    server.page_cache.after_write_back(ino, move || {
-        let found = again.serve(|fs| {
+    let answer = move |server: &Arc<Server>| {
+        let found = server.serve(|fs| {
             let offset = offset.try_into().map_err(|_| Refusal::ENXIO)?;
-            fs.files.seek(ino, offset, seek)
+            fs.files().seek(ino, offset, seek)
         });
         match found {
             Ok(offset) => reply.offset(offset as i64),
             Err(errno) => reply.error(errno),
         }
-    });
+    };
+    (server.page_cache).after_write_back(ino, move || again.flushing(ino, answer));
 }
 
 pub fn copy(
@@ -182,7 +186,7 @@ pub fn copy(
     // Stopping between rows lets the next call share whole rows too.
     let len = len.min(LONGEST_COPY - offset % fs::extents::SEGMENT);
     server.change(move |server| {
-        let copy = |fs: &Fs, clear| fs.files.copy_range(from, to, len, clear);
+        let copy = |fs: &Fs, clear| fs.files().copy_range(from, to, len, clear);
         let copied = change_content(server, ino, caller.unless_root(), copy);
         server
             .page_cache
@@ -208,7 +212,7 @@ fn change_content<T>(
 ) -> Result<T, Errno> {
     server.serve(|fs| {
         let clear = match unprivileged {
-            Some(caller) => caller.lost_by_change(&fs.tree.stat(ino)?),
+            Some(caller) => caller.lost_by_change(&fs.tree().stat(ino)?),
             None => 0,
         };
         let result = change(fs, clear);

@@ -13,6 +13,7 @@ pub fn errno(error: &Error) -> Errno {
     match error {
         Error::Refused(errno) => Errno::from_i32(*errno as i32),
         Error::Store(store::Error::NoSpace) => Errno::ENOSPC,
+        Error::Store(store::Error::Interrupted) => Errno::EINTR,
         Error::Store(store::Error::ReadOnly) => Errno::EROFS,
         // That was logged when it happened.
         Error::Store(store::Error::Failed) => Errno::EIO,

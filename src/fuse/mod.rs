@@ -29,9 +29,10 @@ use listeners::Listeners;
 use requests::Requests;
 pub use server::Server;
 
-/// Enough that a few requests which wait for the disk do not hold up the rest.
-const LEAST_THREADS: usize = 6;
-const MOST_THREADS: usize = 16;
+/// The threads that may be busy with changes follow the cores, within these bounds.
+const CHANGING_THREADS: (usize, usize) = (4, 12);
+/// So many more are there for reading alone.
+const READING_THREADS: usize = 4;
 const READ_AHEAD_KIB: &str = "4096";
 
 /// A mount that waits to be served.
@@ -52,16 +53,17 @@ impl Session {
             // As `Subtype` it would be dropped when root mounts.
             MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
             MountOption::DefaultPermissions,
-            if fs.store.options.writable {
+            if fs.store().options().writable {
                 MountOption::RW
             } else {
                 MountOption::RO
             },
         ]);
         config.acl = acl;
-        let threads = crate::base::cores().clamp(LEAST_THREADS, MOST_THREADS);
+        let changing = crate::base::cores().clamp(CHANGING_THREADS.0, CHANGING_THREADS.1);
+        let threads = changing + READING_THREADS;
         config.n_threads = Some(threads);
-        let server = Arc::new(Server::new(fs, acl)?);
+        let server = Arc::new(Server::new(fs, acl, changing)?);
         let listeners = Arc::new(Listeners::new(threads));
         let requests = Requests {
             server: server.clone(),

@@ -43,7 +43,7 @@ pub fn new_inode(format: u32, mode: u32, owner: Owner) -> Inode {
 }
 
 pub fn lookup(server: &Server, directory: Ino, name: &[u8], reply: ReplyEntry) {
-    let found = server.serve(|fs| fs.tree.lookup(directory, name));
+    let found = server.serve(|fs| fs.tree().lookup(directory, name));
     // Inode zero lets the kernel remember that the name is not there.
     reply::entry(reply, found.map(Option::unwrap_or_default));
 }
@@ -51,7 +51,7 @@ pub fn lookup(server: &Server, directory: Ino, name: &[u8], reply: ReplyEntry) {
 pub fn make(server: &Arc<Server>, at: Name, new: Inode, umask: u32, reply: ReplyEntry) {
     server.change(move |server| {
         let made = server.serve(|fs| {
-            fs.namespace
+            fs.namespace()
                 .create(at.directory, Some(&at.name), new, umask)
         });
         reply::entry(reply, made);
@@ -72,9 +72,9 @@ pub fn create(
     server.change(move |server| {
         let opened = server.serve(|fs| {
             let (ino, inode) = fs
-                .namespace
+                .namespace()
                 .create(directory, name.as_deref(), new, umask)?;
-            fs.files.open(ino)?;
+            fs.files().open(ino)?;
             Ok((ino, inode))
         });
         match opened {
@@ -89,7 +89,7 @@ pub fn create(
 
 pub fn link(server: &Arc<Server>, ino: Ino, at: Name, reply: ReplyEntry) {
     server.change(move |server| {
-        let linked = server.serve(|fs| fs.namespace.link(ino, at.directory, &at.name));
+        let linked = server.serve(|fs| fs.namespace().link(ino, at.directory, &at.name));
         reply::entry(reply, linked.map(|inode| (ino, inode)));
     });
 }
@@ -98,7 +98,7 @@ pub fn unlink(server: &Arc<Server>, at: Name, reply: ReplyEmpty) {
     server.change(move |server| {
         reply::empty(
             reply,
-            server.serve(|fs| fs.namespace.unlink(at.directory, &at.name)),
+            server.serve(|fs| fs.namespace().unlink(at.directory, &at.name)),
         );
     });
 }
@@ -107,7 +107,7 @@ pub fn rmdir(server: &Arc<Server>, at: Name, reply: ReplyEmpty) {
     server.change(move |server| {
         reply::empty(
             reply,
-            server.serve(|fs| fs.namespace.rmdir(at.directory, &at.name)),
+            server.serve(|fs| fs.namespace().rmdir(at.directory, &at.name)),
         );
     });
 }
@@ -129,7 +129,7 @@ pub fn rename(
     let whiteout = whiteout_owner.map(|owner| new_inode(libc::S_IFCHR, 0, owner));
     server.change(move |server| {
         match server.serve(|fs| {
-            fs.namespace
+            fs.namespace()
                 .rename_leaving(from.parts(), to.parts(), how, whiteout)
         }) {
             Ok(moved_directories) => reply_after_dropping(server, moved_directories, reply),
@@ -161,7 +161,7 @@ pub fn open_directory(server: &Server, reply: ReplyOpen) {
 
 pub fn list(server: &Server, directory: Ino, after: u64, mut reply: ReplyDirectory) {
     let most = reply.remaining_capacity() / ENTRY_SIZE + 1;
-    let listing = match server.serve(|fs| fs.tree.list(directory, after, most)) {
+    let listing = match server.serve(|fs| fs.tree().list(directory, after, most)) {
         Ok(listing) => listing,
         Err(errno) => return reply.error(errno),
     };
@@ -183,8 +183,8 @@ pub fn list_with_attributes(
 ) {
     let most = reply.remaining_capacity() / FULL_ENTRY_SIZE + 1;
     let listed = server.serve(|fs| {
-        for (slot, entry) in fs.tree.list(directory, after, most)? {
-            let (attr, generation) = match fs.tree.stat(entry.ino) {
+        for (slot, entry) in fs.tree().list(directory, after, most)? {
+            let (attr, generation) = match fs.tree().stat(entry.ino) {
                 Ok(inode) => (attr(entry.ino, &inode), generation(&inode)),
                 Err(_) => (unreadable(&entry), Generation(0)),
             };

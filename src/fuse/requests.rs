@@ -66,7 +66,7 @@ impl Filesystem for Requests {
 
     fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
         let _ = self.server.serve(|fs| {
-            fs.namespace.forget(Ino(ino.0));
+            fs.namespace().forget(Ino(ino.0));
             Ok(())
         });
     }
@@ -276,6 +276,7 @@ impl Filesystem for Requests {
             ino: Ino(ino.0),
             handle,
             offset,
+            thread: caller.pid(),
             unprivileged: drops_privileges.then(|| caller.into()),
             is_synchronous: flags.0 & libc::O_DSYNC != 0,
             is_write_back: how.contains(WriteFlags::FUSE_WRITE_CACHE),
@@ -304,23 +305,36 @@ impl Filesystem for Requests {
         });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        self.answer(Slow, |server| content::fsync(server, Ino(ino.0), reply));
-    }
-
-    fn fsyncdir(
+    fn fsync(
         &self,
-        _: &Request,
+        caller: &Request,
         ino: INodeNo,
         _: FileHandle,
         _data_only: bool,
         reply: ReplyEmpty,
     ) {
-        self.answer(Slow, |server| content::fsync(server, Ino(ino.0), reply));
+        self.answer(Slow, |server| {
+            content::fsync(server, Ino(ino.0), caller.pid(), reply)
+        });
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.answer(Slow, |server| content::fsync(server, Ino::ROOT, reply));
+    fn fsyncdir(
+        &self,
+        caller: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _data_only: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.answer(Slow, |server| {
+            content::fsync(server, Ino(ino.0), caller.pid(), reply)
+        });
+    }
+
+    fn syncfs(&self, caller: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.answer(Slow, |server| {
+            content::fsync(server, Ino::ROOT, caller.pid(), reply)
+        });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {

@@ -2,12 +2,13 @@
 
 use super::ChunkSession;
 use super::bases::{self, Base, are_neighbours, plain_chunks};
+use super::chooser::Delta;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
 use crate::pack::codec::{self, Encoded, patch};
 use crate::store::descriptor::Descriptor;
-use crate::store::{Kind, MOST_BASES, NewChunk, Result, Uses};
+use crate::store::{Error, Kind, MOST_BASES, NewChunk, Result, Uses};
 
 /// Below this, naming the bases costs about what they could save.
 pub(super) const LEAST_SIZE: usize = 128;
@@ -151,26 +152,24 @@ impl<'a> Candidate<'a> {
         }
 
         let loaded = bases::load(session, bases.iter().map(|base| base.id))?;
-        let chosen = bases::choose(self.bytes, loaded);
-        let is_closest = |base: &&Base| chosen.last().is_some_and(|last| last.id == base.id);
-        let Some(closest) = bases.iter().find(is_closest) else {
+        let Some(delta) = Delta::choose(self.bytes, loaded, None, compression)? else {
             return plain();
         };
-        let prefix: Vec<&[u8]> = chosen.iter().map(|base| &base.bytes[..]).collect();
-        let encoded = codec::delta(self.bytes, &prefix, compression)?;
-        let len = encoded.bytes.len();
+        let uses = delta.uses();
+        let closest = bases.iter().find(|base| uses.last() == Some(&base.id));
+        let closest = closest.ok_or(Error::Bug)?;
+        let len = delta.encoded.bytes.len();
 
         let percent = if self.bytes.len() < SMALL { 80 } else { 70 };
         if len * 100 >= closest.descriptor.would_store(self.bytes.len()) * percent {
             return plain();
         }
-        let uses: Uses = chosen.iter().map(|base| base.id).collect();
         let near = uses.iter().filter(|&&id| are_neighbours(id, closest.id));
         hint.follow(near.max().copied().unwrap_or(closest.id));
         if is_spent(&closest.descriptor, len) {
             return plain();
         }
-        Ok(self.delta(uses, encoded))
+        Ok(self.delta(uses, delta.encoded))
     }
 
     /// The chunks that clearly resemble this one and, if there are any, those that may hold its rest.

@@ -8,6 +8,7 @@ mod audit;
 pub mod bases;
 mod batch;
 mod buffer;
+mod chooser;
 mod cutter;
 mod delta;
 pub mod grouper;

@@ -3,11 +3,12 @@
 
 use super::ChunkSession;
 use super::bases::{self, Base, LoadedBase, plain_chunks};
+use super::chooser::Delta;
 use super::delta::LEAST_SIZE;
 use super::grouper::{Candidate, Class, class_of};
 use crate::base::ChunkId;
 use crate::index::Sketch;
-use crate::pack::codec::{self, Codec, Compression, Encoded, patch};
+use crate::pack::codec::{self, Codec, Compression};
 use crate::pack::group::{self, Loose, NewRecord, SMALL_GROUP, SOLID_GROUP};
 use crate::pack::record::ChunkHead;
 use crate::store::descriptor::Descriptor;
@@ -145,49 +146,42 @@ impl Recipe {
         most: u64,
     ) -> Result<Option<NewRecord<'static>>> {
         let Stored { id, bytes, .. } = *chunk;
-        let bases = bases::choose(bytes, candidates);
-        if bases.is_empty() {
+        let level = match self.level {
+            ..=DEFAULT_LEVEL => DELTA_LEVEL,
+            level => level,
+        };
+        let longest_patch = Some(bytes.len() / 128);
+        let Some(delta) =
+            Delta::choose(bytes, candidates, longest_patch, Compression::Zstd(level))?
+        else {
             return Ok(None);
-        }
-        let contents: Vec<&[u8]> = bases.iter().map(|base| &base.bytes[..]).collect();
-        let (positions, encoded) = self.encode_delta(bytes, &contents)?;
-        let uses = positions.iter().map(|&at| bases[at].id).collect();
-        let record = NewRecord::single(chunk.head(uses, encoded.codec), encoded.bytes);
+        };
+        let head = chunk.head(delta.uses(), delta.encoded.codec);
+        let record = NewRecord::single(head, &delta.encoded.bytes[..]);
         if record.len() as u64 >= most {
             return Ok(None);
         }
-        let contents: Vec<&[u8]> = positions.iter().map(|&at| contents[at]).collect();
-        let decoded = codec::decode(encoded.codec, &record.payload, &contents, bytes.len());
-        if decoded.as_deref() != Some(bytes) {
+        if !delta.decodes_to(bytes) {
             tracing::error!(
                 "a new delta of chunk {id} does not decode; check the machine's memory"
             );
             return Err(Error::Bug);
         }
-        Ok(Some(record))
-    }
-
-    /// Also returns the positions of the bases that it uses, in its order.
-    fn encode_delta(self, bytes: &[u8], bases: &[&[u8]]) -> Result<(Vec<usize>, Encoded)> {
-        let closest_first = |number: usize| bases.len() - 1 - number;
-        let load = |number| Some(&bases[closest_first(number)]);
-        if let Some(patch) = patch::make(bytes, bases.len(), load, bytes.len() / 128) {
-            let positions = patch.uses.iter().map(|&number| closest_first(number));
-            return Ok((positions.collect(), codec::packed_patch(patch.bytes)?));
-        }
-        let level = if self.level > DEFAULT_LEVEL {
-            self.level
-        } else {
-            DELTA_LEVEL
-        };
-        Ok((
-            (0..bases.len()).collect(),
-            codec::delta(bytes, bases, Compression::Zstd(level))?,
-        ))
+        Ok(Some(record.into_owned()))
     }
 }
 
-impl Stored<'_> {
+impl<'a> Stored<'a> {
+    /// A chunk whose patch, if it has one, is not to be kept.
+    pub fn new(id: ChunkId, descriptor: &'a Descriptor, bytes: &'a [u8]) -> Stored<'a> {
+        Stored {
+            id,
+            descriptor,
+            bytes,
+            patch: None,
+        }
+    }
+
     /// It as a plain member of a group.
     pub fn in_full(&self) -> Candidate {
         Candidate {

@@ -7,9 +7,9 @@ use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::index::Sketch;
 use crate::pack::Stream;
-use crate::store::chunks::Trust;
+use crate::store::chunks::{ChunkReader, ChunkStore, Trust};
 use crate::store::descriptor::Descriptor;
-use crate::store::{Chunk, Error, Kind, NewChunk, Pins, Result, Settings, Store};
+use crate::store::{Chunk, Error, Kind, NewChunk, Permit, Pins, Result, Settings, Store};
 
 /// Whatever chunk a session finds, describes or inserts stays until the session is dropped.
 pub trait ChunkSession {
@@ -34,7 +34,8 @@ pub trait ChunkSession {
 
 /// A session with a real store.
 pub struct StoreSession<'a> {
-    store: &'a Store,
+    reader: &'a ChunkReader,
+    chunks: &'a ChunkStore,
     settings: Settings,
     stream: Stream,
     pins: Pins,
@@ -44,13 +45,15 @@ pub struct StoreSession<'a> {
 }
 
 impl<'a> StoreSession<'a> {
-    pub fn new(store: &'a Store, stream: Stream) -> StoreSession<'a> {
+    pub fn new(store: &'a Store, permit: &Permit, stream: Stream) -> StoreSession<'a> {
+        let chunks = store.chunks(permit);
         StoreSession {
-            store,
+            reader: store.reader(),
+            chunks,
             settings: store.settings(),
             stream,
-            pins: store.chunks.pins(),
-            watermark: store.chunks.watermark(),
+            pins: chunks.pins(),
+            watermark: chunks.watermark(),
             sound: HashSet::new(),
         }
     }
@@ -76,30 +79,25 @@ impl ChunkSession for StoreSession<'_> {
         chunks: &[&[u8]],
         fingerprints: &[Fingerprint],
     ) -> Result<Vec<Option<ChunkId>>> {
-        self.watermark = self.store.chunks.watermark();
-        self.store.chunks.find(chunks, fingerprints, &mut self.pins)
+        self.watermark = self.chunks.watermark();
+        self.chunks.find(chunks, fingerprints, &mut self.pins)
     }
 
     fn first_equal(&self, fingerprints: &[Fingerprint]) -> Result<Vec<usize>> {
-        Ok(self
-            .store
-            .chunks
-            .indexes()?
-            .recent
-            .first_equal(fingerprints))
+        Ok(self.chunks.indexes()?.recent.first_equal(fingerprints))
     }
 
     fn similar(&self, sketch: &Sketch, itself: Option<ChunkId>) -> Result<Vec<ChunkId>> {
-        self.store.chunks.indexes()?.similar(sketch, itself)
+        self.chunks.indexes()?.similar(sketch, itself)
     }
 
     fn with_parts(&self, tags: &[[u8; 8]]) -> Result<Vec<(usize, ChunkId)>> {
-        self.store.chunks.indexes()?.with_parts(tags)
+        self.chunks.indexes()?.with_parts(tags)
     }
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
         self.pins.add([id]);
-        match self.store.reader.descriptor(id) {
+        match self.reader.descriptor(id) {
             Err(Error::Metadata(_)) => Ok(None),
             found => found,
         }
@@ -110,21 +108,17 @@ impl ChunkSession for StoreSession<'_> {
             if self.sound.contains(&id) {
                 Ok(())
             } else {
-                self.store.reader.check_records(id, Trust::Bucket)
+                self.reader.check_records(id, Trust::Bucket)
             }
         };
         let read = |()| {
             if kind == Kind::Plain {
-                self.store.reader.read_base(id)
+                self.reader.read_base(id)
             } else {
-                self.store.reader.read(id)
+                self.reader.read(id)
             }
         };
-        match self
-            .store
-            .reader
-            .read_if_available(id, || check().and_then(read))
-        {
+        match self.reader.read_if_available(id, || check().and_then(read)) {
             Ok(Some(chunk)) => {
                 self.sound.insert(id);
                 Ok(Some(chunk))
@@ -137,8 +131,7 @@ impl ChunkSession for StoreSession<'_> {
     }
 
     fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>> {
-        self.store
-            .chunks
+        self.chunks
             .insert(self.stream, chunks, self.watermark, &mut self.pins)
     }
 }

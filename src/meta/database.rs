@@ -83,6 +83,9 @@ impl Database {
         cache: usize,
     ) -> Result<Database> {
         let is_new = file.size()? == 0;
+        if is_new {
+            file.overwrite_in_place();
+        }
         let file = Arc::new(OverflowFile::over(file));
         let database = Database {
             redb: open_redb(&file, &cipher, cache)?,

@@ -53,7 +53,7 @@ pub struct Healer {
     is_writable: bool,
     /// A pack's is held while its parity file is used, or it is removed.
     pack_locks: [Mutex<()>; 64],
-    /// Taken after that of a pack. Held while healing, which takes the memory of a whole pack.
+    /// Taken after that of a pack. Held while healing, so that its memory is taken only once.
     state: Mutex<State>,
     incidents: Mutex<Incidents>,
 }
@@ -244,7 +244,7 @@ impl Healer {
 
     /// Pages have packs of their own.
     fn holds_pages(&self, pack: PackId) -> io::Result<bool> {
-        let first = self.packs.scan(pack.start())?.records().flatten().next();
+        let first = self.packs.scan(pack.start())?.next_sound()?;
         Ok(first.is_some_and(|(_, record)| {
             record.head.chunks().iter().any(|head| !head.kind.is_data())
         }))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::id::{Location, Position};
 use super::record::{Context, Record};
-use crate::disk::DiskFile;
+use crate::disk::{DiskFile, is_bad_sector};
 
 const SEARCH_BLOCK: u64 = 64 << 10;
 /// How much is read at once, so that small records cost few calls.
@@ -40,13 +40,16 @@ impl Scan {
         })
     }
 
-    /// The sound records. Gaps are passed over, and errors are not.
-    pub fn records(self) -> impl Iterator<Item = io::Result<(Location, Record)>> {
-        self.filter_map(|found| match found {
-            Ok(Found::Record(location, record)) => Some(Ok((location, record))),
-            Ok(Found::Gap(_)) => None,
-            Err(error) => Some(Err(error)),
-        })
+    /// The next record that is sound. Gaps and bad sectors are passed over, and other errors are not.
+    pub fn next_sound(&mut self) -> io::Result<Option<(Location, Record)>> {
+        for found in self {
+            match found {
+                Ok(Found::Record(location, record)) => return Ok(Some((location, record))),
+                Err(error) if !is_bad_sector(&error) => return Err(error),
+                Ok(Found::Gap(_)) | Err(_) => {}
+            }
+        }
+        Ok(None)
     }
 
     pub fn is_at_end(&self) -> bool {

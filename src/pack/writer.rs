@@ -59,7 +59,8 @@ pub struct Appended {
     file: Arc<OpenPack>,
 }
 
-/// The writing end of a store's packs. Locks are taken in this order: a stream, `open_packs`.
+/// The writing end of a store's packs. Locks are taken in this order: a stream, `next_pack`,
+/// `open_packs`.
 pub struct PackWriter {
     packs: Arc<Packs>,
     /// A pack that has reached this size takes no more records.
@@ -67,7 +68,8 @@ pub struct PackWriter {
     streams: Vec<Mutex<StreamState>>,
     /// The packs that no commit has described as closed yet.
     open_packs: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
-    next_pack: AtomicU64,
+    /// Held while a pack is made, so that a commit sees every pack below the highest that it describes.
+    next_pack: Mutex<PackId>,
     has_failed: AtomicBool,
 }
 
@@ -114,7 +116,7 @@ impl PackWriter {
             limit,
             streams: (0..3 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
             open_packs: Mutex::default(),
-            next_pack: AtomicU64::new(next_pack.0),
+            next_pack: Mutex::new(next_pack),
             has_failed: AtomicBool::new(false),
         }
     }
@@ -228,9 +230,8 @@ impl PackWriter {
     }
 
     fn create(&self) -> Result<Arc<OpenPack>> {
-        // A commit must see every pack below the highest one that it describes.
-        let mut open_packs = self.open_packs.lock();
-        let pack = PackId(self.next_pack.load(SeqCst));
+        let mut next_pack = self.next_pack.lock();
+        let pack = *next_pack;
         let open = Arc::new(OpenPack {
             pack,
             file: self.packs.storage.create(pack)?,
@@ -241,8 +242,8 @@ impl PackWriter {
             has_durable_name: AtomicBool::new(false),
             synced: Mutex::new(0),
         });
-        self.next_pack.store(pack.next().0, SeqCst);
-        open_packs.insert(pack, open.clone());
+        *next_pack = pack.next();
+        self.open_packs.lock().insert(pack, open.clone());
         Ok(open)
     }
 

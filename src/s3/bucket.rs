@@ -18,7 +18,6 @@ use super::writer::Writer;
 use crate::disk::Disk;
 use crate::meta::{Changes, Meta, ReadView};
 use crate::pack::{LocalPacks, PackId, PackLayout};
-use crate::store::journal::Journal;
 use crate::store::{self, Backend, Commits, Replication, Result, Store, StoreConfig};
 
 /// Uploads hold whole packs in memory.
@@ -76,8 +75,8 @@ impl Bucket {
     }
 
     /// When this returns, all that was done before it is durable in the bucket.
-    pub fn publish(&self, journal: &Journal) -> Result<()> {
-        self.flush(journal)
+    pub fn publish(&self, store: &Store) -> Result<()> {
+        self.flush(store.commits())
     }
 
     /// Deletes some of the objects whose grace is over. False if there were none.
@@ -89,11 +88,11 @@ impl Bucket {
     }
 
     /// Publishes all, and leaves the bucket to the next writer. Nothing may change afterwards.
-    pub fn leave(&self, journal: &Journal) -> Result<()> {
+    pub fn leave(&self, store: &Store) -> Result<()> {
         let Some(writer) = self.writer() else {
             return Ok(());
         };
-        if let Err(error) = writer.publish(journal) {
+        if let Err(error) = writer.publish(store.commits()) {
             return Err(match Error::within(&error) {
                 Some(cause) if writer.lease.check().is_ok() => {
                     Error::LeftBehind(Box::new(cause.clone())).into()
@@ -102,7 +101,7 @@ impl Bucket {
             });
         }
         // The next opening drops the log. Rows that the database lacks then come from the bucket.
-        let is_saved = journal.checkpoint().is_ok();
+        let is_saved = store.save_all().is_ok();
         let number = writer.published_state().ok_or(store::Error::Bug)?;
         self.set_status(if is_saved {
             SyncStatus::At(number)
@@ -123,7 +122,7 @@ impl Bucket {
             return Ok(false);
         };
         let mut follower = follower.lock();
-        let (root, _) = Root::of(&store.config.get(), &self.client)?;
+        let (root, _) = Root::of(&store.config(), &self.client)?;
         let newer = root.state.filter(|state| follower.is_behind(state));
         if let Some(state) = &newer {
             self.gauges.begin_to_lag();
@@ -251,12 +250,6 @@ impl Replication for Bucket {
         if let Some(writer) = self.writer() {
             writer.note_commit(changes, finished);
         }
-    }
-
-    fn is_congested(&self) -> bool {
-        // A failure is left for `throttle` to report.
-        self.writer()
-            .is_some_and(|writer| writer.is_congested().unwrap_or(true))
     }
 
     fn throttle(&self, commits: &dyn Commits) -> Result<()> {

@@ -52,13 +52,13 @@ impl Follower {
             update.changed_pages()
         };
         self.is_in_doubt = true;
-        mirror::stage(&self.client, &store.meta, pages, notice)?;
+        mirror::stage(&self.client, store.followed_database(), pages, notice)?;
 
         // Readers of the old rows and of the new must both find their packs.
         self.tiers.add_uploaded(update.added_packs().collect());
-        store.reader.note_removals();
-        store.meta.install_staged()?;
-        store.reader.note_removals();
+        store.reader().note_removals();
+        store.followed_database().install_staged()?;
+        store.reader().note_removals();
         let removed = update.removed_packs(&self.manifest);
         self.tiers.forget_uploaded(&removed);
 

@@ -12,11 +12,10 @@ use super::lease::Lease;
 use super::packs::{PackChanges, Tiers, Uploader};
 use super::publisher::{Publication, Publisher};
 use super::report::Gauges;
-use crate::base::{Error, Result};
-use crate::disk::Space;
+use crate::base::{Error, Result, caller};
 use crate::meta::{ALL, Changes, DirtyRanges, ReadView, RowsExt};
 use crate::pack::{PackId, catalog};
-use crate::store::{Commits, StoreConfig};
+use crate::store::{Commits, Space, StoreConfig};
 
 /// A write that has to wait gives up when no upload has succeeded for this many timeouts.
 const PATIENCE: u32 = 10;
@@ -118,7 +117,7 @@ impl Writer {
     }
 
     /// Whether the packs that are not uploaded fill most of the cache, or of the disk.
-    pub fn is_congested(&self) -> Result<bool> {
+    fn is_congested(&self) -> Result<bool> {
         let waiting = self.tiers.cache.reserved();
         Ok(waiting > self.tiers.cache.size / 4 * 3
             || (waiting > 2 * self.space.pack_size() && self.space.is_tight()?))
@@ -128,6 +127,7 @@ impl Writer {
         let start = Instant::now();
         while self.is_congested()? {
             self.lease.check()?;
+            caller::check()?;
             // A full pack is uploaded only once a commit has finished it.
             commits.commit()?;
             if self.uploader.is_idle() && self.is_congested()? {

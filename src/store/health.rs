@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::descriptor::{damaged_chunks, descriptors};
-use super::open::Store;
+use super::parts::Store;
 use crate::base::{Result, now};
 use crate::meta::{ALL, Key, Rows, RowsExt, State};
 use crate::pack::Incidents;

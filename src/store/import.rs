@@ -69,13 +69,7 @@ pub fn key_fits(disk: &Arc<dyn Disk>, salt: [u8; 16]) -> Result<Option<bool>> {
     let packs = Packs::new(storage, salt, disk.cipher());
     let mut verdict = None;
     for pack in packs.list()?.into_iter().take(PACKS_TRIED) {
-        if packs
-            .scan(pack.start())?
-            .records()
-            .flatten()
-            .next()
-            .is_some()
-        {
+        if packs.scan(pack.start())?.next_sound()?.is_some() {
             return Ok(Some(true));
         }
         if packs.size(pack)? > Some(0) {

@@ -1,29 +1,40 @@
 //! The store: chunks in packs, behind counted descriptors, and the rows of the layers above.
 //!
-//! Locks are taken in this order: the collector, the right to checkpoint, the right to commit, the
-//! right to rewrite a chunk, a transaction.
+//! `door` is the one way to grow it, and its jobs run under one `scheduler`. `docs/design.md` has the
+//! order of the locks.
 
 pub mod backlog;
 mod change;
 pub mod chunks;
+mod close;
 mod collector;
 pub mod config;
+mod configure;
 pub mod counts;
 mod create;
 pub mod descriptor;
+mod door;
 pub mod health;
 mod ids;
 pub mod image;
 mod import;
+pub mod job;
+mod jobs;
 pub mod journal;
 mod keys;
+mod lanes;
 mod open;
 mod options;
-pub mod quota;
+mod parts;
+mod quota;
 pub mod rebuild;
 mod replication;
+mod reserve_file;
+mod roster;
+mod scheduler;
 pub mod scrub;
 mod settings;
+mod space;
 mod upkeep;
 
 pub use crate::base::{Error, Result};
@@ -36,10 +47,13 @@ pub use config::StoreConfig;
 pub use counts::{Counts, Referrer};
 pub use create::{DirState, create};
 pub use import::{import_keys, key_fits, refuse_foreign_key};
+pub use jobs::sparse_remainder;
 pub use keys::Keys;
-pub use open::Store;
+pub use lanes::Lanes;
 pub use options::{Backend, Options};
+pub use parts::Store;
 pub use rebuild::repair_mark;
 pub use replication::{Commits, Replication};
 pub use settings::Settings;
+pub use space::{Class, Permit, Space};
 pub use upkeep::Upkeep;

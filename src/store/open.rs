@@ -7,35 +7,19 @@ use super::collector::Collector;
 use super::config::ConfigFile;
 use super::descriptor::next_id;
 use super::ids::ChunkIds;
-use super::image::{BackupParts, PageWriter};
 use super::journal::{self, Journal, recovery};
 use super::options::{Backend, Options};
-use super::quota;
-use super::settings::Settings;
+use super::parts::Store;
+use super::roster::Roster;
+use super::space::Space;
+use super::{jobs, quota};
 use crate::base::{Result, ignore_no_space};
-use crate::disk::Space;
 use crate::meta::{self, Meta, RowsExt};
-use crate::pack::{Healer, PackId, PackWriter, Packs, catalog};
-
-/// The parts of an open store. Each owns its state.
-pub struct Store {
-    pub backend: Backend,
-    pub options: Options,
-    pub config: Arc<ConfigFile>,
-    pub meta: Arc<Meta>,
-    pub space: Arc<Space>,
-    pub packs: Arc<Packs>,
-    pub healer: Arc<Healer>,
-    pub reader: Arc<ChunkReader>,
-    pub chunks: ChunkStore,
-    pub journal: Journal,
-    pub collector: Collector,
-    /// The first pack that may have been written since the store was opened.
-    pub first_new_pack: PackId,
-}
+use crate::pack::{PackId, PackWriter, catalog, codec};
 
 impl Store {
     pub fn open(backend: Backend, options: Options) -> Result<Store> {
+        codec::limit_tables(options.memory.zstd_tables());
         let config = Arc::new(ConfigFile::open(backend.disk.clone())?);
         let salt = config.get().salt;
         let changes_rows = options.writable || backend.replication.changes_the_rows();
@@ -108,7 +92,7 @@ impl Store {
             Some((writer, log)) => Journal::writable(parts, writer, log),
             None => Journal::read_only(parts, sequence),
         };
-        Ok(Store {
+        let store = Store {
             backend,
             options,
             config,
@@ -121,28 +105,13 @@ impl Store {
             chunks,
             journal,
             collector: Collector::default(),
-        })
-    }
-
-    pub fn settings(&self) -> Settings {
-        self.config.settings()
-    }
-
-    pub fn salt(&self) -> [u8; 16] {
-        self.config.salt()
-    }
-
-    pub fn page_writer(&self) -> PageWriter<'_> {
-        PageWriter::new(&self.chunks, self.settings().hash)
-    }
-
-    pub fn backup_parts(&self) -> BackupParts<'_> {
-        BackupParts {
-            meta: &self.meta,
-            journal: &self.journal,
-            chunks: &self.chunks,
-            reader: &self.reader,
-            hash: self.settings().hash,
+            roster: Roster::new(),
+            user_changes: Default::default(),
+            failed_to_reclaim_at: Default::default(),
+        };
+        if store.options.writable {
+            jobs::register_all(&store);
         }
+        Ok(store)
     }
 }

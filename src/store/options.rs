@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::config::StoreConfig;
 use super::replication::{NoReplication, Replication};
 use crate::base::memory::Memory;
-use crate::base::parallel::{Priority, Workers};
 use crate::chunk::Device;
 use crate::disk::Disk;
 use crate::index::IndexKind;
@@ -47,14 +46,9 @@ impl Options {
         }
     }
 
-    /// Threads for a job, each of which takes `memory`. Together they take no more than the write
-    /// buffers may.
-    pub fn workers(&self, memory: usize, priority: Priority) -> Workers {
-        let affordable = (self.memory.write_buffers() / memory).max(1);
-        Workers {
-            threads: self.job_threads.min(affordable),
-            priority,
-        }
+    /// How many threads a job may start that each take `each` bytes out of `memory`.
+    pub fn affordable_threads(&self, memory: usize, each: usize) -> usize {
+        self.job_threads.min((memory / each).max(1))
     }
 }
 

@@ -1,7 +1,8 @@
 //! Holds a store to its `max-size`.
 
+use super::space::Space;
 use crate::base::{Error, Result, text};
-use crate::disk::{Account, Capacity, Disk, Space, reserve_of};
+use crate::disk::{Account, Capacity, Disk, reserve_of};
 use crate::meta::{Rows, RowsExt, SET_ASIDE};
 use crate::pack::parity::rows::protection;
 use crate::pack::{self, catalog};
@@ -42,9 +43,7 @@ fn used(disk: &dyn Disk, rows: &dyn Rows, limit: u64) -> Result<u64> {
         .iter()
         .filter(|name| ![pack::DIRECTORY, SET_ASIDE].contains(&name.as_str()))
     {
-        // The holes of a file may be filled at any time.
-        let size = disk.open(name).and_then(|file| file.size()).unwrap_or(0);
-        used += disk.usage(name)?.max(size);
+        used += disk.usage(name)?;
     }
     Ok(used)
 }

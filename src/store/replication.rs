@@ -51,11 +51,7 @@ pub trait Replication: Send + Sync {
     /// Hears of each commit once it is durable here, and of the packs that it has finished.
     fn committed(&self, _changes: &Changes, _rows: &ReadView, _finished: &[PackId]) {}
 
-    /// Whether so much is waiting to be copied that [`Self::throttle`] would wait.
-    fn is_congested(&self) -> bool {
-        false
-    }
-
+    /// Waits while too much has still to be copied.
     fn throttle(&self, _commits: &dyn Commits) -> Result<()> {
         Ok(())
     }

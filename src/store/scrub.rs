@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::descriptor::{Descriptor, described_in, descriptors, totals};
 use super::health;
-use super::open::Store;
+use super::parts::Store;
 use crate::base::{ChunkId, Error, Result, cores};
 use crate::meta::{ALL, ReadView, RowsExt};
 use crate::pack::record::Record;

@@ -13,9 +13,9 @@ use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot};
 use crate::meta::{ALL, Rows, RowsExt};
-use crate::store::Store;
 use crate::store::descriptor::{Descriptor, Digest, damaged_chunks, descriptors};
 use crate::store::image::{self, Child};
+use crate::store::{Class, Store};
 
 const RELATIVES: usize = 4;
 /// The pages that one transaction keeps.
@@ -59,14 +59,14 @@ impl<'a> KnownPages<'a> {
         new: &SnapshotHeader,
     ) -> Result<KnownPages<'a>> {
         let mut known = KnownPages::none(store, partial);
-        for relative in relatives(&store.meta.read(), new)? {
-            match image::children(&store.reader, relative.root) {
+        for relative in relatives(&store.rows(), new)? {
+            match image::children(store.reader(), relative.root) {
                 Ok(branches) => known.relatives.push(branches),
                 Err(error) if error.is_about_a_chunk() => continue,
                 Err(error) => return Err(error),
             }
             // A repair that could not read some page has given the root another digest.
-            let root = store.reader.descriptor(relative.root)?;
+            let root = store.reader().descriptor(relative.root)?;
             let is_whole = root.is_some_and(|root| root.digest == Some(relative.digest));
             if is_whole && known.base.is_none() {
                 known.base = Some(relative);
@@ -75,8 +75,7 @@ impl<'a> KnownPages<'a> {
         partial.visit_pages(|digest, page| known.left.push((prefix(digest), page)))?;
         known.left.sort_unstable();
         let damaged = store
-            .meta
-            .read()
+            .rows()
             .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
         known.damaged = damaged.into_iter().map(ChunkId).collect();
         Ok(known)
@@ -106,7 +105,7 @@ impl<'a> KnownPages<'a> {
                 .iter()
                 .take_while(|ours| ours.start < branch.end)
             {
-                if let Some(descriptor) = self.store.reader.descriptor(ours.page)? {
+                if let Some(descriptor) = self.store.reader().descriptor(ours.page)? {
                     candidates.extend(descriptor.uses);
                 }
             }
@@ -123,7 +122,7 @@ impl<'a> KnownPages<'a> {
         let mut found = HashMap::new();
         for page in pages {
             if seen.insert(page)
-                && let Some(descriptor) = self.store.reader.descriptor(page)?
+                && let Some(descriptor) = self.store.reader().descriptor(page)?
                 && let Some(digest) = descriptor.digest
                 && !self.is_damaged(page, &descriptor)
             {
@@ -146,8 +145,7 @@ impl<'a> KnownPages<'a> {
     ) -> Result<Vec<Option<ChunkId>>> {
         let mut all = Vec::new();
         for slice in summaries.chunks(SLICE) {
-            self.store.journal.checkpoint_if_due()?;
-            all.extend(self.store.meta.write(|txn| {
+            all.extend(self.store.change(Class::Data, |txn| {
                 let mut found = Vec::new();
                 for &PageSummary { digest, .. } in slice {
                     let candidate = candidates.get(&digest).copied();
@@ -207,19 +205,19 @@ fn prefix(digest: Digest) -> u64 {
 /// Whether the store has this snapshot already, on pages of which one is damaged. It reads them
 /// all, so that the store knows of each damaged one from then on.
 pub(super) fn has_damaged_copy(store: &Store, snapshot: &Snapshot) -> Result<bool> {
-    let namesake = snapshot::find(&store.meta.read(), &snapshot.name)?;
+    let namesake = snapshot::find(&store.rows(), &snapshot.name)?;
     let Some((_, ours)) = namesake.filter(|(_, ours)| ours.digest == snapshot.digest) else {
         return Ok(false);
     };
     let mut is_damaged = false;
     let mut waiting = vec![ours.root];
     while let Some(page) = waiting.pop() {
-        let Some(descriptor) = store.reader.descriptor(page)? else {
+        let Some(descriptor) = store.reader().descriptor(page)? else {
             is_damaged = true;
             continue;
         };
         waiting.extend(descriptor.uses);
-        match store.reader.check_data(page) {
+        match store.reader().check_data(page) {
             Err(error) if error.is_about_a_chunk() => is_damaged = true,
             checked => checked?,
         }

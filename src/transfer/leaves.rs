@@ -16,7 +16,7 @@ use crate::pack::Stream;
 use crate::pack::codec::{self, Codec, Encoded};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
-use crate::store::{self, Kind, MOST_BASES, NewChunk, Settings, Uses};
+use crate::store::{self, Class, Kind, MOST_BASES, NewChunk, Settings, Uses};
 
 /// Stores the leaves of one snapshot, in the order in which they are offered.
 pub(super) struct LeafReceiver<'a> {
@@ -89,13 +89,11 @@ impl<'a> LeafReceiver<'a> {
 
     /// A damaged chunk counts as missing, and so is healed when it comes.
     fn keep_sound(&self, fingerprints: &[Fingerprint]) -> Result<Vec<Option<Kept>>> {
-        let store = &self.fs.store;
-        let mut pins = store.chunks.pins();
-        let found = store
-            .chunks
-            .find_sound(fingerprints, self.trust, &mut pins)?;
-        store.journal.checkpoint_if_due()?;
-        store.meta.write(|txn| {
+        let store = self.fs.store();
+        let mut pins = store.pins();
+        let permit = store.admit(Class::Data, 0)?;
+        let found = (store.chunks(&permit)).find_sound(fingerprints, self.trust, &mut pins)?;
+        store.write(&permit, |txn| {
             let ids = found.iter().flatten().map(|&(id, _)| id);
             self.partial.keep(txn, ids)
         })?;
@@ -124,7 +122,7 @@ impl<'a> LeafReceiver<'a> {
     }
 
     pub fn add_chunk(&mut self, chunk: Chunk) -> Result<()> {
-        let store = &self.fs.store;
+        let store = self.fs.store();
         let position = chunk.position as usize;
         let size = chunk.size;
         let fingerprint = self.fingerprint_at(position)?;
@@ -143,7 +141,7 @@ impl<'a> LeafReceiver<'a> {
         let uses: Uses = uses.collect::<Result<_>>()?;
         let bases = uses
             .iter()
-            .map(|&base| store.reader.read(base))
+            .map(|&base| store.reader().read(base))
             .collect::<store::Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(chunk.codec, &chunk.payload, &bases, size as usize);
@@ -152,10 +150,8 @@ impl<'a> LeafReceiver<'a> {
             "a chunk that does not match its fingerprint",
         ))?;
 
-        store.journal.checkpoint_if_due()?;
-        store.journal.throttle()?;
-        store.space.require(chunk.payload.len() as u64)?;
-        let session = &mut StoreSession::new(store, Stream::Data(0));
+        let permit = store.admit(Class::Data, chunk.payload.len() as u64)?;
+        let session = &mut StoreSession::new(store, &permit, Stream::Data(0));
         let id = match session.find(&[&bytes], &[fingerprint])?[0] {
             Some(id) => id,
             None => {
@@ -167,7 +163,7 @@ impl<'a> LeafReceiver<'a> {
                 session.insert(&[new])?[0]
             }
         };
-        store.meta.write(|txn| self.partial.keep(txn, [id]))?;
+        store.write(&permit, |txn| self.partial.keep(txn, [id]))?;
         self.open[0].table[position].1 = Some(Kept { id, size });
         Ok(())
     }
@@ -218,7 +214,7 @@ impl<'a> LeafReceiver<'a> {
 
     /// Stores the oldest open leaf, and returns its page.
     pub fn end_leaf(&mut self) -> Result<ChunkId> {
-        let store = &self.fs.store;
+        let store = self.fs.store();
         let own = self.open.front().ok_or(OUT_OF_TURN)?.leaf.chunks.len();
         let chunks = (0..own)
             .map(|position| self.kept_at(position))
@@ -239,13 +235,12 @@ impl<'a> LeafReceiver<'a> {
             Ok(chunk.ok_or(store::Error::Bug)?.id)
         });
         let rows = rows.map_err(|_| Error::Malformed("an extent that lies in no chunk"))?;
-        store.journal.checkpoint_if_due()?;
-        store.journal.throttle()?;
-        store.space.require(0)?;
-        let mut pages = store.page_writer();
+        let size = rows.iter().map(|(key, value)| key.len() + value.len());
+        let permit = store.admit(Class::Data, size.sum::<usize>() as u64)?;
+        let mut pages = store.page_writer(&permit);
         let page = pages.leaf(&rows)?;
-        let bytes = store.reader.read(page)?;
-        store.meta.write(|txn| {
+        let bytes = store.reader().read(page)?;
+        store.write(&permit, |txn| {
             expect(
                 reference_leaf(txn, page, &bytes)? == digest,
                 "a page in a form that no store gives",

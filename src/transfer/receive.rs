@@ -20,7 +20,7 @@ use crate::fs::snapshot::{self, Snapshot};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
-use crate::store::{self, Settings, Store};
+use crate::store::{self, Class, Permit, Settings, Store};
 
 pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) -> Result<()> {
     let Message::Catalogue(Catalogue {
@@ -29,8 +29,8 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
     else {
         return Err(OUT_OF_TURN);
     };
-    fs.store.journal.check_writable()?;
-    let (destination, of_source) = (fs.store.settings().hash, settings.hash);
+    fs.store().check_writable()?;
+    let (destination, of_source) = (fs.store().settings().hash, settings.hash);
     if destination != of_source {
         return Err(Failure::OtherHash {
             destination,
@@ -49,7 +49,7 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
 /// The transfers that have left data here. `None` if there are none.
 fn unfinished(fs: &Fs, offers: &[Offer]) -> Option<Vec<Unfinished>> {
     let mut all = Vec::new();
-    for (number, began) in fs.snapshots.partial.unfinished().ok()? {
+    for (number, began) in fs.snapshots().partial.unfinished().ok()? {
         let is_it = |offer: &&Offer| transfer_number(offer.digest) == number;
         all.push(match offers.iter().find(is_it) {
             Some(offer) => Unfinished::Of(offer.name.to_vec()),
@@ -67,9 +67,9 @@ fn receive_all(
     heals: bool,
 ) -> Result<()> {
     if heals {
-        fs.store.packs.storage.drop_copies()?;
+        fs.store().packs().storage.drop_copies()?;
     }
-    let verdicts = judge(&fs.store, offers, heals)?;
+    let verdicts = judge(fs.store(), offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, verdict) in offers.iter().zip(verdicts) {
         if verdict != Verdict::Wanted {
@@ -78,12 +78,13 @@ fn receive_all(
         let Message::Begin(header) = link.receive()? else {
             return Err(OUT_OF_TURN);
         };
-        let partial = fs.snapshots.partial.begin(offer.digest)?;
+        let partial = fs.snapshots().partial.begin(offer.digest)?;
         let known = if heals {
-            KnownPages::none(&fs.store, &partial)
+            KnownPages::none(fs.store(), &partial)
         } else {
-            KnownPages::near(&fs.store, &partial, &header)?
+            KnownPages::near(fs.store(), &partial, &header)?
         };
+        let permit = fs.store().admit(Class::Data, 0)?;
         let receiver = Receiver {
             fs,
             link,
@@ -91,7 +92,8 @@ fn receive_all(
             known,
             source: settings,
             trust: if heals { Trust::Nothing } else { Trust::Bucket },
-            pages: fs.store.page_writer(),
+            pages: fs.store().page_writer(&permit),
+            permit,
         };
         receiver.receive(offer, &header)?;
         link.send(&Message::Stored)?;
@@ -102,7 +104,7 @@ fn receive_all(
 }
 
 fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
-    let ours = snapshot::all(&store.meta.read())?.into_iter();
+    let ours = snapshot::all(&store.rows())?.into_iter();
     let ours: HashMap<_, _> = ours
         .map(|(_, snapshot)| (snapshot.name, snapshot.digest))
         .collect();
@@ -131,11 +133,12 @@ struct Receiver<'a, R, W: Write> {
     trust: Trust,
     /// Pins the new branches and the root until the snapshot refers to them.
     pages: PageWriter<'a>,
+    permit: Permit,
 }
 
 impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
     fn receive(mut self, offer: &Offer, header: &SnapshotHeader) -> Result<()> {
-        let store = &self.fs.store;
+        let store = self.fs.store();
         expect(header.time.nanos < 1_000_000_000, "a time that cannot be")?;
         expect_digest(&header.branches, offer.digest)?;
         let root = self.receive_image(&header.branches)?;
@@ -148,9 +151,9 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
             digest: offer.digest,
         };
         if known::has_damaged_copy(store, &snapshot)? {
-            return Ok(self.fs.snapshots.replace_image(&snapshot)?);
+            return Ok(self.fs.snapshots().replace_image(&snapshot)?);
         }
-        Ok(self.fs.snapshots.adopt(&snapshot, &NoProgress)?)
+        Ok(self.fs.snapshots().adopt(&snapshot, &NoProgress)?)
     }
 
     /// Returns the root.
@@ -179,7 +182,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         &mut self,
         branches: impl Iterator<Item = &'b PageSummary>,
     ) -> Result<Spool<'a>> {
-        let mut spool = Spool::new(&self.fs.store);
+        let mut spool = Spool::new(self.fs.store(), &self.permit);
         let mut wants = BitsBuilder::default();
         for branch in branches {
             let Message::Branch(leaves) = self.link.receive()? else {
@@ -226,7 +229,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
                 let page = leaf.page.or_else(|| received.pop_front());
                 children.push(child(&leaf.summary, page.ok_or(store::Error::Bug)?));
             }
-            self.fs.store.space.require(0)?;
+            let _room = self.fs.store().admit(Class::Data, 0)?;
             branches.push(self.pages.branch(&children)?);
         }
         Ok(branches)

@@ -24,10 +24,10 @@ pub(super) fn run(
     link: &mut Link<impl Read, impl Write>,
     names: &[ByteBuf],
 ) -> Result<()> {
-    let store = &fs.store;
-    let mut chosen = snapshot::all(&store.meta.read())?;
+    let store = fs.store();
+    let mut chosen = snapshot::all(&store.rows())?;
     for name in names {
-        snapshot::require(&store.meta.read(), name)?;
+        snapshot::require(&store.rows(), name)?;
     }
     chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
     // The newest is worth most, and must not wait behind one that is large or damaged.
@@ -38,7 +38,7 @@ pub(super) fn run(
     };
     link.send(&Message::Catalogue(Catalogue {
         settings: store.settings(),
-        is_encrypted: store.packs.is_encrypted(),
+        is_encrypted: store.packs().is_encrypted(),
         offers: chosen.iter().map(offer).collect(),
     }))?;
     let Message::Verdicts(verdicts) = link.receive()? else {
@@ -56,15 +56,13 @@ pub(super) fn run(
             continue;
         };
         let name = snapshot.name.clone();
-        return Err(
-            if store.meta.read().get(&snapshots().at(*number))?.is_none() {
-                Failure::Deleted(name).into()
-            } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
-                Failure::Damaged(name).into()
-            } else {
-                error
-            },
-        );
+        return Err(if store.rows().get(&snapshots().at(*number))?.is_none() {
+            Failure::Deleted(name).into()
+        } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
+            Failure::Damaged(name).into()
+        } else {
+            error
+        });
     }
     link.send(&Message::Done)
 }
@@ -148,8 +146,8 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
     fn pages_below(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<PageSummary>)> {
         let mut pages = Vec::new();
         let mut summaries = Vec::new();
-        for child in image::children(&self.store.reader, page)? {
-            let descriptor = self.store.reader.descriptor(child.page)?;
+        for child in image::children(self.store.reader(), page)? {
+            let descriptor = self.store.reader().descriptor(child.page)?;
             let digest = descriptor.and_then(|found| found.digest);
             pages.push(child.page);
             summaries.push(PageSummary {
@@ -180,12 +178,12 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
     fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
         let store = self.store;
         let mut used = Vec::new();
-        let (portable, mut ids) = Portable::of(&store.reader.read(leaf)?, |id| {
-            let descriptor = store.reader.descriptor(id)?.ok_or_else(|| lost(id))?;
+        let (portable, mut ids) = Portable::of(&store.reader().read(leaf)?, |id| {
+            let descriptor = store.reader().descriptor(id)?.ok_or_else(|| lost(id))?;
             used.extend(descriptor.uses);
             Ok(descriptor.fingerprint)
         })?;
-        let mut pins = store.chunks.pins();
+        let mut pins = store.pins();
         pins.add(used.iter().copied());
         let own = ids.len();
         let mut bases = Vec::new();
@@ -193,7 +191,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
         for base in used {
             // One that has just gone is no base any more: its deltas were materialized.
             if let Entry::Vacant(position) = positions.entry(base)
-                && let Some(descriptor) = store.reader.descriptor(base)?
+                && let Some(descriptor) = store.reader().descriptor(base)?
             {
                 position.insert(ids.len() as u32);
                 ids.push(base);
@@ -256,7 +254,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
             return Ok(());
         }
         state.is_sent = true;
-        let reader = &self.store.reader;
+        let reader = self.store.reader();
         let compression = self.store.settings().compression;
         let (descriptor, mut encoded) = reader.read_encoded(id, compression)?;
         let bases = descriptor

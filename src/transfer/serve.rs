@@ -27,14 +27,14 @@ pub fn serve(fs: &Fs, input: impl Read, output: impl Write) -> Result<()> {
 
 /// The names that were meant by those that were typed.
 fn resolve(fs: &Fs, typed: &[ByteBuf]) -> Result<Vec<ByteBuf>> {
-    let all = snapshot::all(&fs.store.meta.read())?;
+    let all = snapshot::all(&fs.store().rows())?;
     let resolve = |name: &ByteBuf| snapshot::resolve_name(&all, name).into();
     Ok(typed.iter().map(resolve).collect())
 }
 
 fn list(fs: &Fs, link: &mut Link<impl Read, impl Write>) -> Result<()> {
-    let catalog = Catalog::read(&fs.store.meta.read())?;
-    for listed in catalog.describe(Some(fs.store.salt())) {
+    let catalog = Catalog::read(&fs.store().rows())?;
+    for listed in catalog.describe(Some(fs.store().salt())) {
         link.send(&Message::Listed(listed))?;
     }
     link.send(&Message::Done)

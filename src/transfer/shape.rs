@@ -47,7 +47,7 @@ fn compare(
     salt: [u8; 16],
     base: Option<&Snapshot>,
 ) -> Result<Option<TreeStats>> {
-    let reader = &store.reader;
+    let reader = store.reader();
     let mut diff = Diff::new(reader, base.map(|base| base.root), root)?;
     let mut shape = Shape {
         old: TreeImage::open(reader, base.map_or(root, |base| base.root))?,

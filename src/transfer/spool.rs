@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::{ChunkId, Result};
 use crate::fs::snapshot::references::PageSummary;
 use crate::meta::{decode, encode};
-use crate::store::Store;
 use crate::store::descriptor::Digest;
 use crate::store::image::{PageWriter, RawRow, rows_of};
+use crate::store::{Class, Permit, Store};
 
 /// Lists stay in memory up to this fraction of the store's limit.
 const MEMORY_DIVISOR: usize = 64;
@@ -41,12 +41,12 @@ enum List {
 }
 
 impl<'a> Spool<'a> {
-    pub fn new(store: &'a Store) -> Spool<'a> {
+    pub fn new(store: &'a Store, permit: &Permit) -> Spool<'a> {
         Spool {
             store,
-            pages: store.page_writer(),
+            pages: store.page_writer(permit),
             lists: Vec::new(),
-            spare_memory: store.options.memory.total() / MEMORY_DIVISOR,
+            spare_memory: store.options().memory.total() / MEMORY_DIVISOR,
         }
     }
 
@@ -62,9 +62,7 @@ impl<'a> Spool<'a> {
             self.lists.push(List::InMemory(bytes));
             return Ok(());
         }
-        self.store.journal.checkpoint_if_due()?;
-        self.store.journal.throttle()?;
-        self.store.space.require(bytes.len() as u64)?;
+        let _room = self.store.admit(Class::Data, bytes.len() as u64)?;
         let row: RawRow = (Vec::new().into(), bytes.into());
         self.lists.push(List::InPage(self.pages.leaf(&[row])?));
         Ok(())
@@ -75,7 +73,7 @@ impl<'a> Spool<'a> {
         self.lists.iter().map(|list| match list {
             List::InMemory(bytes) => decode(bytes),
             List::InPage(page) => {
-                let page = self.store.reader.read(*page)?;
+                let page = self.store.reader().read(*page)?;
                 decode(rows_of(&page)?.first().map_or(&[], |&(_, value)| value))
             }
         })

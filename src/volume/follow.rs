@@ -1,36 +1,66 @@
 //! Moves a read-only mount on to its bucket's newest state, and tells the kernel what changed.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use crate::fs::directory::Entry;
 use crate::fs::inode::Part;
 use crate::fs::snapshot::Snapshot;
-use crate::fs::{Fs, Ino, Result};
+use crate::fs::{Ino, KernelLink};
 use crate::meta::{Table, decode};
 use crate::s3::Bucket;
+use crate::store::job::{Effort, Job, Kind, Lane, Profile, Step};
+use crate::store::{Result, Store};
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+/// The job that follows a bucket.
+pub(super) struct Follow {
+    bucket: Arc<Bucket>,
+    kernel: Arc<KernelLink>,
+    /// After a failure, this carries over what the attempt has learned.
+    outdated: Outdated,
+}
 
 /// What the kernel may know wrongly, once the changes that were fetched take effect.
 #[derive(Default)]
-pub(super) struct Outdated {
+struct Outdated {
     inodes: BTreeSet<Ino>,
     names: BTreeSet<(Ino, Vec<u8>)>,
 }
 
-impl Outdated {
-    /// After a failure, this carries over what the attempt has learned.
-    pub fn follow(&mut self, fs: &Fs, bucket: &Bucket) -> Result<()> {
-        if bucket.follow(&fs.store, &mut |key, value| self.note(key, value))? {
-            let Outdated { inodes, names } = std::mem::take(self);
-            for (directory, name) in &names {
-                fs.kernel.get().drop_name(*directory, name);
-            }
-            for ino in inodes {
-                fs.kernel.get().drop_inode(ino);
-            }
+impl Follow {
+    pub fn new(bucket: Arc<Bucket>, kernel: Arc<KernelLink>) -> Follow {
+        Follow {
+            bucket,
+            kernel,
+            outdated: Outdated::default(),
         }
-        Ok(())
+    }
+}
+
+impl Job<Store> for Follow {
+    fn profile(&self) -> Profile {
+        Profile::alone(Kind::Follow, Lane::Bucket, PERIOD, "following the bucket")
     }
 
+    fn step(&mut self, store: &Store, _: Effort) -> Result<Step> {
+        let outdated = &mut self.outdated;
+        if (self.bucket).follow(store, &mut |key, value| outdated.note(key, value))? {
+            let Outdated { inodes, names } = std::mem::take(outdated);
+            for (directory, name) in &names {
+                self.kernel.get().drop_name(*directory, name);
+            }
+            for ino in inodes {
+                self.kernel.get().drop_inode(ino);
+            }
+        }
+        Ok(Step::Later(PERIOD))
+    }
+}
+
+impl Outdated {
     fn note(&mut self, key: &[u8], value: &[u8]) {
         let in_tree = key.strip_prefix(&[Table::Tree as u8]);
         let Some((ino, part, _)) = in_tree.and_then(Ino::parse_key) else {

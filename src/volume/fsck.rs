@@ -12,8 +12,8 @@ use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::check::{self, DataCursor, DataSlice, Report};
 use crate::disk::Disk;
-use crate::fs::{Fs, Result};
-use crate::jobs::{Effort, Kind, Scheduler};
+use crate::fs::Result;
+use crate::store::job::{Effort, Kind};
 use crate::store::{self, Backend, Options, Store};
 
 /// What a check or a repair has come to. The keys are those of `dedupfs fsck --json`.
@@ -106,18 +106,17 @@ pub fn repair(
         report = mend(suspects, report)?;
     }
     if let Some(bucket) = bucket {
-        bucket.leave(&Store::open(backend, options)?.journal)?;
+        bucket.leave(&Store::open(backend, options)?)?;
     }
     Ok(Verdict::new(report, read))
 }
 
 /// Protects the packs again: a new database knows of no parity, and a repair's new packs have none.
 fn restore_parity(backend: &Backend, options: &Options, progress: &dyn Progress) -> Result<()> {
-    let store = Arc::new(Store::open(backend.clone(), options.clone())?);
-    let scheduler = Scheduler::new(Arc::new(Fs::new(store.clone(), 0)?));
+    let store = Store::open(backend.clone(), options.clone())?;
     let jobs = [Kind::ProtectNew, Kind::ProtectOld];
-    scheduler.run(&jobs, Effort::Thorough, progress)?;
-    Ok(store.journal.checkpoint()?)
+    store.run(&jobs, Effort::Thorough, progress)?;
+    Ok(store.save_all()?)
 }
 
 /// Makes the pass over the data, which heals what parity covers, and saves the counts of errors.
@@ -132,23 +131,23 @@ fn scrub(
     let read = pass
         .map(|pass| pass.run(true, progress, read_slice))
         .transpose()?;
-    if read.as_ref().is_some_and(|read| read.is_finished) && !store.config.get().has_bucket {
+    if read.as_ref().is_some_and(|read| read.is_finished) && !store.config().has_bucket {
         sync_packs(&store)?;
     }
     store::health::save(&store)?;
-    store.journal.checkpoint()?;
+    store.save_all()?;
     Ok(read)
 }
 
 /// Makes all packs and their parity durable. What a killed run had healed and not yet synced reads
 /// as sound from the cache, and would be damaged again after a power cut.
 fn sync_packs(store: &Store) -> io::Result<()> {
-    let packs = store.packs.list()?;
+    let packs = store.packs().list()?;
     // The pass has reported any pack that is needed and cannot be opened.
-    for file in packs.iter().flat_map(|&pack| store.packs.file(pack)) {
+    for file in packs.iter().flat_map(|&pack| store.packs().file(pack)) {
         file.sync()?;
     }
-    store.healer.sync_parity(&packs)
+    store.healer().sync_parity(&packs)
 }
 
 fn suspects_of(read: &Option<Read>) -> &[ChunkId] {

@@ -10,7 +10,7 @@ use crate::check::paths_of;
 use crate::fs::{Ino, Result, snapshot, suspect_files};
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::s3::{self, Bucket};
-use crate::store::{self, Store, health};
+use crate::store::{self, Class, Store, health};
 
 /// A disk with less than this share of it free is nearly full.
 const NEARLY_FULL: f64 = 0.05;
@@ -48,7 +48,7 @@ pub struct HealthReport {
 
 impl Vitals {
     pub(super) fn of(store: &Store, health: &health::Health) -> Result<Vitals> {
-        let rows = store.meta.read();
+        let rows = store.rows();
         let snapshots = snapshot::all(&rows)?;
         Ok(Vitals {
             damaged_chunks: health::count_damaged(&rows)?,
@@ -67,7 +67,7 @@ impl HealthReport {
         let vitals = Vitals::of(store, &health)?;
         let problems = [
             lost_data(vitals.damaged_chunks),
-            wrong_fingerprints(&store.meta.read())?,
+            wrong_fingerprints(&store.rows())?,
             failed_saves(store),
             bad_metadata(&health),
             new_errors(&health),
@@ -120,19 +120,19 @@ fn wrong_fingerprints(rows: &dyn Rows) -> Result<Option<String>> {
 
 /// Has the read errors and suspect files so far no longer need attention.
 pub(super) fn acknowledge(store: &Store) -> Result<()> {
-    store.journal.check_writable()?;
+    store.check_writable()?;
     health::acknowledge(store)?;
-    store.meta.write(|txn| {
+    store.change(Class::Freeing, |txn| {
         for ino in txn.first_numbers(&suspect_files(), ALL, usize::MAX)? {
             txn.delete(&suspect_files().at(ino));
         }
         Ok::<_, store::Error>(())
     })?;
-    Ok(store.journal.commit()?)
+    Ok(store.commit()?)
 }
 
 fn failed_saves(store: &Store) -> Option<String> {
-    match store.journal.check_writable() {
+    match store.check_writable() {
         Ok(()) | Err(store::Error::ReadOnly) => None,
         Err(error) => Some(error.to_string()),
     }
@@ -153,7 +153,7 @@ fn new_errors(health: &health::Health) -> Option<String> {
 }
 
 fn overdue_scrub(store: &Store, health: &health::Health) -> Option<String> {
-    let period = store.config.get().scrub_period()?.as_secs();
+    let period = store.config().scrub_period()?.as_secs();
     let age = now().saturating_sub(health.last_scrub.unwrap_or(health.since));
     (age > period.saturating_add(period.div_ceil(4))).then(|| {
         format!(
@@ -164,8 +164,8 @@ fn overdue_scrub(store: &Store, health: &health::Health) -> Option<String> {
 }
 
 fn nearly_full(store: &Store) -> Result<Option<String>> {
-    let disk = store.space.capacity()?;
-    let config = store.config.get();
+    let disk = store.capacity()?;
+    let config = store.config();
     // A bucket's directory is a cache, which gives way by itself.
     let is_low = !config.has_bucket && (disk.free as f64) < NEARLY_FULL * disk.total as f64;
     let remedy = if config.upkeep.max_size == Some(disk.total) {
@@ -173,7 +173,7 @@ fn nearly_full(store: &Store) -> Result<Option<String>> {
     } else {
         "give its disk more space"
     };
-    Ok((is_low || store.space.is_tight()?).then(|| {
+    Ok((is_low || store.is_nearly_full()).then(|| {
         format!(
             "it is nearly full, with {} free; delete files or snapshots, or {remedy}",
             text::size(disk.free)

@@ -1,7 +1,6 @@
 //! Opens a store and wires its parts together. Below the command line, only this module and `s3`
 //! know whether a store has a bucket.
 
-mod background;
 pub mod bucket_cache;
 pub mod create;
 mod data_pass;
@@ -10,6 +9,7 @@ mod follow;
 pub mod fsck;
 mod health;
 pub mod keyring;
+mod publish;
 mod stats;
 pub mod unmounted;
 
@@ -19,23 +19,16 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::ignore_no_space;
-use crate::base::progress::{Deadline, NoProgress, Progress};
+use crate::base::progress::{Deadline, Progress};
 use crate::disk::Disk;
-use crate::fs::{self, Error, Fs, Ino, Reclaim, Result, Usage};
-use crate::jobs::{self, Effort, Kind, Optimizer, Scheduler, SpaceMaker};
-use crate::meta;
+use crate::fs::{self, Error, Fs, Ino, Result, Usage};
+use crate::optimize::{Optimizer, unoptimized_bytes};
 pub use crate::s3::Access;
 use crate::s3::Bucket;
-use crate::store::{self, Backend, Options, Setting, Store, StoreConfig, quota};
-pub use background::Background;
+use crate::store::job::{Effort, Kind};
+use crate::store::{self, Backend, Lanes, Options, Setting, Store, StoreConfig};
 pub use health::{HealthReport, Status, Vitals};
 pub use stats::Stats;
-
-/// How long closing may spend on work that could also wait for the next mount.
-const CLOSING_CHORES: Duration = Duration::from_secs(3);
-/// Copying a larger database would not end in that time, and would be thrown away.
-const LARGEST_SHRUNK_AT_CLOSE: u64 = 64 << 20;
 
 /// A store's directory, joined to its bucket if it has one.
 pub struct Attached {
@@ -76,10 +69,8 @@ pub struct Optimized {
 
 /// An open store with its file system and jobs.
 pub struct Volume {
-    pub fs: Arc<Fs>,
-    pub scheduler: Arc<Scheduler>,
-    optimizer: Arc<Optimizer>,
-    space_maker: Arc<dyn Reclaim>,
+    fs: Arc<Fs>,
+    optimizer: Optimizer,
     bucket: Option<Arc<Bucket>>,
 }
 
@@ -104,52 +95,48 @@ impl Volume {
 
     pub fn on(attached: Attached, options: Options, threads: usize) -> Result<Volume> {
         let store = Arc::new(Store::open(attached.backend, options)?);
-        let fs = Arc::new(Fs::new(store, threads)?);
-        let scheduler = Arc::new(Scheduler::new(fs.clone()));
         Ok(Volume {
-            optimizer: Arc::new(Optimizer::new(fs.clone(), scheduler.clone())),
-            space_maker: Arc::new(SpaceMaker::new(fs.clone(), scheduler.clone())),
-            fs,
-            scheduler,
+            fs: Arc::new(Fs::new(store, threads)?),
+            optimizer: Optimizer::default(),
             bucket: attached.bucket,
         })
+    }
+
+    pub fn fs(&self) -> &Arc<Fs> {
+        &self.fs
     }
 
     pub fn bucket(&self) -> Option<&Arc<Bucket>> {
         self.bucket.as_ref()
     }
 
-    pub fn start_background(&self) -> std::io::Result<Background> {
-        if self.store.options.writable {
-            // A job tries again, and reports what stands in the way.
-            let _ = self.store.space.ensure_reserve_file();
+    /// Starts the threads of a mount, which run until the result is dropped.
+    pub fn start_background(&self) -> std::io::Result<Lanes> {
+        let store = self.store();
+        let options = store.options();
+        match (self.bucket.clone(), options.optimize_after) {
+            (Some(bucket), _) if bucket.is_followed() => {
+                store.register(follow::Follow::new(bucket, self.kernel().clone()))
+            }
+            _ if !options.writable => {}
+            // With a bucket, the optimizer would download all that it works on.
+            (Some(bucket), _) => store.register(publish::Publish(bucket)),
+            (None, Some(cold)) => self.optimizer.work_when_idle(store, cold),
+            (None, None) => {}
         }
-        self.gate.set_reclaimer(Arc::downgrade(&self.space_maker));
-        Background::start(
-            &self.fs,
-            &self.scheduler,
-            &self.optimizer,
-            self.bucket.as_ref(),
-        )
+        Lanes::start(store)
     }
 
-    /// Stores every buffer, and writes all rows to the database.
+    /// Stores every buffer and commits, and writes the rows to the database if that can be done.
     pub fn checkpoint(&self) -> Result<()> {
-        let committed = self.commit();
-        match self.store.journal.checkpoint() {
-            // The log has it all.
-            Err(store::Error::NoSpace | store::Error::Metadata(_)) if committed.is_ok() => Ok(()),
-            result => Ok(result?),
-        }
+        self.commit()?;
+        Ok(self.store().tidy()?)
     }
 
     /// Stores what is buffered and gives these jobs a moment, so that figures include the latest
     /// changes. On a full or failed disk they are given as they are.
     pub fn catch_up(&self, kinds: &[Kind]) {
-        if self.store.collector.try_lock().is_some() && !self.gate.would_wait() {
-            let deadline = Deadline::after(Duration::from_secs(1));
-            let _ = self.scheduler.run_if_free(kinds, &deadline);
-        }
+        let _ = (self.store()).run_if_free(kinds, &Deadline::after(Duration::from_secs(1)));
         let _ = self.checkpoint();
     }
 
@@ -161,46 +148,43 @@ impl Volume {
     /// With `acknowledge`, the read errors so far no longer need attention.
     pub fn health(&self, acknowledge: bool) -> Result<HealthReport> {
         if acknowledge {
-            health::acknowledge(&self.store)?;
+            health::acknowledge(self.store())?;
         }
-        HealthReport::of(&self.store, self.bucket.as_deref())
+        HealthReport::of(self.store(), self.bucket.as_deref())
     }
 
     pub fn usage(&self, top: Ino, progress: &dyn Progress) -> Result<Usage> {
         self.catch_up(Kind::SWEEPING);
-        fs::usage(&self.store, top, progress)
+        fs::usage(self.store(), top, progress)
     }
 
     /// Does at once what a mount would do by itself after a deletion.
     pub fn reclaim(&self, progress: &dyn Progress) -> Result<()> {
-        self.scheduler
-            .run(Kind::RECLAIMING, Effort::Routine, progress)
+        Ok(self
+            .store()
+            .run(Kind::RECLAIMING, Effort::Routine, progress)?)
     }
 
     /// Gives dead space back, and returns when that is done.
     pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<Collected> {
         let bucket = self.bucket.as_deref();
-        self.orphans.await_kernel_forget();
+        self.await_deletions();
         let committed = self.commit();
         if !matches!(committed, Err(Error::Store(store::Error::NoSpace))) {
             committed?;
         }
-        let before = stats::stored_bytes(&self.store, bucket)?;
-        if self.store.space.is_tight()? {
-            // Some jobs work only with the space that later ones free.
-            self.scheduler.run(Kind::COLLECTING, effort, progress)?;
-        }
-        self.scheduler.run(Kind::COLLECTING, effort, progress)?;
+        let before = stats::stored_bytes(self.store(), bucket)?;
+        self.store().run(Kind::COLLECTING, effort, progress)?;
         self.checkpoint()?;
         if let Some(bucket) = bucket {
-            bucket.publish(&self.store.journal)?;
+            bucket.publish(self.store())?;
             while bucket.delete_retired()? {
                 progress.advance(0).map_err(store::Error::from)?;
             }
         }
-        let stored_bytes = stats::stored_bytes(&self.store, bucket)?;
+        let stored_bytes = stats::stored_bytes(self.store(), bucket)?;
         let (remaining_bytes, remaining_copy_bytes) =
-            jobs::sparse_remainder(&self.store.meta.read())?;
+            store::sparse_remainder(&self.store().rows())?;
         Ok(Collected {
             freed_bytes: before.saturating_sub(stored_bytes),
             stored_bytes,
@@ -217,21 +201,24 @@ impl Volume {
         progress: &dyn Progress,
     ) -> Result<Optimized> {
         let deadline = most.and_then(|most| Instant::now().checked_add(most));
-        self.orphans.await_kernel_forget();
-        self.store.journal.check_writable()?;
+        self.await_deletions();
+        self.store().check_writable()?;
         self.checkpoint()?;
-        let before = stats::stored_bytes(&self.store, self.bucket.as_deref())?;
+        let before = stats::stored_bytes(self.store(), self.bucket.as_deref())?;
         // Only a run with no limit has the time to leave out first all that is about to die.
         let effort = if most.is_some() {
             Effort::Routine
         } else {
             Effort::Thorough
         };
-        let unoptimized = || jobs::unoptimized_bytes(&self.store, &self.store.meta.read());
+        let unoptimized = || unoptimized_bytes(self.store(), &self.store().rows());
+        let is_in_use = || self.files().any_open();
         let pass = || -> Result<(bool, u64)> {
-            self.scheduler
+            self.store()
                 .run(Kind::BEFORE_OPTIMIZING, effort, progress)?;
-            let finished = self.optimizer.run(level, deadline, progress)?;
+            let finished =
+                self.optimizer
+                    .run(self.store(), level, deadline, &is_in_use, progress)?;
             let effort = if finished {
                 Effort::Thorough
             } else {
@@ -254,91 +241,17 @@ impl Volume {
 
     /// Changes the store's settings, and returns them.
     pub fn configure(&self, changes: &[Setting]) -> Result<StoreConfig> {
-        let store = &self.store;
-        if changes.is_empty() {
-            return Ok(store.config.get());
-        }
-        store.journal.check_writable()?;
-        let disk = &store.backend.disk;
-        let cipher = disk.cipher();
-        let old_limit = store.config.get().upkeep.max_size;
-        // The rows then describe all packs.
-        ignore_no_space(store.journal.commit())?;
-        let new_limit = changes.iter().rev().find_map(Setting::max_size);
-        let lowered = new_limit
-            .flatten()
-            .filter(|&new| old_limit.is_none_or(|old| new < old));
-        if new_limit.is_some() && lowered.is_none() {
-            // The settings of a store that is over its limit could not be written.
-            store.space.set_limit(None).map_err(store::Error::from)?;
-        }
-        let config = store.config.try_update(|config| {
-            changes
-                .iter()
-                .try_for_each(|change| change.apply(config, cipher.as_deref()))?;
-            lowered.map_or(Ok(()), |limit| {
-                quota::require_room(&**disk, &store.meta.read(), limit)
-            })
-        });
-        if new_limit.is_some() {
-            let limit = store.config.get().upkeep.max_size;
-            quota::apply(&**disk, &store.meta.read(), &store.space, limit)?;
-        }
-        let config = config?;
-        // A password that was removed must not come back in the copy.
-        disk.sync_dir(crate::pack::DIRECTORY)
-            .map_err(store::Error::from)?;
-        store.backend.replication.set_config(&config)?;
-        Ok(config)
+        Ok(self.store().configure(changes)?)
     }
 
     /// Makes everything durable, when nothing uses the file system any more.
     pub fn close(&self) -> Result<()> {
-        let store = &self.store;
-        if !store.options.writable {
+        let store = self.store();
+        if !store.options().writable {
             return Ok(());
         }
         self.release_all();
-        let saved = self.commit();
-
-        let deadline = Deadline::after(CLOSING_CHORES);
-        self.do_chores(Kind::RECLAIMING, Effort::Routine, &deadline);
-        self.do_chores(&[Kind::Backup], Effort::Routine, &NoProgress);
-        if store.chunks.open_indexes().is_some() {
-            self.do_chores(&[Kind::Index], Effort::Thorough, &deadline);
-        }
-        store.journal.close_packs(|_| true);
-        self.do_chores(&[Kind::ProtectNew], Effort::Thorough, &NoProgress);
-        self.do_chores(
-            &[Kind::ProtectOld],
-            Effort::Routine,
-            &Deadline::after(CLOSING_CHORES),
-        );
-        if let Err(error) = store::health::save(store) {
-            tracing::warn!("the counts of errors are not saved: {error}");
-        }
-        match self.checkpoint() {
-            Err(Error::Store(store::Error::NoSpace)) if saved.is_ok() => {}
-            result => result?,
-        }
-        let database = store.backend.disk.usage(meta::FILE);
-        if database.is_ok_and(|size| size <= LARGEST_SHRUNK_AT_CLOSE) {
-            self.do_chores(&[Kind::Shrink], Effort::Thorough, &deadline);
-        }
-        ignore_no_space(store.meta.stop_shrinking())?;
-        if let Some(bucket) = &self.bucket {
-            bucket.leave(&store.journal)?;
-        }
-        Ok(())
-    }
-
-    fn do_chores(&self, kinds: &[Kind], effort: Effort, progress: &dyn Progress) {
-        match self.scheduler.run(kinds, effort, progress) {
-            Ok(())
-            | Err(Error::Store(
-                store::Error::Stopped | store::Error::NoSpace | store::Error::Failed,
-            )) => {}
-            Err(error) => tracing::warn!("some upkeep of the store is left for later: {error}"),
-        }
+        store.close()?;
+        Ok((self.bucket.as_ref()).map_or(Ok(()), |bucket| bucket.leave(store))?)
     }
 }

@@ -7,14 +7,13 @@ use crate::chunk::Device;
 use crate::fs::extents::upkeep::dead_parts_total;
 use crate::fs::{Fs, Result, inode, snapshot};
 use crate::index::IndexKind;
-use crate::jobs;
 use crate::meta::{Rows, RowsExt};
-use crate::pack;
+use crate::optimize;
 use crate::pack::catalog::{self, PackTotals};
 use crate::pack::parity::rows::protection;
 use crate::s3::{self, Bucket};
 use crate::store::descriptor::totals;
-use crate::store::{self, Settings, Store, config, health};
+use crate::store::{self, Settings, Store, health};
 
 /// The keys are those of `dedupfs stats --json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,8 +58,8 @@ pub struct Stats {
 
 impl Stats {
     pub(super) fn of(fs: &Fs, bucket: Option<&Bucket>) -> Result<Stats> {
-        let store = &*fs.store;
-        let rows = store.meta.committed();
+        let store = fs.store();
+        let rows = store.committed_rows();
         let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
         let totals = rows.get(&totals())?.unwrap_or_default();
         let plain = totals.plain;
@@ -108,7 +107,7 @@ impl Stats {
             unique_bytes,
             stored_bytes,
             reclaimable_bytes: dead_bytes + stored_in_files - live_stored,
-            unoptimized_bytes: jobs::unoptimized_bytes(store, &rows)?,
+            unoptimized_bytes: optimize::unoptimized_bytes(store, &rows)?,
             chunks: data.iter().map(|tally| tally.chunks).sum(),
             difference_chunks: deltas.chunks,
             ratio: shown_bytes as f64 / stored_bytes.max(1) as f64,
@@ -122,10 +121,10 @@ impl Stats {
             metadata_bytes: (stored_bytes + heads).saturating_sub(data_bytes + dead_bytes),
             parity_bytes: parity_bytes(&rows)?,
             vitals: Vitals::of(store, &health::save(store)?)?,
-            encrypted: store.packs.is_encrypted(),
+            encrypted: store.packs().is_encrypted(),
             settings: store.settings(),
-            device: Some(fs.files.device()),
-            index: Some(store.options.index),
+            device: Some(fs.files().device()),
+            index: Some(store.options().index),
             bucket: bucket.map(Bucket::report).transpose()?,
         })
     }
@@ -136,18 +135,9 @@ pub(super) fn stored_bytes(store: &Store, bucket: Option<&Bucket>) -> store::Res
     if let Some(bucket) = bucket {
         return Ok(bucket.stored_bytes());
     }
-    let disk = &store.backend.disk;
-    let rows = store.meta.committed();
-    let mut bytes =
-        pack_totals(store, &rows)?.allocated + parity_bytes(&rows)? + disk.usage(config::COPY)?;
-    for name in disk
-        .list("")?
-        .iter()
-        .filter(|name| *name != pack::DIRECTORY)
-    {
-        bytes += disk.usage(name)?;
-    }
-    Ok(bytes + DIRECTORIES)
+    let rows = store.committed_rows();
+    let packs = pack_totals(store, &rows)?.allocated + parity_bytes(&rows)?;
+    Ok(packs + store.bytes_beside_packs()? + DIRECTORIES)
 }
 
 fn parity_bytes(rows: &dyn Rows) -> store::Result<u64> {
@@ -163,8 +153,8 @@ fn pack_totals(store: &Store, rows: &dyn Rows) -> store::Result<PackTotals> {
         return Ok(totals);
     }
     let mut totals = PackTotals::default();
-    for pack in store.packs.list()? {
-        totals.add(pack, store.packs.size(pack)?.unwrap_or(0));
+    for pack in store.packs().list()? {
+        totals.add(pack, store.packs().size(pack)?.unwrap_or(0));
     }
     Ok(totals)
 }

@@ -2,8 +2,10 @@
 
 use std::collections::HashSet;
 use std::io::Write;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 use std::{fs, thread};
 
 use crate::Site;
@@ -177,6 +179,33 @@ fn a_writer_waits_when_uploads_fall_behind() {
     });
     site.remount(&[]);
     assert_holds(&site.path("file"), &data);
+}
+
+#[test]
+fn a_signal_ends_a_writer_that_waits_for_the_bucket() {
+    let site = Site::mounted(&["--cache-size", "16M"]);
+    site.proxy.set(|it| match it.is("PUT", "/packs/") {
+        true => Fault::Answer(503, "SlowDown"),
+        false => Fault::None,
+    });
+    let mut writer = Command::new("dd")
+        .args(["if=/dev/urandom", "of=file", "bs=1M", "count=100"])
+        .current_dir(&site.mountpoint)
+        .spawn()
+        .unwrap();
+    eventually("it waits", || {
+        let written = || fs::read_to_string(format!("/proc/{}/io", writer.id())).unwrap();
+        let before = written();
+        thread::sleep(Duration::from_secs(1));
+        written() == before
+    });
+    assert_eq!(writer.try_wait().unwrap(), None);
+    writer.kill().unwrap();
+    let has_ended = comes_true(|| writer.try_wait().unwrap().is_some());
+    site.proxy.heal();
+    writer.wait().unwrap();
+    assert!(has_ended);
+    site.check_and_remount(&[]);
 }
 
 #[test]

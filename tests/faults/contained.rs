@@ -9,12 +9,12 @@ use dedupfs::base::progress::NoProgress;
 use dedupfs::chunk::Algorithm;
 use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{self, Ino};
-use dedupfs::jobs::{Effort, Kind};
 use dedupfs::meta;
 use dedupfs::pack::record::{self, Payload};
 use dedupfs::pack::{Found, PackId};
 use dedupfs::store::Settings;
 use dedupfs::store::image;
+use dedupfs::store::job::{Effort, Kind};
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
@@ -24,13 +24,13 @@ use crate::support::{PROGRAM, Site, edited, noise, succeed};
 /// Changes a byte of the first chunk as bad memory would: before its checksum is made.
 fn spoil_behind_the_checksum(disk: &SimulatedDisk) {
     let volume = disk.mount().unwrap();
-    let mut records = volume.store.packs.scan(PackId(1).start()).unwrap();
+    let mut records = volume.store().packs().scan(PackId(1).start()).unwrap();
     let Some(Ok(Found::Record(location, sound))) = records.next() else {
         panic!("the first pack has no record")
     };
     let mut payload = sound.payload().to_vec();
     payload[100] ^= 1;
-    let context = &volume.store.packs.context(location.at);
+    let context = &volume.store().packs().context(location.at);
     let mut bytes = Vec::new();
     record::write(&mut bytes, context, &sound.head, Payload::new(&payload));
     let pack = disk.shared().open(&location.at.pack.file()).unwrap();
@@ -49,7 +49,7 @@ fn a_chunk_that_is_known_to_fail_its_hash_spoils_no_new_file_and_heals() {
     spoil_behind_the_checksum(&disk);
 
     let volume = disk.mount().unwrap();
-    assert!(volume.store.reader.check_data(ChunkId(1)).is_err());
+    assert!(volume.store().reader().check_data(ChunkId(1)).is_err());
     assert!(!fsck(&volume).unwrap().clean);
     volume.close().unwrap();
     drop(volume);
@@ -93,7 +93,7 @@ fn a_bad_page_of_the_database_fails_only_what_is_under_it() {
         let _ = volume.collect(Effort::Thorough, &NoProgress);
         if before >= 38 {
             let new = put(&volume, "new", &noise(1000, 5000));
-            volume.files.fsync(new).unwrap();
+            volume.files().fsync(new).unwrap();
         }
         assert_eq!(readable(), before, "page {page}");
     }
@@ -103,17 +103,20 @@ fn a_bad_page_of_the_database_fails_only_what_is_under_it() {
 fn write(volume: &Volume, name: &str, bytes: &[u8]) -> fs::Result<()> {
     let ino = create(volume, name, libc::S_IFREG)?;
     for (offset, part) in (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
-        volume.files.write(ino, offset, part, 0)?;
+        volume.files().write(ino, offset, part, 0)?;
     }
-    volume.files.fsync(ino)
+    volume.files().fsync(ino)
 }
 
 fn delete(volume: &Volume, name: &str) {
-    let ino = volume.tree.resolve(Path::new(name)).unwrap();
-    volume.namespace.unlink(Ino::ROOT, name.as_bytes()).unwrap();
-    volume.namespace.forget(ino);
+    let ino = volume.tree().resolve(Path::new(name)).unwrap();
     volume
-        .scheduler
+        .namespace()
+        .unlink(Ino::ROOT, name.as_bytes())
+        .unwrap();
+    volume.namespace().forget(ino);
+    volume
+        .store()
         .run(Kind::RECLAIMING, Effort::Routine, &NoProgress)
         .unwrap();
     volume.checkpoint().unwrap();
@@ -168,7 +171,7 @@ fn repacking_for_a_small_gain_leaves_half_of_the_reserve() {
         disk.state().size = Some(used + free);
         let repack = [Kind::Repack];
         volume
-            .scheduler
+            .store()
             .run(&repack, Effort::Routine, &NoProgress)
             .unwrap();
         volume.stats().unwrap().reclaimable_bytes
@@ -188,10 +191,10 @@ fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
     disk.format(settings()).unwrap();
     let volume = disk.mount().unwrap();
     put(&volume, "file", &data);
-    let root = volume.snapshots.create(b"s", &NoProgress).unwrap().root;
+    let root = volume.snapshots().create(b"s", &NoProgress).unwrap().root;
     delete(&volume, "file");
     let chunks = stored(&volume);
-    let reader = &volume.store.reader;
+    let reader = volume.store().reader();
     let branch = image::children(reader, root).unwrap()[0].page;
     let leaf = image::children(reader, branch).unwrap()[0].page;
     let at = reader.descriptor(leaf).unwrap().unwrap().location.at;
@@ -214,7 +217,7 @@ fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
 
         let given_up = SimulatedDisk::holding(disk.image());
         let volume = given_up.mount().unwrap();
-        volume.snapshots.delete(&[b"s".to_vec()]).unwrap();
+        volume.snapshots().delete(&[b"s".to_vec()]).unwrap();
         volume.close().unwrap();
         drop(volume);
         assert!(given_up.repair(&options()).unwrap().clean);
@@ -222,7 +225,10 @@ fn a_repair_keeps_what_a_page_may_hold_until_its_snapshot_is_deleted() {
 
         set_unreadable(&mut disk.state().image, false);
         let volume = disk.mount().unwrap();
-        let kept = volume.tree.resolve(Path::new(".snapshots/s/file")).unwrap();
+        let kept = volume
+            .tree()
+            .resolve(Path::new(".snapshots/s/file"))
+            .unwrap();
         assert!(read(&volume, kept).unwrap() == data);
         ensure_clean(&volume).unwrap();
     }
@@ -238,7 +244,7 @@ fn a_mount_that_may_open_few_files_reads_many_packs() {
     for (number, part) in data.chunks(64 << 10).enumerate() {
         put(&volume, &format!("{number:03}"), part);
     }
-    volume.store.journal.commit().unwrap();
+    volume.store().commit().unwrap();
     drop(volume);
     assert!(site.packs().len() >= 256);
 

@@ -10,10 +10,10 @@ use dedupfs::check;
 use dedupfs::chunk::Algorithm;
 use dedupfs::fs::inode::orphans;
 use dedupfs::fs::{Ino, Inode};
-use dedupfs::jobs::{Effort, Kind, Lane};
 use dedupfs::meta::{self, ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::{Backend, Options, Settings};
+use dedupfs::store::job::{Effort, Kind, Lane};
+use dedupfs::store::{Backend, Class, Options, Settings};
 use dedupfs::volume::Volume;
 
 use crate::faults::simulated::*;
@@ -74,12 +74,12 @@ impl Counted {
 }
 
 fn write_synced(volume: &Volume, name: &str, bytes: &[u8]) {
-    volume.files.fsync(put(volume, name, bytes)).unwrap();
+    volume.files().fsync(put(volume, name, bytes)).unwrap();
 }
 
 fn run_jobs(volume: &Volume) {
     volume
-        .scheduler
+        .store()
         .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
         .unwrap();
     volume.checkpoint().unwrap();
@@ -90,7 +90,7 @@ fn routine_work_costs_the_same_in_a_store_ten_times_as_large() {
     let [small, large] = [20, 200].map(|files| {
         let mut store = Counted::with_files(files);
         let volume = store.mount();
-        volume.snapshots.create(b"first", &NoProgress).unwrap();
+        volume.snapshots().create(b"first", &NoProgress).unwrap();
         volume.checkpoint().unwrap();
         write_synced(&volume, "last", &noise(1000, 64 * KIB));
         store.crash(volume);
@@ -104,7 +104,7 @@ fn routine_work_costs_the_same_in_a_store_ten_times_as_large() {
         let first_write = count(&|volume| write_synced(volume, "new", &noise(1001, 4 * KIB)));
         let stats = count(&|volume| assert_eq!(volume.stats().unwrap().files, files + 2));
         let snapshot =
-            count(&|volume| drop(volume.snapshots.create(b"second", &NoProgress).unwrap()));
+            count(&|volume| drop(volume.snapshots().create(b"second", &NoProgress).unwrap()));
         let upkeep = count(&run_jobs);
         [
             ("the first write", first_write),
@@ -150,13 +150,13 @@ fn a_synced_line_costs_the_same_however_long_the_log_is() {
                     "{:016x} something has happened\n",
                     fastrand::Rng::with_seed(text.len() as u64).u64(..)
                 );
-                volume.files.open(log).unwrap();
+                volume.files().open(log).unwrap();
                 volume
-                    .files
+                    .files()
                     .write(log, text.len() as u64, line.as_bytes(), 0)
                     .unwrap();
-                volume.files.fsync(log).unwrap();
-                volume.files.release(log);
+                volume.files().fsync(log).unwrap();
+                volume.files().release(log);
                 text.extend(line.bytes());
             }
         });
@@ -177,15 +177,15 @@ fn a_second_copy_is_checked_in_long_reads() {
     let copy = |name: &str| {
         let volume = store.mount();
         let ino = create(&volume, name, libc::S_IFREG).unwrap();
-        volume.files.open(ino).unwrap();
+        volume.files().open(ino).unwrap();
         let counts = store.disk.count(|| {
             for part in 0..256 {
                 volume
-                    .files
+                    .files()
                     .write(ino, part * MIB as u64, &noise(part, MIB), 0)
                     .unwrap();
             }
-            volume.files.fsync(ino).unwrap();
+            volume.files().fsync(ino).unwrap();
         });
         volume.close().unwrap();
         counts
@@ -213,7 +213,7 @@ fn bases_that_memory_has_forgotten_are_found_on_disk() {
                 put(&volume, &format!("{version}-{part}"), &bytes);
                 volume.commit().unwrap();
                 volume
-                    .scheduler
+                    .store()
                     .run(&[Kind::Index], Effort::Routine, &NoProgress)
                     .unwrap();
             }
@@ -263,16 +263,18 @@ fn an_fsync_stores_no_other_files_buffers() {
     let store = Counted::new(Settings::default());
     let volume = store.mount();
     let other = create(&volume, "other", libc::S_IFREG).unwrap();
-    volume.files.open(other).unwrap();
+    volume.files().open(other).unwrap();
     volume
-        .files
+        .files()
         .write(other, 0, &noise(1, 500 * KIB), 0)
         .unwrap();
     let own = store.disk.count(|| write_synced(&volume, "own", b"a line"));
     assert!(own.written < 16 << 10, "{own:?}");
-    let all = store.disk.count(|| volume.files.fsync(Ino::ROOT).unwrap());
+    let all = store
+        .disk
+        .count(|| volume.files().fsync(Ino::ROOT).unwrap());
     assert!(all.written > 500 << 10, "{all:?}");
-    assert!(volume.tree.resolve(Path::new("own")).is_ok());
+    assert!(volume.tree().resolve(Path::new("own")).is_ok());
 }
 
 #[test]
@@ -304,12 +306,12 @@ fn with_two_streams() -> Counted {
     let files = ["a", "b"].map(|name| create(&volume, name, libc::S_IFREG).unwrap());
     files
         .iter()
-        .for_each(|&ino| volume.files.open(ino).unwrap());
+        .for_each(|&ino| volume.files().open(ino).unwrap());
     for part in 0..32 {
         let offset = part / 2 * MIB as u64;
         let ino = files[part as usize % 2];
         volume
-            .files
+            .files()
             .write(ino, offset, &noise(part, MIB), 0)
             .unwrap();
     }
@@ -321,16 +323,12 @@ fn with_two_streams() -> Counted {
 fn the_data_is_checked_in_the_order_of_the_packs() {
     let store = with_two_streams();
     let volume = store.mount();
-    let descriptors = volume
-        .store
-        .meta
-        .read()
-        .first(&descriptors(), ALL, usize::MAX);
+    let descriptors = volume.store().rows().first(&descriptors(), ALL, usize::MAX);
     assert!(descriptors.unwrap().len() > 400);
     let counts = store.disk.count(|| {
         let mut cursor = Some(check::DataCursor::default());
         while let Some(from) = cursor {
-            cursor = check::data_slice(&volume.store, from, None).unwrap().next;
+            cursor = check::data_slice(volume.store(), from, None).unwrap().next;
         }
     });
     assert!(counts.read > 32 << 20 && counts.seeks < 8, "{counts:?}");
@@ -358,15 +356,25 @@ fn a_job_with_much_to_do_leaves_the_next_one_its_turn() {
     for _ in 0..40_000 {
         let nameless = Inode::new(libc::S_IFREG, 0, 0);
         let (ino, _) = volume
-            .namespace
+            .namespace()
             .create(Ino::ROOT, None, nameless, 0)
             .unwrap();
-        volume.namespace.forget(ino);
+        volume.namespace().forget(ino);
     }
     // Both jobs are due after this.
     std::thread::sleep(Duration::from_millis(500));
-    assert!(volume.scheduler.run_round(Lane::Shared));
-    let orphans = volume.store.meta.read().first(&orphans(), ALL, usize::MAX);
+    assert!(volume.store().run_round(Lane::Shared).due_in.is_zero());
+    let orphans = volume.store().rows().first(&orphans(), ALL, usize::MAX);
     assert!((1..40_000).contains(&orphans.unwrap().len()));
-    assert!(volume.store.chunks.indexes().unwrap().runs.chunks() >= 1024);
+    let permit = volume.store().admit(Class::Data, 0).unwrap();
+    assert!(
+        volume
+            .store()
+            .chunks(&permit)
+            .indexes()
+            .unwrap()
+            .runs
+            .chunks()
+            >= 1024
+    );
 }

@@ -1,7 +1,7 @@
 //! A sync that fails, and a worker that panics.
 
 use dedupfs::base::ChunkId;
-use dedupfs::store::{self, Counts, Referrer};
+use dedupfs::store::{self, Class, Counts, Referrer};
 use dedupfs::volume::Volume;
 
 use crate::faults::simulated::*;
@@ -34,7 +34,7 @@ fn a_failed_sync_is_never_retried_into_a_success() {
                 }
                 assert!(result.is_err(), "sync {syncs} failed unnoticed");
                 assert!(
-                    fs.files.fsync(ino).is_err() && fs.files.write(ino, 0, b"more", 0).is_err()
+                    fs.files().fsync(ino).is_err() && fs.files().write(ino, 0, b"more", 0).is_err()
                 );
                 assert!(fs.close().is_err());
 
@@ -54,13 +54,13 @@ fn a_panic_in_a_worker_fails_that_file_alone_and_commits_no_half() {
     for calls in [0, 1, 3, 5] {
         let (disk, fs) = with_a_synced_file(2);
         let ino = create(&fs, "hit", libc::S_IFREG).unwrap();
-        fs.files.open(ino).unwrap();
+        fs.files().open(ino).unwrap();
         disk.fail(Fault::Panic, calls);
         let mut parts = (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20));
-        let written = parts.try_for_each(|(offset, part)| fs.files.write(ino, offset, part, 0));
-        assert!(written.and_then(|()| fs.files.fsync(ino)).is_err());
-        assert!(fs.files.fsync(ino).is_err());
-        fs.files.release(ino);
+        let written = parts.try_for_each(|(offset, part)| fs.files().write(ino, offset, part, 0));
+        assert!(written.and_then(|()| fs.files().fsync(ino)).is_err());
+        assert!(fs.files().fsync(ino).is_err());
+        fs.files().release(ino);
 
         put(&fs, "later", &noise(3, 3 << 20));
         fs.close().unwrap();
@@ -79,17 +79,19 @@ fn a_panic_in_a_commit_or_a_transaction_leaves_no_half() {
         assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err());
     };
     panics(&|| {
-        let _ = fs.store.meta.write(|txn| -> store::Result<()> {
-            txn.adjust_refcount(Referrer::Tree, ChunkId(1), 1)?;
-            panic!("a panic that the test asked for")
-        });
+        let _ = fs
+            .store()
+            .change(Class::Freeing, |txn| -> store::Result<()> {
+                txn.adjust_refcount(Referrer::Tree, ChunkId(1), 1)?;
+                panic!("a panic that the test asked for")
+            });
     });
     let ino = put(&fs, "new", &noise(2, 30_000));
     // The log holds these bytes too, and so has to grow.
     put(&fs, "short", &noise(3, 5000));
     disk.fail(Fault::Panic, 0);
     panics(&|| drop(fs.commit()));
-    fs.files.fsync(ino).unwrap();
+    fs.files().fsync(ino).unwrap();
 
     let image = disk
         .image()

@@ -1,92 +1,15 @@
-//! A store on a real, small ext4 that fills up.
+//! A store on a real, small disk that fills up or is frozen.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
+use super::small_disk::*;
 use crate::support::*;
-
-const MIB: usize = 1 << 20;
-
-/// The site goes first when this is dropped.
-struct OnSmallDisk {
-    site: Site,
-    disk: SmallDisk,
-}
-
-struct SmallDisk {
-    root: PathBuf,
-    _directory: tempfile::TempDir,
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount")
-            .arg("--lazy")
-            .arg(&self.root)
-            .status();
-    }
-}
-
-impl OnSmallDisk {
-    fn mounted() -> OnSmallDisk {
-        let directory = tempfile::tempdir().unwrap();
-        let (image, root) = (
-            directory.path().join("image"),
-            directory.path().join("disk"),
-        );
-        File::create(&image).unwrap().set_len(64 << 20).unwrap();
-        fs::create_dir(&root).unwrap();
-        succeed(
-            Command::new("mkfs.ext4")
-                .args(["-q", "-m0", "-b4096"])
-                .arg(&image),
-        );
-        succeed(Command::new("mount").arg("-oloop").arg(&image).arg(&root));
-        let mut site = Site::new();
-        site.store = root.join("store");
-        let disk = SmallDisk {
-            root,
-            _directory: directory,
-        };
-        site.mount(&[]);
-        OnSmallDisk { site, disk }
-    }
-
-    fn free(&self) -> usize {
-        let disk = nix::sys::statvfs::statvfs(&self.disk.root).unwrap();
-        (disk.blocks_available() * disk.fragment_size()) as usize
-    }
-
-    /// Takes every block that is left, as another program might.
-    fn fill_from_outside(&self) {
-        let path = self.disk.root.join("filler");
-        let mut file = File::options()
-            .append(true)
-            .create(true)
-            .open(path)
-            .unwrap();
-        for size in [MIB, 4096, 4096] {
-            while file.write_all(&vec![1; size]).is_ok() {}
-            file.sync_all().unwrap();
-        }
-    }
-}
-
-fn write_and_sync(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let mut file = File::create(path)?;
-    file.write_all(bytes)?;
-    file.sync_all()
-}
-
-#[track_caller]
-fn assert_full(result: io::Result<()>) {
-    assert_eq!(
-        result.map_err(|error| error.raw_os_error()),
-        Err(Some(libc::ENOSPC))
-    );
-}
 
 #[test]
 fn a_store_that_fills_its_disk_stays_readable_and_frees_space_by_itself() {
@@ -262,4 +185,93 @@ fn a_stores_disk_can_be_unmounted_as_soon_as_unmount_returns() {
         }
         small.site.mount(&[]);
     }
+}
+
+#[test]
+fn deleting_frees_space_on_a_full_btrfs_and_a_full_xfs() {
+    if !has_root_for("a full btrfs and XFS") {
+        return;
+    }
+    let kernel_has = fs::read_to_string("/proc/filesystems").unwrap();
+    for kind in ["btrfs", "xfs"] {
+        if !kernel_has.contains(kind) {
+            note_not_run(&format!("the kernel has no {kind}"));
+            continue;
+        }
+        let small = OnSmallDisk::made_by(&[&format!("mkfs.{kind}"), "-q"], 320 * MIB);
+        let site = &small.site;
+        (0..4).for_each(|n| fs::write(site.path(format!("large{n}")), noise(n, 12 * MIB)).unwrap());
+        site.sh("mkdir small; for n in $(seq 1500); do echo $n >small/$n; done 2>/dev/null");
+        site.remount(&[]);
+        small.fill_from_outside();
+        site.sh("rm -r large[012] small; sync .");
+        site.ok(&["gc", "mnt"]);
+        assert!(site.disk_usage() < 16 * MIB as u64, "{kind}");
+        site.check_and_remount(&[]);
+        assert_holds(&site.path("large3"), &noise(3, 12 * MIB));
+    }
+}
+
+#[test]
+fn an_idle_mount_never_lets_go_of_its_reserve_file() {
+    if !has_root_for("a full ext4") {
+        return;
+    }
+    let small = OnSmallDisk::mounted();
+    let site = &small.site;
+    site.sh("seq 20000 >small");
+    site.remount(&[]);
+    write_and_sync(&site.path("large"), &noise(1, 8 * MIB)).unwrap();
+    site.remount(&[]);
+    write_and_sync(&site.path("last"), b"only in the log").unwrap();
+    let reserve = File::open(site.store.join("reserve")).unwrap();
+    let state = || reserve.metadata().map(|it| (it.nlink(), it.len())).unwrap();
+    let before = state();
+    // Every job that a mount runs by itself has had turns by then.
+    for _ in 0..70 {
+        small.fill_from_outside();
+        thread::sleep(Duration::from_millis(100));
+    }
+    assert_eq!(state(), before);
+    site.sh("rm large; sync .");
+}
+
+#[test]
+fn reads_go_on_while_many_writers_wait_for_a_frozen_disk() {
+    if !has_root_for("a frozen ext4") {
+        return;
+    }
+    let (small, old) = (OnSmallDisk::mounted(), prose(1, 2 * MIB));
+    let site = &small.site;
+    fs::write(site.path("old"), &old).unwrap();
+    site.remount(&[]);
+    write_and_sync(&site.path("first"), b"opens a pack").unwrap();
+    let files: Vec<_> = (0..64)
+        .map(|n| File::create(site.path(n.to_string())))
+        .collect();
+    // Not by a program, since starting one closes its copies of these files, and so waits too.
+    let root = File::open(&small.disk.root).unwrap();
+    // SAFETY: neither call takes an argument.
+    let call = |request| assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), request, 0) }, 0);
+    let [freeze, thaw] = [119, 120].map(|number| libc::_IOWR::<libc::c_int>(b'X'.into(), number));
+    call(freeze);
+    let has_read = thread::scope(|scope| {
+        for file in files.iter().flatten() {
+            scope.spawn(move || {
+                file.write_all_at(&noise(1, 9000), 0)
+                    .and(file.sync_all())
+                    .unwrap()
+            });
+        }
+        // Nothing shows that the writers are all waiting.
+        thread::sleep(Duration::from_secs(2));
+        let reader = scope.spawn(|| {
+            assert_holds(&site.path("old"), &old);
+            assert_eq!(fs::read_dir(&site.mountpoint).unwrap().count(), 66);
+        });
+        let has_read = comes_true(|| reader.is_finished());
+        call(thaw);
+        has_read
+    });
+    assert!(has_read);
 }

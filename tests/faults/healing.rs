@@ -21,7 +21,7 @@ fn protected(is_encrypted: bool) -> (Image, Tree) {
     let (disk, _) = fill(SimulatedDisk::encrypted_if(is_encrypted));
     let fs = disk.mount().unwrap();
     fs.configure(&[Setting::Parity(1)]).unwrap();
-    fs.snapshots.create(b"kept", &NoProgress).unwrap();
+    fs.snapshots().create(b"kept", &NoProgress).unwrap();
     put(&fs, "newer", &noise(5, 30_000));
     fs.close().unwrap();
     (disk.image(), tree_of(&fs).unwrap())
@@ -45,7 +45,7 @@ fn spoil_block(image: &mut Image, name: &str, rng: &mut Rng) {
 fn scrub(fs: &Volume) -> Vec<Finding> {
     let (mut next, mut findings) = (Some(DataCursor::default()), Vec::new());
     while let Some(from) = next {
-        let slice = check::data_slice(&fs.store, from, None).unwrap();
+        let slice = check::data_slice(fs.store(), from, None).unwrap();
         findings.extend(slice.findings);
         next = slice.next;
     }
@@ -149,7 +149,7 @@ fn damage_beyond_the_parity_gives_errors_and_never_wrong_bytes() {
         for (path, node) in &tree {
             let Node::File(bytes) = node else { continue };
             match fs
-                .tree
+                .tree()
                 .resolve(path.as_ref())
                 .and_then(|ino| read(&fs, ino))
             {
@@ -239,7 +239,7 @@ fn snapshots_survive_the_loss_of_a_whole_pack_of_their_pages() {
     let (sound, tree) = protected(false);
     let fs = SimulatedDisk::holding(sound.clone()).mount().unwrap();
     let entries = meta::RowsExt::first(
-        &fs.store.meta.read(),
+        &fs.store().rows(),
         &dedupfs::pack::parity::rows::entries(),
         meta::ALL,
         usize::MAX,

@@ -7,12 +7,12 @@ use std::path::Path;
 use dedupfs::base::ChunkId;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Fs, Ino};
-use dedupfs::jobs::Effort;
 use dedupfs::meta::{self, RowsExt};
 use dedupfs::pack::record::Head;
 use dedupfs::pack::{Found, Location};
 use dedupfs::store::descriptor::{Descriptor, descriptors};
 use dedupfs::store::image::listed_pages;
+use dedupfs::store::job::Effort;
 use dedupfs::store::{StoreConfig, config};
 
 use crate::faults::simulated::{self, *};
@@ -71,9 +71,8 @@ fn rot(disk: &SimulatedDisk, place: Location) {
 }
 
 fn descriptor(fs: &Fs, id: ChunkId) -> Descriptor {
-    fs.store
-        .meta
-        .read()
+    fs.store()
+        .rows()
         .get(&descriptors().at(id.0))
         .unwrap()
         .unwrap()
@@ -83,7 +82,7 @@ fn descriptor(fs: &Fs, id: ChunkId) -> Descriptor {
 fn data_newer_than_the_copy_goes_to_lost_and_found() {
     let (disk, tree) = filled();
     let fs = disk.mount().unwrap();
-    fs.files
+    fs.files()
         .fsync(put(&fs, "newer", &noise(7, 50_000)))
         .unwrap();
 
@@ -91,7 +90,7 @@ fn data_newer_than_the_copy_goes_to_lost_and_found() {
     let fs = disk.mount().unwrap();
     assert!(report.clean && tree_of(&fs).unwrap() == tree);
     let path = report.mended.last().unwrap().rsplit(' ').next().unwrap();
-    assert!(read(&fs, fs.tree.resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
+    assert!(read(&fs, fs.tree().resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
 }
 
 #[test]
@@ -102,7 +101,7 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
     let content = |ino: Ino| noise(ino.0, 200);
     for n in 0..600 {
         let ino = create(&fs, &format!("file{n}"), libc::S_IFREG).unwrap();
-        fs.files.write(ino, 0, &content(ino), 0).unwrap();
+        fs.files().write(ino, 0, &content(ino), 0).unwrap();
     }
     fs.close().unwrap();
     let mut leaves = Vec::new();
@@ -110,15 +109,14 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
         leaves.push(meta::decode::<dedupfs::store::image::Listed>(listed)?.page);
         Ok(true)
     };
-    fs.store
-        .meta
-        .read()
+    fs.store()
+        .rows()
         .scan_all(&listed_pages().at(0), &mut note_leaf)
         .unwrap();
     assert!(leaves.len() > 2);
 
     for leaf in leaves {
-        let page = fs.store.reader.read(leaf).unwrap();
+        let page = fs.store().reader().read(leaf).unwrap();
         let rows: Vec<(&[u8], &[u8])> = meta::decode(&page).unwrap();
         let hit: HashSet<_> = rows
             .iter()
@@ -147,16 +145,16 @@ fn the_copy_keeps_no_deleted_data() {
     let fs = disk.mount().unwrap();
     for path in tree.keys().filter(|path| tree[*path] != Node::Directory) {
         let (directory, name) = locate(&fs, path).unwrap();
-        fs.namespace.unlink(directory, name).unwrap();
+        fs.namespace().unlink(directory, name).unwrap();
     }
     fs.close().unwrap();
     drop(fs);
     let fs = disk.mount().unwrap();
     fs.collect(Effort::Thorough, &NoProgress).unwrap();
-    let packs = fs.store.packs.list().unwrap();
+    let packs = fs.store().packs().list().unwrap();
     let left: u64 = packs
         .iter()
-        .map(|&pack| fs.store.packs.size(pack).unwrap().unwrap())
+        .map(|&pack| fs.store().packs().size(pack).unwrap().unwrap())
         .sum();
     assert!(left < 10_000, "{left} bytes");
 }
@@ -180,11 +178,11 @@ fn a_record_that_a_crash_left_undescribed_keeps_its_id() {
         if has_open_pack {
             put(&fs, "before", &noise(6, 500));
         }
-        fs.store.journal.commit_releasing(Overtaking(&fs)).unwrap();
+        fs.store().commit_releasing(Overtaking(&fs)).unwrap();
         let fs = SimulatedDisk::holding(disk.image()).mount().unwrap();
         put(&fs, "after", &noise(8, 500));
 
-        let (packs, mut ids) = (&fs.store.packs, HashSet::new());
+        let (packs, mut ids) = (fs.store().packs(), HashSet::new());
         for found in packs
             .list()
             .unwrap()

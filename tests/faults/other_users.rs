@@ -8,7 +8,7 @@ use std::process::Command;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::fingerprint::Hash;
-use dedupfs::store::{NewChunk, Settings};
+use dedupfs::store::{Class, NewChunk, Settings};
 
 use crate::faults::simulated::*;
 use crate::support::*;
@@ -106,24 +106,21 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
         ..settings()
     })
     .unwrap();
-    let (store, [first, second]) = (&disk.mount().unwrap().store, [1, 2].map(|n| noise(n, 640)));
-    let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.chunks.pins());
+    let volume = disk.mount().unwrap();
+    let (store, [first, second]) = (volume.store(), [1, 2].map(|n| noise(n, 640)));
+    let chunks = store.chunks(&store.admit(Class::Data, 0).unwrap());
+    let (fingerprint, mut pins) = (Hash::Sha1.of(&first), store.pins());
     let mut insert = |bytes| {
         let chunk = NewChunk::plain(bytes, fingerprint);
-        store
-            .chunks
+        chunks
             .insert(Stream::Data(0), &[chunk], ChunkId(0), &mut pins)
             .unwrap()[0]
     };
     let id = insert(&first);
     assert_eq!(insert(&first), id);
-    let found = store.chunks.find(
-        &[&first, &second],
-        &[fingerprint; 2],
-        &mut store.chunks.pins(),
-    );
+    let found = chunks.find(&[&first, &second], &[fingerprint; 2], &mut store.pins());
     assert_eq!(found.unwrap(), [Some(id), None]);
     assert_ne!(insert(&second), id);
-    assert!(store.reader.read(id).unwrap()[..] == first);
+    assert!(store.reader().read(id).unwrap()[..] == first);
     assert_eq!(fingerprint.0[20..], Hash::Blake3.of(&first).0[..12]);
 }

@@ -46,7 +46,7 @@ pub fn hold_for_mutations(samples: &[Vec<u8>], property: fn(&[u8])) {
 #[test]
 fn pack_records_of_any_bytes_are_refused_or_read_back() {
     let fs = filled().0.mount().unwrap();
-    let (packs, mut records, mut insides) = (&fs.store.packs, Vec::new(), Vec::new());
+    let (packs, mut records, mut insides) = (fs.store().packs(), Vec::new(), Vec::new());
     for found in packs
         .list()
         .unwrap()
@@ -87,7 +87,7 @@ fn metadata_rows_of_any_bytes_are_refused_or_read_back() {
             samples.extend([key.to_vec(), value.to_vec(), changes.to_bytes()]);
             Ok(true)
         };
-        fs.store.meta.read().scan_all(&table, &mut note).unwrap();
+        fs.store().rows().scan_all(&table, &mut note).unwrap();
     }
     hold_for_mutations(&samples, properties::metadata_row);
 }

@@ -6,10 +6,11 @@ use dedupfs::base::ChunkId;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::ingest::bases::LoadedBase;
 use dedupfs::ingest::reencode::{Recipe, Stored};
-use dedupfs::jobs::Effort;
 use dedupfs::meta;
 use dedupfs::pack::optimized::Mark;
+use dedupfs::store::Class;
 use dedupfs::store::chunks::{Destination, Origins};
+use dedupfs::store::job::Effort;
 use dedupfs::volume::{Status, Volume};
 
 use crate::faults::simulated::*;
@@ -47,7 +48,7 @@ fn holding(data: &[u8]) -> SimulatedDisk {
 }
 
 fn read_data(volume: &Volume) -> dedupfs::fs::Result<Vec<u8>> {
-    read(volume, volume.tree.resolve(Path::new("data"))?)
+    read(volume, volume.tree().resolve(Path::new("data"))?)
 }
 
 fn status(volume: &Volume) -> Status {
@@ -68,11 +69,11 @@ fn a_bad_page_costs_only_its_own_rows_where_the_metadata_backup_is_far_behind() 
     let volume = disk.mount().unwrap();
     let has = |number| {
         let name = format!("name-{number:04}");
-        volume.tree.resolve(Path::new(&name)).is_ok()
+        volume.tree().resolve(Path::new(&name)).is_ok()
     };
     assert!((0..500).all(has) && !has(2000));
     assert!((500..3000).filter(|&number| has(number)).count() > 2300);
-    assert!(volume.tree.resolve(Path::new("lost+found")).is_ok());
+    assert!(volume.tree().resolve(Path::new("lost+found")).is_ok());
     assert!(read_data(&volume).unwrap() == data);
 }
 
@@ -80,9 +81,9 @@ fn a_bad_page_costs_only_its_own_rows_where_the_metadata_backup_is_far_behind() 
 fn a_damaged_head_is_healed_before_a_rebuild_believes_it() {
     let data = noise(1, 50_000);
     let sound = holding(&data);
-    let reader = sound.mount().unwrap().store.reader.clone();
+    let store = sound.mount().unwrap().store().clone();
     for id in 1..4 {
-        let chunk = reader.descriptor(ChunkId(id)).unwrap().unwrap();
+        let chunk = store.reader().descriptor(ChunkId(id)).unwrap().unwrap();
         let at = chunk.location.at;
         for byte in (12..64).step_by(3) {
             let mut image = sound.image();
@@ -102,7 +103,7 @@ fn a_bad_page_that_any_read_meets_needs_attention_until_a_repair() {
     spoil(&disk, meta::FILE, b"name-0250");
     let volume = disk.mount().unwrap();
     assert_eq!(status(&volume), Status::Ok);
-    assert!(volume.tree.resolve(Path::new("name-0250")).is_err());
+    assert!(volume.tree().resolve(Path::new("name-0250")).is_err());
     assert_eq!(status(&volume), Status::Attention);
     drop(volume);
     assert_eq!(status(&disk.mount().unwrap()), Status::Attention);
@@ -114,7 +115,12 @@ fn a_bad_page_that_any_read_meets_needs_attention_until_a_repair() {
 fn a_bad_sector_beyond_the_parity_is_lost_data_across_a_rebuild_and_until_it_reads_again() {
     let disk = holding(&noise(1, 50_000));
     let volume = disk.mount().unwrap();
-    let chunk = volume.store.reader.descriptor(ChunkId(1)).unwrap().unwrap();
+    let chunk = volume
+        .store()
+        .reader()
+        .descriptor(ChunkId(1))
+        .unwrap()
+        .unwrap();
     drop(volume);
     let pack = chunk.location.at.pack.file();
     disk.state().image.remove(&pack.replace(".pack", ".parity"));
@@ -136,7 +142,8 @@ fn a_bad_sector_beyond_the_parity_is_lost_data_across_a_rebuild_and_until_it_rea
 
 /// Stores the delta in full and its base against it, as the optimizer does, but in two packs.
 fn reverse(volume: &Volume, base: ChunkId, delta: ChunkId) {
-    let (chunks, reader) = (&volume.store.chunks, &volume.store.reader);
+    let permit = volume.store().admit(Class::Upkeep, 0).unwrap();
+    let (chunks, reader) = (volume.store().chunks(&permit), volume.store().reader());
     let newest = LoadedBase {
         id: delta,
         bytes: reader.read(delta).unwrap(),
@@ -148,7 +155,7 @@ fn reverse(volume: &Volume, base: ChunkId, delta: ChunkId) {
         bytes: &reader.read(base).unwrap(),
         patch: None,
     };
-    let recipe = Recipe::new(volume.store.settings(), None);
+    let recipe = Recipe::new(volume.store().settings(), None);
     let record = recipe.delta(&old, vec![newest], u64::MAX).unwrap().unwrap();
     let to = Destination::Optimized(Mark {
         epoch: 0,
@@ -172,8 +179,8 @@ fn old_deltas_against_each_other_are_neither_shared_nor_kept() {
     }
     let described = |id| {
         volume
-            .store
-            .reader
+            .store()
+            .reader()
             .descriptor(ChunkId(id))
             .unwrap()
             .unwrap()

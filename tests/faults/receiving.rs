@@ -12,9 +12,10 @@ use dedupfs::fs::inode::TreeStats;
 use dedupfs::fs::snapshot::references::Referencer;
 use dedupfs::fs::snapshot::{self, Snapshot};
 use dedupfs::fs::{Fs, Ino, Inode, SetAttr, SetXattr};
-use dedupfs::jobs::Effort;
 use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
+use dedupfs::store::Class;
 use dedupfs::store::image::{self, Child};
+use dedupfs::store::job::Effort;
 use dedupfs::transfer::message::{Message, Opening, Role};
 use dedupfs::transfer::wire::Link;
 use dedupfs::transfer::{self, Error};
@@ -100,10 +101,10 @@ fn empty_store() -> Volume {
 /// Whether it has the snapshot. If so that restores into a sound tree, and otherwise all goes.
 fn has_taken(destination: &Volume) -> bool {
     ensure_clean(destination).unwrap();
-    let taken = snapshot::all(&destination.store.meta.read()).unwrap().pop();
+    let taken = snapshot::all(&destination.store().rows()).unwrap().pop();
     if let Some((_, snapshot)) = &taken {
         destination
-            .snapshots
+            .snapshots()
             .restore(&snapshot.name, &NoProgress)
             .unwrap();
     }
@@ -117,7 +118,7 @@ fn has_taken(destination: &Volume) -> bool {
 fn sound_stream() -> (Vec<Message>, Tree) {
     let (disk, tree) = filled();
     let source = disk.mount().unwrap();
-    source.snapshots.create(b"s", &NoProgress).unwrap();
+    source.snapshots().create(b"s", &NoProgress).unwrap();
     let told = transfer(&source, &empty_store()).unwrap();
     ([opening(receiving()), told].concat(), tree)
 }
@@ -171,7 +172,7 @@ fn spoil_a_row(fs: &Fs, rng: &mut Rng) {
         rows.push([key.to_vec(), value.to_vec()]);
         Ok(true)
     };
-    fs.store.meta.read().scan_all(&tree, note).unwrap();
+    fs.store().rows().scan_all(&tree, note).unwrap();
     let [mut key, mut value] = rng.choice(&rows).unwrap().clone();
     let spoilt = if rng.u8(..4) == 0 {
         &mut key
@@ -185,7 +186,7 @@ fn spoil_a_row(fs: &Fs, rng: &mut Rng) {
 }
 
 fn change_rows(fs: &Fs, change: impl Fn(&mut Txn)) {
-    let written = fs.store.meta.write(|txn| {
+    let written = fs.store().change(Class::Freeing, |txn| {
         change(txn);
         anyhow::Ok(())
     });
@@ -199,7 +200,7 @@ fn a_tree_with_spoilt_rows_is_refused_or_sound() {
     for _ in 0..600 {
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
         spoil_a_row(&source, &mut rng);
-        if source.snapshots.create(b"s", &NoProgress).is_ok() {
+        if source.snapshots().create(b"s", &NoProgress).is_ok() {
             let destination = empty_store();
             let is_taken = transfer(&source, &destination).is_ok();
             assert_eq!(has_taken(&destination), is_taken);
@@ -219,7 +220,7 @@ fn names_that_could_lead_out_of_a_directory_and_directories_inside_themselves_ar
         .chain([(None, Some(Ino::ROOT))]);
     for (name, ino) in changes {
         let source = SimulatedDisk::holding(image.clone()).mount().unwrap();
-        let spoilt = source.store.meta.write(|txn| {
+        let spoilt = source.store().change(Class::Freeing, |txn| {
             let entries = txn.first(&directory::entries(Ino::ROOT), ALL, 9)?;
             let (slot, old) = entries.iter().find(|(_, entry)| entry.is_dir()).unwrap();
             let new = Entry::new(
@@ -231,7 +232,7 @@ fn names_that_could_lead_out_of_a_directory_and_directories_inside_themselves_ar
             anyhow::Ok(())
         });
         spoilt.unwrap();
-        source.snapshots.create(b"s", &NoProgress).unwrap();
+        source.snapshots().create(b"s", &NoProgress).unwrap();
         let destination = empty_store();
         assert!(
             matches!(transfer(&source, &destination), Err(Error::Malformed(what)) if what.contains("name"))
@@ -251,22 +252,25 @@ impl Pair {
         let disk = filled().0;
         let source = disk.mount().unwrap();
         let sparse = put(&source, "sparse", &noise(4, 3000));
-        source.files.write(sparse, 2 * SEGMENT, b"end", 0).unwrap();
+        source
+            .files()
+            .write(sparse, 2 * SEGMENT, b"end", 0)
+            .unwrap();
         let clone = create(&source, "clone", libc::S_IFREG).unwrap();
         source
-            .files
+            .files()
             .copy_range((sparse, 0), (clone, 0), SEGMENT, 0)
             .unwrap();
-        source.namespace.link(sparse, Ino::ROOT, b"link").unwrap();
+        source.namespace().link(sparse, Ino::ROOT, b"link").unwrap();
         for number in 0..6 {
             let ino = put(&source, &format!("directory/{number}"), b"small");
             let value = Some(&[number; 9000][..]);
             source
-                .namespace
+                .namespace()
                 .set_xattr(ino, b"user.large", value, SetXattr::default())
                 .unwrap();
         }
-        source.snapshots.create(b"base", &NoProgress).unwrap();
+        source.snapshots().create(b"base", &NoProgress).unwrap();
         let other = SimulatedDisk::default();
         other.format(settings()).unwrap();
         let destination = other.mount().unwrap();
@@ -294,7 +298,7 @@ impl Pair {
     fn verdict_on(&self, source: &Fs) -> Option<TreeStats> {
         let verdicts = [empty_store(), self.destination()].map(|destination| {
             let result = transfer_named(source, &destination, &[b"next"]);
-            let taken = snapshot::find(&destination.store.meta.read(), b"next").unwrap();
+            let taken = snapshot::find(&destination.store().rows(), b"next").unwrap();
             assert_eq!(taken.is_some(), result.is_ok());
             taken.map(|(_, snapshot)| snapshot.tree_stats)
         });
@@ -311,7 +315,7 @@ fn spoilt_rows_are_judged_alike_with_and_without_an_earlier_snapshot() {
     for _ in 0..300 {
         let source = pair.source();
         spoil_a_row(&source, &mut rng);
-        if source.snapshots.create(b"next", &NoProgress).is_ok() {
+        if source.snapshots().create(b"next", &NoProgress).is_ok() {
             verdicts[usize::from(pair.verdict_on(&source).is_some())] += 1;
         }
     }
@@ -323,31 +327,33 @@ fn sound_changes_are_taken_with_the_right_totals() {
     let pair = Pair::new();
     let changes: [fn(&Fs) -> dedupfs::fs::Result<()>; 5] = [
         |fs| create(fs, "directory/new", libc::S_IFDIR).map(drop),
-        |fs| fs.namespace.unlink(Ino::ROOT, b"link"),
-        |fs| fs.namespace.unlink(Ino::ROOT, b"text"),
+        |fs| fs.namespace().unlink(Ino::ROOT, b"link"),
+        |fs| fs.namespace().unlink(Ino::ROOT, b"text"),
         |fs| {
             let size = SetAttr {
                 size: Some(SEGMENT + 1),
                 ..SetAttr::default()
             };
-            fs.namespace.set_attr(ino_of(fs, "sparse"), size).map(drop)
+            fs.namespace()
+                .set_attr(ino_of(fs, "sparse"), size)
+                .map(drop)
         },
         // The segment that the two have shared goes.
         |fs| {
-            fs.files.write(ino_of(fs, "sparse"), 0, b"one", 0)?;
-            fs.files.write(ino_of(fs, "clone"), 0, b"two", 0)
+            fs.files().write(ino_of(fs, "sparse"), 0, b"one", 0)?;
+            fs.files().write(ino_of(fs, "clone"), 0, b"two", 0)
         },
     ];
     for change in changes {
         let source = pair.source();
         change(&source).unwrap();
-        let taken = source.snapshots.create(b"next", &NoProgress).unwrap();
+        let taken = source.snapshots().create(b"next", &NoProgress).unwrap();
         assert_eq!(pair.verdict_on(&source), Some(taken.tree_stats));
     }
 }
 
 fn ino_of(fs: &Fs, path: &str) -> Ino {
-    fs.tree.resolve(path.as_ref()).unwrap()
+    fs.tree().resolve(path.as_ref()).unwrap()
 }
 
 fn change_inode(txn: &mut Txn, ino: Ino, change: impl Fn(&mut Inode)) {
@@ -385,19 +391,20 @@ fn a_change_that_breaks_unchanged_rows_is_refused() {
         let source = pair.source();
         let sparse = ino_of(&source, "sparse");
         change_rows(&source, |txn| change(txn, sparse));
-        source.snapshots.create(b"next", &NoProgress).unwrap();
+        source.snapshots().create(b"next", &NoProgress).unwrap();
         assert_eq!(pair.verdict_on(&source), None, "change {number}");
     }
 }
 
 /// Makes a snapshot from the leaves of `base`, with these in each branch.
 fn rearrange(fs: &Fs, name: &[u8], branches: &[&[usize]]) {
-    let store = &fs.store;
-    let (_, base) = snapshot::require(&store.meta.read(), b"base").unwrap();
-    let branch = image::children(&store.reader, base.root).unwrap()[0].page;
-    let leaves = image::children(&store.reader, branch).unwrap();
+    let store = fs.store();
+    let (_, base) = snapshot::require(&store.rows(), b"base").unwrap();
+    let branch = image::children(store.reader(), base.root).unwrap()[0].page;
+    let leaves = image::children(store.reader(), branch).unwrap();
     assert_eq!(leaves.len(), 3);
-    let mut pages = store.page_writer();
+    let permit = store.admit(Class::Data, 0).unwrap();
+    let mut pages = store.page_writer(&permit);
     let mut children = Vec::new();
     for numbers in branches {
         let own: Vec<Child> = numbers.iter().map(|&at| leaves[at].clone()).collect();
@@ -408,14 +415,16 @@ fn rearrange(fs: &Fs, name: &[u8], branches: &[&[usize]]) {
         });
     }
     let root = pages.received_root(&children).unwrap();
-    let digest = Referencer::new(store, &NoProgress).reference(root).unwrap();
+    let digest = Referencer::new(store, &permit, &NoProgress)
+        .reference(root)
+        .unwrap();
     let snapshot = Snapshot {
         name: name.to_vec(),
         root,
         digest,
         ..base
     };
-    fs.snapshots.adopt(&snapshot, &NoProgress).unwrap();
+    fs.snapshots().adopt(&snapshot, &NoProgress).unwrap();
 }
 
 #[test]

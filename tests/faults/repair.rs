@@ -10,10 +10,10 @@ use dedupfs::base::progress::NoProgress;
 use dedupfs::check::{self, Report};
 use dedupfs::fs::directory::{self, Name};
 use dedupfs::fs::{Fs, Ino, inode};
-use dedupfs::meta::{self, Key, RowsExt, Table, Txn};
+use dedupfs::meta::{self, Key, Meta, RowsExt, Table, Txn};
 use dedupfs::pack::catalog::live_bytes;
 use dedupfs::store::descriptor::totals;
-use dedupfs::store::{Backend, Counts, Options, Referrer, Store};
+use dedupfs::store::{Backend, Class, Counts, Options, Referrer, Store};
 use serde_json::json;
 
 use crate::faults::simulated::*;
@@ -29,8 +29,8 @@ fn cramped() -> Options {
 
 fn spoil(disk: &SimulatedDisk, change: impl FnMut(&mut Txn) -> dedupfs::fs::Result<()>) {
     let store = Store::open(Backend::local(disk.shared()), options()).unwrap();
-    store.meta.write(change).unwrap();
-    store.journal.checkpoint().unwrap();
+    store.change(Class::Freeing, change).unwrap();
+    store.save_all().unwrap();
 }
 
 /// Also shows that checking changes nothing.
@@ -51,7 +51,11 @@ fn check_with(disk: &SimulatedDisk, options: Options) -> Report {
 }
 
 fn ino_of(disk: &SimulatedDisk, path: &str) -> Ino {
-    disk.mount().unwrap().tree.resolve(Path::new(path)).unwrap()
+    disk.mount()
+        .unwrap()
+        .tree()
+        .resolve(Path::new(path))
+        .unwrap()
 }
 
 #[test]
@@ -109,7 +113,7 @@ fn a_directory_with_no_name_or_inside_itself_goes_to_lost_and_found() {
         assert!(disk.repair(&cramped()).unwrap().clean);
         let fs = disk.mount().unwrap();
         let found = fs
-            .tree
+            .tree()
             .resolve(Path::new(&format!("lost+found/#{lost}/first")))
             .unwrap();
         assert!(Node::File(read(&fs, found).unwrap().into()) == tree["directory/first"]);
@@ -144,7 +148,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
             keys.push(table.with(key));
             Ok(true)
         };
-        fs.store.meta.read().scan_all(&table, &mut note).unwrap();
+        fs.store().rows().scan_all(&table, &mut note).unwrap();
     }
     for key in keys
         .iter()
@@ -152,16 +156,14 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
     {
         for value in [None, Some(&b"\xff"[..])] {
             let (disk, case) = (SimulatedDisk::holding(sound.image()), (key.raw(), value));
-            let store = Store::open(Backend::local(disk.shared()), options()).unwrap();
-            store
-                .meta
-                .write(|txn| {
-                    txn.set_raw(key.raw(), value);
-                    anyhow::Ok(())
-                })
-                .unwrap();
-            store.meta.save_all().unwrap();
-            drop(store);
+            let meta = Meta::open(disk.shared(), dedupfs::meta::FILE, true, 1 << 20).unwrap();
+            let spoil = |txn: &mut Txn| {
+                txn.set_raw(key.raw(), value);
+                anyhow::Ok(())
+            };
+            meta.write(spoil).unwrap();
+            meta.save_all().unwrap();
+            drop(meta);
 
             disk.repair(&options())
                 .unwrap_or_else(|error| panic!("{case:?}: {error}"));
@@ -178,7 +180,7 @@ fn any_row_may_be_missing_or_malformed_and_repair_ends_with_a_store_that_mounts(
             }
             for (path, node) in &tree {
                 if let Ok(bytes) = fs
-                    .tree
+                    .tree()
                     .resolve(Path::new(path))
                     .and_then(|ino| read(&fs, ino))
                 {

@@ -9,9 +9,9 @@ use dedupfs::base::ChunkId;
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Ino, Seek, SetAttr, Time};
-use dedupfs::jobs::{Effort, Kind};
 use dedupfs::meta::{self, Txn};
-use dedupfs::store::{Counts, Referrer};
+use dedupfs::store::job::{Effort, Kind};
+use dedupfs::store::{Class, Counts, Referrer};
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
@@ -30,9 +30,12 @@ fn assert_work_goes_on(prepare: fn(&Volume), slow: fn(&Volume)) {
             mtime: Some(Time::now()),
             ..SetAttr::default()
         };
-        volume.namespace.set_attr(other, touch).unwrap();
-        volume.files.write(other, 0, &noise(1001, 5000), 0).unwrap();
-        volume.files.fsync(other).unwrap();
+        volume.namespace().set_attr(other, touch).unwrap();
+        volume
+            .files()
+            .write(other, 0, &noise(1001, 5000), 0)
+            .unwrap();
+        volume.files().fsync(other).unwrap();
         assert!(read(volume, other).unwrap() == noise(1001, 5000));
         volume.commit().unwrap();
         done.send(()).unwrap();
@@ -62,13 +65,13 @@ fn a_checkpoint_holds_up_no_fsync() {
 fn a_deletion_that_reads_the_disk_holds_up_no_change() {
     assert_work_goes_on(
         |volume| {
-            let ino = volume.tree.resolve(Path::new("10")).unwrap();
-            volume.namespace.unlink(Ino::ROOT, b"10").unwrap();
-            volume.namespace.forget(ino);
+            let ino = volume.tree().resolve(Path::new("10")).unwrap();
+            volume.namespace().unlink(Ino::ROOT, b"10").unwrap();
+            volume.namespace().forget(ino);
         },
         |volume| {
             volume
-                .scheduler
+                .store()
                 .run(Kind::RELEASING, Effort::Routine, &NoProgress)
                 .unwrap()
         },
@@ -81,7 +84,7 @@ fn a_search_for_a_hole_holds_up_no_change() {
         |_| (),
         |volume| {
             for ino in (2..22).map(Ino) {
-                assert_eq!(volume.files.seek(ino, 0, Seek::Hole).unwrap(), 256 << 10);
+                assert_eq!(volume.files().seek(ino, 0, Seek::Hole).unwrap(), 256 << 10);
             }
         },
     );
@@ -102,6 +105,6 @@ fn a_transaction_that_is_overtaken_reads_nothing_under_the_lock() {
         }
         Ok::<_, dedupfs::fs::Error>(())
     };
-    volume.store.meta.write(change).unwrap();
+    volume.store().change(Class::Freeing, change).unwrap();
     assert!(reads[0] > 100 && reads[1..] == [0], "{reads:?}");
 }

@@ -6,10 +6,10 @@ use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::Disk;
 use dedupfs::fs::{Fs, SetXattr};
-use dedupfs::jobs::Effort;
 use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::Options;
 use dedupfs::store::descriptor::descriptors;
+use dedupfs::store::job::Effort;
 use dedupfs::volume::Volume;
 
 use crate::faults::receiving::transfer;
@@ -38,7 +38,7 @@ fn add_leaves(fs: &Fs, leaves: usize, name_len: usize) {
         for attribute in 0..100 {
             let name = format!("user.{attribute:n<name_len$}");
             let value = Some(&[7; 12_300][..]);
-            fs.namespace
+            fs.namespace()
                 .set_xattr(ino, name.as_bytes(), value, SetXattr::default())
                 .unwrap();
         }
@@ -53,7 +53,7 @@ fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     let source = open(ours.shared(), MEMORY);
     let destination = open(theirs.shared(), MEMORY);
     add_leaves(&source, leaves, 40);
-    source.snapshots.create(b"one", &NoProgress).unwrap();
+    source.snapshots().create(b"one", &NoProgress).unwrap();
     transfer(&source, &destination).unwrap();
     destination.close().unwrap();
     drop(destination);
@@ -65,7 +65,7 @@ fn cost_of_one_new_file(leaves: usize) -> [Counts; 3] {
     let theirs = CountingDisk::over(theirs.shared());
     let source = open(ours.shared(), MEMORY);
     let taking = ours.count(|| {
-        source.snapshots.create(b"two", &NoProgress).unwrap();
+        source.snapshots().create(b"two", &NoProgress).unwrap();
     });
     source.close().unwrap();
     drop(source);
@@ -103,7 +103,7 @@ fn one_new_file_costs_about_the_same_in_a_tree_of_ten_times_the_size() {
 fn lists_of_leaves_that_do_not_fit_in_memory_wait_in_the_store() {
     let source = open(empty_disk().shared(), 64 << 20);
     add_leaves(&source, 600, 250);
-    source.snapshots.create(b"s", &NoProgress).unwrap();
+    source.snapshots().create(b"s", &NoProgress).unwrap();
     let [(ample, ample_rest), (tight, tight_rest)] = [64 << 20, 8 << 20].map(|memory| {
         let destination = open(empty_disk().shared(), memory);
         transfer(&source, &destination).unwrap();
@@ -117,7 +117,7 @@ fn lists_of_leaves_that_do_not_fit_in_memory_wait_in_the_store() {
 }
 
 fn descriptor_count(fs: &Fs) -> usize {
-    let rows = fs.store.meta.read();
+    let rows = fs.store().rows();
     rows.first_numbers(&descriptors(), ALL, usize::MAX)
         .unwrap()
         .len()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dedupfs::base::ChunkId;
 use dedupfs::base::memory::Memory;
 use dedupfs::disk::LocalDisk;
-use dedupfs::store::{Backend, Counts, Options, Referrer, Store};
+use dedupfs::store::{Backend, Class, Counts, Options, Referrer, Store};
 use serde_json::json;
 
 use crate::support::*;
@@ -33,10 +33,11 @@ fn a_wrong_count_is_found_and_mended() {
         )
         .unwrap();
         store
-            .meta
-            .write(|txn| txn.adjust_refcount(Referrer::Tree, ChunkId(3), change))
+            .change(Class::Freeing, |txn| {
+                txn.adjust_refcount(Referrer::Tree, ChunkId(3), change)
+            })
             .unwrap();
-        store.journal.checkpoint().unwrap();
+        store.save_all().unwrap();
         drop((store, disk));
 
         let (code, report) = site.json(&["fsck", "store"]);

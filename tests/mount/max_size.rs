@@ -67,3 +67,36 @@ fn a_full_store_can_be_repaired_and_its_limit_raised() {
     site.mount(&[]);
     assert_eq!(fs::read_dir(&site.mountpoint).unwrap().count(), 12_001);
 }
+
+#[test]
+fn a_snapshot_of_a_full_store_with_a_changed_mapping_is_answered() {
+    let site = Site::mounted(&["--max-size", "32M"]);
+    fs::write(site.path("mapped"), noise(1, 2_000_000)).unwrap();
+    assert!(fs::write(site.path("filler"), noise(2, 40 << 20)).is_err());
+    site.without_hanging(|| {
+        // In another process, since starting one would write this one's pages back.
+        let answer = site.sh(r#"python3 -c 'import mmap, os, sys, time
+file = os.open("mapped", os.O_RDWR); pages = mmap.mmap(file, 0)
+pages[:] = os.urandom(len(pages)); os.utime(file); print(flush=True); time.sleep(600)' >$OUT/ready &
+            until [ -s $OUT/ready ]; do sleep .1; done
+            "$DEDUPFS" snapshot create . s 2>&1 && echo taken; kill $!"#);
+        assert!(
+            answer.contains("taken") || answer.contains("is full"),
+            "{answer}"
+        );
+    });
+}
+
+#[test]
+fn a_store_that_is_full_of_names_gives_all_back() {
+    let site = Site::mounted(&["--max-size", "32M"]);
+    let (path, target) = (|n: u64| site.path(n.to_string()), "x".repeat(3500));
+    let count = (0..).find(|&n| symlink(&target, path(n)).is_err()).unwrap();
+    assert!(count > 6000, "{count}");
+    (0..count).for_each(|n| fs::remove_file(path(n)).unwrap());
+    site.ok(&["gc", "mnt"]);
+    assert!(site.disk_usage() < 2 << 20);
+    site.check_and_remount(&[]);
+    assert_eq!(fs::read_dir(&site.mountpoint).unwrap().count(), 0);
+    fs::write(site.path("new"), noise(1, 20 << 20)).unwrap();
+}

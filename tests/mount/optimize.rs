@@ -1,5 +1,6 @@
 //! Stored data gets smaller, and stays whole.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -314,4 +315,45 @@ open("expected", "wb").write(data)'
         "$DEDUPFS" mount disk/store mnt; cmp expected mnt/database; cmp text mnt/text
         "$DEDUPFS" unmount mnt; "$DEDUPFS" fsck --data disk/store"#
     ));
+}
+
+#[test]
+fn a_store_of_photos_with_a_few_documents_does_not_grow() {
+    let site = Site::mounted(&["-o", "optimize=off"]);
+    // More than a thorough `gc` copies for a small gain.
+    for number in 0..70 {
+        fs::write(site.path(format!("{number}.jpg")), noise(number, 1_700_000)).unwrap();
+        fs::write(site.path(format!("{number}.txt")), prose(number, 500_000)).unwrap();
+    }
+    site.unmount();
+    let before = site.disk_usage();
+    optimize(&site, &[]);
+    assert!(site.disk_usage() <= before, "{before}: {}", site.stats());
+}
+
+/// A thread that a busy program can keep from its core would keep readers from what it holds.
+#[test]
+fn no_thread_of_an_optimizing_mount_has_a_lower_priority() {
+    let site = Site::new();
+    let mut mount = site.mount_in_foreground(&[]);
+    fs::write(site.path("text"), repetitive(1, 16_000_000)).unwrap();
+    let mut command = site.command(&["optimize", "-q", "mnt"]).spawn().unwrap();
+    let mut priorities = BTreeSet::new();
+    while command.try_wait().unwrap().is_none() {
+        for task in fs::read_dir(format!("/proc/{}/task", mount.id()))
+            .unwrap()
+            .flatten()
+        {
+            let stat = fs::read_to_string(task.path().join("stat")).unwrap_or_default();
+            if let Some((_, after_name)) = stat.rsplit_once(") ") {
+                let fields: Vec<&str> = after_name.split(' ').collect();
+                let (nice, policy) = (fields[16], fields[38]);
+                priorities.insert((nice.to_owned(), policy.to_owned()));
+            }
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert_eq!(priorities.len(), 1, "{priorities:?}");
+    site.unmount();
+    assert!(mount.wait().unwrap().success());
 }

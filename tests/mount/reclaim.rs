@@ -8,8 +8,8 @@ use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{Ino, Inode};
-use dedupfs::jobs::{Effort, Kind};
 use dedupfs::store::Options;
+use dedupfs::store::job::{Effort, Kind};
 use dedupfs::volume::Volume;
 
 use crate::support::*;
@@ -75,17 +75,20 @@ fn a_pack_that_goes_while_others_are_rewritten_is_not_missed() {
     // Twelve packs that are half dead, and an open one that is all dead.
     for n in 0..25 {
         let (name, new) = ([b'a' + n], Inode::new(libc::S_IFREG | 0o600, 0, 0));
-        let (ino, _) = fs.namespace.create(Ino::ROOT, Some(&name), new, 0).unwrap();
-        fs.files
+        let (ino, _) = fs
+            .namespace()
+            .create(Ino::ROOT, Some(&name), new, 0)
+            .unwrap();
+        fs.files()
             .write(ino, 0, &noise(n.into(), 300_000), 0)
             .unwrap();
         if n % 2 == 0 {
-            fs.namespace.unlink(Ino::ROOT, &name).unwrap();
-            fs.namespace.forget(ino);
+            fs.namespace().unlink(Ino::ROOT, &name).unwrap();
+            fs.namespace().forget(ino);
         }
     }
     assert_eq!(site.packs().len(), 13);
-    fs.scheduler
+    fs.store()
         .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
         .unwrap();
     assert!(site.disk_usage() < 4_500_000, "{}", site.disk_usage());

@@ -47,7 +47,13 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
     use std::os::unix::fs::FileExt;
     let (mut data, site) = (noise(1, 20_000_000), Site::mounted(&[]));
     fs::write(site.path("database"), &data).unwrap();
-    let before = site.stat("stored_bytes");
+    // The database grows in steps as large as what is measured here, and parity comes when it will.
+    let data_bytes = || {
+        let stats = site.stats();
+        let bytes = |key: &str| stats[key].as_u64().unwrap();
+        bytes("stored_bytes") - bytes("metadata_bytes") - bytes("parity_bytes")
+    };
+    let before = data_bytes();
     let file = fs::OpenOptions::new()
         .write(true)
         .open(site.path("database"))
@@ -59,7 +65,7 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
     }
     drop(file);
     assert!(
-        site.stat("stored_bytes") < before + 98 * 8192 / 4,
+        data_bytes() < before + 98 * 8192 / 4,
         "{before} before, and now {}",
         site.stats()
     );

@@ -13,7 +13,7 @@ const LAYERS: [&[&str]; 16] = [
     &["fuse"],
     &["control"],
     &["volume"],
-    &["jobs", "check", "transfer", "estimate", "split"],
+    &["optimize", "check", "transfer", "estimate", "split"],
     &["fs"],
     &["ingest", "s3"],
     &["store"],

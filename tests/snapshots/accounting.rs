@@ -108,15 +108,15 @@ fn with_a_known_leaf() -> (Site, PathBuf, u64) {
     let disk = dedupfs::disk::LocalDisk::peek(&site.store).unwrap();
     let options = Options::new(false, dedupfs::base::memory::Memory::new(64 << 20));
     let volume = Volume::open(std::sync::Arc::new(disk), options, 0).unwrap();
-    let store = &volume.store;
-    let (_, taken) = dedupfs::fs::snapshot::require(&store.meta.read(), b"s").unwrap();
-    let branch = image::children(&store.reader, taken.root).unwrap()[0].page;
-    let leaf = image::children(&store.reader, branch)
+    let store = volume.store();
+    let (_, taken) = dedupfs::fs::snapshot::require(&store.rows(), b"s").unwrap();
+    let branch = image::children(store.reader(), taken.root).unwrap()[0].page;
+    let leaf = image::children(store.reader(), branch)
         .unwrap()
         .pop()
         .unwrap();
     let location = store
-        .reader
+        .reader()
         .descriptor(leaf.page)
         .unwrap()
         .unwrap()

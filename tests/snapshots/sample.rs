@@ -67,18 +67,18 @@ pub fn damage_leaf(site: &Site, name: &[u8]) {
     let disk = LocalDisk::lock(&site.store, false).unwrap().unwrap();
     let options = Options::new(false, Memory::default_for(1 << 20));
     let store = Store::open(Backend::local(Arc::new(disk)), options).unwrap();
-    let root = store.meta.read().get(&metadata_backup()).unwrap().unwrap();
+    let root = store.rows().get(&metadata_backup()).unwrap().unwrap();
     let below = |page| {
-        children(&store.reader, page)
+        children(store.reader(), page)
             .unwrap()
             .into_iter()
             .map(|child| child.page)
     };
     let has_the_name =
-        |&leaf: &_| memchr::memmem::find(&store.reader.read(leaf).unwrap(), name).is_some();
+        |&leaf: &_| memchr::memmem::find(&store.reader().read(leaf).unwrap(), name).is_some();
     let leaf = below(root).flat_map(below).find(has_the_name).unwrap();
     let end = store
-        .reader
+        .reader()
         .descriptor(leaf)
         .unwrap()
         .unwrap()

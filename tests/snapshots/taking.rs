@@ -1,8 +1,7 @@
 //! What a snapshot holds, and who can see and change it.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::fd::AsRawFd;
 
 use serde_json::json;
 
@@ -40,21 +39,11 @@ fn a_snapshot_has_the_writes_that_are_still_in_buffers_or_in_mapped_pages() {
     let mut buffered = File::create(site.path("buffered")).unwrap();
     buffered.write_all(b"before").unwrap();
     fs::write(site.path("mapped"), [b'.'; 4096]).unwrap();
-    let file = OpenOptions::new()
-        .read(true)
-        .write(true)
-        .open(site.path("mapped"))
-        .unwrap();
-    // SAFETY: the file has a page, and the mapping is used only until it is unmapped.
-    unsafe {
-        let (null, fd) = (std::ptr::null_mut(), file.as_raw_fd());
-        let page = libc::mmap(null, 4096, libc::PROT_WRITE, libc::MAP_SHARED, fd, 0);
-        assert_ne!(page, libc::MAP_FAILED);
-        page.cast::<u8>().write_bytes(b'1', 4096);
-        snapshot(&site, "now");
-        page.cast::<u8>().write_bytes(b'2', 4096);
-        libc::munmap(page, 4096);
-    }
+    let mut mapping = mapped::Mapped::of(&site.path("mapped"));
+    mapping.write(0, &[b'1'; 4096]);
+    snapshot(&site, "now");
+    mapping.write(0, &[b'2'; 4096]);
+    drop(mapping);
     buffered.write_all(b" and after").unwrap();
     assert_holds(&site.path(".snapshots/now/buffered"), b"before");
     assert_holds(&site.path(".snapshots/now/mapped"), &[b'1'; 4096]);

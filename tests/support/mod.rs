@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 pub mod counting;
+pub mod mapped;
 pub mod released;
 pub mod samples;
 pub mod secrets;
@@ -176,6 +177,17 @@ impl Site {
         self.mount(flags);
     }
 
+    /// Fails if `work` hangs, and then cuts the mount off from the kernel so that the test can end.
+    pub fn without_hanging(&self, work: impl FnOnce() + Send) {
+        std::thread::scope(|scope| {
+            let worker = scope.spawn(work);
+            if !(0..3).any(|_| comes_true(|| worker.is_finished())) {
+                let _ = nix::mount::umount2(&self.mountpoint, nix::mount::MntFlags::MNT_FORCE);
+                panic!("the mount hangs");
+            }
+        })
+    }
+
     pub fn is_mounted(&self) -> bool {
         mounts::at(&self.mountpoint).unwrap().is_some()
     }
@@ -263,16 +275,20 @@ pub fn succeed(command: &mut Command) -> String {
 }
 
 /// Waits for something that happens in the background. The limit is only there to end a hang.
-#[track_caller]
-pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
+pub fn comes_true(mut is_so: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     while !is_so() {
-        assert!(
-            start.elapsed() < Duration::from_secs(180),
-            "it never came true that {what}"
-        );
+        if start.elapsed() > Duration::from_secs(180) {
+            return false;
+        }
         std::thread::sleep(Duration::from_millis(20));
     }
+    true
+}
+
+#[track_caller]
+pub fn eventually(what: &str, is_so: impl FnMut() -> bool) {
+    assert!(comes_true(is_so), "it never came true that {what}");
 }
 
 /// Whether the test runs as root. If not, it is noted as not run, or fails where

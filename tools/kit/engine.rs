@@ -13,8 +13,9 @@ use dedupfs::disk::{Disk, LocalDisk};
 use dedupfs::fs::layout::NamedExtent;
 use dedupfs::fs::{Fs, Ino, Inode};
 use dedupfs::index::IndexKind;
+use dedupfs::store::{Class, Lanes};
 use dedupfs::store::{Options, Settings, StoreConfig};
-use dedupfs::volume::{Background, Volume};
+use dedupfs::volume::Volume;
 use nix::time::ClockId;
 use nix::unistd::{getegid, geteuid};
 
@@ -22,7 +23,7 @@ use crate::open_store::{CALL, Choices, OpenStore};
 
 /// A volume with the threads and the memory that a mount would give it.
 pub struct Engine {
-    background: Background,
+    background: Lanes,
     volume: Volume,
 }
 
@@ -30,15 +31,13 @@ impl OpenStore for Engine {
     fn open(path: &Path, choices: Choices, _program: &Path) -> Result<Engine> {
         let volume = open_volume(path, choices)?;
         // A mount builds its index before it is timed, too.
-        volume.store.chunks.indexes()?;
+        volume.store().prepare_indexes()?;
         let background = volume.start_background()?;
         Ok(Engine { background, volume })
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let Fs {
-            namespace, files, ..
-        } = &*self.volume;
+        let (namespace, files) = (self.volume.namespace(), self.volume.files());
         let new = Inode::new(libc::S_IFREG | 0o644, 0, 0);
         let (ino, _) = namespace.create(Ino::ROOT, Some(name.as_bytes()), new, 0)?;
         files.open(ino)?;
@@ -51,11 +50,11 @@ impl OpenStore for Engine {
     }
 
     fn read(&self, name: &str) -> Result<Vec<u8>> {
-        let ino = self.volume.tree.resolve(Path::new(name))?;
-        let size = self.volume.tree.stat(ino)?.size;
+        let ino = self.volume.tree().resolve(Path::new(name))?;
+        let size = self.volume.tree().stat(ino)?.size;
         let mut bytes = Vec::with_capacity(size.try_into()?);
         for offset in (0..size).step_by(CALL) {
-            bytes.extend(self.volume.files.read(ino, offset, CALL)?.to_vec());
+            bytes.extend(self.volume.files().read(ino, offset, CALL)?.to_vec());
         }
         Ok(bytes)
     }
@@ -65,8 +64,12 @@ impl OpenStore for Engine {
     }
 
     fn device(&self) -> Result<Device> {
-        let index = &self.volume.store.chunks.indexes()?.recent;
-        Ok(match self.volume.files.device() {
+        let store = self.volume.store();
+        let index = &store
+            .chunks(&store.admit(Class::Data, 0)?)
+            .indexes()?
+            .recent;
+        Ok(match self.volume.files().device() {
             Device::Gpu if index.kind() == IndexKind::Backref => index.device(),
             device => device,
         })
@@ -94,11 +97,11 @@ pub fn chunks_of(path: &Path, names: &[&str]) -> Result<Vec<NamedExtent>> {
     let volume = open_volume(path, Choices::PLAIN)?;
     let mut chunks = Vec::new();
     for name in names {
-        let ino = volume.tree.resolve(Path::new(name))?;
-        let mut extents = volume.files.layout(ino, 0)?.extents;
+        let ino = volume.tree().resolve(Path::new(name))?;
+        let mut extents = volume.files().layout(ino, 0)?.extents;
         while let Some(&last) = extents.last() {
             chunks.append(&mut extents);
-            extents = volume.files.layout(ino, last.offset + last.len)?.extents;
+            extents = volume.files().layout(ino, last.offset + last.len)?.extents;
         }
     }
     volume.close()?;

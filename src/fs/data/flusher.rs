@@ -23,7 +23,7 @@ use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_rang
 use crate::fs::inode::{self, Ino};
 use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
-use crate::store::{self, Store};
+use crate::store::{self, Permit, Store};
 
 /// Owns the open files and the workers that store their batches.
 pub struct Flusher {
@@ -66,10 +66,10 @@ fn surviving_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 impl Flusher {
     pub fn new(store: Arc<Store>, threads: usize) -> Result<Flusher> {
-        let cutter = Cutter::new(&store.settings(), store.options.device)?;
+        let cutter = Cutter::new(&store.settings(), store.options().device)?;
         // Each worker needs a batch, and space for what it makes of it.
         let threads =
-            threads.min(store.options.memory.write_buffers() / cutter.batch_size() / 3 + 1);
+            threads.min(store.options().memory.write_buffers() / cutter.batch_size() / 3 + 1);
         Ok(Flusher {
             store,
             pool: Pool::new(threads).map_err(store::Error::from)?,
@@ -168,7 +168,7 @@ impl Flusher {
         }
         state.check()?;
         if std::mem::take(&mut state.has_fragmented_tail)
-            && let Err(error) = surviving_panics(|| self.join_tail(file.ino))
+            && let Err(error) = surviving_panics(|| self.join_tail(&*state.permit()?, file.ino))
         {
             tracing::debug!("the end of inode {} stays in pieces: {error}", file.ino);
         }
@@ -194,9 +194,12 @@ impl Flusher {
         let state = file.state.lock();
         let hint = state.hint;
         let stream = state.stream();
+        let permit = state.permit();
         drop(state);
-        let session = StoreSession::new(&self.store, stream);
-        let outcome = surviving_panics(|| self.store_batch(file.ino, &batch.chunks, hint, session));
+        let outcome = surviving_panics(|| {
+            let session = StoreSession::new(&self.store, &*permit?, stream);
+            self.store_batch(file.ino, &batch.chunks, hint, session)
+        });
 
         let mut state = file.state.lock();
         if let Some(pending) = state
@@ -235,7 +238,7 @@ impl Flusher {
     ) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
         if self.store.settings().delta {
-            let rows = self.store.meta.read();
+            let rows = self.store.rows();
             let mut map = MapReader::new(&rows, ino);
             for spans in batch
                 .spans
@@ -272,16 +275,17 @@ impl Flusher {
         batch: &WriteBatch,
         mut stored: Stored,
     ) -> Result<()> {
+        let permit = &*state.permit()?;
         if let Some(gpu) = self.cutter.gpu()
             && !self
                 .suspects
-                .vet(gpu, &self.store.meta, ino, stored.audit)?
+                .vet(gpu, &self.store, permit, ino, stored.audit)?
         {
-            let session = StoreSession::new(&self.store, state.stream());
+            let session = StoreSession::new(&self.store, permit, state.stream());
             stored = self.store_batch(ino, &batch.chunks, state.hint, session)?;
         }
         let settings = self.store.settings();
-        self.store.meta.write(|txn| {
+        self.store.write(permit, |txn| {
             inode::update(txn, ino, |txn, inode| {
                 inode.note_write_at(state.modified);
                 let mut fragmented = fragments::with_forced_cuts(txn, ino, batch)?;
@@ -306,8 +310,8 @@ impl Flusher {
     }
 
     /// Stores the tiny extents at the end of a file as one. The caller has the file locked.
-    fn join_tail(&self, ino: Ino) -> Result<()> {
-        let rows = self.store.meta.read();
+    fn join_tail(&self, permit: &Permit, ino: Ino) -> Result<()> {
+        let rows = self.store.rows();
         let size = inode::load(&rows, ino)?.size;
         let segment = extents::read(&rows, ino, &segment_range(size.saturating_sub(1) / SEGMENT))?;
         drop(rows);
@@ -315,11 +319,11 @@ impl Flusher {
             return Ok(());
         };
         let start = tail[0].offset;
-        let bytes = Assembled::of(&self.store.reader, tail, &(start..size))?.to_vec();
+        let bytes = Assembled::of(self.store.reader(), tail, &(start..size))?.to_vec();
         let batch = self.cutter.cut_on_cpu(bytes, start, true);
 
         // Its best bases would be the pieces that it replaces, and would keep those alive.
-        let mut session = StoreSession::new(&self.store, Stream::Data(0)).without_deltas();
+        let mut session = StoreSession::new(&self.store, permit, Stream::Data(0)).without_deltas();
         let hint = &mut LocalityHint::default();
         let (pieces, _) = Pipeline {
             session: &mut session,
@@ -328,7 +332,7 @@ impl Flusher {
             replaced: &|_| None,
         }
         .store(&batch)?;
-        self.store.meta.write(|txn| {
+        self.store.write(permit, |txn| {
             // The file may have been closed, and opened anew with another lock.
             if extents::read(txn, ino, &(start..size))? != tail {
                 return Ok(());

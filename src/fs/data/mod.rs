@@ -29,14 +29,15 @@ use nix::errno::Errno;
 
 use super::error::{Result, require};
 use super::extents::clear_slice;
-use super::gate::{Gate, Need, Quiesce};
+use super::gate::{Gate, Quiesce};
 use super::inode::{self, Ino, Inode, Time};
 use super::layout::{self, Layout};
 use super::view::{View, require_tree};
 use super::xattr;
+use crate::base::caller;
 use crate::chunk::Device;
 use crate::meta::Txn;
-use crate::store::Store;
+use crate::store::{Class, Permit, Store};
 pub use assemble::Assembled;
 use clone::{At, SnapshotSlice};
 use flusher::Flusher;
@@ -80,6 +81,12 @@ impl OpenFiles {
         opened
     }
 
+    /// Opens a file that is to be changed, once no restore is under way.
+    pub fn open_for_writing(&self, ino: Ino) -> Result<()> {
+        self.gate.require_changeable(ino)?;
+        self.open(ino)
+    }
+
     /// The kernel may still know a file that a restore has dropped, and that is being purged.
     fn require_openable(&self, ino: Ino) -> Result<()> {
         self.gate.require_current(ino)?;
@@ -121,6 +128,11 @@ impl OpenFiles {
         self.buffered(ino).unstored > 0
     }
 
+    /// Whether flushing or releasing the file may have to store something.
+    pub fn holds_buffers(&self, ino: Ino) -> bool {
+        (self.flusher.table.get(ino)).is_some_and(|file| file.memory.load(SeqCst) > 0)
+    }
+
     pub(super) fn has_buffers(&self) -> bool {
         self.flusher.table.memory() > 0
     }
@@ -130,7 +142,7 @@ impl OpenFiles {
         self.flusher.cutter.chunker().device()
     }
 
-    pub fn rechunker(&self) -> Rechunker<'_> {
+    pub(super) fn rechunker(&self) -> Rechunker<'_> {
         Rechunker {
             gate: &self.gate,
             flusher: &self.flusher,
@@ -153,33 +165,21 @@ impl OpenFiles {
         layout::layout(&self.store, ino, from)
     }
 
-    /// Whether a write would now have to wait for something that takes long.
-    pub fn write_would_wait(&self) -> bool {
-        self.gate.would_wait()
-            || self.store.chunks.open_indexes().is_none()
-            || self.store.backend.replication.is_congested()
-    }
-
-    /// The same for an `fsync`.
-    pub fn fsync_would_wait(&self) -> bool {
-        self.store.backend.replication.is_synchronous()
-    }
-
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], clear: u32) -> Result<()> {
         let end = offset.saturating_add(data.len() as u64);
         require(end <= MAX_SIZE, Errno::EFBIG)?;
         ino.require_live()?;
-        self.store.chunks.indexes()?;
-        self.store.journal.throttle()?;
+        self.store.prepare_indexes()?;
         self.limit_buffers();
-        self.require_space_for(data.len())?;
 
         let flusher = &self.flusher;
+        let admitted = self.gate.admit(&[ino], Class::Data, data.len() as u64)?;
         let file = flusher.use_file(ino);
-        let _admitted = self.gate.admit_write(ino)?;
+        let _buffering = self.gate.begin_buffering();
         let mut state = file.state.lock();
         state.check()?;
-        self.drop_privileges(ino, clear)?;
+        self.drop_privileges(&admitted.permit, ino, clear)?;
+        state.add_permit(admitted.permit);
 
         let mut batches = state
             .buffer
@@ -202,12 +202,12 @@ impl OpenFiles {
     }
 
     /// Most writes have none to drop, and need no transaction.
-    fn drop_privileges(&self, ino: Ino, clear: u32) -> Result<()> {
-        let rows = self.store.meta.read();
+    fn drop_privileges(&self, permit: &Permit, ino: Ino, clear: u32) -> Result<()> {
+        let rows = self.store.rows();
         let inode = inode::load(&rows, ino)?;
         require(inode.is_file(), Errno::EINVAL)?;
         if inode.mode & clear != 0 || xattr::has_capabilities(&rows, ino, &inode)? {
-            self.store.meta.write(|txn| {
+            self.store.write(permit, |txn| {
                 inode::update(txn, ino, |txn, inode| {
                     xattr::note_write(txn, ino, inode, clear)
                 })
@@ -216,23 +216,10 @@ impl OpenFiles {
         Ok(())
     }
 
-    /// Buffers are counted as if nothing in them will compress, until that is known.
-    fn require_space_for(&self, bytes: usize) -> Result<()> {
-        let space = &self.store.space;
-        if space
-            .require((bytes + self.flusher.table.memory()) as u64)
-            .is_err()
-        {
-            self.flusher.flush_all();
-            self.gate.await_space(bytes as u64)?;
-        }
-        Ok(())
-    }
-
     /// Past the limit, the writer itself stores the largest buffers, whosever they are.
     fn limit_buffers(&self) {
         let table = &self.flusher.table;
-        let limit = self.store.options.memory.write_buffers();
+        let limit = self.store.options().memory.write_buffers();
         if table.memory() <= limit {
             return;
         }
@@ -271,14 +258,17 @@ impl OpenFiles {
     /// Makes the file's data durable, with every change of names and attributes so far. Other files
     /// keep their buffers, unless this is the root, which stands for everything.
     pub fn fsync(&self, ino: Ino) -> Result<()> {
-        let journal = &self.store.journal;
         if ino == Ino::ROOT {
-            journal.commit_releasing(self.quiesce())?;
+            self.store.commit_releasing(self.quiesce())?;
         } else {
             self.flush(ino)?;
-            journal.commit()?;
+            self.store.commit()?;
         }
-        Ok(journal.await_replication()?)
+        if self.store.is_replicated_at_once() {
+            let store = self.store.clone();
+            caller::wait_for(move || store.await_replication())?;
+        }
+        Ok(())
     }
 
     /// Waits for the running writes and stores all buffers, so that the rows are one instant's.
@@ -311,7 +301,7 @@ impl OpenFiles {
         let slice = |txn: &mut Txn, inode: &mut Inode| {
             resize::truncate_slice(txn, ino, inode, size, chunk_size)
         };
-        while self.edit(ino, Need::Nothing, clear, slice)? != size {}
+        while self.edit(ino, Class::Freeing, clear, slice)? != size {}
         Ok(())
     }
 
@@ -319,14 +309,14 @@ impl OpenFiles {
     /// the size.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate, clear: u32) -> Result<()> {
         require(range.end <= MAX_SIZE, Errno::EFBIG)?;
-        let need = if how.zeroes {
-            Need::Nothing
+        let class = if how.zeroes {
+            Class::Freeing
         } else {
-            Need::Space
+            Class::Data
         };
         let mut rest = if how.zeroes { range.clone() } else { 0..0 };
         loop {
-            rest = self.edit(ino, need, clear, |txn, inode| {
+            rest = self.edit(ino, class, clear, |txn, inode| {
                 inode.size = inode.size.max(if how.keeps_size { 0 } else { range.end });
                 clear_slice(txn, ino, inode, rest.clone())
             })?;
@@ -361,12 +351,12 @@ impl OpenFiles {
 
     fn copy_slice(&self, from: At, to: At, len: u64, clear: u32) -> Result<u64> {
         if from.0.snapshot().is_none() {
-            return self.edit(to.0, Need::Space, clear, |txn, inode| {
+            return self.edit(to.0, Class::Data, clear, |txn, inode| {
                 clone::copy_slice(txn, inode, from, to, len)
             });
         }
         let slice = SnapshotSlice::read(&View::of(&self.store, from.0)?, from.1, len)?;
-        self.edit(to.0, Need::Space, clear, |txn, inode| {
+        self.edit(to.0, Class::Data, clear, |txn, inode| {
             require_tree(txn, from.0)?;
             slice.put(txn, inode, to)
         })
@@ -376,19 +366,19 @@ impl OpenFiles {
     fn edit<T>(
         &self,
         ino: Ino,
-        need: Need,
+        class: Class,
         clear: u32,
         change: impl Fn(&mut Txn, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         ino.require_live()?;
         let file = self.flusher.use_file(ino);
-        let _admitted = self.gate.admit_on(&[ino], need)?;
+        let admitted = self.gate.admit(&[ino], class, 0)?;
         // A file that has lost writes can still be cut back to what it has.
         let _state = self
             .flusher
             .flush(&file, Drain::Final)
             .unwrap_or_else(|_| file.state.lock());
-        self.store.meta.write(|txn| {
+        self.store.write(&admitted.permit, |txn| {
             let old = inode::load(txn, ino)?;
             require(
                 old.is_file(),

@@ -15,7 +15,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::inode::{Ino, Time};
 use crate::ingest::{Audit, LocalityHint, Piece};
 use crate::pack::Stream;
-use crate::store::{self, Pins};
+use crate::store::{self, Permit, Pins};
 
 /// A file that has handles or buffers.
 pub struct OpenFile {
@@ -47,6 +47,8 @@ pub struct FileState {
     pub buffer: WriteBuffer,
     /// In the order in which they were submitted, and will be applied.
     pub pending: VecDeque<PendingWrite>,
+    /// For all that is buffered or pending, which counts as if nothing in it will compress.
+    pub permit: Option<Arc<Permit>>,
     pub end: u64,
     pub modified: Option<Time>,
     pub hint: LocalityHint,
@@ -95,6 +97,18 @@ impl OpenFile {
 }
 
 impl FileState {
+    pub fn add_permit(&mut self, more: Permit) {
+        match &self.permit {
+            Some(permit) => permit.absorb(more),
+            None => self.permit = Some(Arc::new(more)),
+        }
+    }
+
+    /// A file that has been written to has one.
+    pub fn permit(&self) -> Result<Arc<Permit>> {
+        Ok(self.permit.clone().ok_or(store::Error::Bug)?)
+    }
+
     /// Small files have no lease, and share the first stream.
     pub fn stream(&self) -> Stream {
         Stream::Data(self.stream.as_ref().map_or(0, |lease| lease.number))

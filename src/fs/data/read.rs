@@ -19,7 +19,7 @@ use crate::store::{self, Store};
 /// Up to `len` bytes; fewer only at the end of the file.
 pub fn read(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Result<Assembled> {
     // Pins do not keep a mount whose rows change from outside from losing the chunks.
-    let reader = &flusher.store.reader;
+    let reader = flusher.store.reader();
     loop {
         let before = reader.removals();
         match read_once(flusher, ino, offset, len) {
@@ -41,21 +41,21 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
     let extents = extents::read(&*rows, rows.ino, &range)?;
     drop(rows);
     let buffered = state.buffered_within(&range);
-    let mut pins = store.chunks.pins();
+    let mut pins = store.pins();
     pins.add(extents.iter().map(|extent| extent.source.chunk));
     drop(state);
 
     read_ahead(flusher, &file, &range, size);
-    if file.read_ahead.lock().is_random_sample() && store.options.writable {
+    if file.read_ahead.lock().is_random_sample() {
         // It is only a hint for the optimizer.
         let _ = extents
             .iter()
-            .try_for_each(|extent| store.chunks.note_random_read(extent.source.chunk));
+            .try_for_each(|extent| store.note_random_read(extent.source.chunk));
     }
-    let stored = Assembled::of(&store.reader, &extents, &range);
+    let stored = Assembled::of(store.reader(), &extents, &range);
     if stored.is_err() {
         // Chunks of a deleted snapshot are gone, not damaged.
-        require_tree(&store.meta.read(), ino)?;
+        require_tree(&store.rows(), ino)?;
     }
     if buffered.is_empty() {
         return stored;
@@ -71,7 +71,7 @@ fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) 
     let is_busy = flusher.pool.waiting() > 4 * flusher.pool.threads();
     let threads = if is_busy { 0 } else { flusher.pool.threads() };
     let most =
-        (4 * threads as u64 * STEP).min(flusher.store.options.memory.chunk_cache() as u64 / 8);
+        (4 * threads as u64 * STEP).min(flusher.store.options().memory.chunk_cache() as u64 / 8);
     let ahead = file.read_ahead.lock().after(read, most);
     for start in (ahead.start..ahead.end.min(size)).step_by(STEP as usize) {
         let store = flusher.store.clone();
@@ -88,7 +88,7 @@ fn load(store: &Store, ino: Ino, range: &Range<u64>) -> Result<()> {
     let extents = extents::read(&*rows, rows.ino, range)?;
     drop(rows);
     for extent in extents {
-        store.reader.read(extent.source.chunk)?;
+        store.reader().read(extent.source.chunk)?;
     }
     Ok(())
 }

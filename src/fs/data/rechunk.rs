@@ -9,12 +9,12 @@ use super::flusher::Flusher;
 use crate::fs::error::{Error, Result};
 use crate::fs::extents::upkeep::{self, dead_parts, fragmented_segments};
 use crate::fs::extents::{self, Extent, SEGMENT, segment_range};
-use crate::fs::gate::{Gate, Need};
+use crate::fs::gate::Gate;
 use crate::fs::inode::Ino;
 use crate::ingest::{LocalityHint, StoreSession};
 use crate::meta::{Key, Rows, RowsExt, decode, take_number};
 use crate::pack::Stream;
-use crate::store;
+use crate::store::{self, Class, Permit};
 
 /// Rechunks the segments of files.
 pub struct Rechunker<'a> {
@@ -57,7 +57,7 @@ impl Rechunker<'_> {
         is_due: impl Fn(&[u8]) -> store::Result<bool>,
     ) -> Result<Option<(Ino, u64)>> {
         let mut found = None;
-        let rows = self.flusher.store.meta.read();
+        let rows = self.flusher.store.rows();
         rows.scan_raw(
             list.at(ino.0).at(number).raw()..&list.end(),
             &mut |key, value| {
@@ -74,8 +74,8 @@ impl Rechunker<'_> {
     /// Where the last new chunk ends inside an old one, the next segment is listed as last written at
     /// `quiet_since`, so that the work goes on until the cuts fall in step again.
     pub fn rechunk(&self, ino: Ino, number: u64, quiet_since: i64) -> Result<()> {
-        self.require_space()?;
-        let has_a_name = self.gate.change(Need::Nothing, |txn| {
+        drop(self.admit_step()?);
+        let has_a_name = self.gate.change(|txn| {
             txn.delete(&fragmented_segments().at(ino.0).at(number));
             Ok(txn.get(&ino.inode())?.is_some_and(|inode| inode.links > 0))
         })?;
@@ -83,7 +83,7 @@ impl Rechunker<'_> {
             true => self.rechunk_in_steps(ino, number)?,
             false => Ending::InStep,
         };
-        self.gate.change(Need::Nothing, |txn| {
+        self.gate.change(|txn| {
             if ending == Ending::OutOfSpace {
                 upkeep::mark_fragmented(txn, ino, number, quiet_since);
                 return Ok(());
@@ -101,13 +101,11 @@ impl Rechunker<'_> {
 
     /// How much is stored at a time: a segment, unless the reserve of a small disk cannot hold that.
     fn step(&self) -> u64 {
-        self.flusher.store.space.pack_size().min(SEGMENT)
+        self.flusher.store.largest_step().min(SEGMENT)
     }
 
-    fn require_space(&self) -> store::Result<()> {
-        let buffered = self.flusher.table.memory() as u64;
-        let space = &self.flusher.store.space;
-        space.require_for_upkeep(self.step(), buffered)
+    fn admit_step(&self) -> store::Result<Permit> {
+        self.flusher.store.admit(Class::Upkeep, self.step())
     }
 
     /// Each step starts at the segment's start, and finds the chunks of the earlier ones stored.
@@ -117,18 +115,17 @@ impl Rechunker<'_> {
         let mut front = segment.start..segment.start;
         let mut ending = Ending::InStep;
         while front != segment {
-            if self.require_space().is_err() {
-                return Ok(Ending::OutOfSpace);
-            }
+            let permit = &match self.admit_step() {
+                Err(store::Error::NoSpace) => return Ok(Ending::OutOfSpace),
+                permit => permit?,
+            };
             front.end = segment.end.min(front.end + self.step());
-            ending = self.rechunk_range(ino, &front, &|| {
-                Ok(Some((self.gate.admit(Need::Nothing)?, file.state.lock())))
-            })?;
+            let lock = || (self.gate.enter(), file.state.lock());
+            ending = self.rechunk_range(permit, ino, &front, &lock)?;
             if ending == Ending::Overtaken {
                 // A busy file would always be first, so its writers wait this time.
-                let _admitted = self.gate.admit(Need::Nothing)?;
-                let _state = file.state.lock();
-                ending = self.rechunk_range(ino, &front, &|| Ok(None::<()>))?;
+                let _locked = lock();
+                ending = self.rechunk_range(permit, ino, &front, &|| ())?;
             }
         }
         Ok(ending)
@@ -137,13 +134,14 @@ impl Rechunker<'_> {
     /// Each stretch of data is cut by itself, so holes stay holes. `lock` keeps writers from the map.
     fn rechunk_range<G>(
         &self,
+        permit: &Permit,
         ino: Ino,
         range: &Range<u64>,
-        lock: &dyn Fn() -> Result<G>,
+        lock: &dyn Fn() -> G,
     ) -> Result<Ending> {
         let margin = self.flusher.cutter.chunker().max_size() as u64;
         let window = range.start.saturating_sub(margin)..range.end + 2 * margin;
-        let around = extents::read(&self.flusher.store.meta.read(), ino, &window)?;
+        let around = extents::read(&self.flusher.store.rows(), ino, &window)?;
         let mut ending = Ending::InStep;
         for stretch in around.chunk_by(|a, b| a.end() == b.offset) {
             // From the start of the chunk that holds the range's first byte.
@@ -163,7 +161,7 @@ impl Rechunker<'_> {
                     is_last: last.end() < window.end,
                     limit: range.end,
                 };
-                ending = self.replace(ino, &stretch, lock)?;
+                ending = self.replace(permit, ino, &stretch, lock)?;
             }
         }
         Ok(ending)
@@ -171,16 +169,17 @@ impl Rechunker<'_> {
 
     fn replace<G>(
         &self,
+        permit: &Permit,
         ino: Ino,
         stretch: &Stretch,
-        lock: &dyn Fn() -> Result<G>,
+        lock: &dyn Fn() -> G,
     ) -> Result<Ending> {
         let Stretch { old, range, .. } = stretch;
         let store = &self.flusher.store;
-        let read = Assembled::of(&store.reader, old, range);
+        let read = Assembled::of(store.reader(), old, range);
         let is_unchanged =
             |rows: &dyn Rows| Ok::<_, Error>(extents::read(rows, ino, range)? == *old);
-        if !is_unchanged(&store.meta.read())? {
+        if !is_unchanged(&store.rows())? {
             return Ok(Ending::Overtaken);
         }
         let cutter = &self.flusher.cutter;
@@ -188,8 +187,8 @@ impl Rechunker<'_> {
         batch.spans.retain(|span| span.offset < stretch.limit);
         // As deltas against the old chunks, the new ones cost nothing where those must stay, and are
         // materialized where not. But that takes space twice.
-        let mut session = StoreSession::new(store, Stream::Rewritten);
-        if store.space.is_tight()? {
+        let mut session = StoreSession::new(store, permit, Stream::Rewritten);
+        if store.is_nearly_full() {
             session = session.without_deltas();
         }
         let stored = self
@@ -203,8 +202,8 @@ impl Rechunker<'_> {
             || old
                 .iter()
                 .any(|extent| extent.offset == end && extent.source.skip == 0);
-        let _locked = lock()?;
-        store.meta.write(|txn| {
+        let _locked = lock();
+        store.write(permit, |txn| {
             if !is_unchanged(txn)? {
                 return Ok(Ending::Overtaken);
             }

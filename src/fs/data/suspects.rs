@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use crate::fs::inode::Ino;
 use crate::gpu::Gpu;
 use crate::ingest::Audit;
-use crate::meta::{Key, List, Meta};
-use crate::store::{Error, Result};
+use crate::meta::{Key, List};
+use crate::store::{Error, Permit, Result, Store};
 
 /// A sample is good once this many claims in a row have been confirmed. A GPU that gets one in 50
 /// wrong passes that less than once in a hundred times.
@@ -37,14 +37,21 @@ struct State {
 
 impl Suspects {
     /// Whether a batch of the file with this audit may be applied. If not, the CPU must do it again.
-    pub fn vet(&self, gpu: &Gpu, meta: &Meta, ino: Ino, audit: Audit) -> Result<bool> {
+    pub fn vet(
+        &self,
+        gpu: &Gpu,
+        store: &Store,
+        permit: &Permit,
+        ino: Ino,
+        audit: Audit,
+    ) -> Result<bool> {
         let state = &mut *self.0.lock();
         if !gpu.is_untrusted() {
             state.note(ino, audit);
             return Ok(true);
         }
         if !state.are_listed {
-            meta.write(|txn| {
+            store.write(permit, |txn| {
                 for file in state.files.keys().chain([&ino]) {
                     txn.put(&suspect_files().at(file.0), &());
                 }

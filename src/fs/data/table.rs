@@ -108,6 +108,9 @@ impl FileTable {
         };
         let memory = state.buffer.memory + pending().map(Buffer::capacity).sum::<usize>();
         let unstored = state.buffer.unstored + pending().map(|data| data.len()).sum::<usize>();
+        if let Some(permit) = &state.permit {
+            permit.shrink_to(unstored as u64);
+        }
         if unstored == 0 {
             state.end = 0;
             state.modified = None;

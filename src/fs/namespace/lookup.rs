@@ -30,8 +30,7 @@ impl Tree {
     pub fn inode_count(&self) -> Result<u64> {
         Ok(self
             .store
-            .meta
-            .read()
+            .rows()
             .get(&inode::tree_stats())?
             .unwrap_or_default()
             .inodes)
@@ -91,7 +90,7 @@ impl Tree {
             (_, b".") => (self.stat(directory)?.links > 0).then_some(directory),
             (_, b"..") => Some(self.stat(directory)?.parent),
             (Ino::ROOT, snapshot_list::DIRECTORY) => Some(Ino::SNAPSHOTS),
-            (Ino::SNAPSHOTS, _) => snapshot_list::find(&self.store.meta.read(), name)?
+            (Ino::SNAPSHOTS, _) => snapshot_list::find(&self.store.rows(), name)?
                 .map(|(number, _)| Ino::root_of(number)),
             _ => {
                 let view = View::of(&self.store, directory)?;

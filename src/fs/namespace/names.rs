@@ -9,11 +9,11 @@ use super::lookup::Tree;
 use crate::fs::data::OpenFiles;
 use crate::fs::directory::{Entry, Name};
 use crate::fs::error::{Result, require};
-use crate::fs::gate::{Gate, Need};
+use crate::fs::gate::Gate;
 use crate::fs::inode::{self, GENERATION, Ino, Inode, Time};
 use crate::fs::{acl, snapshot_list, xattr};
 use crate::meta::{Rows, Txn};
-use crate::store::Store;
+use crate::store::{Class, Store};
 
 pub const MAX_TARGET: usize = 4095;
 
@@ -38,9 +38,9 @@ impl Namespace {
         if let Some(size) = set.size {
             self.files.truncate(ino, size, set.clear)?;
         }
-        let admitted = self.gate.admit_on(&[ino], Need::Nothing)?;
+        let admitted = self.gate.admit(&[ino], Class::Freeing, 0)?;
         self.files.taking_write_time(ino, |written| {
-            self.store.meta.write(|txn| {
+            self.store.write(&admitted.permit, |txn| {
                 inode::update(txn, ino, |txn, inode| {
                     inode.note_write_at(written);
                     set.apply(txn, ino, inode)
@@ -64,12 +64,12 @@ impl Namespace {
             value.is_none_or(|value| value.len() <= xattr::MAX_SIZE),
             Errno::E2BIG,
         )?;
-        let need = if value.is_some() {
-            Need::Space
+        let class = if value.is_some() {
+            Class::Data
         } else {
-            Need::Nothing
+            Class::Freeing
         };
-        self.gate.change_of(&[ino], need, |txn| {
+        self.gate.change_of(&[ino], class, |txn| {
             inode::update(txn, ino, |txn, inode| {
                 how.apply(txn, (ino, inode), name, value)
             })
@@ -98,7 +98,7 @@ impl Namespace {
         directory.require_live()?;
         let name = name.map(|name| self.name(directory, name)).transpose()?;
         require(new.target.len() <= MAX_TARGET, Errno::ENAMETOOLONG)?;
-        self.gate.change_of(&[directory], Need::Space, |txn| {
+        self.gate.change_of(&[directory], Class::Data, |txn| {
             let (ino, inode) = make(txn, directory, name.as_ref(), new.clone(), umask)?;
             if name.is_none() {
                 self.gate.set_lingering(txn, ino, true);
@@ -109,7 +109,7 @@ impl Namespace {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Inode> {
         let name = self.name(directory, name)?;
-        self.gate.change_of(&[ino, directory], Need::Space, |txn| {
+        self.gate.change_of(&[ino, directory], Class::Data, |txn| {
             let linked = inode::update(txn, ino, |_, inode| {
                 require(!inode.is_dir(), Errno::EPERM)?;
                 require(
@@ -136,7 +136,7 @@ impl Namespace {
 
     fn remove(&self, name: &Name, is_dir: bool) -> Result<()> {
         self.gate
-            .change_of(&[name.directory], Need::Nothing, |txn| {
+            .change_of(&[name.directory], Class::Freeing, |txn| {
                 let entry = name.remove(txn)?.ok_or(Errno::ENOENT)?;
                 self.drop_link(txn, &entry, is_dir)
             })
@@ -190,17 +190,17 @@ impl Namespace {
         let to = self.name(to.0, to.1)?;
         // Another file's fsync could otherwise make the new name durable without the data.
         if self.files.has_buffers()
-            && let Some((_, moved)) = from.find(&self.store.meta.read())?
+            && let Some((_, moved)) = from.find(&self.store.rows())?
         {
             self.files.flush_quietly(moved.ino);
         }
-        let need = if whiteout.is_some() {
-            Need::Space
+        let class = if whiteout.is_some() {
+            Class::Data
         } else {
-            Need::Nothing
+            Class::Freeing
         };
         self.gate
-            .change_of(&[from.directory, to.directory], need, |txn| {
+            .change_of(&[from.directory, to.directory], class, |txn| {
                 let (_, moved) = from.find(txn)?.ok_or(Errno::ENOENT)?;
                 let other = to.find(txn)?.map(|(_, entry)| entry);
                 require(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;

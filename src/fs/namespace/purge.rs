@@ -7,7 +7,7 @@ use crate::base::progress::Progress;
 use crate::fs::data::OpenFiles;
 use crate::fs::error::Result;
 use crate::fs::extents::clear_slice;
-use crate::fs::gate::{Gate, Need};
+use crate::fs::gate::Gate;
 use crate::fs::inode::{self, Ino};
 use crate::fs::{directory, xattr};
 use crate::meta::{ALL, RowsExt, Txn};
@@ -38,14 +38,14 @@ impl Orphans {
     /// Releases some small ones, or a slice of a large one. False at the end of the pass.
     pub fn purge_step(&self, cursor: &mut PurgeCursor) -> Result<bool> {
         let most = if cursor.has_failed { 1 } else { BATCH };
-        let rows = self.store.meta.read();
+        let rows = self.store.rows();
         let batch = rows.first_numbers(&inode::orphans(), cursor.next..ALL.end, most)?;
         drop(rows);
         let Some(&last) = batch.last() else {
             return Ok(std::mem::take(cursor).has_new_orphans);
         };
         let has_new_orphans = &mut cursor.has_new_orphans;
-        let next = self.gate.change(Need::Nothing, |txn| {
+        let next = self.gate.change(|txn| {
             for &ino in &batch {
                 let is_full = txn.changed_rows() >= BATCH_ROWS;
                 if is_full || self.purge_slice(txn, Ino(ino), has_new_orphans)? {

@@ -11,7 +11,7 @@ use crate::fs::snapshot_list::Snapshot;
 use crate::fs::xattr;
 use crate::meta::{ALL, RowsExt, Txn};
 use crate::store::image::TreeImage;
-use crate::store::{self, Counts, Referrer, Store};
+use crate::store::{self, Counts, Permit, Referrer, Store};
 
 /// Rows read from the snapshot at a time.
 const SLICE: usize = 256;
@@ -19,6 +19,7 @@ const SLICE: usize = 256;
 /// After each of its transactions the copy is a sound tree, only not a whole one.
 pub struct TreeCopy<'a> {
     store: &'a Store,
+    permit: &'a Permit,
     source: TreeImage<'a>,
     progress: &'a dyn Progress,
     /// From the snapshot's numbers to the new ones: of inodes with several names, and shared segments.
@@ -35,20 +36,27 @@ struct Open {
 
 /// Returns the copy of the root. It has no name, so all of it is purged if the work stops. The
 /// caller keeps that from happening meanwhile.
-pub fn copy_tree(store: &Store, snapshot: &Snapshot, progress: &dyn Progress) -> Result<Ino> {
+pub fn copy_tree(
+    store: &Store,
+    permit: &Permit,
+    snapshot: &Snapshot,
+    progress: &dyn Progress,
+) -> Result<Ino> {
     progress.begin("restoring files", snapshot.tree_stats.inodes);
-    TreeCopy::new(store, snapshot, progress)?.copy_subtree(Ino::ROOT, None)
+    TreeCopy::new(store, permit, snapshot, progress)?.copy_subtree(Ino::ROOT, None)
 }
 
 impl<'a> TreeCopy<'a> {
     pub fn new(
         store: &'a Store,
+        permit: &'a Permit,
         snapshot: &Snapshot,
         progress: &'a dyn Progress,
     ) -> Result<TreeCopy<'a>> {
         Ok(TreeCopy {
             store,
-            source: TreeImage::open(&store.reader, snapshot.root)?,
+            permit,
+            source: TreeImage::open(store.reader(), snapshot.root)?,
             progress,
             linked: HashMap::new(),
             shared: HashMap::new(),
@@ -92,9 +100,8 @@ impl<'a> TreeCopy<'a> {
     fn step<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let store = self.store;
         self.progress.advance(0).map_err(store::Error::from)?;
-        store.journal.checkpoint_if_due()?;
-        store.space.require(0)?;
-        store.meta.write(change)
+        store.renew(self.permit)?;
+        store.write(self.permit, change)
     }
 
     /// The same without the entries of a directory.

@@ -12,7 +12,7 @@ use crate::fs::error::Result;
 use crate::fs::inode::{self, Ino};
 use crate::fs::snapshot_list::Snapshot;
 use crate::meta::Txn;
-use crate::store::{self, Store};
+use crate::store::{self, Permit, Store};
 
 /// A name in a live directory that a copy takes.
 pub struct Graft {
@@ -32,6 +32,7 @@ struct Staging<'a> {
 /// The caller keeps all other changes out, and has seen that no path leads through a live file.
 pub fn restore(
     store: &Store,
+    permit: &Permit,
     snapshot: &Snapshot,
     selection: &Selection,
     progress: &dyn Progress,
@@ -39,14 +40,14 @@ pub fn restore(
     progress.begin("restoring files", 0);
     let mut staging = Staging {
         store,
-        copy: TreeCopy::new(store, snapshot, progress)?,
-        directory: store.meta.write(make_bin)?,
+        copy: TreeCopy::new(store, permit, snapshot, progress)?,
+        directory: store.write(permit, make_bin)?,
         grafts: Vec::new(),
     };
     for path in &selection.paths {
         staging.stage(path)?;
     }
-    store.meta.write(|txn| {
+    store.write(permit, |txn| {
         let mut grafts = staging.grafts.iter();
         grafts.try_for_each(|graft| staging.exchange(txn, graft))
     })?;
@@ -76,8 +77,7 @@ impl<'a> Staging<'a> {
         {
             return Ok(Some(last.staged.ino));
         }
-        let found =
-            Name::new(&self.store.salt(), directory, name)?.find(&self.store.meta.read())?;
+        let found = Name::new(&self.store.salt(), directory, name)?.find(&self.store.rows())?;
         Ok(found.map(|(_, entry)| entry.ino))
     }
 

@@ -34,7 +34,7 @@ pub use super::snapshot_list::{
 use crate::base::progress::{NoProgress, Progress};
 use crate::meta::RowsExt;
 use crate::store::image::metadata_backup;
-use crate::store::{self, Collecting, Counts, Referrer, Store};
+use crate::store::{self, Class, Collecting, Counts, Permit, Referrer, Store};
 use diff::DiffPage;
 use partial::PartialReceives;
 use references::Referencer;
@@ -48,7 +48,14 @@ pub struct Snapshots {
     files: Arc<OpenFiles>,
     orphans: Arc<Orphans>,
     kernel: Arc<KernelLink>,
-    pub partial: PartialReceives,
+    pub partial: Arc<PartialReceives>,
+}
+
+/// All that taking a snapshot needs. Nothing may wait for the kernel while this exists: the kernel's
+/// own requests may be waiting for space, which takes the collector.
+struct Prepared<'a> {
+    permit: Permit,
+    collecting: MutexGuard<'a, Collecting>,
 }
 
 impl Snapshots {
@@ -57,7 +64,7 @@ impl Snapshots {
             store: orphans.store.clone(),
             gate: orphans.gate.clone(),
             files: orphans.files.clone(),
-            partial: PartialReceives::new(orphans.store.clone()),
+            partial: Arc::new(PartialReceives::new(orphans.store.clone())),
             orphans,
             kernel,
         }
@@ -70,35 +77,38 @@ impl Snapshots {
 
     /// The same, but a name that is taken gets a number.
     pub fn create_unique(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
-        let collecting = self.prepare(progress)?;
-        let name = unique_name(&self.store.meta.read(), name)?;
-        self.create_prepared(collecting, &name, progress)
+        let prepared = self.prepare(progress)?;
+        let name = unique_name(&self.store.rows(), name)?;
+        self.create_prepared(prepared, &name, progress)
     }
 
     fn create_prepared(
         &self,
-        mut collecting: MutexGuard<'_, Collecting>,
+        mut prepared: Prepared,
         name: &[u8],
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
-        let snapshot = self.take(&mut collecting, name, progress)?;
-        drop(collecting);
+        let snapshot = self.take(&mut prepared, name, progress)?;
+        drop(prepared);
         self.announce(name);
-        self.store.journal.await_replication()?;
+        self.store.await_replication()?;
         Ok(snapshot)
     }
 
     /// Makes a snapshot of a tree whose pages have come from another store. The digest is checked.
     /// If the store has it already, this only makes durable what its transfer has healed.
     pub fn adopt(&self, snapshot: &Snapshot, progress: &dyn Progress) -> Result<()> {
-        let collecting = self.store.collector.lock();
-        let namesake = find(&self.store.meta.read(), &snapshot.name)?;
+        let permit = &self.store.admit(Class::Upkeep, 0)?;
+        let collecting = self.store.collector().lock();
+        let namesake = find(&self.store.rows(), &snapshot.name)?;
         if namesake.is_none_or(|(_, ours)| ours.digest != snapshot.digest) {
             self.require_free(&snapshot.name)?;
-            if Referencer::new(&self.store, progress).reference(snapshot.root)? != snapshot.digest {
+            if Referencer::new(&self.store, permit, progress).reference(snapshot.root)?
+                != snapshot.digest
+            {
                 return Err(store::Error::Bug.into());
             }
-            self.add(snapshot)?;
+            self.add(permit, snapshot)?;
         }
         drop(collecting);
         self.announce(&snapshot.name);
@@ -107,13 +117,14 @@ impl Snapshots {
 
     /// Moves the snapshot of this name and digest to the pages of `copy`, because its own are damaged.
     pub fn replace_image(&self, copy: &Snapshot) -> Result<()> {
-        let collecting = self.store.collector.lock();
-        let (number, mut ours) = require(&self.store.meta.read(), &copy.name)?;
-        if Referencer::new(&self.store, &NoProgress).reference(copy.root)? != ours.digest {
+        let permit = &self.store.admit(Class::Upkeep, 0)?;
+        let collecting = self.store.collector().lock();
+        let (number, mut ours) = require(&self.store.rows(), &copy.name)?;
+        if Referencer::new(&self.store, permit, &NoProgress).reference(copy.root)? != ours.digest {
             return Err(Refusal::Exists(ours.name).into());
         }
         let damaged = std::mem::replace(&mut ours.root, copy.root);
-        self.store.meta.write(|txn| {
+        self.store.write(permit, |txn| {
             txn.put(&snapshots().at(number), &ours);
             txn.adjust_refcount(Referrer::Snapshot, copy.root, 1)?;
             txn.adjust_refcount(Referrer::Snapshot, damaged, -1)
@@ -124,9 +135,8 @@ impl Snapshots {
 
     /// Deletes all of them or none. Their space comes back like that of deleted files.
     pub fn delete(&self, names: &[Vec<u8>]) -> Result<()> {
-        self.store.journal.check_writable()?;
-        let collecting = self.store.collector.lock();
-        self.store.meta.write(|txn| {
+        let collecting = self.store.collector().lock();
+        self.store.change(Class::Freeing, |txn| {
             let doomed = names.iter().map(|name| require(txn, name));
             for (number, snapshot) in doomed.collect::<Result<BTreeMap<_, _>>>()? {
                 if holds::is_held(txn, number)? {
@@ -144,8 +154,7 @@ impl Snapshots {
 
     /// Holds or releases all of them or none. One that is so already stays so.
     pub fn set_held(&self, names: &[Vec<u8>], is_held: bool) -> Result<()> {
-        self.store.journal.check_writable()?;
-        self.store.meta.write(|txn| {
+        self.store.change(Class::Freeing, |txn| {
             for name in names {
                 let (number, _) = require(txn, name)?;
                 txn.set(&holds::key(number), is_held.then_some(&()));
@@ -164,11 +173,14 @@ impl Snapshots {
         progress: &dyn Progress,
     ) -> Result<DiffPage> {
         let store = &self.store;
-        // Keeps the pages and chunks of both trees from being released.
-        let _collecting = store.collector.lock();
-        if new.is_none() && store.options.writable {
+        let is_of_live_tree = new.is_none() && store.options().writable;
+        if is_of_live_tree {
             self.kernel.get().write_back();
-            store.journal.commit_releasing(self.files.quiesce())?;
+        }
+        // Keeps the pages and chunks of both trees from being released.
+        let _collecting = store.collector().lock();
+        if is_of_live_tree {
+            store.commit_releasing(self.files.quiesce())?;
         }
         diff::compare(store, old, new, after, progress)
     }
@@ -176,24 +188,25 @@ impl Snapshots {
     /// Returns the snapshot that keeps the state before. Changes wait until this is done.
     pub fn restore(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
         let store = &self.store;
-        let mut collecting = self.prepare(progress)?;
-        let (_, wanted) = require(&store.meta.read(), name)?;
+        let mut prepared = self.prepare(progress)?;
+        let (_, wanted) = require(&store.rows(), name)?;
         // The live tree is about to go, so none of its pages may be taken on trust.
-        collecting.backup.distrust();
+        prepared.collecting.backup.distrust();
 
         let no_changes = self.gate.begin_restore();
         let kept = self.take(
-            &mut collecting,
+            &mut prepared,
             &restore::name_for_the_present(store)?,
             progress,
         )?;
         let mut moved = Vec::new();
-        let result = copy::copy_tree(store, &wanted, progress).and_then(|copy| {
+        let permit = &prepared.permit;
+        let result = copy::copy_tree(store, permit, &wanted, progress).and_then(|copy| {
             restore::make_root(store, copy, &mut moved)?;
             self.gate.note_restore(copy);
             Ok(())
         });
-        drop(no_changes);
+        drop((no_changes, prepared));
 
         self.announce(&kept.name);
         for name in &moved {
@@ -201,7 +214,6 @@ impl Snapshots {
         }
         self.kernel.get().drop_inode(Ino::ROOT);
         result?;
-        drop(collecting);
         self.make_durable()?;
         self.orphans.purge(progress)?;
         Ok(kept)
@@ -216,30 +228,29 @@ impl Snapshots {
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
         let store = &self.store;
-        let mut collecting = self.prepare(progress)?;
-        let (_, wanted) = require(&store.meta.read(), name)?;
+        let mut prepared = self.prepare(progress)?;
+        let (_, wanted) = require(&store.rows(), name)?;
         let selection = Selection::resolve(store, &wanted, paths)?;
 
         let no_changes = self.gate.begin_restore();
         // The buffers are stored first, so that the survey sees every row that is about to go.
         drop(self.files.quiesce());
         let replaced = Replaced::survey(store, &selection, progress)?;
-        collecting.backup.distrust_keys(replaced.keys);
+        prepared.collecting.backup.distrust_keys(replaced.keys);
         let kept_name = restore::name_for_the_present(store)?;
-        let kept = self.take(&mut collecting, &kept_name, progress)?;
-        let grafted = graft::restore(store, &wanted, &selection, progress);
+        let kept = self.take(&mut prepared, &kept_name, progress)?;
+        let grafted = graft::restore(store, &prepared.permit, &wanted, &selection, progress);
         if let Ok(grafts) = &grafted {
             let directories = grafts.iter().map(|graft| graft.directory).collect();
             self.gate.note_path_restore(replaced.inodes, directories);
         }
-        drop(no_changes);
+        drop((no_changes, prepared));
 
         self.announce(&kept.name);
         for graft in grafted? {
             self.kernel.get().drop_name(graft.directory, &graft.name);
             self.kernel.get().drop_inode(graft.directory);
         }
-        drop(collecting);
         self.make_durable()?;
         self.orphans.purge(progress)?;
         for ino in replaced.linked_elsewhere {
@@ -251,7 +262,7 @@ impl Snapshots {
 
     /// The gate need not remember a replaced inode that no longer exists.
     fn forget_purged(&self) -> Result<()> {
-        let rows = self.store.meta.read();
+        let rows = self.store.rows();
         let mut purged = Vec::new();
         for &ino in self.gate.replaced.read().iter() {
             if rows.get(&ino.inode())?.is_none() {
@@ -267,56 +278,56 @@ impl Snapshots {
     }
 
     /// Brings in what the kernel has, and leaves out what was deleted.
-    fn prepare(&self, progress: &dyn Progress) -> Result<MutexGuard<'_, Collecting>> {
-        self.store.journal.check_writable()?;
+    fn prepare(&self, progress: &dyn Progress) -> Result<Prepared<'_>> {
+        self.store.check_writable()?;
         self.orphans.await_kernel_forget();
-        let collecting = self.store.collector.lock();
         self.orphans.purge(progress)?;
         self.kernel.get().write_back();
-        Ok(collecting)
+        Ok(Prepared {
+            permit: self.store.admit(Class::Data, 0)?,
+            collecting: self.store.collector().lock(),
+        })
     }
 
     /// With the collector's lock, no chunk can go between the image's instant and its being counted.
     fn take(
         &self,
-        collecting: &mut Collecting,
+        prepared: &mut Prepared,
         name: &[u8],
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
         self.require_free(name)?;
-        self.store.space.require(0)?;
         progress.begin("copying the tree", 0);
-        let snapshot = match self.image_of_now(collecting, name, progress) {
+        let snapshot = match self.image_of_now(prepared, name, progress) {
             Err(store::Error::Chunk(..) | store::Error::Unreadable(..)) => {
-                collecting.backup.distrust();
-                self.image_of_now(collecting, name, progress)?
+                prepared.collecting.backup.distrust();
+                self.image_of_now(prepared, name, progress)?
             }
             snapshot => snapshot?,
         };
-        self.add(&snapshot)?;
-        self.store.journal.commit()?;
+        self.add(&prepared.permit, &snapshot)?;
+        self.store.commit()?;
         Ok(snapshot)
     }
 
     fn image_of_now(
         &self,
-        collecting: &mut Collecting,
+        Prepared { permit, collecting }: &mut Prepared,
         name: &[u8],
         progress: &dyn Progress,
     ) -> store::Result<Snapshot> {
         let time = Time::now();
         let rows = collecting
             .backup
-            .refresh(self.store.backup_parts(), self.files.quiesce())?;
+            .refresh(self.store.backup_parts(permit), self.files.quiesce())?;
         let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
         drop(rows);
         let root = self
             .store
-            .meta
-            .read()
+            .rows()
             .get(&metadata_backup())?
             .ok_or(store::Error::Bug)?;
-        let digest = Referencer::new(&self.store, progress).reference(root)?;
+        let digest = Referencer::new(&self.store, permit, progress).reference(root)?;
         Ok(Snapshot {
             name: name.to_vec(),
             time,
@@ -329,14 +340,14 @@ impl Snapshots {
 
     fn require_free(&self, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        match find(&self.store.meta.read(), name)? {
+        match find(&self.store.rows(), name)? {
             Some(_) => Err(Refusal::Exists(name.to_vec()).into()),
             None => Ok(()),
         }
     }
 
-    fn add(&self, snapshot: &Snapshot) -> Result<()> {
-        self.store.meta.write(|txn| {
+    fn add(&self, permit: &Permit, snapshot: &Snapshot) -> Result<()> {
+        self.store.write(permit, |txn| {
             let number = txn.get(&last_number())?.unwrap_or(0) + 1;
             if number > MOST_SNAPSHOTS {
                 return Err(Refusal::TooMany.into());
@@ -348,8 +359,8 @@ impl Snapshots {
     }
 
     fn make_durable(&self) -> Result<()> {
-        self.store.journal.commit()?;
-        Ok(self.store.journal.await_replication()?)
+        self.store.commit()?;
+        Ok(self.store.await_replication()?)
     }
 
     /// Tells the kernel that a snapshot has come or gone.

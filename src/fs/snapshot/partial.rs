@@ -12,7 +12,7 @@ use crate::base::ChunkId;
 use crate::fs::inode::Time;
 use crate::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::descriptor::{Digest, descriptors};
-use crate::store::{Counts, Error, Referrer, Result, Store};
+use crate::store::{Class, Counts, Error, Referrer, Result, Store};
 
 /// The rows that one transaction drops.
 const SLICE: usize = 512;
@@ -55,16 +55,15 @@ impl PartialReceives {
 
     /// The number of each transfer that has not ended, and when it last began.
     pub fn unfinished(&self) -> Result<Vec<(u64, i64)>> {
-        self.store.meta.read().first(&begun(), ALL, usize::MAX)
+        self.store.rows().first(&begun(), ALL, usize::MAX)
     }
 
     /// Starts or resumes the transfer of a snapshot.
     pub fn begin(&self, snapshot: Digest) -> Result<PartialReceive<'_>> {
-        self.store.journal.check_writable()?;
         let number = transfer_number(snapshot);
         *self.running.lock().entry(number).or_default() += 1;
         let partial = PartialReceive { all: self, number };
-        self.store.meta.write(|txn| {
+        self.store.change(Class::Freeing, |txn| {
             txn.put(&begun().at(number), &Time::now().seconds);
             Ok::<_, Error>(())
         })?;
@@ -88,7 +87,7 @@ impl PartialReceives {
         if running.contains_key(&number) {
             return Ok(false);
         }
-        self.store.meta.write(|txn| {
+        self.store.change(Class::Freeing, |txn| {
             let ids = txn.first_numbers(&received().at(number), ALL, SLICE)?;
             for &id in &ids {
                 txn.delete(&received().at(number).at(id));
@@ -121,15 +120,13 @@ impl PartialReceive<'_> {
     pub fn release(self) -> Result<()> {
         let PartialReceive { all, number } = self;
         drop(self);
-        while all.drop_slice(number)? {
-            all.store.journal.checkpoint_if_due_and_possible()?;
-        }
+        while all.drop_slice(number)? {}
         Ok(())
     }
 
     /// Visits the leaves and branches that earlier tries have left.
     pub fn visit_pages(&self, mut visit: impl FnMut(Digest, ChunkId)) -> Result<()> {
-        let rows = self.all.store.meta.read();
+        let rows = self.all.store.rows();
         rows.scan(&received().at(self.number), ALL, |id, ()| {
             let descriptor = rows.get(&descriptors().at(id))?;
             if let Some(digest) = descriptor.and_then(|found| found.digest) {

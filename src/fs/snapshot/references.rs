@@ -16,7 +16,7 @@ use crate::base::fingerprint::Fingerprint;
 use crate::base::progress::Progress;
 use crate::meta::{ALL, RowsExt, Txn, encode};
 use crate::store::descriptor::{Descriptor, Digest, descriptors, unreferenced_pages};
-use crate::store::{Collecting, Counts, Error, Referrer, Result, Store, image};
+use crate::store::{Class, Collecting, Counts, Error, Permit, Referrer, Result, Store, image};
 
 /// A page as the one above it describes it, in a way that is the same in every store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub fn referenced_by(
     descriptor: &Descriptor,
 ) -> Result<Vec<ChunkId>> {
     match descriptor.uses.is_empty() {
-        true => leaf::references(&store.reader.read(page)?),
+        true => leaf::references(&store.reader().read(page)?),
         false => Ok(descriptor.uses.to_vec()),
     }
 }
@@ -73,14 +73,16 @@ fn set_counted(txn: &mut Txn, page: ChunkId, to: Option<Digest>, named: &[ChunkI
 /// Counts the pages of a snapshot. Its user holds the collector until the root has a reference.
 pub struct Referencer<'a> {
     store: &'a Store,
+    permit: &'a Permit,
     progress: &'a dyn Progress,
     skips_damage: bool,
 }
 
 impl<'a> Referencer<'a> {
-    pub fn new(store: &'a Store, progress: &'a dyn Progress) -> Referencer<'a> {
+    pub fn new(store: &'a Store, permit: &'a Permit, progress: &'a dyn Progress) -> Referencer<'a> {
         Referencer {
             store,
+            permit,
             progress,
             skips_damage: false,
         }
@@ -97,24 +99,24 @@ impl<'a> Referencer<'a> {
     /// Counts the page and all below it.
     pub fn reference(&self, page: ChunkId) -> Result<Digest> {
         let store = self.store;
-        let descriptor = store.reader.descriptor(page)?;
+        let descriptor = store.reader().descriptor(page)?;
         if let Some(digest) = descriptor.as_ref().and_then(|found| found.digest) {
             return Ok(digest);
         }
         self.progress.advance(1)?;
-        store.journal.checkpoint_if_due()?;
+        store.renew(self.permit)?;
         let uses = descriptor.map(|found| found.uses).unwrap_or_default();
         if uses.is_empty() {
-            let read = store.reader.read(page);
-            return self.or_skip(
-                read.and_then(|bytes| store.meta.write(|txn| reference_leaf(txn, page, &bytes))),
-            );
+            let read = store.reader().read(page);
+            return self.or_skip(read.and_then(|bytes| {
+                store.write(self.permit, |txn| reference_leaf(txn, page, &bytes))
+            }));
         }
         let digests = uses
             .iter()
             .map(|&below| self.reference(below))
             .collect::<Result<Vec<_>>>()?;
-        let digest = self.or_skip(image::children(&store.reader, page).map(|children| {
+        let digest = self.or_skip(image::children(store.reader(), page).map(|children| {
             let summaries = children
                 .into_iter()
                 .zip(digests)
@@ -125,9 +127,9 @@ impl<'a> Referencer<'a> {
                 });
             digest_above(&summaries.collect::<Vec<_>>())
         }))?;
-        store
-            .meta
-            .write(|txn| set_counted(txn, page, Some(digest), &uses))?;
+        store.write(self.permit, |txn| {
+            set_counted(txn, page, Some(digest), &uses)
+        })?;
         Ok(digest)
     }
 
@@ -140,23 +142,22 @@ impl<'a> Referencer<'a> {
 }
 
 /// Releases the first unreferenced page from `from` on, which may leave those below it unreferenced.
-/// Returns its id, or `None` if there is none. The collector's lock shows that no snapshot is being
+/// Returns its id and whether it was released, or `None` if there is none. The collector's lock shows that no snapshot is being
 /// made.
 pub fn release_page(
     store: &Store,
     _collecting: &Collecting,
     from: ChunkId,
-) -> Result<Option<ChunkId>> {
+) -> Result<Option<(ChunkId, bool)>> {
     let first = store
-        .meta
-        .read()
+        .rows()
         .first_numbers(&unreferenced_pages(), from.0..ALL.end, 1)?;
     let Some(&id) = first.first() else {
         return Ok(None);
     };
     let page = ChunkId(id);
     let descriptor = store
-        .reader
+        .reader()
         .descriptor(page)?
         .filter(Descriptor::is_unreferenced_page);
     let named = match descriptor
@@ -168,10 +169,10 @@ pub fn release_page(
             Vec::new()
         }
         // The next pass tries again.
-        Some(Err(Error::Unreadable(..))) => return Ok(Some(page)),
+        Some(Err(Error::Unreadable(..))) => return Ok(Some((page, false))),
         named => named.transpose()?.unwrap_or_default(),
     };
-    store.meta.write(|txn| {
+    store.change(Class::Freeing, |txn| {
         // A transfer may have taken it up since.
         let is_unreferenced = txn
             .get(&descriptors().at(id))?
@@ -181,6 +182,6 @@ pub fn release_page(
             (false, true) => {}
             (_, false) => txn.delete(&unreferenced_pages().at(id)),
         }
-        Ok(Some(page))
+        Ok(Some((page, descriptor.is_some() && is_unreferenced)))
     })
 }

@@ -29,7 +29,7 @@ impl Replaced {
         progress: &dyn Progress,
     ) -> Result<Replaced> {
         progress.begin("listing the files to replace", 0);
-        let rows = store.meta.read();
+        let rows = store.rows();
         let mut replaced = Replaced::default();
         let mut waiting = Vec::new();
         for path in &selection.paths {

@@ -9,7 +9,7 @@ use crate::fs::error::Result;
 use crate::fs::inode::{self, Ino, Inode};
 use crate::fs::{snapshot_list, xattr};
 use crate::meta::{ALL, RowsExt, Txn};
-use crate::store::Store;
+use crate::store::{Class, Store};
 
 /// Roots with up to this many entries between them are exchanged in one transaction.
 const AT_ONCE: usize = 16 << 10;
@@ -19,7 +19,7 @@ pub fn name_for_the_present(store: &Store) -> Result<Vec<u8>> {
     let now = text::utc(inode::Time::now().seconds as u64).replace(':', "");
     let mut name = format!("before-restore-{now}");
     for number in 2.. {
-        if snapshot_list::find(&store.meta.read(), name.as_bytes())?.is_none() {
+        if snapshot_list::find(&store.rows(), name.as_bytes())?.is_none() {
             break;
         }
         name = format!("before-restore-{now}-{number}");
@@ -30,10 +30,11 @@ pub fn name_for_the_present(store: &Store) -> Result<Vec<u8>> {
 /// Gives the root the entries and attributes of `copy`. Adds to `moved` each name that leaves or
 /// enters it.
 pub fn make_root(store: &Store, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<()> {
-    let bin = store.meta.write(make_bin)?;
+    // Half a root must not stay for want of space, and the old tree is about to go.
+    let bin = store.change(Class::Freeing, make_bin)?;
     let mut is_emptied = false;
     loop {
-        let (has_emptied, is_done) = store.meta.write(|txn| {
+        let (has_emptied, is_done) = store.change(Class::Freeing, |txn| {
             let mut left = AT_ONCE;
             if !is_emptied {
                 left -= move_entries(txn, Ino::ROOT, bin, left, moved)?;
@@ -52,7 +53,6 @@ pub fn make_root(store: &Store, copy: Ino, moved: &mut Vec<Vec<u8>>) -> Result<(
             return Ok(());
         }
         is_emptied = has_emptied;
-        store.journal.checkpoint_if_due()?;
     }
 }
 

@@ -18,7 +18,7 @@ pub struct Selection {
 impl Selection {
     /// A path that the snapshot lacks as it was typed may be one as it is printed.
     pub fn resolve(store: &Store, snapshot: &Snapshot, typed: &[Vec<u8>]) -> Result<Selection> {
-        let image = TreeImage::open(&store.reader, snapshot.root)?;
+        let image = TreeImage::open(store.reader(), snapshot.root)?;
         let mut paths = Vec::new();
         for path in typed {
             let mut found = look_up(&image, &snapshot.salt, path)?;

@@ -4,6 +4,7 @@ mod compression;
 pub mod patch;
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
@@ -33,6 +34,23 @@ pub enum Codec {
 pub struct Encoded {
     pub codec: Codec,
     pub bytes: Vec<u8>,
+}
+
+/// The most that zstd's tables may take in one thread. Like all memory, it is the process's limit.
+static MOST_TABLES: AtomicUsize = AtomicUsize::new(usize::MAX);
+/// A thread keeps tables of up to this size for its next frame.
+const KEPT_TABLES: usize = 16 << 20;
+
+pub fn limit_tables(bytes: usize) {
+    MOST_TABLES.store(bytes, Relaxed);
+}
+
+/// About what zstd's tables take for `len` bytes at this level.
+pub fn tables_for(level: i32, len: usize) -> usize {
+    match level {
+        ..=9 => (3 * len).min(12 << 20),
+        _ => (16 * len.next_power_of_two()).min(MOST_TABLES.load(Relaxed)),
+    }
 }
 
 thread_local! {
@@ -148,10 +166,16 @@ fn zstd_encode(bytes: &[u8], prefix: &[u8], level: i32, limit: usize) -> Result<
         .next_power_of_two()
         .ilog2()
         .max(10);
-    let (window, table) = match prefix.is_empty() {
+    let (window, mut table) = match prefix.is_empty() {
         true => (0, 0),
         false => (reach, if level <= 2 { reach - 3 } else { 0 }),
     };
+    // An entry of either table has four bytes, and the chains get two thirds of the limit.
+    let mut chains = 0;
+    if level > 9 && tables_for(level, 1 << reach) == MOST_TABLES.load(Relaxed) {
+        chains = (MOST_TABLES.load(Relaxed) / 6).ilog2();
+        table = chains - 1;
+    }
     let encoded = ENCODER.with_borrow_mut(|(encoder, frame)| {
         frame.clear();
         frame.reserve(zstd_safe::compress_bound(bytes.len()));
@@ -159,7 +183,11 @@ fn zstd_encode(bytes: &[u8], prefix: &[u8], level: i32, limit: usize) -> Result<
         encoder.set_parameter(CParameter::ContentSizeFlag(false))?;
         encoder.set_parameter(CParameter::WindowLog(window))?;
         encoder.set_parameter(CParameter::HashLog(table))?;
+        encoder.set_parameter(CParameter::ChainLog(chains))?;
         let len = encoder.compress_with_prefix(frame, bytes, prefix)?;
+        if encoder.sizeof() > KEPT_TABLES {
+            *encoder = CCtx::create();
+        }
         Ok((len < limit).then(|| frame.clone()))
     });
     encoded.map_err(|code| {

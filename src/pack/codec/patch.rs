@@ -178,7 +178,9 @@ impl<B: Deref<Target: Deref<Target = [u8]>>, F: FnMut(usize) -> Option<B>> Searc
             if self.searches > MOST_SEARCHES {
                 return None;
             }
-            let own = [last.from..usize::MAX, 0..last.from].map(|within| (last.base, within));
+            // `nearby` has been through what lies between these. A needle may reach into that.
+            let later = last.from + NEARBY - NEEDLE..usize::MAX;
+            let own = [later, 0..last.from + NEEDLE].map(|within| (last.base, within));
             let others = (0..self.bases.len()).filter(|&base| base != last.base);
             let found = own
                 .into_iter()

@@ -45,32 +45,33 @@ impl ParityFile<'_> {
         ))
     }
 
-    fn load(&self) -> io::Result<Option<(Blocks, Index)>> {
+    /// The result of `work` on its blocks and its index. `None` if either is missing.
+    fn with_index<T>(
+        &self,
+        work: impl FnOnce(Blocks, Index) -> io::Result<Option<T>>,
+    ) -> io::Result<Option<T>> {
         let Some(file) = if_usable(self.directory.open_parity(self.pack()))? else {
             return Ok(None);
         };
-        let blocks = Blocks::read(Some(&*file), file.size()?.min(LARGEST_FILE))?;
-        Ok(Index::find(&blocks.bytes, self.owner()).map(|index| (blocks, index)))
+        let blocks = Blocks::of(Some(&*file), file.size()?.min(LARGEST_FILE))?;
+        (blocks.index(self.owner())?).map_or(Ok(None), |index| work(blocks, index))
     }
 
     /// Its layout, if it is there and all of it is sound. The pack is not read.
     pub fn verify(&self) -> io::Result<Option<Layout>> {
-        let whole = self
-            .load()?
-            .filter(|(blocks, index)| blocks.is_whole(index, self.owner()));
-        Ok(whole.map(|(_, index)| index.layout))
+        self.with_index(|blocks, index| {
+            Ok((blocks.is_whole(&index, self.owner())?).then_some(index.layout))
+        })
     }
 
     /// Reads only its first copy of the index, unless that is damaged.
     pub fn index(&self) -> io::Result<Option<Index>> {
         let file = if_usable(self.directory.open_parity(self.pack()))?;
-        let front = |blocks: usize| -> io::Result<Option<Index>> {
-            let front = Blocks::read(file.as_deref(), (blocks * BLOCK) as u64)?;
-            Ok(Index::find(&front.bytes, self.owner()))
-        };
+        let front =
+            |blocks| Blocks::of(file.as_deref(), (blocks * BLOCK) as u64)?.index(self.owner());
         let blocks = front(1)?.map_or(1, |first| first.layout.index_blocks());
         match front(blocks)?.filter(Index::is_complete) {
-            None => Ok(self.load()?.map(|(_, index)| index)),
+            None => self.with_index(|_, index| Ok(Some(index))),
             complete => Ok(complete),
         }
     }
@@ -90,13 +91,14 @@ impl ParityFile<'_> {
 
     /// Reads the whole pack, and changes nothing. `None` if there is no parity that fits it.
     pub fn rebuild(&self) -> io::Result<Option<Rebuilt>> {
-        let Some((parity, index)) = self.load()? else {
-            return Ok(None);
-        };
+        self.with_index(|parity, index| self.rebuild_from(parity, &index))
+    }
+
+    fn rebuild_from(&self, parity: Blocks, index: &Index) -> io::Result<Option<Rebuilt>> {
         let layout = index.layout;
         let file = if_usable(self.directory.open(self.pack()))?;
-        let found = Blocks::read(file.as_deref(), layout.pack_size)?;
-        let decoded = code::decode(&found, &parity, &index);
+        let found = Blocks::of(file.as_deref(), layout.pack_size)?;
+        let decoded = code::decode(found, parity, index)?;
         let patched = Arc::new(Patched {
             file: file.clone(),
             size: layout.pack_size,
@@ -104,7 +106,10 @@ impl ParityFile<'_> {
         });
         let mut chunks = 0;
         if !patched.blocks.is_empty() {
-            let sound = file.map(|file| self.records_in(file)).unwrap_or_default();
+            let sound = file
+                .clone()
+                .map(|file| self.records_in(file))
+                .unwrap_or_default();
             // Parity that would change a sound record is that of some other pack.
             if sound
                 .keys()
@@ -125,8 +130,8 @@ impl ParityFile<'_> {
 
     /// Where each sound record starts and ends, and how many chunks it holds.
     fn records_in(&self, file: Arc<dyn DiskFile>) -> BTreeMap<(usize, usize), u64> {
-        let scan = Scan::new(file, self.context.clone());
-        let records = scan.into_iter().flat_map(Scan::records).flatten();
+        let mut scan = Scan::new(file, self.context.clone()).ok();
+        let records = std::iter::from_fn(|| scan.as_mut()?.next_sound().transpose()).flatten();
         let ends =
             |location: Location| (location.at.offset as usize, location.end().offset as usize);
         records

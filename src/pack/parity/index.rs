@@ -42,18 +42,14 @@ impl Index {
         }
     }
 
-    /// Gathers it from a parity file. `None` if no block of it is left.
-    pub fn find(file: &[u8], owner: Owner) -> Option<Index> {
-        let mut found = file
-            .chunks(BLOCK)
-            .filter_map(|block| parse(block, owner))
-            .peekable();
-        let layout = found.peek()?.0;
-        let of_this_layout = found.filter(|(other, ..)| *other == layout);
-        let sums = of_this_layout
-            .map(|(_, number, sums)| (number, sums))
-            .collect();
-        Some(Index { layout, sums })
+    /// Adds a block of a parity file to what has been `found`, if it is a sound block of that index.
+    pub fn gather(found: &mut Option<Index>, block: &[u8], owner: Owner) {
+        if let Some((layout, number, sums)) = parse(block, owner) {
+            let index = found.get_or_insert_with(|| Index::of(layout, &[]));
+            index
+                .sums
+                .extend((index.layout == layout).then_some((number, sums)));
+        }
     }
 
     pub fn is_complete(&self) -> bool {

@@ -26,8 +26,9 @@ impl Patched {
         blocks.any(|(&number, block)| {
             let first = number * BLOCK;
             let within = bytes.start.saturating_sub(first)..BLOCK.min(bytes.end - first);
-            !found.unreadable.contains(&number)
-                && block[within.clone()] != found.block(number)[within]
+            let mut old = vec![0; within.len()];
+            let is_readable = found.read(&mut old, first + within.start).unwrap_or(false);
+            is_readable && block[within] != old
         })
     }
 }

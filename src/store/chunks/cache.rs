@@ -4,10 +4,11 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
-use crate::base::{ChunkId, Error, Result, cores};
+use crate::base::{ChunkId, Error, Result, cores, memory};
 use crate::pack::record::{ChunkHead, GroupHead, Member};
 use crate::pack::{Position, group};
 
@@ -103,7 +104,20 @@ enum Cached {
 }
 
 /// Decoded chunks and groups, bounded in bytes. Whoever wants one that is being loaded waits for it.
-pub struct ChunkCache(Cache<CacheKey, Cached, Weight>);
+pub struct ChunkCache {
+    entries: Cache<CacheKey, Cached, Weight>,
+    /// Its share of the memory, and how much of that it has lent.
+    budget: Mutex<(usize, usize)>,
+}
+
+/// Memory that the cache does without until this is dropped.
+pub struct Loan<'a>(&'a ChunkCache, usize);
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        self.0.change_budget(|(_, lent)| *lent -= self.1);
+    }
+}
 
 #[derive(Clone)]
 struct Weight;
@@ -127,16 +141,20 @@ impl ChunkCache {
             .hot_allocation(0.5)
             .build()
             .map_err(|_| Error::Bug)?;
-        Ok(ChunkCache(Cache::with_options(
+        let entries = Cache::with_options(
             options,
             Weight,
             DefaultHashBuilder::default(),
             DefaultLifecycle::default(),
-        )))
+        );
+        Ok(ChunkCache {
+            entries,
+            budget: Mutex::new((memory, 0)),
+        })
     }
 
     pub fn get(&self, id: ChunkId) -> Option<Arc<Chunk>> {
-        match self.0.get(&CacheKey::Chunk(id))? {
+        match self.entries.get(&CacheKey::Chunk(id))? {
             Cached::Chunk(chunk) => Some(chunk),
             Cached::Group(_) => None,
         }
@@ -148,7 +166,7 @@ impl ChunkCache {
         load: impl FnOnce() -> Result<Arc<Chunk>>,
     ) -> Result<Arc<Chunk>> {
         match self
-            .0
+            .entries
             .get_or_insert_with(&CacheKey::Chunk(id), || load().map(Cached::Chunk))?
         {
             Cached::Chunk(chunk) => Ok(chunk),
@@ -158,17 +176,42 @@ impl ChunkCache {
 
     pub fn group(&self, at: Position, load: impl FnOnce() -> Result<Group>) -> Result<Arc<Group>> {
         let load = || load().map(|group| Cached::Group(Arc::new(group)));
-        match self.0.get_or_insert_with(&CacheKey::Group(at), load)? {
+        match self
+            .entries
+            .get_or_insert_with(&CacheKey::Group(at), load)?
+        {
             Cached::Group(group) => Ok(group),
             Cached::Chunk(_) => Err(Error::Bug),
         }
     }
 
     pub fn remove(&self, key: CacheKey) {
-        self.0.remove(&key);
+        self.entries.remove(&key);
     }
 
     pub fn set_capacity(&self, bytes: usize) {
-        self.0.set_capacity(bytes as u64);
+        self.change_budget(|(share, _)| *share = bytes);
+    }
+
+    /// The most that it lends, which is half of its share.
+    pub fn spare(&self) -> usize {
+        self.budget.lock().0 / 2
+    }
+
+    pub fn lend(&self, bytes: usize) -> Loan<'_> {
+        let bytes = bytes.min(self.spare());
+        let held = self.entries.weight();
+        self.change_budget(|(_, lent)| *lent += bytes);
+        if self.entries.weight() < held {
+            memory::trim_heap();
+        }
+        Loan(self, bytes)
+    }
+
+    fn change_budget(&self, change: impl FnOnce(&mut (usize, usize))) {
+        let mut budget = self.budget.lock();
+        change(&mut budget);
+        let (share, lent) = *budget;
+        self.entries.set_capacity(share.saturating_sub(lent) as u64);
     }
 }

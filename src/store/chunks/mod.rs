@@ -1,6 +1,7 @@
 //! The chunks of a store: finding, adding, rewriting and removing them.
 
 mod cache;
+mod evacuation;
 mod indexes;
 mod nearby;
 mod new;
@@ -28,7 +29,8 @@ use crate::pack::codec::Compression;
 use crate::pack::group::{NewRecord, SMALL_GROUP};
 use crate::pack::record::Kind;
 use crate::pack::{PackId, PackWriter, Stream, optimized};
-pub use cache::Chunk;
+pub use cache::{Chunk, Loan};
+pub use evacuation::Evacuation;
 pub use indexes::Indexes;
 pub use new::{NewChunk, NewRecords};
 use pins::PinTable;

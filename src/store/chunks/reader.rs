@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::cache::{CacheKey, Chunk, ChunkCache};
+use super::cache::{CacheKey, Chunk, ChunkCache, Loan};
 use super::opened::{Opened, damaged, is_head_of, payload_of};
 use super::verified::VerifiedRuns;
 use crate::base::fingerprint::Hash;
@@ -123,20 +123,18 @@ impl ChunkReader {
     /// Checks that the records which the chunk needs are sound on the disk, whatever is cached, and
     /// that no read has found one of them damaged.
     pub fn check_records(&self, id: ChunkId, trust: Trust) -> Result<()> {
-        self.remembering_damage(self.despite_moves(|| {
-            let mut needed = vec![id];
-            for _ in 0..=MOST_DEPTH {
-                for id in std::mem::take(&mut needed) {
-                    let descriptor = self.required(id)?;
-                    self.check_record(id, &descriptor, trust)?;
-                    needed.extend(descriptor.bases());
-                }
-            }
-            match needed[..] {
-                [] => Ok(()),
-                _ => Err(damaged(id, "its bases lead to no plain chunk")),
-            }
-        }))
+        self.remembering_damage(self.despite_moves(|| self.check_with_bases(id, trust, 0)))
+    }
+
+    /// `depth` is the number of deltas that need the chunk.
+    fn check_with_bases(&self, id: ChunkId, trust: Trust, depth: usize) -> Result<()> {
+        let descriptor = self.required(id)?;
+        self.check_record(id, &descriptor, trust)?;
+        if depth == MOST_DEPTH && !descriptor.bases().is_empty() {
+            return Err(damaged(id, "its bases lead to no plain chunk"));
+        }
+        (descriptor.bases().iter())
+            .try_for_each(|&base| self.check_with_bases(base, trust, depth + 1))
     }
 
     /// Decodes and hashes the chunk's own record, even if the chunk is cached. One that has been
@@ -218,6 +216,16 @@ impl ChunkReader {
 
     pub(super) fn set_cache_size(&self, bytes: usize) {
         self.cache.set_capacity(bytes);
+    }
+
+    /// The most memory that the cache can lend.
+    pub fn spare_memory(&self) -> usize {
+        self.cache.spare()
+    }
+
+    /// Has the cache do with up to so much less for a while.
+    pub fn borrow_memory(&self, bytes: usize) -> Loan<'_> {
+        self.cache.lend(bytes)
     }
 
     fn is_known_damaged(&self, id: ChunkId) -> Result<bool> {

@@ -9,9 +9,18 @@ mod diff;
 mod pages;
 mod tree;
 
+use crate::meta::{Key, Table};
 pub use backup::{Backup, BackupParts};
 pub use diff::{Change, Diff, DiffError};
 pub use pages::{
     Child, Listed, PageWriter, RawRow, children, listed_pages, metadata_backup, rows_of,
 };
 pub use tree::TreeImage;
+
+/// The part of a key of the tree that sets the snapshots apart from the rows of inode zero.
+pub const SNAPSHOTS: u8 = 4;
+
+/// The rows of the tree that name the snapshots, by number.
+pub fn snapshot_rows<V>() -> Key<V> {
+    Key::new(Table::Tree).at(0).with(&[SNAPSHOTS])
+}

@@ -69,7 +69,7 @@ pub struct LogFile {
 pub fn create(disk: &dyn Disk) -> io::Result<()> {
     FILES
         .iter()
-        .try_for_each(|name| disk.create(name).map(drop))
+        .try_for_each(|name| disk.create(name).map(|file| file.overwrite_in_place()))
 }
 
 impl LogFile {
@@ -191,6 +191,7 @@ impl LogFile {
     /// are known by their numbers and passed over.
     pub fn reset(&mut self, sequence: u64) {
         let _ = self.file.resize(0);
+        self.file.overwrite_in_place();
         self.end = 0;
         self.padding_end = 0;
         let _ = self.append(&LogRecord::Checkpoint { sequence });

@@ -17,8 +17,8 @@ use super::backlog;
 use super::descriptor::next_id;
 use super::ids::ChunkIds;
 use super::replication::{Commits, Replication};
-use crate::base::{Error, Result, ignore_no_space};
-use crate::disk::Space;
+use super::space::Space;
+use crate::base::{Error, Result};
 use crate::meta::{Changes, Meta, ReadView, RowsExt};
 use crate::pack::{PackId, PackUpdate, PackWriter, catalog};
 use log::{LogFile, LogRecord, LoggedCommit};
@@ -194,16 +194,18 @@ impl Journal {
             return Ok(());
         }
         let writer = self.writer()?;
+        let rows = log.unlogged.to_bytes();
+        let tails = writer.sync_for_commit(updates)?;
+        let len = rows.len() + tails.iter().map(|tail| tail.bytes.len()).sum::<usize>();
         let record = LogRecord::Commit(LoggedCommit {
             sequence: self.sequence() + 1,
-            rows: log.unlogged.to_bytes(),
-            tails: writer.sync_for_commit(updates)?,
+            rows,
+            tails,
             finished: finished_packs(updates),
         });
         let before = log.active.end;
-        self.parts
-            .space
-            .with_reserve_file(|| Ok(log.active.append(&record)?))?;
+        let append = || Ok(log.active.append(&record)?);
+        self.parts.space.reserve_file.backing(len as u64, append)?;
         log.active.sync().map_err(|error| writer.fail(error))?;
         log.is_active_needed = true;
         self.log_bytes.fetch_add(log.active.end - before, SeqCst);
@@ -234,11 +236,6 @@ impl Journal {
         } else {
             Ok(())
         }
-    }
-
-    /// The same for work that frees space, and so must go on when there is none.
-    pub fn checkpoint_if_due_and_possible(&self) -> Result<()> {
-        ignore_no_space(self.checkpoint_if_due())
     }
 
     /// How urgently a checkpoint is needed: from 1 it is due, and from 2 writers should wait.
@@ -324,7 +321,7 @@ impl Journal {
     /// A save takes new pages, and frees the old ones only afterwards. On a full disk the rows are
     /// therefore saved a few at a time. The log covers them until the last slice has its number.
     fn save_in_slices(&self, changes: &Changes) -> Result<()> {
-        let slice_rows = (self.parts.space.free_with_reserve()? / WORST_ROW_COST).max(16) as usize;
+        let slice_rows = (self.parts.space.free()? / WORST_ROW_COST).max(16) as usize;
         if changes.len() <= slice_rows {
             return self.save(changes);
         }
@@ -341,29 +338,11 @@ impl Journal {
     }
 
     fn save(&self, changes: &Changes) -> Result<()> {
-        match self
-            .parts
-            .space
-            .with_reserve_file(|| self.parts.meta.save(changes))
-        {
+        let Parts { meta, space, .. } = &self.parts;
+        match space.reserve_file.all_backing(|| meta.save(changes)) {
             Err(error @ (Error::NoSpace | Error::Metadata(_))) => Err(error),
             Err(error) => Err(self.writer()?.fail(error)),
             Ok(()) => Ok(()),
-        }
-    }
-
-    /// Waits while too much has still to be copied elsewhere. No lock may be held.
-    pub fn throttle(&self) -> Result<()> {
-        self.parts.replication.throttle(self)
-    }
-
-    /// Follows a commit that a user has asked for, and waits for the store's copy if that is wanted.
-    pub fn await_replication(&self) -> Result<()> {
-        let replication = &self.parts.replication;
-        if replication.is_synchronous() {
-            replication.flush(self)
-        } else {
-            Ok(())
         }
     }
 }

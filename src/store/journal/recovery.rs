@@ -3,12 +3,13 @@
 use super::log::{self, LogFile, LogRecord, LoggedCommit};
 use super::migrate::PackLog;
 use crate::base::{Error, Result};
-use crate::disk::{Disk, Space, if_present, is_bad_sector};
+use crate::disk::{Disk, if_present, is_bad_sector};
 use crate::meta::{Changes, Key, Meta, RowsExt, State};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::{PackId, PackStorage, Packs, Position, Tail};
 use crate::store::config::ConfigFile;
 use crate::store::options::Backend;
+use crate::store::space::Space;
 
 /// The number of the last commit. A store whose log is in its packs has no such row.
 pub fn sequence_row() -> Key<u64> {
@@ -170,11 +171,15 @@ impl Recovered {
         let log = match self {
             Recovered::Files(log) => log,
             Recovered::InPacks(log) => {
-                return space.with_reserve_file(|| upgrade(backend, meta, config, &log));
+                return space
+                    .reserve_file
+                    .all_backing(|| upgrade(backend, meta, config, &log));
             }
         };
         log.active.sync()?;
-        space.with_reserve_file(|| write_tails(&*backend.local_packs, &log.tails))?;
+        space
+            .reserve_file
+            .all_backing(|| write_tails(&*backend.local_packs, &log.tails))?;
         let rows = meta.read();
         let mut open = Vec::new();
         for pack in catalog::list_open(&rows)? {

@@ -8,8 +8,8 @@ use std::path::Path;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{self, Rename, SetAttr};
-use dedupfs::jobs::{Effort, Kind};
 use dedupfs::store::Setting;
+use dedupfs::store::job::{Effort, Kind};
 use dedupfs::volume::Volume;
 use fastrand::Rng;
 
@@ -220,7 +220,7 @@ impl Operation {
     }
 
     pub fn run(&self, fs: &Volume) -> fs::Result<()> {
-        let ino = |file: &str| fs.tree.resolve(Path::new(file));
+        let ino = |file: &str| fs.tree().resolve(Path::new(file));
         match *self {
             Operation::MakeDirectory => create(fs, DIRECTORY, libc::S_IFDIR).map(drop),
             Operation::Create(file) => create(fs, file, libc::S_IFREG).map(drop),
@@ -231,13 +231,13 @@ impl Operation {
                 leaves_open,
             } => {
                 let ino = ino(file)?;
-                fs.files.open(ino)?;
-                let written = fs.files.write(ino, offset as u64, bytes, 0);
+                fs.files().open(ino)?;
+                let written = fs.files().write(ino, offset as u64, bytes, 0);
                 if leaves_open {
                     return written;
                 }
-                let flushed = written.and_then(|()| fs.files.flush(ino));
-                fs.files.release(ino);
+                let flushed = written.and_then(|()| fs.files().flush(ino));
+                fs.files().release(ino);
                 flushed
             }
             Operation::Truncate(file, size) => {
@@ -245,38 +245,39 @@ impl Operation {
                     size: Some(size as u64),
                     ..SetAttr::default()
                 };
-                fs.namespace.set_attr(ino(file)?, set).map(drop)
+                fs.namespace().set_attr(ino(file)?, set).map(drop)
             }
             Operation::Clone { from, to } => fs
-                .files
+                .files()
                 .copy_range((ino(from)?, 0), (ino(to)?, 0), u64::MAX, 0)
                 .map(drop),
             Operation::Rename { from, to } => {
                 let replaced = ino(to);
-                fs.namespace
+                fs.namespace()
                     .rename(locate(fs, from)?, locate(fs, to)?, Rename::Replace)?;
                 replaced
                     .into_iter()
-                    .for_each(|replaced| fs.namespace.forget(replaced));
+                    .for_each(|replaced| fs.namespace().forget(replaced));
                 Ok(())
             }
             Operation::Delete(file) => {
                 let (deleted, (directory, name)) = (ino(file)?, locate(fs, file)?);
-                fs.namespace
+                fs.namespace()
                     .unlink(directory, name)
-                    .map(|()| fs.namespace.forget(deleted))
+                    .map(|()| fs.namespace().forget(deleted))
             }
-            Operation::Fsync(file) => fs.files.fsync(ino(file)?),
+            Operation::Fsync(file) => fs.files().fsync(ino(file)?),
             Operation::Checkpoint => fs.checkpoint(),
             Operation::CopyMetadata => {
                 fs.commit()?;
-                fs.scheduler
+                fs.store()
                     .run(&[Kind::Backup], Effort::Thorough, &NoProgress)?;
                 fs.commit()
             }
             Operation::Collect(Effort::Routine) => {
-                fs.scheduler
-                    .run(Kind::COLLECTING, Effort::Routine, &NoProgress)
+                Ok(fs
+                    .store()
+                    .run(Kind::COLLECTING, Effort::Routine, &NoProgress)?)
             }
             Operation::Collect(effort) => fs.collect(effort, &NoProgress).map(drop),
             Operation::Optimize { delta } => {
@@ -286,11 +287,8 @@ impl Operation {
             }
             Operation::Parity(percent) => {
                 fs.configure(&[Setting::Parity(percent)])?;
-                fs.scheduler.run(
-                    &[Kind::ProtectNew, Kind::ProtectOld],
-                    Effort::Thorough,
-                    &NoProgress,
-                )
+                let protecting = [Kind::ProtectNew, Kind::ProtectOld];
+                Ok(fs.store().run(&protecting, Effort::Thorough, &NoProgress)?)
             }
             Operation::Unmount => fs.close(),
             Operation::Snapshots(change) => change.run(fs),

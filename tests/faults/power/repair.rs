@@ -46,11 +46,7 @@ struct Damaged {
 fn put_across_packs(fs: &Volume, name: &str, seed: u64) -> Result<Position> {
     put(fs, name, &noise(seed, 20_000));
     fs.commit()?;
-    let chunks = fs
-        .store
-        .meta
-        .read()
-        .first(&descriptors(), ALL, usize::MAX)?;
+    let chunks = fs.store().rows().first(&descriptors(), ALL, usize::MAX)?;
     let (_, last) = chunks.last().context("there is no chunk")?;
     let mut place = last.location.end();
     place.offset -= 10;
@@ -75,7 +71,7 @@ impl Damaged {
         put_across_packs(&fs, "lost", 3)?;
         let healable = put_across_packs(&fs, "healable", 1)?;
         let exposed = put_across_packs(&fs, "exposed", 2)?;
-        fs.snapshots.create(b"kept", &NoProgress)?;
+        fs.snapshots().create(b"kept", &NoProgress)?;
         fs.close()?;
         let mut tree = tree_of(&fs)?;
         drop(fs);
@@ -139,7 +135,7 @@ impl Damaged {
     }
 
     fn ensure_readable(&self, fs: &Volume) -> Result<()> {
-        let read_file = |path: &str| read(fs, fs.tree.resolve(Path::new(path))?);
+        let read_file = |path: &str| read(fs, fs.tree().resolve(Path::new(path))?);
         for (path, node) in &self.tree {
             if let Node::File(bytes) = node {
                 ensure!(read_file(path)? == **bytes, "{path} has changed");
@@ -174,7 +170,7 @@ impl Damaged {
 
 /// Each pack in use has parity, and that is whole.
 fn ensure_all_protected(fs: &Volume) -> Result<()> {
-    let rows = fs.store.meta.read();
+    let rows = fs.store().rows();
     for pack in rows.first_numbers(&catalog::live_bytes(), ALL, usize::MAX)? {
         let entry = rows.get(&parity::rows::entries().at(pack))?;
         ensure!(entry.is_some(), "{} has no parity", PackId(pack));

@@ -22,7 +22,7 @@ static SOURCE: LazyLock<Volume> = LazyLock::new(|| {
         let (fs, first) = (disk.mount().unwrap(), noise(1, 7000));
         put(&fs, "a", &first);
         put(&fs, "b", &edited(&first, 2, 1500));
-        fs.snapshots
+        fs.snapshots()
             .create(RECEIVED.as_bytes(), &NoProgress)
             .unwrap();
         fs
@@ -87,7 +87,10 @@ impl Change {
 
     pub fn run(self, fs: &Fs) -> fs::Result<()> {
         match self {
-            Change::Take(name) => fs.snapshots.create(name.as_bytes(), &NoProgress).map(drop),
+            Change::Take(name) => fs
+                .snapshots()
+                .create(name.as_bytes(), &NoProgress)
+                .map(drop),
             Change::Receive => match transfer(&SOURCE, fs) {
                 Err(transfer::Error::Fs(error)) => Err(error),
                 Err(transfer::Error::Failed(transfer::Failure::DiskFull(_))) => {
@@ -96,10 +99,10 @@ impl Change {
                 Err(error) => panic!("{error}"),
                 Ok(_) => Ok(()),
             },
-            Change::Delete(name) => fs.snapshots.delete(&[name.into()]),
+            Change::Delete(name) => fs.snapshots().delete(&[name.into()]),
             Change::Restore(name) => {
-                let kept = fs.snapshots.restore(name.as_bytes(), &NoProgress)?;
-                fs.snapshots.delete(&[kept.name])
+                let kept = fs.snapshots().restore(name.as_bytes(), &NoProgress)?;
+                fs.snapshots().delete(&[kept.name])
             }
         }
     }

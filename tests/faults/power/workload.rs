@@ -11,7 +11,7 @@ use dedupfs::base::ChunkId;
 use dedupfs::chunk::Algorithm;
 use dedupfs::meta::{self, ALL, RowsExt};
 use dedupfs::store::descriptor::descriptors;
-use dedupfs::store::{Counts, Referrer, Settings, config};
+use dedupfs::store::{Class, Counts, Referrer, Settings, config};
 use dedupfs::volume::Volume;
 use fastrand::Rng;
 
@@ -141,7 +141,7 @@ impl Workload {
             let is_full = matches!(fault, Some(Fault::Full | Fault::Crowded));
             let last_two = &self.history[self.history.len() - 2..];
             match one_of(last_two, fs)
-                .and_then(|tree| Ok(fs.store.journal.check_writable().map(|()| tree)?))
+                .and_then(|tree| Ok(fs.store().check_writable().map(|()| tree)?))
             {
                 Ok(tree) => self.reach(tree),
                 Err(error) if is_full => return Err(error),
@@ -277,7 +277,7 @@ impl Workload {
 pub fn with_wrong_rows(image: Image, is_malformed: bool) -> Result<Image> {
     let disk = SimulatedDisk::holding(image);
     let fs = disk.mount()?;
-    fs.store.meta.write(|txn| {
+    fs.store().change(Class::Freeing, |txn| {
         for (id, _) in txn.first(&descriptors(), ALL, 2)? {
             txn.adjust_refcount(Referrer::Tree, ChunkId(id), 1)?;
         }

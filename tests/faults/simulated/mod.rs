@@ -115,26 +115,26 @@ impl SimulatedDisk {
 /// A path's directory and name.
 pub fn locate<'a>(fs: &Fs, path: &'a str) -> fs::Result<(Ino, &'a [u8])> {
     let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
-    Ok((fs.tree.resolve(Path::new(directory))?, name.as_bytes()))
+    Ok((fs.tree().resolve(Path::new(directory))?, name.as_bytes()))
 }
 
 pub fn create(fs: &Fs, path: &str, format: u32) -> fs::Result<Ino> {
     let (directory, name) = locate(fs, path)?;
     Ok(fs
-        .namespace
+        .namespace()
         .create(directory, Some(name), Inode::new(format | 0o700, 0, 0), 0)?
         .0)
 }
 
 pub fn put(fs: &Fs, path: &str, bytes: &[u8]) -> Ino {
     let ino = create(fs, path, libc::S_IFREG).unwrap();
-    fs.files.write(ino, 0, bytes, 0).unwrap();
+    fs.files().write(ino, 0, bytes, 0).unwrap();
     ino
 }
 
 pub fn remove(fs: &Fs, path: &str) {
     let (directory, name) = locate(fs, path).unwrap();
-    fs.namespace.unlink(directory, name).unwrap();
+    fs.namespace().unlink(directory, name).unwrap();
 }
 
 /// A store that was closed in good order, with shared chunks, deltas and a directory.
@@ -158,7 +158,7 @@ pub fn fill(disk: SimulatedDisk) -> (SimulatedDisk, Tree) {
 }
 
 pub fn read(fs: &Fs, ino: Ino) -> fs::Result<Vec<u8>> {
-    Ok(fs.files.read(ino, 0, usize::MAX)?.to_vec())
+    Ok(fs.files().read(ino, 0, usize::MAX)?.to_vec())
 }
 
 /// Reads everything, snapshots included, but `lost+found` and the snapshots that restores keep.
@@ -171,7 +171,7 @@ pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
         ],
     );
     while let Some((directory, prefix)) = directories.pop() {
-        for (_, entry) in fs.tree.list(directory, 2, usize::MAX)? {
+        for (_, entry) in fs.tree().list(directory, 2, usize::MAX)? {
             let path = prefix.clone() + &String::from_utf8_lossy(&entry.name);
             if !entry.is_dir() {
                 tree.insert(path, Node::File(read(fs, entry.ino)?.into()));
@@ -186,11 +186,7 @@ pub fn tree_of(fs: &Fs) -> fs::Result<Tree> {
 
 /// As `fsck --data`.
 pub fn fsck(fs: &Fs) -> fs::Result<Report> {
-    let chunks = fs
-        .store
-        .meta
-        .read()
-        .first(&descriptors(), ALL, usize::MAX)?;
+    let chunks = fs.store().rows().first(&descriptors(), ALL, usize::MAX)?;
     let chunks: Vec<_> = chunks.iter().map(|&(id, _)| ChunkId(id)).collect();
     check::check_online(fs, &chunks, &NoProgress)
 }
@@ -208,12 +204,12 @@ pub fn ensure_clean(fs: &Fs) -> Result<()> {
 
 /// Each parity file that a row promises for a pack in use is there, and whole.
 pub fn ensure_sound_parity(fs: &Fs) -> Result<()> {
-    let rows = fs.store.meta.read();
+    let rows = fs.store().rows();
     for (number, entry) in rows.first(&parity::rows::entries(), ALL, usize::MAX)? {
         let usage = PackUsage::of(&rows, PackId(number))?;
         let found = fs
-            .store
-            .healer
+            .store()
+            .healer()
             .scrub_parity(usage.pack, usage.size, entry)?;
         ensure!(
             usage.live == 0 || found.is_none(),

@@ -97,8 +97,8 @@ fn open_on_gpu(site: &Site) -> Volume {
 
 fn put(volume: &Volume, name: &str, bytes: &[u8]) {
     let inode = Inode::new(libc::S_IFREG | 0o600, 0, 0);
-    let made = (volume.namespace).create(Ino::ROOT, Some(name.as_bytes()), inode, 0);
-    volume.files.write(made.unwrap().0, 0, bytes, 0).unwrap();
+    let made = (volume.namespace()).create(Ino::ROOT, Some(name.as_bytes()), inode, 0);
+    volume.files().write(made.unwrap().0, 0, bytes, 0).unwrap();
 }
 
 /// Has a file written twice, the second time through `write`, and expects both to be whole.
@@ -149,7 +149,7 @@ fn the_fingerprint_of_a_chunk_of_another_length_is_no_match() {
         |driver, volume, data| {
             driver.reset("lie=misplace");
             put(volume, "copy", data);
-            assert_ne!(volume.files.device(), Device::Gpu);
+            assert_ne!(volume.files().device(), Device::Gpu);
         },
     );
 }
@@ -161,6 +161,6 @@ fn a_damaged_chunk_is_not_healed_with_bytes_that_only_claim_its_fingerprint() {
     write_a_copy(&FIXED, damage, |driver, volume, data| {
         driver.reset("lie=misplace");
         put(volume, "copy", data);
-        assert_ne!(volume.files.device(), Device::Gpu);
+        assert_ne!(volume.files().device(), Device::Gpu);
     });
 }

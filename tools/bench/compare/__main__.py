@@ -80,6 +80,7 @@ WORKS = {
     "gc-latency": Work(scale.reading_during_gc, ["headers"], US),
     "ageing": Work(scale.ageing, ["headers"], US),
     "many-writers": Work(scale.many_writers, [], US),
+    "least-memory": Work(scale.least_memory, [], US),
     "many-snapshots": Work(snapshots.many_snapshots, ["headers"], US),
     "first-push": Work(snapshots.first_push, ["kernels"], US),
     **{

@@ -68,6 +68,25 @@ def many_writers(system: Dedupfs) -> Figures:
     return {"peak memory, MB": system.peak_memory / MB}
 
 
+def least_memory(system: Dedupfs) -> Figures:
+    """Within --memory 64M, reads past damage in a full pack, and then optimizes at level 19."""
+    system.mount()
+    write_noise(system.top / "noise", range(70))
+    (system.top / "text").write_text("".join(f"{number}\n" for number in range(700_000)))
+    system.unmount()
+    with max(system.store.glob("packs/*.pack"), key=lambda it: it.stat().st_size).open(
+        "r+b"
+    ) as pack:
+        pack.seek(30_000_000)
+        pack.write(b"rot")
+    system.flags, system.peak_memory = ("--memory", "64M"), 0
+    system.mount()
+    read_all(system.top / "noise")
+    run(DEDUPFS, "optimize", "--level", "19", system.top)
+    system.unmount()
+    return {"peak memory, MB": system.peak_memory / MB}
+
+
 def ageing(system: Dedupfs, tars: list[Path]) -> Figures:
     """100 generations of 200 MB, each with 1% changed in edits of 200 bytes; the last 10 stay.
 

@@ -22,7 +22,7 @@ use dedupfs::check;
 use dedupfs::chunk::Algorithm;
 use dedupfs::disk::{Disk, LocalDisk};
 use dedupfs::fs::{Fs, Ino, Inode};
-use dedupfs::jobs::Effort;
+use dedupfs::store::job::Effort;
 use dedupfs::store::{Backend, Options, Settings, StoreConfig};
 use dedupfs::volume::{Attached, Volume};
 use meter::Meter;
@@ -155,10 +155,10 @@ fn measure_a_publication(store: &Path) -> Result<()> {
         bucket: None,
     };
     let volume = Volume::on(attached, options(), cores())?;
-    publisher.publish(&volume.store.meta.committed())?;
+    publisher.publish(&volume.store().committed_rows())?;
     write_one_file(&volume, Work::Publication)?;
     let meter = Meter::start()?;
-    publisher.publish(&volume.store.meta.committed())?;
+    publisher.publish(&volume.store().committed_rows())?;
     println!("{}", meter.cells()?);
     Ok(volume.close()?)
 }
@@ -167,7 +167,7 @@ fn measure_a_publication(store: &Path) -> Result<()> {
 fn write_one_file(volume: &Volume, work: Work) -> Result<()> {
     let bytes = noise(work as u64, CHUNK as usize);
     let ino = put(volume, Ino::ROOT, &name_of(&work), &bytes)?;
-    Ok(volume.files.fsync(ino)?)
+    Ok(volume.files().fsync(ino)?)
 }
 
 fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Volume>> {
@@ -198,7 +198,7 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
         Work::Crash | Work::FirstWrite => write_one_file(&volume, work)?,
         Work::FirstSnapshot | Work::Snapshot => {
             volume
-                .snapshots
+                .snapshots()
                 .create(name_of(&work).as_bytes(), &NoProgress)?;
         }
         Work::Stats => drop(volume.stats()?),
@@ -239,19 +239,19 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
 fn create(volume: &Volume, directory: Ino, name: &str, format: u32) -> Result<Ino> {
     let new = Inode::new(format | 0o700, 0, 0);
     Ok(volume
-        .namespace
+        .namespace()
         .create(directory, Some(name.as_bytes()), new, 0)?
         .0)
 }
 
 fn put(volume: &Volume, directory: Ino, name: &str, bytes: &[u8]) -> Result<Ino> {
     let ino = create(volume, directory, name, libc::S_IFREG)?;
-    volume.files.open(ino)?;
+    volume.files().open(ino)?;
     for (offset, part) in (0..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
-        volume.files.write(ino, offset, part, 0)?;
+        volume.files().write(ino, offset, part, 0)?;
     }
-    volume.files.flush(ino)?;
-    volume.files.release(ino);
+    volume.files().flush(ino)?;
+    volume.files().release(ino);
     Ok(ino)
 }
 
@@ -286,9 +286,9 @@ fn fill(volume: &Volume, unit: Unit, size: u64) -> Result<()> {
 /// Deletes the snapshots and every other file.
 fn delete_and_collect(volume: &Volume) -> Result<()> {
     volume
-        .snapshots
+        .snapshots()
         .delete(&[Work::FirstSnapshot, Work::Snapshot].map(|work| name_of(&work).into()))?;
-    let entries = |directory| volume.tree.list(directory, 2, usize::MAX);
+    let entries = |directory| volume.tree().list(directory, 2, usize::MAX);
     for (_, directory) in entries(Ino::ROOT)?
         .iter()
         .filter(|(_, entry)| entry.is_dir())
@@ -297,8 +297,8 @@ fn delete_and_collect(volume: &Volume) -> Result<()> {
             .iter()
             .filter(|(_, file)| file.ino.0 % 2 == 0)
         {
-            volume.namespace.unlink(directory.ino, &file.name)?;
-            volume.namespace.forget(file.ino);
+            volume.namespace().unlink(directory.ino, &file.name)?;
+            volume.namespace().forget(file.ino);
         }
     }
     volume.collect(Effort::Thorough, &NoProgress)?;

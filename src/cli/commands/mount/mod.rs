@@ -163,7 +163,7 @@ impl Mount {
 
         let MountOptions { kernel, acl, .. } = self.mount_options()?;
         let (session, server) =
-            fuse::Session::mount(volume.fs.clone(), &target.store, mountpoint, &kernel, acl)
+            fuse::Session::mount(volume.fs().clone(), &target.store, mountpoint, &kernel, acl)
                 .map_err(|error| mountpoint::refused(mountpoint, &error))?;
         let running = Running {
             volume,

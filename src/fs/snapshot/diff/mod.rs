@@ -56,17 +56,17 @@ pub(super) fn compare(
     progress: &dyn Progress,
 ) -> Result<DiffPage> {
     progress.begin("comparing", 0);
-    let live = store.meta.committed();
+    let live = store.committed_rows();
     let (_, old) = require(&live, old)?;
     let new = new.map(|name| require(&live, name)).transpose()?;
     let new = new.map(|(_, snapshot)| snapshot);
-    let old_image = TreeImage::open(&store.reader, old.root)?;
+    let old_image = TreeImage::open(store.reader(), old.root)?;
     let new_image = new
         .as_ref()
-        .map(|new| TreeImage::open(&store.reader, new.root));
+        .map(|new| TreeImage::open(store.reader(), new.root));
     let new_image = new_image.transpose()?;
     let trees = Trees {
-        reader: &store.reader,
+        reader: store.reader(),
         old: &old_image,
         new: new_image.as_ref().map_or(&live as &dyn Rows, |image| image),
     };

@@ -51,7 +51,7 @@ pub fn since(
     progress: &dyn Progress,
 ) -> Result<Option<ChangedRows>> {
     let dirty = backlog::load(trees.new)?;
-    let has_a_backlog = store.config.get().has_log && !dirty.is_all();
+    let has_a_backlog = store.config().has_log && !dirty.is_all();
     let Some(backup) = trees.new.get(&metadata_backup())?.filter(|_| has_a_backlog) else {
         return Ok(None);
     };
