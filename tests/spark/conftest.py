@@ -33,4 +33,4 @@ def mount():
 
 @pytest.fixture
 def results(tmp_path):
-    return Results(tmp_path / "results")
+    return Results(tmp_path / "results", version="1")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import plain
 import pytest
 from co_occurrence import count_pairs
-from dedupfs_spark import Error, FileChanged, add_up, map_splits, split_files
+from dedupfs_spark import Error, FileChanged, Results, add_up, map_splits, split_files
 from k_means import k_means, sum_by_centre
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PythonException
@@ -90,6 +90,42 @@ def test_a_function_with_classes_of_its_own_is_reused_until_it_changes(spark, sp
         mapped = map_splits(spark, splits, results, counter(letter), start=start)
         assert mapped.computed == computed
         assert mapped.rdd.collect() == [(it.read().count(letter) + start,) for it in splits]
+
+
+@pytest.fixture
+def weigh(tmp_path):
+    """A function that reads the file `weight` in a way that its identity cannot show."""
+    path = tmp_path / "weight"
+    return lambda text: Counter(splits=int(path.read_text()))
+
+
+@pytest.mark.filterwarnings("ignore:no result is kept")
+def test_without_a_version_nothing_is_kept_or_reused(spark, splits, weigh, tmp_path):
+    results = Results(tmp_path / "results")
+    for weight in (1, 2):
+        (tmp_path / "weight").write_text(str(weight))
+        mapped = map_splits(spark, splits, results, weigh)
+        assert mapped.rdd.collect() == [Counter(splits=weight)] * len(splits)
+        assert add_up(mapped) == Counter(splits=weight * len(splits))
+        assert mapped.computed == len(splits)
+    assert not results.folder.exists()
+    with pytest.warns(UserWarning, match="without a version"):
+        assert map_splits(spark, [], results, weigh).rdd.collect() == []
+
+
+def test_results_and_totals_are_reused_only_under_their_own_version(spark, splits, weigh, tmp_path):
+    for weight, computed in [(1, len(splits)), (2, len(splits)), (1, 0)]:
+        (tmp_path / "weight").write_text(str(weight))
+        results = Results(tmp_path / "results", version=f"weight {weight}")
+        mapped = map_splits(spark, splits, results, weigh)
+        assert mapped.computed == computed
+        assert add_up(mapped) == Counter(splits=weight * len(splits))
+
+
+@pytest.mark.parametrize("version", ["", 1, object()])
+def test_a_version_is_a_string_that_is_not_empty(tmp_path, version):
+    with pytest.raises(Error, match="is not a version"):
+        Results(tmp_path, version=version)
 
 
 @pytest.mark.parametrize("damage", ["torn", "flipped", "swapped"])

@@ -105,7 +105,7 @@ class Race:
         return self.job(mapper)
 
     def incremental(self, name: str, splits: list[Split]) -> object:
-        results = Results(self.directory / name)
+        results = Results(self.directory / name, version="1")
         return self.job(lambda function: map_splits(self.spark, splits, results, function))
 
     def row(self, label: str, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
@@ -44,6 +45,12 @@ def map_splits(
     except (pickle.PicklingError, TypeError) as error:
         why = f"the function cannot be sent to executors ({error}); move it into a module"
         raise Unidentifiable(why) from None
+    if results.version is None:
+        why = "no result is kept or reused without a version; name one: Results(..., version='1')"
+        warnings.warn(why, stacklevel=2)
+        check_sources(splits)
+        rdd = spark.parallelize(splits, max(1, len(splits))).mapPartitions(work.compute)
+        return Mapped(rdd, len(splits), splits, work)
     missing = {work.key(split): split for split in splits if not results.has(work.key(split))}
     try:
         if missing:
@@ -66,19 +73,34 @@ class Work:
     results: Results
 
     def key(self, split: Split) -> str:
-        return hashlib.sha256(f"{self.identity} {split.fingerprint}".encode()).hexdigest()
+        return self._key(split.fingerprint)
+
+    def key_of_total(self) -> str:
+        return self._key("total")
 
     def keep(self, split: Split) -> None:
-        self._compute(split)
+        self._renew(split)
+
+    def compute(self, splits: Iterable[Split]) -> Iterator[Any]:
+        return map(self._call, splits)
 
     def load(self, splits: Iterable[Split]) -> Iterator[Any]:
         splits = list(splits)
         check_sources(splits)
         for split in splits:
-            yield pickle.loads(self.results.load(self.key(split)) or self._compute(split))
+            yield pickle.loads(self.results.load(self.key(split)) or self._renew(split))
         check_sources(splits)
 
-    def _compute(self, split: Split) -> bytes:
+    def _key(self, subject: str) -> str:
+        parts = (self.identity, self.results.version, subject)
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+    def _renew(self, split: Split) -> bytes:
+        payload = pickled(self._call(split))
+        self.results.save(self.key(split), payload)
+        return payload
+
+    def _call(self, split: Split) -> Any:
         # Modules are not sent along, and an executor may have other ones, or older ones loaded.
         function, arguments, keywords = call = pickle.loads(self.pickled_call)
         if identify(call) != self.identity:
@@ -86,9 +108,7 @@ class Work:
                 "an executor's Python or modules differ from the driver's, or the function changes "
                 "a global; install the same everywhere and restart Spark, or keep it from that"
             )
-        payload = pickled(function(split.read(), *arguments, **keywords))
-        self.results.save(self.key(split), payload)
-        return payload
+        return function(split.read(), *arguments, **keywords)
 
 
 def pickled(value: object) -> bytes:

@@ -9,16 +9,25 @@ from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
+from .errors import Error
+
 CHECKSUM_SIZE = hashlib.sha256().digest_size
 # A result, or one that was being written. Nothing else in the directory is ever deleted.
 OUR_NAMES = re.compile(r"[0-9a-f]{64}\.result(\.\w+\.new)?")
 
 
 class Results:
-    """Whoever can write to this directory can run code in the jobs that use it."""
+    """Whoever can write to this directory can run code in the jobs that use it.
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    Nobody can see all that a function reads, so `version` stands for that: its files, scripts and
+    variables. Jobs keep and reuse results only if there is one.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], *, version: str | None = None) -> None:
+        if not (version is None or isinstance(version, str) and version):
+            raise Error(f"{version!r} is not a version; give a string that is not empty")
         self.folder = Path(folder).absolute()
+        self.version = version
 
     def has(self, key: str) -> bool:
         return self._path(key).exists()

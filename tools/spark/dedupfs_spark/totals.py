@@ -1,6 +1,5 @@
 """Adds up counts by correcting the last total, since adding all again can take most of a job."""
 
-import hashlib
 import pickle
 from collections import Counter
 from typing import TypeVar
@@ -14,7 +13,9 @@ K = TypeVar("K")
 def add_up(mapped: Mapped[Counter[K]]) -> Counter[K]:
     """The sum of results that are counts. It is kept, with the keys of the results in it."""
     work = mapped.work
-    name = hashlib.sha256(f"{work.identity} total".encode()).hexdigest()
+    if work.results.version is None:
+        return mapped.rdd.fold(Counter(), _add)
+    name = work.key_of_total()
     wanted = Counter(map(work.key, mapped.splits))
     included: Counter[str] = Counter()
     total: Counter[K] = Counter()

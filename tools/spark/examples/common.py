@@ -11,6 +11,8 @@ from pathlib import Path
 from dedupfs_spark import Error, Results, Split, add_up, map_splits, split_files, start_spark
 from pyspark import SparkContext
 
+# The examples read nothing but their splits and parameters, so this never has to change.
+VERSION = "1"
 WORD = re.compile(r"[^\W\d_]+")
 
 
@@ -32,7 +34,7 @@ def job(arguments: argparse.Namespace) -> Iterator[tuple[SparkContext, list[Spli
     try:
         splits = split_files(arguments.files, arguments.size)
         with start_spark(arguments.master) as spark:
-            yield spark, splits, Results(arguments.results)
+            yield spark, splits, Results(arguments.results, version=VERSION)
     except Error as error:
         sys.exit(str(error))
 
