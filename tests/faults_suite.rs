@@ -4,6 +4,8 @@
 mod support;
 
 mod faults {
+    mod bad_disk;
+    mod bad_sectors;
     mod contained;
     mod costs;
     mod crowd;

@@ -1,5 +1,6 @@
 //! The directory under a store, behind traits so that tests can stand a faulty disk in its place.
 
+mod direct;
 mod local;
 mod overflow;
 mod quota;

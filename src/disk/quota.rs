@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustix::fs::{SeekFrom, seek};
 
+use super::direct::BadFolios;
 use super::traits::{Account, Capacity, DiskFile};
 
 const BLOCK: u64 = 4096;
@@ -24,6 +25,7 @@ pub struct Quota(Mutex<Option<Account>>);
 /// A file whose blocks are charged to a quota.
 pub(super) struct MeteredFile {
     file: File,
+    bad_folios: BadFolios,
     quota: Arc<Quota>,
     /// The numbers of the blocks that are no holes.
     written: Mutex<RangeSet<u64>>,
@@ -97,6 +99,7 @@ impl MeteredFile {
         Ok(MeteredFile {
             written: Mutex::new(written_blocks(&file)?),
             file,
+            bad_folios: BadFolios::default(),
             quota,
         })
     }
@@ -104,7 +107,7 @@ impl MeteredFile {
 
 impl DiskFile for MeteredFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.read_at(buffer, offset)
+        self.bad_folios.read_at(&self.file, buffer, offset)
     }
 
     /// The blocks stay charged after a failure, as some may have been written.

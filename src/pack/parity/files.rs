@@ -166,6 +166,12 @@ impl ParityFile<'_> {
             )
         });
         for (offset, block) in blocks.clone() {
+            // To write a part of a block the kernel reads it first, unless it is past the file's end.
+            if block.len() < BLOCK
+                && (file.read_at(&mut [0], offset)).is_err_and(|error| is_bad_sector(&error))
+            {
+                file.resize(offset)?;
+            }
             file.write_at(block, offset)?;
         }
         file.sync()?;
