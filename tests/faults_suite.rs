@@ -26,4 +26,5 @@ mod faults {
     mod small_disk;
     mod stalls;
     mod transfer_cost;
+    mod wrong_clock;
 }

@@ -2,6 +2,7 @@
 
 pub mod bytes;
 pub mod caller;
+pub mod clock;
 mod error;
 pub mod fingerprint;
 mod id;
@@ -13,12 +14,7 @@ pub mod rate_limit;
 pub mod sort;
 pub mod text;
 
+pub use clock::now;
 pub use error::{Error, RemoteError, Result, ignore_no_space};
 pub use id::ChunkId;
 pub use pool::{Pool, cores};
-
-/// In seconds since 1970.
-pub fn now() -> u64 {
-    let since_1970 = std::time::SystemTime::UNIX_EPOCH.elapsed();
-    since_1970.map_or(0, |time| time.as_secs())
-}

@@ -106,6 +106,7 @@ impl Publisher {
     /// Deletes some objects that were retired more than `grace` seconds ago. False if there were none.
     pub fn delete_retired(&mut self, grace: u64) -> Result<bool> {
         let now = now();
+        self.manifest.correct_dates(now);
         let is_due = |retired: &Retired| grace == 0 || now.saturating_sub(retired.since) > grace;
         let due = self.manifest.deletable().take_while(is_due);
         let due: Vec<Retired> = due.take(DELETED_TOGETHER).collect();

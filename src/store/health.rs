@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::descriptor::{damaged_chunks, descriptors};
 use super::parts::Store;
-use crate::base::{Result, now};
+use crate::base::{Result, clock, now};
 use crate::meta::{ALL, Key, Rows, RowsExt, State};
 use crate::pack::Incidents;
 
@@ -23,6 +23,12 @@ pub struct Health {
 }
 
 impl Health {
+    /// For how many seconds the store has gone without a scrub. `None` if a wrong clock hides that.
+    pub fn unscrubbed_for(&self) -> Option<u64> {
+        let time = self.last_scrub.unwrap_or(self.since);
+        (!clock::is_in_the_future(time)).then(|| now().saturating_sub(time))
+    }
+
     pub(super) fn after(old: Option<Health>, incidents: Incidents) -> Health {
         let mut health = old.unwrap_or(Health {
             since: now(),

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 
 use crate::base::progress::NoProgress;
-use crate::base::{now, text};
+use crate::base::{clock, text};
 use crate::check::paths_of;
 use crate::fs::{Ino, Result, snapshot, suspect_files};
 use crate::meta::{ALL, Rows, RowsExt};
@@ -26,7 +26,8 @@ pub enum Status {
     Damaged,
 }
 
-/// The figures that `health` and `stats` share. Times are in seconds since 1970.
+/// The figures that `health` and `stats` share. Times are in seconds since 1970. Those in the future
+/// are left out, as they would silence an alert on their age.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Vitals {
     pub damaged_chunks: u64,
@@ -50,12 +51,13 @@ impl Vitals {
     pub(super) fn of(store: &Store, health: &health::Health) -> Result<Vitals> {
         let rows = store.rows();
         let snapshots = snapshot::all(&rows)?;
+        let times = snapshots.iter().map(|(_, it)| it.time.seconds);
         Ok(Vitals {
             damaged_chunks: health::count_damaged(&rows)?,
             healed_chunks: health.healed_chunks,
             read_errors: health.read_errors,
-            last_scrub: health.last_scrub,
-            last_snapshot: snapshots.iter().map(|(_, it)| it.time.seconds).max(),
+            last_scrub: (health.last_scrub).filter(|&time| !clock::is_in_the_future(time)),
+            last_snapshot: times.filter(|&time| !clock::is_in_the_future(time)).max(),
         })
     }
 }
@@ -154,7 +156,10 @@ fn new_errors(health: &health::Health) -> Option<String> {
 
 fn overdue_scrub(store: &Store, health: &health::Health) -> Option<String> {
     let period = store.config().scrub_period()?.as_secs();
-    let age = now().saturating_sub(health.last_scrub.unwrap_or(health.since));
+    let Some(age) = health.unscrubbed_for() else {
+        let what = "its scrubs are dated in the future; check the clock, and then keep it mounted, or run `dedupfs fsck --data --repair` on it";
+        return Some(what.into());
+    };
     (age > period.saturating_add(period.div_ceil(4))).then(|| {
         format!(
             "its scrub is overdue (scrub-every is {}); keep it mounted, or run `dedupfs fsck --data --repair` on it",

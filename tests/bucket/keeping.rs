@@ -134,6 +134,21 @@ fn traffic_follows_what_changed() {
 }
 
 #[test]
+fn what_was_deleted_under_a_clock_that_was_ahead_still_leaves_the_bucket() {
+    let site = Site::mounted(&[]);
+    fs::write(site.path("file"), noise(1, 3_000_000)).unwrap();
+    site.ok(&["snapshot", "create", "mnt", "old"]);
+    fs::remove_file(site.path("file")).unwrap();
+    site.unmount();
+    site.ok_at("+10y", &["snapshot", "delete", "store", "old"]);
+    site.ok_at("+10y", &["gc", "store"]);
+    site.ok(&["gc", "store"]);
+    assert!(site.bucket_usage() > 3_000_000);
+    site.mount(&["--grace", "1"]);
+    eventually("the grace is over", || site.bucket_usage() < 1_000_000);
+}
+
+#[test]
 fn gc_deletes_from_the_bucket_only_after_the_grace_period() {
     let site = Site::mounted(&["--cache-size", "16M"]);
     (0..20).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());

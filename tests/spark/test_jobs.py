@@ -8,6 +8,7 @@ import sys
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import NamedTuple
 
 import plain
@@ -206,3 +207,10 @@ def test_pruning_deletes_only_results_that_were_not_used_lately(results):
     command = [sys.executable, "-m", "dedupfs_spark", "prune", results.folder, "--days", "2"]
     assert subprocess.check_output(command) == b"deleted 2 results\n"
     assert sorted(os.listdir(results.folder)) == [f"{used}.result", "my.result"]
+
+
+def test_a_result_that_is_dated_in_the_future_still_ages(results):
+    results.save("a" * 64, b"result")
+    [path] = results.folder.iterdir()
+    os.utime(path, (0, time.time() + 10**8))
+    assert [results.prune(timedelta(0)) for _ in range(2)] == [0, 1]

@@ -79,7 +79,11 @@ impl Site {
 
     /// The program, run in the directory that holds `store` and `mnt`.
     pub fn command<A: AsRef<OsStr>>(&self, arguments: &[A]) -> Command {
-        let mut command = Command::new(PROGRAM);
+        self.command_of(PROGRAM, arguments)
+    }
+
+    fn command_of<A: AsRef<OsStr>>(&self, program: &str, arguments: &[A]) -> Command {
+        let mut command = Command::new(program);
         self.without
             .iter()
             .for_each(|variable| _ = command.env_remove(variable));
@@ -98,6 +102,13 @@ impl Site {
     #[track_caller]
     pub fn ok(&self, arguments: &[&str]) -> String {
         succeed(&mut self.command(arguments))
+    }
+
+    /// Makes a call that must succeed, under a clock that is off by `offset`, such as `+10y`.
+    #[track_caller]
+    pub fn ok_at(&self, offset: &str, arguments: &[&str]) {
+        let mut faketime = self.command_of("faketime", &["-f", offset, PROGRAM]);
+        succeed(faketime.env("DONT_FAKE_MONOTONIC", "1").args(arguments));
     }
 
     /// The standard error of a call that must succeed.

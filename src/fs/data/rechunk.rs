@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::assemble::Assembled;
 use super::flusher::Flusher;
+use crate::base::clock;
 use crate::fs::error::{Error, Result};
 use crate::fs::extents::upkeep::{self, dead_parts, fragmented_segments};
 use crate::fs::extents::{self, Extent, SEGMENT, segment_range};
@@ -41,7 +42,8 @@ impl Rechunker<'_> {
         quiet_since: i64,
     ) -> Result<Option<(Ino, u64)>> {
         self.next_in(&fragmented_segments(), from, |marked| {
-            Ok(decode::<i64>(marked)? <= quiet_since)
+            let marked = decode::<i64>(marked)?;
+            Ok(marked <= quiet_since || clock::is_in_the_future(marked))
         })
     }
 

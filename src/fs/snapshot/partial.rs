@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::ChunkId;
+use crate::base::{ChunkId, clock};
 use crate::fs::inode::Time;
 use crate::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::descriptor::{Digest, descriptors};
@@ -77,8 +77,21 @@ impl PartialReceives {
             if began < time && self.drop_slice(number)? {
                 return Ok(true);
             }
+            if clock::is_in_the_future(began) {
+                self.wait_anew(number)?;
+            }
         }
         Ok(false)
+    }
+
+    /// Dates a transfer as begun now, unless it has ended.
+    fn wait_anew(&self, number: u64) -> Result<()> {
+        self.store.change(Class::Freeing, |txn| {
+            if txn.get(&begun().at(number))?.is_some() {
+                txn.put(&begun().at(number), &Time::now().seconds);
+            }
+            Ok(())
+        })
     }
 
     /// False if nothing was left, or a transfer of that snapshot is running.

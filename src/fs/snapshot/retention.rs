@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
+use crate::base::clock;
 use crate::fs::Time;
 use crate::fs::snapshot_list::Snapshot;
 
 /// How the name starts of the snapshot in which a restore keeps the tree that it replaces.
 const BEFORE_RESTORE: &[u8] = b"before-restore-";
-/// The seconds by which the clock of another store's machine may be ahead and still count as right.
-const CLOCK_SKEW: i64 = 3600;
 
 /// How many snapshots to keep: the last ones, and one for each of so many periods.
 #[derive(Default)]
@@ -44,7 +43,7 @@ struct Series {
 
 impl Occasion {
     pub fn is_in_the_future(&self, snapshot: &Snapshot) -> bool {
-        snapshot.time.seconds > self.now.seconds + CLOCK_SKEW
+        snapshot.time.seconds > self.now.seconds + i64::from(clock::SKEW)
     }
 
     fn series_of(&self, snapshot: &Snapshot) -> Series {

@@ -8,7 +8,7 @@ use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::page::{Level, RowPage, Section};
-use crate::base::Result;
+use crate::base::{Result, clock};
 use crate::meta::{DirtyRanges, RawKey, Rows, Visit, encode};
 use crate::pack::PackId;
 use crate::s3::address::Object;
@@ -142,7 +142,21 @@ impl Manifest {
     /// For a state that was published at `time`: begins the grace of all that it does without.
     pub fn settle(&mut self, time: u64) {
         let first = Section::Retired.key(&WITH_THIS_STATE.to_be_bytes());
-        let waiting = self.range(&first..&Section::Retired.end());
+        self.begin_grace(&first..&Section::Retired.end(), time);
+        for bundle in std::mem::take(&mut self.unsettled) {
+            self.settle_bundle(bundle, time);
+        }
+    }
+
+    /// Begins the grace again of all that a wrong clock has dated in the future.
+    pub fn correct_dates(&mut self, now: u64) {
+        let [first, end] = [now + u64::from(clock::SKEW), WITH_THIS_STATE]
+            .map(|time| Section::Retired.key(&time.to_be_bytes()));
+        self.begin_grace(&first..&end, now);
+    }
+
+    fn begin_grace(&mut self, keys: Range<&[u8]>, time: u64) {
+        let waiting = self.range(keys);
         let waiting: Vec<Entry> = waiting.map(|(_, entry)| *entry).collect();
         for entry in waiting {
             if let Entry::Retired(mut retired) = entry {
@@ -150,9 +164,6 @@ impl Manifest {
                 retired.since = time;
                 self.add_retired(retired);
             }
-        }
-        for bundle in std::mem::take(&mut self.unsettled) {
-            self.settle_bundle(bundle, time);
         }
     }
 

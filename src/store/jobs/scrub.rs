@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::now;
 use crate::meta::{Key, RawKey, Rows, RowsExt, State, Table};
 use crate::store::descriptor::totals;
 use crate::store::health;
@@ -59,14 +58,12 @@ impl Job<Store> for Scrub {
         let rows = store.meta.read();
         let bytes = rows.get(&totals())?.unwrap_or_default().described_bytes();
         let rate = GENTLE_RATE.max(2 * bytes / period.as_secs().max(1));
-        let due = health
-            .last_scrub
-            .unwrap_or(health.since)
-            .saturating_add(period.as_secs());
+        let age = health.unscrubbed_for();
+        let is_due = age.is_none_or(|age| age + bytes / rate >= period.as_secs());
         if self.position.is_none() {
             // It starts so as to end when it is due. Bad pages could end it early, over and over.
             let start = Position::Rows(Key::<()>::new(Table::State).raw().clone());
-            let start = (now() + bytes / rate >= due && !health.has_bad_metadata).then_some(start);
+            let start = (is_due && !health.has_bad_metadata).then_some(start);
             self.position = rows.get(&saved_position())?.or(start);
         }
         let waited = self

@@ -63,7 +63,11 @@ class Results:
         oldest, deleted = time.time() - unused_for.total_seconds(), 0
         for path in self.folder.glob("*.result*"):
             with suppress(FileNotFoundError):
-                if OUR_NAMES.fullmatch(path.name) and path.stat().st_mtime <= oldest:
+                if not OUR_NAMES.fullmatch(path.name):
+                    continue
+                if path.stat().st_mtime > time.time():
+                    os.utime(path)  # A wrong clock has dated it, so it starts to age now.
+                elif path.stat().st_mtime <= oldest:
                     path.unlink()
                     deleted += 1
         return deleted
