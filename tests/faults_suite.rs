@@ -22,6 +22,7 @@ mod faults {
     mod receiving;
     mod repair;
     mod rot;
+    mod settings;
     mod simulated;
     mod small_disk;
     mod stalls;

@@ -41,11 +41,9 @@ impl StoreFlags {
         has_bucket: bool,
     ) -> Result<Blueprint> {
         passwords.refuse_if_unused(self.encrypt)?;
-        let asked = Upkeep {
-            parity: self.parity.unwrap_or(0),
-            max_size: self.max_size,
-            scrub_every: None,
-        };
+        let mut asked = Upkeep::default();
+        asked.max_size = self.max_size;
+        asked.set_parity(self.parity.unwrap_or(0), has_bucket);
         if let Some(why) = asked.objection_in_bucket().filter(|_| has_bucket) {
             return Err(wrong_call(why));
         }
@@ -73,10 +71,12 @@ impl StoreFlags {
             )
         } else if let Some((has, asked)) = first_difference(changeable(has), changeable(asked)) {
             format!("it was made with {has}; leave out {asked}, {CHANGE_IT}")
-        } else if self.parity.is_some_and(|asked| asked != upkeep.parity) {
+        } else if self.parity.is_some_and(|asked| asked != config.parity())
+            && !self.declines_parity(config)
+        {
             format!(
                 "it has parity={}; leave out --parity, {CHANGE_IT}",
-                upkeep.parity
+                config.parity()
             )
         } else if self.max_size.is_some() && self.max_size != upkeep.max_size {
             let limit = max_size_as_text(upkeep.max_size);
@@ -85,6 +85,12 @@ impl StoreFlags {
             return Ok(());
         };
         Err(about(store, why))
+    }
+
+    /// Whether they say `--parity 0` of a store that has parity only because none is recorded. Version
+    /// 0.2.0 did not record that choice, so the flag is taken at its word.
+    pub fn declines_parity(&self, config: &StoreConfig) -> bool {
+        self.parity == Some(0) && config.parity() > 0 && config.upkeep.is_default()
     }
 
     /// Whoever expects an encrypted store must never write to a plain one.

@@ -216,7 +216,7 @@ impl From<StoreConfig> for Configured {
     fn from(config: StoreConfig) -> Configured {
         Configured {
             settings: config.settings,
-            parity: config.upkeep.parity,
+            parity: config.parity(),
             max_size: config.upkeep.max_size,
             scrub_every: config.scrub_period().map(|period| period.as_secs()),
         }

@@ -40,9 +40,11 @@ impl Setting {
         match (self, config.keys.as_mut().zip(cipher)) {
             (&Setting::Compression(compression), _) => config.settings.compression = compression,
             (&Setting::Delta(delta), _) => config.settings.delta = delta,
-            (&Setting::Parity(percent), _) => config.upkeep.parity = percent,
-            (&Setting::MaxSize(bytes), _) => config.upkeep.max_size = bytes,
-            (&Setting::ScrubEvery(seconds), _) => config.upkeep.scrub_every = Some(seconds),
+            (&Setting::Parity(percent), _) => config.set_parity(percent),
+            (&Setting::MaxSize(bytes), _) => config.change_upkeep(|it| it.max_size = bytes),
+            (&Setting::ScrubEvery(seconds), _) => {
+                config.change_upkeep(|it| it.scrub_every = Some(seconds))
+            }
             (Setting::AddPassword(key), Some((keys, cipher))) => {
                 keys.add(key.wrap(cipher, now()))?
             }

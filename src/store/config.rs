@@ -121,6 +121,22 @@ impl StoreConfig {
         }
     }
 
+    /// In percent of each pack.
+    pub fn parity(&self) -> u8 {
+        self.upkeep.parity(self.has_bucket)
+    }
+
+    pub fn set_parity(&mut self, percent: u8) {
+        self.upkeep.set_parity(percent, self.has_bucket);
+    }
+
+    /// Changes another setting of the upkeep. The parity stays, and is recorded along with it.
+    pub fn change_upkeep(&mut self, change: impl FnOnce(&mut Upkeep)) {
+        let parity = self.parity();
+        change(&mut self.upkeep);
+        self.set_parity(parity);
+    }
+
     /// `None` if it is never scrubbed by itself.
     pub fn scrub_period(&self) -> Option<std::time::Duration> {
         self.upkeep.scrub_period(self.has_bucket)

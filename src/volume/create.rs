@@ -13,7 +13,7 @@ use crate::crypto::{Cipher, PasswordKey};
 use crate::disk::{Disk, LOCK_FILE, LocalDisk};
 use crate::fs::{Fs, Result};
 use crate::s3::{self, BucketOptions};
-use crate::store::{self, DirState, Settings, StoreConfig, Upkeep};
+use crate::store::{self, DirState, Settings, StoreConfig};
 
 /// What a new store is to be like.
 #[derive(Default)]
@@ -76,13 +76,10 @@ impl NewStore {
         require_vacant(disk)?;
         let mut config = StoreConfig::new(settings)?;
         config.has_bucket = bucket.is_some();
-        let usual_parity = if config.has_bucket {
-            0
-        } else {
-            Upkeep::DEFAULT_PARITY
-        };
-        config.upkeep.parity = blueprint.parity.unwrap_or(usual_parity);
-        config.upkeep.max_size = blueprint.max_size;
+        config.change_upkeep(|it| it.max_size = blueprint.max_size);
+        if let Some(percent) = blueprint.parity {
+            config.set_parity(percent);
+        }
         if let Some(key) = &blueprint.key {
             let cipher = Cipher::random();
             config.encrypt(&cipher, key)?;

@@ -81,12 +81,14 @@ impl OpenStore for Engine {
     }
 }
 
-/// Makes a store at `path` whose settings are the default ones, but for the size of its chunks.
+/// Makes a store at `path` whose settings are the default ones, but for the size of its chunks, and
+/// that it has no parity.
 pub fn format(path: &Path, chunk_size: usize) -> Result<()> {
-    let config = StoreConfig::new(Settings {
+    let mut config = StoreConfig::new(Settings {
         chunk_size,
         ..Settings::default()
     })?;
+    config.set_parity(0);
     fs::create_dir(path)?;
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     Ok(Fs::format(&lock(path)?, &config, uid, gid)?)

@@ -121,7 +121,7 @@ impl Job<Store> for ProtectOld {
 fn follow_settings(store: &Store) -> Result<Protection> {
     let rows = store.meta.read();
     let old = rows.get(&protection())?.unwrap_or_default();
-    let percent = store.config.get().upkeep.parity;
+    let percent = store.config.get().parity();
     let mirrors_pages = percent > 0
         && (old.policy.mirrors_pages
             || !rows
@@ -182,7 +182,7 @@ impl Pass {
         note: impl Fn(&mut Protection, PackId),
     ) -> Result<Step> {
         let start = self.packs.start;
-        if self.packs.is_empty() || store.config.get().upkeep.parity != self.policy.percent {
+        if self.packs.is_empty() || store.config.get().parity() != self.policy.percent {
             return Ok(Step::Done);
         }
         let unprotected = self.next_unprotected(store, most)?;

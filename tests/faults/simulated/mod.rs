@@ -58,10 +58,9 @@ pub fn options() -> Options {
 }
 
 fn config_with(salt: [u8; 16], settings: Settings) -> StoreConfig {
-    StoreConfig {
-        salt,
-        ..StoreConfig::new(settings).unwrap()
-    }
+    let mut config = StoreConfig::new(settings).unwrap();
+    config.set_parity(0);
+    StoreConfig { salt, ..config }
 }
 
 /// A process draws its inodes' generation when it makes the first. For a seed to replay in another

@@ -213,7 +213,9 @@ fn run(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<Option<Vol
 fn format(store: &Path, settings: Settings) -> Result<()> {
     fs::create_dir(store)?;
     let disk = lock(store)?;
-    Ok(Fs::format(&disk, &StoreConfig::new(settings)?, 0, 0)?)
+    let mut config = StoreConfig::new(settings)?;
+    config.set_parity(0);
+    Ok(Fs::format(&disk, &config, 0, 0)?)
 }
 
 fn lock(store: &Path) -> Result<Arc<dyn Disk>> {

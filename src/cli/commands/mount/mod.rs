@@ -13,7 +13,7 @@ use clap::{Arg, Args};
 
 use super::gpu_trial;
 use crate::base::memory::{self, Memory};
-use crate::base::{cores, text};
+use crate::base::{cores, ignore_no_space, text};
 use crate::chunk::Device;
 use crate::cli::bucket::BucketFlags;
 use crate::cli::context::{Context, GlobalFlags};
@@ -27,7 +27,7 @@ use crate::cli::target::Target;
 use crate::disk::LocalDisk;
 use crate::fuse;
 use crate::index::IndexKind;
-use crate::store::{Options, Settings, StoreConfig};
+use crate::store::{Options, Setting, Settings, StoreConfig};
 use crate::volume::{Access, Attached, Volume, unmounted};
 use serve::Running;
 use store::Wanted;
@@ -200,9 +200,12 @@ impl Mount {
         if let Some((sharing, bucket)) = sharing.zip(attached.bucket.as_ref()) {
             sharing.start(bucket, &config.salt).about(store)?;
         }
-        Ok(Arc::new(
-            Volume::on(attached, options, cores()).about(store)?,
-        ))
+        let volume = Volume::on(attached, options, cores()).about(store)?;
+        if wanted.writable && self.flags.declines_parity(&config) {
+            let recorded = volume.store().configure(&[Setting::Parity(0)]);
+            ignore_no_space(recorded.map(drop)).about(store)?;
+        }
+        Ok(Arc::new(volume))
     }
 
     fn memory(&self, settings: &Settings) -> Result<Memory> {
