@@ -23,6 +23,10 @@ pub enum Error {
         "its settings file dedupfs.json is damaged or missing; run `dedupfs fsck --repair` on it"
     )]
     Settings,
+    #[error(
+        "both copies of its settings, dedupfs.json and packs/dedupfs.json, are damaged or missing; put one back from a backup and run `dedupfs fsck --repair`, or use `dedupfs key import` if it is encrypted. Failing that, mount its bucket with a new directory, or pull its replica into a new store"
+    )]
+    SettingsLost,
     #[error("its metadata is damaged ({0}); unmount it and run `dedupfs fsck --repair` on it")]
     Metadata(String),
     #[error(

@@ -14,7 +14,8 @@ use super::upkeep::Upkeep;
 use crate::base::{Error, Result};
 use crate::crypto::{Cipher, KeySlot, PasswordKey};
 use crate::disk::{Disk, is_bad_sector, read_small};
-use crate::pack;
+use crate::meta;
+use crate::pack::{self, LocalPacks, PackId};
 
 pub const FORMAT_VERSION: u64 = 1;
 pub const FILE: &str = "dedupfs.json";
@@ -166,6 +167,10 @@ impl StoreConfig {
             {
                 Err(error)
             }
+            (Err(file), Err(copy)) if is_lost(&file) && is_lost(&copy) && has_contents(disk)? => {
+                Err(Error::SettingsLost)
+            }
+            (Err(file), Ok(_)) if is_lost(&file) => Err(Error::Settings),
             (Err(Error::NotAStore), _) if disk.open(COPY).is_ok() => Err(Error::Settings),
             (file, _) => file,
         }
@@ -327,6 +332,20 @@ impl StoreConfig {
         );
         [settings.as_bytes(), &self.salt, rest.join(" ").as_bytes()].concat()
     }
+}
+
+/// Whether a directory has a store's packs or its database, whatever has become of the settings.
+pub fn has_contents(disk: &dyn Disk) -> Result<bool> {
+    let names = disk.list("")?;
+    let has = |name: &str| names.iter().any(|found| found == name);
+    Ok(has(pack::DIRECTORY)
+        && ((has(meta::FILE) && !has(UNFINISHED))
+            || LocalPacks::list_in(disk, PackId(0)).is_ok_and(|packs| !packs.is_empty())))
+}
+
+/// Whether the failure to read a file of settings means that it is damaged or missing.
+fn is_lost(error: &Error) -> bool {
+    matches!(error, Error::NotAStore | Error::Settings) || is_on_bad_sector(error)
 }
 
 fn is_on_bad_sector(error: &Error) -> bool {

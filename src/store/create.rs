@@ -35,7 +35,7 @@ impl DirState {
             && LocalPacks::list_in(disk, PackId(0))?.is_empty()
         {
             DirState::Empty
-        } else if has_copy() {
+        } else if has_copy() || config::has_contents(disk)? {
             DirState::Store
         } else {
             DirState::OtherFiles

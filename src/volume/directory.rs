@@ -7,10 +7,14 @@ use crate::disk::{self, LocalDisk};
 use crate::store::config;
 use crate::{meta, pack, s3};
 
-/// Whether a resolved path is a store, even one that has lost a copy of its settings.
+/// Whether a resolved path is a store, even one that has lost its settings.
 pub fn is_store(path: &Path) -> bool {
     let has_settings = path.join(config::FILE).is_file() && !is_pack_directory(path);
-    has_settings || is_pack_directory(&path.join(pack::DIRECTORY))
+    let packs = path.join(pack::DIRECTORY);
+    let has_contents = |disk: LocalDisk| config::has_contents(&disk).unwrap_or(false);
+    has_settings
+        || is_pack_directory(&packs)
+        || (packs.is_dir() && LocalDisk::peek(path).is_ok_and(has_contents))
 }
 
 /// A store's packs have a copy of its settings beside them, so they look like a store. And a store

@@ -48,7 +48,11 @@ pub fn check(
     let opened = Attached::new(disk, Access::Read)
         .and_then(|attached| Store::open(attached.backend, options));
     let store = match opened {
-        Err(error @ (store::Error::Metadata(_) | store::Error::Settings)) => {
+        Err(
+            error @ (store::Error::Metadata(_)
+            | store::Error::Settings
+            | store::Error::SettingsLost),
+        ) => {
             let mut report = Report::default();
             report.add_problem(error.to_string());
             return Ok(Verdict::new(report, None));

@@ -2,6 +2,9 @@
 
 use std::fs;
 
+use dedupfs::store::config::{COPY, FILE};
+
+use crate::faults::simulated::*;
 use crate::support::released::*;
 use crate::support::*;
 
@@ -49,4 +52,60 @@ fn other_settings_leave_the_parity_as_it_is_and_a_chosen_zero_stays() {
         site.ok(&["gc", "store"]);
         assert_eq!(site.stat("parity_bytes") > 0, parity > 0);
     }
+}
+
+#[test]
+fn every_command_names_the_cure_for_lost_settings_and_the_cure_works() {
+    for (is_encrypted, is_deleted) in [(true, true), (false, true), (false, false)] {
+        let mut site = Site::new();
+        if is_encrypted {
+            let password = ("DEDUPFS_PASSWORD_COMMAND".into(), "echo word".into());
+            site.environment.push(password);
+        }
+        site.mount(if is_encrypted { &["--encrypt"] } else { &[] });
+        fs::write(site.path("file"), "minutes").unwrap();
+        site.unmount();
+        fs::copy(site.store.join(FILE), site.outside("kept")).unwrap();
+        site.ok(&["init", "other"]);
+        site.ok(&["snapshot", "create", "other", "one"]);
+        for path in [FILE, COPY].map(|name| site.store.join(name)) {
+            match is_deleted {
+                true => fs::remove_file(path).unwrap(),
+                false => fs::write(path, [0; 300]).unwrap(),
+            }
+        }
+        for call in [
+            "mount store mnt",
+            "mount store mnt --must-exist",
+            "mount store mnt --read-only",
+            "fsck store",
+            "fsck --repair store",
+            "health store",
+            "snapshot list store",
+            "key list store",
+            "push other store",
+            "pull store other",
+        ] {
+            let output = site.run(&call.split(' ').collect::<Vec<_>>());
+            let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+            let names_the_cure = said.contains("from a backup") && said.contains("key import");
+            assert!(!output.status.success() && names_the_cure, "{call}: {said}");
+        }
+        if is_encrypted {
+            site.ok(&["key", "import", "store", "kept"]);
+        } else {
+            fs::copy(site.outside("kept"), site.store.join(FILE)).unwrap();
+            assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+        }
+        site.mount(&[]);
+        assert_holds(&site.path("file"), b"minutes");
+    }
+}
+
+#[test]
+fn settings_on_a_bad_sector_are_restored_from_their_copy() {
+    let (disk, tree) = filled();
+    disk.state().image.set_bad_sector(FILE, Some(0));
+    assert!(disk.repair(&options()).unwrap().clean);
+    assert!(tree_of(&disk.mount().unwrap()).unwrap() == tree);
 }
