@@ -269,10 +269,7 @@ impl DiskFile for Handle {
         if offset.saturating_add(buffer.len() as u64) > file.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        if file
-            .bad_sector
-            .is_some_and(|bad| (offset..offset + buffer.len() as u64).contains(&bad))
-        {
+        if file.is_unreadable(offset, buffer.len()) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         file.read(buffer, offset);

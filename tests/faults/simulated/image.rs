@@ -19,7 +19,7 @@ pub struct File {
     pub size: u64,
     /// How many of the pages take space.
     used_pages: u64,
-    /// A read of the byte at this offset fails.
+    /// Every read of the page with the byte at this offset fails, as a direct read of Linux does.
     pub bad_sector: Option<u64>,
     /// What each page, and the size, has been since the last sync. The synced one is first.
     older_pages: BTreeMap<usize, Vec<Page>>,
@@ -75,6 +75,11 @@ impl File {
         let old = std::mem::replace(&mut self.pages[number], page);
         self.used_pages -= u64::from(old.is_some());
         self.older_pages.entry(number).or_default().push(old);
+    }
+
+    pub fn is_unreadable(&self, offset: u64, len: usize) -> bool {
+        (self.bad_sector)
+            .is_some_and(|bad| parts(offset, len).any(|(page, _)| page == bad as usize / PAGE))
     }
 
     pub fn read(&self, mut buffer: &mut [u8], offset: u64) {
