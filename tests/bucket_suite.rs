@@ -27,7 +27,9 @@ mod bucket {
     mod keeping;
     mod kills;
     mod leases;
+    mod lost_objects;
     mod offsite;
+    mod older_copies;
     mod proxy;
     mod refusals;
     mod released;

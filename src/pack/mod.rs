@@ -12,11 +12,12 @@ mod reader;
 pub mod record;
 mod scan;
 mod storage;
+mod survey;
 mod writer;
 
 pub use healer::{Healed, Healer, Incidents};
 pub use id::{DIRECTORY, Location, PackId, Position};
 pub use reader::{Packs, raise_open_file_limit};
 pub use scan::{Found, Scan};
-pub use storage::{LocalPacks, PackLayout, PackStorage};
+pub use storage::{Condition, LocalPacks, PackLayout, PackStorage};
 pub use writer::{Appended, DATA_STREAMS, PackUpdate, PackWriter, Stream, Tail};

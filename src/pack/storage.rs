@@ -13,6 +13,18 @@ const PACKS_PER_DIRECTORY: u64 = 4096;
 const PACK: &str = "pack";
 const PARITY: &str = "parity";
 
+/// What a pack's storage can tell of it without reading it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Unknown,
+    /// It is the one that was stored.
+    Unchanged,
+    /// Someone has stored it again, with the same bytes or with others.
+    Replaced,
+    /// It is missing, has another size, or has failed a read.
+    Damaged,
+}
+
 /// Keeps a store's packs. The methods with a body matter only where packs are far away.
 pub trait PackStorage: Send + Sync {
     fn open(&self, pack: PackId) -> io::Result<Arc<dyn DiskFile>>;
@@ -30,10 +42,18 @@ pub trait PackStorage: Send + Sync {
         true
     }
 
-    /// Whether the pack may be taken to be sound unread, because each read of it is costly.
-    fn vouches_for(&self, _pack: PackId) -> bool {
-        false
+    /// Brings what is known of all packs' sizes and conditions up to date.
+    fn look_again(&self) -> io::Result<()> {
+        Ok(())
     }
+
+    /// What can be told of the pack unread, where each read of it is costly.
+    fn condition(&self, _pack: PackId) -> Condition {
+        Condition::Unknown
+    }
+
+    /// Hears that a pack which was [`Condition::Replaced`] holds only sound records.
+    fn report_sound(&self, _pack: PackId) {}
 
     fn report_damage(&self, _pack: PackId) {}
 

@@ -76,7 +76,8 @@ pub enum Object {
 pub const EPOCH: u64 = 1_000_000_000;
 
 impl Object {
-    pub const DIRECTORIES: [&str; 2] = ["packs", "rows"];
+    pub const BUNDLES: &str = "rows";
+    pub const DIRECTORIES: [&str; 2] = ["packs", Object::BUNDLES];
 
     pub fn name(self) -> String {
         match self {

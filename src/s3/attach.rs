@@ -10,14 +10,15 @@ use super::client::Client;
 use super::error::Error;
 use super::follower::Follower;
 use super::lease::{Claimant, Lease, LogEnd, Tags};
-use super::listing::{self, Listing};
+use super::listing;
 use super::manifest::{self, Level, Manifest, Retired};
 use super::mirror;
-use super::packs::{self, CACHE_DIRECTORY, PackSizes, TieredPacks, Tiers};
+use super::packs::{self, CACHE_DIRECTORY, PackStamps, TieredPacks, Tiers};
 use super::publisher::Publisher;
 use super::remote_state::{self, BucketOptions, RemoteState, SyncStatus};
 use super::report::Gauges;
 use super::root::{Root, State};
+use super::stamp::Listing;
 use super::writer::{self, Writer};
 use crate::base::ignore_no_space;
 use crate::disk::{Disk, if_present};
@@ -33,7 +34,7 @@ const DATABASE_CACHE: usize = 8 << 20;
 pub enum Access {
     Read,
     Write,
-    /// Write, even if that replaces a writer that is alive.
+    /// Write, even if that replaces a writer that is alive, or goes on from an older root.
     TakeOver,
     /// Write, and trust neither the cache nor that the rows are those that were published.
     Repair,
@@ -43,7 +44,7 @@ pub enum Access {
 pub enum Role {
     Writer(Box<Writer>),
     Follower(Box<Mutex<Follower>>),
-    /// It reads changes of its own that were never published, and so cannot follow the bucket.
+    /// It reads rows of its own that the root does not name, and so cannot follow the bucket.
     Unpublished,
 }
 
@@ -152,12 +153,22 @@ impl Attachment {
     }
 
     pub fn join(&mut self) -> Result<(TieredPacks, Role)> {
+        let (root, _) = Root::of(&self.config, &self.client)?;
+        let published = root.state.as_ref().map(|state| state.number);
+        // Catching up would then overwrite what may be the last copy of the newest rows.
+        let is_newer =
+            matches!(self.remote_state.status, SyncStatus::At(ours) if Some(ours) > published);
+        if !is_newer && self.has_unpublished_packs(&root)? {
+            self.remote_state
+                .set_status(SyncStatus::Ahead, &*self.directory)?;
+        }
         if self.is_ahead() {
             self.gauges.begin_to_lag();
         }
         match self.access {
-            Access::Read if self.is_ahead() => self.join_as_unpublished(),
-            Access::Read => self.join_as_follower(),
+            Access::Read if is_newer || self.is_ahead() => self.join_as_unpublished(&root),
+            Access::Read => self.join_as_follower(&root),
+            _ if is_newer => Err(Error::OlderRoot(self.client.address.clone()).into()),
             Access::Write | Access::TakeOver | Access::Repair => self.join_as_writer(),
         }
     }
@@ -166,10 +177,15 @@ impl Attachment {
         self.remote_state.status == SyncStatus::Ahead
     }
 
-    fn join_as_follower(&mut self) -> Result<(TieredPacks, Role)> {
-        let (root, _) = Root::of(&self.config, &self.client)?;
-        let manifest = self.read_manifest(&root)?;
-        self.catch_up(&root, &manifest)?;
+    /// Such packs make a directory ahead, whatever an older copy of `bucket.json` says.
+    fn has_unpublished_packs(&self, root: &Root) -> Result<bool> {
+        let first = root.state.as_ref().map_or(PackId(0), |it| it.next_pack);
+        Ok(self.config.has_log && !LocalPacks::list_in(&*self.directory, first)?.is_empty())
+    }
+
+    fn join_as_follower(&mut self, root: &Root) -> Result<(TieredPacks, Role)> {
+        let manifest = self.read_manifest(root)?;
+        self.catch_up(root, &manifest)?;
         let packs = self.open_packs(manifest.packs().collect())?;
         self.gauges.count(&manifest);
         let follower = Follower::new(
@@ -182,13 +198,15 @@ impl Attachment {
     }
 
     /// Its rows may need packs that no state has yet, or that another writer has retired.
-    fn join_as_unpublished(&mut self) -> Result<(TieredPacks, Role)> {
-        let (root, _) = Root::of(&self.config, &self.client)?;
-        self.gauges.count(&self.read_manifest(&root)?);
-        let mut uploaded = PackSizes::new();
-        for (object, size) in self.client.list_directory(pack::DIRECTORY)? {
+    fn join_as_unpublished(&mut self, root: &Root) -> Result<(TieredPacks, Role)> {
+        // It only gives figures, and the pages of an older root may be gone.
+        if let Ok(manifest) = self.read_manifest(root) {
+            self.gauges.count(&manifest);
+        }
+        let mut uploaded = PackStamps::new();
+        for (object, stamp) in self.client.list_directory(pack::DIRECTORY)? {
             if let Object::Pack(pack) = object {
-                uploaded.insert(pack, size);
+                uploaded.insert(pack, stamp);
             }
         }
         packs::rescue(&*self.directory, |pack| !uploaded.contains_key(&pack))?;
@@ -199,10 +217,21 @@ impl Attachment {
         let was_ahead = self.is_ahead();
         let is_repair = self.access == Access::Repair;
         let our_claims = self.remote_state.claims.clone();
+        let takes_over = self.access == Access::TakeOver;
+        let before = match was_ahead || takes_over {
+            true => self.client.list()?,
+            false => self.client.list_directory(Object::BUNDLES)?,
+        };
+        let last_epoch = listing::last_epoch(&before);
+        // A repair finds a use for packs that the rows lack. Older programs kept no first epoch.
+        let first_epoch = self.remote_state.first_epoch;
+        let knows_its_packs = !is_repair && self.config.has_log && first_epoch > 0;
         let claimant = Claimant {
             config: &self.config,
             log_end: self.log_end()?,
-            takes_over: self.access == Access::TakeOver,
+            takes_over,
+            last_epoch,
+            last_pack: listing::last_pack(&before, first_epoch).filter(|_| knows_its_packs),
             directory: &*self.directory,
             remote_state: &mut self.remote_state,
         };
@@ -216,13 +245,25 @@ impl Attachment {
             self.remote_state
                 .begin_writing(lease.epoch, &*self.directory)?;
         }
-        let trusts_manifest = !was_ahead && !is_repair;
-        let listing = self.account_for_objects(&root, &mut manifest, trusts_manifest, &lease)?;
+        if let Some(state) = &root.state {
+            manifest.settle(state.time);
+        }
+        let trusts_manifest = !was_ahead && !is_repair && root.epoch >= last_epoch;
+        let deleted_before = root.deleted_before.filter(|_| trusts_manifest);
+        let is_reconciled = deleted_before.is_none();
+        // Nobody else has written while the directory was ahead, so its listing is still true.
+        let listing = match is_reconciled && !was_ahead {
+            true => self.client.list()?,
+            false => before,
+        };
+        match deleted_before {
+            Some(time) => forget_deleted(&mut manifest, time),
+            None => self.reconcile(&mut manifest, &root, &listing, &lease),
+        }
+        let has_lost_pages = abandon_short_bundles(&mut manifest, &listing);
         let packs = self.open_packs(manifest.packs().collect())?;
-        if let Some(listing) = &listing {
-            let size_of = |pack| listing.get(&Object::Pack(pack)).copied();
-            let uploaded = packs.tiers.uploaded();
-            packs.tiers.compare_with_listing(&uploaded, size_of);
+        if is_reconciled {
+            packs.compare_with(&listing, &packs.tiers.uploaded())?;
         }
         if is_repair {
             packs.drop_copies()?;
@@ -232,7 +273,7 @@ impl Attachment {
         // Opening gives the rows of an older format more rows, which pass through no commit.
         if !trusts_manifest || !manifest.has_pages(Level::Top) {
             dirty = DirtyRanges::all();
-        } else if listing.is_some() {
+        } else if is_reconciled || has_lost_pages {
             // What the listing has shown is to be published, even if no row changes.
             dirty.add(&[Table::State as u8]);
         }
@@ -250,33 +291,23 @@ impl Attachment {
             heartbeat,
             dirty,
             // A repair may find a use for any pack.
-            must_match_packs: listing.is_some() && !is_repair,
+            must_match_packs: is_reconciled && !is_repair,
         })?;
         Ok((packs, Role::Writer(Box::new(writer))))
     }
 
-    /// Makes the manifest say what is in the bucket. Returns the listing, if that took one.
-    fn account_for_objects(
-        &self,
-        root: &Root,
-        manifest: &mut Manifest,
-        trusts_manifest: bool,
-        lease: &Lease,
-    ) -> Result<Option<Listing>> {
-        if let Some(state) = &root.state {
-            manifest.settle(state.time);
-        }
-        if let Some(time) = root.deleted_before.filter(|_| trusts_manifest) {
-            let deleted = manifest.retired().take_while(|it| it.since < time);
-            for retired in deleted.collect::<Vec<Retired>>() {
-                manifest.forget(&retired);
-            }
-            return Ok(None);
-        }
-        let listing = self.client.list()?;
+    /// Makes the manifest say what is in the bucket.
+    fn reconcile(&self, manifest: &mut Manifest, root: &Root, listing: &Listing, lease: &Lease) {
         let our_epochs = self.remote_state.first_epoch..=lease.epoch;
-        listing::reconcile(manifest, &listing, our_epochs);
-        Ok(Some(listing))
+        let set_aside = listing::reconcile(manifest, root, listing, our_epochs);
+        if !set_aside.is_empty() {
+            let names: Vec<String> = set_aside.into_iter().map(Object::name).collect();
+            tracing::warn!(
+                "the root of {} seems to be an older version. These objects may hold newer data, and stay until you delete them: {}",
+                self.client.address,
+                names.join(" ")
+            );
+        }
     }
 
     fn read_manifest(&self, root: &Root) -> Result<Manifest> {
@@ -287,7 +318,7 @@ impl Attachment {
         }
     }
 
-    fn open_packs(&self, uploaded: PackSizes) -> Result<TieredPacks> {
+    fn open_packs(&self, uploaded: PackStamps) -> Result<TieredPacks> {
         let cache_size = self.remote_state.options.cache_size;
         let tiers = Tiers::open(self.directory.clone(), cache_size, uploaded)?;
         Ok(TieredPacks::new(self.client.clone(), tiers))
@@ -361,4 +392,23 @@ impl Attachment {
         }
         remote_state.set_status(status, &**directory)
     }
+}
+
+/// For a manifest whose last writer has deleted all that was retired before `time`.
+fn forget_deleted(manifest: &mut Manifest, time: u64) {
+    let deleted = manifest.retired().take_while(|it| it.since < time);
+    for retired in deleted.collect::<Vec<Retired>>() {
+        manifest.forget(&retired);
+    }
+}
+
+/// Has the directory's rows replace the pages that the bucket has lost. False if there are none.
+fn abandon_short_bundles(manifest: &mut Manifest, listing: &Listing) -> bool {
+    let size_of = |bundle| listing.get(&Object::Bundle(bundle)).map_or(0, |it| it.size);
+    let short = manifest.abandon_short_bundles(size_of);
+    for &bundle in &short {
+        let name = Object::Bundle(bundle).name();
+        tracing::info!("the bucket did not list {name} whole, so its pages are uploaded again");
+    }
+    !short.is_empty()
 }

@@ -13,7 +13,8 @@ use super::error::{self, Error};
 use crate::base::Result;
 use crate::crypto::{Cipher, Place};
 
-const BUNDLE: usize = 4 << 20;
+/// Each bundle of a state but its last has at least this size.
+pub const BUNDLE: usize = 4 << 20;
 /// Blobs that are closer than this are fetched in one request.
 const GAP: u32 = 256 << 10;
 const PARALLEL: usize = 4;
@@ -46,7 +47,7 @@ impl Bundles for Client {
     }
 
     fn put_bundle(&self, bundle: u64, bytes: Bytes) -> error::Result<()> {
-        self.create(Object::Bundle(bundle), bytes)
+        self.create(Object::Bundle(bundle), bytes).map(drop)
     }
 
     fn read_bundle(&self, bundle: u64, range: Range<u64>) -> error::Result<Bytes> {

@@ -1,6 +1,5 @@
 //! Requests to the bucket as blocking calls, each tried again until its time is up.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -12,7 +11,7 @@ use crossbeam::atomic::AtomicCell;
 use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 use rayon::prelude::*;
 use tokio::runtime::{self, Runtime};
 
@@ -20,10 +19,13 @@ use super::address::{Address, Object};
 use super::connection::{self, Connection, Credentials, UploadLimit};
 use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
+use super::stamp::{Listing, Stamp};
 use crate::crypto::Cipher;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// The objects that one request lists.
+const PAGE: usize = 1000;
 
 /// A connection to one store's part of a bucket.
 pub struct Client {
@@ -125,20 +127,20 @@ impl Client {
         }
     }
 
-    /// All of the range, and the size of the whole object.
-    pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, u64)> {
+    /// All of the range, and the stamp of the whole object.
+    pub fn get_range(&self, object: Object, range: Range<u64>) -> Result<(Bytes, Stamp)> {
         let len = range.end - range.start;
-        let (bytes, size) = self.request(&object.name(), Transfer::Down(len), async |path| {
+        let (bytes, stamp) = self.request(&object.name(), Transfer::Down(len), async |path| {
             let options = GetOptions {
                 range: Some(range.clone().into()),
                 ..GetOptions::default()
             };
             let found = self.s3.get_opts(path, options).await?;
-            let size = found.meta.size;
+            let stamp = Stamp::of(&found.meta);
             let bytes = found.bytes().await?;
             self.traffic.received.fetch_add(bytes.len() as u64, Relaxed);
-            if bytes.len() as u64 == len || size < range.end {
-                Ok((bytes, size))
+            if bytes.len() as u64 == len || stamp.size < range.end {
+                Ok((bytes, stamp))
             } else {
                 Err(object_store::Error::Generic {
                     store: "S3",
@@ -147,10 +149,19 @@ impl Client {
             }
         })?;
         // object_store shortens the range to what the object has.
-        if size < range.end {
+        if stamp.size < range.end {
             Err(Error::Damaged(object.name()))
         } else {
-            Ok((bytes, size))
+            Ok((bytes, stamp))
+        }
+    }
+
+    /// `None` if the server itself says that the object does not exist.
+    pub fn stamp_of(&self, object: Object) -> Result<Option<Stamp>> {
+        // The answer to a HEAD has no body, which alone tells the server's 404 from a proxy's.
+        match self.get_range(object, 0..1) {
+            Err(Error::Missing(_)) => Ok(None),
+            found => Ok(Some(found?.1)),
         }
     }
 
@@ -174,14 +185,17 @@ impl Client {
     }
 
     /// Uploads an object, unless an earlier attempt has.
-    pub fn create(&self, object: Object, bytes: Bytes) -> Result<()> {
+    pub fn create(&self, object: Object, bytes: Bytes) -> Result<Stamp> {
         let size = bytes.len() as u64;
         let result = self.request(&object.name(), Transfer::Up(size), async |path| {
             let put = self
                 .s3
                 .put_opts(path, bytes.clone().into(), PutMode::Create.into())
                 .await;
-            let Err(error) = put else { return Ok(()) };
+            let error = match put {
+                Ok(done) => return Ok(Some(Stamp::new(size, done.e_tag.as_deref()))),
+                Err(error) => error,
+            };
             // MinIO hangs up on a put that it refuses, so the refusal itself may never arrive.
             let first_byte = GetOptions {
                 range: Some((0..1).into()),
@@ -189,17 +203,22 @@ impl Client {
             };
             let found = self.s3.get_opts(path, first_byte).await;
             if found.is_ok_and(|found| found.meta.size == size) {
-                Ok(())
+                Ok(None)
             } else {
                 Err(error)
             }
         });
-        match result {
-            Err(Error::Changed) if self.get_range(object, 0..1)?.1 == size => {}
-            result => result?,
-        }
+        let stamp = match result {
+            Ok(Some(stamp)) => stamp,
+            // Our own copy goes after this, so a name and a size are not proof enough.
+            Ok(None) | Err(Error::Changed) => match self.get_range(object, 0..size)? {
+                (found, stamp) if stamp.size == size && found == bytes => stamp,
+                _ => return Err(Error::Changed),
+            },
+            Err(error) => return Err(error),
+        };
         self.traffic.sent.fetch_add(size, Relaxed);
-        Ok(())
+        Ok(stamp)
     }
 
     pub fn delete(&self, object: Object) -> Result<()> {
@@ -210,43 +229,62 @@ impl Client {
         }
     }
 
-    /// Our objects, with their sizes.
-    pub fn list(&self) -> Result<BTreeMap<Object, u64>> {
-        let mut objects = BTreeMap::new();
+    /// All of our objects.
+    pub fn list(&self) -> Result<Listing> {
+        let mut objects = Listing::new();
         for directory in Object::DIRECTORIES {
             objects.append(&mut self.list_directory(directory)?);
         }
         Ok(objects)
     }
 
-    /// It goes in batches, so that neither the time limit nor a retry covers all of a long listing.
-    pub fn list_directory(&self, directory: &str) -> Result<BTreeMap<Object, u64>> {
-        const BATCH: usize = 1000;
-        let mut objects = BTreeMap::new();
+    /// It goes in pages, so that neither the time limit nor a retry covers all of a long listing.
+    pub fn list_directory(&self, directory: &str) -> Result<Listing> {
+        let mut objects = Listing::new();
         let mut after = None;
         loop {
-            let batch: Vec<_> = self.request(directory, Transfer::Down(1 << 20), async |path| {
-                let listing = match &after {
-                    Some(after) => self.s3.list_with_offset(Some(path), after),
-                    None => self.s3.list(Some(path)),
-                };
-                futures_util::StreamExt::take(listing, BATCH)
-                    .try_collect()
-                    .await
-            })?;
-            objects.extend(batch.iter().filter_map(|found| {
-                let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
-                Some((Object::named(name)?, found.size))
-            }));
-            let Some(last) = batch.get(BATCH - 1) else {
+            let page = self.list_page(directory, after.as_ref())?;
+            objects.extend(page.iter().filter_map(|found| self.if_ours(found)));
+            let Some(last) = page.get(PAGE - 1) else {
                 return Ok(objects);
             };
             // Going on after the last name would skip some, and their files would be lost.
-            if !batch.is_sorted_by_key(|found| &found.location) {
+            if !page.is_sorted_by_key(|found| &found.location) {
                 return Err(Error::Unsorted(self.address.clone()));
             }
             after = Some(last.location.clone());
         }
+    }
+
+    /// What one request shows of `first` and the objects whose names follow it.
+    pub fn list_from(&self, first: Object) -> Result<Listing> {
+        let name = first.name();
+        let directory = name.split('/').next().unwrap_or_default();
+        let just_before = self.path_of(&name[..name.len() - 1])?;
+        let page = self.list_page(directory, Some(&just_before))?;
+        Ok(page.iter().filter_map(|it| self.if_ours(it)).collect())
+    }
+
+    fn list_page(&self, directory: &str, after: Option<&Path>) -> Result<Vec<ObjectMeta>> {
+        self.request(directory, Transfer::Down(1 << 20), async |path| {
+            let listing = match after {
+                Some(after) => self.s3.list_with_offset(Some(path), after),
+                None => self.s3.list(Some(path)),
+            };
+            futures_util::StreamExt::take(listing, PAGE)
+                .try_collect()
+                .await
+        })
+    }
+
+    fn if_ours(&self, found: &ObjectMeta) -> Option<(Object, Stamp)> {
+        let name = found.location.as_ref().strip_prefix(&self.address.prefix)?;
+        Some((Object::named(name)?, Stamp::of(found)))
+    }
+
+    fn path_of(&self, name: &str) -> Result<Path> {
+        Path::parse(format!("{}{name}", self.address.prefix))
+            .map_err(|_| Error::Refused(self.address.clone(), "a malformed name".into()))
     }
 
     /// Once an outage has outlasted the timeout, each request makes only one attempt.
@@ -256,8 +294,7 @@ impl Client {
         transfer: Transfer,
         send: impl AsyncFn(&Path) -> object_store::Result<T>,
     ) -> Result<T> {
-        let path = Path::parse(format!("{}{name}", self.address.prefix))
-            .map_err(|_| Error::Refused(self.address.clone(), "a malformed name".into()))?;
+        let path = self.path_of(name)?;
         let start = Instant::now();
         let mut pause = FIRST_PAUSE;
         loop {

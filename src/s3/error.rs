@@ -96,6 +96,10 @@ pub enum Error {
     Replaced(Address),
     #[error("it is an old copy, and {0} has moved on since; use an empty directory for that")]
     Outdated(Address),
+    #[error(
+        "the root of {0} has been replaced by an older version; put the newest one back, or mount with --read-only, or go on from the older one with --take-over and an empty directory"
+    )]
+    OlderRoot(Address),
     #[error("{0}; all is saved in this directory, and the next mount of it uploads the rest")]
     LeftBehind(Box<Error>),
     /// A conditional put found the object otherwise than expected.
@@ -128,7 +132,10 @@ impl Error {
             code.unwrap_or(""),
         ) {
             (_, _, "NoSuchBucket") => Error::NoBucket(address),
-            (NotFound { .. }, ..) => Error::Missing(name.into()),
+            (NotFound { .. }, _, "NoSuchKey") => Error::Missing(name.into()),
+            // A proxy gives a 404 of its own while the server behind it restarts. For a conditional
+            // put, the library reports any 404 as a failed condition.
+            (_, Some(404), code) if code != "NoSuchKey" => Error::Unreachable(address, answer),
             // Another request for the object was under way. This one did nothing, and is to be sent
             // again, though the library reports that the object exists.
             (_, Some(409), _) => Error::Unreachable(address, answer),

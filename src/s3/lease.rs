@@ -49,8 +49,12 @@ pub struct Claimant<'a> {
     pub remote_state: &'a mut RemoteState,
     /// `Some` if the directory's own rows are to be published.
     pub log_end: Option<LogEnd>,
-    /// Whether it replaces a writer that is alive.
+    /// Whether it replaces a writer that is alive, and goes on from an older root.
     pub takes_over: bool,
+    /// The highest epoch among the bucket's objects, as listed before the root is read.
+    pub last_epoch: u64,
+    /// The last pack in the bucket that the directory's commits must have finished.
+    pub last_pack: Option<PackId>,
 }
 
 /// How far a directory's commits have come.
@@ -128,6 +132,8 @@ impl Lease {
             remote_state,
             log_end,
             takes_over,
+            last_epoch,
+            last_pack,
         } = claimant;
         let tags = Tags::probe(client)?;
         let claim = getrandom::u64().map_err(io::Error::other)?;
@@ -137,13 +143,21 @@ impl Lease {
             let (found, tag) = Root::of(config, client)?;
             // The directory is locked, so if the writer was ours, it is dead.
             let was_ours = remote_state.claims.contains(&found.claim);
-            if !was_ours && remote_state.status == SyncStatus::Ahead {
+            let is_ahead = remote_state.status == SyncStatus::Ahead;
+            if found.epoch < last_epoch && (is_ahead || !takes_over) {
+                return Err(Error::OlderRoot(client.address.clone()).into());
+            }
+            if !was_ours && is_ahead {
                 return Err(Error::Replaced(client.address.clone()).into());
             }
             // A directory from a backup has the true one's claim. It must neither undo the state nor
             // take the lease, which would strand what the true one has not published.
-            if let (Some(end), Some(state)) = (log_end, &found.state)
-                && end.is_before(state)
+            if let Some(end) = log_end
+                && (found
+                    .state
+                    .as_ref()
+                    .is_some_and(|state| end.is_before(state))
+                    || last_pack >= Some(end.next_pack))
             {
                 return Err(Error::Outdated(client.address.clone()).into());
             }
@@ -163,7 +177,7 @@ impl Lease {
                 lease_millis,
             });
             let mut root = found.clone();
-            root.epoch += 1;
+            root.epoch = found.epoch.max(last_epoch) + 1;
             root.claim = claim;
             root.writer = writer;
             root.deleted_before = None;

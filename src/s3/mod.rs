@@ -21,6 +21,7 @@ mod publisher;
 mod remote_state;
 mod report;
 mod root;
+mod stamp;
 mod writer;
 
 pub use address::Address;
@@ -31,3 +32,4 @@ pub use error::Error;
 pub use packs::{CACHE_DIRECTORY, Inventory};
 pub use remote_state::{BucketOptions, FILE as STATE_FILE};
 pub use report::Report;
+pub use stamp::Stamp;

@@ -5,11 +5,12 @@
 
 use std::sync::Arc;
 
+use super::address::EPOCH;
 use super::bundle::Bundler;
 use super::client::{Client, side_by_side};
 use super::lease::Lease;
 use super::manifest::{self, Manifest, Retired};
-use super::packs::PackSizes;
+use super::packs::PackStamps;
 use super::root::State;
 use crate::base::{Result, now};
 use crate::meta::{DirtyRanges, ReadView, RowsExt};
@@ -36,8 +37,8 @@ pub struct Publisher {
 pub struct Publication<'a> {
     pub rows: &'a ReadView,
     pub dirty: &'a DirtyRanges,
-    pub added: PackSizes,
-    pub removed: PackSizes,
+    pub added: PackStamps,
+    pub removed: PackStamps,
 }
 
 impl Publisher {
@@ -64,11 +65,11 @@ impl Publisher {
         let commit = rows.get(&sequence_row())?.unwrap_or(0);
 
         let mut manifest = self.manifest.clone();
-        for (pack, size) in publication.added {
-            manifest.add_pack(pack, size);
+        for (pack, stamp) in publication.added {
+            manifest.add_pack(pack, stamp);
         }
-        for (pack, size) in publication.removed {
-            manifest.retire_pack(pack, size);
+        for (pack, stamp) in publication.removed {
+            manifest.retire_pack(pack, stamp.size);
         }
         let top = manifest::write(&mut manifest, rows, publication.dirty, &mut self.bundler);
         if top.is_ok() {
@@ -79,8 +80,10 @@ impl Publisher {
             self.manifest.add_bundle(bundle, size);
         }
         let top = top?;
+        // No number comes twice, even for a writer that goes on from an older root.
+        let last = self.state.as_ref().map_or(0, |state| state.number);
         self.state = Some(State {
-            number: self.state.as_ref().map_or(0, |state| state.number) + 1,
+            number: last.max(self.lease.epoch * EPOCH) + 1,
             time: now(),
             next_pack,
             pieces: Vec::new(),

@@ -181,8 +181,8 @@ impl Writer {
         publisher.prepare(Publication {
             rows: &commit.rows,
             dirty: &commit.dirty,
-            added: self.tiers.sizes(&commit.packs.added),
-            removed: self.tiers.sizes(&commit.packs.removed),
+            added: self.tiers.stamps(&commit.packs.added),
+            removed: self.tiers.stamps(&commit.packs.removed),
         })
     }
 

@@ -40,8 +40,10 @@ pub struct Descriptor {
     pub share: Option<u32>,
 }
 
-/// The row of a chunk with a record of its own ends before its last field.
-fn if_any_is_left<'de, D: Deserializer<'de>>(rest: D) -> Result<Option<u32>, D::Error> {
+/// Reads the last field of a row that may end before it.
+pub fn if_any_is_left<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    rest: D,
+) -> Result<Option<T>, D::Error> {
     Ok(Option::deserialize(rest).unwrap_or(None))
 }
 

@@ -8,12 +8,13 @@ use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use super::message::SnapshotHeader;
+use super::soundness::Soundness;
 use crate::base::{ChunkId, Error, Result};
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot};
-use crate::meta::{ALL, Rows, RowsExt};
-use crate::store::descriptor::{Descriptor, Digest, damaged_chunks, descriptors};
+use crate::meta::{Rows, RowsExt};
+use crate::store::descriptor::{Digest, descriptors};
 use crate::store::image::{self, Child};
 use crate::store::{Class, Store};
 
@@ -30,8 +31,7 @@ pub(super) struct KnownPages<'a> {
     base: Option<Snapshot>,
     /// What earlier tries have left, in the order of the digests' prefixes.
     left: Vec<(u64, ChunkId)>,
-    /// No new snapshot may come to depend on these.
-    damaged: HashSet<ChunkId>,
+    soundness: &'a Soundness<'a>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,23 +42,28 @@ enum Level {
 
 impl<'a> KnownPages<'a> {
     /// For a transfer that takes nothing on trust.
-    pub fn none(store: &'a Store, partial: &'a PartialReceive<'a>) -> KnownPages<'a> {
+    pub fn none(
+        store: &'a Store,
+        partial: &'a PartialReceive<'a>,
+        soundness: &'a Soundness<'a>,
+    ) -> KnownPages<'a> {
         KnownPages {
             store,
             partial,
             relatives: Vec::new(),
             base: None,
             left: Vec::new(),
-            damaged: HashSet::new(),
+            soundness,
         }
     }
 
     pub fn near(
         store: &'a Store,
         partial: &'a PartialReceive<'a>,
+        soundness: &'a Soundness<'a>,
         new: &SnapshotHeader,
     ) -> Result<KnownPages<'a>> {
-        let mut known = KnownPages::none(store, partial);
+        let mut known = KnownPages::none(store, partial, soundness);
         for relative in relatives(&store.rows(), new)? {
             match image::children(store.reader(), relative.root) {
                 Ok(branches) => known.relatives.push(branches),
@@ -74,10 +79,6 @@ impl<'a> KnownPages<'a> {
         }
         partial.visit_pages(|digest, page| known.left.push((prefix(digest), page)))?;
         known.left.sort_unstable();
-        let damaged = store
-            .rows()
-            .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
-        known.damaged = damaged.into_iter().map(ChunkId).collect();
         Ok(known)
     }
 
@@ -113,7 +114,7 @@ impl<'a> KnownPages<'a> {
         self.keep(leaves, Level::Leaf, &self.by_digest(candidates)?)
     }
 
-    /// Of pages with one digest, the first counts.
+    /// Of pages with one digest, the first that is sound counts.
     fn by_digest(
         &self,
         pages: impl IntoIterator<Item = ChunkId>,
@@ -124,17 +125,13 @@ impl<'a> KnownPages<'a> {
             if seen.insert(page)
                 && let Some(descriptor) = self.store.reader().descriptor(page)?
                 && let Some(digest) = descriptor.digest
-                && !self.is_damaged(page, &descriptor)
+                && !found.contains_key(&digest)
+                && self.soundness.is_sound(page)?
             {
-                found.entry(digest).or_insert(page);
+                found.insert(digest, page);
             }
         }
         Ok(found)
-    }
-
-    fn is_damaged(&self, page: ChunkId, descriptor: &Descriptor) -> bool {
-        let mut pages = descriptor.uses.iter().chain([&page]);
-        pages.any(|page| self.damaged.contains(page))
     }
 
     fn keep(
@@ -145,11 +142,18 @@ impl<'a> KnownPages<'a> {
     ) -> Result<Vec<Option<ChunkId>>> {
         let mut all = Vec::new();
         for slice in summaries.chunks(SLICE) {
+            let mut chosen = Vec::new();
+            for &PageSummary { digest, .. } in slice {
+                let page = match candidates.get(&digest) {
+                    Some(&page) => Some(page),
+                    None => self.left_with(digest)?,
+                };
+                chosen.push((digest, page));
+            }
             all.extend(self.store.change(Class::Data, |txn| {
                 let mut found = Vec::new();
-                for &PageSummary { digest, .. } in slice {
-                    let candidate = candidates.get(&digest).copied();
-                    found.push(match candidate.or_else(|| self.left_with(digest)) {
+                for &(digest, candidate) in &chosen {
+                    found.push(match candidate {
                         Some(page) if self.is_usable(txn, page, digest, level)? => Some(page),
                         _ => None,
                     });
@@ -161,12 +165,16 @@ impl<'a> KnownPages<'a> {
         Ok(all)
     }
 
-    /// The newest page of an earlier try that may have this digest.
-    fn left_with(&self, digest: Digest) -> Option<ChunkId> {
+    /// The newest page of an earlier try that may have this digest, if it is sound.
+    fn left_with(&self, digest: Digest) -> Result<Option<ChunkId>> {
         let wanted = prefix(digest);
         let end = self.left.partition_point(|&(prefix, _)| prefix <= wanted);
-        let &(prefix, page) = self.left[..end].last()?;
-        (prefix == wanted).then_some(page)
+        Ok(match self.left[..end].last() {
+            Some(&(prefix, page)) if prefix == wanted && self.soundness.is_sound(page)? => {
+                Some(page)
+            }
+            _ => None,
+        })
     }
 
     /// The page's snapshot may have been deleted since it was found.
@@ -178,9 +186,7 @@ impl<'a> KnownPages<'a> {
         level: Level,
     ) -> Result<bool> {
         Ok(rows.get(&descriptors().at(page.0))?.is_some_and(|found| {
-            found.digest == Some(digest)
-                && found.uses.is_empty() == (level == Level::Leaf)
-                && !self.is_damaged(page, &found)
+            found.digest == Some(digest) && found.uses.is_empty() == (level == Level::Leaf)
         }))
     }
 }
@@ -202,9 +208,13 @@ fn prefix(digest: Digest) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|at| digest.0[at]))
 }
 
-/// Whether the store has this snapshot already, on pages of which one is damaged. It reads them
-/// all, so that the store knows of each damaged one from then on.
-pub(super) fn has_damaged_copy(store: &Store, snapshot: &Snapshot) -> Result<bool> {
+/// Whether the store has this snapshot already, on pages of which one is damaged or names what is
+/// lost. It reads them all, so that the store knows of each damaged one from then on.
+pub(super) fn has_damaged_copy(
+    store: &Store,
+    soundness: &Soundness,
+    snapshot: &Snapshot,
+) -> Result<bool> {
     let namesake = snapshot::find(&store.rows(), &snapshot.name)?;
     let Some((_, ours)) = namesake.filter(|(_, ours)| ours.digest == snapshot.digest) else {
         return Ok(false);
@@ -222,5 +232,5 @@ pub(super) fn has_damaged_copy(store: &Store, snapshot: &Snapshot) -> Result<boo
             checked => checked?,
         }
     }
-    Ok(is_damaged)
+    Ok(is_damaged || !soundness.is_whole(&ours)?)
 }

@@ -13,6 +13,7 @@ pub mod relay;
 mod send;
 mod serve;
 mod shape;
+mod soundness;
 mod spool;
 pub mod wire;
 

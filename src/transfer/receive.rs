@@ -9,6 +9,7 @@ use super::known::{self, KnownPages};
 use super::leaves::LeafReceiver;
 use super::message::{Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Verdict};
 use super::shape;
+use super::soundness::Soundness;
 use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
 use crate::base::ChunkId;
@@ -69,7 +70,8 @@ fn receive_all(
     if heals {
         fs.store().packs().storage.drop_copies()?;
     }
-    let verdicts = judge(fs.store(), offers, heals)?;
+    let soundness = &Soundness::survey(fs.store())?;
+    let verdicts = judge(fs.store(), soundness, offers, heals)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, verdict) in offers.iter().zip(verdicts) {
         if verdict != Verdict::Wanted {
@@ -80,9 +82,9 @@ fn receive_all(
         };
         let partial = fs.snapshots().partial.begin(offer.digest)?;
         let known = if heals {
-            KnownPages::none(fs.store(), &partial)
+            KnownPages::none(fs.store(), &partial, soundness)
         } else {
-            KnownPages::near(fs.store(), &partial, &header)?
+            KnownPages::near(fs.store(), &partial, soundness, &header)?
         };
         let permit = fs.store().admit(Class::Data, 0)?;
         let receiver = Receiver {
@@ -90,6 +92,7 @@ fn receive_all(
             link,
             partial: &partial,
             known,
+            soundness,
             source: settings,
             trust: if heals { Trust::Nothing } else { Trust::Bucket },
             pages: fs.store().page_writer(&permit),
@@ -103,10 +106,15 @@ fn receive_all(
     expect(link.receive()? == Message::Done, "a message out of turn")
 }
 
-fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
+fn judge(
+    store: &Store,
+    soundness: &Soundness,
+    offers: &[Offer],
+    heals: bool,
+) -> Result<Vec<Verdict>> {
     let ours = snapshot::all(&store.rows())?.into_iter();
     let ours: HashMap<_, _> = ours
-        .map(|(_, snapshot)| (snapshot.name, snapshot.digest))
+        .map(|(_, snapshot)| (snapshot.name.clone(), snapshot))
         .collect();
     let verdict = |offer: &Offer| {
         expect(
@@ -115,8 +123,8 @@ fn judge(store: &Store, offers: &[Offer], heals: bool) -> Result<Vec<Verdict>> {
         )?;
         Ok(match ours.get(&offer.name[..]) {
             None => Verdict::Wanted,
-            Some(digest) if *digest != offer.digest => Verdict::Conflict,
-            Some(_) if heals => Verdict::Wanted,
+            Some(ours) if ours.digest != offer.digest => Verdict::Conflict,
+            Some(ours) if heals || !soundness.is_whole(ours)? => Verdict::Wanted,
             Some(_) => Verdict::Present,
         })
     };
@@ -129,6 +137,7 @@ struct Receiver<'a, R, W: Write> {
     link: &'a mut Link<R, W>,
     partial: &'a PartialReceive<'a>,
     known: KnownPages<'a>,
+    soundness: &'a Soundness<'a>,
     source: Settings,
     trust: Trust,
     /// Pins the new branches and the root until the snapshot refers to them.
@@ -150,7 +159,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
             root,
             digest: offer.digest,
         };
-        if known::has_damaged_copy(store, &snapshot)? {
+        if known::has_damaged_copy(store, self.soundness, &snapshot)? {
             return Ok(self.fs.snapshots().replace_image(&snapshot)?);
         }
         Ok(self.fs.snapshots().adopt(&snapshot, &NoProgress)?)

@@ -66,11 +66,16 @@ impl BucketCache {
         }
         self.options.clone().keep_in(disk)?;
         let error = match self.open_volume() {
+            // A cache that is newer than its bucket would offer snapshots that the bucket lacks.
+            Ok(volume) if !self.writable && !volume.bucket().is_some_and(|it| it.is_followed()) => {
+                return Ok(None);
+            }
             Ok(volume) => return Ok(Some(volume)),
             Err(error) => error,
         };
         match bucket_error(&error) {
-            Some(s3::Error::Replaced(_) | s3::Error::Outdated(_)) | None => {
+            Some(s3::Error::Replaced(_) | s3::Error::Outdated(_) | s3::Error::OlderRoot(_))
+            | None => {
                 let path = printable(&self.path);
                 tracing::info!("the cache in {path} is out of date or damaged, and is made anew");
                 tracing::debug!("{path}: {error}");

@@ -58,7 +58,7 @@ fn a_publication_costs_no_more_in_a_store_of_ten_times_the_size() {
 }
 
 #[test]
-fn after_a_writer_has_left_nothing_is_listed_and_no_object_is_forgotten() {
+fn after_a_writer_has_left_no_pack_is_listed_and_no_object_is_forgotten() {
     let first = Site::mounted(&FLAGS[4..]);
     first.unmount();
     let second = first.elsewhere();
@@ -88,9 +88,14 @@ fn after_a_writer_has_left_nothing_is_listed_and_no_object_is_forgotten() {
     for requests in records {
         let requests = requests.lock();
         assert!(requests.len() > 20);
+        // Each opening for writing lists the bundles, once.
+        let listings: Vec<_> = requests
+            .iter()
+            .filter(|it| it.contains("list-type"))
+            .collect();
         assert!(
-            !requests.iter().any(|it| it.contains("list-type")),
-            "{requests:?}"
+            listings.len() <= 5 && listings.iter().all(|it| it.contains("%2Frows")),
+            "{listings:?}"
         );
     }
 }

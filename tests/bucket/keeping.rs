@@ -267,11 +267,7 @@ fn a_lost_pack_can_be_put_back_after_later_states() {
     let (site, data) = (Site::mounted(&["--grace", "0"]), noise(1, 1_000_000));
     fs::write(site.path("file"), &data).unwrap();
     site.unmount();
-    let (pack, _) = site
-        .objects("packs")
-        .into_iter()
-        .max_by_key(|(_, size)| *size)
-        .unwrap();
+    let pack = site.largest("packs");
     let bytes = server().get(&pack);
     server().delete(&pack);
     site.mount(&[]);

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use crate::Site;
+use crate::bucket::lost_objects::SPOILERS;
 use crate::bucket::proxy::Fault;
 use crate::bucket::server::server;
 use crate::support::secrets::*;
@@ -78,7 +79,9 @@ fn a_later_push_costs_what_changed_with_or_without_its_cache() {
     };
     let requests = site.proxy.record();
     assert!(assert_cheap("second", 2) < 100_000);
-    assert!(!requests.lock().iter().any(|it| it.contains("list-type")));
+    // One listing is of the bundles, and one of the packs.
+    let is_listing = |it: &&String| it.contains("list-type");
+    assert_eq!(requests.lock().iter().filter(is_listing).count(), 2);
     fs::write(push_cache(&site).join(dedupfs::meta::FILE), b"damaged").unwrap();
     assert_cheap("third", 3);
     fs::remove_dir_all(site.outside("cache")).unwrap();
@@ -269,11 +272,28 @@ fn healing_reads_the_bucket_back_and_not_the_cache() {
     let data = noise(1, 3_000_000);
     let site = source(&data);
     push(&site, &[]);
-    let packs = site.objects("packs").into_iter();
-    let (largest, _) = packs.max_by_key(|(_, size)| *size).unwrap();
+    let largest = site.largest("packs");
     server().put(&largest, edited(&server().get(&largest), 2, 1_000_000));
     push(&site, &["--heal"]);
     assert_holds(&in_snapshot(&recover(&site, &[]), "first"), &data);
+}
+
+#[test]
+fn a_push_sends_again_what_a_lost_short_or_overwritten_pack_held() {
+    let data = noise(1, 1_000_000);
+    let site = source(&data);
+    push(&site, &[]);
+    let mut spoilt = Vec::new();
+    for spoil in SPOILERS {
+        let mut packs = site.objects("packs");
+        packs.retain(|name, _| !spoilt.contains(name));
+        let (pack, _) = packs.into_iter().max_by_key(|(_, size)| *size).unwrap();
+        spoil(&pack);
+        spoilt.push(pack);
+        assert_eq!(push(&site, &[])["copied"], json!(["first"]));
+        assert_holds(&in_snapshot(&recover(&site, &[]), "first"), &data);
+        assert_eq!(push(&site, &[])["present"], json!(["first"]));
+    }
 }
 
 #[test]

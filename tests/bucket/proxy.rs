@@ -25,6 +25,8 @@ pub enum Fault {
     Answer(u16, &'static str),
     /// The same, with the server's message.
     Explain(u16, &'static str, &'static str),
+    /// A status and a text, as a web server in front of the bucket gives them.
+    Page(u16, &'static str),
     /// The connection is closed before the server has the request.
     Cut,
     /// Nothing is answered until the program gives up.
@@ -35,7 +37,7 @@ pub enum Fault {
     Truncate,
     /// The same, but the answer does not claim to be longer.
     Shorten,
-    /// A text in the answer gives way to another of the same length.
+    /// A text in the answer gives way to another.
     Replace(&'static str, &'static str),
 }
 
@@ -191,6 +193,11 @@ fn relay(client: &mut (impl Read + Write), rule: &Mutex<Rule>) -> io::Result<()>
         Fault::Hang => return client.read(&mut [0]).map(drop),
         Fault::Answer(status, code) => refusal(&request, status, code, ""),
         Fault::Explain(status, code, message) => refusal(&request, status, code, message),
+        Fault::Page(status, text) => {
+            let length = format!("Content-Length: {}", text.len());
+            let head = format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{length}\r\n\r\n");
+            (head, text.into())
+        }
         _ => request.forward()?,
     };
     let (whole, half) = (body.len(), body.len() / 2);
@@ -200,7 +207,11 @@ fn relay(client: &mut (impl Read + Write), rule: &Mutex<Rule>) -> io::Result<()>
             return Ok(());
         }
         Fault::Truncate => body.truncate(half),
-        Fault::Replace(old, new) => body = String::from_utf8_lossy(&body).replace(old, new).into(),
+        Fault::Replace(old, new) => {
+            body = String::from_utf8_lossy(&body).replace(old, new).into();
+            let length = format!("Length: {}\r", body.len());
+            head = head.replace(&format!("Length: {whole}\r"), &length);
+        }
         Fault::Shorten => {
             body.truncate(half);
             head = head.replace(&format!("Length: {whole}\r"), &format!("Length: {half}\r"));

@@ -157,6 +157,12 @@ impl Site {
         server().list(&format!("{}/{directory}", self.prefix.0))
     }
 
+    /// The name of the largest object in that directory.
+    pub fn largest(&self, directory: &str) -> String {
+        let objects = self.objects(directory).into_iter();
+        objects.max_by_key(|(_, size)| *size).unwrap().0
+    }
+
     pub fn bucket_usage(&self) -> u64 {
         self.objects("").values().sum()
     }

@@ -208,6 +208,45 @@ fn damage_in_the_source_is_never_copied_and_damage_in_the_destination_is_healed(
 }
 
 #[test]
+fn what_a_lost_or_short_pack_of_the_destination_held_is_sent_again() {
+    let (source, bytes) = (Site::mounted(&[]), noise(1, 1_000_000));
+    fs::write(source.path("file"), &bytes).unwrap();
+    // With these, the file's leaf is the same in both snapshots.
+    source.sh("mkdir many; cd many; seq 3000 | xargs touch");
+    snapshot(&source, "one");
+    source.sh("echo new >many/3000");
+    snapshot(&source, "two");
+    let rsh = format!("sh -c '{PROGRAM} serve'");
+    for (is_mounted, is_lost, name) in [
+        (false, true, "two"),
+        (true, true, "one"),
+        (false, false, "one"),
+    ] {
+        let backup = Site::new();
+        let far = format!("far:{}", backup.store.display());
+        let push_one = |name| source.ok(&["push", "mnt", &far, "--rsh", &rsh, "--snapshot", name]);
+        push_one("one");
+        if is_mounted {
+            backup.mount(&[]);
+            assert_holds(&backup.path(".snapshots/one/file"), &bytes);
+        }
+        let packs = backup.packs().into_iter();
+        let pack = packs.max_by_key(|it| it.metadata().unwrap().len()).unwrap();
+        match is_lost {
+            true => fs::remove_file(pack).unwrap(),
+            false => fs::write(&pack, &fs::read(&pack).unwrap()[..500_000]).unwrap(),
+        }
+        push_one(name);
+        if is_mounted {
+            backup.unmount();
+        }
+        backup.mount(&["--read-only"]);
+        assert_holds(&backup.path(format!(".snapshots/{name}/file")), &bytes);
+        backup.assert_clean();
+    }
+}
+
+#[test]
 fn a_damaged_page_in_the_destination_is_healed() {
     let source = Site::mounted(&[]);
     let backup = Site::new();

@@ -13,15 +13,30 @@ use crate::meta::{DirtyRanges, RawKey, Rows, Visit, encode};
 use crate::pack::PackId;
 use crate::s3::address::Object;
 use crate::s3::bundle::Blob;
+use crate::s3::stamp::{Stamp, Tag};
+use crate::store::descriptor::if_any_is_left;
 
 /// The time of an object that the state itself has retired. Its grace begins once that is published.
 const WITH_THIS_STATE: u64 = u64::MAX;
+/// The time of an object that a lost root may need. Its grace never begins.
+const SET_ASIDE: u64 = u64::MAX - 1;
 
 /// The value of a row of the manifest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Entry {
-    Pack { pack: PackId, size: u64 },
-    Bundle { size: u64 },
+    Pack {
+        pack: PackId,
+        size: u64,
+        /// Older programs read the row without it.
+        #[serde(
+            skip_serializing_if = "Option::is_none",
+            deserialize_with = "if_any_is_left"
+        )]
+        tag: Option<Tag>,
+    },
+    Bundle {
+        size: u64,
+    },
     Retired(Retired),
     Page(Blob),
 }
@@ -45,7 +60,7 @@ pub struct Manifest {
     pages_by_bundle: OrdSet<(u64, RawKey)>,
     /// The bundles that are new or have lost a page since [`Self::settle`].
     unsettled: OrdSet<u64>,
-    /// The bundles that are mostly dead. Their pages move to a new one, so that they can go.
+    /// The bundles that are mostly dead, or lost. Their pages move to a new one, so that they can go.
     sparse: OrdSet<u64>,
     page_bytes: u64,
     retired_bytes: u64,
@@ -77,29 +92,32 @@ impl Manifest {
         self.retired_bytes
     }
 
-    /// With their sizes.
-    pub fn packs(&self) -> impl Iterator<Item = (PackId, u64)> {
+    pub fn packs(&self) -> impl Iterator<Item = (PackId, Stamp)> {
         let entries = self.section(Section::Packs);
         entries.filter_map(|(_, entry)| match *entry {
-            Entry::Pack { pack, size } => Some((pack, size)),
+            Entry::Pack { pack, size, tag } => Some((pack, Stamp { size, tag })),
             _ => None,
         })
     }
 
-    /// The pack with this key, and its size.
-    pub(super) fn pack_at(&self, key: &[u8]) -> Option<(PackId, u64)> {
+    /// The pack with this key, and its stamp.
+    pub(super) fn pack_at(&self, key: &[u8]) -> Option<(PackId, Stamp)> {
         match *self.entries.get(key)? {
-            Entry::Pack { pack, size } => Some((pack, size)),
+            Entry::Pack { pack, size, tag } => Some((pack, Stamp { size, tag })),
             _ => None,
         }
+    }
+
+    pub fn has_bundle(&self, bundle: u64) -> bool {
+        self.entries.contains_key(&bundle_key(bundle))
     }
 
     pub fn has_pack(&self, pack: PackId) -> bool {
         self.entries.contains_key(&pack_key(pack))
     }
 
-    pub fn add_pack(&mut self, pack: PackId, size: u64) {
-        self.set(pack_key(pack), Some(Entry::Pack { pack, size }));
+    pub fn add_pack(&mut self, pack: PackId, Stamp { size, tag }: Stamp) {
+        self.set(pack_key(pack), Some(Entry::Pack { pack, size, tag }));
     }
 
     pub fn retire_pack(&mut self, pack: PackId, size: u64) {
@@ -109,6 +127,25 @@ impl Manifest {
             since: WITH_THIS_STATE,
             size,
         });
+    }
+
+    /// For an object that no state of ours needs, and that only its owner may delete.
+    pub fn set_aside(&mut self, object: Object, size: u64) {
+        self.add_retired(Retired {
+            object,
+            since: SET_ASIDE,
+            size,
+        });
+    }
+
+    /// Has the next state write anew the pages of the bundles that no longer hold them all. Returns
+    /// those bundles.
+    pub fn abandon_short_bundles(&mut self, size_of: impl Fn(u64) -> u64) -> BTreeSet<u64> {
+        let is_cut_off = |(bundle, key): &&(u64, RawKey)| matches!(self.entries.get(key), Some(Entry::Page(blob)) if blob.end() > size_of(*bundle));
+        let cut_off = self.pages_by_bundle.iter().filter(is_cut_off);
+        let short: BTreeSet<u64> = cut_off.map(|(bundle, _)| *bundle).collect();
+        self.sparse.extend(short.iter().copied());
+        short
     }
 
     pub fn add_bundle(&mut self, bundle: u64, size: u64) {
@@ -127,7 +164,7 @@ impl Manifest {
 
     /// Those whose grace has begun, the oldest first.
     pub fn deletable(&self) -> impl Iterator<Item = Retired> {
-        self.retired().take_while(|it| it.since != WITH_THIS_STATE)
+        self.retired().take_while(|it| it.since < SET_ASIDE)
     }
 
     pub(super) fn add_retired(&mut self, retired: Retired) {
@@ -150,7 +187,7 @@ impl Manifest {
 
     /// Begins the grace again of all that a wrong clock has dated in the future.
     pub fn correct_dates(&mut self, now: u64) {
-        let [first, end] = [now + u64::from(clock::SKEW), WITH_THIS_STATE]
+        let [first, end] = [now + u64::from(clock::SKEW), SET_ASIDE]
             .map(|time| Section::Retired.key(&time.to_be_bytes()));
         self.begin_grace(&first..&end, now);
     }

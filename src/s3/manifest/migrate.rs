@@ -10,6 +10,7 @@ use crate::pack::PackId;
 use crate::s3::address::Object;
 use crate::s3::bundle::{self, Blob, Bundles};
 use crate::s3::error::Error;
+use crate::s3::stamp::Stamp;
 
 #[derive(Deserialize)]
 enum Entry<'a> {
@@ -27,7 +28,7 @@ pub fn read(bundles: &dyn Bundles, pieces: &[Blob]) -> Result<Manifest> {
                 .map_err(|_| Error::Damaged(Object::Bundle(pieces[at].bundle).name()))?;
             match entry {
                 Entry::Page { first, blob } => manifest.set_page(Level::Rows, first, Some(blob)),
-                Entry::Pack { pack, size } => manifest.add_pack(pack, size),
+                Entry::Pack { pack, size } => manifest.add_pack(pack, Stamp::untagged(size)),
                 Entry::Retired(retired) => manifest.add_retired(retired),
             }
             bytes = rest;

@@ -11,6 +11,7 @@ use crate::meta::{RawKey, decode};
 use crate::pack::PackId;
 use crate::s3::bundle::{self, Blob, Bundles};
 use crate::s3::root::State;
+use crate::s3::stamp::Stamp;
 
 /// A state's manifest, and how it differs from an earlier one.
 pub struct Update {
@@ -45,8 +46,7 @@ impl Update {
         self.manifest.changed_pages(Level::Rows, &self.changed)
     }
 
-    /// With their sizes.
-    pub fn added_packs(&self) -> impl Iterator<Item = (PackId, u64)> {
+    pub fn added_packs(&self) -> impl Iterator<Item = (PackId, Stamp)> {
         let keys = self.changed.iter();
         keys.filter_map(|key| self.manifest.pack_at(key))
     }

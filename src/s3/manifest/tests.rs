@@ -19,6 +19,7 @@ use crate::s3::address::Object;
 use crate::s3::bundle::{self, Bundler, Bundles};
 use crate::s3::error;
 use crate::s3::root::State;
+use crate::s3::stamp::Stamp;
 
 #[derive(Default)]
 struct InMemory {
@@ -142,7 +143,7 @@ fn a_reader_that_fetches_only_what_has_changed_has_all_that_the_writer_has() {
         let first = rng.u64(..70_000);
         for pack in (first..first + rng.u64(..14_000)).map(PackId) {
             if adds {
-                writer.manifest.add_pack(pack, 1);
+                writer.manifest.add_pack(pack, Stamp::untagged(1));
             } else if writer.manifest.has_pack(pack) {
                 writer.manifest.retire_pack(pack, 1);
             }
@@ -201,9 +202,10 @@ fn cost_of_small_changes(packs: u32) -> [u64; 3] {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut writer = Model::new();
     for number in 0..packs {
-        writer
-            .manifest
-            .add_pack(PackId(number.into()), rng.u64(..8 << 20));
+        writer.manifest.add_pack(
+            PackId(number.into()),
+            Stamp::new(rng.u64(..8 << 20), Some(&number.to_string())),
+        );
         writer.set(2, number, Some(noise(&mut rng, 50)));
     }
     let state = writer.publish();

@@ -3,6 +3,7 @@
 
 mod cache;
 mod fetch;
+mod findings;
 mod storage;
 mod tiers;
 mod upload;
@@ -10,5 +11,5 @@ mod upload;
 pub use cache::{BLOCK, Block, DIRECTORY as CACHE_DIRECTORY, Inventory, rescue};
 pub use fetch::{Fetcher, Peers, RUN};
 pub use storage::TieredPacks;
-pub use tiers::{PackChanges, PackSizes, Tiers};
+pub use tiers::{PackChanges, PackStamps, Tiers};
 pub use upload::Uploader;

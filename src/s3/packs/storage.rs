@@ -3,14 +3,18 @@
 use std::io;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::fetch::Fetcher;
 use super::tiers::{Tier, Tiers};
 use crate::base::Result;
 use crate::disk::{DiskFile, if_present};
-use crate::pack::{self, PackId, PackStorage};
+use crate::pack::{self, Condition, PackId, PackStorage};
 use crate::s3::address::Object;
 use crate::s3::client::Client;
+use crate::s3::error::{self, Error};
 use crate::s3::root;
+use crate::s3::stamp::Listing;
 
 /// All packs of a store in a bucket.
 #[derive(Clone)]
@@ -18,6 +22,8 @@ pub struct TieredPacks {
     client: Arc<Client>,
     pub tiers: Arc<Tiers>,
     pub fetcher: Arc<Fetcher>,
+    /// Held while a page is listed, which answers for the packs that other workers ask about too.
+    listing: Arc<Mutex<()>>,
 }
 
 /// A pack, wherever it is. Only the writer keeps a file open, so an evicted pack takes no space.
@@ -40,6 +46,42 @@ impl TieredPacks {
             fetcher: Arc::new(Fetcher::new(client.clone(), tiers.clone())),
             client,
             tiers,
+            listing: Arc::default(),
+        }
+    }
+
+    /// Takes in a listing that should show `expected`, which were uploaded before it began.
+    pub fn compare_with(&self, listing: &Listing, expected: &[PackId]) -> error::Result<()> {
+        for (&object, &stamp) in listing {
+            if let Object::Pack(pack) = object {
+                self.tiers.compare(pack, Some(stamp));
+            }
+        }
+        for &pack in expected {
+            // A proxy's page can pass for an empty listing, so only the server's word counts.
+            if !listing.contains_key(&Object::Pack(pack)) {
+                let found = self.client.stamp_of(Object::Pack(pack))?;
+                self.tiers.compare(pack, found);
+            }
+        }
+        Ok(())
+    }
+
+    /// Lists the pack with those that follow it, since duplicates arrive in the order of old data.
+    /// In an outage it counts as unchanged, or each duplicate would fill the cache.
+    fn look_up(&self, pack: PackId) -> Condition {
+        let _listing = self.listing.lock();
+        if let Some(condition) = self.tiers.condition(pack) {
+            return condition;
+        }
+        if self.client.is_down() {
+            return Condition::Unchanged;
+        }
+        let listed = self.client.list_from(Object::Pack(pack));
+        match listed.and_then(|listing| self.compare_with(&listing, &[pack])) {
+            Ok(()) => self.tiers.condition(pack).unwrap_or(Condition::Unknown),
+            Err(Error::Unreachable(..)) => Condition::Unchanged,
+            Err(_) => Condition::Unknown,
         }
     }
 
@@ -87,11 +129,8 @@ impl PackStorage for TieredPacks {
 
     /// Only checks and repairs ask for this, so it looks at what the bucket really has.
     fn list(&self, first: PackId) -> io::Result<Vec<PackId>> {
-        let uploaded = self.tiers.uploaded();
-        if !uploaded.is_empty() && !self.client.is_down() {
-            let listing = self.client.list_directory(pack::DIRECTORY)?;
-            let size_of = |pack| listing.get(&Object::Pack(pack)).copied();
-            self.tiers.compare_with_listing(&uploaded, size_of);
+        if !self.client.is_down() {
+            self.look_again()?;
         }
         let mut packs = self.tiers.list();
         packs.retain(|&pack| pack >= first);
@@ -102,8 +141,20 @@ impl PackStorage for TieredPacks {
         !self.client.is_down() || !matches!(self.tiers.find(pack), Ok(Tier::Bucket { .. }))
     }
 
-    fn vouches_for(&self, pack: PackId) -> bool {
-        self.tiers.is_safely_uploaded(pack)
+    fn look_again(&self) -> io::Result<()> {
+        let uploaded = self.tiers.uploaded();
+        if !uploaded.is_empty() {
+            self.compare_with(&self.client.list_directory(pack::DIRECTORY)?, &uploaded)?;
+        }
+        Ok(())
+    }
+
+    fn condition(&self, pack: PackId) -> Condition {
+        (self.tiers.condition(pack)).unwrap_or_else(|| self.look_up(pack))
+    }
+
+    fn report_sound(&self, pack: PackId) {
+        self.tiers.note_sound(pack);
     }
 
     fn report_damage(&self, pack: PackId) {

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex};
 
 use super::cache::{BLOCK, Block, BlockCache};
+use super::findings::Findings;
 use crate::disk::{Disk, if_present};
-use crate::pack::{LocalPacks, PackId};
+use crate::pack::{Condition, LocalPacks, PackId};
+use crate::s3::stamp::Stamp;
 
-/// Packs with their sizes.
-pub type PackSizes = BTreeMap<PackId, u64>;
+/// Uploaded packs.
+pub type PackStamps = BTreeMap<PackId, Stamp>;
 
 /// Knows which packs are in the directory and which in the bucket. The lock of `catalog` is taken
 /// before that of the cache.
@@ -33,9 +35,9 @@ pub(super) struct PackLocations {
     pub uploading: BTreeSet<PackId>,
     /// The local packs whose upload has failed, and may have arrived all the same.
     pub attempted: BTreeSet<PackId>,
-    uploaded: PackSizes,
+    uploaded: PackStamps,
     uploaded_bytes: u64,
-    /// Finished packs, in either place, that no published state lists yet.
+    /// Finished packs, in either place, that no published state lists yet, or not with their tag.
     unpublished: BTreeSet<PackId>,
     /// Packs in either place that the store has let go of. A published state may still need them.
     removed: BTreeSet<PackId>,
@@ -43,8 +45,7 @@ pub(super) struct PackLocations {
     is_publishing: bool,
     /// Uploaded packs that the last listing of the bucket lacked. Someone may put them back.
     missing: BTreeSet<PackId>,
-    /// Uploaded packs in which a read has met damage.
-    damaged: BTreeSet<PackId>,
+    pub findings: Findings,
 }
 
 /// Where a pack is read from.
@@ -67,17 +68,29 @@ impl PackChanges {
 }
 
 impl PackLocations {
-    pub fn set_uploaded(&mut self, pack: PackId, size: u64) {
-        let before = self.uploaded.insert(pack, size).unwrap_or(0);
-        self.uploaded_bytes = self.uploaded_bytes.wrapping_add(size).wrapping_sub(before);
+    pub fn set_uploaded(&mut self, pack: PackId, stamp: Stamp) {
+        let before = self.uploaded.insert(pack, stamp).map_or(0, |it| it.size);
+        self.uploaded_bytes = self
+            .uploaded_bytes
+            .wrapping_add(stamp.size)
+            .wrapping_sub(before);
+    }
+
+    /// Takes the pack to be sound as the bucket has it now, and has the next state record that.
+    fn accept(&mut self, pack: PackId, stamp: Stamp) {
+        self.findings.note_unchanged(pack);
+        if self.uploaded.get(&pack) != Some(&stamp) && !self.removed.contains(&pack) {
+            self.set_uploaded(pack, stamp);
+            self.unpublished.insert(pack);
+        }
     }
 
     fn forget_uploaded(&mut self, pack: PackId) {
-        let size = self.uploaded.remove(&pack).unwrap_or(0);
+        let size = self.uploaded.remove(&pack).map_or(0, |it| it.size);
         self.uploaded_bytes = self.uploaded_bytes.wrapping_sub(size);
         self.removed.remove(&pack);
         self.missing.remove(&pack);
-        self.damaged.remove(&pack);
+        self.findings.forget(pack);
     }
 
     fn is_gone(&self, pack: PackId) -> bool {
@@ -89,7 +102,7 @@ impl Tiers {
     pub fn open(
         directory: Arc<dyn Disk>,
         cache_size: u64,
-        uploaded: PackSizes,
+        uploaded: PackStamps,
     ) -> io::Result<Tiers> {
         let cache = BlockCache::open(directory.clone(), cache_size)?;
         cache.retain(|pack| uploaded.contains_key(&pack));
@@ -133,18 +146,20 @@ impl Tiers {
         self.catalog.lock().uploaded.keys().copied().collect()
     }
 
-    /// The sizes of those of `packs` that are uploaded.
-    pub fn sizes(&self, packs: &[PackId]) -> PackSizes {
+    /// Those of `packs` that are uploaded.
+    pub fn stamps(&self, packs: &[PackId]) -> PackStamps {
         let catalog = self.catalog.lock();
-        let with_size = |pack: &PackId| Some((*pack, *catalog.uploaded.get(pack)?));
-        packs.iter().filter_map(with_size).collect()
+        let with_stamp = |pack: &PackId| Some((*pack, *catalog.uploaded.get(pack)?));
+        packs.iter().filter_map(with_stamp).collect()
     }
 
     /// What all packs take, less those that only wait to be deleted.
     pub fn stored_bytes(&self) -> u64 {
         let catalog = self.catalog.lock();
         let removed = catalog.removed.iter();
-        let removed: u64 = removed.filter_map(|pack| catalog.uploaded.get(pack)).sum();
+        let removed: u64 = removed
+            .filter_map(|pack| Some(catalog.uploaded.get(pack)?.size))
+            .sum();
         catalog.uploaded_bytes - removed + self.cache.reserved()
     }
 
@@ -152,7 +167,7 @@ impl Tiers {
         let catalog = self.catalog.lock();
         match catalog.uploaded.get(&pack) {
             _ if catalog.is_gone(pack) => Err(io::ErrorKind::NotFound.into()),
-            Some(&size) => Ok(Tier::Bucket { size }),
+            Some(&Stamp { size, .. }) => Ok(Tier::Bucket { size }),
             None if catalog.local.contains(&pack) => Ok(Tier::Directory),
             None => Err(io::ErrorKind::NotFound.into()),
         }
@@ -161,7 +176,7 @@ impl Tiers {
     /// The next block that is in the bucket, and the size of its pack.
     pub(super) fn block_after(&self, block: Block) -> Option<(Block, u64)> {
         let catalog = self.catalog.lock();
-        for (&pack, &size) in catalog.uploaded.range(block.pack..) {
+        for (&pack, &Stamp { size, .. }) in catalog.uploaded.range(block.pack..) {
             let number = if pack == block.pack {
                 block.number + 1
             } else {
@@ -177,22 +192,34 @@ impl Tiers {
     pub(super) fn note_damage(&self, pack: PackId) {
         let mut catalog = self.catalog.lock();
         if catalog.uploaded.contains_key(&pack) {
-            catalog.damaged.insert(pack);
+            catalog.findings.note_damaged(pack);
         }
     }
 
-    /// Whether the bucket has the pack, and no read has met damage in it.
-    pub(super) fn is_safely_uploaded(&self, pack: PackId) -> bool {
-        let catalog = self.catalog.lock();
-        catalog.uploaded.contains_key(&pack)
-            && !catalog.is_gone(pack)
-            && !catalog.damaged.contains(&pack)
+    /// For a pack that was replaced, and has been read whole since.
+    pub(super) fn note_sound(&self, pack: PackId) {
+        let mut catalog = self.catalog.lock();
+        if let Some(stamp) = catalog.findings.replacement_of(pack) {
+            catalog.accept(pack, stamp);
+        }
     }
 
-    pub fn add_uploaded(&self, packs: PackSizes) {
+    /// `None` for a pack in the bucket that no listing has shown lately.
+    pub(super) fn condition(&self, pack: PackId) -> Option<Condition> {
+        let catalog = self.catalog.lock();
+        if catalog.is_gone(pack) {
+            Some(Condition::Damaged)
+        } else if catalog.uploaded.contains_key(&pack) {
+            catalog.findings.condition(pack)
+        } else {
+            Some(Condition::Unknown)
+        }
+    }
+
+    pub fn add_uploaded(&self, packs: PackStamps) {
         let mut catalog = self.catalog.lock();
-        for (pack, size) in packs {
-            catalog.set_uploaded(pack, size);
+        for (pack, stamp) in packs {
+            catalog.set_uploaded(pack, stamp);
         }
     }
 
@@ -205,19 +232,29 @@ impl Tiers {
         }
     }
 
-    /// Takes in what a listing says of `packs`, which were uploaded before it began.
-    pub fn compare_with_listing(&self, packs: &[PackId], size_of: impl Fn(PackId) -> Option<u64>) {
+    /// Takes in what the bucket has under the name of an uploaded pack.
+    pub(super) fn compare(&self, pack: PackId, found: Option<Stamp>) {
         let mut catalog = self.catalog.lock();
-        for &pack in packs {
-            if !catalog.uploaded.contains_key(&pack) {
-                continue;
-            }
-            if let Some(size) = size_of(pack) {
-                catalog.set_uploaded(pack, size);
-                catalog.missing.remove(&pack);
-            } else {
-                catalog.missing.insert(pack);
-            }
+        let Some(&recorded) = catalog.uploaded.get(&pack) else {
+            return;
+        };
+        let Some(found) = found else {
+            catalog.missing.insert(pack);
+            return;
+        };
+        catalog.missing.remove(&pack);
+        if found.size != recorded.size {
+            let size = found.size;
+            catalog.set_uploaded(pack, Stamp { size, ..recorded });
+            catalog.findings.note_damaged(pack);
+            self.cache.forget_pack(pack);
+        } else if found.tag.is_none() || found.tag == recorded.tag {
+            catalog.findings.note_unchanged(pack);
+        } else if recorded.tag.is_none() {
+            catalog.accept(pack, found);
+        } else if catalog.findings.note_replaced(pack, found) {
+            // A sound copy in the cache would hide what the bucket has.
+            self.cache.forget_pack(pack);
         }
     }
 
@@ -226,7 +263,7 @@ impl Tiers {
     pub fn expect_back(&self, pack: PackId, size: u64) {
         let mut catalog = self.catalog.lock();
         if !catalog.local.contains(&pack) && !catalog.uploaded.contains_key(&pack) {
-            catalog.set_uploaded(pack, size);
+            catalog.set_uploaded(pack, Stamp::untagged(size));
             catalog.missing.insert(pack);
             catalog.unpublished.insert(pack);
         }
@@ -276,7 +313,7 @@ impl Tiers {
             catalog.queued.remove(&pack);
             if catalog.attempted.remove(&pack) {
                 // It is retired like an uploaded one, in case it is in the bucket.
-                catalog.set_uploaded(pack, 0);
+                catalog.set_uploaded(pack, Stamp::untagged(0));
             } else {
                 catalog.removed.remove(&pack);
             }

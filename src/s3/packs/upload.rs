@@ -13,6 +13,7 @@ use crate::pack::PackId;
 use crate::s3::address::Object;
 use crate::s3::client::Client;
 use crate::s3::lease::Lease;
+use crate::s3::stamp::Stamp;
 
 const THREADS: usize = 4;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
@@ -132,33 +133,32 @@ impl Uploader {
         None
     }
 
-    /// Returns the pack's size.
-    fn upload(&self, pack: PackId) -> Result<u64> {
+    fn upload(&self, pack: PackId) -> Result<Stamp> {
         self.lease.check()?;
         let file = self.tiers.directory.open(&pack.file())?;
         let size = file.size()?;
         let mut bytes = vec![0; size as usize];
         file.read_at(&mut bytes, 0)?;
-        self.client.create(Object::Pack(pack), bytes.into())?;
-        Ok(size)
+        Ok(self.client.create(Object::Pack(pack), bytes.into())?)
     }
 
-    fn end_upload(&self, pack: PackId, uploaded: Result<u64>) {
+    fn end_upload(&self, pack: PackId, uploaded: Result<Stamp>) {
         let catalog = &mut *self.tiers.catalog.lock();
         catalog.uploading.remove(&pack);
         if self.is_stopped.load(SeqCst) {
             return;
         }
-        let cached = uploaded.and_then(|size| {
-            self.tiers.cache.adopt(pack, size)?;
-            Ok(size)
+        let cached = uploaded.and_then(|stamp| {
+            self.tiers.cache.adopt(pack, stamp.size)?;
+            Ok(stamp)
         });
         let mut outcomes = self.outcomes.lock();
         match cached {
-            Ok(size) => {
+            Ok(stamp) => {
                 catalog.local.remove(&pack);
                 catalog.attempted.remove(&pack);
-                catalog.set_uploaded(pack, size);
+                catalog.set_uploaded(pack, stamp);
+                catalog.findings.note_unchanged(pack);
                 outcomes.last_success = Some(Instant::now());
                 outcomes.failure = None;
             }

@@ -1,5 +1,6 @@
 //! From a chunk's id to its verified bytes.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -13,7 +14,7 @@ use crate::disk::is_bad_sector;
 use crate::meta::{Meta, RowsExt};
 use crate::pack::codec::{self, Codec, Compression, Encoded};
 use crate::pack::record::{Kind, Record};
-use crate::pack::{Healer, Incidents, Packs, Position};
+use crate::pack::{Healer, Incidents, PackId, Packs, Position};
 use crate::store::descriptor::{Descriptor, damaged_chunks, descriptors};
 use crate::store::options::Options;
 
@@ -24,7 +25,7 @@ const MOST_DEPTH: usize = 4;
 /// What a check of records takes to be sound without reading it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Trust {
-    /// The packs in a bucket, since each read of them is costly.
+    /// The packs that a bucket lists as they were uploaded, since each read of them is costly.
     Bucket,
     Nothing,
 }
@@ -124,6 +125,14 @@ impl ChunkReader {
     /// that no read has found one of them damaged.
     pub fn check_records(&self, id: ChunkId, trust: Trust) -> Result<()> {
         self.remembering_damage(self.despite_moves(|| self.check_with_bases(id, trust, 0)))
+    }
+
+    /// The packs that are needed and are no longer as they were stored. From now on
+    /// [`Self::check_records`] reads each record in them.
+    pub fn survey_packs(&self) -> Result<HashSet<PackId>> {
+        let in_doubt = self.packs.survey(&self.meta.read())?;
+        self.verified.forget(&in_doubt);
+        Ok(in_doubt)
     }
 
     /// `depth` is the number of deltas that need the chunk.
@@ -299,7 +308,7 @@ impl ChunkReader {
             return Err(damaged(id, "an earlier read found it so"));
         }
         let location = descriptor.location;
-        let is_trusted = trust == Trust::Bucket && self.packs.storage.vouches_for(location.at.pack);
+        let is_trusted = trust == Trust::Bucket && self.packs.is_vouched_for(location.at.pack);
         if !is_trusted && !self.verified.covers(&self.packs, location) {
             self.record(id, descriptor)?;
             self.verified.add(location);

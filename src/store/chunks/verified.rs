@@ -3,7 +3,7 @@
 //! Duplicates arrive in the order in which they were stored. So once a few matches have followed
 //! each other in a pack, the records ahead are checked too, and a disk seeks once for hundreds.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -79,6 +79,10 @@ impl VerifiedRuns {
     pub fn add(&self, location: Location) {
         self.push(location.at, location.end().offset, false);
         self.note_match(location);
+    }
+
+    pub fn forget(&self, packs: &HashSet<PackId>) {
+        self.runs.lock().retain(|run| !packs.contains(&run.pack));
     }
 
     /// False if no run has the record.

@@ -7,9 +7,9 @@ use anyhow::Result;
 use bytes::Bytes;
 use dedupfs::meta::{ALL, Changes, DirtyRanges, ReadView, RowsExt};
 use dedupfs::pack::{PackId, catalog};
-use dedupfs::s3::Error;
 use dedupfs::s3::bundle::{Bundler, Bundles};
 use dedupfs::s3::manifest::{self, Manifest};
+use dedupfs::s3::{Error, Stamp};
 use dedupfs::store::Replication;
 use parking_lot::Mutex;
 
@@ -54,7 +54,10 @@ impl Publisher {
         let last = manifest.packs().last();
         let new_packs = last.map_or(0, |(pack, _)| pack.next().0)..ALL.end;
         rows.scan(&catalog::entries(), new_packs, |pack, entry| {
-            manifest.add_pack(PackId(pack), entry.size);
+            manifest.add_pack(
+                PackId(pack),
+                Stamp::new(entry.size, Some(&pack.to_string())),
+            );
             Ok(true)
         })?;
         let dirty = std::mem::take(&mut *self.dirty.lock());
