@@ -14,6 +14,7 @@ mod faults {
     mod healing;
     mod kills;
     mod metadata_backup;
+    mod older_metadata;
     mod other_users;
     mod parsers;
     mod power;
@@ -27,5 +28,6 @@ mod faults {
     mod small_disk;
     mod stalls;
     mod transfer_cost;
+    mod two_damages;
     mod wrong_clock;
 }

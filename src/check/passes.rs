@@ -14,7 +14,7 @@ use crate::base::{ChunkId, ignore_no_space};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
 use crate::store::scrub::Finding;
-use crate::store::{Error, Result, Store, repair_mark};
+use crate::store::{Error, Result, Store, health, repair_mark};
 
 /// What a repair needs to know of a run, beyond its report.
 #[derive(Default)]
@@ -58,6 +58,7 @@ pub fn check(store: &Store, suspects: &[ChunkId], progress: &dyn Progress) -> fs
 
 /// A run that has mended something may end early, and is to be followed by another.
 pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
+    checker.store.require_current_rows()?;
     if !checker.store.has_whole_config() {
         let what = "dedupfs.json or its copy in packs/ is damaged";
         checker.report.add_problem(what.into());
@@ -103,6 +104,13 @@ pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
         short_packs,
     };
     damage::name_files(checker, damage, suspects)?;
+    let is_any_file_hit = !checker.report.damaged_files.is_empty();
+    let lost = if is_any_file_hit {
+        missing.len() as u64
+    } else {
+        0
+    };
+    health::note_lost_chunks(checker.store, lost)?;
     for pack in checker.store.healer().unmended() {
         checker.report.add_finding(Finding::Pack(pack, false));
     }

@@ -11,7 +11,7 @@ use crate::base::progress::Progress;
 use crate::base::{ChunkId, ignore_no_space, text};
 use crate::disk::is_bad_sector;
 use crate::fs;
-use crate::meta::{ALL, Key, RowsExt, SET_ASIDE, Table};
+use crate::meta::{self, ALL, Key, RowsExt, SET_ASIDE, Table};
 use crate::pack::catalog::quarantined_packs;
 use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors};
@@ -82,6 +82,13 @@ fn why_to_rebuild(
         for table in Table::ALL {
             let rows = store.committed_rows();
             rows.scan_all(&Key::<()>::new(table), |_, _| Ok(true))?;
+        }
+        // A save would meet a bad sector in any page, and not only in those of the rows.
+        let database = backend.disk.open(meta::FILE)?;
+        let (size, mut buffer) = (database.size()?, vec![0; 1 << 20]);
+        for offset in (0..size).step_by(buffer.len()) {
+            let len = buffer.len().min((size - offset) as usize);
+            database.read_at(&mut buffer[..len], offset)?;
         }
         Ok(store)
     });

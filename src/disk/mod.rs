@@ -13,4 +13,5 @@ pub use overflow::OverflowFile;
 pub use shadow::Shadow;
 pub use traits::{
     Account, Capacity, Disk, DiskFile, if_present, is_bad_sector, is_full, read_small, reserve_of,
+    unless_bad_sector,
 };

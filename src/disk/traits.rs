@@ -86,6 +86,14 @@ pub fn is_bad_sector(error: &io::Error) -> bool {
     )
 }
 
+/// Turns the failure of a bad sector into `None`.
+pub fn unless_bad_sector<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if is_bad_sector(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
 /// Turns "no such file" into `None`.
 pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {

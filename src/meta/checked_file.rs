@@ -15,6 +15,7 @@ use std::{fmt, io};
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
+use super::lineage::Lineage;
 use crate::base::bytes::is_zero;
 use crate::crypto::{Cipher, Place, SEAL, Seal};
 use crate::disk::DiskFile;
@@ -32,6 +33,7 @@ pub struct CheckedFile {
     /// How many pages share a page of checks.
     group: u64,
     cached: Vec<Mutex<Option<Checks>>>,
+    lineage: Lineage,
 }
 
 /// A copy of the checks of one group. It may be out of date, and so only ever passes a page.
@@ -73,6 +75,7 @@ impl CheckedFile {
             cached: (0..CACHED_PAGES / group)
                 .map(|_| Mutex::default())
                 .collect(),
+            lineage: Lineage::default(),
         }
     }
 
@@ -99,7 +102,11 @@ impl CheckedFile {
                 return Err(damaged(format!("page {page} fails its checksum")));
             }
         }
-        Ok(())
+        let first = offset / PAGE;
+        match self.lineage.confirms(first, out) {
+            true => Ok(()),
+            false => Err(damaged(format!("page {first} is an older one"))),
+        }
     }
 
     /// False if the page fails the check.
@@ -138,6 +145,7 @@ impl CheckedFile {
     }
 
     fn write_page(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
+        self.lineage.note_written(page, bytes);
         let (bytes_at, check_at) = self.locate(page);
         if let Some(cipher) = &self.cipher {
             let sealed = cipher.sealed(Place::Page(page), bytes);
@@ -222,6 +230,9 @@ impl StorageBackend for CheckedFile {
                     out.copy_from_slice(&self.read_header(cipher)?[offset as usize..][..out.len()])
                 }
                 None => self.file.read_at(out, PAGE + offset)?,
+            }
+            if offset == 0 {
+                self.lineage.note_header(out);
             }
             return Ok(());
         }

@@ -54,6 +54,7 @@ pub enum State {
     Protection,
     Health,
     Scrub,
+    LostChunks,
 }
 
 /// The first part of every key in [`Table::Lists`].

@@ -10,6 +10,7 @@ mod database;
 mod dirty;
 mod key;
 mod layers;
+mod lineage;
 mod read_cache;
 mod rows;
 mod shrink;

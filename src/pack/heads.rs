@@ -16,7 +16,7 @@ use super::reader::Packs;
 use super::record::{self, FRAME, Head};
 use super::scan::Found;
 use crate::base::ChunkId;
-use crate::disk::{DiskFile, is_bad_sector};
+use crate::disk::{self, DiskFile};
 
 /// Holds the frame and the head of any chunk of file data.
 const LONGEST_HEAD: u64 = 128;
@@ -43,7 +43,7 @@ pub fn visit_heads(
     let mut reader = HeadReader::new(packs, pack, healer.index_of(pack)?)?;
     let mut at = pack.start();
     while at.offset < reader.size {
-        let Some((location, head)) = unless_bad_sector(reader.head_at(at))?.flatten() else {
+        let Some((location, head)) = unless_damaged(reader.head_at(at))?.flatten() else {
             return visit_records(packs, healer, at, visit);
         };
         at = location.end();
@@ -65,7 +65,7 @@ pub fn visit_records(
     let mut may_heal = true;
     let mut scan = packs.scan(from)?;
     while let Some(found) = scan.next() {
-        let Some(Found::Record(location, record)) = unless_bad_sector(found)? else {
+        let Some(Found::Record(location, record)) = unless_damaged(found)? else {
             if std::mem::take(&mut may_heal) && healer.heal(from.pack)? != Healed::Nothing {
                 scan = packs.scan(from)?;
             } else {
@@ -83,15 +83,14 @@ pub fn visit_records(
 
 /// Whether the record there can be read, and passes its checksum.
 pub fn is_sound(healer: &Healer, location: Location) -> io::Result<bool> {
-    Ok(unless_bad_sector(healer.read(location))?
-        .flatten()
-        .is_some())
+    Ok(unless_damaged(healer.read(location))?.flatten().is_some())
 }
 
-fn unless_bad_sector<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+/// A pack may also end before what its parity or a descriptor says.
+fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(error) if is_bad_sector(&error) => Ok(None),
-        result => result.map(Some),
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+        result => disk::unless_bad_sector(result),
     }
 }
 

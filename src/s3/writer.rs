@@ -65,7 +65,7 @@ struct ClosedCommit {
 impl Writer {
     pub fn start(parts: Parts) -> Result<Writer> {
         Ok(Writer {
-            space: Space::new(parts.tiers.directory.clone())?,
+            space: Space::new(parts.tiers.directory.clone(), None)?,
             patience: PATIENCE * parts.client.timeout,
             uploader: Uploader::start(parts.client, parts.lease.clone(), parts.tiers.clone())?,
             lease: parts.lease,

@@ -87,9 +87,27 @@ pub fn note_sound_metadata(store: &Store) -> Result<()> {
     update(store, |health| health.has_bad_metadata = false).map(drop)
 }
 
-/// How many chunks that are still needed a read has found damaged.
+/// How many chunks files refer to that have no descriptor, as of the last check.
+fn lost_chunks() -> Key<u64> {
+    Key::state(State::LostChunks)
+}
+
+/// For the end of a check. Only that finds such chunks, and only that learns when they are gone.
+pub fn note_lost_chunks(store: &Store, count: u64) -> Result<()> {
+    let count = (count > 0).then_some(count);
+    let is_noted = store.meta.read().get(&lost_chunks()).ok() == Some(count);
+    if is_noted || store.check_writable().is_err() {
+        return Ok(());
+    }
+    store.meta.write(|txn| {
+        txn.set(&lost_chunks(), count.as_ref());
+        Ok(())
+    })
+}
+
+/// How many chunks that are still needed a read has found damaged, or a check has found lost.
 pub fn count_damaged(rows: &dyn Rows) -> Result<u64> {
-    let mut count = 0;
+    let mut count = rows.get(&lost_chunks())?.unwrap_or(0);
     rows.scan(&damaged_chunks(), ALL, |id, ()| {
         count += u64::from(
             rows.get(&descriptors().at(id))?

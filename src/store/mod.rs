@@ -23,6 +23,7 @@ mod jobs;
 pub mod journal;
 mod keys;
 mod lanes;
+mod leftovers;
 mod open;
 mod options;
 mod parts;

@@ -12,7 +12,7 @@ use super::options::{Backend, Options};
 use super::parts::Store;
 use super::roster::Roster;
 use super::space::Space;
-use super::{jobs, quota};
+use super::{jobs, leftovers, quota};
 use crate::base::{Result, ignore_no_space};
 use crate::meta::{self, Meta, RowsExt};
 use crate::pack::{PackId, PackWriter, catalog, codec};
@@ -30,7 +30,7 @@ impl Store {
             changes_rows,
             cache,
         )?);
-        let space = Arc::new(Space::new(backend.disk.clone())?);
+        let space = Arc::new(Space::new(backend.disk.clone(), Some(meta.clone()))?);
         let (packs, healer) = backend.open_packs(&config.get(), options.writable);
         let recovered = recovery::replay(&backend, &meta, salt)?;
         let sequence = recovered.sequence();
@@ -42,6 +42,7 @@ impl Store {
             .filter(|_| options.keeps_max_size);
         let mut first_new_pack = PackId(0);
         if options.writable {
+            leftovers::require_needless(&backend, &config.get(), &meta.read())?;
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;
             ignore_no_space(config.update(|config| config.has_groups = true).map(drop))?;
             let rows = meta.read();

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use super::reserve_file::{self, ReserveFile};
 use crate::base::{Error, Result};
 use crate::disk::{Account, Capacity, Disk, reserve_of};
+use crate::meta::Meta;
 
 /// What freeing leaves free for the commit that ends it.
 const FOR_A_COMMIT: u64 = 128 << 10;
@@ -33,6 +34,8 @@ pub struct Permit {
 /// Decides what may still be written to a disk that is filling up.
 pub struct Space {
     disk: Arc<dyn Disk>,
+    /// Its unsaved rows have yet to take their space.
+    meta: Option<Arc<Meta>>,
     /// Users' data and names may not take the disk's last bytes.
     reserve: AtomicU64,
     /// What the permits of each class have set aside.
@@ -73,13 +76,14 @@ impl Drop for Permit {
 }
 
 impl Space {
-    pub fn new(disk: Arc<dyn Disk>) -> io::Result<Space> {
+    pub fn new(disk: Arc<dyn Disk>, meta: Option<Arc<Meta>>) -> io::Result<Space> {
         Ok(Space {
             reserve: AtomicU64::new(reserve_of(disk.capacity()?)),
             promised: Default::default(),
             was_exhausted: AtomicBool::new(false),
             reserve_file: ReserveFile::on(disk.clone()),
             disk,
+            meta,
         })
     }
 
@@ -142,8 +146,10 @@ impl Space {
     /// do not count, since the reserve covers those. Nor does anyone else's stand in freeing's way.
     pub(super) fn room(&self, class: Class) -> Result<i64> {
         let promised = |class: Class| self.promised[class as usize].load(SeqCst);
+        let unsaved = || self.meta.as_ref().map_or(0, |meta| meta.unsaved_bytes());
         let taken = match class {
-            Class::Data => self.reserve(),
+            // Each row goes to the log, and then to the database.
+            Class::Data => self.reserve() + 2 * unsaved() as u64,
             Class::Upkeep => self.reserve() / 2 + promised(Class::Data),
             Class::Freeing => FOR_A_COMMIT,
         };

@@ -63,11 +63,17 @@ impl Vitals {
 }
 
 impl HealthReport {
-    /// It reads no pack, and only a few rows unless there are suspect files to name.
+    /// It reads only a few rows, unless there are suspect files to name or a crash has left records.
     pub(super) fn of(store: &Store, bucket: Option<&Bucket>) -> Result<HealthReport> {
         let health = health::save(store)?;
         let vitals = Vitals::of(store, &health)?;
+        let outdated = match store.require_current_rows() {
+            Err(error @ store::Error::Metadata(_)) => Some(error.to_string()),
+            checked => checked.map(|()| None)?,
+        };
+        let is_damaged = vitals.damaged_chunks > 0 || outdated.is_some();
         let problems = [
+            outdated,
             lost_data(vitals.damaged_chunks),
             wrong_fingerprints(&store.rows())?,
             failed_saves(store),
@@ -82,10 +88,10 @@ impl HealthReport {
                 .and_then(lagging_bucket),
         ];
         let problems: Vec<String> = problems.into_iter().flatten().collect();
-        let status = match (vitals.damaged_chunks, problems.len()) {
-            (1.., _) => Status::Damaged,
-            (0, 1..) => Status::Attention,
-            (0, 0) => Status::Ok,
+        let status = match (is_damaged, problems.len()) {
+            (true, _) => Status::Damaged,
+            (false, 1..) => Status::Attention,
+            (false, 0) => Status::Ok,
         };
         Ok(HealthReport {
             status,
@@ -98,7 +104,7 @@ impl HealthReport {
 fn lost_data(chunks: u64) -> Option<String> {
     (chunks > 0).then(|| {
         format!(
-            "chunks that are damaged beyond repair: {chunks}. `dedupfs fsck` names their files; heal those with `dedupfs pull --heal` from a replica, write them again, or delete them"
+            "chunks that are damaged beyond repair: {chunks}. `dedupfs fsck` names their files; heal those with `dedupfs pull --heal` from a replica, write them again, or delete them, and then run `dedupfs fsck` on the mount"
         )
     })
 }

@@ -9,12 +9,12 @@ use dedupfs::base::progress::NoProgress;
 use dedupfs::chunk::Algorithm;
 use dedupfs::disk::LocalDisk;
 use dedupfs::fs::{self, Ino};
-use dedupfs::meta;
+use dedupfs::meta::{self, Key, Table};
 use dedupfs::pack::record::{self, Payload};
 use dedupfs::pack::{Found, PackId};
-use dedupfs::store::Settings;
 use dedupfs::store::image;
 use dedupfs::store::job::{Effort, Kind};
+use dedupfs::store::{self, Class, Settings};
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
@@ -282,4 +282,22 @@ fn a_save_that_reaches_a_full_disk_late_hides_no_commit() {
         let volume = SimulatedDisk::holding(kill.image).mount().unwrap();
         assert!(tree_of(&volume).unwrap() == expected);
     }
+}
+
+#[test]
+fn rows_that_are_not_saved_yet_count_against_the_free_space() {
+    let site = Site::new();
+    site.ok(&["init", "store", "--max-size", "32M"]);
+    let disk = LocalDisk::lock(&site.store, true).unwrap().unwrap();
+    let volume = Volume::open(Arc::new(disk), options(), 0).unwrap();
+    let store = volume.store();
+    let free = store.capacity().unwrap().free;
+    let row = Key::<Vec<u8>>::new(Table::Tree).at(1 << 40);
+    let add = store.change(Class::Data, |txn| {
+        (0..100).for_each(|number| txn.put(&row.at(number), &vec![1; 4000]));
+        Ok::<_, store::Error>(())
+    });
+    add.unwrap();
+    let admitted = store.admit(Class::Data, free - 200_000);
+    assert!(matches!(admitted, Err(store::Error::NoSpace)));
 }

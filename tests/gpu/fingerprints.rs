@@ -68,7 +68,12 @@ fn a_batch_of_many_files_is_cut_and_fingerprinted_at_once_as_each_is_on_the_cpu(
     for file in real_tar(MIB).chunks(4000) {
         let start = data.len();
         data.extend(&file[..random.usize(..=file.len())]);
-        data.extend((random.u8(..30) == 0).then(|| [0; 40_000]).iter().flatten());
+        data.extend(
+            (random.u8(..30) == 0)
+                .then_some([0; 40_000])
+                .iter()
+                .flatten(),
+        );
         parts.push(FilePart {
             range: start..data.len(),
             offset: random.u64(..3) * 1000,

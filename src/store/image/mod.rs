@@ -13,7 +13,7 @@ use crate::meta::{Key, Table};
 pub use backup::{Backup, BackupParts};
 pub use diff::{Change, Diff, DiffError};
 pub use pages::{
-    Child, Listed, PageWriter, RawRow, children, listed_pages, metadata_backup, rows_of,
+    Child, Listed, PageWriter, RawRow, Root, children, listed_pages, metadata_backup, rows_of,
 };
 pub use tree::TreeImage;
 

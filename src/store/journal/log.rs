@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Result};
 use crate::crypto::{Cipher, Place, frame};
-use crate::disk::{Disk, DiskFile, if_present};
+use crate::disk::{Disk, DiskFile, if_present, unless_bad_sector};
 use crate::meta::encode;
 use crate::pack::{PackId, Tail};
 
@@ -18,6 +18,7 @@ pub const FILES: [&str; 2] = ["log.0", "log.1"];
 const MAGIC: [u8; 4] = *b"\xddLog";
 /// The magic, the checksum and the length of the body.
 const FRAME: usize = 16;
+const SECTOR: usize = 4096;
 /// A sync takes longer when a file has grown. So a log that short records have made this long is
 /// filled with zeros ahead of them.
 const PADDED_FROM: u64 = 64 << 10;
@@ -84,7 +85,28 @@ impl LogFile {
         let file = file.ok_or_else(|| Error::metadata(format!("{name} is missing")))?;
         let mut bytes = vec![0; file.size()? as usize];
         file.read_at(&mut bytes, 0)?;
+        Ok(LogFile::holding(&bytes, file, disk, salt, number))
+    }
 
+    /// The sound records of a file that may be missing, or have bad sectors.
+    pub fn salvage(disk: &dyn Disk, salt: &[u8; 16], number: usize) -> Result<Vec<LogRecord>> {
+        let Some(file) = unless_bad_sector(if_present(disk.open(FILES[number])))?.flatten() else {
+            return Ok(Vec::new());
+        };
+        let mut bytes = vec![0; file.size()? as usize];
+        for (offset, sector) in (0..).step_by(SECTOR).zip(bytes.chunks_mut(SECTOR)) {
+            unless_bad_sector(file.read_at(sector, offset))?;
+        }
+        Ok(LogFile::holding(&bytes, file, disk, salt, number).1)
+    }
+
+    fn holding(
+        bytes: &[u8],
+        file: Arc<dyn DiskFile>,
+        disk: &dyn Disk,
+        salt: &[u8; 16],
+        number: usize,
+    ) -> (LogFile, Vec<LogRecord>) {
         let mut log = LogFile {
             file,
             number,
@@ -105,7 +127,7 @@ impl LogFile {
             from += len;
             log.end = from as u64;
         }
-        Ok((log, records))
+        (log, records)
     }
 
     /// The first place in `bytes` where a record may start.

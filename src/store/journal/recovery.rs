@@ -102,20 +102,53 @@ fn write_tails(packs: &dyn PackStorage, tails: &[Tail]) -> Result<()> {
     Ok(())
 }
 
-/// For a rebuild: completes the packs from whatever can be read of the log, and makes its files if
-/// they are missing. Returns the highest number of a commit in it.
-pub fn salvage_log(backend: &Backend, salt: &[u8; 16]) -> Result<u64> {
-    let mut records = Vec::new();
-    for (number, name) in log::FILES.iter().enumerate() {
-        match LogFile::open(&*backend.disk, salt, number) {
-            Ok((_, found)) => records.extend(found),
-            Err(Error::Io(error)) if !is_bad_sector(&error) => {
-                return Err(Error::Io(error));
-            }
-            Err(_) => drop(backend.disk.create(name)?),
+/// Whatever can be read of both files, in order.
+fn salvage_records(disk: &dyn Disk, salt: &[u8; 16]) -> Result<Vec<LogRecord>> {
+    let mut records = LogFile::salvage(disk, salt, 0)?;
+    records.extend(LogFile::salvage(disk, salt, 1)?);
+    records.sort_by_key(LogRecord::sequence);
+    Ok(records)
+}
+
+/// For a rebuild: adds the commits of a damaged log to the rows, up to the first that is lost. The
+/// later ones may build on that one.
+pub fn replay_sound_commits(disk: &dyn Disk, meta: &Meta, salt: &[u8; 16]) -> Result<()> {
+    let Some(mut last) = meta.read().get(&sequence_row())? else {
+        return Ok(());
+    };
+    let mut changes = Changes::default();
+    for record in salvage_records(disk, salt)? {
+        if let LogRecord::Commit(commit) = record
+            && (last..=last + 1).contains(&commit.sequence)
+        {
+            changes.absorb(Changes::from_bytes(&commit.rows)?);
+            last = commit.sequence;
         }
     }
-    records.sort_by_key(LogRecord::sequence);
+    meta.replay(changes);
+    Ok(())
+}
+
+/// For the end of a rebuild: replaces each file of the log that is missing or cannot be read.
+pub fn renew_unreadable_files(disk: &dyn Disk, salt: &[u8; 16]) -> Result<()> {
+    for (number, name) in log::FILES.iter().enumerate() {
+        match LogFile::open(disk, salt, number) {
+            Ok(_) => {}
+            Err(Error::Io(error)) if !is_bad_sector(&error) => return Err(error.into()),
+            Err(_) => {
+                // With an empty log, the old database would pass for sound.
+                disk.sync_dir("")?;
+                disk.create(name)?.overwrite_in_place();
+            }
+        }
+    }
+    Ok(())
+}
+
+/// For a rebuild: completes the packs from whatever can be read of the log. Returns the highest
+/// number of a commit in it.
+pub fn salvage_log(backend: &Backend, salt: &[u8; 16]) -> Result<u64> {
+    let records = salvage_records(&*backend.disk, salt)?;
     let last = records.last().map_or(0, LogRecord::sequence);
     let mut tails = Vec::new();
     for record in records {

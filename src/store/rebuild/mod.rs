@@ -94,6 +94,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
     disk.sync_dir("")?;
     if_present(disk.rename(meta::FILE, meta::SET_ASIDE))?;
     disk.rename(meta::REBUILT, meta::FILE)?;
+    recovery::renew_unreadable_files(&**disk, &config.salt())?;
     Ok(source)
 }
 

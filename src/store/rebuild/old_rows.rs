@@ -6,6 +6,7 @@ use crate::meta::{self, Meta, Rows, RowsExt, Table};
 use crate::store::config::StoreConfig;
 use crate::store::journal::migrate::checkpoint_row;
 use crate::store::journal::recovery::{self, sequence_row};
+use crate::store::leftovers;
 use crate::store::options::{Backend, Options};
 
 /// The rows of the store's copy are fetched into this file, which loses its name at once.
@@ -34,7 +35,7 @@ pub struct OldRows {
     /// Their last commit.
     pub sequence: u64,
     pub source: Source,
-    /// Whether the log could be applied to them.
+    /// Whether the whole log could be applied to them, and the packs are no newer.
     pub is_current: bool,
     /// What cannot be read, in any table.
     pub gaps: Gaps,
@@ -76,8 +77,13 @@ impl OldRows {
         let log = recovery::replay(backend, &meta, config.salt).ok();
         let sequence = match &log {
             Some(log) => log.sequence(),
-            None => last_commit(&meta.read()).ok()??,
+            None => {
+                recovery::replay_sound_commits(&*backend.disk, &meta, &config.salt).ok()?;
+                last_commit(&meta.read()).ok()??
+            }
         };
+        // A bad page may keep it from telling, and is no sign of age.
+        let is_behind = leftovers::are_needed(backend, config, &meta.read());
         let mut gaps = Gaps::default();
         for table in Table::ALL {
             scan_around(&meta.read(), table, &mut gaps, &mut |_, _| Ok(true)).ok()?;
@@ -86,7 +92,7 @@ impl OldRows {
             meta,
             sequence,
             source: Source::Database,
-            is_current: log.is_some() && config.has_log,
+            is_current: log.is_some() && config.has_log && !matches!(is_behind, Ok(Some(_))),
             gaps,
         })
     }

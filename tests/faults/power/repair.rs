@@ -38,8 +38,6 @@ struct Damaged {
     tree: Tree,
     /// What is beyond repair.
     lost_files: Vec<String>,
-    /// Whether `health` must count damaged chunks. A new database has no rows for them.
-    has_damaged_chunks: bool,
 }
 
 /// Writes a file that is longer than a pack, and returns a place within its last record.
@@ -95,9 +93,7 @@ impl Damaged {
             lost_files.extend(LOST.map(String::from));
             tree.retain(|path, _| !lost_files.contains(path));
         }
-        let keeps_database = matches!(database, Database::Sound | Database::WrongCounts);
         Ok(Damaged {
-            has_damaged_chunks: loses_a_file && keeps_database,
             image,
             tree,
             lost_files,
@@ -127,7 +123,7 @@ impl Damaged {
         let fs = Volume::open(disk.shared(), read_only, 0)?;
         let health = fs.health(false)?;
         ensure!(
-            (health.vitals.damaged_chunks > 0) == self.has_damaged_chunks,
+            (health.vitals.damaged_chunks == 0) == self.lost_files.is_empty(),
             "health says {health:?}"
         );
         ensure_all_protected(&fs)?;

@@ -107,6 +107,7 @@ impl File {
     pub fn resize(&mut self, size: u64) {
         if size < self.size {
             self.clear_from(size);
+            self.bad_sector.take_if(|bad| *bad >= size);
         }
         if size != self.size {
             self.older_sizes
@@ -169,8 +170,9 @@ pub fn directory_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(directory, _)| directory)
 }
 
-fn end_of_run(name: &str) -> Option<u64> {
-    name.strip_prefix("index/")?.split_once('-')?.1.parse().ok()
+fn ids_of_run(name: &str) -> Option<(u64, u64)> {
+    let (start, end) = name.strip_prefix("index/")?.split_once('-')?;
+    Some((start.parse().ok()?, end.parse().ok()?))
 }
 
 fn apply(names: &mut BTreeMap<String, Entry>, renaming: Renaming) {
@@ -209,15 +211,16 @@ impl Image {
     pub fn indexed_below(&self) -> u64 {
         self.names
             .keys()
-            .filter_map(|name| end_of_run(name))
+            .filter_map(|name| Some(ids_of_run(name)?.1))
             .max()
             .unwrap_or(0)
     }
 
     pub fn remove(&mut self, name: &str) {
         self.rename(&[(name, None)]);
-        if let Some(end) = end_of_run(name) {
-            let is_covered = end <= self.indexed_below();
+        if let Some((start, end)) = ids_of_run(name) {
+            let mut others = self.names.keys().filter_map(|name| ids_of_run(name));
+            let is_covered = others.any(|other| other.0 <= start && end <= other.1);
             self.merged_below = if is_covered {
                 self.merged_below.max(end)
             } else {
@@ -261,6 +264,15 @@ impl Image {
         let file = self.file(self.number_of(name));
         let len = bytes.len().min((file.size - offset) as usize);
         file.write(&bytes[..len], offset);
+        file.sync();
+    }
+
+    /// Gives a file other bytes as damage would.
+    pub fn replace(&mut self, name: &str, bytes: &[u8]) {
+        self.is_damaged = true;
+        let file = self.file(self.number_of(name));
+        *file = File::default();
+        file.write(bytes, 0);
         file.sync();
     }
 
