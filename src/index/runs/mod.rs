@@ -286,7 +286,9 @@ impl Runs {
         if !covered.is_empty() {
             self.filters.retain(|&(start, ..), _| !ids.contains(&start));
             // Otherwise a power cut could leave neither, and all of it would have to be made again.
-            self.disk.sync_dir(DIRECTORY)?;
+            for directory in [DIRECTORY, ""] {
+                self.disk.sync_dir(directory)?;
+            }
         }
         for old in covered.iter().filter(|old| old.header.ids != ids) {
             if_present(self.disk.remove(&name_of(&old.header.ids)))?;

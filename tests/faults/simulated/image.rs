@@ -170,7 +170,7 @@ pub fn directory_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(directory, _)| directory)
 }
 
-fn ids_of_run(name: &str) -> Option<(u64, u64)> {
+pub fn ids_of_run(name: &str) -> Option<(u64, u64)> {
     let (start, end) = name.strip_prefix("index/")?.split_once('-')?;
     Some((start.parse().ok()?, end.parse().ok()?))
 }

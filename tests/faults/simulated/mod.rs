@@ -25,7 +25,7 @@ use dedupfs::store::descriptor::descriptors;
 use dedupfs::store::{Options, Settings, StoreConfig};
 use dedupfs::volume::{Volume, fsck};
 pub use disk::{Call, Cut, Fault, SimulatedDisk, SyncSite};
-pub use image::Image;
+pub use image::{Image, ids_of_run};
 
 use crate::support::{edited, noise, prose};
 
