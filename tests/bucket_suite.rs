@@ -37,4 +37,5 @@ mod bucket {
     mod sharing;
     pub mod site;
     mod tls;
+    mod two_damages;
 }

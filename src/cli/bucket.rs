@@ -110,7 +110,8 @@ impl BucketFlags {
         if *self == BucketFlags::default() {
             return Ok(());
         }
-        let config = StoreConfig::read(directory).about(store)?;
+        // The repair of damaged settings needs the bucket's address first.
+        let config = StoreConfig::read_or_copy(directory).about(store)?;
         if !config.has_bucket {
             let advice = "use an empty directory with --remote, and copy or push the data there";
             return Err(about(

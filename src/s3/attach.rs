@@ -25,7 +25,7 @@ use crate::disk::{Disk, if_present};
 use crate::meta::{self, DirtyRanges, Meta, RowsExt, Table};
 use crate::pack::{self, LocalPacks, PackId, PackStorage};
 use crate::store::journal::{log, recovery};
-use crate::store::{self, Backend, Result, StoreConfig, config, repair_mark};
+use crate::store::{self, Backend, Result, StoreConfig, repair_mark};
 
 const DATABASE_CACHE: usize = 8 << 20;
 
@@ -96,12 +96,9 @@ pub fn clear_unused(directory: &dyn Disk) {
 impl Attachment {
     /// `None` if the store has no bucket.
     pub fn begin(directory: Arc<dyn Disk>, access: Access) -> Result<Option<Attachment>> {
-        let config = match StoreConfig::read(&*directory) {
-            // The repair restores the file from this copy.
-            Err(store::Error::Settings) if access == Access::Repair => {
-                StoreConfig::read_file(&*directory, config::COPY)?
-            }
-            config => config?,
+        let config = match access {
+            Access::Repair => StoreConfig::read_or_copy(&*directory)?,
+            _ => StoreConfig::read(&*directory)?,
         };
         if !config.has_bucket {
             return Ok(None);
@@ -252,10 +249,20 @@ impl Attachment {
         let deleted_before = root.deleted_before.filter(|_| trusts_manifest);
         let is_reconciled = deleted_before.is_none();
         // Nobody else has written while the directory was ahead, so its listing is still true.
-        let listing = match is_reconciled && !was_ahead {
+        let mut listing = match is_reconciled && !was_ahead {
             true => self.client.list()?,
             false => before,
         };
+        if is_reconciled {
+            let (directory, recorded) = (&*self.directory, manifest.packs().collect());
+            packs::put_back(
+                &self.client,
+                directory,
+                self.config.salt,
+                &recorded,
+                &mut listing,
+            )?;
+        }
         match deleted_before {
             Some(time) => forget_deleted(&mut manifest, time),
             None => self.reconcile(&mut manifest, &root, &listing, &lease),

@@ -37,6 +37,15 @@ impl Stamp {
         Stamp { size, tag: None }
     }
 
+    /// Whether nothing shows that the two are of different bytes.
+    pub fn may_be(&self, other: &Stamp) -> bool {
+        self.size == other.size
+            && self
+                .tag
+                .zip(other.tag)
+                .is_none_or(|(one, other)| one == other)
+    }
+
     pub(super) fn of(found: &ObjectMeta) -> Stamp {
         Stamp::new(found.size, found.e_tag.as_deref())
     }

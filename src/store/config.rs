@@ -184,6 +184,14 @@ impl StoreConfig {
         }
     }
 
+    /// The settings as [`Self::mend`] would leave them.
+    pub fn read_or_copy(disk: &dyn Disk) -> Result<StoreConfig> {
+        match StoreConfig::read(disk) {
+            Err(Error::Settings) => StoreConfig::read_file(disk, COPY),
+            config => config,
+        }
+    }
+
     /// Restores the file from its copy, or the copy from the file. It has its name for good once the
     /// store has been opened for writing.
     pub fn mend(disk: &dyn Disk) -> Result<()> {

@@ -42,6 +42,38 @@ fn a_new_file_does_not_share_a_damaged_pack_even_if_the_cache_has_a_sound_copy()
     }
 }
 
+#[test]
+fn a_repair_uploads_a_lost_pack_from_the_cache_even_after_a_check() {
+    let data = noise(1, 1_000_000);
+    for (spoil, checks_first) in SPOILERS
+        .into_iter()
+        .flat_map(|it| [(it, false), (it, true)])
+    {
+        let site = holding(&data);
+        spoil(&site.largest("packs"));
+        if checks_first {
+            assert_eq!(site.json(&["fsck", "--data", "store"]).0, 4);
+        }
+        let (_, report) = site.json(&["fsck", "--repair", "--data", "store"]);
+        assert_eq!(report["clean"], true, "{report}");
+        let other = site.elsewhere();
+        other.mount(&[]);
+        assert_holds(&other.path("old"), &data);
+    }
+}
+
+#[test]
+fn a_rotten_copy_in_the_cache_is_not_uploaded() {
+    let site = holding(&noise(1, 1_000_000));
+    let pack = site.largest("packs");
+    server().delete(&pack);
+    for file in fs::read_dir(site.store.join("cache")).unwrap() {
+        flip_byte(&file.unwrap().path(), 100);
+    }
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 4);
+    assert!(!site.objects("packs").contains_key(&pack));
+}
+
 /// A copy of a bucket may have other tags for the same bytes.
 #[test]
 fn a_duplicate_is_downloaded_only_if_its_pack_has_a_new_tag_and_then_only_once() {

@@ -131,7 +131,8 @@ impl Crowd<'_> {
     }
 }
 
-fn crowd(site: &Site, seed: u64) {
+fn crowd(site: &Site) {
+    let seed = number_from("DEDUPFS_SEED", 1);
     let source = Site::mounted(&[]);
     fs::write(source.path("file"), prose(1, 2 * MIB)).unwrap();
     source.ok(&["snapshot", "create", "mnt", "pulled"]);
@@ -165,18 +166,14 @@ fn crowd(site: &Site, seed: u64) {
     crowd.backup.assert_clean();
 }
 
-fn seed() -> u64 {
-    std::env::var("DEDUPFS_SEED").map_or(1, |seed| seed.parse().unwrap())
-}
-
 #[test]
 fn at_its_max_size_nothing_hangs_and_deleting_gives_all_back() {
-    crowd(&Site::mounted(&["--max-size", "40M"]), seed());
+    crowd(&Site::mounted(&["--max-size", "40M"]));
 }
 
 #[test]
 fn on_a_full_ext4_nothing_hangs_and_deleting_gives_all_back() {
     if has_root_for("a full ext4") {
-        crowd(&OnSmallDisk::mounted().site, seed());
+        crowd(&OnSmallDisk::mounted().site);
     }
 }

@@ -214,8 +214,10 @@ impl Aged {
 
 #[test]
 fn recovery_from_damage_to_any_two_files_makes_nothing_worse() {
-    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
-    let (first, count): (u64, u64) = (number("DEDUPFS_SEED", 0), number("DEDUPFS_DAMAGES", 200));
+    let (first, count) = (
+        number_from("DEDUPFS_SEED", 0),
+        number_from("DEDUPFS_DAMAGES", 200),
+    );
     let mut stores = BTreeMap::new();
     let mut failures = Vec::new();
     for seed in first..first + count {

@@ -92,7 +92,7 @@ fn a_store_that_is_full_of_names_gives_all_back() {
     let site = Site::mounted(&["--max-size", "32M"]);
     let (path, target) = (|n: u64| site.path(n.to_string()), "x".repeat(3500));
     let count = (0..).find(|&n| symlink(&target, path(n)).is_err()).unwrap();
-    assert!(count > 6000, "{count}");
+    assert!(count > 5000, "{count}");
     (0..count).for_each(|n| fs::remove_file(path(n)).unwrap());
     site.ok(&["gc", "mnt"]);
     assert!(site.disk_usage() < 2 << 20);

@@ -326,6 +326,11 @@ pub fn note_not_run(why: &str) {
     .unwrap();
 }
 
+/// A seed or a count that a variable may set.
+pub fn number_from(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |number| number.parse().unwrap())
+}
+
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);

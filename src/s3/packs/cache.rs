@@ -47,13 +47,34 @@ fn entry_named(name: &str) -> Option<Entry> {
     (file_of(entry) == format!("{DIRECTORY}/{name}")).then_some(entry)
 }
 
+/// Ends the name of a whole pack that is no part of the cache any more, and may be the last copy.
+const SET_ASIDE: &str = ".kept";
+
+/// A file with all of a pack.
+pub struct WholePack {
+    pub pack: PackId,
+    pub name: String,
+    pub is_set_aside: bool,
+}
+
+pub fn whole_packs(directory: &dyn Disk) -> io::Result<Vec<WholePack>> {
+    let names = if_present(directory.list(DIRECTORY))?.unwrap_or_default();
+    let whole = |name: &String| match entry_named(name.trim_end_matches(SET_ASIDE))? {
+        (pack, None) => Some(WholePack {
+            pack,
+            name: format!("{DIRECTORY}/{name}"),
+            is_set_aside: name.ends_with(SET_ASIDE),
+        }),
+        _ => None,
+    };
+    Ok(names.iter().filter_map(whole).collect())
+}
+
 /// Makes cached packs the directory's own again, for when these may be their last copies.
 pub fn rescue(directory: &dyn Disk, is_lost: impl Fn(PackId) -> bool) -> io::Result<()> {
-    for name in if_present(directory.list(DIRECTORY))?.unwrap_or_default() {
-        if let Some(entry @ (pack, None)) = entry_named(&name)
-            && is_lost(pack)
-        {
-            directory.rename(&file_of(entry), &pack.file())?;
+    for copy in whole_packs(directory)? {
+        if is_lost(copy.pack) {
+            directory.rename(&copy.name, &copy.pack.file())?;
         }
     }
     Ok(())
@@ -191,6 +212,22 @@ impl BlockCache {
         while let Some((&entry, _)) = contents.entries.range(of_the_pack.clone()).next() {
             self.remove(&mut contents, entry);
         }
+    }
+
+    /// The same for a pack that the bucket no longer has as it was. A whole copy stays for a repair.
+    pub fn set_aside(&self, pack: PackId) {
+        let (mut contents, name) = (self.contents.lock(), file_of((pack, None)));
+        if contents.take((pack, None)).is_some() {
+            // One that keeps its name is counted again at the next mount.
+            let _ = self.directory.rename(&name, &(name.clone() + SET_ASIDE));
+        }
+        drop(contents);
+        self.forget_pack(pack);
+    }
+
+    /// For a pack that has proved sound in the bucket.
+    pub fn drop_set_aside(&self, pack: PackId) {
+        let _ = self.directory.remove(&(file_of((pack, None)) + SET_ASIDE));
     }
 
     pub fn retain(&self, should_stay: impl Fn(PackId) -> bool) {

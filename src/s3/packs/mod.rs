@@ -4,12 +4,14 @@
 mod cache;
 mod fetch;
 mod findings;
+mod put_back;
 mod storage;
 mod tiers;
 mod upload;
 
 pub use cache::{BLOCK, Block, DIRECTORY as CACHE_DIRECTORY, Inventory, rescue};
 pub use fetch::{Fetcher, Peers, RUN};
+pub use put_back::put_back;
 pub use storage::TieredPacks;
 pub use tiers::{PackChanges, PackStamps, Tiers};
 pub use upload::Uploader;

@@ -168,6 +168,8 @@ impl PackStorage for TieredPacks {
     fn drop_copies(&self) -> Result<()> {
         // In an outage the cache is all that there is, so it stays unless the bucket answers.
         self.client.get(root::NAME)?;
+        // This sets aside the copies of packs that the bucket has lost.
+        self.look_again()?;
         self.fetcher.distrust_peers(self.tiers.uploaded());
         self.tiers.cache.retain(|_| false);
         Ok(())

@@ -201,6 +201,7 @@ impl Tiers {
         let mut catalog = self.catalog.lock();
         if let Some(stamp) = catalog.findings.replacement_of(pack) {
             catalog.accept(pack, stamp);
+            self.cache.drop_set_aside(pack);
         }
     }
 
@@ -240,21 +241,21 @@ impl Tiers {
         };
         let Some(found) = found else {
             catalog.missing.insert(pack);
-            return;
+            return self.cache.set_aside(pack);
         };
         catalog.missing.remove(&pack);
         if found.size != recorded.size {
             let size = found.size;
             catalog.set_uploaded(pack, Stamp { size, ..recorded });
             catalog.findings.note_damaged(pack);
-            self.cache.forget_pack(pack);
+            self.cache.set_aside(pack);
         } else if found.tag.is_none() || found.tag == recorded.tag {
             catalog.findings.note_unchanged(pack);
         } else if recorded.tag.is_none() {
             catalog.accept(pack, found);
         } else if catalog.findings.note_replaced(pack, found) {
             // A sound copy in the cache would hide what the bucket has.
-            self.cache.forget_pack(pack);
+            self.cache.set_aside(pack);
         }
     }
 

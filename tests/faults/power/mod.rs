@@ -16,13 +16,10 @@ use dedupfs::store::{StoreConfig, config};
 use workload::Workload;
 
 use crate::faults::simulated::{SimulatedDisk, SyncSite, nonces, options, settings};
+use crate::support::number_from;
 
 /// Every sync must be missed by one of this many workloads.
 const TEETH_SEEDS: u64 = 1000;
-
-fn number_from(variable: &str, otherwise: u64) -> u64 {
-    std::env::var(variable).map_or(otherwise, |text| text.parse().expect(variable))
-}
 
 #[test]
 fn no_power_cut_loses_what_was_synced() {
