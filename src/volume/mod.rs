@@ -30,6 +30,9 @@ use crate::store::{self, Backend, Lanes, Options, Setting, Store, StoreConfig};
 pub use health::{HealthReport, Status, Vitals};
 pub use stats::Stats;
 
+/// Users' writes may leave more to optimize after every pass.
+const MOST_PASSES: usize = 4;
+
 /// A store's directory, joined to its bucket if it has one.
 pub struct Attached {
     pub backend: Backend,
@@ -226,11 +229,14 @@ impl Volume {
             };
             Ok((finished, self.collect(effort, progress)?.stored_bytes))
         };
-        // Reclaiming stores a few chunks anew, which a second pass then finds.
-        let (finished, stored_bytes) = match pass()? {
-            (true, _) if unoptimized()? > 0 => pass()?,
-            ended => ended,
-        };
+        // Reclaiming stores a few chunks anew, which a further pass then finds. On a nearly full disk it
+        // may do so only once a pass has freed the space.
+        let (mut finished, mut stored_bytes) = pass()?;
+        for _ in 1..MOST_PASSES {
+            if finished && unoptimized()? > 0 {
+                (finished, stored_bytes) = pass()?;
+            }
+        }
         Ok(Optimized {
             freed_bytes: before.saturating_sub(stored_bytes),
             stored_bytes,
