@@ -58,8 +58,14 @@ impl Aged {
                 0 | 3 => drop(fs.snapshots().create(&[b'a' + round], &NoProgress)?),
                 1 | 4 => drop(fs.optimize(Some(3), None, &NoProgress)?),
                 2 => drop(fs.collect(Effort::Exhaustive, &NoProgress)?),
-                // A mount's jobs do not wait for a checkpoint.
-                _ => (fs.store()).run(Kind::RECLAIMING, Effort::Exhaustive, &NoProgress)?,
+                // A mount's jobs move data and remove packs with no checkpoint after them.
+                _ => {
+                    fs.snapshots().delete(&[b"a".into()])?;
+                    aged.remember(&disk, &fs)?;
+                    for kinds in [Kind::RECLAIMING, &[Kind::Backup]] {
+                        fs.store().run(kinds, Effort::Exhaustive, &NoProgress)?;
+                    }
+                }
             }
             aged.remember(&disk, &fs)?;
         }
