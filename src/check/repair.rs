@@ -11,7 +11,7 @@ use crate::base::progress::Progress;
 use crate::base::{ChunkId, ignore_no_space, text};
 use crate::disk::is_bad_sector;
 use crate::fs;
-use crate::meta::{self, ALL, Key, RowsExt, SET_ASIDE, Table};
+use crate::meta::{self, ALL, Key, RowsExt, Table};
 use crate::pack::catalog::quarantined_packs;
 use crate::pack::{PackId, heads};
 use crate::store::descriptor::{Descriptor, descriptors};
@@ -38,9 +38,11 @@ pub fn prepare_repair(
     }
     rebuild::resume(backend, options)?;
     if let Some(why) = why_to_rebuild(backend, options, progress)? {
-        report.add_mended(format!(
-            "the metadata was damaged ({why}); what there was of it is now {SET_ASIDE}"
-        ));
+        let kept = meta::name_when_set_aside(&*backend.disk)?;
+        let kept = kept.map_or(String::new(), |name| {
+            format!("; what there was of it is now {name}")
+        });
+        report.add_mended(format!("the metadata was damaged ({why}){kept}"));
         report.add_mended(describe(rebuild::rebuild(backend, options, progress)?));
     }
     Ok(report)

@@ -16,8 +16,26 @@ use crate::disk::{Disk, Shadow, if_present};
 pub const FILE: &str = "meta.redb";
 /// A database that a repair is making.
 pub const REBUILT: &str = "meta.redb.rebuilt";
-/// A repair keeps the old one under this name, in case someone can still get more out of it.
+/// A repair keeps the old one under a name that starts so, in case someone can get more out of it.
 pub const SET_ASIDE: &str = "meta.redb.damaged";
+
+/// The name that [`set_aside`] would give the database, which no file has. `None` if it is missing.
+pub fn name_when_set_aside(disk: &dyn Disk) -> Result<Option<String>> {
+    let taken = disk.list("")?;
+    let numbered = (2..=taken.len() + 1).map(|number| format!("{SET_ASIDE}.{number}"));
+    let mut names = std::iter::once(SET_ASIDE.to_owned()).chain(numbered);
+    let free = names.find(|name| !taken.contains(name));
+    Ok(free.filter(|_| taken.iter().any(|name| name == FILE)))
+}
+
+/// Takes the database out of use, and returns its new name if there was one.
+pub fn set_aside(disk: &dyn Disk) -> Result<Option<String>> {
+    let name = name_when_set_aside(disk)?;
+    if let Some(name) = &name {
+        disk.rename(FILE, name)?;
+    }
+    Ok(name)
+}
 
 /// The key-value store. Locks are taken in the order of the fields.
 pub struct Meta {

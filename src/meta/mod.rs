@@ -20,6 +20,6 @@ mod view;
 pub use changes::Changes;
 pub use dirty::DirtyRanges;
 pub use key::{Key, List, RawKey, State, Table, take_number};
-pub use layers::{FILE, Meta, REBUILT, SET_ASIDE};
+pub use layers::{FILE, Meta, REBUILT, SET_ASIDE, name_when_set_aside, set_aside};
 pub use rows::{ALL, Rows, RowsExt, Visit, decode, encode};
 pub use view::{ReadView, Txn};

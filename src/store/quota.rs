@@ -41,7 +41,7 @@ fn used(disk: &dyn Disk, rows: &dyn Rows, limit: u64) -> Result<u64> {
     for name in disk
         .list("")?
         .iter()
-        .filter(|name| ![pack::DIRECTORY, SET_ASIDE].contains(&name.as_str()))
+        .filter(|name| *name != pack::DIRECTORY && !name.starts_with(SET_ASIDE))
     {
         used += disk.usage(name)?;
     }

@@ -81,3 +81,24 @@ fn a_flipped_byte_is_found_by_reading_data() {
         "{report}"
     );
 }
+
+#[test]
+fn each_rebuild_keeps_the_database_that_it_replaces() {
+    let site = filled();
+    let names = [
+        "meta.redb.damaged",
+        "meta.redb.damaged.2",
+        "meta.redb.damaged.3",
+    ];
+    for (seed, name) in (0..).zip(names) {
+        fs::write(site.store.join("meta.redb"), noise(seed, 10_000)).unwrap();
+        let (_, report) = site.json(&["fsck", "--repair", "store"]);
+        assert!(
+            report["mended"][0].as_str().unwrap().ends_with(name),
+            "{report}"
+        );
+    }
+    for (seed, name) in (0..).zip(names) {
+        assert_holds(&site.store.join(name), &noise(seed, 10_000));
+    }
+}

@@ -92,7 +92,7 @@ pub fn rebuild(backend: &Backend, options: &Options, progress: &dyn Progress) ->
 
     Runs::remove_all(&**disk)?;
     disk.sync_dir("")?;
-    if_present(disk.rename(meta::FILE, meta::SET_ASIDE))?;
+    meta::set_aside(&**disk)?;
     disk.rename(meta::REBUILT, meta::FILE)?;
     recovery::renew_unreadable_files(&**disk, &config.salt())?;
     Ok(source)
