@@ -26,8 +26,7 @@ pub struct Damage {
     pub short_packs: HashMap<PackId, u64>,
 }
 
-pub fn name_files(checker: &mut Checker, mut damage: Damage, suspects: &[ChunkId]) -> Result<()> {
-    damage.add_suspects(checker, suspects)?;
+pub fn name_files(checker: &mut Checker, mut damage: Damage) -> Result<()> {
     if damage.chunks.is_empty() && damage.short_packs.is_empty() {
         return Ok(());
     }
@@ -60,28 +59,30 @@ pub fn name_files(checker: &mut Checker, mut damage: Damage, suspects: &[ChunkId
     Ok(())
 }
 
-impl Damage {
-    /// Reads them again, with those that the store remembers as damaged. Any may have been healed
-    /// or deleted since.
-    fn add_suspects(&mut self, checker: &mut Checker, suspects: &[ChunkId]) -> Result<()> {
-        let remembered = checker
-            .rows
-            .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
-        let mut all: BTreeSet<ChunkId> = remembered.into_iter().map(ChunkId).collect();
-        all.extend(suspects);
-        for id in all {
-            checker.progress.advance(0)?;
-            let chunk = checker.rows.get(&descriptors().at(id.0))?;
-            if chunk.is_some_and(|chunk| chunk.count > 0)
-                && let Some(what) = scrub::failure_of(checker.store, id)?
-            {
-                checker.report.add_problem(format!("chunk {id} {what}"));
-                self.chunks.insert(id);
-            }
+/// Those of the suspects that cannot be read now, and of the chunks that the store remembers as
+/// damaged. Any may have been healed or deleted since.
+pub fn read_again(checker: &mut Checker, suspects: &[ChunkId]) -> Result<BTreeSet<ChunkId>> {
+    let marked = checker
+        .rows
+        .first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
+    let mut all = checker.store.damage_note().unreadable;
+    all.extend(marked.into_iter().map(ChunkId));
+    all.extend(suspects);
+    let mut unreadable = BTreeSet::new();
+    for id in all {
+        checker.progress.advance(0)?;
+        let chunk = checker.rows.get(&descriptors().at(id.0))?;
+        if chunk.is_some_and(|chunk| chunk.count > 0)
+            && let Some(what) = scrub::failure_of(checker.store, id)?
+        {
+            checker.report.add_problem(format!("chunk {id} {what}"));
+            unreadable.insert(id);
         }
-        Ok(())
     }
+    Ok(unreadable)
+}
 
+impl Damage {
     /// Adds the chunks that short packs lack, and then the deltas against damaged chunks.
     fn spread(&mut self, rows: &dyn Rows) -> Result<()> {
         if !self.short_packs.is_empty() {

@@ -14,7 +14,7 @@ use crate::base::{ChunkId, ignore_no_space};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
 use crate::store::scrub::Finding;
-use crate::store::{Error, Result, Store, health, repair_mark};
+use crate::store::{DamageNote, Error, Result, Store, health, repair_mark};
 
 /// What a repair needs to know of a run, beyond its report.
 #[derive(Default)]
@@ -95,22 +95,28 @@ pub fn run(checker: &mut Checker, suspects: &[ChunkId]) -> Result<Findings> {
     lists.check(checker)?;
     checker.next_pass()?;
 
+    let unreadable = damage::read_again(checker, suspects)?;
     let damage = Damage {
         chunks: missing
             .iter()
             .chain(&lost_pages.referenced)
+            .chain(&unreadable)
             .copied()
             .collect(),
         short_packs,
     };
-    damage::name_files(checker, damage, suspects)?;
+    damage::name_files(checker, damage)?;
     let is_any_file_hit = !checker.report.damaged_files.is_empty();
-    let lost = if is_any_file_hit {
+    let lost_chunks = if is_any_file_hit {
         missing.len() as u64
     } else {
         0
     };
-    health::note_lost_chunks(checker.store, lost)?;
+    health::note_lost_chunks(checker.store, lost_chunks)?;
+    checker.report.note = Some(DamageNote {
+        unreadable,
+        lost_chunks,
+    });
     for pack in checker.store.healer().unmended() {
         checker.report.add_finding(Finding::Pack(pack, false));
     }

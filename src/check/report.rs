@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::DamageNote;
 use crate::store::scrub::Finding;
 
 /// More faults than this are only counted.
@@ -16,6 +17,9 @@ pub struct Report {
     pub problem_count: u64,
     pub mended: Vec<String>,
     pub mended_count: u64,
+    /// What `health` is to know of it. `None` if the check ended before it could tell.
+    #[serde(skip)]
+    pub note: Option<DamageNote>,
 }
 
 impl Report {

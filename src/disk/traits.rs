@@ -111,3 +111,13 @@ pub fn read_small(disk: &dyn Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
     file.read_at(&mut bytes, 0)?;
     Ok(Some(bytes))
 }
+
+/// Gives a file at the top of the directory these bytes, durably and all at once.
+pub fn replace(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let unfinished = format!("{name}.new");
+    let file = disk.create(&unfinished)?;
+    file.write_at(bytes, 0)?;
+    file.sync()?;
+    disk.rename(&unfinished, name)?;
+    disk.sync_dir("")
+}

@@ -6,13 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::address::Address;
 use super::connection::{Connection, Resolved, Variables};
-use crate::disk::{Disk, read_small};
+use crate::disk::{Disk, read_small, replace};
 use crate::pack::{LocalPacks, PackId};
 use crate::store::journal::log::{self, LogFile, LogRecord};
 use crate::store::{Error, Result, StoreConfig};
 
 pub const FILE: &str = "bucket.json";
-const UNFINISHED: &str = "bucket.json.new";
 
 /// What the user has chosen. It holds for every later use of the directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,11 +157,7 @@ impl RemoteState {
 
     pub fn write(&self, directory: &dyn Disk) -> Result<()> {
         let text = serde_json::to_string_pretty(self).map_err(|_| Error::Bug)? + "\n";
-        let file = directory.create(UNFINISHED)?;
-        file.write_at(text.as_bytes(), 0)?;
-        file.sync()?;
-        directory.rename(UNFINISHED, FILE)?;
-        Ok(directory.sync_dir("")?)
+        Ok(replace(directory, FILE, text.as_bytes())?)
     }
 
     /// For a directory that has caught up, and now takes the store on in `epoch`.

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::descriptor::{damaged_chunks, descriptors};
 use super::parts::Store;
-use crate::base::{Result, clock, now};
-use crate::meta::{ALL, Key, Rows, RowsExt, State};
+use crate::base::{ChunkId, Result, clock, now};
+use crate::meta::{ALL, Key, RowsExt, State};
 use crate::pack::Incidents;
 
 /// The counters rise for the life of the store. Times are in seconds since 1970.
@@ -88,7 +88,7 @@ pub fn note_sound_metadata(store: &Store) -> Result<()> {
 }
 
 /// How many chunks files refer to that have no descriptor, as of the last check.
-fn lost_chunks() -> Key<u64> {
+pub(super) fn lost_chunks() -> Key<u64> {
     Key::state(State::LostChunks)
 }
 
@@ -106,14 +106,15 @@ pub fn note_lost_chunks(store: &Store, count: u64) -> Result<()> {
 }
 
 /// How many chunks that are still needed a read has found damaged, or a check has found lost.
-pub fn count_damaged(rows: &dyn Rows) -> Result<u64> {
-    let mut count = rows.get(&lost_chunks())?.unwrap_or(0);
-    rows.scan(&damaged_chunks(), ALL, |id, ()| {
-        count += u64::from(
-            rows.get(&descriptors().at(id))?
-                .is_some_and(|chunk| chunk.count > 0),
-        );
-        Ok(true)
-    })?;
+pub fn count_damaged(store: &Store) -> Result<u64> {
+    let (rows, note) = (store.rows(), store.damage_note());
+    let mut count = rows.get(&lost_chunks())?.unwrap_or(0).max(note.lost_chunks);
+    let mut damaged = note.unreadable;
+    let marked = rows.first_numbers(&damaged_chunks(), ALL, usize::MAX)?;
+    damaged.extend(marked.into_iter().map(ChunkId));
+    for id in damaged {
+        let chunk = rows.get(&descriptors().at(id.0))?;
+        count += u64::from(chunk.is_some_and(|chunk| chunk.count > 0));
+    }
     Ok(count)
 }

@@ -112,6 +112,9 @@ impl Store {
         };
         if store.options.writable {
             jobs::register_all(&store);
+            if let Err(error) = store.take_in_damage_note() {
+                tracing::warn!("what the last check found stays in its note: {error}");
+            }
         }
         Ok(store)
     }

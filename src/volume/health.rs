@@ -53,7 +53,7 @@ impl Vitals {
         let snapshots = snapshot::all(&rows)?;
         let times = snapshots.iter().map(|(_, it)| it.time.seconds);
         Ok(Vitals {
-            damaged_chunks: health::count_damaged(&rows)?,
+            damaged_chunks: health::count_damaged(store)?,
             healed_chunks: health.healed_chunks,
             read_errors: health.read_errors,
             last_scrub: (health.last_scrub).filter(|&time| !clock::is_in_the_future(time)),

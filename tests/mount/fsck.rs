@@ -102,3 +102,25 @@ fn each_rebuild_keeps_the_database_that_it_replaces() {
         assert_holds(&site.store.join(name), &noise(seed, 10_000));
     }
 }
+
+#[test]
+fn health_knows_what_a_check_of_an_unmounted_store_has_found_until_that_is_mended() {
+    let site = filled();
+    site.drop_parity();
+    let codes = |check: &[&str]| [check, &["health", "store"]].map(|call| site.json(call).0);
+    let flip_and_check = || {
+        flip_byte(&site.packs()[0], 500_000);
+        codes(&["fsck", "--data", "store"])
+    };
+    assert_eq!(flip_and_check(), [4, 4]);
+    assert_eq!(flip_and_check(), [0, 0]);
+    assert_eq!(flip_and_check(), [4, 4]);
+    assert_eq!(codes(&["fsck", "store"]), [4, 4]);
+
+    site.mount(&[]);
+    assert_eq!(site.json(&["health", "store"]).0, 4);
+    fs::write(site.path("again"), noise(1, 1_000_000)).unwrap();
+    site.unmount();
+    assert_eq!(site.stat("damaged_chunks"), 0);
+    site.assert_clean();
+}

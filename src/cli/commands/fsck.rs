@@ -9,12 +9,13 @@ use anyhow::Result;
 
 use crate::base::text;
 use crate::cli::context::Context;
+use crate::cli::error::About;
 use crate::cli::output::Format;
 use crate::cli::paths;
 use crate::cli::target::Target;
 use crate::control::request::{Check, CheckData};
 use crate::disk::LocalDisk;
-use crate::store::StoreConfig;
+use crate::store::{DamageNote, StoreConfig};
 use crate::volume::fsck::{self, DataPass, Verdict};
 use crate::volume::unmounted;
 
@@ -87,8 +88,16 @@ impl Fsck {
             );
         };
         let options = unmounted::options(&disk, false);
-        fsck::check(disk, options, self.data_pass(target), &bar)
-            .map_err(|error| target.failed(error))
+        let noted = DamageNote::read(&*disk);
+        let verdict = fsck::check(disk, options, self.data_pass(target), &bar)
+            .map_err(|error| target.failed(error))?;
+        if let Some(note) = verdict.report.note.as_ref().filter(|&note| *note != noted) {
+            let locked = context.lock(target, true);
+            if let Err(error) = locked.and_then(|disk| note.write(&*disk).about(&target.store)) {
+                tracing::warn!("`dedupfs health` will not know what this check has found: {error}");
+            }
+        }
+        Ok(verdict)
     }
 
     fn repair(&self, context: &Context, target: &Target) -> Result<Verdict> {
