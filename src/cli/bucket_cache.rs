@@ -9,10 +9,11 @@ use anyhow::Result;
 use super::bucket::{cache_size, timeout_seconds};
 use super::context::Context;
 use super::error::{About, about, wrong_call};
-use super::paths;
 use super::target::Target;
+use super::{new_store, paths};
 use crate::base::text;
 use crate::s3::{self, BucketOptions};
+use crate::transfer::Failure;
 use crate::transfer::message::Role;
 use crate::volume::Volume;
 use crate::volume::bucket_cache::{BucketCache, bucket_error};
@@ -45,7 +46,7 @@ pub struct CacheFlags {
 
 impl CacheFlags {
     /// Opens the bucket's store for its part in a transfer, and says whether it had to be made. If
-    /// it `encrypts`, a new store is encrypted and a plain one refused.
+    /// it `encrypts`, a new store is encrypted.
     pub fn open(
         &self,
         context: &Context,
@@ -62,22 +63,32 @@ impl CacheFlags {
             (Some(config), _) => {
                 if let Some(keys) = config.keys {
                     cache.disk.set_cipher(passwords.master_key(name, keys)?.0);
-                } else if encrypts || (writable && passwords.is_given_by_flag()) {
-                    // Whoever can write to the bucket can put a plain store in the place of an encrypted one.
-                    let why = "its store is not encrypted, but --encrypt, a password or an encrypted source calls for that; choose an empty prefix";
-                    return Err(about(name, why));
+                } else if let Role::Receive {
+                    needs_encryption: true,
+                    ..
+                } = role
+                {
+                    // The transfer would refuse too, but only after it has taken the lease.
+                    return Err(about(name, Failure::NotEncrypted));
                 }
                 cache.open(&config)
             }
-            (None, &Role::Receive { new_store, .. }) => {
+            (
+                None,
+                &Role::Receive {
+                    new_store,
+                    needs_encryption,
+                    ..
+                },
+            ) => {
                 let why = "it holds no dedupfs store, and --must-exist forbids making one";
-                let settings =
+                let template =
                     new_store.ok_or_else(|| about(name, format!("{why}; {CHECK_IT}")))?;
-                passwords.refuse_if_unused(encrypts)?;
+                let replica =
+                    new_store::replica(passwords, name, template, needs_encryption, encrypts)?;
                 cache.make(Blueprint {
-                    settings,
-                    key: passwords.for_new_store(name, encrypts)?,
-                    ..Blueprint::default()
+                    parity: template.parity_for(true),
+                    ..replica
                 })
             }
             (None, _) => {

@@ -21,11 +21,10 @@ use super::target::Target;
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable};
 use crate::s3::Bucket;
-use crate::store::{self, Settings};
-use crate::transfer::message::Role;
-use crate::volume::create::{self, Blueprint};
+use crate::transfer::message::{Role, Template};
+use crate::volume::create;
 use crate::volume::{Volume, unmounted};
-use crate::{fs, transfer};
+use crate::{fs, store, transfer};
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -100,9 +99,14 @@ impl Endpoint {
         let found = Target::find(path);
         let is_new = found.is_err();
         let target = match (found, role) {
-            (Err(_), &Role::Receive { new_store, .. }) => {
-                make_store(context, path, new_store, encrypts)?
-            }
+            (
+                Err(_),
+                &Role::Receive {
+                    new_store,
+                    needs_encryption,
+                    ..
+                },
+            ) => make_store(context, path, new_store, needs_encryption, encrypts)?,
             (found, _) => found?,
         };
         let writable = matches!(role, Role::Receive { .. });
@@ -200,26 +204,30 @@ impl Endpoint {
     }
 }
 
-/// With no `settings`, it only says why there is no store.
+/// With no `template`, it only says why there is no store.
 fn make_store(
     context: &Context,
     path: &Path,
-    settings: Option<Settings>,
+    template: Option<Template>,
+    needs_encryption: bool,
     encrypts: bool,
 ) -> Result<Target> {
     let target = Target::directory(path)?;
-    let settings = settings.ok_or_else(|| match path.read_dir() {
+    let template = template.ok_or_else(|| match path.read_dir() {
         Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
         _ => NoStore(path.into()).into(),
     })?;
     let mut new = new_store::make_directory(&target.store)?;
     let disk = context.lock(&target, true)?;
     create::require_vacant(&disk).about(&target.store)?;
-    let blueprint = Blueprint {
-        settings,
-        key: context.passwords.for_new_store(&target.store, encrypts)?,
-        ..Blueprint::default()
-    };
+    let passwords = &context.passwords;
+    let blueprint = new_store::replica(
+        passwords,
+        &target.store,
+        template,
+        needs_encryption,
+        encrypts,
+    )?;
     new.make(&disk, blueprint, None).about(&target.store)?;
     new.keep();
     Ok(target)

@@ -5,11 +5,12 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::error::{about, unusable, wrong_call};
-use super::passwords::Passwords;
+use super::passwords::{self, Passwords};
 use super::settings::SettingsFlags;
 use super::upkeep::{max_size_as_text, parse_limit, parse_parity};
 use crate::base::text;
 use crate::store::{self, Compression, Settings, StoreConfig, Upkeep};
+use crate::transfer::message::Template;
 use crate::volume::create::{Blueprint, NewStore};
 
 /// What is said of a path in place of making a store there.
@@ -40,7 +41,9 @@ impl StoreFlags {
         store: &Path,
         has_bucket: bool,
     ) -> Result<Blueprint> {
-        passwords.refuse_if_unused(self.encrypt)?;
+        if passwords.is_given() && !self.encrypt {
+            return Err(passwords::unused());
+        }
         let mut asked = Upkeep::default();
         asked.max_size = self.max_size;
         asked.set_parity(self.parity.unwrap_or(0), has_bucket);
@@ -100,13 +103,14 @@ impl StoreFlags {
         store: &Path,
         config: &StoreConfig,
     ) -> Result<()> {
-        if config.keys.is_none() && (self.encrypt || passwords.is_given_by_flag()) {
-            return Err(about(store, store::NOT_ENCRYPTED));
+        match config.keys {
+            None if self.encrypt => Err(about(store, store::NOT_ENCRYPTED)),
+            None if passwords.is_given() => Err(about(
+                store,
+                "it is not encrypted, though a flag or a DEDUPFS_PASSWORD_* variable gives a password; check that it is the right store, and give none",
+            )),
+            _ => Ok(()),
         }
-        if config.keys.is_none() {
-            passwords.warn_if_given_by_variable(store);
-        }
-        Ok(())
     }
 }
 
@@ -140,6 +144,26 @@ fn first_difference<const N: usize>(
     asked: [String; N],
 ) -> Option<(String, String)> {
     has.into_iter().zip(asked).find(|(has, asked)| has != asked)
+}
+
+/// The store that a transfer makes for its source. One that `needs_encryption` is made only if the
+/// command `encrypts`.
+pub fn replica(
+    passwords: &Passwords,
+    store: &Path,
+    template: Template,
+    needs_encryption: bool,
+    encrypts: bool,
+) -> Result<Blueprint> {
+    if needs_encryption && !encrypts {
+        return Err(passwords::unused());
+    }
+    Ok(Blueprint {
+        settings: template.settings,
+        parity: template.parity_for(false),
+        max_size: None,
+        key: passwords.for_new_store(store, encrypts)?,
+    })
 }
 
 /// Makes the directory for a store, if it is missing.

@@ -38,7 +38,6 @@ pub struct PasswordFlags {
 /// The passwords of one command.
 pub struct Passwords {
     source: Option<Source>,
-    is_given_by_flag: bool,
     /// Those that have been read, since a file or a command may give its password only once.
     known: Mutex<Known>,
 }
@@ -76,33 +75,15 @@ impl Passwords {
             (file, command) => file.map(Source::File).or(command.map(Source::Command)),
         };
         Ok(Passwords {
-            is_given_by_flag: by_flag.is_some(),
             source: by_flag.or_else(Source::in_variables),
             known: Mutex::default(),
         })
     }
 
-    /// Whether a flag gives a password, which shows that the user takes the store to be encrypted.
-    pub fn is_given_by_flag(&self) -> bool {
-        self.is_given_by_flag
-    }
-
-    /// Refuses a password flag for a store that is about to be made, unless that is encrypted.
-    pub fn refuse_if_unused(&self, encrypts: bool) -> Result<()> {
-        if !encrypts && self.is_given_by_flag {
-            return Err(wrong_call(
-                "a new store is not encrypted unless that is asked for; add --encrypt, or give no password",
-            ));
-        }
-        Ok(())
-    }
-
-    /// For a store that is not encrypted. Cron would not notice otherwise that it has been swapped.
-    pub fn warn_if_given_by_variable(&self, store: &Path) {
-        if Source::in_variables().is_some() {
-            let store = printable(store);
-            tracing::warn!("{store} is not encrypted, though the environment gives a password");
-        }
+    /// Whether a flag or a variable gives a password, which shows that the user takes a store to be
+    /// encrypted.
+    pub fn is_given(&self) -> bool {
+        self.source.is_some()
     }
 
     /// Gives the directory its key, if it holds an encrypted store.
@@ -124,7 +105,6 @@ impl Passwords {
     /// The key for a new store that `encrypts`. Its password is the command's, if that has one.
     pub fn for_new_store(&self, store: &Path, encrypts: bool) -> Result<Option<PasswordKey>> {
         if !encrypts {
-            self.warn_if_given_by_variable(store);
             return Ok(None);
         }
         let mut known = self.known.lock();
@@ -177,6 +157,13 @@ impl Passwords {
         }
         Ok(())
     }
+}
+
+/// The refusal to make a plain store for someone who has given a password.
+pub fn unused() -> anyhow::Error {
+    wrong_call(
+        "a new store is not encrypted unless that is asked for; add --encrypt, or give no password, by flag or by DEDUPFS_PASSWORD_* variable",
+    )
 }
 
 /// The key for a further password of a store.

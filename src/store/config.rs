@@ -127,6 +127,11 @@ impl StoreConfig {
         self.upkeep.parity(self.has_bucket)
     }
 
+    /// The parity, if that is on record and not merely the default.
+    pub fn chosen_parity(&self) -> Option<u8> {
+        (!self.has_bucket && !self.upkeep.is_default()).then(|| self.parity())
+    }
+
     pub fn set_parity(&mut self, percent: u8) {
         self.upkeep.set_parity(percent, self.has_bucket);
     }

@@ -62,6 +62,10 @@ pub enum Failure {
         "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one"
     )]
     TooLong,
+    #[error(
+        "it is not encrypted, but an encrypted source, --encrypt or a password calls for that; choose an encrypted or a new store, or allow a plain one with --decrypt"
+    )]
+    NotEncrypted,
 }
 
 /// A transfer that has left data at its destination.

@@ -12,8 +12,8 @@ use crate::fs::snapshot::listing::Listed;
 use crate::fs::snapshot::references::PageSummary;
 use crate::meta::encode;
 use crate::pack::codec::Codec;
-use crate::store::Settings;
 use crate::store::descriptor::Digest;
+use crate::store::{Settings, Upkeep};
 
 /// The most bytes of a message, and of a leaf once it is decompressed.
 pub const LONGEST: usize = 4 << 20;
@@ -82,18 +82,35 @@ pub enum Role {
     },
     Receive {
         /// What a missing store is made with. With `None` it must exist.
-        new_store: Option<Settings>,
+        new_store: Option<Template>,
+        /// Whether a plain store refuses the transfer.
+        needs_encryption: bool,
         /// Whether it takes nothing that it has on trust.
         heals: bool,
     },
     List,
 }
 
+/// What a replica gets from its source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Template {
+    pub settings: Settings,
+    /// `None` if none was chosen for the source.
+    pub parity: Option<u8>,
+}
+
+impl Template {
+    /// The parity for a replica, which in a bucket has none.
+    pub fn parity_for(&self, has_bucket: bool) -> Option<u8> {
+        self.parity
+            .filter(|&percent| !has_bucket && percent <= Upkeep::MOST_PARITY)
+    }
+}
+
 /// What the source is, and what it has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalogue {
-    pub settings: Settings,
-    /// No plain store is made for an encrypted source.
+    pub template: Template,
     pub is_encrypted: bool,
     /// The newest first.
     pub offers: Vec<Offer>,
@@ -104,6 +121,7 @@ pub struct Catalogue {
 pub struct Offer {
     pub name: ByteBuf,
     pub digest: Digest,
+    pub is_held: bool,
 }
 
 /// The destination's answer to an offer.

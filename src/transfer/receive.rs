@@ -7,31 +7,41 @@ use std::io::{Read, Write};
 use super::error::{Failure, OUT_OF_TURN, Result, Unfinished, expect};
 use super::known::{self, KnownPages};
 use super::leaves::LeafReceiver;
-use super::message::{Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Verdict};
+use super::message::{
+    Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Template, Verdict,
+};
 use super::shape;
 use super::soundness::Soundness;
 use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
-use crate::base::ChunkId;
 use crate::base::progress::NoProgress;
+use crate::base::{ChunkId, ignore_no_space};
 use crate::fs::Fs;
 use crate::fs::snapshot::partial::{PartialReceive, transfer_number};
 use crate::fs::snapshot::references::{PageSummary, digest_above};
-use crate::fs::snapshot::{self, Snapshot};
+use crate::fs::snapshot::{self, Snapshot, holds};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
-use crate::store::{self, Class, Permit, Settings, Store};
+use crate::store::{self, Class, Permit, Setting, Settings, Store};
 
-pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) -> Result<()> {
+pub(super) fn run(
+    fs: &Fs,
+    link: &mut Link<impl Read, impl Write>,
+    heals: bool,
+    needs_encryption: bool,
+) -> Result<()> {
     let Message::Catalogue(Catalogue {
-        settings, offers, ..
+        template, offers, ..
     }) = link.receive()?
     else {
         return Err(OUT_OF_TURN);
     };
+    if needs_encryption && !fs.store().packs().is_encrypted() {
+        return Err(Failure::NotEncrypted.into());
+    }
     fs.store().check_writable()?;
-    let (destination, of_source) = (fs.store().settings().hash, settings.hash);
+    let (destination, of_source) = (fs.store().settings().hash, template.settings.hash);
     if destination != of_source {
         return Err(Failure::OtherHash {
             destination,
@@ -39,12 +49,44 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, heals: bool) 
         }
         .into());
     }
-    match receive_all(fs, link, settings, &offers, heals) {
+    raise_parity(fs.store(), &template)?;
+    match receive_all(fs, link, template.settings, &offers, heals) {
         Err(error) if matches!(error.in_store(), Some(store::Error::NoSpace)) => {
             Err(unfinished(fs, &offers).map_or(error, |all| Failure::DiskFull(all).into()))
         }
         result => result,
     }
+}
+
+/// Gives a store for which no parity was chosen that of the source, if that is more.
+fn raise_parity(store: &Store, source: &Template) -> store::Result<()> {
+    let ours = store.config();
+    match (ours.chosen_parity(), source.parity_for(ours.has_bucket)) {
+        (None, Some(percent)) if percent > ours.parity() => {
+            ignore_no_space(store.configure(&[Setting::Parity(percent)]).map(drop))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Holds our copies of the snapshots that the source holds. A transfer releases none.
+fn copy_holds(fs: &Fs, offers: &[Offer]) -> Result<()> {
+    let held = offers.iter().filter(|offer| offer.is_held);
+    let held: HashMap<_, _> = held.map(|it| (&it.name[..], it.digest)).collect();
+    if held.is_empty() {
+        return Ok(());
+    }
+    let rows = fs.store().rows();
+    let mut names = Vec::new();
+    for (number, ours) in snapshot::all(&rows)? {
+        if held.get(&ours.name[..]) == Some(&ours.digest) && !holds::is_held(&rows, number)? {
+            names.push(ours.name);
+        }
+    }
+    if !names.is_empty() {
+        fs.snapshots().set_held(&names, true)?;
+    }
+    Ok(())
 }
 
 /// The transfers that have left data here. `None` if there are none.
@@ -72,6 +114,8 @@ fn receive_all(
     }
     let soundness = &Soundness::survey(fs.store())?;
     let verdicts = judge(fs.store(), soundness, offers, heals)?;
+    // With nothing wanted, the verdicts are the last that the command waits for.
+    copy_holds(fs, offers)?;
     link.send(&Message::Verdicts(verdicts.clone()))?;
     for (offer, verdict) in offers.iter().zip(verdicts) {
         if verdict != Verdict::Wanted {
@@ -99,6 +143,7 @@ fn receive_all(
             permit,
         };
         receiver.receive(offer, &header)?;
+        copy_holds(fs, std::slice::from_ref(offer))?;
         link.send(&Message::Stored)?;
         link.output.flush()?;
         partial.release()?;

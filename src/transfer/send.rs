@@ -8,13 +8,15 @@ use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
 
 use super::error::{Failure, OUT_OF_TURN, Result, expect};
-use super::message::{self, Catalogue, Chunk, Message, Offer, SnapshotHeader, Verdict, Window};
+use super::message::{
+    self, Catalogue, Chunk, Message, Offer, SnapshotHeader, Template, Verdict, Window,
+};
 use super::wire::Link;
 use crate::base::ChunkId;
 use crate::fs::Fs;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
-use crate::fs::snapshot::{self, Snapshot, snapshots};
+use crate::fs::snapshot::{self, Snapshot, holds, snapshots};
 use crate::meta::RowsExt;
 use crate::pack::codec::{self, Codec};
 use crate::store::{self, Pins, Store, image};
@@ -32,12 +34,17 @@ pub(super) fn run(
     chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
     // The newest is worth most, and must not wait behind one that is large or damaged.
     chosen.reverse();
-    let offer = |(_, it): &(u64, Snapshot)| Offer {
+    let held = holds::all(&store.rows())?;
+    let offer = |(number, it): &(u64, Snapshot)| Offer {
         name: it.name.clone().into(),
         digest: it.digest,
+        is_held: held.contains(number),
     };
     link.send(&Message::Catalogue(Catalogue {
-        settings: store.settings(),
+        template: Template {
+            settings: store.settings(),
+            parity: store.config().chosen_parity(),
+        },
         is_encrypted: store.packs().is_encrypted(),
         offers: chosen.iter().map(offer).collect(),
     }))?;

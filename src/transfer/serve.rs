@@ -16,7 +16,11 @@ pub fn serve(fs: &Fs, input: impl Read, output: impl Write) -> Result<()> {
     let mut link = Link::new(input, output);
     let result = link.receive_opening().and_then(|open| match open.role {
         Role::Send { names } => send::run(fs, &mut link, &resolve(fs, &names)?),
-        Role::Receive { heals, .. } => receive::run(fs, &mut link, heals),
+        Role::Receive {
+            heals,
+            needs_encryption,
+            ..
+        } => receive::run(fs, &mut link, heals, needs_encryption),
         Role::List => list(fs, &mut link),
     });
     if let Err(error) = &result {

@@ -114,6 +114,9 @@ fn an_encrypted_push_shows_nothing_and_is_recovered_with_its_password() {
     assert!(message.contains("needs a password"), "{message}");
     let message = site.refused(&push_with(&["--password-file", "password"]), 2);
     assert!(message.contains("add --encrypt"), "{message}");
+    let mut with_variable = site.command(&push_with(&[]));
+    let output = with_variable.env("DEDUPFS_PASSWORD_FILE", &file).output();
+    assert_eq!(output.unwrap().status.code(), Some(2));
     assert!(site.objects("").is_empty());
 
     push(&site, &[&["--encrypt"], &password[..]].concat());
@@ -132,9 +135,27 @@ fn an_encrypted_push_shows_nothing_and_is_recovered_with_its_password() {
     plain.ok(&["init", "store", "--remote", &plain.remote]);
     let message = new.refused(&["push", "mnt", &plain.remote], 1);
     assert!(message.contains("is not encrypted"), "{message}");
+    assert!(plain.objects("packs").is_empty());
     let message = new.refused(&["push", "mnt", &empty.remote], 1);
     assert!(message.contains("needs a password"), "{message}");
-    assert!(plain.objects("packs").is_empty() && empty.objects("").is_empty());
+    let directory = plain.store.to_str().unwrap();
+    plain.refused(&["pull", new.mountpoint.to_str().unwrap(), directory], 1);
+    assert!(
+        !plain
+            .objects("")
+            .keys()
+            .any(|it| holds(&server().get(it), &secrets[3]))
+    );
+    assert!(empty.objects("").is_empty());
+    for bucket in [&plain, &empty] {
+        new.ok(&["push", "mnt", &bucket.remote, "--decrypt"]);
+        assert!(
+            bucket
+                .objects("")
+                .keys()
+                .any(|it| holds(&server().get(it), &secrets[3]))
+        );
+    }
 }
 
 #[test]

@@ -9,7 +9,10 @@ use crate::support::*;
 #[test]
 fn no_file_holds_what_was_written_though_those_of_a_plain_store_do() {
     for is_encrypted in [true, false] {
-        let site = Site::new();
+        let mut site = Site::new();
+        if !is_encrypted {
+            site.drop_password();
+        }
         let mount = [
             &[
                 "mount",

@@ -9,8 +9,7 @@ use crate::support::*;
 /// A store whose password is in the file `first`, and in no variable.
 fn site_with_password(password: &str) -> Site {
     let mut site = Site::new();
-    site.environment
-        .retain(|(name, _)| !name.contains("PASSWORD"));
+    site.drop_password();
     fs::write(site.outside("first"), password).unwrap();
     site.ok(&["mount", "store", "mnt", "-o", "encrypt,password-file=first"]);
     fs::write(site.path("file"), "words").unwrap();
@@ -85,7 +84,7 @@ fn a_password_is_the_same_however_it_was_saved_and_a_mount_needs_none() {
 
 #[test]
 fn a_store_that_is_expected_to_be_encrypted_is_never_made_or_used_plain() {
-    let site = site_with_password("sesame");
+    let mut site = site_with_password("sesame");
     assert!(
         site.refused(&["init", "new", "--password-file", "first"], 2)
             .contains("--encrypt")
@@ -101,6 +100,28 @@ fn a_store_that_is_expected_to_be_encrypted_is_never_made_or_used_plain() {
             site.refused(&["mount", "plain", "mnt", flag], 1)
                 .contains("not encrypted")
         );
+    }
+
+    site.ok(&["snapshot", "create", "plain", "s"]);
+    site.ok(&["init", "replica"]);
+    for (variable, value) in [
+        ("DEDUPFS_PASSWORD_FILE", "first"),
+        ("DEDUPFS_PASSWORD_COMMAND", "echo sesame"),
+    ] {
+        site.drop_password();
+        site.environment.push((variable.into(), value.into()));
+        for (call, code) in [
+            ("init new", 2),
+            ("mount new mnt", 2),
+            ("push plain new", 2),
+            ("pull plain new", 2),
+            ("mount plain mnt", 1),
+            ("push plain replica", 1),
+        ] {
+            let message = site.refused(&call.split(' ').collect::<Vec<_>>(), code);
+            assert!(message.contains("not encrypted"), "{call}: {message}");
+            assert!(!site.outside("new").exists(), "{call}");
+        }
     }
 }
 

@@ -19,8 +19,7 @@ fn is_encrypted(site: &Site, store: &str) -> bool {
 fn a_store_is_converted_both_ways_by_pushing() {
     let site = source();
     site.ok(&["push", "mnt", "same"]);
-    site.ok(&["init", "plain"]);
-    site.ok(&["push", "same", "plain"]);
+    site.ok(&["push", "same", "plain", "--decrypt"]);
     fs::write(site.outside("second"), "another").unwrap();
     let second = ["--dest-password-file", "second"];
     site.ok(&[&["pull", "plain", "again", "--encrypt"], &second[..]].concat());
@@ -48,8 +47,7 @@ fn no_plain_store_is_made_for_an_encrypted_source() {
     site.ok(&["push", "mnt", "far:there", "--rsh", &rsh]);
     site.ok(&["pull", "far:there", "back", "--rsh", &rsh]);
     assert!(is_encrypted(&site, "back"));
-    site.environment
-        .retain(|(name, _)| !name.contains("PASSWORD"));
+    site.drop_password();
     assert!(
         site.refused(&["push", "mnt", "nowhere"], 1)
             .contains("needs a password")
@@ -61,8 +59,7 @@ fn no_plain_store_is_made_for_an_encrypted_source() {
 fn a_password_that_is_given_for_the_destination_never_leaves_it_plain() {
     let site = source();
     fs::write(site.outside("second"), "another").unwrap();
-    site.ok(&["init", "plain"]);
-    site.ok(&["push", "mnt", "plain"]);
+    site.ok(&["push", "mnt", "plain", "--decrypt"]);
     site.ok(&["push", "plain", "new", "--dest-password-file", "second"]);
     assert!(is_encrypted(&site, "new"));
     site.refused(
@@ -71,4 +68,48 @@ fn a_password_that_is_given_for_the_destination_never_leaves_it_plain() {
     );
     site.refused(&["push", "plain", "other", "--password-file", "second"], 2);
     assert!(!site.outside("other").exists());
+}
+
+#[test]
+fn an_encrypted_source_goes_to_a_plain_store_only_with_decrypt() {
+    let mut site = source();
+    site.drop_password();
+    let rsh = format!("sh -c 'exec {PROGRAM} serve'");
+    for (command, from, to) in [
+        ("push", "mnt", "a"),
+        ("pull", "mnt", "b"),
+        ("push", "mnt", "far:c"),
+        ("pull", "far:mnt", "d"),
+        ("push", "mnt", "mounted"),
+    ] {
+        let store = to.trim_start_matches("far:");
+        if to == "mounted" {
+            fs::create_dir(site.outside(to)).unwrap();
+            site.ok(&["mount", "e", to]);
+        } else {
+            site.ok(&["init", store]);
+        }
+        let count = || site.json(&["stats", store]).1["snapshots"].clone();
+        let call = [command, from, to, "--rsh", &rsh];
+        assert!(site.refused(&call, 1).contains("--decrypt"), "{call:?}");
+        assert_eq!(count(), 0);
+        site.ok(&[&call[..], &["--decrypt"]].concat());
+        assert_eq!(count(), 1);
+    }
+    site.ok(&["push", "mnt", "far:new", "--rsh", &rsh, "--decrypt"]);
+    site.refused(&["push", "mnt", "a", "--decrypt", "--encrypt"], 2);
+}
+
+#[test]
+fn a_far_end_with_a_password_neither_makes_nor_fills_a_plain_store() {
+    let mut site = source();
+    site.ok(&["push", "mnt", "plain", "--decrypt"]);
+    site.drop_password();
+    site.ok(&["init", "there"]);
+    let rsh = format!("sh -c 'exec {PROGRAM} serve --password-file word'");
+    for destination in ["far:new", "far:there"] {
+        let refusal = site.refused(&["push", "plain", destination, "--rsh", &rsh], 1);
+        assert!(refusal.contains("encrypted"), "{refusal}");
+    }
+    assert!(!site.outside("new").exists());
 }

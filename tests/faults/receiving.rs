@@ -40,6 +40,7 @@ fn stream_of(messages: &[Message]) -> Vec<u8> {
 fn receiving() -> Role {
     Role::Receive {
         new_store: None,
+        needs_encryption: false,
         heals: false,
     }
 }

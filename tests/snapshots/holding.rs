@@ -62,7 +62,7 @@ fn a_hold_survives_the_loss_of_the_database() {
 }
 
 #[test]
-fn a_pushed_snapshot_keeps_its_origin_and_leaves_its_hold_behind() {
+fn a_pushed_snapshot_keeps_its_origin_and_its_hold() {
     let site = Site::new();
     site.ok(&["init", "store"]);
     snapshot(&site, "a");
@@ -70,11 +70,51 @@ fn a_pushed_snapshot_keeps_its_origin_and_leaves_its_hold_behind() {
     snapshot(&site, "b");
     site.ok(&["push", "store", "other"]);
     site.ok(&["snapshot", "create", "other", "c"]);
-    assert_eq!(column(&site, "other", "held"), json!([false, false, false]));
+    assert_eq!(column(&site, "other", "held"), json!([true, false, false]));
     let table = site.ok(&["snapshot", "list", "other"]);
     let own: Vec<_> = table.lines().map(|line| line.contains(" own ")).collect();
     assert_eq!(own, [false, false, false, true]);
     let origins = column(&site, "other", "origin");
     assert_eq!(origins[0], column(&site, "store", "origin")[0]);
     assert_ne!(origins[0], origins[2]);
+}
+
+#[test]
+fn a_later_hold_follows_its_snapshot_and_no_transfer_releases_one() {
+    let site = Site::new();
+    site.ok(&["init", "store"]);
+    snapshot(&site, "a");
+    snapshot(&site, "b");
+    site.ok(&["push", "store", "other"]);
+    site.ok(&["snapshot", "hold", "store", "b"]);
+    site.ok(&["pull", "store", "other"]);
+    assert_eq!(column(&site, "other", "held"), json!([false, true]));
+
+    site.ok(&["snapshot", "release", "store", "b"]);
+    site.ok(&["snapshot", "create", "other", "namesake"]);
+    snapshot(&site, "namesake");
+    site.ok(&["snapshot", "hold", "store", "namesake"]);
+    site.refused(&["push", "store", "other"], 1);
+    assert_eq!(column(&site, "other", "held"), json!([false, true, false]));
+}
+
+#[test]
+fn a_replica_gets_the_parity_of_its_source_unless_it_has_its_own() {
+    let site = Site::new();
+    site.ok(&["init", "store", "--parity", "10"]);
+    snapshot(&site, "a");
+    let parity_after_push = |replica| {
+        site.ok(&["push", "store", replica]);
+        site.json(&["config", replica]).1["parity"].clone()
+    };
+    site.ok(&["init", "unchosen"]);
+    site.ok(&["init", "chosen", "--parity", "2"]);
+    assert_eq!(
+        ["new", "unchosen", "chosen"].map(parity_after_push),
+        [10, 10, 2]
+    );
+
+    site.ok(&["config", "store", "parity=0"]);
+    site.ok(&["init", "later"]);
+    assert_eq!(["bare", "later", "new"].map(parity_after_push), [0, 1, 10]);
 }

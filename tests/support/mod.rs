@@ -67,6 +67,12 @@ impl Site {
         site
     }
 
+    /// From now on no variable gives a password.
+    pub fn drop_password(&mut self) {
+        self.environment
+            .retain(|(name, _)| !name.contains("PASSWORD"));
+    }
+
     /// A path in the mount.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.mountpoint.join(name)

@@ -41,7 +41,7 @@ impl Serve {
         }
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let mut outside = Link::new(io::stdin(), stdout.try_clone()?);
-        let opening = match outside.receive_opening() {
+        let mut opening = match outside.receive_opening() {
             Ok(opening) => opening,
             Err(error @ Error::Version { .. }) => {
                 outside.output.tell(&error);
@@ -49,6 +49,16 @@ impl Serve {
             }
             Err(_) => bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`"),
         };
+        // With a password, this end takes its store to be encrypted, whatever the command allows.
+        if let Role::Receive {
+            new_store,
+            needs_encryption,
+            ..
+        } = &mut opening.role
+            && context.passwords.is_given()
+        {
+            (*new_store, *needs_encryption) = (None, true);
+        }
         let path = from_home(OsStr::from_bytes(&opening.path).as_ref());
         let endpoint = match self.start(context, &path, &opening.role) {
             Ok(endpoint) => endpoint,

@@ -1,7 +1,7 @@
 //! Holds: rows that keep a snapshot from being deleted.
 //!
-//! They lie behind the rows of the snapshots. So the metadata backup has them, and a transfer leaves
-//! them out.
+//! They lie behind the rows of the snapshots. So the metadata backup has them, and a snapshot's digest
+//! leaves them out.
 
 use std::collections::BTreeSet;
 

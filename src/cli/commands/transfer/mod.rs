@@ -22,8 +22,6 @@ use crate::cli::new_store::MUST_EXIST;
 use crate::cli::output::Format;
 use crate::cli::paths;
 use crate::cli::snapshots::{Name, name_parser};
-use crate::cli::target::Target;
-use crate::store::NOT_ENCRYPTED;
 use crate::transfer::message::Role;
 use crate::transfer::relay::{Broken, End, Outcome, Relay, Side, Traffic};
 use crate::transfer::{Error, Failure};
@@ -76,9 +74,12 @@ struct How {
     /// Fail where a new store would be made, as when its disk is not there
     #[arg(long)]
     must_exist: bool,
-    /// Encrypt a destination that is made here or in a bucket, as one for an encrypted source always is
+    /// Encrypt a destination that is made here or in a bucket, as one for an encrypted source is
     #[arg(long)]
     encrypt: bool,
+    /// Let an encrypted source go to a plain destination. One that is made is then plain
+    #[arg(long, conflicts_with_all = ["encrypt", "dest_password_file"])]
+    decrypt: bool,
     /// The destination's password, where it is not the source's. It implies --encrypt
     #[arg(long, value_name = "FILE")]
     dest_password_file: Option<PathBuf>,
@@ -196,15 +197,6 @@ impl Transfer<'_> {
                 "the far end of a login holds its own key; run `dedupfs init --encrypt` there, and leave out --encrypt and --dest-password-file",
             ));
         }
-        if self.is_encryption_asked_for()
-            && destination.is_local()
-            && let Ok(existing) = Target::find(&destination.path)
-            && existing
-                .config()
-                .is_some_and(|config| config.keys.is_none())
-        {
-            return Err(about(&destination.typed, NOT_ENCRYPTED));
-        }
         if let Some(file) = &self.how.dest_password_file {
             self.context.passwords.add_second(file)?;
         }
@@ -248,15 +240,17 @@ impl Transfer<'_> {
             return Err(about(&self.source.typed, why));
         }
 
-        let encrypts = self.is_encryption_asked_for() || catalogue.is_encrypted;
-        let destination = &self.destination;
         // The far end of a login holds its own key, which is not ours to choose.
-        let must_exist = self.how.must_exist || (encrypts && destination.login.is_some());
-        if destination.is_local() && !must_exist && Target::find(&destination.path).is_err() {
-            self.context.passwords.refuse_if_unused(encrypts)?;
-        }
+        let is_far = self.destination.login.is_some();
+        let encrypts =
+            self.is_encryption_asked_for() || (catalogue.is_encrypted && !self.how.decrypt);
+        // Whoever can write to the destination can put a plain store in the place of an encrypted one.
+        let has_password = self.context.passwords.is_given() && !is_far;
+        let needs_encryption = encrypts || (has_password && !self.how.decrypt);
+        let must_exist = self.how.must_exist || (encrypts && is_far);
         let role = Role::Receive {
-            new_store: (!must_exist).then_some(catalogue.settings),
+            new_store: (!must_exist).then_some(catalogue.template),
+            needs_encryption,
             heals: self.how.heal,
         };
         let stream = self.start(Side::Destination, &role, encrypts)?;
@@ -291,7 +285,7 @@ impl Transfer<'_> {
             Error::Failed(Failure::NoStore) if self.how.must_exist => about(place, MUST_EXIST),
             Error::Failed(Failure::NoStore) => about(
                 place,
-                "it holds no store, and one made there would not be encrypted as the source is; run `dedupfs init --encrypt` there first",
+                "it holds no store, and one made there would not be encrypted; run `dedupfs init --encrypt` there first",
             ),
             error => about(place, error),
         }
