@@ -36,6 +36,7 @@ mod bucket {
     mod server;
     mod sharing;
     pub mod site;
+    mod syncing;
     mod tls;
     mod two_damages;
 }

@@ -21,7 +21,7 @@ pub struct BucketFlags {
     /// The most data to keep in the directory [default: 10G, or half of the disk's free space]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache_size: Option<u64>,
-    /// Where data is durable when fsync returns [default: local]
+    /// Where data is durable when fsync returns [default: bucket]
     #[arg(long, ignore_case = true, value_name = "WHERE")]
     fsync: Option<Durable>,
     /// How long a request is tried before a read fails [default: 30s]
@@ -136,9 +136,9 @@ impl BucketFlags {
             cache_size: self.cache_size.unwrap_or(base.cache_size),
             timeout_seconds: self.remote_timeout.unwrap_or(base.timeout_seconds),
             grace_seconds: self.grace.unwrap_or(base.grace_seconds),
-            fsync_waits: self
+            fsync_is_local: self
                 .fsync
-                .map_or(base.fsync_waits, |it| it == Durable::Bucket),
+                .map_or(base.fsync_is_local, |it| it == Durable::Local),
             instance_credentials: self.instance_credentials || base.instance_credentials,
             upload_limit: self.bwlimit.unwrap_or(base.upload_limit),
             ..base

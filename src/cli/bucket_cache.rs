@@ -111,6 +111,8 @@ impl CacheFlags {
             cache_size: self.cache_size.unwrap_or(CACHE_SIZE),
             timeout_seconds: self.remote_timeout.unwrap_or(defaults.timeout_seconds),
             instance_credentials: self.instance_credentials,
+            // Closing the store publishes all snapshots at once.
+            fsync_is_local: true,
             ..defaults
         };
         options.with_connection()

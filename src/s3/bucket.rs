@@ -257,7 +257,7 @@ impl Replication for Bucket {
     }
 
     fn is_synchronous(&self) -> bool {
-        self.options.fsync_waits
+        !self.options.fsync_is_local
     }
 
     fn flush(&self, commits: &dyn Commits) -> Result<()> {

@@ -21,6 +21,7 @@ mod publisher;
 mod remote_state;
 mod report;
 mod root;
+mod rounds;
 mod stamp;
 mod writer;
 

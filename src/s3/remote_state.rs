@@ -21,7 +21,10 @@ pub struct BucketOptions {
     pub timeout_seconds: u64,
     /// How long an object stays after the last published state that needed it.
     pub grace_seconds: u64,
-    pub fsync_waits: bool,
+    /// Whether `fsync` returns before the bucket has the data. The releases had that as their default,
+    /// and recorded it under another key, which is not read since it shows no choice.
+    #[serde(default)]
+    pub fsync_is_local: bool,
     pub instance_credentials: bool,
     /// The most bytes a second that are uploaded, or 0 for no limit.
     #[serde(default)]
@@ -67,7 +70,7 @@ impl BucketOptions {
             cache_size: (free / 2).clamp(BucketOptions::LEAST_CACHE, 10 << 30),
             timeout_seconds: 30,
             grace_seconds: 600,
-            fsync_waits: false,
+            fsync_is_local: false,
             instance_credentials: false,
             upload_limit: 0,
             connection: None,

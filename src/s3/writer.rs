@@ -12,6 +12,7 @@ use super::lease::Lease;
 use super::packs::{PackChanges, Tiers, Uploader};
 use super::publisher::{Publication, Publisher};
 use super::report::Gauges;
+use super::rounds::Rounds;
 use crate::base::{Error, Result, caller};
 use crate::meta::{ALL, Changes, DirtyRanges, ReadView, RowsExt};
 use crate::pack::{PackId, catalog};
@@ -46,6 +47,7 @@ pub struct Writer {
     space: Space,
     gauges: Arc<Gauges>,
     patience: Duration,
+    publications: Rounds,
     /// Locked before the store's right to commit.
     publisher: Mutex<Publisher>,
     /// The keys that have been committed since the last state.
@@ -72,6 +74,7 @@ impl Writer {
             heartbeat: Mutex::new(Some(parts.heartbeat)),
             tiers: parts.tiers,
             gauges: parts.gauges,
+            publications: Rounds::default(),
             publisher: Mutex::new(parts.publisher),
             dirty: Mutex::new(parts.dirty),
             must_match_packs: parts.must_match_packs,
@@ -140,6 +143,10 @@ impl Writer {
 
     /// When this returns, all that was done before it is durable in the bucket.
     pub fn publish(&self, commits: &dyn Commits) -> Result<()> {
+        self.publications.share(|| self.publish_alone(commits))
+    }
+
+    fn publish_alone(&self, commits: &dyn Commits) -> Result<()> {
         let publisher = &mut *self.publisher.lock();
         self.lease.check()?;
         publisher.commit_root()?;

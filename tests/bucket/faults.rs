@@ -92,7 +92,14 @@ fn an_upload_that_has_arrived_is_done_though_no_put_of_it_is_ever_answered() {
 
 #[test]
 fn in_an_outage_cached_reads_and_local_writes_go_on_and_all_recovers() {
-    let flags = ["--cache-size", "16M", "--remote-timeout", "3"];
+    let flags = [
+        "--cache-size",
+        "16M",
+        "--remote-timeout",
+        "3",
+        "--fsync",
+        "local",
+    ];
     let site = Site::mounted(&flags);
     let [cached, far, fresh] = [1, 2, 3].map(|seed| noise(seed, 3_000_000));
     fs::write(site.path("far"), &far).unwrap();
@@ -141,7 +148,7 @@ fn in_an_outage_cached_reads_and_local_writes_go_on_and_all_recovers() {
 fn with_sha1_a_duplicate_that_cannot_be_compared_is_stored_again() {
     let (site, data) = (Site::mounted(&["--hash", "sha1"]), noise(1, 1 << 20));
     fs::write(site.path("first"), &data).unwrap();
-    site.remount(&["--remote-timeout", "3"]);
+    site.remount(&["--remote-timeout", "3", "--fsync", "local"]);
     site.proxy.set(|_| Fault::Cut);
     write_and_sync(&site.path("second"), &data).unwrap();
     site.proxy.heal();

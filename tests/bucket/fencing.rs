@@ -121,7 +121,7 @@ fn a_directory_from_a_backup_does_not_undo_what_was_published_since() {
 #[test]
 fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache_after_that() {
     let (old, late) = (Site::new(), noise(1, 7_000_000));
-    let mut mount = old.mount_in_foreground(&["--cache-size", "32M"]);
+    let mut mount = old.mount_in_foreground(&["--cache-size", "32M", "--fsync", "local"]);
     old.await_publishing();
     // Time for the published state to grow older than the grace below.
     let published = Instant::now();
@@ -148,7 +148,7 @@ fn what_a_dead_writer_uploaded_gets_its_grace_and_can_be_copied_out_of_its_cache
 #[test]
 fn a_repair_does_not_take_a_dead_writers_unpublished_packs_for_its_own() {
     let dead = Site::new();
-    let mut mount = dead.mount_in_foreground(&["--chunker", "fixed"]);
+    let mut mount = dead.mount_in_foreground(&["--chunker", "fixed", "--fsync", "local"]);
     fs::write(dead.path("published"), b"published").unwrap();
     dead.ok(&["gc", "mnt"]);
     dead.proxy.refuse("PUT", "/rows/");
@@ -161,7 +161,8 @@ fn a_repair_does_not_take_a_dead_writers_unpublished_packs_for_its_own() {
     let successor = dead.elsewhere();
     let data = noise(2, 1 << 20);
     successor.proxy.refuse("PUT", "/rows/");
-    let mut mount = successor.mount_in_foreground(&["--take-over", "--grace", "0"]);
+    let mut mount =
+        successor.mount_in_foreground(&["--take-over", "--grace", "0", "--fsync", "local"]);
     write_and_sync(&successor.path("own"), &data).unwrap();
     successor.ok(&["snapshot", "create", "mnt", "own"]);
     mount.kill().and_then(|()| mount.wait()).unwrap();

@@ -96,7 +96,7 @@ fn a_copy_of_the_directory_is_refused_once_the_original_has_uploaded_more() {
 
 #[test]
 fn an_older_bucket_json_does_not_cost_what_was_never_uploaded() {
-    let (site, data) = (Site::mounted(&[]), noise(1, 500_000));
+    let (site, data) = (Site::mounted(&["--fsync", "local"]), noise(1, 500_000));
     site.unmount();
     let file = site.store.join("bucket.json");
     let older = fs::read(&file).unwrap();
