@@ -28,6 +28,7 @@ mod bucket {
     mod kills;
     mod leases;
     mod lost_objects;
+    mod lost_states;
     mod offsite;
     mod older_copies;
     mod proxy;

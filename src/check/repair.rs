@@ -24,14 +24,14 @@ use crate::store::{
 /// One fix can bring the next fault to light, but not for this many rounds.
 const MOST_ROUNDS: usize = 16;
 
-/// Mends what keeps a store from opening: its settings and its database.
+/// Mends what keeps a store from opening: its settings and its database. It adds to `report`.
 pub fn prepare_repair(
     backend: &Backend,
     options: &Options,
+    mut report: Report,
     progress: &dyn Progress,
 ) -> fs::Result<Report> {
     refuse_foreign_key(&backend.disk)?;
-    let mut report = Report::default();
     if !StoreConfig::is_whole(&*backend.disk) {
         StoreConfig::mend(&*backend.disk)?;
         report.add_mended("dedupfs.json or its copy in packs/ was damaged".into());

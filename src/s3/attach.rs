@@ -1,11 +1,13 @@
 //! Joins a directory to its bucket: finds or makes the store there, takes the right to write if that
 //! is wanted, and brings the directory up to date.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::address::Object;
+use super::bundle;
 use super::client::Client;
 use super::error::Error;
 use super::follower::Follower;
@@ -18,6 +20,7 @@ use super::publisher::Publisher;
 use super::remote_state::{self, BucketOptions, RemoteState, SyncStatus};
 use super::report::Gauges;
 use super::root::{Root, State};
+use super::salvage::root_or_loss;
 use super::stamp::Listing;
 use super::writer::{self, Writer};
 use crate::base::ignore_no_space;
@@ -27,7 +30,7 @@ use crate::pack::{self, LocalPacks, PackId, PackStorage};
 use crate::store::journal::{log, recovery};
 use crate::store::{self, Backend, Result, StoreConfig, repair_mark};
 
-const DATABASE_CACHE: usize = 8 << 20;
+pub(super) const DATABASE_CACHE: usize = 8 << 20;
 
 /// What a directory wants of its bucket.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +58,10 @@ pub struct Attachment {
     pub remote_state: RemoteState,
     pub client: Arc<Client>,
     pub gauges: Arc<Gauges>,
+    /// What is wrong with the bucket, where a reader can do without that.
+    pub fault: Option<Error>,
+    /// What a repair has mended in the bucket, each as a sentence.
+    pub mended: Vec<String>,
     access: Access,
 }
 
@@ -76,11 +83,11 @@ pub fn make(options: &BucketOptions, new: &StoreConfig, directory: &dyn Disk) ->
 /// Gives a store's directory these options. A new address must hold the same store.
 pub fn redirect(directory: &dyn Disk, config: &StoreConfig, options: BucketOptions) -> Result<()> {
     if BucketOptions::of(directory)?.is_none_or(|old| old.address != options.address) {
-        match find(&options)? {
-            Some(found) if found.is_same_store(config) => {}
-            Some(_) => return Err(Error::OtherStore(options.address).into()),
-            None => return Err(Error::NoStore(options.address).into()),
-        }
+        // Even if its root is lost, since the repair of that needs the address.
+        drop(root_or_loss(
+            config,
+            &Client::new(&options, directory.cipher())?,
+        )?);
     }
     options.keep_in(directory)
 }
@@ -111,6 +118,8 @@ impl Attachment {
             directory,
             config,
             remote_state,
+            fault: None,
+            mended: Vec::new(),
             access,
         };
         attachment.remember_connection()?;
@@ -125,7 +134,7 @@ impl Attachment {
         if remembered.as_ref() == Some(now) {
             return Ok(());
         }
-        let found = Root::of(&self.config, &self.client);
+        let found = root_or_loss(&self.config, &self.client).map(drop);
         if let Some(old) = remembered.as_ref().filter(|it| it.endpoint != now.endpoint) {
             match found.as_ref().map_err(Error::within) {
                 Ok(_) => tracing::info!(
@@ -150,11 +159,20 @@ impl Attachment {
     }
 
     pub fn join(&mut self) -> Result<(TieredPacks, Role)> {
-        let (root, _) = Root::of(&self.config, &self.client)?;
-        let published = root.state.as_ref().map(|state| state.number);
+        let root = match self.access {
+            Access::Repair => self.mend_root()?,
+            access => match root_or_loss(&self.config, &self.client)? {
+                Ok(root) => root,
+                Err(loss)
+                    if access == Access::Read && self.remote_state.status != SyncStatus::Behind =>
+                {
+                    return self.join_as_unpublished(Some(loss));
+                }
+                Err(loss) => return Err(loss.into()),
+            },
+        };
         // Catching up would then overwrite what may be the last copy of the newest rows.
-        let is_newer =
-            matches!(self.remote_state.status, SyncStatus::At(ours) if Some(ours) > published);
+        let is_newer = self.is_newer_than(&root);
         if !is_newer && self.has_unpublished_packs(&root)? {
             self.remote_state
                 .set_status(SyncStatus::Ahead, &*self.directory)?;
@@ -162,15 +180,29 @@ impl Attachment {
         if self.is_ahead() {
             self.gauges.begin_to_lag();
         }
+        let older_root = Error::OlderRoot(self.client.address.clone());
         match self.access {
-            Access::Read if is_newer || self.is_ahead() => self.join_as_unpublished(&root),
+            Access::Read if is_newer => self.join_as_unpublished(Some(older_root)),
+            Access::Read if self.is_ahead() => {
+                // It only gives figures, and the pages of an older root may be gone.
+                let manifest = self.read_manifest(&root).map(|it| self.gauges.count(&it));
+                self.join_as_unpublished(
+                    manifest.err().and_then(|it| Error::damage_in(&it).cloned()),
+                )
+            }
             Access::Read => self.join_as_follower(&root),
-            _ if is_newer => Err(Error::OlderRoot(self.client.address.clone()).into()),
+            _ if is_newer => Err(older_root.into()),
             Access::Write | Access::TakeOver | Access::Repair => self.join_as_writer(),
         }
     }
 
-    fn is_ahead(&self) -> bool {
+    /// Whether the directory has the rows of a later state.
+    pub(super) fn is_newer_than(&self, root: &Root) -> bool {
+        let published = root.state.as_ref().map(|state| state.number);
+        matches!(self.remote_state.status, SyncStatus::At(ours) if Some(ours) > published)
+    }
+
+    pub(super) fn is_ahead(&self) -> bool {
         self.remote_state.status == SyncStatus::Ahead
     }
 
@@ -195,11 +227,8 @@ impl Attachment {
     }
 
     /// Its rows may need packs that no state has yet, or that another writer has retired.
-    fn join_as_unpublished(&mut self, root: &Root) -> Result<(TieredPacks, Role)> {
-        // It only gives figures, and the pages of an older root may be gone.
-        if let Ok(manifest) = self.read_manifest(root) {
-            self.gauges.count(&manifest);
-        }
+    fn join_as_unpublished(&mut self, fault: Option<Error>) -> Result<(TieredPacks, Role)> {
+        self.fault = fault;
         let mut uploaded = PackStamps::new();
         for (object, stamp) in self.client.list_directory(pack::DIRECTORY)? {
             if let Object::Pack(pack) = object {
@@ -236,9 +265,12 @@ impl Attachment {
         let lease = Arc::new(lease);
         let heartbeat = lease.keep()?;
 
-        let mut manifest = self.read_manifest(&root)?;
+        let mut manifest = self.take_on_state(&root)?;
+        let damaged_bundles = match is_repair {
+            true => self.find_damaged_bundles(&manifest)?,
+            false => BTreeSet::new(),
+        };
         if !was_ahead {
-            self.catch_up(&root, &manifest)?;
             self.remote_state
                 .begin_writing(lease.epoch, &*self.directory)?;
         }
@@ -261,13 +293,15 @@ impl Attachment {
                 self.config.salt,
                 &recorded,
                 &mut listing,
+                // A manifest that was made from a listing has no pages, and no tags.
+                !manifest.has_pages(Level::Rows),
             )?;
         }
         match deleted_before {
             Some(time) => forget_deleted(&mut manifest, time),
             None => self.reconcile(&mut manifest, &root, &listing, &lease),
         }
-        let has_lost_pages = abandon_short_bundles(&mut manifest, &listing);
+        let has_lost_pages = abandon_short_bundles(&mut manifest, &listing, &damaged_bundles);
         let packs = self.open_packs(manifest.packs().collect())?;
         if is_reconciled {
             packs.compare_with(&listing, &packs.tiers.uploaded())?;
@@ -301,6 +335,34 @@ impl Attachment {
             must_match_packs: is_reconciled && !is_repair,
         })?;
         Ok((packs, Role::Writer(Box::new(writer))))
+    }
+
+    /// Gives a directory that is not ahead the root's state, and returns the manifest. A repair goes
+    /// on without what is lost of either.
+    fn take_on_state(&mut self, root: &Root) -> Result<Manifest> {
+        let is_repair = self.access == Access::Repair;
+        let manifest = match Error::catch_damage(self.read_manifest(root))? {
+            Err(_) if is_repair => return self.salvage_manifest(root),
+            manifest => manifest?,
+        };
+        if !self.is_ahead() {
+            match Error::catch_damage(self.catch_up(root, &manifest))? {
+                Err(_) if is_repair => self.give_up_rows()?,
+                caught_up => caught_up?,
+            }
+        }
+        Ok(manifest)
+    }
+
+    /// Reads all published rows, since a page that is thought to be there is never uploaded again.
+    fn find_damaged_bundles(&mut self, manifest: &Manifest) -> Result<BTreeSet<u64>> {
+        let damaged = bundle::find_damaged(&*self.client, manifest.blobs_of_rows())?;
+        for &bundle in &damaged {
+            let name = Object::Bundle(bundle).name();
+            self.mended
+                .push(format!("{name} was damaged or missing, and is replaced"));
+        }
+        Ok(damaged)
     }
 
     /// Makes the manifest say what is in the bucket.
@@ -355,14 +417,20 @@ impl Attachment {
         }))
     }
 
-    /// Gives a directory that holds nothing of its own the bucket's settings and rows.
-    fn catch_up(&mut self, root: &Root, manifest: &Manifest) -> Result<()> {
-        let directory = &*self.directory;
+    /// Gives the directory the root's settings, if those are later.
+    pub(super) fn adopt_settings(&mut self, root: &Root) -> Result<()> {
         let config = root.config()?;
         if config.generation > self.config.generation {
-            config.store(directory)?;
+            config.store(&*self.directory)?;
             self.config = config;
         }
+        Ok(())
+    }
+
+    /// Gives a directory that holds nothing of its own the bucket's settings and rows.
+    fn catch_up(&mut self, root: &Root, manifest: &Manifest) -> Result<()> {
+        self.adopt_settings(root)?;
+        let directory = &*self.directory;
         for pack in LocalPacks::list_in(directory, PackId(0))? {
             directory.remove(&pack.file())?;
         }
@@ -410,10 +478,17 @@ fn forget_deleted(manifest: &mut Manifest, time: u64) {
 }
 
 /// Has the directory's rows replace the pages that the bucket has lost. False if there are none.
-fn abandon_short_bundles(manifest: &mut Manifest, listing: &Listing) -> bool {
-    let size_of = |bundle| listing.get(&Object::Bundle(bundle)).map_or(0, |it| it.size);
+fn abandon_short_bundles(
+    manifest: &mut Manifest,
+    listing: &Listing,
+    damaged: &BTreeSet<u64>,
+) -> bool {
+    let size_of = |bundle| match listing.get(&Object::Bundle(bundle)) {
+        Some(found) if !damaged.contains(&bundle) => found.size,
+        _ => 0,
+    };
     let short = manifest.abandon_short_bundles(size_of);
-    for &bundle in &short {
+    for &bundle in short.difference(damaged) {
         let name = Object::Bundle(bundle).name();
         tracing::info!("the bucket did not list {name} whole, so its pages are uploaded again");
     }

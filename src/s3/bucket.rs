@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::address::Object;
 use super::attach::{Access, Attachment, Role};
+use super::bundle;
 use super::client::Client;
 use super::error::Error;
 use super::manifest::{self, Level, Manifest};
@@ -32,6 +34,8 @@ pub struct Bucket {
     packs: TieredPacks,
     role: Role,
     gauges: Arc<Gauges>,
+    fault: Option<Error>,
+    mended: Vec<String>,
 }
 
 impl Bucket {
@@ -50,6 +54,8 @@ impl Bucket {
             packs,
             role,
             gauges: attachment.gauges,
+            fault: attachment.fault,
+            mended: attachment.mended,
         }))
     }
 
@@ -68,6 +74,35 @@ impl Bucket {
             Role::Writer(writer) => Some(writer),
             Role::Follower(_) | Role::Unpublished => None,
         }
+    }
+
+    /// What is wrong with the bucket of a directory that shows its own rows.
+    pub fn fault(&self) -> Option<&Error> {
+        self.fault.as_ref()
+    }
+
+    /// What a repair has mended in the bucket, each as a sentence.
+    pub fn mended(&self) -> &[String] {
+        &self.mended
+    }
+
+    /// Reads all published rows, and returns an error for each object that has lost some.
+    pub fn check_rows(&self) -> Result<Vec<Error>> {
+        let blobs = match Error::catch_damage(self.published_manifest())? {
+            Ok(manifest) => manifest.map_or(Vec::new(), |it| it.blobs_of_rows()),
+            Err(loss) => return Ok(vec![loss]),
+        };
+        let damaged = bundle::find_damaged(&*self.client, blobs)?.into_iter();
+        Ok(damaged
+            .map(|it| Error::Damaged(Object::Bundle(it).name()))
+            .collect())
+    }
+
+    /// `None` if no state has been published.
+    fn published_manifest(&self) -> Result<Option<Manifest>> {
+        let state = Root::get(&self.client)?.and_then(|(root, _)| root.state);
+        let read = |state| manifest::update(&*self.client, &Manifest::default(), &state);
+        Ok(state.map(read).transpose()?.map(|update| update.manifest))
     }
 
     pub fn is_followed(&self) -> bool {
@@ -265,12 +300,14 @@ impl Replication for Bucket {
     }
 
     fn fetch_rows(&self, into: &Meta) -> Result<bool> {
-        let Some(state) = Root::get(&self.client)?.and_then(|(root, _)| root.state) else {
+        let Ok(Some(manifest)) = Error::catch_damage(self.published_manifest())? else {
             return Ok(false);
         };
-        let manifest = manifest::update(&*self.client, &Manifest::default(), &state)?.manifest;
         let pages = manifest.pages(Level::Rows);
-        mirror::stage(&self.client, into, pages, &mut |_, _| ())?;
+        let staged = mirror::stage(&self.client, into, pages, &mut |_, _| ());
+        if Error::catch_damage(staged)?.is_err() {
+            return Ok(false);
+        }
         into.install_staged()?;
         Ok(true)
     }

@@ -1,6 +1,7 @@
 //! Bundles: objects that hold many small blobs of metadata, each compressed and named by its hash.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -153,7 +154,33 @@ pub fn fetch(
     Ok(())
 }
 
+/// Reads all the blobs, and returns the bundles that have lost any.
+pub fn find_damaged(bundles: &dyn Bundles, mut blobs: Vec<Blob>) -> Result<BTreeSet<u64>> {
+    let is_sound = |blobs: &[Blob]| {
+        Error::catch_damage(fetch(bundles, blobs, |_, _| Ok(()))).map(|read| read.is_ok())
+    };
+    let mut damaged = BTreeSet::new();
+    if !is_sound(&blobs)? {
+        blobs.sort_by_key(|blob| blob.bundle);
+        for of_one_bundle in blobs.chunk_by(|a, b| a.bundle == b.bundle) {
+            if !is_sound(of_one_bundle)? {
+                damaged.insert(of_one_bundle[0].bundle);
+            }
+        }
+    }
+    Ok(damaged)
+}
+
 impl Blob {
+    /// In a bundle of epoch 0, which no writer has.
+    pub const NOWHERE: Blob = Blob {
+        bundle: 0,
+        offset: 0,
+        len: 1,
+        size: 0,
+        hash: [0; 32],
+    };
+
     pub fn end(&self) -> u64 {
         u64::from(self.offset) + u64::from(self.len)
     }

@@ -21,6 +21,7 @@ use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
 use super::stamp::{Listing, Stamp};
 use crate::crypto::Cipher;
+use crate::pack;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -236,6 +237,12 @@ impl Client {
             objects.append(&mut self.list_directory(directory)?);
         }
         Ok(objects)
+    }
+
+    /// Whether there is neither a bundle nor a pack.
+    pub fn is_empty(&self) -> Result<bool> {
+        Ok(self.list_directory(Object::BUNDLES)?.is_empty()
+            && self.list_directory(pack::DIRECTORY)?.is_empty())
     }
 
     /// It goes in pages, so that neither the time limit nor a retry covers all of a long listing.

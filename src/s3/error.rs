@@ -8,6 +8,8 @@ use crate::base::{self, RemoteError};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+const RESTORE_OR_REPAIR: &str = "restore that object from an older version, or run `dedupfs fsck --repair` on the store's directory";
+
 /// A failure that concerns the bucket.
 ///
 /// Each message is the second half of a sentence that starts with the store's path. None quotes
@@ -82,9 +84,9 @@ pub enum Error {
     OtherStore(Address),
     #[error("it has lost the address of its bucket; mount it once with --remote")]
     NoAddress,
-    #[error("{0} is damaged in its bucket; restore that object from a backup or an older version")]
+    #[error("{0} is damaged in its bucket; {RESTORE_OR_REPAIR}")]
     Damaged(String),
-    #[error("{0} is missing from its bucket")]
+    #[error("{0} is missing from its bucket; {RESTORE_OR_REPAIR}")]
     Missing(String),
     #[error(
         "{0} has a writer already, on {1}; unmount that, or mount with --read-only or --take-over"
@@ -97,7 +99,7 @@ pub enum Error {
     #[error("it is an old copy, and {0} has moved on since; use an empty directory for that")]
     Outdated(Address),
     #[error(
-        "the root of {0} has been replaced by an older version; put the newest one back, or mount with --read-only, or go on from the older one with --take-over and an empty directory"
+        "the root of {0} has been replaced by an older version; put the newest one back, or run `dedupfs fsck --repair` on the store's directory, or go on from the older one with --take-over and an empty directory"
     )]
     OlderRoot(Address),
     #[error("{0}; all is saved in this directory, and the next mount of it uploads the rest")]
@@ -139,6 +141,8 @@ impl Error {
             // Another request for the object was under way. This one did nothing, and is to be sent
             // again, though the library reports that the object exists.
             (_, Some(409), _) => Error::Unreachable(address, answer),
+            // The object ends before a range that it once had.
+            (_, _, "InvalidRange") => Error::Damaged(name.into()),
             (AlreadyExists { .. } | Precondition { .. }, ..) => Error::Changed,
             (_, _, "InvalidObjectState") => Error::Archived(name.into()),
             (_, _, "ObjectLocked" | "MissingContentMD5") => Error::ObjectLock(address),
@@ -164,6 +168,19 @@ impl Error {
                     None => Error::Unreachable(address, cause),
                 }
             }
+        }
+    }
+
+    /// The error, if it is the server's word that an object is lost. An outage or a refusal is not.
+    pub fn damage_in(error: &base::Error) -> Option<&Error> {
+        Error::within(error).filter(|it| matches!(it, Error::Missing(_) | Error::Damaged(_)))
+    }
+
+    /// Makes the loss of an object the inner error, and leaves any other the outer.
+    pub(super) fn catch_damage<T>(result: base::Result<T>) -> base::Result<Result<T>> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(error) => Error::damage_in(&error).cloned().map(Err).ok_or(error),
         }
     }
 

@@ -115,7 +115,7 @@ impl Tags {
         Err(Error::Unconditional(client.address.clone()).into())
     }
 
-    fn expect(self, tag: &str) -> Expect<'_> {
+    pub fn expect(self, tag: &str) -> Expect<'_> {
         Expect::Tag(match self {
             Tags::Quoted => tag,
             Tags::Bare => tag.trim_matches('"'),

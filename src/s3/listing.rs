@@ -29,14 +29,9 @@ pub fn last_pack(listing: &Listing, first_epoch: u64) -> Option<PackId> {
 /// Whether an earlier writer seems to have published after the root's state. One that dies has sent
 /// the bundles of at most one more state, of which all but the last are full.
 fn shows_later_states(listing: &Listing, root: &Root, our_first_epoch: u64) -> bool {
-    let blobs = root
-        .state
-        .iter()
-        .flat_map(|it| it.pieces.iter().chain(&it.top));
-    let last_published = blobs.map(|blob| blob.bundle).max();
     let ends_a_later_state = |bundle| {
         let found = listing.get(&Object::Bundle(bundle));
-        Some(bundle) > last_published && found.is_none_or(|it| it.size < BUNDLE as u64)
+        root.precedes(Object::Bundle(bundle)) && found.is_none_or(|it| it.size < BUNDLE as u64)
     };
     listing.keys().any(|&object| match object {
         Object::Bundle(bundle) if object.epoch() < our_first_epoch => {

@@ -22,6 +22,7 @@ mod remote_state;
 mod report;
 mod root;
 mod rounds;
+mod salvage;
 mod stamp;
 mod writer;
 

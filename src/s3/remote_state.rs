@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::address::Address;
+use super::address::{Address, EPOCH};
 use super::connection::{Connection, Resolved, Variables};
 use crate::disk::{Disk, read_small, replace};
 use crate::pack::{LocalPacks, PackId};
@@ -161,6 +161,14 @@ impl RemoteState {
     pub fn write(&self, directory: &dyn Disk) -> Result<()> {
         let text = serde_json::to_string_pretty(self).map_err(|_| Error::Bug)? + "\n";
         Ok(replace(directory, FILE, text.as_bytes())?)
+    }
+
+    /// The bucket has had at least this epoch.
+    pub fn last_known_epoch(&self) -> u64 {
+        match self.status {
+            SyncStatus::At(number) => self.first_epoch.max(number / EPOCH),
+            _ => self.first_epoch,
+        }
     }
 
     /// For a directory that has caught up, and now takes the store on in `epoch`.

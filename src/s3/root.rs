@@ -3,9 +3,11 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::address::{EPOCH, Object};
 use super::bundle::Blob;
 use super::client::{Client, Expect};
 use super::error::Error;
+use crate::base::now;
 use crate::crypto::Place;
 use crate::meta::encode;
 use crate::pack::PackId;
@@ -64,10 +66,21 @@ fn damaged(client: &Client) -> Error {
     Error::Damaged(format!("{}/{NAME}", client.address))
 }
 
+/// The root's bytes and tag. `None` only if the prefix has no other object of a store either.
+fn download(client: &Client) -> Result<Option<(Bytes, String)>> {
+    let found = client.get(NAME)?;
+    if found.is_some() || client.is_empty()? {
+        return Ok(found);
+    }
+    // Another machine may have made the store just now.
+    let missing = || Error::Missing(format!("{}/{NAME}", client.address));
+    Ok(Some(client.get(NAME)?.ok_or_else(missing)?))
+}
+
 impl Root {
     /// The root and its tag.
     pub fn get(client: &Client) -> Result<Option<(Root, String)>> {
-        let Some((bytes, tag)) = client.get(NAME)? else {
+        let Some((bytes, tag)) = download(client)? else {
             return Ok(None);
         };
         let (config, body, after_settings) = Root::split(&bytes, client)?;
@@ -85,8 +98,7 @@ impl Root {
 
     /// The settings of the store in the bucket, which can be read without its key.
     pub fn find(client: &Client) -> Result<Option<StoreConfig>> {
-        let found = client.get(NAME)?;
-        found
+        download(client)?
             .map(|(bytes, _)| Ok(Root::split(&bytes, client)?.0))
             .transpose()
     }
@@ -114,24 +126,54 @@ impl Root {
 
     /// Makes a store in the bucket, unless someone is faster, and returns the one that is there.
     pub fn create(config: &StoreConfig, client: &Client) -> Result<StoreConfig> {
-        // The objects of a store that has lost its root would be taken for garbage.
-        if client.list()?.is_empty() {
-            let settings = config.to_text()?;
-            let root = Root {
-                settings,
-                epoch: 0,
-                claim: 0,
-                writer: None,
-                version: 0,
-                state: None,
-                deleted_before: None,
-            };
+        if download(client)?.is_none() {
+            let root = Root::new(config)?;
             match client.put(NAME, root.to_bytes(client), Expect::Nothing) {
                 Ok(_) | Err(Error::Changed) => {}
                 Err(error) => return Err(error.into()),
             }
         }
         Ok(Root::find(client)?.ok_or_else(|| damaged(client))?)
+    }
+
+    fn new(config: &StoreConfig) -> Result<Root> {
+        Ok(Root {
+            settings: config.to_text()?,
+            epoch: 0,
+            claim: 0,
+            writer: None,
+            version: 0,
+            state: None,
+            deleted_before: None,
+        })
+    }
+
+    /// A root whose manifest is nowhere, so that nobody takes the store for an empty one.
+    pub fn of_lost_state(config: &StoreConfig, epoch: u64, claim: u64) -> Result<Root> {
+        let state = State {
+            number: epoch * EPOCH,
+            time: now(),
+            next_pack: PackId(0),
+            pieces: Vec::new(),
+            top: Some(Blob::NOWHERE),
+            commit: 0,
+        };
+        Ok(Root {
+            epoch,
+            claim,
+            state: Some(state),
+            ..Root::new(config)?
+        })
+    }
+
+    /// Whether the object was made after the root's state.
+    pub fn precedes(&self, object: Object) -> bool {
+        self.state.as_ref().is_none_or(|state| match object {
+            Object::Pack(pack) => pack >= state.next_pack,
+            Object::Bundle(bundle) => {
+                (state.pieces.iter().chain(&state.top)).all(|blob| blob.bundle < bundle)
+            }
+        })
     }
 
     pub fn config(&self) -> Result<StoreConfig> {

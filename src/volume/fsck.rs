@@ -13,6 +13,7 @@ use crate::base::progress::Progress;
 use crate::check::{self, DataCursor, DataSlice, Report};
 use crate::disk::Disk;
 use crate::fs::Result;
+use crate::s3;
 use crate::store::job::{Effort, Kind};
 use crate::store::{self, Backend, Options, Store};
 
@@ -46,25 +47,37 @@ pub fn check(
     progress: &dyn Progress,
 ) -> Result<Verdict> {
     let opened = Attached::new(disk, Access::Read)
-        .and_then(|attached| Store::open(attached.backend, options));
-    let store = match opened {
-        Err(
-            error @ (store::Error::Metadata(_)
-            | store::Error::Settings
-            | store::Error::SettingsLost),
-        ) => {
+        .and_then(|it| Ok((Store::open(it.backend, options)?, it.bucket)));
+    let (store, bucket) = match opened {
+        Err(error) if needs_repair(&error) => {
             let mut report = Report::default();
             report.add_problem(error.to_string());
             return Ok(Verdict::new(report, None));
         }
         opened => opened?,
     };
-    check_with(
+    let mut verdict = check_with(
         pass,
         progress,
         |from, most_bytes| Ok(check::data_slice(&store, from, most_bytes)?),
         |suspects| check::check(&store, &suspects, progress),
-    )
+    )?;
+    if let Some(bucket) = bucket {
+        let faults = match bucket.fault() {
+            None if verdict.finished == Some(true) => bucket.check_rows()?,
+            fault => fault.into_iter().cloned().collect(),
+        };
+        for fault in faults {
+            verdict.report.add_problem(fault.to_string());
+        }
+    }
+    Ok(verdict)
+}
+
+/// Whether a store fails to open because it is damaged.
+fn needs_repair(error: &store::Error) -> bool {
+    use store::Error::{Metadata, Settings, SettingsLost};
+    matches!(error, Metadata(_) | Settings | SettingsLost) || s3::Error::damage_in(error).is_some()
 }
 
 /// Checks a store wherever it is open, as in a mount. `read_slice` reads its data, and
@@ -103,7 +116,14 @@ pub fn repair(
         }
         Ok(report)
     };
-    let mut report = mend(&[], check::prepare_repair(&backend, &options, progress)?)?;
+    let mut report = Report::default();
+    for what in bucket.iter().flat_map(|bucket| bucket.mended()) {
+        report.add_mended(what.clone());
+    }
+    report = mend(
+        &[],
+        check::prepare_repair(&backend, &options, report, progress)?,
+    )?;
     // Only now do the counts say which chunks matter.
     let read = scrub(&backend, &options, pass, progress)?;
     if let suspects @ [_, ..] = suspects_of(&read) {

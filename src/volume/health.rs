@@ -81,6 +81,7 @@ impl HealthReport {
             new_errors(&health),
             overdue_scrub(store, &health),
             nearly_full(store)?,
+            bucket.and_then(Bucket::fault).map(ToString::to_string),
             bucket
                 .map(Bucket::report)
                 .transpose()?

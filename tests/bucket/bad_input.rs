@@ -119,7 +119,7 @@ fn flags_that_do_not_fit_the_directory_or_the_bucket_change_nothing() {
     assert!(
         site.elsewhere()
             .mount_refused(&[])
-            .contains("root is damaged")
+            .contains("root is missing")
     );
     server().put(&name, edited(&root, 1, root.len()));
     assert!(site.mount_refused(&[]).contains("root is damaged"));

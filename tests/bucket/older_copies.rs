@@ -45,7 +45,7 @@ fn the_root_of_an_earlier_writer_is_refused_until_someone_takes_it_over() {
     for message in [
         site.elsewhere().mount_refused(&[]),
         site.mount_refused(&["--take-over"]),
-        site.refused(&["fsck", "--repair", "store"], 8),
+        site.json(&["fsck", "store"]).1["problems"].to_string(),
     ] {
         assert!(message.contains("an older version"), "{message}");
     }

@@ -1,5 +1,5 @@
-//! Any two of an aged store's packs and of its directory's files are damaged. Recovery must not make
-//! that worse, nor call it well. A repair cannot do without the root and the manifest.
+//! Any two of an aged store's objects and of its directory's files are damaged. Recovery must not
+//! make that worse, nor call it well.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -10,6 +10,7 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use crate::Site;
+use crate::bucket::proxy::Fault;
 use crate::bucket::server::server;
 use crate::support::*;
 
@@ -90,28 +91,49 @@ impl Aged {
         }
     }
 
-    fn damage_one(&self, kind: &str, rng: &mut Rng) -> String {
+    /// The name of an object that is to be unreadable goes to `archived`.
+    fn damage_one(&self, kind: &str, rng: &mut Rng, archived: &mut Vec<String>) -> String {
         let present = self.states.last().unwrap().iter();
-        let of_kind = present.filter(|(name, bytes)| name.contains(kind) && !bytes.is_empty());
+        // The directory may itself lie under `/root`.
+        let top = self.site.store.to_str().unwrap();
+        let of_kind = present.filter(|(name, bytes)| {
+            name.trim_start_matches(top).contains(kind) && !bytes.is_empty()
+        });
         let (name, bytes) = rng.choice(of_kind.collect::<Vec<_>>()).unwrap();
         let older = self.states.iter().find_map(|state| state.get(name));
-        let how = rng
-            .choice(["deleted", "cut short", "zeroed", "older"])
-            .unwrap();
+        let ways = ["deleted", "cut short", "zeroed", "older", "unreadable"];
+        let how = ways[rng.usize(..ways.len() - usize::from(name.starts_with('/')))];
+        let last_part = Path::new(name).file_name().unwrap().display();
         match how {
+            "unreadable" => archived.push(format!("/{last_part}")),
             "deleted" => set(name, None),
             "cut short" => set(name, Some(&bytes[..rng.usize(..bytes.len())])),
             "zeroed" => set(name, Some(&vec![0; bytes.len()])),
             _ => set(name, older.map(Vec::as_slice)),
         }
-        format!("{} {how}", Path::new(name).file_name().unwrap().display())
+        format!("{last_part} {how}")
+    }
+
+    /// Mounts and repairs while the server refuses to read some objects. That may fail, but it passes,
+    /// and so must cost nothing.
+    fn try_without(&self, archived: Vec<String>) -> Result<()> {
+        self.site.proxy.set(move |request| {
+            match request.method == "GET" && archived.iter().any(|it| request.target.ends_with(it))
+            {
+                true => Fault::Answer(403, "InvalidObjectState"),
+                false => Fault::None,
+            }
+        });
+        let read = self.unreadable(&self.site, &[]);
+        let _ = self.repair();
+        self.site.proxy.heal();
+        read.map(drop)
     }
 
     /// `None` if the store does not mount.
-    fn unreadable(&self) -> Result<Option<BTreeSet<String>>> {
-        let site = &self.site;
+    fn unreadable(&self, site: &Site, flags: &[&str]) -> Result<Option<BTreeSet<String>>> {
         if !site
-            .run(&["mount", "store", "mnt", "--remote", &site.remote])
+            .run(&[&["mount", "store", "mnt", "--remote", &site.remote], flags].concat())
             .status
             .success()
         {
@@ -147,7 +169,7 @@ impl Aged {
 
     fn recover(&self, has_all_packs: bool, mounts_first: bool) -> Result<()> {
         let at_first = if mounts_first {
-            self.unreadable()?
+            self.unreadable(&self.site, &[])?
         } else {
             None
         };
@@ -156,15 +178,20 @@ impl Aged {
             .repair()
             .is_err_and(|error| error.to_string().contains("mount it once with --remote"))
         {
-            self.unreadable()?;
+            self.unreadable(&self.site, &[])?;
             self.repair()?;
         }
         let second = self.repair()?;
         ensure!(second["mended_count"] == 0, "a second repair: {second}");
         let status = self.site.run(&["health", "store"]).status.code();
-        let Some(unreadable) = self.unreadable()? else {
+        let Some(unreadable) = self.unreadable(&self.site, &[])? else {
             anyhow::bail!("it does not mount after {second}");
         };
+        let elsewhere = self.unreadable(&self.site.elsewhere(), &["--read-only"])?;
+        ensure!(
+            elsewhere.as_ref() == Some(&unreadable),
+            "another machine lacks {elsewhere:?}"
+        );
         let is_no_worse = at_first.is_none_or(|at_first| unreadable.is_subset(&at_first));
         ensure!(
             is_no_worse && (unreadable.is_empty() || !has_all_packs),
@@ -190,7 +217,7 @@ impl Aged {
 }
 
 #[test]
-fn recovery_from_damage_to_any_two_packs_or_files_makes_nothing_worse() {
+fn recovery_from_damage_to_any_two_objects_or_files_makes_nothing_worse() {
     let (first, count) = (
         number_from("DEDUPFS_SEED", 0),
         number_from("DEDUPFS_DAMAGES", 12),
@@ -201,6 +228,8 @@ fn recovery_from_damage_to_any_two_packs_or_files_makes_nothing_worse() {
         let rng = &mut Rng::with_seed(seed);
         let mut kinds = [
             ".pack",
+            ".rows",
+            "/root",
             "/meta.redb",
             "/log.",
             "/cache/",
@@ -208,8 +237,18 @@ fn recovery_from_damage_to_any_two_packs_or_files_makes_nothing_worse() {
             "/bucket.json",
         ];
         rng.shuffle(&mut kinds);
-        let damages = [kinds[0], kinds[1]].map(|kind| aged.damage_one(kind, rng));
-        if let Err(error) = aged.recover(!kinds[..2].contains(&".pack"), rng.bool()) {
+        let mut archived = Vec::new();
+        let damages = [kinds[0], kinds[1]].map(|kind| aged.damage_one(kind, rng, &mut archived));
+        println!("seed {seed}: {damages:?}");
+        let has_all_packs = !damages
+            .iter()
+            .any(|it| it.contains(".pack") && !it.ends_with("unreadable"));
+        let tried = if archived.is_empty() {
+            Ok(())
+        } else {
+            aged.try_without(archived)
+        };
+        if let Err(error) = tried.and_then(|()| aged.recover(has_all_packs, rng.bool())) {
             failures.push(format!("seed {seed}: {damages:?}: {error:#}"));
         }
         aged.go_back_to_the_present();

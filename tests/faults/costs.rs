@@ -341,7 +341,9 @@ fn a_lost_database_is_rebuilt_from_the_heads_of_the_records() {
     store.simulated.state().image.destroy(meta::FILE);
     let backend = Backend::local(store.disk.shared());
     let counts = store.disk.count(|| {
-        let so_far = check::prepare_repair(&backend, &store.options, &NoProgress).unwrap();
+        let so_far =
+            check::prepare_repair(&backend, &store.options, Default::default(), &NoProgress)
+                .unwrap();
         check::repair(&backend, &store.options, &[], so_far, &NoProgress).unwrap();
     });
     assert!(counts.read < 2 << 20, "{counts:?}");

@@ -284,7 +284,9 @@ fn a_bad_page_of_the_database_is_mended_without_reading_all_packs() {
         let backend = Backend::local(counting.shared());
         let mut is_rebuilt = false;
         let counts = counting.count(|| {
-            let so_far = check::prepare_repair(&backend, &options(), &NoProgress).unwrap();
+            let so_far =
+                check::prepare_repair(&backend, &options(), Default::default(), &NoProgress)
+                    .unwrap();
             is_rebuilt = so_far.mended_count > 0;
             assert!(
                 check::repair(&backend, &options(), &[], so_far, &NoProgress)

@@ -264,6 +264,11 @@ impl Manifest {
         entries.filter_map(move |(key, _)| self.page_at(level, &key[1..]))
     }
 
+    /// Where the pages of the store's rows are.
+    pub fn blobs_of_rows(&self) -> Vec<Blob> {
+        self.pages(Level::Rows).map(|page| page.blob).collect()
+    }
+
     /// The page whose range has `key`.
     pub(super) fn page_at(&self, level: Level, key: &[u8]) -> Option<RowPage> {
         let section = level.listed_in();

@@ -9,9 +9,9 @@ mod storage;
 mod tiers;
 mod upload;
 
-pub use cache::{BLOCK, Block, DIRECTORY as CACHE_DIRECTORY, Inventory, rescue};
+pub use cache::{BLOCK, Block, DIRECTORY as CACHE_DIRECTORY, Inventory, rescue, whole_packs};
 pub use fetch::{Fetcher, Peers, RUN};
-pub use put_back::put_back;
+pub use put_back::{put_back, sound_length};
 pub use storage::TieredPacks;
 pub use tiers::{PackChanges, PackStamps, Tiers};
 pub use upload::Uploader;

@@ -11,30 +11,35 @@ use crate::s3::client::{Client, Expect};
 use crate::s3::stamp::{Listing, Stamp};
 
 /// For a writer that has the lease, and a `listing` of all packs. That then has what was uploaded.
+/// Where the recorded tags are lost, it `compares_bytes` in their place.
 pub fn put_back(
     client: &Client,
     directory: &dyn Disk,
     salt: [u8; 16],
     recorded: &PackStamps,
     listing: &mut Listing,
+    compares_bytes: bool,
 ) -> Result<()> {
     for copy in cache::whole_packs(directory)? {
-        let object = Object::Pack(copy.pack);
-        let is_intact = |recorded: &&Stamp| {
-            let found = listing.get(&object);
-            !copy.is_set_aside && found.is_some_and(|found| recorded.may_be(found))
-        };
-        if let Some(recorded) = recorded.get(&copy.pack).filter(|it| !is_intact(it)) {
+        let (pack, object) = (copy.pack, Object::Pack(copy.pack));
+        let both = recorded.get(&pack).zip(listing.get(&object));
+        let seems_intact = !copy.is_set_aside && both.is_some_and(|(it, found)| it.may_be(found));
+        if let Some(recorded) = recorded
+            .get(&pack)
+            .filter(|_| compares_bytes || !seems_intact)
+        {
             let file = directory.open(&copy.name)?;
             let mut bytes = vec![0; file.size()? as usize];
             let size = bytes.len() as u64;
             if unless_bad_sector(file.read_at(&mut bytes, 0))?.is_some()
-                && size >= recorded.size
-                && is_sound(copy.pack, &bytes, directory, salt)
+                && size >= recorded.size.max(1)
+                && sound_length(pack, &bytes, client, salt) == size
+                && !(seems_intact
+                    && size == recorded.size
+                    && client.get_range(object, 0..size)?.0 == bytes)
             {
                 let tag = client.put(&object.name(), bytes.into(), Expect::Anything)?;
                 listing.insert(object, Stamp::new(size, Some(&tag)));
-                let pack = copy.pack;
                 tracing::warn!(
                     "the bucket had lost or changed {pack}, and has it again from the cache"
                 );
@@ -47,10 +52,10 @@ pub fn put_back(
     Ok(())
 }
 
-/// Whether the bytes are sound records of this pack, from the first to the last.
-fn is_sound(pack: PackId, mut bytes: &[u8], directory: &dyn Disk, salt: [u8; 16]) -> bool {
+/// How many of the bytes, from the first on, are sound records of this pack.
+pub fn sound_length(pack: PackId, mut bytes: &[u8], client: &Client, salt: [u8; 16]) -> u64 {
     let mut context = Context {
-        cipher: directory.cipher(),
+        cipher: client.cipher.clone(),
         salt,
         at: pack.start(),
     };
@@ -60,5 +65,5 @@ fn is_sound(pack: PackId, mut bytes: &[u8], directory: &dyn Disk, salt: [u8; 16]
         bytes = &bytes[len..];
         context.at.offset += len as u64;
     }
-    bytes.is_empty()
+    context.at.offset
 }

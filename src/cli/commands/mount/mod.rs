@@ -24,13 +24,12 @@ use crate::cli::new_store::StoreFlags;
 use crate::cli::paths;
 use crate::cli::peers::{PeerFlags, Sharing};
 use crate::cli::target::Target;
-use crate::disk::LocalDisk;
 use crate::fuse;
 use crate::index::IndexKind;
 use crate::store::{Options, Setting, Settings, StoreConfig};
-use crate::volume::{Access, Attached, Volume, unmounted};
+use crate::volume::{Access, Volume, unmounted};
 use serve::Running;
-use store::Wanted;
+use store::{Locked, Wanted};
 
 /// How long data is left alone before an idle mount optimizes it.
 const OPTIMIZE_AFTER: Duration = Duration::from_secs(60);
@@ -156,8 +155,8 @@ impl Mount {
         let target = wanted.target;
         let locked = wanted.lock_or_make();
         wanted.context.passwords.forget();
-        let locked = locked?;
-        let volume = self.open(wanted, &locked.disk, sharing)?;
+        let mut locked = locked?;
+        let volume = self.open(wanted, &mut locked, sharing)?;
         // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
         std::env::set_current_dir("/")?;
 
@@ -179,12 +178,12 @@ impl Mount {
     fn open(
         &self,
         wanted: &Wanted,
-        disk: &Arc<LocalDisk>,
+        locked: &mut Locked,
         sharing: Option<Sharing>,
     ) -> Result<Arc<Volume>> {
         let store = &wanted.target.store;
         // A store that came from a bucket has brought its own settings.
-        let config = StoreConfig::read(&**disk).about(store)?;
+        let config = StoreConfig::read(&*locked.disk).about(store)?;
         let options = Options {
             index: self.index,
             device: gpu_trial::settle(self.device, &config.settings, self.index),
@@ -196,7 +195,7 @@ impl Mount {
             (true, false) => Access::Write,
             (true, true) => Access::TakeOver,
         };
-        let attached = Attached::new(disk.clone(), access).about(store)?;
+        let attached = locked.attach(access).about(store)?;
         if let Some((sharing, bucket)) = sharing.zip(attached.bucket.as_ref()) {
             sharing.start(bucket, &config.salt).about(store)?;
         }

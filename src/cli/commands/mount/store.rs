@@ -12,8 +12,9 @@ use crate::cli::new_store::{self, MUST_EXIST, StoreFlags};
 use crate::cli::target::Target;
 use crate::disk::{LocalDisk, if_present};
 use crate::s3;
-use crate::store::{DirState, StoreConfig};
+use crate::store::{self, DirState, StoreConfig};
 use crate::volume::create::{self, NewStore};
+use crate::volume::{Access, Attached};
 
 /// The store that the call asks for.
 pub struct Wanted<'a> {
@@ -106,6 +107,15 @@ impl Wanted<'_> {
 }
 
 impl Locked {
+    /// Joins the directory to its bucket. If that is damaged, a new directory stays for the repair.
+    pub fn attach(&mut self, access: Access) -> store::Result<Attached> {
+        Attached::new(self.disk.clone(), access).inspect_err(|error| {
+            if let Some(new) = self.new.take_if(|_| s3::Error::damage_in(error).is_some()) {
+                new.keep();
+            }
+        })
+    }
+
     /// For when the store has been mounted.
     pub fn keep(self) -> Arc<LocalDisk> {
         if let Some(new) = self.new {
