@@ -38,6 +38,10 @@ pub enum Error {
     Unreadable(ChunkId, String),
     #[error("it is encrypted; give its password with --password-file or --password-command")]
     Locked,
+    #[error(
+        "its settings are from before a password was removed, and lack its newest key; put back a later dedupfs.json, or give a later export to `dedupfs key import`"
+    )]
+    OlderKeys,
     /// A request that makes no sense for this store.
     #[error("{0}")]
     Refused(String),

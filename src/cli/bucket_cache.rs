@@ -59,10 +59,10 @@ impl CacheFlags {
         let writable = matches!(role, Role::Receive { .. });
         let cache = self.lock(context, self.options(address).about(name)?, writable)?;
         let found = s3::find(&cache.options).about(name)?;
-        let opened = match (found, role) {
+        let opened = match (&found, role) {
             (Some(config), _) => {
-                if let Some(keys) = config.keys {
-                    cache.disk.set_cipher(passwords.master_key(name, keys)?.0);
+                if let Some(keys) = &config.keys {
+                    cache.disk.set_cipher(passwords.cipher(name, keys)?);
                 } else if let Role::Receive {
                     needs_encryption: true,
                     ..
@@ -71,7 +71,7 @@ impl CacheFlags {
                     // The transfer would refuse too, but only after it has taken the lease.
                     return Err(about(name, Failure::NotEncrypted));
                 }
-                cache.open(&config)
+                cache.open(config)
             }
             (
                 None,

@@ -16,7 +16,7 @@ use zeroize::Zeroizing;
 
 use super::error::{about, unusable, wrong_call};
 use crate::base::text::{self, printable};
-use crate::crypto::{Cipher, Cost, KeySlot, Password, PasswordKey};
+use crate::crypto::{Cipher, Cost, Password, PasswordKey};
 use crate::disk::LocalDisk;
 use crate::store::{self, Keys};
 use crate::volume::keyring::Keyring;
@@ -94,12 +94,9 @@ impl Passwords {
         Ok(())
     }
 
-    /// The master key that the user's password unwraps, and its slot.
-    pub fn master_key(&self, store: &Path, keys: Keys) -> Result<(Arc<Cipher>, KeySlot)> {
-        self.try_each(store, |password| {
-            let (cipher, slot) = keys.unlock(password)?;
-            Some((Arc::new(cipher), *slot))
-        })
+    /// The master keys that the user's password unwraps.
+    pub fn cipher(&self, store: &Path, keys: &Keys) -> Result<Arc<Cipher>> {
+        self.try_each(store, |password| keys.unlock(password).map(Arc::new))
     }
 
     /// The key for a new store that `encrypts`. Its password is the command's, if that has one.
@@ -166,18 +163,24 @@ pub fn unused() -> anyhow::Error {
     )
 }
 
-/// The key for a further password of a store.
-pub fn additional(store: &Path, file: Option<&Path>) -> Result<PasswordKey> {
-    key_of(&match file {
-        Some(file) => read_file(file)?,
+/// A further password for a store.
+pub fn additional(store: &Path, file: Option<&Path>) -> Result<Password> {
+    match file {
+        Some(file) => read_file(file),
         None => prompt_twice(
             store,
             "there is no terminal to ask for the new password; give it with --new-password-file",
-        )?,
-    })
+        ),
+    }
 }
 
-fn key_of(password: &Password) -> Result<PasswordKey> {
+/// Asks for the password with this id. `None` if there is no terminal.
+pub fn ask_for(store: &Path, id: &str) -> Result<Option<Password>> {
+    let question = format!("Password {id} of {}, which stays: ", printable(store));
+    can_prompt().then(|| prompt(&question)).transpose()
+}
+
+pub fn key_of(password: &Password) -> Result<PasswordKey> {
     Ok(PasswordKey::new(password, Cost::DEFAULT).ok_or(store::Error::Bug)?)
 }
 

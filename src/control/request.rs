@@ -17,7 +17,7 @@ use crate::fs::snapshot::diff::DiffPage;
 use crate::fs::snapshot::listing::Catalog;
 use crate::fs::{self, Ino, Result, layout};
 use crate::store::job::{Effort, Kind};
-use crate::store::{self, Setting, Settings, StoreConfig};
+use crate::store::{self, PasswordChange, Setting, Settings, StoreConfig};
 use crate::volume::{self, Collected, HealthReport, Optimized, Volume};
 
 /// Work on a store, and what it gives.
@@ -132,6 +132,11 @@ requests! {
     Configure { changes: Vec<Setting> } -> Configured {
         changes: !changes.is_empty(),
         run: |volume, _| volume.configure(changes).map(Configured::from),
+    }
+    /// Makes these changes to the passwords, one after the other.
+    ChangePasswords { steps: Vec<PasswordChange> } -> () {
+        changes: true,
+        run: |volume, _| Ok(steps.iter().try_for_each(|it| volume.store().change_passwords(it))?),
     }
     /// Reads and verifies a slice of the data.
     CheckData { from: DataCursor, most_bytes: Option<u64> } -> DataSlice {

@@ -1,180 +1,167 @@
-//! Seals and opens messages with AES-256-GCM.
+//! The master keys of an unlocked store.
 //!
-//! Each message has a random nonce of 128 bits, and a key of its own that is derived from it. So
-//! nothing has to be remembered to keep nonces apart, whatever crashes or is copied, and no key comes
-//! near the limits of GCM.
+//! A store begins with one, and each removal of a password adds another. One of them, the *current*
+//! key, seals all that is written. A message does not say which key has sealed it, so all are tried.
+//!
+//! A new key is first *learned*, and becomes current only once the settings that hold it are durable.
+//! Keys are never forgotten, and the current one never goes back, so readers need no lock.
 
-use ring::aead::quic::{self, HeaderProtectionKey};
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, Tag, UnboundKey};
-use ring::{hkdf, hmac};
-use zeroize::Zeroizing;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-pub(super) const NONCE: usize = 16;
-pub(super) const TAG: usize = 16;
-pub const SEAL: usize = NONCE + TAG;
+use super::envelope::PrivateKey;
+use super::keyslot::{KeySlot, OpenedSlots};
+use super::sealing::{self, Place, Seal, SealingKey, WrappedKey};
 
-/// A message's nonce and tag.
-pub type Seal = [u8; SEAL];
-pub(super) type Key = Zeroizing<[u8; 32]>;
+pub const MOST_KEYS: usize = 1000;
+/// Whatever its size, an object may get this much padding.
+const LEAST_PADDING_RANGE: u64 = 4096;
 
-/// Where a message belongs. It opens nowhere else.
-#[derive(Clone, Copy, Debug)]
-pub enum Place {
-    Record {
-        pack: u64,
-        offset: u64,
-    },
-    Log {
-        file: u64,
-        offset: u64,
-    },
-    Page(u64),
-    /// A block of a file that has a random number.
-    Block {
-        file: u64,
-        number: u64,
-    },
-    Blob {
-        bundle: u64,
-        offset: u64,
-    },
-    Root,
-    MasterKey,
-}
-
-impl Place {
-    fn to_bytes(self) -> [u8; 17] {
-        let (kind, first, second) = match self {
-            Place::Record { pack, offset } => (0, pack, offset),
-            Place::Log { file, offset } => (1, file, offset),
-            Place::Page(page) => (2, page, 0),
-            Place::Block { file, number } => (3, file, number),
-            Place::Blob { bundle, offset } => (4, bundle, offset),
-            Place::Root => (5, 0, 0),
-            Place::MasterKey => (6, 0, 0),
-        };
-        let mut bytes = [kind; 17];
-        bytes[1..9].copy_from_slice(&first.to_le_bytes());
-        bytes[9..].copy_from_slice(&second.to_le_bytes());
-        bytes
-    }
-}
-
-/// A master key, and the keys that follow from it. They are wiped when it is dropped.
-pub struct Cipher(Box<Keys>);
-
-struct Keys {
-    master: [u8; 32],
-    derivation: hkdf::Prk,
-    lengths: HeaderProtectionKey,
-    settings: hmac::Key,
-}
-
-impl Drop for Cipher {
-    fn drop(&mut self) {
-        // SAFETY: ring's keys own no memory and have no destructors, so nothing reads them again.
-        unsafe { zeroize::zeroize_flat_type(&raw mut *self.0) }
-    }
-}
-
-pub(super) fn fill_with_random(bytes: &mut [u8]) {
-    getrandom::fill(bytes).expect("the kernel gives random bytes");
-}
-
-/// HKDF-Expand with SHA-256.
-fn derive(from: &hkdf::Prk, info: &[&[u8]]) -> Key {
-    let mut key = Key::default();
-    let derived = from
-        .expand(info, hkdf::HKDF_SHA256)
-        .and_then(|okm| okm.fill(&mut *key));
-    derived.expect("a key is as long as one hash");
-    key
+/// A store's master keys, numbered from 0.
+pub struct Cipher {
+    keys: Box<[OnceLock<SealingKey>]>,
+    newest: AtomicUsize,
+    current: AtomicUsize,
+    /// Of the password that has unlocked it. With its private key, later master keys can be learned.
+    password: Option<(PrivateKey, OpenedSlots)>,
 }
 
 impl Cipher {
     pub fn random() -> Cipher {
-        let mut master = Key::default();
-        fill_with_random(&mut *master);
-        Cipher::new(&master)
+        Cipher::new(SealingKey::random())
     }
 
-    pub(super) fn new(master: &Key) -> Cipher {
-        let derivation = hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &**master);
-        let lengths = HeaderProtectionKey::new(&quic::AES_256, &*derive(&derivation, &[b"length"]));
-        Cipher(Box::new(Keys {
-            master: **master,
-            lengths: lengths.expect("AES-256 takes 32 bytes"),
-            settings: hmac::Key::new(hmac::HMAC_SHA256, &*derive(&derivation, &[b"settings"])),
-            derivation,
-        }))
+    pub fn new(first: SealingKey) -> Cipher {
+        let others = (1..MOST_KEYS).map(|_| OnceLock::new());
+        Cipher {
+            keys: [first.into()].into_iter().chain(others).collect(),
+            newest: AtomicUsize::new(0),
+            current: AtomicUsize::new(0),
+            password: None,
+        }
     }
 
-    pub(super) fn master(&self) -> &[u8; 32] {
-        &self.0.master
+    pub(super) fn unlocked(first: SealingKey, private: PrivateKey, slots: OpenedSlots) -> Cipher {
+        Cipher {
+            password: Some((private, slots)),
+            ..Cipher::new(first)
+        }
     }
 
-    /// It seals one message, so GCM's own nonce can be zero.
-    fn key_for(&self, nonce: &[u8]) -> (LessSafeKey, Nonce) {
-        let key = UnboundKey::new(
-            &AES_256_GCM,
-            &*derive(&self.0.derivation, &[b"message", nonce]),
-        );
-        let key = LessSafeKey::new(key.expect("AES-256 takes 32 bytes"));
-        (key, Nonce::assume_unique_for_key([0; _]))
+    /// Those of the password that has unlocked it. A new store has none.
+    pub fn opened_slots(&self) -> Option<&OpenedSlots> {
+        self.password.as_ref().map(|(_, slots)| slots)
     }
 
-    /// Encrypts in place.
-    pub fn seal(&self, place: Place, bytes: &mut [u8]) -> Seal {
-        let mut seal = [0; SEAL];
-        fill_with_random(&mut seal[..NONCE]);
-        let (key, zero) = self.key_for(&seal[..NONCE]);
-        let tag = key.seal_in_place_separate_tag(zero, Aad::from(place.to_bytes()), bytes);
-        seal[NONCE..].copy_from_slice(tag.expect("no message has 64 GiB").as_ref());
-        seal
+    pub fn key(&self, number: usize) -> Option<&SealingKey> {
+        self.keys.get(number)?.get()
+    }
+
+    /// All that it has learned, the newest first.
+    pub fn keys(&self) -> impl Iterator<Item = &SealingKey> {
+        let learned = &self.keys[..=self.newest_number()];
+        learned.iter().rev().filter_map(OnceLock::get)
+    }
+
+    pub fn newest_number(&self) -> usize {
+        self.newest.load(SeqCst)
+    }
+
+    fn learned(&self, number: usize) -> &SealingKey {
+        self.key(number).expect("a number counts once it has a key")
+    }
+
+    pub(super) fn first(&self) -> &SealingKey {
+        self.learned(0)
+    }
+
+    pub fn newest(&self) -> &SealingKey {
+        self.learned(self.newest_number())
+    }
+
+    pub(super) fn current(&self) -> &SealingKey {
+        self.learned(self.current.load(SeqCst))
+    }
+
+    /// Has the key with this number seal from now on, unless a later one does.
+    pub fn make_current(&self, number: usize) {
+        self.current
+            .fetch_max(number.min(self.newest_number()), SeqCst);
+    }
+
+    /// A key to follow the newest, and the newest as that wraps it.
+    pub fn successor(&self) -> (SealingKey, WrappedKey) {
+        let number = self.newest_number();
+        let next = SealingKey::random();
+        let wrapped = next.wrap(Place::EarlierKey(number as u64), self.learned(number));
+        (next, wrapped)
+    }
+
+    /// Takes the key that follows all of `earlier`, and those of them that it lacks. False unless they
+    /// lead back to the newest so far, which only someone who knows that one can arrange.
+    #[must_use]
+    pub fn learn(&self, mut key: SealingKey, earlier: &[WrappedKey]) -> bool {
+        let known = self.newest_number();
+        if !(known..MOST_KEYS).contains(&earlier.len()) {
+            return false;
+        }
+        let mut later = Vec::new();
+        for number in (known..earlier.len()).rev() {
+            match key.unwrap(Place::EarlierKey(number as u64), &earlier[number]) {
+                Some(before) => later.push(std::mem::replace(&mut key, before)),
+                None => return false,
+            }
+        }
+        let in_order = [key].into_iter().chain(later.into_iter().rev());
+        (known..).zip(in_order).all(|(number, key)| {
+            let name = key.name();
+            let is_ours = self.keys[number].get_or_init(|| key).name() == name;
+            self.newest.fetch_max(number, SeqCst);
+            is_ours
+        })
+    }
+
+    /// Learns the keys of later settings. False if they have no slot for its password.
+    #[must_use]
+    pub fn catch_up<'a>(
+        &self,
+        mut slots: impl Iterator<Item = &'a KeySlot>,
+        earlier: &[WrappedKey],
+    ) -> bool {
+        let open = |slot: &KeySlot| slot.newest_key(self.first(), &self.password.as_ref()?.0);
+        earlier.len() <= self.newest_number()
+            || (slots.find_map(open)).is_some_and(|newest| self.learn(newest, earlier))
+    }
+
+    /// The seal, and then the encrypted bytes.
+    pub fn sealed(&self, place: Place, bytes: &[u8]) -> Vec<u8> {
+        self.current().sealed(place, bytes)
     }
 
     /// Decrypts in place. If the bytes are not those that were sealed there, they are left useless.
     #[must_use]
     pub fn open(&self, place: Place, seal: &Seal, bytes: &mut [u8]) -> bool {
-        let (key, zero) = self.key_for(&seal[..NONCE]);
-        Tag::try_from(&seal[NONCE..])
-            .and_then(|tag| {
-                key.open_in_place_separate_tag(zero, Aad::from(place.to_bytes()), tag, bytes, 0..)
-            })
-            .is_ok()
-    }
-
-    /// The seal, and then the encrypted bytes.
-    pub fn sealed(&self, place: Place, bytes: &[u8]) -> Vec<u8> {
-        let mut sealed = [&[0; SEAL], bytes].concat();
-        let seal = self.seal(place, &mut sealed[SEAL..]);
-        sealed[..SEAL].copy_from_slice(&seal);
-        sealed
+        sealing::open_with_any(self.keys(), place, seal, bytes)
     }
 
     /// The bytes that [`Self::sealed`] was given.
     pub fn opened(&self, place: Place, sealed: &[u8]) -> Option<Vec<u8>> {
-        let (seal, bytes) = sealed.split_first_chunk()?;
-        let mut bytes = bytes.to_vec();
-        self.open(place, seal, &mut bytes).then_some(bytes)
+        self.keys().find_map(|key| key.opened(place, sealed))
     }
 
-    /// What hides the length of the message with this nonce, as in QUIC's header protection.
-    pub(super) fn mask(&self, nonce: &[u8; NONCE]) -> [u8; 5] {
-        self.0
-            .lengths
-            .new_mask(nonce)
-            .expect("a nonce is one block of AES")
+    /// A number up to `most` that nobody can guess without the current key. It follows from its
+    /// purpose and its subject, so that a run can be repeated.
+    pub fn draw(&self, purpose: &str, subject: [u64; 2], most: u64) -> u64 {
+        let [first, second] = subject.map(u64::to_le_bytes);
+        let bytes = (self.current()).derive(&[b"draw", purpose.as_bytes(), &first, &second]);
+        u64::from_le_bytes(std::array::from_fn(|at| bytes[at])) % most.saturating_add(1)
     }
 
-    /// Shows that settings, which cannot be hidden, were written by someone who has the key.
-    pub fn sign(&self, settings: &[u8]) -> [u8; 32] {
-        let tag = hmac::sign(&self.0.settings, settings);
-        std::array::from_fn(|at| tag.as_ref()[at])
-    }
-
-    pub fn has_signed(&self, settings: &[u8], signature: &[u8; 32]) -> bool {
-        hmac::verify(&self.0.settings, settings, signature).is_ok()
+    /// How many bytes to add to the object with this number and size, so that they hide its size to
+    /// within 1%.
+    pub fn padding(&self, number: u64, size: u64) -> u64 {
+        let most = (size / 100).max(LEAST_PADDING_RANGE);
+        self.draw("padding", [number, size], most)
     }
 }
 
@@ -183,24 +170,30 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_message_opens_only_unchanged_in_its_place_with_its_key() {
-        let cipher = Cipher::random();
-        let place = Place::Record { pack: 1, offset: 2 };
-        let sealed = cipher.sealed(place, b"some words");
-        assert_eq!(cipher.opened(place, &sealed).unwrap(), b"some words");
-        assert_ne!(cipher.sealed(place, b"some words"), sealed);
-        assert_eq!(Cipher::random().opened(place, &sealed), None);
-        for elsewhere in [
-            Place::Record { pack: 2, offset: 1 },
-            Place::Log { file: 1, offset: 2 },
-        ] {
-            assert_eq!(cipher.opened(elsewhere, &sealed), None);
-        }
-        for at in 0..sealed.len() {
-            let mut changed = sealed.clone();
-            changed[at] ^= 1;
-            assert_eq!(cipher.opened(place, &changed), None);
-            assert_eq!(cipher.opened(place, &sealed[..at]), None);
-        }
+    fn a_key_seals_only_once_it_is_current_and_all_earlier_ones_still_open() {
+        let [ours, removed] = [(); 2].map(|()| Cipher::new(SealingKey::new(&[1; 32])));
+        let (next, wrapped) = ours.successor();
+        assert!(ours.learn(next, &[wrapped]));
+        let before = ours.sealed(Place::Root, b"before");
+        ours.make_current(1);
+        ours.make_current(0);
+        let after = ours.sealed(Place::Root, b"after");
+        assert_eq!(removed.opened(Place::Root, &before).unwrap(), b"before");
+        assert_eq!(removed.opened(Place::Root, &after), None);
+        let (seal, bytes) = before.split_first_chunk().unwrap();
+        let mut bytes = bytes.to_vec();
+        assert!(ours.open(Place::Root, seal, &mut bytes) && bytes == b"before");
+    }
+
+    #[test]
+    fn no_key_is_learned_that_does_not_lead_back_to_the_newest() {
+        let [ours, fork] = [(); 2].map(|()| Cipher::new(SealingKey::new(&[1; 32])));
+        let (next, wrapped) = ours.successor();
+        assert!(ours.learn(next, &[wrapped]));
+        let (next, first) = fork.successor();
+        assert!(fork.learn(next, &[first]));
+        let (last, second) = fork.successor();
+        assert!(!ours.learn(last, &[first, second]));
+        assert_eq!(ours.newest_number(), 1);
     }
 }

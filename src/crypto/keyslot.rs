@@ -1,4 +1,5 @@
-//! The master key, wrapped by a key that Argon2id derives from a password.
+//! What a store keeps for one password: its first master key, wrapped by a key that Argon2id derives
+//! from the password, and its newest one in an envelope.
 
 use std::fmt;
 
@@ -6,8 +7,10 @@ use argon2::{Algorithm, Argon2, Block, Params, Version};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::cipher::{Cipher, Key, Place, Seal, fill_with_random};
+use super::cipher::Cipher;
+use super::envelope::{Envelope, PrivateKey, PublicKey};
 use super::password::Password;
+use super::sealing::{Place, SEAL, Seal, SealingKey, WrappedKey, fill_with_random};
 
 /// What one guess at a password costs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,7 +40,7 @@ pub struct PasswordKey {
     key: [u8; 32],
 }
 
-/// The master key, for whoever knows one password.
+/// The master keys, for whoever knows one password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeySlot {
     /// When it was made, in seconds since 1970.
@@ -50,6 +53,20 @@ pub struct KeySlot {
     seal: Seal,
     #[serde(with = "hex")]
     wrapped: [u8; 32],
+    /// A slot of version 0.2.0 has none until its password is used.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    public: Option<PublicKey>,
+    /// `None` while the first master key is the only one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    newest: Option<Envelope>,
+}
+
+/// The slots that one password opens. Only version 0.2.0 gave a password more than one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OpenedSlots {
+    pub ids: Vec<String>,
+    /// For the first of them.
+    public: PublicKey,
 }
 
 fn id_of(salt: &[u8; 16]) -> String {
@@ -91,20 +108,30 @@ impl PasswordKey {
         id_of(&self.salt)
     }
 
-    fn cipher(&self) -> Cipher {
-        Cipher::new(&Key::new(self.key))
+    fn sealing_key(&self) -> SealingKey {
+        SealingKey::new(&self.key)
     }
 
-    pub fn wrap(&self, master: &Cipher, time: u64) -> KeySlot {
-        let mut wrapped = *master.master();
-        let seal = self.cipher().seal(Place::MasterKey, &mut wrapped);
-        KeySlot {
+    fn private_key(&self) -> PrivateKey {
+        PrivateKey(self.sealing_key().derive(&[b"private"]))
+    }
+
+    /// A slot with all the keys that `cipher` has.
+    pub fn slot(&self, cipher: &Cipher, time: u64) -> KeySlot {
+        let WrappedKey(first) = self.sealing_key().wrap(Place::FirstKey, cipher.first());
+        let mut slot = KeySlot {
             time,
             cost: self.cost,
             salt: self.salt,
-            seal,
-            wrapped,
+            seal: std::array::from_fn(|at| first[at]),
+            wrapped: std::array::from_fn(|at| first[SEAL + at]),
+            public: Some(self.private_key().public()),
+            newest: None,
+        };
+        if cipher.newest_number() > 0 {
+            slot.give(cipher, cipher.newest());
         }
+        slot
     }
 }
 
@@ -129,7 +156,9 @@ impl fmt::Display for KeySlot {
             lanes,
         } = self.cost;
         let bytes = hex::encode([&self.salt[..], &self.seal, &self.wrapped].concat());
-        write!(f, "{} {memory_kib} {passes} {lanes} {bytes}", self.time)
+        write!(f, "{} {memory_kib} {passes} {lanes} {bytes}", self.time)?;
+        self.public.iter().try_for_each(|it| write!(f, " {it}"))?;
+        self.newest.iter().try_for_each(|it| write!(f, " {it}"))
     }
 }
 
@@ -139,12 +168,50 @@ impl KeySlot {
         id_of(&self.salt)
     }
 
-    /// `None` if the password is another.
-    pub fn unlock(&self, password: &Password) -> Option<Cipher> {
-        let cipher = PasswordKey::derive(password, self.cost, self.salt)?.cipher();
-        let mut master = Key::new(self.wrapped);
-        cipher
-            .open(Place::MasterKey, &self.seal, &mut *master)
-            .then(|| Cipher::new(&master))
+    pub fn has_public_key(&self) -> bool {
+        self.public.is_some()
+    }
+
+    /// Gives it its public key, if it is the first of these.
+    pub fn convert(&mut self, opened: &OpenedSlots) {
+        if opened.ids.first() == Some(&self.id()) {
+            self.public = Some(opened.public);
+        }
+    }
+
+    /// Lets its password reach a new master key of `cipher`. That takes a public key.
+    pub fn give(&mut self, cipher: &Cipher, newest: &SealingKey) {
+        self.newest = (self.public).map(|to| Envelope::new(cipher.first(), to, newest));
+    }
+
+    pub(super) fn newest_key(
+        &self,
+        first: &SealingKey,
+        private: &PrivateKey,
+    ) -> Option<SealingKey> {
+        self.newest?.open(first, private)
+    }
+
+    /// The first master key and the private key. `None` if the password is another.
+    fn open(&self, password: &Password) -> Option<(SealingKey, PrivateKey)> {
+        let key = PasswordKey::derive(password, self.cost, self.salt)?;
+        let wrapped = WrappedKey([self.seal, self.wrapped].as_flattened().try_into().ok()?);
+        let first = key.sealing_key().unwrap(Place::FirstKey, &wrapped)?;
+        Some((first, key.private_key()))
+    }
+
+    /// The first master key, if the password opens one of the slots.
+    pub fn unlock(slots: &[&KeySlot], password: &Password) -> Option<Cipher> {
+        let mut slots = slots.iter();
+        let (slot, (first, private)) = slots.find_map(|it| Some((it, it.open(password)?)))?;
+        // A slot's twins are dropped when it gets its public key.
+        let twins = slots.filter(|other| {
+            !slot.has_public_key() && !other.has_public_key() && other.open(password).is_some()
+        });
+        let opened = OpenedSlots {
+            ids: [slot].into_iter().chain(twins).map(|it| it.id()).collect(),
+            public: private.public(),
+        };
+        Some(Cipher::unlocked(first, private, opened))
     }
 }

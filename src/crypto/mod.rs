@@ -1,11 +1,14 @@
-//! Encryption: a store's master key, its passwords, and the sealing of all that is stored.
+//! Encryption: a store's master keys, its passwords, and the sealing of all that is stored.
 //! `docs/encryption.md` has the threat model and the format.
 
 mod cipher;
+mod envelope;
 pub mod frame;
 mod keyslot;
 mod password;
+mod sealing;
 
-pub use cipher::{Cipher, Place, SEAL, Seal};
-pub use keyslot::{Cost, KeySlot, PasswordKey};
+pub use cipher::{Cipher, MOST_KEYS};
+pub use keyslot::{Cost, KeySlot, OpenedSlots, PasswordKey};
 pub use password::Password;
+pub use sealing::{Place, SEAL, Seal, SealingKey, WrappedKey, fill_with_random};

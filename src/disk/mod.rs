@@ -12,6 +12,6 @@ pub use local::{LOCK_FILE, LocalDisk, open_dir};
 pub use overflow::OverflowFile;
 pub use shadow::Shadow;
 pub use traits::{
-    Account, Capacity, Disk, DiskFile, if_present, is_bad_sector, is_full, read_small, replace,
-    reserve_of, unless_bad_sector,
+    Account, Capacity, Disk, DiskFile, LONGEST_SMALL_FILE, if_present, is_bad_sector, is_full,
+    read_small, replace, reserve_of, unless_bad_sector,
 };

@@ -102,12 +102,15 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+/// More than the settings of a store with the most keys.
+pub const LONGEST_SMALL_FILE: u64 = 1 << 20;
+
 /// A file of settings, or no more than its start if it is far too long for one.
 pub fn read_small(disk: &dyn Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
     let Some(file) = if_present(disk.open(name))? else {
         return Ok(None);
     };
-    let mut bytes = vec![0; file.size()?.min(1 << 16) as usize];
+    let mut bytes = vec![0; file.size()?.min(LONGEST_SMALL_FILE) as usize];
     file.read_at(&mut bytes, 0)?;
     Ok(Some(bytes))
 }

@@ -184,17 +184,20 @@ impl Context {
         }
     }
 
-    /// The length of the record that starts with `bytes`, if one may, and has at most `most` bytes.
-    pub fn length(&self, bytes: &[u8], most: u64) -> Option<usize> {
+    /// The lengths of up to `most` bytes that a record which starts with `bytes` may have.
+    pub fn lengths(&self, bytes: &[u8], most: u64) -> SmallVec<[usize; 1]> {
+        let most = most.min(MAX_RECORD as u64);
         match &self.cipher {
-            Some(cipher) => frame::length(cipher, bytes, most.min(MAX_RECORD as u64)),
-            None => length(bytes.first_chunk()?).filter(|&len| len as u64 <= most),
+            Some(cipher) => frame::lengths(cipher, bytes, most).collect(),
+            None => (bytes.first_chunk().and_then(length).into_iter())
+                .filter(|&len| len as u64 <= most)
+                .collect(),
         }
     }
 
     /// The first place in `bytes` where a record may start, whose header is all there.
     pub fn find_start(&self, bytes: &[u8], most: u64) -> Option<usize> {
-        let is_start = |&at: &usize| self.length(&bytes[at..], most - at as u64).is_some();
+        let is_start = |&at: &usize| !self.lengths(&bytes[at..], most - at as u64).is_empty();
         match self.cipher {
             Some(_) => (0..bytes.len()).find(is_start),
             None => memchr::memmem::find_iter(bytes, &MAGIC).find(is_start),

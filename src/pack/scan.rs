@@ -71,23 +71,19 @@ impl Scan {
         let offset = context.at.offset;
         let left = self.size - offset;
         let header = self.bytes(offset, left.min(context.header_size() as u64))?;
-        let Some(len) = context.length(header, left).map(|len| len as u64) else {
-            return Ok(None);
-        };
-        let mut record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
-        if record.is_none() && self.file.forget_cached(offset, len) {
-            self.buffer.clear();
-            record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
+        for len in context.lengths(header, left) {
+            let len = len as u64;
+            let mut record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
+            if record.is_none() && self.file.forget_cached(offset, len) {
+                self.buffer.clear();
+                record = Record::parse(self.bytes(offset, len)?.to_vec(), context);
+            }
+            if let Some(record) = record {
+                let (at, len) = (context.at, len as u32);
+                return Ok(Some((Location { at, len }, record)));
+            }
         }
-        Ok(record.map(|record| {
-            (
-                Location {
-                    at: context.at,
-                    len: len as u32,
-                },
-                record,
-            )
-        }))
+        Ok(None)
     }
 
     fn next_start(&mut self, mut from: u64) -> io::Result<u64> {

@@ -420,8 +420,8 @@ impl Attachment {
     /// Gives the directory the root's settings, if those are later.
     pub(super) fn adopt_settings(&mut self, root: &Root) -> Result<()> {
         let config = root.config()?;
-        if config.generation > self.config.generation {
-            config.store(&*self.directory)?;
+        if config.revision() > self.config.revision() {
+            config.adopt(&*self.directory)?;
             self.config = config;
         }
         Ok(())

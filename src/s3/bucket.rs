@@ -158,6 +158,7 @@ impl Bucket {
         };
         let mut follower = follower.lock();
         let (root, _) = Root::of(&store.config(), &self.client)?;
+        store.follow_key(root.config()?)?;
         let newer = root.state.filter(|state| follower.is_behind(state));
         if let Some(state) = &newer {
             self.gauges.begin_to_lag();

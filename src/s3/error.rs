@@ -60,6 +60,10 @@ pub enum Error {
     Archived(String),
     #[error("the bucket of {0} does not exist; make it, or check its name and AWS_ENDPOINT_URL")]
     NoBucket(Address),
+    #[error(
+        "{0} has a new key, which this password does not open; give one of its remaining passwords"
+    )]
+    PasswordRemoved(Address),
     #[error("{0} is in another region; set AWS_REGION to {1}")]
     Region(Address, String),
     #[error("the server of {0} refuses a request ({1}); check AWS_ENDPOINT_URL and the clock")]

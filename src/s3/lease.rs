@@ -242,7 +242,7 @@ impl Lease {
     /// Gives the root these settings, unless it has them or later ones.
     pub fn set_config(&self, config: &StoreConfig) -> Result<()> {
         let mut held = self.held.lock();
-        if held.root.config()?.generation >= config.generation {
+        if held.root.config()?.revision() >= config.revision() {
             return Ok(());
         }
         held.root.set_config(config)?;
@@ -309,7 +309,7 @@ impl Lease {
             held.root.version += 1;
             match self.client.put(
                 root::NAME,
-                held.root.to_bytes(&self.client),
+                held.root.to_bytes(&self.client)?,
                 self.tags.expect(&held.tag),
             ) {
                 Ok(tag) => {
@@ -318,10 +318,15 @@ impl Lease {
                     return Ok(true);
                 }
                 // That may have been a put of our own, whose answer was lost.
-                Err(Error::Changed) => match Root::get(&self.client)? {
-                    Some((root, tag)) if root.claim == held.root.claim => held.tag = tag,
-                    Some(_) => return Ok(false),
-                    None => return Err(Error::NoStore(self.client.address.clone()).into()),
+                Err(Error::Changed) => match Root::get(&self.client) {
+                    Ok(Some((root, tag))) if root.claim == held.root.claim => held.tag = tag,
+                    Ok(Some(_)) => return Ok(false),
+                    Ok(None) => return Err(Error::NoStore(self.client.address.clone()).into()),
+                    Err(error) => match Error::within(&error) {
+                        // Only another writer can have done that.
+                        Some(Error::PasswordRemoved(_)) => return Ok(false),
+                        _ => return Err(error),
+                    },
                 },
                 Err(error) => return Err(error.into()),
             }

@@ -11,7 +11,7 @@ use crate::base::now;
 use crate::crypto::Place;
 use crate::meta::encode;
 use crate::pack::PackId;
-use crate::store::{Result, StoreConfig};
+use crate::store::{self, Result, StoreConfig};
 
 pub const NAME: &str = "root";
 /// The root of a store without the feature `log` lacks the last three fields. Each reads as zero
@@ -84,10 +84,14 @@ impl Root {
             return Ok(None);
         };
         let (config, body, after_settings) = Root::split(&bytes, client)?;
-        let body = match (&client.cipher, config.keys) {
+        let body = match (&client.cipher, &config.keys) {
             (None, None) => Some(body.to_vec()),
+            (Some(cipher), Some(keys)) if !keys.teach(cipher) => {
+                return Err(Error::PasswordRemoved(client.address.clone()).into());
+            }
             (Some(cipher), Some(_)) if config.is_signed_by(cipher) => {
-                cipher.opened(Place::Root, after_settings)
+                let key = cipher.key(config.key_number());
+                key.and_then(|key| key.opened(Place::Root, after_settings))
             }
             _ => return Err(Error::OtherStore(client.address.clone()).into()),
         };
@@ -126,9 +130,10 @@ impl Root {
 
     /// Makes a store in the bucket, unless someone is faster, and returns the one that is there.
     pub fn create(config: &StoreConfig, client: &Client) -> Result<StoreConfig> {
-        if download(client)?.is_none() {
+        // The objects of a store that has lost its root would be taken for garbage.
+        if client.list()?.is_empty() {
             let root = Root::new(config)?;
-            match client.put(NAME, root.to_bytes(client), Expect::Nothing) {
+            match client.put(NAME, root.to_bytes(client)?, Expect::Nothing) {
                 Ok(_) | Err(Error::Changed) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -185,13 +190,16 @@ impl Root {
         Ok(())
     }
 
-    pub fn to_bytes(&self, client: &Client) -> Bytes {
+    pub fn to_bytes(&self, client: &Client) -> Result<Bytes> {
         let mut bytes = encode(self);
         if let Some(cipher) = &client.cipher {
+            // Whoever can unlock its settings must be able to open it.
+            let key = cipher.key(self.config()?.key_number());
+            let key = key.ok_or(store::Error::Bug)?;
             // The settings hold the wrapped keys, and so come first in the clear.
-            bytes = [encode(&self.settings), cipher.sealed(Place::Root, &bytes)].concat();
+            bytes = [encode(&self.settings), key.sealed(Place::Root, &bytes)].concat();
         }
         bytes.extend(blake3::hash(&bytes).as_bytes());
-        bytes.into()
+        Ok(bytes.into())
     }
 }

@@ -82,7 +82,7 @@ impl Attachment {
         self.remote_state.write(&*self.directory)?;
         let root = Root::of_lost_state(&self.config, last_epoch + UNSEEN_EPOCHS, claim)?;
         let expect = tag.as_deref().map_or(Expect::Nothing, |it| tags.expect(it));
-        (self.client).put(root::NAME, root.to_bytes(&self.client), expect)?;
+        (self.client).put(root::NAME, root.to_bytes(&self.client)?, expect)?;
         self.mended.push(format!("the bucket's root was {how}"));
         Ok(root)
     }

@@ -1,18 +1,16 @@
 //! `dedupfs.json`: a store's format version, features, settings and salt.
 //!
 //! The file has a copy beside the packs. A change raises the generation and replaces one after the
-//! other, so after a crash the one with the higher generation holds.
+//! other, so after a crash the later one holds.
 
-use std::sync::Arc;
-
-use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use super::key_marks;
 use super::keys::Keys;
 use super::settings::Settings;
 use super::upkeep::Upkeep;
 use crate::base::{Error, Result};
-use crate::crypto::{Cipher, KeySlot, PasswordKey};
+use crate::crypto::{Cipher, KeySlot, PasswordKey, SealingKey};
 use crate::disk::{Disk, is_bad_sector, read_small};
 use crate::meta;
 use crate::pack::{self, LocalPacks, PackId};
@@ -30,9 +28,10 @@ const REMOTE: &str = "bucket";
 const LOG: &str = "log";
 const GROUPS: &str = "groups";
 const ENCRYPTED: &str = "encrypted";
+const PUBLIC_KEYS: &str = "public-keys";
 
 /// What makes a store this store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoreConfig {
     /// Random. It keys the hash of file names, so that nobody can make names collide.
     pub salt: [u8; 16],
@@ -95,22 +94,49 @@ impl StoreConfig {
     pub fn encrypt(&mut self, cipher: &Cipher, key: &PasswordKey) -> Result<()> {
         self.keys
             .insert(Keys::default())
-            .add(key.wrap(cipher, crate::base::now()))?;
-        self.sign(cipher);
+            .add(key.slot(cipher, crate::base::now()))?;
+        self.sign(cipher.newest());
         Ok(())
     }
 
-    /// Follows each change of an encrypted store's settings.
-    pub fn sign(&mut self, cipher: &Cipher) {
-        let signature = cipher.sign(&self.canonical());
+    /// Follows each change of an encrypted store's settings, with their newest key.
+    pub fn sign(&mut self, key: &SealingKey) {
+        let signature = key.sign(&self.canonical());
         if let Some(keys) = &mut self.keys {
             keys.signature = signature;
         }
     }
 
+    /// Whether they are signed with their own newest key, and `cipher` has that.
     pub fn is_signed_by(&self, cipher: &Cipher) -> bool {
-        self.keys
-            .is_some_and(|keys| cipher.has_signed(&self.canonical(), &keys.signature))
+        let signed = self.keys.as_ref().zip(cipher.key(self.key_number()));
+        signed.is_some_and(|(keys, key)| key.has_signed(&self.canonical(), &keys.signature))
+    }
+
+    /// That of the newest master key, and so how many removals of passwords there have been.
+    pub fn key_number(&self) -> usize {
+        self.keys.as_ref().map_or(0, Keys::newest_number)
+    }
+
+    /// Orders the settings of one store. The key comes first, so that no number of changes with an
+    /// earlier key undoes a removal.
+    pub fn revision(&self) -> (usize, u64) {
+        (self.key_number(), self.generation)
+    }
+
+    /// Has their newest key seal from now on. They must be durable.
+    pub(super) fn make_key_current(&self, disk: &dyn Disk) {
+        if let Some(cipher) = disk.cipher() {
+            cipher.make_current(self.key_number());
+        }
+    }
+
+    /// Fails if the directory has had a later master key than it has been given.
+    pub(super) fn require_newest_key(&self, disk: &dyn Disk) -> Result<()> {
+        match disk.cipher().filter(|_| !self.has_bucket) {
+            Some(cipher) if !key_marks::unknown(disk, &cipher)?.is_empty() => Err(Error::OlderKeys),
+            _ => Ok(()),
+        }
     }
 
     /// Fails for an encrypted store whose directory has not been given its key.
@@ -152,7 +178,7 @@ impl StoreConfig {
     pub fn is_same_store(&self, other: &StoreConfig) -> bool {
         self.salt == other.salt
             && self.keys.is_some() == other.keys.is_some()
-            && (self.generation != other.generation || self == other)
+            && (self.revision() != other.revision() || self == other)
     }
 
     pub fn read(disk: &dyn Disk) -> Result<StoreConfig> {
@@ -162,7 +188,7 @@ impl StoreConfig {
         ) {
             // With another store's salt every record would look damaged.
             (Ok(file), Ok(copy)) if !file.is_same_store(&copy) => Err(Error::Settings),
-            (Ok(file), Ok(copy)) => Ok(if copy.generation > file.generation {
+            (Ok(file), Ok(copy)) => Ok(if copy.revision() > file.revision() {
                 copy
             } else {
                 file
@@ -223,8 +249,8 @@ impl StoreConfig {
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
-        let is_unknown =
-            |name: &&String| ![DELTAS, REMOTE, LOG, GROUPS, ENCRYPTED].contains(&name.as_str());
+        let known = [DELTAS, REMOTE, LOG, GROUPS, ENCRYPTED, PUBLIC_KEYS];
+        let is_unknown = |name: &&String| !known.contains(&name.as_str());
         if let Some(feature) = features.iter().find(is_unknown) {
             return Err(Error::Unknown(format!("the feature {feature:?}")));
         }
@@ -248,7 +274,7 @@ impl StoreConfig {
         Ok(config)
     }
 
-    pub fn to_text(self) -> Result<String> {
+    pub fn to_text(&self) -> Result<String> {
         let contents = Contents {
             version: Version {
                 format: FORMAT_VERSION,
@@ -258,7 +284,7 @@ impl StoreConfig {
             upkeep: self.upkeep,
             salt: format!("{:032x}", u128::from_be_bytes(self.salt)),
             generation: self.generation,
-            keys: self.keys,
+            keys: self.keys.clone(),
             checksum: self.checksum(),
         };
         Ok(serde_json::to_string_pretty(&contents).map_err(|_| Error::Bug)? + "\n")
@@ -287,13 +313,22 @@ impl StoreConfig {
         self.replace(disk, COPY)
     }
 
+    /// Stores verified settings from the bucket, whose key then seals what the directory writes.
+    pub fn adopt(&self, disk: &dyn Disk) -> Result<()> {
+        self.store(disk)?;
+        self.make_key_current(disk);
+        Ok(())
+    }
+
     fn features(&self) -> Vec<String> {
+        let mut slots = self.keys.iter().flat_map(Keys::slots);
         let all = [
             (DELTAS, self.settings.delta),
             (REMOTE, self.has_bucket),
             (LOG, self.has_log),
             (GROUPS, self.has_groups),
             (ENCRYPTED, self.keys.is_some()),
+            (PUBLIC_KEYS, slots.any(KeySlot::has_public_key)),
         ];
         all.into_iter()
             .filter(|(_, has)| *has)
@@ -337,12 +372,7 @@ impl StoreConfig {
                 .map(|value| value.map_or("-".into(), |value| value.to_string()));
             rest.push(format!("upkeep {parity} {max_size} {scrub_every}"));
         }
-        rest.extend(
-            self.keys
-                .iter()
-                .flat_map(Keys::slots)
-                .map(KeySlot::to_string),
-        );
+        rest.extend(self.keys.iter().flat_map(Keys::words));
         [settings.as_bytes(), &self.salt, rest.join(" ").as_bytes()].concat()
     }
 }
@@ -363,75 +393,4 @@ fn is_lost(error: &Error) -> bool {
 
 fn is_on_bad_sector(error: &Error) -> bool {
     matches!(error, Error::Io(error) if is_bad_sector(error))
-}
-
-/// The configuration of an open store.
-pub struct ConfigFile {
-    disk: Arc<dyn Disk>,
-    current: RwLock<StoreConfig>,
-}
-
-impl ConfigFile {
-    pub fn open(disk: Arc<dyn Disk>) -> Result<ConfigFile> {
-        let config = StoreConfig::read(&*disk)?;
-        config.require_unlocked(&*disk)?;
-        let current = RwLock::new(config);
-        Ok(ConfigFile { disk, current })
-    }
-
-    pub fn get(&self) -> StoreConfig {
-        *self.current.read()
-    }
-
-    pub fn salt(&self) -> [u8; 16] {
-        self.current.read().salt
-    }
-
-    pub fn settings(&self) -> Settings {
-        self.current.read().settings
-    }
-
-    /// The most bytes that may be compressed as one group, if `wanted` are wanted.
-    pub fn group_size(&self, wanted: usize) -> usize {
-        if self.current.read().has_groups {
-            wanted
-        } else {
-            0
-        }
-    }
-
-    pub fn is_whole(&self) -> bool {
-        StoreConfig::is_whole(&*self.disk)
-    }
-
-    /// Makes a change durable. With none, it finishes any change that a crash has cut short.
-    pub fn update(&self, change: impl FnOnce(&mut StoreConfig)) -> Result<StoreConfig> {
-        self.try_update(|config| {
-            change(config);
-            Ok(())
-        })
-    }
-
-    /// The same for a change that may be refused.
-    pub fn try_update(
-        &self,
-        change: impl FnOnce(&mut StoreConfig) -> Result<()>,
-    ) -> Result<StoreConfig> {
-        let current = self.current.upgradable_read();
-        let mut new = *current;
-        change(&mut new)?;
-        if new != *current {
-            new.generation += 1;
-            if let Some(cipher) = self.disk.cipher() {
-                new.sign(&cipher);
-            }
-        }
-        let is_behind =
-            |name| StoreConfig::read_file(&*self.disk, name).is_ok_and(|found| found != new);
-        if is_behind(FILE) || is_behind(COPY) {
-            new.store(&*self.disk)?;
-        }
-        *parking_lot::RwLockUpgradableReadGuard::upgrade(current) = new;
-        Ok(new)
-    }
 }

@@ -15,7 +15,6 @@ impl Store {
         }
         self.check_writable()?;
         let disk = &self.backend.disk;
-        let cipher = disk.cipher();
         let old_limit = self.config().upkeep.max_size;
         // The rows then describe all packs.
         ignore_no_space(self.commit())?;
@@ -28,9 +27,7 @@ impl Store {
             self.space.set_limit(None)?;
         }
         let config = self.config.try_update(|config| {
-            changes
-                .iter()
-                .try_for_each(|change| change.apply(config, cipher.as_deref()))?;
+            changes.iter().try_for_each(|change| change.apply(config))?;
             lowered.map_or(Ok(()), |limit| {
                 quota::require_room(&**disk, &self.rows(), limit)
             })
@@ -40,7 +37,7 @@ impl Store {
             quota::apply(&**disk, &self.rows(), &self.space, limit)?;
         }
         let config = config?;
-        // A password that was removed must not come back in the copy.
+        // The copy must not fall back either.
         disk.sync_dir(pack::DIRECTORY)?;
         self.backend.replication.set_config(&config)?;
         self.roster.alarm.ring();

@@ -2,61 +2,105 @@
 
 use std::sync::Arc;
 
-use super::change::Setting;
 use super::config::{self, StoreConfig};
+use super::key_marks;
 use super::keys::Keys;
 use crate::base::{Error, Result};
-use crate::disk::Disk;
+use crate::crypto::Cipher;
+use crate::disk::{Disk, read_small};
 use crate::meta::{self, Meta};
 use crate::pack::{self, LocalPacks, PackLayout, Packs};
 
 const PACKS_TRIED: usize = 8;
+const FILES: [&str; 2] = [config::FILE, config::COPY];
 
-/// Adds the exported passwords to those that the store has, or restores its settings if they are
-/// lost. The directory must have been given the exported key.
+fn refused<T>(why: &str) -> Result<T> {
+    Err(Error::Refused(why.into()))
+}
+
+/// Restores a store's settings from an export, unless it has later ones. The directory must have been
+/// given the exported keys.
 ///
-/// Only a bucket's writer may change its settings, so for one the changes are returned instead.
-pub fn import_keys(disk: Arc<dyn Disk>, exported: StoreConfig) -> Result<Vec<Setting>> {
-    let cipher = disk.cipher().filter(|cipher| exported.is_signed_by(cipher));
-    let cipher = cipher.ok_or_else(|| {
-        Error::Refused("the exported keys have been changed; use another copy of them".into())
-    })?;
-    let copies = [config::FILE, config::COPY].map(|name| StoreConfig::read_file(&*disk, name).ok());
-    let mut config = match copies
-        .into_iter()
-        .flatten()
-        .max_by_key(|config| config.generation)
-    {
-        Some(config) => config,
-        None if key_fits(&disk, exported.salt)? == Some(true) => exported,
-        None => return Err(Error::Refused(
-            "nothing in it opens with these keys; check the path, and that they are this store's"
-                .into(),
-        )),
+/// An export from before a removal is taken only if the settings are lost, and the caller `gives_up`
+/// what was written since.
+pub fn import_keys(disk: Arc<dyn Disk>, exported: StoreConfig, gives_up: bool) -> Result<()> {
+    let Some(cipher) = disk.cipher().filter(|cipher| exported.is_signed_by(cipher)) else {
+        return refused("the exported keys have been changed; use another copy of them");
     };
-    let slots = exported.keys.iter().flat_map(Keys::slots);
-    let mut changes: Vec<_> = slots.map(|&slot| Setting::AddKeySlot(slot)).collect();
-    if !config.has_bucket {
-        for change in changes.drain(..) {
-            change.apply(&mut config, Some(&cipher))?;
+    if FILES
+        .iter()
+        .any(|name| has_later_key(&*disk, name, &exported))
+    {
+        return refused(
+            "a password has been removed since that export, and it has its own settings still; open it with one of the remaining passwords",
+        );
+    }
+    let own = FILES
+        .iter()
+        .flat_map(|name| StoreConfig::read_file(&*disk, name));
+    let mut config = match own.max_by_key(StoreConfig::revision) {
+        Some(own) if own.revision() >= exported.revision() => own,
+        Some(_) => exported,
+        None if key_fits(&disk, exported.salt)? == Some(true) => exported,
+        None => {
+            return refused(
+                "nothing in it opens with these keys; check the path, and that they are this store's",
+            );
         }
-        config.generation += 1;
-        config.sign(&cipher);
+    };
+    let ids = config.keys.as_ref().map(Keys::ids).unwrap_or_default();
+    let opened = cipher.opened_slots().ok_or(Error::Bug)?;
+    if !opened.ids.iter().any(|id| ids.contains(id)) {
+        return refused(
+            "that password has been removed; give it to `dedupfs key add` to have it back",
+        );
+    }
+    let later_marks = key_marks::unknown(&*disk, &cipher)?;
+    if !later_marks.is_empty() {
+        if !gives_up {
+            return refused(
+                "a password has been removed since that export, which opens nothing that was written afterwards; use a later export, or give that data up with --force",
+            );
+        }
+        start_afresh(&mut config, &cipher)?;
     }
     disk.create_dir(pack::DIRECTORY)?;
     config.store(&*disk)?;
-    disk.sync_dir(pack::DIRECTORY)?;
-    Ok(changes)
+    for mark in later_marks {
+        disk.remove(&mark)?;
+    }
+    Ok(disk.sync_dir(pack::DIRECTORY)?)
+}
+
+/// Such a file cannot be verified with the exported keys, and may be the last that has the later one.
+fn has_later_key(disk: &dyn Disk, name: &str, exported: &StoreConfig) -> bool {
+    let text = read_small(disk, name).ok().flatten().unwrap_or_default();
+    StoreConfig::parse(&text).is_ok_and(|found| {
+        found.salt == exported.salt && found.key_number() > exported.key_number()
+    })
+}
+
+/// Keeps only the password that was given, since any other may be the removed one, and starts a key.
+fn start_afresh(config: &mut StoreConfig, cipher: &Cipher) -> Result<()> {
+    let (keys, opened) = (config.keys.as_mut().zip(cipher.opened_slots())).ok_or(Error::Bug)?;
+    keys.convert(opened);
+    keys.drop_slots(|id| !opened.ids.contains(id));
+    let key = keys.start_new_key(cipher)?;
+    config.generation += 1;
+    config.sign(&key);
+    Ok(())
 }
 
 /// Comes before a repair, which with another store's key would write over this one's, and find no data.
+/// With an outdated key it would give up all newer data.
 pub fn refuse_foreign_key(disk: &Arc<dyn Disk>) -> Result<()> {
-    let signed = [config::FILE, config::COPY].map(|name| StoreConfig::read_file(&**disk, name));
+    let signed = FILES.map(|name| StoreConfig::read_file(&**disk, name));
     match signed.iter().flatten().find(|config| config.keys.is_some()) {
-        Some(config) if key_fits(disk, config.salt)? == Some(false) => Err(Error::Refused(
-            "nothing in it opens with the key in its dedupfs.json, which may be another store's; put its own keys back with `dedupfs key import`".into(),
-        )),
-        _ => Ok(()),
+        Some(config) if key_fits(disk, config.salt)? == Some(false) => refused(
+            "nothing in it opens with the key in its dedupfs.json, which may be another store's; put its own keys back with `dedupfs key import`",
+        ),
+        Some(config) => config.require_newest_key(&**disk),
+        None => Ok(()),
     }
 }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::chunks::{self, ChunkReader, ChunkStore};
 use super::collector::Collector;
-use super::config::ConfigFile;
+use super::config::StoreConfig;
+use super::config_file::ConfigFile;
 use super::descriptor::next_id;
 use super::ids::ChunkIds;
 use super::journal::{self, Journal, recovery};
@@ -44,7 +45,7 @@ impl Store {
         if options.writable {
             leftovers::require_needless(&backend, &config.get(), &meta.read())?;
             let log = recovered.prepare_writing(&backend, &meta, &config, &space)?;
-            ignore_no_space(config.update(|config| config.has_groups = true).map(drop))?;
+            ignore_no_space(config.update(|config| upgrade(config, &backend)).map(drop))?;
             let rows = meta.read();
             let next_pack = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
             let first = backend.replication.start_writing(
@@ -117,5 +118,15 @@ impl Store {
             }
         }
         Ok(store)
+    }
+}
+
+/// Gives the settings of an earlier version what a new store has.
+fn upgrade(config: &mut StoreConfig, backend: &Backend) {
+    config.has_groups = true;
+    if let Some((keys, cipher)) = config.keys.as_mut().zip(backend.disk.cipher())
+        && let Some(opened) = cipher.opened_slots()
+    {
+        keys.convert(opened);
     }
 }

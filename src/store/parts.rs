@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 
 use super::chunks::{ChunkReader, ChunkStore, Pins};
 use super::collector::Collector;
-use super::config::{self, ConfigFile, StoreConfig};
+use super::config::{self, StoreConfig};
+use super::config_file::ConfigFile;
 use super::image::BackupParts;
 use super::journal::Journal;
 use super::options::{Backend, Options};

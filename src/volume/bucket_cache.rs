@@ -39,6 +39,7 @@ impl BucketCache {
 
     /// Opens the store that the bucket has. The directory must have its key, if it is encrypted.
     pub fn open(&self, config: &StoreConfig) -> Result<Volume> {
+        self.refuse_earlier_key(config)?;
         if let Some(volume) = self.reopen(config)? {
             return Ok(volume);
         }
@@ -54,6 +55,20 @@ impl BucketCache {
         new.make(&self.disk, blueprint, Some(self.options.clone()))?;
         new.keep();
         self.open_volume()
+    }
+
+    /// With a root from before a removal, new data would go where the removed password reads it.
+    fn refuse_earlier_key(&self, published: &StoreConfig) -> store::Result<()> {
+        let is_later = |ours: StoreConfig| {
+            ours.salt == published.salt && ours.key_number() > published.key_number()
+        };
+        // This disk has no key, and so reads settings that the published keys cannot verify.
+        if self.writable && StoreConfig::read(&LocalDisk::peek(&self.path)?).is_ok_and(is_later) {
+            return Err(store::Error::Refused(
+                "its bucket has a root from before a password was removed; put the newest root back, or delete this cache and remove the password again".into(),
+            ));
+        }
+        Ok(())
     }
 
     /// Goes on from the last transfer. `None` if the directory is of no use for that.

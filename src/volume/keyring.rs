@@ -1,4 +1,4 @@
-//! Finds the master key of an encrypted store's directory.
+//! Finds the master keys of an encrypted store's directory.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -35,9 +35,9 @@ impl<'a> Keyring<'a> {
         })
     }
 
-    /// The master key, if this is one of the store's passwords.
+    /// The master keys, if this is one of the store's passwords.
     pub fn unlock(&self, password: &Password) -> Option<Arc<Cipher>> {
-        let try_on = |config: &StoreConfig| Some(Arc::new(config.keys?.unlock(password)?.0));
+        let try_on = |config: &StoreConfig| Some(Arc::new(config.keys.as_ref()?.unlock(password)?));
         let unlocked: Vec<_> = self
             .configs
             .iter()

@@ -90,14 +90,14 @@ fn settings_that_say_plain_or_were_changed_are_not_believed() {
     let keys = site.ok(&["key", "export", "store"]);
     fs::write(site.outside("keys"), &keys).unwrap();
     let sound = dedupfs::store::StoreConfig::parse(keys.as_bytes()).unwrap();
-    let mut changed = sound;
+    let mut changed = sound.clone();
     changed.settings.delta = false;
     changed.generation += 1;
     let plain = dedupfs::store::StoreConfig {
         keys: None,
-        ..changed
+        ..changed.clone()
     };
-    for forged in [changed, plain] {
+    for forged in [changed, plain.clone()] {
         fs::write(site.store.join("dedupfs.json"), forged.to_text().unwrap()).unwrap();
         assert!(
             site.refused(&["mount", "store", "mnt"], 1)

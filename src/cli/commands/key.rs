@@ -13,9 +13,10 @@ use crate::cli::context::Context;
 use crate::cli::error::{About, about, unusable};
 use crate::cli::target::Target;
 use crate::cli::{output, passwords};
-use crate::control::request::Configure;
-use crate::store::{self, Keys, NOT_ENCRYPTED, Setting, StoreConfig};
-use crate::volume::unmounted;
+use crate::control::request::{ChangePasswords, Configure};
+use crate::crypto::{Cipher, OpenedSlots};
+use crate::disk::LONGEST_SMALL_FILE;
+use crate::store::{self, Keys, NO_SUCH_PASSWORD, NOT_ENCRYPTED, PasswordChange, StoreConfig};
 
 /// Show and change the passwords of an encrypted store
 #[derive(clap::Subcommand)]
@@ -35,13 +36,14 @@ pub enum Key {
         #[arg(long, value_name = "FILE")]
         new_password_file: Option<PathBuf>,
     },
-    /// Remove a password, unless it is the last
+    /// Remove a password, unless it is the last, and start a new key for new data
     #[command(alias = "rm")]
     Remove {
         #[command(flatten)]
         common: Common,
         /// As `key list` shows it [default: that of the password which this command is given]
-        id: Option<String>,
+        #[arg(value_name = "ID")]
+        ids: Vec<String>,
     },
     /// Print the wrapped keys and the settings, to keep elsewhere. They are of no use without a password
     Export {
@@ -54,6 +56,9 @@ pub enum Key {
         store: PathBuf,
         /// What `key export` has printed
         file: PathBuf,
+        /// Take an export from before a password was removed, and lose what was written since
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -65,21 +70,33 @@ impl Key {
                 common,
                 new_password_file,
             } => add(context, &common, new_password_file.as_deref()),
-            Key::Remove { common, id } => remove(context, &common, id),
+            Key::Remove { common, ids } => remove(context, &common, &ids),
             Key::Export { target } => {
                 output::print(encrypted(&Target::find(&target)?)?.0.to_text()?)
             }
-            Key::Import { store, file } => import(context, &Target::directory(&store)?, &file),
+            Key::Import { store, file, force } => {
+                import(context, &Target::directory(&store)?, &file, force)
+            }
         }
     }
 }
 
 fn encrypted(target: &Target) -> Result<(StoreConfig, Keys)> {
     let config = target.read_config()?;
-    Ok((
-        config,
-        config.keys.ok_or_else(|| target.failed(NOT_ENCRYPTED))?,
-    ))
+    let keys = config.keys.clone();
+    Ok((config, keys.ok_or_else(|| target.failed(NOT_ENCRYPTED))?))
+}
+
+/// The keys that a change starts from. A bucket may have later ones than its directory.
+fn latest_keys(context: &Context, target: &Target) -> Result<Keys> {
+    if encrypted(target)?.0.has_bucket {
+        context.ask(target, Configure { changes: vec![] })?;
+    }
+    Ok(encrypted(target)?.1)
+}
+
+fn slots_of(cipher: &Cipher) -> Result<OpenedSlots> {
+    Ok(cipher.opened_slots().ok_or(store::Error::Bug)?.clone())
 }
 
 fn list(common: &Common) -> Result<()> {
@@ -100,55 +117,106 @@ fn list(common: &Common) -> Result<()> {
 
 fn add(context: &Context, common: &Common, file: Option<&Path>) -> Result<()> {
     let target = common.find()?;
-    let (_, keys) = encrypted(&target)?;
+    let keys = latest_keys(context, &target)?;
     if file.is_none() && !target.is_served()? {
         // The present password is asked for before the new one.
-        context.passwords.master_key(&target.store, keys)?;
+        context.passwords.cipher(&target.store, &keys)?;
     }
-    let key = passwords::additional(&target.store, file)?;
-    let id = key.id();
-    let changes = vec![Setting::AddPassword(key)];
-    context.ask(&target, Configure { changes })?;
-    report(context, common, "added", &id)
-}
-
-fn remove(context: &Context, common: &Common, id: Option<String>) -> Result<()> {
-    let target = common.find()?;
-    let (_, keys) = encrypted(&target)?;
-    let id = match id {
-        Some(id) => id.trim().to_ascii_lowercase(),
-        None => context.passwords.master_key(&target.store, keys)?.1.id(),
+    let password = passwords::additional(&target.store, file)?;
+    let (id, step, text) = match keys.unlock(&password) {
+        Some(cipher) => {
+            let opened = slots_of(&cipher)?;
+            let id = opened.ids[0].clone();
+            let text = format!("that is password {id} already\n");
+            (id, PasswordChange::Convert(opened), text)
+        }
+        None => {
+            let (key, unlike) = (passwords::key_of(&password)?, keys.ids());
+            let text = format!("added password {}\n", key.id());
+            (key.id(), PasswordChange::Add { key, unlike }, text)
+        }
     };
-    let changes = vec![Setting::RemovePassword(id.clone())];
-    context.ask(&target, Configure { changes })?;
-    report(context, common, "removed", &id)
+    context.ask(&target, ChangePasswords { steps: vec![step] })?;
+    common.print(json!({ "added": id }), context.unless_quiet(text))
 }
 
-fn import(context: &Context, target: &Target, file: &Path) -> Result<()> {
+fn remove(context: &Context, common: &Common, typed: &[String]) -> Result<()> {
+    let target = common.find()?;
+    let keys = latest_keys(context, &target)?;
+    let mut ids: Vec<_> = typed
+        .iter()
+        .map(|id| id.trim().to_ascii_lowercase())
+        .collect();
+    if ids.iter().any(|id| !keys.ids().contains(id)) {
+        return Err(target.failed(NO_SUCH_PASSWORD));
+    }
+    let mut known = Vec::new();
+    if ids.is_empty() || !target.is_served()? {
+        let given = slots_of(&*context.passwords.cipher(&target.store, &keys)?)?;
+        if ids.is_empty() {
+            ids.push(given.ids[0].clone());
+        }
+        known.push(given);
+    }
+    ask_for_unconverted(&target, &keys, &ids, &mut known)?;
+    let named = ids.join(" ");
+    let mut steps = Vec::new();
+    for opened in known {
+        // A password goes with all its slots.
+        match opened.ids.iter().any(|id| ids.contains(id)) {
+            true => ids.extend(opened.ids),
+            false => steps.push(PasswordChange::Convert(opened)),
+        }
+    }
+    steps.push(PasswordChange::Remove(ids));
+    context.ask(&target, ChangePasswords { steps })?;
+    let text =
+        format!("removed password {named}, and started a new key that earlier exports lack\n");
+    common.print(json!({ "removed": named }), context.unless_quiet(text))
+}
+
+/// Adds to `known` the passwords that are to stay and have no public key yet, if there is a terminal.
+fn ask_for_unconverted(
+    target: &Target,
+    keys: &Keys,
+    removed: &[String],
+    known: &mut Vec<OpenedSlots>,
+) -> Result<()> {
+    for slot in keys.slots().filter(|slot| !slot.has_public_key()) {
+        let id = slot.id();
+        if !removed.contains(&id)
+            && !known.iter().any(|opened| opened.ids.contains(&id))
+            && let Some(password) = passwords::ask_for(&target.store, &id)?
+        {
+            let opened = keys.unlock(&password).as_ref().map(slots_of).transpose()?;
+            let wrong = || {
+                target.failed(format_args!(
+                    "that is not password {id}; type it again, or name it for removal too"
+                ))
+            };
+            known.push(opened.filter(|it| it.ids.contains(&id)).ok_or_else(wrong)?);
+        }
+    }
+    Ok(())
+}
+
+fn import(context: &Context, target: &Target, file: &Path, force: bool) -> Result<()> {
     let mut text = Vec::new();
     File::open(file)
-        .and_then(|file| file.take(1 << 16).read_to_end(&mut text))
+        .and_then(|file| file.take(LONGEST_SMALL_FILE).read_to_end(&mut text))
         .map_err(|error| unusable(file, &error))?;
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
     let exported = StoreConfig::parse(text)
         .ok()
-        .and_then(|config| Some((config, config.keys?)));
-    let (exported, keys) = exported.ok_or_else(|| {
+        .and_then(|config| Some((config.keys.clone()?, config)));
+    let (keys, exported) = exported.ok_or_else(|| {
         about(
             file,
             "it is not what `dedupfs key export` prints; check the path",
         )
     })?;
     let disk = context.lock(target, true)?;
-    disk.set_cipher(context.passwords.master_key(&target.store, keys)?.0);
-    let changes = store::import_keys(disk.clone(), exported).about(&target.store)?;
-    if !changes.is_empty() {
-        unmounted::run(disk, true, |volume| volume.configure(&changes)).about(&target.store)?;
-    }
-    output::print(context.unless_quiet("the exported passwords open the store again\n"))
-}
-
-fn report(context: &Context, common: &Common, verb: &str, id: &str) -> Result<()> {
-    let text = context.unless_quiet(format!("{verb} password {id}\n"));
-    common.print(json!({ verb: id }), text)
+    disk.set_cipher(context.passwords.cipher(&target.store, &keys)?);
+    store::import_keys(disk, exported, force).about(&target.store)?;
+    output::print(context.unless_quiet("the store has its keys\n"))
 }

@@ -59,8 +59,8 @@ pub fn sound_length(pack: PackId, mut bytes: &[u8], client: &Client, salt: [u8; 
         salt,
         at: pack.start(),
     };
-    while let Some(len) = context.length(bytes, bytes.len() as u64)
-        && Record::parse(bytes[..len].to_vec(), &context).is_some()
+    while let Some(len) = (context.lengths(bytes, bytes.len() as u64).into_iter())
+        .find(|&len| Record::parse(bytes[..len].to_vec(), &context).is_some())
     {
         bytes = &bytes[len..];
         context.at.offset += len as u64;

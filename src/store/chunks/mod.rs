@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::config::ConfigFile;
+use super::config_file::ConfigFile;
 use super::counts::Counts;
 use super::descriptor::{Descriptor, damaged_chunks, deltas_near, descriptors, next_id};
 use super::ids::{Allocation, ChunkIds};

@@ -135,8 +135,11 @@ impl LogFile {
         let Some(cipher) = &self.cipher else {
             return memchr::memmem::find(bytes, &MAGIC);
         };
-        (0..bytes.len())
-            .find(|&at| frame::length(cipher, &bytes[at..], (bytes.len() - at) as u64).is_some())
+        (0..bytes.len()).find(|&at| {
+            frame::lengths(cipher, &bytes[at..], (bytes.len() - at) as u64)
+                .next()
+                .is_some()
+        })
     }
 
     fn place(&self, offset: u64) -> Place {
@@ -148,9 +151,11 @@ impl LogFile {
 
     fn parse(&self, bytes: &[u8], offset: u64) -> Option<(LogRecord, usize)> {
         if let Some(cipher) = &self.cipher {
-            let mut sealed = bytes[..frame::length(cipher, bytes, bytes.len() as u64)?].to_vec();
-            let body = frame::open(cipher, self.place(offset), &mut sealed)?;
-            return Some((postcard::from_bytes(&sealed[body]).ok()?, sealed.len()));
+            return frame::lengths(cipher, bytes, bytes.len() as u64).find_map(|len| {
+                let mut sealed = bytes[..len].to_vec();
+                let body = frame::open(cipher, self.place(offset), &mut sealed)?;
+                Some((postcard::from_bytes(&sealed[body]).ok()?, len))
+            });
         }
         let (frame, rest) = bytes.split_first_chunk::<FRAME>()?;
         let len = usize::try_from(u64::from_le_bytes(*frame.last_chunk()?)).ok()?;

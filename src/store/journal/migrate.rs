@@ -11,7 +11,7 @@ use crate::pack::catalog::{self, PackEntry};
 use crate::pack::record::Head;
 use crate::pack::{Found, PackId, Packs, Position};
 use crate::store::backlog;
-use crate::store::config::ConfigFile;
+use crate::store::config_file::ConfigFile;
 use crate::store::descriptor::{next_id, unlisted_ids};
 use crate::store::options::Backend;
 

@@ -110,6 +110,14 @@ impl Journal {
         Ok(writer)
     }
 
+    /// Has the store take no more changes, since what its disk now holds is unknown.
+    pub fn fail(&self, why: Error) -> Error {
+        match &self.writer {
+            Some(writer) => writer.fail(why),
+            None => why,
+        }
+    }
+
     /// The number of the last commit.
     pub fn sequence(&self) -> u64 {
         self.sequence.load(SeqCst)

@@ -7,7 +7,7 @@ use crate::disk::{Disk, if_present, is_bad_sector};
 use crate::meta::{Changes, Key, Meta, RowsExt, State};
 use crate::pack::catalog::{self, PackEntry};
 use crate::pack::{PackId, PackStorage, Packs, Position, Tail};
-use crate::store::config::ConfigFile;
+use crate::store::config_file::ConfigFile;
 use crate::store::options::Backend;
 use crate::store::space::Space;
 

@@ -14,7 +14,8 @@ use std::thread;
 
 use super::backlog;
 use super::chunks::ChunkReader;
-use super::config::{ConfigFile, StoreConfig};
+use super::config::StoreConfig;
+use super::config_file::ConfigFile;
 use super::counts::Counts;
 use super::descriptor::{Descriptor, damaged_chunks, descriptors, next_id};
 use super::health::{Health, health};

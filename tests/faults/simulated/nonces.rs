@@ -4,12 +4,14 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
-use dedupfs::crypto::{Cipher, SEAL, frame};
+use dedupfs::crypto::{Cipher, SEAL, SealingKey, frame};
 use parking_lot::Mutex;
 
 use super::image::{Entry, Image};
 
-pub static CIPHER: LazyLock<Arc<Cipher>> = LazyLock::new(|| Arc::new(Cipher::random()));
+/// The sizes of packs follow from the key, and a seed must give the same ones in every run.
+pub static CIPHER: LazyLock<Arc<Cipher>> =
+    LazyLock::new(|| Arc::new(Cipher::new(SealingKey::new(&[7; 32]))));
 /// The tag that went with each. Recovery writes some messages again, as they were.
 static SEEN: LazyLock<Mutex<HashMap<u128, u128>>> = LazyLock::new(Mutex::default);
 
@@ -33,7 +35,7 @@ pub fn note_write(image: &Image, file: usize, mut bytes: &[u8], offset: u64) {
         .find(|(_, entry)| **entry == Entry::File(file));
     let name = name.map_or("", |(name, _)| name);
     if name.ends_with(".pack") || name.starts_with("log.") {
-        while let Some(len) = frame::length(&CIPHER, bytes, bytes.len() as u64) {
+        while let Some(len) = frame::lengths(&CIPHER, bytes, bytes.len() as u64).next() {
             note(bytes, &bytes[len - 16..]);
             bytes = &bytes[len..];
         }

@@ -112,7 +112,7 @@ impl Mount {
         let target = Target::directory(&self.store)?;
         let mountpoint = paths::resolve(&self.mountpoint)?;
         let found = target.config();
-        let had_bucket = found.is_some_and(|config| config.has_bucket);
+        let had_bucket = found.as_ref().is_some_and(|config| config.has_bucket);
         let has_bucket = self.bucket.address(had_bucket)?.is_some() || had_bucket;
         let settings = match found {
             Some(config) => {

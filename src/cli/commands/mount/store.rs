@@ -80,8 +80,8 @@ impl Wanted<'_> {
             (Some(config), _) => {
                 self.flags.agree_with(store, &config)?;
                 self.flags.agree_on_encryption(passwords, store, &config)?;
-                if let Some(keys) = config.keys {
-                    disk.set_cipher(passwords.master_key(store, keys)?.0);
+                if let Some(keys) = &config.keys {
+                    disk.set_cipher(passwords.cipher(store, keys)?);
                 }
                 new.format(&disk, &config, remote).about(store)?;
                 None
