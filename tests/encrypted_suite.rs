@@ -20,5 +20,7 @@ mod posix {
 mod encrypted {
     mod hidden;
     mod passwords;
+    mod removal;
+    mod sizes;
     mod transfers;
 }

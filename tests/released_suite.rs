@@ -6,6 +6,7 @@ mod released {
     mod commands;
     mod install;
     mod layers;
+    mod slots;
     mod stores;
     mod versions;
 }

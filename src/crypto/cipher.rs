@@ -10,7 +10,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use super::envelope::PrivateKey;
-use super::keyslot::{KeySlot, OpenedSlots};
+use super::keyslot::{KeySlot, OpenedSlots, PasswordKey};
+use super::password::Password;
 use super::sealing::{self, Place, Seal, SealingKey, WrappedKey};
 
 pub const MOST_KEYS: usize = 1000;
@@ -41,11 +42,30 @@ impl Cipher {
         }
     }
 
-    pub(super) fn unlocked(first: SealingKey, private: PrivateKey, slots: OpenedSlots) -> Cipher {
-        Cipher {
-            password: Some((private, slots)),
+    /// Has the first master key, if the password opens one of the slots.
+    pub fn unlock<'a>(
+        slots: impl Iterator<Item = &'a KeySlot>,
+        password: &Password,
+    ) -> Option<Cipher> {
+        let (first, private, opened) = KeySlot::open_any(slots, password)?;
+        Some(Cipher {
+            password: Some((private, opened)),
             ..Cipher::new(first)
+        })
+    }
+
+    /// A slot with which a new password reaches all the keys.
+    pub fn slot_for(&self, key: &PasswordKey, time: u64) -> KeySlot {
+        let mut slot = key.slot(self.first(), time);
+        if self.newest_number() > 0 {
+            self.give(&mut slot, self.newest());
         }
+        slot
+    }
+
+    /// Lets the slot's password reach a new master key. That takes a public key.
+    pub fn give(&self, slot: &mut KeySlot, newest: &SealingKey) {
+        slot.give(self.first(), newest);
     }
 
     /// Those of the password that has unlocked it. A new store has none.
@@ -71,7 +91,7 @@ impl Cipher {
         self.key(number).expect("a number counts once it has a key")
     }
 
-    pub(super) fn first(&self) -> &SealingKey {
+    fn first(&self) -> &SealingKey {
         self.learned(0)
     }
 

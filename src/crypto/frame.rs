@@ -68,6 +68,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_true_length_is_among_those_that_the_keys_give() {
+        let cipher = Cipher::random();
+        let mut frame = Vec::new();
+        write(&cipher, Place::Root, &[b"old"], &mut frame);
+        let (next, wrapped) = cipher.successor();
+        assert!(cipher.learn(next, &[wrapped]));
+        let found: Vec<_> = lengths(&cipher, &frame, u64::MAX).collect();
+        assert_eq!(found[1..], [frame.len()]);
+        assert!(open(&cipher, Place::Root, &mut frame).is_some());
+    }
+
+    #[test]
     fn no_byte_of_a_frame_can_be_changed() {
         let cipher = Cipher::random();
         let mut frame = Vec::new();

@@ -7,7 +7,6 @@ use argon2::{Algorithm, Argon2, Block, Params, Version};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::cipher::Cipher;
 use super::envelope::{Envelope, PrivateKey, PublicKey};
 use super::password::Password;
 use super::sealing::{Place, SEAL, Seal, SealingKey, WrappedKey, fill_with_random};
@@ -116,10 +115,10 @@ impl PasswordKey {
         PrivateKey(self.sealing_key().derive(&[b"private"]))
     }
 
-    /// A slot with all the keys that `cipher` has.
-    pub fn slot(&self, cipher: &Cipher, time: u64) -> KeySlot {
-        let WrappedKey(first) = self.sealing_key().wrap(Place::FirstKey, cipher.first());
-        let mut slot = KeySlot {
+    /// A slot that has only the first master key.
+    pub(super) fn slot(&self, first: &SealingKey, time: u64) -> KeySlot {
+        let WrappedKey(first) = self.sealing_key().wrap(Place::FirstKey, first);
+        KeySlot {
             time,
             cost: self.cost,
             salt: self.salt,
@@ -127,11 +126,7 @@ impl PasswordKey {
             wrapped: std::array::from_fn(|at| first[SEAL + at]),
             public: Some(self.private_key().public()),
             newest: None,
-        };
-        if cipher.newest_number() > 0 {
-            slot.give(cipher, cipher.newest());
         }
-        slot
     }
 }
 
@@ -179,9 +174,9 @@ impl KeySlot {
         }
     }
 
-    /// Lets its password reach a new master key of `cipher`. That takes a public key.
-    pub fn give(&mut self, cipher: &Cipher, newest: &SealingKey) {
-        self.newest = (self.public).map(|to| Envelope::new(cipher.first(), to, newest));
+    /// Lets its password reach a new master key. That takes a public key.
+    pub(super) fn give(&mut self, first: &SealingKey, newest: &SealingKey) {
+        self.newest = (self.public).map(|to| Envelope::new(first, to, newest));
     }
 
     pub(super) fn newest_key(
@@ -200,9 +195,11 @@ impl KeySlot {
         Some((first, key.private_key()))
     }
 
-    /// The first master key, if the password opens one of the slots.
-    pub fn unlock(slots: &[&KeySlot], password: &Password) -> Option<Cipher> {
-        let mut slots = slots.iter();
+    /// What [`Self::open`] gives for the first of the slots that is the password's, and all that are.
+    pub(super) fn open_any<'a>(
+        mut slots: impl Iterator<Item = &'a KeySlot>,
+        password: &Password,
+    ) -> Option<(SealingKey, PrivateKey, OpenedSlots)> {
         let (slot, (first, private)) = slots.find_map(|it| Some((it, it.open(password)?)))?;
         // A slot's twins are dropped when it gets its public key.
         let twins = slots.filter(|other| {
@@ -212,6 +209,6 @@ impl KeySlot {
             ids: [slot].into_iter().chain(twins).map(|it| it.id()).collect(),
             public: private.public(),
         };
-        Some(Cipher::unlocked(first, private, opened))
+        Some((first, private, opened))
     }
 }

@@ -71,7 +71,7 @@ impl Rewrite {
         let now = store.reader().descriptor(id)?;
         if now.is_some_and(|now| now.location == origin) {
             self.origins.insert(id, origin);
-            let group_size = store.group_size(self.recipe.group_size());
+            let group_size = store.group_size(self.recipe.group_size(), id);
             self.grouper.add(chunk, group_size);
         }
         Ok(())

@@ -31,6 +31,8 @@ pub enum Head {
         durable: Position,
     },
     Group(GroupHead),
+    /// Ends a pack of an encrypted store, to hide its size. The payload is zeros.
+    Padding,
 }
 
 /// Several data chunks, whose payloads are compressed as one zstd frame.
@@ -91,7 +93,7 @@ impl Head {
         match self {
             Head::Chunk(head) => vec![head],
             Head::Group(group) => group.members.iter().map(|member| &member.head).collect(),
-            Head::LogRecord { .. } => Vec::new(),
+            Head::LogRecord { .. } | Head::Padding => Vec::new(),
         }
     }
 }

@@ -2,8 +2,12 @@
 //!
 //! Each stream has an open pack of its own. So streams write side by side, and what belongs
 //! together lies together.
+//!
+//! The size of an encrypted pack must not tell what it holds. So it ends at the first record beyond a
+//! secret limit, wherever in a batch that is, and gets a secret amount of padding when it is closed.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -15,6 +19,7 @@ use super::id::{Location, PackId, Position};
 use super::reader::Packs;
 use super::record::{self, Head, Payload};
 use crate::base::{Error, Result};
+use crate::crypto::{Cipher, frame};
 use crate::disk::DiskFile;
 
 pub const DATA_STREAMS: usize = 16;
@@ -53,18 +58,26 @@ pub struct PackUpdate {
     file: Arc<OpenPack>,
 }
 
-/// Records that are written. Their pack counts as open, and so is not reclaimed, while this exists.
+/// Records that are written. Their packs count as open, and so are not reclaimed, while this exists.
 pub struct Appended {
     pub locations: Vec<Location>,
-    file: Arc<OpenPack>,
+    parts: Vec<Part>,
+}
+
+/// The bytes of a batch of records that go to one pack.
+struct Part {
+    open: Arc<OpenPack>,
+    bytes: Range<u64>,
 }
 
 /// The writing end of a store's packs. Locks are taken in this order: a stream, `next_pack`,
 /// `open_packs`.
 pub struct PackWriter {
     packs: Arc<Packs>,
-    /// A pack that has reached this size takes no more records.
+    /// The highest limit that a pack gets.
     limit: u64,
+    /// `None` unless packs hide their sizes.
+    padding: Option<Arc<Cipher>>,
     streams: Vec<Mutex<StreamState>>,
     /// The packs that no commit has described as closed yet.
     open_packs: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
@@ -83,6 +96,8 @@ struct OpenPack {
     pack: PackId,
     file: Arc<dyn DiskFile>,
     size: AtomicU64,
+    /// Once it has reached this size, it takes no more records.
+    limit: u64,
     is_final: AtomicBool,
     /// How many [`Appended`] exist.
     appending: AtomicUsize,
@@ -94,26 +109,31 @@ struct OpenPack {
     synced: Mutex<u64>,
 }
 
-impl Drop for Appended {
-    fn drop(&mut self) {
-        self.file.appending.fetch_sub(1, SeqCst);
+impl Appended {
+    pub fn packs(&self) -> impl Iterator<Item = PackId> {
+        self.parts.iter().map(|part| part.open.pack)
     }
 }
 
-impl StreamState {
-    fn close(&mut self) {
-        if let Some(open) = self.open.take() {
-            open.is_final.store(true, SeqCst);
+impl Drop for Appended {
+    fn drop(&mut self) {
+        for part in &self.parts {
+            part.open.appending.fetch_sub(1, SeqCst);
         }
-        self.written_out = 0;
     }
 }
 
 impl PackWriter {
-    pub fn new(packs: Arc<Packs>, next_pack: PackId, limit: u64) -> PackWriter {
+    pub fn new(
+        packs: Arc<Packs>,
+        next_pack: PackId,
+        limit: u64,
+        padding: Option<Arc<Cipher>>,
+    ) -> PackWriter {
         PackWriter {
             packs,
             limit,
+            padding,
             streams: (0..3 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
             open_packs: Mutex::default(),
             next_pack: Mutex::new(next_pack),
@@ -153,47 +173,94 @@ impl PackWriter {
             .as_ref()
             .is_some_and(|open| open.pack < min_pack)
         {
-            stream.close();
+            self.close_pack_of(&mut stream);
         }
-        let open = match &stream.open {
-            Some(open) => open.clone(),
-            None => stream.open.insert(self.create()?).clone(),
+        let mut parts = Vec::new();
+        let locations = match self.write_parts(stream.open.clone(), records, &mut parts) {
+            Ok(locations) => locations,
+            Err(error) => {
+                // What was written could pass for records, so no other may ever follow it.
+                *stream = StreamState::default();
+                for Part { open, bytes } in parts {
+                    open.is_final.store(true, SeqCst);
+                    (open.file.resize(bytes.start)).map_err(|error| self.fail(error))?;
+                }
+                return Err(error);
+            }
         };
 
-        let start = open.size.load(SeqCst);
-        let (bytes, locations) = self.lay_out(
-            Position {
-                pack: open.pack,
-                offset: start,
-            },
-            records,
-        );
-        if let Err(error) = open.file.write_at(&bytes, start) {
-            // What was written could pass for records, so no other may ever follow it.
-            stream.close();
-            open.file.resize(start).map_err(|error| self.fail(error))?;
-            return Err(error.into());
+        // A commit describes all parts or none.
+        let no_commit = (parts.len() > 1).then(|| self.open_packs.lock());
+        for Part { open, bytes } in &parts {
+            open.appending.fetch_add(1, SeqCst);
+            open.size.store(bytes.end, SeqCst);
         }
-        let end = start + bytes.len() as u64;
-        open.appending.fetch_add(1, SeqCst);
-        open.size.store(end, SeqCst);
+        drop(no_commit);
 
-        let gathered = stream.written_out..end;
-        let writes_out = end >= self.limit || gathered.end - gathered.start >= WRITE_OUT;
-        if end >= self.limit {
-            stream.close();
-        } else if writes_out {
-            stream.written_out = end;
+        let mut write_out = Vec::new();
+        for Part { open, bytes } in &parts {
+            stream.open = Some(open.clone());
+            let gathered = stream.written_out..bytes.end;
+            if bytes.end >= open.limit {
+                self.close_pack_of(&mut stream);
+            } else if gathered.end - gathered.start >= WRITE_OUT {
+                stream.written_out = bytes.end;
+            } else {
+                continue;
+            }
+            write_out.push((&open.file, gathered));
         }
         drop(stream);
-        if writes_out {
-            open.file
-                .start_sync(gathered.start, gathered.end - gathered.start);
+        for (file, bytes) in write_out {
+            file.start_sync(bytes.start, bytes.end - bytes.start);
         }
-        Ok(Appended {
-            locations,
-            file: open,
-        })
+        Ok(Appended { locations, parts })
+    }
+
+    /// Writes the records to `first` and to new packs, whose sizes do not show them yet. `parts` gets
+    /// all that may have been written, also after a failure.
+    fn write_parts(
+        &self,
+        mut first: Option<Arc<OpenPack>>,
+        records: &[(&Head, Payload)],
+        parts: &mut Vec<Part>,
+    ) -> Result<Vec<Location>> {
+        let mut locations = Vec::with_capacity(records.len());
+        while locations.len() < records.len() {
+            let open = first.take().map_or_else(|| self.create(), Ok)?;
+            let start = open.size.load(SeqCst);
+            let bytes = self.lay_out(&open, &records[locations.len()..], &mut locations);
+            let written = open.file.write_at(&bytes, start);
+            let bytes = start..start + bytes.len() as u64;
+            parts.push(Part { open, bytes });
+            written?;
+        }
+        Ok(locations)
+    }
+
+    fn close_pack_of(&self, stream: &mut StreamState) {
+        if let Some(open) = std::mem::take(stream).open {
+            self.pad(&open);
+            open.is_final.store(true, SeqCst);
+        }
+    }
+
+    /// On a full disk the pack stays as it is, since closing it may be what frees space.
+    fn pad(&self, open: &OpenPack) {
+        let Some(cipher) = self.padding.as_ref().filter(|_| self.check().is_ok()) else {
+            return;
+        };
+        let size = open.size.load(SeqCst);
+        // The frame and the head's one byte are part of it.
+        let len = (cipher.padding(open.pack.0, size) as usize).saturating_sub(frame::OVERHEAD + 1);
+        let zeros = vec![0; len];
+        let record = (&Head::Padding, Payload::new(&zeros));
+        let bytes = self.lay_out(open, &[record], &mut Vec::new());
+        if open.file.write_at(&bytes, size).is_ok() {
+            open.size.store(size + bytes.len() as u64, SeqCst);
+        } else if let Err(error) = open.file.resize(size) {
+            self.fail(error);
+        }
     }
 
     fn state_of(&self, stream: Stream) -> &Mutex<StreamState> {
@@ -207,35 +274,44 @@ impl PackWriter {
 
     /// Has the stream's next record start a new pack.
     pub fn close_stream(&self, stream: Stream) {
-        self.state_of(stream).lock().close();
+        self.close_pack_of(&mut self.state_of(stream).lock());
     }
 
-    fn lay_out(&self, start: Position, records: &[(&Head, Payload)]) -> (Vec<u8>, Vec<Location>) {
+    /// The bytes of as many of the records as the pack takes, and at least of one.
+    fn lay_out(
+        &self,
+        open: &OpenPack,
+        records: &[(&Head, Payload)],
+        locations: &mut Vec<Location>,
+    ) -> Vec<u8> {
+        let start = open.size.load(SeqCst);
         let mut bytes =
             Vec::with_capacity(records.iter().map(|(_, payload)| payload.len() + 96).sum());
-        let mut locations = Vec::with_capacity(records.len());
         for (head, payload) in records {
             let before = bytes.len();
             let at = Position {
-                offset: start.offset + before as u64,
-                ..start
+                pack: open.pack,
+                offset: start + before as u64,
             };
             record::write(&mut bytes, &self.packs.context(at), head, *payload);
-            locations.push(Location {
-                at,
-                len: (bytes.len() - before) as u32,
-            });
+            let len = (bytes.len() - before) as u32;
+            locations.push(Location { at, len });
+            if self.padding.is_some() && start + bytes.len() as u64 >= open.limit {
+                break;
+            }
         }
-        (bytes, locations)
+        bytes
     }
 
     fn create(&self) -> Result<Arc<OpenPack>> {
         let mut next_pack = self.next_pack.lock();
         let pack = *next_pack;
+        let lowering = |cipher: &Arc<Cipher>| cipher.draw("limit", [pack.0, 0], self.limit / 8);
         let open = Arc::new(OpenPack {
             pack,
             file: self.packs.storage.create(pack)?,
             size: AtomicU64::new(0),
+            limit: self.limit - self.padding.as_ref().map_or(0, lowering),
             is_final: AtomicBool::new(false),
             appending: AtomicUsize::new(0),
             committed: Mutex::new(None),
@@ -256,7 +332,7 @@ impl PackWriter {
                 .as_ref()
                 .is_some_and(|open| should_close(open.pack))
             {
-                stream.close();
+                self.close_pack_of(&mut stream);
             }
         }
     }

@@ -345,7 +345,9 @@ impl Attachment {
             Err(_) if is_repair => return self.salvage_manifest(root),
             manifest => manifest?,
         };
-        if !self.is_ahead() {
+        if self.is_ahead() {
+            self.adopt_settings(root)?;
+        } else {
             match Error::catch_damage(self.catch_up(root, &manifest))? {
                 Err(_) if is_repair => self.give_up_rows()?,
                 caught_up => caught_up?,

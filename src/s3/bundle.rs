@@ -12,7 +12,7 @@ use super::address::{EPOCH, Object};
 use super::client::{Client, side_by_side};
 use super::error::{self, Error};
 use crate::base::Result;
-use crate::crypto::{Cipher, Place};
+use crate::crypto::{Cipher, Place, fill_with_random};
 
 /// Each bundle of a state but its last has at least this size.
 pub const BUNDLE: usize = 4 << 20;
@@ -107,7 +107,12 @@ impl Bundler {
             return Ok(());
         }
         let number = self.number;
-        let bytes = std::mem::take(&mut self.open);
+        let mut bytes = std::mem::take(&mut self.open);
+        if let Some(cipher) = self.bundles.cipher() {
+            let end = bytes.len();
+            bytes.resize(end + cipher.padding(number, end as u64) as usize, 0);
+            fill_with_random(&mut bytes[end..]);
+        }
         self.sent.push((number, bytes.len() as u64));
         // A put that fails may arrive all the same, so its number is spent.
         self.number += 1;
@@ -196,5 +201,39 @@ impl Blob {
         }
         let bytes = zstd::bulk::decompress(&packed, self.size as usize);
         bytes.ok().filter(|bytes| blake3::hash(bytes) == self.hash)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    struct Discarded(Cipher);
+
+    impl Bundles for Discarded {
+        fn put_bundle(&self, _: u64, _: Bytes) -> error::Result<()> {
+            Ok(())
+        }
+
+        fn read_bundle(&self, bundle: u64, _: Range<u64>) -> error::Result<Bytes> {
+            Err(Error::Damaged(Object::Bundle(bundle).name()))
+        }
+
+        fn cipher(&self) -> Option<&Cipher> {
+            Some(&self.0)
+        }
+    }
+
+    #[test]
+    fn the_same_rows_give_bundles_of_other_sizes_under_other_keys() {
+        let size = |_| {
+            let mut bundler = Bundler::new(Arc::new(Discarded(Cipher::random())), 1);
+            bundler.add(b"rows").unwrap();
+            bundler.flush().unwrap();
+            bundler.finish()[0].1
+        };
+        assert!((0..5).map(size).collect::<BTreeSet<_>>().len() > 1);
     }
 }

@@ -29,6 +29,7 @@ const LOG: &str = "log";
 const GROUPS: &str = "groups";
 const ENCRYPTED: &str = "encrypted";
 const PUBLIC_KEYS: &str = "public-keys";
+const PADDING: &str = "padding";
 
 /// What makes a store this store.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +44,8 @@ pub struct StoreConfig {
     pub has_log: bool,
     /// Whether a record may hold several chunks.
     pub has_groups: bool,
+    /// Whether packs may end in padding. Only encrypted ones do.
+    pub has_padding: bool,
     /// `None` unless it is encrypted.
     pub keys: Option<Keys>,
     /// How many times it has been changed.
@@ -85,6 +88,7 @@ impl StoreConfig {
             has_bucket: false,
             has_log: false,
             has_groups: true,
+            has_padding: false,
             keys: None,
             generation: 0,
         })
@@ -94,7 +98,8 @@ impl StoreConfig {
     pub fn encrypt(&mut self, cipher: &Cipher, key: &PasswordKey) -> Result<()> {
         self.keys
             .insert(Keys::default())
-            .add(key.slot(cipher, crate::base::now()))?;
+            .add(cipher.slot_for(key, crate::base::now()))?;
+        self.has_padding = true;
         self.sign(cipher.newest());
         Ok(())
     }
@@ -249,7 +254,7 @@ impl StoreConfig {
         if format != FORMAT_VERSION {
             return Err(Error::Unknown(format!("format version {format}")));
         }
-        let known = [DELTAS, REMOTE, LOG, GROUPS, ENCRYPTED, PUBLIC_KEYS];
+        let known = [DELTAS, REMOTE, LOG, GROUPS, ENCRYPTED, PUBLIC_KEYS, PADDING];
         let is_unknown = |name: &&String| !known.contains(&name.as_str());
         if let Some(feature) = features.iter().find(is_unknown) {
             return Err(Error::Unknown(format!("the feature {feature:?}")));
@@ -263,6 +268,7 @@ impl StoreConfig {
             has_bucket: features.iter().any(|name| name == REMOTE),
             has_log: features.iter().any(|name| name == LOG),
             has_groups: features.iter().any(|name| name == GROUPS),
+            has_padding: features.iter().any(|name| name == PADDING),
             keys: contents.keys,
             generation: contents.generation,
         };
@@ -329,6 +335,7 @@ impl StoreConfig {
             (GROUPS, self.has_groups),
             (ENCRYPTED, self.keys.is_some()),
             (PUBLIC_KEYS, slots.any(KeySlot::has_public_key)),
+            (PADDING, self.has_padding),
         ];
         all.into_iter()
             .filter(|(_, has)| *has)

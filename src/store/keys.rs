@@ -42,8 +42,7 @@ impl Keys {
 
     /// All master keys, with the newest as the current one.
     pub fn unlock(&self, password: &Password) -> Option<Cipher> {
-        let slots: Vec<_> = self.slots().collect();
-        let cipher = KeySlot::unlock(&slots, password).filter(|cipher| self.teach(cipher))?;
+        let cipher = Cipher::unlock(self.slots(), password).filter(|cipher| self.teach(cipher))?;
         cipher.make_current(self.newest_number());
         Some(cipher)
     }
@@ -102,7 +101,7 @@ impl Keys {
         }
         let (key, last) = cipher.successor();
         self.earlier.push(last);
-        (self.slots.iter_mut().flatten()).for_each(|slot| slot.give(cipher, &key));
+        (self.slots.iter_mut().flatten()).for_each(|slot| cipher.give(slot, &key));
         Ok(key)
     }
 

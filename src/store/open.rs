@@ -57,7 +57,9 @@ impl Store {
             quota::apply(&*backend.disk, &rows, &space, limit)?;
             let size = options.pack_size.unwrap_or(space.pack_size());
             let size = size.min(backend.replication.largest_pack());
-            writing = Some((Arc::new(PackWriter::new(packs.clone(), first, size)), log));
+            let padding = backend.disk.cipher().filter(|_| config.get().has_padding);
+            let writer = PackWriter::new(packs.clone(), first, size, padding);
+            writing = Some((Arc::new(writer), log));
         } else {
             recovered.prepare_reading(&packs)?;
             quota::apply(&*backend.disk, &meta.read(), &space, limit)?;
@@ -124,6 +126,7 @@ impl Store {
 /// Gives the settings of an earlier version what a new store has.
 fn upgrade(config: &mut StoreConfig, backend: &Backend) {
     config.has_groups = true;
+    config.has_padding = config.keys.is_some();
     if let Some((keys, cipher)) = config.keys.as_mut().zip(backend.disk.cipher())
         && let Some(opened) = cipher.opened_slots()
     {

@@ -96,9 +96,15 @@ impl Store {
         self.config.salt()
     }
 
-    /// The size for groups that is `wanted`, or zero in a store that may have none.
-    pub fn group_size(&self, wanted: usize) -> usize {
-        self.config.group_size(wanted)
+    /// The size that a group may reach with this chunk: about `wanted`, or zero in a store that may
+    /// have none. A large group outweighs a pack's padding, so in an encrypted store it ends where
+    /// only the key can tell.
+    pub fn group_size(&self, wanted: usize, chunk: ChunkId) -> usize {
+        let size = self.config.group_size(wanted);
+        let cipher = self.backend.disk.cipher();
+        size - cipher.map_or(0, |it| {
+            it.draw("group", [chunk.0, 0], size as u64 / 8) as usize
+        })
     }
 
     /// The size of the store's disk, and how much of it users may still fill.

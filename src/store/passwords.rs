@@ -37,7 +37,7 @@ impl PasswordChange {
                 let why = "its passwords have changed meanwhile; run this again";
                 return Err(Error::Refused(why.into()));
             }
-            PasswordChange::Add { key, .. } => keys.add(key.slot(cipher, now()))?,
+            PasswordChange::Add { key, .. } => keys.add(cipher.slot_for(key, now()))?,
             PasswordChange::Convert(opened) => keys.convert(opened),
             PasswordChange::Remove(ids) => return keys.remove(ids, cipher).map(Some),
         }

@@ -3,8 +3,11 @@
 use std::fs;
 use std::net::TcpListener;
 
+use dedupfs::crypto::{Password, Place, frame};
+use dedupfs::store::StoreConfig;
+
 use crate::bucket::server::server;
-use crate::bucket::site::Site;
+use crate::bucket::site::{Site, write_and_sync};
 use crate::support::secrets::*;
 use crate::support::*;
 
@@ -102,4 +105,95 @@ fn every_directory_of_a_bucket_follows_its_passwords_and_none_sets_them_back() {
     other.mount(&[]);
     other.unmount();
     writer.elsewhere().mount(&second);
+}
+
+/// A mounted writer with the passwords `stayer` and `leaver`.
+fn writer_with_leaver() -> Site {
+    let writer = with_password(Site::new(), "stayer");
+    writer.mount(&["--encrypt"]);
+    fs::write(writer.outside("leaver"), "leaver").unwrap();
+    writer.ok(&["key", "add", "mnt", "--new-password-file", "leaver"]);
+    write_and_sync(&writer.path("early"), &noise(1, 50_000)).unwrap();
+    // Nothing is then left to be uploaded.
+    writer.unmount();
+    writer.mount(&[]);
+    writer
+}
+
+#[test]
+fn after_a_removal_readers_follow_the_new_key_unless_the_password_was_theirs() {
+    let writer = writer_with_leaver();
+    let keys = StoreConfig::parse(writer.ok(&["key", "export", "mnt"]).as_bytes());
+    let password = Password::new(b"leaver").unwrap();
+    let old = keys.unwrap().keys.unwrap().unlock(&password).unwrap();
+    let [stayer, leaver, idle] = ["stayer", "leaver", "stayer"].map(|password| {
+        let reader = with_password(writer.elsewhere(), password);
+        reader.mount(&["--read-only"]);
+        reader
+    });
+    idle.unmount();
+    writer.ok(&["key", "remove", "mnt", "--password-file", "leaver"]);
+    writer.await_publishing();
+    let before = writer.objects("");
+    write_and_sync(&writer.path("later"), &noise(2, 50_000)).unwrap();
+    writer.unmount();
+
+    // Whether the old key opens the first record of a pack, or the first blob of a bundle.
+    let opens = |name: &String| {
+        let number = name.rsplit(['/', '.']).nth(1).unwrap().parse().unwrap();
+        let bytes = server().get(name);
+        let (pack, bundle, offset) = (number, number, 0);
+        if name.ends_with(".rows") {
+            let place = Place::Blob { bundle, offset };
+            return (0..=bytes.len()).any(|len| old.opened(place, &bytes[..len]).is_some());
+        }
+        frame::lengths(&old, &bytes, bytes.len() as u64).any(|len| {
+            let place = Place::Record { pack, offset };
+            frame::open(&old, place, &mut bytes[..len].to_vec()).is_some()
+        })
+    };
+    for directory in ["packs/", "rows/"] {
+        let names = writer.objects(directory).into_keys();
+        let (older, newer): (Vec<_>, Vec<_>) = names.partition(|name| before.contains_key(name));
+        assert!(older.iter().any(opens), "{older:?}");
+        assert!(!newer.is_empty() && !newer.iter().any(opens), "{newer:?}");
+    }
+
+    eventually("the reader follows", || stayer.path("later").exists());
+    assert_holds(&stayer.path("later"), &noise(2, 50_000));
+    // What it has fetched is sealed with the new key in its own directory too.
+    let database = fs::read(stayer.store.join("meta.redb")).unwrap();
+    assert_eq!(old.opened(Place::Page(0), &database[4096..][..512]), None);
+    assert!(!leaver.path("later").exists());
+    leaver.unmount();
+    assert!(
+        leaver
+            .mount_refused(&["--read-only"])
+            .contains("has a new key")
+    );
+
+    idle.mount(&[]);
+    assert_holds(&idle.path("early"), &noise(1, 50_000));
+    assert_holds(&idle.path("later"), &noise(2, 50_000));
+    idle.remount(&[]);
+    idle.assert_clean();
+}
+
+#[test]
+fn a_push_refuses_a_root_from_before_a_removal() {
+    let writer = writer_with_leaver();
+    writer.unmount();
+    let root = format!("{}/root", writer.prefix.0);
+    let old_root = server().get(&root);
+    writer.ok(&["key", "remove", "store", "--password-file", "leaver"]);
+    writer.ok(&["init", "source"]);
+    writer.ok(&["snapshot", "create", "source", "s"]);
+    let push = ["push", "source", &writer.remote, "--encrypt"];
+    writer.ok(&push);
+    server().put(&root, old_root);
+    assert!(
+        writer
+            .refused(&push, 1)
+            .contains("before a password was removed")
+    );
 }

@@ -49,21 +49,33 @@ fn no_file_holds_what_was_written_though_those_of_a_plain_store_do() {
 #[test]
 fn a_script_that_follows_the_manual_decrypts_a_record() {
     let site = Site::mounted(&[]);
-    let content = noise(1, 3000);
-    fs::write(site.path("file"), &content).unwrap();
+    let assert_decrypts = |password: &str, pack: usize, content: &[u8]| {
+        let project = env!("CARGO_MANIFEST_DIR");
+        let output = Command::new(format!("{project}/target/moto/bin/python"))
+            .arg(format!("{project}/tests/encrypted/decrypt.py"))
+            .arg(&site.store)
+            .args([password, &pack.to_string()])
+            .output()
+            .unwrap();
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.stdout.ends_with(content), "{errors}");
+    };
+    fs::write(site.path("file"), noise(1, 3000)).unwrap();
     site.unmount();
-    let project = env!("CARGO_MANIFEST_DIR");
-    let output = Command::new(format!("{project}/target/moto/bin/python"))
-        .arg(format!("{project}/tests/encrypted/decrypt.py"))
-        .arg(&site.store)
-        .args([PASSWORD, "1"])
-        .output()
-        .unwrap();
-    assert!(
-        output.stdout.ends_with(&content),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
+    assert_decrypts(PASSWORD, 1, &noise(1, 3000));
+
+    for name in ["second", "third"] {
+        fs::write(site.outside(name), name).unwrap();
+        site.ok(&["key", "add", "store", "--new-password-file", name]);
+    }
+    site.ok(&["key", "remove", "store"]);
+    site.ok(&["key", "remove", "store", "--password-file", "second"]);
+    let next_pack = site.packs().len() + 1;
+    site.mount(&["--password-file", "third"]);
+    fs::write(site.path("later"), noise(2, 3000)).unwrap();
+    site.unmount();
+    assert_decrypts("third", 1, &noise(1, 3000));
+    assert_decrypts("third", next_pack, &noise(2, 3000));
 }
 
 #[test]

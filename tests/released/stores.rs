@@ -29,37 +29,38 @@ fn each_released_store_opens_whole_and_still_finds_its_duplicates() {
 }
 
 #[test]
-fn the_released_encrypted_store_opens_with_its_settings_and_heals_from_its_parity() {
-    let mut site = Site::new();
-    unpack("1-groups", &site.outside(""));
-    site.store = site.outside("encrypted");
-    site.environment
-        .push(("DEDUPFS_PASSWORD_COMMAND".into(), "echo sample".into()));
-    site.assert_clean();
-    for pack in site.packs() {
-        flip_byte(&pack, 20);
+fn each_released_encrypted_store_opens_with_its_settings_and_heals_from_its_parity() {
+    for sample in &SAMPLES[2..] {
+        let site = encrypted_sample(sample, "encrypted");
+        site.assert_clean();
+        for pack in site.packs() {
+            flip_byte(&pack, 20);
+        }
+        site.mount(&[]);
+        assert_shows(&site.mountpoint, &site.outside("encrypted.txt"));
+        assert!(site.stat("healed_chunks") > 0);
+        assert!(
+            site.ok(&["config", "mnt"])
+                .ends_with("parity=5\nmax-size=1024G\nscrub-every=7d\n")
+        );
+        assert!(
+            site.refused(&["snapshot", "delete", "mnt", "first"], 1)
+                .contains("held")
+        );
     }
-    site.mount(&[]);
-    assert_shows(&site.mountpoint, &site.outside("encrypted.txt"));
-    assert!(site.stat("healed_chunks") > 0);
-    assert!(
-        site.ok(&["config", "mnt"])
-            .ends_with("parity=5\nmax-size=1024G\nscrub-every=7d\n")
-    );
-    assert!(
-        site.refused(&["snapshot", "delete", "mnt", "first"], 1)
-            .contains("held")
-    );
 }
 
 #[test]
 fn the_newest_sample_has_the_format_and_the_features_of_a_new_store() {
-    let site = Site::mounted(&[]);
-    unpack(SAMPLES[SAMPLES.len() - 1], &site.outside(""));
-    let [new, sample] = ["store", "crashed"].map(|store| {
-        let text = fs::read(site.outside(store).join("dedupfs.json")).unwrap();
-        let settings: serde_json::Value = serde_json::from_slice(&text).unwrap();
-        [settings["format"].clone(), settings["features"].clone()]
-    });
-    assert_eq!(new, sample);
+    let encrypts = ["--encrypt", "--password-command", "echo word"];
+    for (flags, name) in [(&[][..], "crashed"), (&encrypts, "encrypted")] {
+        let site = Site::mounted(flags);
+        unpack(SAMPLES[SAMPLES.len() - 1], &site.outside(""));
+        let [new, sample] = ["store", name].map(|store| {
+            let text = fs::read(site.outside(store).join("dedupfs.json")).unwrap();
+            let settings: serde_json::Value = serde_json::from_slice(&text).unwrap();
+            [settings["format"].clone(), settings["features"].clone()]
+        });
+        assert_eq!(new, sample);
+    }
 }

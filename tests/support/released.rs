@@ -4,12 +4,12 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::succeed;
+use crate::support::{Site, succeed};
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released");
 
 /// Each is a format version, and then the features that it was the first to have.
-pub const SAMPLES: [&str; 3] = ["1", "1-log", "1-groups"];
+pub const SAMPLES: [&str; 4] = ["1", "1-log", "1-groups", "1-padding"];
 
 pub fn unpack(sample: &str, into: &Path) {
     succeed(
@@ -27,4 +27,14 @@ pub fn unpack(sample: &str, into: &Path) {
 pub fn assert_shows(mountpoint: &Path, expected: &Path) {
     let found = succeed(Command::new(format!("{HERE}/describe")).arg(mountpoint));
     assert_eq!(found, fs::read_to_string(expected).unwrap());
+}
+
+/// A site with an encrypted store of the sample, and with its password.
+pub fn encrypted_sample(sample: &str, name: &str) -> Site {
+    let mut site = Site::new();
+    unpack(sample, &site.outside(""));
+    site.store = site.outside(name);
+    let password = ("DEDUPFS_PASSWORD_COMMAND".into(), "echo sample".into());
+    site.environment.push(password);
+    site
 }

@@ -31,7 +31,7 @@ impl Opened {
             Head::Group(head) => Group::decompress(head, record.payload())
                 .map(Opened::Group)
                 .ok_or_else(|| damaged(id, "its group does not decode")),
-            Head::LogRecord { .. } => Err(damaged(id, "another record is there")),
+            Head::LogRecord { .. } | Head::Padding => Err(damaged(id, "another record is there")),
         }
     }
 

@@ -147,11 +147,12 @@ impl Rewriting<'_> {
             }
         };
         let appended = writer.append(stream, newest_origin.unwrap_or(PackId(0)), &parts)?;
-        let pack = appended.locations[0].at.pack;
         meta.write(|txn| {
             if let Destination::Optimized(mark) = to {
-                let live = catalog::live_in(txn, pack)?;
-                optimized::set_mark(txn, pack, live, Some(mark))?;
+                for pack in appended.packs() {
+                    let live = catalog::live_in(txn, pack)?;
+                    optimized::set_mark(txn, pack, live, Some(mark))?;
+                }
             }
             for (record, &location) in current.iter().zip(&appended.locations) {
                 for (id, new) in Descriptor::of_record(&record.head, location) {

@@ -145,8 +145,8 @@ fn read_log(packs: &Packs, checkpoint: &Checkpoint) -> Result<PackLog> {
                 Found::Gap(at) => gaps.push(at),
                 Found::Record(location, record) => match &record.head {
                     Head::Chunk(head) => log.newest_chunk = log.newest_chunk.max(head.id),
-                    // A store has its log files before it has a group.
-                    Head::Group(_) => {}
+                    // A store has its log files before it has either.
+                    Head::Group(_) | Head::Padding => {}
                     &Head::LogRecord { sequence, durable } => {
                         synced = synced.max(durable);
                         commits.push(Commit {
