@@ -15,4 +15,5 @@ mod posix {
     mod sharing;
     mod sparse;
     mod suites;
+    mod waiting;
 }

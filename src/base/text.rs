@@ -125,6 +125,22 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// Reads a duration whose days, weeks and years follow the calendar, where a day can have 25 hours.
+pub fn parse_span(text: &str) -> Result<jiff::Span, String> {
+    let seconds = parse_duration(text)?.as_secs();
+    let mut in_days = 0;
+    for part in text
+        .to_ascii_lowercase()
+        .split_inclusive(char::is_alphabetic)
+    {
+        if part.ends_with(['y', 'w', 'd']) {
+            in_days += parse_duration(part)?.as_secs();
+        }
+    }
+    let span = jiff::Span::new().days((in_days / 86_400) as i64);
+    Ok(span.seconds((seconds - in_days) as i64))
+}
+
 /// A duration as it would be typed.
 pub fn duration(seconds: u64) -> String {
     let divides = |(_, length): &(char, u64)| seconds > 0 && seconds.is_multiple_of(*length);

@@ -1,6 +1,7 @@
 //! Turns a call from mount(8), umount(8) or fsck(8) into one of our commands.
 
 use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process;
@@ -33,9 +34,10 @@ pub fn translate(mut arguments: Vec<OsString>) -> Call {
         Some(("mount", _)) if arguments.iter().any(|word| word == "-f") => return Call::Nothing,
         Some(("mount", _)) => {
             arguments.retain(|word| !IGNORED.iter().any(|flag| word == flag));
-            // As for any file system, root gets these unless the options say otherwise.
+            // As for any file system, root gets this unless the options say otherwise. It does not
+            // get `dev`, since the kernel would open the devices in snapshots without asking us.
             if nix::unistd::geteuid().is_root() {
-                &["mount", "-osuid,dev"]
+                &["mount", "-osuid"]
             } else {
                 &["mount"]
             }
@@ -51,7 +53,12 @@ pub fn translate(mut arguments: Vec<OsString>) -> Call {
             }
             &["unmount"]
         }
-        _ if is_from_mount_fuse(&arguments) => &["mount"],
+        _ if is_from_mount_fuse(&arguments) => {
+            if let Some(options) = arguments.last_mut() {
+                drop_added_dev(options);
+            }
+            &["mount"]
+        }
         _ => return Call::Ours(arguments),
     };
     arguments.splice(1..1, inserted.iter().map(OsString::from));
@@ -76,4 +83,15 @@ fn is_from_mount_fuse(arguments: &[OsString]) -> bool {
     let bytes = source.as_encoded_bytes();
     let is_path = bytes.contains(&b'/');
     !is_command && !bytes.starts_with(b"-") && (is_path || rest.iter().any(|word| word == "-o"))
+}
+
+/// mount.fuse3 ends the options with `dev` and `suid`, unless they have `nodev` and `nosuid`.
+fn drop_added_dev(options: &mut OsString) {
+    let bytes = options.as_bytes();
+    for (added, kept) in [(&b",dev,suid"[..], &b",suid"[..]), (b",dev", b"")] {
+        if let Some(typed) = bytes.strip_suffix(added) {
+            *options = OsString::from_vec([typed, kept].concat());
+            return;
+        }
+    }
 }

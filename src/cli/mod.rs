@@ -25,6 +25,7 @@ mod settings;
 mod snapshots;
 mod target;
 mod upkeep;
+mod whereabouts;
 
 use std::process::ExitCode;
 

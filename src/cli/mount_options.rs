@@ -100,7 +100,8 @@ impl MountOptions {
 fn for_the_kernel(name: &str) -> Option<(MountOption, MountOption)> {
     use MountOption::*;
     Some(match name {
-        "dev" => (Dev, NoDev),
+        // mount(8) takes `dev` for the default, and does not pass it on.
+        "dev" | "devices" => (Dev, NoDev),
         "nodev" => (NoDev, Dev),
         "suid" => (Suid, NoSuid),
         "nosuid" => (NoSuid, Suid),

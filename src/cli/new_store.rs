@@ -8,10 +8,12 @@ use super::error::{about, unusable, wrong_call};
 use super::passwords::{self, Passwords};
 use super::settings::SettingsFlags;
 use super::upkeep::{max_size_as_text, parse_limit, parse_parity};
+use super::whereabouts;
 use crate::base::text;
 use crate::store::{self, Compression, Settings, StoreConfig, Upkeep};
 use crate::transfer::message::Template;
 use crate::volume::create::{Blueprint, NewStore};
+use crate::volume::directory;
 
 /// What is said of a path in place of making a store there.
 pub const MUST_EXIST: &str = "it holds no dedupfs store, and --must-exist forbids making one; check the path, and that its disk is mounted";
@@ -166,11 +168,16 @@ pub fn replica(
     })
 }
 
-/// Makes the directory for a store, if it is missing.
+/// Makes the directory for a store, if it is missing. Every command that may make a store starts here.
 pub fn make_directory(path: &Path) -> Result<NewStore> {
     if path.is_file() {
         let why = "it is a file, and a store is a directory; choose an empty or new directory";
         return Err(about(path, why));
     }
-    NewStore::make_directory(path).map_err(|error| unusable(path, &error))
+    if !directory::is_store(path) {
+        whereabouts::require_disk(path)?;
+    }
+    let new = NewStore::make_directory(path).map_err(|error| unusable(path, &error))?;
+    whereabouts::remember(path);
+    Ok(new)
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::error::{About, about, unusable};
-use super::paths;
+use super::{paths, whereabouts};
 use crate::control::mounts::{self, Mount};
 use crate::disk::LocalDisk;
 use crate::fs::Ino;
@@ -22,10 +22,13 @@ pub struct Target {
 }
 
 impl Target {
-    /// A directory that is a store, or is to become one.
+    /// A directory that is a store, or is to become one. The disk of a store is noted.
     pub fn directory(typed: &Path) -> Result<Target> {
         let store = paths::resolve(typed)?;
         paths::refuse_part_of_store(&store)?;
+        if directory::is_store(&store) {
+            whereabouts::remember(&store);
+        }
         Ok(Target { store, mount: None })
     }
 

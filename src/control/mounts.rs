@@ -41,6 +41,11 @@ fn unescape(mut text: &[u8]) -> Vec<u8> {
     bytes
 }
 
+fn is_our_type(name: &[u8]) -> bool {
+    let subtype = (name.strip_prefix(b"fuse.")).or(name.strip_prefix(b"fuseblk."));
+    subtype == Some(SUBTYPE.as_bytes())
+}
+
 pub fn parse(table: &[u8]) -> Vec<Mount> {
     let parse_line = |line: &[u8]| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
@@ -49,7 +54,7 @@ pub fn parse(table: &[u8]) -> Vec<Mount> {
             mountpoint: OsString::from_vec(unescape(fields.get(4)?)).into(),
             store: OsString::from_vec(unescape(&unescape(fields.get(dash + 2)?))).into(),
             device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
-            is_ours: fields.get(dash + 1)?.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
+            is_ours: is_our_type(fields.get(dash + 1)?),
         })
     };
     table
@@ -58,7 +63,7 @@ pub fn parse(table: &[u8]) -> Vec<Mount> {
         .collect()
 }
 
-fn all() -> io::Result<Vec<Mount>> {
+pub fn all() -> io::Result<Vec<Mount>> {
     Ok(parse(&fs::read("/proc/self/mountinfo")?))
 }
 

@@ -14,6 +14,8 @@ use crate::fs::{self, Allocate, Fs, Ino, Seek};
 
 /// The reply to a copy has 32 bits for its length.
 const LONGEST_COPY: u64 = 2 << 30;
+/// Among the flags of an open that `execve` makes.
+const FMODE_EXEC: i32 = 0x20;
 
 /// A write without its bytes.
 #[derive(Clone, Copy)]
@@ -34,9 +36,14 @@ pub struct Write {
 pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
     let is_writing = flags & libc::O_ACCMODE != libc::O_RDONLY;
     let open = move |server: &Arc<Server>| {
-        let opened = server.serve(|fs| match is_writing {
-            true => fs.files().open_for_writing(ino),
-            false => fs.files().open(ino),
+        let opened = server.serve(|fs| {
+            if flags & FMODE_EXEC != 0 {
+                fs.tree().require_runnable(ino)?;
+            }
+            match is_writing {
+                true => fs.files().open_for_writing(ino),
+                false => fs.files().open(ino),
+            }
         });
         match opened {
             Ok(()) => {
@@ -146,6 +153,7 @@ pub fn allocate(
     let how = Allocate {
         zeroes,
         keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
+        wants_space: mode & libc::FALLOC_FL_PUNCH_HOLE == 0,
     };
     server.change(move |server| {
         let allocate = |fs: &Fs, clear| fs.files().allocate(ino, range, how, clear);

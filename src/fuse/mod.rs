@@ -1,6 +1,7 @@
 //! Serves the file system to the kernel, and mounts and unmounts it.
 
 mod attributes;
+mod block;
 mod content;
 mod convert;
 mod drop_behind;
@@ -11,12 +12,14 @@ mod privileges;
 mod reply;
 mod requests;
 mod server;
+mod waits;
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use fuser::{MountOption, SessionACL};
 use nix::errno::Errno;
@@ -28,6 +31,7 @@ pub use convert::attr;
 use listeners::Listeners;
 use requests::Requests;
 pub use server::Server;
+use waits::Waits;
 
 /// The threads that may be busy with changes follow the cores, within these bounds.
 const CHANGING_THREADS: (usize, usize) = (4, 12);
@@ -36,20 +40,26 @@ const READING_THREADS: usize = 4;
 const READ_AHEAD_KIB: &str = "4096";
 
 /// A mount that waits to be served.
-pub struct Session(fuser::Session<Requests>);
+pub struct Session {
+    session: fuser::Session<Requests>,
+    waits: Arc<Waits>,
+}
 
 impl Session {
+    /// `patience` is the longest that `sync` and `umount` are kept waiting.
     pub fn mount(
         fs: Arc<Fs>,
         store: &Path,
         mountpoint: &Path,
         options: &[MountOption],
         acl: SessionACL,
+        patience: Option<Duration>,
     ) -> io::Result<(Session, Arc<Server>)> {
+        let source = mounts::source_for(store);
         let mut config = fuser::Config::default();
         config.mount_options = options.to_vec();
         config.mount_options.extend([
-            MountOption::FSName(mounts::source_for(store)),
+            MountOption::FSName(source.clone()),
             // As `Subtype` it would be dropped when root mounts.
             MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
             MountOption::DefaultPermissions,
@@ -65,28 +75,58 @@ impl Session {
         config.n_threads = Some(threads);
         let server = Arc::new(Server::new(fs, acl, changing)?);
         let listeners = Arc::new(Listeners::new(threads));
+        let waits = Arc::new(Waits::new(patience));
         let requests = Requests {
             server: server.clone(),
             listeners: listeners.clone(),
+            waits: waits.clone(),
         };
-        let session = fuser::Session::new(requests, mountpoint, &config)?;
+        let session = match block::mount(&source, mountpoint, &config.mount_options, acl) {
+            Ok(connection) => {
+                // The kernel keeps other users out by itself, and their `sync` must get through.
+                let filter = match acl {
+                    SessionACL::Owner | SessionACL::All => SessionACL::All,
+                    SessionACL::RootAndOwner => acl,
+                };
+                fuser::Session::from_fd(requests, connection, filter, config)
+                    .inspect_err(|_| drop(detach_own(mountpoint)))?
+            }
+            Err(error) => {
+                tracing::debug!("sync and umount will not wait, as fuseblk is refused: {error}");
+                fuser::Session::new(requests, mountpoint, &config)?
+            }
+        };
         listeners.connect(session.as_fd().try_clone_to_owned()?);
         server.page_cache.connect(session.notifier());
-        Ok((Session(session), server))
+        Ok((Session { session, waits }, server))
     }
 
-    /// Returns when the file system has been unmounted.
-    pub fn run(self) -> io::Result<()> {
-        self.0.run()
+    /// Answers the kernel until the connection ends. An `umount` that waits calls `on_unmount`
+    /// instead, and goes on waiting until this process has ended.
+    pub fn run(self, on_unmount: impl Fn() + Send + Sync + 'static) -> io::Result<()> {
+        let connection = self.session.as_fd().try_clone_to_owned()?;
+        self.waits.start(connection, Box::new(on_unmount));
+        self.session.run()
     }
 }
 
 /// Only root may. Other mounts rely on our own reading ahead.
 pub fn raise_read_ahead(mount: &Mount) {
-    let _ = std::fs::write(
-        format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
-        READ_AHEAD_KIB,
-    );
+    // A mount with no block device has the major number 0.
+    let suffix = if mount.device.starts_with("0:") {
+        ""
+    } else {
+        "-fuseblk"
+    };
+    let setting = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device);
+    let _ = std::fs::write(setting, READ_AHEAD_KIB);
+}
+
+/// Takes the mount that this process serves out of the tree. It is held until the process has ended,
+/// because whoever lets go of it last waits for that.
+pub fn detach_own(mountpoint: &Path) -> io::Result<()> {
+    std::mem::forget(block::hold(mountpoint)?);
+    unmount(mountpoint, true)
 }
 
 /// With `lazily`, a busy mount is taken out of the tree at once and ends with its last user.

@@ -14,6 +14,7 @@ use super::listeners::Listeners;
 use super::listeners::Pace::{self, Quick, Slow};
 use super::names::{self, Name, new_inode};
 use super::server::Server;
+use super::waits::Waits;
 use crate::fs::{Ino, SetAttr, Time};
 
 const MAX_WRITE: u32 = 1 << 20;
@@ -24,6 +25,7 @@ const LONG_WRITE: usize = 64 << 10;
 pub struct Requests {
     pub server: Arc<Server>,
     pub listeners: Arc<Listeners>,
+    pub waits: Arc<Waits>,
 }
 
 impl Requests {
@@ -56,6 +58,10 @@ impl Filesystem for Requests {
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(64);
         Ok(())
+    }
+
+    fn destroy(&self) {
+        self.waits.unmount();
     }
 
     fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -332,9 +338,7 @@ impl Filesystem for Requests {
     }
 
     fn syncfs(&self, caller: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.answer(Slow, |server| {
-            content::fsync(server, Ino::ROOT, caller.pid(), reply)
-        });
+        self.answer(Slow, |server| self.waits.sync(server, caller.pid(), reply));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {

@@ -217,6 +217,11 @@ impl Bucket {
         self.packs.tiers.cache.reserved()
     }
 
+    /// How long a request is tried.
+    pub fn timeout(&self) -> std::time::Duration {
+        self.client.timeout
+    }
+
     pub fn report(&self) -> Result<Report> {
         let role = match &self.role {
             Role::Writer(writer) if writer.lease.check().is_ok() => "writer",

@@ -29,6 +29,8 @@ pub struct Options {
     pub optimize_after: Option<Duration>,
     /// A repair may exceed it, since it needs space for a second database.
     pub keeps_max_size: bool,
+    /// Whether users other than this process's may enter the directory of snapshots.
+    pub shares_snapshots: bool,
 }
 
 impl Options {
@@ -43,6 +45,7 @@ impl Options {
             job_threads: crate::base::cores(),
             optimize_after: None,
             keeps_max_size: true,
+            shares_snapshots: false,
         }
     }
 

@@ -97,6 +97,7 @@ fn a_store_starts_with_no_variables_on_the_server_that_it_remembers() {
     at_boot
         .arg0("mount.fuse.dedupfs")
         .env_clear()
+        .env("XDG_STATE_HOME", site.outside("state"))
         .current_dir("/");
     at_boot.args([&site.store, &site.mountpoint]);
     succeed(at_boot.args(["-o", "rw,must-exist,_netdev"]));

@@ -261,3 +261,28 @@ fn requests_that_wait_for_an_upload_leave_the_threads_free_for_reads() {
         assert!(!writers.iter().any(|writer| writer.is_finished()));
     });
 }
+
+#[test]
+fn sync_and_umount_wait_for_the_bucket_but_only_so_long() {
+    if !sync_reaches_mounts() {
+        return;
+    }
+    let site = Site::mounted(&["--fsync", "bucket"]);
+    let sync = || nix::unistd::syncfs(fs::File::open(&site.mountpoint).unwrap());
+    fs::write(site.path("quick"), noise(1, 100_000)).unwrap();
+    sync().unwrap();
+    assert!(!site.objects("packs").is_empty());
+    site.unmount();
+
+    let mut mount = site.mount_in_foreground(&["--bwlimit", "10K", "--remote-timeout", "6"]);
+    for (name, bytes) in [("slow", noise(2, 3_000_000)), ("later", noise(3, 1000))] {
+        fs::write(site.path(name), bytes).unwrap();
+        assert_eq!(sync(), Err(nix::errno::Errno::ETIMEDOUT));
+    }
+    dedupfs::fuse::unmount(&site.mountpoint, false).unwrap();
+    assert_eq!(mount.try_wait().unwrap(), None);
+    mount.kill().unwrap();
+    mount.wait().unwrap();
+    site.mount(&["--bwlimit", "0"]);
+    assert_holds(&site.path("later"), &noise(3, 1000));
+}

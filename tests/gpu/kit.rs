@@ -60,6 +60,7 @@ impl Kit {
         command.arg("--small").current_dir(self.path(""));
         command.env_clear().env("PATH", "/usr/bin:/bin");
         command.env("TMPDIR", self.path("tmp"));
+        command.env("XDG_STATE_HOME", self.path("state"));
         command
     }
 

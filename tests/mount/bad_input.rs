@@ -143,6 +143,7 @@ fn an_ordinary_user_mounts_through_fusermount3_and_is_told_when_that_is_missing(
         let output = succeed(
             Command::new("unshare")
                 .args(["-m", "sh", "-c", script])
+                .env("XDG_STATE_HOME", site.outside("state"))
                 .current_dir(site.outside("")),
         );
         assert!(

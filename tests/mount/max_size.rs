@@ -100,3 +100,27 @@ fn a_store_that_is_full_of_names_gives_all_back() {
     assert_eq!(fs::read_dir(&site.mountpoint).unwrap().count(), 0);
     fs::write(site.path("new"), noise(1, 20 << 20)).unwrap();
 }
+
+#[test]
+fn fallocate_refuses_what_has_no_chance_to_fit() {
+    use nix::fcntl::{FallocateFlags as How, fallocate};
+    let site = Site::mounted(&["--max-size", "48M"]);
+    let file = fs::File::create(site.path("image")).unwrap();
+    for how in [
+        How::empty(),
+        How::FALLOC_FL_KEEP_SIZE,
+        How::FALLOC_FL_ZERO_RANGE,
+    ] {
+        assert_eq!(
+            fallocate(&file, how, 0, 100 << 20),
+            Err(nix::errno::Errno::ENOSPC)
+        );
+    }
+    assert_eq!(file.metadata().unwrap().len(), 0);
+    let punch = How::FALLOC_FL_PUNCH_HOLE | How::FALLOC_FL_KEEP_SIZE;
+    fallocate(&file, punch, 0, 1 << 40).unwrap();
+    // Tonight's image may repeat last night's, which leaves far less than its size free.
+    fs::write(site.path("last"), noise(1, 32 << 20)).unwrap();
+    site.sh("sync last");
+    fallocate(&file, How::empty(), 0, 32 << 20).unwrap();
+}

@@ -104,3 +104,51 @@ fn a_part_of_a_store_is_not_taken_for_one() {
     );
     site.ok(&words("init above/other"));
 }
+
+/// `plug` and `unplug` a disk at `usb`. `refused` runs a call that must leave `usb` empty.
+const DISK: &str = r#"mkdir usb disk
+    plug() { mount --bind disk usb; }
+    unplug() { umount usb; }
+    refused() { "$@" 2>said && exit 1; grep "disk at $(realpath usb)," said; test -z "$(ls usb)"; }
+    ln -s "$DEDUPFS" mount.fuse.dedupfs"#;
+
+#[test]
+fn no_store_is_made_where_one_was_until_its_disk_is_back_or_forgotten() {
+    if !has_root_for("a disk that is unplugged") {
+        return;
+    }
+    Site::new().sh_in_private(&format!(
+        r#"{DISK}
+        "$DEDUPFS" init store; "$DEDUPFS" snapshot create store one
+        plug
+        "$DEDUPFS" push store usb/far/replica
+        "$DEDUPFS" mount usb/mounted mnt; "$DEDUPFS" unmount mnt
+        cp -a store usb/moved; "$DEDUPFS" stats usb/moved
+        unplug
+        refused "$DEDUPFS" push store usb/far/replica
+        refused "$DEDUPFS" pull store usb/moved
+        refused "$DEDUPFS" init usb/mounted
+        "$DEDUPFS" mount --read-only usb/mounted mnt && exit 1
+        refused "$DEDUPFS" mount usb/mounted mnt
+
+        plug; rm -r usb/mounted; "$DEDUPFS" init usb/mounted; unplug
+        refused "$DEDUPFS" init usb/mounted
+        rm "$(grep -oP 'delete \K.*(?= to start afresh)' said)"
+        "$DEDUPFS" init usb/mounted
+        "$DEDUPFS" init usb/fresh"#
+    ));
+}
+
+#[test]
+fn a_mount_at_boot_knows_the_disk_of_a_store_that_was_made_under_sudo() {
+    if !has_root_for("a disk that is missing at boot") {
+        return;
+    }
+    Site::new().sh_in_private(&format!(
+        r#"{DISK}
+        echo "root:x:0:0::$OUT/root:/bin/sh" >passwd; mount --bind passwd /etc/passwd
+        plug; env -i HOME="$OUT/alice" "$DEDUPFS" init usb/store; unplug
+        refused env -i ./mount.fuse.dedupfs "$OUT/usb/store" "$OUT/mnt" -o rw,nofail
+        test ! -e alice"#
+    ));
+}

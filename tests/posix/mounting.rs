@@ -30,13 +30,35 @@ fn mount_takes_our_type_and_our_flags_as_options() {
         dedupfs unmount mnt"#
     ));
     let lines: Vec<_> = shown.lines().collect();
-    assert!(lines[0].starts_with("fuse.dedupfs rw,noexec"), "{shown}");
+    assert!(
+        lines[0].starts_with("fuseblk.dedupfs rw,nodev,noexec"),
+        "{shown}"
+    );
     assert_eq!(
         (lines[2], shown.matches("Read-only file system").count()),
         ("kept", 2),
         "{shown}"
     );
     assert_eq!(site.stats()["chunker"], "fixed");
+}
+
+#[test]
+fn mount_gives_root_devices_only_when_they_are_asked_for() {
+    if !has_root_for("mount -t fuse.dedupfs") {
+        return;
+    }
+    let shown = Site::new().sh_in_private(&format!(
+        r#"{INSTALL}
+        for options in defaults nosuid devices; do
+            mount -t fuse.dedupfs -o $options "$OUT/store" mnt
+            findmnt -no VFS-OPTIONS mnt
+            umount "$OUT/mnt"
+        done"#
+    ));
+    assert_eq!(
+        shown,
+        "rw,nodev,relatime\nrw,nosuid,nodev,relatime\nrw,relatime\n"
+    );
 }
 
 #[test]
@@ -70,7 +92,7 @@ fn the_helpers_of_the_package_take_the_flags_of_mount_and_fsck() {
         r#"mkdir helpers && ln -s "$DEDUPFS" helpers/mount.fuse.dedupfs && ln -s "$DEDUPFS" helpers/fsck.dedupfs
         helpers/mount.fuse.dedupfs store mnt -f -o rw
         test ! -e store
-        for options in rw rw,nosuid; do
+        for options in rw rw,nosuid rw,dev; do
             helpers/mount.fuse.dedupfs store mnt -s -n -v -o $options
             findmnt -no VFS-OPTIONS mnt
             "$DEDUPFS" unmount mnt
@@ -78,7 +100,12 @@ fn the_helpers_of_the_package_take_the_flags_of_mount_and_fsck() {
         helpers/fsck.dedupfs -a -f store"#,
     );
     let lines: Vec<_> = shown.lines().collect();
-    assert_eq!(lines[..2], ["rw,relatime", "rw,nosuid,relatime"], "{shown}");
+    let expected = [
+        "rw,nodev,relatime",
+        "rw,nosuid,nodev,relatime",
+        "rw,relatime",
+    ];
+    assert_eq!(lines[..3], expected, "{shown}");
     assert!(shown.contains("clean"), "{shown}");
 }
 

@@ -99,11 +99,11 @@ fn preallocation_sets_the_size_and_takes_no_space() {
     let site = Site::mounted(&[]);
     let file = open(&site.path("file"), libc::O_RDWR);
     file.write_all_at(b"kept", 0).unwrap();
-    fallocate(&file, How::empty(), 0, 1 << 50).unwrap();
-    fallocate(&file, How::FALLOC_FL_KEEP_SIZE, 0, 1 << 51).unwrap();
+    fallocate(&file, How::empty(), 0, 64 << 20).unwrap();
+    fallocate(&file, How::FALLOC_FL_KEEP_SIZE, 0, 128 << 20).unwrap();
     assert_eq!(
         (file.metadata().unwrap().len(), used(&file)),
-        (1 << 50, 4096)
+        (64 * MIB, 4096)
     );
     assert_eq!(site.sh("head -c 6 file"), "kept\0\0");
 }

@@ -108,6 +108,23 @@ fn keep_within_counts_back_from_the_newest_snapshot() {
 }
 
 #[test]
+fn keep_within_counts_days_in_local_time_and_hours_as_they_pass() {
+    let mut site = Site::new();
+    // Summer time ends in the night to 26 October 2025.
+    let lisbon = "WET0WEST,M3.5.0/1,M10.5.0";
+    site.environment.push(("TZ".into(), lisbon.into()));
+    site.ok(&["init", "store"]);
+    for day in ["23", "24", "25", "26"] {
+        let time = format!("2025-10-{day} 04:00:00");
+        site.ok_at(&time, &["snapshot", "create", "store", day]);
+    }
+    for (within, kept) in [("2d23h", 3), ("2d", 3), ("48h", 2)] {
+        site.ok(&["snapshot", "prune", "store", "--keep-within", within]);
+        assert_eq!(names(&site).len(), kept, "{within}");
+    }
+}
+
+#[test]
 fn a_dry_run_and_du_count_what_only_the_chosen_snapshots_share() {
     let site = Site::mounted(&[]);
     std::fs::write(site.path("shared"), noise(1, 2 << 20)).unwrap();

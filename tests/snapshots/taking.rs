@@ -159,7 +159,7 @@ fn other_users_read_what_they_could_before_and_command_nothing() {
     if !has_root_for("snapshots and other users") {
         return;
     }
-    let site = Site::mounted(&["-o", "allow_other"]);
+    let site = Site::mounted(&["-o", "allow_other,share-snapshots"]);
     site.sh(r#"
         echo open >open; echo secret >secret; echo listed >listed; chmod 600 secret listed
         setfacl -m u:65534:r listed; $DEDUPFS snapshot create . s; chmod 644 secret
@@ -174,4 +174,36 @@ fn other_users_read_what_they_could_before_and_command_nothing() {
         test ! -e "$OUT/stolen"
     "#);
     assert_eq!(names(&site), ["s"]);
+}
+
+#[test]
+fn other_users_stay_out_of_snapshots_that_are_not_shared() {
+    if !has_root_for("snapshots and other users") {
+        return;
+    }
+    Site::mounted(&["-o", "allow_other"]).sh(r#"
+        other() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
+        echo secret >key; chmod 644 key; other cat key
+        $DEDUPFS snapshot create . s; chmod 600 key
+        chown 65534 .; setfacl -m u:65534:rwx .
+        cat .snapshots/s/key
+        other cat .snapshots/s/key && exit 1
+        other ls .snapshots && exit 1
+        other ls"#);
+}
+
+#[test]
+fn a_program_with_privileges_runs_only_once_it_is_copied_out_of_its_snapshot() {
+    if !has_root_for("set-user-id programs") {
+        return;
+    }
+    let shown = Site::mounted(&["-o", "allow_other,suid,share-snapshots"]).sh(r#"
+        other() { setpriv --reuid 65534 --regid 65534 --clear-groups sh -c "$1"; }
+        for mode in 755 4755 2755; do install -m $mode "$(type -P id)" $mode; done
+        cp 755 capable
+        setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 capable
+        $DEDUPFS snapshot create . s --quiet
+        for name in 755 4755 2755 capable; do other ".snapshots/s/$name -u" || echo refused; done
+        cp -a .snapshots/s/4755 copy; other "./copy -u""#);
+    assert_eq!(shown, "65534\nrefused\nrefused\nrefused\n0\n");
 }

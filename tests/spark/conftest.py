@@ -26,6 +26,7 @@ def mount():
     with tempfile.TemporaryDirectory(prefix="dedupfs-test") as directory:
         mountpoint = Path(directory, "mnt")
         mountpoint.mkdir()
+        os.environ["XDG_STATE_HOME"] = str(Path(directory, "state"))
         subprocess.run([PROGRAM, "mount", Path(directory, "store"), mountpoint], check=True)
         yield mountpoint
         subprocess.run([PROGRAM, "unmount", mountpoint], check=True)

@@ -45,7 +45,10 @@ impl Site {
         fs::set_permissions(directory.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let top = directory.path().canonicalize().unwrap();
         fs::create_dir(top.join("mnt")).unwrap();
-        let mut environment = vec![("XDG_CACHE_HOME".into(), top.join("cache"))];
+        let mut environment = vec![
+            ("XDG_CACHE_HOME".into(), top.join("cache")),
+            ("XDG_STATE_HOME".into(), top.join("state")),
+        ];
         if ENCRYPTS {
             environment.push((
                 "DEDUPFS_PASSWORD_COMMAND".into(),
@@ -321,6 +324,19 @@ pub fn has_root_for(test: &str) -> bool {
         note_not_run(&format!("needs root: {test}"));
     }
     is_root
+}
+
+/// Whether the kernel passes `sync` on to our mounts. If not, the test is noted as not run.
+pub fn sync_reaches_mounts() -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let numbers = release
+        .split(['.', '-'])
+        .map_while(|it| it.parse::<u32>().ok());
+    let is_new = numbers.ge([6, 18]);
+    if !is_new {
+        note_not_run("needs Linux 6.18: a sync that waits");
+    }
+    is_new && has_root_for("a sync that waits")
 }
 
 /// The note gets past the test runner's capture.

@@ -60,5 +60,4 @@ impl Site {
 }
 
 /// A new namespace holds a copy of every mount, which would keep other tests from unmounting.
-const LET_GO_OF_OTHER_MOUNTS: &str =
-    "findmnt -rno TARGET -t fuse.dedupfs | xargs -r umount --lazy --no-canonicalize || true";
+const LET_GO_OF_OTHER_MOUNTS: &str = "findmnt -rno TARGET -t fuse.dedupfs,fuseblk.dedupfs | xargs -r umount --lazy --no-canonicalize || true";

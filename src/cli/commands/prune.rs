@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::time::Duration;
 
 use anyhow::Result;
+use jiff::Span;
 use jiff::tz::TimeZone;
 
 use crate::base::text::{self, printable, printable_bytes, resolve_typed, size};
@@ -48,7 +48,7 @@ struct RuleFlags {
     keep_last: u32,
     /// Keep all that are at most this much older than the newest, such as 12h or 14d
     #[arg(long, value_name = "DURATION", value_parser = parse_within)]
-    keep_within: Option<Duration>,
+    keep_within: Option<Span>,
     /// Keep one for each of N hours
     #[arg(long, value_name = "N", default_value_t, hide_default_value = true)]
     keep_hourly: u32,
@@ -82,8 +82,8 @@ impl RuleFlags {
 
 /// To borg and restic `6m` is six months, and `30` may be meant as days. Read as minutes or seconds,
 /// they would delete nearly everything.
-fn parse_within(typed: &str) -> Result<Duration, String> {
-    let duration = text::parse_duration(typed)?;
+fn parse_within(typed: &str) -> Result<Span, String> {
+    let span = text::parse_span(typed)?;
     if !typed.contains(char::is_alphabetic) {
         return Err("give it a unit, as in 30d".into());
     }
@@ -92,7 +92,7 @@ fn parse_within(typed: &str) -> Result<Duration, String> {
             "here m could be months or minutes; write 180d for six months, or 0h6m for six minutes"
                 .into(),
         ),
-        _ => Ok(duration),
+        _ => Ok(span),
     }
 }
 

@@ -306,9 +306,13 @@ impl OpenFiles {
     }
 
     /// No space can be set aside for data that is not known yet, so without `zeroes` this only sets
-    /// the size.
+    /// the size. It refuses what has no chance to fit.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate, clear: u32) -> Result<()> {
         require(range.end <= MAX_SIZE, Errno::EFBIG)?;
+        if how.wants_space {
+            let new = (range.end - range.start).saturating_sub(self.inode(ino)?.mapped);
+            require(resize::could_fit(&self.store, new)?, Errno::ENOSPC)?;
+        }
         let class = if how.zeroes {
             Class::Freeing
         } else {

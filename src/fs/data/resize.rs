@@ -6,12 +6,30 @@ use crate::fs::error::Result;
 use crate::fs::extents::{self, SLICE_WEIGHT, clear_slice, segment_numbers};
 use crate::fs::inode::{Ino, Inode};
 use crate::meta::{RowsExt, Txn};
+use crate::pack::catalog;
+use crate::store::{Store, descriptor};
 
 /// What `fallocate` is to do.
 #[derive(Clone, Copy, Debug)]
 pub struct Allocate {
     pub zeroes: bool,
     pub keeps_size: bool,
+    /// Whether the caller means to write there, as it does unless it punches a hole.
+    pub wants_space: bool,
+}
+
+/// Whether `bytes` of data that is not known yet have a chance to fit: if they repeat all that the
+/// store has, take the place of what is dead, and otherwise compress to half.
+pub(super) fn could_fit(store: &Store, bytes: u64) -> Result<bool> {
+    if store.config().has_bucket {
+        return Ok(true);
+    }
+    let rows = store.rows();
+    let totals = rows.get(&descriptor::totals())?.unwrap_or_default();
+    let known = totals.plain.size + totals.deltas.size + totals.snapshot_only.size;
+    let packs = rows.get(&catalog::totals())?.unwrap_or_default().bytes;
+    let dead = packs.saturating_sub(totals.described_bytes()) + totals.unused.stored;
+    Ok(bytes.saturating_sub(known) / 2 <= store.capacity()?.free.saturating_add(dead))
 }
 
 /// Brings a file's size closer to `size`, and returns how close. A huge file shrinks from its end

@@ -48,13 +48,30 @@ impl Tree {
         xattr::names(&*view, view.ino)
     }
 
+    /// Refuses a program in a snapshot that would run with more rights than its caller has. It may
+    /// have a flaw that has since been mended, or come from another machine.
+    pub fn require_runnable(&self, ino: Ino) -> Result<()> {
+        if ino.snapshot().is_none() {
+            return Ok(());
+        }
+        let view = View::of(&self.store, ino)?;
+        let inode = inode::load(&*view, view.ino)?;
+        let has = |bits| inode.mode & bits == bits;
+        let is_privileged = has(libc::S_ISUID)
+            || has(libc::S_ISGID | libc::S_IXGRP)
+            || xattr::has_capabilities(&*view, view.ino, &inode)?;
+        require(!is_privileged, Errno::EACCES)
+    }
+
     /// The inode as users see it, with what is still buffered.
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
         if ino == Ino::SNAPSHOTS {
-            // One link tells programs that the directories in it are not counted.
-
+            // A snapshot has the permissions of its time, and may come from another machine.
+            let is_shared = self.store.options().shares_snapshots;
             return Ok(Inode {
-                mode: libc::S_IFDIR | 0o555,
+                mode: libc::S_IFDIR | if is_shared { 0o555 } else { 0o500 },
+                uid: nix::unistd::geteuid().as_raw(),
+                // One link tells programs that the directories in it are not counted.
                 links: 1,
                 attribute_names: 0,
                 ..self.stat(Ino::ROOT)?

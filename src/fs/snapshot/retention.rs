@@ -1,8 +1,8 @@
 //! The rules of `prune`: which snapshots they keep, and why.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
+use jiff::Span;
 use jiff::tz::TimeZone;
 
 use crate::base::clock;
@@ -16,8 +16,9 @@ const BEFORE_RESTORE: &[u8] = b"before-restore-";
 #[derive(Default)]
 pub struct Rules {
     pub last: u32,
-    /// All stay that are at most this much older than the newest. Zero keeps none.
-    pub within: Duration,
+    /// All stay that are at most this much older than the newest. Zero keeps none. Its days are
+    /// those of the local calendar.
+    pub within: Span,
     pub hourly: u32,
     pub daily: u32,
     pub weekly: u32,
@@ -44,6 +45,16 @@ struct Series {
 impl Occasion {
     pub fn is_in_the_future(&self, snapshot: &Snapshot) -> bool {
         snapshot.time.seconds > self.now.seconds + i64::from(clock::SKEW)
+    }
+
+    /// The second that is `span` earlier than the second `end`.
+    fn before(&self, end: i64, span: Span) -> i64 {
+        let local = Time {
+            seconds: end,
+            nanos: 0,
+        }
+        .in_zone(&self.zone);
+        local.saturating_sub(span).timestamp().as_second().min(end)
     }
 
     fn series_of(&self, snapshot: &Snapshot) -> Series {
@@ -111,7 +122,7 @@ impl Rules {
                 let end = newest
                     .entry(occasion.series_of(snapshot))
                     .or_insert(seconds.min(occasion.now.seconds));
-                if seconds >= end.saturating_sub_unsigned(self.within.as_secs()) {
+                if seconds >= occasion.before(*end, self.within) {
                     reasons[at].push("within");
                 }
             }

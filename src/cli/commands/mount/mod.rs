@@ -33,6 +33,8 @@ use store::{Locked, Wanted};
 
 /// How long data is left alone before an idle mount optimizes it.
 const OPTIMIZE_AFTER: Duration = Duration::from_secs(60);
+/// The longest that a bucket may hold up `sync` and `umount`, whatever its timeout.
+const LONGEST_BUCKET_WAIT: Duration = Duration::from_secs(30);
 
 /// Mount a store, making it first if its directory is missing or empty
 #[derive(clap::Args)]
@@ -58,12 +60,15 @@ pub struct Mount {
     /// Change nothing in the store
     #[arg(short, long)]
     read_only: bool,
-    /// Fail where a new store would be made, as when its disk is not there
+    /// Fail where a new store would be made
     #[arg(long)]
     must_exist: bool,
     /// Let other users in, as -o allow_other does
     #[arg(long, alias = "allow_other")]
     allow_other: bool,
+    /// Let other users into .snapshots too, where files have the permissions that they had then
+    #[arg(long)]
+    share_snapshots: bool,
     /// ro, allow_other, allow_root, noatime, noexec, suid, dev, sync, or any flag here as NAME=VALUE
     #[arg(short, value_name = "OPTION,...")]
     options: Vec<String>,
@@ -161,8 +166,10 @@ impl Mount {
         std::env::set_current_dir("/")?;
 
         let MountOptions { kernel, acl, .. } = self.mount_options()?;
+        let patience = (volume.bucket()).map(|bucket| bucket.timeout().min(LONGEST_BUCKET_WAIT));
+        let fs = volume.fs().clone();
         let (session, server) =
-            fuse::Session::mount(volume.fs().clone(), &target.store, mountpoint, &kernel, acl)
+            fuse::Session::mount(fs, &target.store, mountpoint, &kernel, acl, patience)
                 .map_err(|error| mountpoint::refused(mountpoint, &error))?;
         let running = Running {
             volume,
@@ -188,6 +195,7 @@ impl Mount {
             index: self.index,
             device: gpu_trial::settle(self.device, &config.settings, self.index),
             optimize_after: (self.optimize == Optimizing::Idle).then_some(OPTIMIZE_AFTER),
+            shares_snapshots: self.share_snapshots,
             ..Options::new(wanted.writable, self.memory(&config.settings)?)
         };
         let access = match (wanted.writable, self.take_over) {

@@ -17,6 +17,7 @@ use crate::control::{self, mounts};
 use crate::disk::LocalDisk;
 use crate::fs::KernelCache;
 use crate::fuse;
+use crate::store::Lanes;
 use crate::volume::Volume;
 
 /// A store that is open and mounted.
@@ -51,14 +52,8 @@ impl Running<'_> {
     ) -> Result<()> {
         let mount = mounts::at(self.mountpoint)?
             .ok_or_else(|| about(self.mountpoint, "the mount vanished; try again"))?;
-        let control = control::Server::start(self.volume.clone(), self.disk.clone(), &mount);
-        let control = control.map_err(|error| unusable(&self.target.store, &error))?;
-        let background = self.volume.start_background()?;
-        let ending = start_threads(session, signals)?;
-        // Once this is answered the kernel has set its own read-ahead, and ours will stay.
-        let _ = nix::sys::statvfs::statvfs(self.mountpoint);
-        fuse::raise_read_ahead(&mount);
-        starter.ready(self.log)?;
+        let started = self.start(session, signals, starter, &mount);
+        let (control, background, ending) = started.inspect_err(|_| self.detach(&mount))?;
         tracing::info!(
             "{} is mounted at {}",
             printable(&self.target.store),
@@ -67,6 +62,7 @@ impl Running<'_> {
 
         if ending.recv() == Ok(Ending::Signalled) {
             self.detach(&mount);
+            self.server.page_cache.write_back();
         }
         self.server.stop();
         control.begin_closing();
@@ -76,20 +72,37 @@ impl Running<'_> {
         closed.map_err(|error| self.target.failed(error))
     }
 
-    /// Takes the mount out of the tree, unless another covers it, and collects its dirty pages.
+    /// Starts every thread, and tells the command that the mount is there.
+    fn start(
+        &self,
+        session: fuse::Session,
+        signals: SigSet,
+        starter: &mut Starter,
+        mount: &mounts::Mount,
+    ) -> Result<(Arc<control::Server>, Lanes, Receiver<Ending>)> {
+        let control = control::Server::start(self.volume.clone(), self.disk.clone(), mount);
+        let control = control.map_err(|error| unusable(&self.target.store, &error))?;
+        let background = self.volume.start_background()?;
+        fuse::raise_read_ahead(mount);
+        let ending = start_threads(session, signals)?;
+        starter.ready(self.log)?;
+        Ok((control, background, ending))
+    }
+
+    /// Takes the mount out of the tree, unless another covers it.
     fn detach(&self, mount: &mounts::Mount) {
         let is_on_top = mounts::at(self.mountpoint).is_ok_and(|now| now.as_ref() == Some(mount));
-        if is_on_top && let Err(error) = fuse::unmount(self.mountpoint, true) {
+        if is_on_top && let Err(error) = fuse::detach_own(self.mountpoint) {
             tracing::warn!("cannot unmount: {error}");
         }
-        self.server.page_cache.write_back();
     }
 }
 
 /// One thread answers the kernel and one waits for a signal. Each says when it has ended.
 fn start_threads(session: fuse::Session, signals: SigSet) -> io::Result<Receiver<Ending>> {
-    let (signalled, ending) = channel::bounded(2);
-    let unmounted = signalled.clone();
+    let (signalled, ending) = channel::unbounded();
+    let sender = signalled.clone();
+    let unmounted = move || _ = sender.send(Ending::Unmounted);
     thread::Builder::new()
         .name("signals".into())
         .spawn(move || {
@@ -100,10 +113,10 @@ fn start_threads(session: fuse::Session, signals: SigSet) -> io::Result<Receiver
     thread::Builder::new()
         .name("session".into())
         .spawn(move || {
-            if let Err(error) = session.run() {
+            if let Err(error) = session.run(unmounted.clone()) {
                 tracing::error!("the kernel's connection failed: {error}");
             }
-            let _ = unmounted.send(Ending::Unmounted);
+            unmounted();
         })?;
     Ok(ending)
 }
