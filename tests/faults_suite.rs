@@ -22,6 +22,7 @@ mod faults {
     mod rebuilding;
     mod receiving;
     mod repair;
+    mod restoring;
     mod rot;
     mod settings;
     mod simulated;

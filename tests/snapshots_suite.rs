@@ -4,6 +4,7 @@ mod support;
 
 mod snapshots {
     mod accounting;
+    mod deleted_bytes;
     mod diffing;
     mod habits;
     mod holding;

@@ -28,14 +28,11 @@ impl Common {
         self.format.print(json, text)
     }
 
-    /// Warns if the target is only a part of a mount, and says whether it is. `what` is what the
-    /// command does all the same.
-    pub fn warn_if_part(&self, target: &Target, what: &str) -> bool {
-        let is_part = target.is_part(&self.target);
-        if is_part {
+    /// Warns if the target is only a part of a mount. `what` is what the command does all the same.
+    pub fn warn_if_part(&self, target: &Target, what: &str) {
+        if target.is_part(&self.target) {
             let path = printable(&self.target);
             tracing::warn!("{path} is only a part of its mount, but {what}");
         }
-        is_part
     }
 }

@@ -77,6 +77,16 @@ impl Target {
                 .is_ok_and(|found| found.ino() != Ino::ROOT.0)
     }
 
+    /// Where the path that this was found by lies in the store's tree. It is empty for all of it.
+    pub fn path_in_tree(&self, path: &Path) -> Result<PathBuf> {
+        let Some(mount) = &self.mount else {
+            return Ok(PathBuf::new());
+        };
+        let resolved = paths::resolve(path)?;
+        let in_tree = mount.root.join(resolved.strip_prefix(&mount.mountpoint)?);
+        Ok(in_tree.strip_prefix("/")?.components().collect())
+    }
+
     /// `None` if there is no store, or its settings cannot be read.
     pub fn config(&self) -> Option<StoreConfig> {
         self.read_config().ok()

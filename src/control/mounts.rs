@@ -12,6 +12,8 @@ pub const SUBTYPE: &str = "dedupfs";
 pub struct Mount {
     pub mountpoint: PathBuf,
     pub store: PathBuf,
+    /// What shows at the mount point, from the file system's root. Only a bind mount has a part.
+    pub root: PathBuf,
     /// As `major:minor`.
     pub device: String,
     pub is_ours: bool,
@@ -53,6 +55,7 @@ pub fn parse(table: &[u8]) -> Vec<Mount> {
         Some(Mount {
             mountpoint: OsString::from_vec(unescape(fields.get(4)?)).into(),
             store: OsString::from_vec(unescape(&unescape(fields.get(dash + 2)?))).into(),
+            root: OsString::from_vec(unescape(fields.get(3)?)).into(),
             device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
             is_ours: is_our_type(fields.get(dash + 1)?),
         })
@@ -117,6 +120,7 @@ mod tests {
         let mount = Mount {
             mountpoint: "/m n".into(),
             store,
+            root: "/".into(),
             device: "0:52".into(),
             is_ours: true,
         };

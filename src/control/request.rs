@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::check::{self, DataCursor, DataSlice};
-use crate::fs::snapshot::Snapshot;
 use crate::fs::snapshot::diff::DiffPage;
 use crate::fs::snapshot::listing::Catalog;
+use crate::fs::snapshot::{RestoreRequest, Snapshot};
 use crate::fs::{self, Ino, Result, layout};
 use crate::store::job::{Effort, Kind};
 use crate::store::{self, PasswordChange, Setting, Settings, StoreConfig};
@@ -172,13 +172,10 @@ requests! {
         changes: true,
         run: |volume, _| volume.snapshots().set_held(names, *is_held),
     }
-    /// Restores some paths, or with none the whole tree. It gives the snapshot of the state before.
-    Restore { name: Vec<u8>, paths: Vec<Vec<u8>> } -> Snapshot {
+    /// Restores a snapshot, or a part of one. It gives the snapshot of the state before.
+    Restore { request: RestoreRequest } -> Snapshot {
         changes: true,
-        run: |volume, progress| match paths.is_empty() {
-            true => volume.snapshots().restore(name, progress),
-            false => volume.snapshots().restore_paths(name, paths, progress),
-        },
+        run: |volume, progress| volume.snapshots().restore(request, progress),
     }
     /// Gives a page of the paths that differ between two snapshots, or with no `new` one since the
     /// `old`. `after` is the last path of the page before.

@@ -67,6 +67,17 @@ pub enum Refusal {
         printable_bytes(.0)
     )]
     NotADirectory(Vec<u8>),
+    #[error(
+        "{} is outside {}, so nothing was restored; give each path from the mount's root",
+        printable_bytes(.path),
+        printable_bytes(.within)
+    )]
+    PathOutside { path: Vec<u8>, within: Vec<u8> },
+    #[error(
+        "{} is open for writing, so nothing was restored; stop the program that has it, or add --force",
+        printable_bytes(.0)
+    )]
+    OpenForWriting(Vec<u8>),
 }
 
 /// How many snapshots a store can take in its life.

@@ -2,41 +2,60 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam::atomic::AtomicCell;
 use nix::errno::Errno;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use super::directory::Name;
 use super::error::{Result, require};
-use super::inode::Ino;
-use crate::meta::Txn;
-use crate::store::{Class, Permit, Store};
+use super::inode::{self, Ino, Inode, Time};
+use super::kernel_cache::KernelCache;
+use crate::meta::{Rows, RowsExt, Txn};
+use crate::store::{self, Class, Permit, Store};
 
 /// Every change of the live tree passes through here.
 pub struct Gate {
     store: Arc<Store>,
-    /// Every change holds this shared, and a restore holds it alone over many commits.
-    restoring: RwLock<()>,
+    /// Every change holds this shared, and a restore holds it alone over many commits. So does a
+    /// snapshot that writers keep from trimming their files.
+    changing: RwLock<()>,
     /// A write into a buffer holds this shared, and a commit of one instant holds it alone. Other
     /// changes are transactions, which a commit has whole or not at all, so it never waits for one.
     buffering: RwLock<()>,
-    /// The last restore replaced every inode below this one, but the root.
-    replaced_below: AtomicCell<Ino>,
-    /// Counts the restores of single paths.
-    path_restores: AtomicU64,
-    /// The inodes that those have replaced, and that are not purged yet.
-    pub(super) replaced: RwLock<HashSet<Ino>>,
-    /// The directories in which the last of them changed an entry.
-    restored_in: Mutex<HashSet<Ino>>,
+    last_restore: AtomicCell<Option<LastRestore>>,
+    stale_renames: Mutex<StaleRenames>,
     /// Inodes with no name that the kernel may still ask about.
     pub(super) lingering: Mutex<HashSet<Ino>>,
+}
+
+/// The last restore since the store was opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct LastRestore {
+    /// No inode that it has changed has an earlier change time.
+    pub began: Time,
+    /// False if it failed halfway. Nothing may change then, until the store is opened again.
+    pub is_finished: bool,
+}
+
+/// Until the kernel has dropped a restored name, a rename carries the old inode on to the new name.
+#[derive(Default)]
+struct StaleRenames {
+    /// The restores whose names the kernel may still know wrongly.
+    restores: usize,
+    /// Each is a directory and the new name in it.
+    names: Vec<(Ino, Vec<u8>)>,
 }
 
 /// A change is under way while this exists.
 pub struct Admitted<'a> {
     pub permit: Permit,
     _not_restoring: RwLockReadGuard<'a, ()>,
+}
+
+/// No change is under way while this exists.
+pub struct HeldChanges<'a> {
+    _no_changes: RwLockWriteGuard<'a, ()>,
 }
 
 /// No buffer gains a byte while this exists.
@@ -48,42 +67,34 @@ impl Gate {
     pub(super) fn new(store: Arc<Store>) -> Gate {
         Gate {
             store,
-            restoring: RwLock::default(),
+            changing: RwLock::default(),
             buffering: RwLock::default(),
-            replaced_below: AtomicCell::default(),
-            path_restores: AtomicU64::new(0),
-            replaced: RwLock::default(),
-            restored_in: Mutex::default(),
+            last_restore: AtomicCell::default(),
+            stale_renames: Mutex::default(),
             lingering: Mutex::default(),
         }
     }
 
     /// Waits for a restore to end, and keeps the next out until the result is dropped.
     pub(super) fn enter(&self) -> RwLockReadGuard<'_, ()> {
-        self.restoring.read()
+        self.changing.read()
     }
 
     /// Starts a user's change of these inodes, which adds up to `bytes` of data. No lock may be held.
     /// `ESTALE` has the kernel look its paths up again.
     pub(super) fn admit(&self, inodes: &[Ino], class: Class, bytes: u64) -> Result<Admitted<'_>> {
-        let before = self.replaced_below.load();
-        let path_restores = self.path_restores.load(Relaxed);
+        let before = self.last_restore.load();
         let admitted = Admitted {
             permit: self.store.admit(class, bytes)?,
             _not_restoring: self.enter(),
         };
-        let has_new_names = self.replaced_below.load() != before && inodes.contains(&Ino::ROOT);
-        require(!has_new_names, Errno::ESTALE)?;
-        if self.path_restores.load(Relaxed) != path_restores {
-            let restored_in = self.restored_in.lock();
-            require(
-                !inodes.iter().any(|ino| restored_in.contains(ino)),
-                Errno::ESTALE,
-            )?;
+        self.require_no_half_restore()?;
+        for &ino in inodes {
+            // What the kernel has checked of a directory's names may no longer hold.
+            if let Some(inode) = self.current(ino)?.filter(Inode::is_dir) {
+                self.require_unrestored_since(before, &inode)?;
+            }
         }
-        inodes
-            .iter()
-            .try_for_each(|&ino| self.require_current(ino))?;
         self.store.note_user_change();
         Ok(admitted)
     }
@@ -97,6 +108,7 @@ impl Gate {
     pub(super) fn change<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let permit = self.store.admit(Class::Freeing, 0)?;
         let _not_restoring = self.enter();
+        self.require_no_half_restore()?;
         self.store.write(&permit, change)
     }
 
@@ -113,17 +125,42 @@ impl Gate {
 
     /// A change of an inode that a restore has replaced would be lost, so it must not succeed.
     pub(super) fn require_current(&self, ino: Ino) -> Result<()> {
-        let is_current = ino >= self.replaced_below.load() || ino == Ino::ROOT;
-        let is_current = is_current && !self.replaced.read().contains(&ino);
-        require(is_current || self.is_lingering(ino), Errno::ESTALE)
+        self.current(ino).map(drop)
     }
 
-    /// For a file that is being opened for writing.
-    pub(super) fn require_changeable(&self, ino: Ino) -> Result<()> {
+    /// Fails for an inode that a restore has replaced. `None` if no restore can have touched it.
+    fn current(&self, ino: Ino) -> Result<Option<Inode>> {
+        if self.last_restore.load().is_none() || ino >= Ino::SNAPSHOTS {
+            return Ok(None);
+        }
+        let inode = self.store.rows().get(&ino.inode())?;
+        let inode = inode.filter(|inode| inode.links > 0 || self.is_lingering(ino));
+        Ok(Some(inode.ok_or(Errno::ESTALE)?))
+    }
+
+    /// Fails if a restore later than `before` has changed the inode.
+    fn require_unrestored_since(&self, before: Option<LastRestore>, inode: &Inode) -> Result<()> {
+        let later = self.last_restore.load().filter(|&it| Some(it) != before);
+        require(later.is_none_or(|it| inode.ctime < it.began), Errno::ESTALE)
+    }
+
+    fn require_no_half_restore(&self) -> Result<()> {
+        match self.last_restore.load() {
+            Some(restore) if !restore.is_finished => Err(store::Error::Failed.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// For a file that is being opened for writing. No restore begins until the result is dropped.
+    pub(super) fn enter_for_writing(&self, ino: Ino) -> Result<RwLockReadGuard<'_, ()>> {
         ino.require_live()?;
-        // Taken only to wait for a restore to end.
-        drop(self.enter());
-        self.require_current(ino)
+        let before = self.last_restore.load();
+        let not_restoring = self.enter();
+        // The kernel would append at the size that it knew.
+        if let Some(inode) = self.current(ino)? {
+            self.require_unrestored_since(before, &inode)?;
+        }
+        Ok(not_restoring)
     }
 
     pub(super) fn set_lingering(self: &Arc<Self>, txn: &mut Txn, ino: Ino, is_lingering: bool) {
@@ -149,17 +186,37 @@ impl Gate {
     }
 
     /// Keeps all changes out until the result is dropped.
-    pub(super) fn begin_restore(&self) -> RwLockWriteGuard<'_, ()> {
-        self.restoring.write()
+    pub(super) fn hold_changes(&self) -> Result<HeldChanges<'_>> {
+        let held = HeldChanges {
+            _no_changes: self.changing.write(),
+        };
+        self.require_no_half_restore().map(|()| held)
     }
 
-    pub(super) fn note_restore(&self, first_new: Ino) {
-        self.replaced_below.store(first_new);
+    /// [`Self::end_restore`] must follow.
+    pub(super) fn note_restore(&self, _: &HeldChanges, restore: LastRestore) {
+        self.last_restore.store(Some(restore));
+        self.stale_renames.lock().restores += 1;
     }
 
-    pub(super) fn note_path_restore(&self, replaced: HashSet<Ino>, directories: HashSet<Ino>) {
-        self.replaced.write().extend(replaced);
-        *self.restored_in.lock() = directories;
-        self.path_restores.fetch_add(1, Relaxed);
+    /// For an inode that is about to move to this name.
+    pub(super) fn note_rename(&self, rows: &dyn Rows, ino: Ino, to: &Name) -> Result<()> {
+        if let Some(restore) = self.last_restore.load()
+            && inode::load(rows, ino)?.ctime >= restore.began
+            && let mut stale = self.stale_renames.lock()
+            && stale.restores > 0
+        {
+            stale.names.push((to.directory, to.bytes.to_vec()));
+        }
+        Ok(())
+    }
+
+    /// For when the kernel has dropped a restore's names. It drops those to which they have moved.
+    pub(super) fn end_restore(&self, kernel: &dyn KernelCache) {
+        let mut stale = self.stale_renames.lock();
+        while let Some((directory, name)) = stale.names.pop() {
+            MutexGuard::unlocked(&mut stale, || kernel.drop_name(directory, &name));
+        }
+        stale.restores -= 1;
     }
 }

@@ -195,6 +195,14 @@ impl Inode {
         self.format() == libc::S_IFREG
     }
 
+    /// Counts one name less. A directory has only one.
+    pub(super) fn lose_name(&mut self) {
+        self.links = match self.is_dir() {
+            true => 0,
+            false => self.links.saturating_sub(1),
+        };
+    }
+
     /// For a write that was made at `time`, and has been in a buffer since.
     pub(super) fn note_write_at(&mut self, time: Option<Time>) {
         if let Some(time) = time {
@@ -251,8 +259,8 @@ pub fn last_number() -> Key<u64> {
     Key::state(State::LastNumber)
 }
 
-/// Inodes with no name left, which are still open or wait to be purged. A restore leaves directories
-/// here that are not empty.
+/// Inodes with no name left, which are still open or wait to be purged. A restore that
+/// stops can leave directories here that are not empty.
 pub fn orphans() -> Key<()> {
     Key::list(List::Orphans)
 }

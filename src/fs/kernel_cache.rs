@@ -4,9 +4,20 @@ use std::sync::{Arc, OnceLock};
 
 use super::inode::Ino;
 
-/// Each of these waits for the kernel's requests, so call none with a lock held or from a thread
-/// that serves them.
+/// How programs have a file open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Opened {
+    Not,
+    ForReading,
+    ForWriting,
+}
+
+/// All of these but the first wait for the kernel's requests, so call them with no lock held that
+/// those need, and not from a thread that serves them.
 pub trait KernelCache: Send + Sync {
+    /// How the file is open. A file that is mapped counts as open.
+    fn opened(&self, ino: Ino) -> Opened;
+
     /// Returns once all that was written through `mmap` has reached us.
     fn write_back(&self);
 
@@ -20,6 +31,10 @@ pub trait KernelCache: Send + Sync {
 struct Unmounted;
 
 impl KernelCache for Unmounted {
+    fn opened(&self, _ino: Ino) -> Opened {
+        Opened::Not
+    }
+
     fn write_back(&self) {}
 
     fn drop_name(&self, _directory: Ino, _name: &[u8]) {}

@@ -15,6 +15,7 @@ mod namespace;
 pub mod rules;
 pub mod snapshot;
 mod snapshot_list;
+pub mod unfinished;
 mod usage;
 mod view;
 pub mod xattr;
@@ -25,7 +26,7 @@ pub use data::{Allocate, MAX_SIZE, OpenFiles, Seek, suspect_files};
 pub use error::{Error, Refusal, Result};
 use gate::Gate;
 pub use inode::{Ino, Inode, Time};
-pub use kernel_cache::{KernelCache, KernelLink};
+pub use kernel_cache::{KernelCache, KernelLink, Opened};
 use namespace::Orphans;
 pub use namespace::{MAX_TARGET, Namespace, Rename, SetAttr, SetXattr, Tree};
 use snapshot::Snapshots;
@@ -81,6 +82,7 @@ impl Fs {
         });
         let snapshots = Snapshots::new(orphans.clone(), kernel.clone());
         if store.options().writable {
+            snapshots.finish_restore()?;
             store.register(jobs::Commit::new(Arc::downgrade(&files)));
             store.register(jobs::Purge::new(Arc::downgrade(&orphans)));
             store.register(jobs::Release::new(Arc::downgrade(&snapshots.partial)));

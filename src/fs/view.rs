@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use super::error::Result;
 use super::inode::Ino;
 use super::snapshot_list::snapshots;
+use super::unfinished;
 use crate::meta::{ReadView, Rows, RowsExt};
 use crate::store::Store;
 use crate::store::image::TreeImage;
@@ -28,14 +29,18 @@ enum Source<'a> {
 impl<'a> View<'a> {
     pub fn of(store: &'a Store, ino: Ino) -> Result<View<'a>> {
         let live = store.rows();
-        let Some(number) = ino.snapshot() else {
+        let snapshot = match ino.snapshot() {
+            Some(number) => Some(live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?),
+            None if ino == Ino::SNAPSHOTS => None,
+            None => unfinished::stand_in(store, &live)?,
+        };
+        let Some(snapshot) = snapshot else {
             return Ok(View {
                 source: Source::Live(live),
                 ino,
                 salt: store.salt(),
             });
         };
-        let snapshot = live.get(&snapshots().at(number))?.ok_or(Errno::ESTALE)?;
         let source = Source::Snapshot(TreeImage::open(store.reader(), snapshot.root)?);
         Ok(View {
             source,

@@ -22,7 +22,7 @@ use quick_cache::sync::Cache;
 use super::drop_behind::DropBehind;
 use crate::base::Pool;
 use crate::base::bytes::copy_overlap;
-use crate::fs::{Ino, KernelCache};
+use crate::fs::{Ino, KernelCache, Opened};
 
 /// How many of the files that were streamed are remembered.
 const STREAMED_FILES: usize = 1024;
@@ -246,6 +246,14 @@ impl PageCache {
 }
 
 impl KernelCache for PageCache {
+    fn opened(&self, ino: Ino) -> Opened {
+        match self.open.lock().get(&ino).map(|handles| handles.counts) {
+            None => Opened::Not,
+            Some([_, 0, 0]) => Opened::ForReading,
+            Some(_) => Opened::ForWriting,
+        }
+    }
+
     fn write_back(&self) {
         let open = self.open.lock();
         let dirty: Vec<Ino> = open

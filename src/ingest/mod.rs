@@ -21,6 +21,7 @@ pub mod survey;
 pub use audit::Audit;
 pub use batch::{Batch, FilePart, Piece, Source, Span};
 pub use buffer::Buffer;
+pub use chooser::Delta;
 pub use cutter::{BLOCK, Cutter};
 pub use delta::{LocalityHint, encode_like};
 pub use in_flight::InFlight;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
+use crate::chunk::Algorithm;
 use crate::index::Sketch;
 use crate::pack::Stream;
 use crate::store::chunks::{ChunkReader, ChunkStore, Trust};
@@ -60,6 +61,12 @@ impl<'a> StoreSession<'a> {
 
     pub fn without_deltas(mut self) -> Self {
         self.settings.delta = false;
+        self
+    }
+
+    /// Keeps the adaptive chunker from matching a part of a stored chunk.
+    pub fn matching_whole_chunks(mut self) -> Self {
+        self.settings.chunker = Algorithm::Fixed;
         self
     }
 

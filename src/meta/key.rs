@@ -55,6 +55,8 @@ pub enum State {
     Health,
     Scrub,
     LostChunks,
+    UnfinishedRestore,
+    TrimmedSnapshots,
 }
 
 /// The first part of every key in [`Table::Lists`].

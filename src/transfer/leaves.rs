@@ -35,6 +35,7 @@ struct OpenLeaf {
     digest: Digest,
     /// The leaf's chunks and then their bases, each with its id and size once it is kept.
     table: Vec<(Fingerprint, Option<Kept>)>,
+    has_stand_ins: bool,
     weight: usize,
 }
 
@@ -82,8 +83,20 @@ impl<'a> LeafReceiver<'a> {
             leaf,
             digest,
             table,
+            has_stand_ins: false,
             weight,
         });
+        Ok(wants)
+    }
+
+    /// Adds chunks to the oldest table, and returns which of them are missing.
+    pub fn add_stand_ins(&mut self, fingerprints: Vec<Fingerprint>) -> Result<Bits> {
+        let kept = self.keep_sound(&fingerprints)?;
+        let wants = Bits::pack(kept.iter().map(Option::is_none));
+        let leaf = self.open.front_mut().filter(|leaf| !leaf.has_stand_ins);
+        let leaf = leaf.ok_or(OUT_OF_TURN)?;
+        leaf.has_stand_ins = true;
+        leaf.table.extend(fingerprints.into_iter().zip(kept));
         Ok(wants)
     }
 

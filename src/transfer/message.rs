@@ -51,7 +51,7 @@ pub enum Message {
         packed: ByteBuf,
         bases: Vec<Fingerprint>,
     },
-    /// The answer to `Begin`, to all of the `Branch`es, or to a `Leaf`.
+    /// The answer to `Begin`, to all of the `Branch`es, to a `Leaf`, or to `StandIns`.
     Wants(Bits),
     /// It belongs to the oldest leaf that has not ended.
     Chunk(Chunk),
@@ -63,6 +63,9 @@ pub enum Message {
     Done,
     /// From an end that was asked for its list: one for each snapshot, and then `Done`.
     Listed(Listed),
+    /// Chunks to add to the table of the oldest leaf that has not ended, at most once for each leaf.
+    /// They could take the place of bases that the destination lacks, and that may not be sent.
+    StandIns(Vec<Fingerprint>),
 }
 
 /// What the command asks of an end.

@@ -3,6 +3,7 @@
 //! Each store has one end of a stream, and the command relays between the two. The protocol is in
 //! `docs/protocol.md`.
 
+mod bases;
 mod error;
 mod known;
 mod leaves;

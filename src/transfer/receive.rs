@@ -302,6 +302,10 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
                     let wants = receiver.open_leaf(digest, &packed, bases)?;
                     self.link.send(&Message::Wants(wants))?;
                 }
+                Message::StandIns(chunks) => {
+                    let wants = receiver.add_stand_ins(chunks)?;
+                    self.link.send(&Message::Wants(wants))?;
+                }
                 Message::Chunk(chunk) => receiver.add_chunk(chunk)?,
                 Message::EndOfLeaf => return receiver.end_leaf(),
                 Message::Progress(_) => {}

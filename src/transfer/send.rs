@@ -1,25 +1,32 @@
 //! The source's end: lists each snapshot's pages, and sends the pages and chunks that are wanted.
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::io::{Read, Write};
 
 use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
 
+use super::bases::{self, HeldChunks};
 use super::error::{Failure, OUT_OF_TURN, Result, expect};
 use super::message::{
     self, Catalogue, Chunk, Message, Offer, SnapshotHeader, Template, Verdict, Window,
 };
 use super::wire::Link;
 use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
 use crate::fs::Fs;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
 use crate::fs::snapshot::{self, Snapshot, holds, snapshots};
+use crate::ingest::Delta;
+use crate::ingest::bases::LoadedBase;
 use crate::meta::RowsExt;
-use crate::pack::codec::{self, Codec};
-use crate::store::{self, Pins, Store, image};
+use crate::pack::codec::{self, Codec, Encoded};
+use crate::store::{self, Pins, Store, Uses, image};
+
+/// The most stand-ins that are offered for one leaf, so that they fit in a message.
+const MOST_OFFERED: usize = message::LONGEST / size_of::<Fingerprint>() / 2;
 
 pub(super) fn run(
     fs: &Fs,
@@ -55,11 +62,15 @@ pub(super) fn run(
         verdicts.len() == chosen.len(),
         "an answer of the wrong length",
     )?;
-    for ((number, snapshot), verdict) in chosen.iter().zip(verdicts) {
-        if verdict != Verdict::Wanted {
-            continue;
-        }
-        let Err(error) = Sender::new(store, link).send(snapshot) else {
+    let judged = |wanted| {
+        let all = chosen.iter().zip(&verdicts);
+        all.filter_map(move |(snapshot, &verdict)| (verdict == wanted).then_some(snapshot))
+    };
+    let roots = |verdict| judged(verdict).map(|(_, snapshot)| snapshot.root);
+    let present = roots(Verdict::Present).next();
+    let held = HeldChunks::new(store, present, roots(Verdict::Wanted).collect());
+    for (number, snapshot) in judged(Verdict::Wanted) {
+        let Err(error) = Sender::new(store, link, &held).send(snapshot) else {
             continue;
         };
         let name = snapshot.name.clone();
@@ -78,6 +89,7 @@ pub(super) fn run(
 struct Sender<'a, R, W: Write> {
     store: &'a Store,
     link: &'a mut Link<R, W>,
+    held: &'a HeldChunks<'a>,
     window: Window,
     /// The chunks in the window's tables. An answer cannot know of those sent since its offer.
     in_flight: HashMap<ChunkId, InFlight>,
@@ -98,15 +110,43 @@ struct Table {
     positions: HashMap<ChunkId, u32>,
     /// This many are the leaf's own chunks. The rest are needed only as bases.
     own: usize,
+    /// The bases of those of its own that are deltas.
+    uses: HashMap<ChunkId, Uses>,
+    /// For the bases that may not be sent: chunks of this table that resemble them.
+    stand_ins: BTreeMap<ChunkId, VecDeque<ChunkId>>,
+    /// Which chunks the other end lacks. `None` until its answer has been read.
+    wants: Option<Vec<bool>>,
     weight: usize,
-    _pins: Pins,
+    pins: Pins,
+}
+
+impl Table {
+    fn is_wanted(&self, position: usize) -> bool {
+        self.wants.as_ref().is_some_and(|wants| wants[position])
+    }
+
+    /// Adds a chunk that may serve as a base, and returns its fingerprint if it is new here.
+    fn add_base(&mut self, store: &Store, id: ChunkId) -> store::Result<Option<Fingerprint>> {
+        let Entry::Vacant(position) = self.positions.entry(id) else {
+            return Ok(None);
+        };
+        self.pins.add([id]);
+        // One that has just gone is no base any more: its deltas were materialized.
+        let Some(descriptor) = store.reader().descriptor(id)? else {
+            return Ok(None);
+        };
+        position.insert(self.ids.len() as u32);
+        self.ids.push(id);
+        Ok(Some(descriptor.fingerprint))
+    }
 }
 
 impl<'a, R: Read, W: Write> Sender<'a, R, W> {
-    fn new(store: &'a Store, link: &'a mut Link<R, W>) -> Self {
+    fn new(store: &'a Store, link: &'a mut Link<R, W>, held: &'a HeldChunks<'a>) -> Self {
         Sender {
             store,
             link,
+            held,
             window: Window::default(),
             in_flight: HashMap::new(),
             progress: 0,
@@ -138,9 +178,11 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
             {
                 offered.push_back(self.offer(leaf)?);
             }
-            let Some(table) = offered.pop_front() else {
+            let Some(mut table) = offered.pop_front() else {
                 break;
             };
+            self.hear_wants(&mut table)?;
+            self.offer_stand_ins(&mut table, &mut offered)?;
             self.deliver(&table, |part| (done as f64 + part) / leaves.len() as f64)?;
         }
         expect(
@@ -184,52 +226,113 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
 
     fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
         let store = self.store;
+        let mut uses = HashMap::new();
         let mut used = Vec::new();
-        let (portable, mut ids) = Portable::of(&store.reader().read(leaf)?, |id| {
+        let (portable, ids) = Portable::of(&store.reader().read(leaf)?, |id| {
             let descriptor = store.reader().descriptor(id)?.ok_or_else(|| lost(id))?;
-            used.extend(descriptor.uses);
+            if !descriptor.uses.is_empty() {
+                used.extend_from_slice(&descriptor.uses);
+                uses.insert(id, descriptor.uses);
+            }
             Ok(descriptor.fingerprint)
         })?;
-        let mut pins = store.pins();
-        pins.add(used.iter().copied());
-        let own = ids.len();
+        let mut table = Table {
+            positions: ids.iter().copied().zip(0..).collect(),
+            own: ids.len(),
+            ids,
+            uses,
+            stand_ins: BTreeMap::new(),
+            wants: None,
+            weight: 0,
+            pins: store.pins(),
+        };
         let mut bases = Vec::new();
-        let mut positions: HashMap<_, _> = ids.iter().copied().zip(0..).collect();
         for base in used {
-            // One that has just gone is no base any more: its deltas were materialized.
-            if let Entry::Vacant(position) = positions.entry(base)
-                && let Some(descriptor) = store.reader().descriptor(base)?
-            {
-                position.insert(ids.len() as u32);
-                ids.push(base);
-                bases.push(descriptor.fingerprint);
-            }
+            bases.extend(table.add_base(store, base)?);
         }
-        let weight = message::weight(&portable, bases.len());
+        table.weight = message::weight(&portable, bases.len());
         self.link.send(&Message::Leaf {
             packed: message::pack_leaf(&portable)?,
             bases,
         })?;
-        self.window.add(weight);
-        for &id in &ids {
+        self.window.add(table.weight);
+        self.note_offered(&table.ids);
+        Ok(table)
+    }
+
+    fn note_offered(&mut self, ids: &[ChunkId]) {
+        for &id in ids {
             self.in_flight.entry(id).or_default().tables += 1;
         }
-        Ok(Table {
-            ids,
-            positions,
-            own,
-            weight,
-            _pins: pins,
+    }
+
+    /// Reads the answer to a leaf, unless that has been done. Answers come in the order of the offers.
+    fn hear_wants(&mut self, table: &mut Table) -> Result<()> {
+        if table.wants.is_none() {
+            table.wants = Some(self.wants(table.ids.len())?);
+        }
+        Ok(())
+    }
+
+    /// Asks what the other end has in place of the bases that it lacks and may not be sent. `later`
+    /// are the leaves that have been offered since this one.
+    fn offer_stand_ins(&mut self, table: &mut Table, later: &mut VecDeque<Table>) -> Result<()> {
+        let wanted = (0..table.own).filter(|&position| table.is_wanted(position));
+        let bases = wanted.filter_map(|position| table.uses.get(&table.ids[position]));
+        let barred = bases
+            .flatten()
+            .filter(|&&base| !self.is_usable(table, base));
+        table.stand_ins = bases::stand_ins(self.store, &barred.copied().collect::<BTreeSet<_>>())?;
+        let all = table.stand_ins.values().flatten().copied();
+        let first = table.ids.len();
+        let mut fingerprints = Vec::new();
+        for id in all.take(MOST_OFFERED).collect::<Vec<_>>() {
+            fingerprints.extend(table.add_base(self.store, id)?);
+        }
+        if fingerprints.is_empty() {
+            return Ok(());
+        }
+        self.link.send(&Message::StandIns(fingerprints))?;
+        self.note_offered(&table.ids[first..]);
+        for table in later {
+            self.hear_wants(table)?;
+        }
+        let wants = self.wants(table.ids.len() - first)?;
+        table.wants.get_or_insert_default().extend(wants);
+        Ok(())
+    }
+
+    /// Whether the other end has this chunk of the table by now.
+    fn has_arrived(&self, table: &Table, id: ChunkId) -> bool {
+        let is_sent = self.in_flight.get(&id).is_some_and(|chunk| chunk.is_sent);
+        (table.positions.get(&id)).is_some_and(|&at| is_sent || !table.is_wanted(at as usize))
+    }
+
+    /// Whether a chunk can be a base: the other end has it, or is to get it anyway.
+    fn is_usable(&self, table: &Table, id: ChunkId) -> bool {
+        table.positions.get(&id).is_some_and(|&position| {
+            (position as usize) < table.own || self.has_arrived(table, id) || self.held.contains(id)
         })
+    }
+
+    /// What `delta` can be sent against for one of its bases: that, or else the newest stand-in that
+    /// has arrived, or else the oldest that may be sent.
+    fn base_for(&self, table: &Table, delta: ChunkId, base: ChunkId) -> Option<ChunkId> {
+        if self.is_usable(table, base) {
+            return Some(base);
+        }
+        let mut others = table.stand_ins.get(&base)?.iter().copied();
+        let arrived = (others.clone()).rfind(|&id| id != delta && self.has_arrived(table, id));
+        let sendable = || others.find(|&id| self.is_usable(table, id));
+        arrived.or_else(sendable).filter(|&id| id != delta)
     }
 
     /// `overall` turns the share of this leaf that is done into that of the snapshot.
     fn deliver(&mut self, table: &Table, overall: impl Fn(f64) -> f64) -> Result<()> {
-        let wants = self.wants(table.ids.len())?;
         for position in 0..table.own {
-            self.send_if_wanted(table, &wants, position, false)?;
+            self.send_if_wanted(table, position, false)?;
             let progress = (overall(position as f64 / table.own as f64) * 1000.0) as u16;
-            if wants[position] && progress != self.progress {
+            if table.is_wanted(position) && progress != self.progress {
                 self.progress = progress;
                 self.link.send(&Message::Progress(progress))?;
             }
@@ -246,37 +349,26 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
         self.link.send(&Message::EndOfLeaf)
     }
 
-    /// A delta follows the bases that the other end lacks. They cost about what the chunk
-    /// would in full, and its neighbours and later versions use them too.
-    fn send_if_wanted(
-        &mut self,
-        table: &Table,
-        wants: &[bool],
-        position: usize,
-        is_a_base: bool,
-    ) -> Result<()> {
+    /// A delta follows the bases that the other end lacks.
+    fn send_if_wanted(&mut self, table: &Table, position: usize, is_a_base: bool) -> Result<()> {
         let id = table.ids[position];
         let state = self.in_flight.entry(id).or_default();
-        if !wants[position] || state.is_sent {
+        if !table.is_wanted(position) || state.is_sent {
             return Ok(());
         }
         state.is_sent = true;
-        let reader = self.store.reader();
         let compression = self.store.settings().compression;
-        let (descriptor, mut encoded) = reader.read_encoded(id, compression)?;
-        let bases = descriptor
-            .uses
-            .iter()
-            .map(|base| table.positions.get(base).copied());
-        let mut bases: Option<SmallVec<_>> = bases.collect();
-        // The chunk may have got other bases since its leaf was offered.
-        if bases.is_none() || (is_a_base && !descriptor.uses.is_empty()) {
-            encoded = codec::alone(Codec::Raw, &reader.read(id)?, compression)?;
-            bases = None;
+        let (descriptor, mut encoded) = self.store.reader().read_encoded(id, compression)?;
+        let uses = descriptor.uses.iter().filter(|_| !is_a_base);
+        let mut uses: Uses = uses
+            .filter_map(|&base| self.base_for(table, id, base))
+            .collect();
+        if uses != descriptor.uses {
+            (uses, encoded) = self.encode_against(id, uses)?;
         }
-        let bases = bases.unwrap_or_default();
+        let bases: SmallVec<_> = uses.iter().map(|base| table.positions[base]).collect();
         for &base in &bases {
-            self.send_if_wanted(table, wants, base as usize, true)?;
+            self.send_if_wanted(table, base as usize, true)?;
         }
         self.link.send(&Message::Chunk(Chunk {
             position: position as u32,
@@ -285,6 +377,30 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
             bases,
             payload: encoded.bytes.into(),
         }))
+    }
+
+    /// A chunk as a delta against some of these others, or alone if there are none.
+    fn encode_against(&self, id: ChunkId, mut others: Uses) -> Result<(Uses, Encoded)> {
+        let reader = self.store.reader();
+        let compression = self.store.settings().compression;
+        let bytes = reader.read(id)?;
+        others.dedup();
+        let mut candidates = Vec::new();
+        for id in others {
+            match reader.read(id) {
+                Ok(bytes) => candidates.push(LoadedBase { id, bytes }),
+                // It may be damaged, and no part of this snapshot.
+                Err(error) if error.is_about_a_chunk() => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let longest_patch = Some(bytes.len() / 128);
+        Ok(
+            match Delta::choose(&bytes, candidates, longest_patch, compression)? {
+                Some(delta) => (delta.uses(), delta.encoded),
+                None => (Uses::new(), codec::alone(Codec::Raw, &bytes, compression)?),
+            },
+        )
     }
 }
 

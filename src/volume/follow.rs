@@ -7,8 +7,8 @@ use std::time::Duration;
 use crate::fs::directory::Entry;
 use crate::fs::inode::Part;
 use crate::fs::snapshot::Snapshot;
-use crate::fs::{Ino, KernelLink};
-use crate::meta::{Table, decode};
+use crate::fs::{Ino, KernelLink, unfinished};
+use crate::meta::{RowsExt, Table, decode};
 use crate::s3::Bucket;
 use crate::store::job::{Effort, Job, Kind, Lane, Profile, Step};
 use crate::store::{Result, Store};
@@ -47,7 +47,10 @@ impl Job<Store> for Follow {
 
     fn step(&mut self, store: &Store, _: Effort) -> Result<Step> {
         let outdated = &mut self.outdated;
-        if (self.bucket).follow(store, &mut |key, value| outdated.note(key, value))? {
+        // The tree shows as it was until a restore has ended.
+        if (self.bucket).follow(store, &mut |key, value| outdated.note(key, value))?
+            && store.rows().get(&unfinished::restore())?.is_none()
+        {
             let Outdated { inodes, names } = std::mem::take(outdated);
             for (directory, name) in &names {
                 self.kernel.get().drop_name(*directory, name);

@@ -10,7 +10,7 @@ use dedupfs::fs::directory::{self, Entry};
 use dedupfs::fs::extents::{SEGMENT, segments_of};
 use dedupfs::fs::inode::TreeStats;
 use dedupfs::fs::snapshot::references::Referencer;
-use dedupfs::fs::snapshot::{self, Snapshot};
+use dedupfs::fs::snapshot::{self, RestoreRequest, Snapshot};
 use dedupfs::fs::{Fs, Ino, Inode, SetAttr, SetXattr};
 use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
 use dedupfs::store::Class;
@@ -106,7 +106,7 @@ fn has_taken(destination: &Volume) -> bool {
     if let Some((_, snapshot)) = &taken {
         destination
             .snapshots()
-            .restore(&snapshot.name, &NoProgress)
+            .restore(&RestoreRequest::whole(&snapshot.name), &NoProgress)
             .unwrap();
     }
     destination.collect(Effort::Thorough, &NoProgress).unwrap();

@@ -256,7 +256,8 @@ impl Model {
                 self.snapshots.remove(&name);
             }
             (2, Some(name)) => {
-                let (_, report) = self.site.json(&["snapshot", "restore", "mnt", &name]);
+                let call = ["snapshot", "restore", "mnt", &name, "--force"];
+                let (_, report) = self.site.json(&call);
                 self.open.clear();
                 let before =
                     std::mem::replace(&mut self.names, snapshot_of(&self.snapshots[&name]));

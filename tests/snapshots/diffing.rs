@@ -70,7 +70,7 @@ fn each_kind_of_change_is_named_however_the_two_trees_are_related() {
         "{text}"
     );
 
-    // A restore gives every file a new inode, and another store hashes names in its own way.
+    // Another store hashes names and numbers inodes in its own way.
     site.ok(&["push", "mnt", "other"]);
     assert_eq!(diff(&site, "other", &["old", "new"]), expected);
     for store in ["mnt", "other"] {

@@ -37,7 +37,8 @@ fn only_the_given_paths_go_back_and_the_state_before_is_kept() {
     let mut untouched = append_to(&site, "later");
     let mut linked_outside = append_to(&site, "a/new");
 
-    let (_, report) = site.json(&call(&["a/b", "/a/", "./text", "clone", "linked", "text"]));
+    let call = call(&["a/b", "/a/", "./text", "clone", "linked", "text"]);
+    let (_, report) = site.json(&[&call[..], &["--force"]].concat());
     assert_eq!(describe(&site, "a"), a);
     let kept = format!(".snapshots/{}", report["kept"].as_str().unwrap());
     assert_eq!(describe(&site, &kept), before);
@@ -141,7 +142,7 @@ fn a_kill_leaves_all_paths_restored_or_none() {
     let mut mount = site.mount_in_foreground(&[]);
     site.sh("mkdir a z; echo old | tee a/f z/f; cd z; seq 3000 | xargs touch");
     snapshot(&site, "s");
-    site.sh("echo new | tee a/f z/f; sync .");
+    site.sh("echo new | tee a/f z/f; touch z/*; sync .");
     let mut restoring = site.command(&call(&["a", "z"])).spawn().unwrap();
     eventually("the copying starts", || names(&site).len() == 2);
     // The command would start again once the mount has gone.

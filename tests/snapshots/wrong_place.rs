@@ -71,21 +71,20 @@ fn a_push_from_a_part_of_a_mount_says_what_it_copies() {
 }
 
 #[test]
-fn a_restore_from_a_part_of_a_mount_warns_and_on_a_terminal_asks() {
-    let site = site_with_a_snapshot();
-    let answer = |text: &str| {
-        site.sh(&format!(
-            r#"cd "$OUT"; echo {text} | script -qec '"$DEDUPFS" snapshot restore mnt/sub one' /dev/null || echo refused"#
-        ))
-    };
-    fs::write(site.path("later"), "").unwrap();
-    let said = answer("n");
-    assert!(said.contains("[y/N]") && said.contains("refused"), "{said}");
-    assert!(site.path("later").exists());
-    assert!(!answer("y").contains("refused"));
-    assert!(!site.path("later").exists());
-
-    let notes = site.notes(&["snapshot", "restore", "mnt/sub", "one"]);
-    assert!(notes.contains("replaces the whole tree"), "{notes}");
-    assert_eq!(site.notes(&["snapshot", "restore", "mnt", "one"]), "");
+fn a_restore_of_a_part_of_a_mount_touches_nothing_outside_it() {
+    let site = Site::mounted(&[]);
+    site.sh(r"mkdir sub aA; echo old | tee sub/f sub/g f");
+    snapshot(&site, "one");
+    site.sh(r"echo new | tee sub/f sub/g f later sub/later; mkdir 'a\x41' newer; touch aA/later");
+    let call = |target| ["snapshot", "restore", target, "one"];
+    let refusal = site.refused(&[&call("mnt/sub")[..], &["--path", "f"]].concat(), 1);
+    assert!(refusal.contains("f is outside sub"), "{refusal}");
+    for missing in ["mnt/newer", r"mnt/a\x41", "mnt/.snapshots/one/sub"] {
+        assert!(site.refused(&call(missing), 1).contains("has no path"));
+    }
+    let state = || site.sh("cat sub/f sub/g f | xargs; find . -name later | sort | xargs");
+    site.ok(&call("mnt/sub/f"));
+    assert_eq!(state(), "old new new\n./aA/later ./later ./sub/later\n");
+    site.sh("cd sub; $DEDUPFS snapshot restore . one");
+    assert_eq!(state(), "old old new\n./aA/later ./later\n");
 }

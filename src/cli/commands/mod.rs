@@ -18,6 +18,7 @@ pub mod serve;
 pub mod snapshot;
 pub mod snapshot_diff;
 pub mod snapshot_list;
+pub mod snapshot_restore;
 pub mod splits;
 pub mod stats;
 pub mod transfer;

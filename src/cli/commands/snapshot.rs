@@ -1,20 +1,17 @@
 //! `dedupfs snapshot`.
 
-use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::prune::Prune;
 use super::snapshot_diff::Diff;
 use super::snapshot_list::{List, Shown};
+use super::snapshot_restore::Restore;
 use crate::base::text::{self, printable_bytes};
 use crate::cli::common::Common;
 use crate::cli::context::Context;
-use crate::cli::output;
 use crate::cli::snapshots::{Name, name_parser, new_name_parser};
 use crate::control::Request;
-use crate::control::request::{CreateSnapshot, DeleteSnapshots, HoldSnapshots, Restore};
+use crate::control::request::{CreateSnapshot, DeleteSnapshots, HoldSnapshots};
 
 /// Keep read-only copies of the whole tree, seen under .snapshots/NAME in the mount
 #[derive(clap::Subcommand)]
@@ -51,21 +48,7 @@ pub enum Snapshot {
     /// Let held snapshots be deleted and pruned again
     #[command(after_help = "Example:\n  dedupfs snapshot release /mnt before-upgrade")]
     Release(Named),
-    /// Make the live tree, or paths in it, that of a snapshot, after keeping it as a snapshot too
-    #[command(after_help = "\
-Examples:
-  dedupfs snapshot restore /mnt monday
-  dedupfs snapshot restore /mnt monday --path home/ann --path etc/fstab")]
-    Restore {
-        #[command(flatten)]
-        common: Common,
-        /// The snapshot to go back to. It stays
-        #[arg(value_parser = name_parser())]
-        name: Name,
-        /// Replace only this file or directory, given from the mount's root. It may be repeated
-        #[arg(long = "path", value_name = "PATH")]
-        paths: Vec<PathBuf>,
-    },
+    Restore(Restore),
     Prune(Prune),
 }
 
@@ -95,11 +78,7 @@ impl Snapshot {
             }
             Snapshot::Hold(named) => named.change(context, "held", holding(true)),
             Snapshot::Release(named) => named.change(context, "released", holding(false)),
-            Snapshot::Restore {
-                common,
-                name,
-                paths,
-            } => restore(context, &common, name, paths),
+            Snapshot::Restore(restore) => restore.run(context),
             Snapshot::Prune(prune) => prune.run(context),
         }
     }
@@ -136,34 +115,4 @@ impl Named {
         context.ask(&target, request(names))?;
         self.common.print(serde_json::json!({ key: shown }), "")
     }
-}
-
-fn restore(context: &Context, common: &Common, name: Name, paths: Vec<PathBuf>) -> Result<()> {
-    let target = common.find()?;
-    let name = name.resolve(context, &target)?;
-    let restored = printable_bytes(&name);
-    let what = if paths.is_empty() {
-        if common.warn_if_part(&target, "a restore replaces the whole tree") {
-            let advice =
-                format!("to get a part back, give --path, or copy it from .snapshots/{restored}");
-            let is_meant = output::confirm("Restore the whole tree?")?;
-            ensure!(is_meant, "nothing was restored; {advice}");
-        }
-        restored.clone()
-    } else {
-        if common.warn_if_part(&target, "--path counts from the mount's root") {
-            let is_meant = output::confirm("Restore these paths from the mount's root?")?;
-            ensure!(is_meant, "nothing was restored");
-        }
-        match paths.len() {
-            1 => format!("1 path from {restored}"),
-            count => format!("{count} paths from {restored}"),
-        }
-    };
-    let bytes_of = |path: PathBuf| path.into_os_string().into_vec();
-    let paths = paths.into_iter().map(bytes_of).collect();
-    let kept = printable_bytes(&context.ask(&target, Restore { name, paths })?.name);
-    let text = format!("restored {what}; the state before is snapshot {kept}\n");
-    let json = serde_json::json!({ "restored": restored, "kept": kept });
-    common.print(json, context.unless_quiet(text))
 }

@@ -18,6 +18,7 @@ mod seek;
 mod streams;
 mod suspects;
 mod table;
+mod trim;
 mod write_buffer;
 
 use std::cmp::Reverse;
@@ -46,6 +47,7 @@ pub use rechunk::Rechunker;
 pub use resize::Allocate;
 pub use seek::Seek;
 pub use suspects::suspect_files;
+pub use trim::untrimmed;
 use write_buffer::Drain;
 
 /// The largest size of a file, as for `off_t`.
@@ -83,7 +85,7 @@ impl OpenFiles {
 
     /// Opens a file that is to be changed, once no restore is under way.
     pub fn open_for_writing(&self, ino: Ino) -> Result<()> {
-        self.gate.require_changeable(ino)?;
+        let _not_restoring = self.gate.enter_for_writing(ino)?;
         self.open(ino)
     }
 

@@ -25,7 +25,7 @@ pub struct Rechunker<'a> {
 
 /// How rechunking some extents has ended.
 #[derive(PartialEq, Eq)]
-enum Ending {
+pub(super) enum Ending {
     InStep,
     /// The last new chunk ends where no old one does.
     OutOfStep,
@@ -163,15 +163,24 @@ impl Rechunker<'_> {
                     is_last: last.end() < window.end,
                     limit: range.end,
                 };
-                ending = self.replace(permit, ino, &stretch, lock)?;
+                // As deltas against the old chunks, the new ones cost nothing where those must stay,
+                // and are materialized where not. But that takes space twice.
+                let store = &self.flusher.store;
+                let mut session = StoreSession::new(store, permit, Stream::Rewritten);
+                if store.is_nearly_full() {
+                    session = session.without_deltas();
+                }
+                ending = self.replace(permit, session, ino, &stretch, lock)?;
             }
         }
         Ok(ending)
     }
 
-    fn replace<G>(
+    /// Cuts a stretch again, and puts the new chunks in its place unless a write has come between.
+    pub(super) fn replace<G>(
         &self,
         permit: &Permit,
+        session: StoreSession,
         ino: Ino,
         stretch: &Stretch,
         lock: &dyn Fn() -> G,
@@ -187,12 +196,6 @@ impl Rechunker<'_> {
         let cutter = &self.flusher.cutter;
         let mut batch = cutter.cut_on_cpu(read?.to_vec(), range.start, stretch.is_last);
         batch.spans.retain(|span| span.offset < stretch.limit);
-        // As deltas against the old chunks, the new ones cost nothing where those must stay, and are
-        // materialized where not. But that takes space twice.
-        let mut session = StoreSession::new(store, permit, Stream::Rewritten);
-        if store.is_nearly_full() {
-            session = session.without_deltas();
-        }
         let stored = self
             .flusher
             .store_batch(ino, &batch, LocalityHint::default(), session)?;
@@ -220,11 +223,11 @@ impl Rechunker<'_> {
 }
 
 /// Extents with no hole between them, whose front is to be replaced.
-struct Stretch<'a> {
-    old: &'a [Extent],
-    range: Range<u64>,
+pub(super) struct Stretch<'a> {
+    pub old: &'a [Extent],
+    pub range: Range<u64>,
     /// Whether a hole or the end of the file follows.
-    is_last: bool,
+    pub is_last: bool,
     /// The new chunks start before this.
-    limit: u64,
+    pub limit: u64,
 }

@@ -154,11 +154,7 @@ impl Namespace {
                 },
             )?;
             require(!is_dir || inode.size == 0, Errno::ENOTEMPTY)?;
-            inode.links = if is_dir {
-                0
-            } else {
-                inode.links.saturating_sub(1)
-            };
+            inode.lose_name();
             inode.ctime = Time::now();
             Ok(())
         })?;
@@ -207,6 +203,10 @@ impl Namespace {
                 require(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
                 if other.as_ref().is_some_and(|other| other.ino == moved.ino) {
                     return Ok(Vec::new());
+                }
+                self.gate.note_rename(txn, moved.ino, &to)?;
+                if let Some(other) = other.as_ref().filter(|_| how == Rename::Exchange) {
+                    self.gate.note_rename(txn, other.ino, &from)?;
                 }
                 from.remove(txn)?;
                 to.remove(txn)?;

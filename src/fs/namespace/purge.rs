@@ -126,11 +126,7 @@ fn drop_some_entries(txn: &mut Txn, directory: Ino) -> Result<bool> {
             directory::count(inode, entry, -1)
         })?;
         inode::update(txn, entry.ino, |_, inode| {
-            inode.links = if inode.is_dir() {
-                0
-            } else {
-                inode.links.saturating_sub(1)
-            };
+            inode.lose_name();
             Ok(())
         })?;
     }

@@ -23,7 +23,7 @@ pub struct Portable {
 }
 
 /// The extents that a row holds itself. One that stands for a shared segment has none.
-fn own_extents(key: &[u8], value: &[u8]) -> Result<Option<Vec<Extent>>> {
+pub fn own_extents(key: &[u8], value: &[u8]) -> Result<Option<Vec<Extent>>> {
     if !matches!(Ino::parse_key(key), Some((_, Part::Extents, _))) {
         return Ok(None);
     }

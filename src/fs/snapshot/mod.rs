@@ -1,20 +1,17 @@
 //! Snapshots: tree images that have a name, and that keep their data alive.
 //!
-//! Taking one brings the metadata backup up to date, and counts its new pages as references to what
-//! they name. So it costs what changed since the last one, and the live tree pays nothing for it.
+//! Taking one brings the metadata backup up to date, trims the chunks that are partly dead, and counts
+//! the new pages as references to what they name. So it costs what changed since the last one.
 
-mod copy;
 pub mod diff;
-mod graft;
 pub mod holds;
 pub mod leaf;
 pub mod listing;
 pub mod partial;
 pub mod references;
-mod replaced;
 mod restore;
 pub mod retention;
-mod selection;
+mod trimming;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,7 +20,7 @@ use parking_lot::MutexGuard;
 
 use super::data::OpenFiles;
 use super::error::{Error, MOST_SNAPSHOTS, Refusal, Result};
-use super::gate::Gate;
+use super::gate::{Gate, HeldChanges, LastRestore};
 use super::inode::{self, Ino, Time};
 use super::kernel_cache::KernelLink;
 use super::namespace::Orphans;
@@ -31,15 +28,19 @@ use super::snapshot_list::unique_name;
 pub use super::snapshot_list::{
     DIRECTORY, Snapshot, all, check_name, find, last_number, require, resolve_name, snapshots,
 };
+use super::unfinished;
 use crate::base::progress::{NoProgress, Progress};
 use crate::meta::RowsExt;
-use crate::store::image::metadata_backup;
+use crate::store::image::{self, metadata_backup};
 use crate::store::{self, Class, Collecting, Counts, Permit, Referrer, Store};
 use diff::DiffPage;
 use partial::PartialReceives;
 use references::Referencer;
-use replaced::Replaced;
-use selection::Selection;
+pub use restore::RestoreRequest;
+use trimming::Trimmer;
+
+/// A snapshot trims the tree this many times beside the writers, before it has them wait.
+const ROUNDS_BESIDE_WRITERS: usize = 3;
 
 /// Takes, receives, restores and deletes a store's snapshots. Each is durable when its call returns.
 pub struct Snapshots {
@@ -88,7 +89,7 @@ impl Snapshots {
         name: &[u8],
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
-        let snapshot = self.take(&mut prepared, name, progress)?;
+        let snapshot = self.take(&mut prepared, None, name, progress)?;
         drop(prepared);
         self.announce(name);
         self.store.await_replication()?;
@@ -186,95 +187,43 @@ impl Snapshots {
     }
 
     /// Returns the snapshot that keeps the state before. Changes wait until this is done.
-    pub fn restore(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
+    pub fn restore(&self, request: &RestoreRequest, progress: &dyn Progress) -> Result<Snapshot> {
         let store = &self.store;
+        let kernel = self.kernel.get();
         let mut prepared = self.prepare(progress)?;
-        let (_, wanted) = require(&store.rows(), name)?;
-        // The live tree is about to go, so none of its pages may be taken on trust.
-        prepared.collecting.backup.distrust();
+        let (_, wanted) = require(&store.rows(), &request.name)?;
 
-        let no_changes = self.gate.begin_restore();
-        let kept = self.take(
-            &mut prepared,
-            &restore::name_for_the_present(store)?,
-            progress,
-        )?;
-        let mut moved = Vec::new();
-        let permit = &prepared.permit;
-        let result = copy::copy_tree(store, permit, &wanted, progress).and_then(|copy| {
-            restore::make_root(store, copy, &mut moved)?;
-            self.gate.note_restore(copy);
-            Ok(())
-        });
-        drop((no_changes, prepared));
-
-        self.announce(&kept.name);
-        for name in &moved {
-            self.kernel.get().drop_name(Ino::ROOT, name);
-        }
-        self.kernel.get().drop_inode(Ino::ROOT);
-        result?;
-        self.make_durable()?;
-        self.orphans.purge(progress)?;
-        Ok(kept)
-    }
-
-    /// The same for these paths alone, which are given from the root. All of them are replaced in
-    /// one transaction.
-    pub fn restore_paths(
-        &self,
-        name: &[u8],
-        paths: &[Vec<u8>],
-        progress: &dyn Progress,
-    ) -> Result<Snapshot> {
-        let store = &self.store;
-        let mut prepared = self.prepare(progress)?;
-        let (_, wanted) = require(&store.rows(), name)?;
-        let selection = Selection::resolve(store, &wanted, paths)?;
-
-        let no_changes = self.gate.begin_restore();
-        // The buffers are stored first, so that the survey sees every row that is about to go.
-        drop(self.files.quiesce());
-        let replaced = Replaced::survey(store, &selection, progress)?;
-        prepared.collecting.backup.distrust_keys(replaced.keys);
+        let held = self.gate.hold_changes()?;
+        store.commit_releasing(self.files.quiesce())?;
+        let users = restore::Users::new(&self.files, kernel, request.force);
+        let mut plan = restore::plan(store, &wanted, request, &users, progress)?;
+        // These rows are about to go, so the pages that keep them may not be taken on trust.
+        (prepared.collecting.backup).distrust_keys(std::mem::take(&mut plan.lost_keys));
         let kept_name = restore::name_for_the_present(store)?;
-        let kept = self.take(&mut prepared, &kept_name, progress)?;
-        let grafted = graft::restore(store, &prepared.permit, &wanted, &selection, progress);
-        if let Ok(grafts) = &grafted {
-            let directories = grafts.iter().map(|graft| graft.directory).collect();
-            self.gate.note_path_restore(replaced.inodes, directories);
-        }
-        drop((no_changes, prepared));
+        let kept = self.take(&mut prepared, Some(&held), &kept_name, progress)?;
+
+        let began = Time::now();
+        let permit = &prepared.permit;
+        let result = restore::stage(store, permit, &wanted, &mut plan, progress)
+            .and_then(|batches| restore::switch(store, batches, &kept, progress));
+        let is_finished = matches!(store.rows().get(&unfinished::restore()), Ok(None));
+        (self.gate).note_restore(&held, LastRestore { began, is_finished });
+        // No program writes to these files, so the kernel needs nothing of us that waits at the gate.
+        let dropped = plan.outdated.drop_rewritten_files(kernel);
+        drop((held, prepared));
 
         self.announce(&kept.name);
-        for graft in grafted? {
-            self.kernel.get().drop_name(graft.directory, &graft.name);
-            self.kernel.get().drop_inode(graft.directory);
-        }
+        let dropped = dropped.and(plan.outdated.drop_the_rest(kernel));
+        self.gate.end_restore(kernel);
+        result.and(dropped)?;
         self.make_durable()?;
         self.orphans.purge(progress)?;
-        for ino in replaced.linked_elsewhere {
-            self.kernel.get().drop_inode(ino);
-        }
-        self.forget_purged()?;
         Ok(kept)
     }
 
-    /// The gate need not remember a replaced inode that no longer exists.
-    fn forget_purged(&self) -> Result<()> {
-        let rows = self.store.rows();
-        let mut purged = Vec::new();
-        for &ino in self.gate.replaced.read().iter() {
-            if rows.get(&ino.inode())?.is_none() {
-                purged.push(ino);
-            }
-        }
-        let mut replaced = self.gate.replaced.write();
-        for ino in purged {
-            replaced.remove(&ino);
-        }
-        replaced.shrink_to_fit();
-        Ok(())
+    /// Ends a restore that a crash has broken off. Nothing else may have changed the tree yet.
+    pub(super) fn finish_restore(&self) -> Result<()> {
+        restore::finish(&self.store)
     }
 
     /// Brings in what the kernel has, and leaves out what was deleted.
@@ -293,49 +242,68 @@ impl Snapshots {
     fn take(
         &self,
         prepared: &mut Prepared,
+        held: Option<&HeldChanges>,
         name: &[u8],
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
         self.require_free(name)?;
         progress.begin("copying the tree", 0);
-        let snapshot = match self.image_of_now(prepared, name, progress) {
-            Err(store::Error::Chunk(..) | store::Error::Unreadable(..)) => {
+        let (snapshot, is_trimmed) = match self.image_of_now(prepared, held, name, progress) {
+            Err(Error::Store(error)) if error.is_about_a_chunk() => {
                 prepared.collecting.backup.distrust();
-                self.image_of_now(prepared, name, progress)?
+                self.image_of_now(prepared, held, name, progress)?
             }
-            snapshot => snapshot?,
+            taken => taken?,
         };
-        self.add(&prepared.permit, &snapshot)?;
+        let number = self.add(&prepared.permit, &snapshot)?;
+        if is_trimmed {
+            (self.store).write(&prepared.permit, |txn| trimming::remember(txn, number))?;
+        }
         self.store.commit()?;
         Ok(snapshot)
     }
 
+    /// Also says whether all of it could be trimmed.
     fn image_of_now(
         &self,
         Prepared { permit, collecting }: &mut Prepared,
+        held: Option<&HeldChanges>,
         name: &[u8],
         progress: &dyn Progress,
-    ) -> store::Result<Snapshot> {
-        let time = Time::now();
-        let rows = collecting
-            .backup
-            .refresh(self.store.backup_parts(permit), self.files.quiesce())?;
-        let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
-        drop(rows);
-        let root = self
-            .store
-            .rows()
-            .get(&metadata_backup())?
-            .ok_or(store::Error::Bug)?;
-        let digest = Referencer::new(&self.store, permit, progress).reference(root)?;
-        Ok(Snapshot {
-            name: name.to_vec(),
-            time,
-            salt: self.store.salt(),
-            tree_stats,
-            root,
-            digest,
-        })
+    ) -> Result<(Snapshot, bool)> {
+        let store = &self.store;
+        let mut trimmer = Trimmer::new(store, &self.files, permit, progress)?;
+        let mut held_here = None;
+        // With the writers waiting, one round trims and the next finds nothing.
+        for round in 0..ROUNDS_BESIDE_WRITERS + 3 {
+            if round == ROUNDS_BESIDE_WRITERS && held.is_none() {
+                held_here = Some(self.gate.hold_changes()?);
+            }
+            let time = Time::now();
+            let rows =
+                (collecting.backup).refresh(store.backup_parts(permit), self.files.quiesce())?;
+            let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
+            let deleted = trimming::keys_of_deleted_files(&rows)?;
+            drop(rows);
+            let backup = store.rows().get(&metadata_backup())?;
+            let backup = backup.ok_or(store::Error::Bug)?;
+            if !trimmer.accepts(backup)? {
+                continue;
+            }
+            drop(held_here);
+            let mut pages = store.page_writer(permit);
+            let root = image::without_rows(store.reader(), &mut pages, backup, &deleted)?;
+            let snapshot = Snapshot {
+                name: name.to_vec(),
+                time,
+                salt: store.salt(),
+                tree_stats,
+                root,
+                digest: Referencer::new(store, permit, progress).reference(root)?,
+            };
+            return Ok((snapshot, !trimmer.has_met_damage));
+        }
+        Err(store::Error::Bug.into())
     }
 
     fn require_free(&self, name: &[u8]) -> Result<()> {
@@ -346,7 +314,8 @@ impl Snapshots {
         }
     }
 
-    fn add(&self, permit: &Permit, snapshot: &Snapshot) -> Result<()> {
+    /// Returns the snapshot's number.
+    fn add(&self, permit: &Permit, snapshot: &Snapshot) -> Result<u64> {
         self.store.write(permit, |txn| {
             let number = txn.get(&last_number())?.unwrap_or(0) + 1;
             if number > MOST_SNAPSHOTS {
@@ -354,7 +323,8 @@ impl Snapshots {
             }
             txn.put(&last_number(), &number);
             txn.put(&snapshots().at(number), snapshot);
-            Ok(txn.adjust_refcount(Referrer::Snapshot, snapshot.root, 1)?)
+            txn.adjust_refcount(Referrer::Snapshot, snapshot.root, 1)?;
+            Ok(number)
         })
     }
 

@@ -6,12 +6,14 @@
 
 mod backup;
 mod diff;
+mod filter;
 mod pages;
 mod tree;
 
 use crate::meta::{Key, Table};
 pub use backup::{Backup, BackupParts};
 pub use diff::{Change, Diff, DiffError};
+pub use filter::without_rows;
 pub use pages::{
     Child, Listed, PageWriter, RawRow, Root, children, listed_pages, metadata_backup, rows_of,
 };

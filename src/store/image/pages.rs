@@ -106,7 +106,7 @@ impl<'a> PageWriter<'a> {
         self.page(&encode(&rows), Kind::Page, uses)
     }
 
-    /// The root of a tree that this store never had as its own.
+    /// The root of a tree that this store never had as its own, so that no rebuild takes it for that.
     pub fn received_root(&mut self, branches: &[Child]) -> Result<ChunkId> {
         let (branches, uses) = list(branches)?;
         let root = Root {

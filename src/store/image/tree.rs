@@ -1,17 +1,53 @@
 //! Reads a tree image as the rows that it holds.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::pages::{Listed, Root, rows_of};
 use crate::base::{ChunkId, Result};
 use crate::meta::{Key, RawKey, Rows, Table, Visit, decode};
-use crate::store::chunks::ChunkReader;
+use crate::store::chunks::{Chunk, ChunkReader};
+
+/// An image keeps this many pages parsed, since a walk makes many lookups in each.
+const KEPT_PAGES: usize = 64;
 
 /// A tree image, read as the rows that it holds.
 pub struct TreeImage<'a> {
     reader: &'a ChunkReader,
     root: Root,
+    parsed: Mutex<HashMap<ChunkId, Arc<ParsedPage>>>,
+}
+
+/// A leaf or a branch, with the places of each row's key and value.
+struct ParsedPage {
+    bytes: Arc<Chunk>,
+    rows: Vec<(Range<usize>, Range<usize>)>,
+}
+
+impl ParsedPage {
+    fn of(bytes: Arc<Chunk>) -> Result<ParsedPage> {
+        let place = |part: &[u8]| {
+            let start = part.as_ptr().addr() - bytes.as_ptr().addr();
+            start..start + part.len()
+        };
+        let rows = rows_of(&bytes)?.into_iter();
+        let rows = rows.map(|(key, value)| (place(key), place(value)));
+        Ok(ParsedPage {
+            rows: rows.collect(),
+            bytes,
+        })
+    }
+
+    /// The rows from the first on whose key is not passed over.
+    fn rows_past(&self, is_passed: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let part = |place: &Range<usize>| &self.bytes[place.clone()];
+        let first = self.rows.partition_point(|(key, _)| is_passed(part(key)));
+        (self.rows[first..].iter()).map(move |(key, value)| (part(key), part(value)))
+    }
 }
 
 impl<'a> TreeImage<'a> {
@@ -19,7 +55,21 @@ impl<'a> TreeImage<'a> {
         Ok(TreeImage {
             reader,
             root: decode(&reader.read(root)?)?,
+            parsed: Mutex::default(),
         })
+    }
+
+    fn page(&self, id: ChunkId) -> Result<Arc<ParsedPage>> {
+        if let Some(page) = self.parsed.lock().get(&id) {
+            return Ok(page.clone());
+        }
+        let page = Arc::new(ParsedPage::of(self.reader.read(id)?)?);
+        let mut parsed = self.parsed.lock();
+        if parsed.len() == KEPT_PAGES {
+            parsed.clear();
+        }
+        parsed.insert(id, page.clone());
+        Ok(page)
     }
 
     pub fn sequence(&self) -> u64 {
@@ -41,9 +91,9 @@ impl<'a> TreeImage<'a> {
         visit: &mut dyn FnMut(Result<Listed>) -> Result<bool>,
     ) -> Result<()> {
         for (_, branch) in self.root.branches.iter().filter(|(end, _)| end[..] > *key) {
-            let go_on = match self.reader.read(decode::<Listed>(branch)?.page) {
+            let go_on = match self.page(decode::<Listed>(branch)?.page) {
                 Ok(page) => {
-                    let leaves = rows_of(&page)?.into_iter().filter(|(end, _)| *end > key);
+                    let leaves = page.rows_past(|end| end <= key);
                     visit_each(leaves, |(_, leaf)| visit(decode(leaf)))?
                 }
                 Err(error) => visit(Err(error))?,
@@ -110,10 +160,8 @@ impl Rows for TreeImage<'_> {
             if !is_before_end(&leaf.start) {
                 return Ok(false);
             }
-            let page = self.reader.read(leaf.page)?;
-            let rows = rows_of(&page)?
-                .into_iter()
-                .skip_while(|(key, _)| *key < start);
+            let page = self.page(leaf.page)?;
+            let rows = page.rows_past(|key| key < start);
             let rows = rows.take_while(|(key, _)| is_before_end(key));
             go_on = visit_each(rows, |(key, value)| visit(&in_tree(key), value))?;
             Ok(go_on)

@@ -5,6 +5,7 @@
 mod judge;
 mod operation;
 mod repair;
+mod restore;
 mod series;
 mod snapshots;
 mod workload;

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use dedupfs::base::progress::NoProgress;
+use dedupfs::fs::snapshot::RestoreRequest;
 use dedupfs::fs::{self, Fs};
 use dedupfs::transfer;
 use dedupfs::volume::Volume;
@@ -101,7 +102,9 @@ impl Change {
             },
             Change::Delete(name) => fs.snapshots().delete(&[name.into()]),
             Change::Restore(name) => {
-                let kept = fs.snapshots().restore(name.as_bytes(), &NoProgress)?;
+                let kept = fs
+                    .snapshots()
+                    .restore(&RestoreRequest::whole(name.as_bytes()), &NoProgress)?;
                 fs.snapshots().delete(&[kept.name])
             }
         }

@@ -9,36 +9,64 @@ use super::trees::Trees;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::extents::{self, Extent, segment_range, segments_of};
 use crate::fs::inode::Ino;
-use crate::meta::{ALL, RowsExt};
+use crate::meta::{ALL, Rows, RowsExt};
 use crate::store::chunks::ChunkReader;
 use crate::store::{Error, Result};
 
-/// With `segments`, the others are known to be the same.
-pub fn differs(trees: Trees, old: Ino, new: Ino, segments: Option<&[u64]>) -> Result<bool> {
-    let mut from = 0;
-    loop {
-        let next = match segments {
-            Some(all) => all.get(all.partition_point(|&it| it < from)).copied(),
-            None => {
-                let before = trees
-                    .old
-                    .first_numbers(&segments_of(old), from..ALL.end, 1)?;
-                let after = trees
-                    .new
-                    .first_numbers(&segments_of(new), from..ALL.end, 1)?;
-                before.into_iter().chain(after).min()
+/// The segments in which two files have other extents, each as its number and the extents of both.
+pub struct UnequalSegments<'a> {
+    trees: Trees<'a>,
+    old: Ino,
+    new: Ino,
+    /// The only segments that can differ, if those are known.
+    candidates: Option<&'a [u64]>,
+    from: u64,
+}
+
+impl<'a> UnequalSegments<'a> {
+    pub fn new(trees: Trees<'a>, old: Ino, new: Ino, candidates: Option<&'a [u64]>) -> Self {
+        UnequalSegments {
+            trees,
+            old,
+            new,
+            candidates,
+            from: 0,
+        }
+    }
+
+    pub fn next_segment(&mut self) -> Result<Option<(u64, [Vec<Extent>; 2])>> {
+        while let Some(number) = self.next_candidate()? {
+            self.from = number + 1;
+            let before = extents::read(self.trees.old, self.old, &segment_range(number))?;
+            let after = extents::read(self.trees.new, self.new, &segment_range(number))?;
+            if before != after {
+                return Ok(Some((number, [before, after])));
             }
-        };
-        let Some(number) = next else {
-            return Ok(false);
-        };
-        let before = extents::read(trees.old, old, &segment_range(number))?;
-        let after = extents::read(trees.new, new, &segment_range(number))?;
-        if before != after && extents_differ(trees.reader, &before, &after)? {
+        }
+        Ok(None)
+    }
+
+    fn next_candidate(&self) -> Result<Option<u64>> {
+        if let Some(all) = self.candidates {
+            return Ok(all.get(all.partition_point(|&it| it < self.from)).copied());
+        }
+        let first =
+            |rows: &dyn Rows, ino| rows.first_numbers(&segments_of(ino), self.from..ALL.end, 1);
+        let before = first(self.trees.old, self.old)?;
+        let after = first(self.trees.new, self.new)?;
+        Ok(before.into_iter().chain(after).min())
+    }
+}
+
+/// Whether the files have other bytes. With `segments`, the others are known to be the same.
+pub fn differs(trees: Trees, old: Ino, new: Ino, segments: Option<&[u64]>) -> Result<bool> {
+    let mut unequal = UnequalSegments::new(trees, old, new, segments);
+    while let Some((_, [before, after])) = unequal.next_segment()? {
+        if extents_differ(trees.reader, &before, &after)? {
             return Ok(true);
         }
-        from = number + 1;
     }
+    Ok(false)
 }
 
 fn extents_differ(reader: &ChunkReader, old: &[Extent], new: &[Extent]) -> Result<bool> {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::content;
 use super::trees::Trees;
 use crate::fs::error::Result;
+use crate::fs::extents::SEGMENT;
 use crate::fs::inode::{self, Ino, Inode};
 use crate::fs::xattr;
 use crate::meta::{Rows, RowsExt};
@@ -45,11 +46,13 @@ pub struct Known<'a> {
 pub fn compare(trees: Trees, old: Ino, new: Ino, known: Known) -> Result<Option<ChangeKind>> {
     let before = inode::load(trees.old, old)?;
     let after = inode::load(trees.new, new)?;
+    // Most files have one segment, which needs no search.
+    let segments = known.segments.or((after.size <= SEGMENT).then_some(&[0]));
     let is_modified = before.format() != after.format()
         || before.target != after.target
         || before.device != after.device
         || (before.is_file()
-            && (before.size != after.size || content::differs(trees, old, new, known.segments)?));
+            && (before.size != after.size || content::differs(trees, old, new, segments)?));
     if is_modified {
         return Ok(Some(ChangeKind::Modified));
     }
@@ -61,7 +64,7 @@ pub fn compare(trees: Trees, old: Ino, new: Ino, known: Known) -> Result<Option<
 }
 
 /// The names and stored values of the extended attributes.
-fn attributes(rows: &dyn Rows, ino: Ino, inode: &Inode) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+pub fn attributes(rows: &dyn Rows, ino: Ino, inode: &Inode) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
     let mut all = Vec::new();
     if inode.attribute_names > 0 {
         rows.scan_all(&xattr::attributes(ino), |name, value| {

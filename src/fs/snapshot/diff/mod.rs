@@ -2,14 +2,14 @@
 //!
 //! The pages that the trees do not share give the rows that changed, and those give the *scope*:
 //! the names that lead to a change. A walk by name then compares only these. Where a path has
-//! another inode in each tree, as after a restore, everything below it is compared.
+//! another inode in each tree, as after a rename, everything below it is compared.
 
-mod content;
-mod inodes;
+pub(super) mod content;
+pub(super) mod inodes;
 mod names;
 mod rows;
-mod scope;
-mod trees;
+pub(super) mod scope;
+pub(super) mod trees;
 mod walk;
 
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,8 @@ use serde::{Deserialize, Serialize};
 use crate::base::progress::Progress;
 use crate::base::text::{parse_printable, printable_bytes};
 use crate::fs::error::Result;
-use crate::fs::snapshot_list::require;
+use crate::fs::snapshot_list::{Snapshot, require};
+use crate::fs::unfinished;
 use crate::meta::Rows;
 use crate::store::Store;
 use crate::store::image::TreeImage;
@@ -60,6 +61,7 @@ pub(super) fn compare(
     let (_, old) = require(&live, old)?;
     let new = new.map(|name| require(&live, name)).transpose()?;
     let new = new.map(|(_, snapshot)| snapshot);
+    let new = new.or(unfinished::stand_in(store, &live)?);
     let old_image = TreeImage::open(store.reader(), old.root)?;
     let new_image = new
         .as_ref()
@@ -71,18 +73,32 @@ pub(super) fn compare(
         new: new_image.as_ref().map_or(&live as &dyn Rows, |image| image),
     };
 
-    let changed = match &new {
-        Some(new) if new.salt == old.salt => {
-            Some(rows::between(trees, old.root, new.root, progress)?)
-        }
-        None if store.salt() == old.salt => rows::since(store, trees, old.root, progress)?,
+    let scope = match &new {
+        Some(new) if new.salt == old.salt => rows::between(trees, old.root, new.root, progress)?
+            .map(|changed| Scope::of(trees, changed, old.salt, progress))
+            .transpose()?,
         // Trees from two stores have no page in common.
-        _ => None,
+        Some(_) => None,
+        None => scope_since(store, trees, &old, usize::MAX, progress)?,
     };
-    let scope = changed.map(|changed| Scope::of(trees, changed, old.salt, progress));
-    let scope = scope.transpose()?;
     let mut walk = Walk::new(trees, scope.as_ref(), after.map(names_in), progress);
     next_page(&mut walk)
+}
+
+/// Where the tree of the last commit differs from `old`. `None` if that may be anywhere, or more
+/// than `most_rows` differ. The caller holds the collector.
+pub(super) fn scope_since(
+    store: &Store,
+    trees: Trees,
+    old: &Snapshot,
+    most_rows: usize,
+    progress: &dyn Progress,
+) -> Result<Option<Scope>> {
+    if store.salt() != old.salt {
+        return Ok(None);
+    }
+    let changed = rows::since(store, trees, old.root, most_rows, progress)?;
+    (changed.map(|changed| Scope::of(trees, changed, old.salt, progress))).transpose()
 }
 
 fn next_page(walk: &mut Walk) -> Result<DiffPage> {

@@ -18,8 +18,15 @@ pub struct Scope {
     pub salt: [u8; 16],
     /// By directory: the names that changed, or that lead to a change.
     pub names: HashMap<Ino, BTreeSet<Vec<u8>>>,
-    /// The changes of all inodes but directories.
-    pub files: HashMap<Ino, ChangeKind>,
+    /// All other inodes that have changed, if only in the number of their names.
+    pub files: HashMap<Ino, FileChange>,
+}
+
+/// How an inode that is no directory has changed.
+pub struct FileChange {
+    pub kind: Option<ChangeKind>,
+    /// The only segments that can differ.
+    pub segments: Vec<u64>,
 }
 
 impl Scope {
@@ -50,8 +57,9 @@ impl Scope {
                 segments: Some(&segments),
                 ..Known::default()
             };
-            if let Some(change) = inodes::compare(trees, ino, ino, known)? {
-                scope.files.insert(ino, change);
+            let kind = inodes::compare(trees, ino, ino, known)?;
+            if kind.is_some() || inode::load(trees.old, ino)?.links != inode.links {
+                scope.files.insert(ino, FileChange { kind, segments });
                 links.insert(ino, inode.links);
             }
         }

@@ -126,7 +126,7 @@ impl<'a> Walk<'a> {
             (None, ..) => Ok(Some(ChangeKind::Added)),
             (_, None, _) => Ok(Some(ChangeKind::Removed)),
             (Some(old), Some(new), Some(scope)) if old == new && !old.is_dir => {
-                Ok(scope.files.get(&old.ino).copied())
+                Ok(scope.files.get(&old.ino).and_then(|change| change.kind))
             }
             (Some(old), Some(new), _) => {
                 let known = Known {

@@ -1,0 +1,108 @@
+//! Tells which bases may travel, and what may stand in for the others.
+//!
+//! A base that none of a transfer's snapshots holds has bytes that were deleted from them, or were
+//! never in them. It is used if the destination has it, and is never sent. Other deltas against it
+//! are its *stand-ins*: they resemble it, and the destination may have one.
+
+use std::cell::OnceCell;
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+
+use crate::base::{ChunkId, Result};
+use crate::fs::snapshot::leaf;
+use crate::meta::{ALL, RowsExt};
+use crate::store::Store;
+use crate::store::descriptor::{BASES_PER_LIST, deltas_near};
+use crate::store::image::Diff;
+
+/// The newest so many deltas against a base are tried in its place.
+const MOST_STAND_INS: usize = 16;
+
+/// The chunks that a transfer's snapshots hold. Those that the destination must have may be left out.
+pub(super) struct HeldChunks<'a> {
+    store: &'a Store,
+    /// The root of a snapshot that the destination has.
+    present: Option<ChunkId>,
+    /// The roots of the snapshots that it wants.
+    wanted: Vec<ChunkId>,
+    /// A word of bits for each 64 ids. Most transfers never need it.
+    words: OnceCell<HashMap<u64, u64>>,
+}
+
+impl<'a> HeldChunks<'a> {
+    pub fn new(store: &'a Store, present: Option<ChunkId>, wanted: Vec<ChunkId>) -> HeldChunks<'a> {
+        HeldChunks {
+            store,
+            present,
+            wanted,
+            words: OnceCell::new(),
+        }
+    }
+
+    /// False where that is in doubt.
+    pub fn contains(&self, ChunkId(id): ChunkId) -> bool {
+        let words = self.words.get_or_init(|| self.gather());
+        words
+            .get(&(id / 64))
+            .is_some_and(|word| word >> (id % 64) & 1 == 1)
+    }
+
+    fn gather(&self) -> HashMap<u64, u64> {
+        let mut words = HashMap::new();
+        let mut previous = self.present;
+        for &root in &self.wanted {
+            // A snapshot that cannot be read fails when its turn comes.
+            if self.add_changes(&mut words, previous, root).is_ok() {
+                previous = Some(root);
+            }
+        }
+        words
+    }
+
+    /// Adds the chunks of the rows that the image `new` does not share with `old`, while they fit.
+    fn add_changes(
+        &self,
+        words: &mut HashMap<u64, u64>,
+        old: Option<ChunkId>,
+        new: ChunkId,
+    ) -> Result<()> {
+        let most = self.store.options().memory.sort_buffer() / size_of::<(u64, u64)>();
+        let mut diff = Diff::new(self.store.reader(), old, new)?;
+        while words.len() < most
+            && let Some(change) = diff.next_change()?
+        {
+            let Some(value) = &change.new else { continue };
+            for extent in leaf::own_extents(&change.key, value)?.iter().flatten() {
+                let ChunkId(id) = extent.source.chunk;
+                *words.entry(id / 64).or_default() |= 1 << (id % 64);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// For each of these bases, some deltas against it that a snapshot holds, the oldest first.
+pub(super) fn stand_ins(
+    store: &Store,
+    bases: &BTreeSet<ChunkId>,
+) -> Result<BTreeMap<ChunkId, VecDeque<ChunkId>>> {
+    let rows = store.rows();
+    let mut found = BTreeMap::<_, VecDeque<_>>::new();
+    let in_order: Vec<_> = bases.iter().copied().collect();
+    for near in in_order.chunk_by(|a, b| a.0 / BASES_PER_LIST == b.0 / BASES_PER_LIST) {
+        let deltas = rows.first_numbers(&deltas_near(near[0]), ALL, usize::MAX)?;
+        let newest = deltas.into_iter().rev().map(ChunkId);
+        for id in newest.take(2 * MOST_STAND_INS * BASES_PER_LIST as usize) {
+            let delta = store.reader().descriptor(id)?;
+            let Some(delta) = delta.filter(|it| it.from_snapshots > 0) else {
+                continue;
+            };
+            for base in delta.bases().iter().filter(|base| near.contains(base)) {
+                let others = found.entry(*base).or_default();
+                if others.len() < MOST_STAND_INS {
+                    others.push_front(id);
+                }
+            }
+        }
+    }
+    Ok(found)
+}
