@@ -4,6 +4,7 @@
 //! change it. Programs may rely on the command line and the disk format.
 #![doc(hidden)]
 
+pub mod backup;
 pub mod base;
 pub mod check;
 pub mod chunk;
@@ -12,6 +13,7 @@ pub mod control;
 pub mod crypto;
 pub mod disk;
 mod estimate;
+pub mod extract;
 pub mod fs;
 pub mod fuse;
 pub mod gpu;
@@ -20,6 +22,7 @@ pub mod ingest;
 pub mod meta;
 pub mod optimize;
 pub mod pack;
+pub mod repository;
 pub mod s3;
 pub mod split;
 pub mod store;

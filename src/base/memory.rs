@@ -73,6 +73,12 @@ impl Memory {
         self.percent(2)
     }
 
+    /// For the leaves of a snapshot that `backup` or `extract` reads. Their process has no mount, and
+    /// this is the part of `write_buffers` that they leave.
+    pub fn tree_cache(self) -> usize {
+        self.percent(4)
+    }
+
     /// The shares add up to 94%; the rest is the allocator's waste.
     fn percent(self, share: usize) -> usize {
         self.0.saturating_sub(FIXED) / 100 * share

@@ -2,11 +2,12 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 
+use super::error::{About, wrong_call};
 use crate::s3;
 
 /// Where a store is: on this machine, behind a login, or in a bucket.
@@ -28,6 +29,19 @@ impl Address {
             bucket: None,
             typed: path.clone(),
             path,
+        }
+    }
+
+    /// A local path that exists is taken at its word, even with a colon in it.
+    pub fn of_target(typed: &Path) -> anyhow::Result<Address> {
+        match typed.symlink_metadata() {
+            // People do put secrets in a bucket's address, so it is not repeated.
+            _ if is_bucket(typed.as_os_str()) => Address::of_bucket(typed.as_os_str())
+                .map_err(|why| wrong_call(format!("the bucket's address is malformed; {why}"))),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                Address::parse(typed.as_os_str()).about(typed)
+            }
+            _ => Ok(Address::local(typed.into())),
         }
     }
 

@@ -13,6 +13,7 @@ use crate::base::text;
 
 /// The rate is the mean over this time, which spans the pauses between whole packs.
 const WINDOW: Duration = Duration::from_secs(20);
+const REDRAW: Duration = Duration::from_millis(200);
 
 /// A progress bar. It shows only on a terminal, and leaves nothing behind.
 pub struct Bar {
@@ -76,6 +77,43 @@ impl Bar {
         self.bar.suspend(print);
     }
 
+    pub fn is_hidden(&self) -> bool {
+        self.bar.is_hidden()
+    }
+
+    /// Does work that counts for itself. `state` gives the words to show, the bytes that are done, and
+    /// how many there will be, or zero.
+    pub fn watching<T>(
+        &self,
+        state: impl Fn() -> (String, u64, u64) + Sync,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        if self.is_hidden() {
+            return work();
+        }
+        let (working, has_ended) = crossbeam::channel::bounded::<()>(0);
+        let draw = || {
+            let mut has_total = false;
+            self.begin("", 0);
+            while has_ended
+                .recv_timeout(REDRAW)
+                .is_err_and(|error| error.is_timeout())
+            {
+                let (words, done, total) = state();
+                if total > 0 && !std::mem::replace(&mut has_total, true) {
+                    self.bar.set_style(self.style.clone());
+                }
+                self.bar.set_message(words);
+                self.set_share(done, total.max(done));
+            }
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(draw);
+            let _working = working;
+            work()
+        })
+    }
+
     /// For a stage whose total changes as it goes.
     pub fn set_share(&self, done: u64, total: u64) {
         self.bar.update(|state| {
@@ -95,7 +133,7 @@ impl Progress for Bar {
             _ => self.style.clone(),
         });
         if !self.bar.is_hidden() {
-            self.bar.enable_steady_tick(Duration::from_millis(200));
+            self.bar.enable_steady_tick(REDRAW);
         }
     }
 

@@ -9,12 +9,12 @@ use anyhow::Result;
 use super::bucket::{cache_size, timeout_seconds};
 use super::context::Context;
 use super::error::{About, about, wrong_call};
+use super::memory::MemoryFlag;
 use super::target::Target;
 use super::{new_store, paths};
 use crate::base::text;
 use crate::s3::{self, BucketOptions};
-use crate::transfer::Failure;
-use crate::transfer::message::Role;
+use crate::transfer::message::{Destination, Role};
 use crate::volume::Volume;
 use crate::volume::bucket_cache::{BucketCache, bucket_error};
 use crate::volume::create::Blueprint;
@@ -24,8 +24,8 @@ use crate::{fs, store};
 const CACHE_SIZE: u64 = 256 << 20;
 const CHECK_IT: &str = "check the address and AWS_ENDPOINT_URL";
 
-/// How an `s3://` address is used by one transfer.
-#[derive(clap::Args, Default, PartialEq, Eq)]
+/// How an `s3://` address is used by one command.
+#[derive(clap::Args, Clone, Default, PartialEq, Eq)]
 #[command(
     next_help_heading = "An s3:// address (with the keys and the server in the AWS_* variables or profile)"
 )]
@@ -42,9 +42,16 @@ pub struct CacheFlags {
     /// Without keys in the variables, ask the cloud for those of this machine or container
     #[arg(long)]
     instance_credentials: bool,
+    #[arg(skip)]
+    memory: MemoryFlag,
 }
 
 impl CacheFlags {
+    /// For a command that has a limit on its memory.
+    pub fn within(self, memory: MemoryFlag) -> CacheFlags {
+        CacheFlags { memory, ..self }
+    }
+
     /// Opens the bucket's store for its part in a transfer, and says whether it had to be made. If
     /// it `encrypts`, a new store is encrypted.
     pub fn open(
@@ -56,30 +63,31 @@ impl CacheFlags {
     ) -> Result<(Volume, bool)> {
         let name = &PathBuf::from(address.to_string());
         let passwords = &context.passwords;
-        let writable = matches!(role, Role::Receive { .. });
-        let cache = self.lock(context, self.options(address).about(name)?, writable)?;
+        let writable = role.writes().is_some();
+        let mut cache = self.lock(context, self.options(address).about(name)?, writable)?;
         let found = s3::find(&cache.options).about(name)?;
-        let opened = match (&found, role) {
+        let settings = found.as_ref().map(|config| config.settings);
+        let of_new = role.writes().and_then(|it| Some(it.new_store?.settings));
+        cache.memory = Some(
+            self.memory
+                .for_store(&settings.or(of_new).unwrap_or_default())?,
+        );
+        let opened = match (&found, role.writes()) {
             (Some(config), _) => {
                 if let Some(keys) = &config.keys {
                     cache.disk.set_cipher(passwords.cipher(name, keys)?);
-                } else if let Role::Receive {
-                    needs_encryption: true,
-                    ..
-                } = role
-                {
+                } else if let Some(objection) = role.objection_to_plain() {
                     // The transfer would refuse too, but only after it has taken the lease.
-                    return Err(about(name, Failure::NotEncrypted));
+                    return Err(about(name, objection));
                 }
                 cache.open(config)
             }
             (
                 None,
-                &Role::Receive {
+                Some(Destination {
                     new_store,
                     needs_encryption,
-                    ..
-                },
+                }),
             ) => {
                 let why = "it holds no dedupfs store, and --must-exist forbids making one";
                 let template =
@@ -105,6 +113,11 @@ impl CacheFlags {
         }
     }
 
+    /// Where the caches of all buckets are.
+    pub fn directory(&self) -> Option<PathBuf> {
+        (self.cache_dir.clone()).or_else(|| Some(paths::caches()?.join("buckets")))
+    }
+
     fn options(&self, address: &s3::Address) -> store::Result<BucketOptions> {
         let defaults = BucketOptions::new(address.clone(), 0);
         let options = BucketOptions {
@@ -125,8 +138,7 @@ impl CacheFlags {
         options: BucketOptions,
         writable: bool,
     ) -> Result<BucketCache> {
-        let usual = || Some(paths::caches()?.join("buckets"));
-        let parent = self.cache_dir.clone().or_else(usual).ok_or_else(|| {
+        let parent = self.directory().ok_or_else(|| {
             wrong_call("this user has no home directory for the bucket's cache; give --cache-dir")
         })?;
         let target = Target::directory(&parent.join(BucketCache::name(&options, writable)))?;
@@ -143,6 +155,7 @@ impl CacheFlags {
             options,
             writable,
             patience: context.patience,
+            memory: None,
         })
     }
 }

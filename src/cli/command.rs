@@ -7,8 +7,8 @@ use anyhow::Result;
 use clap::Parser;
 
 use super::commands::{
-    chunks, config, devices, du, estimate, fsck, gc, gpu_trial, health, init, key, mount, optimize,
-    serve, snapshot, splits, stats, transfer, unmount,
+    backup, chunks, config, devices, du, estimate, extract, find, fsck, gc, gpu_trial, health,
+    init, key, ls, mount, optimize, serve, snapshot, splits, stats, transfer, unmount,
 };
 use super::context::{Context, GlobalFlags};
 
@@ -39,6 +39,11 @@ enum Command {
     Mount(mount::Mount),
     #[command(alias = "umount")]
     Unmount(unmount::Unmount),
+    Backup(backup::Backup),
+    Extract(extract::Extract),
+    Ls(ls::Ls),
+    Cat(extract::Cat),
+    Find(find::Find),
     Init(init::Init),
     Stats(stats::Stats),
     Fsck(fsck::Fsck),
@@ -101,6 +106,11 @@ impl Command {
             Command::Fsck(fsck) => return fsck.run(context),
             Command::Health(health) => return health.run(context),
             Command::Du(du) => return du.run(context),
+            Command::Backup(backup) => return backup.run(context),
+            Command::Extract(extract) => extract.run(context),
+            Command::Ls(ls) => ls.run(context),
+            Command::Cat(cat) => cat.run(context),
+            Command::Find(find) => find.run(context),
             Command::Mount(mount) => mount.run(context),
             Command::Unmount(unmount) => unmount.run(context),
             Command::Init(init) => init.run(context),

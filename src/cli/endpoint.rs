@@ -21,7 +21,7 @@ use super::target::Target;
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable};
 use crate::s3::Bucket;
-use crate::transfer::message::{Role, Template};
+use crate::transfer::message::{Destination, Role};
 use crate::volume::create;
 use crate::volume::{Volume, unmounted};
 use crate::{fs, store, transfer};
@@ -96,20 +96,8 @@ impl Endpoint {
 
     /// Starts an end for a store on this machine.
     pub fn local(context: &Context, path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
-        let found = Target::find(path);
-        let is_new = found.is_err();
-        let target = match (found, role) {
-            (
-                Err(_),
-                &Role::Receive {
-                    new_store,
-                    needs_encryption,
-                    ..
-                },
-            ) => make_store(context, path, new_store, needs_encryption, encrypts)?,
-            (found, _) => found?,
-        };
-        let writable = matches!(role, Role::Receive { .. });
+        let (target, is_new) = find_or_make(context, path, role, encrypts)?;
+        let writable = role.writes().is_some();
         let store = target.store.clone();
         let endpoint = context.work_on(
             &target,
@@ -204,16 +192,33 @@ impl Endpoint {
     }
 }
 
-/// With no `template`, it only says why there is no store.
+/// The store for a part on this machine, and whether it had to be made.
+pub fn find_or_make(
+    context: &Context,
+    path: &Path,
+    role: &Role,
+    encrypts: bool,
+) -> Result<(Target, bool)> {
+    match (Target::find(path), role.writes()) {
+        (Err(_), Some(destination)) => {
+            Ok((make_store(context, path, destination, encrypts)?, true))
+        }
+        (found, _) => Ok((found?, false)),
+    }
+}
+
+/// With no template, it only says why there is no store.
 fn make_store(
     context: &Context,
     path: &Path,
-    template: Option<Template>,
-    needs_encryption: bool,
+    Destination {
+        new_store,
+        needs_encryption,
+    }: Destination,
     encrypts: bool,
 ) -> Result<Target> {
     let target = Target::directory(path)?;
-    let template = template.ok_or_else(|| match path.read_dir() {
+    let template = new_store.ok_or_else(|| match path.read_dir() {
         Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
         _ => NoStore(path.into()).into(),
     })?;

@@ -1,7 +1,9 @@
 //! Results on standard output; errors and questions on standard error.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
 
 use anyhow::{Result, anyhow};
 use serde::Serialize;
@@ -32,14 +34,23 @@ impl Format {
 /// Writes to standard output, and ends the program if nobody reads that any more.
 pub fn print(text: impl Display) -> Result<()> {
     let mut out = io::stdout().lock();
-    match write!(out, "{text}").and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
-            std::process::exit(READER_HAS_GONE)
-        }
-        result => {
-            result.map_err(|error| anyhow!("cannot write the output: {}", text::cause(&error)))
-        }
+    write!(out, "{text}")
+        .and_then(|()| out.flush())
+        .map_err(failed)
+}
+
+/// Words a failure to write to standard output, or ends the program if nobody reads that any more.
+pub fn failed(error: io::Error) -> anyhow::Error {
+    if error.kind() == io::ErrorKind::BrokenPipe {
+        std::process::exit(READER_HAS_GONE)
     }
+    anyhow!("cannot write the output: {}", text::cause(&error))
+}
+
+/// Standard output, for bytes that are not lines.
+pub fn stream() -> Result<BufWriter<File>> {
+    let out = io::stdout().as_fd().try_clone_to_owned().map_err(failed)?;
+    Ok(BufWriter::with_capacity(256 << 10, out.into()))
 }
 
 pub fn complain(error: &anyhow::Error) {

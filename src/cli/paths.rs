@@ -46,6 +46,14 @@ pub fn refuse_part_of_store(path: &Path) -> Result<()> {
     }
 }
 
+/// Refuses a resolved path that is a store or a part of one, as a place for other files.
+pub fn refuse_store(path: &Path) -> Result<()> {
+    match is_store(path) {
+        true => Err(about(path, "it is a store; choose another directory")),
+        false => refuse_part_of_store(path),
+    }
+}
+
 /// Refuses `s3://bucket/prefix` and `host:path` where a local store may be made. What exists is
 /// taken at its word, and so is a name like `backup-12:30`.
 pub fn refuse_address(typed: &Path) -> Result<()> {

@@ -11,8 +11,8 @@ use super::context::Context;
 use super::target::Target;
 use crate::base::text::parse_printable;
 use crate::control::request::{ListSnapshots, UsageOfSnapshots};
-use crate::fs::snapshot::{check_name, resolve_name};
-use crate::fs::{Refusal, Usage};
+use crate::fs::snapshot::{check_name, series};
+use crate::fs::{Refusal, Time, Usage};
 
 /// A name that a snapshot can have.
 #[derive(Clone)]
@@ -32,6 +32,11 @@ pub fn new_name_parser() -> impl TypedValueParser<Value = Name> {
     parser(check_name)
 }
 
+/// For the name of a series.
+pub fn series_parser() -> impl TypedValueParser<Value = Name> {
+    parser(series::check)
+}
+
 /// For a snapshot that exists. As it is printed, its name may be longer than a name can be.
 pub fn name_parser() -> impl TypedValueParser<Value = Name> {
     parser(|typed| match parse_printable(typed) {
@@ -41,13 +46,14 @@ pub fn name_parser() -> impl TypedValueParser<Value = Name> {
 }
 
 impl Name {
-    /// The name that was meant, which may have been typed as it is printed.
+    /// The name that was meant, which may have been typed as it is printed, or as `SERIES@latest`.
     pub fn resolve(self, context: &Context, target: &Target) -> Result<Vec<u8>> {
-        if !self.0.contains(&b'\\') {
+        if !self.0.contains(&b'\\') && series::of(&self.0).is_none() {
             return Ok(self.0);
         }
         let catalog = context.ask(target, ListSnapshots {})?;
-        Ok(resolve_name(&catalog.snapshots, &self.0))
+        let salt = target.config().map(|config| config.salt);
+        Ok(series::resolve_name(&catalog.snapshots, salt, &self.0))
     }
 }
 
@@ -60,4 +66,48 @@ pub fn usage_together(context: &Context, target: &Target, numbers: BTreeSet<u64>
         .ask(target, UsageOfSnapshots { numbers })
         .inspect_err(warn)
         .ok()
+}
+
+/// Reads the time that a snapshot is dated at. Without an offset it is local.
+pub fn parse_time(typed: &str) -> Result<Time, &'static str> {
+    let local = || {
+        let civil: jiff::civil::DateTime = typed.parse().ok()?;
+        Some(
+            civil
+                .to_zoned_datetime(jiff::tz::TimeZone::system())
+                .ok()?
+                .timestamp(),
+        )
+    };
+    let time = typed.parse().ok().or_else(local);
+    let time =
+        time.ok_or("write a time such as 2026-03-01, '2026-03-01 02:00' or 2026-03-01T02:00:00Z")?;
+    let time = Time {
+        seconds: jiff::Timestamp::as_second(time),
+        nanos: time.subsec_nanosecond().unsigned_abs(),
+    };
+    match time.seconds >= 0 && time <= Time::now() {
+        true => Ok(time),
+        false => Err("give a time from 1970 up to now"),
+    }
+}
+
+/// Limits a command to some series.
+#[derive(clap::Args)]
+pub struct SeriesFlag {
+    /// Only the snapshots named SERIES@…. It may be repeated
+    #[arg(long, value_parser = series_parser())]
+    pub series: Vec<Name>,
+}
+
+impl SeriesFlag {
+    /// Keeps those of the series that were given, if any were. Each must have a snapshot.
+    pub fn select<T>(
+        &self,
+        all: &mut Vec<T>,
+        name_of: impl Fn(&T) -> &[u8],
+    ) -> Result<(), Refusal> {
+        let typed: Vec<&[u8]> = self.series.iter().map(|it| &it.0[..]).collect();
+        series::select(all, &typed, name_of)
+    }
 }

@@ -36,6 +36,12 @@ pub fn open_dir(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
+/// A short path for a name in an open directory, for the calls that take no directory.
+pub fn path_of(directory: impl std::os::fd::AsFd, name: &[u8]) -> Vec<u8> {
+    let directory = format!("/proc/self/fd/{}/", directory.as_fd().as_raw_fd());
+    [directory.as_bytes(), name].concat()
+}
+
 impl LocalDisk {
     /// Opens and locks the directory, and its lock file if it has one: for one writer, or for any
     /// number of readers. `None` if another process is in the way.

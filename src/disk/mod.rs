@@ -8,7 +8,7 @@ pub mod sealed_blocks;
 mod shadow;
 mod traits;
 
-pub use local::{LOCK_FILE, LocalDisk, open_dir};
+pub use local::{LOCK_FILE, LocalDisk, open_dir, path_of};
 pub use overflow::OverflowFile;
 pub use shadow::Shadow;
 pub use traits::{

@@ -43,6 +43,13 @@ pub enum Refusal {
     )]
     BadName(Vec<u8>),
     #[error(
+        "\"{}\" cannot name a series; choose 1 to 200 bytes, with no slash and no @",
+        printable_bytes(.0)
+    )]
+    BadSeries(Vec<u8>),
+    #[error("it has no snapshot in the series {}; `dedupfs snapshot list` shows them", printable_bytes(.0))]
+    NoSeries(Vec<u8>),
+    #[error(
         "it has had all of its {} snapshots; push them to a new store",
         MOST_SNAPSHOTS
     )]

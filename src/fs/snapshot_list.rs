@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use super::directory::Name;
 use super::error::{Refusal, Result};
 use super::inode::{Ino, Part, Time, TreeStats};
-use crate::base::{ChunkId, text};
+use crate::base::ChunkId;
 use crate::meta::{ALL, Key, Rows, RowsExt};
 use crate::store;
-use crate::store::descriptor::Digest;
+use crate::store::descriptor::{Digest, if_any_is_left};
 
 /// The directory in the root that shows them. Listings leave it out.
 pub const DIRECTORY: &[u8] = b".snapshots";
@@ -25,6 +25,9 @@ pub struct Snapshot {
     pub tree_stats: TreeStats,
     pub root: ChunkId,
     pub digest: Digest,
+    /// When it came from another store. An older row ends before this field.
+    #[serde(deserialize_with = "if_any_is_left")]
+    pub arrived: Option<Time>,
 }
 
 /// By number. They are rows of the tree, so that its backup has them too.
@@ -57,12 +60,7 @@ pub fn require(rows: &dyn Rows, name: &[u8]) -> Result<(u64, Snapshot)> {
     Ok(find(rows, name)?.ok_or_else(|| Refusal::Missing(name.to_vec()))?)
 }
 
-/// The name that was meant by `typed`, which may be a name as it is printed.
-pub fn resolve_name(all: &[(u64, Snapshot)], typed: &[u8]) -> Vec<u8> {
-    text::resolve_typed(typed, |name| all.iter().any(|(_, it)| it.name == name))
-}
-
-/// The next in the series `name`, `name.2`, `name.3` and so on. It comes after all that are in use,
+/// The next of `name`, `name.2`, `name.3` and so on. It comes after all that are in use,
 /// because a name that was pruned here may live on in a store that it was pushed to.
 pub fn unique_name(rows: &dyn Rows, name: &[u8]) -> store::Result<Vec<u8>> {
     let number_of = |(_, snapshot): &(u64, Snapshot)| match snapshot.name.strip_prefix(name)? {

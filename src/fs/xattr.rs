@@ -12,7 +12,7 @@ const MAX_NAME: usize = 255;
 pub const MAX_SIZE: usize = 64 << 10;
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
-pub(super) const ACL_NAMES: [&[u8]; 2] = [ACCESS_ACL, DEFAULT_ACL];
+pub const ACL_NAMES: [&[u8]; 2] = [ACCESS_ACL, DEFAULT_ACL];
 const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::buffer::Buffer;
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
@@ -38,7 +40,7 @@ pub struct Span {
 }
 
 /// A range of a file, and where its bytes are stored. A hole has no source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Piece {
     pub offset: u64,
     pub len: u64,
@@ -46,7 +48,7 @@ pub struct Piece {
 }
 
 /// A place in a chunk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Source {
     pub chunk: ChunkId,
     /// How far into the chunk the bytes start.
@@ -82,12 +84,28 @@ impl FilePart {
     }
 
     /// The place in the file of the byte that is `at` this place in the batch.
-    pub(super) fn offset_of(&self, at: usize) -> u64 {
+    pub fn offset_of(&self, at: usize) -> u64 {
         self.offset + (at - self.range.start) as u64
     }
 }
 
 impl Batch {
+    pub(super) fn blocks_and_holes(&self) -> (Vec<Block<'_>>, Vec<Piece>) {
+        let (mut blocks, mut holes) = (Vec::new(), Vec::new());
+        for span in &self.spans {
+            let block = Block {
+                offset: span.offset,
+                bytes: &self.data[span.range.clone()],
+                claim: span.claim,
+            };
+            match span.is_hole {
+                true => holes.push(block.piece(None)),
+                false => blocks.push(block),
+            }
+        }
+        (blocks, holes)
+    }
+
     /// Where in the data the last span ends.
     pub fn covered(&self) -> usize {
         self.spans.last().map_or(0, |span| span.range.end)

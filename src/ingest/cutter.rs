@@ -15,7 +15,7 @@ use crate::store::Settings;
 /// Holes are made of whole blocks, counted from the start of the file.
 pub const BLOCK: usize = 4096;
 /// Shorter runs of zeros compress to nothing, and would only make more and smaller chunks.
-const LEAST_HOLE: usize = 32 << 10;
+pub const LEAST_HOLE: usize = 32 << 10;
 
 /// A chunker that also finds runs of zeros.
 pub struct Cutter {

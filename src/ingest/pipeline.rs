@@ -5,11 +5,11 @@ use super::audit::Audit;
 use super::batch::{Batch, Block, Piece, Source};
 use super::delta::{Candidate, LocalityHint};
 use super::in_flight::{Claim, InFlight};
+use super::lookup::Lookup;
 use super::session::ChunkSession;
 use crate::base::ChunkId;
-use crate::base::fingerprint::Fingerprint;
 use crate::chunk::Algorithm;
-use crate::gpu::{self, Gpu};
+use crate::gpu::Gpu;
 use crate::index::Sketch;
 use crate::store::{Error, NewChunk, Result};
 
@@ -22,30 +22,10 @@ pub struct Pipeline<'a> {
     pub replaced: &'a dyn Fn(u64) -> Option<ChunkId>,
 }
 
-/// The fingerprint of each block, and the stored chunk that has the same bytes.
-struct Lookup {
-    fingerprints: Vec<Fingerprint>,
-    ids: Vec<Option<ChunkId>>,
-    audit: Audit,
-}
-
 impl Pipeline<'_> {
     pub fn store(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
         let mut audit = Audit::default();
-        let mut pieces = Vec::new();
-        let mut blocks = Vec::new();
-        for span in &batch.spans {
-            let block = Block {
-                offset: span.offset,
-                bytes: &batch.data[span.range.clone()],
-                claim: span.claim,
-            };
-            if span.is_hole {
-                pieces.push(block.piece(None))
-            } else {
-                blocks.push(block)
-            }
-        }
+        let (blocks, mut pieces) = batch.blocks_and_holes();
         if self.session.settings().chunker == Algorithm::Adaptive {
             // One at a time, so that each can match parts of the one before.
             for block in blocks {
@@ -66,29 +46,10 @@ impl Pipeline<'_> {
         Ok((pieces, audit))
     }
 
-    /// The blocks' claims count for as long as their `claimant` is trusted.
     fn look_up(&mut self, blocks: &[Block], claimant: Option<&Gpu>) -> Result<Lookup> {
-        let claimant = claimant.filter(|gpu| !gpu.is_untrusted());
         let hash = self.session.settings().hash;
-        let fingerprint = |block: &Block| {
-            let claim = claimant.and(block.claim);
-            claim.unwrap_or_else(|| hash.of(block.bytes))
-        };
-        let fingerprints: Vec<_> = blocks.iter().map(fingerprint).collect();
-        let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
-        let ids = self.session.find(&chunks, &fingerprints)?;
-        let audit = match claimant.map(|gpu| Audit::of(blocks, &ids).ok_or(gpu)) {
-            None => Audit::default(),
-            Some(Ok(audit)) => audit,
-            Some(Err(gpu)) => {
-                gpu.fail(&gpu::Error::WrongFingerprint);
-                return self.look_up(blocks, None);
-            }
-        };
-        Ok(Lookup {
-            fingerprints,
-            ids,
-            audit,
+        Lookup::of(blocks, hash, claimant, &mut |chunks, fingerprints| {
+            self.session.find(chunks, fingerprints)
         })
     }
 

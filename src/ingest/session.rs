@@ -43,6 +43,8 @@ pub struct StoreSession<'a> {
     /// As of the last search.
     watermark: ChunkId,
     sound: HashSet<ChunkId>,
+    /// What the chunks that it has inserted take in their packs.
+    pub added_bytes: u64,
 }
 
 impl<'a> StoreSession<'a> {
@@ -56,6 +58,7 @@ impl<'a> StoreSession<'a> {
             pins: chunks.pins(),
             watermark: chunks.watermark(),
             sound: HashSet::new(),
+            added_bytes: 0,
         }
     }
 
@@ -138,7 +141,9 @@ impl ChunkSession for StoreSession<'_> {
     }
 
     fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>> {
-        self.chunks
-            .insert(self.stream, chunks, self.watermark, &mut self.pins)
+        let (ids, bytes) =
+            (self.chunks).insert(self.stream, chunks, self.watermark, &mut self.pins)?;
+        self.added_bytes += bytes;
+        Ok(ids)
     }
 }

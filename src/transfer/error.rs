@@ -66,6 +66,10 @@ pub enum Failure {
         "it is not encrypted, but an encrypted source, --encrypt or a password calls for that; choose an encrypted or a new store, or allow a plain one with --decrypt"
     )]
     NotEncrypted,
+    #[error(
+        "it is not encrypted, but --encrypt or a password, by flag or by DEDUPFS_PASSWORD_* variable, calls for that; choose an encrypted or a new store, or give no password"
+    )]
+    PlainBackup,
 }
 
 /// A transfer that has left data at its destination.

@@ -8,10 +8,10 @@ use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use super::message::SnapshotHeader;
-use super::soundness::Soundness;
 use crate::base::{ChunkId, Error, Result};
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::PageSummary;
+use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot};
 use crate::meta::{Rows, RowsExt};
 use crate::store::descriptor::{Digest, descriptors};

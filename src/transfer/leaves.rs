@@ -100,16 +100,8 @@ impl<'a> LeafReceiver<'a> {
         Ok(wants)
     }
 
-    /// A damaged chunk counts as missing, and so is healed when it comes.
     fn keep_sound(&self, fingerprints: &[Fingerprint]) -> Result<Vec<Option<Kept>>> {
-        let store = self.fs.store();
-        let mut pins = store.pins();
-        let permit = store.admit(Class::Data, 0)?;
-        let found = (store.chunks(&permit)).find_sound(fingerprints, self.trust, &mut pins)?;
-        store.write(&permit, |txn| {
-            let ids = found.iter().flatten().map(|&(id, _)| id);
-            self.partial.keep(txn, ids)
-        })?;
+        let found = self.partial.keep_sound(fingerprints, self.trust)?;
         Ok(found
             .into_iter()
             .map(|found| found.map(|(id, size)| Kept { id, size }))

@@ -92,10 +92,62 @@ pub enum Role {
         heals: bool,
     },
     List,
+    /// Answers calls that read snapshots.
+    Read,
+    /// Answers the calls of a backup too.
+    Backup {
+        /// What a missing store is made with. With `None` it must exist.
+        new_store: Option<Template>,
+        /// Whether a plain store refuses the backup.
+        needs_encryption: bool,
+    },
+}
+
+/// What a part that writes asks of its store.
+#[derive(Clone, Copy)]
+pub struct Destination {
+    pub new_store: Option<Template>,
+    pub needs_encryption: bool,
+}
+
+impl Role {
+    /// `None` for a part that changes nothing.
+    pub fn writes(&self) -> Option<Destination> {
+        match *self {
+            Role::Receive {
+                new_store,
+                needs_encryption,
+                ..
+            }
+            | Role::Backup {
+                new_store,
+                needs_encryption,
+            } => Some(Destination {
+                new_store,
+                needs_encryption,
+            }),
+            Role::Send { .. } | Role::List | Role::Read => None,
+        }
+    }
+
+    /// Why a plain store will not do for it, if it will not.
+    pub fn objection_to_plain(&self) -> Option<Failure> {
+        match self {
+            Role::Receive {
+                needs_encryption: true,
+                ..
+            } => Some(Failure::NotEncrypted),
+            Role::Backup {
+                needs_encryption: true,
+                ..
+            } => Some(Failure::PlainBackup),
+            _ => None,
+        }
+    }
 }
 
 /// What a replica gets from its source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Template {
     pub settings: Settings,
     /// `None` if none was chosen for the source.

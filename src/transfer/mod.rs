@@ -4,6 +4,7 @@
 //! `docs/protocol.md`.
 
 mod bases;
+pub mod calls;
 mod error;
 mod known;
 mod leaves;
@@ -14,7 +15,6 @@ pub mod relay;
 mod send;
 mod serve;
 mod shape;
-mod soundness;
 mod spool;
 pub mod wire;
 

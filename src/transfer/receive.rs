@@ -11,15 +11,15 @@ use super::message::{
     Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Template, Verdict,
 };
 use super::shape;
-use super::soundness::Soundness;
 use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
 use crate::base::progress::NoProgress;
 use crate::base::{ChunkId, ignore_no_space};
-use crate::fs::Fs;
 use crate::fs::snapshot::partial::{PartialReceive, transfer_number};
 use crate::fs::snapshot::references::{PageSummary, digest_above};
+use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot, holds};
+use crate::fs::{Fs, Time};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
@@ -203,6 +203,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
             tree_stats: shape::check(store, root, header.salt, self.known.base())?,
             root,
             digest: offer.digest,
+            arrived: Some(Time::now()),
         };
         if known::has_damaged_copy(store, self.soundness, &snapshot)? {
             return Ok(self.fs.snapshots().replace_image(&snapshot)?);

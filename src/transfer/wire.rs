@@ -121,6 +121,11 @@ impl<R: Read> Input<R> {
         }
     }
 
+    /// The stream itself, for what is no message.
+    pub(super) fn stream(&mut self) -> &mut BufReader<R> {
+        &mut self.reader
+    }
+
     /// What has been read and not taken yet, followed by the rest of the stream.
     pub fn into_rest(self) -> impl Read {
         self.reader
@@ -163,6 +168,11 @@ impl<W: Write> Output<W> {
             error => Message::Failed(Failure::Other(error.to_string())),
         };
         let _ = self.send(&message).and_then(|()| self.flush());
+    }
+
+    /// The stream itself, for what is no message.
+    pub(super) fn stream(&mut self) -> &mut BufWriter<W> {
+        &mut self.writer
     }
 
     pub fn flush(&mut self) -> Result<()> {

@@ -11,6 +11,7 @@ use std::{fs, io};
 
 use super::create::{Blueprint, NewStore};
 use super::{Volume, unmounted};
+use crate::base::memory::Memory;
 use crate::base::text::printable;
 use crate::disk::{Disk, LOCK_FILE, LocalDisk, if_present};
 use crate::fs::{Error, Result};
@@ -25,6 +26,8 @@ pub struct BucketCache {
     pub writable: bool,
     /// How long another writer of the bucket is waited for.
     pub patience: Duration,
+    /// `None` leaves it to the store's settings.
+    pub memory: Option<Memory>,
 }
 
 impl BucketCache {
@@ -104,7 +107,9 @@ impl BucketCache {
     fn open_volume(&self) -> Result<Volume> {
         let since = Instant::now();
         loop {
-            let opened = unmounted::open(self.disk.clone(), self.writable);
+            let mut options = unmounted::options(&self.disk, self.writable);
+            options.memory = self.memory.unwrap_or(options.memory);
+            let opened = Volume::open(self.disk.clone(), options, 0);
             let refusal = opened.as_ref().err().and_then(bucket_error);
             if !matches!(refusal, Some(s3::Error::Taken(..))) || since.elapsed() > self.patience {
                 return opened;

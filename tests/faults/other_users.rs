@@ -114,7 +114,8 @@ fn with_sha1_two_chunks_with_one_fingerprint_stay_distinct() {
         let chunk = NewChunk::plain(bytes, fingerprint);
         chunks
             .insert(Stream::Data(0), &[chunk], ChunkId(0), &mut pins)
-            .unwrap()[0]
+            .unwrap()
+            .0[0]
     };
     let id = insert(&first);
     assert_eq!(insert(&first), id);

@@ -8,12 +8,15 @@ use syn::visit::{self, Visit};
 use syn::{Item, ItemUse, UseTree, Visibility};
 
 /// From the top. Those in one layer do not use each other.
-const LAYERS: [&[&str]; 16] = [
+const LAYERS: [&[&str]; 17] = [
     &["cli"],
     &["fuse"],
     &["control"],
     &["volume"],
-    &["optimize", "check", "transfer", "estimate", "split"],
+    &[
+        "optimize", "check", "transfer", "estimate", "split", "backup", "extract",
+    ],
+    &["repository"],
     &["fs"],
     &["ingest", "s3"],
     &["store"],

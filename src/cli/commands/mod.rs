@@ -1,16 +1,20 @@
 //! A file for each command: its arguments, its work and its output.
 
+pub mod backup;
 pub mod chunks;
 pub mod config;
 pub mod devices;
 pub mod du;
 pub mod estimate;
+pub mod extract;
+pub mod find;
 pub mod fsck;
 pub mod gc;
 pub mod gpu_trial;
 pub mod health;
 pub mod init;
 pub mod key;
+pub mod ls;
 pub mod mount;
 pub mod optimize;
 pub mod prune;

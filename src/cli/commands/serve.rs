@@ -54,6 +54,10 @@ impl Serve {
             new_store,
             needs_encryption,
             ..
+        }
+        | Role::Backup {
+            new_store,
+            needs_encryption,
         } = &mut opening.role
             && context.passwords.is_given()
         {

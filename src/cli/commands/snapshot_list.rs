@@ -1,8 +1,5 @@
 //! `dedupfs snapshot list`.
 
-use std::io::ErrorKind;
-use std::path::Path;
-
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use serde::Serialize;
@@ -42,8 +39,8 @@ pub struct List {
 #[derive(Serialize)]
 pub struct Shown {
     pub name: String,
-    time: String,
-    files: u64,
+    pub time: String,
+    pub files: u64,
     pub logical_bytes: u64,
 }
 
@@ -85,7 +82,7 @@ impl From<&Listed> for Line {
 
 impl List {
     pub fn run(self, context: &Context) -> Result<()> {
-        let address = address_of(&self.common.target)?;
+        let address = Address::of_target(&self.common.target)?;
         let all = if address.is_local() {
             let target = self.common.find()?;
             let salt = target.config().map(|config| config.salt);
@@ -96,16 +93,6 @@ impl List {
         let lines: Vec<Line> = all.iter().map(Line::from).collect();
         self.common
             .print(serde_json::json!({ "snapshots": lines }), table(&all))
-    }
-}
-
-/// A local path that exists is taken at its word, even with a colon in it.
-fn address_of(typed: &Path) -> Result<Address> {
-    match typed.symlink_metadata() {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            Address::parse(typed.as_os_str()).about(typed)
-        }
-        _ => Ok(Address::local(typed.into())),
     }
 }
 

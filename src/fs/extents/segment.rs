@@ -13,7 +13,7 @@ use crate::store::{Error, Result};
 pub const SEGMENT: u64 = 4 << 20;
 
 /// A range of a file, and the part of a chunk that holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Extent {
     pub offset: u64,
     pub len: u64,

@@ -8,9 +8,12 @@ pub mod holds;
 pub mod leaf;
 pub mod listing;
 pub mod partial;
+pub mod paths;
 pub mod references;
 mod restore;
 pub mod retention;
+pub mod series;
+pub mod soundness;
 mod trimming;
 
 use std::collections::BTreeMap;
@@ -26,7 +29,7 @@ use super::kernel_cache::KernelLink;
 use super::namespace::Orphans;
 use super::snapshot_list::unique_name;
 pub use super::snapshot_list::{
-    DIRECTORY, Snapshot, all, check_name, find, last_number, require, resolve_name, snapshots,
+    DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
 };
 use super::unfinished;
 use crate::base::progress::{NoProgress, Progress};
@@ -114,6 +117,24 @@ impl Snapshots {
         drop(collecting);
         self.announce(&snapshot.name);
         self.make_durable()
+    }
+
+    /// Makes a snapshot of a tree image that was written here, and whose leaves are counted. It gets
+    /// its digest now. If it is to be `unique`, a name that is taken gets a number.
+    pub fn publish(&self, mut snapshot: Snapshot, unique: bool) -> Result<Snapshot> {
+        let permit = &self.store.admit(Class::Upkeep, 0)?;
+        let collecting = self.store.collector().lock();
+        if unique {
+            snapshot.name = unique_name(&self.store.rows(), &snapshot.name)?;
+        }
+        self.require_free(&snapshot.name)?;
+        snapshot.digest =
+            Referencer::new(&self.store, permit, &NoProgress).reference(snapshot.root)?;
+        self.add(permit, &snapshot)?;
+        drop(collecting);
+        self.announce(&snapshot.name);
+        self.make_durable()?;
+        Ok(snapshot)
     }
 
     /// Moves the snapshot of this name and digest to the pages of `copy`, because its own are damaged.
@@ -300,13 +321,14 @@ impl Snapshots {
                 tree_stats,
                 root,
                 digest: Referencer::new(store, permit, progress).reference(root)?,
+                arrived: None,
             };
             return Ok((snapshot, !trimmer.has_met_damage));
         }
         Err(store::Error::Bug.into())
     }
 
-    fn require_free(&self, name: &[u8]) -> Result<()> {
+    pub fn require_free(&self, name: &[u8]) -> Result<()> {
         check_name(name)?;
         match find(&self.store.rows(), name)? {
             Some(_) => Err(Refusal::Exists(name.to_vec()).into()),

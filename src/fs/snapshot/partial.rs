@@ -1,4 +1,4 @@
-//! Keeps what has arrived of a snapshot from another store, so that a broken transfer can resume.
+//! Keeps what has arrived of a snapshot, so that a broken transfer or backup can resume.
 //!
 //! Each chunk or page that the transfer will need has a row here, which is a reference to it. The
 //! rows go when the snapshot is whole, or when nobody has come back for them.
@@ -8,9 +8,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::leaf::{self, Portable};
+use super::references::{set_counted, tally};
+use crate::base::fingerprint::Fingerprint;
 use crate::base::{ChunkId, clock};
 use crate::fs::inode::Time;
 use crate::meta::{ALL, Key, List, RowsExt, Txn};
+use crate::store::chunks::Trust;
 use crate::store::descriptor::{Digest, descriptors};
 use crate::store::{Class, Counts, Error, Referrer, Result, Store};
 
@@ -127,6 +131,45 @@ impl PartialReceive<'_> {
             }
         }
         txn.adjust_refcounts(Referrer::Snapshot, &changes)
+    }
+
+    /// For each fingerprint, the id and size of a sound chunk that has it, which is then kept. A
+    /// damaged chunk counts as missing, and so is healed when it comes.
+    pub fn keep_sound(
+        &self,
+        fingerprints: &[Fingerprint],
+        trust: Trust,
+    ) -> Result<Vec<Option<(ChunkId, u32)>>> {
+        let store = &self.all.store;
+        let mut pins = store.pins();
+        let permit = store.admit(Class::Data, 0)?;
+        let found = (store.chunks(&permit)).find_sound(fingerprints, trust, &mut pins)?;
+        store.write(&permit, |txn| {
+            self.keep(txn, found.iter().flatten().map(|&(id, _)| id))
+        })?;
+        Ok(found)
+    }
+
+    /// Counts a new leaf, and keeps it in place of its chunks. Their counts then need not change.
+    pub fn keep_leaf(&self, txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<()> {
+        let (portable, _) = Portable::of(bytes, |id| {
+            let chunk = txn
+                .get(&descriptors().at(id.0))?
+                .filter(|it| it.kind.is_data());
+            Ok(chunk
+                .ok_or(Error::Chunk(id, "it is lost".into()))?
+                .fingerprint)
+        })?;
+        let mut changes = tally(&leaf::references(bytes)?, 1);
+        for (id, change) in &mut changes {
+            let key = received().at(self.number).at(id.0);
+            if txn.get(&key)?.is_some() {
+                txn.delete(&key);
+                *change -= 1;
+            }
+        }
+        set_counted(txn, page, Some(portable.digest()), &changes)?;
+        self.keep(txn, [page])
     }
 
     /// Lets go of it all, once the snapshot refers to it.

@@ -53,17 +53,32 @@ pub fn reference_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Dige
             .map_or(Fingerprint([0; 32]), |it| it.fingerprint))
     })?;
     let digest = portable.digest();
-    set_counted(txn, page, Some(digest), &leaf::references(bytes)?)?;
+    set_counted(
+        txn,
+        page,
+        Some(digest),
+        &tally(&leaf::references(bytes)?, 1),
+    )?;
     Ok(digest)
 }
 
-/// With a digest the page starts to count as a reference to `named`, and with none it stops.
-fn set_counted(txn: &mut Txn, page: ChunkId, to: Option<Digest>, named: &[ChunkId]) -> Result<()> {
-    let mut changes = BTreeMap::<ChunkId, i64>::new();
-    named
-        .iter()
-        .for_each(|&id| *changes.entry(id).or_default() += to.map_or(-1, |_| 1));
-    txn.adjust_refcounts(Referrer::Snapshot, &changes)?;
+/// The change of each chunk's count, if each mention in `named` changes it by `each`.
+pub(super) fn tally(named: &[ChunkId], each: i64) -> BTreeMap<ChunkId, i64> {
+    let mut changes = BTreeMap::new();
+    for &id in named {
+        *changes.entry(id).or_default() += each;
+    }
+    changes
+}
+
+/// With a digest the page starts to count as a reference to what it names, and with none it stops.
+pub(super) fn set_counted(
+    txn: &mut Txn,
+    page: ChunkId,
+    to: Option<Digest>,
+    changes: &BTreeMap<ChunkId, i64>,
+) -> Result<()> {
+    txn.adjust_refcounts(Referrer::Snapshot, changes)?;
     txn.change_descriptor(page, |descriptor| {
         descriptor.digest = to;
         Ok(())
@@ -128,7 +143,7 @@ impl<'a> Referencer<'a> {
             digest_above(&summaries.collect::<Vec<_>>())
         }))?;
         store.write(self.permit, |txn| {
-            set_counted(txn, page, Some(digest), &uses)
+            set_counted(txn, page, Some(digest), &tally(&uses, 1))
         })?;
         Ok(digest)
     }
@@ -172,16 +187,22 @@ pub fn release_page(
         Some(Err(Error::Unreadable(..))) => return Ok(Some((page, false))),
         named => named.transpose()?.unwrap_or_default(),
     };
-    store.change(Class::Freeing, |txn| {
-        // A transfer may have taken it up since.
-        let is_unreferenced = txn
-            .get(&descriptors().at(id))?
-            .is_some_and(|now| now.is_unreferenced_page());
-        match (descriptor.is_some(), is_unreferenced) {
-            (true, true) => set_counted(txn, page, None, &named)?,
-            (false, true) => {}
-            (_, false) => txn.delete(&unreferenced_pages().at(id)),
-        }
-        Ok(Some((page, descriptor.is_some() && is_unreferenced)))
-    })
+    let permit = store.admit(Class::Freeing, 0)?;
+    let release = || {
+        store.write(&permit, |txn| {
+            // A transfer may have taken it up since.
+            let is_unreferenced = txn
+                .get(&descriptors().at(id))?
+                .is_some_and(|now| now.is_unreferenced_page());
+            match (descriptor.is_some(), is_unreferenced) {
+                (true, true) => set_counted(txn, page, None, &tally(&named, -1))?,
+                (false, true) => {}
+                (_, false) => txn.delete(&unreferenced_pages().at(id)),
+            }
+            Ok::<_, Error>(descriptor.is_some() && is_unreferenced)
+        })
+    };
+    // A pinned root is that of a snapshot which was deleted while it is being read.
+    let is_released = store.chunks(&permit).unless_pinned(page, release);
+    Ok(Some((page, is_released.transpose()? == Some(true))))
 }

@@ -149,6 +149,7 @@ mod tests {
             tree_stats: Default::default(),
             root: Default::default(),
             digest: Default::default(),
+            arrived: None,
         };
         let mut all: Vec<_> = (1..).zip(times.iter().map(snapshot)).collect();
         all.sort_by_key(|(_, snapshot)| snapshot.time);

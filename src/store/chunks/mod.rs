@@ -221,14 +221,14 @@ impl ChunkStore {
     }
 
     /// Stores data chunks and pins them. Those that another writer has stored since `watermark`
-    /// are shared instead.
+    /// are shared instead. Returns their ids, and the bytes that the new ones take.
     pub fn insert(
         &self,
         stream: Stream,
         chunks: &[NewChunk],
         mut watermark: ChunkId,
         pins: &mut Pins,
-    ) -> Result<Vec<ChunkId>> {
+    ) -> Result<(Vec<ChunkId>, u64)> {
         let indexes = self.indexes()?;
         let mut ids = vec![None; chunks.len()];
         let (allocation, missing) = loop {
@@ -266,15 +266,16 @@ impl ChunkStore {
             indexes.add_details(id, descriptor);
             ids[at] = Some(id);
         }
-        Ok(ids.into_iter().flatten().collect())
+        let bytes = added.iter().map(|(_, it)| it.stored()).sum();
+        Ok((ids.into_iter().flatten().collect(), bytes))
     }
 
     /// Stores a page of a tree image and pins it. Pages are in no index.
-    pub fn insert_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<ChunkId> {
+    pub fn insert_page(&self, page: &NewChunk, pins: &mut Pins) -> Result<(ChunkId, Descriptor)> {
         let allocation = self.parts.ids.lock().allocate(1)?;
         let compression = Compression::Zstd(Compression::DEFAULT_LEVEL);
-        self.add(Stream::Pages, &allocation, &[page], compression, pins)?;
-        allocation.ids().next().ok_or(Error::Bug)
+        let mut added = self.add(Stream::Pages, &allocation, &[page], compression, pins)?;
+        added.pop().ok_or(Error::Bug)
     }
 
     /// Appends the chunks' records, and then describes them.
@@ -423,6 +424,11 @@ impl ChunkStore {
             deltas.retain(|record| free.contains(&id_of(record)));
             rewriting.replace(to, deltas, origins).map(drop)
         })
+    }
+
+    /// Runs `change` unless the chunk is pinned. Whoever pins it meanwhile waits for that to end.
+    pub fn unless_pinned<T>(&self, id: ChunkId, change: impl FnOnce() -> T) -> Option<T> {
+        (self.pins).while_unpinned(&[id], |unpinned| (!unpinned.is_empty()).then(change))
     }
 
     /// Removes those of these descriptors that nothing refers to and that nobody has pinned.

@@ -19,9 +19,9 @@ use crate::store::journal::Journal;
 use crate::store::journal::recovery::sequence_row;
 
 /// A page of twice this size is split, and one under a quarter of it joins the next.
-const PAGE: usize = 12 << 10;
+pub(super) const PAGE: usize = 12 << 10;
 /// Sorts after every key of a list of pages.
-const PAST_ALL: &[u8] = &[0xff; 3];
+pub(super) const PAST_ALL: &[u8] = &[0xff; 3];
 /// Rows of the backlog that one step deletes.
 const CLEARED: usize = 1024;
 
@@ -255,13 +255,7 @@ impl Level {
 
         let mut page_end = end.clone();
         if size_of(&rows) >= 2 * PAGE {
-            let mut taken = 0;
-            let kept = rows.iter().take_while(|row| {
-                let fits = taken < PAGE;
-                taken += size_of_row(row);
-                fits
-            });
-            rows.truncate(kept.count());
+            rows.truncate(rows_for_a_page(&rows));
             page_end = rows.last().map_or(page_end, |(key, _)| after(key));
         }
         let rest_end = (page_end != end).then_some(end);
@@ -379,19 +373,30 @@ fn is_sound_page(parts: BackupParts, page: ChunkId, bytes: &[u8]) -> Result<bool
 }
 
 /// The first key after this one.
-fn after(key: &[u8]) -> Vec<u8> {
+pub(super) fn after(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-fn size_of_row((key, value): &RawRow) -> usize {
+pub(super) fn size_of_row((key, value): &RawRow) -> usize {
     key.len() + value.len()
+}
+
+/// How many of these rows the first page takes when they are split.
+pub(super) fn rows_for_a_page(rows: &[RawRow]) -> usize {
+    let mut taken = 0;
+    let fitting = rows.iter().take_while(|row| {
+        let fits = taken < PAGE;
+        taken += size_of_row(row);
+        fits
+    });
+    fitting.count()
 }
 
 fn size_of(rows: &[RawRow]) -> usize {
     rows.iter().map(size_of_row).sum()
 }
 
-fn pages_in(list: &[RawRow]) -> Result<Uses> {
+pub(super) fn pages_in(list: &[RawRow]) -> Result<Uses> {
     list.iter()
         .map(|(_, listed)| Ok(decode::<Listed>(listed)?.page))
         .collect()

@@ -7,6 +7,7 @@
 mod backup;
 mod diff;
 mod filter;
+mod merge;
 mod pages;
 mod tree;
 
@@ -14,8 +15,10 @@ use crate::meta::{Key, Table};
 pub use backup::{Backup, BackupParts};
 pub use diff::{Change, Diff, DiffError};
 pub use filter::without_rows;
+pub use merge::{Content, Edit, Merge};
 pub use pages::{
-    Child, Listed, PageWriter, RawRow, Root, children, listed_pages, metadata_backup, rows_of,
+    Child, Listed, PageWriter, RawRow, Root, children, leaves, listed_pages, metadata_backup,
+    rows_of,
 };
 pub use tree::TreeImage;
 

@@ -13,9 +13,11 @@ use crate::store::chunks::{ChunkReader, ChunkStore, NewChunk, Pins};
 pub type RawRow = (ByteBuf, ByteBuf);
 
 /// A page below a root or a branch, and the range of keys that it covers.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Child {
+    #[serde(with = "serde_bytes")]
     pub start: Vec<u8>,
+    #[serde(with = "serde_bytes")]
     pub end: Vec<u8>,
     pub page: ChunkId,
 }
@@ -81,11 +83,22 @@ pub fn children(reader: &ChunkReader, page: ChunkId) -> Result<Vec<Child>> {
     }
 }
 
+/// All leaves below a root.
+pub fn leaves(reader: &ChunkReader, root: ChunkId) -> Result<Vec<Child>> {
+    let mut leaves = Vec::new();
+    for branch in children(reader, root)? {
+        leaves.extend(children(reader, branch.page)?);
+    }
+    Ok(leaves)
+}
+
 /// Stores pages, which stay pinned while this exists.
 pub struct PageWriter<'a> {
     chunks: &'a ChunkStore,
     hash: Hash,
     pins: Pins,
+    /// What the pages so far take in their packs.
+    pub added_bytes: u64,
 }
 
 impl<'a> PageWriter<'a> {
@@ -94,6 +107,7 @@ impl<'a> PageWriter<'a> {
             chunks,
             hash,
             pins: chunks.pins(),
+            added_bytes: 0,
         }
     }
 
@@ -120,13 +134,15 @@ impl<'a> PageWriter<'a> {
 
     pub(super) fn page(&mut self, bytes: &[u8], kind: Kind, uses: Uses) -> Result<ChunkId> {
         let page = NewChunk::plain(bytes, self.hash.of(bytes));
-        self.chunks
-            .insert_page(&NewChunk { kind, uses, ..page }, &mut self.pins)
+        let page = NewChunk { kind, uses, ..page };
+        let (id, descriptor) = self.chunks.insert_page(&page, &mut self.pins)?;
+        self.added_bytes += descriptor.stored();
+        Ok(id)
     }
 }
 
 /// There must be a child, because a page that uses no other is taken for a leaf.
-fn list(children: &[Child]) -> Result<(Vec<RawRow>, Uses)> {
+pub(super) fn list(children: &[Child]) -> Result<(Vec<RawRow>, Uses)> {
     let row = |Child { start, end, page }: &Child| {
         (
             end.clone().into(),

@@ -2,6 +2,7 @@
 //!
 //! `DEDUPFS_CUTS` sets how many cuts to make at least, and `DEDUPFS_SEED` the first seed.
 
+mod backup;
 mod judge;
 mod operation;
 mod repair;

@@ -12,13 +12,14 @@ use anyhow::Result;
 use clap::{Arg, Args};
 
 use super::gpu_trial;
-use crate::base::memory::{self, Memory};
-use crate::base::{cores, ignore_no_space, text};
+use crate::base::memory;
+use crate::base::{cores, ignore_no_space};
 use crate::chunk::Device;
 use crate::cli::bucket::BucketFlags;
 use crate::cli::context::{Context, GlobalFlags};
 use crate::cli::daemon::{self, Starter};
 use crate::cli::error::{About, wrong_call};
+use crate::cli::memory::MemoryFlag;
 use crate::cli::mount_options::MountOptions;
 use crate::cli::new_store::StoreFlags;
 use crate::cli::paths;
@@ -26,8 +27,8 @@ use crate::cli::peers::{PeerFlags, Sharing};
 use crate::cli::target::Target;
 use crate::fuse;
 use crate::index::IndexKind;
-use crate::store::{Options, Setting, Settings, StoreConfig};
-use crate::volume::{Access, Volume, unmounted};
+use crate::store::{Options, Setting, StoreConfig};
+use crate::volume::{Access, Volume};
 use serve::Running;
 use store::{Locked, Wanted};
 
@@ -72,10 +73,8 @@ pub struct Mount {
     /// ro, allow_other, allow_root, noatime, noexec, suid, dev, sync, or any flag here as NAME=VALUE
     #[arg(short, value_name = "OPTION,...")]
     options: Vec<String>,
-    /// The most memory to use, but for a bucket's transfers and the backref index [default: a 64th
-    /// of the machine's, and at least 256M if it can]
-    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
-    memory: Option<u64>,
+    #[command(flatten)]
+    memory: MemoryFlag,
     /// What cuts and fingerprints the chunks
     #[arg(long, ignore_case = true, default_value_t)]
     device: Device,
@@ -126,7 +125,7 @@ impl Mount {
             }
             None => self.flags.settings.settings()?,
         };
-        self.memory(&settings)?;
+        self.memory.for_store(&settings)?;
         mountpoint::prepare(&target.store, &mountpoint)?;
         mountpoint::require_fuse()?;
         let sharing = self.peers.prepare(has_bucket)?;
@@ -196,7 +195,7 @@ impl Mount {
             device: gpu_trial::settle(self.device, &config.settings, self.index),
             optimize_after: (self.optimize == Optimizing::Idle).then_some(OPTIMIZE_AFTER),
             shares_snapshots: self.share_snapshots,
-            ..Options::new(wanted.writable, self.memory(&config.settings)?)
+            ..Options::new(wanted.writable, self.memory.for_store(&config.settings)?)
         };
         let access = match (wanted.writable, self.take_over) {
             (false, _) => Access::Read,
@@ -213,20 +212,5 @@ impl Mount {
             ignore_no_space(recorded.map(drop)).about(store)?;
         }
         Ok(Arc::new(volume))
-    }
-
-    fn memory(&self, settings: &Settings) -> Result<Memory> {
-        let largest = unmounted::largest_chunk(settings);
-        let least = Memory::least(largest) as u64;
-        match self.memory {
-            None => Ok(Memory::default_for(largest)),
-            Some(bytes) if bytes >= least => Ok(Memory::new(bytes.min(1 << 46) as usize)),
-            Some(bytes) => {
-                let [bytes, least] = [bytes, least].map(text::exact_size);
-                Err(wrong_call(format!(
-                    "--memory {bytes} is too little for this store; give it at least {least}"
-                )))
-            }
-        }
     }
 }

@@ -2,10 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::text::parse_printable;
-use crate::fs::directory::{Entry, Name};
+use crate::fs::directory::Entry;
 use crate::fs::error::{Refusal, Result};
-use crate::fs::inode::Ino;
+use crate::fs::snapshot::paths::{find, look_up, names};
 use crate::fs::snapshot_list::Snapshot;
 use crate::meta::Rows;
 
@@ -32,7 +31,7 @@ impl RestoreRequest {
     }
 
     /// The paths to restore, each as the entries that lead to it in the snapshot's `rows`. None lies
-    /// inside another. A path that the snapshot lacks as it was typed may be one as it is printed.
+    /// inside another.
     pub(super) fn select(&self, snapshot: &Snapshot, rows: &dyn Rows) -> Result<Vec<Vec<Entry>>> {
         let missing = |path: &[u8]| Refusal::MissingPath {
             snapshot: snapshot.name.clone(),
@@ -45,13 +44,7 @@ impl RestoreRequest {
         }
         let mut paths = Vec::new();
         for path in &self.paths {
-            let mut found = look_up(rows, &snapshot.salt, path)?;
-            if found.is_none()
-                && let Some(unescaped) = parse_printable(path)
-            {
-                found = look_up(rows, &snapshot.salt, &unescaped)?;
-            }
-            let found = found.ok_or_else(|| missing(path))?;
+            let found = find(rows, &snapshot.salt, path)?.ok_or_else(|| missing(path))?;
             // `/$unset`, or `.` in a subdirectory, must not stand for the whole tree.
             if found.is_empty() {
                 return Err(Refusal::PathIsTheRoot.into());
@@ -66,26 +59,4 @@ impl RestoreRequest {
         paths.dedup_by(|inner, outer| inner.starts_with(outer));
         Ok(paths)
     }
-}
-
-pub fn names(path: &[Entry]) -> impl Iterator<Item = &[u8]> {
-    path.iter().map(|entry| &entry.name[..])
-}
-
-/// Symbolic links are not followed, and `..` is in no directory.
-fn look_up(rows: &dyn Rows, salt: &[u8; 16], path: &[u8]) -> Result<Option<Vec<Entry>>> {
-    let mut entries = Vec::new();
-    let mut directory = Ino::ROOT;
-    let parts = path.split(|&byte| byte == b'/');
-    for part in parts.filter(|part| !matches!(*part, b"" | b".")) {
-        let Ok(name) = Name::new(salt, directory, part) else {
-            return Ok(None);
-        };
-        let Some((_, entry)) = name.find(rows)? else {
-            return Ok(None);
-        };
-        directory = entry.ino;
-        entries.push(entry);
-    }
-    Ok(Some(entries))
 }

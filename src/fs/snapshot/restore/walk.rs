@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::plan::{Copied, CopyOrder, Plan};
-use super::selection::{self, RestoreRequest};
+use super::selection::RestoreRequest;
 use super::steps::{Place, Step};
 use super::users::Users;
 use crate::base::progress::Progress;
@@ -24,6 +24,7 @@ use crate::fs::snapshot::diff::inodes::{self, Known};
 use crate::fs::snapshot::diff::scope::Scope;
 use crate::fs::snapshot::diff::trees::Trees;
 use crate::fs::snapshot::diff::{ChangeKind, scope_since};
+use crate::fs::snapshot::paths;
 use crate::fs::snapshot_list::Snapshot;
 use crate::fs::xattr;
 use crate::meta::{ALL, Rows, RowsExt};
@@ -148,7 +149,7 @@ impl Planner<'_> {
             directory = match self.live_entry(directory, &entry.name)? {
                 Some(found) if found.is_dir() => found.ino,
                 Some(_) => {
-                    let names: Vec<_> = selection::names(&way[..depth]).collect();
+                    let names: Vec<_> = paths::names(&way[..depth]).collect();
                     return Err(Refusal::NotADirectory(names.join(&b'/')).into());
                 }
                 None if self.made_on_the_way.contains_key(&key) => self.made_on_the_way[&key],

@@ -1,7 +1,7 @@
-//! Tells which of the destination's pages still have all that is below them.
+//! Tells which of a store's pages still have all that is below them.
 //!
-//! A page that is shared is not sent, and neither are its chunks. So a transfer begins with a survey
-//! of the packs. In a store where that and earlier reads have found nothing, no page is read.
+//! A page that a new snapshot shares is not sent or read again, and neither are its chunks. So a transfer or
+//! a backup begins with a survey of the packs. Where that and earlier reads have found nothing, no page is read.
 
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -15,8 +15,8 @@ use crate::store::Store;
 use crate::store::chunks::Trust;
 use crate::store::descriptor::{Descriptor, damaged_chunks};
 
-/// What is known of a store's damage during one transfer.
-pub(super) struct Soundness<'a> {
+/// What is known of a store's damage during one transfer or backup.
+pub struct Soundness<'a> {
     store: &'a Store,
     packs_in_doubt: HashSet<PackId>,
     has_damaged_chunks: bool,

@@ -1,0 +1,63 @@
+//! Reads a source's extended attributes, which hold its ACLs and capabilities too.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use rustix::fs as sys;
+use rustix::io::{Errno, Result};
+
+use crate::disk::path_of;
+use crate::fs::xattr;
+
+/// Names with their values.
+pub type Attributes = Vec<(Vec<u8>, Vec<u8>)>;
+
+pub fn of(file: BorrowedFd) -> io::Result<Attributes> {
+    read(
+        |list| sys::flistxattr(file, list),
+        |name, value| sys::fgetxattr(file, name, value),
+    )
+}
+
+/// Of a link, a device or a pipe, which are not opened.
+pub fn at(directory: BorrowedFd, name: &[u8]) -> io::Result<Attributes> {
+    let path = path_of(directory, name);
+    read(
+        |list| sys::llistxattr(&path[..], list),
+        |name, value| sys::lgetxattr(&path[..], name, value),
+    )
+}
+
+/// Leaves out those that show a file system's own settings, such as `btrfs.compression`.
+fn read(
+    list: impl Fn(&mut [u8]) -> Result<usize>,
+    get: impl Fn(&[u8], &mut [u8]) -> Result<usize>,
+) -> io::Result<Attributes> {
+    let names = match whole(list) {
+        Err(Errno::NOTSUP) => Vec::new(),
+        names => names?,
+    };
+    let mut attributes = Vec::new();
+    let names = names.split(|&byte| byte == 0);
+    for name in names.filter(|name| xattr::check_name(name).is_ok()) {
+        match whole(|value| get(name, value)) {
+            Err(Errno::NODATA) => {}
+            value => attributes.push((name.to_vec(), value?)),
+        }
+    }
+    Ok(attributes)
+}
+
+/// Asks for the length first, which for most files' lists is all there is to ask.
+fn whole(call: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
+    loop {
+        let mut bytes = vec![0; call(&mut [])?];
+        if bytes.is_empty() {
+            return Ok(bytes);
+        }
+        match call(&mut bytes) {
+            Err(Errno::RANGE) => {}
+            len => return len.map(|len| bytes[..len].to_vec()),
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! A store that this process has open.
+
+use std::sync::Arc;
+
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+
+use super::incoming::Incoming;
+use super::{Made, Opened, Outset, Plan, Repository};
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::fs::snapshot::soundness::Soundness;
+use crate::fs::snapshot::{self, Snapshot, series};
+use crate::fs::{Error, Fs, Ino, Result, Time};
+use crate::ingest::{Batch, Piece};
+use crate::pack::{PackId, Position};
+use crate::store::image::{self, Edit};
+use crate::store::{self, Chunk, Kind, Pins};
+
+/// Works on the store directly. A mount has one for each command that calls it.
+pub struct Local<'a> {
+    fs: &'a Fs,
+    /// The roots of the opened snapshots.
+    roots: Mutex<Pins>,
+    backup: RwLock<Option<Incoming<'a>>>,
+}
+
+fn no_backup() -> Error {
+    store::Error::Refused("no backup has begun".into()).into()
+}
+
+impl<'a> Local<'a> {
+    pub fn new(fs: &'a Fs) -> Local<'a> {
+        Local {
+            fs,
+            roots: Mutex::new(fs.store().pins()),
+            backup: RwLock::default(),
+        }
+    }
+
+    /// For each fingerprint and size, a sound chunk that the backup may use.
+    pub fn find(&self, wanted: &[(Fingerprint, u32)]) -> Result<Vec<Option<ChunkId>>> {
+        self.backup()?.find(wanted)
+    }
+
+    /// As [`Repository::finish`], if `check` accepts the new snapshot. It is shown the previous one too.
+    pub fn finish_if<E: From<Error>>(
+        &self,
+        check: impl FnOnce(&Snapshot, Option<&Snapshot>) -> Result<(), E>,
+    ) -> Result<Made, E> {
+        let backup = self.backup.write().take();
+        backup.ok_or_else(no_backup)?.finish(check)
+    }
+
+    fn backup(&self) -> Result<MappedRwLockReadGuard<'_, Incoming<'a>>> {
+        RwLockReadGuard::try_map(self.backup.read(), Option::as_ref).map_err(|_| no_backup())
+    }
+
+    /// A root that is pinned while its snapshot exists is not released, and so nothing below it is.
+    fn hold(&self, name: &[u8]) -> Result<Opened> {
+        let store = self.fs.store();
+        loop {
+            let (_, snapshot) = snapshot::require(&store.rows(), name)?;
+            self.roots.lock().add([snapshot.root]);
+            if snapshot::require(&store.rows(), name)?.1 == snapshot {
+                let leaves = image::leaves(store.reader(), snapshot.root)?;
+                return Ok(Opened { snapshot, leaves });
+            }
+        }
+    }
+
+    /// The name of the last snapshot that a backup made here, in the series that the new one joins.
+    fn last_backup(&self, plan: &Plan) -> Result<Option<Vec<u8>>> {
+        let store = self.fs.store();
+        let wanted = plan
+            .name
+            .as_deref()
+            .map_or(Some(&plan.series[..]), series::of);
+        let mut all = snapshot::all(&store.rows())?;
+        all.retain(|(_, it)| {
+            series::of(&it.name) == wanted && it.salt == store.salt() && it.arrived.is_none()
+        });
+        all.sort_by_key(|(number, _)| *number);
+        for (_, snapshot) in all.into_iter().rev() {
+            let root = store.reader().descriptor(snapshot.root)?;
+            if root.is_some_and(|root| root.kind == Kind::ReceivedRoot) {
+                return Ok(Some(snapshot.name));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Opens a snapshot that a backup is to build on, and gives its highest inode. `None` if it is
+    /// damaged: the backup then reads every file, which heals the chunks that it needs.
+    fn open_if_sound(&self, name: &[u8]) -> Result<Option<(Opened, Ino)>> {
+        let store = self.fs.store();
+        let opened = self.hold(name)?;
+        if !Soundness::survey(store)?.is_whole(&opened.snapshot)? {
+            return Ok(None);
+        }
+        let mut last_page = None;
+        for leaf in &opened.leaves {
+            last_page = Some(store.reader().read(leaf.page)?);
+        }
+        let rows = image::rows_of(last_page.as_deref().ok_or(store::Error::Bug)?)?;
+        let last = rows.last().and_then(|(key, _)| Ino::parse_key(key));
+        Ok(last.map(|(ino, ..)| (opened, ino)))
+    }
+}
+
+impl Repository for Local<'_> {
+    fn snapshots(&self) -> Result<Vec<(Vec<u8>, Time)>> {
+        let all = snapshot::all(&self.fs.store().rows())?;
+        Ok(all.into_iter().map(|(_, it)| (it.name, it.time)).collect())
+    }
+
+    fn open(&self, name: &[u8]) -> Result<Opened> {
+        let store = self.fs.store();
+        let all = snapshot::all(&store.rows())?;
+        self.hold(&series::resolve_name(&all, Some(store.salt()), name))
+    }
+
+    fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<Arc<Chunk>>>> {
+        let read = |&id| match self.fs.store().reader().read(id) {
+            Err(error) if error.is_about_a_chunk() => Ok(None),
+            Err(store::Error::Metadata(_)) => Ok(None),
+            result => Ok(Some(result?)),
+        };
+        ids.iter().map(read).collect()
+    }
+
+    fn locate(&self, ids: &[ChunkId]) -> Result<Vec<Position>> {
+        let reader = self.fs.store().reader();
+        let describe = |id| reader.descriptor(id).ok().flatten();
+        let locate = |&id| {
+            let own = describe(id)?;
+            let closest_base = own.bases().last().and_then(|&base| describe(base));
+            Some(closest_base.unwrap_or(own).location.at)
+        };
+        // A chunk that has no place is found damaged when it is read.
+        let places = ids.iter().map(|id| locate(id).unwrap_or(PackId(0).start()));
+        Ok(places.collect())
+    }
+
+    fn begin(&self, plan: &Plan) -> Result<Outset> {
+        series::check(&plan.series)?;
+        if let Some(name) = &plan.name {
+            self.fs.snapshots().require_free(name)?;
+        }
+        let previous = match self
+            .last_backup(plan)?
+            .map(|name| self.open_if_sound(&name))
+        {
+            Some(Err(Error::Store(error))) if error.is_about_a_chunk() => None,
+            // It has just been deleted.
+            None | Some(Err(Error::Snapshot(_))) => None,
+            Some(opened) => opened?,
+        };
+        let (previous, last_ino) = previous.unzip();
+        if !plan.is_dry_run {
+            let snapshot = previous.as_ref().map(|it| it.snapshot.clone());
+            *self.backup.write() = Some(Incoming::begin(self.fs, plan, snapshot)?);
+        }
+        Ok(Outset {
+            settings: self.fs.store().settings(),
+            salt: self.fs.store().salt(),
+            previous,
+            last_ino: last_ino.unwrap_or(Ino::ROOT),
+        })
+    }
+
+    fn store(&self, batch: &Batch, replaced: &[Option<ChunkId>]) -> Result<Vec<Piece>> {
+        self.backup()?.store(batch, replaced)
+    }
+
+    fn edit(&self, edits: Vec<Edit>) -> Result<()> {
+        self.backup()?.edit(edits)
+    }
+
+    fn finish(&self) -> Result<Made> {
+        self.finish_if(|_, _| Ok(()))
+    }
+}

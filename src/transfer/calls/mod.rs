@@ -1,0 +1,34 @@
+//! A [`Repository`](crate::repository::Repository) in another process: in a mount, or behind a login.
+//!
+//! After the opening, the stream carries calls and their answers. Many are on their way at once, and
+//! each answer has the number of its call.
+
+mod client;
+mod frame;
+pub(super) mod server;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::Bytes;
+
+use crate::base::ChunkId;
+use crate::base::fingerprint::Fingerprint;
+use crate::repository::Plan;
+use crate::store::image::Edit;
+pub use client::Remote;
+
+/// What the command asks. The answer is what the repository's method gives, or the words of its failure.
+/// The order of variants and fields is the protocol.
+#[derive(Serialize, Deserialize)]
+enum Call<'a> {
+    Snapshots,
+    Open(#[serde(borrow)] &'a Bytes),
+    Read(Vec<ChunkId>),
+    Locate(Vec<ChunkId>),
+    Begin(Plan),
+    /// Which chunks with these fingerprints and sizes need not be sent.
+    Find(Vec<(Fingerprint, u32)>),
+    /// Chunks, each with the one that it replaces. The pieces count from the first one's start.
+    Store(#[serde(borrow)] Vec<(&'a Bytes, Option<ChunkId>)>),
+    Edit(Vec<Edit>),
+    Finish,
+}
