@@ -48,16 +48,11 @@ fn read(
     Ok(attributes)
 }
 
-/// Asks for the length first, which for most files' lists is all there is to ask.
+/// The kernel allocates as much as it is offered, and most lists are empty. None is over 64 KiB.
 fn whole(call: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
-    loop {
-        let mut bytes = vec![0; call(&mut [])?];
-        if bytes.is_empty() {
-            return Ok(bytes);
-        }
-        match call(&mut bytes) {
-            Err(Errno::RANGE) => {}
-            len => return len.map(|len| bytes[..len].to_vec()),
-        }
+    let into = |space: &mut [u8]| call(space).map(|len| space[..len].to_vec());
+    match into(&mut [0; 256]) {
+        Err(Errno::RANGE) => into(&mut vec![0; 64 << 10]),
+        result => result,
     }
 }

@@ -5,7 +5,7 @@ use crate::support::*;
 #[test]
 fn find_tells_which_night_still_had_a_file() {
     let said = Site::new().script(
-        r#"mkdir src/d; night() { dedupfs backup -q store src --root src --name "$1"; }
+        r#"mkdir src/d; night() { backup_as "$1" -q; }
         night s@1; echo a >src/d/report.odt; night s@2; touch src/d/report.odt; night s@3
         echo b >src/d/report.odt; night s@4; night other@1; rm src/d/report.odt; night s@5
         dedupfs find store '*.odt' --series s | awk '{ print $1, $(NF - 1), $NF }'

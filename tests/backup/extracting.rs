@@ -54,7 +54,7 @@ fn a_damaged_file_is_named_and_left_out_and_the_next_backup_heals_it() {
     site.script("dedupfs init store --parity 0");
     let bad = noise(1, 3_000_000);
     std::fs::write(site.outside("src/bad"), &bad).unwrap();
-    site.script("seq 100000 >src/good; backup --name s@1");
+    site.script("seq 100000 >src/good; backup_as s@1");
     for pack in site.packs() {
         let bytes = std::fs::read(&pack).unwrap();
         if let Some(at) = memchr::memmem::find(&bytes, &bad[2_500_000..][..32]) {

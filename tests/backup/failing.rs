@@ -23,7 +23,7 @@ fn after_a_kill_there_is_no_snapshot_and_what_had_arrived_is_not_stored_again() 
 fn a_full_store_gets_no_snapshot_and_no_damage() {
     let site = Site::new();
     site.script(
-        r#"dedupfs init store --max-size 100M; echo first >src/first; backup --name s@1
+        r#"dedupfs init store --max-size 100M; echo first >src/first; backup_as s@1
         head -c 120M /dev/urandom >src/large
         exits 1 backup; grep full said
         test "$(names)" = s@1; dedupfs fsck --data store
@@ -36,7 +36,7 @@ fn a_full_store_gets_no_snapshot_and_no_damage() {
 #[test]
 fn a_snapshot_that_is_deleted_while_it_is_read_comes_out_whole() {
     Site::mounted(&[]).script(
-        r#"head -c 60M /dev/urandom >src/data; backup --name only
+        r#"head -c 60M /dev/urandom >src/data; backup_as only
         dedupfs cat store only data | {
             dd bs=1M count=1 iflag=fullblock status=none; dedupfs snapshot delete store only >&2; dedupfs gc store >&2; cat
         } | cmp - src/data"#,

@@ -122,7 +122,7 @@ fn every_backup_gives_its_tree_back() {
 fn one_of_each_kind_of_file_comes_back_every_way() {
     let site = Site::mounted(&[]);
     site.script(
-        r#"one_of_each; backup --name first; restores first; same src mnt/.snapshots/first
+        r#"one_of_each; backup_as first; restores first; same src mnt/.snapshots/first
         test "$(stat -c %b back/sparse)" -lt 1000
         dedupfs snapshot restore -q mnt first; same src mnt
         dedupfs unmount mnt; backup; restores"#,

@@ -1,10 +1,11 @@
 //! Shell scripts that back up the directory `src` into `store`.
 
-use crate::support::Site;
+use crate::support::{Site, succeed};
 
-const FUNCTIONS: &str = r#"cd "$OUT"; mkdir -p src
+const FUNCTIONS: &str = r#"mkdir -p src
     dedupfs() { "$DEDUPFS" "$@"; }
     backup() { dedupfs backup store src --root src --series s "$@"; }
+    backup_as() { dedupfs backup store src --root src --name "$@"; }
     # The value of a key in the JSON object on standard input.
     key() { python3 -c 'import json, sys; print(json.load(sys.stdin)[sys.argv[1]])' "$1"; }
     names() { dedupfs snapshot list store | awk 'NR > 1 { print $NF }'; }
@@ -33,17 +34,24 @@ const FUNCTIONS: &str = r#"cd "$OUT"; mkdir -p src
         if [ "$(id -u)" = 0 ]; then chown -h 1234:77 empty dangling; mknod device c 1 3; fi
     )"#;
 
+fn with_functions(script: &str) -> String {
+    format!("set +x; {FUNCTIONS}\nset -x; {script}")
+}
+
 impl Site {
     /// Runs a script beside the store, with the functions above.
     #[track_caller]
     pub fn script(&self, script: &str) -> String {
-        self.sh(&format!("set +x; {FUNCTIONS}\nset -x; {script}"))
+        succeed(
+            self.bash(&[], &with_functions(script))
+                .current_dir(self.outside("")),
+        )
     }
 
     /// The same as root, with mounts of its own.
     #[track_caller]
     #[allow(dead_code, reason = "not every suite has a use for it")]
     pub fn script_in_private(&self, script: &str) -> String {
-        self.sh_in_private(&format!("set +x; {FUNCTIONS}\nset -x; {script}"))
+        self.sh_in_private(&with_functions(script))
     }
 }

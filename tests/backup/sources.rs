@@ -13,7 +13,7 @@ fn excludes_are_read_as_git_reads_them() {
             backup --exclude-from patterns --exclude /build/ --exclude-caches
             test "$(dedupfs ls -R store s@latest | xargs)" = "$wanted"
         done; done
-        iconv -t UTF-16 patterns >wide; exits 1 backup --exclude-from wide; grep UTF-16 said
+        iconv -f UTF-8 -t UTF-16 patterns >wide; exits 1 backup --exclude-from wide; grep UTF-8 said
         exits 1 backup --exclude-from missing; grep missing said"#,
     );
 }

@@ -38,7 +38,7 @@ impl Site {
         )
     }
 
-    fn bash(&self, wrapper: &[&str], script: &str) -> Command {
+    pub fn bash(&self, wrapper: &[&str], script: &str) -> Command {
         let words = [wrapper, &BASH, &["-c", script]].concat();
         let mut command = Command::new(words[0]);
         command

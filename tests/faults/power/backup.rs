@@ -51,7 +51,7 @@ fn a_backup_is_whole_or_not_there_and_lasts_once_it_is_reported() {
             cuts: 0,
         };
         let mut files = vec![noise(1, 50_000), noise(2, 40_000), prose(4, 30_000)];
-        for night in 0..3 {
+        for night in 0..5 {
             let name = format!("s@{night}");
             let mut after = before.clone();
             after.insert(format!(".snapshots/{name}"), Node::Directory);
