@@ -11,6 +11,7 @@ use super::bundle;
 use super::client::Client;
 use super::error::Error;
 use super::follower::Follower;
+use super::key_marks;
 use super::lease::{Claimant, Lease, LogEnd, Tags};
 use super::listing;
 use super::manifest::{self, Level, Manifest, Retired};
@@ -159,6 +160,9 @@ impl Attachment {
     }
 
     pub fn join(&mut self) -> Result<(TieredPacks, Role)> {
+        if self.access != Access::Read {
+            key_marks::require_newest_key(&self.client)?;
+        }
         let root = match self.access {
             Access::Repair => self.mend_root()?,
             access => match root_or_loss(&self.config, &self.client)? {

@@ -263,6 +263,13 @@ impl Client {
         }
     }
 
+    /// The last parts of the names of up to 1,000 objects, be they ours or not.
+    pub fn names_in(&self, directory: &str) -> Result<Vec<String>> {
+        let page = self.list_page(directory, None)?;
+        let names = page.iter().filter_map(|found| found.location.filename());
+        Ok(names.map(String::from).collect())
+    }
+
     /// What one request shows of `first` and the objects whose names follow it.
     pub fn list_from(&self, first: Object) -> Result<Listing> {
         let name = first.name();

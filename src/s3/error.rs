@@ -64,6 +64,10 @@ pub enum Error {
         "{0} has a new key, which this password does not open; give one of its remaining passwords"
     )]
     PasswordRemoved(Address),
+    #[error(
+        "these settings of {0} are from before a password was removed, and its root lacks the newest key too; put the newest root back, or run `dedupfs fsck --repair` on a directory that has that key or has got it from `dedupfs key import`"
+    )]
+    OlderKeys(Address),
     #[error("{0} is in another region; set AWS_REGION to {1}")]
     Region(Address, String),
     #[error("the server of {0} refuses a request ({1}); check AWS_ENDPOINT_URL and the clock")]

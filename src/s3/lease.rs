@@ -5,7 +5,7 @@
 //! grows while nothing is published, so an idle writer renews seldom.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::client::{Client, Expect};
 use super::error::Error;
+use super::key_marks;
 use super::remote_state::{RemoteState, SyncStatus};
 use super::root::{self, LeaseHolder, Root, State};
 use crate::base::now;
@@ -38,6 +39,8 @@ pub struct Lease {
     tags: Tags,
     held: Mutex<Held>,
     is_lost: AtomicBool,
+    /// The number of the last master key that this writer has marked. The first needs no mark.
+    marked_key: AtomicUsize,
     /// Why the last put of the root failed, if it did.
     renewal_error: Mutex<Option<String>>,
 }
@@ -193,6 +196,7 @@ impl Lease {
                     renew_by: None,
                 }),
                 is_lost: AtomicBool::new(false),
+                marked_key: AtomicUsize::new(0),
                 renewal_error: Mutex::new(None),
             };
             if lease.swap(&mut lease.held.lock())? {
@@ -239,15 +243,23 @@ impl Lease {
         self.renewal_error.lock().clone()
     }
 
-    /// Gives the root these settings, unless it has them or later ones.
+    /// Gives the root these settings, unless it has them or later ones, and then marks their key.
     pub fn set_config(&self, config: &StoreConfig) -> Result<()> {
         let mut held = self.held.lock();
-        if held.root.config()?.revision() >= config.revision() {
-            return Ok(());
+        let is_later = held.root.config()?.revision() < config.revision();
+        if is_later {
+            held.root.set_config(config)?;
         }
-        held.root.set_config(config)?;
         drop(held);
-        self.renew()
+        let lacks_mark = self.marked_key.load(SeqCst) < config.key_number();
+        if is_later || lacks_mark {
+            self.renew()?;
+        }
+        if lacks_mark {
+            key_marks::make(&self.client, config.key_number())?;
+            self.marked_key.fetch_max(config.key_number(), SeqCst);
+        }
+        Ok(())
     }
 
     /// Returns the time that the state bears. If this fails, the state may still appear, now or

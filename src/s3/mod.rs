@@ -11,6 +11,7 @@ mod client;
 mod connection;
 mod error;
 mod follower;
+mod key_marks;
 mod lease;
 mod listing;
 pub mod manifest;

@@ -186,7 +186,7 @@ fn a_push_refuses_a_root_from_before_a_removal() {
     let root = format!("{}/root", writer.prefix.0);
     let old_root = server().get(&root);
     writer.ok(&["key", "remove", "store", "--password-file", "leaver"]);
-    writer.ok(&["init", "source"]);
+    writer.ok(&["init", "source", "--encrypt"]);
     writer.ok(&["snapshot", "create", "source", "s"]);
     let push = ["push", "source", &writer.remote, "--encrypt"];
     writer.ok(&push);
@@ -196,4 +196,47 @@ fn a_push_refuses_a_root_from_before_a_removal() {
             .refused(&push, 1)
             .contains("before a password was removed")
     );
+}
+
+#[test]
+fn a_directory_from_before_a_removal_neither_repairs_nor_writes_without_the_newest_root() {
+    for is_lost in [true, false] {
+        let stale = writer_with_leaver();
+        stale.unmount();
+        let root = format!("{}/root", stale.prefix.0);
+        let old_root = server().get(&root);
+        let writer = with_password(stale.elsewhere(), "stayer");
+        writer.mount(&[]);
+        writer.ok(&["key", "remove", "mnt", "--password-command", "echo leaver"]);
+        fs::write(writer.path("later"), noise(2, 50_000)).unwrap();
+        fs::write(stale.outside("keys"), writer.ok(&["key", "export", "mnt"])).unwrap();
+        writer.unmount();
+        match is_lost {
+            true => server().delete(&root),
+            false => server().put(&root, old_root),
+        }
+
+        let objects = stale.objects("");
+        let output = stale.run(&["fsck", "--repair", "store"]);
+        for message in [
+            String::from_utf8(output.stderr).unwrap(),
+            stale.mount_refused(&["--take-over"]),
+        ] {
+            assert!(
+                message.contains("before a password was removed"),
+                "{message}"
+            );
+        }
+        assert_eq!(stale.objects(""), objects);
+
+        stale.ok(&["key", "import", "store", "keys"]);
+        let (code, report) = stale.json(&["fsck", "--repair", "store"]);
+        assert_eq!(code, 1, "{report}");
+        let leaver = with_password(stale.elsewhere(), "leaver");
+        assert!(leaver.mount_refused(&[]).contains("password is wrong"));
+        let stayer = with_password(stale.elsewhere(), "stayer");
+        stayer.mount(&[]);
+        assert_holds(&stayer.path("early"), &noise(1, 50_000));
+        assert_holds(&stayer.path("later"), &noise(2, 50_000));
+    }
 }
