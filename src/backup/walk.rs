@@ -245,23 +245,25 @@ impl<'a> Walk<'a> {
         let outcomes = outcomes.collect::<Result<Vec<_>>>()?;
 
         let mut entries = Vec::new();
-        let mut unchanged = 0;
+        // A hard link counts too, though its entry comes later.
+        let (mut stored, mut unchanged) = (0, 0);
         for (outcome, (listed, _)) in outcomes
             .into_iter()
             .flatten()
             .zip(files.iter().chain(&directories))
         {
-            inode.size += u64::from(!matches!(outcome, Outcome::LeftOut));
+            stored += usize::from(!matches!(outcome, Outcome::LeftOut));
             if let Outcome::Stored(entry) = outcome {
                 inode.links += u32::from(entry.is_dir());
                 unchanged += usize::from(listed.old.as_ref() == Some(&entry));
                 entries.push((listed.slot, entry));
             }
         }
+        inode.size += stored as u64;
         let key = |slot| directory::entries(this.ino).at(slot);
         match rows {
             None => Ok(()),
-            Some(rows) if unchanged > 0 && [entries.len(), block.old_entries] == [unchanged; 2] => {
+            Some(rows) if unchanged > 0 && [stored, block.old_entries] == [unchanged; 2] => {
                 rows.keep(&key(block.slots.start)..&key(block.slots.end))
             }
             Some(rows) => {

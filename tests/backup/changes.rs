@@ -78,3 +78,12 @@ fn jobs_share_no_series_by_accident_and_names_never_clash() {
         dedupfs backup store src --name taken; exits 1 dedupfs backup store src --name taken"#,
     );
 }
+
+#[test]
+fn a_hard_link_can_join_a_directory_that_is_otherwise_unchanged() {
+    Site::new().script(
+        r#"mkdir src/a src/b; echo 1 >src/a/old; echo 2 >src/b/file; backup
+        ln src/b/file src/a/link; backup; restores
+        test back/a/link -ef back/b/file"#,
+    );
+}
