@@ -6,7 +6,7 @@ use super::config::{self, StoreConfig};
 use super::key_marks;
 use super::keys::Keys;
 use crate::base::{Error, Result};
-use crate::crypto::Cipher;
+use crate::crypto::{Cipher, SealingKey};
 use crate::disk::{Disk, read_small};
 use crate::meta::{self, Meta};
 use crate::pack::{self, LocalPacks, PackLayout, Packs};
@@ -56,19 +56,20 @@ pub fn import_keys(disk: Arc<dyn Disk>, exported: StoreConfig, gives_up: bool) -
         );
     }
     let later_marks = key_marks::unknown(&*disk, &cipher)?;
-    if !later_marks.is_empty() {
-        if !gives_up {
-            return refused(
-                "a password has been removed since that export, which opens nothing that was written afterwards; use a later export, or give that data up with --force",
-            );
-        }
-        start_afresh(&mut config, &cipher)?;
+    if !later_marks.is_empty() && !gives_up {
+        return refused(
+            "a password has been removed since that export, which opens nothing that was written afterwards; use a later export, or give that data up with --force",
+        );
     }
     disk.create_dir(pack::DIRECTORY)?;
-    config.store(&*disk)?;
-    for mark in later_marks {
-        disk.remove(&mark)?;
+    if !later_marks.is_empty() {
+        // Until the settings are stored, the new mark takes the place of the others. So an import
+        // that stops can be run again, and needs to be forced again.
+        key_marks::make(&*disk, &start_afresh(&mut config, &cipher)?)?;
+        later_marks.iter().try_for_each(|mark| disk.remove(mark))?;
+        disk.sync_dir(pack::DIRECTORY)?;
     }
+    config.store(&*disk)?;
     Ok(disk.sync_dir(pack::DIRECTORY)?)
 }
 
@@ -81,14 +82,14 @@ fn has_later_key(disk: &dyn Disk, name: &str, exported: &StoreConfig) -> bool {
 }
 
 /// Keeps only the password that was given, since any other may be the removed one, and starts a key.
-fn start_afresh(config: &mut StoreConfig, cipher: &Cipher) -> Result<()> {
+fn start_afresh(config: &mut StoreConfig, cipher: &Cipher) -> Result<SealingKey> {
     let (keys, opened) = (config.keys.as_mut().zip(cipher.opened_slots())).ok_or(Error::Bug)?;
     keys.convert(opened);
     keys.drop_slots(|id| !opened.ids.contains(id));
     let key = keys.start_new_key(cipher)?;
     config.generation += 1;
     config.sign(&key);
-    Ok(())
+    Ok(key)
 }
 
 /// Comes before a repair, which with another store's key would write over this one's, and find no data.

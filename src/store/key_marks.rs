@@ -15,7 +15,7 @@ fn name_of(key: &SealingKey) -> String {
     format!("{PREFIX}{}", key.name())
 }
 
-/// Makes a key's mark, unless it is there. The settings with that key must be durable.
+/// Makes a key's mark, unless it is there. Settings that lack the key are refused from then on.
 pub(super) fn make(disk: &dyn Disk, key: &SealingKey) -> Result<()> {
     let path = format!("{DIRECTORY}/{}", name_of(key));
     if if_present(disk.open(&path))?.is_none() {

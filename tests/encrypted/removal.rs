@@ -255,6 +255,25 @@ fn an_old_export_that_is_all_there_is_saves_the_old_data_and_not_the_removed_pas
 }
 
 #[test]
+fn a_forced_import_that_stops_can_be_finished() {
+    let site = site_with_leaver();
+    remove_leaver(&site);
+    site.sh_in_store("rm dedupfs.json packs/dedupfs.json");
+    let import = ["key", "import", "store", "old.json", "--force"];
+    let stop_at = |name: &str| {
+        let obstacle = site.store.join(format!("{name}.new"));
+        fs::create_dir(&obstacle).unwrap();
+        site.refused(&import, 1);
+        fs::remove_dir(obstacle).unwrap();
+    };
+    stop_at(FILE);
+    assert!(site.refused(&import[..4], 1).contains("--force"));
+    stop_at(COPY);
+    assert_eq!(site.json(&["fsck", "--repair", "store"]).0, 1);
+    site.assert_clean();
+}
+
+#[test]
 fn a_replica_shares_no_key_with_its_source() {
     let site = site_with_leaver();
     site.ok(&["snapshot", "create", "store", "s"]);
