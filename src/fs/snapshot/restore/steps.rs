@@ -162,3 +162,44 @@ fn trade_segment(txn: &mut Txn, [first, second]: [Ino; 2], number: u64) -> Resul
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::meta::encode;
+
+    /// A crash leaves steps in the store, and a later version must take them.
+    #[test]
+    fn steps_are_stored_as_the_format_says() {
+        let (ino, copy, name) = (Ino(1), Ino(2), b"n".to_vec());
+        let place = Place {
+            directory: ino,
+            name: name.clone(),
+            is_top: true,
+        };
+        let time = |seconds, nanos| Time { seconds, nanos };
+        let status = Status {
+            mode: 3,
+            uid: 4,
+            gid: 5,
+            size: 6,
+            atime: time(7, 8),
+            mtime: time(9, 10),
+        };
+        let (linked, number) = (Some(copy), 3);
+        for (step, bytes) in [
+            (
+                Step::Name { place, ino: linked },
+                &[0, 1, 1, b'n', 1, 1, 2][..],
+            ),
+            (Step::Segment { ino, copy, number }, &[1, 1, 2, 3]),
+            (Step::Attribute { ino, copy, name }, &[2, 1, 2, 1, b'n']),
+            (
+                Step::Status { ino, status },
+                &[3, 1, 3, 4, 5, 6, 14, 8, 18, 10],
+            ),
+        ] {
+            assert_eq!(encode(&step), bytes);
+        }
+    }
+}
