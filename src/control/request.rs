@@ -18,7 +18,7 @@ use crate::fs::snapshot::{RestoreRequest, Snapshot};
 use crate::fs::{self, Ino, Result, layout};
 use crate::store::job::{Effort, Kind};
 use crate::store::{self, PasswordChange, Setting, Settings, StoreConfig};
-use crate::volume::{self, Collected, HealthReport, Optimized, Volume};
+use crate::volume::{self, Collected, Forecast, HealthReport, Optimized, Volume};
 
 /// Work on a store, and what it gives.
 pub trait Request: Clone + Into<AnyRequest> {
@@ -60,6 +60,7 @@ macro_rules! requests {
                     $changes
                 }
 
+                #[allow(unused_variables, reason = "a field may only choose how the store is opened")]
                 fn run(&self, $volume: &Volume, $progress: &dyn Progress) -> Result<$reply> {
                     let $name { $($field),* } = self;
                     $run
@@ -118,10 +119,12 @@ requests! {
     /// Gives dead space back. `all` includes the packs that are hardly worth rewriting.
     Collect { all: bool } -> Collected {
         changes: true,
-        run: |volume, progress| match all {
-            true => volume.collect(Effort::Exhaustive, progress),
-            false => volume.collect(Effort::Thorough, progress),
-        },
+        run: |volume, progress| volume.collect(effort_of_gc(*all), progress),
+    }
+    /// Says what [`Collect`] would do. It gives `None` if it has deletions to count, and `may_count` forbids that.
+    ForecastCollection { all: bool, may_count: bool } -> Option<Forecast> {
+        changes: *may_count,
+        run: |volume, progress| volume.forecast(effort_of_gc(*all), progress),
     }
     /// Stores the data smaller.
     Optimize { level: Option<i32>, max_duration: Option<Duration> } -> Optimized {
@@ -190,6 +193,13 @@ requests! {
             volume.catch_up(Kind::SWEEPING);
             fs::usage_of_snapshots(volume.store(), |number| numbers.contains(&number), progress)
         },
+    }
+}
+
+fn effort_of_gc(all: bool) -> Effort {
+    match all {
+        true => Effort::Exhaustive,
+        false => Effort::Thorough,
     }
 }
 

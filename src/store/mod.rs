@@ -53,7 +53,7 @@ pub use counts::{Counts, Referrer};
 pub use create::{DirState, create};
 pub use damage_note::DamageNote;
 pub use import::{import_keys, key_fits, refuse_foreign_key};
-pub use jobs::sparse_remainder;
+pub use jobs::{bases_at_stake, forecast_repack, sparse_remainder};
 pub use keys::{Keys, NO_SUCH_PASSWORD};
 pub use lanes::Lanes;
 pub use options::{Backend, Options};

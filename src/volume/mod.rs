@@ -2,6 +2,7 @@
 //! know whether a store has a bucket.
 
 pub mod bucket_cache;
+mod collect;
 pub mod create;
 mod data_pass;
 pub mod directory;
@@ -21,12 +22,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::progress::{Deadline, Progress};
 use crate::disk::Disk;
-use crate::fs::{self, Error, Fs, Ino, Result, Usage};
+use crate::fs::{self, Fs, Ino, Result, Usage};
 use crate::optimize::{Optimizer, unoptimized_bytes};
 pub use crate::s3::Access;
 use crate::s3::Bucket;
 use crate::store::job::{Effort, Kind};
 use crate::store::{self, Backend, Lanes, Options, Setting, Store, StoreConfig};
+pub use collect::{Collected, Forecast};
 pub use health::{HealthReport, Status, Vitals};
 pub use stats::Stats;
 
@@ -48,16 +50,6 @@ impl Attached {
             .map_or_else(|| Backend::local(disk), Bucket::backend);
         Ok(Attached { backend, bucket })
     }
-}
-
-/// What `gc` has done. The keys are those of its JSON.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Collected {
-    pub freed_bytes: u64,
-    pub stored_bytes: u64,
-    /// Dead space in packs that were not worth rewriting, and how much that would copy.
-    pub remaining_bytes: u64,
-    pub remaining_copy_bytes: u64,
 }
 
 /// What `optimize` has done. The keys are those of its JSON.
@@ -166,34 +158,6 @@ impl Volume {
         Ok(self
             .store()
             .run(Kind::RECLAIMING, Effort::Routine, progress)?)
-    }
-
-    /// Gives dead space back, and returns when that is done.
-    pub fn collect(&self, effort: Effort, progress: &dyn Progress) -> Result<Collected> {
-        let bucket = self.bucket.as_deref();
-        self.await_deletions();
-        let committed = self.commit();
-        if !matches!(committed, Err(Error::Store(store::Error::NoSpace))) {
-            committed?;
-        }
-        let before = stats::stored_bytes(self.store(), bucket)?;
-        self.store().run(Kind::COLLECTING, effort, progress)?;
-        self.checkpoint()?;
-        if let Some(bucket) = bucket {
-            bucket.publish(self.store())?;
-            while bucket.delete_retired()? {
-                progress.advance(0).map_err(store::Error::from)?;
-            }
-        }
-        let stored_bytes = stats::stored_bytes(self.store(), bucket)?;
-        let (remaining_bytes, remaining_copy_bytes) =
-            store::sparse_remainder(&self.store().rows())?;
-        Ok(Collected {
-            freed_bytes: before.saturating_sub(stored_bytes),
-            stored_bytes,
-            remaining_bytes,
-            remaining_copy_bytes,
-        })
     }
 
     /// Stores the data smaller, at `level` or the store's default one, and returns when that is done.

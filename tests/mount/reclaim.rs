@@ -188,3 +188,27 @@ fn gc_says_what_the_last_few_percent_would_cost_and_takes_them_when_asked() {
     assert!(freed > left * 9 / 10 && rest == 0, "{freed} of {left}");
     site.assert_clean();
 }
+
+#[test]
+fn a_dry_run_says_what_gc_then_frees_and_frees_nothing() {
+    let site = Site::mounted(&["--optimize", "off"]);
+    (0..8).for_each(|n| fs::write(site.path(n.to_string()), noise(n, 1_000_000)).unwrap());
+    site.ok(&["gc", "mnt"]);
+    (0..2).for_each(|n| fs::remove_file(site.path(n.to_string())).unwrap());
+    site.unmount();
+    let (_, forecast) = site.json(&["gc", "store", "--dry-run"]);
+    let bytes = |answer: &serde_json::Value, key: &str| answer[key].as_u64().unwrap();
+    assert_eq!(bytes(&forecast, "download_bytes"), 0);
+    assert!(
+        bytes(&forecast, "copy_bytes").abs_diff(6_000_000) < 100_000,
+        "{forecast}"
+    );
+    assert!(site.disk_usage() > 8_000_000);
+    let (_, done) = site.json(&["gc", "store"]);
+    for answer in [forecast, done] {
+        assert!(
+            bytes(&answer, "freed_bytes").abs_diff(2_000_000) < 300_000,
+            "{answer}"
+        );
+    }
+}

@@ -2,7 +2,8 @@
 
 use crate::base::ChunkId;
 use crate::meta::{ALL, RowsExt};
-use crate::store::descriptor::{BASES_PER_LIST, Descriptor, base_only_chunks, deltas_near};
+use crate::pack::catalog;
+use crate::store::descriptor::{BASES_PER_LIST, Descriptor, base_only_chunks, deltas_near, totals};
 use crate::store::job::{Effort, Job, Kind, Profile, Step};
 use crate::store::{Class, Result, Store};
 
@@ -17,6 +18,18 @@ pub struct Materialize {
     next_delta: u64,
     /// Whether a delta of this group has been materialized, which may make that pay for others.
     has_materialized: bool,
+    is_put_off: bool,
+}
+
+/// The stored bytes of the bases that a pass could free. `None` if no pass is worth making.
+///
+/// Bases lie all over a bucket, so there they wait until they are a fifth of it.
+pub fn bases_at_stake(store: &Store, effort: Effort) -> Result<Option<u64>> {
+    let rows = store.meta.read();
+    let bases = rows.get(&totals())?.unwrap_or_default().bases_only.stored;
+    let packs = rows.get(&catalog::totals())?.unwrap_or_default().bytes;
+    let pays = effort == Effort::Exhaustive || !store.config().has_bucket || bases >= packs / 5;
+    Ok(pays.then_some(bases))
 }
 
 impl Job<Store> for Materialize {
@@ -24,12 +37,18 @@ impl Job<Store> for Materialize {
         Profile::shared(Kind::Materialize, Class::Upkeep, "materializing deltas")
     }
 
-    fn begin(&mut self, _: &Store, _: Effort) -> Result<u64> {
-        *self = Materialize::default();
+    fn begin(&mut self, store: &Store, effort: Effort) -> Result<u64> {
+        *self = Materialize {
+            is_put_off: bases_at_stake(store, effort)?.is_none(),
+            ..Materialize::default()
+        };
         Ok(0)
     }
 
     fn step(&mut self, store: &Store, _: Effort) -> Result<Step> {
+        if self.is_put_off {
+            return Ok(Step::Done);
+        }
         let rows = store.meta.read();
         let first = rows.first_numbers(&base_only_chunks(), self.next_base..ALL.end, 1)?;
         let Some(&base) = first.first() else {

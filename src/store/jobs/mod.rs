@@ -13,7 +13,8 @@ mod shrink;
 mod sweep;
 
 use super::parts::Store;
-pub use repack::remaining as sparse_remainder;
+pub use materialize::bases_at_stake;
+pub use repack::{forecast as forecast_repack, remaining as sparse_remainder};
 
 pub(super) fn register_all(store: &Store) {
     store.register(checkpoint::Checkpoint::default());

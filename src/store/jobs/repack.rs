@@ -20,6 +20,8 @@ const MOST_TOO_LARGE: usize = 256;
 const MOST_SMALL: usize = 64;
 /// A thorough pass copies this much for any gain at all. Beyond it, a pack must be a fifth dead.
 const ALLOWANCE: u64 = 64 << 20;
+/// The allowance in a bucket, where each pack that is rewritten must be downloaded first.
+const ALLOWANCE_IN_BUCKET: u64 = 2 << 20;
 
 /// The job that empties the list of sparse packs.
 #[derive(Default)]
@@ -28,8 +30,8 @@ pub struct Repack {
     removing: Option<Removal>,
     /// Packs with live records that cannot be read. They stay as they are.
     damaged: HashSet<PackId>,
-    /// What this pass has copied, and which packs it has still to join.
-    copied: u64,
+    budget: Budget,
+    /// The packs that this pass has still to join.
     small: Vec<PackId>,
     /// A pass leaves alone what it, or anyone, has written since it began.
     end: PackId,
@@ -41,16 +43,102 @@ struct Removal {
     sequence: u64,
 }
 
-/// The dead space that is left in sparse packs, and how much freeing it would copy.
-pub fn remaining(rows: &dyn Rows) -> Result<(u64, u64)> {
-    let mut dead = 0;
-    let mut live = 0;
+/// Decides which packs one pass rewrites.
+#[derive(Default)]
+struct Budget {
+    /// What is left of the allowance.
+    left: u64,
+}
+
+/// The bytes of some packs that are rewritten or removed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rewrites {
+    pub dead: u64,
+    pub live: u64,
+    /// The size of those that have live records, and so are read.
+    pub read: u64,
+}
+
+impl Budget {
+    fn of(store: &Store) -> Budget {
+        let left = match store.config().has_bucket {
+            true => ALLOWANCE_IN_BUCKET,
+            false => ALLOWANCE,
+        };
+        Budget { left }
+    }
+
+    /// An open pack is still filling, so routine work waits until it has wasted more.
+    fn pays(&self, usage: &PackUsage, effort: Effort, is_open: bool) -> bool {
+        match effort {
+            Effort::Routine => {
+                (usage.live == 0 && !is_open)
+                    || (usage.is_a_third_dead() && usage.dead() > 256 << 10)
+            }
+            Effort::Thorough => usage.dead() >= usage.size / 5 || usage.live <= self.left,
+            Effort::Exhaustive => true,
+        }
+    }
+
+    fn spend(&mut self, usage: &PackUsage) {
+        self.left = self.left.saturating_sub(usage.live);
+    }
+}
+
+impl Rewrites {
+    fn add(&mut self, usage: &PackUsage) {
+        self.dead += usage.dead();
+        self.live += usage.live;
+        self.read += if usage.live > 0 { usage.size } else { 0 };
+    }
+}
+
+/// The sparse packs that are left.
+pub fn remaining(rows: &dyn Rows) -> Result<Rewrites> {
+    let mut all = Rewrites::default();
     catalog::visit_sparse(rows, |usage| {
-        dead += usage.dead();
-        live += usage.live;
+        all.add(&usage);
         true
     })?;
-    Ok((dead, live))
+    Ok(all)
+}
+
+/// The packs that a pass would take now, and the sparse ones that it would leave.
+pub fn forecast(store: &Store, effort: Effort) -> Result<(Rewrites, Rewrites)> {
+    let effort = effort_on(store, effort)?;
+    let rows = store.meta.read();
+    let mut budget = Budget::of(store);
+    let (mut taken, mut left) = (Rewrites::default(), Rewrites::default());
+    let open = open_packs_to_rewrite(&rows, &budget, effort)?;
+    let mut has_stopped = false;
+    catalog::visit_sparse(&rows, |usage| {
+        if !has_stopped && budget.pays(&usage, effort, false) {
+            budget.spend(&usage);
+            taken.add(&usage);
+        } else {
+            has_stopped |= !usage.is_a_third_dead();
+            left.add(&usage);
+        }
+        true
+    })?;
+    for usage in open {
+        match budget.pays(&usage, effort, false) {
+            true => taken.add(&usage),
+            false => left.add(&usage),
+        }
+    }
+    Ok((taken, left))
+}
+
+fn open_packs_to_rewrite(
+    rows: &dyn Rows,
+    budget: &Budget,
+    effort: Effort,
+) -> Result<Vec<PackUsage>> {
+    let open = catalog::list_open(rows)?.into_iter();
+    let mut usages = (open.map(|pack| PackUsage::of(rows, pack))).collect::<Result<Vec<_>>>()?;
+    usages.retain(|usage| usage.size > 0 && usage.is_sparse() && budget.pays(usage, effort, true));
+    Ok(usages)
 }
 
 impl Job<Store> for Repack {
@@ -60,20 +148,16 @@ impl Job<Store> for Repack {
 
     fn begin(&mut self, store: &Store, effort: Effort) -> Result<u64> {
         let effort = effort_on(store, effort)?;
-        self.copied = 0;
+        self.budget = Budget::of(store);
 
         // Only the rows of a commit say how much of an open pack is dead.
         crate::base::ignore_no_space(store.journal.commit())?;
         let rows = store.meta.read();
-        let mut closed = Vec::new();
-        for pack in catalog::list_open(&rows)? {
-            let usage = PackUsage::of(&rows, pack)?;
-            if usage.size > 0 && usage.is_sparse() && self.pays(&usage, effort, true) {
-                closed.push(pack);
-            }
-        }
+        let closed = open_packs_to_rewrite(&rows, &self.budget, effort)?;
         if !closed.is_empty() {
-            store.journal.close_packs(|pack| closed.contains(&pack));
+            store
+                .journal
+                .close_packs(|pack| closed.iter().any(|it| it.pack == pack));
             store.journal.commit()?;
         }
         self.end = rows.get(&catalog::totals())?.unwrap_or_default().next_pack;
@@ -127,29 +211,15 @@ fn class_of(usage: &PackUsage) -> Class {
     }
 }
 
+/// A full disk makes any gain worth having, but not one that only caches a bucket.
 fn effort_on(store: &Store, asked: Effort) -> Result<Effort> {
-    Ok(if store.space.is_tight()? {
-        Effort::Exhaustive
-    } else {
-        asked
-    })
+    match !store.config().has_bucket && store.space.is_tight()? {
+        true => Ok(Effort::Exhaustive),
+        false => Ok(asked),
+    }
 }
 
 impl Repack {
-    /// An open pack is still filling, so routine work waits until it has wasted more.
-    fn pays(&self, usage: &PackUsage, effort: Effort, is_open: bool) -> bool {
-        match effort {
-            Effort::Routine => {
-                (usage.live == 0 && !is_open)
-                    || (usage.is_a_third_dead() && usage.dead() > 256 << 10)
-            }
-            Effort::Thorough => {
-                usage.dead() >= usage.size / 5 || self.copied + usage.live <= ALLOWANCE
-            }
-            Effort::Exhaustive => true,
-        }
-    }
-
     /// Some packs that are wholly dead, and the best one to empty.
     fn candidates(
         &mut self,
@@ -172,7 +242,8 @@ impl Repack {
                 return dead.len() < MOST_REMOVED;
             }
             let is_eligible = usage.pack < self.end && !self.damaged.contains(&usage.pack);
-            best = Some(usage).filter(|usage| is_eligible && self.pays(usage, effort, false));
+            best =
+                Some(usage).filter(|usage| is_eligible && self.budget.pays(usage, effort, false));
             if let Some(usage) = best.take_if(|usage| lacking(usage) >= 0) {
                 too_large.push(usage);
                 return too_large.len() < MOST_TOO_LARGE;
@@ -199,7 +270,7 @@ impl Repack {
     }
 
     fn begin_emptying(&mut self, store: &Store, usage: PackUsage, permit: Permit) -> Result<()> {
-        self.copied += usage.live;
+        self.budget.spend(&usage);
         match Evacuation::of(&store.packs, usage.pack)? {
             Some(evacuation) => self.emptying = Some((evacuation, permit)),
             None => self.heal_or_give_up(store, usage.pack)?,
