@@ -17,7 +17,9 @@ mod posix {
 }
 
 mod bucket {
+    mod addressing;
     mod bad_input;
+    mod collecting;
     mod costs;
     mod credentials;
     mod encrypted;

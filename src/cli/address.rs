@@ -112,7 +112,8 @@ impl Address {
     }
 }
 
-fn is_bucket(text: &OsStr) -> bool {
+/// Whether the text starts as the address of a bucket does.
+pub fn is_bucket(text: &OsStr) -> bool {
     let scheme = text.as_bytes().get(..5);
     scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"s3://"))
 }

@@ -45,7 +45,7 @@ enum Durable {
 }
 
 /// A bare number may be larger than any duration, as in a grace that is never to end.
-fn seconds(text: &str) -> Result<u64, String> {
+pub fn seconds(text: &str) -> Result<u64, String> {
     text.parse()
         .or_else(|_| Ok(text::parse_duration(text)?.as_secs()))
 }

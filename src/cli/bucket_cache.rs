@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::bucket::{cache_size, timeout_seconds};
+use super::bucket::{cache_size, seconds, timeout_seconds};
 use super::context::Context;
 use super::error::{About, about, wrong_call};
 use super::memory::MemoryFlag;
@@ -23,24 +23,26 @@ use crate::{fs, store};
 /// Enough to keep all uploads busy. Data passes through only once.
 const CACHE_SIZE: u64 = 256 << 20;
 const CHECK_IT: &str = "check the address and AWS_ENDPOINT_URL";
+const HEADING: &str =
+    "An s3:// address (with the keys and the server in the AWS_* variables or profile)";
 
 /// How an `s3://` address is used by one command.
 #[derive(clap::Args, Clone, Default, PartialEq, Eq)]
-#[command(
-    next_help_heading = "An s3:// address (with the keys and the server in the AWS_* variables or profile)"
-)]
 pub struct CacheFlags {
     /// Where the bucket's metadata is kept between runs [default: ~/.cache/dedupfs/buckets]
-    #[arg(long, value_name = "DIRECTORY")]
+    #[arg(long, value_name = "DIRECTORY", help_heading = HEADING)]
     cache_dir: Option<PathBuf>,
     /// The most data to keep there [default: 256M]
-    #[arg(long, value_name = "SIZE", value_parser = cache_size)]
+    #[arg(long, value_name = "SIZE", value_parser = cache_size, help_heading = HEADING)]
     cache_size: Option<u64>,
     /// How long a request is tried [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = timeout_seconds)]
+    #[arg(long, value_name = "DURATION", value_parser = timeout_seconds, help_heading = HEADING)]
     remote_timeout: Option<u64>,
+    /// How long deleted data stays in the bucket, for readers that lag [default: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = seconds, help_heading = HEADING)]
+    grace: Option<u64>,
     /// Without keys in the variables, ask the cloud for those of this machine or container
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     instance_credentials: bool,
     #[arg(skip)]
     memory: MemoryFlag,
@@ -50,6 +52,15 @@ impl CacheFlags {
     /// For a command that has a limit on its memory.
     pub fn within(self, memory: MemoryFlag) -> CacheFlags {
         CacheFlags { memory, ..self }
+    }
+
+    /// For a command that was given no bucket.
+    pub fn require_unused(&self) -> Result<()> {
+        let why = "these flags are for an s3:// address; name one, or leave them out";
+        match *self == CacheFlags::default() {
+            true => Ok(()),
+            false => Err(wrong_call(why)),
+        }
     }
 
     /// Opens the bucket's store for its part in a transfer, and says whether it had to be made. If
@@ -99,18 +110,10 @@ impl CacheFlags {
                     ..replica
                 })
             }
-            (None, _) => {
-                return Err(about(
-                    name,
-                    format!("it holds no dedupfs store; {CHECK_IT}"),
-                ));
-            }
+            (None, _) => return Err(no_store(name)),
         };
-        match opened {
-            Ok(volume) => Ok((volume, found.is_none())),
-            Err(error) if bucket_error(&error).is_some() => Err(explain(name, error)),
-            Err(error) => Err(about(&cache.path, error)),
-        }
+        let volume = opened.map_err(|error| explain_opening(name, &cache, error))?;
+        Ok((volume, found.is_none()))
     }
 
     /// Where the caches of all buckets are.
@@ -118,11 +121,12 @@ impl CacheFlags {
         (self.cache_dir.clone()).or_else(|| Some(paths::caches()?.join("buckets")))
     }
 
-    fn options(&self, address: &s3::Address) -> store::Result<BucketOptions> {
+    pub fn options(&self, address: &s3::Address) -> store::Result<BucketOptions> {
         let defaults = BucketOptions::new(address.clone(), 0);
         let options = BucketOptions {
             cache_size: self.cache_size.unwrap_or(CACHE_SIZE),
             timeout_seconds: self.remote_timeout.unwrap_or(defaults.timeout_seconds),
+            grace_seconds: self.grace.unwrap_or(defaults.grace_seconds),
             instance_credentials: self.instance_credentials,
             // Closing the store publishes all snapshots at once.
             fsync_is_local: true,
@@ -132,7 +136,7 @@ impl CacheFlags {
     }
 
     /// Makes the cache's directory if it is missing, and locks it.
-    fn lock(
+    pub fn lock(
         &self,
         context: &Context,
         options: BucketOptions,
@@ -160,6 +164,18 @@ impl CacheFlags {
     }
 }
 
+pub fn no_store(name: &Path) -> anyhow::Error {
+    about(name, format!("it holds no dedupfs store; {CHECK_IT}"))
+}
+
+/// Words a failure to open the store, which is the cache's unless it is the bucket's.
+pub fn explain_opening(name: &Path, cache: &BucketCache, error: fs::Error) -> anyhow::Error {
+    match bucket_error(&error) {
+        Some(_) => explain(name, error),
+        None => about(&cache.path, error),
+    }
+}
+
 /// Words a failure for a user who has named a bucket, and knows of no directory and no mount.
 pub fn explain(name: &Path, error: fs::Error) -> anyhow::Error {
     let why = match bucket_error(&error) {
@@ -167,7 +183,7 @@ pub fn explain(name: &Path, error: fs::Error) -> anyhow::Error {
             format!("{cause}; the bucket does not have all yet, so run this again")
         }
         Some(s3::Error::Taken(_, host)) => format!(
-            "it has a writer already, on {host}; wait for that to end, as --wait does, or push to its mount"
+            "it has a writer already, on {host}; wait for that to end, as --wait does, or name its mount"
         ),
         Some(s3::Error::Replaced(_)) => "another writer has taken it over; run this again".into(),
         _ => error.to_string(),

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::Serialize;
 
+use super::bucket_cache::CacheFlags;
 use super::output::Format;
 use super::target::Target;
 use crate::base::text::printable;
@@ -13,15 +14,17 @@ use crate::base::text::printable;
 /// The target, and the format of the result.
 #[derive(clap::Args)]
 pub struct Common {
-    /// A store, or a path in a mount
+    /// A store, a path in a mount, or s3://BUCKET/PREFIX
     pub target: PathBuf,
     #[command(flatten)]
     pub format: Format,
+    #[command(flatten)]
+    pub cache: CacheFlags,
 }
 
 impl Common {
     pub fn find(&self) -> Result<Target> {
-        Target::find(&self.target)
+        Target::named(&self.target, &self.cache)
     }
 
     pub fn print(&self, json: impl Serialize, text: impl Display) -> Result<()> {

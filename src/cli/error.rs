@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::anyhow;
 
+use super::address::is_bucket;
 use crate::base::text;
 
 /// A call that is wrong in a way that the parser cannot see. It exits with 2 all the same.
@@ -33,8 +34,21 @@ impl<T, E: Display> About<T> for Result<T, E> {
     }
 }
 
+/// For a path that must be on this machine. An address is not repeated, since people put secrets in them.
+pub fn refuse_bucket(path: &Path) -> anyhow::Result<()> {
+    match is_bucket(path.as_os_str()) {
+        true => Err(wrong_call(
+            "this takes a path on this machine, not an s3:// address",
+        )),
+        false => Ok(()),
+    }
+}
+
 /// The error for a system call that has failed on a path.
 pub fn unusable(path: &Path, error: &io::Error) -> anyhow::Error {
+    if let Err(refusal) = refuse_bucket(path) {
+        return refusal;
+    }
     let advice = match error.kind() {
         io::ErrorKind::PermissionDenied => "run this as its owner or as root",
         io::ErrorKind::NotConnected => {

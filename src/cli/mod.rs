@@ -4,6 +4,7 @@ mod address;
 mod bar;
 mod bucket;
 mod bucket_cache;
+mod bucket_target;
 mod command;
 mod commands;
 mod common;

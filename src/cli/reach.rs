@@ -1,4 +1,4 @@
-//! Reaches a store that has been found: through its mount, or by opening it.
+//! Reaches a store that has been found: through its mount, or by opening its directory or its bucket.
 
 use std::sync::Arc;
 use std::thread;
@@ -14,7 +14,7 @@ use crate::base::text::printable;
 use crate::control::{self, Client, Request, mounts};
 use crate::disk::LocalDisk;
 use crate::fs;
-use crate::volume::{directory, unmounted};
+use crate::volume::{Volume, directory, unmounted};
 
 /// How long after `umount` the mount's process may not have noticed yet.
 const UNNOTICED: Duration = Duration::from_secs(1);
@@ -140,15 +140,15 @@ impl Context {
         progress: &dyn Progress,
     ) -> Result<R::Reply> {
         let writable = request.changes_the_store();
+        let here = |volume: &Volume| request.run_unmounted(volume, progress);
+        if let Some(bucket) = &target.bucket {
+            return bucket.run(self, writable, here);
+        }
         self.work_on(
             target,
             writable,
             |client| client.ask(&request, progress),
-            |disk| {
-                unmounted::run(disk, writable, |volume| {
-                    request.run_unmounted(volume, progress)
-                })
-            },
+            |disk| unmounted::run(disk, writable, here),
         )
     }
 }

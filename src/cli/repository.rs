@@ -9,7 +9,7 @@ use super::address::Address;
 use super::bucket_cache::{self, CacheFlags};
 use super::context::Context;
 use super::endpoint::{self, Endpoint, Shell};
-use super::error::{About, about, wrong_call};
+use super::error::{About, about};
 use super::memory::MemoryFlag;
 use crate::base::memory::{self, Memory};
 use crate::fs;
@@ -72,11 +72,7 @@ impl Place {
             announce(is_new, name);
             return here(&volume, work, |error| bucket_cache::explain(name, error));
         }
-        if afar.cache != CacheFlags::default() {
-            return Err(wrong_call(
-                "these flags are for an s3:// address; name one, or leave them out",
-            ));
-        }
+        afar.cache.require_unused()?;
         if address.login.is_some() {
             let end = Endpoint::start(context, &address, &role, &afar.shell, &afar.cache, false)?;
             let opened = Remote::open(&end.stream, &address.path, role, true);

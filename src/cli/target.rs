@@ -1,4 +1,4 @@
-//! Finds the store that a path means.
+//! Finds the store that a path or an `s3://` address means.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -6,6 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use super::address::{Address, is_bucket};
+use super::bucket_cache::CacheFlags;
+use super::bucket_target::BucketTarget;
 use super::error::{About, about, unusable};
 use super::{paths, whereabouts};
 use crate::control::mounts::{self, Mount};
@@ -16,12 +19,30 @@ use crate::volume::directory;
 
 /// The store that a command is about, mounted or not.
 pub struct Target {
+    /// Its directory, or the address of its bucket.
     pub store: PathBuf,
     /// The mount that the path was in, if it was not the store itself.
     pub mount: Option<Mount>,
+    /// `Some` if it was named by its bucket.
+    pub bucket: Option<BucketTarget>,
 }
 
 impl Target {
+    /// The store that a TARGET on the command line means.
+    pub fn named(typed: &Path, cache: &CacheFlags) -> Result<Target> {
+        let address = is_bucket(typed.as_os_str()).then(|| Address::of_target(typed));
+        let Some(address) = address.transpose()?.and_then(|it| it.bucket) else {
+            cache.require_unused()?;
+            return Target::find(typed);
+        };
+        let bucket = BucketTarget::new(&address, cache)?;
+        Ok(Target {
+            store: bucket.name.clone(),
+            mount: None,
+            bucket: Some(bucket),
+        })
+    }
+
     /// A directory that is a store, or is to become one. The disk of a store is noted.
     pub fn directory(typed: &Path) -> Result<Target> {
         let store = paths::resolve(typed)?;
@@ -29,7 +50,11 @@ impl Target {
         if directory::is_store(&store) {
             whereabouts::remember(&store);
         }
-        Ok(Target { store, mount: None })
+        Ok(Target {
+            store,
+            mount: None,
+            bucket: None,
+        })
     }
 
     /// The store that a path is, or that is mounted around it.
@@ -94,12 +119,16 @@ impl Target {
 
     /// It takes neither the lock nor a password.
     pub fn read_config(&self) -> Result<StoreConfig> {
+        if let Some(bucket) = &self.bucket {
+            return bucket.config();
+        }
         let disk = LocalDisk::peek(&self.store).map_err(|error| unusable(&self.store, &error))?;
         StoreConfig::read(&disk).about(&self.store)
     }
 
     /// The mounts that are meant when no path is given: the one we are in, or else all.
-    pub fn implied() -> Result<Vec<Target>> {
+    pub fn implied(cache: &CacheFlags) -> Result<Vec<Target>> {
+        cache.require_unused()?;
         let here = match std::env::current_dir() {
             Ok(directory) => mounts::holding(&directory)?,
             Err(_) => None,
@@ -118,11 +147,11 @@ impl Target {
     }
 
     /// For a command that is about one store.
-    pub fn find_or_implied(path: Option<&Path>) -> Result<Target> {
+    pub fn named_or_implied(path: Option<&Path>, cache: &CacheFlags) -> Result<Target> {
         if let Some(path) = path {
-            return Target::find(path);
+            return Target::named(path, cache);
         }
-        match <[Target; 1]>::try_from(Target::implied()?) {
+        match <[Target; 1]>::try_from(Target::implied(cache)?) {
             Ok([only]) => Ok(only),
             Err(_) => anyhow::bail!("several stores are mounted; name the one to check"),
         }
@@ -138,6 +167,7 @@ impl From<Mount> for Target {
         Target {
             store: mount.store.clone(),
             mount: Some(mount),
+            bucket: None,
         }
     }
 }

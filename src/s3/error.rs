@@ -8,7 +8,8 @@ use crate::base::{self, RemoteError};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-const RESTORE_OR_REPAIR: &str = "restore that object from an older version, or run `dedupfs fsck --repair` on the store's directory";
+const RESTORE_OR_REPAIR: &str =
+    "restore that object from an older version, or run `dedupfs fsck --repair` on the store";
 
 /// A failure that concerns the bucket.
 ///

@@ -1,7 +1,7 @@
 //! The directory behind a store that is named by its bucket alone.
 //!
 //! It is an ordinary directory of a bucket store, kept among the user's caches so that the next
-//! transfer fetches only what has changed. It never holds the only copy of anything, so one that
+//! command fetches only what has changed. It never holds the only copy of anything, so one that
 //! cannot be used is emptied.
 
 use std::path::PathBuf;
@@ -10,13 +10,15 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use super::create::{Blueprint, NewStore};
-use super::{Volume, unmounted};
+use super::fsck::{self, DataPass, Verdict};
+use super::{Volume, directory, unmounted};
 use crate::base::memory::Memory;
+use crate::base::progress::Progress;
 use crate::base::text::printable;
 use crate::disk::{Disk, LOCK_FILE, LocalDisk, if_present};
 use crate::fs::{Error, Result};
 use crate::s3::{self, BucketOptions};
-use crate::store::{self, StoreConfig};
+use crate::store::{self, DamageNote, Options, StoreConfig};
 
 /// The locked directory of a bucket.
 pub struct BucketCache {
@@ -46,10 +48,51 @@ impl BucketCache {
         if let Some(volume) = self.reopen(config)? {
             return Ok(volume);
         }
-        let mut new = self.clear().map_err(store::Error::from)?;
-        new.format(&self.disk, config, Some(self.options.clone()))?;
-        new.keep();
+        self.lay_out(config)?;
         self.open_volume()
+    }
+
+    /// Checks the bucket. All its metadata is downloaded anew, so that the cache hides no loss.
+    pub fn check(
+        &self,
+        config: &StoreConfig,
+        pass: Option<DataPass>,
+        progress: &dyn Progress,
+    ) -> Result<Verdict> {
+        let noted = self.resume(config)?.then(|| DamageNote::read(&*self.disk));
+        self.lay_out(config)?;
+        noted.unwrap_or_default().write(&*self.disk)?;
+        let verdict = fsck::check(self.disk.clone(), self.store_options(), pass, progress)?;
+        if let Some(note) = &verdict.report.note {
+            note.write(&*self.disk)?;
+        }
+        Ok(verdict)
+    }
+
+    /// Mends the bucket. What the directory has may be lost there, so it is emptied only if another
+    /// writer has gone on without it.
+    pub fn repair(
+        &self,
+        config: &StoreConfig,
+        pass: impl Fn() -> Option<DataPass>,
+        progress: &dyn Progress,
+    ) -> Result<Verdict> {
+        self.refuse_earlier_key(config)?;
+        let repair = || {
+            self.attach(|| fsck::repair(self.disk.clone(), self.store_options(), pass(), progress))
+        };
+        if self.resume(config)? {
+            let repaired = repair();
+            let refusal = repaired.as_ref().err().and_then(bucket_error);
+            if !matches!(
+                refusal,
+                Some(s3::Error::Replaced(_) | s3::Error::Outdated(_))
+            ) {
+                return repaired;
+            }
+        }
+        self.lay_out(config)?;
+        repair()
     }
 
     /// Makes a store in a bucket that has none, and opens it.
@@ -74,15 +117,30 @@ impl BucketCache {
         Ok(())
     }
 
-    /// Goes on from the last transfer. `None` if the directory is of no use for that.
-    fn reopen(&self, config: &StoreConfig) -> Result<Option<Volume>> {
+    /// Makes the directory an empty one of this store.
+    fn lay_out(&self, config: &StoreConfig) -> Result<()> {
+        let mut new = self.clear().map_err(store::Error::from)?;
+        new.format(&self.disk, config, Some(self.options.clone()))?;
+        new.keep();
+        Ok(())
+    }
+
+    /// Gives the directory this command's options. False if it is no cache of this store.
+    fn resume(&self, config: &StoreConfig) -> Result<bool> {
         let disk = &*self.disk;
         let is_ours = StoreConfig::read(disk).is_ok_and(|ours| ours.is_same_store(config))
             && matches!(BucketOptions::of(disk), Ok(Some(_)));
-        if !is_ours {
+        if is_ours {
+            self.options.clone().keep_in(disk)?;
+        }
+        Ok(is_ours)
+    }
+
+    /// Goes on from the last command. `None` if the directory is of no use for that.
+    fn reopen(&self, config: &StoreConfig) -> Result<Option<Volume>> {
+        if !self.resume(config)? {
             return Ok(None);
         }
-        self.options.clone().keep_in(disk)?;
         let error = match self.open_volume() {
             // A cache that is newer than its bucket would offer snapshots that the bucket lacks.
             Ok(volume) if !self.writable && !volume.bucket().is_some_and(|it| it.is_followed()) => {
@@ -103,18 +161,46 @@ impl BucketCache {
         }
     }
 
-    /// Each attempt that meets another writer watches it for some seconds.
     fn open_volume(&self) -> Result<Volume> {
+        self.attach(|| Volume::open(self.disk.clone(), self.store_options(), 0))
+    }
+
+    fn store_options(&self) -> Options {
+        let mut options = unmounted::options(&self.disk, self.writable);
+        options.memory = self.memory.unwrap_or(options.memory);
+        options
+    }
+
+    /// Runs what joins the directory to its bucket, again while another writer has that. Each such
+    /// attempt watches the writer for some seconds.
+    fn attach<T>(&self, join: impl Fn() -> Result<T>) -> Result<T> {
+        if self.writable {
+            self.take_over_findings()?;
+        }
         let since = Instant::now();
         loop {
-            let mut options = unmounted::options(&self.disk, self.writable);
-            options.memory = self.memory.unwrap_or(options.memory);
-            let opened = Volume::open(self.disk.clone(), options, 0);
-            let refusal = opened.as_ref().err().and_then(bucket_error);
+            let joined = join();
+            let refusal = joined.as_ref().err().and_then(bucket_error);
             if !matches!(refusal, Some(s3::Error::Taken(..))) || since.elapsed() > self.patience {
-                return opened;
+                return joined;
             }
         }
+    }
+
+    /// A check notes damage in the reader's directory, and only a writer can record and heal it.
+    fn take_over_findings(&self) -> store::Result<()> {
+        let path = (self.path).with_file_name(BucketCache::name(&self.options, false));
+        let has_findings = |disk: LocalDisk| DamageNote::read(&disk) != DamageNote::default();
+        if LocalDisk::peek(&path).is_ok_and(has_findings)
+            && let Some(reader) = directory::try_lock(&path, true)?
+            && let (Ok(theirs), Ok(ours)) =
+                (StoreConfig::read(&reader), StoreConfig::read(&*self.disk))
+            && theirs.is_same_store(&ours)
+        {
+            DamageNote::read(&reader).write(&*self.disk)?;
+            DamageNote::default().write(&reader)?;
+        }
+        Ok(())
     }
 
     /// Empties the directory. The address goes first, so that what a kill leaves is never taken for a cache.

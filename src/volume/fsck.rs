@@ -28,6 +28,13 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    /// For a store that is too damaged to be opened.
+    pub fn of_problem(problem: impl ToString) -> Verdict {
+        let mut report = Report::default();
+        report.add_problem(problem.to_string());
+        Verdict::new(report, None)
+    }
+
     fn new(mut report: Report, read: Option<Read>) -> Verdict {
         for &finding in read.iter().flat_map(|read| &read.findings) {
             report.add_finding(finding);
@@ -49,11 +56,7 @@ pub fn check(
     let opened = Attached::new(disk, Access::Read)
         .and_then(|it| Ok((Store::open(it.backend, options)?, it.bucket)));
     let (store, bucket) = match opened {
-        Err(error) if needs_repair(&error) => {
-            let mut report = Report::default();
-            report.add_problem(error.to_string());
-            return Ok(Verdict::new(report, None));
-        }
+        Err(error) if needs_repair(&error) => return Ok(Verdict::of_problem(error)),
         opened => opened?,
     };
     let mut verdict = check_with(

@@ -1,21 +1,21 @@
 //! `dedupfs fsck`.
 
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use crate::base::text;
+use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::context::Context;
 use crate::cli::error::About;
 use crate::cli::output::Format;
 use crate::cli::paths;
 use crate::cli::target::Target;
 use crate::control::request::{Check, CheckData};
-use crate::disk::LocalDisk;
-use crate::store::{DamageNote, StoreConfig};
+use crate::store::DamageNote;
 use crate::volume::fsck::{self, DataPass, Verdict};
 use crate::volume::unmounted;
 
@@ -32,7 +32,7 @@ Examples:
   dedupfs fsck --data /mnt
   dedupfs fsck --repair /data")]
 pub struct Fsck {
-    /// A store, or a path in a mount [default: the mount you are in, or the only one]
+    /// A store, a path in a mount, or s3://BUCKET/PREFIX [default: the mount you are in, or the only one]
     target: Option<PathBuf>,
     /// Also read and verify every chunk
     #[arg(long)]
@@ -51,6 +51,8 @@ pub struct Fsck {
     repair: bool,
     #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    cache: CacheFlags,
     /// What fsck(8) may pass on. None of them changes what we do.
     #[arg(short = 'a', short_aliases = ['p', 'n', 'f'], hide = true, action = clap::ArgAction::Count)]
     from_fsck: u8,
@@ -58,7 +60,7 @@ pub struct Fsck {
 
 impl Fsck {
     pub fn run(self, context: &Context) -> Result<ExitCode> {
-        let target = Target::find_or_implied(self.target.as_deref())?;
+        let target = Target::named_or_implied(self.target.as_deref(), &self.cache)?;
         let verdict = if self.repair {
             self.repair(context, &target)?
         } else {
@@ -79,6 +81,9 @@ impl Fsck {
 
     fn check(&self, context: &Context, target: &Target) -> Result<Verdict> {
         let bar = context.bar();
+        if let Some(bucket) = &target.bucket {
+            return bucket.check(context, self.data_pass(target), &bar);
+        }
         let Some(disk) = context.unless_mounted(target, false)? else {
             return fsck::check_with(
                 self.data_pass(target),
@@ -102,6 +107,9 @@ impl Fsck {
 
     fn repair(&self, context: &Context, target: &Target) -> Result<Verdict> {
         let bar = context.bar();
+        if let Some(bucket) = &target.bucket {
+            return bucket.repair(context, || self.data_pass(target), &bar);
+        }
         let disk = context.lock(target, true)?;
         context.passwords.unlock(&target.store, &disk)?;
         let options = unmounted::options(&disk, true);
@@ -113,7 +121,7 @@ impl Fsck {
     fn data_pass(&self, target: &Target) -> Option<DataPass> {
         let resumes = self.resume || self.max_duration.is_some();
         (self.data || resumes || self.bwlimit.is_some()).then(|| DataPass {
-            note: note_for(&target.store),
+            note: note_for(target),
             resumes,
             time: self.max_duration,
             rate: self.bwlimit.filter(|&rate| rate > 0),
@@ -123,8 +131,8 @@ impl Fsck {
 
 /// Where in the user's cache a pass over this store notes how far it is. The file is named after
 /// the store's path and salt, so that neither a copy nor a successor shares it.
-fn note_for(store: &Path) -> Option<PathBuf> {
-    let salt = StoreConfig::read(&LocalDisk::peek(store).ok()?).ok()?.salt;
+fn note_for(target: &Target) -> Option<PathBuf> {
+    let (store, salt) = (&target.store, target.config()?.salt);
     let name = blake3::hash(&[store.as_os_str().as_encoded_bytes(), &salt].concat());
     Some(paths::caches()?.join(format!("fsck-{}.json", &name.to_hex()[..16])))
 }

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::base::text::{self, printable};
+use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::context::Context;
 use crate::cli::output::Format;
 use crate::cli::target::Target;
@@ -22,18 +23,20 @@ Exit codes: 0 all is well, 3 it needs attention, 4 data is lost, 1 could not tel
 Example:
   dedupfs health --quiet /data")]
 pub struct Health {
-    /// A store, or a path in a mount [default: the mount you are in, or the only one]
+    /// A store, a path in a mount, or s3://BUCKET/PREFIX [default: the mount you are in, or the only one]
     target: Option<PathBuf>,
     /// Have the read errors and suspect files so far no longer need attention
     #[arg(long)]
     acknowledge: bool,
     #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    cache: CacheFlags,
 }
 
 impl Health {
     pub fn run(self, context: &Context) -> Result<ExitCode> {
-        let target = Target::find_or_implied(self.target.as_deref())?;
+        let target = Target::named_or_implied(self.target.as_deref(), &self.cache)?;
         let acknowledge = self.acknowledge;
         let report = context.ask(&target, request::Health { acknowledge })?;
         let text = as_text(&target, &report);

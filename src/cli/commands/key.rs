@@ -8,9 +8,10 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::base::text;
+use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::common::Common;
 use crate::cli::context::Context;
-use crate::cli::error::{About, about, unusable};
+use crate::cli::error::{About, about, refuse_bucket, unusable};
 use crate::cli::target::Target;
 use crate::cli::{output, passwords};
 use crate::control::request::{ChangePasswords, Configure};
@@ -47,8 +48,10 @@ pub enum Key {
     },
     /// Print the wrapped keys and the settings, to keep elsewhere. They are of no use without a password
     Export {
-        /// A store, or a path in a mount
+        /// A store, a path in a mount, or s3://BUCKET/PREFIX
         target: PathBuf,
+        #[command(flatten)]
+        cache: CacheFlags,
     },
     /// Put exported keys back into a store that is not mounted
     Import {
@@ -71,10 +74,11 @@ impl Key {
                 new_password_file,
             } => add(context, &common, new_password_file.as_deref()),
             Key::Remove { common, ids } => remove(context, &common, &ids),
-            Key::Export { target } => {
-                output::print(encrypted(&Target::find(&target)?)?.0.to_text()?)
+            Key::Export { target, cache } => {
+                output::print(encrypted(&Target::named(&target, &cache)?)?.0.to_text()?)
             }
             Key::Import { store, file, force } => {
+                refuse_bucket(&store)?;
                 import(context, &Target::directory(&store)?, &file, force)
             }
         }
@@ -89,7 +93,7 @@ fn encrypted(target: &Target) -> Result<(StoreConfig, Keys)> {
 
 /// The keys that a change starts from. A bucket may have later ones than its directory.
 fn latest_keys(context: &Context, target: &Target) -> Result<Keys> {
-    if encrypted(target)?.0.has_bucket {
+    if encrypted(target)?.0.has_bucket && target.bucket.is_none() {
         context.ask(target, Configure { changes: vec![] })?;
     }
     Ok(encrypted(target)?.1)

@@ -14,7 +14,7 @@ use anyhow::{Result, bail};
 use crate::base::text::printable;
 use crate::cli::context::Context;
 use crate::cli::endpoint::{Endpoint, NoStore};
-use crate::cli::error::{about, wrong_call};
+use crate::cli::error::{about, refuse_bucket, wrong_call};
 use crate::cli::paths::resolve;
 use crate::cli::target::Target;
 use crate::control::request::ListSnapshots;
@@ -35,6 +35,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self, context: &Context) -> Result<()> {
+        self.only.as_deref().map_or(Ok(()), refuse_bucket)?;
         if io::stdin().is_terminal() {
             let why = "`serve` talks to another dedupfs; use `dedupfs push` or `dedupfs pull`";
             return Err(wrong_call(why));
@@ -102,6 +103,7 @@ impl Serve {
                 "this login may use only another store; check the path",
             ));
         }
+        refuse_bucket(path)?;
         let endpoint = Endpoint::local(context, path, role, false)?;
         context.passwords.forget();
         Ok(endpoint)

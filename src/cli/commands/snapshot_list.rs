@@ -83,7 +83,7 @@ impl From<&Listed> for Line {
 impl List {
     pub fn run(self, context: &Context) -> Result<()> {
         let address = Address::of_target(&self.common.target)?;
-        let all = if address.is_local() {
+        let all = if address.login.is_none() {
             let target = self.common.find()?;
             let salt = target.config().map(|config| config.salt);
             context.ask(&target, ListSnapshots {})?.describe(salt)

@@ -9,6 +9,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::base::text::{self, printable, size};
+use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::context::Context;
 use crate::cli::target::Target;
 use crate::cli::{output, prometheus};
@@ -26,7 +27,7 @@ Examples:
   dedupfs stats /data --json
   dedupfs stats --prometheus >dedupfs.new && mv dedupfs.new dedupfs.prom")]
 pub struct Stats {
-    /// A store, or a path in a mount [default: the mount you are in, or else every mount]
+    /// A store, a path in a mount, or s3://BUCKET/PREFIX [default: the mount you are in, or else every mount]
     target: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
@@ -37,6 +38,8 @@ pub struct Stats {
     /// Print them again every two seconds. With --json, an object on each line
     #[arg(short, long)]
     watch: bool,
+    #[command(flatten)]
+    cache: CacheFlags,
 }
 
 #[derive(Serialize)]
@@ -65,10 +68,10 @@ impl Stats {
     }
 
     fn gather(&self, context: &Context) -> Result<Vec<Report>> {
-        let targets = self
-            .target
-            .as_deref()
-            .map_or_else(Target::implied, |path| Ok(vec![Target::find(path)?]))?;
+        let targets = match &self.target {
+            Some(typed) => vec![Target::named(typed, &self.cache)?],
+            None => Target::implied(&self.cache)?,
+        };
         let mut reports = Vec::new();
         for target in &targets {
             match report(context, target) {

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::base::text;
 use crate::cli::context::Context;
-use crate::cli::error::{about, unusable};
+use crate::cli::error::{about, refuse_bucket, unusable};
 use crate::cli::paths;
 use crate::cli::target::Target;
 use crate::control::{self, Client, mounts};
@@ -24,6 +24,7 @@ pub struct Unmount {
 
 impl Unmount {
     pub fn run(self, context: &Context) -> Result<()> {
+        refuse_bucket(&self.mountpoint)?;
         let mountpoint = paths::resolve(&self.mountpoint)?;
         let mount = mounts::at(&mountpoint)?;
         let mount = mount.ok_or_else(|| {

@@ -186,10 +186,8 @@ impl Transfer<'_> {
     fn prepare(&self) -> Result<()> {
         let (source, destination) = (&self.source, &self.destination);
         let has_bucket = source.bucket.is_some() || destination.bucket.is_some();
-        if !has_bucket && self.how.cache != CacheFlags::default() {
-            return Err(wrong_call(
-                "these flags are for an s3:// address; name one, or leave them out",
-            ));
+        if !has_bucket {
+            self.how.cache.require_unused()?;
         }
         places::refuse_copy_into_source(source, destination)?;
         if self.is_encryption_asked_for() && destination.login.is_some() {
