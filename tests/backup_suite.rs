@@ -9,5 +9,6 @@ mod backup {
     mod failing;
     mod model;
     mod script;
+    mod series;
     mod sources;
 }

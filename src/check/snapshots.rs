@@ -80,6 +80,19 @@ fn check_numbers(checker: &mut Checker) -> Result<()> {
         let what = "the next snapshot number is too low";
         checker.wrong_row(what.into(), &last_number(), highest.as_ref())?;
     }
+    let first_unindexed = checker.rows.get(&snapshot::first_unindexed())?.unwrap_or(0);
+    if first_unindexed > checker.rows.get(&last_number())?.max(highest).unwrap_or(0) + 1 {
+        let what = "the index of snapshots is ahead of them";
+        checker.wrong_row(what.into(), &snapshot::first_unindexed(), None)?;
+    }
+    for (number, snapshot::Snapshot { name, .. }) in
+        all.iter().filter(|(it, _)| *it < first_unindexed)
+    {
+        if checker.rows.get(&snapshot::indexed(name))? != Some(*number) {
+            let what = format!("snapshot {} is not in the index", printable_bytes(name));
+            checker.wrong_row(what, &snapshot::indexed(name), Some(number))?;
+        }
+    }
     Ok(())
 }
 

@@ -42,6 +42,12 @@ fn help(key: &str) -> &str {
         "read_errors" => "Reads that met an I/O error or a wrong checksum.",
         "last_scrub" => "When all data had last been read, in seconds since 1970.",
         "last_snapshot" => "When the newest snapshot was taken, in seconds since 1970.",
+        "series_snapshots" => "Snapshots in the series.",
+        "series_last_snapshot" => {
+            "When the series' newest snapshot was taken, in seconds since 1970."
+        }
+        "series_age_seconds" => "The age of the series' newest snapshot.",
+        "series_logical_bytes" => "The size of the files in the series' newest snapshot.",
         "encrypted" => "1 if the store is encrypted.",
         "chunk_size" => "The mean size of a chunk, in bytes.",
         "delta" => "1 if similar chunks are stored as deltas.",
@@ -64,20 +70,38 @@ fn help(key: &str) -> &str {
     }
 }
 
+fn label(name: &str, value: &Value) -> String {
+    let text = value.as_str().unwrap_or_default();
+    format!(
+        "{name}=\"{}\"",
+        text.replace('\\', "\\\\").replace('"', "\\\"")
+    )
+}
+
 /// Each number and flag in the objects of `stats --json` is a metric, named after its key.
 pub fn as_text(reports: &[Value]) -> String {
     // All samples of a metric must stand together, and each store may come only once.
     let mut metrics = BTreeMap::<String, BTreeMap<String, &Value>>::new();
     for report in reports {
-        let store = report["store"].as_str().unwrap_or_default();
-        let label = store.replace('\\', "\\\\").replace('"', "\\\"");
-        for (prefix, object) in [("", report), ("bucket_", &report["bucket"])] {
+        let store = label("store", &report["store"]);
+        let mut objects = vec![
+            ("", report, store.clone()),
+            ("bucket_", &report["bucket"], store.clone()),
+        ];
+        for series in report["series"].as_array().into_iter().flatten() {
+            objects.push((
+                "series_",
+                series,
+                format!("{store},{}", label("series", &series["name"])),
+            ));
+        }
+        for (prefix, object, labels) in objects {
             let all = object.as_object().into_iter().flatten();
             for (key, value) in all.filter(|(_, value)| value.is_number() || value.is_boolean()) {
                 metrics
                     .entry(format!("{prefix}{key}"))
                     .or_default()
-                    .insert(label.clone(), value);
+                    .insert(labels.clone(), value);
             }
         }
     }
@@ -90,11 +114,11 @@ pub fn as_text(reports: &[Value]) -> String {
         };
         let name = format!("dedupfs_{key}{suffix}");
         let _ = writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", help(&key));
-        for (store, value) in samples {
+        for (labels, value) in samples {
             let value = value
                 .as_bool()
                 .map_or(value.to_string(), |it| u8::from(it).to_string());
-            let _ = writeln!(out, "{name}{{store=\"{store}\"}} {value}");
+            let _ = writeln!(out, "{name}{{{labels}}} {value}");
         }
     }
     out

@@ -74,15 +74,7 @@ impl Place {
         }
         afar.cache.require_unused()?;
         if address.login.is_some() {
-            let end = Endpoint::start(context, &address, &role, &afar.shell, &afar.cache, false)?;
-            let opened = Remote::open(&end.stream, &address.path, role, true);
-            let done = opened.map(|remote| work(&remote));
-            return match (done, end.finish(context)) {
-                // How ssh ended says more than that its stream did.
-                (Err(opening), Err(error)) if opening.is_link() => Err(error),
-                (Ok(Ok(_)), Err(error)) => Err(error),
-                (done, _) => done.about(name)?,
-            };
+            return over_login(context, &address, &afar.shell, role, work);
         }
         let (target, is_new) = endpoint::find_or_make(context, &address.path, &role, encrypts)?;
         announce(is_new, &target.store);
@@ -140,6 +132,32 @@ impl Place {
     /// Words a failure of the store.
     pub fn failed(&self, why: impl std::fmt::Display) -> anyhow::Error {
         about(&self.target, why)
+    }
+}
+
+/// Does the work on a store on another machine.
+pub fn over_login<T>(
+    context: &Context,
+    address: &Address,
+    shell: &Shell,
+    role: Role,
+    work: impl FnOnce(&dyn Repository) -> Result<T>,
+) -> Result<T> {
+    let end = Endpoint::start(
+        context,
+        address,
+        &role,
+        shell,
+        &CacheFlags::default(),
+        false,
+    )?;
+    let opened = Remote::open(&end.stream, &address.path, role, true);
+    let done = opened.map(|remote| work(&remote));
+    match (done, end.finish(context)) {
+        // How ssh ended says more than that its stream did.
+        (Err(opening), Err(error)) if opening.is_link() => Err(error),
+        (Ok(Ok(_)), Err(error)) => Err(error),
+        (done, _) => done.about(&address.typed)?,
     }
 }
 

@@ -10,7 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use super::context::Context;
 use super::target::Target;
 use crate::base::text::parse_printable;
-use crate::control::request::{ListSnapshots, UsageOfSnapshots};
+use crate::control::request::{ResolveName, UsageOfSnapshots};
 use crate::fs::snapshot::{check_name, series};
 use crate::fs::{Refusal, Time, Usage};
 
@@ -51,9 +51,7 @@ impl Name {
         if !self.0.contains(&b'\\') && series::of(&self.0).is_none() {
             return Ok(self.0);
         }
-        let catalog = context.ask(target, ListSnapshots {})?;
-        let salt = target.config().map(|config| config.salt);
-        Ok(series::resolve_name(&catalog.snapshots, salt, &self.0))
+        context.ask(target, ResolveName { typed: self.0 })
     }
 }
 
@@ -101,13 +99,7 @@ pub struct SeriesFlag {
 }
 
 impl SeriesFlag {
-    /// Keeps those of the series that were given, if any were. Each must have a snapshot.
-    pub fn select<T>(
-        &self,
-        all: &mut Vec<T>,
-        name_of: impl Fn(&T) -> &[u8],
-    ) -> Result<(), Refusal> {
-        let typed: Vec<&[u8]> = self.series.iter().map(|it| &it.0[..]).collect();
-        series::select(all, &typed, name_of)
+    pub fn typed(&self) -> Vec<Vec<u8>> {
+        self.series.iter().map(|it| it.0.clone()).collect()
     }
 }

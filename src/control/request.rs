@@ -14,7 +14,7 @@ use crate::base::progress::Progress;
 use crate::check::{self, DataCursor, DataSlice};
 use crate::fs::snapshot::diff::DiffPage;
 use crate::fs::snapshot::listing::Catalog;
-use crate::fs::snapshot::{RestoreRequest, Snapshot};
+use crate::fs::snapshot::{NewSnapshot, RestoreRequest, Snapshot, series};
 use crate::fs::{self, Ino, Result, layout};
 use crate::store::job::{Effort, Kind};
 use crate::store::{self, PasswordChange, Setting, Settings, StoreConfig};
@@ -151,18 +151,20 @@ requests! {
         changes: false,
         run: |volume, progress| check::check(volume.store(), suspects, progress),
     }
-    /// Gives the snapshots and their holds.
-    ListSnapshots {} -> Catalog {
+    /// Gives the snapshots of these series, or with none all, and their holds.
+    ListSnapshots { series: Vec<Vec<u8>> } -> Catalog {
         changes: false,
-        run: |volume, _| Ok(Catalog::read(&volume.store().rows())?),
+        run: |volume, _| Catalog::read(&volume.store().rows(), series),
     }
-    /// Takes a snapshot. If it is to be `unique`, a name that is taken gets a number.
-    CreateSnapshot { name: Vec<u8>, unique: bool } -> Snapshot {
+    /// Gives the name of a snapshot that was typed as it is printed, or as `SERIES@latest`.
+    ResolveName { typed: Vec<u8> } -> Vec<u8> {
+        changes: false,
+        run: |volume, _| Ok(series::resolve_name(volume.store(), typed)?),
+    }
+    /// Takes a snapshot of the live tree.
+    CreateSnapshot { new: NewSnapshot } -> Snapshot {
         changes: true,
-        run: |volume, progress| match unique {
-            true => volume.snapshots().create_unique(name, progress),
-            false => volume.snapshots().create(name, progress),
-        },
+        run: |volume, progress| volume.snapshots().create_as(new, progress),
     }
     /// Deletes all of these snapshots, or none.
     DeleteSnapshots { names: Vec<Vec<u8>> } -> () {

@@ -85,6 +85,8 @@ pub enum Refusal {
         printable_bytes(.0)
     )]
     OpenForWriting(Vec<u8>),
+    #[error("it has no directory {}; give the path from the mount's root", printable_bytes(.0))]
+    NoDirectory(Vec<u8>),
 }
 
 /// How many snapshots a store can take in its life.

@@ -57,6 +57,7 @@ pub enum State {
     LostChunks,
     UnfinishedRestore,
     TrimmedSnapshots,
+    IndexedSnapshots,
 }
 
 /// The first part of every key in [`Table::Lists`].
@@ -86,6 +87,7 @@ pub enum List {
     DeadParts,
     ParityFiles,
     SuspectFiles,
+    SnapshotNames,
 }
 
 /// The key of a row that holds a `V`, or the common start of many such keys.

@@ -114,7 +114,10 @@ impl<'a> Incoming<'a> {
         let (merge, mut tree_stats) =
             (self.tree.lock().take()).ok_or(Error::from(store::Error::Bug))?;
         let leaf = &mut |rows: &[RawRow], same| self.leaf(rows, same, &mut tree_stats);
-        let root = merge.finish(leaf, &mut pages).map_err(Error::from)?;
+        let root = merge
+            .end_leaves(leaf)
+            .and_then(|leaves| leaves.root(&mut pages));
+        let root = root.map_err(Error::from)?;
         let Plan { series, name, .. } = &self.plan;
         let snapshot = Snapshot {
             name: (name.clone()).unwrap_or_else(|| series::name_at(series, self.time)),
@@ -124,6 +127,7 @@ impl<'a> Incoming<'a> {
             root,
             digest: Digest::default(),
             arrived: None,
+            counts_as: None,
         };
         check(&snapshot, self.previous.as_ref())?;
         let snapshot = self.fs.snapshots().publish(snapshot, name.is_none())?;

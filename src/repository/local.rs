@@ -8,13 +8,14 @@ use super::incoming::Incoming;
 use super::{Made, Opened, Outset, Plan, Repository};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
+use crate::fs::snapshot::listing::{Catalog, Listed};
 use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot, series};
-use crate::fs::{Error, Fs, Ino, Result, Time};
+use crate::fs::{Error, Fs, Ino, Result};
 use crate::ingest::{Batch, Piece};
 use crate::pack::{PackId, Position};
 use crate::store::image::{self, Edit};
-use crate::store::{self, Chunk, Kind, Pins};
+use crate::store::{self, Chunk, Pins};
 
 /// Works on the store directly. A mount has one for each command that calls it.
 pub struct Local<'a> {
@@ -68,27 +69,6 @@ impl<'a> Local<'a> {
         }
     }
 
-    /// The name of the last snapshot that a backup made here, in the series that the new one joins.
-    fn last_backup(&self, plan: &Plan) -> Result<Option<Vec<u8>>> {
-        let store = self.fs.store();
-        let wanted = plan
-            .name
-            .as_deref()
-            .map_or(Some(&plan.series[..]), series::of);
-        let mut all = snapshot::all(&store.rows())?;
-        all.retain(|(_, it)| {
-            series::of(&it.name) == wanted && it.salt == store.salt() && it.arrived.is_none()
-        });
-        all.sort_by_key(|(number, _)| *number);
-        for (_, snapshot) in all.into_iter().rev() {
-            let root = store.reader().descriptor(snapshot.root)?;
-            if root.is_some_and(|root| root.kind == Kind::ReceivedRoot) {
-                return Ok(Some(snapshot.name));
-            }
-        }
-        Ok(None)
-    }
-
     /// Opens a snapshot that a backup is to build on, and gives its highest inode. `None` if it is
     /// damaged: the backup then reads every file, which heals the chunks that it needs.
     fn open_if_sound(&self, name: &[u8]) -> Result<Option<(Opened, Ino)>> {
@@ -108,15 +88,13 @@ impl<'a> Local<'a> {
 }
 
 impl Repository for Local<'_> {
-    fn snapshots(&self) -> Result<Vec<(Vec<u8>, Time)>> {
-        let all = snapshot::all(&self.fs.store().rows())?;
-        Ok(all.into_iter().map(|(_, it)| (it.name, it.time)).collect())
+    fn snapshots(&self, series: &[Vec<u8>]) -> Result<Vec<Listed>> {
+        let store = self.fs.store();
+        Ok(Catalog::read(&store.rows(), series)?.describe(Some(store.salt())))
     }
 
     fn open(&self, name: &[u8]) -> Result<Opened> {
-        let store = self.fs.store();
-        let all = snapshot::all(&store.rows())?;
-        self.hold(&series::resolve_name(&all, Some(store.salt()), name))
+        self.hold(&series::resolve_name(self.fs.store(), name)?)
     }
 
     fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<Arc<Chunk>>>> {
@@ -146,10 +124,12 @@ impl Repository for Local<'_> {
         if let Some(name) = &plan.name {
             self.fs.snapshots().require_free(name)?;
         }
-        let previous = match self
-            .last_backup(plan)?
-            .map(|name| self.open_if_sound(&name))
-        {
+        let joined = plan
+            .name
+            .as_deref()
+            .map_or(Some(&plan.series[..]), series::of);
+        let last = series::last_backup(self.fs.store(), joined, self.fs.store().salt())?;
+        let previous = match last.map(|it| self.open_if_sound(&it.name)) {
             Some(Err(Error::Store(error))) if error.is_about_a_chunk() => None,
             // It has just been deleted.
             None | Some(Err(Error::Snapshot(_))) => None,

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::ChunkId;
 use crate::fs::snapshot::Snapshot;
+use crate::fs::snapshot::listing::Listed;
 use crate::fs::{Ino, Result, Time};
 use crate::ingest::{Batch, Piece};
 use crate::pack::Position;
@@ -24,8 +25,8 @@ pub use tree::SnapshotTree;
 /// One command's use of a store. It may make one backup: `begin`, then `store` from any number of
 /// threads, then `edit` in the order of the keys, and `finish`.
 pub trait Repository: Sync {
-    /// The names and times of all snapshots, the oldest first.
-    fn snapshots(&self) -> Result<Vec<(Vec<u8>, Time)>>;
+    /// The snapshots of the series that were typed, or with none all, the oldest first.
+    fn snapshots(&self, series: &[Vec<u8>]) -> Result<Vec<Listed>>;
 
     /// Finds a snapshot by its name as it was typed. It stays readable even if it is deleted.
     fn open(&self, name: &[u8]) -> Result<Opened>;

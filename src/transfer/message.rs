@@ -8,7 +8,6 @@ use super::error::{Error, Failure, Result, expect};
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Time;
 use crate::fs::snapshot::leaf::Portable;
-use crate::fs::snapshot::listing::Listed;
 use crate::fs::snapshot::references::PageSummary;
 use crate::meta::encode;
 use crate::pack::codec::Codec;
@@ -61,8 +60,6 @@ pub enum Message {
     /// The snapshot is whole and durable.
     Stored,
     Done,
-    /// From an end that was asked for its list: one for each snapshot, and then `Done`.
-    Listed(Listed),
     /// Chunks to add to the table of the oldest leaf that has not ended, at most once for each leaf.
     /// They could take the place of bases that the destination lacks, and that may not be sent.
     StandIns(Vec<Fingerprint>),
@@ -80,9 +77,7 @@ pub struct Opening {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// With no names, every snapshot.
-    Send {
-        names: Vec<ByteBuf>,
-    },
+    Send { names: Vec<ByteBuf> },
     Receive {
         /// What a missing store is made with. With `None` it must exist.
         new_store: Option<Template>,
@@ -91,7 +86,6 @@ pub enum Role {
         /// Whether it takes nothing that it has on trust.
         heals: bool,
     },
-    List,
     /// Answers calls that read snapshots.
     Read,
     /// Answers the calls of a backup too.
@@ -126,7 +120,7 @@ impl Role {
                 new_store,
                 needs_encryption,
             }),
-            Role::Send { .. } | Role::List | Role::Read => None,
+            Role::Send { .. } | Role::Read => None,
         }
     }
 

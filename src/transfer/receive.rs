@@ -204,6 +204,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
             root,
             digest: offer.digest,
             arrived: Some(Time::now()),
+            counts_as: None,
         };
         if known::has_damaged_copy(store, self.soundness, &snapshot)? {
             return Ok(self.fs.snapshots().replace_image(&snapshot)?);

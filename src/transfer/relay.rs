@@ -16,7 +16,6 @@ use super::wire::Link;
 use crate::base::progress::Progress;
 use crate::base::rate_limit::RateLimit;
 use crate::base::text::printable_bytes;
-use crate::fs::snapshot::listing::Listed;
 
 type Socket<'a> = Link<&'a UnixStream, &'a UnixStream>;
 
@@ -80,18 +79,6 @@ impl<'a> End<'a> {
         match unless_failed(self.link.receive()?)? {
             Message::Catalogue(catalogue) => Ok(catalogue),
             _ => Err(OUT_OF_TURN),
-        }
-    }
-
-    /// The snapshots of an end that was opened to list them, the oldest first.
-    pub fn list(mut self) -> Result<Vec<Listed>> {
-        let mut all = Vec::new();
-        loop {
-            match unless_failed(self.link.receive()?)? {
-                Message::Listed(listed) => all.push(listed),
-                Message::Done => return Ok(all),
-                _ => return Err(OUT_OF_TURN),
-            }
         }
     }
 }

@@ -5,12 +5,11 @@ use std::io::{Read, Write};
 use serde_bytes::ByteBuf;
 
 use super::error::{Failure, Result};
-use super::message::{Message, Role};
+use super::message::Role;
 use super::wire::Link;
 use super::{calls, receive, send};
-use crate::fs::snapshot::listing::Catalog;
+use crate::fs::Fs;
 use crate::fs::snapshot::series;
-use crate::fs::{Fs, snapshot};
 
 /// Plays the part that the command asks for. A failure is also told to the other end.
 pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Result<()> {
@@ -22,7 +21,6 @@ pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Res
             needs_encryption,
             ..
         } => receive::run(fs, &mut link, heals, needs_encryption),
-        Role::List => list(fs, &mut link),
         Role::Backup {
             needs_encryption: true,
             ..
@@ -37,15 +35,6 @@ pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Res
 
 /// The names that were meant by those that were typed.
 fn resolve(fs: &Fs, typed: &[ByteBuf]) -> Result<Vec<ByteBuf>> {
-    let all = snapshot::all(&fs.store().rows())?;
-    let resolve = |name: &ByteBuf| series::resolve_name(&all, Some(fs.store().salt()), name).into();
-    Ok(typed.iter().map(resolve).collect())
-}
-
-fn list(fs: &Fs, link: &mut Link<impl Read, impl Write>) -> Result<()> {
-    let catalog = Catalog::read(&fs.store().rows())?;
-    for listed in catalog.describe(Some(fs.store().salt())) {
-        link.send(&Message::Listed(listed))?;
-    }
-    link.send(&Message::Done)
+    let resolve = |name: &ByteBuf| Ok(series::resolve_name(fs.store(), name)?.into());
+    typed.iter().map(resolve).collect()
 }

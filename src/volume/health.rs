@@ -1,13 +1,14 @@
 //! Whether a store needs its operator, and for what.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::progress::NoProgress;
 use crate::base::{clock, text};
 use crate::check::paths_of;
-use crate::fs::{Ino, Result, snapshot, suspect_files};
+use crate::fs::snapshot::{self, Snapshot, series};
+use crate::fs::{Ino, Result, Time, suspect_files};
 use crate::meta::{ALL, Rows, RowsExt};
 use crate::s3::{self, Bucket};
 use crate::store::{self, Class, Store, health};
@@ -28,13 +29,52 @@ pub enum Status {
 
 /// The figures that `health` and `stats` share. Times are in seconds since 1970. Those in the future
 /// are left out, as they would silence an alert on their age.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Vitals {
     pub damaged_chunks: u64,
     pub healed_chunks: u64,
     pub read_errors: u64,
     pub last_scrub: Option<u64>,
     pub last_snapshot: Option<i64>,
+    /// In the order of their names.
+    pub series: Vec<SeriesVitals>,
+}
+
+/// What tells whether a series' machine still backs up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SeriesVitals {
+    pub name: String,
+    pub snapshots: u64,
+    /// Of the newest, as are its age and size.
+    pub last_snapshot: i64,
+    pub age_seconds: u64,
+    pub logical_bytes: u64,
+}
+
+impl SeriesVitals {
+    /// No snapshot is newer than its arrival, and one from the future counts only if all are.
+    fn of_each(snapshots: &[(u64, Snapshot)]) -> Vec<SeriesVitals> {
+        let time = |it: &Snapshot| it.time.min(it.arrived.unwrap_or(it.time)).seconds;
+        let mut all = BTreeMap::<_, Vec<_>>::new();
+        for (_, snapshot) in snapshots {
+            if let Some(series) = series::of(&snapshot.name) {
+                all.entry(series).or_default().push(snapshot);
+            }
+        }
+        let describe = |(name, members): (&[u8], Vec<&Snapshot>)| {
+            let newest = members
+                .iter()
+                .max_by_key(|it| (!clock::is_in_the_future(time(it)), time(it)))?;
+            Some(SeriesVitals {
+                name: text::printable_bytes(name),
+                snapshots: members.len() as u64,
+                last_snapshot: time(newest),
+                age_seconds: Time::now().seconds.abs_diff(time(newest)),
+                logical_bytes: newest.tree_stats.logical_bytes,
+            })
+        };
+        all.into_iter().filter_map(describe).collect()
+    }
 }
 
 /// The keys are those of `dedupfs health --json`.
@@ -58,6 +98,7 @@ impl Vitals {
             read_errors: health.read_errors,
             last_scrub: (health.last_scrub).filter(|&time| !clock::is_in_the_future(time)),
             last_snapshot: times.filter(|&time| !clock::is_in_the_future(time)).max(),
+            series: SeriesVitals::of_each(&snapshots),
         })
     }
 }
@@ -99,6 +140,24 @@ impl HealthReport {
             vitals,
             problems,
         })
+    }
+
+    /// Adds a problem for each series whose newest snapshot is older than this many seconds.
+    pub fn expect_backups_within(&mut self, seconds: u64) {
+        for series in self
+            .vitals
+            .series
+            .iter()
+            .filter(|it| it.age_seconds > seconds)
+        {
+            let (name, since) = (&series.name, text::utc(series.last_snapshot.max(0) as u64));
+            self.problems.push(format!(
+                "the series {name} has had no snapshot since {since}; check its machine"
+            ));
+            if self.status == Status::Ok {
+                self.status = Status::Attention;
+            }
+        }
     }
 }
 

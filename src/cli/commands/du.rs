@@ -10,11 +10,12 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::base::text::{printable, resolve_typed, size};
+use crate::base::text::{printable, printable_bytes, resolve_typed, size};
+use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::context::Context;
-use crate::cli::error::unusable;
+use crate::cli::error::{unusable, wrong_call};
 use crate::cli::output::{self, Format};
-use crate::cli::snapshots;
+use crate::cli::snapshots::{self, SeriesFlag};
 use crate::cli::target::Target;
 use crate::control::request;
 use crate::fs::{Ino, Usage};
@@ -26,13 +27,18 @@ For several snapshots, a last line says what deleting all of them would free.
 
 Examples:
   dedupfs du /mnt/backups/*
-  dedupfs du /mnt/.snapshots/nightly-*")]
+  dedupfs du /mnt/.snapshots/nightly-*
+  dedupfs du /data --series laptop --series shop")]
 pub struct Du {
-    /// Files or directories in a mount
+    /// Files or directories in a mount, or with --series a store
     #[arg(required = true)]
     paths: Vec<PathBuf>,
     #[command(flatten)]
+    series: SeriesFlag,
+    #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    cache: CacheFlags,
 }
 
 #[derive(Serialize)]
@@ -69,6 +75,9 @@ impl Snapshots {
 
 impl Du {
     pub fn run(self, context: &Context) -> Result<ExitCode> {
+        if !self.series.series.is_empty() {
+            return self.of_series(context).map(|()| ExitCode::SUCCESS);
+        }
         let mut lines = Vec::new();
         let mut whole_snapshots = Snapshots::default();
         for typed in &self.paths {
@@ -99,6 +108,35 @@ impl Du {
         } else {
             ExitCode::FAILURE
         })
+    }
+
+    /// A line for each series, with all its snapshots together.
+    fn of_series(&self, context: &Context) -> Result<()> {
+        let [store] = &self.paths[..] else {
+            return Err(wrong_call(
+                "--series goes with one path, which names the store",
+            ));
+        };
+        let target = Target::named(store, &self.cache)?;
+        let mut lines = Vec::new();
+        for series in self.series.typed() {
+            let path = printable_bytes(&series) + "@";
+            let catalog = context.ask(
+                &target,
+                request::ListSnapshots {
+                    series: vec![series],
+                },
+            )?;
+            let numbers = catalog
+                .snapshots
+                .iter()
+                .map(|&(number, _)| number)
+                .collect();
+            let usage = context.ask(&target, request::UsageOfSnapshots { numbers })?;
+            lines.push(Line { path, usage });
+        }
+        self.format
+            .print(serde_json::json!({ "paths": lines }), table(&lines))
     }
 }
 

@@ -18,7 +18,7 @@ use crate::cli::snapshots::SeriesFlag;
 use crate::extract::Report;
 use crate::extract::find::{Finder, Pattern};
 use crate::fs::Inode;
-use crate::fs::snapshot::series;
+use crate::fs::snapshot::{listing::Listed, series};
 use crate::repository::Repository;
 use crate::transfer::message::Role;
 
@@ -112,19 +112,15 @@ impl Find {
         repository: &dyn Repository,
         report: &Report,
     ) -> Result<BTreeMap<PathBuf, Vec<Sighting>>> {
-        let mut all = repository
-            .snapshots()
-            .map_err(|error| self.place.failed(error))?;
-        self.series
-            .select(&mut all, |(name, _)| name)
-            .map_err(|why| self.place.failed(why))?;
+        let all = repository.snapshots(&self.series.typed());
+        let mut all = all.map_err(|error| self.place.failed(error))?;
         // The snapshots of a series share their leaves.
-        all.sort_by(|(a, _), (b, _)| series::of(a).cmp(&series::of(b)));
+        all.sort_by(|a, b| series::of(&a.name).cmp(&series::of(&b.name)));
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for members in all.chunk_by(|(a, _), (b, _)| series::of(a) == series::of(b)) {
+        for members in all.chunk_by(|a, b| series::of(&a.name) == series::of(&b.name)) {
             let mut finder = Finder::new(self.pattern.clone());
             let mut before = HashMap::new();
-            for (name, _) in members {
+            for Listed { name, .. } in members {
                 let tree = self.place.tree(repository, name)?;
                 let matches = finder
                     .search(&tree, report)

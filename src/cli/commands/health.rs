@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -28,6 +29,9 @@ pub struct Health {
     /// Have the read errors and suspect files so far no longer need attention
     #[arg(long)]
     acknowledge: bool,
+    /// A series needs attention if its newest snapshot is older than this, such as 2d
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
+    max_age: Option<Duration>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -38,7 +42,10 @@ impl Health {
     pub fn run(self, context: &Context) -> Result<ExitCode> {
         let target = Target::named_or_implied(self.target.as_deref(), &self.cache)?;
         let acknowledge = self.acknowledge;
-        let report = context.ask(&target, request::Health { acknowledge })?;
+        let mut report = context.ask(&target, request::Health { acknowledge })?;
+        if let Some(age) = self.max_age {
+            report.expect_backups_within(age.as_secs());
+        }
         let text = as_text(&target, &report);
         let (text, code) = match report.status {
             Status::Ok => (context.unless_quiet(text), 0),
@@ -56,7 +63,7 @@ fn as_text(target: &Target, report: &HealthReport) -> String {
         Status::Attention => "needs attention",
         Status::Damaged => "data is lost",
     };
-    let vitals = report.vitals;
+    let vitals = &report.vitals;
     let when = |time: Option<u64>| time.map_or("never".into(), text::utc);
     let figures = [
         ("read errors", vitals.read_errors.to_string()),
@@ -70,6 +77,13 @@ fn as_text(target: &Target, report: &HealthReport) -> String {
     ];
     let mut out = format!("{}: {verdict}\n", printable(&target.store));
     out.extend(figures.map(|(label, value)| format!("  {label:<16}{value}\n")));
+    out.extend(vitals.series.iter().map(|it| {
+        let (hours, size) = (it.age_seconds / 3600, text::size(it.logical_bytes));
+        format!(
+            "  series {}: {} snapshots, the newest {hours} hours old and of {size}\n",
+            it.name, it.snapshots
+        )
+    }));
     out.extend(report.problems.iter().map(|it| format!("problem: {it}\n")));
     out
 }

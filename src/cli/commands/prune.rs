@@ -11,7 +11,7 @@ use crate::base::text::{self, printable, printable_bytes, resolve_typed, size};
 use crate::cli::common::Common;
 use crate::cli::context::Context;
 use crate::cli::error::wrong_call;
-use crate::cli::snapshots;
+use crate::cli::snapshots::{self, SeriesFlag};
 use crate::control::request::{DeleteSnapshots, ListSnapshots};
 use crate::fs::Time;
 use crate::fs::snapshot::Snapshot;
@@ -21,9 +21,9 @@ use crate::fs::snapshot::retention::{Occasion, Rules};
 #[derive(clap::Args)]
 #[command(after_help = "\
 A rule keeps the newest snapshot of each of the last N hours, days, weeks, months or years that
-have one, in local time. Snapshots from different stores, those that a restore took, and those
-dated in the future are counted apart. The one that this store took last is always kept, and so
-is one that is held.
+have one, in local time. Each series is counted apart, and so are snapshots from different stores,
+those that a restore took, and those dated in the future. The last that this store took of each
+series is always kept, and so is one that is held.
 
 Example:
   dedupfs snapshot prune /mnt --keep-last 3 --keep-daily 7 --keep-monthly 12 --dry-run")]
@@ -32,6 +32,8 @@ pub struct Prune {
     common: Common,
     #[command(flatten)]
     rules: RuleFlags,
+    #[command(flatten)]
+    series: SeriesFlag,
     /// Leave alone the snapshots whose names do not start with this
     #[arg(long, value_name = "TEXT")]
     prefix: Option<OsString>,
@@ -113,7 +115,12 @@ impl Prune {
             now: Time::now(),
             salt: target.config().map(|config| config.salt),
         };
-        let catalog = context.ask(&target, ListSnapshots {})?;
+        let catalog = context.ask(
+            &target,
+            ListSnapshots {
+                series: self.series.typed(),
+            },
+        )?;
         let candidates = self.candidates(catalog.snapshots);
         for (_, snapshot) in &candidates {
             if occasion.is_in_the_future(snapshot) {

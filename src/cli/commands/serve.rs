@@ -114,7 +114,11 @@ impl Serve {
 /// has arrived, the transfer's error is all that they are told.
 fn announce(context: &Context, path: &Path) -> Result<()> {
     let target = Target::find(path)?;
-    if !context.ask(&target, ListSnapshots {})?.snapshots.is_empty() {
+    if !context
+        .ask(&target, ListSnapshots { series: Vec::new() })?
+        .snapshots
+        .is_empty()
+    {
         let host = printable(nix::unistd::gethostname().unwrap_or_default());
         tracing::info!("made a new store at {} on {host}", printable(target.store));
     }

@@ -3,17 +3,18 @@
 use anyhow::Result;
 
 use super::prune::Prune;
+use super::snapshot_create::Create;
 use super::snapshot_diff::Diff;
-use super::snapshot_list::{List, Shown};
+use super::snapshot_list::List;
 use super::snapshot_restore::Restore;
-use crate::base::text::{self, printable_bytes};
+use crate::base::text::printable_bytes;
 use crate::cli::common::Common;
 use crate::cli::context::Context;
-use crate::cli::snapshots::{Name, name_parser, new_name_parser};
+use crate::cli::snapshots::{Name, name_parser};
 use crate::control::Request;
-use crate::control::request::{CreateSnapshot, DeleteSnapshots, HoldSnapshots};
+use crate::control::request::{DeleteSnapshots, HoldSnapshots};
 
-/// Keep read-only copies of the whole tree, seen under .snapshots/NAME in the mount
+/// Keep read-only copies of the tree, seen under .snapshots/NAME in the mount
 #[derive(clap::Subcommand)]
 #[command(after_help = "\
 Examples:
@@ -21,18 +22,7 @@ Examples:
   cp /mnt/.snapshots/monday/report.odt /mnt/
   dedupfs snapshot prune /mnt --keep-daily 7 --keep-monthly 12")]
 pub enum Snapshot {
-    /// Take a snapshot of all that has been written
-    #[command(after_help = "Example:\n  dedupfs snapshot create /mnt \"$(date -I)\" --unique")]
-    Create {
-        #[command(flatten)]
-        common: Common,
-        /// Any file name
-        #[arg(value_parser = new_name_parser())]
-        name: Name,
-        /// If the name is taken, use NAME.2, NAME.3 and so on, so that a script can run twice
-        #[arg(long)]
-        unique: bool,
-    },
+    Create(Create),
     #[command(visible_alias = "ls")]
     List(List),
     Diff(Diff),
@@ -66,11 +56,7 @@ impl Snapshot {
     pub fn run(self, context: &Context) -> Result<()> {
         let holding = |is_held| move |names| HoldSnapshots { names, is_held };
         match self {
-            Snapshot::Create {
-                common,
-                name,
-                unique,
-            } => create(context, &common, name, unique),
+            Snapshot::Create(create) => create.run(context),
             Snapshot::List(list) => list.run(context),
             Snapshot::Diff(diff) => diff.run(context),
             Snapshot::Delete(named) => {
@@ -82,19 +68,6 @@ impl Snapshot {
             Snapshot::Prune(prune) => prune.run(context),
         }
     }
-}
-
-fn create(context: &Context, common: &Common, name: Name, unique: bool) -> Result<()> {
-    let target = common.find()?;
-    let request = CreateSnapshot {
-        name: name.0,
-        unique,
-    };
-    let made = Shown::from(&context.ask(&target, request)?);
-    common.warn_if_part(&target, "the snapshot holds the whole tree");
-    let size = text::size(made.logical_bytes);
-    let text = format!("took snapshot {} of {size}\n", made.name);
-    common.print(made, context.unless_quiet(text))
 }
 
 impl Named {

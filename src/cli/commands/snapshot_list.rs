@@ -6,19 +6,19 @@ use serde::Serialize;
 
 use crate::base::text::{self, printable_bytes};
 use crate::cli::address::Address;
-use crate::cli::bucket_cache::CacheFlags;
 use crate::cli::common::Common;
 use crate::cli::context::Context;
-use crate::cli::endpoint::{Endpoint, Shell};
+use crate::cli::endpoint::Shell;
 use crate::cli::error::About;
+use crate::cli::repository::over_login;
+use crate::cli::snapshots::SeriesFlag;
 use crate::control::request::ListSnapshots;
 use crate::fs::Time;
 use crate::fs::inode::TreeStats;
-use crate::fs::snapshot::Snapshot;
 use crate::fs::snapshot::listing::Listed;
-use crate::transfer;
+use crate::fs::snapshot::{Snapshot, series};
+use crate::repository::Repository;
 use crate::transfer::message::Role;
-use crate::transfer::relay::End;
 
 /// List the snapshots, the oldest first, here or at [user@]host:path
 #[derive(clap::Args)]
@@ -31,6 +31,8 @@ Examples:
 pub struct List {
     #[command(flatten)]
     common: Common,
+    #[command(flatten)]
+    series: SeriesFlag,
     #[command(flatten)]
     shell: Shell,
 }
@@ -49,15 +51,22 @@ pub struct Shown {
 struct Line {
     #[serde(flatten)]
     shown: Shown,
+    series: Option<String>,
+    /// `None` for one that was made in this store.
+    arrived: Option<String>,
     held: bool,
     origin: String,
+}
+
+fn in_utc(time: Time) -> String {
+    text::utc(time.seconds.try_into().unwrap_or(0))
 }
 
 impl Shown {
     fn new(name: &[u8], time: Time, tree_stats: TreeStats) -> Shown {
         Shown {
             name: printable_bytes(name),
-            time: text::utc(time.seconds.try_into().unwrap_or(0)),
+            time: in_utc(time),
             files: tree_stats.files,
             logical_bytes: tree_stats.logical_bytes,
         }
@@ -74,6 +83,8 @@ impl From<&Listed> for Line {
     fn from(listed: &Listed) -> Line {
         Line {
             shown: Shown::new(&listed.name, listed.time, listed.tree_stats),
+            series: series::of(&listed.name).map(printable_bytes),
+            arrived: listed.arrived.map(in_utc),
             held: listed.is_held,
             origin: format!("{:08x}", u32::from_be_bytes(listed.origin)),
         }
@@ -83,27 +94,20 @@ impl From<&Listed> for Line {
 impl List {
     pub fn run(self, context: &Context) -> Result<()> {
         let address = Address::of_target(&self.common.target)?;
+        let series = self.series.typed();
         let all = if address.login.is_none() {
             let target = self.common.find()?;
             let salt = target.config().map(|config| config.salt);
-            context.ask(&target, ListSnapshots {})?.describe(salt)
+            context
+                .ask(&target, ListSnapshots { series })?
+                .describe(salt)
         } else {
-            list_remote(context, &address, &self.shell)?
+            let list = |far: &dyn Repository| far.snapshots(&series).about(&address.typed);
+            over_login(context, &address, &self.shell, Role::Read, list)?
         };
         let lines: Vec<Line> = all.iter().map(Line::from).collect();
         self.common
             .print(serde_json::json!({ "snapshots": lines }), table(&all))
-    }
-}
-
-fn list_remote(context: &Context, address: &Address, shell: &Shell) -> Result<Vec<Listed>> {
-    let cache = CacheFlags::default();
-    let endpoint = Endpoint::start(context, address, &Role::List, shell, &cache, false)?;
-    let answer = End::open(&endpoint.stream, &address.path, Role::List).list();
-    match (answer, endpoint.finish(context)) {
-        // How ssh ended says more than that its stream did.
-        (Ok(_) | Err(transfer::Error::Link(_)), Err(error)) => Err(error),
-        (answer, _) => answer.about(&address.typed),
     }
 }
 

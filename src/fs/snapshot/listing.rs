@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::holds;
+use super::{holds, series};
+use crate::fs::Result;
 use crate::fs::inode::{Time, TreeStats};
-use crate::fs::snapshot_list::{self, Snapshot};
+use crate::fs::snapshot_list::Snapshot;
 use crate::meta::Rows;
-use crate::store::Result;
 
 /// A snapshot in a list. The order of its fields is a part of the transfer protocol.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,7 @@ pub struct Listed {
     #[serde(with = "serde_bytes")]
     pub name: Vec<u8>,
     pub time: Time,
+    pub arrived: Option<Time>,
     pub tree_stats: TreeStats,
     /// Identifies the store where it was taken, and tells nothing of that store's salt.
     pub origin: [u8; 4],
@@ -33,9 +34,10 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub fn read(rows: &dyn Rows) -> Result<Catalog> {
+    /// Of the series that were typed, or with none of all snapshots.
+    pub fn read(rows: &dyn Rows, series: &[Vec<u8>]) -> Result<Catalog> {
         Ok(Catalog {
-            snapshots: snapshot_list::all(rows)?,
+            snapshots: series::chosen(rows, series)?,
             held: holds::all(rows)?,
         })
     }
@@ -47,6 +49,7 @@ impl Catalog {
             Listed {
                 name: snapshot.name,
                 time: snapshot.time,
+                arrived: snapshot.arrived,
                 tree_stats: snapshot.tree_stats,
                 origin: std::array::from_fn(|at| hash[at]),
                 is_own: Some(snapshot.salt) == salt,

@@ -14,22 +14,25 @@ mod restore;
 pub mod retention;
 pub mod series;
 pub mod soundness;
+mod subtree;
 mod trimming;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
+use serde::{Deserialize, Serialize};
 
 use super::data::OpenFiles;
-use super::error::{Error, MOST_SNAPSHOTS, Refusal, Result};
+use super::error::{Error, Refusal, Result};
 use super::gate::{Gate, HeldChanges, LastRestore};
 use super::inode::{self, Ino, Time};
 use super::kernel_cache::KernelLink;
 use super::namespace::Orphans;
-use super::snapshot_list::unique_name;
+use super::snapshot_list::{self, unique_name};
 pub use super::snapshot_list::{
-    DIRECTORY, Snapshot, all, check_name, find, last_number, require, snapshots,
+    DIRECTORY, Snapshot, all, check_name, find, first_unindexed, indexed, last_number, of_series,
+    require, snapshots,
 };
 use super::unfinished;
 use crate::base::progress::{NoProgress, Progress};
@@ -55,6 +58,27 @@ pub struct Snapshots {
     pub partial: Arc<PartialReceives>,
 }
 
+/// A snapshot that is to be taken of the live tree.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct NewSnapshot {
+    pub name: Vec<u8>,
+    /// Whether a name that is taken gets a number.
+    pub is_numbered: bool,
+    /// By default it is dated now.
+    pub time: Option<Time>,
+    /// The one directory that it takes, from the root. That keeps its path.
+    pub path: Option<Vec<u8>>,
+}
+
+impl NewSnapshot {
+    pub fn named(name: &[u8]) -> NewSnapshot {
+        NewSnapshot {
+            name: name.to_vec(),
+            ..NewSnapshot::default()
+        }
+    }
+}
+
 /// All that taking a snapshot needs. Nothing may wait for the kernel while this exists: the kernel's
 /// own requests may be waiting for space, which takes the collector.
 struct Prepared<'a> {
@@ -74,27 +98,21 @@ impl Snapshots {
         }
     }
 
-    /// It has every write that had returned.
+    /// Takes a snapshot of the whole tree. It has every write that had returned.
     pub fn create(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
-        self.create_prepared(self.prepare(progress)?, name, progress)
+        self.create_as(&NewSnapshot::named(name), progress)
     }
 
-    /// The same, but a name that is taken gets a number.
-    pub fn create_unique(&self, name: &[u8], progress: &dyn Progress) -> Result<Snapshot> {
-        let prepared = self.prepare(progress)?;
-        let name = unique_name(&self.store.rows(), name)?;
-        self.create_prepared(prepared, &name, progress)
-    }
-
-    fn create_prepared(
-        &self,
-        mut prepared: Prepared,
-        name: &[u8],
-        progress: &dyn Progress,
-    ) -> Result<Snapshot> {
-        let snapshot = self.take(&mut prepared, None, name, progress)?;
+    /// Takes a snapshot as it is described.
+    pub fn create_as(&self, new: &NewSnapshot, progress: &dyn Progress) -> Result<Snapshot> {
+        let mut prepared = self.prepare(progress)?;
+        let mut new = new.clone();
+        if new.is_numbered {
+            new.name = unique_name(&self.store.rows(), &new.name)?;
+        }
+        let snapshot = self.take(&mut prepared, None, &new, progress)?;
         drop(prepared);
-        self.announce(name);
+        self.announce(&new.name);
         self.store.await_replication()?;
         Ok(snapshot)
     }
@@ -164,7 +182,7 @@ impl Snapshots {
                 if holds::is_held(txn, number)? {
                     return Err(Refusal::Held(snapshot.name).into());
                 }
-                txn.delete(&snapshots().at(number));
+                snapshot_list::remove(txn, number, &snapshot.name);
                 txn.adjust_refcount(Referrer::Snapshot, snapshot.root, -1)?;
             }
             Ok::<_, Error>(())
@@ -221,7 +239,12 @@ impl Snapshots {
         // These rows are about to go, so the pages that keep them may not be taken on trust.
         (prepared.collecting.backup).distrust_keys(std::mem::take(&mut plan.lost_keys));
         let kept_name = restore::name_for_the_present(store)?;
-        let kept = self.take(&mut prepared, Some(&held), &kept_name, progress)?;
+        let kept = self.take(
+            &mut prepared,
+            Some(&held),
+            &NewSnapshot::named(&kept_name),
+            progress,
+        )?;
 
         let began = Time::now();
         let permit = &prepared.permit;
@@ -264,15 +287,15 @@ impl Snapshots {
         &self,
         prepared: &mut Prepared,
         held: Option<&HeldChanges>,
-        name: &[u8],
+        new: &NewSnapshot,
         progress: &dyn Progress,
     ) -> Result<Snapshot> {
-        self.require_free(name)?;
+        self.require_free(&new.name)?;
         progress.begin("copying the tree", 0);
-        let (snapshot, is_trimmed) = match self.image_of_now(prepared, held, name, progress) {
+        let (snapshot, is_trimmed) = match self.image_of_now(prepared, held, new, progress) {
             Err(Error::Store(error)) if error.is_about_a_chunk() => {
                 prepared.collecting.backup.distrust();
-                self.image_of_now(prepared, held, name, progress)?
+                self.image_of_now(prepared, held, new, progress)?
             }
             taken => taken?,
         };
@@ -289,39 +312,50 @@ impl Snapshots {
         &self,
         Prepared { permit, collecting }: &mut Prepared,
         held: Option<&HeldChanges>,
-        name: &[u8],
+        new: &NewSnapshot,
         progress: &dyn Progress,
     ) -> Result<(Snapshot, bool)> {
         let store = &self.store;
         let mut trimmer = Trimmer::new(store, &self.files, permit, progress)?;
         let mut held_here = None;
+        let mut pages = store.page_writer(permit);
         // With the writers waiting, one round trims and the next finds nothing.
         for round in 0..ROUNDS_BESIDE_WRITERS + 3 {
             if round == ROUNDS_BESIDE_WRITERS && held.is_none() {
                 held_here = Some(self.gate.hold_changes()?);
             }
-            let time = Time::now();
+            let time = new.time.unwrap_or_else(Time::now);
             let rows =
                 (collecting.backup).refresh(store.backup_parts(permit), self.files.quiesce())?;
-            let tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
+            let mut tree_stats = rows.get(&inode::tree_stats())?.unwrap_or_default();
             let deleted = trimming::keys_of_deleted_files(&rows)?;
             drop(rows);
-            let backup = store.rows().get(&metadata_backup())?;
-            let backup = backup.ok_or(store::Error::Bug)?;
-            if !trimmer.accepts(backup)? {
+            let mut root = (store.rows().get(&metadata_backup())?).ok_or(store::Error::Bug)?;
+            if let Some(path) = &new.path {
+                let previous = series::last_backup(store, series::of(&new.name), store.salt())?;
+                let parts = subtree::Parts {
+                    store,
+                    permit,
+                    progress,
+                };
+                (root, tree_stats) = parts.image_of(root, path, previous.as_ref(), &mut pages)?;
+            }
+            if !trimmer.accepts(root)? {
                 continue;
             }
             drop(held_here);
-            let mut pages = store.page_writer(permit);
-            let root = image::without_rows(store.reader(), &mut pages, backup, &deleted)?;
+            if new.path.is_none() {
+                root = image::without_rows(store.reader(), &mut pages, root, &deleted)?;
+            }
             let snapshot = Snapshot {
-                name: name.to_vec(),
+                name: new.name.clone(),
                 time,
                 salt: store.salt(),
                 tree_stats,
                 root,
                 digest: Referencer::new(store, permit, progress).reference(root)?,
                 arrived: None,
+                counts_as: None,
             };
             return Ok((snapshot, !trimmer.has_met_damage));
         }
@@ -339,12 +373,7 @@ impl Snapshots {
     /// Returns the snapshot's number.
     fn add(&self, permit: &Permit, snapshot: &Snapshot) -> Result<u64> {
         self.store.write(permit, |txn| {
-            let number = txn.get(&last_number())?.unwrap_or(0) + 1;
-            if number > MOST_SNAPSHOTS {
-                return Err(Refusal::TooMany.into());
-            }
-            txn.put(&last_number(), &number);
-            txn.put(&snapshots().at(number), snapshot);
+            let number = snapshot_list::insert(txn, snapshot)?;
             txn.adjust_refcount(Referrer::Snapshot, snapshot.root, 1)?;
             Ok(number)
         })

@@ -1,10 +1,12 @@
 //! The rules of `prune`: which snapshots they keep, and why.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 
 use jiff::Span;
 use jiff::tz::TimeZone;
 
+use super::series;
 use crate::base::clock;
 use crate::fs::Time;
 use crate::fs::snapshot_list::Snapshot;
@@ -34,17 +36,40 @@ pub struct Occasion {
     pub salt: Option<[u8; 16]>,
 }
 
-/// The rules apply to each series by itself, so that none takes another's places.
-#[derive(PartialEq, Eq, Hash)]
-struct Series {
+/// The rules apply to each group by itself, so that none takes another's places.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Group<'a> {
+    series: Option<&'a [u8]>,
     salt: [u8; 16],
     is_from_a_restore: bool,
     is_in_the_future: bool,
 }
 
+/// The time that the rules go by.
+fn counted(snapshot: &Snapshot) -> Time {
+    snapshot.counts_as.unwrap_or(snapshot.time)
+}
+
+/// What a snapshot counts as that has come through a confined key, in a transfer that began at
+/// `arrived`. `members` are the snapshots of its series.
+///
+/// It counts as no newer than its arrival, and as no older than the previous transfer, so it cannot
+/// take the periods of those that came before. One that is older than all of them takes none, and
+/// keeps its date: that is history, whose first transfer may have been broken off.
+pub fn counts_as(snapshot: &Snapshot, arrived: Time, members: &[(u64, Snapshot)]) -> Time {
+    let time = snapshot.time.min(arrived);
+    let is_earlier = |it: &&Snapshot| it.salt == snapshot.salt && it.arrived != Some(arrived);
+    let earlier = || members.iter().map(|(_, it)| it).filter(is_earlier);
+    if earlier().all(|it| time < counted(it).min(it.time)) {
+        return time;
+    }
+    let arrivals = earlier().map(|it| it.arrived.unwrap_or(it.time).min(Time::now()));
+    arrivals.fold(time, Time::max)
+}
+
 impl Occasion {
     pub fn is_in_the_future(&self, snapshot: &Snapshot) -> bool {
-        snapshot.time.seconds > self.now.seconds + i64::from(clock::SKEW)
+        counted(snapshot).seconds > self.now.seconds + i64::from(clock::SKEW)
     }
 
     /// The second that is `span` earlier than the second `end`.
@@ -57,42 +82,48 @@ impl Occasion {
         local.saturating_sub(span).timestamp().as_second().min(end)
     }
 
-    fn series_of(&self, snapshot: &Snapshot) -> Series {
-        Series {
+    fn group_of<'a>(&self, snapshot: &'a Snapshot) -> Group<'a> {
+        Group {
+            series: series::of(&snapshot.name),
             salt: snapshot.salt,
             is_from_a_restore: snapshot.name.starts_with(BEFORE_RESTORE),
             is_in_the_future: self.is_in_the_future(snapshot),
         }
     }
 
-    /// The positions of the last snapshot that the store was asked to take, and of the last that a
-    /// restore took. Their numbers tell, whatever the clock said.
-    fn taken_last(&self, snapshots: &[(u64, Snapshot)]) -> impl Iterator<Item = usize> {
-        [false, true].into_iter().filter_map(move |from_a_restore| {
-            let ours = (0..snapshots.len()).filter(|&at| {
-                let series = self.series_of(&snapshots[at].1);
-                Some(series.salt) == self.salt && series.is_from_a_restore == from_a_restore
-            });
-            ours.max_by_key(|&at| snapshots[at].0)
-        })
+    /// The positions of the last snapshot of each series that the store was asked to take, and of the
+    /// last that a restore took. Their numbers tell, whatever the clock said.
+    fn taken_last(&self, snapshots: &[(u64, Snapshot)]) -> Vec<usize> {
+        let mut last = HashMap::new();
+        for (at, (number, snapshot)) in snapshots.iter().enumerate() {
+            if Some(snapshot.salt) == self.salt && snapshot.counts_as.is_none() {
+                let group = self.group_of(snapshot);
+                let last = last
+                    .entry((group.series, group.is_from_a_restore))
+                    .or_default();
+                *last = (*number, at).max(*last);
+            }
+        }
+        last.into_values().map(|(_, at)| at).collect()
     }
 }
 
 impl Rules {
-    /// Each rule's name and count, and the format of a time that is the same within its period.
-    fn all(&self) -> [(&'static str, u32, Option<&'static str>); 6] {
+    /// Each period's rule: its name and count, and the format of a time that is the same within one.
+    fn periodic(&self) -> [(&'static str, u32, &'static str); 5] {
         [
-            ("last", self.last, None),
-            ("hourly", self.hourly, Some("%F %H %z")),
-            ("daily", self.daily, Some("%F")),
-            ("weekly", self.weekly, Some("%G %V")),
-            ("monthly", self.monthly, Some("%Y %m")),
-            ("yearly", self.yearly, Some("%Y")),
+            ("hourly", self.hourly, "%F %H %z"),
+            ("daily", self.daily, "%F"),
+            ("weekly", self.weekly, "%G %V"),
+            ("monthly", self.monthly, "%Y %m"),
+            ("yearly", self.yearly, "%Y"),
         ]
     }
 
     pub fn keep_nothing(&self) -> bool {
-        self.within.is_zero() && self.all().iter().all(|&(_, count, _)| count == 0)
+        self.last == 0
+            && self.within.is_zero()
+            && self.periodic().iter().all(|&(_, count, _)| count == 0)
     }
 
     /// For each numbered snapshot, of which the oldest is first: why it is kept, if it is.
@@ -102,30 +133,25 @@ impl Rules {
         occasion: &Occasion,
     ) -> Vec<Vec<&'static str>> {
         let mut reasons = vec![Vec::new(); snapshots.len()];
-        for (rule, count, format) in self.all() {
-            let mut periods = HashMap::<Series, Vec<String>>::new();
-            for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
-                let time = snapshot.time.in_zone(&occasion.zone);
-                let period = format.map_or(at.to_string(), |it| time.strftime(it).to_string());
-                let kept = periods.entry(occasion.series_of(snapshot)).or_default();
-                if kept.len() < count as usize && kept.last() != Some(&period) {
-                    kept.push(period);
-                    reasons[at].push(rule);
-                }
-            }
+        let mut groups = HashMap::<Group, Vec<Member>>::new();
+        for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
+            groups
+                .entry(occasion.group_of(snapshot))
+                .or_default()
+                .push((at, snapshot));
         }
-        if !self.within.is_zero() {
-            // It counts back from the newest, so that backups which have stopped do not age away.
-            let mut newest = HashMap::new();
-            for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
-                let seconds = snapshot.time.seconds;
-                let end = newest
-                    .entry(occasion.series_of(snapshot))
-                    .or_insert(seconds.min(occasion.now.seconds));
-                if seconds >= occasion.before(*end, self.within) {
-                    reasons[at].push("within");
-                }
+        for mut members in groups.into_values() {
+            members.sort_by_key(|(_, it)| Reverse(counted(it)));
+            let mut keep =
+                |rule, kept: Vec<usize>| kept.into_iter().for_each(|at| reasons[at].push(rule));
+            keep("last", self.last_of(&members, &occasion.zone));
+            for (rule, count, format) in self.periodic() {
+                keep(
+                    rule,
+                    one_for_each_period(&members, count, format, &occasion.zone),
+                );
             }
+            keep("within", self.within_of(&members, occasion));
         }
         for at in occasion.taken_last(snapshots) {
             if reasons[at].is_empty() {
@@ -134,6 +160,56 @@ impl Rules {
         }
         reasons
     }
+
+    /// All that a confined key has sent on one day count as one, so that a flood displaces nothing.
+    fn last_of(&self, members: &[Member], zone: &TimeZone) -> Vec<usize> {
+        let mut places = HashSet::new();
+        let mut kept = Vec::new();
+        for &(at, snapshot) in members {
+            let confined = snapshot.arrived.filter(|_| snapshot.counts_as.is_some());
+            let place = confined
+                .map(|arrived| arrived.in_zone(zone).date())
+                .ok_or(at);
+            if places.len() < self.last as usize {
+                places.insert(place);
+            }
+            kept.extend(places.contains(&place).then_some(at));
+        }
+        kept
+    }
+
+    /// It counts back from the newest, so that backups which have stopped do not age away.
+    fn within_of(&self, members: &[Member], occasion: &Occasion) -> Vec<usize> {
+        let Some((_, newest)) = members.first().filter(|_| !self.within.is_zero()) else {
+            return Vec::new();
+        };
+        let start = occasion.before(counted(newest).min(occasion.now).seconds, self.within);
+        let kept = members
+            .iter()
+            .filter(|(_, it)| counted(it).seconds >= start);
+        kept.map(|&(at, _)| at).collect()
+    }
+}
+
+/// A snapshot and its position. Those of a group are listed from the one that counts as newest.
+type Member<'a> = (usize, &'a Snapshot);
+
+/// The newest of each of the last `count` periods. Within one, no snapshot gains by counting as newer.
+fn one_for_each_period(
+    members: &[Member],
+    count: u32,
+    format: &str,
+    zone: &TimeZone,
+) -> Vec<usize> {
+    let period = |(_, it): &Member| counted(it).in_zone(zone).strftime(format).to_string();
+    let periods = members
+        .chunk_by(|a, b| period(a) == period(b))
+        .take(count as usize);
+    let newest = periods.filter_map(|all| {
+        all.iter()
+            .max_by_key(|(at, it)| (counted(it).min(it.time), *at))
+    });
+    newest.map(|&(at, _)| at).collect()
 }
 
 #[cfg(test)]
@@ -150,6 +226,7 @@ mod tests {
             root: Default::default(),
             digest: Default::default(),
             arrived: None,
+            counts_as: None,
         };
         let mut all: Vec<_> = (1..).zip(times.iter().map(snapshot)).collect();
         all.sort_by_key(|(_, snapshot)| snapshot.time);

@@ -1,9 +1,11 @@
 //! Series: the snapshots whose names have the same part before an `@`.
 
-use super::Snapshot;
+use super::{Snapshot, all, find, of_series};
 use crate::base::text;
-use crate::fs::error::Refusal;
+use crate::fs::error::{Refusal, Result};
 use crate::fs::inode::Time;
+use crate::meta::Rows;
+use crate::store::{self, Kind, Store};
 
 /// It leaves room in a name for the time and a number.
 pub const LONGEST: usize = 200;
@@ -32,14 +34,11 @@ pub fn name_at(series: &[u8], time: Time) -> Vec<u8> {
 ///
 /// Of those that were made here the order is known, whatever the clock or `--time` said. Others
 /// arrive in any order, so only their times can tell.
-pub fn latest<'a>(
-    among: impl IntoIterator<Item = &'a (u64, Snapshot)>,
-    salt: Option<[u8; 16]>,
-) -> Option<&'a Snapshot> {
-    let mut all: Vec<_> = among.into_iter().collect();
+fn latest(among: &[(u64, Snapshot)], salt: [u8; 16]) -> Option<&Snapshot> {
+    let mut all: Vec<_> = among.iter().collect();
     all.sort_by_key(|(number, _)| *number);
     all.into_iter().map(|(_, it)| it).reduce(|latest, next| {
-        let was_made_here = Some(next.salt) == salt && next.arrived.is_none();
+        let was_made_here = next.salt == salt && next.arrived.is_none();
         if was_made_here || next.time > latest.time {
             next
         } else {
@@ -48,35 +47,59 @@ pub fn latest<'a>(
     })
 }
 
-/// The name that was meant by `typed`, which may be a name as it is printed, or `SERIES@latest`.
-pub fn resolve_name(all: &[(u64, Snapshot)], salt: Option<[u8; 16]>, typed: &[u8]) -> Vec<u8> {
-    let exists = |name: &[u8]| all.iter().any(|(_, it)| it.name == name);
-    let name = text::resolve_typed(typed, exists);
-    let Some(typed) = name.strip_suffix(LATEST).filter(|_| !exists(&name)) else {
-        return name;
-    };
-    let mut members: Vec<_> = all.iter().collect();
-    let found = select(&mut members, &[typed], |(_, it)| &it.name).ok();
-    let found = found.and_then(|()| latest(members, salt));
-    found.map_or(name, |it| it.name.clone())
+/// The last snapshot of a series that was written directly with this salt, as by a backup.
+pub fn last_backup(
+    store: &Store,
+    series: Option<&[u8]>,
+    salt: [u8; 16],
+) -> store::Result<Option<Snapshot>> {
+    let mut members = of_series(&store.rows(), series)?;
+    members.retain(|(_, it)| it.salt == salt && (it.arrived.is_none() || salt != store.salt()));
+    members.sort_by_key(|(number, _)| *number);
+    for (_, snapshot) in members.into_iter().rev() {
+        let root = store.reader().descriptor(snapshot.root)?;
+        if root.is_some_and(|root| root.kind == Kind::ReceivedRoot) {
+            return Ok(Some(snapshot));
+        }
+    }
+    Ok(None)
 }
 
-/// Keeps the snapshots of the series that were typed, if any were. Each must have one.
-pub fn select<T>(
-    all: &mut Vec<T>,
-    typed: &[&[u8]],
-    name_of: impl Fn(&T) -> &[u8],
-) -> Result<(), Refusal> {
-    let exists = |series: &[u8]| all.iter().any(|it| of(name_of(it)) == Some(series));
-    let wanted: Vec<_> = typed
-        .iter()
-        .map(|it| text::resolve_typed(it, exists))
-        .collect();
-    if let Some(missing) = wanted.iter().find(|series| !exists(series)) {
-        return Err(Refusal::NoSeries(missing.clone()));
+/// The name that was meant by `typed`, which may be a name as it is printed, or `SERIES@latest`.
+pub fn resolve_name(store: &Store, typed: &[u8]) -> store::Result<Vec<u8>> {
+    let rows = store.rows();
+    for name in spellings(typed) {
+        if find(&rows, &name)?.is_some() {
+            return Ok(name);
+        }
+        if let Some(series) = name.strip_suffix(LATEST)
+            && let Some(found) = latest(&of_series(&rows, Some(series))?, store.salt())
+        {
+            return Ok(found.name.clone());
+        }
     }
-    all.retain(|it| {
-        wanted.is_empty() || wanted.iter().any(|series| of(name_of(it)) == Some(series))
-    });
-    Ok(())
+    Ok(typed.to_vec())
+}
+
+/// The snapshots of the series that were typed, or with none all, the oldest first. Each must have one.
+pub fn chosen(rows: &dyn Rows, typed: &[Vec<u8>]) -> Result<Vec<(u64, Snapshot)>> {
+    if typed.is_empty() {
+        return Ok(all(rows)?);
+    }
+    let mut chosen = Vec::new();
+    for typed in typed {
+        let mut readings = spellings(typed).map(|series| of_series(rows, Some(&series)));
+        let members = readings.find(|it| !it.as_ref().is_ok_and(Vec::is_empty));
+        chosen.extend(members.ok_or_else(|| Refusal::NoSeries(typed.clone()))??);
+    }
+    chosen.sort_by_key(|&(number, ref it)| (it.time, number));
+    chosen.dedup_by_key(|(number, _)| *number);
+    Ok(chosen)
+}
+
+/// What was typed, and what that stands for if it was typed as it is printed.
+fn spellings(typed: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    [typed.to_vec()]
+        .into_iter()
+        .chain(text::parse_printable(typed))
 }

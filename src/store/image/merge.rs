@@ -72,13 +72,29 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
-    /// Writes the last leaf and the pages above the leaves, and returns the root.
-    pub fn finish(mut self, leaf: &mut PageFor, pages: &mut PageWriter) -> Result<ChunkId> {
+    /// Writes the last leaf.
+    pub fn end_leaves(self, leaf: &mut PageFor) -> Result<AllLeaves<'a>> {
+        Ok(AllLeaves {
+            leaves: self.leaves.finish(leaf)?,
+            branches: self.branches,
+        })
+    }
+}
+
+/// An image that lacks only the pages above its leaves.
+pub struct AllLeaves<'a> {
+    leaves: Vec<Child>,
+    branches: Level<'a>,
+}
+
+impl AllLeaves<'_> {
+    /// Writes those pages, and returns the root.
+    pub fn root(mut self, pages: &mut PageWriter) -> Result<ChunkId> {
         let branch = &mut |rows: &[RawRow], same: Option<ChunkId>| match same {
             Some(page) => Ok(page),
             None => pages.page(&encode(&rows), Kind::Page, pages_in(rows)?),
         };
-        for row in list(&self.leaves.finish(leaf)?)?.0 {
+        for row in list(&self.leaves)?.0 {
             self.branches.put(row, branch)?;
         }
         let branches = self.branches.finish(branch)?;

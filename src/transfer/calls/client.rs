@@ -18,7 +18,7 @@ use super::Call;
 use super::frame::{Frame, UNREADABLE};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Hash;
-use crate::fs::{self, Time};
+use crate::fs::{self, snapshot::listing::Listed};
 use crate::ingest::{self, Batch, Piece, Source, Span};
 use crate::pack::Position;
 use crate::repository::{Made, Opened, Outset, Plan, Repository};
@@ -161,8 +161,8 @@ fn pass_answers(mut input: impl Read, waiting: &Waiting) {
 }
 
 impl Repository for Remote {
-    fn snapshots(&self) -> fs::Result<Vec<(Vec<u8>, Time)>> {
-        Ok(self.call(&Call::Snapshots)?)
+    fn snapshots(&self, series: &[Vec<u8>]) -> fs::Result<Vec<Listed>> {
+        Ok(self.call(&Call::Snapshots(series.to_vec()))?)
     }
 
     fn open(&self, name: &[u8]) -> fs::Result<Opened> {

@@ -20,7 +20,7 @@ pub use client::Remote;
 /// The order of variants and fields is the protocol.
 #[derive(Serialize, Deserialize)]
 enum Call<'a> {
-    Snapshots,
+    Snapshots(Vec<Vec<u8>>),
     Open(#[serde(borrow)] &'a Bytes),
     Read(Vec<ChunkId>),
     Locate(Vec<ChunkId>),

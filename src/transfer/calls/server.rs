@@ -79,7 +79,7 @@ impl Reply {
 fn answer(fs: &Fs, local: &Local, call: Frame, reply: Reply) -> Result<Frame> {
     let body = call.into_body(LONGEST)?;
     match postcard::from_bytes(&body).map_err(|_| UNREADABLE)? {
-        Call::Snapshots => reply.with(local.snapshots()?),
+        Call::Snapshots(series) => reply.with(local.snapshots(&series)?),
         Call::Open(name) => reply.with(local.open(name)?),
         Call::Read(ids) => {
             let chunks = local.read(&ids)?;
