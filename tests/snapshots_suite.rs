@@ -13,6 +13,7 @@ mod snapshots {
     mod restoring;
     mod restoring_paths;
     mod sample;
+    mod silence;
     mod ssh;
     mod taking;
     mod wrong_place;

@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -21,12 +21,13 @@ use super::target::Target;
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable};
 use crate::s3::Bucket;
+use crate::transfer::line::{self, Line};
 use crate::transfer::message::{Destination, Role};
 use crate::volume::create;
 use crate::volume::{Volume, unmounted};
 use crate::{fs, store, transfer};
 
-const POLL: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(5);
 
 /// How a command is started on another machine.
 #[derive(clap::Args)]
@@ -54,6 +55,14 @@ fn words(text: &str) -> Result<Words, &'static str> {
 #[error("{}: {MUST_EXIST}", printable(.0))]
 pub struct NoStore(PathBuf);
 
+/// The failure of a login whose other end has not been heard.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{}: the other machine has fallen silent; check the connection, and run this again to resume",
+    printable(.0)
+)]
+pub struct Silent(PathBuf);
+
 /// One end of a transfer, which has been started.
 pub struct Endpoint {
     pub stream: UnixStream,
@@ -68,7 +77,7 @@ pub struct Endpoint {
 enum Worker {
     Mount,
     Thread(JoinHandle<Result<()>>),
-    Ssh(Child, Address),
+    Ssh(Child, Line, Address),
 }
 
 impl Endpoint {
@@ -115,7 +124,7 @@ impl Endpoint {
     /// Waits for it. An end with a bucket ends well only once all is published.
     pub fn finish(self, context: &Context) -> Result<()> {
         let _ = self.stream.shutdown(Shutdown::Both);
-        let (mut child, address) = match self.worker {
+        let (child, line, address) = match self.worker {
             Worker::Mount => return Ok(()),
             Worker::Thread(thread) => {
                 if let Some(bucket) = self.bucket.filter(|bucket| bucket.waiting_bytes() > 0) {
@@ -123,10 +132,15 @@ impl Endpoint {
                 }
                 return thread.join().unwrap_or(Err(store::Error::Bug.into()));
             }
-            Worker::Ssh(child, address) => (child, address),
+            Worker::Ssh(child, line, address) => (child, line, address),
         };
+        let was_silent = line.is_dead();
+        let status = await_login(child, &line)?;
+        if was_silent {
+            return Err(Silent(address.typed).into());
+        }
         let login = printable(address.login.unwrap_or_default());
-        let why = match child.wait()?.code() {
+        let why = match status.code() {
             Some(0) => return Ok(()),
             Some(126 | 127) => format!(
                 "dedupfs was not found on {login}; install it there, or say where it is with --remote-path"
@@ -150,12 +164,14 @@ impl Endpoint {
     /// Logs in and starts `dedupfs serve`. The store's path goes over the stream, where no shell sees it.
     fn remote(address: &Address, login: &str, shell: &Shell) -> Result<Endpoint> {
         let program = &shell.rsh.0[0];
-        let (ours, theirs) = UnixStream::pair()?;
+        let ((to, its_input), (from, its_output)) = (UnixStream::pair()?, UnixStream::pair()?);
+        let line = Line::call(from, to, line::PATIENCE)?;
+        let stream = line.stream.try_clone()?;
         let child = Command::new(program)
             .args(&shell.rsh.0[1..])
             .args([login, &*shlex::try_quote(&shell.remote_path)?, "serve"])
-            .stdin(OwnedFd::from(theirs.try_clone()?))
-            .stdout(OwnedFd::from(theirs))
+            .stdin(OwnedFd::from(its_input))
+            .stdout(OwnedFd::from(its_output))
             .spawn();
         let child = child.map_err(|error| {
             let advice = "install it, or name another with --rsh";
@@ -164,7 +180,10 @@ impl Endpoint {
                 format!("{}; {advice}", text::cause(&error)),
             )
         })?;
-        Ok(Endpoint::new(ours, Worker::Ssh(child, address.clone())))
+        Ok(Endpoint::new(
+            stream,
+            Worker::Ssh(child, line, address.clone()),
+        ))
     }
 
     /// Serves its end on a thread. `explain` words a failure to close the store.
@@ -190,6 +209,15 @@ impl Endpoint {
             ..Endpoint::new(ours, Worker::Thread(thread))
         })
     }
+}
+
+/// The far end may take long to close its store. On a dead line, ssh would wait for ever.
+fn await_login(mut ssh: Child, line: &Line) -> io::Result<ExitStatus> {
+    while ssh.try_wait()?.is_none() && !line.is_dead() {
+        thread::sleep(POLL);
+    }
+    ssh.kill()?;
+    ssh.wait()
 }
 
 /// The store for a part on this machine, and whether it had to be made.

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::address::Address;
 use super::bucket_cache::{self, CacheFlags};
 use super::context::Context;
-use super::endpoint::{self, Endpoint, Shell};
+use super::endpoint::{self, Endpoint, Shell, Silent};
 use super::error::{About, about};
 use super::memory::MemoryFlag;
 use crate::base::memory::{self, Memory};
@@ -156,6 +156,7 @@ pub fn over_login<T>(
     match (done, end.finish(context)) {
         // How ssh ended says more than that its stream did.
         (Err(opening), Err(error)) if opening.is_link() => Err(error),
+        (_, Err(error)) if error.is::<Silent>() => Err(error),
         (Ok(Ok(_)), Err(error)) => Err(error),
         (done, _) => done.about(&address.typed)?,
     }

@@ -29,8 +29,8 @@ const LEAF_LEVEL: i32 = 3;
 /// One frame of the stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// From the command, before `Open`. An end of version 1 names its version only once it has been
-    /// opened, and reads these zeros as an opening of no store.
+    /// From the command, at the start of a line. An end of version 1 names its version only once it
+    /// has been opened, and reads these zeros as an opening of no store.
     Hello([u8; 3]),
     /// To a command of another version, which end to upgrade. It is the same in every version.
     OtherVersion(String),

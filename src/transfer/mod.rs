@@ -8,6 +8,7 @@ pub mod calls;
 mod error;
 mod known;
 mod leaves;
+pub mod line;
 mod link_balance;
 pub mod message;
 mod receive;

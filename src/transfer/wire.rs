@@ -10,6 +10,18 @@ const VERSION: u32 = 2;
 const GREETING: &str = "dedupfs transfer ";
 const BUFFER: usize = 256 << 10;
 
+/// The line that each direction starts with.
+pub(super) fn greeting() -> String {
+    format!("{GREETING}{VERSION}\n")
+}
+
+/// As much of a stream as may be its greeting.
+pub(super) fn first_line(stream: impl BufRead) -> std::io::Result<Vec<u8>> {
+    let mut line = Vec::new();
+    stream.take(32).read_until(b'\n', &mut line)?;
+    Ok(line)
+}
+
 /// The messages that come in, with a count of their bytes.
 pub struct Input<R> {
     reader: BufReader<R>,
@@ -54,19 +66,16 @@ impl<R: Read, W: Write> Link<R, W> {
 
     /// Tells an end its part.
     pub fn open(&mut self, opening: Opening) -> Result<()> {
-        self.send(&Message::Hello([0; 3]))?;
         self.send(&Message::Open(opening))?;
         self.output.flush()
     }
 
     /// The part that the command asks this end to play.
     pub fn receive_opening(&mut self) -> Result<Opening> {
-        if let Message::Hello(_) = self.receive()?
-            && let Message::Open(opening) = self.receive()?
-        {
-            return Ok(opening);
+        match self.receive()? {
+            Message::Open(opening) => Ok(opening),
+            _ => Err(OUT_OF_TURN),
         }
-        Err(OUT_OF_TURN)
     }
 
     /// What was sent goes out before this waits.
@@ -103,8 +112,8 @@ impl<R: Read> Input<R> {
     }
 
     fn read_greeting(&mut self) -> Result<()> {
-        let mut line = Vec::new();
-        self.bytes += self.reader.by_ref().take(32).read_until(b'\n', &mut line)? as u64;
+        let line = first_line(&mut self.reader)?;
+        self.bytes += line.len() as u64;
         let version = line
             .strip_prefix(GREETING.as_bytes())
             .and_then(|it| it.strip_suffix(b"\n"));
@@ -114,7 +123,7 @@ impl<R: Read> Input<R> {
                 here: VERSION,
                 there,
             }),
-            _ if format!("{GREETING}{VERSION}").as_bytes().starts_with(&line) => {
+            _ if greeting().as_bytes().starts_with(&line) => {
                 Err(Error::Link(ErrorKind::UnexpectedEof.into()))
             }
             _ => Err(Error::Stranger),
@@ -135,7 +144,7 @@ impl<R: Read> Input<R> {
 impl<W: Write> Output<W> {
     pub fn send(&mut self, message: &Message) -> Result<()> {
         if self.bytes == 0 {
-            let greeting = format!("{GREETING}{VERSION}\n");
+            let greeting = greeting();
             self.writer.write_all(greeting.as_bytes())?;
             self.bytes += greeting.len() as u64;
         }

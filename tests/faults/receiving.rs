@@ -47,10 +47,7 @@ fn receiving() -> Role {
 
 fn opening(role: Role) -> Vec<Message> {
     let path = Default::default();
-    vec![
-        Message::Hello([0; 3]),
-        Message::Open(Opening { path, role }),
-    ]
+    vec![Message::Open(Opening { path, role })]
 }
 
 /// The other end's stream without its greeting, and a copy of all that was read from it.
@@ -140,8 +137,8 @@ fn a_garbled_stream_gives_the_right_snapshot_or_none() {
     for _ in 0..400 {
         let mut messages = sound.clone();
         // The few messages at the front carry the structure.
-        let reach = if rng.bool() { 7 } else { messages.len() };
-        let at = rng.usize(2..reach);
+        let reach = if rng.bool() { 6 } else { messages.len() };
+        let at = rng.usize(1..reach);
         match rng.u8(..8) {
             0 => drop(messages.remove(at)),
             1 => messages.insert(at, rng.choice(&sound).unwrap().clone()),

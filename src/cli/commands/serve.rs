@@ -6,6 +6,7 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::thread;
 
@@ -18,9 +19,12 @@ use crate::cli::error::{about, refuse_bucket, wrong_call};
 use crate::cli::paths::resolve;
 use crate::cli::target::Target;
 use crate::control::request::ListSnapshots;
+use crate::transfer::line::{self, Line};
 use crate::transfer::message::Role;
 use crate::transfer::wire::Link;
 use crate::transfer::{Error, Failure};
+
+const NO_TRANSFER: &str = "the input is not a transfer; use `dedupfs push` or `dedupfs pull`";
 
 /// Be the far end of push, pull and snapshot list, which start this through ssh
 #[derive(clap::Args)]
@@ -41,14 +45,21 @@ impl Serve {
             return Err(wrong_call(why));
         }
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        let mut outside = Link::new(io::stdin(), stdout.try_clone()?);
-        let mut opening = match outside.receive_opening() {
-            Ok(opening) => opening,
-            Err(error @ Error::Version { .. }) => {
-                outside.output.tell(&error);
-                return Ok(());
-            }
-            Err(_) => bail!("the input is not a transfer; use `dedupfs push` or `dedupfs pull`"),
+        let line = match Line::answer(io::stdin(), stdout, line::PATIENCE) {
+            Ok(line) => line,
+            Err(Error::Version { .. }) => return Ok(()),
+            Err(_) => bail!(NO_TRANSFER),
+        };
+        let served = self.serve(context, &line.stream);
+        line.hang_up();
+        served
+    }
+
+    /// Joins the command's stream to the end that it asks for.
+    fn serve(&self, context: &Context, command: &UnixStream) -> Result<()> {
+        let mut outside = Link::new(command.try_clone()?, command);
+        let Ok(mut opening) = outside.receive_opening() else {
+            bail!(NO_TRANSFER);
         };
         // With a password, this end takes its store to be encrypted, whatever the command allows.
         if let Role::Receive {
@@ -77,15 +88,15 @@ impl Serve {
             }
         };
         let stream = &endpoint.stream;
-        let inside = stream.try_clone()?;
+        let (rest, inside) = (outside.input.into_rest(), stream.try_clone()?);
         thread::Builder::new().spawn(move || {
             if Link::new(io::empty(), &inside).open(opening).is_ok() {
-                let _ = pass(outside.input.into_rest(), &inside);
+                let _ = pass(rest, &inside);
             }
             inside.shutdown(Shutdown::Write)
         })?;
         // Whichever way this ends, the command at the other end knows and says why.
-        let _ = pass(stream, stdout);
+        let _ = pass(stream, command);
         let is_new = endpoint.is_new;
         endpoint.finish(context)?;
         if is_new {
@@ -125,8 +136,7 @@ fn announce(context: &Context, path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// `io::copy` would splice. That keeps a pipe locked while it waits for the socket, and sshd could
-/// then not read what is in the pipe already.
+/// Copies in larger pieces than `io::copy` does.
 fn pass(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
     let mut buffer = vec![0; 256 << 10];
     while let len @ 1.. = from.read(&mut buffer)? {
