@@ -11,12 +11,14 @@ use crossbeam::atomic::AtomicCell;
 use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::{
+    GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion,
+};
 use rayon::prelude::*;
 use tokio::runtime::{self, Runtime};
 
 use super::address::{Address, Object};
-use super::connection::{self, Connection, Credentials, UploadLimit};
+use super::connection::{self, Connection, Credentials, Motion, UploadLimit};
 use super::error::{Error, Result};
 use super::remote_state::BucketOptions;
 use super::stamp::{Listing, Stamp};
@@ -44,7 +46,7 @@ pub struct Client {
     runtime: Runtime,
     /// Since when every attempt has failed.
     down_since: AtomicCell<Option<Instant>>,
-    /// A transfer may take a second for each MiB, doubled this many times.
+    /// A transfer may stand still for a second for each MiB, doubled this many times.
     slowness: AtomicU32,
 }
 
@@ -138,8 +140,7 @@ impl Client {
             };
             let found = self.s3.get_opts(path, options).await?;
             let stamp = Stamp::of(&found.meta);
-            let bytes = found.bytes().await?;
-            self.traffic.received.fetch_add(bytes.len() as u64, Relaxed);
+            let bytes = self.download(found, len).await?;
             if bytes.len() as u64 == len || stamp.size < range.end {
                 Ok((bytes, stamp))
             } else {
@@ -155,6 +156,19 @@ impl Client {
         } else {
             Ok((bytes, stamp))
         }
+    }
+
+    /// The body of an answer that should have `len` bytes.
+    async fn download(&self, found: GetResult, len: u64) -> object_store::Result<Bytes> {
+        let motion = Motion::current();
+        let mut bytes = Vec::with_capacity(len as usize);
+        let mut pieces = found.into_stream();
+        while let Some(piece) = pieces.try_next().await? {
+            motion.note_received();
+            bytes.extend_from_slice(&piece);
+        }
+        self.traffic.received.fetch_add(bytes.len() as u64, Relaxed);
+        Ok(bytes.into())
     }
 
     /// `None` if the server itself says that the object does not exist.
@@ -353,17 +367,14 @@ impl Client {
             Transfer::Down(bytes) => (bytes >> 20, Duration::ZERO),
         };
         let limit = self.timeout / 3 + held_back + Duration::from_secs(mib << slowness);
-        match self
-            .runtime
-            .block_on(async { tokio::time::timeout(limit, answer).await })
-        {
-            Ok(answer) => {
+        match self.runtime.block_on(Motion::unless_stalled(limit, answer)) {
+            Some(answer) => {
                 if mib > 0 && answer.is_ok() && start.elapsed() < limit / 4 {
                     self.slowness.store(slowness.saturating_sub(1), Relaxed);
                 }
                 answer.map_err(|error| Error::of(&self.address, name, &error))
             }
-            Err(_) => {
+            None => {
                 // If smaller requests get through, the line is slow and not dead.
                 if mib > 0 && !self.is_down() {
                     self.slowness.store((slowness + 1).min(8), Relaxed);

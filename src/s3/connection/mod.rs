@@ -5,6 +5,7 @@
 
 mod builder;
 mod credentials;
+mod motion;
 mod process;
 mod profile;
 #[cfg(test)]
@@ -20,6 +21,7 @@ use super::error::{Error, Result};
 pub(super) use builder::build;
 pub(super) use credentials::Credentials;
 use credentials::KeySource;
+pub(super) use motion::Motion;
 use profile::{Profile, ProfileName};
 pub(super) use upload_limit::UploadLimit;
 pub(super) use variables::Variables;

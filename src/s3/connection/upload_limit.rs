@@ -1,5 +1,5 @@
 //! Limits the rate of uploads. Each body is sent in small pieces, so that even a whole pack never
-//! fills the line.
+//! fills the line, and so that it shows whether an upload gets on.
 
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,6 +17,7 @@ use object_store::client::{
     ReqwestConnector,
 };
 
+use super::Motion;
 use crate::base::rate_limit::RateLimit;
 
 /// A body up to this size, such as the root with its lease, is never held back.
@@ -31,10 +32,11 @@ pub struct UploadLimit {
     in_flight_bytes: AtomicU64,
 }
 
-/// One limited upload. What it has sent counts as in flight until it is dropped.
+/// One upload. What it has sent counts as in flight until it is dropped.
 struct Upload {
     limit: Arc<UploadLimit>,
     sent: AtomicU64,
+    motion: Motion,
 }
 
 impl UploadLimit {
@@ -42,17 +44,17 @@ impl UploadLimit {
         self.rate.set(bytes_per_second);
     }
 
-    /// What limited uploads that have not ended have sent so far. Each may take minutes.
+    /// What uploads that have not ended have sent so far. Each may take minutes.
     pub fn in_flight_bytes(&self) -> u64 {
         self.in_flight_bytes.load(Relaxed)
     }
 
-    /// The longest that the limit can hold up an upload of this size.
+    /// The longest that the limit can hold up a piece of an upload of this size.
     pub fn longest_delay(&self, bytes: u64) -> Duration {
         if bytes <= PIECE as u64 {
             return Duration::ZERO;
         }
-        self.rate.time_for(bytes * MOST_UPLOADS)
+        self.rate.time_for(PIECE as u64 * MOST_UPLOADS)
     }
 }
 
@@ -64,7 +66,12 @@ impl Upload {
             }
             let piece = rest.split_to(PIECE.min(rest.len()));
             let limit = &upload.limit;
-            tokio::time::sleep(limit.rate.reserve(piece.len() as u64)).await;
+            let pause = limit.rate.reserve(piece.len() as u64);
+            // Even a sleep of no time waits for the timer's next tick.
+            if !pause.is_zero() {
+                tokio::time::sleep(pause).await;
+            }
+            upload.motion.note_sent();
             limit.in_flight_bytes.fetch_add(piece.len() as u64, Relaxed);
             upload.sent.fetch_add(piece.len() as u64, Relaxed);
             Some((Ok::<_, Infallible>(Frame::data(piece)), (upload, rest)))
@@ -88,28 +95,28 @@ pub struct Connector {
     pub is_http: bool,
 }
 
-/// The library's own client sends a body all at once, so limited uploads need another.
+/// The library's own client sends a body all at once, so large uploads need another.
 #[derive(Debug)]
 struct Service {
     connector: Connector,
-    unlimited: HttpClient,
-    limited: OnceLock<reqwest::Client>,
+    at_once: HttpClient,
+    in_pieces: OnceLock<reqwest::Client>,
 }
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         Ok(HttpClient::new(Service {
             connector: self.clone(),
-            unlimited: ReqwestConnector::default().connect(options)?,
-            limited: OnceLock::new(),
+            at_once: ReqwestConnector::default().connect(options)?,
+            in_pieces: OnceLock::new(),
         }))
     }
 }
 
 impl Service {
     /// It is made on first use, since loading the system's certificates takes time.
-    fn limited(&self) -> reqwest::Result<&reqwest::Client> {
-        if let Some(client) = self.limited.get() {
+    fn in_pieces(&self) -> reqwest::Result<&reqwest::Client> {
+        if let Some(client) = self.in_pieces.get() {
             return Ok(client);
         }
         let roots = self.connector.extra_roots.clone();
@@ -120,7 +127,7 @@ impl Service {
             builder.tls_certs_merge(roots).https_only(true)
         };
         let client = builder.build()?;
-        Ok(self.limited.get_or_init(|| client))
+        Ok(self.in_pieces.get_or_init(|| client))
     }
 }
 
@@ -128,19 +135,17 @@ impl Service {
 impl HttpService for Service {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let limit = &self.connector.limit;
-        if limit
-            .longest_delay(request.body().size_hint().lower())
-            .is_zero()
-        {
-            return self.unlimited.execute(request).await;
+        if request.body().size_hint().lower() <= PIECE as u64 {
+            return self.at_once.execute(request).await;
         }
         let failed = |error: reqwest::Error| HttpError::new(HttpErrorKind::Unknown, error);
         let (head, body) = request.into_parts();
         let bytes = body.collect().await?.to_bytes();
-        let client = self.limited().map_err(failed)?;
+        let client = self.in_pieces().map_err(failed)?;
         let upload = Arc::new(Upload {
             limit: limit.clone(),
             sent: AtomicU64::new(0),
+            motion: Motion::current(),
         });
         // The library has set and signed `Content-Length`.
         let request = client
