@@ -39,6 +39,7 @@ mod bucket {
     mod server;
     mod sharing;
     pub mod site;
+    mod slow_line;
     mod syncing;
     mod tls;
     mod two_damages;

@@ -266,7 +266,7 @@ fn make_store(
     Ok(target)
 }
 
-/// When the stream ends, up to a cache full of packs has yet to reach the bucket.
+/// When the stream ends, the last packs have yet to reach the bucket.
 fn show_last_uploads(context: &Context, bucket: Arc<Bucket>, closing: &JoinHandle<Result<()>>) {
     let counted = bucket.clone();
     let bar = context.bar().with_traffic(move || counted.sent_bytes());

@@ -12,7 +12,7 @@ use super::client::Client;
 use super::error::Error;
 use super::manifest::{self, Level, Manifest};
 use super::mirror::{self, Notice};
-use super::packs::{Fetcher, Peers, TieredPacks};
+use super::packs::{Fetcher, LARGEST_PACK, Peers, TieredPacks};
 use super::remote_state::{BucketOptions, RemoteState, SyncStatus};
 use super::report::{Gauges, Report};
 use super::root::Root;
@@ -21,9 +21,6 @@ use crate::disk::Disk;
 use crate::meta::{Changes, Meta, ReadView};
 use crate::pack::{LocalPacks, PackId, PackLayout};
 use crate::store::{self, Backend, Commits, Replication, Result, Store, StoreConfig};
-
-/// Uploads hold whole packs in memory.
-const LARGEST_PACK: u64 = 8 << 20;
 
 /// The bucket that a store's directory is joined to.
 pub struct Bucket {
@@ -190,6 +187,14 @@ impl Bucket {
     /// What the store takes in the bucket once all is uploaded, less what is only waiting to go.
     pub fn stored_bytes(&self) -> u64 {
         self.packs.tiers.stored_bytes() + self.gauges.page_bytes()
+    }
+
+    /// Has changes get only a little ahead of the uploads, for a directory that may be lost. A state is
+    /// published once all its packs have arrived, so a long queue would leave much that has arrived in none.
+    pub fn keep_in_step(&self) {
+        if let Some(writer) = self.writer() {
+            writer.keep_in_step();
+        }
     }
 
     /// Replaces the directory's own limit, until the store is closed. 0 is no limit.

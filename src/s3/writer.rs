@@ -1,6 +1,7 @@
 //! What a store that is open for writing does with its bucket.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
@@ -47,6 +48,7 @@ pub struct Writer {
     space: Space,
     gauges: Arc<Gauges>,
     patience: Duration,
+    keeps_in_step: AtomicBool,
     publications: Rounds,
     /// Locked before the store's right to commit.
     publisher: Mutex<Publisher>,
@@ -74,6 +76,7 @@ impl Writer {
             heartbeat: Mutex::new(Some(parts.heartbeat)),
             tiers: parts.tiers,
             gauges: parts.gauges,
+            keeps_in_step: AtomicBool::new(false),
             publications: Rounds::default(),
             publisher: Mutex::new(parts.publisher),
             dirty: Mutex::new(parts.dirty),
@@ -119,10 +122,15 @@ impl Writer {
         self.tiers.finish(finished);
     }
 
-    /// Whether the packs that are not uploaded fill most of the cache, or of the disk.
+    pub fn keep_in_step(&self) {
+        self.keeps_in_step.store(true, Relaxed);
+    }
+
+    /// Whether the packs that are not uploaded fill most of the cache or of the disk, or are too far ahead.
     fn is_congested(&self) -> Result<bool> {
         let waiting = self.tiers.cache.reserved();
         Ok(waiting > self.tiers.cache.size / 4 * 3
+            || (self.keeps_in_step.load(Relaxed) && waiting > self.uploader.appetite())
             || (waiting > 2 * self.space.pack_size() && self.space.is_tight()?))
     }
 

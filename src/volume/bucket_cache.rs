@@ -162,7 +162,9 @@ impl BucketCache {
     }
 
     fn open_volume(&self) -> Result<Volume> {
-        self.attach(|| Volume::open(self.disk.clone(), self.store_options(), 0))
+        let volume = self.attach(|| Volume::open(self.disk.clone(), self.store_options(), 0))?;
+        volume.bucket().inspect(|bucket| bucket.keep_in_step());
+        Ok(volume)
     }
 
     fn store_options(&self) -> Options {

@@ -14,4 +14,4 @@ pub use fetch::{Fetcher, Peers, RUN};
 pub use put_back::{put_back, sound_length};
 pub use storage::TieredPacks;
 pub use tiers::{PackChanges, PackStamps, Tiers};
-pub use upload::Uploader;
+pub use upload::{LARGEST_PACK, Uploader};

@@ -1,5 +1,6 @@
 //! Uploads finished packs in the background, several at a time, and lets others wait for that.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -15,8 +16,12 @@ use crate::s3::client::Client;
 use crate::s3::lease::Lease;
 use crate::s3::stamp::Stamp;
 
+/// Uploads hold whole packs in memory.
+pub const LARGEST_PACK: u64 = 8 << 20;
 const THREADS: usize = 4;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+/// The uploads that have ended within this time show how fast the line is.
+const LATELY: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(100);
 
 /// Moves the queued packs from the directory to the bucket.
@@ -32,11 +37,20 @@ pub struct Uploader {
 #[derive(Default)]
 struct Outcomes {
     last_success: Option<Instant>,
+    /// When the latest uploads ended, and their bytes.
+    recent: VecDeque<(Instant, u64)>,
     /// The last upload that was given up for now, unless one has succeeded since.
     failure: Option<(Instant, Error)>,
 }
 
 impl Outcomes {
+    fn note_success(&mut self, bytes: u64) {
+        self.last_success = Some(Instant::now());
+        self.failure = None;
+        self.recent.retain(|(at, _)| at.elapsed() < LATELY);
+        self.recent.push_back((Instant::now(), bytes));
+    }
+
     fn check_since(&self, start: Instant) -> Result<()> {
         match self.failure.as_ref().filter(|(at, _)| *at > start) {
             None => Ok(()),
@@ -80,6 +94,14 @@ impl Uploader {
     pub fn is_idle(&self) -> bool {
         let catalog = self.tiers.catalog.lock();
         catalog.queued.is_empty() && catalog.uploading.is_empty()
+    }
+
+    /// How many bytes must be waiting to keep the line busy: a pack for each thread, or what it
+    /// carries in a few seconds.
+    pub fn appetite(&self) -> u64 {
+        let outcomes = self.outcomes.lock();
+        let recent = (outcomes.recent.iter()).filter(|(at, _)| at.elapsed() < LATELY);
+        (THREADS as u64 * LARGEST_PACK).max(recent.map(|(_, bytes)| bytes).sum())
     }
 
     /// Waits for packs that are finished. Fails as soon as an upload has had its time in vain.
@@ -159,8 +181,7 @@ impl Uploader {
                 catalog.attempted.remove(&pack);
                 catalog.set_uploaded(pack, stamp);
                 catalog.findings.note_unchanged(pack);
-                outcomes.last_success = Some(Instant::now());
-                outcomes.failure = None;
+                outcomes.note_success(stamp.size);
             }
             Err(error) => {
                 catalog.queued.insert(pack);
