@@ -18,6 +18,7 @@ mod posix {
 
 mod bucket {
     mod addressing;
+    mod aged;
     mod bad_input;
     mod collecting;
     mod costs;

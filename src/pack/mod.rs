@@ -19,5 +19,5 @@ pub use healer::{Healed, Healer, Incidents};
 pub use id::{DIRECTORY, Location, PackId, Position};
 pub use reader::{Packs, raise_open_file_limit};
 pub use scan::{Found, Scan};
-pub use storage::{Condition, LocalPacks, PackLayout, PackStorage};
+pub use storage::{Announced, Condition, LocalPacks, PackLayout, PackStorage};
 pub use writer::{Appended, DATA_STREAMS, PackUpdate, PackWriter, Stream, Tail};

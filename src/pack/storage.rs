@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use super::id::{DIRECTORY, PackId};
+use super::id::{DIRECTORY, Location, PackId};
 use crate::base::Result;
 use crate::disk::{Disk, DiskFile, if_present};
 
@@ -12,6 +12,9 @@ const PACKS_PER_DIRECTORY: u64 = 4096;
 /// The extensions of a pack's files.
 const PACK: &str = "pack";
 const PARITY: &str = "parity";
+
+/// Keeps announced records at hand until it is dropped.
+pub type Announced = Box<dyn Send>;
 
 /// What a pack's storage can tell of it without reading it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +43,11 @@ pub trait PackStorage: Send + Sync {
     /// False while reading the pack would have to wait out an outage.
     fn is_at_hand(&self, _pack: PackId) -> bool {
         true
+    }
+
+    /// Hears which records are about to be read.
+    fn announce(&self, _records: &mut dyn Iterator<Item = Location>) -> Announced {
+        Box::new(())
     }
 
     /// Brings what is known of all packs' sizes and conditions up to date.

@@ -98,6 +98,8 @@ impl Repository for Local<'_> {
     }
 
     fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<Arc<Chunk>>>> {
+        // One alone is likely to be followed by its neighbours.
+        let _at_hand = (ids.len() > 1).then(|| self.fs.store().reader().announce(ids, |_| true));
         let read = |&id| match self.fs.store().reader().read(id) {
             Err(error) if error.is_about_a_chunk() => Ok(None),
             Err(store::Error::Metadata(_)) => Ok(None),

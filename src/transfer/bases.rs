@@ -7,7 +7,7 @@
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
-use crate::base::{ChunkId, Result};
+use crate::base::{ChunkId, Error, Result};
 use crate::fs::snapshot::leaf;
 use crate::meta::{ALL, RowsExt};
 use crate::store::Store;
@@ -47,37 +47,51 @@ impl<'a> HeldChunks<'a> {
     }
 
     fn gather(&self) -> HashMap<u64, u64> {
+        let most = self.store.options().memory.sort_buffer() / size_of::<(u64, u64)>();
         let mut words = HashMap::new();
         let mut previous = self.present;
         for &root in &self.wanted {
+            let added: Result<()> = visit_new_chunks(self.store, previous, root, |chunks| {
+                for ChunkId(id) in chunks {
+                    *words.entry(id / 64).or_default() |= 1 << (id % 64);
+                }
+                Ok(words.len() < most)
+            });
+            if words.len() >= most {
+                break;
+            }
             // A snapshot that cannot be read fails when its turn comes.
-            if self.add_changes(&mut words, previous, root).is_ok() {
+            if added.is_ok() {
                 previous = Some(root);
             }
         }
         words
     }
+}
 
-    /// Adds the chunks of the rows that the image `new` does not share with `old`, while they fit.
-    fn add_changes(
-        &self,
-        words: &mut HashMap<u64, u64>,
-        old: Option<ChunkId>,
-        new: ChunkId,
-    ) -> Result<()> {
-        let most = self.store.options().memory.sort_buffer() / size_of::<(u64, u64)>();
-        let mut diff = Diff::new(self.store.reader(), old, new)?;
-        while words.len() < most
-            && let Some(change) = diff.next_change()?
-        {
-            let Some(value) = &change.new else { continue };
-            for extent in leaf::own_extents(&change.key, value)?.iter().flatten() {
-                let ChunkId(id) = extent.source.chunk;
-                *words.entry(id / 64).or_default() |= 1 << (id % 64);
-            }
+/// Visits the chunks that each row of the image `new` has gained since `old`, until `visit` says false.
+pub(super) fn visit_new_chunks<E: From<Error>>(
+    store: &Store,
+    old: Option<ChunkId>,
+    new: ChunkId,
+    mut visit: impl FnMut(&[ChunkId]) -> Result<bool, E>,
+) -> Result<(), E> {
+    let mut diff = Diff::new(store.reader(), old, new).map_err(Error::from)?;
+    while let Some(change) = diff.next_change().map_err(Error::from)? {
+        let chunks_of = |value: Option<&[u8]>| -> Result<BTreeSet<ChunkId>> {
+            let extents = value.map(|value| leaf::own_extents(&change.key, value));
+            let extents = extents.transpose()?.flatten().unwrap_or_default();
+            Ok(extents.iter().map(|extent| extent.source.chunk).collect())
+        };
+        let (old, new) = (
+            chunks_of(change.old.as_deref())?,
+            chunks_of(change.new.as_deref())?,
+        );
+        if !visit(&new.difference(&old).copied().collect::<Vec<_>>())? {
+            break;
         }
-        Ok(())
     }
+    Ok(())
 }
 
 /// For each of these bases, some deltas against it that a snapshot holds, the oldest first.

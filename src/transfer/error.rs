@@ -26,6 +26,9 @@ pub enum Error {
         if there < here { "there" } else { "here" }
     )]
     Version { here: u32, there: u32 },
+    /// It ends only the snapshot that is arriving.
+    #[error("the source has withdrawn a snapshot")]
+    Withdrawn,
     #[error(transparent)]
     Failed(#[from] Failure),
     #[error(transparent)]
@@ -51,15 +54,13 @@ pub enum Failure {
         .0.iter().map(Unfinished::to_string).collect::<Vec<_>>().join(" and the one ")
     )]
     DiskFull(Vec<Unfinished>),
-    #[error("snapshot {} was deleted while it was being sent; run this again", printable_bytes(.0))]
-    Deleted(Vec<u8>),
     #[error(
         "snapshot {} is damaged, so it and older ones were not copied; see `dedupfs fsck --data`, or choose others with --snapshot",
         printable_bytes(.0)
     )]
     Damaged(Vec<u8>),
     #[error(
-        "it has more to say in one message than the protocol's 4 MiB; send fewer snapshots, or run `dedupfs gc` and take a new one"
+        "it has more to say in one message than the protocol's 4 MiB; run `dedupfs gc` and take a new snapshot"
     )]
     TooLong,
     #[error(

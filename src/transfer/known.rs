@@ -1,13 +1,10 @@
 //! Finds the pages of an arriving snapshot that the destination has already.
 //!
 //! Pages are in no index. They are looked for among what an earlier try left, and in the snapshot's
-//! *relatives*: those from the same store that are nearest in time. Only descriptors are read, and
-//! those of leaves only where a branch has changed.
+//! relatives. Only descriptors are read, and those of leaves only where a branch has changed.
 
 use std::collections::{HashMap, HashSet};
-use std::time::SystemTime;
 
-use super::message::SnapshotHeader;
 use crate::base::{ChunkId, Error, Result};
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::references::PageSummary;
@@ -18,7 +15,6 @@ use crate::store::descriptor::{Digest, descriptors};
 use crate::store::image::{self, Child};
 use crate::store::{Class, Store};
 
-const RELATIVES: usize = 4;
 /// The pages that one transaction keeps.
 const SLICE: usize = 512;
 
@@ -61,10 +57,10 @@ impl<'a> KnownPages<'a> {
         store: &'a Store,
         partial: &'a PartialReceive<'a>,
         soundness: &'a Soundness<'a>,
-        new: &SnapshotHeader,
+        relatives: Vec<Snapshot>,
     ) -> Result<KnownPages<'a>> {
         let mut known = KnownPages::none(store, partial, soundness);
-        for relative in relatives(&store.rows(), new)? {
+        for relative in relatives {
             match image::children(store.reader(), relative.root) {
                 Ok(branches) => known.relatives.push(branches),
                 Err(error) if error.is_about_a_chunk() => continue,
@@ -189,19 +185,6 @@ impl<'a> KnownPages<'a> {
             found.digest == Some(digest) && found.uses.is_empty() == (level == Level::Leaf)
         }))
     }
-}
-
-/// The nearest first, and of two that are as near the one that came later.
-fn relatives(rows: &dyn Rows, new: &SnapshotHeader) -> Result<Vec<Snapshot>> {
-    let all = snapshot::all(rows)?.into_iter().rev();
-    let mut relatives: Vec<Snapshot> = all.map(|(_, snapshot)| snapshot).collect();
-    relatives.retain(|snapshot| snapshot.salt == new.salt);
-    relatives.sort_by_key(|snapshot| {
-        let since = SystemTime::from(new.time).duration_since(snapshot.time.into());
-        since.unwrap_or_else(|until| until.duration())
-    });
-    relatives.truncate(RELATIVES);
-    Ok(relatives)
 }
 
 fn prefix(digest: Digest) -> u64 {

@@ -31,8 +31,8 @@ pub(super) struct LeafReceiver<'a> {
 
 /// A leaf that has been offered, and whose chunks may still come.
 struct OpenLeaf {
-    leaf: Portable,
-    digest: Digest,
+    /// `None` for a table of loose chunks.
+    leaf: Option<(Portable, Digest)>,
     /// The leaf's chunks and then their bases, each with its id and size once it is kept.
     table: Vec<(Fingerprint, Option<Kept>)>,
     has_stand_ins: bool,
@@ -70,18 +70,32 @@ impl<'a> LeafReceiver<'a> {
         packed: &[u8],
         bases: Vec<Fingerprint>,
     ) -> Result<Bits> {
-        expect(self.window.is_open(), "too many pages at once")?;
         let leaf = message::unpack_leaf(packed)?;
         expect(leaf.digest() == digest, "a page that is not the snapshot's")?;
         let weight = message::weight(&leaf, bases.len());
         let fingerprints = [&leaf.chunks[..], &bases].concat();
+        self.open_table(Some((leaf, digest)), fingerprints, weight)
+    }
+
+    /// Returns which of these chunks, which belong to no leaf yet, are wanted.
+    pub fn open_loose(&mut self, fingerprints: Vec<Fingerprint>) -> Result<Bits> {
+        let weight = size_of_val(&fingerprints[..]);
+        self.open_table(None, fingerprints, weight)
+    }
+
+    fn open_table(
+        &mut self,
+        leaf: Option<(Portable, Digest)>,
+        fingerprints: Vec<Fingerprint>,
+        weight: usize,
+    ) -> Result<Bits> {
+        expect(self.window.is_open(), "too many pages at once")?;
         let kept = self.keep_sound(&fingerprints)?;
         let wants = Bits::pack(kept.iter().map(Option::is_none));
         self.window.add(weight);
         let table = fingerprints.into_iter().zip(kept).collect();
         self.open.push_back(OpenLeaf {
             leaf,
-            digest,
             table,
             has_stand_ins: false,
             weight,
@@ -217,20 +231,19 @@ impl<'a> LeafReceiver<'a> {
         Ok(plain)
     }
 
-    /// Stores the oldest open leaf, and returns its page.
-    pub fn end_leaf(&mut self) -> Result<ChunkId> {
+    /// Stores the oldest open leaf, and returns its page. Loose chunks have none.
+    pub fn end_leaf(&mut self) -> Result<Option<ChunkId>> {
         let store = self.fs.store();
-        let own = self.open.front().ok_or(OUT_OF_TURN)?.leaf.chunks.len();
+        let leaf = self.open.front_mut().ok_or(OUT_OF_TURN)?.leaf.take();
+        let own = leaf.as_ref().map_or(0, |(leaf, _)| leaf.chunks.len());
         let chunks = (0..own)
             .map(|position| self.kept_at(position))
             .collect::<Result<Vec<_>>>()?;
-        let OpenLeaf {
-            leaf,
-            digest,
-            weight,
-            ..
-        } = self.open.pop_front().ok_or(OUT_OF_TURN)?;
-        self.window.remove(weight);
+        let ended = self.open.pop_front().ok_or(OUT_OF_TURN)?;
+        self.window.remove(ended.weight);
+        let Some((leaf, digest)) = leaf else {
+            return Ok(None);
+        };
         let rows = leaf.rows.iter().map(|(key, value)| (&key[..], &value[..]));
         let rows = leaf::renumber(rows, |extent| {
             let end = u64::from(extent.source.skip) + extent.len;
@@ -251,7 +264,7 @@ impl<'a> LeafReceiver<'a> {
                 "a page in a form that no store gives",
             )?;
             self.partial.keep(txn, [page])?;
-            Ok(page)
+            Ok(Some(page))
         })
     }
 }

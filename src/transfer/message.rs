@@ -16,6 +16,8 @@ use crate::store::{Settings, Upkeep};
 
 /// The most bytes of a message, and of a leaf once it is decompressed.
 pub const LONGEST: usize = 4 << 20;
+/// The most snapshots in one catalogue.
+pub const MOST_OFFERS: usize = 1024;
 /// The most bytes of a chunk, once it is decoded.
 pub const LARGEST_CHUNK: u32 = 2 << 20;
 /// Twice as many as fit in a leaf that a store makes.
@@ -50,7 +52,7 @@ pub enum Message {
         packed: ByteBuf,
         bases: Vec<Fingerprint>,
     },
-    /// The answer to `Begin`, to all of the `Branch`es, to a `Leaf`, or to `StandIns`.
+    /// The answer to `Begin`, to all of the `Branch`es, or to any offer of chunks.
     Wants(Bits),
     /// It belongs to the oldest leaf that has not ended.
     Chunk(Chunk),
@@ -63,6 +65,10 @@ pub enum Message {
     /// Chunks to add to the table of the oldest leaf that has not ended, at most once for each leaf.
     /// They could take the place of bases that the destination lacks, and that may not be sent.
     StandIns(Vec<Fingerprint>),
+    /// A table that belongs to no leaf, and is otherwise treated as one. Any chunk may be left out.
+    Loose(Vec<Fingerprint>),
+    /// In place of the rest of a snapshot that has been deleted, and as the answer to that.
+    Withdrawn,
 }
 
 /// What the command asks of an end.
@@ -76,8 +82,7 @@ pub struct Opening {
 /// The part that an end is asked to play.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    /// With no names, every snapshot.
-    Send { names: Vec<ByteBuf> },
+    Send(Choice),
     Receive {
         /// What a missing store is made with. With `None` it must exist.
         new_store: Option<Template>,
@@ -95,6 +100,20 @@ pub enum Role {
         /// Whether a plain store refuses the backup.
         needs_encryption: bool,
     },
+}
+
+/// The snapshots to send, as the user has typed them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Choice {
+    pub names: Vec<Vec<u8>>,
+    pub series: Vec<Vec<u8>>,
+}
+
+impl Choice {
+    /// Whether it names none, which stands for every snapshot.
+    pub fn is_all(&self) -> bool {
+        self.names.is_empty() && self.series.is_empty()
+    }
 }
 
 /// What a part that writes asks of its store.
@@ -120,7 +139,7 @@ impl Role {
                 new_store,
                 needs_encryption,
             }),
-            Role::Send { .. } | Role::Read => None,
+            Role::Send(_) | Role::Read => None,
         }
     }
 
@@ -163,6 +182,8 @@ pub struct Catalogue {
     pub is_encrypted: bool,
     /// The newest first.
     pub offers: Vec<Offer>,
+    /// If not, another follows the snapshots that are wanted of this one.
+    pub is_last: bool,
 }
 
 /// A snapshot that the source can send.

@@ -1,15 +1,16 @@
 //! The destination's end: builds each snapshot's tree image from the pages that it has and those
 //! that it is sent. It trusts nothing that it is told.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::io::{Read, Write};
 
-use super::error::{Failure, OUT_OF_TURN, Result, Unfinished, expect};
+use super::error::{Error, Failure, OUT_OF_TURN, Result, Unfinished, expect};
 use super::known::{self, KnownPages};
 use super::leaves::LeafReceiver;
 use super::message::{
-    Bits, BitsBuilder, Catalogue, Message, Offer, SnapshotHeader, Template, Verdict,
+    Bits, BitsBuilder, Catalogue, MOST_OFFERS, Message, Offer, SnapshotHeader, Template, Verdict,
 };
+use super::relatives::Relatives;
 use super::shape;
 use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
@@ -19,7 +20,7 @@ use crate::fs::snapshot::partial::{PartialReceive, transfer_number};
 use crate::fs::snapshot::references::{PageSummary, digest_above};
 use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot, holds};
-use crate::fs::{Fs, Time};
+use crate::fs::{self, Fs, Refusal, Time};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
@@ -31,12 +32,8 @@ pub(super) fn run(
     heals: bool,
     needs_encryption: bool,
 ) -> Result<()> {
-    let Message::Catalogue(Catalogue {
-        template, offers, ..
-    }) = link.receive()?
-    else {
-        return Err(OUT_OF_TURN);
-    };
+    let mut catalogue = receive_catalogue(link)?;
+    let template = catalogue.template;
     if needs_encryption && !fs.store().packs().is_encrypted() {
         return Err(Failure::NotEncrypted.into());
     }
@@ -50,11 +47,45 @@ pub(super) fn run(
         .into());
     }
     raise_parity(fs.store(), &template)?;
-    match receive_all(fs, link, template.settings, &offers, heals) {
-        Err(error) if matches!(error.in_store(), Some(store::Error::NoSpace)) => {
-            Err(unfinished(fs, &offers).map_or(error, |all| Failure::DiskFull(all).into()))
+    if heals {
+        fs.store().packs().storage.drop_copies()?;
+    }
+    let mut destination = Destination {
+        fs,
+        soundness: Soundness::survey(fs.store())?,
+        relatives: Relatives::default(),
+        source: template.settings,
+        heals,
+    };
+    loop {
+        let offers = &catalogue.offers;
+        match destination.receive_wanted(link, offers) {
+            Err(error) if matches!(error.in_store(), Some(store::Error::NoSpace)) => {
+                return Err(unfinished(fs, offers).map_or(error, |it| Failure::DiskFull(it).into()));
+            }
+            received => received?,
         }
-        result => result,
+        if catalogue.is_last {
+            return expect(link.receive()? == Message::Done, "a message out of turn");
+        }
+        catalogue = receive_catalogue(link)?;
+    }
+}
+
+fn receive_catalogue(link: &mut Link<impl Read, impl Write>) -> Result<Catalogue> {
+    let Message::Catalogue(catalogue) = link.receive()? else {
+        return Err(OUT_OF_TURN);
+    };
+    let count = catalogue.offers.len();
+    expect(count <= MOST_OFFERS, "too many snapshots at once")?;
+    Ok(catalogue)
+}
+
+/// The next message of a snapshot.
+fn next(link: &mut Link<impl Read, impl Write>) -> Result<Message> {
+    match link.receive()? {
+        Message::Withdrawn => Err(Error::Withdrawn),
+        message => Ok(message),
     }
 }
 
@@ -71,22 +102,26 @@ fn raise_parity(store: &Store, source: &Template) -> store::Result<()> {
 
 /// Holds our copies of the snapshots that the source holds. A transfer releases none.
 fn copy_holds(fs: &Fs, offers: &[Offer]) -> Result<()> {
-    let held = offers.iter().filter(|offer| offer.is_held);
-    let held: HashMap<_, _> = held.map(|it| (&it.name[..], it.digest)).collect();
-    if held.is_empty() {
-        return Ok(());
-    }
-    let rows = fs.store().rows();
-    let mut names = Vec::new();
-    for (number, ours) in snapshot::all(&rows)? {
-        if held.get(&ours.name[..]) == Some(&ours.digest) && !holds::is_held(&rows, number)? {
-            names.push(ours.name);
+    loop {
+        let rows = fs.store().rows();
+        let mut names = Vec::new();
+        for offer in offers.iter().filter(|offer| offer.is_held) {
+            if let Some((number, ours)) = snapshot::find(&rows, &offer.name)?
+                && ours.digest == offer.digest
+                && !holds::is_held(&rows, number)?
+            {
+                names.push(ours.name);
+            }
+        }
+        if names.is_empty() {
+            return Ok(());
+        }
+        match fs.snapshots().set_held(&names, true) {
+            // One of them has just been deleted.
+            Err(fs::Error::Snapshot(Refusal::Missing(_))) => {}
+            held => return Ok(held?),
         }
     }
-    if !names.is_empty() {
-        fs.snapshots().set_held(&names, true)?;
-    }
-    Ok(())
 }
 
 /// The transfers that have left data here. `None` if there are none.
@@ -102,33 +137,87 @@ fn unfinished(fs: &Fs, offers: &[Offer]) -> Option<Vec<Unfinished>> {
     (!all.is_empty()).then_some(all)
 }
 
-fn receive_all(
-    fs: &Fs,
-    link: &mut Link<impl Read, impl Write>,
-    settings: Settings,
-    offers: &[Offer],
+/// What holds for all snapshots of a transfer.
+struct Destination<'a> {
+    fs: &'a Fs,
+    soundness: Soundness<'a>,
+    relatives: Relatives,
+    source: Settings,
     heals: bool,
-) -> Result<()> {
-    if heals {
-        fs.store().packs().storage.drop_copies()?;
-    }
-    let soundness = &Soundness::survey(fs.store())?;
-    let verdicts = judge(fs.store(), soundness, offers, heals)?;
-    // With nothing wanted, the verdicts are the last that the command waits for.
-    copy_holds(fs, offers)?;
-    link.send(&Message::Verdicts(verdicts.clone()))?;
-    for (offer, verdict) in offers.iter().zip(verdicts) {
-        if verdict != Verdict::Wanted {
-            continue;
+}
+
+impl<'a> Destination<'a> {
+    /// Answers a catalogue, and receives the snapshots that it asks for.
+    fn receive_wanted(
+        &mut self,
+        link: &mut Link<impl Read, impl Write>,
+        offers: &[Offer],
+    ) -> Result<()> {
+        let fs = self.fs;
+        let verdicts = offers.iter().map(|offer| self.judge(offer));
+        let verdicts = verdicts.collect::<Result<Vec<_>>>()?;
+        // With nothing wanted, the verdicts are the last that the command waits for.
+        copy_holds(fs, offers)?;
+        link.send(&Message::Verdicts(verdicts.clone()))?;
+        let mut lasting = Vec::new();
+        for (offer, verdict) in offers.iter().zip(verdicts) {
+            if verdict != Verdict::Wanted {
+                continue;
+            }
+            let arrival = match self.receive_one(link, offer) {
+                Err(Error::Withdrawn) => {
+                    link.send(&Message::Withdrawn)?;
+                    continue;
+                }
+                arrival => arrival?,
+            };
+            self.relatives.add(&fs.store().rows(), &offer.name)?;
+            copy_holds(fs, std::slice::from_ref(offer))?;
+            link.send(&Message::Stored)?;
+            link.output.flush()?;
+            match arrival.has_loose_chunks {
+                true => lasting.push(arrival.partial),
+                false => arrival.partial.release()?,
+            }
         }
-        let Message::Begin(header) = link.receive()? else {
+        Ok(lasting.into_iter().try_for_each(PartialReceive::release)?)
+    }
+
+    fn judge(&self, offer: &Offer) -> Result<Verdict> {
+        expect(
+            snapshot::check_name(&offer.name).is_ok(),
+            "a snapshot's name that is no file name",
+        )?;
+        Ok(
+            match snapshot::find(&self.fs.store().rows(), &offer.name)? {
+                None => Verdict::Wanted,
+                Some((_, ours)) if ours.digest != offer.digest => Verdict::Conflict,
+                Some((_, ours)) if self.heals || !self.soundness.is_whole(&ours)? => {
+                    Verdict::Wanted
+                }
+                Some(_) => Verdict::Present,
+            },
+        )
+    }
+
+    fn receive_one(
+        &mut self,
+        link: &mut Link<impl Read, impl Write>,
+        offer: &Offer,
+    ) -> Result<Arrival<'a>> {
+        let Message::Begin(header) = next(link)? else {
             return Err(OUT_OF_TURN);
         };
+        expect(header.time.nanos < 1_000_000_000, "a time that cannot be")?;
+        let (fs, soundness) = (self.fs, &self.soundness);
         let partial = fs.snapshots().partial.begin(offer.digest)?;
-        let known = if heals {
-            KnownPages::none(fs.store(), &partial, soundness)
+        let (known, trust) = if self.heals {
+            let none = KnownPages::none(fs.store(), &partial, soundness);
+            (none, Trust::Nothing)
         } else {
-            KnownPages::near(fs.store(), &partial, soundness, &header)?
+            let relatives = (self.relatives).of(&fs.store().rows(), &offer.name, &header)?;
+            let near = KnownPages::near(fs.store(), &partial, soundness, relatives)?;
+            (near, Trust::Bucket)
         };
         let permit = fs.store().admit(Class::Data, 0)?;
         let receiver = Receiver {
@@ -137,43 +226,24 @@ fn receive_all(
             partial: &partial,
             known,
             soundness,
-            source: settings,
-            trust: if heals { Trust::Nothing } else { Trust::Bucket },
+            source: self.source,
+            trust,
             pages: fs.store().page_writer(&permit),
             permit,
+            has_loose_chunks: false,
         };
-        receiver.receive(offer, &header)?;
-        copy_holds(fs, std::slice::from_ref(offer))?;
-        link.send(&Message::Stored)?;
-        link.output.flush()?;
-        partial.release()?;
+        Ok(Arrival {
+            has_loose_chunks: receiver.receive(offer, &header)?,
+            partial,
+        })
     }
-    expect(link.receive()? == Message::Done, "a message out of turn")
 }
 
-fn judge(
-    store: &Store,
-    soundness: &Soundness,
-    offers: &[Offer],
-    heals: bool,
-) -> Result<Vec<Verdict>> {
-    let ours = snapshot::all(&store.rows())?.into_iter();
-    let ours: HashMap<_, _> = ours
-        .map(|(_, snapshot)| (snapshot.name.clone(), snapshot))
-        .collect();
-    let verdict = |offer: &Offer| {
-        expect(
-            snapshot::check_name(&offer.name).is_ok(),
-            "a snapshot's name that is no file name",
-        )?;
-        Ok(match ours.get(&offer.name[..]) {
-            None => Verdict::Wanted,
-            Some(ours) if ours.digest != offer.digest => Verdict::Conflict,
-            Some(ours) if heals || !soundness.is_whole(ours)? => Verdict::Wanted,
-            Some(_) => Verdict::Present,
-        })
-    };
-    offers.iter().map(verdict).collect()
+/// What came with a snapshot that is now stored.
+struct Arrival<'a> {
+    partial: PartialReceive<'a>,
+    /// Those may be for snapshots that follow, and so are kept until all have come.
+    has_loose_chunks: bool,
 }
 
 /// Receives one snapshot.
@@ -188,12 +258,13 @@ struct Receiver<'a, R, W: Write> {
     /// Pins the new branches and the root until the snapshot refers to them.
     pages: PageWriter<'a>,
     permit: Permit,
+    has_loose_chunks: bool,
 }
 
 impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
-    fn receive(mut self, offer: &Offer, header: &SnapshotHeader) -> Result<()> {
+    /// Returns whether loose chunks came with it.
+    fn receive(mut self, offer: &Offer, header: &SnapshotHeader) -> Result<bool> {
         let store = self.fs.store();
-        expect(header.time.nanos < 1_000_000_000, "a time that cannot be")?;
         expect_digest(&header.branches, offer.digest)?;
         let root = self.receive_image(&header.branches)?;
         let snapshot = Snapshot {
@@ -207,9 +278,11 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
             counts_as: None,
         };
         if known::has_damaged_copy(store, self.soundness, &snapshot)? {
-            return Ok(self.fs.snapshots().replace_image(&snapshot)?);
+            self.fs.snapshots().replace_image(&snapshot)?;
+        } else {
+            self.fs.snapshots().adopt(&snapshot, &NoProgress)?;
         }
-        Ok(self.fs.snapshots().adopt(&snapshot, &NoProgress)?)
+        Ok(self.has_loose_chunks)
     }
 
     /// Returns the root.
@@ -241,7 +314,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         let mut spool = Spool::new(self.fs.store(), &self.permit);
         let mut wants = BitsBuilder::default();
         for branch in branches {
-            let Message::Branch(leaves) = self.link.receive()? else {
+            let Message::Branch(leaves) = next(self.link)? else {
                 return Err(OUT_OF_TURN);
             };
             expect_digest(&leaves, branch.digest)?;
@@ -298,7 +371,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         to_be_offered: &mut impl Iterator<Item = store::Result<Digest>>,
     ) -> Result<ChunkId> {
         loop {
-            match self.link.receive()? {
+            match next(self.link)? {
                 Message::Leaf { packed, bases } => {
                     let digest = to_be_offered.next().ok_or(OUT_OF_TURN)??;
                     let wants = receiver.open_leaf(digest, &packed, bases)?;
@@ -309,7 +382,16 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
                     self.link.send(&Message::Wants(wants))?;
                 }
                 Message::Chunk(chunk) => receiver.add_chunk(chunk)?,
-                Message::EndOfLeaf => return receiver.end_leaf(),
+                Message::Loose(chunks) => {
+                    self.has_loose_chunks = true;
+                    let wants = receiver.open_loose(chunks)?;
+                    self.link.send(&Message::Wants(wants))?;
+                }
+                Message::EndOfLeaf => {
+                    if let Some(page) = receiver.end_leaf()? {
+                        return Ok(page);
+                    }
+                }
                 Message::Progress(_) => {}
                 _ => return Err(OUT_OF_TURN),
             }

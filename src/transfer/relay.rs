@@ -8,10 +8,11 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use crossbeam::channel::{self, Sender};
+use parking_lot::Mutex;
 
 use super::error::{Error, OUT_OF_TURN, Result};
-use super::message::{Catalogue, Message, Offer, Opening, Role, Verdict};
+use super::ledger::{Fates, Ledger};
+use super::message::{Catalogue, Message, Opening, Role};
 use super::wire::Link;
 use crate::base::progress::Progress;
 use crate::base::rate_limit::RateLimit;
@@ -40,10 +41,7 @@ pub struct Broken {
 
 /// What a transfer has done.
 pub struct Outcome {
-    /// Each snapshot that was offered, with the destination's answer.
-    pub verdicts: Vec<(Offer, Verdict)>,
-    /// The size of the files in the snapshots that were copied.
-    pub logical_bytes: u64,
+    pub fates: Fates,
     pub source: Traffic,
     pub destination: Traffic,
 }
@@ -84,16 +82,18 @@ impl<'a> End<'a> {
 }
 
 impl Relay<'_> {
-    /// Gives the destination the source's catalogue, and runs until both are done or one has failed.
+    /// Gives the destination the source's first catalogue, and runs until both are done or one has failed.
     pub fn run(
         &self,
         source: End,
         mut destination: End,
         catalogue: Catalogue,
     ) -> Result<Outcome, Broken> {
-        let offers = catalogue.offers.clone();
+        let catalogue = Message::Catalogue(catalogue);
+        let ledger = Mutex::new(Ledger::default());
+        ledger.lock().hear_source(&catalogue);
         // If that end has gone already, reading from it will tell why.
-        let _ = destination.link.send(&Message::Catalogue(catalogue));
+        let _ = destination.link.send(&catalogue);
         let mut forth = Link {
             input: source.link.input,
             output: destination.link.output,
@@ -102,22 +102,21 @@ impl Relay<'_> {
             input: destination.link.input,
             output: source.link.output,
         };
-        let (wanted, names) = channel::unbounded();
         let (sent, answered) = thread::scope(|scope| {
             let answers = scope.spawn(|| {
-                pass_answers(&mut back, &offers, &wanted)
+                let hear = |answer: &Message, _| ledger.lock().hear_destination(answer);
+                pass(&mut back, Side::Destination, hear)
                     .inspect_err(|_| drop(source.stream.shutdown(Shutdown::Both)))
             });
-            let sent = self.pass_snapshots(&mut forth, || names.try_recv().unwrap_or_default());
+            let sent = self.pass_snapshots(&mut forth, &ledger);
             let _ = destination.stream.shutdown(Shutdown::Write);
             let _ = source.stream.shutdown(Shutdown::Both);
             let panicked = Side::Destination.broken(crate::store::Error::Bug.into());
             (sent, answers.join().unwrap_or(Err(panicked)))
         });
         match (sent, answered) {
-            (Ok(logical_bytes), Ok(verdicts)) => Ok(Outcome {
-                verdicts: offers.into_iter().zip(verdicts).collect(),
-                logical_bytes,
+            (Ok(()), Ok(())) => Ok(Outcome {
+                fates: ledger.into_inner().fates,
                 source: Traffic {
                     sent: back.output.bytes,
                     received: forth.input.bytes,
@@ -135,19 +134,15 @@ impl Relay<'_> {
         }
     }
 
-    /// Passes the source's messages on, and returns the logical bytes of its snapshots.
-    fn pass_snapshots(
-        &self,
-        link: &mut Socket,
-        next_name: impl Fn() -> String,
-    ) -> Result<u64, Broken> {
-        let mut logical_bytes = 0u64;
+    /// Passes the source's messages on.
+    fn pass_snapshots(&self, link: &mut Socket, ledger: &Mutex<Ledger>) -> Result<(), Broken> {
         let mut shown = 0;
         pass(link, Side::Source, |message, bytes| {
+            ledger.lock().hear_source(message);
             match message {
-                Message::Begin(header) => {
-                    logical_bytes = logical_bytes.saturating_add(header.logical_bytes);
-                    self.progress.begin(&next_name(), 1000);
+                Message::Begin(_) => {
+                    let name = printable_bytes(ledger.lock().current());
+                    self.progress.begin(&name, 1000);
                     shown = 0;
                 }
                 &Message::Progress(done) => {
@@ -159,37 +154,8 @@ impl Relay<'_> {
             thread::sleep(self.limit.reserve(bytes));
             self.streamed.fetch_add(bytes, Relaxed);
             *message != Message::Done
-        })?;
-        Ok(logical_bytes)
+        })
     }
-}
-
-/// Passes the destination's messages on until it has stored all that it wants, and returns its
-/// verdicts. The names of those snapshots go to `wanted`, in the order in which they will be sent.
-fn pass_answers(
-    link: &mut Socket,
-    offers: &[Offer],
-    wanted: &Sender<String>,
-) -> Result<Vec<Verdict>, Broken> {
-    let mut verdicts = Vec::new();
-    let mut unstored = 0;
-    pass(link, Side::Destination, |message, _| {
-        match message {
-            Message::Verdicts(all) => {
-                verdicts.clone_from(all);
-                for (offer, &verdict) in offers.iter().zip(all) {
-                    if verdict == Verdict::Wanted {
-                        let _ = wanted.send(printable_bytes(&offer.name));
-                        unstored += 1;
-                    }
-                }
-            }
-            Message::Stored => unstored -= 1,
-            _ => {}
-        }
-        unstored > 0
-    })?;
-    Ok(verdicts)
 }
 
 /// Passes messages on, up to and including the one to which `watch` says false. That is also told

@@ -1,409 +1,135 @@
-//! The source's end: lists each snapshot's pages, and sends the pages and chunks that are wanted.
+//! The source's end: offers the chosen snapshots, and sends those that are wanted.
+//!
+//! A snapshot that has begun is finished even if it is deleted. One that is deleted sooner is withdrawn.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::cmp::Reverse;
 use std::io::{Read, Write};
 
-use serde_bytes::ByteBuf;
-use smallvec::SmallVec;
-
-use super::bases::{self, HeldChunks};
+use super::bases::HeldChunks;
 use super::error::{Failure, OUT_OF_TURN, Result, expect};
-use super::message::{
-    self, Catalogue, Chunk, Message, Offer, SnapshotHeader, Template, Verdict, Window,
-};
+use super::message::{Catalogue, Choice, MOST_OFFERS, Message, Offer, Template, Verdict};
+use super::pack_order::PackOrder;
+use super::sender::Sender;
 use super::wire::Link;
-use crate::base::ChunkId;
-use crate::base::fingerprint::Fingerprint;
 use crate::fs::Fs;
-use crate::fs::snapshot::leaf::Portable;
-use crate::fs::snapshot::references::PageSummary;
-use crate::fs::snapshot::{self, Snapshot, holds, snapshots};
-use crate::ingest::Delta;
-use crate::ingest::bases::LoadedBase;
+use crate::fs::snapshot::{Snapshot, holds, require, series, snapshots};
 use crate::meta::RowsExt;
-use crate::pack::codec::{self, Codec, Encoded};
-use crate::store::{self, Pins, Store, Uses, image};
+use crate::store::{self, Pins, Store};
 
-/// The most stand-ins that are offered for one leaf, so that they fit in a message.
-const MOST_OFFERED: usize = message::LONGEST / size_of::<Fingerprint>() / 2;
-
-pub(super) fn run(
-    fs: &Fs,
-    link: &mut Link<impl Read, impl Write>,
-    names: &[ByteBuf],
-) -> Result<()> {
-    let store = fs.store();
-    let mut chosen = snapshot::all(&store.rows())?;
-    for name in names {
-        snapshot::require(&store.rows(), name)?;
+pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, choice: &Choice) -> Result<()> {
+    let mut chosen = &choose(fs.store(), choice)?[..];
+    loop {
+        let (offered, rest) = chosen.split_at(chosen.len().min(MOST_OFFERS));
+        let catalogue = catalogue(fs.store(), offered, rest.is_empty())?;
+        link.send(&Message::Catalogue(catalogue))?;
+        let Message::Verdicts(verdicts) = link.receive()? else {
+            return Err(OUT_OF_TURN);
+        };
+        expect(
+            verdicts.len() == offered.len(),
+            "an answer of the wrong length",
+        )?;
+        send_wanted(fs, link, offered, &verdicts)?;
+        if rest.is_empty() {
+            return link.send(&Message::Done);
+        }
+        chosen = rest;
     }
-    chosen.retain(|(_, it)| names.is_empty() || names.iter().any(|name| name[..] == it.name));
-    // The newest is worth most, and must not wait behind one that is large or damaged.
-    chosen.reverse();
-    let held = holds::all(&store.rows())?;
-    let offer = |(number, it): &(u64, Snapshot)| Offer {
-        name: it.name.clone().into(),
-        digest: it.digest,
-        is_held: held.contains(number),
+}
+
+/// The newest comes first. It is worth most, and must not wait behind one that is large or damaged.
+fn choose(store: &Store, choice: &Choice) -> Result<Vec<(u64, Snapshot)>> {
+    let rows = &store.rows();
+    let mut chosen = Vec::new();
+    if choice.is_all() || !choice.series.is_empty() {
+        chosen = series::chosen(rows, &choice.series)?;
+    }
+    for typed in &choice.names {
+        chosen.push(require(rows, &series::resolve_name(store, typed)?)?);
+    }
+    chosen.sort_by_key(|(number, it)| Reverse((it.time, *number)));
+    chosen.dedup_by_key(|(number, _)| *number);
+    Ok(chosen)
+}
+
+fn catalogue(store: &Store, offered: &[(u64, Snapshot)], is_last: bool) -> Result<Catalogue> {
+    let rows = store.rows();
+    let offer = |(number, it): &(u64, Snapshot)| {
+        Ok(Offer {
+            name: it.name.clone().into(),
+            digest: it.digest,
+            is_held: holds::is_held(&rows, *number)?,
+        })
     };
-    link.send(&Message::Catalogue(Catalogue {
+    Ok(Catalogue {
         template: Template {
             settings: store.settings(),
             parity: store.config().chosen_parity(),
         },
         is_encrypted: store.packs().is_encrypted(),
-        offers: chosen.iter().map(offer).collect(),
-    }))?;
-    let Message::Verdicts(verdicts) = link.receive()? else {
-        return Err(OUT_OF_TURN);
-    };
-    expect(
-        verdicts.len() == chosen.len(),
-        "an answer of the wrong length",
-    )?;
+        offers: offered.iter().map(offer).collect::<Result<_>>()?,
+        is_last,
+    })
+}
+
+fn send_wanted(
+    fs: &Fs,
+    link: &mut Link<impl Read, impl Write>,
+    offered: &[(u64, Snapshot)],
+    verdicts: &[Verdict],
+) -> Result<()> {
+    let store = fs.store();
     let judged = |wanted| {
-        let all = chosen.iter().zip(&verdicts);
+        let all = offered.iter().zip(verdicts);
         all.filter_map(move |(snapshot, &verdict)| (verdict == wanted).then_some(snapshot))
     };
-    let roots = |verdict| judged(verdict).map(|(_, snapshot)| snapshot.root);
-    let present = roots(Verdict::Present).next();
-    let held = HeldChunks::new(store, present, roots(Verdict::Wanted).collect());
-    for (number, snapshot) in judged(Verdict::Wanted) {
-        let Err(error) = Sender::new(store, link, &held).send(snapshot) else {
+    // Neighbours in a series differ least.
+    let mut wanted: Vec<_> = judged(Verdict::Wanted).map(|(_, it)| it).collect();
+    wanted.sort_by_key(|it| series::of(&it.name));
+    let present = judged(Verdict::Present).next().map(|(_, it)| it.root);
+    let held = HeldChunks::new(store, present, wanted.iter().map(|it| it.root).collect());
+    let mut order = (store.config().has_bucket).then(|| PackOrder::new(fs, &wanted));
+    for &(number, _) in judged(Verdict::Wanted) {
+        let Some((snapshot, _pins)) = pin(store, number)? else {
+            withdraw(link)?;
             continue;
         };
-        let name = snapshot.name.clone();
-        return Err(if store.rows().get(&snapshots().at(*number))?.is_none() {
-            Failure::Deleted(name).into()
-        } else if matches!(error.in_store(), Some(store::Error::Chunk(..))) {
-            Failure::Damaged(name).into()
-        } else {
-            error
-        });
-    }
-    link.send(&Message::Done)
-}
-
-/// Sends one snapshot.
-struct Sender<'a, R, W: Write> {
-    store: &'a Store,
-    link: &'a mut Link<R, W>,
-    held: &'a HeldChunks<'a>,
-    window: Window,
-    /// The chunks in the window's tables. An answer cannot know of those sent since its offer.
-    in_flight: HashMap<ChunkId, InFlight>,
-    /// The thousandths that were last reported.
-    progress: u16,
-}
-
-#[derive(Default)]
-struct InFlight {
-    /// How many tables name the chunk.
-    tables: usize,
-    is_sent: bool,
-}
-
-/// The chunks of a leaf that has been offered.
-struct Table {
-    ids: Vec<ChunkId>,
-    positions: HashMap<ChunkId, u32>,
-    /// This many are the leaf's own chunks. The rest are needed only as bases.
-    own: usize,
-    /// The bases of those of its own that are deltas.
-    uses: HashMap<ChunkId, Uses>,
-    /// For the bases that may not be sent: chunks of this table that resemble them.
-    stand_ins: BTreeMap<ChunkId, VecDeque<ChunkId>>,
-    /// Which chunks the other end lacks. `None` until its answer has been read.
-    wants: Option<Vec<bool>>,
-    weight: usize,
-    pins: Pins,
-}
-
-impl Table {
-    fn is_wanted(&self, position: usize) -> bool {
-        self.wants.as_ref().is_some_and(|wants| wants[position])
-    }
-
-    /// Adds a chunk that may serve as a base, and returns its fingerprint if it is new here.
-    fn add_base(&mut self, store: &Store, id: ChunkId) -> store::Result<Option<Fingerprint>> {
-        let Entry::Vacant(position) = self.positions.entry(id) else {
-            return Ok(None);
-        };
-        self.pins.add([id]);
-        // One that has just gone is no base any more: its deltas were materialized.
-        let Some(descriptor) = store.reader().descriptor(id)? else {
-            return Ok(None);
-        };
-        position.insert(self.ids.len() as u32);
-        self.ids.push(id);
-        Ok(Some(descriptor.fingerprint))
-    }
-}
-
-impl<'a, R: Read, W: Write> Sender<'a, R, W> {
-    fn new(store: &'a Store, link: &'a mut Link<R, W>, held: &'a HeldChunks<'a>) -> Self {
-        Sender {
-            store,
-            link,
-            held,
-            window: Window::default(),
-            in_flight: HashMap::new(),
-            progress: 0,
-        }
-    }
-
-    fn send(&mut self, snapshot: &Snapshot) -> Result<()> {
-        let (branches, summaries) = self.pages_below(snapshot.root)?;
-        self.link.send(&Message::Begin(SnapshotHeader {
-            time: snapshot.time,
-            salt: snapshot.salt,
-            logical_bytes: snapshot.tree_stats.logical_bytes,
-            branches: summaries,
-        }))?;
-        let mut leaves = Vec::new();
-        for branch in self.wanted_among(branches)? {
-            let (pages, summaries) = self.pages_below(branch)?;
-            leaves.extend(pages);
-            self.link.send(&Message::Branch(summaries))?;
-        }
-        if !leaves.is_empty() {
-            leaves = self.wanted_among(leaves)?;
-        }
-        let mut waiting = leaves.iter();
-        let mut offered = VecDeque::new();
-        for done in 0.. {
-            while self.window.is_open()
-                && let Some(&leaf) = waiting.next()
-            {
-                offered.push_back(self.offer(leaf)?);
+        match Sender::new(store, link, &held).send(&snapshot, order.as_mut()) {
+            Ok(()) => {}
+            Err(error) if error.in_store().is_none() => return Err(error),
+            // A reader of a bucket pins nothing for its writer.
+            Err(_) if store.rows().get(&snapshots().at(number))?.is_none() => withdraw(link)?,
+            Err(error) if matches!(error.in_store(), Some(store::Error::Chunk(..))) => {
+                return Err(Failure::Damaged(snapshot.name).into());
             }
-            let Some(mut table) = offered.pop_front() else {
-                break;
-            };
-            self.hear_wants(&mut table)?;
-            self.offer_stand_ins(&mut table, &mut offered)?;
-            self.deliver(&table, |part| (done as f64 + part) / leaves.len() as f64)?;
-        }
-        expect(
-            self.link.receive()? == Message::Stored,
-            "a message out of turn",
-        )
-    }
-
-    /// The pages below one, and what they are to the other end.
-    fn pages_below(&self, page: ChunkId) -> Result<(Vec<ChunkId>, Vec<PageSummary>)> {
-        let mut pages = Vec::new();
-        let mut summaries = Vec::new();
-        for child in image::children(self.store.reader(), page)? {
-            let descriptor = self.store.reader().descriptor(child.page)?;
-            let digest = descriptor.and_then(|found| found.digest);
-            pages.push(child.page);
-            summaries.push(PageSummary {
-                start: child.start,
-                end: child.end,
-                digest: digest.ok_or_else(|| lost(child.page))?,
-            });
-        }
-        Ok((pages, summaries))
-    }
-
-    fn wants(&mut self, count: usize) -> Result<Vec<bool>> {
-        let Message::Wants(bits) = self.link.receive()? else {
-            return Err(OUT_OF_TURN);
-        };
-        bits.unpack(count)
-    }
-
-    fn wanted_among(&mut self, pages: Vec<ChunkId>) -> Result<Vec<ChunkId>> {
-        let wants = self.wants(pages.len())?;
-        Ok(pages
-            .into_iter()
-            .zip(wants)
-            .filter_map(|(page, wanted)| wanted.then_some(page))
-            .collect())
-    }
-
-    fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
-        let store = self.store;
-        let mut uses = HashMap::new();
-        let mut used = Vec::new();
-        let (portable, ids) = Portable::of(&store.reader().read(leaf)?, |id| {
-            let descriptor = store.reader().descriptor(id)?.ok_or_else(|| lost(id))?;
-            if !descriptor.uses.is_empty() {
-                used.extend_from_slice(&descriptor.uses);
-                uses.insert(id, descriptor.uses);
-            }
-            Ok(descriptor.fingerprint)
-        })?;
-        let mut table = Table {
-            positions: ids.iter().copied().zip(0..).collect(),
-            own: ids.len(),
-            ids,
-            uses,
-            stand_ins: BTreeMap::new(),
-            wants: None,
-            weight: 0,
-            pins: store.pins(),
-        };
-        let mut bases = Vec::new();
-        for base in used {
-            bases.extend(table.add_base(store, base)?);
-        }
-        table.weight = message::weight(&portable, bases.len());
-        self.link.send(&Message::Leaf {
-            packed: message::pack_leaf(&portable)?,
-            bases,
-        })?;
-        self.window.add(table.weight);
-        self.note_offered(&table.ids);
-        Ok(table)
-    }
-
-    fn note_offered(&mut self, ids: &[ChunkId]) {
-        for &id in ids {
-            self.in_flight.entry(id).or_default().tables += 1;
+            Err(error) => return Err(error),
         }
     }
-
-    /// Reads the answer to a leaf, unless that has been done. Answers come in the order of the offers.
-    fn hear_wants(&mut self, table: &mut Table) -> Result<()> {
-        if table.wants.is_none() {
-            table.wants = Some(self.wants(table.ids.len())?);
-        }
-        Ok(())
-    }
-
-    /// Asks what the other end has in place of the bases that it lacks and may not be sent. `later`
-    /// are the leaves that have been offered since this one.
-    fn offer_stand_ins(&mut self, table: &mut Table, later: &mut VecDeque<Table>) -> Result<()> {
-        let wanted = (0..table.own).filter(|&position| table.is_wanted(position));
-        let bases = wanted.filter_map(|position| table.uses.get(&table.ids[position]));
-        let barred = bases
-            .flatten()
-            .filter(|&&base| !self.is_usable(table, base));
-        table.stand_ins = bases::stand_ins(self.store, &barred.copied().collect::<BTreeSet<_>>())?;
-        let all = table.stand_ins.values().flatten().copied();
-        let first = table.ids.len();
-        let mut fingerprints = Vec::new();
-        for id in all.take(MOST_OFFERED).collect::<Vec<_>>() {
-            fingerprints.extend(table.add_base(self.store, id)?);
-        }
-        if fingerprints.is_empty() {
-            return Ok(());
-        }
-        self.link.send(&Message::StandIns(fingerprints))?;
-        self.note_offered(&table.ids[first..]);
-        for table in later {
-            self.hear_wants(table)?;
-        }
-        let wants = self.wants(table.ids.len() - first)?;
-        table.wants.get_or_insert_default().extend(wants);
-        Ok(())
-    }
-
-    /// Whether the other end has this chunk of the table by now.
-    fn has_arrived(&self, table: &Table, id: ChunkId) -> bool {
-        let is_sent = self.in_flight.get(&id).is_some_and(|chunk| chunk.is_sent);
-        (table.positions.get(&id)).is_some_and(|&at| is_sent || !table.is_wanted(at as usize))
-    }
-
-    /// Whether a chunk can be a base: the other end has it, or is to get it anyway.
-    fn is_usable(&self, table: &Table, id: ChunkId) -> bool {
-        table.positions.get(&id).is_some_and(|&position| {
-            (position as usize) < table.own || self.has_arrived(table, id) || self.held.contains(id)
-        })
-    }
-
-    /// What `delta` can be sent against for one of its bases: that, or else the newest stand-in that
-    /// has arrived, or else the oldest that may be sent.
-    fn base_for(&self, table: &Table, delta: ChunkId, base: ChunkId) -> Option<ChunkId> {
-        if self.is_usable(table, base) {
-            return Some(base);
-        }
-        let mut others = table.stand_ins.get(&base)?.iter().copied();
-        let arrived = (others.clone()).rfind(|&id| id != delta && self.has_arrived(table, id));
-        let sendable = || others.find(|&id| self.is_usable(table, id));
-        arrived.or_else(sendable).filter(|&id| id != delta)
-    }
-
-    /// `overall` turns the share of this leaf that is done into that of the snapshot.
-    fn deliver(&mut self, table: &Table, overall: impl Fn(f64) -> f64) -> Result<()> {
-        for position in 0..table.own {
-            self.send_if_wanted(table, position, false)?;
-            let progress = (overall(position as f64 / table.own as f64) * 1000.0) as u16;
-            if table.is_wanted(position) && progress != self.progress {
-                self.progress = progress;
-                self.link.send(&Message::Progress(progress))?;
-            }
-        }
-        for id in &table.ids {
-            if let Entry::Occupied(mut chunk) = self.in_flight.entry(*id) {
-                chunk.get_mut().tables -= 1;
-                if chunk.get().tables == 0 {
-                    chunk.remove();
-                }
-            }
-        }
-        self.window.remove(table.weight);
-        self.link.send(&Message::EndOfLeaf)
-    }
-
-    /// A delta follows the bases that the other end lacks.
-    fn send_if_wanted(&mut self, table: &Table, position: usize, is_a_base: bool) -> Result<()> {
-        let id = table.ids[position];
-        let state = self.in_flight.entry(id).or_default();
-        if !table.is_wanted(position) || state.is_sent {
-            return Ok(());
-        }
-        state.is_sent = true;
-        let compression = self.store.settings().compression;
-        let (descriptor, mut encoded) = self.store.reader().read_encoded(id, compression)?;
-        let uses = descriptor.uses.iter().filter(|_| !is_a_base);
-        let mut uses: Uses = uses
-            .filter_map(|&base| self.base_for(table, id, base))
-            .collect();
-        if uses != descriptor.uses {
-            (uses, encoded) = self.encode_against(id, uses)?;
-        }
-        let bases: SmallVec<_> = uses.iter().map(|base| table.positions[base]).collect();
-        for &base in &bases {
-            self.send_if_wanted(table, base as usize, true)?;
-        }
-        self.link.send(&Message::Chunk(Chunk {
-            position: position as u32,
-            size: descriptor.size,
-            codec: encoded.codec,
-            bases,
-            payload: encoded.bytes.into(),
-        }))
-    }
-
-    /// A chunk as a delta against some of these others, or alone if there are none.
-    fn encode_against(&self, id: ChunkId, mut others: Uses) -> Result<(Uses, Encoded)> {
-        let reader = self.store.reader();
-        let compression = self.store.settings().compression;
-        let bytes = reader.read(id)?;
-        others.dedup();
-        let mut candidates = Vec::new();
-        for id in others {
-            match reader.read(id) {
-                Ok(bytes) => candidates.push(LoadedBase { id, bytes }),
-                // It may be damaged, and no part of this snapshot.
-                Err(error) if error.is_about_a_chunk() => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        let longest_patch = Some(bytes.len() / 128);
-        Ok(
-            match Delta::choose(&bytes, candidates, longest_patch, compression)? {
-                Some(delta) => (delta.uses(), delta.encoded),
-                None => (Uses::new(), codec::alone(Codec::Raw, &bytes, compression)?),
-            },
-        )
-    }
+    Ok(())
 }
 
-fn lost(id: ChunkId) -> store::Error {
-    store::Error::Chunk(id, "it is lost".into())
+/// The snapshot with this number, unless it has been deleted. A root that is pinned while its snapshot
+/// exists is not released, and so nothing below it is.
+fn pin(store: &Store, number: u64) -> store::Result<Option<(Snapshot, Pins)>> {
+    let mut pins = store.pins();
+    let mut pinned = None;
+    while let Some(snapshot) = store.rows().get(&snapshots().at(number))? {
+        if pinned.replace(snapshot.root) == Some(snapshot.root) {
+            return Ok(Some((snapshot, pins)));
+        }
+        pins.add([snapshot.root]);
+    }
+    Ok(None)
+}
+
+/// Gives up the snapshot whose turn it is. Answers to its offers may still be on their way.
+fn withdraw(link: &mut Link<impl Read, impl Write>) -> Result<()> {
+    link.send(&Message::Withdrawn)?;
+    loop {
+        match link.receive()? {
+            Message::Wants(_) => {}
+            Message::Withdrawn => return Ok(()),
+            _ => return Err(OUT_OF_TURN),
+        }
+    }
 }

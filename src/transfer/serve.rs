@@ -2,20 +2,17 @@
 
 use std::io::{Read, Write};
 
-use serde_bytes::ByteBuf;
-
 use super::error::{Failure, Result};
 use super::message::Role;
 use super::wire::Link;
 use super::{calls, receive, send};
 use crate::fs::Fs;
-use crate::fs::snapshot::series;
 
 /// Plays the part that the command asks for. A failure is also told to the other end.
 pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Result<()> {
     let mut link = Link::new(input, output);
     let result = link.receive_opening().and_then(|open| match open.role {
-        Role::Send { names } => send::run(fs, &mut link, &resolve(fs, &names)?),
+        Role::Send(choice) => send::run(fs, &mut link, &choice),
         Role::Receive {
             heals,
             needs_encryption,
@@ -31,10 +28,4 @@ pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Res
         link.output.tell(error);
     }
     result.and(link.output.flush())
-}
-
-/// The names that were meant by those that were typed.
-fn resolve(fs: &Fs, typed: &[ByteBuf]) -> Result<Vec<ByteBuf>> {
-    let resolve = |name: &ByteBuf| Ok(series::resolve_name(fs.store(), name)?.into());
-    typed.iter().map(resolve).collect()
 }

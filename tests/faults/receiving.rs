@@ -16,7 +16,7 @@ use dedupfs::meta::{ALL, Key, RowsExt, Table, Txn};
 use dedupfs::store::Class;
 use dedupfs::store::image::{self, Child};
 use dedupfs::store::job::Effort;
-use dedupfs::transfer::message::{Message, Opening, Role};
+use dedupfs::transfer::message::{Choice, Message, Opening, Role};
 use dedupfs::transfer::wire::Link;
 use dedupfs::transfer::{self, Error};
 use dedupfs::volume::Volume;
@@ -37,7 +37,7 @@ fn stream_of(messages: &[Message]) -> Vec<u8> {
     bytes
 }
 
-fn receiving() -> Role {
+pub fn receiving() -> Role {
     Role::Receive {
         new_store: None,
         needs_encryption: false,
@@ -75,7 +75,16 @@ fn transfer_named(
     destination: &Fs,
     names: &[&[u8]],
 ) -> transfer::Result<Vec<Message>> {
-    let names = names.iter().map(|name| name.to_vec().into()).collect();
+    let names = names.iter().map(|name| name.to_vec()).collect();
+    let series = Vec::new();
+    transfer_chosen(source, destination, Choice { names, series })
+}
+
+pub fn transfer_chosen(
+    source: &Fs,
+    destination: &Fs,
+    choice: Choice,
+) -> transfer::Result<Vec<Message>> {
     let end = |fs: &Fs, role: Role, stream: &UnixStream| {
         let mut heard = Ungreeted(stream, Vec::new());
         let result = transfer::serve(fs, stream_of(&opening(role)).chain(&mut heard), stream);
@@ -85,7 +94,7 @@ fn transfer_named(
     };
     let (near, far) = UnixStream::pair().unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| end(source, Role::Send { names }, &far));
+        scope.spawn(|| end(source, Role::Send(choice), &far));
         end(destination, receiving(), &near)
     })
 }

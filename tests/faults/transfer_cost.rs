@@ -1,18 +1,23 @@
 //! What a snapshot and its transfer read and write, on a small tree and a larger one.
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::thread;
 
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::Disk;
+use dedupfs::fs::snapshot::{self, Snapshot};
 use dedupfs::fs::{Fs, SetXattr};
 use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::Options;
 use dedupfs::store::descriptor::descriptors;
 use dedupfs::store::job::Effort;
+use dedupfs::transfer::message::{Choice, MOST_OFFERS, Message, Role};
+use dedupfs::transfer::relay::{End, Relay};
 use dedupfs::volume::Volume;
 
-use crate::faults::receiving::transfer;
+use crate::faults::receiving::{transfer, transfer_chosen};
 use crate::faults::simulated::*;
 use crate::support::counting::{CountingDisk, Counts};
 
@@ -121,4 +126,108 @@ fn descriptor_count(fs: &Fs) -> usize {
     rows.first_numbers(&descriptors(), ALL, usize::MAX)
         .unwrap()
         .len()
+}
+
+/// Takes one snapshot, and gives it so many more names.
+fn add_snapshots(fs: &Fs, count: usize, name: impl Fn(usize) -> String) {
+    let first = fs
+        .snapshots()
+        .create(name(0).as_bytes(), &NoProgress)
+        .unwrap();
+    for number in 1..count {
+        let name = name(number).into();
+        let next = Snapshot {
+            name,
+            ..first.clone()
+        };
+        fs.snapshots().adopt(&next, &NoProgress).unwrap();
+    }
+}
+
+fn only(series: &str) -> Choice {
+    Choice {
+        series: vec![series.into()],
+        ..Choice::default()
+    }
+}
+
+/// With cold caches: what the source and the destination read to copy a series, if both have so many
+/// snapshots of others.
+fn reads_for_one_series(others: usize) -> [u64; 2] {
+    let disks = [(); 2].map(|()| empty_disk());
+    for (disk, own) in disks.iter().zip([20, 0]) {
+        let store = open(disk.shared(), 64 << 20);
+        let name = |number| match number < own {
+            true => format!("own@{number}"),
+            false => format!("{}@{number:0200}", number % 100),
+        };
+        add_snapshots(&store, own + others, name);
+        store.close().unwrap();
+    }
+    let [ours, theirs] = disks.map(|disk| CountingDisk::over(disk.shared()));
+    let [source, destination] = [&ours, &theirs].map(|disk| open(disk.shared(), 64 << 20));
+    let mut sending = Counts::default();
+    let receiving = theirs.count(|| {
+        sending = ours.count(|| drop(transfer_chosen(&source, &destination, only("own")).unwrap()));
+    });
+    let arrived = snapshot::of_series(&destination.store().rows(), Some(b"own"));
+    assert_eq!(arrived.unwrap().len(), 20);
+    [sending.read, receiving.read]
+}
+
+#[test]
+fn a_series_costs_about_the_same_among_ten_times_as_many_other_snapshots() {
+    let [few, many] = [300, 3000].map(reads_for_one_series);
+    for (among_few, among_many) in few.into_iter().zip(many) {
+        assert!(among_many <= among_few * 3 / 2, "{few:?} {many:?}");
+    }
+}
+
+#[test]
+fn pages_are_shared_with_the_own_series_though_others_are_nearer_in_time() {
+    let [source, destination] = [(); 2].map(|()| open(empty_disk().shared(), 64 << 20));
+    add_leaves(&source, 100, 40);
+    let own = source.snapshots().create(b"own@1", &NoProgress).unwrap();
+    remove(&source, "file0");
+    add_snapshots(&source, 5, |number| format!("other@{number}"));
+    transfer(&source, &destination).unwrap();
+
+    let next = Snapshot {
+        name: b"own@2".into(),
+        time: dedupfs::fs::Time::now(),
+        ..own
+    };
+    source.snapshots().adopt(&next, &NoProgress).unwrap();
+    let told = transfer_chosen(&source, &destination, only("own")).unwrap();
+    assert!(told.iter().any(|it| matches!(it, Message::Begin(_))));
+    assert!(!told.iter().any(|it| matches!(it, Message::Leaf { .. })));
+}
+
+#[test]
+fn more_snapshots_than_one_catalogue_holds_are_all_copied() {
+    const COUNT: usize = MOST_OFFERS + 3;
+    let [source, destination] = [(); 2].map(|()| open(empty_disk().shared(), 64 << 20));
+    add_snapshots(&source, COUNT, |number| format!("s@{number}"));
+    let relay = || {
+        thread::scope(|scope| {
+            let [from, to] = [&source, &destination].map(|fs| {
+                let (ours, theirs) = UnixStream::pair().unwrap();
+                scope.spawn(move || dedupfs::transfer::serve(fs, &theirs, &theirs).unwrap());
+                ours
+            });
+            let mut from = End::open(&from, "".as_ref(), Role::Send(Choice::default()));
+            let to = End::open(&to, "".as_ref(), crate::faults::receiving::receiving());
+            let relay = Relay {
+                limit: Default::default(),
+                progress: &NoProgress,
+                streamed: &0.into(),
+            };
+            let catalogue = from.catalogue().unwrap();
+            let fates = relay.run(from, to, catalogue).ok().unwrap().fates;
+            (fates.copied.len(), fates.present.len())
+        })
+    };
+    assert_eq!([relay(), relay()], [(COUNT, 0), (0, COUNT)]);
+    let arrived = snapshot::all(&destination.store().rows()).unwrap();
+    assert_eq!(arrived.len(), COUNT);
 }

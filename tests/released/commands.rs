@@ -17,11 +17,11 @@ const KEYS: &[(&str, &str)] = &[
     ),
     (
         "push mnt backup",
-        "copied present conflicts logical_bytes sent_bytes received_bytes",
+        "copied present conflicts deleted logical_bytes sent_bytes received_bytes",
     ),
     (
         "pull backup mnt",
-        "copied present conflicts logical_bytes sent_bytes received_bytes",
+        "copied present conflicts deleted logical_bytes sent_bytes received_bytes",
     ),
     ("snapshot restore mnt s", "restored kept"),
     ("snapshot delete mnt s", "deleted"),

@@ -337,6 +337,71 @@ fn a_slow_push_holds_up_no_unmount_and_gc_frees_what_it_left() {
     assert_eq!(backup.stat("chunks"), 0);
 }
 
+/// Deletes the two newest of three snapshots, and frees their space, while the newest is being pushed.
+fn push_beside_a_deletion(flags: &[&str]) -> (i32, Value) {
+    let (source, backup) = (Site::mounted(&[]), Site::mounted(&[]));
+    for (name, len) in [("kept", 1000), ("waiting", 2000), ("begun", 8_000_000)] {
+        fs::write(source.path("file"), noise(len, len as usize)).unwrap();
+        snapshot(&source, name);
+    }
+    fs::remove_file(source.path("file")).unwrap();
+    let call = [
+        "push",
+        "mnt",
+        backup.store.to_str().unwrap(),
+        "--bwlimit",
+        "1M",
+    ];
+    let pushed = std::thread::scope(|scope| {
+        let pushing = scope.spawn(|| source.json(&[&call[..], flags].concat()));
+        eventually("some has arrived", || !backup.packs().is_empty());
+        source.ok(&["snapshot", "delete", "mnt", "waiting", "begun"]);
+        source.ok(&["gc", "mnt"]);
+        pushing.join().unwrap()
+    });
+    assert_holds(
+        &backup.path(".snapshots/begun/file"),
+        &noise(8_000_000, 8_000_000),
+    );
+    backup.assert_clean();
+    source.ok(&["gc", "mnt"]);
+    assert!(source.stat("stored_bytes") < 1_000_000);
+    pushed
+}
+
+#[test]
+fn a_deleted_snapshot_is_finished_if_it_has_begun_and_is_otherwise_left_out() {
+    let (code, report) = push_beside_a_deletion(&[]);
+    assert_eq!(
+        (code, &report["copied"], &report["deleted"]),
+        (0, &json!(["begun", "kept"]), &json!(["waiting"]))
+    );
+}
+
+#[test]
+fn leaving_out_a_snapshot_that_was_named_is_a_failure() {
+    let (code, report) = push_beside_a_deletion(&["--snapshot", "begun", "--snapshot", "waiting"]);
+    assert_eq!((code, &report["deleted"]), (1, &json!(["waiting"])));
+}
+
+#[test]
+fn only_the_series_that_are_named_are_copied() {
+    let (source, backup) = (Site::mounted(&[]), Site::new());
+    for name in ["web@1", "mail@1", "web", "webs@1", "db@1", "web@2"] {
+        snapshot(&source, name);
+    }
+    let call = ["push", "mnt", backup.store.to_str().unwrap(), "--series"];
+    let message = source.refused(&[&call[..], &["web", "--series", "wbe"]].concat(), 1);
+    assert!(
+        message.contains("wbe") && !backup.store.exists(),
+        "{message}"
+    );
+    source.ok(&[&call[..], &["web", "--series", "db", "--series", "web"]].concat());
+    assert_eq!(names(&backup), ["web@1", "db@1", "web@2"]);
+    let (_, report) = backup.json(&["pull", "store", "back", "--series", "db"]);
+    assert_eq!(report["copied"], json!(["db@1"]));
+}
+
 #[test]
 fn a_full_destination_says_so_and_stays_sound() {
     if !has_root_for("a push to a full disk") {

@@ -95,6 +95,11 @@ impl Fetcher {
         Ok(())
     }
 
+    /// Whether the block is in the cache, or on its way there.
+    pub(super) fn expects(&self, block: Block) -> bool {
+        self.under_way.lock().contains_key(&block) || self.tiers.cache.holds(block)
+    }
+
     /// The `most` packs that were used last.
     pub fn inventory(&self, most: usize) -> Inventory {
         self.tiers.cache.inventory(most)

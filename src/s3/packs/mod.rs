@@ -5,6 +5,7 @@ mod cache;
 mod fetch;
 mod findings;
 mod put_back;
+mod scattered;
 mod storage;
 mod tiers;
 mod upload;

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::cache::{BLOCK, Block};
 use super::fetch::Fetcher;
+use super::scattered::Scattered;
 use super::tiers::{Tier, Tiers};
 use crate::base::Result;
 use crate::disk::{DiskFile, if_present};
-use crate::pack::{self, Condition, PackId, PackStorage};
+use crate::pack::{self, Announced, Condition, Location, PackId, PackStorage};
 use crate::s3::address::Object;
 use crate::s3::client::Client;
 use crate::s3::error::{self, Error};
@@ -22,6 +24,7 @@ pub struct TieredPacks {
     client: Arc<Client>,
     pub tiers: Arc<Tiers>,
     pub fetcher: Arc<Fetcher>,
+    scattered: Arc<Scattered>,
     /// Held while a page is listed, which answers for the packs that other workers ask about too.
     listing: Arc<Mutex<()>>,
 }
@@ -44,6 +47,7 @@ impl TieredPacks {
         let tiers = Arc::new(tiers);
         TieredPacks {
             fetcher: Arc::new(Fetcher::new(client.clone(), tiers.clone())),
+            scattered: Arc::new(Scattered::new(client.clone())),
             client,
             tiers,
             listing: Arc::default(),
@@ -141,6 +145,20 @@ impl PackStorage for TieredPacks {
         !self.client.is_down() || !matches!(self.tiers.find(pack), Ok(Tier::Bucket { .. }))
     }
 
+    /// Peers lend whole blocks, which cost the bucket nothing.
+    fn announce(&self, records: &mut dyn Iterator<Item = Location>) -> Announced {
+        if self.client.is_down() || self.reads_from_others() {
+            return Box::new(());
+        }
+        let is_away = |record: &Location| {
+            let (pack, end) = (record.at.pack, record.end().offset);
+            let mut blocks = record.at.offset / BLOCK..end.div_ceil(BLOCK);
+            matches!(self.tiers.find(pack), Ok(Tier::Bucket { size }) if end <= size)
+                && !blocks.all(|number| self.fetcher.expects(Block { pack, number }))
+        };
+        Box::new(self.scattered.announce(records.filter(is_away).collect()))
+    }
+
     fn look_again(&self) -> io::Result<()> {
         let uploaded = self.tiers.uploaded();
         if !uploaded.is_empty() {
@@ -198,6 +216,7 @@ impl DiskFile for PackFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         match self.source()? {
             Source::File(file) => file.read_at(buffer, offset),
+            Source::Bucket { .. } if self.packs.scattered.read(self.pack, buffer, offset) => Ok(()),
             Source::Bucket { size } => self.packs.fetcher.read(self.pack, size, buffer, offset),
         }
     }
@@ -234,6 +253,7 @@ impl DiskFile for PackFile {
     fn forget_cached(&self, offset: u64, len: u64) -> bool {
         let TieredPacks { tiers, fetcher, .. } = &self.packs;
         fetcher.distrust_peers([self.pack]);
+        self.packs.scattered.forget(self.pack);
         tiers.cache.forget_range(self.pack, offset..offset + len);
         matches!(tiers.find(self.pack), Ok(Tier::Bucket { .. }))
     }

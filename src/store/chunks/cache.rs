@@ -185,6 +185,10 @@ impl ChunkCache {
         }
     }
 
+    pub fn holds(&self, key: CacheKey) -> bool {
+        self.entries.contains_key(&key)
+    }
+
     pub fn remove(&self, key: CacheKey) {
         self.entries.remove(&key);
     }

@@ -14,7 +14,7 @@ use crate::disk::is_bad_sector;
 use crate::meta::{Meta, RowsExt};
 use crate::pack::codec::{self, Codec, Compression, Encoded};
 use crate::pack::record::{Kind, Record};
-use crate::pack::{Healer, Incidents, PackId, Packs, Position};
+use crate::pack::{Announced, Healer, Incidents, PackId, Packs, Position};
 use crate::store::descriptor::{Descriptor, damaged_chunks, descriptors};
 use crate::store::options::Options;
 
@@ -79,6 +79,22 @@ impl ChunkReader {
             result => result,
         };
         self.remembering_damage(result)
+    }
+
+    /// Tells the packs that these chunks are about to be read, each with its bases if `is_decoded` says so.
+    /// Where that is of no use, it costs nothing.
+    pub fn announce(&self, ids: &[ChunkId], is_decoded: impl Fn(&Descriptor) -> bool) -> Announced {
+        // What cannot be found fails when it is read.
+        let describe = |&id: &ChunkId| self.descriptor(id).ok().flatten();
+        let with_bases = |own: Descriptor| {
+            let bases = own.bases().iter().filter(|_| is_decoded(&own));
+            let bases = bases.filter(|&&base| !self.cache.holds(CacheKey::Chunk(base)));
+            let bases: Vec<_> = bases.filter_map(describe).map(|it| it.location).collect();
+            bases.into_iter().chain([own.location])
+        };
+        let records = ids.iter().filter_map(describe).flat_map(with_bases);
+        let mut records = records.filter(|it| !self.cache.holds(CacheKey::Group(it.at)));
+        self.packs.storage.announce(&mut records)
     }
 
     /// A chunk for use as a base. It need not be hashed.

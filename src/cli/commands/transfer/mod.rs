@@ -21,8 +21,8 @@ use crate::cli::error::{about, wrong_call};
 use crate::cli::new_store::MUST_EXIST;
 use crate::cli::output::Format;
 use crate::cli::paths;
-use crate::cli::snapshots::{Name, name_parser};
-use crate::transfer::message::Role;
+use crate::cli::snapshots::{Name, SeriesFlag, name_parser};
+use crate::transfer::message::{Choice, Role};
 use crate::transfer::relay::{Broken, End, Outcome, Relay, Side, Traffic};
 use crate::transfer::{Error, Failure};
 use report::Report;
@@ -33,6 +33,7 @@ use report::Report;
 Examples:
   dedupfs push /mnt backup@nas:/srv/backups --must-exist
   dedupfs push /mnt /media/usb/store --snapshot monday
+  dedupfs push /srv/backups backup@nas:/srv/replica --series web --series mail
   dedupfs push /mnt s3://backups/host --encrypt --password-file /etc/dedupfs.password")]
 pub struct Push {
     /// A store, or a path in a mount
@@ -63,8 +64,10 @@ pub struct Pull {
 #[derive(clap::Args)]
 struct How {
     /// Copy this snapshot, and not all. It may be given several times
-    #[arg(long = "snapshot", value_name = "NAME", value_parser = name_parser())]
+    #[arg(long = "snapshot", value_name = "NAME", value_parser = name_parser(), conflicts_with = "series")]
     names: Vec<Name>,
+    #[command(flatten)]
+    series: SeriesFlag,
     /// The most bytes a second, such as 10M, or 0 for no limit
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     bwlimit: Option<u64>,
@@ -89,6 +92,15 @@ struct How {
     format: Format,
     #[command(flatten)]
     cache: CacheFlags,
+}
+
+impl How {
+    fn choice(&self) -> Choice {
+        Choice {
+            names: self.names.iter().map(|it| it.0.clone()).collect(),
+            series: self.series.typed(),
+        }
+    }
 }
 
 impl Push {
@@ -150,7 +162,7 @@ impl Transfer<'_> {
                     (None, Side::Source) => outcome.source,
                     (None, Side::Destination) => outcome.destination,
                 };
-                self.print(&Report::new(&outcome, traffic))
+                self.print(&Report::new(&outcome.fates, traffic))
             }
             (Ok(_), Err(error)) => Err(error),
             // How ssh ended says more than that its stream did.
@@ -198,7 +210,7 @@ impl Transfer<'_> {
         if let Some(file) = &self.how.dest_password_file {
             self.context.passwords.add_second(file)?;
         }
-        places::warn_of_parts(source, destination, self.how.names.is_empty());
+        places::warn_of_parts(source, destination, self.how.choice().is_all());
         Ok(())
     }
 
@@ -220,13 +232,7 @@ impl Transfer<'_> {
 
     /// Starts the ends and relays between them. The inner error is the failure of an end.
     fn relay(&mut self) -> Result<Result<Outcome, Broken>> {
-        let names = self
-            .how
-            .names
-            .iter()
-            .map(|it| it.0.clone().into())
-            .collect();
-        let role = Role::Send { names };
+        let role = Role::Send(self.how.choice());
         let stream = self.start(Side::Source, &role, false)?;
         let mut from = End::open(&stream, &self.source.path, role);
         let catalogue = match from.catalogue() {
@@ -293,6 +299,13 @@ impl Transfer<'_> {
     fn print(&self, report: &Report) -> Result<()> {
         let text = self.context.unless_quiet(report.as_text());
         self.how.format.print(report, text)?;
+        // A prune takes what is no longer wanted, but a snapshot that was named is.
+        if !report.deleted.is_empty() && !self.how.names.is_empty() {
+            let names = report.deleted.join(", ");
+            let why =
+                format!("{names} was deleted before it could be copied; choose another snapshot");
+            return Err(about(&self.source.typed, why));
+        }
         if report.conflicts.is_empty() {
             return Ok(());
         }

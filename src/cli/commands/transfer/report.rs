@@ -1,10 +1,11 @@
 //! What `push` and `pull` print.
 
 use serde::Serialize;
+use serde_bytes::ByteBuf;
 
 use crate::base::text::{self, printable_bytes};
-use crate::transfer::message::Verdict;
-use crate::transfer::relay::{Outcome, Traffic};
+use crate::transfer::Fates;
+use crate::transfer::relay::Traffic;
 
 /// What a transfer did, with the keys that `--json` gives it.
 #[derive(Serialize)]
@@ -12,6 +13,7 @@ pub struct Report {
     copied: Vec<String>,
     present: Vec<String>,
     pub conflicts: Vec<String>,
+    pub deleted: Vec<String>,
     logical_bytes: u64,
     sent_bytes: u64,
     received_bytes: u64,
@@ -19,21 +21,14 @@ pub struct Report {
 
 impl Report {
     /// The traffic is that with the far side.
-    pub fn new(outcome: &Outcome, traffic: Traffic) -> Report {
-        let named = |wanted: Verdict| {
-            let named = outcome
-                .verdicts
-                .iter()
-                .filter(|(_, verdict)| *verdict == wanted);
-            named
-                .map(|(offer, _)| printable_bytes(&offer.name))
-                .collect()
-        };
+    pub fn new(fates: &Fates, traffic: Traffic) -> Report {
+        let printable = |names: &[ByteBuf]| names.iter().map(|it| printable_bytes(it)).collect();
         Report {
-            copied: named(Verdict::Wanted),
-            present: named(Verdict::Present),
-            conflicts: named(Verdict::Conflict),
-            logical_bytes: outcome.logical_bytes,
+            copied: printable(&fates.copied),
+            present: printable(&fates.present),
+            conflicts: printable(&fates.conflicts),
+            deleted: printable(&fates.deleted),
+            logical_bytes: fates.logical_bytes,
             sent_bytes: traffic.sent,
             received_bytes: traffic.received,
         }
@@ -47,6 +42,10 @@ impl Report {
             several => format!("copied {} snapshots of {logical}", several.len()),
         };
         let [sent, received] = [self.sent_bytes, self.received_bytes].map(text::size);
-        format!("{what}; sent {sent}, received {received}\n")
+        let left_out = match self.deleted.len() {
+            0 => String::new(),
+            count => format!(", and left out {count} that the source deleted meanwhile"),
+        };
+        format!("{what}{left_out}; sent {sent}, received {received}\n")
     }
 }
