@@ -252,6 +252,8 @@ mod tests {
     fn line(most: usize) -> [Line; 2] {
         let [(from_caller, to_server), (from_server, to_caller)] =
             [(); 2].map(|()| io::pipe().unwrap());
+        // Neither side is to learn that the other has stopped reading.
+        std::mem::forget([&from_caller, &from_server].map(|it| it.try_clone().unwrap()));
         [
             Line::call(from_server, Stalling(to_server, most), BRIEF).unwrap(),
             Line::answer(from_caller, Stalling(to_caller, most), BRIEF).unwrap(),

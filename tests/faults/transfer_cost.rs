@@ -151,9 +151,8 @@ fn only(series: &str) -> Choice {
     }
 }
 
-/// With cold caches: what the source and the destination read to copy a series, if both have so many
-/// snapshots of others.
-fn reads_for_one_series(others: usize) -> [u64; 2] {
+#[test]
+fn copying_a_series_reads_a_sliver_of_what_listing_the_others_would() {
     let disks = [(); 2].map(|()| empty_disk());
     for (disk, own) in disks.iter().zip([20, 0]) {
         let store = open(disk.shared(), 64 << 20);
@@ -161,7 +160,7 @@ fn reads_for_one_series(others: usize) -> [u64; 2] {
             true => format!("own@{number}"),
             false => format!("{}@{number:0200}", number % 100),
         };
-        add_snapshots(&store, own + others, name);
+        add_snapshots(&store, own + 3000, name);
         store.close().unwrap();
     }
     let [ours, theirs] = disks.map(|disk| CountingDisk::over(disk.shared()));
@@ -172,14 +171,9 @@ fn reads_for_one_series(others: usize) -> [u64; 2] {
     });
     let arrived = snapshot::of_series(&destination.store().rows(), Some(b"own"));
     assert_eq!(arrived.unwrap().len(), 20);
-    [sending.read, receiving.read]
-}
-
-#[test]
-fn a_series_costs_about_the_same_among_ten_times_as_many_other_snapshots() {
-    let [few, many] = [300, 3000].map(reads_for_one_series);
-    for (among_few, among_many) in few.into_iter().zip(many) {
-        assert!(among_many <= among_few * 3 / 2, "{few:?} {many:?}");
+    for (disk, store, copying) in [(ours, source, sending), (theirs, destination, receiving)] {
+        let listing = disk.count(|| drop(snapshot::all(&store.store().rows()).unwrap()));
+        assert!(copying.read < listing.read / 10, "{copying:?} {listing:?}");
     }
 }
 

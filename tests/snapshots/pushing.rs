@@ -41,10 +41,9 @@ fn everything_arrives_in_a_new_store_and_can_be_pulled_and_restored_elsewhere() 
         [backup.stat("chunk_size"), backup.stat("files")],
         [16 << 10, 0]
     );
-    assert_eq!(
-        backup.json(&["snapshot", "list", "store"]),
-        source.json(&["snapshot", "list", "store"])
-    );
+    let (code, mut listed) = backup.json(&["snapshot", "list", "store"]);
+    assert!(listed["snapshots"][0]["arrived"].take().is_string());
+    assert_eq!((code, listed), source.json(&["snapshot", "list", "store"]));
 
     third.sh("echo mine >mine; test ! -e .snapshots/s");
     let own = describe(&third, ".");
