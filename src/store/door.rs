@@ -48,7 +48,14 @@ impl Store {
     pub fn admit(&self, class: Class, bytes: u64) -> Result<Permit> {
         self.check_writable()?;
         self.await_uploads(class, bytes)?;
-        let permit = self.set_aside(class, bytes)?;
+        let permit = match self.set_aside(class, bytes) {
+            // Reclaiming has made packs of the buffers, and those leave the disk once they are uploaded.
+            Err(Error::NoSpace) if class == Class::Data && self.config().has_bucket => {
+                self.backend.replication.flush(&self.journal)?;
+                self.set_aside(class, bytes)?
+            }
+            permit => permit?,
+        };
         self.await_checkpoint(class)?;
         Ok(permit)
     }
