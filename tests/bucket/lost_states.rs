@@ -156,13 +156,16 @@ fn rotten_rows_are_found_and_made_anew_from_the_directory_or_the_packs() {
         fs::write(site.path("large"), noise(1, 3_000_000)).unwrap();
         site.unmount();
         let bundle = site.largest("rows");
-        // These states move all pages of the manifest to later bundles.
         site.mount(&[]);
         for name in ["a", "b", "c", "d"] {
             write_and_sync(&site.path(name), &content(name)).unwrap();
         }
         site.unmount();
-        server().put(&bundle, vec![0; server().get(&bundle).len()]);
+        // The pages of the manifest come last in a bundle, and stay whole.
+        let mut bytes = server().get(&bundle);
+        let half = bytes.len() / 2;
+        bytes[..half].fill(0);
+        server().put(&bundle, bytes);
         assert_eq!(site.json(&["fsck", "store"]).0, 0);
         assert_eq!(site.json(&["fsck", "--data", "store"]).0, 4);
         if !has_database {
