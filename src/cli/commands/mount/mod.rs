@@ -157,10 +157,13 @@ impl Mount {
         memory::tune_allocator();
 
         let target = wanted.target;
-        let locked = wanted.lock_or_make();
-        wanted.context.passwords.forget();
-        let mut locked = locked?;
-        let volume = self.open(wanted, &mut locked, sharing)?;
+        let (locked, volume) = serve::unprotected(signals, || {
+            let locked = wanted.lock_or_make();
+            wanted.context.passwords.forget();
+            let mut locked = locked?;
+            let volume = self.open(wanted, &mut locked, sharing)?;
+            Ok((locked, volume))
+        })?;
         // Only now, since variables such as AWS_CA_BUNDLE may name files by relative paths.
         std::env::set_current_dir("/")?;
 

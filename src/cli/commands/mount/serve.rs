@@ -43,6 +43,20 @@ pub fn block_signals() -> Result<SigSet> {
     Ok(signals)
 }
 
+/// While `start` runs, these signals still end the process, since it may wait long for a bucket or a
+/// lock. That is as safe as any crash, and nothing is mounted yet.
+pub fn unprotected<T>(signals: SigSet, start: impl FnOnce() -> Result<T>) -> Result<T> {
+    thread::scope(|scope| {
+        let (_starting, started) = channel::bounded::<()>(0);
+        thread::Builder::new().spawn_scoped(scope, move || {
+            signals.thread_unblock()?;
+            let _ = started.recv();
+            signals.thread_block()
+        })?;
+        start()
+    })
+}
+
 impl Running<'_> {
     pub fn serve(
         self,
