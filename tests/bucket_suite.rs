@@ -37,6 +37,8 @@ mod bucket {
     mod proxy;
     mod refusals;
     mod released;
+    mod rewinding;
+    mod roles;
     mod server;
     mod sharing;
     pub mod site;

@@ -36,8 +36,10 @@ impl Address {
     pub fn of_target(typed: &Path) -> anyhow::Result<Address> {
         match typed.symlink_metadata() {
             // People do put secrets in a bucket's address, so it is not repeated.
-            _ if is_bucket(typed.as_os_str()) => Address::of_bucket(typed.as_os_str())
-                .map_err(|why| wrong_call(format!("the bucket's address is malformed; {why}"))),
+            _ if s3::Address::is_meant_by(typed.as_os_str()) => {
+                Address::of_bucket(typed.as_os_str())
+                    .map_err(|why| wrong_call(format!("the bucket's address is malformed; {why}")))
+            }
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 Address::parse(typed.as_os_str()).about(typed)
             }
@@ -62,7 +64,7 @@ impl Address {
 
     /// As for scp, it is a path unless it has a colon before any slash.
     pub fn parse(text: &OsStr) -> Result<Address, String> {
-        if is_bucket(text) {
+        if s3::Address::is_meant_by(text) {
             return Address::of_bucket(text);
         }
         let bytes = text.as_bytes();
@@ -112,12 +114,6 @@ impl Address {
     }
 }
 
-/// Whether the text starts as the address of a bucket does.
-pub fn is_bucket(text: &OsStr) -> bool {
-    let scheme = text.as_bytes().get(..5);
-    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"s3://"))
-}
-
 /// Reads an address on the command line.
 #[derive(Clone)]
 pub struct AddressParser;
@@ -131,7 +127,7 @@ impl TypedValueParser for AddressParser {
         argument: Option<&clap::Arg>,
         text: &OsStr,
     ) -> Result<Address, clap::Error> {
-        if !is_bucket(text) {
+        if !s3::Address::is_meant_by(text) {
             let parser = OsStringValueParser::new().try_map(|text| Address::parse(&text));
             return parser.parse_ref(command, argument, text);
         }

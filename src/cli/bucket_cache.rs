@@ -3,6 +3,7 @@
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
 
@@ -10,14 +11,13 @@ use super::bucket::{cache_size, seconds, timeout_seconds};
 use super::context::Context;
 use super::error::{About, about, wrong_call};
 use super::memory::MemoryFlag;
-use super::target::Target;
 use super::{new_store, paths};
 use crate::base::text;
 use crate::s3::{self, BucketOptions};
 use crate::transfer::message::{Destination, Role};
-use crate::volume::Volume;
 use crate::volume::bucket_cache::{BucketCache, bucket_error};
 use crate::volume::create::Blueprint;
+use crate::volume::{Volume, directory};
 use crate::{fs, store};
 
 /// Enough to keep all uploads busy. Data passes through only once.
@@ -145,17 +145,19 @@ impl CacheFlags {
         let parent = self.directory().ok_or_else(|| {
             wrong_call("this user has no home directory for the bucket's cache; give --cache-dir")
         })?;
-        let target = Target::directory(&parent.join(BucketCache::name(&options, writable)))?;
-        let mut builder = DirBuilder::new();
-        let made = builder.recursive(true).mode(0o700).create(&target.store);
-        made.map_err(|error| {
-            let cause = text::cause(&error);
+        let path = paths::resolve(&parent.join(BucketCache::name(&options, writable)))?;
+        paths::refuse_part_of_store(&path)?;
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
+        let disk = made.and_then(|()| directory::await_lock(&path, context.patience));
+        let disk = disk.map_err(|error| {
             let advice = "choose another place for the bucket's cache with --cache-dir";
-            target.failed(format_args!("{cause}; {advice}"))
+            about(&path, format_args!("{}; {advice}", text::cause(&error)))
         })?;
+        let why = "another dedupfs command is using its cache; wait for that to end, as --wait does, or give another --cache-dir";
+        let disk = disk.ok_or_else(|| about(options.address.to_string().as_ref(), why))?;
         Ok(BucketCache {
-            disk: context.lock(&target, true)?,
-            path: target.store,
+            disk: Arc::new(disk),
+            path,
             options,
             writable,
             patience: context.patience,

@@ -108,7 +108,7 @@ impl BucketTarget {
         for writable in [true, false] {
             configs.extend(StoreConfig::read(&*self.cache(context, writable)?.disk));
         }
-        let why = "its root is lost, and this user has no cache of it; restore an older version of the root, or repair it where it was last used";
+        let why = "its root is lost, and this user has no cache of it; run `dedupfs rewind` if the bucket has versions, or repair it where it was last used";
         let newest = configs.into_iter().max_by_key(StoreConfig::revision);
         newest.ok_or(why).about(&self.name)
     }

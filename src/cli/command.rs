@@ -8,7 +8,7 @@ use clap::Parser;
 
 use super::commands::{
     backup, chunks, config, devices, du, estimate, extract, find, fsck, gc, gpu_trial, health,
-    init, key, ls, mount, optimize, serve, snapshot, splits, stats, transfer, unmount,
+    init, key, ls, mount, optimize, rewind, serve, snapshot, splits, stats, transfer, unmount,
 };
 use super::context::{Context, GlobalFlags};
 
@@ -48,6 +48,7 @@ enum Command {
     Stats(stats::Stats),
     Fsck(fsck::Fsck),
     Health(health::Health),
+    Rewind(rewind::Rewind),
     Gc(gc::Gc),
     Optimize(optimize::Optimize),
     Config(config::Config),
@@ -115,6 +116,7 @@ impl Command {
             Command::Unmount(unmount) => unmount.run(context),
             Command::Init(init) => init.run(context),
             Command::Stats(stats) => stats.run(context),
+            Command::Rewind(rewind) => rewind.run(context),
             Command::Gc(gc) => gc.run(context),
             Command::Optimize(optimize) => optimize.run(context),
             Command::Config(config) => config.run(context),

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use anyhow::anyhow;
 
-use super::address::is_bucket;
 use crate::base::text;
+use crate::s3;
 
 /// A call that is wrong in a way that the parser cannot see. It exits with 2 all the same.
 #[derive(Debug, thiserror::Error)]
@@ -36,7 +36,7 @@ impl<T, E: Display> About<T> for Result<T, E> {
 
 /// For a path that must be on this machine. An address is not repeated, since people put secrets in them.
 pub fn refuse_bucket(path: &Path) -> anyhow::Result<()> {
-    match is_bucket(path.as_os_str()) {
+    match s3::Address::is_meant_by(path.as_os_str()) {
         true => Err(wrong_call(
             "this takes a path on this machine, not an s3:// address",
         )),

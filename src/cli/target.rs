@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::address::{Address, is_bucket};
+use super::address::Address;
 use super::bucket_cache::CacheFlags;
 use super::bucket_target::BucketTarget;
 use super::error::{About, about, unusable};
@@ -14,6 +14,7 @@ use super::{paths, whereabouts};
 use crate::control::mounts::{self, Mount};
 use crate::disk::LocalDisk;
 use crate::fs::Ino;
+use crate::s3;
 use crate::store::StoreConfig;
 use crate::volume::directory;
 
@@ -30,7 +31,8 @@ pub struct Target {
 impl Target {
     /// The store that a TARGET on the command line means.
     pub fn named(typed: &Path, cache: &CacheFlags) -> Result<Target> {
-        let address = is_bucket(typed.as_os_str()).then(|| Address::of_target(typed));
+        let address =
+            s3::Address::is_meant_by(typed.as_os_str()).then(|| Address::of_target(typed));
         let Some(address) = address.transpose()?.and_then(|it| it.bucket) else {
             cache.require_unused()?;
             return Target::find(typed);

@@ -1,5 +1,6 @@
 //! `s3://BUCKET/PREFIX`, and the names of the objects under it.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::str::FromStr;
 
@@ -14,6 +15,14 @@ pub struct Address {
     pub(super) bucket: String,
     /// Empty, or ending in a slash.
     pub(super) prefix: String,
+}
+
+impl Address {
+    /// Whether the text starts as an address does, even if the rest is malformed.
+    pub fn is_meant_by(text: &OsStr) -> bool {
+        let scheme = text.as_encoded_bytes().get(..5);
+        scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"s3://"))
+    }
 }
 
 impl FromStr for Address {

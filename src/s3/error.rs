@@ -9,7 +9,7 @@ use crate::base::{self, RemoteError};
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 const RESTORE_OR_REPAIR: &str =
-    "restore that object from an older version, or run `dedupfs fsck --repair` on the store";
+    "run `dedupfs rewind` if the bucket has versions, or else `dedupfs fsck --repair` on the store";
 
 /// A failure that concerns the bucket.
 ///
@@ -35,6 +35,14 @@ pub enum Error {
         "its bucket is on {remembered}, and AWS_ENDPOINT_URL names {named}, which does not hold this store; unset that variable"
     )]
     OtherServer { remembered: String, named: String },
+    #[error(
+        "AWS_WEB_IDENTITY_TOKEN_FILE is set, and the AWS tools would take their keys from that; add --instance-credentials to do so too, or unset it"
+    )]
+    WebIdentity,
+    #[error(
+        "with AWS_VIRTUAL_HOSTED_STYLE_REQUEST, its server must be named https://BUCKET.HOST; correct AWS_ENDPOINT_URL, or set the first to false"
+    )]
+    VirtualHost,
     #[error("{0} is malformed; correct that variable")]
     Variable(&'static str),
     #[error(
@@ -111,6 +119,14 @@ pub enum Error {
         "the root of {0} has been replaced by an older version; put the newest one back, or run `dedupfs fsck --repair` on the store's directory, or go on from the older one with --take-over and an empty directory"
     )]
     OlderRoot(Address),
+    #[error("its bucket keeps no versions; only one with versioning turned on can be rewound")]
+    NotVersioned,
+    #[error("no version of a dedupfs store is there; check the address and AWS_ENDPOINT_URL")]
+    NeverAStore,
+    #[error("the oldest version of its root is of {0}; choose a later time")]
+    NoRootYet(String),
+    #[error("its root was deleted or spoilt at {0}; choose an earlier time")]
+    RootWasLost(String),
     #[error("{0}; all is saved in this directory, and the next mount of it uploads the rest")]
     LeftBehind(Box<Error>),
     /// A conditional put found the object otherwise than expected.

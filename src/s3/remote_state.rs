@@ -90,7 +90,8 @@ impl BucketOptions {
     pub fn is_at(&self, address: &Address) -> bool {
         let is_on_named_server = |own: &Connection| {
             let variables = Variables::of_this_process();
-            let named = Connection::resolve(&variables, None, self.instance_credentials);
+            let named =
+                Connection::resolve(&variables, None, self.instance_credentials, self.timeout());
             named.is_ok_and(|named| named.connection.endpoint == own.endpoint)
         };
         self.address == *address && self.connection.as_ref().is_none_or(is_on_named_server)
@@ -101,6 +102,7 @@ impl BucketOptions {
             &Variables::of_this_process(),
             self.connection.as_ref(),
             self.instance_credentials,
+            self.timeout(),
         )
     }
 

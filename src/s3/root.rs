@@ -14,6 +14,8 @@ use crate::pack::PackId;
 use crate::store::{self, Result, StoreConfig};
 
 pub const NAME: &str = "root";
+/// Writers that have left no object show in no listing, and their epochs must not come again.
+pub const UNSEEN_EPOCHS: u64 = 1000;
 /// The root of a store without the feature `log` lacks the last three fields. Each reads as zero
 /// or `None` from one of these bytes.
 const NEWER_FIELDS: [u8; 3] = [0; 3];
@@ -80,10 +82,14 @@ fn download(client: &Client) -> Result<Option<(Bytes, String)>> {
 impl Root {
     /// The root and its tag.
     pub fn get(client: &Client) -> Result<Option<(Root, String)>> {
-        let Some((bytes, tag)) = download(client)? else {
-            return Ok(None);
-        };
-        let (config, body, after_settings) = Root::split(&bytes, client)?;
+        download(client)?
+            .map(|(bytes, tag)| Ok((Root::open(&bytes, client)?, tag)))
+            .transpose()
+    }
+
+    /// Verifies and reads the bytes of a root.
+    pub fn open(bytes: &[u8], client: &Client) -> Result<Root> {
+        let (config, body, after_settings) = Root::split(bytes, client)?;
         let body = match (&client.cipher, &config.keys) {
             (None, None) => Some(body.to_vec()),
             (Some(cipher), Some(keys)) if !keys.teach(cipher) => {
@@ -97,14 +103,18 @@ impl Root {
         };
         let root =
             body.and_then(|body| postcard::from_bytes(&[&body[..], &NEWER_FIELDS].concat()).ok());
-        Ok(Some((root.ok_or_else(|| damaged(client))?, tag)))
+        Ok(root.ok_or_else(|| damaged(client))?)
     }
 
     /// The settings of the store in the bucket, which can be read without its key.
     pub fn find(client: &Client) -> Result<Option<StoreConfig>> {
         download(client)?
-            .map(|(bytes, _)| Ok(Root::split(&bytes, client)?.0))
+            .map(|(bytes, _)| Root::settings_in(&bytes, client))
             .transpose()
+    }
+
+    pub fn settings_in(bytes: &[u8], client: &Client) -> Result<StoreConfig> {
+        Ok(Root::split(bytes, client)?.0)
     }
 
     /// The settings, all before the hash, and the part of that which follows the settings.

@@ -9,51 +9,24 @@ use std::io;
 
 use super::address::Object;
 use super::attach::{Attachment, DATABASE_CACHE};
-use super::client::{Client, Expect};
+use super::client::Expect;
 use super::error::Error;
 use super::lease::Tags;
 use super::listing;
+use super::lost_root::root_or_loss;
 use super::manifest::Manifest;
 use super::packs;
 use super::remote_state::SyncStatus;
-use super::root::{self, Root};
+use super::root::{self, Root, UNSEEN_EPOCHS};
 use super::stamp::{Listing, Stamp};
 use crate::disk::is_bad_sector;
 use crate::meta::{self, ALL, Meta, RowsExt};
-use crate::pack::{self, LocalPacks, PackId, catalog};
+use crate::pack::{LocalPacks, PackId, catalog};
 use crate::store::journal::{log, recovery};
-use crate::store::{self, Backend, Result, StoreConfig};
-
-/// Writers that have left no object show in no listing, and their epochs must not come again.
-const UNSEEN_EPOCHS: u64 = 1000;
-/// How many packs are tried to tell whose they are.
-const MOST_SAMPLES: usize = 16;
+use crate::store::{self, Backend, Result};
 
 /// The size of each of some packs.
 type PackSizes = BTreeMap<PackId, u64>;
-
-/// The store's root or, if the bucket has only its other objects, how that is lost.
-pub fn root_or_loss(config: &StoreConfig, client: &Client) -> Result<Result<Root, Error>> {
-    let loss = match Error::catch_damage(Root::of(config, client))? {
-        Ok((root, _)) => return Ok(Ok(root)),
-        Err(loss) => loss,
-    };
-    let listing = client.list_directory(pack::DIRECTORY)?;
-    for (&object, stamp) in listing.iter().rev().take(MOST_SAMPLES) {
-        if let Object::Pack(pack) = object
-            && stamp.size > 0
-        {
-            let (bytes, _) = client.get_range(object, 0..stamp.size)?;
-            if packs::sound_length(pack, &bytes, client, config.salt) > 0 {
-                return Ok(Err(loss));
-            }
-        }
-    }
-    match listing.is_empty() {
-        true => Ok(Err(loss)),
-        false => Err(Error::OtherStore(client.address.clone()).into()),
-    }
-}
 
 impl Attachment {
     /// Returns the root, after replacing one that is lost or that later objects show to be older.

@@ -206,7 +206,7 @@ impl BucketCache {
     }
 
     /// Empties the directory. The address goes first, so that what a kill leaves is never taken for a cache.
-    fn clear(&self) -> io::Result<NewStore> {
+    pub fn clear(&self) -> io::Result<NewStore> {
         if_present(self.disk.remove(s3::STATE_FILE))?;
         self.disk.sync_dir("")?;
         for entry in fs::read_dir(&self.path)? {

@@ -1,7 +1,8 @@
 //! Tells a store's directory from others, and locks it.
 
-use std::io;
 use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use crate::disk::{self, LocalDisk};
 use crate::store::config;
@@ -51,5 +52,16 @@ pub fn try_lock(store: &Path, writable: bool) -> io::Result<Option<LocalDisk>> {
         // A full store must still open, so that files can be deleted.
         Err(error) if disk::is_full(&error) => Ok(Some(disk)),
         Err(error) => Err(error),
+    }
+}
+
+/// Locks a directory that is never mounted, for writing. `None` if another process has it for too long.
+pub fn await_lock(directory: &Path, patience: Duration) -> io::Result<Option<LocalDisk>> {
+    let since = Instant::now();
+    loop {
+        match try_lock(directory, true)? {
+            None if since.elapsed() < patience => thread::sleep(Duration::from_millis(50)),
+            locked => return Ok(locked),
+        }
     }
 }

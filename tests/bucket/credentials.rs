@@ -2,9 +2,12 @@
 
 use std::fs;
 use std::os::unix::process::CommandExt;
+use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 use std::sync::Arc;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use crate::Site;
@@ -15,7 +18,7 @@ use crate::support::secrets::files_holding;
 use crate::support::*;
 
 /// The site's keys come from the profile `offsite`, which has these settings.
-fn with_profile(mut site: Site, settings: &str) -> Site {
+pub fn with_profile(mut site: Site, settings: &str) -> Site {
     site.unset("AWS_ACCESS_KEY_ID");
     site.unset("AWS_SECRET_ACCESS_KEY");
     site.set("AWS_PROFILE", "offsite");
@@ -41,7 +44,7 @@ fn write_keys(site: &Site, more: &str) {
     );
 }
 
-fn header<'a>(request: &'a Request, name: &str) -> &'a str {
+pub fn header<'a>(request: &'a Request, name: &str) -> &'a str {
     let found = request.headers.iter().find(|(it, _)| it == name);
     found.map_or("", |(_, value)| value)
 }
@@ -61,7 +64,7 @@ fn accept_only(site: &Site, token: &'static str) -> Arc<Mutex<&'static str>> {
 }
 
 /// A server that checks signatures also checks session tokens, and knows none of ours.
-fn takes_any_token() -> bool {
+pub fn takes_any_token() -> bool {
     if server().checks_signatures() {
         note_not_run("this server refuses made-up session tokens");
     }
@@ -126,12 +129,16 @@ fn a_directory_learns_a_server_only_once_its_store_is_found_there() {
     let noted = methods.clone();
     other.proxy.set(move |request| {
         noted.lock().push(request.method.clone());
-        Fault::Answer(404, "NoSuchKey")
+        match request.is("GET", "list-type") {
+            true => Fault::Page(200, "<ListBucketResult/>"),
+            false => Fault::Answer(404, "NoSuchKey"),
+        }
     });
     site.set("AWS_ENDPOINT_URL", &other.endpoint());
     let message = site.refused(&["gc", "store"], 1);
     assert!(message.contains(&format!("is on {first}")), "{message}");
-    assert_eq!(*methods.lock(), ["GET"]);
+    // One is for the root, and the others look for objects that it may have left.
+    assert_eq!(*methods.lock(), ["GET"; 3]);
     assert_eq!(site.remembered()["connection"]["endpoint"], first);
 
     other.proxy.heal();
@@ -219,9 +226,18 @@ fn a_bad_profile_is_explained_before_any_request_and_never_quoted() {
     };
     for (settings, expected) in [
         ("", "has no keys"),
-        ("[hush", "not an INI file"),
+        ("[hush", "on line 2"),
         ("aws_secret_access_key = hush", "needs both"),
-        ("sso_session = hush", "does not read sso_session"),
+        ("sso_session = hush", "session not found"),
+        (
+            "role_arn = hush\nmfa_serial = hush",
+            "does not read mfa_serial",
+        ),
+        ("role_arn = hush\nsource_profile = offsite", "in a loop"),
+        (
+            "role_arn = hush\ncredential_source = Ec2InstanceMetadata",
+            "needs --instance-credentials",
+        ),
         ("endpoint_url = http://a:hush@127.0.0.1:1", "endpoint_url"),
         ("credential_process = /no/hush", "cannot be run"),
         ("credential_process = echo 'hush", "not closed"),
@@ -251,4 +267,58 @@ fn a_bad_profile_is_explained_before_any_request_and_never_quoted() {
         );
         assert!(requests.lock().is_empty() && !site.store.exists());
     }
+}
+
+#[test]
+fn signals_reach_a_credential_process_and_a_mount_that_waits_for_its_bucket() {
+    let site = Site::new();
+    let (keys, mask) = (site.outside("keys"), site.outside("mask"));
+    let answer =
+        serde_json::json!({ "Version": 1, "AccessKeyId": KEY_ID, "SecretAccessKey": SECRET });
+    fs::write(&keys, answer.to_string()).unwrap();
+    // A shell would unblock them by itself.
+    let (keys, script) = (keys.display(), format!("/^SigBlk/w {}", mask.display()));
+    let command = format!("sed -n -e '{script}' -e /^{{/p /proc/self/status '{keys}'");
+    let site = with_profile(site, &format!("credential_process = {command}"));
+    let (asked, was_asked) = std::sync::mpsc::channel();
+    site.proxy.set(move |_| {
+        let _ = asked.send(());
+        Fault::Answer(503, "SlowDown")
+    });
+    let mount = "mount store mnt --foreground --remote S3 --remote-timeout 1m";
+    let mut mount = site.command(&site.words(mount)).spawn().unwrap();
+    was_asked
+        .recv_timeout(std::time::Duration::from_secs(60))
+        .unwrap();
+    kill(Pid::from_raw(mount.id() as i32), Signal::SIGTERM).unwrap();
+    assert_eq!(mount.wait().unwrap().signal(), Some(Signal::SIGTERM as i32));
+    assert_eq!(
+        fs::read_to_string(mask).unwrap(),
+        "SigBlk:\t0000000000000000\n"
+    );
+}
+
+#[test]
+fn a_directory_goes_on_asking_for_server_side_encryption() {
+    let mut site = Site::new();
+    let asked = Arc::new(Mutex::new(Vec::new()));
+    let noted = asked.clone();
+    if !takes_any_token() {
+        return;
+    }
+    site.proxy.set(move |request| {
+        if request.method == "PUT" {
+            noted
+                .lock()
+                .push(header(request, "x-amz-server-side-encryption").to_owned());
+        }
+        Fault::None
+    });
+    site.set("AWS_SERVER_SIDE_ENCRYPTION", "aws:kms");
+    site.ok(&site.words("init store --remote S3"));
+    site.unset("AWS_SERVER_SIDE_ENCRYPTION");
+    asked.lock().clear();
+    site.ok(&["snapshot", "create", "store", "one"]);
+    asked.lock().dedup();
+    assert_eq!(*asked.lock(), ["aws:kms"]);
 }

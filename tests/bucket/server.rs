@@ -67,6 +67,24 @@ impl Server {
         self.moto.is_none()
     }
 
+    /// Makes a request that moto takes unsigned, and gives its answer.
+    pub fn ask(&self, method: &str, target: &str, body: &str) -> String {
+        let url = format!("http://127.0.0.1:{}/{target}", self.port);
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()
+            .unwrap();
+        let request = client
+            .request(method.parse().unwrap(), url)
+            .body(body.to_owned());
+        let request = request
+            .header("authorization", "any")
+            .header("content-type", "text/plain");
+        let answer = async { request.send().await?.error_for_status()?.text().await };
+        self.runtime.block_on(answer).unwrap()
+    }
+
     /// The names under `prefix`, with their sizes.
     pub fn list(&self, prefix: &str) -> BTreeMap<String, u64> {
         let listing = self.s3.list(Some(&path(prefix))).try_collect::<Vec<_>>();

@@ -18,6 +18,7 @@ pub mod ls;
 pub mod mount;
 pub mod optimize;
 pub mod prune;
+pub mod rewind;
 pub mod serve;
 pub mod snapshot;
 pub mod snapshot_create;

@@ -9,9 +9,7 @@ use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
 use parking_lot::{Mutex, RwLock};
 
-use super::process;
-use super::profile::{Profile, ProfileKeys, ProfileName};
-use super::variables::fits_in_a_header;
+use super::issuer::Issuer;
 use crate::s3::error::{Error, Result};
 
 /// Keys are renewed this long before they expire, or halfway through a shorter life.
@@ -22,7 +20,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// Where keys come from.
 pub enum KeySource {
     Variables(AwsCredential),
-    Profile(ProfileName),
+    Profile(Box<Issuer>),
 }
 
 /// The keys in use.
@@ -42,27 +40,21 @@ struct Issued {
 
 #[derive(Debug)]
 struct Renewer {
-    profile: ProfileName,
-    timeout: Duration,
+    issuer: Box<Issuer>,
     /// When the last renewal ended, and how.
     last: Option<(Instant, Result<()>)>,
 }
 
 impl Credentials {
-    /// A `credential_process` gets `timeout` for each run.
-    pub fn new(source: KeySource, timeout: Duration) -> Result<Credentials> {
+    pub fn new(source: KeySource) -> Result<Credentials> {
         Ok(match source {
             KeySource::Variables(keys) => Credentials {
                 current: RwLock::new(Issued::new(keys, None)),
                 renewer: None,
             },
-            KeySource::Profile(profile) => Credentials {
-                current: RwLock::new(Issued::by(&profile, timeout)?),
-                renewer: Some(Mutex::new(Renewer {
-                    profile,
-                    timeout,
-                    last: None,
-                })),
+            KeySource::Profile(issuer) => Credentials {
+                current: RwLock::new(Issued::by(&issuer)?),
+                renewer: Some(Mutex::new(Renewer { issuer, last: None })),
             },
         })
     }
@@ -105,7 +97,7 @@ impl Credentials {
         {
             return result.clone();
         }
-        let issued = Issued::by(&renewer.profile, renewer.timeout);
+        let issued = Issued::by(&renewer.issuer);
         let result = issued.map(|issued| *self.current.write() = issued);
         if let Err(error) = &result
             && !matches!(renewer.last, Some((_, Err(_))))
@@ -129,18 +121,8 @@ impl Issued {
         }
     }
 
-    /// The files are read anew each time, since other programs rotate the keys in them.
-    fn by(name: &ProfileName, timeout: Duration) -> Result<Issued> {
-        let profile = Profile::read(name)?;
-        let (keys, expiration) = match profile.keys()? {
-            Some(ProfileKeys::Written(keys)) => (keys, None),
-            Some(ProfileKeys::Process(command)) => process::run(command, timeout)
-                .map_err(|failure| name.unusable(format!("its credential_process {failure}")))?,
-            None => return Err(name.unusable("it has no keys any more")),
-        };
-        if !fits_in_a_header(&keys.key_id) || !keys.token.as_deref().is_none_or(fits_in_a_header) {
-            return Err(name.unusable("its access key or its session token is malformed"));
-        }
+    fn by(issuer: &Issuer) -> Result<Issued> {
+        let (keys, expiration) = issuer.issue()?;
         Ok(Issued::new(keys, expiration))
     }
 

@@ -1,13 +1,17 @@
 //! Runs a profile's `credential_process`.
 //!
-//! No message repeats the command or anything that it prints, since both may hold secrets.
+//! The library would split the command without regard to single quotes, and take a time of expiry
+//! that it cannot read for none. No message repeats the command or anything that it prints, since both may
+//! hold secrets.
 
 use std::io::{self, Read};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel;
+use nix::sys::signal::SigSet;
 use object_store::aws::AwsCredential;
 use serde::Deserialize;
 
@@ -49,8 +53,12 @@ pub fn run(
 ) -> Result<(AwsCredential, Option<SystemTime>), Failure> {
     let words = shlex::split(command).unwrap_or_default();
     let (program, arguments) = words.split_first().ok_or(Failure::Malformed)?;
+    let mut command = Command::new(program);
+    // A mount blocks the signals that end it, and its children would inherit that.
+    // SAFETY: setting the mask is async-signal-safe, and nothing is allocated.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     // A mount moves there, and a renewal must find the same program as the first run.
-    let mut child = Command::new(program)
+    let mut child = command
         .args(arguments)
         .current_dir("/")
         .stdin(Stdio::null())

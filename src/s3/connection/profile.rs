@@ -1,25 +1,38 @@
-//! A profile in the shared AWS files, `~/.aws/config` and `~/.aws/credentials`.
+//! Chooses a profile in the shared AWS files, and says where its keys come from.
 
-use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use configparser::ini::Ini;
 use object_store::aws::AwsCredential;
+use reqsign_aws_v4::Profile as Section;
+use reqsign_core::Context;
 use serde::{Deserialize, Serialize};
 
+use super::files::{Files, Which};
 use super::variables::Variables;
-use crate::base::text::{self, printable};
+use crate::base::text::printable;
 use crate::s3::error::{Error, Result};
 
 const DEFAULT: &str = "default";
-const LARGEST_FILE: u64 = 4 << 20;
-/// Settings that get keys from a service which we do not talk to.
-const UNSUPPORTED: [&str; 3] = ["role_arn", "sso_session", "sso_start_url"];
-
-type Section = HashMap<String, Option<String>>;
+const PAIR: [&str; 2] = ["aws_access_key_id", "aws_secret_access_key"];
+const SSO: [&str; 4] = [
+    "sso_session",
+    "sso_start_url",
+    "sso_account_id",
+    "sso_role_name",
+];
+/// With those, all that makes a section matter to us.
+const OTHER_SETTINGS: [&str; 8] = [
+    "ca_bundle",
+    "credential_process",
+    "endpoint_url",
+    "login_session",
+    "region",
+    "role_arn",
+    "s3",
+    "services",
+];
 
 /// Which profile is meant, and the files that it is in.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,12 +43,12 @@ pub struct ProfileName {
 }
 
 /// The settings of a profile. One that is missing has none.
-#[derive(Default)]
 pub struct Profile {
     name: ProfileName,
+    files: Files,
     settings: Section,
-    /// The section that its `services` names.
-    services: Section,
+    /// Those of them that are in the credentials file.
+    in_credentials: Section,
 }
 
 /// What a profile says of its keys.
@@ -43,6 +56,9 @@ pub enum ProfileKeys<'a> {
     Written(AwsCredential),
     /// The command that prints them.
     Process(&'a str),
+    /// The ARN of a role.
+    Role(&'a str),
+    Sso,
 }
 
 impl ProfileName {
@@ -59,7 +75,7 @@ impl ProfileName {
         };
         ProfileName {
             name: variables
-                .first_of(&["AWS_PROFILE"])
+                .first_of(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"])
                 .unwrap_or(remembered.name),
             config_file: file("AWS_CONFIG_FILE", remembered.config_file, ".aws/config"),
             credentials_file: file(
@@ -88,28 +104,6 @@ impl ProfileName {
             files: files.map(printable).collect::<Vec<_>>().join(" and "),
         }
     }
-
-    /// No message quotes the file, which holds secrets.
-    fn read_file(&self, path: Option<&Path>) -> Result<HashMap<String, Section>> {
-        let Some(path) = path else {
-            return Ok(HashMap::new());
-        };
-        let unusable = |why: &str| self.unusable(format!("{}: {why}", printable(path)));
-        let text = match read_text(path) {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-            {
-                return Ok(HashMap::new());
-            }
-            text => text.map_err(|error| unusable(&text::cause(&error)))?,
-        };
-        let mut ini = Ini::new_cs();
-        ini.set_multiline(true);
-        // A command or a secret may hold `#` and `;`.
-        ini.set_inline_comment_symbols(Some(&[]));
-        ini.read(text.trim_start_matches('\u{feff}').into())
-            .map_err(|_| unusable("it is not an INI file"))
-    }
 }
 
 /// A profile can run a command. So the owner of a store must not choose the file for root, who may
@@ -133,85 +127,152 @@ fn is_trusted(path: &Path) -> bool {
         && File::open(&real).is_ok()
 }
 
-fn read_text(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    let mut file = File::open(path)?.take(LARGEST_FILE + 1);
-    if file.read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
-        return Err(ErrorKind::FileTooLarge.into());
-    }
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
-}
-
 impl Profile {
-    /// Where both files have a setting, the credentials file wins.
+    /// Refuses a profile whose settings the AWS tools would not find, or would find elsewhere.
     pub fn read(name: &ProfileName) -> Result<Profile> {
-        let config = name.read_file(name.config_file.as_deref())?;
-        let mut credentials = name.read_file(name.credentials_file.as_deref())?;
-        let mut profile = Profile {
-            name: name.clone(),
-            ..Profile::default()
-        };
-        if name.is_default() {
-            profile.add(config.get(DEFAULT).cloned());
-        }
-        profile.add(section(&config, "profile", &name.name));
-        profile.add(credentials.remove(&name.name));
-        let services = profile.get("services");
-        let services = services.and_then(|name| section(&config, "services", name));
-        profile.services = services.unwrap_or_default();
-        Ok(profile)
+        let files = Files::read(
+            name.config_file.as_deref(),
+            name.credentials_file.as_deref(),
+        );
+        Profile::within(files.map_err(|why| name.unusable(why))?, name.clone())
     }
 
-    fn add(&mut self, section: Option<Section>) {
-        let settings = section.into_iter().flatten();
-        self.settings
-            .extend(settings.map(|(key, value)| (key.to_ascii_lowercase(), value)));
+    fn within(files: Files, name: ProfileName) -> Result<Profile> {
+        let section = |which, title: &str| {
+            files
+                .section(which, title)
+                .map_err(|why| name.unusable(why))
+        };
+        let (bare, titled) = (&name.name, &format!("profile {}", name.name));
+        let is_used = |which, title: &str| Ok::<_, Error>(has_settings(&section(which, title)?));
+        let in_config = [
+            is_used(Which::Config, bare)?,
+            is_used(Which::Config, titled)?,
+        ];
+        let in_credentials = section(Which::Credentials, bare)?;
+        let mistake = match in_config {
+            [true, true] if name.is_default() => {
+                Some("the config file has both [default] and [profile default]".into())
+            }
+            [true, false] if !name.is_default() => {
+                Some(format!("in the config file, its title must be [{titled}]"))
+            }
+            _ if !has_settings(&in_credentials) && is_used(Which::Credentials, titled)? => Some(
+                format!("in the credentials file, its title must be [{bare}]"),
+            ),
+            _ if is_used(Which::Config, "DEFAULT")? || is_used(Which::Credentials, "DEFAULT")? => {
+                Some("only some AWS tools read [DEFAULT]; move its settings to each profile".into())
+            }
+            _ => None::<String>,
+        };
+        if let Some(why) = mistake {
+            return Err(name.unusable(printable(why)));
+        }
+        Ok(Profile {
+            settings: files.profile(bare).map_err(|why| name.unusable(why))?,
+            in_credentials,
+            files,
+            name,
+        })
+    }
+
+    /// Another profile in the same files.
+    pub fn sibling(&self, name: &str) -> Result<Profile> {
+        let name = ProfileName {
+            name: name.into(),
+            ..self.name.clone()
+        };
+        Profile::within(self.files.clone(), name)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name.name
+    }
+
+    pub fn context(&self) -> Context {
+        self.files.context()
     }
 
     pub fn is_missing(&self) -> bool {
-        self.settings.is_empty()
+        !has_settings(&self.settings)
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
         value(&self.settings, key)
     }
 
-    /// One that is given for S3 alone comes first.
-    pub fn endpoint(&self) -> Option<&str> {
-        let for_s3 = [&self.services, &self.settings]
-            .into_iter()
-            .filter_map(|section| value(section, "s3"))
+    /// The server of a service, such as `s3`. One that is given for that alone comes first.
+    pub fn endpoint(&self, service: &str) -> Result<Option<String>> {
+        let title = self.get("services").map(|name| format!("services {name}"));
+        let services = title.map(|title| self.files.section(Which::Config, &title));
+        let services = services.transpose().map_err(|why| self.unusable(why))?;
+        let nested = (services.iter().chain([&self.settings]))
+            .filter_map(|section| value(section, service))
             .flat_map(str::lines)
             .filter_map(|line| line.split_once('='))
             .find(|(key, _)| key.trim() == "endpoint_url");
-        for_s3
-            .map(|(_, url)| url.trim())
-            .or(self.get("endpoint_url"))
+        let url = nested.map(|(_, url)| url.trim());
+        Ok(url.or(self.get("endpoint_url")).map(Into::into))
     }
 
+    /// Where its keys come from, in the order in which the AWS command line looks.
     pub fn keys(&self) -> Result<Option<ProfileKeys<'_>>> {
-        let process = self.get("credential_process");
-        // Keys that are written beside a role are not the role's.
-        let unsupported = UNSUPPORTED.into_iter().find(|key| self.get(key).is_some());
-        if let (Some(key), None) = (unsupported, process) {
-            return Err(self.unusable(format!(
-                "dedupfs does not read {key}; use a profile with `credential_process = aws configure export-credentials --profile NAME`"
-            )));
+        match self.get("role_arn") {
+            Some(arn) => Ok(Some(ProfileKeys::Role(arn))),
+            None => self.own_keys(),
         }
-        let key_id = self.get("aws_access_key_id");
-        match (key_id, self.get("aws_secret_access_key")) {
-            (Some(key_id), Some(secret_key)) if unsupported.is_none() => {
-                Ok(Some(ProfileKeys::Written(AwsCredential {
-                    key_id: key_id.into(),
-                    secret_key: secret_key.into(),
-                    token: self.get("aws_session_token").map(Into::into),
-                })))
-            }
-            (Some(_), None) | (None, Some(_)) => {
-                Err(self.unusable("it needs both aws_access_key_id and aws_secret_access_key"))
-            }
-            _ => Ok(process.map(ProfileKeys::Process)),
+    }
+
+    /// Where its keys come from if a role names it as its source. Keys that are written in it then
+    /// win over its own role, so it may be its own source.
+    pub fn keys_as_source(&self) -> Result<Option<ProfileKeys<'_>>> {
+        match self.written_keys(&self.settings)? {
+            Some(_) => self.own_keys(),
+            None => self.keys(),
         }
+    }
+
+    fn own_keys(&self) -> Result<Option<ProfileKeys<'_>>> {
+        if SSO.iter().any(|key| self.get(key).is_some()) {
+            return Ok(Some(ProfileKeys::Sso));
+        }
+        if let Some(keys) = self.written_keys(&self.in_credentials)? {
+            return Ok(Some(keys));
+        }
+        if self.get("login_session").is_some() {
+            return Err(self.unsupported("login_session"));
+        }
+        match self.get("credential_process") {
+            Some(command) => Ok(Some(ProfileKeys::Process(command))),
+            None => self.written_keys(&self.settings),
+        }
+    }
+
+    fn written_keys(&self, section: &Section) -> Result<Option<ProfileKeys<'_>>> {
+        let [key_id, secret_key] = PAIR.map(|key| value(section, key));
+        let token = value(section, "aws_security_token").or(value(section, "aws_session_token"));
+        let is_quoted = |it: &&str| it.starts_with(['"', '\'']) && it.ends_with(['"', '\'']);
+        if [key_id, secret_key, token].iter().flatten().any(is_quoted) {
+            return Err(
+                self.unusable("its keys are in quotes, which would be taken for a part of them")
+            );
+        }
+        match (key_id, secret_key) {
+            (Some(key_id), Some(secret_key)) => Ok(Some(ProfileKeys::Written(AwsCredential {
+                key_id: key_id.into(),
+                secret_key: secret_key.into(),
+                token: token.map(Into::into),
+            }))),
+            (None, None) => Ok(None),
+            _ => Err(self.unusable("it needs both aws_access_key_id and aws_secret_access_key")),
+        }
+    }
+
+    /// For a setting that needs a person, or a service that the library does not talk to.
+    pub fn unsupported(&self, key: &str) -> Error {
+        self.unusable(format!(
+            "dedupfs does not read {key}; use a profile with `credential_process = aws configure export-credentials --profile NAME`"
+        ))
     }
 
     pub fn unusable(&self, why: impl Into<String>) -> Error {
@@ -219,14 +280,11 @@ impl Profile {
     }
 }
 
-/// The section `[KIND NAME]`. The name may be quoted.
-fn section(file: &HashMap<String, Section>, kind: &str, name: &str) -> Option<Section> {
-    let is_it = |title: &str| shlex::split(title).is_some_and(|words| words == [kind, name]);
-    let (_, section) = file.iter().find(|(title, _)| is_it(title))?;
-    Some(section.clone())
+fn has_settings(section: &Section) -> bool {
+    let mut keys = PAIR.iter().chain(&SSO).chain(&OTHER_SETTINGS);
+    keys.any(|key| value(section, key).is_some())
 }
 
 fn value<'a>(section: &'a Section, key: &str) -> Option<&'a str> {
-    let value = section.get(key)?.as_deref()?.trim();
-    (!value.is_empty()).then_some(value)
+    section.get(key).map(str::trim).filter(|it| !it.is_empty())
 }

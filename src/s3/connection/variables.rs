@@ -50,6 +50,7 @@ impl Variables {
     pub(super) fn names_a_profile(&self) -> bool {
         let names = [
             "AWS_PROFILE",
+            "AWS_DEFAULT_PROFILE",
             "AWS_CONFIG_FILE",
             "AWS_SHARED_CREDENTIALS_FILE",
         ];

@@ -1,5 +1,7 @@
 //! Requests to the bucket as blocking calls, each tried again until its time is up.
 
+pub mod versions;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -80,7 +82,7 @@ impl Client {
     ) -> crate::store::Result<Client> {
         let resolved = options.resolve()?;
         let credentials = match resolved.keys {
-            Some(source) => Some(Arc::new(Credentials::new(source, options.timeout())?)),
+            Some(source) => Some(Arc::new(Credentials::new(source)?)),
             None => None,
         };
         let upload_limit = Arc::new(UploadLimit::default());
@@ -88,7 +90,7 @@ impl Client {
         let s3 = connection::build(
             &options.address.bucket,
             &resolved.connection,
-            credentials.clone(),
+            credentials.clone().map(|it| it as _),
             upload_limit.clone(),
         )?;
         let mut runtime = runtime::Builder::new_multi_thread();
@@ -237,8 +239,12 @@ impl Client {
     }
 
     pub fn delete(&self, object: Object) -> Result<()> {
+        self.delete_named(&object.name())
+    }
+
+    pub fn delete_named(&self, name: &str) -> Result<()> {
         let delete = async |path: &Path| self.s3.delete(path).await;
-        match self.request(&object.name(), Transfer::Up(0), delete) {
+        match self.request(name, Transfer::Up(0), delete) {
             Err(Error::Missing(_)) => Ok(()),
             result => result,
         }
