@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import bucket, optimizing, report, scale, sharing, snapshots, workloads
+from . import bucket, nightly, optimizing, report, scale, sharing, snapshots, workloads
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -48,9 +48,16 @@ class Work:
     run: Callable[..., Figures]
     data: list[str]
     systems: list[str]
+    # Whether `run` takes a tool's name and a directory, and no file system.
+    is_unmounted: bool = False
 
 
 WORKS = {
+    "nightly": Work(nightly.nights, ["kernels"], list(nightly.JOBS), True),
+    "one-directory": Work(nightly.one_directory, [], list(nightly.JOBS), True),
+    "many-files": Work(nightly.many_files, [], ["backup"], True),
+    "unchanged-file": Work(nightly.unchanged_file, ["kernels"], ["backup"], True),
+    "eight-clients": Work(nightly.eight_clients, ["images"], ["backup", "restic", "borg"], True),
     "kernels": Work(optimizing.with_background, ["kernels"], [*ALL, "one-core", "no-parity"]),
     "headers": Work(workloads.large_files, ["headers"], ALL),
     "images": Work(optimizing.with_background, ["images"], ALL),
@@ -92,6 +99,8 @@ WORKS = {
 
 def run_once(work: Work, name: str, arguments: list[Any], directory: Path) -> Figures:
     with tempfile.TemporaryDirectory(dir=directory) as scratch:
+        if work.is_unmounted:
+            return work.run(name, Path(scratch), *arguments)
         if name in TOOLS:
             return workloads.backed_up(TOOLS[name], Path(scratch), *arguments)
         system = SYSTEMS.get(name, Dedupfs)(Path(scratch))
@@ -123,11 +132,14 @@ def main() -> None:
     options = parse()
     directory = options.directory.resolve()
     directory.mkdir(parents=True, exist_ok=True)
-    own = {"own": Work(workloads.large_files, [], ALL)}
+    own = {"own": Work(workloads.large_files, [], ALL), "own, nightly": WORKS["nightly"]}
+    if options.work == ["nightly"]:
+        del own["own"]
     for title, work in (own if options.own else {it: WORKS[it] for it in options.work}).items():
-        arguments = [files_of(name, directory) for name in work.data]
         if options.own:
             arguments = [[options.own.resolve(strict=True)]]
+        else:
+            arguments = [files_of(name, directory) for name in work.data]
         results: report.Results = {}
         for name in [it for it in work.systems if it in (options.systems or [it])] * options.runs:
             figures = run_once(work, name, arguments, directory)

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .shell import ROOT, need_packages, run
+from .shell import ROOT, Word, need_packages, run
+from .systems import DEDUPFS
 
+BUPSTASH = ROOT / "target/bupstash/bin/bupstash"
 Step = Callable[[Path, Path], object]
 
 
@@ -24,6 +26,18 @@ def confine(directory: Path) -> None:
     """Keeps the tools' caches out of the home directory."""
     os.environ |= {"BORG_BASE_DIR": str(directory), "RESTIC_CACHE_DIR": str(directory / "cache")}
     os.environ["RESTIC_PASSWORD"] = "benchmark"
+
+
+def backup() -> Tool:
+    """Ours, with no mount."""
+
+    def save(store: Path, path: Path) -> None:
+        run(DEDUPFS, "backup", store, path, "--root", path.parent, "--name", path.name)
+
+    def restore(store: Path, path: Path) -> None:
+        run(DEDUPFS, "extract", store, path.name, "--to", path.parent)
+
+    return Tool(lambda: None, lambda store: run(DEDUPFS, "init", store), save, restore)
 
 
 def borg(*flags: str) -> Tool:
@@ -50,31 +64,30 @@ def restic() -> Tool:
     return Tool(install, lambda store: run("restic", "-r", store, "init"), save, restore)
 
 
+def bupstash_access(store: Path) -> tuple[Word, ...]:
+    return ("-r", store, "-k", store.with_name("key"))
+
+
 def bupstash() -> Tool:
     """It always encrypts."""
-    home = ROOT / "target/bupstash"
-    program = home / "bin/bupstash"
 
     def install() -> None:
-        if not program.exists():
+        if not BUPSTASH.exists():
             need_packages("libsodium-dev", "pkg-config")
-            run("cargo", "install", "--locked", "--root", home, "bupstash@0.12.0")
-
-    def access(store: Path) -> tuple[str | Path, ...]:
-        return ("-r", store, "-k", store.with_name("key"))
+            run("cargo", "install", "--locked", "--root", BUPSTASH.parents[1], "bupstash@0.12.0")
 
     def init(store: Path) -> None:
-        run(program, "new-key", "-o", store.with_name("key"))
-        run(program, "init", "-r", store)
+        run(BUPSTASH, "new-key", "-o", store.with_name("key"))
+        run(BUPSTASH, "init", "-r", store)
 
     def save(store: Path, path: Path) -> None:
         # As a stream, so that it comes back as one.
-        put = (program, "put", *access(store), "--no-send-log", f"name={path.name}", "-")
+        put = (BUPSTASH, "put", *bupstash_access(store), "--no-send-log", f"name={path.name}", "-")
         run("sh", "-c", '"$@" <"$0"', path, *put)
 
     def restore(store: Path, path: Path) -> None:
         cache = ("--query-cache", store.with_name("queries"))
-        get = (program, "get", *access(store), *cache, f"name={path.name}")
+        get = (BUPSTASH, "get", *bupstash_access(store), *cache, f"name={path.name}")
         run("sh", "-c", '"$@" >"$0"', path, *get)
 
     return Tool(install, init, save, restore)
@@ -93,6 +106,7 @@ def casync() -> Tool:
 
 
 TOOLS = {
+    "backup": backup(),
     "borg": borg(),
     "borg-16K": borg("--chunker-params", "buzhash,12,18,14,4095"),
     "restic": restic(),
