@@ -10,5 +10,6 @@ mod backup {
     mod model;
     mod script;
     mod series;
+    mod server;
     mod sources;
 }

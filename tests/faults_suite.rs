@@ -6,6 +6,7 @@ mod support;
 mod faults {
     mod bad_disk;
     mod bad_sectors;
+    mod calling;
     mod contained;
     mod costs;
     mod crowd;

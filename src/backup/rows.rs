@@ -46,6 +46,19 @@ fn in_tree<V>(key: &Key<V>) -> RawKey {
     RawKey::from_slice(&key.raw()[1..])
 }
 
+/// Adds an edit. A range of old rows that continues the last one becomes one with it.
+fn push_joined(edits: &mut Vec<Edit>, edit: Edit) {
+    match (edits.last_mut().map(|last| &mut last.content), edit.content) {
+        (Some(Content::OldUntil(last_end)), Content::OldUntil(end)) if *last_end == edit.key => {
+            *last_end = end
+        }
+        (_, content) => edits.push(Edit {
+            key: edit.key,
+            content,
+        }),
+    }
+}
+
 impl AllRows {
     /// It keeps about `memory` bytes, and the rest in temporary files.
     pub fn new(memory: usize) -> AllRows {
@@ -84,7 +97,7 @@ impl AllRows {
                     *value = encode(&inode).into();
                 }
             }
-            edits.push(edit);
+            push_joined(&mut edits, edit);
             if size >= SENT || sorted.peek().is_none() {
                 repository.edit(std::mem::take(&mut edits))?;
                 size = 0;
@@ -101,12 +114,7 @@ impl NewRows<'_> {
 
     /// Keeps the previous snapshot's rows in this range.
     pub fn keep<V>(&mut self, keys: Range<&Key<V>>) -> Result<()> {
-        let (start, end) = (in_tree(keys.start), in_tree(keys.end));
-        match self.edits.last_mut().map(|last| &mut last.content) {
-            Some(Content::OldUntil(last_end)) if *last_end == start => *last_end = end,
-            _ => self.push(start, Content::OldUntil(end))?,
-        }
-        Ok(())
+        self.push(in_tree(keys.start), Content::OldUntil(in_tree(keys.end)))
     }
 
     /// Keeps all that the previous snapshot has of an inode.
@@ -169,7 +177,7 @@ impl NewRows<'_> {
         if self.edits.len() == GATHERED {
             self.flush()?;
         }
-        self.edits.push(Edit { key, content });
+        push_joined(&mut self.edits, Edit { key, content });
         Ok(())
     }
 }

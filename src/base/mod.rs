@@ -6,6 +6,7 @@ pub mod clock;
 mod error;
 pub mod fingerprint;
 mod id;
+pub mod id_set;
 pub mod memory;
 pub mod parallel;
 mod pool;

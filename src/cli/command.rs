@@ -10,7 +10,7 @@ use super::commands::{
     backup, chunks, config, devices, du, estimate, extract, find, fsck, gc, gpu_trial, health,
     init, key, ls, mount, optimize, rewind, serve, snapshot, splits, stats, transfer, unmount,
 };
-use super::context::{Context, GlobalFlags};
+use super::context::{Context, GlobalFlags, SERVER_PATIENCE, USUAL_PATIENCE};
 
 /// A deduplicating file system: use it like any directory, and store each piece of data once
 #[derive(Parser)]
@@ -95,7 +95,11 @@ impl CommandLine {
     }
 
     pub(super) fn run(self) -> Result<ExitCode> {
-        let context = Context::new(self.flags)?;
+        let patience = match self.command {
+            Command::Serve(_) => SERVER_PATIENCE,
+            _ => USUAL_PATIENCE,
+        };
+        let context = Context::new(self.flags, patience)?;
         crate::pack::raise_open_file_limit();
         self.command.run(&context)
     }

@@ -11,11 +11,14 @@ use crate::base::text;
 
 pub const USUAL_PATIENCE: Duration = Duration::from_secs(5);
 
+/// A night's backup must not be lost to a prune or a check.
+pub const SERVER_PATIENCE: Duration = Duration::from_secs(3600);
+
 /// The flags that every command takes.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
 pub struct GlobalFlags {
-    /// How long to wait for a store that another command holds [default: 5s]
+    /// How long to wait for a store that another command holds [default: 5s, and 1h for serve]
     #[arg(long, global = true, value_name = "DURATION", value_parser = text::parse_duration, overrides_with = "wait")]
     wait: Option<Duration>,
     /// Print no progress and no report of success
@@ -36,10 +39,10 @@ pub struct Context {
 
 impl Context {
     /// Also starts the log, so a process has only one.
-    pub fn new(flags: GlobalFlags) -> Result<Context> {
+    pub fn new(flags: GlobalFlags, usual_patience: Duration) -> Result<Context> {
         Ok(Context {
             passwords: Passwords::new(flags.passwords)?,
-            patience: flags.wait.unwrap_or(USUAL_PATIENCE),
+            patience: flags.wait.unwrap_or(usual_patience),
             log: Log::start(flags.quiet),
             is_quiet: flags.quiet,
         })

@@ -1,9 +1,10 @@
-//! Puts a mount in the background, while the command waits to hear whether it came up.
+//! Puts a mount or a server in the background, while the command waits to hear that it may end.
 
 use std::fs::OpenOptions;
 use std::io::{self, PipeWriter, Read, Write};
 
 use anyhow::{Result, bail};
+use nix::sys::{prctl, signal::Signal};
 use nix::unistd::{self, ForkResult};
 
 use super::log::Log;
@@ -14,12 +15,18 @@ const READY: &str = "ready";
 pub struct Starter(Option<PipeWriter>);
 
 impl Starter {
+    /// Until it is ready, this process is killed along with the command.
+    pub fn share_fate(&self) -> Result<()> {
+        Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)
+    }
+
     /// Leaves the command's session and terminal, and lets it return.
     pub fn ready(&mut self, log: &Log) -> Result<()> {
         if let Some(mut pipe) = self.0.take() {
             // No sooner than this: until the mount is there, an automount point blocks everyone
             // outside the process group that was started to mount it.
             unistd::setsid()?;
+            prctl::set_pdeathsig(None)?;
             log.move_to_syslog();
             let null = OpenOptions::new()
                 .read(true)
@@ -62,7 +69,7 @@ pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) 
         from_child.read_to_string(&mut news)?;
         match news.as_str() {
             READY => return Ok(()),
-            "" => bail!("the mount's process died as it started; try --foreground to see why"),
+            "" => bail!("its process has died; for a mount, --foreground shows why"),
             failure => bail!("{failure}"),
         }
     }

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -16,15 +16,19 @@ use super::address::Address;
 use super::bucket_cache::{self, CacheFlags};
 use super::context::Context;
 use super::error::{About, about, unusable};
+use super::host::Host;
 use super::new_store::{self, MUST_EXIST};
+use super::reach::Reached;
 use super::target::Target;
 use crate::base::progress::Progress;
 use crate::base::text::{self, printable};
+use crate::disk::LocalDisk;
 use crate::s3::Bucket;
+use crate::store::StoreConfig;
 use crate::transfer::line::{self, Line};
 use crate::transfer::message::{Destination, Role};
-use crate::volume::create;
 use crate::volume::{Volume, unmounted};
+use crate::volume::{create, directory};
 use crate::{fs, store, transfer};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -76,7 +80,8 @@ pub struct Endpoint {
 /// What serves the other end of the stream. It ends when the stream does.
 enum Worker {
     Mount,
-    Thread(JoinHandle<Result<()>>),
+    /// The channel gets a message if other commands keep the store open after this end's work.
+    Thread(JoinHandle<Result<()>>, mpsc::Receiver<()>),
     Ssh(Child, Line, Address),
 }
 
@@ -93,8 +98,9 @@ impl Endpoint {
         if let Some(bucket) = &address.bucket {
             let (volume, is_new) = cache.open(context, bucket, role, encrypts)?;
             let name = address.typed.clone();
-            let endpoint =
-                Endpoint::serving(volume, move |error| bucket_cache::explain(&name, error))?;
+            let endpoint = Endpoint::serving(volume, None, move |error| {
+                bucket_cache::explain(&name, error)
+            })?;
             return Ok(Endpoint { is_new, ..endpoint });
         }
         match &address.login {
@@ -106,19 +112,31 @@ impl Endpoint {
     /// Starts an end for a store on this machine.
     pub fn local(context: &Context, path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
         let (target, is_new) = find_or_make(context, path, role, encrypts)?;
-        let writable = role.writes().is_some();
-        let store = target.store.clone();
-        let endpoint = context.work_on(
-            &target,
-            writable,
-            |client| Ok(Endpoint::new(client.into_transfer()?, Worker::Mount)),
-            |disk| {
-                Endpoint::serving(unmounted::open(disk, writable)?, move |error| {
-                    about(&store, error)
-                })
-            },
-        )?;
+        let start = |writable| {
+            let store = target.store.clone();
+            context.work_on(
+                &target,
+                writable,
+                |client| Ok(Endpoint::new(client.into_transfer()?, Worker::Mount)),
+                |disk| {
+                    let volume = unmounted::open(disk.clone(), writable)?;
+                    Endpoint::serving(volume, Some(disk), move |error| about(&store, error))
+                },
+            )
+        };
+        // A long restore must not keep backups out, and only a writer can be a host.
+        let hosting = (*role == Role::Read && is_free_to_write(&target)).then(|| start(true).ok());
+        let endpoint = match hosting.flatten() {
+            Some(endpoint) => endpoint,
+            None => start(role.writes().is_some())?,
+        };
         Ok(Endpoint { is_new, ..endpoint })
+    }
+
+    /// Ends its work, and says whether it then has to wait for other commands that use its store.
+    pub fn lingers(&self) -> bool {
+        let _ = self.stream.shutdown(Shutdown::Both);
+        matches!(&self.worker, Worker::Thread(_, lingering) if lingering.recv().is_ok())
     }
 
     /// Waits for it. An end with a bucket ends well only once all is published.
@@ -126,7 +144,7 @@ impl Endpoint {
         let _ = self.stream.shutdown(Shutdown::Both);
         let (child, line, address) = match self.worker {
             Worker::Mount => return Ok(()),
-            Worker::Thread(thread) => {
+            Worker::Thread(thread, _) => {
                 if let Some(bucket) = self.bucket.filter(|bucket| bucket.waiting_bytes() > 0) {
                     show_last_uploads(context, bucket, &thread);
                 }
@@ -189,24 +207,28 @@ impl Endpoint {
     /// Serves its end on a thread. `explain` words a failure to close the store.
     fn serving(
         volume: Volume,
+        directory: Option<Arc<LocalDisk>>,
         explain: impl FnOnce(fs::Error) -> anyhow::Error + Send + 'static,
     ) -> fs::Result<Endpoint> {
         let bucket = volume.bucket().cloned();
         let (ours, theirs) = UnixStream::pair().map_err(store::Error::from)?;
+        let host = Host::start(volume, directory)?;
+        let (lingers, lingering) = mpsc::channel();
         let serve = move || {
-            let background = volume.start_background()?;
             // The other end has been told of a failure, or is gone.
-            let _ = transfer::serve(&volume, &theirs, &theirs);
+            let _ = transfer::serve(&host.volume, &theirs, &theirs);
             drop(theirs);
-            drop(background);
-            volume.close().map_err(explain)
+            if host.is_kept_open() {
+                let _ = lingers.send(());
+            }
+            host.close().map_err(explain)
         };
         let thread = thread::Builder::new()
             .spawn(serve)
             .map_err(store::Error::from)?;
         Ok(Endpoint {
             bucket,
-            ..Endpoint::new(ours, Worker::Thread(thread))
+            ..Endpoint::new(ours, Worker::Thread(thread, lingering))
         })
     }
 }
@@ -220,6 +242,14 @@ fn await_login(mut ssh: Child, line: &Line) -> io::Result<ExitStatus> {
     ssh.wait()
 }
 
+/// Whether the store can be opened for writing at once, with no lease to take and no upgrade.
+fn is_free_to_write(target: &Target) -> bool {
+    let is_current =
+        |it: StoreConfig| !it.has_bucket && it.has_log && (it.keys.is_none() || it.has_padding);
+    target.config().is_some_and(is_current)
+        && matches!(directory::try_lock(&target.store, true), Ok(Some(_)))
+}
+
 /// The store for a part on this machine, and whether it had to be made.
 pub fn find_or_make(
     context: &Context,
@@ -228,14 +258,12 @@ pub fn find_or_make(
     encrypts: bool,
 ) -> Result<(Target, bool)> {
     match (Target::find(path), role.writes()) {
-        (Err(_), Some(destination)) => {
-            Ok((make_store(context, path, destination, encrypts)?, true))
-        }
+        (Err(_), Some(destination)) => make_store(context, path, destination, encrypts),
         (found, _) => Ok((found?, false)),
     }
 }
 
-/// With no template, it only says why there is no store.
+/// With no template, it only says why there is no store. Another command may be faster to make it.
 fn make_store(
     context: &Context,
     path: &Path,
@@ -244,14 +272,20 @@ fn make_store(
         needs_encryption,
     }: Destination,
     encrypts: bool,
-) -> Result<Target> {
+) -> Result<(Target, bool)> {
     let target = Target::directory(path)?;
     let template = new_store.ok_or_else(|| match path.read_dir() {
         Err(error) if error.kind() != io::ErrorKind::NotFound => unusable(path, &error),
         _ => NoStore(path.into()).into(),
     })?;
     let mut new = new_store::make_directory(&target.store)?;
-    let disk = context.lock(&target, true)?;
+    let disk = match context.reach(&target, true)? {
+        Reached::Locked(disk) if target.config().is_none() => disk,
+        _ => {
+            new.keep();
+            return Ok((target, false));
+        }
+    };
     create::require_vacant(&disk).about(&target.store)?;
     let passwords = &context.passwords;
     let blueprint = new_store::replica(
@@ -263,7 +297,7 @@ fn make_store(
     )?;
     new.make(&disk, blueprint, None).about(&target.store)?;
     new.keep();
-    Ok(target)
+    Ok((target, true))
 }
 
 /// When the stream ends, the last packs have yet to reach the bucket.

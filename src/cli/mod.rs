@@ -13,6 +13,7 @@ mod daemon;
 mod endpoint;
 mod error;
 mod helper;
+mod host;
 mod log;
 mod memory;
 pub mod mount_options;

@@ -18,11 +18,14 @@ use crate::volume::{Volume, directory, unmounted};
 
 /// How long after `umount` the mount's process may not have noticed yet.
 const UNNOTICED: Duration = Duration::from_secs(1);
+const IN_USE: &str = "another dedupfs command is using it, on this machine or another; wait for that to end, as --wait does for the command that opens it, which over ssh is `serve`";
 const POLL: Duration = Duration::from_millis(10);
 
 /// The store's own directory, locked, or the mount that has it.
 pub enum Reached {
     Mounted,
+    /// Another command has it open, and runs requests as a mount does.
+    Hosted,
     Locked(Arc<LocalDisk>),
 }
 
@@ -66,16 +69,16 @@ impl Context {
                 return Ok(Reached::Locked(Arc::new(disk)));
             }
             let is_listed = target.is_listed()?;
-            if target.call(Client::ping)?.is_some() {
+            if target.call(Client::is_host)? == Some(true) {
+                return Ok(Reached::Hosted);
+            } else if target.call(Client::ping)?.is_some() {
                 if is_listed || since.elapsed() > UNNOTICED {
                     return Ok(Reached::Mounted);
                 }
             } else if target.connect()?.is_some() {
                 since = Instant::now();
             } else if since.elapsed() > self.patience {
-                return Err(target.failed(
-                    "another dedupfs command is using it, on this machine or another; wait for that to end, as --wait does for the command that opens it, which over ssh is `serve`",
-                ));
+                return Err(target.failed(IN_USE));
             }
             thread::sleep(POLL.max(since.elapsed().min(USUAL_PATIENCE) / 20));
         }
@@ -83,8 +86,16 @@ impl Context {
 
     /// Locks the store, for work that cannot be done beside a mount.
     pub fn lock(&self, target: &Target, writable: bool) -> Result<Arc<LocalDisk>> {
-        if let Reached::Locked(disk) = self.reach(target, writable)? {
-            return Ok(disk);
+        let since = Instant::now();
+        loop {
+            match self.reach(target, writable)? {
+                Reached::Locked(disk) => return Ok(disk),
+                Reached::Hosted if since.elapsed() > self.patience => {
+                    return Err(target.failed(IN_USE));
+                }
+                Reached::Hosted => thread::sleep(10 * POLL),
+                Reached::Mounted => break,
+            }
         }
         let mount = mounts::of_store(&target.store)?.pop();
         let at = mount.map_or(String::new(), |it| {
@@ -93,8 +104,8 @@ impl Context {
         Err(target.failed(format_args!("it is already mounted{at}; unmount it first")))
     }
 
-    /// The store's directory, locked and with its key. `None` if a mount serves the store, even a
-    /// read-only one whose lock could be shared.
+    /// The store's directory, locked and with its key. `None` if a host or a mount serves the store,
+    /// even a read-only mount whose lock could be shared.
     pub fn unless_mounted(
         &self,
         target: &Target,

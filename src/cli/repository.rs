@@ -10,6 +10,7 @@ use super::bucket_cache::{self, CacheFlags};
 use super::context::Context;
 use super::endpoint::{self, Endpoint, Shell, Silent};
 use super::error::{About, about};
+use super::host::Host;
 use super::memory::MemoryFlag;
 use crate::base::memory::{self, Memory};
 use crate::fs;
@@ -39,7 +40,7 @@ pub struct Afar {
 
 /// Where the work on a local store is done.
 enum Way {
-    Here(Box<Volume>),
+    Here(Host),
     InMount(std::os::unix::net::UnixStream),
 }
 
@@ -70,7 +71,8 @@ impl Place {
             let cache = afar.cache.clone().within(self.memory);
             let (volume, is_new) = cache.open(context, bucket, &role, encrypts)?;
             announce(is_new, name);
-            return here(&volume, work, |error| bucket_cache::explain(name, error));
+            let explain = |error| bucket_cache::explain(name, error);
+            return here(Host::start(volume, None).map_err(explain)?, work, explain);
         }
         afar.cache.require_unused()?;
         if address.login.is_some() {
@@ -90,11 +92,12 @@ impl Place {
                     memory,
                     ..unmounted::options(&disk, writable)
                 };
-                Ok(Way::Here(Box::new(Volume::open(disk, options, 0)?)))
+                let volume = Volume::open(disk.clone(), options, 0)?;
+                Ok(Way::Here(Host::start(volume, Some(disk))?))
             },
         )?;
         match way {
-            Way::Here(volume) => here(&volume, work, |error| target.failed(error)),
+            Way::Here(host) => here(host, work, |error| target.failed(error)),
             Way::InMount(stream) => {
                 let done = work(&Remote::open(&stream, &address.path, role, false).about(name)?);
                 let _ = stream.shutdown(Shutdown::Both);
@@ -173,14 +176,14 @@ fn announce(is_new: bool, place: &Path) {
 
 /// For a store that this process has open. `explain` words a failure to close it.
 fn here<T>(
-    volume: &Volume,
+    host: Host,
     work: impl FnOnce(&dyn Repository) -> Result<T>,
     explain: impl FnOnce(fs::Error) -> anyhow::Error,
 ) -> Result<T> {
-    let writable = volume.store().options().writable;
-    let background = writable.then(|| volume.start_background()).transpose()?;
-    let done = work(&Local::new(volume));
-    drop(background);
-    let closed = volume.close().map_err(explain);
+    let done = work(&Local::new(&host.volume));
+    if host.is_kept_open() {
+        tracing::info!("waiting for the other commands that use the store");
+    }
+    let closed = host.close().map_err(explain);
     done.and_then(|done| closed.map(|()| done))
 }

@@ -84,6 +84,14 @@ impl Client {
         self.call(&Call::Ping, &NoProgress)
     }
 
+    /// Whether it is a command that answers, and no mount.
+    pub fn is_host(mut self) -> Result<bool, Error> {
+        match self.call(&Call::V2(Work::FindHost), &NoProgress) {
+            Err(Error::Failed(_)) => Ok(false),
+            found => found.map(|()| true),
+        }
+    }
+
     /// Has the mount make all that has been written durable.
     pub fn sync(mut self) -> Result<(), Error> {
         self.call(&Call::Sync, &NoProgress)

@@ -33,6 +33,8 @@ pub enum Work {
     Request(AnyRequest),
     /// Once this is done, the socket carries one end of a transfer of snapshots.
     Transfer,
+    /// Done only by a host, which is no mount.
+    FindHost,
 }
 
 /// What a mount sends back: any amount of progress, and then how the call ended. It is the same in

@@ -154,7 +154,10 @@ requests! {
     /// Gives the snapshots of these series, or with none all, and their holds.
     ListSnapshots { series: Vec<Vec<u8>> } -> Catalog {
         changes: false,
-        run: |volume, _| Catalog::read(&volume.store().rows(), series),
+        run: |volume, _| {
+            let rows = &volume.store().rows();
+            Catalog::of(rows, series::chosen(rows, series)?)
+        },
     }
     /// Gives the name of a snapshot that was typed as it is printed, or as `SERIES@latest`.
     ResolveName { typed: Vec<u8> } -> Vec<u8> {

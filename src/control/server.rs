@@ -1,4 +1,4 @@
-//! The mount's end.
+//! The end of a mount, or of a *host*: a command that shares the store which it has opened.
 
 use std::io::{self, BufReader, Write};
 use std::net::Shutdown;
@@ -27,6 +27,7 @@ const OTHER_VERSION: &str = "its mount runs another version of dedupfs than this
 pub struct Server {
     volume: Arc<Volume>,
     disk: Arc<LocalDisk>,
+    is_a_host: bool,
     is_closing: AtomicBool,
     /// Each running request holds this shared.
     running: RwLock<()>,
@@ -36,15 +37,17 @@ pub struct Server {
 }
 
 impl Server {
+    /// A host has no `mount`.
     pub fn start(
         volume: Arc<Volume>,
         disk: Arc<LocalDisk>,
-        mount: &Mount,
+        mount: Option<&Mount>,
     ) -> io::Result<Arc<Server>> {
         let listener = listen(&disk, mount, volume.store().options().writable);
         let server = Arc::new(Server {
             volume,
             disk,
+            is_a_host: mount.is_none(),
             is_closing: AtomicBool::new(false),
             running: RwLock::default(),
             awaiting_end: Mutex::default(),
@@ -94,6 +97,10 @@ impl Server {
                 self.answer(&stream, |progress| request.run(volume, progress))
             }
             Ok(Call::V2(Work::Transfer)) => self.transfer(&Arc::new(stream)),
+            Ok(Call::V2(Work::FindHost)) => self.answer(&stream, |_| match self.is_a_host {
+                true => Ok(String::new()),
+                false => Err(store::Error::Refused("it is mounted".into()).into()),
+            }),
             Err(_) => message::send(&stream, &Reply::Failed(OTHER_VERSION.into())),
         }
     }
@@ -145,6 +152,12 @@ impl Server {
         }
     }
 
+    /// Takes no more requests, unless one is running. Says whether it did.
+    pub fn close_if_idle(&self) -> bool {
+        let idle = self.running.try_write();
+        self.is_closing.fetch_or(idle.is_some(), SeqCst) || idle.is_some()
+    }
+
     /// Stops the running requests and waits for them.
     pub fn begin_closing(&self) {
         self.is_closing.store(true, SeqCst);
@@ -170,7 +183,7 @@ impl Server {
 
 /// `None` if someone else has taken the abstract name, which anyone can. Commands then open the
 /// store beside a read-only mount, and find a writable one busy.
-fn listen(disk: &LocalDisk, mount: &Mount, writable: bool) -> Option<UnixListener> {
+fn listen(disk: &LocalDisk, mount: Option<&Mount>, writable: bool) -> Option<UnixListener> {
     if writable {
         match listen_in_store(disk) {
             Ok(listener) => return Some(listener),
@@ -179,7 +192,7 @@ fn listen(disk: &LocalDisk, mount: &Mount, writable: bool) -> Option<UnixListene
         // Some file systems leave a regular file behind.
         let _ = fs::remove_file(disk.path(socket::FILE));
     }
-    let bound = socket::abstract_address(mount).and_then(|name| UnixListener::bind_addr(&name));
+    let bound = socket::abstract_address(mount?).and_then(|name| UnixListener::bind_addr(&name));
     if writable && let Err(error) = &bound {
         tracing::warn!("commands cannot reach this mount: {error}");
     }

@@ -87,6 +87,13 @@ pub enum Refusal {
     OpenForWriting(Vec<u8>),
     #[error("it has no directory {}; give the path from the mount's root", printable_bytes(.0))]
     NoDirectory(Vec<u8>),
+    #[error(
+        "this key is only for the series {}; name that with --series, or use another key",
+        .0.iter().map(|it| printable_bytes(it)).collect::<Vec<_>>().join(" and ")
+    )]
+    OtherSeries(Vec<Vec<u8>>),
+    #[error("this key may only add backups; read them on the server, or with another key")]
+    WriteOnly,
 }
 
 /// How many snapshots a store can take in its life.

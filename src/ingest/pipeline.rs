@@ -24,9 +24,21 @@ pub struct Pipeline<'a> {
 
 impl Pipeline<'_> {
     pub fn store(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
+        self.store_as(
+            batch,
+            self.session.settings().chunker == Algorithm::Adaptive,
+        )
+    }
+
+    /// Gives each span a chunk with just its bytes, and no part of a chunk that has others too.
+    pub fn store_whole(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
+        self.store_as(batch, false)
+    }
+
+    fn store_as(&mut self, batch: &Batch, matches_parts: bool) -> Result<(Vec<Piece>, Audit)> {
         let mut audit = Audit::default();
         let (blocks, mut pieces) = batch.blocks_and_holes();
-        if self.session.settings().chunker == Algorithm::Adaptive {
+        if matches_parts {
             // One at a time, so that each can match parts of the one before.
             for block in blocks {
                 let fingerprint = self.session.settings().hash.of(block.bytes);

@@ -11,6 +11,8 @@ use super::{Made, Plan};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::inode::{Part, TreeStats};
+use crate::fs::snapshot::access::Access;
+use crate::fs::snapshot::own_chunks::OwnChunks;
 use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::{Snapshot, series};
 use crate::fs::{Error, Fs, Ino, Result, Time};
@@ -25,8 +27,9 @@ use crate::store::{self, Class};
 /// A backup that has begun.
 pub(super) struct Incoming<'a> {
     fs: &'a Fs,
+    access: Access,
     plan: Plan,
-    time: Time,
+    began: Time,
     /// Its root is pinned.
     previous: Option<Snapshot>,
     partial: PartialReceive<'a>,
@@ -39,15 +42,24 @@ pub(super) struct Incoming<'a> {
 }
 
 impl<'a> Incoming<'a> {
-    pub fn begin(fs: &'a Fs, plan: &Plan, previous: Option<Snapshot>) -> Result<Incoming<'a>> {
+    pub fn begin(
+        fs: &'a Fs,
+        access: Access,
+        plan: Plan,
+        previous: Option<Snapshot>,
+    ) -> Result<Incoming<'a>> {
         fs.store().check_writable()?;
         let merge = Merge::new(fs.store().reader(), previous.as_ref().map(|it| it.root))?;
         Ok(Incoming {
             fs,
-            plan: plan.clone(),
-            time: plan.time.unwrap_or_else(Time::now),
+            began: Time::now(),
             previous,
-            partial: (fs.snapshots().partial).begin(Digest::of(b'@', &plan.series))?,
+            partial: (fs.snapshots().partial).begin(
+                Digest::of(b'@', &plan.series),
+                OwnChunks::of(&access.series),
+            )?,
+            access,
+            plan,
             hint: Mutex::default(),
             in_flight: InFlight::default(),
             tree: Mutex::new(Some((merge, TreeStats::default()))),
@@ -56,6 +68,10 @@ impl<'a> Incoming<'a> {
     }
 
     pub fn find(&self, wanted: &[(Fingerprint, u32)]) -> Result<Vec<Option<ChunkId>>> {
+        // Such a fingerprint names no bytes for sure, so they must come and be compared.
+        if !self.fs.store().settings().hash.is_trusted() {
+            return Ok(vec![None; wanted.len()]);
+        }
         let fingerprints: Vec<_> = wanted.iter().map(|(fingerprint, _)| *fingerprint).collect();
         let found = self.partial.keep_sound(&fingerprints, Trust::Bucket)?;
         let of_that_size = |(found, &(_, size)): (Option<(ChunkId, u32)>, &(_, u32))| {
@@ -73,13 +89,16 @@ impl<'a> Incoming<'a> {
         };
         let mut session = StoreSession::new(store, &permit, Stream::Data(0));
         let mut hint = *self.hint.lock();
-        let (pieces, _) = Pipeline {
+        let mut pipeline = Pipeline {
             session: &mut session,
             hint: &mut hint,
             in_flight: &self.in_flight,
             replaced: &replaced,
-        }
-        .store(batch)?;
+        };
+        let (pieces, _) = match self.access.is_partial() {
+            true => pipeline.store_whole(batch)?,
+            false => pipeline.store(batch)?,
+        };
         *self.hint.lock() = hint;
         self.added_bytes.fetch_add(session.added_bytes, Relaxed);
 
@@ -119,16 +138,19 @@ impl<'a> Incoming<'a> {
             .and_then(|leaves| leaves.root(&mut pages));
         let root = root.map_err(Error::from)?;
         let Plan { series, name, .. } = &self.plan;
-        let snapshot = Snapshot {
-            name: (name.clone()).unwrap_or_else(|| series::name_at(series, self.time)),
-            time: self.time,
-            salt: store.salt(),
+        let time = self.plan.time.unwrap_or(self.began);
+        let mut snapshot = Snapshot {
+            name: (name.clone()).unwrap_or_else(|| series::name_at(series, time)),
+            time,
+            salt: self.access.salt(store),
             tree_stats,
             root,
             digest: Digest::default(),
-            arrived: None,
+            arrived: self.access.is_confined.then_some(self.began),
             counts_as: None,
         };
+        snapshot.counts_as =
+            (self.access.counts_as(&store.rows(), &snapshot, self.began)).map_err(Error::from)?;
         check(&snapshot, self.previous.as_ref())?;
         let snapshot = self.fs.snapshots().publish(snapshot, name.is_none())?;
         if let Err(error) = self.partial.release() {

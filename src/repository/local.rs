@@ -1,5 +1,6 @@
 //! A store that this process has open.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
@@ -8,6 +9,7 @@ use super::incoming::Incoming;
 use super::{Made, Opened, Outset, Plan, Repository};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
+use crate::fs::snapshot::access::Access;
 use crate::fs::snapshot::listing::{Catalog, Listed};
 use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot, series};
@@ -20,8 +22,9 @@ use crate::store::{self, Chunk, Pins};
 /// Works on the store directly. A mount has one for each command that calls it.
 pub struct Local<'a> {
     fs: &'a Fs,
+    access: Access,
     /// The roots of the opened snapshots.
-    roots: Mutex<Pins>,
+    roots: Mutex<HashMap<ChunkId, Pins>>,
     backup: RwLock<Option<Incoming<'a>>>,
 }
 
@@ -31,9 +34,15 @@ fn no_backup() -> Error {
 
 impl<'a> Local<'a> {
     pub fn new(fs: &'a Fs) -> Local<'a> {
+        Local::limited_to(fs, Access::default())
+    }
+
+    /// It keeps to the limits on names. Whoever takes chunks' ids from the key must keep to the rest.
+    pub fn limited_to(fs: &'a Fs, access: Access) -> Local<'a> {
         Local {
             fs,
-            roots: Mutex::new(fs.store().pins()),
+            access,
+            roots: Mutex::default(),
             backup: RwLock::default(),
         }
     }
@@ -61,7 +70,9 @@ impl<'a> Local<'a> {
         let store = self.fs.store();
         loop {
             let (_, snapshot) = snapshot::require(&store.rows(), name)?;
-            self.roots.lock().add([snapshot.root]);
+            let mut pins = store.pins();
+            pins.add([snapshot.root]);
+            self.roots.lock().insert(snapshot.root, pins);
             if snapshot::require(&store.rows(), name)?.1 == snapshot {
                 let leaves = image::leaves(store.reader(), snapshot.root)?;
                 return Ok(Opened { snapshot, leaves });
@@ -90,11 +101,13 @@ impl<'a> Local<'a> {
 impl Repository for Local<'_> {
     fn snapshots(&self, series: &[Vec<u8>]) -> Result<Vec<Listed>> {
         let store = self.fs.store();
-        Ok(Catalog::read(&store.rows(), series)?.describe(Some(store.salt())))
+        let chosen = self.access.chosen(&store.rows(), series)?;
+        Ok(Catalog::of(&store.rows(), chosen)?.describe(Some(store.salt())))
     }
 
     fn open(&self, name: &[u8]) -> Result<Opened> {
-        self.hold(&series::resolve_name(self.fs.store(), name)?)
+        self.access.require_reading()?;
+        self.hold(&self.access.resolve_name(self.fs.store(), name)?)
     }
 
     fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<Arc<Chunk>>>> {
@@ -122,15 +135,27 @@ impl Repository for Local<'_> {
     }
 
     fn begin(&self, plan: &Plan) -> Result<Outset> {
+        let mut plan = plan.clone();
+        if let Some(own) = self
+            .access
+            .series
+            .first()
+            .filter(|_| !plan.is_series_chosen)
+        {
+            plan.series.clone_from(own);
+        }
         series::check(&plan.series)?;
+        self.access.require_series(&plan.series)?;
         if let Some(name) = &plan.name {
+            self.access.require(name)?;
             self.fs.snapshots().require_free(name)?;
         }
         let joined = plan
             .name
             .as_deref()
             .map_or(Some(&plan.series[..]), series::of);
-        let last = series::last_backup(self.fs.store(), joined, self.fs.store().salt())?;
+        let salt = self.access.salt(self.fs.store());
+        let last = series::last_backup(self.fs.store(), joined, salt)?;
         let previous = match last.map(|it| self.open_if_sound(&it.name)) {
             Some(Err(Error::Store(error))) if error.is_about_a_chunk() => None,
             // It has just been deleted.
@@ -140,11 +165,16 @@ impl Repository for Local<'_> {
         let (previous, last_ino) = previous.unzip();
         if !plan.is_dry_run {
             let snapshot = previous.as_ref().map(|it| it.snapshot.clone());
-            *self.backup.write() = Some(Incoming::begin(self.fs, plan, snapshot)?);
+            *self.backup.write() = Some(Incoming::begin(
+                self.fs,
+                self.access.clone(),
+                plan,
+                snapshot,
+            )?);
         }
         Ok(Outset {
             settings: self.fs.store().settings(),
-            salt: self.fs.store().salt(),
+            salt,
             previous,
             last_ino: last_ino.unwrap_or(Ino::ROOT),
         })

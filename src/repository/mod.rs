@@ -67,6 +67,8 @@ pub struct Opened {
 pub struct Plan {
     /// What a broken backup has left is kept for the next of this series, whatever its name.
     pub series: Vec<u8>,
+    /// Whether the user has chosen that. If not, a key that is confined to a series means its own.
+    pub is_series_chosen: bool,
     /// By default it is `SERIES@TIME`.
     pub name: Option<Vec<u8>>,
     /// By default it is when the backup begins.

@@ -19,7 +19,7 @@ pub struct Upkeep {
 
 impl Upkeep {
     /// That of a store in a directory, unless another was chosen.
-    const DEFAULT_PARITY: u8 = 1;
+    pub const DEFAULT_PARITY: u8 = 1;
     pub const MOST_PARITY: u8 = 25;
     /// A smaller store would be mostly reserve.
     pub const LEAST_MAX_SIZE: u64 = 32 << 20;

@@ -5,10 +5,11 @@
 //! are its *stand-ins*: they resemble it, and the destination may have one.
 
 use std::cell::OnceCell;
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use crate::base::id_set::IdSet;
 use crate::base::{ChunkId, Error, Result};
-use crate::fs::snapshot::leaf;
+use crate::fs::snapshot::{leaf, own_chunks::OwnChunks};
 use crate::meta::{ALL, RowsExt};
 use crate::store::Store;
 use crate::store::descriptor::{BASES_PER_LIST, deltas_near};
@@ -19,45 +20,57 @@ const MOST_STAND_INS: usize = 16;
 
 /// The chunks that a transfer's snapshots hold. Those that the destination must have may be left out.
 pub(super) struct HeldChunks<'a> {
-    store: &'a Store,
+    pub store: &'a Store,
+    /// Those of a key that is confined to some series.
+    own: Option<&'a OwnChunks>,
     /// The root of a snapshot that the destination has.
     present: Option<ChunkId>,
     /// The roots of the snapshots that it wants.
     wanted: Vec<ChunkId>,
-    /// A word of bits for each 64 ids. Most transfers never need it.
-    words: OnceCell<HashMap<u64, u64>>,
+    /// Most transfers never need them.
+    ids: OnceCell<IdSet>,
 }
 
 impl<'a> HeldChunks<'a> {
-    pub fn new(store: &'a Store, present: Option<ChunkId>, wanted: Vec<ChunkId>) -> HeldChunks<'a> {
+    pub fn new(
+        store: &'a Store,
+        own: Option<&'a OwnChunks>,
+        present: Option<ChunkId>,
+        wanted: Vec<ChunkId>,
+    ) -> HeldChunks<'a> {
         HeldChunks {
             store,
+            own,
             present,
             wanted,
-            words: OnceCell::new(),
+            ids: OnceCell::new(),
         }
     }
 
     /// False where that is in doubt.
-    pub fn contains(&self, ChunkId(id): ChunkId) -> bool {
-        let words = self.words.get_or_init(|| self.gather());
-        words
-            .get(&(id / 64))
-            .is_some_and(|word| word >> (id % 64) & 1 == 1)
+    pub fn contains(&self, id: ChunkId) -> bool {
+        self.ids.get_or_init(|| self.gather()).contains(id)
     }
 
-    fn gather(&self) -> HashMap<u64, u64> {
-        let most = self.store.options().memory.sort_buffer() / size_of::<(u64, u64)>();
-        let mut words = HashMap::new();
+    /// Whether the other end may be told that this chunk exists.
+    pub fn may_name(&self, id: ChunkId) -> Result<bool> {
+        (self.own).map_or(Ok(true), |own| {
+            own.load(self.store).map(|()| own.contains(id))
+        })
+    }
+
+    fn gather(&self) -> IdSet {
+        let most = self.store.options().memory.sort_buffer();
+        let mut ids = IdSet::default();
         let mut previous = self.present;
         for &root in &self.wanted {
             let added: Result<()> = visit_new_chunks(self.store, previous, root, |chunks| {
-                for ChunkId(id) in chunks {
-                    *words.entry(id / 64).or_default() |= 1 << (id % 64);
+                for &id in chunks {
+                    ids.insert(id);
                 }
-                Ok(words.len() < most)
+                Ok(ids.size() < most)
             });
-            if words.len() >= most {
+            if ids.size() >= most {
                 break;
             }
             // A snapshot that cannot be read fails when its turn comes.
@@ -65,7 +78,7 @@ impl<'a> HeldChunks<'a> {
                 previous = Some(root);
             }
         }
-        words
+        ids
     }
 }
 

@@ -1,5 +1,7 @@
 //! What the two ends of a transfer say. The order of variants and fields is the protocol.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use smallvec::SmallVec;
@@ -7,6 +9,7 @@ use smallvec::SmallVec;
 use super::error::{Error, Failure, Result, expect};
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Time;
+use crate::fs::snapshot::access::Access;
 use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
 use crate::meta::encode;
@@ -77,6 +80,18 @@ pub struct Opening {
     /// The store. Only an end that was started by ssh needs it.
     pub path: ByteBuf,
     pub role: Role,
+    /// `serve` replaces these with its own before it passes the opening on.
+    pub access: Access,
+}
+
+impl Opening {
+    pub fn new(path: &Path, role: Role) -> Opening {
+        Opening {
+            path: path.as_os_str().as_encoded_bytes().to_vec().into(),
+            role,
+            access: Access::default(),
+        }
+    }
 }
 
 /// The part that an end is asked to play.

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
+use std::sync::Arc;
 
 use super::error::{Error, Failure, OUT_OF_TURN, Result, Unfinished, expect};
 use super::known::{self, KnownPages};
@@ -16,6 +17,8 @@ use super::spool::{ListedLeaf, Spool};
 use super::wire::Link;
 use crate::base::progress::NoProgress;
 use crate::base::{ChunkId, ignore_no_space};
+use crate::fs::snapshot::access::Access;
+use crate::fs::snapshot::own_chunks::OwnChunks;
 use crate::fs::snapshot::partial::{PartialReceive, transfer_number};
 use crate::fs::snapshot::references::{PageSummary, digest_above};
 use crate::fs::snapshot::soundness::Soundness;
@@ -24,13 +27,14 @@ use crate::fs::{self, Fs, Refusal, Time};
 use crate::store::chunks::Trust;
 use crate::store::descriptor::Digest;
 use crate::store::image::{Child, PageWriter};
-use crate::store::{self, Class, Permit, Setting, Settings, Store};
+use crate::store::{self, Class, Permit, Setting, Settings, Store, Upkeep};
 
 pub(super) fn run(
     fs: &Fs,
     link: &mut Link<impl Read, impl Write>,
     heals: bool,
     needs_encryption: bool,
+    access: &Access,
 ) -> Result<()> {
     let mut catalogue = receive_catalogue(link)?;
     let template = catalogue.template;
@@ -46,7 +50,9 @@ pub(super) fn run(
         }
         .into());
     }
-    raise_parity(fs.store(), &template)?;
+    if access.series.is_empty() {
+        raise_parity(fs.store(), &template)?;
+    }
     if heals {
         fs.store().packs().storage.drop_copies()?;
     }
@@ -56,11 +62,17 @@ pub(super) fn run(
         relatives: Relatives::default(),
         source: template.settings,
         heals,
+        access,
+        own: OwnChunks::of(&access.series),
+        began: Time::now(),
     };
     loop {
         let offers = &catalogue.offers;
         match destination.receive_wanted(link, offers) {
-            Err(error) if matches!(error.in_store(), Some(store::Error::NoSpace)) => {
+            Err(error)
+                if matches!(error.in_store(), Some(store::Error::NoSpace))
+                    && access.series.is_empty() =>
+            {
                 return Err(unfinished(fs, offers).map_or(error, |it| Failure::DiskFull(it).into()));
             }
             received => received?,
@@ -89,11 +101,11 @@ fn next(link: &mut Link<impl Read, impl Write>) -> Result<Message> {
     }
 }
 
-/// Gives a store for which no parity was chosen that of the source, if that is more.
+/// Gives a store that has the default parity that of the source, if that is more.
 fn raise_parity(store: &Store, source: &Template) -> store::Result<()> {
     let ours = store.config();
-    match (ours.chosen_parity(), source.parity_for(ours.has_bucket)) {
-        (None, Some(percent)) if percent > ours.parity() => {
+    match source.parity_for(ours.has_bucket) {
+        Some(percent) if ours.parity() == Upkeep::DEFAULT_PARITY && percent > ours.parity() => {
             ignore_no_space(store.configure(&[Setting::Parity(percent)]).map(drop))
         }
         _ => Ok(()),
@@ -144,6 +156,10 @@ struct Destination<'a> {
     relatives: Relatives,
     source: Settings,
     heals: bool,
+    access: &'a Access,
+    own: Option<Arc<OwnChunks>>,
+    /// All its snapshots count as having arrived then.
+    began: Time,
 }
 
 impl<'a> Destination<'a> {
@@ -188,6 +204,7 @@ impl<'a> Destination<'a> {
             snapshot::check_name(&offer.name).is_ok(),
             "a snapshot's name that is no file name",
         )?;
+        self.access.require(&offer.name).map_err(fs::Error::from)?;
         Ok(
             match snapshot::find(&self.fs.store().rows(), &offer.name)? {
                 None => Verdict::Wanted,
@@ -210,7 +227,10 @@ impl<'a> Destination<'a> {
         };
         expect(header.time.nanos < 1_000_000_000, "a time that cannot be")?;
         let (fs, soundness) = (self.fs, &self.soundness);
-        let partial = fs.snapshots().partial.begin(offer.digest)?;
+        let partial = fs
+            .snapshots()
+            .partial
+            .begin(self.access.transfer_of(offer.digest), self.own.clone())?;
         let (known, trust) = if self.heals {
             let none = KnownPages::none(fs.store(), &partial, soundness);
             (none, Trust::Nothing)
@@ -231,6 +251,8 @@ impl<'a> Destination<'a> {
             pages: fs.store().page_writer(&permit),
             permit,
             has_loose_chunks: false,
+            access: self.access,
+            began: self.began,
         };
         Ok(Arrival {
             has_loose_chunks: receiver.receive(offer, &header)?,
@@ -259,6 +281,8 @@ struct Receiver<'a, R, W: Write> {
     pages: PageWriter<'a>,
     permit: Permit,
     has_loose_chunks: bool,
+    access: &'a Access,
+    began: Time,
 }
 
 impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
@@ -267,16 +291,19 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
         let store = self.fs.store();
         expect_digest(&header.branches, offer.digest)?;
         let root = self.receive_image(&header.branches)?;
-        let snapshot = Snapshot {
+        let mut snapshot = Snapshot {
             name: offer.name.to_vec(),
             time: header.time,
             salt: header.salt,
             tree_stats: shape::check(store, root, header.salt, self.known.base())?,
             root,
             digest: offer.digest,
-            arrived: Some(Time::now()),
+            arrived: Some(self.began),
             counts_as: None,
         };
+        snapshot.counts_as = self
+            .access
+            .counts_as(&store.rows(), &snapshot, self.began)?;
         if known::has_damaged_copy(store, self.soundness, &snapshot)? {
             self.fs.snapshots().replace_image(&snapshot)?;
         } else {

@@ -2,7 +2,6 @@
 //! how it is going.
 
 use std::net::Shutdown;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -66,9 +65,8 @@ impl<'a> End<'a> {
     /// Asks the end to play `role` for the store at `path`.
     pub fn open(stream: &'a UnixStream, path: &Path, role: Role) -> End<'a> {
         let mut link = Link::new(stream, stream);
-        let path = path.as_os_str().as_bytes().to_vec().into();
         // If the end has gone already, reading from it will tell why.
-        let _ = link.open(Opening { path, role });
+        let _ = link.open(Opening::new(path, role));
         End { stream, link }
     }
 

@@ -11,13 +11,21 @@ use super::message::{Catalogue, Choice, MOST_OFFERS, Message, Offer, Template, V
 use super::pack_order::PackOrder;
 use super::sender::Sender;
 use super::wire::Link;
-use crate::fs::Fs;
+use crate::fs::snapshot::access::Access;
+use crate::fs::snapshot::own_chunks::OwnChunks;
 use crate::fs::snapshot::{Snapshot, holds, require, series, snapshots};
+use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
 use crate::store::{self, Pins, Store};
 
-pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, choice: &Choice) -> Result<()> {
-    let mut chosen = &choose(fs.store(), choice)?[..];
+pub(super) fn run(
+    fs: &Fs,
+    link: &mut Link<impl Read, impl Write>,
+    choice: &Choice,
+    access: &Access,
+) -> Result<()> {
+    let mut chosen = &choose(fs.store(), choice, access)?[..];
+    let own = OwnChunks::of(&access.series);
     loop {
         let (offered, rest) = chosen.split_at(chosen.len().min(MOST_OFFERS));
         let catalogue = catalogue(fs.store(), offered, rest.is_empty())?;
@@ -29,7 +37,7 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, choice: &Choi
             verdicts.len() == offered.len(),
             "an answer of the wrong length",
         )?;
-        send_wanted(fs, link, offered, &verdicts)?;
+        send_wanted(fs, link, own.as_deref(), offered, &verdicts)?;
         if rest.is_empty() {
             return link.send(&Message::Done);
         }
@@ -38,14 +46,15 @@ pub(super) fn run(fs: &Fs, link: &mut Link<impl Read, impl Write>, choice: &Choi
 }
 
 /// The newest comes first. It is worth most, and must not wait behind one that is large or damaged.
-fn choose(store: &Store, choice: &Choice) -> Result<Vec<(u64, Snapshot)>> {
+fn choose(store: &Store, choice: &Choice, access: &Access) -> fs::Result<Vec<(u64, Snapshot)>> {
+    access.require_reading()?;
     let rows = &store.rows();
     let mut chosen = Vec::new();
     if choice.is_all() || !choice.series.is_empty() {
-        chosen = series::chosen(rows, &choice.series)?;
+        chosen = access.chosen(rows, &choice.series)?;
     }
     for typed in &choice.names {
-        chosen.push(require(rows, &series::resolve_name(store, typed)?)?);
+        chosen.push(require(rows, &access.resolve_name(store, typed)?)?);
     }
     chosen.sort_by_key(|(number, it)| Reverse((it.time, *number)));
     chosen.dedup_by_key(|(number, _)| *number);
@@ -75,6 +84,7 @@ fn catalogue(store: &Store, offered: &[(u64, Snapshot)], is_last: bool) -> Resul
 fn send_wanted(
     fs: &Fs,
     link: &mut Link<impl Read, impl Write>,
+    own: Option<&OwnChunks>,
     offered: &[(u64, Snapshot)],
     verdicts: &[Verdict],
 ) -> Result<()> {
@@ -87,7 +97,12 @@ fn send_wanted(
     let mut wanted: Vec<_> = judged(Verdict::Wanted).map(|(_, it)| it).collect();
     wanted.sort_by_key(|it| series::of(&it.name));
     let present = judged(Verdict::Present).next().map(|(_, it)| it.root);
-    let held = HeldChunks::new(store, present, wanted.iter().map(|it| it.root).collect());
+    let held = HeldChunks::new(
+        store,
+        own,
+        present,
+        wanted.iter().map(|it| it.root).collect(),
+    );
     let mut order = (store.config().has_bucket).then(|| PackOrder::new(fs, &wanted));
     for &(number, _) in judged(Verdict::Wanted) {
         let Some((snapshot, _pins)) = pin(store, number)? else {

@@ -67,7 +67,7 @@ struct Table {
 impl Table {
     /// Also returns the fingerprints of the bases that it adds to `ids`.
     fn new(
-        store: &Store,
+        held: &HeldChunks,
         ids: Vec<ChunkId>,
         uses: HashMap<ChunkId, Uses>,
     ) -> store::Result<(Table, Vec<Fingerprint>)> {
@@ -82,11 +82,11 @@ impl Table {
             wants: None,
             is_loose: false,
             weight: 0,
-            pins: store.pins(),
+            pins: held.store.pins(),
         };
         let mut bases = Vec::new();
         for base in used {
-            bases.extend(table.add_base(store, base)?);
+            bases.extend(table.add_base(held, base)?);
         }
         Ok((table, bases))
     }
@@ -96,13 +96,16 @@ impl Table {
     }
 
     /// Adds a chunk that may serve as a base, and returns its fingerprint if it is new here.
-    fn add_base(&mut self, store: &Store, id: ChunkId) -> store::Result<Option<Fingerprint>> {
+    fn add_base(&mut self, held: &HeldChunks, id: ChunkId) -> store::Result<Option<Fingerprint>> {
+        if !held.may_name(id)? {
+            return Ok(None);
+        }
         let Entry::Vacant(position) = self.positions.entry(id) else {
             return Ok(None);
         };
         self.pins.add([id]);
         // One that has just gone is no base any more: its deltas were materialized.
-        let Some(descriptor) = store.reader().descriptor(id)? else {
+        let Some(descriptor) = held.store.reader().descriptor(id)? else {
             return Ok(None);
         };
         position.insert(self.ids.len() as u32);
@@ -213,14 +216,15 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
     fn offer(&mut self, leaf: ChunkId) -> Result<Table> {
         let store = self.store;
         let mut uses = HashMap::new();
-        let (portable, ids) = Portable::of(&store.reader().read(leaf)?, |id| {
+        let (portable, ids) = Portable::of(&store.reader().read(leaf)?, |extent| {
+            let id = extent.source.chunk;
             let descriptor = store.reader().descriptor(id)?.ok_or_else(|| lost(id))?;
             if !descriptor.uses.is_empty() {
                 uses.insert(id, descriptor.uses);
             }
             Ok(descriptor.fingerprint)
         })?;
-        let (mut table, bases) = Table::new(store, ids, uses)?;
+        let (mut table, bases) = Table::new(self.held, ids, uses)?;
         table.weight = message::weight(&portable, bases.len());
         self.link.send(&Message::Leaf {
             packed: message::pack_leaf(&portable)?,
@@ -239,7 +243,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
                 fingerprints.push(descriptor.fingerprint);
             }
         }
-        let (table, bases) = Table::new(self.store, ids, uses)?;
+        let (table, bases) = Table::new(self.held, ids, uses)?;
         fingerprints.extend(bases);
         let weight = size_of_val(&fingerprints[..]);
         self.link.send(&Message::Loose(fingerprints))?;
@@ -277,7 +281,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
         let first = table.ids.len();
         let mut fingerprints = Vec::new();
         for id in all.take(MOST_OFFERED).collect::<Vec<_>>() {
-            fingerprints.extend(table.add_base(self.store, id)?);
+            fingerprints.extend(table.add_base(self.held, id)?);
         }
         if fingerprints.is_empty() {
             return Ok(());

@@ -12,17 +12,18 @@ use crate::fs::Fs;
 pub fn serve(fs: &Fs, input: impl Read + Send, output: impl Write + Send) -> Result<()> {
     let mut link = Link::new(input, output);
     let result = link.receive_opening().and_then(|open| match open.role {
-        Role::Send(choice) => send::run(fs, &mut link, &choice),
+        Role::Send(choice) => send::run(fs, &mut link, &choice, &open.access),
         Role::Receive {
             heals,
             needs_encryption,
             ..
-        } => receive::run(fs, &mut link, heals, needs_encryption),
+        } => receive::run(fs, &mut link, heals, needs_encryption, &open.access),
         Role::Backup {
             needs_encryption: true,
             ..
         } if !fs.store().packs().is_encrypted() => Err(Failure::PlainBackup.into()),
-        Role::Read | Role::Backup { .. } => calls::server::run(fs, &mut link),
+        Role::Backup { .. } => calls::server::run(fs, &mut link, open.access, true),
+        Role::Read => calls::server::run(fs, &mut link, open.access, false),
     });
     if let Err(error) = &result {
         link.output.tell(error);

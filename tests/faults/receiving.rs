@@ -46,8 +46,7 @@ pub fn receiving() -> Role {
 }
 
 fn opening(role: Role) -> Vec<Message> {
-    let path = Default::default();
-    vec![Message::Open(Opening { path, role })]
+    vec![Message::Open(Opening::new("".as_ref(), role))]
 }
 
 /// The other end's stream without its greeting, and a copy of all that was read from it.

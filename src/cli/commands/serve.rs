@@ -1,4 +1,4 @@
-//! `dedupfs serve`: the far end of `push` and `pull`, on standard input and output.
+//! `dedupfs serve`: the far end of a login, on standard input and output.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -14,11 +14,14 @@ use anyhow::{Result, bail};
 
 use crate::base::text::printable;
 use crate::cli::context::Context;
+use crate::cli::daemon;
 use crate::cli::endpoint::{Endpoint, NoStore};
 use crate::cli::error::{about, refuse_bucket, wrong_call};
 use crate::cli::paths::resolve;
+use crate::cli::snapshots::{Name, series_parser};
 use crate::cli::target::Target;
 use crate::control::request::ListSnapshots;
+use crate::fs::snapshot::access::Access;
 use crate::transfer::line::{self, Line};
 use crate::transfer::message::Role;
 use crate::transfer::wire::Link;
@@ -26,15 +29,23 @@ use crate::transfer::{Error, Failure};
 
 const NO_TRANSFER: &str = "the input is not a transfer; use `dedupfs push` or `dedupfs pull`";
 
-/// Be the far end of push, pull and snapshot list, which start this through ssh
+/// Be the far end of backup, extract, push, pull and others, which start this through ssh
 #[derive(clap::Args)]
 #[command(after_help = "\
+A key that is confined to a store can add snapshots, and can delete none.
+
 Example, in ~/.ssh/authorized_keys:
-  restrict,command=\"dedupfs serve --only /srv/backups\" ssh-ed25519 AAAA...")]
+  restrict,command=\"dedupfs serve --only /srv/backups --series laptop\" ssh-ed25519 AAAA...")]
 pub struct Serve {
     /// Refuse every other store
     #[arg(long, value_name = "STORE")]
     only: Option<PathBuf>,
+    /// Let the key know of this series alone. It may be repeated
+    #[arg(long, value_parser = series_parser(), requires = "only")]
+    series: Vec<Name>,
+    /// Let the key read no file back
+    #[arg(long, requires = "only")]
+    write_only: bool,
 }
 
 impl Serve {
@@ -44,22 +55,34 @@ impl Serve {
             let why = "`serve` talks to another dedupfs; use `dedupfs push` or `dedupfs pull`";
             return Err(wrong_call(why));
         }
-        let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        let line = match Line::answer(io::stdin(), stdout, line::PATIENCE) {
-            Ok(line) => line,
-            Err(Error::Version { .. }) => return Ok(()),
-            Err(_) => bail!(NO_TRANSFER),
-        };
-        let served = self.serve(context, &line.stream);
-        line.hang_up();
-        served
+        // The first login hosts those that come later, and so may have to outlive its own.
+        daemon::run(true, |starter| {
+            starter.share_fate()?;
+            let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+            let line = match Line::answer(io::stdin(), stdout, line::PATIENCE) {
+                Ok(line) => line,
+                Err(Error::Version { .. }) => return starter.ready(&context.log),
+                Err(_) => bail!(NO_TRANSFER),
+            };
+            let lingering = self.serve(context, &line.stream);
+            line.hang_up();
+            let lingering = lingering?;
+            starter.ready(&context.log)?;
+            lingering.map_or(Ok(()), |endpoint| endpoint.finish(context))
+        })
     }
 
-    /// Joins the command's stream to the end that it asks for.
-    fn serve(&self, context: &Context, command: &UnixStream) -> Result<()> {
+    /// Joins the command's stream to the end that it asks for. It returns that end if other commands
+    /// are still using its store.
+    fn serve(&self, context: &Context, command: &UnixStream) -> Result<Option<Endpoint>> {
         let mut outside = Link::new(command.try_clone()?, command);
         let Ok(mut opening) = outside.receive_opening() else {
             bail!(NO_TRANSFER);
+        };
+        opening.access = Access {
+            is_confined: self.only.is_some(),
+            series: self.series.iter().map(|it| it.0.clone()).collect(),
+            is_write_only: self.write_only,
         };
         // With a password, this end takes its store to be encrypted, whatever the command allows.
         if let Role::Receive {
@@ -84,7 +107,7 @@ impl Serve {
                     false => Failure::Other(error.to_string()),
                 };
                 outside.output.tell(&failure.into());
-                return Ok(());
+                return Ok(None);
             }
         };
         let stream = &endpoint.stream;
@@ -97,12 +120,15 @@ impl Serve {
         })?;
         // Whichever way this ends, the command at the other end knows and says why.
         let _ = pass(stream, command);
+        if endpoint.lingers() {
+            return Ok(Some(endpoint));
+        }
         let is_new = endpoint.is_new;
         endpoint.finish(context)?;
         if is_new {
             announce(context, &path)?;
         }
-        Ok(())
+        Ok(None)
     }
 
     fn start(&self, context: &Context, path: &Path, role: &Role) -> Result<Endpoint> {

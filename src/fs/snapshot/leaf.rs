@@ -13,8 +13,7 @@ use crate::store::Result;
 use crate::store::descriptor::Digest;
 use crate::store::image::{RawRow, rows_of};
 
-/// A leaf whose extents name chunks by their position in `chunks`. It leaves out the rows of
-/// snapshots, which are the store's own business.
+/// A leaf whose extents name chunks by their position in `chunks`. It has only the rows of the tree.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Portable {
     pub rows: Vec<RawRow>,
@@ -47,6 +46,13 @@ pub fn references(leaf: &[u8]) -> Result<Vec<ChunkId>> {
     Ok(chunks)
 }
 
+/// A leaf's rows without those of snapshots, which are the store's own business.
+pub fn rows_of_tree(leaf: &[u8]) -> Result<Vec<(&[u8], &[u8])>> {
+    let mut rows = rows_of(leaf)?;
+    rows.retain(|(key, _)| !matches!(Ino::parse_key(key), Some((_, Part::Snapshots, _))));
+    Ok(rows)
+}
+
 /// The rows, with another number for the chunk of each extent.
 pub fn renumber<'a>(
     rows: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
@@ -72,15 +78,13 @@ impl Portable {
     /// Also returns the id of each of its chunks.
     pub fn of(
         leaf: &[u8],
-        mut fingerprint: impl FnMut(ChunkId) -> Result<Fingerprint>,
+        mut fingerprint: impl FnMut(&Extent) -> Result<Fingerprint>,
     ) -> Result<(Portable, Vec<ChunkId>)> {
         let mut chunks = Vec::new();
         let mut ids = Vec::new();
         let mut positions = HashMap::new();
-        let mut rows = rows_of(leaf)?;
-        rows.retain(|(key, _)| !matches!(Ino::parse_key(key), Some((_, Part::Snapshots, _))));
-        let rows = renumber(rows, |extent| {
-            let fingerprint = fingerprint(extent.source.chunk)?;
+        let rows = renumber(rows_of_tree(leaf)?, |extent| {
+            let fingerprint = fingerprint(extent)?;
             Ok(*positions.entry(fingerprint).or_insert_with(|| {
                 chunks.push(fingerprint);
                 ids.push(extent.source.chunk);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{holds, series};
+use super::holds;
 use crate::fs::Result;
 use crate::fs::inode::{Time, TreeStats};
 use crate::fs::snapshot_list::Snapshot;
@@ -34,10 +34,10 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Of the series that were typed, or with none of all snapshots.
-    pub fn read(rows: &dyn Rows, series: &[Vec<u8>]) -> Result<Catalog> {
+    /// Of these snapshots.
+    pub fn of(rows: &dyn Rows, snapshots: Vec<(u64, Snapshot)>) -> Result<Catalog> {
         Ok(Catalog {
-            snapshots: series::chosen(rows, series)?,
+            snapshots,
             held: holds::all(rows)?,
         })
     }

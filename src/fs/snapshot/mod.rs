@@ -3,10 +3,12 @@
 //! Taking one brings the metadata backup up to date, trims the chunks that are partly dead, and counts
 //! the new pages as references to what they name. So it costs what changed since the last one.
 
+pub mod access;
 pub mod diff;
 pub mod holds;
 pub mod leaf;
 pub mod listing;
+pub mod own_chunks;
 pub mod partial;
 pub mod paths;
 pub mod references;

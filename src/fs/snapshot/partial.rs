@@ -9,13 +9,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::leaf::{self, Portable};
+use super::own_chunks::OwnChunks;
 use super::references::{set_counted, tally};
 use crate::base::fingerprint::Fingerprint;
 use crate::base::{ChunkId, clock};
+use crate::fs::extents::Extent;
 use crate::fs::inode::Time;
 use crate::meta::{ALL, Key, List, RowsExt, Txn};
 use crate::store::chunks::Trust;
-use crate::store::descriptor::{Digest, descriptors};
+use crate::store::descriptor::{Descriptor, Digest, descriptors};
 use crate::store::{Class, Counts, Error, Referrer, Result, Store};
 
 /// The rows that one transaction drops.
@@ -47,6 +49,8 @@ pub struct PartialReceives {
 pub struct PartialReceive<'a> {
     all: &'a PartialReceives,
     number: u64,
+    /// `None` if any chunk of the store may be named.
+    own: Option<Arc<OwnChunks>>,
 }
 
 impl PartialReceives {
@@ -62,11 +66,19 @@ impl PartialReceives {
         self.store.rows().first(&begun(), ALL, usize::MAX)
     }
 
-    /// Starts or resumes the transfer of a snapshot.
-    pub fn begin(&self, snapshot: Digest) -> Result<PartialReceive<'_>> {
+    /// Starts or resumes the transfer of a snapshot. It may be limited to its `own` chunks.
+    pub fn begin(
+        &self,
+        snapshot: Digest,
+        own: Option<Arc<OwnChunks>>,
+    ) -> Result<PartialReceive<'_>> {
         let number = transfer_number(snapshot);
         *self.running.lock().entry(number).or_default() += 1;
-        let partial = PartialReceive { all: self, number };
+        let partial = PartialReceive {
+            all: self,
+            number,
+            own,
+        };
         self.store.change(Class::Freeing, |txn| {
             txn.put(&begun().at(number), &Time::now().seconds);
             Ok::<_, Error>(())
@@ -124,6 +136,7 @@ impl PartialReceive<'_> {
     pub fn keep(&self, txn: &mut Txn, ids: impl IntoIterator<Item = ChunkId>) -> Result<()> {
         let mut changes = BTreeMap::new();
         for id in ids {
+            self.own.iter().for_each(|own| own.add(id));
             let key = received().at(self.number).at(id.0);
             if txn.get(&key)?.is_none() {
                 txn.put(&key, &());
@@ -143,7 +156,19 @@ impl PartialReceive<'_> {
         let store = &self.all.store;
         let mut pins = store.pins();
         let permit = store.admit(Class::Data, 0)?;
-        let found = (store.chunks(&permit)).find_sound(fingerprints, trust, &mut pins)?;
+        let mut found = (store.chunks(&permit)).find_sound(fingerprints, trust, &mut pins)?;
+        if let Some(own) = &self.own {
+            own.load(store)?;
+            let rows = store.rows();
+            for found in &mut found {
+                if let Some((id, _)) = *found
+                    && !own.contains(id)
+                    && rows.get(&received().at(self.number).at(id.0))?.is_none()
+                {
+                    *found = None;
+                }
+            }
+        }
         store.write(&permit, |txn| {
             self.keep(txn, found.iter().flatten().map(|&(id, _)| id))
         })?;
@@ -152,12 +177,15 @@ impl PartialReceive<'_> {
 
     /// Counts a new leaf, and keeps it in place of its chunks. Their counts then need not change.
     pub fn keep_leaf(&self, txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<()> {
-        let (portable, _) = Portable::of(bytes, |id| {
-            let chunk = txn
-                .get(&descriptors().at(id.0))?
-                .filter(|it| it.kind.is_data());
+        let (portable, _) = Portable::of(bytes, |&Extent { len, source, .. }| {
+            let holds_it = |it: &Descriptor| {
+                it.kind.is_data() && u64::from(source.skip) + len <= it.size.into()
+            };
+            let chunk = txn.get(&descriptors().at(source.chunk.0))?.filter(holds_it);
             Ok(chunk
-                .ok_or(Error::Chunk(id, "it is lost".into()))?
+                .ok_or_else(|| {
+                    Error::Refused("it was sent an extent that lies in no chunk".into())
+                })?
                 .fingerprint)
         })?;
         let mut changes = tally(&leaf::references(bytes)?, 1);
@@ -174,7 +202,7 @@ impl PartialReceive<'_> {
 
     /// Lets go of it all, once the snapshot refers to it.
     pub fn release(self) -> Result<()> {
-        let PartialReceive { all, number } = self;
+        let PartialReceive { all, number, .. } = self;
         drop(self);
         while all.drop_slice(number)? {}
         Ok(())

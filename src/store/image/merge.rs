@@ -14,6 +14,9 @@ use crate::meta::{RawKey, encode};
 use crate::pack::record::Kind;
 use crate::store::chunks::ChunkReader;
 
+/// The most bytes of the list of an image's leaves, which is in memory.
+const LONGEST_LIST: usize = 128 << 20;
+
 /// A part of the new image, from `key` on. What no edit names is left out.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Edit {
@@ -114,6 +117,8 @@ struct Level<'a> {
     rows: Vec<RawRow>,
     size: usize,
     written: Vec<Child>,
+    /// About the bytes that this list takes.
+    written_size: usize,
 }
 
 impl<'a> Level<'a> {
@@ -126,6 +131,7 @@ impl<'a> Level<'a> {
             rows: Vec::new(),
             size: 0,
             written: Vec::new(),
+            written_size: 0,
         }
     }
 
@@ -211,6 +217,10 @@ impl<'a> Level<'a> {
         same: Option<ChunkId>,
         page_for: &mut PageFor,
     ) -> Result<()> {
+        self.written_size += size_of::<Child>() + 2 * end.len();
+        if self.written_size > LONGEST_LIST {
+            return Err(Error::Refused("a snapshot can have about 200 million files; split the sources among several series".into()));
+        }
         let page = page_for(&self.rows[..count], same)?;
         let start = self.written.last().map(|last| last.end.clone());
         self.written.push(Child {

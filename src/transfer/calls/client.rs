@@ -1,8 +1,7 @@
 //! The command's end: any thread makes a call, and waits for its answer.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{BufWriter, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -14,8 +13,8 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::Call;
 use super::frame::{Frame, UNREADABLE};
+use super::{Call, MOST_ITEMS};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Hash;
 use crate::fs::{self, snapshot::listing::Listed};
@@ -48,9 +47,8 @@ impl Remote {
     /// Asks the end to take calls for the store at `path`.
     pub fn open(stream: &UnixStream, path: &Path, role: Role, is_far: bool) -> Result<Remote> {
         let mut link = Link::new(stream.try_clone()?, stream);
-        let path = path.as_os_str().as_bytes().to_vec().into();
         // If the end has gone already, reading from it will tell why.
-        let _ = link.open(Opening { path, role });
+        let _ = link.open(Opening::new(path, role));
         match link.input.receive()? {
             Message::Done => {}
             Message::Failed(failure) => return Err(failure.into()),
@@ -170,14 +168,32 @@ impl Repository for Remote {
     }
 
     fn read(&self, ids: &[ChunkId]) -> fs::Result<Vec<Option<Arc<Chunk>>>> {
-        let chunks: Vec<Option<ByteBuf>> =
-            self.call_for_each(ids.len(), &Call::Read(ids.to_vec()))?;
-        let shared = |bytes: ByteBuf| Arc::new(bytes.into_vec().into());
-        Ok(chunks.into_iter().map(|chunk| chunk.map(shared)).collect())
+        // An aged file has many extents in one chunk.
+        let mut distinct = ids.to_vec();
+        let mut seen = HashSet::new();
+        distinct.retain(|&id| seen.insert(id));
+        let mut chunks = HashMap::new();
+        while let rest @ [_, ..] = &distinct[chunks.len()..] {
+            let asked = &rest[..rest.len().min(MOST_ITEMS)];
+            let answer: Vec<Option<ByteBuf>> = self.call(&Call::Read(asked.to_vec()))?;
+            expect(!answer.is_empty(), "an answer of the wrong length").map_err(refusal)?;
+            let shared = |bytes: ByteBuf| Arc::new(Chunk::from(bytes.into_vec()));
+            chunks.extend(
+                asked
+                    .iter()
+                    .zip(answer)
+                    .map(|(&id, it)| (id, it.map(shared))),
+            );
+        }
+        Ok(ids.iter().map(|id| chunks[id].clone()).collect())
     }
 
     fn locate(&self, ids: &[ChunkId]) -> fs::Result<Vec<Position>> {
-        Ok(self.call_for_each(ids.len(), &Call::Locate(ids.to_vec()))?)
+        let mut places = Vec::new();
+        for ids in ids.chunks(MOST_ITEMS) {
+            places.extend(self.call_for_each::<Position>(ids.len(), &Call::Locate(ids.to_vec()))?);
+        }
+        Ok(places)
     }
 
     fn begin(&self, plan: &Plan) -> fs::Result<Outset> {

@@ -3,9 +3,11 @@
 //! After the opening, the stream carries calls and their answers. Many are on their way at once, and
 //! each answer has the number of its call.
 
+mod answers;
 mod client;
-mod frame;
+pub mod frame;
 pub(super) mod server;
+mod veil;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
@@ -16,12 +18,18 @@ use crate::repository::Plan;
 use crate::store::image::Edit;
 pub use client::Remote;
 
+/// The most bytes of a call: a batch of the largest chunks, and some to spare.
+const LONGEST_CALL: usize = 8 << 20;
+/// The most items in a call's list.
+const MOST_ITEMS: usize = 32 << 10;
+
 /// What the command asks. The answer is what the repository's method gives, or the words of its failure.
 /// The order of variants and fields is the protocol.
 #[derive(Serialize, Deserialize)]
-enum Call<'a> {
+pub enum Call<'a> {
     Snapshots(Vec<Vec<u8>>),
     Open(#[serde(borrow)] &'a Bytes),
+    /// The answer may be for only the first ones.
     Read(Vec<ChunkId>),
     Locate(Vec<ChunkId>),
     Begin(Plan),

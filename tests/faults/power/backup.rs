@@ -23,6 +23,7 @@ fn back_up(fs: &Fs, directory: &Path, name: &str) {
     };
     let plan = Plan {
         series: b"s".into(),
+        is_series_chosen: true,
         name: Some(name.into()),
         time: None,
         is_dry_run: false,

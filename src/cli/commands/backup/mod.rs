@@ -85,6 +85,7 @@ impl Backup {
         let plan = Plan {
             series: (self.series.clone())
                 .map_or_else(|| self.input.series(scope.as_ref()), |it| it.0),
+            is_series_chosen: self.series.is_some(),
             name: self.name.clone().map(|name| name.0),
             time: self.time,
             is_dry_run: self.dry_run,

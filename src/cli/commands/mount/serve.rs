@@ -94,7 +94,7 @@ impl Running<'_> {
         starter: &mut Starter,
         mount: &mounts::Mount,
     ) -> Result<(Arc<control::Server>, Lanes, Receiver<Ending>)> {
-        let control = control::Server::start(self.volume.clone(), self.disk.clone(), mount);
+        let control = control::Server::start(self.volume.clone(), self.disk.clone(), Some(mount));
         let control = control.map_err(|error| unusable(&self.target.store, &error))?;
         let background = self.volume.start_background()?;
         fuse::raise_read_ahead(mount);
