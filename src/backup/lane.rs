@@ -11,7 +11,7 @@ use crate::base::ChunkId;
 use crate::base::memory::Memory;
 use crate::fs::extents::Extent;
 use crate::ingest::{Batch, Buffer, Cutter, FilePart};
-use crate::repository::Repository;
+use crate::repository::{Origin, Repository};
 
 /// The most files in a batch, however small they are.
 const MOST_FILES: usize = 4096;
@@ -87,6 +87,7 @@ impl<'a> Output<'a> {
         mut batch: Batch,
         parts: &[FilePart],
         olds: &[Vec<Extent>],
+        origin: Origin,
     ) -> Result<Vec<Vec<Extent>>> {
         let part_at = |at: usize| parts.partition_point(|part| part.range.end <= at);
         let mut replaced: Vec<Option<ChunkId>> = Vec::new();
@@ -97,7 +98,7 @@ impl<'a> Output<'a> {
             span.offset = span.range.start as u64;
         }
         let mut extents = vec![Vec::new(); parts.len()];
-        for piece in self.repository.store(&batch, &replaced)? {
+        for piece in self.repository.store(&batch, &replaced, origin)? {
             let at = piece.offset as usize;
             extents[part_at(at)].extend(piece.source.map(|source| Extent {
                 offset: parts[part_at(at)].offset_of(at),
@@ -160,7 +161,12 @@ impl Lane {
         let Some(buffer) = buffer else {
             return Ok(());
         };
-        let extents = output.store(output.cutter.cut(buffer, &parts), &parts, &olds)?;
+        let extents = output.store(
+            output.cutter.cut(buffer, &parts),
+            &parts,
+            &olds,
+            Origin::SmallFiles,
+        )?;
         let mut files = files.into_iter().zip(extents);
         files.try_for_each(|(file, extents)| rows.put_file(file, extents.into_iter().map(Ok)))
     }

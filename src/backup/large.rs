@@ -15,6 +15,7 @@ use crate::base::sort::{Sorted, Sorter};
 use crate::fs::Ino;
 use crate::fs::extents::{self, Extent};
 use crate::ingest::{Batch, FilePart, LEAST_HOLE};
+use crate::repository::Origin;
 
 /// How much of a file is read.
 #[derive(Clone, Copy)]
@@ -73,7 +74,7 @@ pub fn store(
                 .iter()
                 .map(old_extents)
                 .collect::<Result<Vec<_>, _>>()?;
-            let stored = output.store(batch, &parts, &olds)?;
+            let stored = output.store(batch, &parts, &olds, Origin::LargeFile)?;
             let mut placed = placed.lock();
             for extent in stored.into_iter().flatten() {
                 pass.report.count_read(extent.len);

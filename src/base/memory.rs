@@ -87,14 +87,11 @@ impl Memory {
 
 /// By default glibc keeps up to eight heaps for each core, and what is freed in one is of no use to
 /// the others. It would also return and fault in large buffers again and again.
-pub fn tune_allocator() {
+pub fn tune_allocator(heaps: usize) {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes only numbers.
     unsafe {
-        libc::mallopt(
-            libc::M_ARENA_MAX,
-            std::thread::available_parallelism().map_or(1, |cores| cores.get() / 4 + 1) as i32,
-        );
+        libc::mallopt(libc::M_ARENA_MAX, heaps as i32);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
     }

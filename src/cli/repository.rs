@@ -12,6 +12,7 @@ use super::endpoint::{self, Endpoint, Shell, Silent};
 use super::error::{About, about};
 use super::host::Host;
 use super::memory::MemoryFlag;
+use crate::base::cores;
 use crate::base::memory::{self, Memory};
 use crate::fs;
 use crate::repository::{Local, Repository, SnapshotTree};
@@ -64,7 +65,8 @@ impl Place {
         encrypts: bool,
         work: impl FnOnce(&dyn Repository) -> Result<T>,
     ) -> Result<T> {
-        memory::tune_allocator();
+        // Its threads allocate for each file, and would wait for each other at a shared heap.
+        memory::tune_allocator(2 * cores() + 2);
         let address = self.address()?;
         let name = &address.typed;
         if let Some(bucket) = &address.bucket {

@@ -24,21 +24,9 @@ pub struct Pipeline<'a> {
 
 impl Pipeline<'_> {
     pub fn store(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
-        self.store_as(
-            batch,
-            self.session.settings().chunker == Algorithm::Adaptive,
-        )
-    }
-
-    /// Gives each span a chunk with just its bytes, and no part of a chunk that has others too.
-    pub fn store_whole(&mut self, batch: &Batch) -> Result<(Vec<Piece>, Audit)> {
-        self.store_as(batch, false)
-    }
-
-    fn store_as(&mut self, batch: &Batch, matches_parts: bool) -> Result<(Vec<Piece>, Audit)> {
         let mut audit = Audit::default();
         let (blocks, mut pieces) = batch.blocks_and_holes();
-        if matches_parts {
+        if self.session.settings().chunker == Algorithm::Adaptive {
             // One at a time, so that each can match parts of the one before.
             for block in blocks {
                 let fingerprint = self.session.settings().hash.of(block.bytes);
@@ -95,7 +83,10 @@ impl Pipeline<'_> {
                 Some(patched) => patched,
                 None => {
                     let sketch = settings.delta.then(|| Sketch::of(bytes)).flatten();
-                    if let Some(sketch) = sketch.filter(|sketch| !claim.try_add(sketch)) {
+                    if let Some(sketch) = sketch
+                        && self.session.has_new_bases()
+                        && !claim.try_add(&sketch)
+                    {
                         pending.insert(self.session, &mut ids)?;
                         claim.start_anew_with(&sketch);
                     }

@@ -31,6 +31,10 @@ pub trait ChunkSession {
     /// The bytes of a described chunk, unless it is damaged.
     fn read_sound(&mut self, id: ChunkId, kind: Kind) -> Result<Option<Arc<Chunk>>>;
     fn insert(&mut self, chunks: &[NewChunk]) -> Result<Vec<ChunkId>>;
+    /// Whether a chunk that is inserted now can be a base of the next ones.
+    fn has_new_bases(&self) -> bool {
+        true
+    }
 }
 
 /// A session with a real store.
@@ -42,6 +46,8 @@ pub struct StoreSession<'a> {
     pins: Pins,
     /// As of the last search.
     watermark: ChunkId,
+    /// The chunks from this one on are not described, and so are no bases.
+    past_bases: Option<ChunkId>,
     sound: HashSet<ChunkId>,
     /// What the chunks that it has inserted take in their packs.
     pub added_bytes: u64,
@@ -57,6 +63,7 @@ impl<'a> StoreSession<'a> {
             stream,
             pins: chunks.pins(),
             watermark: chunks.watermark(),
+            past_bases: None,
             sound: HashSet::new(),
             added_bytes: 0,
         }
@@ -64,6 +71,11 @@ impl<'a> StoreSession<'a> {
 
     pub fn without_deltas(mut self) -> Self {
         self.settings.delta = false;
+        self
+    }
+
+    pub fn with_bases_before(mut self, id: ChunkId) -> Self {
+        self.past_bases = Some(id);
         self
     }
 
@@ -106,6 +118,9 @@ impl ChunkSession for StoreSession<'_> {
     }
 
     fn describe(&mut self, id: ChunkId) -> Result<Option<Descriptor>> {
+        if self.past_bases.is_some_and(|past| id >= past) {
+            return Ok(None);
+        }
         self.pins.add([id]);
         match self.reader.descriptor(id) {
             Err(Error::Metadata(_)) => Ok(None),
@@ -145,5 +160,9 @@ impl ChunkSession for StoreSession<'_> {
             (self.chunks).insert(self.stream, chunks, self.watermark, &mut self.pins)?;
         self.added_bytes += bytes;
         Ok(ids)
+    }
+
+    fn has_new_bases(&self) -> bool {
+        self.past_bases.is_none()
     }
 }

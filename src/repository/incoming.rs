@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::{Made, Plan};
+use super::{Made, Origin, Plan};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::inode::{Part, TreeStats};
@@ -17,10 +17,10 @@ use crate::fs::snapshot::partial::PartialReceive;
 use crate::fs::snapshot::{Snapshot, series};
 use crate::fs::{Error, Fs, Ino, Result, Time};
 use crate::ingest::{Batch, InFlight, LocalityHint, Piece, Pipeline, StoreSession};
-use crate::meta::{decode, encode};
+use crate::meta::{RowsExt, decode, encode};
 use crate::pack::Stream;
 use crate::store::chunks::Trust;
-use crate::store::descriptor::Digest;
+use crate::store::descriptor::{Digest, next_id};
 use crate::store::image::{Edit, Merge, RawRow};
 use crate::store::{self, Class};
 
@@ -30,6 +30,8 @@ pub(super) struct Incoming<'a> {
     access: Access,
     plan: Plan,
     began: Time,
+    /// The chunks before this one were stored before it began.
+    first_new: ChunkId,
     /// Its root is pinned.
     previous: Option<Snapshot>,
     partial: PartialReceive<'a>,
@@ -53,6 +55,7 @@ impl<'a> Incoming<'a> {
         Ok(Incoming {
             fs,
             began: Time::now(),
+            first_new: (fs.store().rows().get(&next_id())?).unwrap_or_default(),
             previous,
             partial: (fs.snapshots().partial).begin(
                 Digest::of(b'@', &plan.series),
@@ -80,7 +83,12 @@ impl<'a> Incoming<'a> {
         Ok(found.into_iter().zip(wanted).map(of_that_size).collect())
     }
 
-    pub fn store(&self, batch: &Batch, replaced: &[Option<ChunkId>]) -> Result<Vec<Piece>> {
+    pub fn store(
+        &self,
+        batch: &Batch,
+        replaced: &[Option<ChunkId>],
+        origin: Origin,
+    ) -> Result<Vec<Piece>> {
         let store = self.fs.store();
         let permit = store.admit(Class::Data, batch.covered() as u64)?;
         let replaced = |offset| {
@@ -88,17 +96,21 @@ impl<'a> Incoming<'a> {
             *replaced.get(after.checked_sub(1)?)?
         };
         let mut session = StoreSession::new(store, &permit, Stream::Data(0));
+        if self.access.is_partial() {
+            // The key must not get a chunk that has more than its own bytes.
+            session = session.matching_whole_chunks();
+        }
+        if origin == Origin::SmallFiles {
+            session = session.with_bases_before(self.first_new);
+        }
         let mut hint = *self.hint.lock();
-        let mut pipeline = Pipeline {
+        let (pieces, _) = Pipeline {
             session: &mut session,
             hint: &mut hint,
             in_flight: &self.in_flight,
             replaced: &replaced,
-        };
-        let (pieces, _) = match self.access.is_partial() {
-            true => pipeline.store_whole(batch)?,
-            false => pipeline.store(batch)?,
-        };
+        }
+        .store(batch)?;
         *self.hint.lock() = hint;
         self.added_bytes.fetch_add(session.added_bytes, Relaxed);
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 use super::incoming::Incoming;
-use super::{Made, Opened, Outset, Plan, Repository};
+use super::{Made, Opened, Origin, Outset, Plan, Repository};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::snapshot::access::Access;
@@ -180,8 +180,13 @@ impl Repository for Local<'_> {
         })
     }
 
-    fn store(&self, batch: &Batch, replaced: &[Option<ChunkId>]) -> Result<Vec<Piece>> {
-        self.backup()?.store(batch, replaced)
+    fn store(
+        &self,
+        batch: &Batch,
+        replaced: &[Option<ChunkId>],
+        origin: Origin,
+    ) -> Result<Vec<Piece>> {
+        self.backup()?.store(batch, replaced, origin)
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

@@ -41,7 +41,12 @@ pub trait Repository: Sync {
 
     /// Stores a batch whose spans have their places in it for offsets, as the pieces then do.
     /// `replaced` has, for each span, the chunk that the previous snapshot has there.
-    fn store(&self, batch: &Batch, replaced: &[Option<ChunkId>]) -> Result<Vec<Piece>>;
+    fn store(
+        &self,
+        batch: &Batch,
+        replaced: &[Option<ChunkId>],
+        origin: Origin,
+    ) -> Result<Vec<Piece>>;
 
     /// Gives the next rows of the new tree.
     fn edit(&self, edits: Vec<Edit>) -> Result<()>;
@@ -53,6 +58,15 @@ pub trait Repository: Sync {
     fn is_far(&self) -> bool {
         false
     }
+}
+
+/// What a batch was cut from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    LargeFile,
+    /// They get bases only from earlier backups. Among themselves, the search would take as long as all
+    /// else and save a few percent, so that is left to the optimizer.
+    SmallFiles,
 }
 
 /// A snapshot that can be read.

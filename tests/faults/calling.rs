@@ -16,7 +16,7 @@ use dedupfs::fs::snapshot::{self, leaf};
 use dedupfs::fs::{Fs, Ino, Inode};
 use dedupfs::ingest::{Piece, Source};
 use dedupfs::meta::{Key, RawKey, RowsExt, encode};
-use dedupfs::repository::{Made, Opened, Outset, Plan};
+use dedupfs::repository::{Made, Opened, Origin, Outset, Plan};
 use dedupfs::store::descriptor::descriptors;
 use dedupfs::store::image::{Content, Edit};
 use dedupfs::store::job::Effort;
@@ -139,7 +139,10 @@ impl Client<'_> {
 
     fn store(&mut self, bytes: &[u8]) -> ChunkId {
         let pieces: Vec<Piece> = self
-            .call(&Call::Store(vec![(Bytes::new(bytes), None)]))
+            .call(&Call::Store(
+                vec![(Bytes::new(bytes), None)],
+                Origin::LargeFile,
+            ))
             .unwrap();
         pieces[0].source.unwrap().chunk
     }
@@ -245,7 +248,8 @@ fn another_series_chunk_cannot_be_found_read_or_claimed() {
         // Not even its id tells that the store had it.
         assert!(client.store(&noise(1, 300)).0 > 1 << 40);
     });
-    let claims: [&dyn Fn(&mut Client) -> Result<(), String>; 3] = [
+    type Claim<'a> = &'a dyn Fn(&mut Client) -> Result<(), String>;
+    let claims: [Claim; 3] = [
         &|client| {
             client
                 .call::<Vec<Option<ByteBuf>>>(&Call::Read(vec![id]))
@@ -253,7 +257,10 @@ fn another_series_chunk_cannot_be_found_read_or_claimed() {
         },
         &|client| {
             client
-                .call::<Vec<Piece>>(&Call::Store(vec![(Bytes::new(OWN), Some(id))]))
+                .call::<Vec<Piece>>(&Call::Store(
+                    vec![(Bytes::new(OWN), Some(id))],
+                    Origin::LargeFile,
+                ))
                 .map(drop)
         },
         &|client| client.finish(one_file([0; 16], b"file", id, 300)).map(drop),

@@ -41,7 +41,7 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    memory::tune_allocator();
+    memory::tune_allocator(dedupfs::base::cores() / 4 + 1);
     // The library gives its reason for leaving a GPU only as a warning.
     tracing_subscriber::fmt()
         .with_max_level(tracing::Level::WARN)

@@ -51,11 +51,8 @@ impl Parts<'_> {
             .collect();
 
         let mut named = self.named_below(&tree, above[way.len()])?;
-        above
-            .iter()
-            .try_for_each(|&ino| named.push(ino))
-            .map_err(store::Error::from)?;
-        let mut named = named.sorted().map_err(store::Error::from)?;
+        above.iter().try_for_each(|&ino| named.push(ino))?;
+        let mut named = named.sorted()?;
         let merge = Merge::new(reader, previous.map(|it| it.root))?;
         let mut writer = Writer {
             parts: self,
@@ -63,8 +60,8 @@ impl Parts<'_> {
             pages,
         };
         let mut stats = TreeStats::default();
-        while let Some(ino) = named.pop().map_err(store::Error::from)? {
-            let further_names = named.pop_all(&ino).map_err(store::Error::from)?;
+        while let Some(ino) = named.pop()? {
+            let further_names = named.pop_all(&ino)?;
             let mut inode = inode::load(&tree, ino)?;
             let only = above.iter().zip(&way).find(|(it, _)| **it == ino);
             let only = match only {

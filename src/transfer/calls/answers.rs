@@ -14,7 +14,7 @@ use crate::fs::snapshot::access::Access;
 use crate::fs::{self, Fs, Ino};
 use crate::ingest::{Batch, Buffer, Piece, Span};
 use crate::pack::{PackId, Position};
-use crate::repository::{Local, Made, Outset, Plan, Repository};
+use crate::repository::{Local, Made, Origin, Outset, Plan, Repository};
 use crate::store::image::{Content, Edit};
 use crate::transfer::error::{Error, Result, expect};
 use crate::transfer::message::LARGEST_CHUNK;
@@ -91,7 +91,7 @@ impl<'a> Answers<'a> {
                 let found = local.find(&wanted)?.into_iter();
                 reply.with(Vec::from_iter(found.map(|id| Some(veil.hide(id?)))))
             }
-            Call::Store(chunks) => reply.with(self.store(&chunks)?),
+            Call::Store(chunks, origin) => reply.with(self.store(&chunks, origin)?),
             Call::Edit(edits) => reply.with(self.edit(edits)?),
             Call::Finish => reply.with(self.finish()?),
         }
@@ -150,7 +150,7 @@ impl<'a> Answers<'a> {
         Ok(outset)
     }
 
-    fn store(&self, chunks: &[(&Bytes, Option<ChunkId>)]) -> Result<Vec<Piece>> {
+    fn store(&self, chunks: &[(&Bytes, Option<ChunkId>)], origin: Origin) -> Result<Vec<Piece>> {
         let mut data = Vec::with_capacity(chunks.iter().map(|(bytes, _)| bytes.len()).sum());
         let (mut spans, mut replaced) = (Vec::new(), Vec::new());
         for (bytes, old) in chunks {
@@ -173,7 +173,7 @@ impl<'a> Answers<'a> {
             spans,
             claimant: None,
         };
-        let mut pieces = self.local.store(&batch, &replaced)?;
+        let mut pieces = self.local.store(&batch, &replaced, origin)?;
         for source in pieces.iter_mut().filter_map(|piece| piece.source.as_mut()) {
             source.chunk = self.veil.hide(source.chunk);
         }

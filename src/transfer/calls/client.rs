@@ -20,7 +20,7 @@ use crate::base::fingerprint::Hash;
 use crate::fs::{self, snapshot::listing::Listed};
 use crate::ingest::{self, Batch, Piece, Source, Span};
 use crate::pack::Position;
-use crate::repository::{Made, Opened, Outset, Plan, Repository};
+use crate::repository::{Made, Opened, Origin, Outset, Plan, Repository};
 use crate::store::image::Edit;
 use crate::store::{self, Chunk};
 use crate::transfer::error::{Error, OUT_OF_TURN, Result, expect};
@@ -111,12 +111,13 @@ impl Remote {
         &self,
         batch: &Batch,
         missing: &[(&Span, Option<ChunkId>)],
+        origin: Origin,
     ) -> store::Result<Vec<Piece>> {
         let chunk = |&(span, replaced): &(&Span, _)| {
             (Bytes::new(&batch.data[span.range.clone()]), replaced)
         };
         let mut pieces: Vec<Piece> =
-            self.call(&Call::Store(missing.iter().map(chunk).collect()))?;
+            self.call(&Call::Store(missing.iter().map(chunk).collect(), origin))?;
         let mut unplaced = pieces.iter_mut();
         for (span, _) in missing {
             let mut at = span.range.start as u64;
@@ -202,7 +203,12 @@ impl Repository for Remote {
         Ok(outset)
     }
 
-    fn store(&self, batch: &Batch, replaced: &[Option<ChunkId>]) -> fs::Result<Vec<Piece>> {
+    fn store(
+        &self,
+        batch: &Batch,
+        replaced: &[Option<ChunkId>],
+        origin: Origin,
+    ) -> fs::Result<Vec<Piece>> {
         let hash = *self.hash.get().ok_or(store::Error::Bug)?;
         let found = ingest::look_up(batch, hash, &mut |chunks, fingerprints| {
             let sizes = chunks.iter().map(|chunk| chunk.len() as u32);
@@ -226,7 +232,7 @@ impl Repository for Remote {
             }
         }
         if !missing.is_empty() {
-            pieces.extend(self.send_missing(batch, &missing)?);
+            pieces.extend(self.send_missing(batch, &missing, origin)?);
             pieces.sort_by_key(|piece| piece.offset);
         }
         Ok(pieces)

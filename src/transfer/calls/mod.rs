@@ -14,7 +14,7 @@ use serde_bytes::Bytes;
 
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
-use crate::repository::Plan;
+use crate::repository::{Origin, Plan};
 use crate::store::image::Edit;
 pub use client::Remote;
 
@@ -36,7 +36,7 @@ pub enum Call<'a> {
     /// Which chunks with these fingerprints and sizes need not be sent.
     Find(Vec<(Fingerprint, u32)>),
     /// Chunks, each with the one that it replaces. The pieces count from the first one's start.
-    Store(#[serde(borrow)] Vec<(&'a Bytes, Option<ChunkId>)>),
+    Store(#[serde(borrow)] Vec<(&'a Bytes, Option<ChunkId>)>, Origin),
     Edit(Vec<Edit>),
     Finish,
 }

@@ -131,7 +131,7 @@ fn main() -> Result<()> {
 
 /// Prints the figures of this process, and ends it without closing anything.
 fn measure(work: Work, directory: &Path, unit: Unit, size: u64) -> Result<()> {
-    memory::tune_allocator();
+    memory::tune_allocator(dedupfs::base::cores() / 4 + 1);
     if work == Work::Publication {
         return measure_a_publication(&directory.join("store"));
     }

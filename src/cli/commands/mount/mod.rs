@@ -154,7 +154,7 @@ impl Mount {
         // Threads inherit these, so they come before the first.
         let signals = serve::block_signals()?;
         daemon::become_io_flusher();
-        memory::tune_allocator();
+        memory::tune_allocator(cores() / 4 + 1);
 
         let target = wanted.target;
         let (locked, volume) = serve::unprotected(signals, || {
