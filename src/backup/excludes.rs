@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use super::{Error, Result, Sources};
+use super::error::{Error, Result};
+use super::sources::Sources;
 use crate::base::text::cause;
 
 /// Says which paths of a snapshot are left out.

@@ -8,11 +8,13 @@ use std::path::PathBuf;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use super::attributes;
+use super::error::Result;
 use super::lane::Output;
 use super::large::{self, Reach, read_fully};
+use super::pass::Pass;
 use super::rows::{NewFile, NewRows};
 use super::status::Status;
-use super::{Pass, Result, attributes};
 use crate::fs::{Ino, Inode, extents};
 
 /// How often a file is read before it counts as one that will not hold still.

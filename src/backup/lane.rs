@@ -5,7 +5,7 @@ use std::ops::Range;
 use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
 
-use super::Result;
+use super::error::Result;
 use super::rows::{AllRows, NewFile, NewRows};
 use crate::base::ChunkId;
 use crate::base::memory::Memory;

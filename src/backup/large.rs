@@ -9,8 +9,9 @@ use rayon::prelude::*;
 use rustix::fs as sys;
 use rustix::io::Errno;
 
+use super::error::Result;
 use super::lane::Output;
-use super::{Pass, Result};
+use super::pass::Pass;
 use crate::base::sort::{Sorted, Sorter};
 use crate::fs::Ino;
 use crate::fs::extents::{self, Extent};

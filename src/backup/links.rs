@@ -12,11 +12,12 @@ use rustix::fs::{CWD, OFlags};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::error::{Error, Result};
 use super::file::{self, Found};
+use super::pass::Pass;
 use super::rows::NewRows;
+use super::scope::Scope;
 use super::status::Status;
-use super::walk::Walk;
-use super::{Error, Pass, Result};
 use crate::base::sort::Sorter;
 use crate::fs::Ino;
 use crate::fs::directory::{self, Entry};
@@ -66,7 +67,7 @@ impl Links {
     }
 
     /// Stores each file once, and gives it its entries.
-    pub fn store(&self, walk: &Walk) -> Result<()> {
+    pub fn store(&self, pass: &Pass, scope: &Scope) -> Result<()> {
         let mut sorted = self.0.lock().sorted()?;
         // Names that were one file's may now be two files', of which only one keeps the number.
         let mut claimed = RangeSet::new();
@@ -80,12 +81,12 @@ impl Links {
             let mut olds = names.iter().filter_map(|link| link.old);
             let old = olds.find(|old| !claimed.contains(&old.0));
             claimed.extend(old.map(|old| old.0..old.0 + 1));
-            let ino = old.unwrap_or_else(|| walk.pass.fresh_inos(1));
+            let ino = old.unwrap_or_else(|| pass.fresh_inos(1));
             round.push(Linked { ino, names });
             if round.len() == ROUND || sorted.peek().is_none() {
                 round
                     .par_chunks(SLICE)
-                    .try_for_each(|slice| store_slice(walk, slice))?;
+                    .try_for_each(|slice| store_slice(pass, scope, slice))?;
                 round.clear();
             }
         }
@@ -93,16 +94,16 @@ impl Links {
     }
 }
 
-fn store_slice(walk: &Walk, slice: &[Linked]) -> Result<()> {
-    walk.pass.report.check_stopped()?;
-    let mut rows = walk.gather();
+fn store_slice(pass: &Pass, scope: &Scope, slice: &[Linked]) -> Result<()> {
+    pass.report.check_stopped()?;
+    let mut rows = pass.gather();
     let mut opened = None;
     for linked in slice {
-        match linked.store(walk, &mut opened, rows.as_mut()) {
+        match linked.store(pass, scope, &mut opened, rows.as_mut()) {
             Err(Error::Read(error)) => {
                 for link in &linked.names {
-                    walk.skip(link.path(), None, &error)?;
-                    if let Some(output) = walk.pass.output {
+                    scope.skip(pass.report, link.path(), None, &error)?;
+                    if let Some(output) = pass.output {
                         output.rows.note_missing_name(link.directory);
                     }
                 }
@@ -117,11 +118,12 @@ impl Linked {
     /// `opened` is the directory that the last file was read from, and its number.
     fn store(
         &self,
-        walk: &Walk,
+        pass: &Pass,
+        scope: &Scope,
         opened: &mut Option<(Ino, OwnedFd)>,
         mut rows: Option<&mut NewRows>,
     ) -> Result<()> {
-        let old = walk.old_inode(self.ino)?.map(|old| (self.ino, old));
+        let old = pass.old_inode(self.ino)?.map(|old| (self.ino, old));
         let status = self.names[0].status;
         let mut result = Ok(());
         // A name may have gone since the walk, and the others still lead to the file.
@@ -133,14 +135,13 @@ impl Linked {
                 ino: self.ino,
                 links: self.names.len() as u32,
                 old: old.clone(),
-                path: &|| walk.full_path(link.path()),
+                path: &|| scope.full_path(link.path()),
             };
-            if found.keep_if_unchanged(walk.pass, rows.as_deref_mut())? {
+            if found.keep_if_unchanged(pass, rows.as_deref_mut())? {
                 break;
             }
-            result = open_directory(walk, link, opened).and_then(|directory| {
-                found.store(walk.pass, directory.as_fd(), rows.as_deref_mut())
-            });
+            result = open_directory(scope, link, opened)
+                .and_then(|directory| found.store(pass, directory.as_fd(), rows.as_deref_mut()));
             if !matches!(result, Err(Error::Read(_))) {
                 break;
             }
@@ -159,14 +160,14 @@ impl Linked {
 /// Opens the directory of a name step by step, since its path may be of any length. A link may have been
 /// put on the way since the walk, so the name must still lead to its file.
 fn open_directory<'o>(
-    walk: &Walk,
+    scope: &Scope,
     link: &Link,
     opened: &'o mut Option<(Ino, OwnedFd)>,
 ) -> Result<&'o OwnedFd> {
     let directory = match opened.take() {
         Some((ino, directory)) if ino == link.directory => directory,
         _ => {
-            let root = walk.scope.sources.root.as_os_str().as_bytes();
+            let root = scope.sources.root.as_os_str().as_bytes();
             let mut directory = file::open(CWD, root, OFlags::PATH, true)?;
             for name in link.path().parent().into_iter().flatten() {
                 directory = file::open(&directory, name.as_bytes(), OFlags::PATH, true)?;

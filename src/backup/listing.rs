@@ -9,7 +9,8 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{FileType, RawDir};
 use serde_bytes::ByteBuf;
 
-use super::{Pass, Result};
+use super::error::Result;
+use super::pass::Pass;
 use crate::base::sort::{Sorted, Sorter};
 use crate::fs::Ino;
 use crate::fs::directory::{self, Entry, Name};

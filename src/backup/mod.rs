@@ -6,70 +6,43 @@
 //! no order. They are sorted, and only then merged into the previous snapshot's pages.
 
 mod attributes;
+mod error;
 mod excludes;
 mod file;
 mod lane;
 mod large;
 mod links;
 mod listing;
+mod pass;
 mod report;
 mod rows;
+mod scope;
 mod sources;
 mod status;
 mod stream;
 mod walk;
 
 use std::io;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 
 use crate::base::memory::Memory;
-use crate::base::text;
 use crate::chunk::Device;
 use crate::fs::{self, Ino};
 use crate::ingest::Cutter;
-use crate::meta::Rows;
 use crate::repository::{Made, Outset, Repository, SnapshotTree};
-use crate::store;
+pub use error::{Error, Result};
 pub use excludes::Excludes;
 use lane::Output;
+use pass::Pass;
 pub use report::{Report, Skipped};
+pub use scope::Scope;
 pub use sources::Sources;
 pub use stream::Stream;
-pub use walk::Scope;
 
 /// A walk waits for its directory's subdirectories, so the stack grows with the depth.
 const STACK: usize = 128 << 20;
 /// Enough batches on their way to fill a long link.
 const THREADS_FROM_AFAR: usize = 8;
-
-pub type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// Why a backup has made no snapshot.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The second half of a sentence about the file.
-    #[error("{1}")]
-    Source(PathBuf, String),
-    /// A failure to read the file at hand. The walk leaves that out, and goes on.
-    #[error("{}", text::cause(.0))]
-    Read(#[from] io::Error),
-    /// The second half of a sentence about the store.
-    #[error(transparent)]
-    Store(#[from] fs::Error),
-}
-
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Error {
-        Error::Store(error.into())
-    }
-}
-
-impl From<rustix::io::Errno> for Error {
-    fn from(error: rustix::io::Errno) -> Error {
-        Error::Read(error.into())
-    }
-}
 
 /// What a backup stores.
 pub enum Input<'a> {
@@ -84,28 +57,6 @@ pub struct Means {
     pub device: Device,
     /// With one, the same files always give the same writes.
     pub threads: usize,
-}
-
-/// What the threads of one pass over the input share.
-struct Pass<'a> {
-    previous: Option<&'a SnapshotTree<'a>>,
-    salt: [u8; 16],
-    next_ino: AtomicU64,
-    /// `None` in a dry run.
-    output: Option<&'a Output<'a>>,
-    report: &'a Report,
-    memory: Memory,
-}
-
-impl Pass<'_> {
-    fn previous(&self) -> Option<&dyn Rows> {
-        self.previous.map(|tree| tree as &dyn Rows)
-    }
-
-    /// The first of `count` inode numbers that no file has had.
-    fn fresh_inos(&self, count: usize) -> Ino {
-        Ino(self.next_ino.fetch_add(count as u64, Relaxed))
-    }
 }
 
 /// A backup that the repository has begun.

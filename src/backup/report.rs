@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::Result;
+use super::error::Result;
 use crate::store;
 
 /// Is told the path of each file that is new or has changed.

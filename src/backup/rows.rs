@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 
-use super::Result;
 use super::attributes::Attributes;
+use super::error::Result;
 use crate::base::sort::Sorter;
 use crate::fs::extents::{Extent, SEGMENT, Segment, segment_numbers, segment_range, segments_of};
 use crate::fs::inode::Part;

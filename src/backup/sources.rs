@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::base::text::{cause, printable};
 use crate::fs::snapshot;
 

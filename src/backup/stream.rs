@@ -9,10 +9,11 @@ use std::process::Child;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::{getegid, geteuid};
 
+use super::error::{Error, Result};
 use super::lane::Output;
 use super::large::{self, Reach};
+use super::pass::Pass;
 use super::rows::NewFile;
-use super::{Error, Pass, Result};
 use crate::base::text::cause;
 use crate::fs::directory::{self, Entry, Name};
 use crate::fs::{Ino, Inode, snapshot};

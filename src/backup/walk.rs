@@ -5,25 +5,25 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::path::PathBuf;
 
 use nix::sys::statfs;
 use rayon::prelude::*;
 use rustix::fs::{CWD, OFlags};
 
+use super::attributes;
+use super::error::{Error, Result};
 use super::file::{self, Found};
 use super::large::read_fully;
 use super::links::{Link, Links};
 use super::listing::{Block, Listed, Listing};
+use super::pass::Pass;
 use super::rows::{NewFile, NewRows};
-use super::sources::{Guide, RESERVED};
+use super::scope::Scope;
+use super::sources::{Guide, RESERVED, Sources};
 use super::status::Status;
-use super::{Error, Excludes, Pass, Result, Skipped, Sources, attributes};
-use crate::base::text::cause;
 use crate::fs::directory::{self, Entry, Name};
 use crate::fs::{Ino, Inode, snapshot};
-use crate::meta::RowsExt;
 
 /// The names that one thread takes at a time.
 const SLICE: usize = 256;
@@ -31,23 +31,11 @@ const SLICE: usize = 256;
 const DEEPEST: usize = 2048;
 const CACHE_TAG: &[u8; 43] = b"Signature: 8a477f597d28d172789f06886806bc55";
 
-/// Which files a backup stores.
-pub struct Scope {
-    pub sources: Sources,
-    pub excludes: Excludes,
-    /// Whether a directory with a `CACHEDIR.TAG` keeps only that.
-    pub excludes_caches: bool,
-    pub stays_on_file_system: bool,
-    /// The device and the inode of the store's directory and of its mounts, which are stored empty.
-    pub own: Vec<(u64, u64)>,
-}
-
 /// One walk over the sources.
-pub(super) struct Walk<'a> {
-    pub pass: &'a Pass<'a>,
-    pub scope: &'a Scope,
+struct Walk<'a> {
+    pass: &'a Pass<'a>,
+    scope: &'a Scope,
     links: Links,
-    unreadable_sources: AtomicUsize,
 }
 
 /// A directory that has been found.
@@ -80,63 +68,26 @@ pub(super) fn run(pass: &Pass, scope: &Scope) -> Result<()> {
         pass,
         scope,
         links: Links::new(pass),
-        unreadable_sources: AtomicUsize::new(0),
     };
-    let Sources { root, top, paths } = &scope.sources;
+    let Sources { root, top, .. } = &scope.sources;
     let name = root.as_os_str().as_bytes();
     let root = Directory {
         path: PathBuf::new(),
         status: Status::at(CWD, name, true)?,
         ino: Ino::ROOT,
         parent: Ino::ROOT,
-        old: walk.old_inode(Ino::ROOT)?,
+        old: pass.old_inode(Ino::ROOT)?,
         guide: Some(top),
         is_whole: top.is_source,
         is_a_mount: false,
         depth: 0,
     };
     walk.directory(&root, CWD, name)?;
-    walk.links.store(&walk)?;
-    if walk.unreadable_sources.into_inner() < paths.len() {
-        return Ok(());
-    }
-    let Skipped { path, why } = pass.report.skipped.lock().swap_remove(0);
-    Err(Error::Source(
-        path,
-        format!("{why}; run this as its owner or as root"),
-    ))
+    walk.links.store(pass, scope)?;
+    scope.require_a_source(pass.report)
 }
 
-impl<'a> Walk<'a> {
-    pub fn full_path(&self, path: &Path) -> PathBuf {
-        self.scope.sources.root.iter().chain(path).collect()
-    }
-
-    pub fn old_inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        Ok((self.pass.previous()).map_or(Ok(None), |tree| tree.get(&ino.inode()))?)
-    }
-
-    pub fn gather(&self) -> Option<NewRows<'a>> {
-        self.pass.output.map(|output| output.rows.gather())
-    }
-
-    /// Notes a file that could not be read. One that has gone since it was listed is no loss.
-    pub fn skip(&self, path: &Path, guide: Option<&Guide>, error: &io::Error) -> Result<()> {
-        let (path, why) = (self.full_path(path), cause(error));
-        match (error.kind(), guide) {
-            (ErrorKind::NotFound, None) => {}
-            (ErrorKind::NotFound, Some(_)) => {
-                return Err(Error::Source(path, format!("{why}; check the path")));
-            }
-            _ => {
-                let is_source = guide.is_some_and(|guide| guide.is_source);
-                self.unreadable_sources.fetch_add(is_source.into(), Relaxed);
-                self.pass.report.skipped.lock().push(Skipped { path, why });
-            }
-        }
-        Ok(())
-    }
-
+impl Walk<'_> {
     /// Stores a directory and all below it. One that cannot be read is stored empty.
     fn directory(&self, this: &Directory, parent: impl AsFd, name: &[u8]) -> Result<()> {
         let mut new = NewFile {
@@ -153,7 +104,7 @@ impl<'a> Walk<'a> {
         if let Some(old) = this.old.as_ref().filter(|old| old.ctime == new.inode.ctime) {
             new.inode.atime = old.atime;
         }
-        let mut rows = self.gather();
+        let mut rows = self.pass.gather();
         match self.list(this, parent, name, &mut new) {
             Ok(None) => {}
             Ok(Some((fd, mut listing))) => {
@@ -161,7 +112,10 @@ impl<'a> Walk<'a> {
                     self.block(this, &fd, &block, &mut new.inode, rows.as_mut())?;
                 }
             }
-            Err(Error::Read(error)) => self.skip(&this.path, this.guide, &error)?,
+            Err(Error::Read(error)) => {
+                self.scope
+                    .skip(self.pass.report, &this.path, this.guide, &error)?
+            }
             Err(error) => return Err(error),
         }
         rows.map_or(Ok(()), |mut rows| {
@@ -279,7 +233,7 @@ impl<'a> Walk<'a> {
         slice: &[(&Listed, Ino)],
     ) -> Result<Vec<Outcome>> {
         self.pass.report.check_stopped()?;
-        let mut rows = self.gather();
+        let mut rows = self.pass.gather();
         let mut outcomes = Vec::with_capacity(slice.len());
         for &(listed, ino) in slice {
             let guide = this.guide.and_then(|it| it.children.get(&listed.name));
@@ -287,7 +241,8 @@ impl<'a> Walk<'a> {
                 match self.name(this, fd, listed, ino, guide, rows.as_mut()) {
                     Ok(outcome) => outcome,
                     Err(Error::Read(error)) => {
-                        self.skip(&this.path_of(listed), guide, &error)?;
+                        self.scope
+                            .skip(self.pass.report, &this.path_of(listed), guide, &error)?;
                         Outcome::LeftOut
                     }
                     Err(error) => return Err(error),
@@ -342,7 +297,7 @@ impl<'a> Walk<'a> {
             return Ok(Outcome::Deferred);
         }
         let old = match &listed.old {
-            Some(old) => self.old_inode(old.ino)?.map(|inode| (old.ino, inode)),
+            Some(old) => self.pass.old_inode(old.ino)?.map(|inode| (old.ino, inode)),
             None => None,
         };
         // Another of the old file's names may still want its number.
@@ -374,7 +329,7 @@ impl<'a> Walk<'a> {
             ino,
             links: 1,
             old,
-            path: &|| self.full_path(&this.path_of(listed)),
+            path: &|| self.scope.full_path(&this.path_of(listed)),
         };
         let entry = Entry::new(name, ino, found.mode());
         if !found.keep_if_unchanged(self.pass, rows.as_deref_mut())? {

@@ -7,9 +7,12 @@ use anyhow::{Result, bail};
 use nix::sys::{prctl, signal::Signal};
 use nix::unistd::{self, ForkResult};
 
+use super::error::{WrongCall, wrong_call};
 use super::log::Log;
 
 const READY: &str = "ready";
+/// Goes before the words of a failure that is to end with its own exit code. No message has this byte.
+const WRONG_CALL: char = '\0';
 
 /// The way back to the waiting command, until it has been told. In the foreground there is none.
 pub struct Starter(Option<PipeWriter>);
@@ -70,7 +73,10 @@ pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) 
         match news.as_str() {
             READY => return Ok(()),
             "" => bail!("its process has died; for a mount, --foreground shows why"),
-            failure => bail!("{failure}"),
+            failure => match failure.strip_prefix(WRONG_CALL) {
+                Some(why) => return Err(wrong_call(why)),
+                None => bail!("{failure}"),
+            },
         }
     }
     drop(from_child);
@@ -79,6 +85,7 @@ pub fn run(in_background: bool, serve: impl FnOnce(&mut Starter) -> Result<()>) 
         std::process::exit(0)
     };
     match starter.0 {
+        Some(mut pipe) if error.is::<WrongCall>() => drop(write!(pipe, "{WRONG_CALL}{error}")),
         Some(mut pipe) => drop(write!(pipe, "{error}")),
         None => tracing::error!("{error}"),
     }

@@ -10,7 +10,7 @@ use quick_cache::sync::Cache;
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::Result;
+use super::error::Result;
 use super::metadata::Made;
 use crate::fs::Ino;
 

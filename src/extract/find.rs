@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 
 use globset::{GlobBuilder, GlobMatcher};
 
-use super::{Report, Result};
+use super::error::Result;
+use super::report::Report;
 use crate::base::ChunkId;
 use crate::fs::directory::{self, Entry};
 use crate::fs::inode::{self, Part};

@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{self as sys, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::Result;
+use super::error::Result;
 use crate::base::text::{cause, printable_bytes};
 use crate::disk::path_of;
 use crate::fs::{Ino, Inode, Time, xattr};

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::{DAMAGED, Error, Report, Result};
+use super::error::{Error, Result, is_damage};
+use super::report::{DAMAGED, Report};
 use crate::fs::extents::{self, Extent};
 use crate::fs::snapshot::paths;
 use crate::fs::{Ino, inode};
@@ -122,7 +123,7 @@ impl<'a, W: Write> Outflow<'a, W> {
             pushed.is_ok()
         });
         pushed?;
-        if visited.as_ref().is_err_and(super::is_damage) || end > size {
+        if visited.as_ref().is_err_and(is_damage) || end > size {
             return Err(Error::CutShort(self.files.pop().unwrap_or_default().0));
         }
         visited?;

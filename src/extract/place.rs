@@ -15,10 +15,11 @@ use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::directories::Directories;
+use super::error::Result;
 use super::metadata::{Made, Writer};
 use super::outflow::bytes_of;
 use super::plan::{Run, Target};
-use super::{Report, Result};
+use super::report::Report;
 use crate::fs::{Ino, Inode, inode};
 use crate::repository::SnapshotTree;
 use crate::store::{self, Chunk};

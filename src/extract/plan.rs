@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::Result;
 use super::directories::DirectoryId;
+use super::error::Result;
 use crate::base::ChunkId;
 use crate::base::sort::{Sorted, Sorter};
 use crate::fs::Ino;

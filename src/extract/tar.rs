@@ -7,10 +7,11 @@ use std::path::Path;
 
 use tar::{Builder, EntryType, Header};
 
+use super::error::Result;
 use super::metadata::attributes;
 use super::outflow::{Outflow, Part};
+use super::report::Report;
 use super::walk::{Node, Selection};
-use super::{Report, Result};
 use crate::base::text::printable;
 use crate::fs::{Ino, Inode, Time, extents};
 use crate::repository::SnapshotTree;

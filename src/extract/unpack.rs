@@ -14,11 +14,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::directories::{Directories, DirectoryId};
+use super::error::Result;
 use super::metadata::Made;
 use super::place::Placer;
 use super::plan::{Plan, Run, Target};
+use super::report::{DAMAGED, Report};
 use super::walk::{Node, Selection};
-use super::{DAMAGED, Report, Result};
 use crate::base::memory::Memory;
 use crate::base::parallel::Workers;
 use crate::base::sort::Sorted;

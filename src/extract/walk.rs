@@ -7,7 +7,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Error, Report, Result};
+use super::error::{Error, Result};
+use super::report::Report;
 use crate::fs::directory::{self, Entry, Name};
 use crate::fs::snapshot::paths::{self, names};
 use crate::fs::{Ino, Inode};

@@ -97,7 +97,8 @@ fn an_encrypted_source_goes_to_a_plain_store_only_with_decrypt() {
         assert_eq!(count(), 1);
     }
     site.ok(&["push", "mnt", "far:new", "--rsh", &rsh, "--decrypt"]);
-    site.refused(&["push", "mnt", "a", "--decrypt", "--encrypt"], 2);
+    let both = site.run(&["push", "mnt", "a", "--decrypt", "--encrypt"]);
+    assert_eq!(both.status.code(), Some(2));
 }
 
 #[test]

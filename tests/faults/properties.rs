@@ -67,7 +67,12 @@ pub fn metadata_row(bytes: &[u8]) {
             }
         )*};
     }
-    reads_back!(Inode, Entry, Segment, Descriptor, Totals, Listed, Snapshot);
+    reads_back!(Inode, Entry, Segment, Descriptor, Totals, Listed);
+    // An older row ends before the last two fields, which take a byte each when they are empty.
+    if let Ok(snapshot) = decode::<Snapshot>(bytes) {
+        assert!(encode(&snapshot).len() <= bytes.len() + 2);
+        assert_eq!(decode::<Snapshot>(&encode(&snapshot)).unwrap(), snapshot);
+    }
     if let Ok(inode) = decode::<Inode>(bytes) {
         let _ = std::time::SystemTime::from(inode.mtime);
     }

@@ -208,9 +208,7 @@ fn cost_of_undoing_one_write(directories: usize) -> [u64; 2] {
 #[test]
 fn undoing_one_write_costs_about_the_same_in_a_tree_of_ten_times_the_size() {
     let [small, large] = [5, 50].map(cost_of_undoing_one_write);
-    let is_alike = small
-        .iter()
-        .zip(large)
-        .all(|(small, large)| large <= 2 * small);
-    assert!(is_alike, "{small:?} {large:?}");
+    assert!(large[0] <= 2 * small[0], "{small:?} {large:?}");
+    // The snapshot of the state before has a new branch, which counts each of its leaves.
+    assert!(large[1] <= small[1] + (16 << 10), "{small:?} {large:?}");
 }

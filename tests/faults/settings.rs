@@ -66,7 +66,7 @@ fn every_command_names_the_cure_for_lost_settings_and_the_cure_works() {
         fs::write(site.path("file"), "minutes").unwrap();
         site.unmount();
         fs::copy(site.store.join(FILE), site.outside("kept")).unwrap();
-        site.ok(&["init", "other"]);
+        site.ok(&["init", "other", "--encrypt"][..2 + usize::from(is_encrypted)]);
         site.ok(&["snapshot", "create", "other", "one"]);
         for path in [FILE, COPY].map(|name| site.store.join(name)) {
             match is_deleted {
