@@ -1,7 +1,7 @@
 //! The store: chunks in packs, behind counted descriptors, and the rows of the layers above.
 //!
-//! `door` is the one way to grow it, and its jobs run under one `scheduler`. `docs/design.md` has the
-//! order of the locks.
+//! `door` is the one way to grow it, and its jobs run under one `scheduler`. `docs/internals/design.md`
+//! has the order of the locks.
 
 pub mod backlog;
 mod change;

@@ -1,7 +1,7 @@
 //! Copies snapshots from one store to another, sending only what the other lacks.
 //!
 //! Each store has one end of a stream, and the command relays between the two. The protocol is in
-//! `docs/protocol.md`.
+//! `docs/internals/protocol.md`.
 
 mod bases;
 pub mod calls;

@@ -13,7 +13,7 @@ use crate::gpu::marks::{marks_of, rabin_kernel};
 use crate::gpu::standin::Driver;
 use crate::support::samples::noise;
 
-const MANUAL: &str = include_str!("../../../docs/gpu.md");
+const MANUAL: &str = include_str!("../../../docs/internals/gpu.md");
 
 /// Each count for one byte of input.
 struct Costs {
@@ -151,6 +151,6 @@ fn the_manual_has_the_counts() {
     .join("\n");
     assert!(
         MANUAL.contains(&table),
-        "docs/gpu.md should have these rows:\n{table}"
+        "docs/internals/gpu.md should have these rows:\n{table}"
     );
 }
