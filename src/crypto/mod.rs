@@ -1,5 +1,5 @@
 //! Encryption: a store's master keys, its passwords, and the sealing of all that is stored.
-//! `docs/encryption.md` has the threat model and the format.
+//! `docs/encryption.md` has the threat model, and `docs/internals/format.md` the format.
 
 mod cipher;
 mod envelope;

@@ -1,4 +1,4 @@
-"""Prints the head and payload of a pack's first record, going by docs/encryption.md alone.
+"""Prints the head and payload of a pack's first record, going by docs/internals/format.md alone.
 
 Usage: decrypt.py STORE PASSWORD PACK-NUMBER
 """
