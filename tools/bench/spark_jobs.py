@@ -1,4 +1,4 @@
-"""Times the example jobs after a part of their input has changed. See docs/splits.md."""
+"""Times the example jobs after a part of their input has changed. See docs/guide-spark.md."""
 
 import argparse
 import hashlib
