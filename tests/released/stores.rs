@@ -51,6 +51,21 @@ fn each_released_encrypted_store_opens_with_its_settings_and_heals_from_its_pari
 }
 
 #[test]
+fn released_backups_keep_their_files_their_arrivals_and_what_had_come_of_a_broken_one() {
+    let mut site = Site::new();
+    unpack("1-series", &site.outside(""));
+    site.store = site.outside("served");
+    site.assert_clean();
+    site.mount(&[]);
+    assert_shows(&site.mountpoint, &site.outside("served.txt"));
+    let (_, pruned) = site.json(&["snapshot", "prune", "mnt", "--series", "far", "--keep-last", "1"]);
+    assert_eq!(pruned["kept"], serde_json::json!(["far@1", "far@2"]));
+    let dump = ["backup", "mnt", "--command", "seq 600000 | tr -d '\n'", "--as", "dump", "--series", "broken"];
+    assert!(site.json(&dump).1["added_bytes"].as_u64().unwrap() < 2000);
+    site.assert_clean();
+}
+
+#[test]
 fn the_newest_sample_has_the_format_and_the_features_of_a_new_store() {
     let encrypts = ["--encrypt", "--password-command", "echo word"];
     for (flags, name) in [(&[][..], "crashed"), (&encrypts, "encrypted")] {

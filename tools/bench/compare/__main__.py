@@ -8,7 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import bucket, nightly, optimizing, report, scale, sharing, snapshots, workloads
+from . import (
+    bucket,
+    nightly,
+    optimizing,
+    report,
+    scale,
+    server,
+    sharing,
+    snapshots,
+    sweep,
+    workloads,
+)
 from .backups import TOOLS
 from .data import files_of
 from .shell import ROOT
@@ -57,7 +68,10 @@ WORKS = {
     "one-directory": Work(nightly.one_directory, [], list(nightly.JOBS), True),
     "many-files": Work(nightly.many_files, [], ["backup"], True),
     "unchanged-file": Work(nightly.unchanged_file, ["kernels"], ["backup"], True),
-    "eight-clients": Work(nightly.eight_clients, ["images"], ["backup", "restic", "borg"], True),
+    "eight-clients": Work(server.eight_clients, ["images"], ["backup", "restic", "borg"], True),
+    "long-link": Work(server.long_link, ["kernels"], ["backup"], True),
+    "many-series": Work(server.many_series, [], ["backup"], True),
+    "sweep": Work(sweep.sweep, [], sweep.KINDS, True),
     "kernels": Work(optimizing.with_background, ["kernels"], [*ALL, "one-core", "no-parity"]),
     "headers": Work(workloads.large_files, ["headers"], ALL),
     "images": Work(optimizing.with_background, ["images"], ALL),
@@ -118,7 +132,7 @@ def parse() -> argparse.Namespace:
     add(
         "--systems",
         nargs="+",
-        choices=[*SYSTEMS, *TOOLS, *VARIANTS, *SETTINGS],
+        choices=[*SYSTEMS, *TOOLS, *VARIANTS, *SETTINGS, *sweep.KINDS],
         help="default: all",
     )
     add("--runs", type=int, choices=range(1, 100), default=3, metavar="N", help="default: 3")

@@ -1,6 +1,8 @@
 """Stands in for ssh: runs the command here, and delays and counts the bytes to and from it.
 
 Usage: link.py COUNT_FILE ROUND_TRIP_SECONDS HOST COMMAND...
+
+LINK_BITS limits each direction to so many bits a second.
 """
 
 import contextlib
@@ -18,12 +20,15 @@ PIECE, PIECES = 1 << 18, 256
 
 def carry(source: int, sink: int, delay: float, counts: list[int]) -> None:
     under_way: queue.Queue[tuple[float, bytes]] = queue.Queue(PIECES)
+    bits_per_second = float(os.environ.get("LINK_BITS", "inf"))
 
     def read() -> None:
+        sent_at = 0.0
         with contextlib.suppress(ConnectionResetError):
             while piece := os.read(source, PIECE):
                 counts.append(len(piece))
-                under_way.put((time.monotonic() + delay, piece))
+                sent_at = max(sent_at, time.monotonic()) + 8 * len(piece) / bits_per_second
+                under_way.put((sent_at + delay, piece))
         under_way.put((0, b""))
 
     threading.Thread(target=read, daemon=True).start()

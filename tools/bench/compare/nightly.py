@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,7 +42,17 @@ JOBS = {
     "bupstash": Job(bupstash_put, bupstash_restore),
     "restic": Job(
         lambda store, night: ("restic", "-r", store, "backup", "--tag", night, "."),
-        lambda store, night: ("restic", "-r", store, "restore", "--tag", night, "latest", "-t", "."),
+        lambda store, night: (
+            "restic",
+            "-r",
+            store,
+            "restore",
+            "--tag",
+            night,
+            "latest",
+            "-t",
+            ".",
+        ),
     ),
     "borg": Job(
         lambda store, night: ("borg", "create", "-C", "zstd,3", f"{store}::{night}", "."),
@@ -86,6 +95,7 @@ def nights(tool: str, directory: Path, sources: list[Path]) -> Figures:
     figures["a quiet night adds, KB"] = (disk_usage(store) - first) / 1e3
     for release in releases[1:]:
         run("rsync", "-a", "--delete", f"{release}/", tree)
+        read_all(tree)
         figures["next release, s"] = durably(job.save(store, "s@3"), tree)
     figures["stored, MB"] = disk_usage(store) / MB
     back.mkdir()
@@ -153,33 +163,3 @@ def unchanged_file(_tool: str, directory: Path, sources: list[Path]) -> Figures:
     finally:
         run(DEDUPFS, "unmount", top)
     return {"backup, s": backed_up, "cp into the mount, s": copied}
-
-
-def eight_clients(tool: str, directory: Path, images: list[Path]) -> Figures:
-    """Similar systems, each with some files of its own, back up at once to one server."""
-    TOOLS[tool].install()
-    confine(directory)
-    clients = [directory / f"client-{number}" for number in range(8)]
-    for number, client in enumerate(clients):
-        client.mkdir()
-        run("debugfs", "-R", "rdump / .", images[number % len(images)], cwd=client)
-        (client / "own").write_bytes(os.urandom(1_000_000))
-    read_all(*clients)
-    # Borg lets no two clients write to one repository at once.
-    stores = [directory / f"store-{number if tool == 'borg' else 0}" for number in range(8)]
-    for store in set(stores):
-        TOOLS[tool].init(store)
-
-    def save(client: Path, store: Path) -> None:
-        words = JOBS[tool].save(store, f"{client.name}@1")
-        if tool == "backup":
-            login = client.with_suffix(".login")
-            login.write_text(f"#!/bin/sh\nexec {DEDUPFS} serve --only {store} --series {client.name}\n")
-            login.chmod(0o755)
-            words = (*words[:2], f"server:{store}", *words[3:], "--rsh", login)
-        run(*words, cwd=client)
-
-    run("sync")
-    with ThreadPoolExecutor(8) as pool:
-        cost = measure(lambda: list(pool.map(save, clients, stores)), lambda: run("sync"))
-    return {"seconds": cost.seconds, "stored, MB": disk_usage(*set(stores)) / MB}
