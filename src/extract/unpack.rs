@@ -52,7 +52,7 @@ struct Planned<'a> {
     bytes: u64,
 }
 
-/// Each path keeps its place below the directory, which is made if it is missing.
+/// Each path keeps its place below the directory, which is made if it is missing. All is durable at the end.
 pub fn to_directory(
     tree: &SnapshotTree,
     selection: &Selection,
@@ -94,6 +94,8 @@ pub fn to_directory(
             placer.directories.path(id, b"")
         })?;
     }
+    // A disk that is full or failing may say so only now.
+    rustix::fs::syncfs(placer.directories.open(0)?)?;
     Ok(())
 }
 

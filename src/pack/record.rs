@@ -120,7 +120,7 @@ pub enum Kind {
     Page,
     /// The top page of the metadata backup.
     Root,
-    /// The top page of a snapshot that came from another store.
+    /// The top page of a snapshot that was never the live tree: it has arrived, or was written directly.
     ReceivedRoot,
 }
 

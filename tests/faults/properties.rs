@@ -17,6 +17,7 @@ use dedupfs::pack::record::{self, Context, Head, Payload, Record};
 use dedupfs::store::descriptor::{Descriptor, Totals};
 use dedupfs::store::image::Listed;
 use dedupfs::store::{Compression, StoreConfig};
+use dedupfs::transfer::calls::{self, frame::Frame};
 use dedupfs::transfer::message::{Message, pack_leaf, unpack_leaf};
 use dedupfs::transfer::wire::Link;
 
@@ -110,7 +111,7 @@ pub fn control_message(bytes: &[u8]) {
     assert!(mounts::parse(bytes).len() <= bytes.len());
 }
 
-/// The input is tried as a stream, as one message, and as what a leaf's message holds.
+/// The input is tried as a stream, as one message, as a call, and as what a leaf's message holds.
 pub fn transfer_message(bytes: &[u8]) {
     let first_of = |stream: &[u8]| Link::new(stream, std::io::sink()).receive().ok();
     first_of(bytes);
@@ -129,6 +130,14 @@ pub fn transfer_message(bytes: &[u8]) {
             let _ = unpack_leaf(packed);
         }
         assert_eq!(first_of(&again), Some(message));
+    }
+    if let Ok(body) = Frame::receive(&mut &bytes[..], 1 << 16).and_then(|it| it.into_body(1 << 16))
+    {
+        assert!(body.len() <= 1 << 16);
+    }
+    if let Ok(call) = decode::<calls::Call>(bytes) {
+        let encoded = encode(&call);
+        assert_eq!(encode(&decode::<calls::Call>(&encoded).unwrap()), encoded);
     }
     if let Ok(leaf) = decode::<Portable>(bytes) {
         assert!(

@@ -27,12 +27,24 @@ const KEYS: &[(&str, &str)] = &[
         "backup mnt . --series b",
         "name time files changed_files logical_bytes read_bytes added_bytes skipped unsteady dry_run",
     ),
-    ("extract mnt s --to out", "files logical_bytes failed dry_run"),
-    ("ls mnt s", "entries.path entries.type entries.mode entries.uid entries.gid entries.size entries.mtime"),
-    ("find mnt file", "matches.snapshot matches.change matches.path gone"),
+    (
+        "extract mnt s --to out",
+        "files logical_bytes failed dry_run",
+    ),
+    (
+        "ls mnt s",
+        "entries.path entries.type entries.mode entries.uid entries.gid entries.size entries.mtime",
+    ),
+    (
+        "find mnt file",
+        "matches.snapshot matches.change matches.path gone",
+    ),
     ("snapshot list mnt --series b", "snapshots.series"),
     ("snapshot list backup", "snapshots.arrived"),
-    ("health mnt", "series.name series.snapshots series.last_snapshot series.age_seconds series.logical_bytes"),
+    (
+        "health mnt",
+        "series.name series.snapshots series.last_snapshot series.age_seconds series.logical_bytes",
+    ),
     ("snapshot restore mnt s", "restored kept"),
     ("snapshot delete mnt s", "deleted"),
     ("snapshot prune mnt --keep-last 1", "kept deleted dry_run"),

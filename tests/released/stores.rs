@@ -58,9 +58,26 @@ fn released_backups_keep_their_files_their_arrivals_and_what_had_come_of_a_broke
     site.assert_clean();
     site.mount(&[]);
     assert_shows(&site.mountpoint, &site.outside("served.txt"));
-    let (_, pruned) = site.json(&["snapshot", "prune", "mnt", "--series", "far", "--keep-last", "1"]);
+    let (_, pruned) = site.json(&[
+        "snapshot",
+        "prune",
+        "mnt",
+        "--series",
+        "far",
+        "--keep-last",
+        "1",
+    ]);
     assert_eq!(pruned["kept"], serde_json::json!(["far@1", "far@2"]));
-    let dump = ["backup", "mnt", "--command", "seq 600000 | tr -d '\n'", "--as", "dump", "--series", "broken"];
+    let dump = [
+        "backup",
+        "mnt",
+        "--command",
+        "seq -f %0200g 20000",
+        "--as",
+        "dump",
+        "--series",
+        "broken",
+    ];
     assert!(site.json(&dump).1["added_bytes"].as_u64().unwrap() < 2000);
     site.assert_clean();
 }

@@ -9,7 +9,14 @@ use crate::support::{Site, succeed};
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released");
 
 /// Each is a format version, and then the features that it was the first to have.
-pub const SAMPLES: [&str; 6] = ["1", "1-log", "1-groups", "1-padding", "1-bucket-keys", "1-series"];
+pub const SAMPLES: [&str; 6] = [
+    "1",
+    "1-log",
+    "1-groups",
+    "1-padding",
+    "1-bucket-keys",
+    "1-series",
+];
 
 pub fn unpack(sample: &str, into: &Path) {
     succeed(

@@ -24,6 +24,8 @@ SIZES = (20, 200)
 LISTED = 8
 # Work may take this much longer than its size explains before it is listed.
 SLACK = 1.5
+# Shorter times are mostly those of starting a process.
+LEAST_SECONDS = 0.02
 
 # Each call, and whether its work grows with the input. STORE has the tree, and TREE is a copy.
 COMMANDS = {
@@ -137,7 +139,7 @@ def sweep(kind: str, directory: Path) -> Figures:
 
     def excess(work: str) -> float:
         grows = COMMANDS.get(work.rpartition(",")[0], False)
-        return large[work] / small[work] / (SIZES[1] / SIZES[0] if grows else 1)
+        return large[work] / max(small[work], LEAST_SECONDS) / (SIZES[1] / SIZES[0] if grows else 1)
 
     growing = {f"{it}: times its share": excess(it) for it in large if excess(it) > SLACK}
     slow = {f"{it}: times ext4": large[it] / seconds for it, seconds in ext4.items()}
