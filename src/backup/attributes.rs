@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
 
 use rustix::fs as sys;
 use rustix::io::{Errno, Result};
@@ -19,13 +20,24 @@ pub fn of(file: BorrowedFd) -> io::Result<Attributes> {
     )
 }
 
-/// Of a link, a device or a pipe, which are not opened.
-pub fn at(directory: BorrowedFd, name: &[u8]) -> io::Result<Attributes> {
-    let path = path_of(directory, name);
-    read(
-        |list| sys::llistxattr(&path[..], list),
-        |name, value| sys::lgetxattr(&path[..], name, value),
-    )
+/// Of a link, a device or a pipe, which are not opened. Its whole `path` serves where there is no `/proc`.
+pub fn at(
+    directory: BorrowedFd,
+    name: &[u8],
+    path: impl FnOnce() -> PathBuf,
+) -> io::Result<Attributes> {
+    let by_path = |path: &[u8]| {
+        read(
+            |list| sys::llistxattr(path, list),
+            |name, value| sys::lgetxattr(path, name, value),
+        )
+    };
+    match by_path(&path_of(directory, name)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            by_path(path().as_os_str().as_encoded_bytes())
+        }
+        attributes => attributes,
+    }
 }
 
 /// Leaves out those that show a file system's own settings, such as `btrfs.compression`.

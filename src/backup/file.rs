@@ -122,7 +122,7 @@ impl Found<'_> {
         Ok(NewFile {
             ino: self.ino,
             inode,
-            attributes: attributes::at(directory, self.name)?,
+            attributes: attributes::at(directory, self.name, self.path)?,
         })
     }
 

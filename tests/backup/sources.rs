@@ -93,6 +93,19 @@ fn a_block_device_is_an_image_and_other_file_systems_can_stay_out() {
 }
 
 #[test]
+fn a_client_with_no_proc_keeps_links_and_nodes() {
+    if !has_root_for("hiding /proc") {
+        return;
+    }
+    Site::new().script_in_private(
+        r#"one_of_each; setfattr -hn trusted.mark -v 1 src/dangling
+        printf '#!/bin/sh\numount /proc; exec "%s" serve\n' "$DEDUPFS" >login; mount -t tmpfs none /proc
+        dedupfs backup "nas:$PWD/store" src --root src --series s --rsh 'unshare -m sh login'
+        umount /proc; restores"#,
+    );
+}
+
+#[test]
 fn whoever_expects_encryption_never_writes_plain_text() {
     Site::new().script(
         r#"echo secret-words >src/file; echo word >password
