@@ -2,6 +2,7 @@
 
 mod gpu {
     mod backref;
+    mod backup;
     mod cuts;
     mod fingerprints;
     mod kit;

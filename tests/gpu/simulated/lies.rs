@@ -85,6 +85,32 @@ fn true_results_for_the_bytes_of_the_batch_before_spoil_nothing() {
     survives("old-batch", &noise(3, MIB + MIB / 2));
 }
 
+/// A stream cannot be read again. Once the lies begin, its chunks pass for duplicates.
+#[test]
+fn a_backup_of_a_stream_makes_no_snapshot_of_a_lie() {
+    let site = with_later_fault("lie=old-batch");
+    site.ok(&[&["init", "store"][..], &FIXED].concat());
+    let command = "head -c 10M /dev/urandom; touch trigger; head -c 10M /dev/urandom";
+    let call = [
+        "backup",
+        "store",
+        "--device",
+        "gpu",
+        "--as",
+        "dump",
+        "--command",
+        command,
+    ];
+    let output = site.run(&call);
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        output.status.code() == Some(1) && said.contains("--device sse"),
+        "{said}"
+    );
+    assert_eq!(site.stat("snapshots"), 0);
+    site.assert_clean();
+}
+
 fn open_on_gpu(site: &Site) -> Volume {
     let disk = LocalDisk::lock(&site.store, true).unwrap().unwrap();
     let options = Options {
