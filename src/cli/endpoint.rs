@@ -112,25 +112,15 @@ impl Endpoint {
     /// Starts an end for a store on this machine.
     pub fn local(context: &Context, path: &Path, role: &Role, encrypts: bool) -> Result<Endpoint> {
         let (target, is_new) = find_or_make(context, path, role, encrypts)?;
-        let start = |writable| {
-            let store = target.store.clone();
-            context.work_on(
-                &target,
-                writable,
-                |client| Ok(Endpoint::new(client.into_transfer()?, Worker::Mount)),
-                |disk| {
-                    let volume = unmounted::open(disk.clone(), writable)?;
-                    Endpoint::serving(volume, Some(disk), move |error| about(&store, error))
-                },
-            )
-        };
-        // A long restore must not keep backups out, and only a writer can be a host.
-        let hosting = (*role == Role::Read && is_free_to_write(&target)).then(|| start(true).ok());
-        let endpoint = match hosting.flatten() {
-            Some(endpoint) => endpoint,
-            None => start(role.writes().is_some())?,
-        };
+        let endpoint = Endpoint::in_store(context, &target, role.writes().is_some())?;
         Ok(Endpoint { is_new, ..endpoint })
+    }
+
+    /// Starts an end that only reads, and yet keeps no backup out. `None` if the store cannot be opened
+    /// for writing, which a host needs.
+    pub fn hosting(context: &Context, path: &Path) -> Option<Endpoint> {
+        let target = Target::find(path).ok().filter(is_free_to_write)?;
+        Endpoint::in_store(context, &target, true).ok()
     }
 
     /// Ends its work, and says whether it then has to wait for other commands that use its store.
@@ -177,6 +167,19 @@ impl Endpoint {
             bucket: None,
             worker,
         }
+    }
+
+    fn in_store(context: &Context, target: &Target, writable: bool) -> Result<Endpoint> {
+        let store = target.store.clone();
+        context.work_on(
+            target,
+            writable,
+            |client| Ok(Endpoint::new(client.into_transfer()?, Worker::Mount)),
+            |disk| {
+                let volume = unmounted::open(disk.clone(), writable)?;
+                Endpoint::serving(volume, Some(disk), move |error| about(&store, error))
+            },
+        )
     }
 
     /// Logs in and starts `dedupfs serve`. The store's path goes over the stream, where no shell sees it.

@@ -31,7 +31,7 @@ pub struct Snapshot {
     /// When it came from another store, or through a confined key. An older row ends before this field.
     #[serde(deserialize_with = "if_any_is_left")]
     pub arrived: Option<Time>,
-    /// If it came through a confined key, whose dates are not believed: the time that retention goes by.
+    /// If it came through a confined key, whose dates are not believed: a time that retention goes by too.
     #[serde(deserialize_with = "if_any_is_left")]
     pub counts_as: Option<Time>,
 }

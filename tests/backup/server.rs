@@ -103,6 +103,43 @@ fn a_flood_from_a_key_displaces_none_of_its_history() {
 }
 
 #[test]
+fn history_that_a_key_sends_late_keeps_its_days() {
+    with_keys(
+        &Site::new(),
+        r#"export TZ=UTC; day() { date -d "-$1 days" +%F; }
+        for age in 5 4 3 2 1; do
+            as ann backup $far src --name ann@$age --time "$(day $age) 02:00"
+            dedupfs backup -q own src --name bob@$age --time "$(day $age) 02:00"
+        done
+        # After a pause, the transfer that catches up is broken off after the newest.
+        as bob push own $far --snapshot bob@5; as bob push own $far --snapshot bob@1; as bob push own $far
+        dedupfs snapshot prune store --keep-daily 3
+        test "$(names | sort | xargs)" = 'ann@1 ann@2 ann@3 ann@5 bob@1 bob@2 bob@3 bob@5'"#,
+    );
+}
+
+#[test]
+fn a_date_from_the_future_does_not_stay_the_latest() {
+    with_keys(
+        &Site::new(),
+        r#"echo old >src/file; faketime -f +300d "$DEDUPFS" backup own src --root src --series ann; as ann push own $far
+        echo new >src/file; as ann backup $far src --root src; test "$(as ann cat $far ann@latest file)" = new"#,
+    );
+}
+
+#[test]
+fn a_key_that_pulls_slowly_keeps_no_backup_out() {
+    with_keys(
+        &Site::new(),
+        r#"head -c 40M /dev/urandom >src/data; as ann backup $far src --root src; mkfifo begun resume
+        printf '#!/bin/sh\n./ann.key | { dd bs=1 count=50000 status=none; echo >begun; read _ <resume; cat; }\n' >slow.key
+        chmod +x slow.key; as slow pull $far copy & pull=$!; read <begun
+        code=0; backup --wait 0 || code=$?
+        echo >resume; wait $pull; test $code = 0"#,
+    );
+}
+
+#[test]
 fn clients_run_at_once_and_none_waits_for_another() {
     for site in [Site::new(), Site::mounted(&[])] {
         with_keys(

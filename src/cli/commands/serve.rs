@@ -141,7 +141,10 @@ impl Serve {
             ));
         }
         refuse_bucket(path)?;
-        let endpoint = Endpoint::local(context, path, role, false)?;
+        // Neither a long restore nor a confined key may keep the others' backups out.
+        let hosts = *role == Role::Read || (self.only.is_some() && role.writes().is_none());
+        let hosting = hosts.then(|| Endpoint::hosting(context, path)).flatten();
+        let endpoint = hosting.map_or_else(|| Endpoint::local(context, path, role, false), Ok)?;
         context.passwords.forget();
         Ok(endpoint)
     }

@@ -45,9 +45,14 @@ struct Group<'a> {
     is_in_the_future: bool,
 }
 
-/// The time that the rules go by.
+/// The time by which no confined key can displace what it has sent before.
 fn counted(snapshot: &Snapshot) -> Time {
     snapshot.counts_as.unwrap_or(snapshot.time)
+}
+
+/// The time that is right if the key was honest, and only sent the snapshot late.
+fn claimed(snapshot: &Snapshot) -> Time {
+    counted(snapshot).min(snapshot.time)
 }
 
 /// What a snapshot counts as that has come through a confined key, in a transfer that began at
@@ -60,7 +65,7 @@ pub fn counts_as(snapshot: &Snapshot, arrived: Time, members: &[(u64, Snapshot)]
     let time = snapshot.time.min(arrived);
     let is_earlier = |it: &&Snapshot| it.salt == snapshot.salt && it.arrived != Some(arrived);
     let earlier = || members.iter().map(|(_, it)| it).filter(is_earlier);
-    if earlier().all(|it| time < counted(it).min(it.time)) {
+    if earlier().all(|it| time < claimed(it)) {
         return time;
     }
     let arrivals = earlier().map(|it| it.arrived.unwrap_or(it.time).min(Time::now()));
@@ -89,6 +94,24 @@ impl Occasion {
             is_from_a_restore: snapshot.name.starts_with(BEFORE_RESTORE),
             is_in_the_future: self.is_in_the_future(snapshot),
         }
+    }
+
+    /// The members of each group, the newest by `time_of` first.
+    fn groups<'a>(
+        &self,
+        snapshots: &'a [(u64, Snapshot)],
+        time_of: fn(&Snapshot) -> Time,
+    ) -> impl Iterator<Item = Vec<Member<'a>>> {
+        let mut groups = HashMap::<Group, Vec<Member>>::new();
+        for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
+            let time = time_of(snapshot);
+            let members = groups.entry(self.group_of(snapshot)).or_default();
+            members.push(Member { at, time, snapshot });
+        }
+        groups.into_values().map(|mut members| {
+            members.sort_by_key(|it| Reverse(it.time));
+            members
+        })
     }
 
     /// The positions of the last snapshot of each series that the store was asked to take, and of the
@@ -133,25 +156,17 @@ impl Rules {
         occasion: &Occasion,
     ) -> Vec<Vec<&'static str>> {
         let mut reasons = vec![Vec::new(); snapshots.len()];
-        let mut groups = HashMap::<Group, Vec<Member>>::new();
-        for (at, (_, snapshot)) in snapshots.iter().enumerate().rev() {
-            groups
-                .entry(occasion.group_of(snapshot))
-                .or_default()
-                .push((at, snapshot));
-        }
-        for mut members in groups.into_values() {
-            members.sort_by_key(|(_, it)| Reverse(counted(it)));
-            let mut keep =
-                |rule, kept: Vec<usize>| kept.into_iter().for_each(|at| reasons[at].push(rule));
-            keep("last", self.last_of(&members, &occasion.zone));
-            for (rule, count, format) in self.periodic() {
-                keep(
-                    rule,
-                    one_for_each_period(&members, count, format, &occasion.zone),
-                );
+        // Nothing tells a forged date from a true one, so the rules keep what either would need.
+        for time_of in [counted, claimed] {
+            for members in occasion.groups(snapshots, time_of) {
+                for (rule, kept) in self.kept_of(&members, occasion) {
+                    for at in kept {
+                        if !reasons[at].contains(&rule) {
+                            reasons[at].push(rule);
+                        }
+                    }
+                }
             }
-            keep("within", self.within_of(&members, occasion));
         }
         for at in occasion.taken_last(snapshots) {
             if reasons[at].is_empty() {
@@ -161,11 +176,22 @@ impl Rules {
         reasons
     }
 
+    /// Each rule's name, and the positions of the members that it keeps.
+    fn kept_of(&self, members: &[Member], occasion: &Occasion) -> Vec<(&'static str, Vec<usize>)> {
+        let zone = &occasion.zone;
+        let mut kept = vec![("last", self.last_of(members, zone))];
+        for (rule, count, format) in self.periodic() {
+            kept.push((rule, one_for_each_period(members, count, format, zone)));
+        }
+        kept.push(("within", self.within_of(members, occasion)));
+        kept
+    }
+
     /// All that a confined key has sent on one day count as one, so that a flood displaces nothing.
     fn last_of(&self, members: &[Member], zone: &TimeZone) -> Vec<usize> {
         let mut places = HashSet::new();
         let mut kept = Vec::new();
-        for &(at, snapshot) in members {
+        for &Member { at, snapshot, .. } in members {
             let confined = snapshot.arrived.filter(|_| snapshot.counts_as.is_some());
             let place = confined
                 .map(|arrived| arrived.in_zone(zone).date())
@@ -180,19 +206,21 @@ impl Rules {
 
     /// It counts back from the newest, so that backups which have stopped do not age away.
     fn within_of(&self, members: &[Member], occasion: &Occasion) -> Vec<usize> {
-        let Some((_, newest)) = members.first().filter(|_| !self.within.is_zero()) else {
+        let Some(newest) = members.first().filter(|_| !self.within.is_zero()) else {
             return Vec::new();
         };
-        let start = occasion.before(counted(newest).min(occasion.now).seconds, self.within);
-        let kept = members
-            .iter()
-            .filter(|(_, it)| counted(it).seconds >= start);
-        kept.map(|&(at, _)| at).collect()
+        let start = occasion.before(newest.time.min(occasion.now).seconds, self.within);
+        let kept = members.iter().filter(|it| it.time.seconds >= start);
+        kept.map(|it| it.at).collect()
     }
 }
 
-/// A snapshot and its position. Those of a group are listed from the one that counts as newest.
-type Member<'a> = (usize, &'a Snapshot);
+/// A snapshot, its position, and the time that the rules go by.
+struct Member<'a> {
+    at: usize,
+    time: Time,
+    snapshot: &'a Snapshot,
+}
 
 /// The newest of each of the last `count` periods. Within one, no snapshot gains by counting as newer.
 fn one_for_each_period(
@@ -201,15 +229,13 @@ fn one_for_each_period(
     format: &str,
     zone: &TimeZone,
 ) -> Vec<usize> {
-    let period = |(_, it): &Member| counted(it).in_zone(zone).strftime(format).to_string();
+    let period = |it: &Member| it.time.in_zone(zone).strftime(format).to_string();
     let periods = members
         .chunk_by(|a, b| period(a) == period(b))
         .take(count as usize);
-    let newest = periods.filter_map(|all| {
-        all.iter()
-            .max_by_key(|(at, it)| (counted(it).min(it.time), *at))
-    });
-    newest.map(|&(at, _)| at).collect()
+    let newest =
+        periods.filter_map(|all| all.iter().max_by_key(|it| (claimed(it.snapshot), it.at)));
+    newest.map(|it| it.at).collect()
 }
 
 #[cfg(test)]

@@ -33,13 +33,14 @@ pub fn name_at(series: &[u8], time: Time) -> Vec<u8> {
 /// The one of these that was made last. `salt` is the store's own.
 ///
 /// Of those that were made here the order is known, whatever the clock or `--time` said. Others
-/// arrive in any order, so only their times can tell.
+/// arrive in any order, so only their times can tell, and none is newer than its arrival.
 fn latest(among: &[(u64, Snapshot)], salt: [u8; 16]) -> Option<&Snapshot> {
+    let time = |it: &Snapshot| (it.time.min(it.arrived.unwrap_or(it.time)), it.time);
     let mut all: Vec<_> = among.iter().collect();
     all.sort_by_key(|(number, _)| *number);
     all.into_iter().map(|(_, it)| it).reduce(|latest, next| {
         let was_made_here = next.salt == salt && next.arrived.is_none();
-        if was_made_here || next.time > latest.time {
+        if was_made_here || time(next) > time(latest) {
             next
         } else {
             latest
