@@ -80,6 +80,7 @@ impl Stream {
                 links: 2 + u32::from(is_dir),
                 size: 1,
                 parent,
+                device: Inode::ON_THE_WAY,
                 ..blank.clone()
             };
             rows.put_file(new_file(ino, libc::S_IFDIR | 0o755, inode), [])?;

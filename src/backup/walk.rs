@@ -96,6 +96,7 @@ impl Walk<'_> {
                 links: 2,
                 size: 0,
                 parent: this.parent,
+                device: if this.is_whole { 0 } else { Inode::ON_THE_WAY },
                 ..this.status.inode()
             },
             attributes: Vec::new(),

@@ -1,6 +1,7 @@
 //! The directories that files are written to. Each is reached from the top, and through no link.
 
 use std::ffi::OsStr;
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -16,6 +17,7 @@ use crate::fs::Ino;
 
 /// How many stay open.
 const OPEN: usize = 256;
+const IN_THE_WAY: &str = "it is a link or a file here, so nothing below it is written; move it away, or give another --to";
 
 /// A directory, by its place in the list. The top is the first.
 pub type DirectoryId = u32;
@@ -65,7 +67,8 @@ impl Directories {
         (0..self.all.len() as DirectoryId).rev()
     }
 
-    /// Makes a directory, or takes the one that is there. Anything else goes if it `overwrites`.
+    /// Makes a directory, or takes the one that is there. Anything else goes if it `overwrites`, unless
+    /// the directory `is_above` what is extracted: a link there leads to other files too.
     pub fn add(
         &mut self,
         parent: DirectoryId,
@@ -79,6 +82,9 @@ impl Directories {
         let is_new = match make().map_err(|error| (error, open_in(&within, name).err())) {
             Ok(()) => true,
             Err((Errno::EXIST, None)) => false,
+            Err((Errno::EXIST, Some(Errno::NOTDIR | Errno::LOOP))) if is_above => {
+                return Err(io::Error::other(IN_THE_WAY).into());
+            }
             Err((Errno::EXIST, Some(Errno::NOTDIR | Errno::LOOP))) if overwrites => {
                 sys::unlinkat(&within, name, AtFlags::empty()).and_then(|()| make())?;
                 true

@@ -129,8 +129,8 @@ impl Planned<'_> {
             ..
         } = *node;
         if inode.is_dir() {
-            let id =
-                (placer.directories).add(directory, name, ino, placer.overwrites, node.is_above)?;
+            let is_above = node.is_above || inode.is_on_the_way();
+            let id = (placer.directories).add(directory, name, ino, placer.overwrites, is_above)?;
             self.above.push(id);
             return Ok(());
         }

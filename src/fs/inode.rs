@@ -160,7 +160,7 @@ pub struct Inode {
     pub attribute_names: u32,
     /// Of a directory.
     pub parent: Ino,
-    /// Of a device node.
+    /// Of a device node. A directory has [`Inode::ON_THE_WAY`] here, or zero.
     pub device: u32,
     /// Of a symbolic link.
     #[serde(with = "serde_bytes")]
@@ -170,6 +170,9 @@ pub struct Inode {
 }
 
 impl Inode {
+    /// Marks a snapshot's directory that has only the names which lead to what was to be stored.
+    pub const ON_THE_WAY: u32 = 1;
+
     pub fn new(mode: u32, uid: u32, gid: u32) -> Inode {
         let now = Time::now();
         Inode {
@@ -193,6 +196,11 @@ impl Inode {
 
     pub fn is_file(&self) -> bool {
         self.format() == libc::S_IFREG
+    }
+
+    /// Whether it is a directory whose other names its snapshot says nothing about.
+    pub fn is_on_the_way(&self) -> bool {
+        self.is_dir() && self.device == Inode::ON_THE_WAY
     }
 
     /// Counts one name less. A directory has only one.

@@ -26,6 +26,19 @@ fn links_in_the_destination_lead_nowhere_outside() {
 }
 
 #[test]
+fn what_is_above_the_extracted_paths_is_not_overwritten() {
+    Site::new().script(
+        r#"mkdir -p src/home/ann to/disk/bob to/tmp; touch src/home/ann/notes; ln -s disk to/home; chmod 1777 to/tmp
+        backup_as whole; dedupfs backup store src/home/ann --root src --name part
+        for what in 'whole home/ann' part; do
+            exits 1 dedupfs extract store $what --to to --overwrite; grep 'home: it is a link' said; test -d to/home/bob
+        done
+        echo rows | dedupfs backup store --stdin --as tmp/dump --name dump
+        dedupfs extract store dump --to to --overwrite; test "$(stat -c %a to/tmp) $(cat to/tmp/dump)" = '1777 rows'"#,
+    );
+}
+
+#[test]
 fn paths_keep_their_places_and_a_missing_one_writes_nothing() {
     Site::new().script(
         r#"one_of_each; backup

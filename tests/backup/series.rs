@@ -47,6 +47,31 @@ fn a_series_that_has_stopped_is_noticed() {
 }
 
 #[test]
+fn a_snapshot_of_some_paths_restores_only_those() {
+    let site = Site::mounted(&[]);
+    site.script(
+        r#"mkdir -p src/db/{shop,blog} src/etc; echo old | tee src/db/{shop,blog}/file src/{etc/file,top}; cp -a src/. mnt
+        dedupfs snapshot create mnt part --path db/shop; dedupfs snapshot create mnt whole
+        dedupfs backup store src/db/shop src/etc --root src --name sources
+        echo old | dedupfs backup store --stdin --as db/shop/file --name dump
+        dedupfs push store replica; dedupfs snapshot delete store sources; dedupfs pull replica store
+        old_after() {
+            echo new | tee mnt/db/{shop,blog}/file mnt/{etc/file,top} >&2; chmod 700 mnt/db; dedupfs snapshot restore -q "$@"
+            cat mnt/db/{shop,blog}/file mnt/{etc/file,top} | xargs; stat -c %a mnt/db
+        }
+        for call in 'mnt part' 'mnt/db part' 'mnt part --path db' 'mnt dump'; do
+            test "$(old_after $call | xargs)" = 'old new new new 700'
+        done
+        touch mnt/etc/newer; test "$(old_after mnt sources | xargs)" = 'old new old new 700'; test ! -e mnt/etc/newer
+
+        # A directory that has come back on the way is an ordinary one.
+        rm -r mnt/db; dedupfs snapshot restore mnt part; dedupfs snapshot create mnt again
+        touch mnt/db/newer; dedupfs snapshot restore mnt again; test "$(ls mnt/db)" = shop"#,
+    );
+    site.assert_clean();
+}
+
+#[test]
 fn a_snapshot_of_one_directory_has_nothing_else() {
     let site = Site::mounted(&[]);
     site.script(

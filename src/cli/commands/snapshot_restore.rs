@@ -14,7 +14,8 @@ use crate::fs::snapshot::RestoreRequest;
 
 /// Make the live tree, or a part of it, that of a snapshot, after keeping it as a snapshot too
 ///
-/// If TARGET is a path in a mount, only that path is restored.
+/// If TARGET is a path in a mount, only that path is restored. A snapshot of some paths, as a backup
+/// is, restores only those.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -66,7 +66,7 @@ impl Parts<'_> {
             let only = above.iter().zip(&way).find(|(it, _)| **it == ino);
             let only = match only {
                 Some((_, entry)) => {
-                    (inode.size, inode.links) = (1, 3);
+                    (inode.size, inode.links, inode.device) = (1, 3, Inode::ON_THE_WAY);
                     Name::new(&salt, ino, &entry.name)?.find(&tree)?
                 }
                 None => None,

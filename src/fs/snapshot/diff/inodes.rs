@@ -50,7 +50,7 @@ pub fn compare(trees: Trees, old: Ino, new: Ino, known: Known) -> Result<Option<
     let segments = known.segments.or((after.size <= SEGMENT).then_some(&[0]));
     let is_modified = before.format() != after.format()
         || before.target != after.target
-        || before.device != after.device
+        || (before.device != after.device && !before.is_dir())
         || (before.is_file()
             && (before.size != after.size || content::differs(trees, old, new, segments)?));
     if is_modified {

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::directory::Entry;
+use crate::fs::directory::{self, Entry};
 use crate::fs::error::{Refusal, Result};
+use crate::fs::inode::{self, Ino};
 use crate::fs::snapshot::paths::{find, look_up, names};
 use crate::fs::snapshot_list::Snapshot;
-use crate::meta::Rows;
+use crate::meta::{ALL, Rows, RowsExt};
 
 /// What to restore. Paths count from the root.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -40,7 +41,7 @@ impl RestoreRequest {
         let within = look_up(rows, &snapshot.salt, &self.within)?;
         let within = within.ok_or_else(|| missing(&self.within))?;
         if self.paths.is_empty() {
-            return Ok(vec![within]);
+            return stored_parts(rows, vec![within]);
         }
         let mut paths = Vec::new();
         for path in &self.paths {
@@ -57,6 +58,25 @@ impl RestoreRequest {
         }
         paths.sort_by(|a, b| names(a).cmp(names(b)));
         paths.dedup_by(|inner, outer| inner.starts_with(outer));
-        Ok(paths)
+        stored_parts(rows, paths)
     }
+}
+
+/// Trades each directory that is only on the way for what it leads to. So a snapshot of some paths
+/// leaves the rest of the live tree alone.
+fn stored_parts(rows: &dyn Rows, mut paths: Vec<Vec<Entry>>) -> Result<Vec<Vec<Entry>>> {
+    let mut parts = Vec::new();
+    while let Some(path) = paths.pop() {
+        let ino = path.last().map_or(Ino::ROOT, |entry| entry.ino);
+        if !inode::load(rows, ino)?.is_on_the_way() {
+            parts.push(path);
+            continue;
+        }
+        rows.scan(&directory::entries(ino), ALL, |_, entry| {
+            paths.push([&path[..], &[entry]].concat());
+            Ok(true)
+        })?;
+    }
+    parts.sort_by(|a, b| names(a).cmp(names(b)));
+    Ok(parts)
 }

@@ -84,14 +84,15 @@ impl Stager<'_> {
     /// Makes the inode `new`, with the extended attributes of `old` and these of its segments.
     fn copy_inode(&mut self, old: Ino, new: Ino, segments: Range<u64>) -> Result<()> {
         let original = inode::load(&self.source, old)?;
-        let (parent, size) = match original.is_dir() {
-            true => (Ino::ROOT, 0),
-            false => (Ino(0), original.size),
+        let (parent, size, device) = match original.is_dir() {
+            true => (Ino::ROOT, 0, 0),
+            false => (Ino(0), original.size, original.device),
         };
         let empty = Inode {
             links: 0,
             parent,
             size,
+            device,
             mapped: 0,
             attribute_names: 0,
             generation: *GENERATION,
