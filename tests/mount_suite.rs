@@ -16,6 +16,7 @@ mod mount {
     mod max_size;
     mod model;
     mod optimize;
+    mod page_cache;
     mod reclaim;
     mod savings;
     mod series;

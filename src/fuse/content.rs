@@ -60,14 +60,15 @@ pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
     }
 }
 
-pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
+/// `thread` is the id of the one that has caused the read.
+pub fn read(server: &Server, ino: Ino, offset: u64, len: u32, thread: u32, reply: ReplyData) {
     match server.serve(|fs| fs.files().read(ino, offset, len as usize)) {
         Ok(bytes) => reply.data_vectored(&bytes.slices()),
         Err(errno) => return reply.error(errno),
     }
     server
         .page_cache
-        .note_read(ino, offset..offset.saturating_add(len.into()));
+        .note_read(ino, offset..offset.saturating_add(len.into()), thread);
 }
 
 pub fn write(server: &Arc<Server>, write: Write, data: &[u8], reply: ReplyWrite) {

@@ -2,9 +2,11 @@
 //!
 //! Filling fresh pages costs a reader more than decoding does, and pushes out what others have
 //! cached. So the pages behind a long stream are dropped, and the kernel uses them again. A file that
-//! is read a second time stays cached.
+//! is read a second time, or may be mapped, stays cached.
 
 use std::ops::Range;
+
+use crate::fs::Ino;
 
 /// A stream is left in the cache until it is this long.
 const LONG: u64 = 32 << 20;
@@ -48,6 +50,16 @@ impl DropBehind {
         self.dropped = behind.end;
         Some(behind)
     }
+}
+
+/// Whether the process of this thread has a file of this number mapped, or does not let us see.
+pub fn may_map(thread: u32, ino: Ino) -> bool {
+    let Ok(maps) = std::fs::read(format!("/proc/{thread}/maps")) else {
+        return true;
+    };
+    let number = ino.0.to_string();
+    let is_the_file = |line: &str| line.split(' ').nth(4) == Some(&number);
+    String::from_utf8_lossy(&maps).lines().any(is_the_file)
 }
 
 #[cfg(test)]

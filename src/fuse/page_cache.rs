@@ -19,7 +19,7 @@ use fuser::{Errno, FileHandle, FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
-use super::drop_behind::DropBehind;
+use super::drop_behind::{DropBehind, may_map};
 use crate::base::Pool;
 use crate::base::bytes::copy_overlap;
 use crate::fs::{Ino, KernelCache, Opened};
@@ -62,7 +62,7 @@ type Outcome = Result<(), Errno>;
 
 /// What the kernel may have cached of each open file.
 pub struct PageCache {
-    open: Mutex<HashMap<Ino, Handles>>,
+    open: Arc<Mutex<HashMap<Ino, Handles>>>,
     streams: Cache<Ino, Arc<Mutex<DropBehind>>>,
     notifier: Arc<OnceLock<Notifier>>,
     /// Dropping pages waits for requests, so no thread that serves requests may do it.
@@ -72,7 +72,7 @@ pub struct PageCache {
 impl PageCache {
     pub fn new() -> io::Result<PageCache> {
         Ok(PageCache {
-            open: Mutex::default(),
+            open: Arc::default(),
             streams: Cache::new(STREAMED_FILES),
             notifier: Arc::default(),
             droppers: Pool::new(2)?,
@@ -121,18 +121,27 @@ impl PageCache {
         }
     }
 
-    /// Drops the pages behind a long stream, unless they may be mapped for writing.
-    pub fn note_read(&self, ino: Ino, read: Range<u64>) {
+    /// Drops the pages behind a long stream, unless they may be mapped: the kernel would take them
+    /// even from a program that has locked them. A mapping keeps its handle open, so with only one
+    /// handle it is enough to ask whether the reading `thread` has one.
+    pub fn note_read(&self, ino: Ino, read: Range<u64>, thread: u32) {
         if read.end - read.start < LEAST_STREAMED {
             return;
         }
         let Ok(stream) = self
             .streams
             .get_or_insert_with(&ino, || Ok::<_, Infallible>(Arc::default()));
-        let behind = stream.lock().after(&read);
-        if let Some(behind) = behind.filter(|_| self.overlay(ino).is_none()) {
-            self.drop_pages(ino, behind, || ());
-        }
+        let Some(behind) = stream.lock().after(&read) else {
+            return;
+        };
+        let (open, notifier) = (self.open.clone(), self.notifier.clone());
+        self.droppers.run(move || {
+            let has_one_reader = open.lock().get(&ino).is_some_and(Handles::is_one_reader);
+            if has_one_reader && !may_map(thread, ino) {
+                let len = behind.end - behind.start;
+                invalidate(&notifier, ino, behind.start as i64, len as i64);
+            }
+        });
     }
 
     /// Does a write, and runs `reply` once no page holds what it has replaced.
@@ -279,6 +288,10 @@ impl KernelCache for PageCache {
 }
 
 impl Handles {
+    fn is_one_reader(&self) -> bool {
+        self.counts[Use::Reads as usize] == 1 && !self.may_be_dirty()
+    }
+
     fn may_be_dirty(&self) -> bool {
         self.counts[Use::ReadsAndWrites as usize] > 0
     }

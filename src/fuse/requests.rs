@@ -20,6 +20,8 @@ use crate::fs::{Ino, SetAttr, Time};
 const MAX_WRITE: u32 = 1 << 20;
 /// From this length on, a write takes longer than its round trip.
 const LONG_WRITE: usize = 64 << 10;
+/// A first read of up to this length is mostly of a whole file, whose neighbours' group is decoded.
+const SMALL_FILE: u32 = 64 << 10;
 
 /// What fuser calls.
 pub struct Requests {
@@ -251,7 +253,7 @@ impl Filesystem for Requests {
 
     fn read(
         &self,
-        _: &Request,
+        caller: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -260,8 +262,9 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.answer(Slow, |server| {
-            content::read(server, Ino(ino.0), offset, len, reply)
+        let is_a_small_file = offset == 0 && len <= SMALL_FILE;
+        self.answer(if is_a_small_file { Quick } else { Slow }, |server| {
+            content::read(server, Ino(ino.0), offset, len, caller.pid(), reply)
         });
     }
 

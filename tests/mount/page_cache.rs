@@ -1,0 +1,82 @@
+//! A long read leaves little in the kernel's cache, but takes no page from a program that has mapped it.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+const MIB: usize = 1 << 20;
+const SIZE: usize = 96 * MIB;
+
+/// The first bytes of a file, mapped for reading.
+struct Mapping(*mut libc::c_void, usize);
+
+impl Mapping {
+    fn of(path: &Path, len: usize) -> Mapping {
+        let (file, anywhere) = (File::open(path).unwrap(), std::ptr::null_mut());
+        let (access, kind) = (libc::PROT_READ, libc::MAP_SHARED);
+        // SAFETY: a new mapping, at an address that the kernel chooses.
+        let pages = unsafe { libc::mmap(anywhere, len, access, kind, file.as_raw_fd(), 0) };
+        assert_ne!(pages, libc::MAP_FAILED);
+        Mapping(pages, len)
+    }
+
+    /// Brings the pages in as `mlock` does, which few users may do for so many.
+    fn touch(&self) {
+        for at in (0..self.1).step_by(4096) {
+            // SAFETY: the byte lies in the mapping.
+            unsafe { self.0.cast::<u8>().add(at).read_volatile() };
+        }
+    }
+
+    fn cached_bytes(&self) -> usize {
+        // SAFETY: it takes only a number.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let mut states = vec![0; self.1 / page];
+        // SAFETY: `states` has a byte for each page of the mapping.
+        assert_eq!(
+            unsafe { libc::mincore(self.0, self.1, states.as_mut_ptr()) },
+            0
+        );
+        states.iter().filter(|&state| state & 1 == 1).count() * page
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: it is the mapping that `of` has made.
+        unsafe { libc::munmap(self.0, self.1) };
+    }
+}
+
+/// Streams a file, and waits until it has been dropped. Drops start in order, so any that were due
+/// for other files have happened by then.
+fn stream_and_see_it_dropped(path: &Path) {
+    let mut file = File::open(path).unwrap();
+    io::copy(&mut file.by_ref(), &mut io::sink()).unwrap();
+    eventually("the pages behind a reader are dropped", || {
+        Mapping::of(path, SIZE).cached_bytes() < SIZE * 3 / 4
+    });
+}
+
+#[test]
+fn pages_are_dropped_behind_a_reader_unless_they_are_mapped() {
+    let site = Site::mounted(&[]);
+    let paths: [PathBuf; 3] = ["mapped", "shared", "streamed"].map(|name| site.path(name));
+    let bytes = noise(1, MIB).repeat(SIZE / MIB);
+    for path in &paths {
+        fs::write(path, &bytes).unwrap();
+    }
+    site.remount(&[]);
+    let [mapped, shared, streamed] = &paths;
+
+    let whole = Mapping::of(mapped, SIZE);
+    whole.touch();
+    let front = Mapping::of(shared, MIB);
+    front.touch();
+    succeed(std::process::Command::new("cksum").arg(shared));
+    stream_and_see_it_dropped(streamed);
+    assert_eq!((whole.cached_bytes(), front.cached_bytes()), (SIZE, MIB));
+}
