@@ -2,6 +2,7 @@
 //! counts; the metadata is reckoned from the sizes of its rows.
 
 mod optimized;
+mod sample;
 mod session;
 mod walk;
 

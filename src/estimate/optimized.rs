@@ -1,7 +1,8 @@
-//! What the chunks would take after `optimize`. They go through the optimizer's own plans and groups.
+//! What the chunks would take after `optimize`. A sample goes through the optimizer's own plans and groups.
 
 use std::path::Path;
 
+use super::sample;
 use super::session::{CountingSession, Ledger};
 use crate::base::parallel::Workers;
 use crate::base::progress::Progress;
@@ -11,32 +12,59 @@ use crate::ingest::reencode::{Recipe, Stored};
 use crate::ingest::{Batch, ChunkSession};
 use crate::pack::codec::patch;
 use crate::pack::group::{NewRecord, SOLID_GROUP};
+use crate::pack::record::ChunkHead;
 use crate::store::descriptor::Descriptor;
 use crate::store::{Kind, Result, Settings};
 
-/// A worker takes the chunks of about this many groups at a time.
-const GROUPS_PER_STRETCH: usize = 32;
+/// Neighbouring chunks of one kind, about as many as fill a group.
+#[derive(Default)]
+struct Stretch {
+    ids: Vec<ChunkId>,
+    weight: usize,
+    stored: u64,
+}
 
 /// The bytes of all records.
 pub fn stored_bytes(ledger: &Ledger, settings: Settings, progress: &dyn Progress) -> Result<u64> {
-    let mut stretches = vec![Vec::new()];
-    let mut size = 0;
-    for id in (1..=ledger.count()).map(ChunkId) {
-        if size >= GROUPS_PER_STRETCH * SOLID_GROUP {
-            stretches.push(Vec::new());
-            size = 0;
-        }
-        size += ledger.descriptor(id).map_or(0, |chunk| chunk.size as usize);
-        stretches
-            .last_mut()
-            .into_iter()
-            .for_each(|stretch| stretch.push(id));
-    }
-    progress.begin("optimizing", ledger.count());
+    progress.begin("optimizing a sample", 0);
+    let stretches = stretches(ledger);
+    let sizes: Vec<u64> = stretches.iter().map(|stretch| stretch.stored).collect();
     let workers = Workers::start(cores())?;
     let recipe = Recipe::new(settings, None);
-    let sums = workers.map(&stretches, |ids| optimize(ledger, recipe, ids, progress))?;
-    Ok(sums.into_iter().sum())
+    sample::new_total(&sizes, |chosen| {
+        workers.map(chosen, |&at| {
+            optimize(ledger, recipe, &stretches[at].ids, progress)
+        })
+    })
+}
+
+/// Those of plain chunks and then those of deltas, each in the order of how well they are compressed.
+fn stretches(ledger: &Ledger) -> Vec<Stretch> {
+    let (mut plain, mut deltas) = (Vec::<Stretch>::new(), Vec::new());
+    let ids = (1..=ledger.count()).map(ChunkId);
+    for (id, chunk) in ids.filter_map(|id| Some((id, ledger.descriptor(id)?))) {
+        let (list, weight) = match chunk.kind {
+            Kind::Delta => (&mut deltas, delta_weight(&chunk)),
+            _ => (&mut plain, chunk.size as usize),
+        };
+        let weight = weight + size_of::<ChunkHead>();
+        let mut last =
+            (list.pop_if(|last| last.weight + weight <= SOLID_GROUP)).unwrap_or_default();
+        last.ids.push(id);
+        last.weight += weight;
+        last.stored += chunk.stored();
+        list.push(last);
+    }
+    for list in [&mut plain, &mut deltas] {
+        list.sort_by_key(|stretch| (stretch.stored << 20) / stretch.weight as u64);
+    }
+    plain.extend(deltas);
+    plain
+}
+
+/// A small patch counts as it does in a group. A larger delta counts for the search that it causes.
+fn delta_weight(delta: &Descriptor) -> usize {
+    (delta.size as usize / 16).max(4 * delta.stored() as usize)
 }
 
 fn optimize(

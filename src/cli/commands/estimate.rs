@@ -15,7 +15,7 @@ use crate::estimate::{self, estimate};
 /// Show what these files would take in a store, without writing one
 #[derive(clap::Args)]
 #[command(after_help = "\
-It reads every byte, and the unique ones again, and needs about 0.4% of the unique data in memory.
+It reads every byte, optimizes a sample, and needs about 0.4% of the unique data in memory.
 
 Example:
   dedupfs estimate /srv/backups")]
