@@ -257,9 +257,13 @@ impl DiskFile for File {
         if synced.is_err() {
             // The kernel keeps pages that it failed to write, as clean ones. The next mount would
             // take them for durable.
-            let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+            self.leave_cache();
         }
         synced
+    }
+
+    fn leave_cache(&self) {
+        let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     /// Most file systems refuse the flag, as they have no need of it.

@@ -144,6 +144,10 @@ impl DiskFile for MeteredFile {
         self.file.start_sync(offset, len);
     }
 
+    fn leave_cache(&self) {
+        self.file.leave_cache();
+    }
+
     fn overwrite_in_place(&self) {
         self.file.overwrite_in_place();
     }

@@ -41,6 +41,8 @@ pub trait DiskFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for.
     fn start_sync(&self, _offset: u64, _len: u64) {}
+    /// Lets the kernel use the memory of its synced pages for something else.
+    fn leave_cache(&self) {}
     /// For an empty file: asks that overwriting its bytes take no new space, as it does on btrfs.
     fn overwrite_in_place(&self) {}
     /// Drops any cached copy of a range. True if reading it again may then give other bytes.

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::codec::Codec;
 use super::id::{Location, PackId, Position};
 use super::parity::rows::{ParityEntry, Policy};
 use super::parity::{BLOCK, Index, Layout, ParityFile};
 use super::reader::Packs;
-use super::record::Record;
+use super::record::{Head, Record};
 use super::storage::{LocalPacks, PackStorage};
 use crate::disk::{DiskFile, if_present, is_bad_sector};
 
@@ -20,6 +21,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 const MOST_LOST_RECORDS: usize = 1024;
 /// The most memory for blocks that could not be written back.
 const MOST_PATCHED: usize = 48 << 20;
+/// How much of a pack shows that its data does not compress.
+const NOISE_SAMPLE: u64 = 2 << 20;
 
 /// What has happened since it was last asked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -215,6 +218,10 @@ impl Healer {
         };
         if found != Some(layout) {
             self.replace_parity(pack, &parity, layout)?;
+            if self.starts_with_noise(pack)? {
+                // Fresh pages cost a writer of noise more than anything else, and it is seldom a base.
+                self.packs.file(pack)?.leave_cache();
+            }
         }
         Ok(Some(ParityEntry {
             percent: layout.percent,
@@ -248,6 +255,18 @@ impl Healer {
         Ok(first.is_some_and(|(_, record)| {
             record.head.chunks().iter().any(|head| !head.kind.is_data())
         }))
+    }
+
+    /// Whether a good part at the pack's front is stored as it was written.
+    fn starts_with_noise(&self, pack: PackId) -> io::Result<bool> {
+        let mut scan = self.packs.scan(pack.start())?;
+        while let Some((location, record)) = scan.next_sound()? {
+            let is_raw = matches!(&record.head, Head::Chunk(head) if head.codec == Codec::Raw);
+            if !is_raw || location.end().offset >= NOISE_SAMPLE {
+                return Ok(is_raw);
+            }
+        }
+        Ok(false)
     }
 
     /// Checks the parity file of a pack of `size` bytes, and writes it anew if it is damaged and the
