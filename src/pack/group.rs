@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use super::codec::{self, Codec, Compression, Encoded};
 use super::record::{ChunkHead, FRAME, GroupHead, Head, Member, Payload};
-use crate::base::{Error, Result};
+use crate::base::{ChunkId, Error, Result};
 
 /// The most bytes in a group of new data. A random read decodes one, so it is about three chunks.
 pub const SMALL_GROUP: usize = 208 << 10;
@@ -137,6 +137,17 @@ pub fn decompress(group: &GroupHead, frame: &[u8]) -> Option<Vec<u8>> {
     codec::decode(Codec::Zstd, frame, &[], group.size())
 }
 
+/// The payloads at least up to that of the member `id`. Stopping early costs a copy, so a group that
+/// has little behind that member is decoded whole.
+pub fn decompress_through(group: &GroupHead, frame: &[u8], id: ChunkId) -> Option<Vec<u8>> {
+    let later = group.members.iter().rev().take_while(|it| it.head.id != id);
+    let spared: usize = later.map(|member| member.len as usize).sum();
+    match spared > SMALL_GROUP.max(group.size() / 8) {
+        true => codec::decode_front(frame, group.size() - spared),
+        false => decompress(group, frame),
+    }
+}
+
 /// The members, from what [`decompress`] has returned.
 pub fn split<'a>(group: &GroupHead, mut payloads: &'a [u8]) -> Vec<Loose<'a>> {
     let take = |member: &Member| {
@@ -151,7 +162,6 @@ pub fn split<'a>(group: &GroupHead, mut payloads: &'a [u8]) -> Vec<Loose<'a>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::ChunkId;
     use crate::base::fingerprint::Hash;
     use crate::pack::record::{Kind, Uses};
 
@@ -186,6 +196,25 @@ mod tests {
         assert!(members.iter().map(|it| it.payload).eq(&payloads));
         let shares = group.shares(201);
         assert_eq!((shares[1], shares.iter().sum()), (32, 201));
+    }
+
+    #[test]
+    fn a_large_group_is_decoded_only_through_the_wanted_member() {
+        let payloads: Vec<_> = (0..40).map(|byte| vec![byte; 100_000]).collect();
+        let mut chunks: Vec<_> = payloads.iter().map(|payload| loose(payload)).collect();
+        (chunks.iter_mut().zip(0..)).for_each(|(chunk, id)| chunk.head.id = ChunkId(id));
+        let record = compress(&chunks, Compression::Zstd(9)).unwrap().remove(0);
+        let Head::Group(group) = &record.head else {
+            panic!("they are not one group");
+        };
+        let through = |id| decompress_through(group, &record.payload, ChunkId(id));
+        assert!(through(0) == Some(payloads[..1].concat()));
+        assert!(through(20) == Some(payloads[..21].concat()));
+        assert!(through(38) == Some(payloads.concat()));
+        assert_eq!(
+            decompress_through(group, &record.payload[..20], ChunkId(20)),
+            None
+        );
     }
 
     #[test]

@@ -74,6 +74,33 @@ fn a_rewritten_page_is_stored_against_the_chunk_that_it_replaces() {
 }
 
 #[test]
+fn the_pages_of_a_busy_file_take_no_space_once_it_is_cut_again() {
+    use std::os::unix::fs::FileExt;
+    let (mut data, site) = (noise(1, 8_000_000), Site::mounted(&[]));
+    fs::write(site.path("database"), &data).unwrap();
+    site.ok(&["snapshot", "create", "mnt", "before"]);
+    let data_bytes = || {
+        site.ok(&["gc", "--all", "mnt"]);
+        site.stat("stored_bytes") - site.stat("metadata_bytes") - site.stat("parity_bytes")
+    };
+    let before = data_bytes();
+    let file = fs::OpenOptions::new()
+        .write(true)
+        .open(site.path("database"))
+        .unwrap();
+    for page in (0..data.len() - 4096).step_by(5 * 4096) {
+        data[page + 100] ^= 1;
+        file.write_all_at(&data[page..page + 4096], page as u64)
+            .unwrap();
+    }
+    drop(file);
+    let added = data_bytes().saturating_sub(before);
+    assert!(added < data.len() as u64 / 5 / 8, "{added} bytes more");
+    site.remount(&[]);
+    assert_holds(&site.path("database"), &data);
+}
+
+#[test]
 fn du_says_what_deleting_would_free() {
     let site = Site::mounted(&[]);
     fs::create_dir(site.path("pair")).unwrap();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::fs::error::Result;
 use crate::fs::extents::Extent;
-use crate::store::chunks::ChunkReader;
+use crate::store::chunks::{Access, ChunkReader};
 use crate::store::{Chunk, Error};
 
 static ZEROS: [u8; 64 << 10] = [0; _];
@@ -27,10 +27,19 @@ impl Assembled {
         extents: &[Extent],
         range: &Range<u64>,
     ) -> Result<Assembled> {
+        Assembled::read_for(reader, extents, range, Access::InOrder)
+    }
+
+    pub(super) fn read_for(
+        reader: &ChunkReader,
+        extents: &[Extent],
+        range: &Range<u64>,
+        access: Access,
+    ) -> Result<Assembled> {
         let mut parts = Vec::new();
         let mut done = range.start;
         for extent in extents {
-            let chunk = reader.read(extent.source.chunk)?;
+            let chunk = reader.read_for(extent.source.chunk, access)?;
             let skip = extent.source.skip as usize;
             let within = skip..skip + extent.len as usize;
             if within.end > chunk.len() {

@@ -13,6 +13,7 @@ use super::assemble::Assembled;
 use super::buffer_pool::BufferPool;
 use super::fragments;
 use super::open_file::{FileState, OpenFile, PendingWrite, Stored};
+use super::read_ahead::AllReads;
 use super::streams::Streams;
 use super::suspects::Suspects;
 use super::table::FileTable;
@@ -21,7 +22,7 @@ use crate::base::Pool;
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_range};
 use crate::fs::inode::{self, Ino};
-use crate::ingest::{Batch, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
+use crate::ingest::{Batch, ChunkSession, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
 use crate::pack::Stream;
 use crate::store::{self, Permit, Store};
 
@@ -33,6 +34,7 @@ pub struct Flusher {
     pub table: FileTable,
     pub spares: BufferPool,
     pub streams: Streams,
+    pub all_reads: AllReads,
     /// That of the last batch. A new file starts with it, since trees are copied in one order.
     hint: Mutex<LocalityHint>,
     in_flight: InFlight,
@@ -76,6 +78,7 @@ impl Flusher {
             table: FileTable::default(),
             spares: BufferPool::new(cutter.batch_size(), 2 * threads + 1),
             streams: Streams::default(),
+            all_reads: AllReads::default(),
             hint: Mutex::default(),
             in_flight: InFlight::default(),
             suspects: Suspects::default(),
@@ -197,7 +200,10 @@ impl Flusher {
         let permit = state.permit();
         drop(state);
         let outcome = surviving_panics(|| {
-            let session = StoreSession::new(&self.store, &*permit?, stream);
+            let mut session = StoreSession::new(&self.store, &*permit?, stream);
+            if batch.is_short_lived {
+                session = session.without_deltas();
+            }
             self.store_batch(file.ino, &batch.chunks, hint, session)
         });
 
@@ -237,7 +243,7 @@ impl Flusher {
         mut session: StoreSession,
     ) -> Result<Stored> {
         let mut old: Vec<Extent> = Vec::new();
-        if self.store.settings().delta {
+        if session.settings().delta {
             let rows = self.store.rows();
             let mut map = MapReader::new(&rows, ino);
             for spans in batch
@@ -249,10 +255,8 @@ impl Flusher {
                 old.extend(map.read(&range)?);
             }
         }
-        let replaced = |offset| {
-            let extent = old.get(old.partition_point(|extent| extent.end() <= offset))?;
-            (extent.offset <= offset).then_some(extent.source.chunk)
-        };
+        let chunk_size = session.settings().chunk_size as u64;
+        let replaced = |offset| fragments::chunk_at(&old, offset, chunk_size);
         let (pieces, audit) = Pipeline {
             session: &mut session,
             hint: &mut hint,

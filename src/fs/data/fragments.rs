@@ -1,6 +1,7 @@
 //! Notices the parts of a file that were written in pieces.
 
 use super::write_buffer::WriteBatch;
+use crate::base::ChunkId;
 use crate::chunk::Algorithm;
 use crate::fs::error::Result;
 use crate::fs::extents::{Extent, MapReader, SEGMENT};
@@ -31,6 +32,19 @@ pub fn with_forced_cuts(rows: &dyn Rows, ino: Ino, batch: &WriteBatch) -> Result
         }
     }
     Ok(numbers)
+}
+
+/// The chunk that `extents` have at an offset. If that is a page which was written into a larger chunk,
+/// it is the larger one, which holds more of what follows.
+pub fn chunk_at(extents: &[Extent], offset: u64, chunk_size: u64) -> Option<ChunkId> {
+    let from = &extents[extents.partition_point(|extent| extent.end() <= offset)..];
+    let first = from.first().filter(|first| first.offset <= offset)?;
+    let mut near = from
+        .iter()
+        .take_while(|it| it.offset < offset + chunk_size / 2);
+    let larger = near.find(|it| it.source.skip > 0 || it.len > chunk_size / 4);
+    let is_around = |it: &&Extent| it.offset.saturating_sub(it.source.skip.into()) <= offset;
+    Some(larger.filter(is_around).unwrap_or(first).source.chunk)
 }
 
 pub fn is_fragmented(settings: &Settings, segment: &[Extent]) -> bool {

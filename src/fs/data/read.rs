@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::assemble::Assembled;
 use super::flusher::Flusher;
 use super::open_file::OpenFile;
-use super::read_ahead::STEP;
+use super::read_ahead::{ReadAhead, STEP};
 use crate::base::bytes::copy_overlap;
 use crate::fs::error::{Error, Result, require};
 use crate::fs::extents;
@@ -45,14 +45,20 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
     pins.add(extents.iter().map(|extent| extent.source.chunk));
     drop(state);
 
-    read_ahead(flusher, &file, &range, size);
-    if file.read_ahead.lock().is_random_sample() {
+    let stream = read_ahead(flusher, &file, &range, size);
+    if stream.is_random_sample() {
         // It is only a hint for the optimizer.
         let _ = extents
             .iter()
             .try_for_each(|extent| store.note_random_read(extent.source.chunk));
     }
-    let stored = Assembled::of(store.reader(), &extents, &range);
+    let stored = Assembled::read_for(store.reader(), &extents, &range, stream.access());
+    if stream.is_crowded() {
+        // The first and the last are shared with the reads before and after.
+        for extent in extents.iter().skip(1).rev().skip(1) {
+            store.reader().leave_behind(extent.source.chunk);
+        }
+    }
     if stored.is_err() {
         // Chunks of a deleted snapshot are gone, not damaged.
         require_tree(&store.rows(), ino)?;
@@ -67,12 +73,16 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
     Ok(bytes.into())
 }
 
-fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) {
+/// Returns what is known of the reader after this read.
+fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) -> ReadAhead {
     let is_busy = flusher.pool.waiting() > 4 * flusher.pool.threads();
     let threads = if is_busy { 0 } else { flusher.pool.threads() };
     let most =
         (4 * threads as u64 * STEP).min(flusher.store.options().memory.chunk_cache() as u64 / 8);
-    let ahead = file.read_ahead.lock().after(read, most);
+    let mut locked = file.read_ahead.lock();
+    let ahead = locked.after(read, most, &flusher.all_reads);
+    let stream = *locked;
+    drop(locked);
     for start in (ahead.start..ahead.end.min(size)).step_by(STEP as usize) {
         let store = flusher.store.clone();
         let ino = file.ino;
@@ -81,6 +91,7 @@ fn read_ahead(flusher: &Flusher, file: &OpenFile, read: &Range<u64>, size: u64) 
             .pool
             .run(move || drop(load(&store, ino, &(start..start + STEP))));
     }
+    stream
 }
 
 fn load(store: &Store, ino: Ino, range: &Range<u64>) -> Result<()> {

@@ -8,6 +8,10 @@ use crate::ingest::{Batch, Buffer, Cutter, FilePart};
 
 /// What the map and the allocator take for a run, beyond its bytes.
 const RUN_OVERHEAD: usize = 128;
+/// A file that has gathered this many runs is being changed in place, as a busy database is.
+const BUSY_RUNS: usize = 128;
+/// A database's page is no longer than this.
+const LONGEST_PAGE: usize = 16 << 10;
 
 #[derive(Default)]
 struct Run {
@@ -25,6 +29,9 @@ pub struct WriteBatch {
     pub chunks: Batch,
     pub forced_starts: Vec<u64>,
     pub forced_ends: Vec<u64>,
+    /// Whether it holds the pages of a busy file. Those are soon overwritten or cut again, so a search
+    /// for their bases would not pay.
+    pub is_short_lived: bool,
 }
 
 /// Runs that nothing follows, gathered so that small ones share a batch.
@@ -50,9 +57,10 @@ impl EndedRuns {
         }
     }
 
-    fn cut(self, cutter: &Cutter) -> Option<WriteBatch> {
+    fn cut(self, cutter: &Cutter, is_busy: bool) -> Option<WriteBatch> {
         let end = |part: &FilePart| part.offset + part.range.len() as u64;
         (!self.data.is_empty()).then(|| WriteBatch {
+            is_short_lived: is_busy && self.data.len() <= self.parts.len() * LONGEST_PAGE,
             chunks: cutter.cut(self.data, &self.parts),
             forced_starts: self.forced_starts,
             forced_ends: self.parts.iter().map(end).collect(),
@@ -165,6 +173,7 @@ impl WriteBuffer {
             chunks: cutter.cut(run.bytes, &[part]),
             forced_starts: Vec::from_iter((!run.starts_at_cut).then_some(start)),
             forced_ends: Vec::new(),
+            is_short_lived: false,
         };
         let covered = batch.chunks.covered();
         tail.extend_from_slice(&batch.chunks.data[covered..]);
@@ -185,6 +194,7 @@ impl WriteBuffer {
     pub fn drain(&mut self, drain: Drain, cutter: &Cutter) -> Vec<WriteBatch> {
         let mut batches = Vec::new();
         let mut ended = EndedRuns::default();
+        let is_busy = self.runs.len() >= BUSY_RUNS;
         let mut old = std::mem::replace(
             self,
             WriteBuffer {
@@ -204,11 +214,11 @@ impl WriteBuffer {
             } else {
                 ended.add(start, run);
                 if ended.data.len() >= cutter.batch_size() / 8 {
-                    batches.extend(std::mem::take(&mut ended).cut(cutter));
+                    batches.extend(std::mem::take(&mut ended).cut(cutter, is_busy));
                 }
             }
         }
-        batches.extend(ended.cut(cutter));
+        batches.extend(ended.cut(cutter, is_busy));
         batches
     }
 

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
-use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
+use zstd::zstd_safe::{self, CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer};
 
 pub use compression::Compression;
 
@@ -138,6 +138,20 @@ pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Opt
         Codec::PackedPatch => patch::apply(&zstd_decode(payload, &[], most)?, bases, most)?,
     };
     (bytes.len() == size).then_some(bytes)
+}
+
+/// The first `len` bytes of a zstd frame that needs no bases. The rest is not decoded.
+pub fn decode_front(frame: &[u8], len: usize) -> Option<Vec<u8>> {
+    // A thread's own decoder would keep the window.
+    let mut decoder = DCtx::try_create()?;
+    decoder
+        .set_parameter(DParameter::WindowLogMax(MOST_DECODED.ilog2()))
+        .ok()?;
+    let mut bytes = crate::base::bytes::buffer(len.min(MOST_DECODED));
+    let (mut input, mut output) = (InBuffer::around(frame), OutBuffer::around(&mut bytes));
+    decoder.decompress_stream(&mut output, &mut input).ok()?;
+    bytes.truncate(len);
+    (bytes.len() == len).then_some(bytes)
 }
 
 /// The prefix starts with a zero byte, so that zstd never takes it for a trained dictionary.

@@ -60,7 +60,7 @@ impl Deref for Chunk {
     }
 }
 
-/// A group record that has been decompressed.
+/// A group record that has been decompressed, whole or its front.
 pub struct Group {
     /// Each with its payload, which for a plain chunk is its bytes.
     members: Vec<(ChunkHead, Arc<Chunk>)>,
@@ -68,14 +68,20 @@ pub struct Group {
 }
 
 impl Group {
-    /// `None` if the frame does not hold the members.
-    pub fn decompress(head: &GroupHead, frame: &[u8]) -> Option<Group> {
-        let buffer = Arc::new(group::decompress(head, frame)?);
+    /// `None` if the frame does not hold the members. Those after `last` may be left out.
+    pub fn decompress(head: &GroupHead, frame: &[u8], last: Option<ChunkId>) -> Option<Group> {
+        let buffer = Arc::new(match last {
+            Some(last) => group::decompress_through(head, frame, last)?,
+            None => group::decompress(head, frame)?,
+        });
         let mut end = 0;
         let mut members = Vec::new();
         for Member { head, len } in &head.members {
             let start = end;
             end += *len as usize;
+            if end > buffer.len() {
+                break;
+            }
             members.push((
                 head.clone(),
                 Arc::new(Chunk::within(buffer.clone(), start..end)),
@@ -183,6 +189,13 @@ impl ChunkCache {
             Cached::Group(group) => Ok(group),
             Cached::Chunk(_) => Err(Error::Bug),
         }
+    }
+
+    /// Puts a whole group in the place of its front.
+    pub fn replace(&self, at: Position, group: Group) -> Arc<Group> {
+        let group = Arc::new(group);
+        (self.entries).insert(CacheKey::Group(at), Cached::Group(group.clone()));
+        group
     }
 
     pub fn holds(&self, key: CacheKey) -> bool {

@@ -33,6 +33,7 @@ pub use cache::{Chunk, Loan};
 pub use evacuation::Evacuation;
 pub use indexes::Indexes;
 pub use new::{NewChunk, NewRecords};
+pub use opened::Access;
 use pins::PinTable;
 pub use pins::Pins;
 pub use reader::{ChunkReader, Trust};

@@ -8,6 +8,14 @@ use crate::pack::codec::Codec;
 use crate::pack::record::{ChunkHead, Head, Record};
 use crate::store::descriptor::Descriptor;
 
+/// Whether the neighbours of a chunk that is read are likely to be wanted too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    InOrder,
+    /// The chunk's group is decoded no further than it must be.
+    Random,
+}
+
 /// The heads and payloads of a record's chunks.
 pub enum Opened {
     Single((ChunkHead, Arc<Chunk>)),
@@ -20,7 +28,8 @@ pub fn damaged(id: ChunkId, why: impl ToString) -> Error {
 
 impl Opened {
     /// A failure is blamed on the chunk `id`.
-    pub fn of(id: ChunkId, record: Record) -> Result<Opened> {
+    pub fn of(id: ChunkId, record: Record, access: Access) -> Result<Opened> {
+        let last = (access == Access::Random).then_some(id);
         match &record.head {
             Head::Chunk(head) => {
                 let head = head.clone();
@@ -28,7 +37,7 @@ impl Opened {
                 let payload = Arc::new(Chunk::within(Arc::new(buffer), payload));
                 Ok(Opened::Single((head, payload)))
             }
-            Head::Group(head) => Group::decompress(head, record.payload())
+            Head::Group(head) => Group::decompress(head, record.payload(), last)
                 .map(Opened::Group)
                 .ok_or_else(|| damaged(id, "its group does not decode")),
             Head::LogRecord { .. } | Head::Padding => Err(damaged(id, "another record is there")),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::cache::{CacheKey, Chunk, ChunkCache, Loan};
-use super::opened::{Opened, damaged, is_head_of, payload_of};
+use super::opened::{Access, Opened, damaged, is_head_of, payload_of};
 use super::verified::VerifiedRuns;
 use crate::base::fingerprint::Hash;
 use crate::base::{ChunkId, Error, Result, text};
@@ -29,6 +29,29 @@ pub enum Trust {
     Bucket,
     Nothing,
 }
+
+/// What a chunk is loaded for.
+#[derive(Clone, Copy)]
+struct Purpose {
+    access: Access,
+    /// The number of deltas that are being decoded through it.
+    depth: usize,
+}
+
+impl Purpose {
+    const fn reading(access: Access) -> Purpose {
+        Purpose { access, depth: 0 }
+    }
+
+    fn of_its_bases(self) -> Purpose {
+        Purpose {
+            depth: self.depth + 1,
+            ..self
+        }
+    }
+}
+
+const IN_ORDER: Purpose = Purpose::reading(Access::InOrder);
 
 /// Reads, decodes and verifies chunks, and remembers those that are damaged.
 pub struct ChunkReader {
@@ -68,13 +91,17 @@ impl ChunkReader {
     }
 
     pub fn read(&self, id: ChunkId) -> Result<Arc<Chunk>> {
+        self.read_for(id, Access::InOrder)
+    }
+
+    pub fn read_for(&self, id: ChunkId, access: Access) -> Result<Arc<Chunk>> {
         if let Some(chunk) = self.cache.get(id).filter(|chunk| chunk.is_hashed()) {
             return Ok(chunk);
         }
-        let result = match self.read_verified(id) {
+        let result = match self.read_verified(id, access) {
             Err(Error::Chunk(..)) if self.packs.storage.reads_from_others() => {
                 self.forget_copies(id)?;
-                self.read_verified(id)
+                self.read_verified(id, access)
             }
             result => result,
         };
@@ -99,7 +126,7 @@ impl ChunkReader {
 
     /// A chunk for use as a base. It need not be hashed.
     pub fn read_base(&self, id: ChunkId) -> Result<Arc<Chunk>> {
-        self.despite_moves(|| self.base(id, 1))
+        self.despite_moves(|| self.base(id, IN_ORDER.of_its_bases()))
     }
 
     /// A chunk's payload as a record of its own holds it, or would hold it. Reclaiming may move the
@@ -115,7 +142,7 @@ impl ChunkReader {
                 // The disk's failure may have passed.
                 self.check_data(id)?;
             }
-            let (codec, payload) = self.payload(id, &descriptor)?;
+            let (codec, payload) = self.payload(id, &descriptor, Access::InOrder)?;
             let encoded = match descriptor.share {
                 Some(_) => codec::alone(codec, &payload, compression)?,
                 None => Encoded {
@@ -129,7 +156,7 @@ impl ChunkReader {
 
     /// A delta's payload if that is a patch, with no compression of its own.
     pub fn read_patch(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Option<Vec<u8>>> {
-        let (codec, payload) = self.payload(id, descriptor)?;
+        let (codec, payload) = self.payload(id, descriptor, Access::InOrder)?;
         Ok(codec::unpacked_patch(
             codec,
             &payload,
@@ -167,7 +194,7 @@ impl ChunkReader {
     pub fn check_data(&self, id: ChunkId) -> Result<()> {
         self.remembering_damage(self.despite_moves(|| match self.descriptor(id)? {
             Some(descriptor) => {
-                let opened = Opened::of(id, self.record(id, &descriptor)?)?;
+                let opened = Opened::of(id, self.record(id, &descriptor)?, Access::InOrder)?;
                 self.check_opened(id, &descriptor, &opened)
             }
             None => Ok(()),
@@ -185,7 +212,7 @@ impl ChunkReader {
         record: Record,
         chunks: &[(ChunkId, Descriptor)],
     ) -> Result<Vec<ChunkId>> {
-        let Ok(opened) = Opened::of(ChunkId(0), record) else {
+        let Ok(opened) = Opened::of(ChunkId(0), record, Access::InOrder) else {
             return Ok(chunks.iter().map(|(id, _)| *id).collect());
         };
         let mut failed = Vec::new();
@@ -206,7 +233,7 @@ impl ChunkReader {
         self.verify(
             id,
             descriptor,
-            &*self.decode(id, descriptor, codec, payload, 0)?,
+            &*self.decode(id, descriptor, codec, payload, IN_ORDER)?,
         )
     }
 
@@ -233,6 +260,17 @@ impl ChunkReader {
 
     pub fn note_removals(&self) {
         self.removals.fetch_add(1, SeqCst);
+    }
+
+    /// Drops a delta that a stream has passed, so that it does not push out the groups which streams
+    /// still need. A plain chunk stays, since it may be a base.
+    pub fn leave_behind(&self, id: ChunkId) {
+        if self.cache.holds(CacheKey::Chunk(id))
+            && let Ok(Some(descriptor)) = self.descriptor(id)
+            && descriptor.kind == Kind::Delta
+        {
+            self.evict(id);
+        }
     }
 
     pub(super) fn evict(&self, id: ChunkId) {
@@ -293,10 +331,10 @@ impl ChunkReader {
         Ok(())
     }
 
-    fn read_verified(&self, id: ChunkId) -> Result<Arc<Chunk>> {
+    fn read_verified(&self, id: ChunkId, access: Access) -> Result<Arc<Chunk>> {
         self.despite_moves(|| {
             let descriptor = self.required(id)?;
-            let chunk = self.cached(id, &descriptor, 0)?;
+            let chunk = self.cached(id, &descriptor, Purpose::reading(access))?;
             self.verify(id, &descriptor, &chunk)?;
             Ok(chunk)
         })
@@ -367,22 +405,21 @@ impl ChunkReader {
         }
     }
 
-    /// `depth` is the number of deltas that are being decoded through it.
-    fn base(&self, id: ChunkId, depth: usize) -> Result<Arc<Chunk>> {
+    fn base(&self, id: ChunkId, purpose: Purpose) -> Result<Arc<Chunk>> {
         if let Some(chunk) = self.cache.get(id) {
             return Ok(chunk);
         }
         let descriptor = self.required(id)?;
-        match (descriptor.kind, depth) {
-            (Kind::Plain, 1) => self.cached(id, &descriptor, depth),
+        match (descriptor.kind, purpose.depth) {
+            (Kind::Plain, 1) => self.cached(id, &descriptor, purpose),
             // Waiting for another thread's load could close a circle here.
-            (Kind::Plain | Kind::Delta, ..=MOST_DEPTH) => self.load(id, &descriptor, depth),
+            (Kind::Plain | Kind::Delta, ..=MOST_DEPTH) => self.load(id, &descriptor, purpose),
             _ => Err(damaged(id, "it is used as a base, and is not plain")),
         }
     }
 
-    fn cached(&self, id: ChunkId, descriptor: &Descriptor, depth: usize) -> Result<Arc<Chunk>> {
-        let load = || self.load(id, descriptor, depth);
+    fn cached(&self, id: ChunkId, descriptor: &Descriptor, purpose: Purpose) -> Result<Arc<Chunk>> {
+        let load = || self.load(id, descriptor, purpose);
         if descriptor.share.is_some() && descriptor.kind == Kind::Plain {
             load()
         } else {
@@ -390,20 +427,31 @@ impl ChunkReader {
         }
     }
 
-    fn load(&self, id: ChunkId, descriptor: &Descriptor, depth: usize) -> Result<Arc<Chunk>> {
-        let (codec, payload) = self.payload(id, descriptor)?;
-        self.decode(id, descriptor, codec, payload, depth)
+    fn load(&self, id: ChunkId, descriptor: &Descriptor, purpose: Purpose) -> Result<Arc<Chunk>> {
+        let (codec, payload) = self.payload(id, descriptor, purpose.access)?;
+        self.decode(id, descriptor, codec, payload, purpose)
     }
 
-    fn payload(&self, id: ChunkId, descriptor: &Descriptor) -> Result<(Codec, Arc<Chunk>)> {
-        let open = || Opened::of(id, self.record(id, descriptor)?);
+    fn payload(
+        &self,
+        id: ChunkId,
+        descriptor: &Descriptor,
+        access: Access,
+    ) -> Result<(Codec, Arc<Chunk>)> {
+        let open = |access| Opened::of(id, self.record(id, descriptor)?, access);
         if descriptor.share.is_none() {
-            return open()?.payload(id, descriptor);
+            return open(access)?.payload(id, descriptor);
         }
-        let group = self.cache.group(descriptor.location.at, || match open()? {
+        let open_group = |access| match open(access)? {
             Opened::Group(group) => Ok(group),
             Opened::Single(..) => Err(damaged(id, "another record is there")),
-        })?;
+        };
+        let at = descriptor.location.at;
+        let mut group = self.cache.group(at, || open_group(access))?;
+        if group.member(id).is_none() {
+            // A group that is wanted twice is worth having whole.
+            group = self.cache.replace(at, open_group(Access::InOrder)?);
+        }
         payload_of(group.member(id), id, descriptor)
     }
 
@@ -413,7 +461,7 @@ impl ChunkReader {
         descriptor: &Descriptor,
         codec: Codec,
         payload: Arc<Chunk>,
-        depth: usize,
+        purpose: Purpose,
     ) -> Result<Arc<Chunk>> {
         if codec == Codec::Raw {
             return Ok(payload);
@@ -421,7 +469,7 @@ impl ChunkReader {
         let bases = descriptor
             .bases()
             .iter()
-            .map(|&base| self.base(base, depth + 1));
+            .map(|&base| self.base(base, purpose.of_its_bases()));
         let bases = bases.collect::<Result<Vec<_>>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(codec, &payload, &bases, descriptor.size as usize);
