@@ -10,6 +10,7 @@ from typing import Any
 
 from . import (
     bucket,
+    gaps,
     nightly,
     optimizing,
     report,
@@ -30,6 +31,7 @@ MOUNTS = [name for name in SYSTEMS if name != "null"]
 ALL = [*MOUNTS, *TOOLS]
 US = ["dedupfs"]
 NOISE = [*US, "encrypted", "no-parity", "no-delta", "release", "ext4", "gocryptfs", "null"]
+WITH_PLAIN_PEERS = [*US, "ext4", "pass-through"]
 OVER_A_LINK = [*US, "rsync-z", "borg-remote"]
 # Columns that do a workload in their own way.
 VARIANTS: dict[str, Callable[..., Figures]] = {
@@ -83,6 +85,13 @@ WORKS = {
     "four-writers": Work(workloads.four_writers, ["kernels"], US),
     "cold-random-reads": Work(workloads.cold_random_reads, ["kernels"], [*US, "release"]),
     "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
+    "sqlite": Work(gaps.sqlite, ["kernels"], WITH_PLAIN_PEERS),
+    "random-writes": Work(gaps.random_writes, ["kernels"], WITH_PLAIN_PEERS),
+    "tar-out": Work(gaps.tar_out, ["kernels"], WITH_PLAIN_PEERS),
+    "fsync-beside-copy": Work(gaps.fsync_beside_a_copy, ["kernels"], [*US, "ext4"]),
+    "many-readers": Work(gaps.many_readers, ["kernels"], US),
+    "two-releases": Work(gaps.two_releases, ["kernels"], US),
+    "estimate": Work(gaps.estimate, ["kernels"], US),
     "bucket": Work(bucket.in_a_bucket, ["kernels"], [*US, "JuiceFS"]),
     "shared-caches": Work(sharing.four_readers, ["kernels"], US),
     "settings": Work(
