@@ -22,6 +22,9 @@ const MAX_WRITE: u32 = 1 << 20;
 const LONG_WRITE: usize = 64 << 10;
 /// A first read of up to this length is mostly of a whole file, whose neighbours' group is decoded.
 const SMALL_FILE: u32 = 64 << 10;
+/// With this many requests under way, the kernel stops reading ahead. More would only wait for a
+/// thread, and have streams push each other's groups out of the cache.
+const CONGESTED: u16 = 12;
 
 /// What fuser calls.
 pub struct Requests {
@@ -59,6 +62,7 @@ impl Filesystem for Requests {
             .map_err(refused)?;
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(64);
+        let _ = config.set_congestion_threshold(CONGESTED);
         Ok(())
     }
 
