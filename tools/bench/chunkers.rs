@@ -1,5 +1,5 @@
 //! Measures each chunker's speed on one core, mean chunk size and savings, beside the crates
-//! `fastcdc` and `mincdc` and a plain read of memory. `docs/performance.md` explains the figures.
+//! `fastcdc` and `mincdc` and a plain read of memory. See `docs/internals/measurements.md`.
 
 mod data_set;
 mod seqcdc_search;

@@ -1,5 +1,5 @@
 //! Measures the time and memory of the two indexes as a store grows, which shows the size at which
-//! backward referencing stops paying. `docs/performance.md` explains the figures.
+//! backward referencing stops paying. See `docs/internals/measurements.md`.
 
 use std::hint::black_box;
 use std::time::Instant;

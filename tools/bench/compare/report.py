@@ -38,7 +38,7 @@ def chart(results: Results) -> str:
         for system, value in medians.items():
             y += 20
             width = 400 * value / max(medians.values())
-            colour = "#1f6feb" if system == "dedupfs" else "#9aa4af"
+            colour = "#1f6feb" if system in ("dedupfs", "backup") else "#9aa4af"
             shapes += [
                 f'<text x="100" y="{y}" text-anchor="end">{system}</text>',
                 f'<rect x="108" y="{y - 12}" width="{width:.0f}" height="15" fill="{colour}"/>',

@@ -1,5 +1,5 @@
 //! Shows how the cost of routine work depends on the size of a store. It fills a store, and then
-//! runs each piece of work in a process of its own. `docs/performance.md` explains the figures.
+//! runs each piece of work in a process of its own. See `docs/internals/measurements.md`.
 
 #[path = "../../../tests/support/counting.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
