@@ -1,4 +1,4 @@
-"""Spark jobs that recompute only the splits of their input that changed. See docs/guide-spark.md."""
+"""Spark jobs that recompute only the splits that changed. See docs/guide-spark.md."""
 
 from .errors import Error, FileChanged, Unidentifiable
 from .job import Mapped, map_splits
