@@ -63,14 +63,14 @@ impl Runs {
         // A crash can leave the inputs of a merge beside its output.
         found.sort_by_key(|run| (run.header.ids.start, std::cmp::Reverse(run.header.ids.end)));
         let mut runs: Vec<Arc<RunFile>> = Vec::new();
+        let mut covered = Vec::new();
         for run in found {
             match runs.last() {
-                Some(last) if run.header.ids.start < last.header.ids.end => {
-                    disk.remove(&name_of(&run.header.ids))?
-                }
+                Some(last) if run.header.ids.start < last.header.ids.end => covered.push(run),
                 _ => runs.push(run),
             }
         }
+        remove_covered(&*disk, &covered)?;
         let filters = Cache::new((memory / (BLOCK + 128)).max(1));
         Ok(Runs {
             disk,
@@ -274,7 +274,7 @@ impl Runs {
 
         let mut guard = self.runs.write();
         let runs = Arc::make_mut(&mut guard);
-        let covered: Vec<_> = runs
+        let mut covered: Vec<_> = runs
             .extract_if(.., |old| ids.contains(&old.header.ids.start))
             .collect();
         runs.insert(
@@ -285,16 +285,24 @@ impl Runs {
 
         if !covered.is_empty() {
             self.filters.retain(|&(start, ..), _| !ids.contains(&start));
-            // Otherwise a power cut could leave neither, and all of it would have to be made again.
-            for directory in [DIRECTORY, ""] {
-                self.disk.sync_dir(directory)?;
-            }
         }
-        for old in covered.iter().filter(|old| old.header.ids != ids) {
-            if_present(self.disk.remove(&name_of(&old.header.ids)))?;
-        }
-        Ok(())
+        covered.retain(|old| old.header.ids != ids);
+        remove_covered(&*self.disk, &covered)
     }
+}
+
+/// The run that covers them gets its name for good first. Otherwise a power cut could leave neither,
+/// and all of it would have to be made again.
+fn remove_covered(disk: &dyn Disk, covered: &[Arc<RunFile>]) -> io::Result<()> {
+    if !covered.is_empty() {
+        for directory in [DIRECTORY, ""] {
+            disk.sync_dir(directory)?;
+        }
+    }
+    for old in covered {
+        if_present(disk.remove(&name_of(&old.header.ids)))?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -153,11 +153,11 @@ impl Judge {
             !is_merge_lost || matches!(remedy, Remedy::Repair),
             "the index has lost merged runs"
         );
-        for (name, entry) in &after.names {
-            if ids_of_run(name).is_some() && image.names.get(name) == Some(entry) {
-                let is_whole = after.bytes_of(name) == image.bytes_of(name);
-                ensure!(is_whole, "{name} had its name before it was durable");
-            }
+        for name in image.names.keys().filter(|name| ids_of_run(name).is_some()) {
+            ensure!(
+                image.is_synced(name),
+                "{name} had its name before it was durable"
+            );
         }
         let disk = SimulatedDisk::holding(after);
         remedy.apply(&disk)?;

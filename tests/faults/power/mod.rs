@@ -46,6 +46,12 @@ fn no_power_cut_loses_what_was_synced() {
     );
 }
 
+/// This workload is killed between the end of a merge and the removal of its inputs.
+#[test]
+fn the_index_outlasts_a_cut_after_a_killed_merge() {
+    Workload::new(406, None).run().unwrap();
+}
+
 #[test]
 fn a_seed_replays_to_the_byte() {
     let hasher = RandomState::new();

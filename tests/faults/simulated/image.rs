@@ -245,6 +245,14 @@ impl Image {
         number
     }
 
+    /// Whether no power cut can change the file's bytes.
+    pub fn is_synced(&self, name: &str) -> bool {
+        let Entry::File(number) = self.names[name] else {
+            return true;
+        };
+        self.files[number].older_pages.is_empty() && self.files[number].older_sizes.is_empty()
+    }
+
     pub fn bytes_of(&self, name: &str) -> Vec<u8> {
         let file = &self.files[self.number_of(name)];
         let mut bytes = vec![0; file.size as usize];
