@@ -19,8 +19,9 @@ use crate::store::image::{Content, Edit};
 
 /// The edits that a thread gathers before it takes the lock of all.
 const GATHERED: usize = 1024;
-/// About the bytes of the edits that are sent at a time.
-const SENT: usize = 1 << 20;
+/// The most edits that are sent at a time, and about their most bytes. Each sending takes a round trip.
+const MOST_SENT: usize = 32 << 10;
+const MOST_SENT_BYTES: usize = 4 << 20;
 
 /// All rows so far.
 pub struct AllRows {
@@ -98,7 +99,7 @@ impl AllRows {
                 }
             }
             push_joined(&mut edits, edit);
-            if size >= SENT || sorted.peek().is_none() {
+            if edits.len() == MOST_SENT || size >= MOST_SENT_BYTES || sorted.peek().is_none() {
                 repository.edit(std::mem::take(&mut edits))?;
                 size = 0;
             }
