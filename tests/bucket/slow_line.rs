@@ -70,7 +70,9 @@ fn requests_take_as_long_as_their_bytes_keep_moving() {
 
 /// Kills the command when most has arrived, and runs it again on a machine with no cache.
 fn assert_resumes(call: impl Fn(&Site) -> Vec<&str>) {
-    const SIZE: u64 = 120_000_000;
+    // A state waits for the 32 MiB that are queued and a few more packs, and the last uploads overlap
+    // with those of the next. So however the timing falls, under half of this is in no state.
+    const SIZE: u64 = 220_000_000;
     let data = noise(1, SIZE as usize);
     let mut site = source(&data);
     slow_down(&mut site, 5_000_000);
