@@ -62,7 +62,9 @@ fn describe(source: Source) -> String {
         Source::MetadataBackup { time, lost_pages } => {
             let which = format!("restored as it was at {}", text::utc(time));
             if lost_pages > 0 {
-                return format!("the tree is {which}, less {lost_pages} damaged pages of it");
+                return format!(
+                    "the tree is {which}, less {lost_pages} damaged pages of it, whose files are older or lost"
+                );
             }
             which
         }

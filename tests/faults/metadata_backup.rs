@@ -6,12 +6,13 @@ use std::path::Path;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::progress::NoProgress;
+use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{Fs, Ino};
 use dedupfs::meta::{self, RowsExt};
 use dedupfs::pack::record::Head;
 use dedupfs::pack::{Found, Location};
 use dedupfs::store::descriptor::{Descriptor, descriptors};
-use dedupfs::store::image::listed_pages;
+use dedupfs::store::image::{leaves, metadata_backup};
 use dedupfs::store::job::Effort;
 use dedupfs::store::{StoreConfig, config};
 
@@ -93,6 +94,13 @@ fn data_newer_than_the_copy_goes_to_lost_and_found() {
     assert!(read(&fs, fs.tree().resolve(Path::new(path)).unwrap()).unwrap() == noise(7, 50_000));
 }
 
+fn leaves_of_the_copy(fs: &Fs) -> Vec<ChunkId> {
+    let root = fs.store().rows().get(&metadata_backup()).unwrap().unwrap();
+    let leaves = leaves(fs.store().reader(), root).unwrap();
+    assert!(leaves.len() > 2);
+    leaves.iter().map(|leaf| leaf.page).collect()
+}
+
 #[test]
 fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
     let disk = SimulatedDisk::default();
@@ -104,18 +112,8 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
         fs.files().write(ino, 0, &content(ino), 0).unwrap();
     }
     fs.close().unwrap();
-    let mut leaves = Vec::new();
-    let mut note_leaf = |_: &[u8], listed: &[u8]| {
-        leaves.push(meta::decode::<dedupfs::store::image::Listed>(listed)?.page);
-        Ok(true)
-    };
-    fs.store()
-        .rows()
-        .scan_all(&listed_pages().at(0), &mut note_leaf)
-        .unwrap();
-    assert!(leaves.len() > 2);
 
-    for leaf in leaves {
+    for leaf in leaves_of_the_copy(&fs) {
         let page = fs.store().reader().read(leaf).unwrap();
         let rows: Vec<(&[u8], &[u8])> = meta::decode(&page).unwrap();
         let hit: HashSet<_> = rows
@@ -135,6 +133,61 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
                 Ok(bytes) => assert!(bytes == content(ino), "inode {ino} has wrong bytes"),
                 Err(error) => assert!(hit.contains(&ino), "inode {ino}: {error}"),
             }
+        }
+    }
+}
+
+/// With no log, the database is behind the copy, and so only the second choice.
+#[test]
+fn an_older_tree_fills_in_for_a_damaged_page_of_the_copy() {
+    let disk = SimulatedDisk::default();
+    disk.format(simulated::settings()).unwrap();
+    let fs = disk.mount().unwrap();
+    // Each file has rows for two segments, so that some lie on two pages.
+    let places = [0, SEGMENT];
+    let write = |fs: &Fs, ino: Ino, version: u64| {
+        for at in places {
+            let bytes = noise(ino.0 + at + (version << 32), 50);
+            fs.files().write(ino, at, &bytes, 0).unwrap();
+        }
+    };
+    let version_of = |fs: &Fs, ino: Ino, at: u64| {
+        let bytes = fs.files().read(ino, at, 50).ok()?.to_vec();
+        let is_it = |version: &u64| bytes == noise(ino.0 + at + (version << 32), 50);
+        Some((0..2).find(is_it).expect("the bytes are wrong"))
+    };
+    let create = |n| create(&fs, &format!("file{n}"), libc::S_IFREG).unwrap();
+    let files: Vec<Ino> = (0..600).map(create).collect();
+    files.iter().for_each(|&ino| write(&fs, ino, 0));
+    // It keeps the older chunks and pages.
+    fs.snapshots().create(b"older", &NoProgress).unwrap();
+    fs.close().unwrap();
+    drop(fs);
+    let older_database = disk.image().bytes_of(meta::FILE);
+    let fs = disk.mount().unwrap();
+    files.iter().for_each(|&ino| write(&fs, ino, 1));
+    fs.close().unwrap();
+
+    for leaf in leaves_of_the_copy(&fs) {
+        for has_database in [true, false] {
+            let damaged = SimulatedDisk::holding(disk.image());
+            rot(&damaged, descriptor(&fs, leaf).location);
+            let mut image = damaged.image();
+            match has_database {
+                true => image.replace(meta::FILE, &older_database),
+                false => image.destroy(meta::FILE),
+            }
+            let damaged = SimulatedDisk::holding(image);
+            let report = damaged.repair(&options()).unwrap();
+            let fs = damaged.mount().unwrap();
+            let mut lost = 0;
+            for &ino in &files {
+                match places.map(|at| version_of(&fs, ino, at)) {
+                    [Some(one), Some(other)] => assert_eq!(one, other, "inode {ino} is a mix"),
+                    _ => lost += 1,
+                }
+            }
+            assert!(lost <= 2, "{lost}, not only those at its ends: {report:?}");
         }
     }
 }

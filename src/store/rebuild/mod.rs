@@ -4,8 +4,10 @@
 //! The result has a descriptor for every chunk and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
+mod backup_gaps;
 mod old_rows;
 mod salvage;
+mod tree;
 mod tree_gaps;
 
 use std::collections::{BTreeMap, HashMap};
@@ -13,13 +15,11 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 
 use super::backlog;
-use super::chunks::ChunkReader;
 use super::config::StoreConfig;
 use super::config_file::ConfigFile;
 use super::counts::Counts;
 use super::descriptor::{Descriptor, damaged_chunks, descriptors, next_id};
 use super::health::{Health, health};
-use super::image::TreeImage;
 use super::journal::recovery::{self, sequence_row};
 use super::options::{Backend, Options};
 use crate::base::progress::Progress;
@@ -367,84 +367,6 @@ impl Rebuild<'_> {
             }
             Ok(())
         })
-    }
-
-    /// Also returns the first chunk that is newer than the tree.
-    fn restore_tree(&mut self, old: Option<OldRows>) -> Result<(Source, ChunkId)> {
-        let options = Options {
-            writable: false,
-            ..self.options.clone()
-        };
-        let reader = ChunkReader::new(
-            self.meta.clone(),
-            self.packs.clone(),
-            self.healer.clone(),
-            self.config.settings.hash,
-            &options,
-        )?;
-        let newest = self.newest_backup(&reader)?;
-        let newest_commit = newest.as_ref().map_or(0, TreeImage::sequence);
-        self.sequence = self
-            .sequence
-            .max(newest_commit)
-            .max(old.as_ref().map_or(0, |old| old.sequence));
-
-        let mut copy_row = |key: &[u8], value: &[u8]| {
-            self.meta.write(|txn| {
-                txn.set_raw(key, Some(value));
-                Ok::<_, Error>(())
-            })?;
-            self.save_if_due().map(|()| true)
-        };
-        if let Some(old) = old.filter(|old| old.sequence >= newest_commit)
-            && let Some(filling) =
-                tree_gaps::fill(&old.gaps, &old.meta.read(), &reader, newest.is_some())?
-        {
-            let rows = old.meta.read();
-            scan_around(&rows, Table::Tree, &mut Gaps::default(), &mut copy_row)?;
-            for (key, value) in &filling.rows {
-                copy_row(key, value)?;
-            }
-            if !filling.is_complete {
-                return Ok((Source::PartOfDatabase, ChunkId(0)));
-            }
-            return Ok((
-                old.source,
-                rows.get(&next_id()).ok().flatten().unwrap_or_default(),
-            ));
-        }
-        let Some(image) = newest else {
-            return Ok((Source::Nowhere, ChunkId(0)));
-        };
-        let lost_pages = image.salvage(&mut copy_row)?;
-        let first_newer = if lost_pages == 0 {
-            image.first_newer()
-        } else {
-            ChunkId(0)
-        };
-        Ok((
-            Source::MetadataBackup {
-                time: image.time(),
-                lost_pages,
-            },
-            first_newer,
-        ))
-    }
-
-    /// Where the log was in the packs, a power cut can have torn a backup, which then gives way to
-    /// the one before it.
-    fn newest_backup<'r>(&self, reader: &'r ChunkReader) -> Result<Option<TreeImage<'r>>> {
-        for (&root, &end) in self.roots.iter().rev() {
-            let image = match TreeImage::open(reader, root) {
-                Err(Error::Chunk(..) | Error::Unreadable(..) | Error::Metadata(_)) => continue,
-                image => image?,
-            };
-            let was_synced = self.config.has_log || Some(end) <= self.synced;
-            if was_synced || image.salvage(&mut |_, _| Ok(true))? == 0 {
-                return Ok(Some(image));
-            }
-        }
-        Ok(None)
     }
 
     fn finish(self, first_newer: ChunkId, old: Option<Health>) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::store::options::{Backend, Options};
 const FETCHED: &str = "meta.redb.fetched";
 
 /// Where the tree came from.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub enum Source {
     /// The old database, with the metadata backup for any bad pages. It may be older than the packs.
     Database,
@@ -21,10 +21,11 @@ pub enum Source {
     PartOfDatabase,
     /// The store's copy elsewhere.
     Replica,
-    /// The metadata backup, made at `time` in seconds since 1970.
+    /// The metadata backup, made at `time` in seconds since 1970. Older trees have filled in for its
+    /// lost pages as far as they could.
     MetadataBackup {
         time: u64,
-        lost_pages: u64,
+        lost_pages: usize,
     },
     Nowhere,
 }
