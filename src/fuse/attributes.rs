@@ -47,6 +47,9 @@ pub fn set(
             }
             Ok((ttl(fs, ino), fs.namespace().set_attr(ino, set)?))
         });
+        if sets_size {
+            server.page_cache.await_prefill(ino);
+        }
         match changed {
             Ok((ttl, inode)) => reply.attr(ttl, &attr(ino, &inode)),
             Err(errno) => {

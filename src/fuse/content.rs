@@ -7,8 +7,8 @@ use fuser::{Errno, FileHandle, ReplyData, ReplyEmpty, ReplyLseek, ReplyOpen, Rep
 use nix::errno::Errno as Refusal;
 
 use super::privileges::Caller;
-use super::reply;
 use super::server::Server;
+use super::{prefill, reply};
 use crate::base::caller;
 use crate::fs::{self, Allocate, Fs, Ino, Seek};
 
@@ -47,8 +47,13 @@ pub fn open(server: &Arc<Server>, ino: Ino, flags: i32, reply: ReplyOpen) {
         });
         match opened {
             Ok(()) => {
-                let (handle, flags) = server.page_cache.open(ino, flags);
-                reply.opened(handle, flags);
+                let (handle, how) = server.page_cache.open(ino, flags);
+                server.page_cache.await_prefill(ino);
+                if !is_writing && flags & libc::O_DIRECT == 0 {
+                    let content = || server.serve(|fs| Ok(prefill::content(fs, ino))).ok()?;
+                    server.page_cache.prefill(ino, content);
+                }
+                reply.opened(handle, how);
             }
             Err(errno) => reply.error(errno),
         }

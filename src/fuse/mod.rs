@@ -8,6 +8,7 @@ mod drop_behind;
 mod listeners;
 mod names;
 mod page_cache;
+mod prefill;
 mod privileges;
 mod reply;
 mod requests;

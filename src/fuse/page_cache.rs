@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use super::drop_behind::{DropBehind, may_map};
+use super::prefill::Prefill;
 use crate::base::Pool;
 use crate::base::bytes::copy_overlap;
 use crate::fs::{Ino, KernelCache, Opened};
@@ -64,6 +65,8 @@ type Outcome = Result<(), Errno>;
 pub struct PageCache {
     open: Arc<Mutex<HashMap<Ino, Handles>>>,
     streams: Cache<Ino, Arc<Mutex<DropBehind>>>,
+    /// Unless it is unsafe, or costs downloads.
+    prefill: OnceLock<Prefill>,
     notifier: Arc<OnceLock<Notifier>>,
     /// Dropping pages waits for requests, so no thread that serves requests may do it.
     droppers: Pool,
@@ -74,6 +77,7 @@ impl PageCache {
         Ok(PageCache {
             open: Arc::default(),
             streams: Cache::new(STREAMED_FILES),
+            prefill: OnceLock::new(),
             notifier: Arc::default(),
             droppers: Pool::new(2)?,
         })
@@ -108,6 +112,33 @@ impl PageCache {
                 flags
             },
         )
+    }
+
+    pub fn start_prefilling(&self) {
+        self.prefill.get_or_init(Prefill::new);
+    }
+
+    /// For a file that is being opened for reading, and has no other handle.
+    pub fn prefill(&self, ino: Ino, content: impl FnOnce() -> Option<Vec<u8>>) {
+        let Some((prefill, notifier)) = self.prefill.get().zip(self.notifier.get()) else {
+            return;
+        };
+        prefill.once(ino, || {
+            let counts = self.open.lock().get(&ino).map(|handles| handles.counts);
+            if let Some(bytes) = (counts == Some([1, 0, 0])).then(content).flatten() {
+                let _ = notifier.store(INodeNo(ino.0), 0, &bytes);
+            }
+        });
+    }
+
+    /// For before the kernel hears of a new handle, a new size, or new bytes.
+    pub fn await_prefill(&self, ino: Ino) {
+        self.prefill.get().inspect(|prefill| prefill.wait(ino));
+    }
+
+    /// The kernel has dropped the inode.
+    pub fn forget(&self, ino: Ino) {
+        self.prefill.get().inspect(|prefill| prefill.forget(ino));
     }
 
     pub fn release(&self, ino: Ino, handle: FileHandle) {
@@ -283,6 +314,7 @@ impl KernelCache for PageCache {
     }
 
     fn drop_inode(&self, ino: Ino) {
+        self.await_prefill(ino);
         invalidate(&self.notifier, ino, 0, 0);
     }
 }

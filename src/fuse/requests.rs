@@ -13,6 +13,7 @@ use super::content::{self, Write};
 use super::listeners::Listeners;
 use super::listeners::Pace::{self, Quick, Slow};
 use super::names::{self, Name, new_inode};
+use super::prefill;
 use super::server::Server;
 use super::waits::Waits;
 use crate::fs::{Ino, SetAttr, Time};
@@ -22,9 +23,9 @@ const MAX_WRITE: u32 = 1 << 20;
 const LONG_WRITE: usize = 64 << 10;
 /// A first read of up to this length is mostly of a whole file, whose neighbours' group is decoded.
 const SMALL_FILE: u32 = 64 << 10;
-/// With this many requests under way, the kernel stops reading ahead. More would only wait for a
-/// thread, and have streams push each other's groups out of the cache.
-const CONGESTED: u16 = 12;
+/// With this many reads under way, the kernel frees the pages that it has just taken for reading ahead.
+/// It does so again for every read, which can cost more than all decoding.
+const CONGESTED: u16 = 256;
 
 /// What fuser calls.
 pub struct Requests {
@@ -61,8 +62,12 @@ impl Filesystem for Requests {
             .add_capabilities(wanted & config.capabilities())
             .map_err(refused)?;
         let _ = config.set_max_write(MAX_WRITE);
-        let _ = config.set_max_background(64);
+        let _ = config.set_max_background(CONGESTED);
         let _ = config.set_congestion_threshold(CONGESTED);
+        if config.kernel_abi() >= prefill::SAFE_FROM && !self.server.fs.store().config().has_bucket
+        {
+            self.server.page_cache.start_prefilling();
+        }
         Ok(())
     }
 
@@ -77,6 +82,7 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
+        self.server.page_cache.forget(Ino(ino.0));
         let _ = self.server.serve(|fs| {
             fs.namespace().forget(Ino(ino.0));
             Ok(())

@@ -1,9 +1,14 @@
 //! A long read leaves little in the kernel's cache, but takes no page from a program that has mapped it.
+//! A small file is in the cache once it is open, and never with bytes that it no longer has.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Barrier;
+use std::thread;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -79,4 +84,51 @@ fn pages_are_dropped_behind_a_reader_unless_they_are_mapped() {
     succeed(std::process::Command::new("cksum").arg(shared));
     stream_and_see_it_dropped(streamed);
     assert_eq!((whole.cached_bytes(), front.cached_bytes()), (SIZE, MIB));
+}
+
+#[test]
+fn a_small_file_is_cached_once_it_is_open() {
+    let site = Site::mounted(&[]);
+    let (path, bytes) = (site.path("file"), noise(1, 64 << 10));
+    fs::write(&path, &bytes).unwrap();
+    site.remount(&[]);
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version = release.split(['.', '-']).map_while(|it| it.parse().ok());
+    let is_handed_over = version.collect::<Vec<u32>>() >= vec![6, 12];
+    let cached = Mapping::of(&path, bytes.len()).cached_bytes();
+    assert_eq!(cached, if is_handed_over { bytes.len() } else { 0 });
+    assert_holds(&path, &bytes);
+}
+
+#[test]
+fn a_change_that_races_with_the_first_open_of_a_small_file_holds() {
+    const FILES: u64 = 400;
+    let site = Site::mounted(&[]);
+    let path = |number: u64| site.path(&number.to_string());
+    for number in 0..FILES {
+        fs::write(path(number), prose(number, 120_000)).unwrap();
+    }
+    site.remount(&[]);
+    for number in 0..FILES {
+        let (path, mut bytes) = (path(number), prose(number, 120_000));
+        let start = Barrier::new(2);
+        fs::metadata(&path).unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                start.wait();
+                File::open(&path).unwrap()
+            });
+            start.wait();
+            thread::sleep(Duration::from_micros(number / 2));
+            if number % 2 == 0 {
+                nix::unistd::truncate(&path, 100).unwrap();
+                bytes.truncate(100);
+            } else {
+                let file = File::options().write(true).open(&path).unwrap();
+                file.write_all_at(b"newer", 110_000).unwrap();
+                bytes[110_000..][..5].copy_from_slice(b"newer");
+            }
+        });
+        assert_holds(&path, &bytes);
+    }
 }
