@@ -23,10 +23,13 @@ use crate::crypto::{Cipher, frame};
 use crate::disk::DiskFile;
 
 pub const DATA_STREAMS: usize = 16;
+const STREAMS: usize = 3 + DATA_STREAMS;
 /// Write-out starts whenever this much has gathered, so that a sync finds little left to do.
 const WRITE_OUT: u64 = 1 << 20;
 /// A commit copies up to this much of a pack into the log, and so needs only one sync.
 const LONGEST_TAIL: u64 = 64 << 10;
+/// How many long appends of a stream sync themselves, after someone else's commit had to.
+const SYNCED_AHEAD: usize = 16;
 
 /// Records that belong together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +42,17 @@ pub enum Stream {
     Optimized,
     /// New data. The number is below [`DATA_STREAMS`].
     Data(usize),
+}
+
+impl Stream {
+    fn index(self) -> usize {
+        match self {
+            Stream::Pages => 0,
+            Stream::Rewritten => 1,
+            Stream::Optimized => 2,
+            Stream::Data(number) => 3 + number,
+        }
+    }
 }
 
 /// Bytes of a pack that are durable in the log, and perhaps not in the pack.
@@ -79,6 +93,8 @@ pub struct PackWriter {
     /// `None` unless packs hide their sizes.
     padding: Option<Arc<Cipher>>,
     streams: Vec<Mutex<StreamState>>,
+    /// How many more of each stream's long appends are to be durable before they show.
+    to_sync_ahead: Vec<AtomicUsize>,
     /// The packs that no commit has described as closed yet.
     open_packs: Mutex<BTreeMap<PackId, Arc<OpenPack>>>,
     /// Held while a pack is made, so that a commit sees every pack below the highest that it describes.
@@ -104,9 +120,10 @@ struct OpenPack {
     /// Its size and whether it was final, at the last commit.
     committed: Mutex<Option<(u64, bool)>>,
     has_durable_name: AtomicBool,
-    /// How much of it is durable in the file. Held during a sync, because the kernel reports a
-    /// failure to only one caller.
-    synced: Mutex<u64>,
+    /// How much of it is durable in the file.
+    synced: AtomicU64,
+    /// Held during a sync, because the kernel reports a failure to only one caller.
+    syncing: Mutex<()>,
 }
 
 impl Appended {
@@ -134,7 +151,8 @@ impl PackWriter {
             packs,
             limit,
             padding,
-            streams: (0..3 + DATA_STREAMS).map(|_| Mutex::default()).collect(),
+            streams: (0..STREAMS).map(|_| Mutex::default()).collect(),
+            to_sync_ahead: (0..STREAMS).map(|_| AtomicUsize::new(0)).collect(),
             open_packs: Mutex::default(),
             next_pack: Mutex::new(next_pack),
             has_failed: AtomicBool::new(false),
@@ -162,12 +180,12 @@ impl PackWriter {
     /// another must come after it, because a rebuild takes the last for the true one.
     pub fn append(
         &self,
-        stream: Stream,
+        which: Stream,
         min_pack: PackId,
         records: &[(&Head, Payload)],
     ) -> Result<Appended> {
         self.check()?;
-        let mut stream = self.state_of(stream).lock();
+        let mut stream = self.streams[which.index()].lock();
         if stream
             .open
             .as_ref()
@@ -188,6 +206,12 @@ impl PackWriter {
                 return Err(error);
             }
         };
+
+        for Part { open, bytes } in &parts {
+            if self.must_sync_ahead(which, bytes) {
+                self.sync_file(open, bytes.end)?;
+            }
+        }
 
         // A commit describes all parts or none.
         let no_commit = (parts.len() > 1).then(|| self.open_packs.lock());
@@ -263,18 +287,21 @@ impl PackWriter {
         }
     }
 
-    fn state_of(&self, stream: Stream) -> &Mutex<StreamState> {
-        match stream {
-            Stream::Pages => &self.streams[0],
-            Stream::Rewritten => &self.streams[1],
-            Stream::Optimized => &self.streams[2],
-            Stream::Data(number) => &self.streams[3 + number],
-        }
+    /// For when commits are waited for while this stream is busy with other work. Its appends then
+    /// wait for the disk themselves, and leave a commit nothing to sync.
+    pub fn sync_ahead(&self, stream: Stream) {
+        self.to_sync_ahead[stream.index()].store(SYNCED_AHEAD, SeqCst);
+    }
+
+    fn must_sync_ahead(&self, stream: Stream, bytes: &Range<u64>) -> bool {
+        let take_one = |left: usize| left.checked_sub(1);
+        bytes.end - bytes.start > LONGEST_TAIL
+            && (self.to_sync_ahead[stream.index()].fetch_update(SeqCst, SeqCst, take_one)).is_ok()
     }
 
     /// Has the stream's next record start a new pack.
     pub fn close_stream(&self, stream: Stream) {
-        self.close_pack_of(&mut self.state_of(stream).lock());
+        self.close_pack_of(&mut self.streams[stream.index()].lock());
     }
 
     /// The bytes of as many of the records as the pack takes, and at least of one.
@@ -316,7 +343,8 @@ impl PackWriter {
             appending: AtomicUsize::new(0),
             committed: Mutex::new(None),
             has_durable_name: AtomicBool::new(false),
-            synced: Mutex::new(0),
+            synced: AtomicU64::new(0),
+            syncing: Mutex::default(),
         });
         *next_pack = pack.next();
         self.open_packs.lock().insert(pack, open.clone());
@@ -376,7 +404,7 @@ impl PackWriter {
         {
             let offset = file.committed.lock().map_or(0, |(size, _)| size);
             if *is_final || entry.size - offset > LONGEST_TAIL {
-                self.sync_file(file)?;
+                self.sync_file(file, entry.size)?;
             } else {
                 let mut bytes = vec![0; (entry.size - offset) as usize];
                 file.file.read_at(&mut bytes, offset)?;
@@ -418,19 +446,23 @@ impl PackWriter {
     pub fn sync(&self) -> Result<()> {
         let open_packs: Vec<_> = self.open_packs.lock().values().cloned().collect();
         for open in open_packs {
-            self.sync_file(&open)?;
+            self.sync_file(&open, open.size.load(SeqCst))?;
         }
         Ok(())
     }
 
+    /// Makes at least the first `end` bytes durable.
     #[track_caller]
-    fn sync_file(&self, open: &OpenPack) -> Result<()> {
-        let mut synced = open.synced.lock();
+    fn sync_file(&self, open: &OpenPack, end: u64) -> Result<()> {
+        if open.synced.load(SeqCst) >= end {
+            return self.check();
+        }
+        let _syncing = open.syncing.lock();
         self.check()?;
-        let size = open.size.load(SeqCst);
-        if *synced < size {
+        if open.synced.load(SeqCst) < end {
+            let end = end.max(open.size.load(SeqCst));
             open.file.sync().map_err(|error| self.fail(error))?;
-            *synced = size;
+            open.synced.store(end, SeqCst);
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ use super::space::{Permit, Space};
 use crate::base::{ChunkId, Error, Result};
 use crate::disk::Capacity;
 use crate::meta::{Meta, ReadView};
-use crate::pack::{self, Healer, PackId, Packs};
+use crate::pack::{self, Healer, PackId, Packs, Stream};
 
 /// The parts of an open store. Each owns its state.
 pub struct Store {
@@ -154,6 +154,11 @@ impl Store {
     /// When this returns, every transaction that had ended before is durable.
     pub fn commit(&self) -> Result<()> {
         self.journal.commit()
+    }
+
+    /// Has a busy stream sync its next records itself, so that commits need not wait for them.
+    pub fn sync_ahead(&self, stream: Stream) {
+        self.journal.sync_ahead(stream);
     }
 
     /// Commits, and drops `guard` as soon as it is settled what the commit holds.

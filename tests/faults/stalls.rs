@@ -11,7 +11,7 @@ use dedupfs::base::progress::NoProgress;
 use dedupfs::fs::{Ino, Seek, SetAttr, Time};
 use dedupfs::meta::{self, Txn};
 use dedupfs::store::job::{Effort, Kind};
-use dedupfs::store::{Class, Counts, Referrer};
+use dedupfs::store::{Class, Counts, Referrer, Settings};
 use dedupfs::volume::Volume;
 
 use crate::faults::costs::Counted;
@@ -107,4 +107,28 @@ fn a_transaction_that_is_overtaken_reads_nothing_under_the_lock() {
     };
     volume.store().change(Class::Freeing, change).unwrap();
     assert!(reads[0] > 100 && reads[1..] == [0], "{reads:?}");
+}
+
+#[test]
+fn an_fsync_beside_a_copy_soon_waits_for_none_of_its_data() {
+    const STEP: usize = 8 << 20;
+    let mut store = Counted::new(Settings::default());
+    store.options.pack_size = Some(1 << 30);
+    let volume = store.mount();
+    let [copy, small] = ["copy", "small"].map(|it| create(&volume, it, libc::S_IFREG).unwrap());
+    let files = volume.files();
+    files.open(copy).unwrap();
+    let pack_syncs = [0, 1, 2].map(|round| {
+        let (at, more) = (round * STEP as u64, noise(round, STEP));
+        files.write(copy, at, &more, 0).unwrap();
+        files.write(small, 0, &noise(10 + round, 4096), 0).unwrap();
+        store.disk.count(|| files.fsync(small).unwrap()).pack_syncs
+    });
+    assert_eq!(pack_syncs, [1, 0, 0]);
+
+    let rng = &mut fastrand::Rng::with_seed(1);
+    let after = SimulatedDisk::holding(store.simulated.state().image.after_power_cut(rng));
+    let volume = after.mount().unwrap();
+    assert!(read(&volume, small).unwrap() == noise(12, 4096));
+    ensure_clean(&volume).unwrap();
 }

@@ -17,6 +17,7 @@ pub struct Counts {
     pub read: u64,
     pub read_from_packs: u64,
     pub written: u64,
+    pub pack_syncs: u64,
     /// Reads that do not follow the one before, as if nothing were cached.
     pub seeks: u64,
 }
@@ -201,6 +202,7 @@ impl DiskFile for CountingFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.call(|_| ()).sync()
+        let is_pack = self.name.ends_with(".pack");
+        (self.call(|state| state.counts.pack_syncs += u64::from(is_pack))).sync()
     }
 }

@@ -23,7 +23,6 @@ use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent, MapEdit, MapReader, SEGMENT, segment_range};
 use crate::fs::inode::{self, Ino};
 use crate::ingest::{Batch, ChunkSession, Cutter, InFlight, LocalityHint, Pipeline, StoreSession};
-use crate::pack::Stream;
 use crate::store::{self, Permit, Store};
 
 /// Owns the open files and the workers that store their batches.
@@ -196,7 +195,7 @@ impl Flusher {
     fn run(&self, file: &OpenFile, batch: Arc<WriteBatch>) {
         let state = file.state.lock();
         let hint = state.hint;
-        let stream = state.stream();
+        let stream = self.streams.of(state.stream.as_ref());
         let permit = state.permit();
         drop(state);
         let outcome = surviving_panics(|| {
@@ -285,7 +284,8 @@ impl Flusher {
                 .suspects
                 .vet(gpu, &self.store, permit, ino, stored.audit)?
         {
-            let session = StoreSession::new(&self.store, permit, state.stream());
+            let stream = self.streams.of(state.stream.as_ref());
+            let session = StoreSession::new(&self.store, permit, stream);
             stored = self.store_batch(ino, &batch.chunks, state.hint, session)?;
         }
         let settings = self.store.settings();
@@ -327,7 +327,8 @@ impl Flusher {
         let batch = self.cutter.cut_on_cpu(bytes, start, true);
 
         // Its best bases would be the pieces that it replaces, and would keep those alive.
-        let mut session = StoreSession::new(&self.store, permit, Stream::Data(0)).without_deltas();
+        let mut session =
+            StoreSession::new(&self.store, permit, self.streams.of(None)).without_deltas();
         let hint = &mut LocalityHint::default();
         let (pieces, _) = Pipeline {
             session: &mut session,

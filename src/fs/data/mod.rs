@@ -263,7 +263,14 @@ impl OpenFiles {
         if ino == Ino::ROOT {
             self.store.commit_releasing(self.quiesce())?;
         } else {
-            self.flush(ino)?;
+            let file = self.flusher.use_file(ino);
+            let state = self.flusher.flush(&file, Drain::KeepTail)?;
+            // Whoever syncs is likely to do so again.
+            for stream in self.flusher.streams.beside(state.stream.as_ref()) {
+                self.store.sync_ahead(stream);
+            }
+            drop(state);
+            drop(file);
             self.store.commit()?;
         }
         if self.store.is_replicated_at_once() {

@@ -14,7 +14,6 @@ use super::write_buffer::{WriteBatch, WriteBuffer};
 use crate::fs::error::{Error, Result};
 use crate::fs::inode::{Ino, Time};
 use crate::ingest::{Audit, LocalityHint, Piece};
-use crate::pack::Stream;
 use crate::store::{self, Permit, Pins};
 
 /// A file that has handles or buffers.
@@ -110,10 +109,6 @@ impl FileState {
     }
 
     /// Small files have no lease, and share the first stream.
-    pub fn stream(&self) -> Stream {
-        Stream::Data(self.stream.as_ref().map_or(0, |lease| lease.number))
-    }
-
     pub fn check(&self) -> Result<()> {
         match self.failure {
             None => Ok(()),

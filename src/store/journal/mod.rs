@@ -20,7 +20,7 @@ use super::replication::{Commits, Replication};
 use super::space::Space;
 use crate::base::{Error, Result};
 use crate::meta::{Changes, Meta, ReadView, RowsExt};
-use crate::pack::{PackId, PackUpdate, PackWriter, catalog};
+use crate::pack::{PackId, PackUpdate, PackWriter, Stream, catalog};
 use log::{LogFile, LogRecord, LoggedCommit};
 use recovery::{LogFiles, sequence_row};
 
@@ -159,6 +159,12 @@ impl Journal {
     pub fn close_packs(&self, should_close: impl Fn(PackId) -> bool) {
         if let Some(writer) = &self.writer {
             writer.close(should_close);
+        }
+    }
+
+    pub fn sync_ahead(&self, stream: Stream) {
+        if let Some(writer) = &self.writer {
+            writer.sync_ahead(stream);
         }
     }
 
