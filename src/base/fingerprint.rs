@@ -7,6 +7,8 @@ use sha1::{Digest, Sha1};
 
 const SHA1_LEN: usize = 20;
 
+pub type Hasher = fn(&[u8]) -> Fingerprint;
+
 /// The hash function of a store.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +28,13 @@ impl Hash {
             fingerprint[..SHA1_LEN].copy_from_slice(&Sha1::digest(bytes));
         }
         Fingerprint(fingerprint)
+    }
+
+    pub fn hasher(self) -> Hasher {
+        match self {
+            Hash::Blake3 => |bytes| Hash::Blake3.of(bytes),
+            Hash::Sha1 => |bytes| Hash::Sha1.of(bytes),
+        }
     }
 
     /// The fingerprint as `b3sum` or `sha1sum` prints it.

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use twox_hash::XxHash3_128;
 
 use crate::base::ChunkId;
-use crate::base::fingerprint::Fingerprint;
+use crate::base::fingerprint::{Fingerprint, Hasher};
 use crate::base::memory::Memory;
 use crate::index::{SimilarIndex, Sketch};
 use crate::ingest::{Batch, ChunkSession};
@@ -106,6 +107,14 @@ impl Chunks {
 impl ChunkSession for CountingSession<'_> {
     fn settings(&self) -> Settings {
         self.ledger.settings
+    }
+
+    /// No data depends on it, so a collision costs nothing, and a far faster hash will do.
+    fn hasher(&self) -> Hasher {
+        |bytes| {
+            let hash = XxHash3_128::oneshot(bytes).to_le_bytes();
+            Fingerprint(std::array::from_fn(|at| hash[at % hash.len()]))
+        }
     }
 
     fn find(&mut self, _: &[&[u8]], fingerprints: &[Fingerprint]) -> Result<Vec<Option<ChunkId>>> {

@@ -3,7 +3,7 @@
 use super::audit::Audit;
 use super::batch::{Batch, Block};
 use crate::base::ChunkId;
-use crate::base::fingerprint::{Fingerprint, Hash};
+use crate::base::fingerprint::{Fingerprint, Hash, Hasher};
 use crate::gpu::{self, Gpu};
 use crate::store::Result;
 
@@ -21,14 +21,14 @@ impl Lookup {
     /// The blocks' claims count for as long as their `claimant` is trusted.
     pub fn of(
         blocks: &[Block],
-        hash: Hash,
+        hash: Hasher,
         claimant: Option<&Gpu>,
         find: &mut Find,
     ) -> Result<Lookup> {
         let claimant = claimant.filter(|gpu| !gpu.is_untrusted());
         let fingerprint = |block: &Block| {
             let claim = claimant.and(block.claim);
-            claim.unwrap_or_else(|| hash.of(block.bytes))
+            claim.unwrap_or_else(|| hash(block.bytes))
         };
         let fingerprints: Vec<_> = blocks.iter().map(fingerprint).collect();
         let chunks: Vec<&[u8]> = blocks.iter().map(|block| block.bytes).collect();
@@ -53,7 +53,7 @@ impl Lookup {
 pub fn look_up(batch: &Batch, hash: Hash, find: &mut Find) -> Result<Vec<Option<ChunkId>>> {
     Ok(Lookup::of(
         &batch.blocks_and_holes().0,
-        hash,
+        hash.hasher(),
         batch.claimant.as_deref(),
         find,
     )?

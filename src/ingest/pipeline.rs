@@ -29,7 +29,7 @@ impl Pipeline<'_> {
         if self.session.settings().chunker == Algorithm::Adaptive {
             // One at a time, so that each can match parts of the one before.
             for block in blocks {
-                let fingerprint = self.session.settings().hash.of(block.bytes);
+                let fingerprint = self.session.hasher()(block.bytes);
                 let unmatched = match self.session.find(&[block.bytes], &[fingerprint])?[..] {
                     [Some(_)] => vec![block],
                     _ => adaptive::match_halves(self.session, block, &mut pieces)?,
@@ -47,7 +47,7 @@ impl Pipeline<'_> {
     }
 
     fn look_up(&mut self, blocks: &[Block], claimant: Option<&Gpu>) -> Result<Lookup> {
-        let hash = self.session.settings().hash;
+        let hash = self.session.hasher();
         Lookup::of(blocks, hash, claimant, &mut |chunks, fingerprints| {
             self.session.find(chunks, fingerprints)
         })

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::base::ChunkId;
-use crate::base::fingerprint::Fingerprint;
+use crate::base::fingerprint::{Fingerprint, Hasher};
 use crate::chunk::Algorithm;
 use crate::index::Sketch;
 use crate::pack::Stream;
@@ -15,6 +15,9 @@ use crate::store::{Chunk, Error, Kind, NewChunk, Permit, Pins, Result, Settings,
 /// Whatever chunk a session finds, describes or inserts stays until the session is dropped.
 pub trait ChunkSession {
     fn settings(&self) -> Settings;
+    fn hasher(&self) -> Hasher {
+        self.settings().hash.hasher()
+    }
     /// For each chunk, a sound one with the same bytes.
     fn find(
         &mut self,
