@@ -30,8 +30,9 @@ from .workloads import Figures
 MOUNTS = [name for name in SYSTEMS if name != "null"]
 ALL = [*MOUNTS, *TOOLS]
 US = ["dedupfs"]
+WITH_RELEASE = [*US, "release"]
 NOISE = [*US, "encrypted", "no-parity", "no-delta", "release", "ext4", "gocryptfs", "null"]
-WITH_PLAIN_PEERS = [*US, "ext4", "pass-through"]
+WITH_PLAIN_PEERS = [*WITH_RELEASE, "ext4", "pass-through"]
 OVER_A_LINK = [*US, "rsync-z", "borg-remote"]
 # Columns that do a workload in their own way.
 VARIANTS: dict[str, Callable[..., Figures]] = {
@@ -78,20 +79,20 @@ WORKS = {
     "headers": Work(workloads.large_files, ["headers"], ALL),
     "images": Work(optimizing.with_background, ["images"], ALL),
     "noise": Work(optimizing.with_background, ["noise"], NOISE),
-    "second-copy": Work(workloads.second_copy, ["kernels"], [*US, "release", "null"]),
+    "second-copy": Work(workloads.second_copy, ["kernels"], [*WITH_RELEASE, "null"]),
     "small-files": Work(workloads.small_files, ["headers"], MOUNTS),
-    "rsync": Work(workloads.synchronized, ["headers"], [*US, "release", "ext4"]),
-    "small-writes": Work(workloads.small_writes, ["kernels"], [*US, "release", "ext4"]),
+    "rsync": Work(workloads.synchronized, ["headers"], [*WITH_RELEASE, "ext4"]),
+    "small-writes": Work(workloads.small_writes, ["kernels"], [*WITH_RELEASE, "ext4"]),
     "four-writers": Work(workloads.four_writers, ["kernels"], US),
-    "cold-random-reads": Work(workloads.cold_random_reads, ["kernels"], [*US, "release"]),
+    "cold-random-reads": Work(workloads.cold_random_reads, ["kernels"], WITH_RELEASE),
     "small-operations": Work(workloads.small_operations, ["headers"], MOUNTS),
     "sqlite": Work(gaps.sqlite, ["kernels"], WITH_PLAIN_PEERS),
     "random-writes": Work(gaps.random_writes, ["kernels"], WITH_PLAIN_PEERS),
     "tar-out": Work(gaps.tar_out, ["kernels"], WITH_PLAIN_PEERS),
-    "fsync-beside-copy": Work(gaps.fsync_beside_a_copy, ["kernels"], [*US, "ext4"]),
-    "many-readers": Work(gaps.many_readers, ["kernels"], US),
-    "two-releases": Work(gaps.two_releases, ["kernels"], US),
-    "estimate": Work(gaps.estimate, ["kernels"], US),
+    "fsync-beside-copy": Work(gaps.fsync_beside_a_copy, ["kernels"], [*WITH_RELEASE, "ext4"]),
+    "many-readers": Work(gaps.many_readers, ["kernels"], WITH_RELEASE),
+    "two-releases": Work(gaps.two_releases, ["kernels"], WITH_RELEASE),
+    "estimate": Work(gaps.estimate, ["kernels"], WITH_RELEASE),
     "bucket": Work(bucket.in_a_bucket, ["kernels"], [*US, "JuiceFS"]),
     "shared-caches": Work(sharing.four_readers, ["kernels"], US),
     "settings": Work(
@@ -99,7 +100,7 @@ WORKS = {
         ["kernels", "headers", "images", "logs", "databases", "dumps", "layers"],
         list(SETTINGS),
     ),
-    "optimize-kernels": Work(optimizing.gains, ["kernels"], [*US, "level-19"]),
+    "optimize-kernels": Work(optimizing.gains, ["kernels"], [*WITH_RELEASE, "level-19"]),
     "optimize-images": Work(optimizing.gains, ["images"], [*US, "level-19"]),
     **{
         f"optimize-{name}": Work(optimizing.large_files, [name], [*US, "level-19"])

@@ -15,7 +15,7 @@ from pathlib import Path
 from .nightly import unpacked
 from .shell import measure, need_packages, read_all, run
 from .snapshots import on_the_wire, push, snapshot
-from .systems import DEDUPFS, Dedupfs, System
+from .systems import Dedupfs, System
 from .workloads import MB, Figures, fio, mount_cold
 
 READERS = 16
@@ -25,13 +25,13 @@ def estimate(system: Dedupfs, sources: list[Path]) -> Figures:
     """Its time beside that of storing the same files, and how far its two figures are off."""
     read_all(*sources)
     start = time.monotonic()
-    foretold = json.loads(run(DEDUPFS, "estimate", "--json", *sources))
+    foretold = json.loads(run(system.program, "estimate", "--json", *sources))
     figures = {"estimate, s": time.monotonic() - start}
     system.mount()
     stored = measure(lambda: run("cp", "--", *sources, system.top), system.unmount)
     figures["storing, s"] = stored.seconds
     figures["% of what is stored"] = 100 * foretold["stored_bytes"] / system.stored_bytes()
-    run(DEDUPFS, "optimize", system.store)
+    run(system.program, "optimize", system.store)
     return figures | {"% once optimized": 100 * foretold["optimized_bytes"] / system.stored_bytes()}
 
 
@@ -47,9 +47,9 @@ def two_releases(system: Dedupfs, tars: list[Path]) -> Figures:
         copy_release(system, tar)
         snapshot(system, name)
     push(system)
-    compared = measure(lambda: run(DEDUPFS, "snapshot", "diff", system.top, "old", "new"))
+    compared = measure(lambda: run(system.program, "snapshot", "diff", system.top, "old", "new"))
     (system.top / "tree/Makefile").write_text("changed")
-    restored = measure(lambda: run(DEDUPFS, "snapshot", "restore", system.top, "new"))
+    restored = measure(lambda: run(system.program, "snapshot", "restore", system.top, "new"))
     run("cmp", unpacked(tars[1]) / "Makefile", system.top / "tree/Makefile")
     snapshot(system, "restored")
     push(system)
@@ -99,7 +99,7 @@ def many_readers(system: Dedupfs, tars: list[Path]) -> Figures:
     for tar in tars:
         run("split", f"--number={READERS}", tar, system.top / tar.name)
     system.unmount()
-    run(DEDUPFS, "optimize", system.store)
+    run(system.program, "optimize", system.store)
 
     def read_parts(readers: int) -> None:
         with ThreadPoolExecutor(readers) as pool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from . import workloads
 from .shell import disk_usage, measure, read_all, run
-from .systems import DEDUPFS, Dedupfs, System
+from .systems import Dedupfs, System
 from .workloads import MB, Figures, compare, fio, mount_cold
 
 CPU = "CPU s per GB written"
@@ -14,7 +14,7 @@ CPU = "CPU s per GB written"
 
 def optimize(system: Dedupfs, size: int, *flags: str) -> Figures:
     before = system.stored_bytes()
-    cost = measure(lambda: run(DEDUPFS, "optimize", system.store, *flags))
+    cost = measure(lambda: run(system.program, "optimize", system.store, *flags))
     return {
         "stored before, MB": before / MB,
         "stored after, MB": system.stored_bytes() / MB,
@@ -25,7 +25,7 @@ def optimize(system: Dedupfs, size: int, *flags: str) -> Figures:
 def with_background(system: System, sources: list[Path]) -> Figures:
     """Writing and reading and, at our defaults, the work that the writes leave for later."""
     figures = workloads.large_files(system, sources)
-    if type(system) is Dedupfs and not system.flags:
+    if isinstance(system, Dedupfs) and not system.flags:
         figures["background, CPU s per GB"] = optimize(system, disk_usage(*sources))[CPU]
     return figures
 
@@ -90,7 +90,7 @@ def beside_users(system: Dedupfs, sources: list[Path]) -> Figures:
         return {f"reader's p99 {when}, µs": p99, f"writer's time {when}, s": cost.seconds}
 
     figures = users("alone", 0)
-    with subprocess.Popen([DEDUPFS, "optimize", system.top], stdout=subprocess.DEVNULL) as other:
+    with subprocess.Popen([system.program, "optimize", system.top], stdout=subprocess.DEVNULL) as other:
         figures |= users("during", 200)
         if other.poll() is not None:
             raise RuntimeError("optimize ended before the writer did")

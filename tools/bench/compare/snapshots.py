@@ -25,12 +25,12 @@ def on_the_wire(system: Dedupfs) -> list[int]:
 
 
 def snapshot(system: Dedupfs, name: str) -> None:
-    run(DEDUPFS, "snapshot", "create", system.top, name)
+    run(system.program, "snapshot", "create", system.top, name)
 
 
 def push(system: Dedupfs, round_trip: float = 0) -> None:
-    far = ("--rsh", link(system, round_trip), "--remote-path", DEDUPFS)
-    run(DEDUPFS, "push", system.top, f"far:{system.directory}/far", *far)
+    far = ("--rsh", link(system, round_trip), "--remote-path", system.program)
+    run(system.program, "push", system.top, f"far:{system.directory}/far", *far)
 
 
 def check_far_store(system: Dedupfs, check: Callable[[Path], object]) -> None:

@@ -1,7 +1,7 @@
 """Every command and the common system calls, on a small input and on one ten times as large.
 
-The figures are those that stand out: what grows faster than its work, and the worst ratios to ext4.
-All times go to standard error.
+The figures are those that stand out: what grows faster than its work, and the worst ratios to
+ext4, where a call is compared with the same call and a command with `cp -a`. All times go to standard error.
 """
 
 import os
@@ -43,7 +43,7 @@ COMMANDS = {
     "cat STORE s@latest 0/file-0": False,
     "find STORE file-0": True,
     "extract STORE s@latest --to NEW": True,
-    "push STORE NEW --decrypt": True,
+    "pull STORE NEW --decrypt": True,
     "stats STORE": False,
     "health STORE": False,
     "config STORE": False,
@@ -106,7 +106,7 @@ def time_commands(store: str | Path, tree: Path, place: str) -> Figures:
 
 
 def time_all(kind: str, directory: Path, size: int) -> tuple[Figures, Figures]:
-    """The seconds of all work, and those of the system calls on ext4."""
+    """The seconds of all work, and those of its references on ext4."""
     tree, top = directory / "tree", directory / "mnt"
     fill(tree, size, 100)
     (tree / "large").write_bytes(os.urandom(size * 500_000).hex().encode())
@@ -124,7 +124,9 @@ def time_all(kind: str, directory: Path, size: int) -> tuple[Figures, Figures]:
             run(DEDUPFS, "unmount", top)
         if place != "mounted":
             times |= time_commands(address if kind == "in-a-bucket" else store, tree, place)
-    return times, time_calls(tree)
+    copy = measure(lambda: run("cp", "-a", tree, directory / "copy"), lambda: run("sync", "-f", tree))
+    on_ext4 = time_calls(tree)
+    return times, {work: on_ext4.get(work, copy.seconds) for work in times}
 
 
 def sweep(kind: str, directory: Path) -> Figures:

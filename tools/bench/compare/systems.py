@@ -74,9 +74,9 @@ class Encrypted(Dedupfs):
 
 
 class Release(Dedupfs):
-    """The first release, built from this repository's history."""
+    """The last release, built from this repository's history."""
 
-    commit = "bd91d6f"
+    commit = "8ec8ebe"
     source = ROOT / "target" / commit
     program = source / "target/release/dedupfs"
 
