@@ -41,8 +41,6 @@ pub use stream::Stream;
 
 /// A walk waits for its directory's subdirectories, so the stack grows with the depth.
 const STACK: usize = 128 << 20;
-/// Enough batches on their way to fill a long link.
-const THREADS_FROM_AFAR: usize = 8;
 
 /// What a backup stores.
 pub enum Input<'a> {
@@ -85,10 +83,7 @@ impl<'a> Backup<'a> {
         let is_gpu_wrong = || cutter.gpu().is_some_and(|gpu| gpu.is_untrusted());
         // Each thread has a batch of small files, one of a large file, and what they are encoded to.
         let affordable = self.means.memory.write_buffers() / cutter.batch_size() / 4;
-        let wanted = match self.repository.is_far() {
-            true => self.means.threads.max(THREADS_FROM_AFAR),
-            false => self.means.threads,
-        };
+        let wanted = self.repository.threads(self.means.threads);
         let threads = wanted.min(affordable).max(1);
         loop {
             let was_gpu_wrong = is_gpu_wrong();

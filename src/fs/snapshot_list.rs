@@ -36,6 +36,13 @@ pub struct Snapshot {
     pub counts_as: Option<Time>,
 }
 
+impl Snapshot {
+    /// None is newer than its arrival.
+    pub fn plausible_time(&self) -> Time {
+        self.time.min(self.arrived.unwrap_or(self.time))
+    }
+}
+
 /// By number. They are rows of the tree, so that its backup has them too.
 pub fn snapshots() -> Key<Snapshot> {
     crate::store::image::snapshot_rows()

@@ -228,17 +228,11 @@ impl<'a> Candidate<'a> {
     }
 
     fn delta(&self, uses: Uses, encoded: Encoded) -> NewChunk<'a> {
-        let bytes = self.bytes;
-        let fingerprint = self.fingerprint;
-        let kind = Kind::Delta;
         NewChunk {
-            bytes,
-            fingerprint,
-            kind,
+            kind: Kind::Delta,
             uses,
             encoded: Some(encoded),
-            sketch: None,
-            parts: Vec::new(),
+            ..NewChunk::plain(self.bytes, self.fingerprint)
         }
     }
 }

@@ -33,6 +33,14 @@ impl<'a> NewRecord<'a> {
         }
     }
 
+    /// `frame` decodes to the members' payloads.
+    pub fn group(members: &[Loose], level: i32, frame: impl Into<Cow<'a, [u8]>>) -> NewRecord<'a> {
+        NewRecord {
+            head: Head::Group(GroupHead::new(members.iter().map(member).collect(), level)),
+            payload: frame.into(),
+        }
+    }
+
     pub fn into_owned(self) -> NewRecord<'static> {
         NewRecord {
             head: self.head,
@@ -83,10 +91,7 @@ pub fn compress<'a>(run: &[Loose<'a>], compression: Compression) -> Result<Vec<N
         let as_it_is = |chunk: &Loose<'a>| NewRecord::single(chunk.head.clone(), chunk.payload);
         return Ok(run.iter().map(as_it_is).collect());
     };
-    Ok(vec![NewRecord {
-        head: Head::Group(GroupHead::new(run.iter().map(member).collect(), level)),
-        payload: frame.into(),
-    }])
+    Ok(vec![NewRecord::group(run, level, frame)])
 }
 
 /// The same for chunks that are stored already, whose old records go once these are written.
@@ -137,8 +142,8 @@ pub fn decompress(group: &GroupHead, frame: &[u8]) -> Option<Vec<u8>> {
     codec::decode(Codec::Zstd, frame, &[], group.size())
 }
 
-/// The payloads at least up to that of the member `id`. Stopping early costs a copy, so a group that
-/// has little behind that member is decoded whole.
+/// The payloads at least up to that of the member `id`. A group that has little behind that member is
+/// decoded whole, since it would be read again for the next.
 pub fn decompress_through(group: &GroupHead, frame: &[u8], id: ChunkId) -> Option<Vec<u8>> {
     let later = group.members.iter().rev().take_while(|it| it.head.id != id);
     let spared: usize = later.map(|member| member.len as usize).sum();

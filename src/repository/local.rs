@@ -13,7 +13,7 @@ use crate::fs::snapshot::access::Access;
 use crate::fs::snapshot::listing::{Catalog, Listed};
 use crate::fs::snapshot::soundness::Soundness;
 use crate::fs::snapshot::{self, Snapshot, series};
-use crate::fs::{Error, Fs, Ino, Result};
+use crate::fs::{Error, Fs, Ino, Refusal, Result};
 use crate::ingest::{Batch, Piece};
 use crate::pack::{PackId, Position};
 use crate::store::image::{self, Edit};
@@ -52,6 +52,21 @@ impl<'a> Local<'a> {
         self.backup()?.find(wanted)
     }
 
+    /// As [`Repository::read`], for a caller that may stop early.
+    pub fn read_each(&self, ids: &[ChunkId]) -> impl Iterator<Item = Result<Option<Arc<Chunk>>>> {
+        let reader = self.fs.store().reader();
+        // One alone is likely to be followed by its neighbours.
+        let at_hand = (ids.len() > 1).then(|| reader.announce(ids, |_| true));
+        ids.iter().map(move |&id| {
+            let _until_the_last = &at_hand;
+            match reader.read(id) {
+                Err(error) if error.is_about_a_chunk() => Ok(None),
+                Err(store::Error::Metadata(_)) => Ok(None),
+                result => Ok(Some(result?)),
+            }
+        })
+    }
+
     /// As [`Repository::finish`], if `check` accepts the new snapshot. It is shown the previous one too.
     pub fn finish_if<E: From<Error>>(
         &self,
@@ -65,19 +80,14 @@ impl<'a> Local<'a> {
         RwLockReadGuard::try_map(self.backup.read(), Option::as_ref).map_err(|_| no_backup())
     }
 
-    /// A root that is pinned while its snapshot exists is not released, and so nothing below it is.
     fn hold(&self, name: &[u8]) -> Result<Opened> {
         let store = self.fs.store();
-        loop {
-            let (_, snapshot) = snapshot::require(&store.rows(), name)?;
-            let mut pins = store.pins();
-            pins.add([snapshot.root]);
-            self.roots.lock().insert(snapshot.root, pins);
-            if snapshot::require(&store.rows(), name)?.1 == snapshot {
-                let leaves = image::leaves(store.reader(), snapshot.root)?;
-                return Ok(Opened { snapshot, leaves });
-            }
-        }
+        let (number, _) = snapshot::require(&store.rows(), name)?;
+        let pinned = snapshot::pin(store, number)?;
+        let (snapshot, pins) = pinned.ok_or_else(|| Refusal::Missing(name.to_vec()))?;
+        self.roots.lock().insert(snapshot.root, pins);
+        let leaves = image::leaves(store.reader(), snapshot.root)?;
+        Ok(Opened { snapshot, leaves })
     }
 
     /// Opens a snapshot that a backup is to build on, and gives its highest inode. `None` if it is
@@ -111,14 +121,7 @@ impl Repository for Local<'_> {
     }
 
     fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<Arc<Chunk>>>> {
-        // One alone is likely to be followed by its neighbours.
-        let _at_hand = (ids.len() > 1).then(|| self.fs.store().reader().announce(ids, |_| true));
-        let read = |&id| match self.fs.store().reader().read(id) {
-            Err(error) if error.is_about_a_chunk() => Ok(None),
-            Err(store::Error::Metadata(_)) => Ok(None),
-            result => Ok(Some(result?)),
-        };
-        ids.iter().map(read).collect()
+        self.read_each(ids).collect()
     }
 
     fn locate(&self, ids: &[ChunkId]) -> Result<Vec<Position>> {

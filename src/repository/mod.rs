@@ -58,7 +58,18 @@ pub trait Repository: Sync {
     fn is_far(&self) -> bool {
         false
     }
+
+    /// How many threads are to call it, where `cores` would do the work alone.
+    fn threads(&self, cores: usize) -> usize {
+        match self.is_far() {
+            true => cores.max(CALLS_AT_ONCE),
+            false => cores,
+        }
+    }
 }
+
+/// Enough to fill a long link.
+const CALLS_AT_ONCE: usize = 8;
 
 /// What a batch was cut from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

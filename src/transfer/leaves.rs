@@ -3,20 +3,22 @@
 use std::collections::VecDeque;
 
 use super::error::{Error, OUT_OF_TURN, Result, expect};
-use super::message::{self, Bits, Chunk, LARGEST_CHUNK, Window};
+use super::message::{self, Bits, Chunk, Group, LARGEST_CHUNK, Window};
 use crate::base::ChunkId;
 use crate::base::fingerprint::Fingerprint;
 use crate::fs::Fs;
 use crate::fs::snapshot::leaf::{self, Portable};
 use crate::fs::snapshot::partial::PartialReceive;
-use crate::fs::snapshot::references::reference_leaf;
 use crate::index::Sketch;
 use crate::ingest::{ChunkSession, StoreSession, encode_like};
 use crate::pack::Stream;
 use crate::pack::codec::{self, Codec, Encoded};
-use crate::store::chunks::Trust;
+use crate::pack::group::SMALL_GROUP;
+use crate::store::chunks::{Frame, Trust};
 use crate::store::descriptor::Digest;
 use crate::store::{self, Class, Kind, MOST_BASES, NewChunk, Settings, Uses};
+
+const MISMATCH: Error = Error::Malformed("a chunk that does not match its fingerprint");
 
 /// Stores the leaves of one snapshot, in the order in which they are offered.
 pub(super) struct LeafReceiver<'a> {
@@ -165,9 +167,7 @@ impl<'a> LeafReceiver<'a> {
         let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
         let bytes = codec::decode(chunk.codec, &chunk.payload, &bases, size as usize);
         let bytes = bytes.filter(|bytes| store.settings().hash.of(bytes) == fingerprint);
-        let bytes = bytes.ok_or(Error::Malformed(
-            "a chunk that does not match its fingerprint",
-        ))?;
+        let bytes = bytes.ok_or(MISMATCH)?;
 
         let permit = store.admit(Class::Data, chunk.payload.len() as u64)?;
         let session = &mut StoreSession::new(store, &permit, Stream::Data(0));
@@ -187,6 +187,47 @@ impl<'a> LeafReceiver<'a> {
         Ok(())
     }
 
+    pub fn add_group(&mut self, Group { members, frame }: &Group) -> Result<()> {
+        let (store, settings) = (self.fs.store(), self.fs.store().settings());
+        let size: usize = members.iter().map(|&(_, size)| size as usize).sum();
+        let is_bounded = size <= SMALL_GROUP && frame.len() <= size;
+        expect(is_bounded, "a group beyond the limits")?;
+        let all = codec::decode(Codec::Zstd, frame, &[], size).ok_or(MISMATCH)?;
+        let (mut chunks, mut fingerprints, mut rest) = (Vec::new(), Vec::new(), &all[..]);
+        for &(position, size) in members {
+            let fingerprint = self.fingerprint_at(position as usize)?;
+            let is_it = |bytes: &&[u8]| size > 0 && settings.hash.of(bytes) == fingerprint;
+            chunks.push((rest.split_off(..size as usize).filter(is_it)).ok_or(MISMATCH)?);
+            fingerprints.push(fingerprint);
+        }
+
+        let permit = store.admit(Class::Data, frame.len() as u64)?;
+        let session = &mut StoreSession::new(store, &permit, Stream::Data(0));
+        let firsts = session.first_equal(&fingerprints)?;
+        let mut ids = session.find(&chunks, &fingerprints)?;
+        let frame = (settings.compression == self.source.compression).then_some(Frame {
+            bytes: frame,
+            members: members.len(),
+        });
+        let is_new = |&at: &usize| ids[at].is_none() && firsts[at] == at;
+        let new = Vec::from_iter((0..members.len()).filter(is_new));
+        let chunk = |&at: &usize| NewChunk {
+            frame,
+            sketch: settings.delta.then(|| Sketch::of(chunks[at])).flatten(),
+            ..NewChunk::plain(chunks[at], fingerprints[at])
+        };
+        let added = session.insert(&Vec::from_iter(new.iter().map(chunk)))?;
+        for (at, id) in new.into_iter().zip(added) {
+            ids[at] = Some(id);
+        }
+        let ids = Vec::from_iter(firsts.into_iter().filter_map(|first| ids[first]));
+        store.write(&permit, |txn| self.partial.keep(txn, ids.iter().copied()))?;
+        for (&(position, size), id) in members.iter().zip(ids) {
+            self.open[0].table[position as usize].1 = Some(Kept { id, size });
+        }
+        Ok(())
+    }
+
     /// As it came, if this store's settings and its form of the bases allow that.
     fn encode<'b>(
         &self,
@@ -198,13 +239,9 @@ impl<'a> LeafReceiver<'a> {
     ) -> Result<NewChunk<'b>> {
         let settings = session.settings();
         let as_it_came = NewChunk {
-            bytes,
-            fingerprint,
-            kind: Kind::Plain,
             uses,
             encoded: Some(encoded),
-            sketch: None,
-            parts: Vec::new(),
+            ..NewChunk::plain(bytes, fingerprint)
         };
         let is_delta = !as_it_came.uses.is_empty();
         if is_delta && settings.delta {
@@ -260,10 +297,9 @@ impl<'a> LeafReceiver<'a> {
         let bytes = store.reader().read(page)?;
         store.write(&permit, |txn| {
             expect(
-                reference_leaf(txn, page, &bytes)? == digest,
+                self.partial.keep_leaf(txn, page, &bytes)? == digest,
                 "a page in a form that no store gives",
             )?;
-            self.partial.keep(txn, [page])?;
             Ok(Some(page))
         })
     }

@@ -72,6 +72,8 @@ pub enum Message {
     Loose(Vec<Fingerprint>),
     /// In place of the rest of a snapshot that has been deleted, and as the answer to that.
     Withdrawn,
+    /// As `Chunk`, for several that are compressed together.
+    Group(Group),
 }
 
 /// What the command asks of an end.
@@ -235,6 +237,14 @@ pub struct Chunk {
     pub codec: Codec,
     pub bases: SmallVec<[u32; 3]>,
     pub payload: ByteBuf,
+}
+
+/// Plain chunks as one record holds them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Group {
+    /// The position in the table and the size of each.
+    pub members: Vec<(u32, u32)>,
+    pub frame: ByteBuf,
 }
 
 /// A flag for each thing that was offered, from the lowest bit of the first byte on.

@@ -409,6 +409,7 @@ impl<'a, R: Read, W: Write> Receiver<'a, R, W> {
                     self.link.send(&Message::Wants(wants))?;
                 }
                 Message::Chunk(chunk) => receiver.add_chunk(chunk)?,
+                Message::Group(group) => receiver.add_group(&group)?,
                 Message::Loose(chunks) => {
                     self.has_loose_chunks = true;
                     let wants = receiver.open_loose(chunks)?;

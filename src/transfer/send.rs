@@ -13,10 +13,10 @@ use super::sender::Sender;
 use super::wire::Link;
 use crate::fs::snapshot::access::Access;
 use crate::fs::snapshot::own_chunks::OwnChunks;
-use crate::fs::snapshot::{Snapshot, holds, require, series, snapshots};
+use crate::fs::snapshot::{Snapshot, holds, pin, require, series, snapshots};
 use crate::fs::{self, Fs};
 use crate::meta::RowsExt;
-use crate::store::{self, Pins, Store};
+use crate::store::{self, Store};
 
 pub(super) fn run(
     fs: &Fs,
@@ -121,20 +121,6 @@ fn send_wanted(
         }
     }
     Ok(())
-}
-
-/// The snapshot with this number, unless it has been deleted. A root that is pinned while its snapshot
-/// exists is not released, and so nothing below it is.
-fn pin(store: &Store, number: u64) -> store::Result<Option<(Snapshot, Pins)>> {
-    let mut pins = store.pins();
-    let mut pinned = None;
-    while let Some(snapshot) = store.rows().get(&snapshots().at(number))? {
-        if pinned.replace(snapshot.root) == Some(snapshot.root) {
-            return Ok(Some((snapshot, pins)));
-        }
-        pins.add([snapshot.root]);
-    }
-    Ok(None)
 }
 
 /// Gives up the snapshot whose turn it is. Answers to its offers may still be on their way.

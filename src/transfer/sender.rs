@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::bases::{self, HeldChunks};
 use super::error::{Error, OUT_OF_TURN, Result, expect};
-use super::message::{self, Chunk, Message, SnapshotHeader, Window};
+use super::message::{self, Chunk, Group, Message, SnapshotHeader, Window};
 use super::pack_order::PackOrder;
 use super::wire::Link;
 use crate::base::ChunkId;
@@ -18,8 +18,9 @@ use crate::fs::snapshot::leaf::Portable;
 use crate::fs::snapshot::references::PageSummary;
 use crate::ingest::Delta;
 use crate::ingest::bases::LoadedBase;
-use crate::pack::Announced;
 use crate::pack::codec::{self, Codec, Encoded};
+use crate::pack::record::ChunkHead;
+use crate::pack::{Announced, Location};
 use crate::store::{self, Pins, Store, Uses, image};
 
 /// The most stand-ins that are offered for one leaf, so that they fit in a message.
@@ -35,6 +36,8 @@ pub(super) struct Sender<'a, R, W: Write> {
     window: Window,
     /// The chunks in the window's tables. An answer cannot know of those sent since its offer.
     in_flight: HashMap<ChunkId, InFlight>,
+    /// The last record that was looked at for sending it whole.
+    last_record: Option<Location>,
     /// The thousandths that were last reported.
     progress: u16,
 }
@@ -122,6 +125,7 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
             held,
             window: Window::default(),
             in_flight: HashMap::new(),
+            last_record: None,
             progress: 0,
         }
     }
@@ -365,6 +369,13 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
         if self.has_arrived(table, id) {
             return Ok(());
         }
+        if let Some(group) = self.group_with(table, id) {
+            for &(position, _) in &group.members {
+                let id = table.ids[position as usize];
+                self.in_flight.entry(id).or_default().is_sent = true;
+            }
+            return self.link.send(&Message::Group(group));
+        }
         let compression = self.store.settings().compression;
         let (descriptor, mut encoded) = self.store.reader().read_encoded(id, compression)?;
         let uses = descriptor.uses.iter().filter(|_| !is_a_base);
@@ -386,6 +397,26 @@ impl<'a, R: Read, W: Write> Sender<'a, R, W> {
             bases,
             payload: encoded.bytes.into(),
         }))
+    }
+
+    /// The chunk's whole record, if the other end is to get all that is in it. Any failure is left for
+    /// the chunk alone to meet.
+    fn group_with(&mut self, table: &Table, id: ChunkId) -> Option<Group> {
+        let reader = self.store.reader();
+        let descriptor = reader.descriptor(id).ok()??;
+        if self.last_record.replace(descriptor.location) == Some(descriptor.location) {
+            return None;
+        }
+        let record = reader.read_group(id, &descriptor).ok()??;
+        let member = |head: &ChunkHead| {
+            let is_due = self.is_usable(table, head.id) && !self.has_arrived(table, head.id);
+            is_due.then(|| (table.positions[&head.id], head.size))
+        };
+        let members = record.head.chunks().into_iter().map(member);
+        Some(Group {
+            members: members.collect::<Option<_>>()?,
+            frame: record.payload().to_vec().into(),
+        })
     }
 
     /// A chunk as a delta against some of these others, or alone if there are none.

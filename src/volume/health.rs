@@ -52,9 +52,9 @@ pub struct SeriesVitals {
 }
 
 impl SeriesVitals {
-    /// No snapshot is newer than its arrival, and one from the future counts only if all are.
+    /// A snapshot from the future counts only if all are.
     fn of_each(snapshots: &[(u64, Snapshot)]) -> Vec<SeriesVitals> {
-        let time = |it: &Snapshot| it.time.min(it.arrived.unwrap_or(it.time)).seconds;
+        let time = |it: &Snapshot| it.plausible_time().seconds;
         let mut all = BTreeMap::<_, Vec<_>>::new();
         for (_, snapshot) in snapshots {
             if let Some(series) = series::of(&snapshot.name) {

@@ -7,7 +7,7 @@ use std::thread;
 use dedupfs::base::memory::Memory;
 use dedupfs::base::progress::NoProgress;
 use dedupfs::disk::Disk;
-use dedupfs::fs::snapshot::{self, Snapshot};
+use dedupfs::fs::snapshot::{self, NewSnapshot, Snapshot};
 use dedupfs::fs::{Fs, SetXattr};
 use dedupfs::meta::{ALL, RowsExt};
 use dedupfs::store::Options;
@@ -20,6 +20,7 @@ use dedupfs::volume::Volume;
 use crate::faults::receiving::{transfer, transfer_chosen};
 use crate::faults::simulated::*;
 use crate::support::counting::{CountingDisk, Counts};
+use crate::support::prose;
 
 fn empty_disk() -> SimulatedDisk {
     let disk = SimulatedDisk::default();
@@ -224,4 +225,46 @@ fn more_snapshots_than_one_catalogue_holds_are_all_copied() {
     assert_eq!([relay(), relay()], [(COUNT, 0), (0, COUNT)]);
     let arrived = snapshot::all(&destination.store().rows()).unwrap();
     assert_eq!(arrived.len(), COUNT);
+}
+
+#[test]
+fn chunks_that_are_compressed_together_travel_and_stay_so() {
+    let (source, destination) = (empty_disk(), empty_disk());
+    let [source, destination] = [source, destination].map(|disk| open(disk.shared(), 64 << 20));
+    put(&source, "text", &prose(1, 1_000_000));
+    source.snapshots().create(b"s", &NoProgress).unwrap();
+    let told = transfer(&source, &destination).unwrap();
+    let sent: usize = told.iter().map(|it| dedupfs::meta::encode(it).len()).sum();
+    let [there, here] = [&source, &destination].map(|volume| {
+        let rows = volume.store().rows();
+        let chunks = rows.first(&descriptors(), ALL, usize::MAX).unwrap();
+        let data = chunks.iter().filter(|(_, it)| it.kind.is_data());
+        data.map(|(_, it)| it.stored() as usize).sum::<usize>()
+    });
+    assert!(here.max(sent) < there * 51 / 50, "{there}, {sent}, {here}");
+    ensure_clean(&destination).unwrap();
+}
+
+#[test]
+fn a_snapshot_of_one_directory_leaves_the_next_whole_one_cheap() {
+    let disk = CountingDisk::over(empty_disk().shared());
+    let volume = open(disk.shared(), 64 << 20);
+    add_leaves(&volume, 1000, 40);
+    for number in 0..20 {
+        put(&volume, &format!("small{number}"), b"text");
+    }
+    create(&volume, "directory", libc::S_IFDIR).unwrap();
+    volume.snapshots().create(b"whole", &NoProgress).unwrap();
+    let part = NewSnapshot {
+        path: Some(b"directory".into()),
+        ..NewSnapshot::named(b"part")
+    };
+    volume.close().unwrap();
+    drop(volume);
+    for new in [part, NewSnapshot::named(b"again")] {
+        let volume = open(disk.shared(), 64 << 20);
+        let cost = disk.count(|| drop(volume.snapshots().create_as(&new, &NoProgress).unwrap()));
+        assert!(cost.calls < 300, "{cost:?}");
+        volume.close().unwrap();
+    }
 }

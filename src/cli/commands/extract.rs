@@ -18,9 +18,6 @@ use crate::extract::walk::Selection;
 use crate::extract::{self, Destination, Report};
 use crate::repository::SnapshotTree;
 
-/// Calls from afar that are on their way at once.
-const THREADS_FROM_AFAR: usize = 8;
-
 /// Write a snapshot's files into a directory, or as a tar archive
 #[derive(clap::Args)]
 #[command(
@@ -133,11 +130,7 @@ impl Extract {
                 let destination = Destination {
                     directory,
                     overwrites: self.overwrite,
-                    threads: if tree.repository.is_far() {
-                        cores().max(THREADS_FROM_AFAR)
-                    } else {
-                        cores()
-                    },
+                    threads: tree.repository.threads(cores()),
                     memory: self.place.memory()?,
                 };
                 extract::to_directory(tree, selection, &destination, report)

@@ -14,6 +14,7 @@ use crate::fs::error::{Error, Result, require};
 use crate::fs::extents;
 use crate::fs::inode::{self, Ino};
 use crate::fs::view::{View, require_tree};
+use crate::store::chunks::Access;
 use crate::store::{self, Store};
 
 /// Up to `len` bytes; fewer only at the end of the file.
@@ -53,7 +54,7 @@ fn read_once(flusher: &Arc<Flusher>, ino: Ino, offset: u64, len: usize) -> Resul
             .try_for_each(|extent| store.note_random_read(extent.source.chunk));
     }
     let stored = Assembled::read_for(store.reader(), &extents, &range, stream.access());
-    if stream.is_crowded() {
+    if stream.access() == Access::Crowded {
         // The first and the last are shared with the reads before and after.
         for extent in extents.iter().skip(1).rev().skip(1) {
             store.reader().leave_behind(extent.source.chunk);

@@ -76,13 +76,9 @@ impl ReadAhead {
     pub fn access(&self) -> Access {
         match self.has_jumped {
             true => Access::Random,
+            false if self.share.streams() > 1 => Access::Crowded,
             false => Access::InOrder,
         }
-    }
-
-    /// Whether this is a stream that shares the cache with others.
-    pub fn is_crowded(&self) -> bool {
-        self.share.streams() > 1
     }
 
     /// What to read ahead after this read. The window grows with the stream, and all streams share

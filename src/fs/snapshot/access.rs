@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Snapshot, of_series, retention, series};
-use crate::base::text::parse_printable;
 use crate::fs::error::{Refusal, Result};
 use crate::fs::inode::Time;
 use crate::meta::{Rows, encode};
@@ -58,8 +57,7 @@ impl Access {
             return series::chosen(rows, typed);
         }
         let own = |typed: &Vec<u8>| {
-            let mut spellings = [typed.clone()].into_iter().chain(parse_printable(typed));
-            let own = spellings.find(|it| self.series.contains(it));
+            let own = series::spellings(typed).find(|it| self.series.contains(it));
             own.ok_or_else(|| Refusal::OtherSeries(self.series.clone()))
         };
         let mut wanted = typed.iter().map(own).collect::<Result<Vec<_>, _>>()?;

@@ -40,7 +40,7 @@ use super::unfinished;
 use crate::base::progress::{NoProgress, Progress};
 use crate::meta::RowsExt;
 use crate::store::image::{self, metadata_backup};
-use crate::store::{self, Class, Collecting, Counts, Permit, Referrer, Store};
+use crate::store::{self, Class, Collecting, Counts, Permit, Pins, Referrer, Store};
 use diff::DiffPage;
 use partial::PartialReceives;
 use references::Referencer;
@@ -86,6 +86,20 @@ impl NewSnapshot {
 struct Prepared<'a> {
     permit: Permit,
     collecting: MutexGuard<'a, Collecting>,
+}
+
+/// The snapshot with this number, unless it has been deleted. A root that is pinned while its snapshot
+/// exists is not released, and so nothing below it is.
+pub fn pin(store: &Store, number: u64) -> store::Result<Option<(Snapshot, Pins)>> {
+    let mut pins = store.pins();
+    let mut pinned = None;
+    while let Some(snapshot) = store.rows().get(&snapshots().at(number))? {
+        if pinned.replace(snapshot.root) == Some(snapshot.root) {
+            return Ok(Some((snapshot, pins)));
+        }
+        pins.add([snapshot.root]);
+    }
+    Ok(None)
 }
 
 impl Snapshots {
@@ -318,7 +332,7 @@ impl Snapshots {
         progress: &dyn Progress,
     ) -> Result<(Snapshot, bool)> {
         let store = &self.store;
-        let mut trimmer = Trimmer::new(store, &self.files, permit, progress)?;
+        let mut trimmer = Trimmer::new(store, &self.files, permit, progress);
         let mut held_here = None;
         let mut pages = store.page_writer(permit);
         // With the writers waiting, one round trims and the next finds nothing.
@@ -342,7 +356,7 @@ impl Snapshots {
                 };
                 (root, tree_stats) = parts.image_of(root, path, previous.as_ref(), &mut pages)?;
             }
-            if !trimmer.accepts(root)? {
+            if !trimmer.accepts(root, &tree_stats)? {
                 continue;
             }
             drop(held_here);

@@ -176,7 +176,7 @@ impl PartialReceive<'_> {
     }
 
     /// Counts a new leaf, and keeps it in place of its chunks. Their counts then need not change.
-    pub fn keep_leaf(&self, txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<()> {
+    pub fn keep_leaf(&self, txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
         let (portable, _) = Portable::of(bytes, |&Extent { len, source, .. }| {
             let holds_it = |it: &Descriptor| {
                 it.kind.is_data() && u64::from(source.skip) + len <= it.size.into()
@@ -196,8 +196,10 @@ impl PartialReceive<'_> {
                 *change -= 1;
             }
         }
-        set_counted(txn, page, Some(portable.digest()), &changes)?;
-        self.keep(txn, [page])
+        let digest = portable.digest();
+        set_counted(txn, page, Some(digest), &changes)?;
+        self.keep(txn, [page])?;
+        Ok(digest)
     }
 
     /// Lets go of it all, once the snapshot refers to it.

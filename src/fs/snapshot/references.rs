@@ -46,7 +46,7 @@ pub fn referenced_by(
 }
 
 /// Counts a leaf as a reference to its chunks. Those that a repair found lost have a fingerprint of zeros.
-pub fn reference_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
+fn reference_leaf(txn: &mut Txn, page: ChunkId, bytes: &[u8]) -> Result<Digest> {
     let (portable, _) = Portable::of(bytes, |extent| {
         Ok(txn
             .get(&descriptors().at(extent.source.chunk.0))?

@@ -33,9 +33,9 @@ pub fn name_at(series: &[u8], time: Time) -> Vec<u8> {
 /// The one of these that was made last. `salt` is the store's own.
 ///
 /// Of those that were made here the order is known, whatever the clock or `--time` said. Others
-/// arrive in any order, so only their times can tell, and none is newer than its arrival.
+/// arrive in any order, so only their times can tell.
 fn latest(among: &[(u64, Snapshot)], salt: [u8; 16]) -> Option<&Snapshot> {
-    let time = |it: &Snapshot| (it.time.min(it.arrived.unwrap_or(it.time)), it.time);
+    let time = |it: &Snapshot| (it.plausible_time(), it.time);
     let mut all: Vec<_> = among.iter().collect();
     all.sort_by_key(|(number, _)| *number);
     all.into_iter().map(|(_, it)| it).reduce(|latest, next| {
@@ -99,7 +99,7 @@ pub fn chosen(rows: &dyn Rows, typed: &[Vec<u8>]) -> Result<Vec<(u64, Snapshot)>
 }
 
 /// What was typed, and what that stands for if it was typed as it is printed.
-fn spellings(typed: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+pub(super) fn spellings(typed: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     [typed.to_vec()]
         .into_iter()
         .chain(text::parse_printable(typed))

@@ -10,7 +10,7 @@ use crate::base::ChunkId;
 use crate::base::progress::Progress;
 use crate::fs::data::{OpenFiles, untrimmed};
 use crate::fs::extents::{Segment, segments_of, shared_counts};
-use crate::fs::inode::{self, Ino, Part};
+use crate::fs::inode::{self, Ino, Part, TreeStats};
 use crate::fs::snapshot_list::snapshots;
 use crate::meta::{ALL, Key, Rows, RowsExt, State, Table, Txn, take_number};
 use crate::store::image::{Diff, TreeImage};
@@ -55,28 +55,37 @@ impl<'a> Trimmer<'a> {
         files: &'a OpenFiles,
         permit: &'a Permit,
         progress: &'a dyn Progress,
-    ) -> Result<Trimmer<'a>> {
-        let rows = store.rows();
-        let mut base = None;
-        for number in rows.get(&trimmed_snapshots())?.unwrap_or_default() {
-            base = rows
-                .get(&snapshots().at(number))?
-                .map(|it| it.root)
-                .or(base);
-        }
-        Ok(Trimmer {
+    ) -> Trimmer<'a> {
+        Trimmer {
             store,
             files,
             permit,
             progress,
-            base,
+            base: None,
             overtaken: BTreeSet::new(),
             has_met_damage: false,
-        })
+        }
+    }
+
+    /// The last trimmed snapshot of about this size. One directory has little in common with the whole tree.
+    fn last_like(&self, new: &TreeStats) -> Result<Option<ChunkId>> {
+        let rows = self.store.rows();
+        let alike = new.inodes / 2..=new.inodes * 2;
+        let numbers = rows.get(&trimmed_snapshots())?.unwrap_or_default();
+        for &number in numbers.iter().rev() {
+            let snapshot = rows.get(&snapshots().at(number))?;
+            if let Some(snapshot) = snapshot.filter(|it| alike.contains(&it.tree_stats.inodes)) {
+                return Ok(Some(snapshot.root));
+            }
+        }
+        Ok(None)
     }
 
     /// Whether this image of the live tree is trimmed. If not, it trims the live tree for the next.
-    pub fn accepts(&mut self, root: ChunkId) -> Result<bool> {
+    pub fn accepts(&mut self, root: ChunkId, tree_stats: &TreeStats) -> Result<bool> {
+        if self.base.is_none() {
+            self.base = self.last_like(tree_stats)?;
+        }
         let is_trimmed = match self.check(root) {
             // The damage may be the base's alone.
             Err(error) if error.is_about_a_chunk() && self.base.take().is_some() => {

@@ -142,14 +142,19 @@ pub fn decode(codec: Codec, payload: &[u8], bases: &[&[u8]], size: usize) -> Opt
 
 /// The first `len` bytes of a zstd frame that needs no bases. The rest is not decoded.
 pub fn decode_front(frame: &[u8], len: usize) -> Option<Vec<u8>> {
-    // A thread's own decoder would keep the window.
     let mut decoder = DCtx::try_create()?;
+    // With no window of its own, it needs space for all of the last block that it is given.
     decoder
-        .set_parameter(DParameter::WindowLogMax(MOST_DECODED.ilog2()))
+        .set_parameter(DParameter::StableOutBuffer(true))
         .ok()?;
-    let mut bytes = crate::base::bytes::buffer(len.min(MOST_DECODED));
-    let (mut input, mut output) = (InBuffer::around(frame), OutBuffer::around(&mut bytes));
-    decoder.decompress_stream(&mut output, &mut input).ok()?;
+    let most = len.min(MOST_DECODED) + zstd_safe::BLOCKSIZE_MAX as usize;
+    let mut bytes = crate::base::bytes::buffer(most);
+    let mut output = OutBuffer::around(&mut bytes);
+    let (mut rest, mut next_block) = (frame, 1);
+    while output.pos() < len && next_block > 0 {
+        let mut input = InBuffer::around(rest.split_off(..next_block)?);
+        next_block = decoder.decompress_stream(&mut output, &mut input).ok()?;
+    }
     bytes.truncate(len);
     (bytes.len() == len).then_some(bytes)
 }

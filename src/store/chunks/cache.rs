@@ -64,6 +64,7 @@ impl Deref for Chunk {
 pub struct Group {
     /// Each with its payload, which for a plain chunk is its bytes.
     members: Vec<(ChunkHead, Arc<Chunk>)>,
+    pub is_a_front: bool,
     memory: usize,
 }
 
@@ -88,7 +89,11 @@ impl Group {
             ));
         }
         let memory = buffer.capacity() + members.len() * OVERHEAD;
-        Some(Group { members, memory })
+        Some(Group {
+            is_a_front: members.len() < head.members.len(),
+            members,
+            memory,
+        })
     }
 
     pub fn member(&self, id: ChunkId) -> Option<&(ChunkHead, Arc<Chunk>)> {
@@ -191,11 +196,10 @@ impl ChunkCache {
         }
     }
 
-    /// Puts a whole group in the place of its front.
-    pub fn replace(&self, at: Position, group: Group) -> Arc<Group> {
-        let group = Arc::new(group);
-        (self.entries).insert(CacheKey::Group(at), Cached::Group(group.clone()));
-        group
+    /// Makes way for the whole group, unless another thread has done so already.
+    pub fn remove_front(&self, at: Position, front: &Arc<Group>) {
+        let is_it = |it: &Cached| matches!(it, Cached::Group(group) if Arc::ptr_eq(group, front));
+        self.entries.remove_if(&CacheKey::Group(at), is_it);
     }
 
     pub fn holds(&self, key: CacheKey) -> bool {

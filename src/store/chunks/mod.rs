@@ -32,7 +32,7 @@ use crate::pack::{PackId, PackWriter, Stream, optimized};
 pub use cache::{Chunk, Loan};
 pub use evacuation::Evacuation;
 pub use indexes::Indexes;
-pub use new::{NewChunk, NewRecords};
+pub use new::{Frame, NewChunk, NewRecords};
 pub use opened::Access;
 use pins::PinTable;
 pub use pins::Pins;

@@ -18,8 +18,17 @@ pub struct NewChunk<'a> {
     pub uses: Uses,
     /// `None` to have the bytes compressed together with their neighbours.
     pub encoded: Option<Encoded>,
+    /// For one that has been compressed with its neighbours already.
+    pub frame: Option<Frame<'a>>,
     pub sketch: Option<Sketch>,
     pub parts: Vec<[u8; 8]>,
+}
+
+/// A zstd frame that decodes to so many chunks. It is used if just those are stored, in order.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub bytes: &'a [u8],
+    pub members: usize,
 }
 
 impl<'a> NewChunk<'a> {
@@ -30,6 +39,7 @@ impl<'a> NewChunk<'a> {
             kind: Kind::Plain,
             uses: Uses::new(),
             encoded: None,
+            frame: None,
             sketch: None,
             parts: Vec::new(),
         }
@@ -75,8 +85,14 @@ impl<'a> NewRecords<'a> {
                 }),
             }
         }
+        let frame = chunks.first().and_then(|first| first.frame);
         for run in group::runs(&loose, group_size) {
-            records.extend(group::compress(run, compression)?);
+            match (frame, compression) {
+                (Some(frame), Compression::Zstd(level)) if frame.members == run.len() => {
+                    records.push(NewRecord::group(run, level, frame.bytes))
+                }
+                _ => records.extend(group::compress(run, compression)?),
+            }
         }
         records.sort_by_key(|record| record.head.chunks()[0].id);
         Ok(NewRecords {

@@ -12,6 +12,8 @@ use crate::store::descriptor::Descriptor;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     InOrder,
+    /// The same, by one of many streams. The cache has no space for the rest of each base's group.
+    Crowded,
     /// The chunk's group is decoded no further than it must be.
     Random,
 }

@@ -13,7 +13,8 @@ use crate::base::{ChunkId, Error, Result, text};
 use crate::disk::is_bad_sector;
 use crate::meta::{Meta, RowsExt};
 use crate::pack::codec::{self, Codec, Compression, Encoded};
-use crate::pack::record::{Kind, Record};
+use crate::pack::group::SMALL_GROUP;
+use crate::pack::record::{Head, Kind, Record};
 use crate::pack::{Announced, Healer, Incidents, PackId, Packs, Position};
 use crate::store::descriptor::{Descriptor, damaged_chunks, descriptors};
 use crate::store::options::Options;
@@ -45,8 +46,11 @@ impl Purpose {
 
     fn of_its_bases(self) -> Purpose {
         Purpose {
+            access: match self.access {
+                Access::InOrder => Access::InOrder,
+                Access::Crowded | Access::Random => Access::Random,
+            },
             depth: self.depth + 1,
-            ..self
         }
     }
 }
@@ -152,6 +156,28 @@ impl ChunkReader {
             };
             Ok((descriptor, encoded))
         }))
+    }
+
+    /// The record of a small group of plain chunks, if all of them are still there and sound.
+    pub fn read_group(&self, id: ChunkId, descriptor: &Descriptor) -> Result<Option<Record>> {
+        // A larger one would be read in vain.
+        if descriptor.share.is_none() || descriptor.location.len as usize > SMALL_GROUP {
+            return Ok(None);
+        }
+        let record = self.record(id, descriptor)?;
+        if !matches!(&record.head, Head::Group(group) if group.size() <= SMALL_GROUP) {
+            return Ok(None);
+        }
+        for head in record.head.chunks() {
+            let is_there = |it: Descriptor| it.location == descriptor.location;
+            if head.kind != Kind::Plain
+                || !self.descriptor(head.id)?.is_some_and(is_there)
+                || self.is_known_damaged(head.id)?
+            {
+                return Ok(None);
+            }
+        }
+        Ok(Some(record))
     }
 
     /// A delta's payload if that is a patch, with no compression of its own.
@@ -448,9 +474,10 @@ impl ChunkReader {
         };
         let at = descriptor.location.at;
         let mut group = self.cache.group(at, || open_group(access))?;
-        if group.member(id).is_none() {
+        while group.is_a_front && group.member(id).is_none() {
             // A group that is wanted twice is worth having whole.
-            group = self.cache.replace(at, open_group(Access::InOrder)?);
+            self.cache.remove_front(at, &group);
+            group = self.cache.group(at, || open_group(Access::InOrder))?;
         }
         payload_of(group.member(id), id, descriptor)
     }

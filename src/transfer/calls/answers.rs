@@ -100,8 +100,10 @@ impl<'a> Answers<'a> {
     /// It stops once the answer is as long as a call may be.
     fn read(&self, ids: &[ChunkId]) -> Result<Vec<Option<ByteBuf>>> {
         let (mut chunks, mut size) = (Vec::new(), 0);
-        for &id in ids {
-            let chunk = self.read_one(self.veil.reveal(id)?)?;
+        let ids = ids.iter().map(|&id| self.veil.reveal(id));
+        let ids = ids.collect::<Result<Vec<_>>>()?;
+        for (&id, read) in ids.iter().zip(self.local.read_each(&ids)) {
+            let chunk = read?.map_or(Ok(None), |bytes| self.as_shown(id, &bytes))?;
             size += chunk.as_ref().map_or(0, Vec::len);
             chunks.push(chunk.map(ByteBuf::from));
             if size >= LONGEST_CALL {
@@ -111,10 +113,8 @@ impl<'a> Answers<'a> {
         Ok(chunks)
     }
 
-    fn read_one(&self, id: ChunkId) -> Result<Option<Vec<u8>>> {
-        let Some(bytes) = self.local.read(&[id])?.pop().flatten() else {
-            return Ok(None);
-        };
+    /// What the key may see of a chunk.
+    fn as_shown(&self, id: ChunkId, bytes: &[u8]) -> Result<Option<Vec<u8>>> {
         if !self.access.is_partial() {
             return Ok(Some(bytes.to_vec()));
         }
@@ -123,7 +123,7 @@ impl<'a> Answers<'a> {
                 self.access.require_reading().map_err(fs::Error::from)?;
                 Some(bytes.to_vec())
             }
-            Some(_) => self.veil.hide_leaf(&bytes).ok(),
+            Some(_) => self.veil.hide_leaf(bytes).ok(),
             None => None,
         })
     }
