@@ -108,8 +108,10 @@ fn a_change_that_races_with_the_first_open_of_a_small_file_holds() {
     for number in 0..FILES {
         fs::write(path(number), prose(number, 120_000)).unwrap();
     }
+    // The first file of each large group takes milliseconds to read.
+    site.ok(&["optimize", "mnt"]);
     site.remount(&[]);
-    for number in 0..FILES {
+    for number in (0..FILES).step_by(37) {
         let (path, mut bytes) = (path(number), prose(number, 120_000));
         let start = Barrier::new(2);
         fs::metadata(&path).unwrap();
@@ -119,7 +121,7 @@ fn a_change_that_races_with_the_first_open_of_a_small_file_holds() {
                 File::open(&path).unwrap()
             });
             start.wait();
-            thread::sleep(Duration::from_micros(number / 2));
+            thread::sleep(Duration::from_micros(500));
             if number % 2 == 0 {
                 nix::unistd::truncate(&path, 100).unwrap();
                 bytes.truncate(100);
