@@ -62,9 +62,7 @@ fn describe(source: Source) -> String {
         Source::MetadataBackup { time, lost_pages } => {
             let which = format!("restored as it was at {}", text::utc(time));
             if lost_pages > 0 {
-                return format!(
-                    "the tree is {which}, less {lost_pages} damaged pages of it, whose files are older or lost"
-                );
+                return format!("the tree is {which}, less {lost_pages} damaged pages of it");
             }
             which
         }

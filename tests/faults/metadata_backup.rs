@@ -6,14 +6,14 @@ use std::path::Path;
 
 use dedupfs::base::ChunkId;
 use dedupfs::base::progress::NoProgress;
-use dedupfs::fs::extents::SEGMENT;
 use dedupfs::fs::{Fs, Ino};
 use dedupfs::meta::{self, RowsExt};
 use dedupfs::pack::record::Head;
 use dedupfs::pack::{Found, Location};
 use dedupfs::store::descriptor::{Descriptor, descriptors};
 use dedupfs::store::image::{leaves, metadata_backup};
-use dedupfs::store::job::Effort;
+use dedupfs::store::job::{Effort, Kind};
+use dedupfs::store::journal::log;
 use dedupfs::store::{StoreConfig, config};
 
 use crate::faults::simulated::{self, *};
@@ -137,58 +137,56 @@ fn a_damaged_page_of_the_copy_costs_only_its_own_rows() {
     }
 }
 
-/// With no log, the database is behind the copy, and so only the second choice.
+/// A database that is behind the copy is only the second choice.
 #[test]
-fn an_older_tree_fills_in_for_a_damaged_page_of_the_copy() {
+fn an_older_tree_replaces_a_damaged_copy_if_it_has_all_that_is_left() {
     let disk = SimulatedDisk::default();
     disk.format(simulated::settings()).unwrap();
     let fs = disk.mount().unwrap();
-    // Each file has rows for two segments, so that some lie on two pages.
-    let places = [0, SEGMENT];
-    let write = |fs: &Fs, ino: Ino, version: u64| {
-        for at in places {
-            let bytes = noise(ino.0 + at + (version << 32), 50);
-            fs.files().write(ino, at, &bytes, 0).unwrap();
-        }
-    };
-    let version_of = |fs: &Fs, ino: Ino, at: u64| {
-        let bytes = fs.files().read(ino, at, 50).ok()?.to_vec();
-        let is_it = |version: &u64| bytes == noise(ino.0 + at + (version << 32), 50);
-        Some((0..2).find(is_it).expect("the bytes are wrong"))
-    };
-    let create = |n| create(&fs, &format!("file{n}"), libc::S_IFREG).unwrap();
-    let files: Vec<Ino> = (0..600).map(create).collect();
-    files.iter().for_each(|&ino| write(&fs, ino, 0));
-    // It keeps the older chunks and pages.
-    fs.snapshots().create(b"older", &NoProgress).unwrap();
+    let put_one = |n| put(&fs, &format!("file{n}"), &noise(n, 50));
+    let files: Vec<Ino> = (0..2000).map(put_one).collect();
     fs.close().unwrap();
+    let older_tree = tree_of(&fs).unwrap();
     drop(fs);
     let older_database = disk.image().bytes_of(meta::FILE);
     let fs = disk.mount().unwrap();
-    files.iter().for_each(|&ino| write(&fs, ino, 1));
-    fs.close().unwrap();
+    let older_leaves = leaves_of_the_copy(&fs);
+    let changed = [files[200], files[1999]];
+    for ino in changed {
+        fs.files().write(ino, 50, b"newer", 0).unwrap();
+    }
+    // With no reclaiming, the older copy stays.
+    fs.commit().unwrap();
+    (fs.store()
+        .run(&[Kind::Backup], Effort::Thorough, &NoProgress))
+    .unwrap();
+    fs.checkpoint().unwrap();
+    let mut new_leaves = leaves_of_the_copy(&fs);
+    new_leaves.retain(|leaf| !older_leaves.contains(leaf));
 
-    for leaf in leaves_of_the_copy(&fs) {
-        for has_database in [true, false] {
-            let damaged = SimulatedDisk::holding(disk.image());
+    let repaired = |lost: &[ChunkId], has_database: bool| {
+        let damaged = SimulatedDisk::holding(disk.image());
+        for &leaf in lost {
             rot(&damaged, descriptor(&fs, leaf).location);
-            let mut image = damaged.image();
-            match has_database {
-                true => image.replace(meta::FILE, &older_database),
-                false => image.destroy(meta::FILE),
-            }
-            let damaged = SimulatedDisk::holding(image);
-            let report = damaged.repair(&options()).unwrap();
-            let fs = damaged.mount().unwrap();
-            let mut lost = 0;
-            for &ino in &files {
-                match places.map(|at| version_of(&fs, ino, at)) {
-                    [Some(one), Some(other)] => assert_eq!(one, other, "inode {ino} is a mix"),
-                    _ => lost += 1,
-                }
-            }
-            assert!(lost <= 2, "{lost}, not only those at its ends: {report:?}");
         }
+        let mut image = damaged.image();
+        log::FILES.iter().for_each(|name| image.destroy(name));
+        match has_database {
+            true => image.replace(meta::FILE, &older_database),
+            false => image.destroy(meta::FILE),
+        }
+        let damaged = SimulatedDisk::holding(image);
+        damaged.repair(&options()).unwrap();
+        damaged.mount().unwrap()
+    };
+    for has_database in [true, false] {
+        let mut tree = tree_of(&repaired(&new_leaves, has_database)).unwrap();
+        tree.retain(|path, _| !path.starts_with("lost+found"));
+        assert!(tree == older_tree);
+
+        let fs = repaired(&new_leaves[..new_leaves.len() - 1], has_database);
+        assert!(read(&fs, changed[0]).is_err());
+        assert!(read(&fs, changed[1]).unwrap().ends_with(b"newer"));
     }
 }
 

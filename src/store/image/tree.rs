@@ -84,20 +84,19 @@ impl<'a> TreeImage<'a> {
         self.root.first_newer
     }
 
-    /// Visits each leaf whose range ends after `key`, or the branch whose damage hides some of them.
+    /// Visits each leaf whose range ends after `key`, or the error that hides some of them.
     fn leaves_after(
         &self,
         key: &[u8],
-        visit: &mut dyn FnMut(Range<&[u8]>, Result<ChunkId>) -> Result<bool>,
+        visit: &mut dyn FnMut(Result<Listed>) -> Result<bool>,
     ) -> Result<()> {
-        for (end, branch) in self.root.branches.iter().filter(|(end, _)| end[..] > *key) {
-            let branch: Listed = decode(branch)?;
-            let go_on = match self.page(branch.page) {
-                Ok(page) => visit_each(page.rows_past(|end| end <= key), |(end, leaf)| {
-                    let leaf: Listed = decode(leaf)?;
-                    visit(&leaf.start..end, Ok(leaf.page))
-                })?,
-                Err(error) => visit(&branch.start..end, Err(error))?,
+        for (_, branch) in self.root.branches.iter().filter(|(end, _)| end[..] > *key) {
+            let go_on = match self.page(decode::<Listed>(branch)?.page) {
+                Ok(page) => {
+                    let leaves = page.rows_past(|end| end <= key);
+                    visit_each(leaves, |(_, leaf)| visit(decode(leaf)))?
+                }
+                Err(error) => visit(Err(error))?,
             };
             if !go_on {
                 break;
@@ -106,15 +105,15 @@ impl<'a> TreeImage<'a> {
         Ok(())
     }
 
-    /// Visits every row that can be read, and returns the keys of each page that cannot.
-    pub fn salvage(&self, visit: &mut Visit<'_>) -> Result<Vec<Range<RawKey>>> {
-        let mut lost = Vec::new();
+    /// Visits every row that can be read, and says how many pages could not.
+    pub fn salvage(&self, visit: &mut Visit<'_>) -> Result<u64> {
+        let mut lost = 0;
         self.leaves_after(
             &[],
-            &mut |keys, leaf| match leaf.and_then(|leaf| self.reader.read(leaf)) {
+            &mut |leaf| match leaf.and_then(|leaf| self.reader.read(leaf.page)) {
                 Ok(page) => visit_each(rows_of(&page)?, |(key, value)| visit(&in_tree(key), value)),
                 Err(error) if error.is_about_a_chunk() => {
-                    lost.push(in_tree(keys.start)..in_tree(keys.end));
+                    lost += 1;
                     Ok(true)
                 }
                 Err(error) => Err(error),
@@ -156,11 +155,12 @@ impl Rows for TreeImage<'_> {
         };
         let is_before_end = |key: &[u8]| in_tree(key)[..] < *keys.end;
         let mut go_on = true;
-        self.leaves_after(start, &mut |covered, leaf| {
-            if !is_before_end(covered.start) {
+        self.leaves_after(start, &mut |leaf| {
+            let leaf = leaf?;
+            if !is_before_end(&leaf.start) {
                 return Ok(false);
             }
-            let page = self.page(leaf?)?;
+            let page = self.page(leaf.page)?;
             let rows = page.rows_past(|key| key < start);
             let rows = rows.take_while(|(key, _)| is_before_end(key));
             go_on = visit_each(rows, |(key, value)| visit(&in_tree(key), value))?;

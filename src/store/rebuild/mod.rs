@@ -4,7 +4,6 @@
 //! The result has a descriptor for every chunk and the best tree to be had, but no counts.
 //! It bears the repair mark, so nothing uses it until `fsck --repair` has counted.
 
-mod backup_gaps;
 mod old_rows;
 mod salvage;
 mod tree;

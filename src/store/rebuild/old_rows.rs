@@ -21,11 +21,10 @@ pub enum Source {
     PartOfDatabase,
     /// The store's copy elsewhere.
     Replica,
-    /// The metadata backup, made at `time` in seconds since 1970. Older trees have filled in for its
-    /// lost pages as far as they could.
+    /// The metadata backup, made at `time` in seconds since 1970.
     MetadataBackup {
         time: u64,
-        lost_pages: usize,
+        lost_pages: u64,
     },
     Nowhere,
 }

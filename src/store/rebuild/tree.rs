@@ -1,16 +1,17 @@
-//! Gives a rebuilt database the best tree to be had: the old rows', or the newest metadata backup's.
-
-use std::ops::Range;
+//! Gives a rebuilt database the best tree to be had: the old rows', or a metadata backup's.
 
 use super::old_rows::{OldRows, Source};
 use super::salvage::{Gaps, scan_around};
-use super::{Rebuild, backup_gaps, tree_gaps};
+use super::{Rebuild, tree_gaps};
 use crate::base::{ChunkId, Error, Result};
-use crate::meta::{self, RawKey, Rows, RowsExt, Table};
+use crate::meta::{self, Key, Rows, RowsExt, Table};
 use crate::store::chunks::ChunkReader;
 use crate::store::descriptor::{Descriptor, next_id};
 use crate::store::image::TreeImage;
 use crate::store::options::Options;
+
+/// Each older backup is read whole, and the lost page may be one that all of them share.
+const MOST_TRIED: usize = 4;
 
 impl Rebuild<'_> {
     /// Also returns the first chunk that is newer than the tree.
@@ -39,16 +40,13 @@ impl Rebuild<'_> {
         let Some(image) = newest else {
             return Ok((Source::Nowhere, ChunkId(0)));
         };
-        let gaps = image.salvage(&mut |key, value| self.copy_row(key, value))?;
-        let source = Source::MetadataBackup {
-            time: image.time(),
-            lost_pages: gaps.len(),
-        };
-        if gaps.is_empty() {
-            return Ok((source, image.first_newer()));
+        let lost_pages = image.salvage(&mut |key, value| self.copy_row(key, value))?;
+        if lost_pages > 0
+            && let Some(restored) = self.go_back_if_nothing_is_lost(old, &reader)?
+        {
+            return Ok(restored);
         }
-        self.fill_from_older_trees(gaps, old, &reader)?;
-        Ok((source, ChunkId(0)))
+        Ok(restored_from(&image, lost_pages))
     }
 
     fn copy_row(&self, key: &[u8], value: &[u8]) -> Result<bool> {
@@ -82,36 +80,45 @@ impl Rebuild<'_> {
         }))
     }
 
-    /// Each gap is filled from the newest tree that can be read there.
-    fn fill_from_older_trees(
+    /// The pages that a backup loses together are mostly its new ones. The last tree that is whole then
+    /// has all that is left of it, and more. Trees are never mixed, since an old name or mode could
+    /// expose newer bytes.
+    fn go_back_if_nothing_is_lost(
         &self,
-        mut gaps: Vec<Range<RawKey>>,
         old: Option<OldRows>,
         reader: &ChunkReader,
-    ) -> Result<()> {
-        let mut old = old.filter(|old| self.means_the_same_chunks(old).unwrap_or(false));
-        let mut backups = self.backups(reader).skip(1);
-        while !gaps.is_empty() {
-            let backup = backups.next().transpose()?;
-            let commit = backup.as_ref().map_or(0, TreeImage::sequence);
-            if let Some(old) = old.take_if(|old| old.sequence >= commit) {
-                self.fill_from(&old.meta.read(), &mut gaps)?;
+    ) -> Result<Option<(Source, ChunkId)>> {
+        let old = old.filter(|old| {
+            old.gaps.of(Table::Tree).next().is_none()
+                && self.means_the_same_chunks(old).unwrap_or(false)
+        });
+        for backup in self.backups(reader).skip(1).take(MOST_TRIED) {
+            let backup = backup?;
+            if (old.as_ref()).is_some_and(|old| old.sequence >= backup.sequence()) {
+                break;
             }
-            let Some(backup) = backup else { break };
-            self.fill_from(&backup, &mut gaps)?;
+            if backup.salvage(&mut |_, _| Ok(true))? == 0 {
+                if !self.is_all_in(&backup)? {
+                    return Ok(None);
+                }
+                backup.salvage(&mut |key, value| self.copy_row(key, value))?;
+                return Ok(Some(restored_from(&backup, 0)));
+            }
         }
-        Ok(())
+        match old {
+            Some(old) if self.is_all_in(&old.meta.read())? => {
+                self.copy_old_rows(&old, reader, true)
+            }
+            _ => Ok(None),
+        }
     }
 
-    /// Leaves the gaps where `older` cannot be read either.
-    fn fill_from(&self, older: &dyn Rows, gaps: &mut Vec<Range<RawKey>>) -> Result<()> {
-        let copy_row = &mut |key: &[u8], value: &[u8]| self.copy_row(key, value);
-        for gap in std::mem::take(gaps) {
-            if !backup_gaps::fill(&gap, &self.meta.read(), older, copy_row)? {
-                gaps.push(gap);
-            }
-        }
-        Ok(())
+    /// Whether `other` has each row of the tree so far.
+    fn is_all_in(&self, other: &dyn Rows) -> Result<bool> {
+        let tree = Key::<()>::new(Table::Tree);
+        (self.meta.read()).scan_raw(tree.raw()..&tree.end(), &mut |key, value| {
+            Ok(other.get_raw(key)?.as_deref() == Some(value))
+        })
     }
 
     /// False for rows from before a loss, after which their chunks' ids were given again.
@@ -144,9 +151,18 @@ impl Rebuild<'_> {
                 image => image?,
             };
             let was_synced = self.config.has_log || Some(end) <= self.synced;
-            let is_usable = was_synced || image.salvage(&mut |_, _| Ok(true))?.is_empty();
+            let is_usable = was_synced || image.salvage(&mut |_, _| Ok(true))? == 0;
             Ok(is_usable.then_some(image))
         };
         (self.roots.iter().rev()).filter_map(move |root| open(root).transpose())
     }
+}
+
+fn restored_from(image: &TreeImage, lost_pages: u64) -> (Source, ChunkId) {
+    let time = image.time();
+    let first_newer = match lost_pages {
+        0 => image.first_newer(),
+        _ => ChunkId(0),
+    };
+    (Source::MetadataBackup { time, lost_pages }, first_newer)
 }
