@@ -104,7 +104,7 @@ fn a_small_file_is_cached_once_it_is_open() {
 fn a_change_that_races_with_the_first_open_of_a_small_file_holds() {
     const FILES: u64 = 400;
     let site = Site::mounted(&[]);
-    let path = |number: u64| site.path(&number.to_string());
+    let path = |number: u64| site.path(number.to_string());
     for number in 0..FILES {
         fs::write(path(number), prose(number, 120_000)).unwrap();
     }

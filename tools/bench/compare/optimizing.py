@@ -90,7 +90,9 @@ def beside_users(system: Dedupfs, sources: list[Path]) -> Figures:
         return {f"reader's p99 {when}, µs": p99, f"writer's time {when}, s": cost.seconds}
 
     figures = users("alone", 0)
-    with subprocess.Popen([system.program, "optimize", system.top], stdout=subprocess.DEVNULL) as other:
+    with subprocess.Popen(
+        [system.program, "optimize", system.top], stdout=subprocess.DEVNULL
+    ) as other:
         figures |= users("during", 200)
         if other.poll() is not None:
             raise RuntimeError("optimize ended before the writer did")

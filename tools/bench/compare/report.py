@@ -53,6 +53,11 @@ def chart(results: Results) -> str:
 
 def publish(page: Path, work: str, results: Results) -> None:
     """Replaces the table under the workload's mark, and its chart if the page shows one."""
+    # The manual compares with peers, and not with our past.
+    results = {
+        figure: {system: values for system, values in row.items() if system != "release"}
+        for figure, row in results.items()
+    }
     text, mark = page.read_text(), f"<!-- {work} -->\n"
     page.write_text(re.sub(re.escape(mark) + r"(\|.*\n)*", lambda _: mark + table(results), text))
     if f"({work}.svg)" in text:

@@ -1,7 +1,8 @@
 """Every command and the common system calls, on a small input and on one ten times as large.
 
 The figures are those that stand out: what grows faster than its work, and the worst ratios to
-ext4, where a call is compared with the same call and a command with `cp -a`. All times go to standard error.
+ext4, where a call is compared with the same call and a command with `cp -a`.
+All times go to standard error.
 """
 
 import os
@@ -124,7 +125,9 @@ def time_all(kind: str, directory: Path, size: int) -> tuple[Figures, Figures]:
             run(DEDUPFS, "unmount", top)
         if place != "mounted":
             times |= time_commands(address if kind == "in-a-bucket" else store, tree, place)
-    copy = measure(lambda: run("cp", "-a", tree, directory / "copy"), lambda: run("sync", "-f", tree))
+    copy = measure(
+        lambda: run("cp", "-a", tree, directory / "copy"), lambda: run("sync", "-f", tree)
+    )
     on_ext4 = time_calls(tree)
     return times, {work: on_ext4.get(work, copy.seconds) for work in times}
 
