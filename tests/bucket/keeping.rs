@@ -135,6 +135,9 @@ fn traffic_follows_what_changed() {
 
 #[test]
 fn what_was_deleted_under_a_clock_that_was_ahead_still_leaves_the_bucket() {
+    if server().checks_signatures() {
+        return note_not_run("a real server refuses a request that is dated ten years ahead");
+    }
     let site = Site::mounted(&[]);
     fs::write(site.path("file"), noise(1, 3_000_000)).unwrap();
     site.ok(&["snapshot", "create", "mnt", "old"]);
