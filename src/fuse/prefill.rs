@@ -12,7 +12,7 @@ use crate::fs::{Fs, Ino};
 const LARGEST_FILE: usize = 128 << 10;
 /// Inode numbers are consecutive, so a tree of this many files is remembered whole.
 const SLOTS: usize = 1 << 17;
-/// Before Linux 6.11, the rest of the last page kept what the kernel had there.
+/// That of Linux 6.12. Some earlier kernels leave their own bytes in the rest of the last page.
 pub const SAFE_FROM: Version = Version(7, 41);
 
 /// Each slot has the last of its files that was handed over, and is locked during that.

@@ -28,7 +28,7 @@ const STREAMS: usize = 3 + DATA_STREAMS;
 const WRITE_OUT: u64 = 1 << 20;
 /// A commit copies up to this much of a pack into the log, and so needs only one sync.
 const LONGEST_TAIL: u64 = 64 << 10;
-/// How many long appends of a stream sync themselves, after someone else's commit had to.
+/// How many long appends of a stream sync themselves, after another file's `fsync`.
 const SYNCED_AHEAD: usize = 16;
 
 /// Records that belong together.

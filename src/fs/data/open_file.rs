@@ -108,7 +108,6 @@ impl FileState {
         Ok(self.permit.clone().ok_or(store::Error::Bug)?)
     }
 
-    /// Small files have no lease, and share the first stream.
     pub fn check(&self) -> Result<()> {
         match self.failure {
             None => Ok(()),
